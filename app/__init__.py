@@ -1,0 +1,1 @@
+"""DistCache: hot keys of a key-value store, cached in the switches."""

@@ -1,0 +1,1 @@
+"""What every part shares: wire format, digests, topology, Thrift messages and errors."""

@@ -1,0 +1,1 @@
+"""The chip: its driver interface, BF Runtime, the SDE tools and the software switch."""
