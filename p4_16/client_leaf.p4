@@ -1,0 +1,29 @@
+// A client rack's leaf: it caches nothing and chooses among the copies.
+#define IS_LEAF
+#include "include/common.p4"
+#include "features/admission.p4"
+#include "features/dispatch.p4"
+#include "features/routing.p4"
+#include "features/drops.p4"
+
+control Ingress(
+        inout headers_t hdr,
+        inout metadata_t meta,
+        in ingress_intrinsic_metadata_t ig_intr_md,
+        in ingress_intrinsic_metadata_from_parser_t ig_prsr_md,
+        inout ingress_intrinsic_metadata_for_deparser_t ig_dprsr_md,
+        inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
+    Admission() admission;
+    Dispatch() dispatch;
+    Routing() routing;
+    Drops() drops;
+
+    apply {
+        admission.apply(hdr, meta, ig_prsr_md.parser_err);
+        dispatch.apply(hdr, meta, ig_prsr_md.global_tstamp);
+        routing.apply(hdr, meta, ig_tm_md);
+        drops.apply(meta, ig_dprsr_md.drop_ctl);
+    }
+}
+
+#include "include/main.p4"

@@ -1,0 +1,81 @@
+// Decides what to do with a packet, from what it is and the kind of port that it came in on.
+control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_error) {
+    action refuse(refusal_t refusal) {
+        meta.task = TASK_NONE;
+        meta.refusal = refusal;
+    }
+
+    action plain() {
+        meta.task = TASK_NONE;
+        meta.refusal = REFUSAL_NONE;
+    }
+
+    // The chip cannot sum a payload that it has not parsed, so our packets go without a UDP checksum.
+    action handle(task_t task) {
+        meta.task = task;
+        meta.refusal = REFUSAL_NONE;
+        hdr.udp.checksum = 0;
+    }
+
+#define ANY_IPV4 0, true, 4, 5, false, _
+#define OURS ANY_IPV4, true, 0, WIRE_VERSION
+
+    table rules {
+        key = {
+            parser_error: ternary;
+            hdr.ipv4.isValid(): ternary;
+            hdr.ipv4.version: ternary;
+            hdr.ipv4.ihl: ternary;
+            meta.bad_checksum: ternary;
+            hdr.ipv4.ttl: ternary;
+            hdr.cache.isValid(): ternary;
+            hdr.ipv4.flags[0:0]: ternary @name("more_fragments");
+            hdr.cache.version: ternary;
+            meta.port.role: ternary;
+            hdr.cache.op: ternary;
+            hdr.cache.copy: ternary;
+        }
+        actions = { refuse; plain; handle; }
+        const entries = {
+            (0, true, 4, 5, false, 0 &&& 0xFE, _, _, _, _, _, _): refuse(REFUSAL_EXPIRED);
+            (_, _, _, _, _, _, _, _, _, 0, _, _): refuse(REFUSAL_FORBIDDEN);
+            (ANY_IPV4, false, _, _, _, _, _): plain();
+
+            (OURS, ROLE_CLIENT, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _): handle(TASK_DISPATCH);
+
+            (OURS, ROLE_DOWNLINK, OP_GET, COPY_SPINE): handle(TASK_READ);
+            (OURS, ROLE_DOWNLINK, OP_GET, _): handle(TASK_PASS_READ);
+            (OURS, ROLE_DOWNLINK, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _): handle(TASK_PASS_WRITE);
+            (OURS, ROLE_DOWNLINK, OP_REPLY, _): handle(TASK_PASS_REPLY);
+            (OURS, ROLE_DOWNLINK, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
+            (OURS, ROLE_DOWNLINK, OP_UPDATE, _): handle(TASK_UPDATE);
+
+            (OURS, ROLE_UPLINK, OP_GET, COPY_LEAF): handle(TASK_READ);
+            (OURS, ROLE_UPLINK, OP_GET, _): handle(TASK_PASS_READ);
+            (OURS, ROLE_UPLINK, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _): handle(TASK_PASS_WRITE);
+            (OURS, ROLE_UPLINK, OP_REPLY, _): handle(TASK_DELIVER);
+            (OURS, ROLE_UPLINK, OP_ACK, _): plain();
+
+            (OURS, ROLE_SERVER, OP_REPLY, _): handle(TASK_PASS_REPLY);
+            (OURS, ROLE_SERVER, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
+            (OURS, ROLE_SERVER, OP_UPDATE, _): handle(TASK_UPDATE);
+
+            (OURS, ROLE_RECIRCULATION, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
+            (OURS, ROLE_RECIRCULATION, OP_UPDATE, _): handle(TASK_UPDATE);
+
+            // Among these: coherence packets and load reports from a client.
+            (OURS, _, _, _): refuse(REFUSAL_FORBIDDEN);
+
+            // Options would hide the UDP port from the parser, and so the packet from these rules.
+            (0, true, 4, 6 &&& 0xE, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
+            (0, true, 4, 8 &&& 0x8, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
+            (0, false, _, _, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
+        }
+        const default_action = refuse(REFUSAL_MALFORMED);
+        size = 32;
+    }
+
+    apply {
+        rules.apply();
+    }
+}

@@ -1,0 +1,141 @@
+// The client leaf's work (paper, section 4.2): map a request to its server and its two copies, send a
+// read to the less loaded copy, and hand replies to the client as if from the service address.
+#include "loads.p4"
+
+control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp) {
+    LoadTable() leaf_loads;
+    // A packet touches a register once, and a request asks after two spines: hence two equal tables.
+    LoadTable() spine_loads;
+    LoadTable() shown_loads;
+    LeastLoaded() least_loaded;
+    Random<bit<8>>() dice;
+
+    bit<32> now;
+    bit<8> draw;
+    node_t spine;
+    bit<32> shown;
+    bit<32> any_spine;
+    load_t leaf_load;
+    load_t spine_load;
+    load_t shown_load;
+    load_t excess;
+    bit<16> length;
+
+    action store_at(bit<32> address, node_t leaf) {
+        hdr.ipv4.dst = address;
+        hdr.cache.leaf = leaf;
+    }
+
+    // Without an entry the request keeps the service address, to which there is no route.
+    table server_buckets {
+        key = { hdr.cache.digest0[31:20]: exact @name("bucket"); }
+        actions = { store_at; }
+        size = BUCKETS;
+    }
+
+    action cache_at(node_t node) {
+        spine = node;
+    }
+
+    table spine_buckets {
+        key = { hdr.cache.digest0[15:4]: exact @name("bucket"); }
+        actions = { cache_at; }
+        size = BUCKETS;
+    }
+
+    action show(bit<32> node) {
+        shown = node;
+    }
+
+    // The spines in service, spread over the faces of the dice.
+    table draws {
+        key = { draw: exact @name("draw"); }
+        actions = { show; }
+        size = 256;
+    }
+
+    action prepare() {
+        now = timestamp[CLOCK_BITS];
+        length = hdr.cache.key_length + hdr.cache.value_length;
+    }
+
+    action roll() {
+        draw = dice.get();
+    }
+
+    action launch() {
+        hdr.cache.origin_address = hdr.ipv4.src;
+        hdr.cache.origin_port = hdr.udp.src;
+        hdr.cache.spine = spine;
+        meta.upward = true;
+    }
+
+    action ask_spine() {
+        launch();
+        hdr.cache.copy = COPY_SPINE;
+        hdr.cache.via = spine;
+    }
+
+    action ask(bit<8> copy) {
+        launch();
+        hdr.cache.copy = copy;
+        hdr.cache.via = any_spine[7:0];
+    }
+
+    table choice {
+        key = {
+            meta.task: ternary;
+            hdr.cache.op: ternary;
+            excess: ternary @name("excess");
+        }
+        actions = { ask_spine; ask; NoAction; }
+        const entries = {
+            (TASK_DISPATCH, OP_GET, 0): ask_spine();
+            (TASK_DISPATCH, OP_GET, _): ask(COPY_LEAF);
+            (TASK_DISPATCH, _, _): ask(COPY_SERVER);
+        }
+        const default_action = NoAction();
+        size = 4;
+    }
+
+    action deliver(bit<32> address) {
+        hdr.ipv4.src = address;
+        hdr.udp.src = SERVICE_PORT;
+        hdr.udp.dst = hdr.cache.origin_port;
+    }
+
+    table service {
+        actions = { deliver; }
+        default_action = deliver(0);
+        size = 1;
+    }
+
+    apply {
+        prepare();
+        roll();
+        if (meta.port.role == ROLE_CLIENT && hdr.cache.isValid()) {
+            server_buckets.apply();
+            spine_buckets.apply();
+        } else {
+            spine = hdr.cache.via;
+        }
+        if (meta.task == TASK_DISPATCH) {
+            draws.apply();
+            length = length + FIXED_BYTES;
+        } else {
+            shown = (bit<32>) hdr.cache.via;
+        }
+        leaf_loads.apply(meta.task, hdr.cache.leaf, now, hdr.cache.leaf_load, leaf_load);
+        spine_loads.apply(meta.task, spine, now, hdr.cache.via_load, spine_load);
+        shown_loads.apply(meta.task, shown[7:0], now, hdr.cache.via_load, shown_load);
+        least_loaded.apply(meta.task, shown, shown_load, any_spine);
+        excess = spine_load |-| leaf_load;
+        if (meta.task == TASK_DISPATCH && length != hdr.udp.length) {
+            meta.refusal = REFUSAL_MALFORMED;
+        }
+        choice.apply();
+        if (meta.task == TASK_DELIVER) {
+            service.apply();
+        }
+    }
+}

@@ -1,0 +1,57 @@
+// Turns a hit into its reply, and heads every reply for the client that asked.
+control Replies(inout headers_t hdr, inout metadata_t meta) {
+    bit<16> padded;
+
+    action pass() {
+        hdr.ipv4.dst = hdr.cache.origin_address;
+        meta.upward = true;
+        padded = 0;
+    }
+
+    action answer(bit<8> status) {
+        hdr.ipv4.dst = hdr.cache.origin_address;
+        meta.upward = true;
+        hdr.ipv4.ttl = 64;
+        hdr.cache.op = OP_REPLY;
+        hdr.cache.status = status;
+        padded = (bit<16>) meta.stamp[STAMP_LENGTH];
+    }
+
+    action skip() {
+        padded = 0;
+    }
+
+    table turn {
+        key = {
+            meta.task: ternary;
+            meta.stamp[STAMP_VALID]: ternary @name("valid");
+            meta.stamp[STAMP_ABSENT]: ternary @name("absent");
+        }
+        actions = { pass; answer; skip; }
+        const entries = {
+            (TASK_READ, 1, 0): answer(STATUS_OK);
+            (TASK_READ, 1, 1): answer(STATUS_ABSENT);
+            (TASK_PASS_REPLY, _, _): pass();
+        }
+        const default_action = skip();
+        size = 4;
+    }
+
+    action grow() {
+        hdr.ipv4.length = hdr.ipv4.length + padded;
+        hdr.udp.length = hdr.udp.length + padded;
+    }
+
+    // A stage does one operation on a field, so rounding up to whole blocks takes two.
+    apply {
+        turn.apply();
+        if (meta.task == TASK_READ) {
+            hdr.cache.value_length = padded;
+            padded = padded + 15;
+        }
+        padded = padded & 0xFFF0;
+        if (meta.task == TASK_READ) {
+            grow();
+        }
+    }
+}

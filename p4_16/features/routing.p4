@@ -1,0 +1,45 @@
+// Picks the port: the next pipe of a coherence walk, the spine that a leaf was told to use, or the
+// longest IPv4 prefix.
+control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
+    action forward(PortId_t port, bit<48> source, bit<48> next_hop) {
+        ig_tm_md.ucast_egress_port = port;
+        hdr.ethernet.src = source;
+        hdr.ethernet.dst = next_hop;
+        hdr.ipv4.ttl = hdr.ipv4.ttl - 1;
+    }
+
+    action unreachable() {
+        meta.refusal = REFUSAL_NO_ROUTE;
+    }
+
+    table routes {
+        key = { hdr.ipv4.dst: lpm @name("destination"); }
+        actions = { forward; @defaultonly unreachable; }
+        const default_action = unreachable();
+        size = ROUTES;
+    }
+
+#ifdef IS_LEAF
+    table uplinks {
+        key = { hdr.cache.via: exact @name("spine"); }
+        actions = { forward; @defaultonly unreachable; }
+        const default_action = unreachable();
+        size = NODES;
+    }
+#endif
+
+    apply {
+        ig_tm_md.bypass_egress = 1;
+        if (meta.refusal == REFUSAL_NONE) {
+            if (IS_COHERENCE(meta.task) && meta.port.walk == 1) {
+                ig_tm_md.ucast_egress_port = meta.port.walk_port;
+#ifdef IS_LEAF
+            } else if (meta.upward) {
+                uplinks.apply();
+#endif
+            } else {
+                routes.apply();
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+// What is on the wire. docs/protocol.md describes it; core/wire.py is the hosts' side.
+
+const bit<16> ETHERTYPE_IPV4 = 0x0800;
+const bit<8> PROTOCOL_UDP = 17;
+const bit<16> SERVICE_PORT = 7890;
+const bit<8> WIRE_VERSION = 1;
+// The UDP header and cache_h.
+const bit<16> FIXED_BYTES = 64;
+
+// An operation's top two bits give its class, so a new kind of request needs no new P4.
+const bit<8> OP_CLASS_MASK = 0xC0;
+const bit<8> OP_CLASS_REQUEST = 0x00;
+const bit<8> OP_GET = 0x01;
+const bit<8> OP_REPLY = 0x40;
+const bit<8> OP_INVALIDATE = 0x80;
+const bit<8> OP_UPDATE = 0x81;
+const bit<8> OP_ACK = 0x82;
+
+const bit<8> STATUS_OK = 0;
+const bit<8> STATUS_ABSENT = 1;
+
+// In a read, the copy that may answer. In a reply, the one that did.
+const bit<8> COPY_SERVER = 0;
+const bit<8> COPY_SPINE = 1;
+const bit<8> COPY_LEAF = 2;
+
+header ethernet_h {
+    bit<48> dst;
+    bit<48> src;
+    bit<16> type;
+}
+
+header ipv4_h {
+    bit<4> version;
+    bit<4> ihl;
+    bit<8> tos;
+    bit<16> length;
+    bit<16> id;
+    bit<3> flags;
+    bit<13> offset;
+    bit<8> ttl;
+    bit<8> protocol;
+    bit<16> checksum;
+    bit<32> src;
+    bit<32> dst;
+}
+
+header udp_h {
+    bit<16> src;
+    bit<16> dst;
+    bit<16> length;
+    bit<16> checksum;
+}
+
+header cache_h {
+    bit<8> version;
+    bit<8> op;
+    bit<8> status;
+    bit<8> copy;
+    bit<16> key_length;
+    bit<16> value_length;
+    bit<64> client;
+    bit<32> sequence;
+    // The switch key. Its slices serve as independent hashes.
+    bit<32> digest0;
+    bit<32> digest1;
+    bit<32> digest2;
+    bit<32> digest3;
+    // The rest belongs to the fabric: the client leaf overwrites it.
+    bit<32> origin_address;
+    bit<16> origin_port;
+    node_t leaf;   // the key's storage leaf
+    node_t spine;  // the key's spine
+    node_t via;    // the spine that this packet and its reply cross
+    bit<24> reserved;
+    load_t leaf_load;
+    load_t via_load;
+}
+
+// A stamp, from the top: 20 bits of version, valid, absent, and 10 bits of value length.
+// A tenancy names one stay of one key in one slot. Zero means that this layer holds no copy.
+#define STAMP_VALID 11:11
+#define STAMP_ABSENT 10:10
+#define STAMP_LENGTH 9:0
+header coherence_h {
+    bit<32> stamp;
+    bit<32> leaf_tenancy;
+    bit<32> spine_tenancy;
+}
+
+header block_h {
+    bit<32> word0;
+    bit<32> word1;
+    bit<32> word2;
+    bit<32> word3;
+}
+
+#define BLOCK_HEADER(n) block_h block##n;
+
+struct headers_t {
+    ethernet_h ethernet;
+    ipv4_h ipv4;
+    udp_h udp;
+    cache_h cache;
+    coherence_h coherence;
+    EACH_BLOCK(BLOCK_HEADER)
+}

@@ -1,0 +1,69 @@
+// What the features tell one another about a packet.
+
+// What is plugged into a port. A port that the agent has not set up has role 0 and is refused.
+const bit<3> ROLE_CLIENT = 1;
+const bit<3> ROLE_SERVER = 2;
+const bit<3> ROLE_UPLINK = 3;   // on a leaf, to a spine
+const bit<3> ROLE_DOWNLINK = 4; // on a spine, to a leaf
+const bit<3> ROLE_RECIRCULATION = 5;
+
+// $PORT_METADATA: the parser has it before the first stage, which saves one.
+struct port_t {
+    bit<3> role;
+    // Set where a coherence packet from this port has another pipe to visit, through walk_port.
+    bit<1> walk;
+    PortId_t walk_port;
+}
+
+// What the switch does with a packet; features/admission.p4 decides.
+typedef bit<4> task_t;
+const task_t TASK_NONE = 0;       // only route it, or drop it
+const task_t TASK_DISPATCH = 1;   // a request at its client leaf
+const task_t TASK_DELIVER = 2;    // a reply at its client leaf
+const task_t TASK_PASS_WRITE = 4; // a request other than a read, on its way to the server
+const task_t TASK_PASS_REPLY = 5; // a reply on its way to the client leaf
+const task_t TASK_READ = 8;       // a read that this cache was chosen for
+const task_t TASK_PASS_READ = 9;  // a read that the other copy was chosen for
+const task_t TASK_INVALIDATE = 12;
+const task_t TASK_UPDATE = 13;
+// Tasks that go together differ in the last bit only.
+#define IS_READ(task) (task[3:1] == 4)
+#define IS_COHERENCE(task) (task[3:1] == 6)
+#define IS_FOR_CACHE(task) (task[3:2] != 0)
+
+// Why a packet is dropped: the index into the counter of features/drops.p4.
+typedef bit<8> refusal_t;
+const refusal_t REFUSAL_NONE = 0;
+const refusal_t REFUSAL_MALFORMED = 1;
+const refusal_t REFUSAL_FORBIDDEN = 2;   // not allowed from this kind of port
+const refusal_t REFUSAL_UNSUPPORTED = 3; // not IPv4, or IPv4 with options
+const refusal_t REFUSAL_EXPIRED = 4;
+const refusal_t REFUSAL_NO_ROUTE = 5;
+const refusal_t REFUSAL_WRONG_NODE = 6;
+#define REFUSALS 8
+
+struct hot_key_t {
+    node_t node;
+    bit<32> digest0;
+    bit<32> digest1;
+    bit<32> digest2;
+    bit<32> digest3;
+}
+
+const DigestType_t DIGEST_HOT_KEY = 1;
+
+struct metadata_t {
+    port_t port;
+    bool bad_checksum;
+    task_t task;
+    refusal_t refusal;
+    // A leaf sends the packet to the spine named in hdr.cache.via, whatever its IPv4 destination.
+    bool upward;
+    // The cache node that the packet is for. One chip may play many.
+    node_t node;
+    // Whether the key has a slot here, and which.
+    bool listed;
+    slot_t slot;
+    // The slot's stamp, for a read or for a coherence packet that took effect. Zero otherwise.
+    bit<32> stamp;
+}

@@ -1,0 +1,62 @@
+#define EXTRACT_BLOCK(n) packet.extract(hdr.block##n);
+
+parser IngressParser(
+        packet_in packet,
+        out headers_t hdr,
+        out metadata_t meta,
+        out ingress_intrinsic_metadata_t ig_intr_md) {
+    Checksum() ipv4_checksum;
+
+    state start {
+        packet.extract(ig_intr_md);
+        meta.port = port_metadata_unpack<port_t>(packet);
+        meta.upward = false;
+        transition ethernet;
+    }
+
+    state ethernet {
+        packet.extract(hdr.ethernet);
+        transition select(hdr.ethernet.type) {
+            ETHERTYPE_IPV4: ipv4;
+            default: accept;
+        }
+    }
+
+    state ipv4 {
+        packet.extract(hdr.ipv4);
+        ipv4_checksum.add(hdr.ipv4);
+        meta.bad_checksum = ipv4_checksum.verify();
+        transition select(hdr.ipv4.ihl, hdr.ipv4.offset, hdr.ipv4.protocol) {
+            (5, 0, PROTOCOL_UDP): udp;
+            default: accept;
+        }
+    }
+
+    state udp {
+        packet.extract(hdr.udp);
+        transition select(hdr.udp.dst) {
+            SERVICE_PORT: cache;
+            default: accept;
+        }
+    }
+
+    state cache {
+        packet.extract(hdr.cache);
+        transition select(hdr.cache.op) {
+            OP_INVALIDATE: invalidation;
+            OP_UPDATE: update;
+            default: accept;
+        }
+    }
+
+    state invalidation {
+        packet.extract(hdr.coherence);
+        transition accept;
+    }
+
+    state update {
+        packet.extract(hdr.coherence);
+        EACH_BLOCK(EXTRACT_BLOCK)
+        transition accept;
+    }
+}

@@ -1,0 +1,22 @@
+// Every size in one place. The agent learns them from the running program's schema.
+
+// Build settings: -DCACHE_SLOTS=N and -DVALUE_BLOCKS=N.
+#ifndef CACHE_SLOTS
+#define CACHE_SLOTS 32768
+#endif
+// A block is 16 bytes of value: the four stateful ALUs of one stage.
+#ifndef VALUE_BLOCKS
+#define VALUE_BLOCKS 8
+#endif
+
+#define SKETCH_CELLS 65536
+#define BLOOM_CELLS 262144
+#define BUCKETS 4096
+// Cache nodes in each layer.
+#define NODES 256
+#define PIPES 4
+#define ROUTES 8192
+
+typedef bit<8> node_t;
+typedef bit<16> slot_t;
+typedef bit<32> load_t;
