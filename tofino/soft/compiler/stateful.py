@@ -1,0 +1,293 @@
+"""The externs that the control plane sees: registers, counters, meters, filters and digests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distcache.tofino.soft.compiler import operators, syntax
+from distcache.tofino.soft.compiler.context import Arguments, Object
+from distcache.tofino.soft.compiler.expressions import assign, coerce
+from distcache.tofino.soft.compiler.packets import write_fields, zeros
+from distcache.tofino.soft.compiler.preprocess import Where
+from distcache.tofino.soft.compiler.statements import Action
+from distcache.tofino.soft.compiler.values import (
+    BOOL,
+    NOTHING,
+    Bits,
+    Data,
+    DataType,
+    EnumType,
+    Scalar,
+    ScalarType,
+    StructType,
+    Value,
+    flatten,
+    literal,
+    read_only,
+)
+from distcache.tofino.soft.layout import ArrayKind, ArrayLayout, DigestLayout, Field, ParamLayout
+
+_LARGEST = 1 << 24
+_ACTIONS_PER_REGISTER = 4
+_DIGEST_BYTES = 47
+_DIGEST_TYPES = 8
+_COUNTS = {
+    "PACKETS": ["$COUNTER_SPEC_PKTS"],
+    "BYTES": ["$COUNTER_SPEC_BYTES"],
+    "PACKETS_AND_BYTES": ["$COUNTER_SPEC_BYTES", "$COUNTER_SPEC_PKTS"],
+}
+_METER_SPECS = {
+    "PACKETS": ["CIR_PPS", "PIR_PPS", "CBS_PKTS", "PBS_PKTS"],
+    "BYTES": ["CIR_KBPS", "PIR_KBPS", "CBS_KBITS", "PBS_KBITS"],
+}
+_FRAME_BYTES = "(pass->length + FCS_BYTES)"
+
+
+@dataclass
+class Declaration:
+    """What an extern is constructed from."""
+
+    args: Arguments
+    name: str
+    """For the control plane, without the pipeline's name."""
+    method: syntax.ActionDecl | None
+
+    @property
+    def full_name(self) -> str:
+        return f"{self.args.scope.unit.pipeline}.{self.name}"
+
+
+def checked_size(size: int, where: Where) -> int:
+    if not 0 < size <= _LARGEST:
+        raise where.error(f"a size must be 1 to {_LARGEST}, not {size}")
+    return size
+
+
+def enum_name(value: Value, enum: str, where: Where) -> str:
+    found = operators.scalar(value, where)
+    if not isinstance(found.type, EnumType) or found.type.name != enum:
+        raise where.error(f"expected {enum}, not {found.type}")
+    return next(
+        name for name, number in found.type.members.items() if number == operators.known(found, where)
+    )
+
+
+def bits_type(type_: DataType, where: Where, widest: int = 64) -> Bits:
+    if not isinstance(type_, Bits) or type_.width > widest:
+        raise where.error(f"expected a bit<N> of at most {widest} bits, not {type_}")
+    return type_
+
+
+def named_fields(type_: DataType, where: Where) -> list[Field]:
+    """The fields of a flat type, as the control plane names them."""
+    members = type_.fields if isinstance(type_, StructType) else {"f1": type_}
+    if not all(isinstance(each, ScalarType) for each in members.values()):
+        raise where.error(f"{type_} must not contain a struct or a header")
+    return [Field(name, each.width, boolean=each == BOOL) for name, each in members.items()]
+
+
+class _Array(Object):
+    def __init__(
+        self,
+        declaration: Declaration,
+        kind: ArrayKind,
+        size: Value,
+        index_type: DataType,
+        fields: list[Field],
+        initial: list[int] | None = None,
+        unit: str = "",
+    ) -> None:
+        where, arrays = declaration.args.where, declaration.args.scope.unit.layout.arrays
+        self.name = declaration.name
+        self._user = ""
+        self.index_type = bits_type(index_type, where)
+        cells = checked_size(operators.known(size, where), where)
+        self.layout = ArrayLayout(declaration.full_name, kind, cells, fields, initial or [], unit)
+        self.c = f"&state->arrays[{len(arrays)}]"
+        arrays.append(self.layout)
+
+    def reach(self, args: Arguments, index: Value, index_type: Bits | None = None) -> Scalar:
+        args.out.require_block(("control",), f"a {self.layout.kind}", args.where)
+        args.out.touch(self, f"the {self.layout.kind} {self.name}", args.where)
+        if self._user not in ("", args.out.block):
+            raise args.where.error(f"ingress and egress cannot share the {self.layout.kind} {self.name}")
+        self._user = args.out.block
+        return operators.convert(index, index_type or self.index_type, args.where)
+
+
+class Register(_Array):
+    def __init__(self, declaration: Declaration) -> None:
+        args, where = declaration.args, declaration.args.where
+        self.type, index_type = args.take_types(2)
+        size, *rest = args.take(*["size", "initial_value"][: max(1, len(args.values))])
+        fields = [
+            Field(f"{declaration.name}.{each.name}", each.width) for each in named_fields(self.type, where)
+        ]
+        widths = (8, 16, 32) if args.scope.unit.chip.generation == 1 else (8, 16, 32, 64)
+        if [field.width for field in fields] not in [[1], *([w] * n for w in widths for n in (1, 2))]:
+            raise where.error(f"a register holds one bit, or one or two equal fields of {widths} bits")
+        initial = [0] * len(fields)
+        if rest:
+            initial = [
+                operators.known(each, where) for each in flatten(coerce(rest[0], self.type, where), where)
+            ]
+        super().__init__(declaration, "register", size, index_type, fields, initial)
+        self.actions = 0
+
+    def load(self, args: Arguments, index: Value, index_type: Bits | None = None) -> tuple[Data, list[str]]:
+        """A copy of one cell, and the C that stores it back."""
+        out, layout = args.out, self.layout
+        position = out.keep(Bits(64), self.reach(args, index, index_type).code, "index")
+        cell = out.allocate(self.type, "cell")
+        store = []
+        for word, (field, initial) in enumerate(zip(flatten(cell, args.where), layout.initial, strict=True)):
+            shape = f"{layout.size}, {len(layout.fields)}, {word}, {layout.field_bytes}"
+            place = f"{self.c}, pipe, {position.code}, {shape}"
+            before = out.keep(field.type, f"register_read({place}) ^ {literal(initial)}", "before")
+            out.emit(f"{field.code} = {before.code};")
+            write = f"register_write({place}, {field.code} ^ {literal(initial)});"
+            store.append(f"if ({field.code} != {before.code}) {write}")
+        return cell, store
+
+    def p4_read(self, args: Arguments) -> Value:
+        return read_only(self.load(args, args.take("index")[0])[0])
+
+    def p4_write(self, args: Arguments) -> Value:
+        index, value = args.take("index", "value")
+        cell, store = self.load(args, index)
+        assign(args.out, cell, value, args.where)
+        args.out.emit(*store)
+        return NOTHING
+
+
+class RegisterAction(Object):
+    def __init__(self, declaration: Declaration) -> None:
+        args, where, method = declaration.args, declaration.args.where, declaration.method
+        cell_type, index_type, self._result_type = args.take_types(3)
+        (register,) = args.take("reg")
+        if not isinstance(register, Register) or register.type != cell_type:
+            raise where.error(f"this RegisterAction needs a Register of {cell_type}")
+        directions = [param.direction for param in method.params] if method else []
+        if not method or method.name != "apply" or directions not in (["inout"], ["inout", "out"]):
+            raise where.error("a RegisterAction needs `void apply(inout T value, out U result)`")
+        register.actions += 1
+        if register.actions > _ACTIONS_PER_REGISTER:
+            raise where.error(f"the chip gives a register at most {_ACTIONS_PER_REGISTER} actions")
+        self._register = register
+        self._index_type = bits_type(index_type, where)
+        self._apply = Action(method, args.scope)
+
+    def p4_execute(self, args: Arguments) -> Value:
+        cell, store = self._register.load(args, args.take("index")[0], self._index_type)
+        result = args.out.allocate(self._result_type, "result")
+        values: list[Value] = [cell, result]
+        self._apply.run(Arguments(args.scope, args.where, "apply", values[: len(self._apply.node.params)]))
+        args.out.emit(*store)
+        return read_only(result)
+
+
+class RegisterParam(Object):
+    def __init__(self, declaration: Declaration) -> None:
+        args, params = declaration.args, declaration.args.scope.unit.layout.params
+        self._type = bits_type(args.take_types(1)[0], args.where, widest=32)
+        initial = operators.convert(args.take("initial_value")[0], self._type, args.where)
+        self._index = len(params)
+        params.append(
+            ParamLayout(declaration.full_name, self._type.width, operators.known(initial, args.where))
+        )
+
+    def p4_read(self, args: Arguments) -> Value:
+        args.take()
+        return Scalar(self._type, f"state->params[{self._index}]")
+
+
+class Counter(_Array):
+    def __init__(self, declaration: Declaration) -> None:
+        args = declaration.args
+        size, type_ = args.take("size", "type")
+        unit = enum_name(type_, "CounterType_t", args.where)
+        fields = [Field(name, 64) for name in _COUNTS[unit]]
+        super().__init__(declaration, "counter", size, args.take_types(2)[1], fields, unit=unit)
+
+    def p4_count(self, args: Arguments) -> Value:
+        index = self.reach(args, args.take("index")[0])
+        args.out.emit(f"counter_count({self.c}, {index.code}, {_FRAME_BYTES});")
+        return NOTHING
+
+
+class DirectCounter(Object):
+    def __init__(self, declaration: Declaration) -> None:
+        args = declaration.args
+        args.take_types(1)
+        self.fields = _COUNTS[enum_name(args.take("type")[0], "CounterType_t", args.where)]
+        self.taken = False
+        self.row: str | None = None
+        """The C for the row that matched, while its table runs an action."""
+
+    def p4_count(self, args: Arguments) -> Value:
+        args.take()
+        if self.row is None:
+            raise args.where.error("a DirectCounter counts only in the actions of the table that has it")
+        args.out.emit(f"{self.row}[ROW_PACKETS] += 1;", f"{self.row}[ROW_BYTES] += {_FRAME_BYTES};")
+        return NOTHING
+
+
+class Meter(_Array):
+    def __init__(self, declaration: Declaration) -> None:
+        args = declaration.args
+        size, type_ = args.take("size", "type")
+        unit = enum_name(type_, "MeterType_t", args.where)
+        fields = [Field(f"$METER_SPEC_{name}", 64) for name in _METER_SPECS[unit]]
+        super().__init__(declaration, "meter", size, args.take_types(1)[0], fields, unit=unit)
+
+    def p4_execute(self, args: Arguments) -> Value:
+        index, *rest = args.take(*["index", "color"][: max(1, len(args.values))])
+        colour = operators.scalar(rest[0], args.where) if rest else None
+        if colour and str(colour.type) != "MeterColor_t":
+            raise args.where.error(f"expected MeterColor_t, not {colour.type}")
+        amount = _FRAME_BYTES if self.layout.unit == "BYTES" else "1"
+        place = f"{self.c}, pipe, {self.reach(args, index).code}, pass->now"
+        return args.out.keep(
+            Bits(8), f"meter_execute({place}, {amount}, {colour.code if colour else 'GREEN'})"
+        )
+
+
+class Lpf(_Array):
+    def __init__(self, declaration: Declaration) -> None:
+        args = declaration.args
+        type_, index_type = args.take_types(2)
+        self._type = bits_type(type_, args.where, widest=32)
+        super().__init__(declaration, "lpf", args.take("size")[0], index_type, [])
+
+    def p4_execute(self, args: Arguments) -> Value:
+        value, index = args.take("val", "index")
+        sample = operators.convert(value, self._type, args.where)
+        place = f"{self.c}, pipe, {self.reach(args, index).code}, pass->now"
+        return args.out.keep(self._type, f"lpf_execute({place}, {sample.code}, {literal(self._type.ones)})")
+
+
+class Digest(Object):
+    def __init__(self, declaration: Declaration) -> None:
+        args, digests = declaration.args, declaration.args.scope.unit.layout.digests
+        args.take()
+        (self._type,) = args.take_types(1)
+        fields = named_fields(self._type, args.where)
+        size = sum((field.width + 7) // 8 for field in fields)
+        if size > _DIGEST_BYTES:
+            raise args.where.error(
+                f"a digest holds at most {_DIGEST_BYTES} bytes, and {self._type} takes {size}"
+            )
+        if len(digests) == _DIGEST_TYPES:
+            raise args.where.error(f"the chip has {_DIGEST_TYPES} types of digest")
+        self._index = len(digests)
+        digests.append(DigestLayout(declaration.full_name, fields))
+
+    def p4_pack(self, args: Arguments) -> Value:
+        out = args.out
+        out.require_block(("ingress deparser",), "a digest", args.where)
+        fields = flatten(coerce(args.take("data")[0], self._type, args.where), args.where)
+        out.emit("pass->has_digest = true;", f"pass->digest[0] = {self._index};")
+        write_fields(
+            out, "pass->digest + 1", [part for f in fields for part in (*zeros(-f.type.width % 8), f)]
+        )
+        return NOTHING

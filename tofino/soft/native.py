@@ -1,0 +1,112 @@
+"""Loading the C runtime and calling it. cffi releases the GIL for every call."""
+
+from __future__ import annotations
+
+import functools
+import mmap
+import os
+import threading
+from pathlib import Path
+from typing import Any
+
+import cffi
+
+from distcache.core.errors import SetupError
+from distcache.tofino.soft import build
+from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
+from distcache.tofino.soft.program import Program
+
+DIGEST_RECORD = 48
+
+ffi = cffi.FFI()
+_loading = threading.Lock()
+
+
+@functools.cache
+def _declare() -> None:
+    ffi.cdef((build.RUNTIME / "api.h").read_text() + "const struct program *p4_program(void);")
+
+
+@functools.cache
+def _load(path: Path) -> Any:
+    """A library stays loaded for as long as the process lives."""
+    with _loading:
+        _declare()
+    try:
+        return ffi.dlopen(str(path))
+    except OSError as error:
+        raise SetupError(f"cannot load {path}: {error}. Delete {path.parent} to build it again.") from error
+
+
+@functools.cache
+def runtime() -> Any:
+    def fill(folder: Path) -> None:
+        build.link_library(sorted(build.RUNTIME.glob("*.c")), folder / "runtime.so")
+
+    return _load(build.cached("runtime", "", fill) / "runtime.so")
+
+
+def unsigned(name: str, value: object, width: int) -> int:
+    """The value of a field, checked."""
+    if not isinstance(value, int) or not 0 <= value < 1 << width:
+        raise BadArgumentError(f"{name} takes an unsigned integer of {width} bits, not {value!r}")
+    return int(value)
+
+
+class Device:
+    """One switch in C. Holding `lock`, which its whole fabric shares, keeps the switch from being freed."""
+
+    def __init__(
+        self, name: str, lock: threading.RLock, fabric: Any, program: Program, pipes: int, bell: int
+    ) -> None:
+        self.name = name
+        self.lock = lock
+        self.pipes = pipes
+        self.failed = False
+        self._runtime = runtime()
+        records = program.chip.digest_records
+        self._digests = mmap.mmap(-1, pipes * records * DIGEST_RECORD, flags=mmap.MAP_PRIVATE)
+        self.handle = self._runtime.switch_new(
+            fabric, _load(program.library).p4_program(), pipes, records, bell
+        )
+        if not self.handle:
+            raise SetupError(f"switch {name}: out of memory")
+
+    def call(self, function: str, *arguments: object) -> int:
+        with self.lock:
+            self.check_up()
+            result: int = getattr(self._runtime, function)(self.handle, *arguments)
+            return result
+
+    def call_even_if_failed(self, function: str, *arguments: object) -> int:
+        with self.lock:
+            if self.handle is None:
+                self.check_up()
+            result: int = getattr(self._runtime, function)(self.handle, *arguments)
+            return result
+
+    def read(self, count: int, function: str, *arguments: object) -> list[int]:
+        """Call a function whose last argument receives `count` words."""
+        out = ffi.new("uint64_t[]", count)
+        self.call(function, *arguments, out)
+        words: Any = ffi.unpack(out, count)
+        return list(words)
+
+    def take_digests(self) -> list[bytes]:
+        with self.lock:
+            size = self.call("digests_take", ffi.from_buffer(self._digests)) * DIGEST_RECORD
+            return [self._digests[at : at + DIGEST_RECORD] for at in range(0, size, DIGEST_RECORD)]
+
+    def check(self, error: int) -> None:
+        """Raise for the errno value that a call returned."""
+        if error:
+            raise SetupError(f"switch {self.name}: {os.strerror(error)}")
+
+    def check_up(self) -> None:
+        if self.failed:
+            reason = "its fabric is closed" if self.handle is None else "it has failed"
+            raise SwitchDownError(f"switch {self.name} is down: {reason}")
+
+    def close(self) -> None:
+        self.failed = True
+        self.handle = None

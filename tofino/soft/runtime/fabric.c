@@ -1,0 +1,166 @@
+/* The fabric: its lock, its clock and the packet thread. */
+#include "fabric.h"
+
+#include <signal.h>
+#include <time.h>
+
+enum { MAX_EMITTED_BYTES = 64 << 20 };
+
+/* Whoever waits for the lock holds the gate, so a busy packet thread cannot starve the control plane. */
+void lock(struct fabric *fabric) {
+    pthread_mutex_lock(&fabric->gate);
+    pthread_mutex_lock(&fabric->lock);
+    pthread_mutex_unlock(&fabric->gate);
+}
+
+void unlock(struct fabric *fabric) {
+    pthread_mutex_unlock(&fabric->lock);
+}
+
+static u64 monotonic(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (u64)time.tv_sec * 1000000000 + (u64)time.tv_nsec;
+}
+
+/* For whoever is about to move frames: the clock is read, and what is overdue goes first. */
+void lock_for_frames(struct fabric *fabric) {
+    lock(fabric);
+    fabric->now = fabric_now(fabric);
+    queues_serve(fabric, fabric->now);
+}
+
+void unlock_after_frames(struct fabric *fabric) {
+    queues_serve(fabric, fabric->now);
+    udp_flush(fabric);
+    if (fabric->running && fabric->next_due != NEVER)
+        poller_wake(fabric->poller);
+    unlock(fabric);
+}
+
+static int milliseconds_to_sleep(const struct fabric *fabric) {
+    if (fabric->next_due == NEVER)
+        return -1;
+    u64 wait = fabric->next_due > fabric->now ? fabric->next_due - fabric->now : 0;
+    return wait > 60000000000 ? 60000 : (int)((wait + 999999) / 1000000);
+}
+
+static void *packet_thread(void *argument) {
+    struct fabric *fabric = argument;
+    struct port *ready[BATCH];
+    for (int count = 0;;) {
+        lock_for_frames(fabric);
+        for (int i = 0; i < count; i++)
+            (ready[i]->attachment == UDP ? udp_receive : raw_receive)(ready[i]);
+        udp_flush(fabric);
+        bool stopping = fabric->stopping;
+        int sleep = milliseconds_to_sleep(fabric);
+        unlock(fabric);
+        if (stopping)
+            return NULL;
+        count = poller_wait(fabric->poller, sleep, ready);
+    }
+}
+
+struct fabric *fabric_new(bool virtual_time, uint64_t seed) {
+    struct fabric *fabric = calloc(1, sizeof *fabric);
+    if (!fabric || (!virtual_time && !(fabric->poller = poller_new()))) {
+        free(fabric);
+        return NULL;
+    }
+    pthread_mutex_init(&fabric->gate, NULL);
+    pthread_mutex_init(&fabric->lock, NULL);
+    fabric->virtual_time = virtual_time;
+    fabric->seed = seed;
+    fabric->epoch = monotonic();
+    fabric->next_due = NEVER;
+    return fabric;
+}
+
+int fabric_start(struct fabric *fabric) {
+    int error = 0;
+    lock(fabric);
+    if (!fabric->running) {
+        /* Signals are for Python's main thread. */
+        sigset_t all, before;
+        sigfillset(&all);
+        pthread_sigmask(SIG_SETMASK, &all, &before);
+        error = pthread_create(&fabric->thread, NULL, packet_thread, fabric);
+        pthread_sigmask(SIG_SETMASK, &before, NULL);
+        fabric->running = !error;
+    }
+    unlock(fabric);
+    return error;
+}
+
+void fabric_free(struct fabric *fabric) {
+    if (fabric->running) {
+        lock(fabric);
+        fabric->stopping = true;
+        unlock(fabric);
+        poller_wake(fabric->poller);
+        pthread_join(fabric->thread, NULL);
+    }
+    while (fabric->devices) {
+        struct device *device = fabric->devices;
+        fabric->devices = device->next;
+        device_free(device);
+    }
+    if (fabric->poller)
+        poller_free(fabric->poller);
+    pthread_mutex_destroy(&fabric->gate);
+    pthread_mutex_destroy(&fabric->lock);
+    free(fabric->udp);
+    free(fabric->raw);
+    free(fabric->emitted);
+    free(fabric);
+}
+
+uint64_t fabric_now(struct fabric *fabric) {
+    return fabric->virtual_time ? fabric->now : monotonic() - fabric->epoch;
+}
+
+uint64_t fabric_next_event(struct fabric *fabric) {
+    lock(fabric);
+    u64 due = fabric->next_due;
+    unlock(fabric);
+    return due;
+}
+
+void fabric_advance(struct fabric *fabric, uint64_t nanoseconds) {
+    lock(fabric);
+    u64 until = fabric->now + nanoseconds;
+    queues_serve(fabric, until);
+    fabric->now = until;
+    unlock(fabric);
+}
+
+static bool reserve_emitted(struct fabric *fabric, size_t size) {
+    if (size <= fabric->emitted_capacity)
+        return true;
+    u8 *grown = size <= MAX_EMITTED_BYTES ? realloc(fabric->emitted, size * 2) : NULL;
+    if (!grown)
+        return false;
+    fabric->emitted = grown;
+    fabric->emitted_capacity = size * 2 < MAX_EMITTED_BYTES ? size * 2 : MAX_EMITTED_BYTES;
+    return true;
+}
+
+bool keep_emitted(struct port *port, const u8 *frame, u32 length) {
+    struct fabric *fabric = port->device->fabric;
+    struct emitted head = {fabric->now, port->device->index, (u16)port->number, (u16)length};
+    if (fabric->running || !reserve_emitted(fabric, fabric->emitted_size + sizeof head + length))
+        return false;
+    memcpy(fabric->emitted + fabric->emitted_size, &head, sizeof head);
+    memcpy(fabric->emitted + fabric->emitted_size + sizeof head, frame, length);
+    fabric->emitted_size += sizeof head + length;
+    return true;
+}
+
+const uint8_t *fabric_collect(struct fabric *fabric, size_t *size) {
+    lock(fabric);
+    *size = fabric->emitted_size;
+    fabric->emitted_size = 0;
+    unlock(fabric);
+    return fabric->emitted;
+}

@@ -1,0 +1,139 @@
+/* What the parts of the runtime share. */
+#pragma once
+
+#define _GNU_SOURCE
+#define _DARWIN_C_SOURCE
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "program.h"
+
+#pragma GCC visibility push(default)
+#include "api.h"
+#pragma GCC visibility pop
+
+/* -DPLAIN_POSIX builds on Linux what other systems get. */
+#if defined(__linux__) && !defined(PLAIN_POSIX)
+#define LINUX_BATCHING 1
+#endif
+
+#define NEVER UINT64_MAX
+
+enum { PORTS_PER_PIPE = 72, MAX_QUEUES = 128, MAX_PASSES = 64, BATCH = 32 };
+
+enum attachment { UNATTACHED, LINK, RECIRCULATION, UDP, RAW };
+
+struct port {
+    struct device *device;
+    u32 number;
+    enum attachment attachment;
+    bool enabled, unplugged;
+    int fd;
+    struct port *peer;
+    struct udp_host *host;
+    struct queues *queues; /* NULL until something is shaped or limited */
+    struct {
+        u64 rx_frames, rx_bytes, rx_dropped, tx_frames, tx_bytes, tx_dropped;
+    } counters;
+};
+
+struct device {
+    struct fabric *fabric;
+    struct device *next;
+    const struct program *program;
+    struct state state;
+    u32 index, pipes;
+    bool powered, listening;
+
+    u8 *digests;
+    u32 digest_count, digests_per_pipe, pipe_digests[MAX_PIPES];
+    int bell;
+
+    struct {
+        u64 parser_errors, program_drops, no_egress_port, too_long, loops, digests, digests_lost;
+    } counters;
+    struct port ports[MAX_PIPES * PORTS_PER_PIPE];
+};
+
+struct buffer {
+    u8 headroom[HEADROOM];
+    u8 frame[MAX_EMITTED + HEADROOM + MAX_FRAME];
+};
+
+/* Precedes each frame that fabric_collect returns. */
+struct emitted {
+    u64 time;
+    u32 device;
+    u16 port, length;
+};
+
+struct fabric {
+    pthread_mutex_t gate, lock;
+    pthread_t thread;
+    bool virtual_time, running, stopping;
+    u64 now, epoch, seed;
+
+    struct device *devices;
+    u32 device_count;
+    struct poller *poller;
+    struct udp_batches *udp;
+    struct raw_buffers *raw;
+
+    struct queues *backlogged; /* the ports whose queues hold frames */
+    u64 next_due;              /* the first moment at which one of them may send */
+
+    u8 *emitted;
+    size_t emitted_size, emitted_capacity;
+    struct buffer arrival, scratch[2];
+};
+
+INLINE struct port *port_of(struct device *device, u32 number) {
+    return &device->ports[(number >> PIPE_SHIFT) * PORTS_PER_PIPE + number % (1 << PIPE_SHIFT)];
+}
+
+INLINE bool is_up(const struct port *port) {
+    const struct port *peer = port->peer;
+    if (port->attachment == RECIRCULATION)
+        return port->device->powered;
+    return port->enabled && !port->unplugged && (!peer || peer->enabled);
+}
+
+/* fabric.c */
+void lock(struct fabric *fabric);
+void unlock(struct fabric *fabric);
+void lock_for_frames(struct fabric *fabric);
+void unlock_after_frames(struct fabric *fabric);
+bool keep_emitted(struct port *port, const u8 *frame, u32 length);
+
+/* device.c, tables.c, arrays.c */
+void device_free(struct device *device);
+void push_digest(struct device *device, u32 pipe, const u8 *record);
+void table_free(struct table *table);
+void array_free(struct array *array);
+void *map_zeros(size_t size);
+void unmap(void *memory, size_t size);
+
+/* forward.c. A frame has HEADROOM before it, and may be changed. */
+void receive(struct port *port, u8 *frame, size_t length);
+void leave_queue(struct port *port, struct pass *pass, u32 passes);
+
+/* queues.c */
+bool queues_hold(struct port *port, const struct pass *pass, u32 passes);
+void queues_serve(struct fabric *fabric, u64 until);
+void queues_free(struct port *port);
+
+/* poller.c */
+struct poller *poller_new(void);
+int poller_add(struct poller *poller, struct port *port);
+int poller_wait(struct poller *poller, int milliseconds, struct port *ready[BATCH]);
+void poller_wake(struct poller *poller);
+void poller_free(struct poller *poller);
+
+/* udp.c, raw.c. Sending returns false if the frame is dropped. */
+void udp_receive(struct port *port);
+bool udp_send(struct port *port, const u8 *frame, u32 length);
+void udp_flush(struct fabric *fabric);
+void raw_receive(struct port *port);
+bool raw_send(struct port *port, const u8 *frame, u32 length);

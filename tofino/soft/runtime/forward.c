@@ -1,0 +1,107 @@
+/* The way of a frame: ingress, queue, egress, and over a link to the next ingress. */
+#include "fabric.h"
+
+/* Runs one pipeline. If the frame goes on, it is then in the scratch buffer that it did not come from. */
+INLINE bool run(struct device *device, enum verdict (*pipeline)(struct state *, struct pass *), struct pass *pass) {
+    struct buffer *scratch = device->fabric->scratch;
+    pass->out = scratch[pass->frame == scratch[0].frame].frame;
+    pass->now = device->fabric->now;
+    switch (pipeline(&device->state, pass)) {
+    case FORWARD:
+        if (pass->out_length > MAX_FRAME)
+            break;
+        pass->frame = pass->out;
+        pass->length = pass->out_length;
+        return true;
+    case DROP_PARSER:
+        device->counters.parser_errors++;
+        return false;
+    case DROP_PROGRAM:
+        device->counters.program_drops++;
+        return false;
+    case DROP_NO_PORT:
+        device->counters.no_egress_port++;
+        return false;
+    }
+    device->counters.too_long++;
+    return false;
+}
+
+/* Returns the port by which the frame is to leave, or NULL. */
+INLINE struct port *ingress(struct port *port, struct pass *pass) {
+    struct device *device = port->device;
+    port->counters.rx_frames++;
+    port->counters.rx_bytes += pass->length + FCS_BYTES;
+    pass->port = port->number;
+    pass->has_digest = false;
+    bool forwarded = run(device, device->program->ingress, pass);
+    if (pass->has_digest)
+        push_digest(device, port->number >> PIPE_SHIFT, pass->digest);
+    if (!forwarded)
+        return NULL;
+    if (pass->port >> PIPE_SHIFT >= device->pipes || pass->port % (1 << PIPE_SHIFT) >= PORTS_PER_PIPE) {
+        device->counters.no_egress_port++;
+        return NULL;
+    }
+    pass->enqueue_time = pass->now;
+    pass->enqueue_depth = pass->dequeue_depth = 0;
+    return port_of(device, pass->port);
+}
+
+INLINE bool transmit(struct port *port, const u8 *frame, u32 length) {
+    switch (port->attachment) {
+    case UNATTACHED:
+        return keep_emitted(port, frame, length);
+    case UDP:
+        return udp_send(port, frame, length);
+    case RAW:
+        return raw_send(port, frame, length);
+    default:
+        return true;
+    }
+}
+
+/* Returns the port at which the frame arrives next, or NULL. */
+INLINE struct port *egress(struct port *port, struct pass *pass) {
+    struct device *device = port->device;
+    if (!is_up(port)) {
+        port->counters.tx_dropped++;
+        return NULL;
+    }
+    if (!pass->bypass_egress && !run(device, device->program->egress, pass))
+        return NULL;
+    if (!transmit(port, pass->frame, pass->length)) {
+        port->counters.tx_dropped++;
+        return NULL;
+    }
+    port->counters.tx_frames++;
+    port->counters.tx_bytes += pass->length + FCS_BYTES;
+    return port->peer;
+}
+
+static void travel(struct port *port, struct pass *pass, u32 passes) {
+    while (port) {
+        if (passes++ == MAX_PASSES) {
+            port->device->counters.loops++;
+            return;
+        }
+        port = ingress(port, pass);
+        if (!port || (port->queues && queues_hold(port, pass, passes)))
+            return;
+        port = egress(port, pass);
+    }
+}
+
+/* A length over MAX_FRAME is only counted: the frame is not read. */
+void receive(struct port *port, u8 *frame, size_t length) {
+    if (length > MAX_FRAME || !is_up(port)) {
+        port->counters.rx_dropped++;
+        return;
+    }
+    struct pass pass = {.frame = frame, .length = (u32)length};
+    travel(port, &pass, 0);
+}
+
+void leave_queue(struct port *port, struct pass *pass, u32 passes) {
+    travel(egress(port, pass), pass, passes);
+}

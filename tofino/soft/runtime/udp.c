@@ -1,0 +1,210 @@
+/* A port on a UDP socket. It plays the network stack of the host there: datagrams gain and lose their
+ * Ethernet, IPv4 and UDP headers. */
+#include "fabric.h"
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES };
+enum { MAX_PAYLOAD = MAX_FRAME - HEADERS, OUTBOX = 2 * BATCH };
+
+struct udp_host {
+    u32 address, gateway, peer;
+    u16 gateway_port, peer_port;
+    u32 senders[1 << 16]; /* the real address that last sent from each port */
+};
+
+#ifdef LINUX_BATCHING
+
+typedef struct mmsghdr message;
+
+static int receive_many(int fd, message *messages, unsigned count) {
+    return recvmmsg(fd, messages, count, MSG_DONTWAIT, NULL);
+}
+
+static int send_many(int fd, message *messages, unsigned count) {
+    return sendmmsg(fd, messages, count, MSG_DONTWAIT);
+}
+
+#else
+
+typedef struct {
+    struct msghdr msg_hdr;
+    unsigned msg_len;
+} message;
+
+static int receive_many(int fd, message *messages, unsigned count) {
+    unsigned done = 0;
+    for (ssize_t size; done < count && (size = recvmsg(fd, &messages[done].msg_hdr, 0)) >= 0;)
+        messages[done++].msg_len = (unsigned)size;
+    return (int)done;
+}
+
+static int send_many(int fd, message *messages, unsigned count) {
+    unsigned done = 0;
+    while (done < count && sendmsg(fd, &messages[done].msg_hdr, 0) >= 0)
+        done++;
+    return (int)done;
+}
+
+#endif
+
+struct datagram {
+    struct port *port;
+    struct sockaddr_in address;
+    struct iovec payload;
+    u32 frame_length;
+};
+
+struct udp_batches {
+    message inbox[BATCH];
+    struct datagram in[BATCH], out[OUTBOX];
+    u32 out_count, out_size;
+    struct buffer frames[BATCH];
+    u8 out_bytes[OUTBOX * 1024 + MAX_FRAME];
+};
+
+static message message_for(struct datagram *datagram) {
+    return (message){.msg_hdr = {.msg_name = &datagram->address,
+                                 .msg_namelen = sizeof datagram->address,
+                                 .msg_iov = &datagram->payload,
+                                 .msg_iovlen = 1}};
+}
+
+static struct udp_batches *new_batches(void) {
+    struct udp_batches *batches = calloc(1, sizeof *batches);
+    for (int i = 0; batches && i < BATCH; i++) {
+        /* One byte more than fits shows that a datagram is too long. */
+        batches->in[i].payload = (struct iovec){batches->frames[i].frame + HEADERS, MAX_PAYLOAD + 1};
+        batches->inbox[i] = message_for(&batches->in[i]);
+    }
+    return batches;
+}
+
+int port_attach_udp(struct device *device, uint32_t number, int fd, uint32_t address, uint32_t gateway,
+                    uint16_t gateway_port, uint32_t peer, uint16_t peer_port) {
+    struct fabric *fabric = device->fabric;
+    struct port *port = port_of(device, number);
+    struct udp_host *host = calloc(1, sizeof *host);
+    lock(fabric);
+    if (!fabric->udp)
+        fabric->udp = new_batches();
+    port->fd = fd;
+    int error = host && fabric->udp ? poller_add(fabric->poller, port) : ENOMEM;
+    if (error) {
+        free(host);
+    } else {
+        host->address = address;
+        host->gateway = gateway;
+        host->gateway_port = gateway_port;
+        host->peer = peer;
+        host->peer_port = peer_port;
+        port->host = host;
+        port->attachment = UDP;
+    }
+    unlock(fabric);
+    return error;
+}
+
+/* Each MAC address is 02:00 and then the IPv4 address. The UDP checksum is left out. */
+static void write_headers(u8 *frame, const struct udp_host *host, u16 source_port, u32 payload) {
+    u8 *ip = frame + ETHERNET_BYTES, *udp = ip + IPV4_BYTES;
+    u32 total = IPV4_BYTES + UDP_BYTES + payload;
+    const u32 version = 0x4500, dont_fragment = 0x4000, ttl_and_protocol = 64 << 8 | IPPROTO_UDP;
+    u64 sum = (u64)version + total + dont_fragment + ttl_and_protocol + host->address + host->gateway;
+
+    store(frame, 6, (u64)0x0200 << 32 | host->gateway);
+    store(frame + 6, 6, (u64)0x0200 << 32 | host->address);
+    store(frame + 12, 2, 0x0800);
+    store(ip, 8, (u64)version << 48 | (u64)total << 32 | dont_fragment);
+    store(ip + 8, 4, ttl_and_protocol << 16 | (u16)~fold(sum));
+    store(ip + 12, 8, (u64)host->address << 32 | host->gateway);
+    store(udp, 8, (u64)source_port << 48 | (u64)host->gateway_port << 32 | (u64)(UDP_BYTES + payload) << 16);
+}
+
+void udp_receive(struct port *port) {
+    struct udp_batches *batches = port->device->fabric->udp;
+    int count = receive_many(port->fd, batches->inbox, BATCH);
+    for (int i = 0; i < count; i++) {
+        const struct sockaddr_in *sender = &batches->in[i].address;
+        u16 source_port = ntohs(sender->sin_port);
+        u32 payload = batches->inbox[i].msg_len;
+        port->host->senders[source_port] = ntohl(sender->sin_addr.s_addr);
+        write_headers(batches->frames[i].frame, port->host, source_port, payload);
+        receive(port, batches->frames[i].frame, HEADERS + payload);
+    }
+}
+
+/* The UDP header of a frame that a host would accept, or NULL. */
+static const u8 *checked_udp(const u8 *frame, u32 length) {
+    const u8 *ip = frame + ETHERNET_BYTES;
+    if (length < HEADERS || load(frame + 12, 2) != 0x0800 || ip[0] >> 4 != 4 || ip[9] != IPPROTO_UDP)
+        return NULL;
+    u32 header = (ip[0] & 15u) * 4, total = (u32)load(ip + 2, 2);
+    bool fragment = load(ip + 6, 2) & 0x3fff;
+    if (header < IPV4_BYTES || total < header + UDP_BYTES || total > length - ETHERNET_BYTES || fragment)
+        return NULL;
+    const u8 *udp = ip + header;
+    u32 size = (u32)load(udp + 4, 2);
+    if (fold(sum_bytes(ip, header)) != 0xffff || size < UDP_BYTES || size > total - header)
+        return NULL;
+    if (load(udp + 6, 2) && fold(sum_bytes(ip + 12, 8) + IPPROTO_UDP + size + sum_bytes(udp, size)) != 0xffff)
+        return NULL;
+    return udp;
+}
+
+bool udp_send(struct port *port, const u8 *frame, u32 length) {
+    const struct udp_host *host = port->host;
+    const u8 *udp = checked_udp(frame, length);
+    if (!udp)
+        return false;
+    u16 target_port = host->peer_port ? host->peer_port : (u16)load(udp + 2, 2);
+    u32 target = host->peer_port ? host->peer : host->senders[target_port];
+    if (!target)
+        return false;
+
+    struct udp_batches *batches = port->device->fabric->udp;
+    u32 size = (u32)load(udp + 4, 2) - UDP_BYTES;
+    if (batches->out_count == OUTBOX || batches->out_size + size > sizeof batches->out_bytes)
+        udp_flush(port->device->fabric);
+    batches->out[batches->out_count++] = (struct datagram){
+        .port = port,
+        .address = {.sin_family = AF_INET, .sin_port = htons(target_port), .sin_addr = {htonl(target)}},
+        .payload = {memcpy(batches->out_bytes + batches->out_size, udp + UDP_BYTES, size), size},
+        .frame_length = length,
+    };
+    batches->out_size += size;
+    return true;
+}
+
+/* Sends all that waits for one port, in order. What the socket refuses is recounted as dropped. */
+static void flush_port(struct udp_batches *batches, struct port *port) {
+    message messages[OUTBOX];
+    u32 lengths[OUTBOX], count = 0;
+    for (struct datagram *each = batches->out; each < batches->out + batches->out_count; each++)
+        if (each->port == port) {
+            each->port = NULL;
+            lengths[count] = each->frame_length;
+            messages[count++] = message_for(each);
+        }
+    for (u32 done = 0; done < count;) {
+        int sent = send_many(port->fd, messages + done, count - done);
+        if (sent > 0) {
+            done += (u32)sent;
+            continue;
+        }
+        port->counters.tx_frames--;
+        port->counters.tx_bytes -= lengths[done++] + FCS_BYTES;
+        port->counters.tx_dropped++;
+    }
+}
+
+void udp_flush(struct fabric *fabric) {
+    struct udp_batches *batches = fabric->udp;
+    if (!batches)
+        return;
+    for (u32 i = 0; i < batches->out_count; i++)
+        if (batches->out[i].port)
+            flush_port(batches, batches->out[i].port);
+    batches->out_count = batches->out_size = 0;
+}

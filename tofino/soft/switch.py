@@ -1,0 +1,352 @@
+"""One software switch: its ports, queues, digests and life cycle.
+
+Tables are in `tables.py`; registers, counters, meters and filters in `arrays.py`. Ports go by their
+dev_port and objects by their full names in bfrt.json. Every method may be called from any thread
+while packets flow. Refusals are the subclasses of `errors.SwitchError`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import select
+import socket
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeVar
+
+from distcache.tofino.driver import Digest
+from distcache.tofino.soft import native, sockets
+from distcache.tofino.soft.arrays import Counter, Lpf, Meter, Register, RegisterParam, make_array
+from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
+from distcache.tofino.soft.program import Program
+from distcache.tofino.soft.sockets import Address
+from distcache.tofino.soft.tables import Table
+
+MAX_FRAME = 10_240
+DEFAULT_QUEUE_LIMIT = 1024
+_WHOLE_PORT = -1
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Shaper:
+    """A maximum rate. `burst` is in packets for "pps" and in bytes for "kbps"; one frame always fits."""
+
+    rate: float
+    unit: Literal["pps", "kbps"] = "pps"
+    burst: int = 1
+
+
+@dataclass(frozen=True)
+class PortCounters:
+    rx_frames: int
+    rx_bytes: int
+    rx_dropped: int
+    """Arrived while the port was down, or too long."""
+    tx_frames: int
+    tx_bytes: int
+    tx_dropped: int
+    """The port was down, or the socket or the host behind it would not take the frame."""
+
+
+@dataclass(frozen=True)
+class QueueCounters:
+    depth: int
+    watermark: int
+    dropped: int
+
+
+@dataclass(frozen=True)
+class SwitchCounters:
+    parser_errors: int
+    """Dropped by a parser, in a program that does not read parser_err."""
+    program_drops: int
+    """Dropped through drop_ctl."""
+    no_egress_port: int
+    """ucast_egress_port was never set, or names no port."""
+    too_long: int
+    loops: int
+    """Dropped after 64 passes through pipelines."""
+    digests: int
+    digests_lost: int
+
+
+class Switch:
+    """Made by `Fabric.add_switch`."""
+
+    def __init__(
+        self, name: str, program: Program, pipes: int, fabric: Any, lock: threading.RLock, virtual_time: bool
+    ) -> None:
+        self.name = name
+        self.program = program
+        self.chip = program.chip
+        self.pipes = pipes
+        self.generation = 0
+        """How many times the switch has been restarted."""
+        self._virtual_time = virtual_time
+        self._sockets: list[socket.socket] = []
+        self._recirculating = self.chip.recirculation_ports(pipes)
+        self._attached = set(self._recirculating)
+        self._listening = False
+
+        # The packet thread writes a byte to this pipe when the first digest is waiting.
+        self._bell, self._ringer = os.pipe()
+        for end in (self._bell, self._ringer):
+            os.set_blocking(end, False)
+            weakref.finalize(self, os.close, end).atexit = False
+
+        layout = program.layout
+        self._device = native.Device(name, lock, fabric, program, pipes, self._ringer)
+        self._objects: dict[str, Table | Register | Counter | Meter | Lpf | RegisterParam] = {
+            **{table.name: Table(self._device, i, table) for i, table in enumerate(layout.tables)},
+            **{array.name: make_array(self._device, i, array) for i, array in enumerate(layout.arrays)},
+            **{param.name: RegisterParam(self._device, i, param) for i, param in enumerate(layout.params)},
+        }
+        for port in self._recirculating:
+            self._device.call("port_recirculate", port)
+
+    # The program's objects. They stay usable across a restart.
+
+    def table(self, name: str) -> Table:
+        """A match-action table, or a parser's $PORT_METADATA."""
+        return self._object(name, Table)
+
+    def register(self, name: str) -> Register:
+        return self._object(name, Register)
+
+    def register_param(self, name: str) -> RegisterParam:
+        return self._object(name, RegisterParam)
+
+    def counter(self, name: str) -> Counter:
+        return self._object(name, Counter)
+
+    def meter(self, name: str) -> Meter:
+        return self._object(name, Meter)
+
+    def lpf(self, name: str) -> Lpf:
+        return self._object(name, Lpf)
+
+    def _object(self, name: str, kind: type[T]) -> T:
+        found = self._objects.get(name)
+        if not isinstance(found, kind):
+            raise BadArgumentError(f"program {self.program.name} has no {kind.__name__} named {name}")
+        return found
+
+    # Life cycle
+
+    @property
+    def failed(self) -> bool:
+        """True from `fail` to `restart`, and once the fabric is closed."""
+        return self._device.failed
+
+    def fail(self) -> None:
+        """Cut the power: links go down, queued frames are lost, control calls raise SwitchDownError."""
+        with self._device.lock:
+            self._device.call_even_if_failed("switch_power", False)
+            self._device.failed = True
+            self._ring()
+
+    def restart(self) -> None:
+        """Come back as new: empty state, ports disabled, no shapers, no one listening for digests.
+
+        Cables and sockets stay. A switch that runs is failed first.
+        """
+        with self._device.lock:
+            self.fail()
+            self._device.failed = self._listening = False
+            for item in self._objects.values():
+                item.reset()
+            self._device.call("switch_power", True)
+            self.generation += 1
+
+    def release(self) -> None:
+        """For `Fabric.close`, which has freed the C side."""
+        self._device.close()
+        self._ring()
+        for sock in self._sockets:
+            sock.close()
+
+    def counters(self) -> SwitchCounters:
+        return SwitchCounters(*self._device.read(len(fields(SwitchCounters)), "switch_counters"))
+
+    # Cabling
+
+    def connect(self, port: int, other: Switch, other_port: int) -> None:
+        """For `Fabric.link`."""
+        if other is self and port == other_port:
+            raise BadArgumentError(f"switch {self.name}: port {port} cannot be linked to itself")
+        self._check_free(port)
+        other._check_free(other_port)
+        self._device.call_even_if_failed("port_link", port, other._device.handle, other_port)
+        self._attached.add(port)
+        other._attached.add(other_port)
+
+    def attach_udp(
+        self, port: int, bind: Address, host_address: str, gateway: Address, peer: Address | None = None
+    ) -> Address:
+        """Let ordinary UDP sockets be the host on a port. Returns the address bound; port 0 picks one.
+
+        A datagram from real port P enters as a frame from `host_address`:P to `gateway`. The payload of a
+        UDP frame that leaves goes to `peer`, or else to whoever last sent from its destination port.
+        Raises SetupError if `bind` is in use.
+        """
+        host = sockets.ipv4(host_address)
+        target = (sockets.ipv4(gateway[0]), sockets.udp_port(gateway[1]))
+        fixed = (sockets.resolve(peer[0]), sockets.udp_port(peer[1])) if peer else (0, 0)
+        with self._device.lock:
+            self._check_attachable(port)
+            sock = sockets.open_udp(bind)
+            self._attach(port, sock, "port_attach_udp", host, *target, *fixed)
+            address, number = sock.getsockname()
+            return address, number
+
+    def attach_veth(self, port: int, ifname: str) -> None:
+        """Exchange raw frames with a network interface. Needs Linux and CAP_NET_RAW."""
+        with self._device.lock:
+            self._check_attachable(port)
+            self._attach(port, sockets.open_raw(ifname), "port_attach_raw")
+
+    def _attach(self, port: int, sock: socket.socket, function: str, *arguments: int) -> None:
+        try:
+            self._device.check(self._device.call_even_if_failed(function, port, sock.fileno(), *arguments))
+        except BaseException:
+            sock.close()
+            raise
+        self._sockets.append(sock)
+        self._attached.add(port)
+
+    def set_link(self, port: int, up: bool) -> None:
+        """Plug or pull the cable. Both ends of an in-memory link see it."""
+        self._device.call_even_if_failed("port_set_cable", self._port(port), up)
+
+    # Ports
+
+    def enable_port(self, port: int, enabled: bool = True) -> None:
+        """Only an enabled port passes traffic. Recirculation ports need no enabling."""
+        self._device.call("port_enable", self._port(port), enabled)
+
+    def port_up(self, port: int) -> bool:
+        """Enabled, with its cable in, and the far end of an in-memory link enabled and powered."""
+        return bool(self._device.call("port_is_up", self._port(port)))
+
+    def port_counters(self, port: int) -> PortCounters:
+        return PortCounters(*self._device.read(len(fields(PortCounters)), "port_counters", self._port(port)))
+
+    def clear_port_counters(self, port: int) -> None:
+        self._device.call("port_clear_counters", self._port(port))
+
+    def inject(self, port: int, frame: bytes) -> None:
+        """Receive one frame, without FCS, and carry it through the fabric before returning."""
+        self.inject_many(port, [frame])
+
+    def inject_many(self, port: int, frames: Sequence[bytes]) -> None:
+        """As `inject`, for many frames in one call."""
+        lengths = [len(frame) for frame in frames]
+        self._device.call_even_if_failed(
+            "port_inject", self._port(port), b"".join(frames), lengths, len(frames)
+        )
+
+    # Queues
+
+    def shape_queue(self, port: int, qid: int, shaper: Shaper | None) -> None:
+        """Limit the rate of one egress queue. None lifts the limit."""
+        self._shape(port, self._queue(qid), shaper)
+
+    def shape_port(self, port: int, shaper: Shaper | None) -> None:
+        """Limit the rate of a port. Its queues then take turns."""
+        self._shape(port, _WHOLE_PORT, shaper)
+
+    def _shape(self, port: int, qid: int, shaper: Shaper | None) -> None:
+        settings: tuple[bool, bool, float, float] = (False, False, 0, 0)
+        if shaper is not None:
+            if not (0 <= shaper.rate < math.inf and shaper.burst >= 0 and shaper.unit in ("pps", "kbps")):
+                raise BadArgumentError(f"switch {self.name}: cannot shape port {port} to {shaper}")
+            by_bytes = shaper.unit == "kbps"
+            settings = (True, by_bytes, shaper.rate * (125 if by_bytes else 1), shaper.burst)
+        self._device.check(self._device.call("queue_shape", self._port(port), qid, *settings))
+
+    def limit_queue(self, port: int, qid: int, frames: int = DEFAULT_QUEUE_LIMIT) -> None:
+        """How many frames may wait in a queue. The next is dropped and counted."""
+        if not 0 <= frames <= 1 << 20:
+            raise BadArgumentError(f"switch {self.name}: a queue holds 0 to {1 << 20} frames, not {frames}")
+        self._device.check(self._device.call("queue_limit", self._port(port), self._queue(qid), frames))
+
+    def queue_counters(self, port: int, qid: int) -> QueueCounters:
+        count = len(fields(QueueCounters))
+        return QueueCounters(*self._device.read(count, "queue_counters", self._port(port), self._queue(qid)))
+
+    def clear_queue_counters(self, port: int, qid: int) -> None:
+        self._device.call("queue_clear_counters", self._port(port), self._queue(qid))
+
+    # Digests
+
+    def listen_digests(self, listening: bool = True) -> None:
+        """Digests are lost unless someone listens. Ceasing to listen also wakes `wait_digests`."""
+        with self._device.lock:
+            self._device.call("digests_listen", listening)
+            self._listening = listening
+            self._ring()
+
+    def wait_digests(self, timeout: float | None = 0) -> list[Digest]:
+        """The digests that wait, blocking up to `timeout` seconds (None: for ever) for the first.
+
+        Returns nothing at once while no one listens. Raises SwitchDownError as soon as the switch fails.
+        Meant for one thread at a time.
+        """
+        deadline = None if timeout is None else time.monotonic() + timeout
+        generation = self.generation
+        while True:
+            with self._device.lock:
+                if generation != self.generation:
+                    raise SwitchDownError(f"switch {self.name} was restarted")
+                with contextlib.suppress(BlockingIOError):
+                    os.read(self._bell, 4096)
+                records = self._device.take_digests()
+                listening = self._listening
+            left = None if deadline is None else deadline - time.monotonic()
+            if records or not listening or (left is not None and left <= 0):
+                return [self._digest(record) for record in records]
+            poll = select.poll()
+            poll.register(self._bell, select.POLLIN)
+            poll.poll(None if left is None else left * 1000)
+
+    def _digest(self, record: bytes) -> Digest:
+        layout = self.program.layout.digests[record[0]]
+        values, offset = {}, 1
+        for field in layout.fields:
+            end = offset + (field.width + 7) // 8
+            values[field.name] = int.from_bytes(record[offset:end], "big")
+            offset = end
+        return Digest(layout.name, values)
+
+    def _ring(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._ringer, b"!")
+
+    # Checks
+
+    def _port(self, port: int) -> int:
+        if not self.chip.is_port(port, self.pipes):
+            raise BadArgumentError(f"switch {self.name} has {self.pipes} pipes and no dev_port {port}")
+        return port
+
+    def _queue(self, qid: int) -> int:
+        if not 0 <= qid < self.chip.queues:
+            raise BadArgumentError(f"a port of a {self.chip.name} has no queue {qid}")
+        return qid
+
+    def _check_free(self, port: int) -> None:
+        if self._port(port) in self._attached:
+            use = "recirculates" if port in self._recirculating else "is already attached"
+            raise BadArgumentError(f"switch {self.name}: port {port} {use}")
+
+    def _check_attachable(self, port: int) -> None:
+        if self._virtual_time:
+            raise BadArgumentError("a fabric in virtual time has no sockets: use inject and collect")
+        self._check_free(port)
