@@ -1,1 +1,30 @@
-"""DistCache: hot keys of a key-value store, cached in the switches."""
+"""DistCache: hot keys of a key-value store, cached in the switches.
+
+These names are the public Python interface; docs/client.md describes them.
+"""
+
+from distcache.clients.asynchronous import AsyncClient
+from distcache.clients.blocking import Client
+from distcache.clients.lanes import Stats
+from distcache.core.errors import (
+    ConfigError,
+    DistCacheError,
+    InvalidRequestError,
+    OutcomeUnknownError,
+    RequestTimeoutError,
+    StoreError,
+    UnavailableError,
+)
+
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "ConfigError",
+    "DistCacheError",
+    "InvalidRequestError",
+    "OutcomeUnknownError",
+    "RequestTimeoutError",
+    "Stats",
+    "StoreError",
+    "UnavailableError",
+]

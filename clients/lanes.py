@@ -1,0 +1,138 @@
+"""The sockets of a client. A call has one lane to itself, so calls need no lock and no reader thread."""
+
+from __future__ import annotations
+
+import errno
+import os
+import socket
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.core import wire
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, InvalidRequestError, UnavailableError
+from distcache.core.wire import Copy, Op
+
+MAX_TIMEOUT = wire.WRITE_MEMORY / 2
+RECEIVE_BUFFER = 1 << 20
+# Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
+_NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Who answered this client's reads, and how many datagrams it had to send again."""
+
+    spine_hits: int
+    leaf_hits: int
+    server_reads: int
+    resends: int
+
+
+def reads(keys: Iterable[str | bytes]) -> list[Request]:
+    if isinstance(keys, str | bytes):
+        raise InvalidRequestError("mget takes a list of keys; use get for a single one")
+    return [Request.checked(Op.GET, key) for key in keys]
+
+
+class Lane:
+    """A connected socket that never blocks, and the identity that its requests carry."""
+
+    def __init__(self, service: Address) -> None:
+        self.identity = Identity()
+        self._service = service
+        try:
+            self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        except OSError as error:
+            raise UnavailableError(f"cannot open a socket: {error.strerror}") from None
+        try:
+            self.socket.setblocking(False)
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+            if sys.platform == "linux":
+                self.socket.setsockopt(*_NEVER_FRAGMENT)
+            self.socket.connect(service)
+        except OSError as error:
+            self.socket.close()
+            raise UnavailableError(f"cannot reach {service}: {error.strerror}; check the address") from None
+
+    def transmit(self, exchange: Exchange, now: float) -> None:
+        for datagram in exchange.poll(now):
+            try:
+                self.socket.send(datagram)
+            except OSError as error:
+                if error.errno == errno.EMSGSIZE:
+                    raise InvalidRequestError(
+                        f"a datagram of {len(datagram)} bytes exceeds the MTU of the path to {self._service}; "
+                        "enable jumbo frames or split the value"
+                    ) from None
+                self._report(exchange, error)
+
+    def drain(self, exchange: Exchange) -> None:
+        while not exchange.finished:
+            try:
+                datagram = self.socket.recv(wire.MAX_DATAGRAM + 1)
+            except BlockingIOError:
+                return None
+            except OSError as error:
+                return self._report(exchange, error)
+            exchange.receive(datagram)
+
+    def _report(self, exchange: Exchange, error: OSError) -> None:
+        if isinstance(error, ConnectionRefusedError):
+            exchange.unreachable(f"nothing listens at {self._service} (is the lab up?)")
+        else:
+            exchange.unreachable(f"cannot reach {self._service}: {error.strerror}")
+
+
+class Lanes:
+    def __init__(self, address: str, timeout: float, resend_after: float) -> None:
+        if not 0 < timeout <= MAX_TIMEOUT:
+            raise ConfigError(
+                f"the timeout is {timeout}; it must be above 0 and at most {MAX_TIMEOUT:g} seconds"
+            )
+        if not resend_after > 0:
+            raise ConfigError(f"resend_after is {resend_after}; it must be above 0 seconds")
+        self._service = Address.parse(address)
+        self._timing = (timeout, resend_after)
+        self._idle: dict[int, list[Lane]] = {}
+        self._identities: list[Identity] = []
+        self._closed = False
+
+    @contextmanager
+    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[Lane, Exchange]]:
+        if self._closed:
+            raise UnavailableError("this client is closed; make a new one")
+        # By process: a forked child must share neither a socket nor an identity with its parent.
+        idle = self._idle.setdefault(os.getpid(), [])
+        try:
+            lane = idle.pop()
+        except IndexError:
+            lane = Lane(self._service)
+            self._identities.append(lane.identity)
+        try:
+            yield lane, Exchange(lane.identity, requests, str(self._service), *self._timing)
+        except BaseException:
+            # An error left on the socket would be taken for the next call's.
+            lane.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            raise
+        finally:
+            idle.append(lane)
+            if self._closed:
+                self.close()
+
+    def stats(self) -> Stats:
+        def total(kind: int | str) -> int:
+            return sum(identity.tally[kind] for identity in self._identities)
+
+        return Stats(total(Copy.SPINE), total(Copy.LEAF), total(Copy.SERVER), total("resends"))
+
+    def close(self) -> None:
+        """A lane that is in use closes when its call ends."""
+        self._closed = True
+        for idle in list(self._idle.values()):
+            with suppress(IndexError):
+                while True:
+                    idle.pop().socket.close()

@@ -1,0 +1,1 @@
+"""The controller: it decides who owns which bucket, and tells the agents and shims."""

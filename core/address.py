@@ -1,0 +1,37 @@
+"""HOST:PORT, as users write it."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+from typing import NamedTuple
+
+from distcache.core.errors import ConfigError, SetupError
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Address:
+        match = re.fullmatch(r"([A-Za-z0-9_][A-Za-z0-9._-]*):([0-9]{1,5})", text.strip())
+        if not match or not 0 < int(match[2]) < 65536:
+            raise ConfigError(f"{text!r} is not an address; write HOST:PORT, such as 127.0.0.1:7890")
+        return cls(match[1], int(match[2]))
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+def cannot_listen(address: Address, error: OSError) -> SetupError:
+    reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+    return SetupError(f"cannot listen on {address}: {reason.lower()}; free that port or choose another")

@@ -1,0 +1,115 @@
+"""What the daemons share: flags, logging, signals, and tasks that have an owner."""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, DistCacheError
+
+
+def add_listen_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="where to serve Thrift")
+    parser.add_argument(
+        "--insecure", action="store_true", help="allow Thrift, which has no TLS, off loopback"
+    )
+
+
+def listen_address(flags: argparse.Namespace) -> Address:
+    address = Address.parse(flags.listen)
+    if not address.is_loopback and not flags.insecure:
+        raise ConfigError(
+            f"whoever reaches {address} could reconfigure this daemon; "
+            "listen on loopback, or pass --insecure on a network that you trust"
+        )
+    return address
+
+
+def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
+    """Run a daemon until SIGINT or SIGTERM. Our own errors end it with one line."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+
+    async def until_signalled() -> None:
+        task = asyncio.create_task(main(), name="main")
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    try:
+        asyncio.run(until_signalled())
+    except DistCacheError as error:
+        sys.exit(f"error: {error}")
+    sys.exit(0)
+
+
+async def wait(event: asyncio.Event, seconds: float | None) -> None:
+    """Until the event is set or the time is up. Leaves the event clear."""
+    timer = None if seconds is None else asyncio.get_running_loop().call_later(seconds, event.set)
+    try:
+        await event.wait()
+    finally:
+        event.clear()
+        if timer is not None:
+            timer.cancel()
+
+
+class Tasks:
+    """Owns named tasks: the first to fail fails `watch`, and leaving the block ends them all."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._failure: BaseException | None = None
+        self._failed = asyncio.Event()
+
+    def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work, name=name)
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and task.exception() is not None and self._failure is None:
+            self._failure = task.exception()
+            self._failed.set()
+
+    async def watch(self) -> NoReturn:
+        await self._failed.wait()
+        assert self._failure is not None
+        raise self._failure
+
+    async def __aenter__(self) -> Tasks:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # Before Python 3.12, wait_for can swallow a cancellation: so repeat it.
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=0.1)
+
+
+class Complaints:
+    """Logs a problem when it appears, changes or goes, and not on every retry."""
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+        self.problem = ""
+
+    def note(self, problem: object) -> None:
+        if str(problem) != self.problem:
+            self.problem = str(problem)
+            logging.log(
+                logging.WARNING if self.problem else logging.INFO,
+                "%s: %s",
+                self._subject,
+                self.problem or "ok",
+            )

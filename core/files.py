@@ -1,0 +1,72 @@
+"""Reading the text that users write, and writing state so that a crash leaves it whole."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from distcache.core.errors import ConfigError, SetupError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def decode_text(data: bytes, path: Path) -> str:
+    """UTF-8, or what a byte-order mark declares, with every kind of line end turned into a newline."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        name = encoding.removesuffix("-sig").upper()
+        raise ConfigError(f"{path}:{line}: this is not {name} text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise ConfigError(
+            f"{path}: holds NUL bytes, so it is binary or UTF-16 with no byte-order mark; save it as UTF-8"
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def save_state(path: Path, version: int, state: dict[str, Any]) -> None:
+    draft = path.with_name(path.name + ".new")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("w", encoding="utf-8") as file:
+            json.dump({"version": version, **state}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise SetupError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def load_state(path: Path, version: int) -> dict[str, Any] | None:
+    """What `save_state` wrote, or None if there is no such file."""
+    if not path.exists():
+        return None
+    try:
+        state: dict[str, Any] = json.loads(read_bytes(path))
+        found = state.pop("version")
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise damaged(path) from None
+    if found != version:
+        raise ConfigError(f"{path}: has format {found!r} and this release reads {version}; upgrade DistCache")
+    return state
+
+
+def damaged(path: Path) -> ConfigError:
+    return ConfigError(f"{path}: is damaged; restore it from a backup")

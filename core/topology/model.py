@@ -1,0 +1,90 @@
+"""A topology that has been checked, with every default filled in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Switch:
+    name: str
+    program: str
+    chip: str
+    capacity: float
+    mac: str
+    agent: str | None
+
+    @property
+    def caches(self) -> bool:
+        return self.program != "client_leaf"
+
+
+@dataclass(frozen=True)
+class Host:
+    """A server or a client, on one port of a leaf."""
+
+    name: str
+    leaf: str
+    port: str
+    speed: str
+    fec: str
+    address: str
+    mac: str
+    shim: str | None
+
+
+@dataclass(frozen=True)
+class Cable:
+    leaf: str
+    port: str
+    spine: str
+    spine_port: str
+    speed: str
+    fec: str
+
+
+@dataclass(frozen=True)
+class Topology:
+    service: str
+    cache_size: int
+    cache_slots: int
+    hot_threshold: int
+    spines: tuple[Switch, ...]
+    leaves: tuple[Switch, ...]
+    cables: tuple[Cable, ...]
+    servers: tuple[Host, ...]
+    clients: tuple[Host, ...]
+
+    @property
+    def switches(self) -> tuple[Switch, ...]:
+        return self.spines + self.leaves
+
+    def document(self) -> dict[str, Any]:
+        """The content of a file that spells this topology out in full."""
+
+        def fields(item: object, *without: str) -> dict[str, Any]:
+            return {
+                name: value for name, value in vars(item).items() if name not in without and value is not None
+            }
+
+        def on(leaf: Switch, items: tuple[Host | Cable, ...]) -> list[dict[str, Any]]:
+            return [fields(item, "leaf") for item in items if item.leaf == leaf.name]
+
+        return {
+            "version": 1,
+            "service": self.service,
+            "cache_size": self.cache_size,
+            "cache_slots": self.cache_slots,
+            "hot_threshold": self.hot_threshold,
+            "spines": [fields(spine, "program") for spine in self.spines],
+            "leaves": [
+                {
+                    **fields(leaf, "program"),
+                    "uplinks": on(leaf, self.cables),
+                    "servers": on(leaf, self.servers),
+                    "clients": on(leaf, self.clients),
+                }
+                for leaf in self.leaves
+            ],
+        }

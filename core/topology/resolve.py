@@ -1,0 +1,194 @@
+"""Fills in a topology's defaults, and finds the mistakes that involve more than one value."""
+
+from __future__ import annotations
+
+import hashlib
+import ipaddress
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from distcache.core.keys import BUCKETS
+from distcache.core.topology.model import Cable, Host, Switch, Topology
+from distcache.core.topology.spec import (
+    MAX_NODES,
+    ClientSpec,
+    LeafSpec,
+    ServerSpec,
+    SwitchSpec,
+    TopologySpec,
+    UplinkSpec,
+)
+
+Location = tuple[str | int, ...]
+# The size of the routing table in p4_16/include/sizes.p4.
+MAX_HOSTS = 8192
+_PORTS = tuple(f"{connector}/{lane}" for connector in range(1, 65) for lane in range(4))
+_ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
+
+
+class Mistake(NamedTuple):
+    location: Location
+    message: str
+
+
+def resolve(spec: TopologySpec) -> tuple[Topology, list[Mistake]]:
+    """The topology is only meaningful if there are no mistakes."""
+    resolver = _Resolver(spec)
+    return resolver.topology(), resolver.mistakes
+
+
+def _mac(name: str) -> str:
+    return (b"\x02" + hashlib.blake2b(name.encode(), digest_size=5).digest()).hex(":")
+
+
+class _Resolver:
+    def __init__(self, spec: TopologySpec) -> None:
+        self.mistakes: list[Mistake] = []
+        self._spec = spec
+        self._owners: dict[tuple[str, str], str] = {("address", spec.service): "the service"}
+        # Defaults are handed out in a second pass, so that they avoid what the file itself names.
+        self._defaults: list[Callable[[], None]] = []
+        self._pools: dict[str, Iterator[str]] = {"address": map(str, _ADDRESSES.hosts())}
+
+    def topology(self) -> Topology:
+        spec = self._spec
+        for index, spine in enumerate(spec.spines):
+            self._switch(("spines", index), spine, f"spine{index + 1}")
+        for index, leaf in enumerate(spec.leaves):
+            self._leaf(("leaves", index), leaf, f"leaf{index + 1}")
+        for assign in self._defaults:
+            assign()
+        topology = Topology(
+            service=spec.service,
+            cache_size=spec.cache_size,
+            cache_slots=spec.cache_slots,
+            hot_threshold=spec.hot_threshold,
+            spines=tuple(_built_switch(spine, "spine") for spine in spec.spines),
+            leaves=tuple(_built_switch(leaf, _program(leaf)) for leaf in spec.leaves),
+            cables=tuple(_built_cable(leaf, uplink) for leaf in spec.leaves for uplink in leaf.uplinks or ()),
+            servers=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.servers),
+            clients=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.clients),
+        )
+        self._check_sizes(topology)
+        return topology
+
+    def _wrong(self, location: Location, message: str) -> None:
+        self.mistakes.append(Mistake(location, message))
+
+    def _claim(self, location: Location, kind: str, value: str | None, owner: str) -> None:
+        if value is None:
+            return
+        key = (kind, value.lower())
+        if key in self._owners:
+            self._wrong(location, f"{value} is already the {kind} of {self._owners[key]}; choose another")
+        self._owners.setdefault(key, owner)
+
+    def _claim_or_default(self, location: Location, item: object, field: str, kind: str, owner: str) -> None:
+        def assign() -> None:
+            pool = self._pools.setdefault(kind, iter(_PORTS))
+            value = next((value for value in pool if (kind, value) not in self._owners), None)
+            if value is None:
+                self._wrong(location, f"no {kind} is left for {owner}; spread the hosts over more switches")
+            setattr(item, field, value)
+
+        if getattr(item, field) is None:
+            self._defaults.append(assign)
+        else:
+            self._claim((*location, field), kind, getattr(item, field), owner)
+
+    def _switch(self, location: Location, switch: SwitchSpec, default_name: str) -> str:
+        switch.name = switch.name or default_name
+        self._claim((*location, "name"), "name", switch.name, "a switch")
+        self._claim((*location, "agent"), "endpoint", switch.agent, switch.name)
+        return switch.name
+
+    def _leaf(self, location: Location, leaf: LeafSpec, default_name: str) -> None:
+        name = self._switch(location, leaf, default_name)
+        if not leaf.servers and not leaf.clients:
+            self._wrong(location, f"{name} has no hosts; give it servers, clients or both")
+        self._uplinks(location, leaf, name)
+        for index, server in enumerate(leaf.servers):
+            server.name = server.name or f"{name}-s{index + 1}"
+            self._host((*location, "servers", index), server, server.name, name)
+            self._claim((*location, "servers", index, "shim"), "endpoint", server.shim, server.name)
+        for index, client in enumerate(leaf.clients):
+            client.name = client.name or f"{name}-c{index + 1}"
+            self._host((*location, "clients", index), client, client.name, name)
+
+    def _host(self, location: Location, host: ClientSpec, name: str, leaf: str) -> None:
+        self._claim((*location, "name"), "name", name, "a host")
+        self._claim_or_default(location, host, "port", f"port on {leaf}", name)
+        self._claim_or_default(location, host, "address", "address", name)
+
+    def _uplinks(self, location: Location, leaf: LeafSpec, name: str) -> None:
+        spines = [str(spine.name) for spine in self._spec.spines]
+        if leaf.uplinks is None:
+            leaf.uplinks = [UplinkSpec(spine=spine) for spine in dict.fromkeys(spines)]
+        reached: set[str] = set()
+        for index, uplink in enumerate(leaf.uplinks):
+            here = (*location, "uplinks", index)
+            if uplink.spine not in spines:
+                self._wrong(
+                    (*here, "spine"), f"there is no spine {uplink.spine}; the spines are {', '.join(spines)}"
+                )
+            elif uplink.spine in reached:
+                self._wrong((*here, "spine"), f"{name} already has a cable to {uplink.spine}; keep one")
+            reached.add(uplink.spine)
+            self._claim_or_default(here, uplink, "port", f"port on {name}", f"the cable to {uplink.spine}")
+            self._claim_or_default(
+                here, uplink, "spine_port", f"port on {uplink.spine}", f"the cable to {name}"
+            )
+        if missing := [spine for spine in spines if spine not in reached]:
+            self._wrong(
+                (*location, "uplinks"),
+                f"{name} has no path to {', '.join(missing)}; cable every leaf to every spine",
+            )
+
+    def _check_sizes(self, topology: Topology) -> None:
+        for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):
+            if not hosts:
+                self._wrong(("leaves",), f"no leaf has {kind}; add `{kind}: 1` to one")
+        for kind, count, limit in (
+            ("servers", len(topology.servers), BUCKETS),
+            ("hosts", len(topology.servers + topology.clients), MAX_HOSTS),
+            ("storage leaves", sum(leaf.caches for leaf in topology.leaves), MAX_NODES),
+        ):
+            if count > limit:
+                self._wrong(("leaves",), f"there are {count} {kind} and the limit is {limit}")
+        if topology.cache_size > topology.cache_slots:
+            self._wrong(
+                ("cache_size",),
+                f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
+            )
+
+
+def _program(leaf: LeafSpec) -> str:
+    if leaf.servers and leaf.clients:
+        return "leaf"
+    return "storage_leaf" if leaf.servers else "client_leaf"
+
+
+def _built_switch(switch: SwitchSpec, program: str) -> Switch:
+    name = str(switch.name)
+    return Switch(name, program, switch.chip, switch.capacity, switch.mac or _mac(name), switch.agent)
+
+
+def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:
+    return Cable(
+        str(leaf.name), str(uplink.port), uplink.spine, str(uplink.spine_port), uplink.speed, uplink.fec
+    )
+
+
+def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
+    name = str(host.name)
+    shim = host.shim if isinstance(host, ServerSpec) else None
+    return Host(
+        name,
+        str(leaf.name),
+        str(host.port),
+        host.speed,
+        host.fec,
+        str(host.address),
+        host.mac or _mac(name),
+        shim,
+    )
