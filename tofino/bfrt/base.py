@@ -1,0 +1,185 @@
+"""What every driver does alike: checking, batching, and choosing the request that each table accepts."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from distcache.tofino.bfrt.inbox import Inbox
+from distcache.tofino.bfrt.schema import COUNTER_BYTES, COUNTER_PACKETS, Schema, Table
+from distcache.tofino.bfrt.status import RefusedError, invalid, not_found
+from distcache.tofino.bfrt.values import check_data, check_key
+from distcache.tofino.driver import ALL_PIPES, BatchError, Code, Digest, Entry, Failure, Key, Op, Update
+
+# Items in one call. This keeps a request far below gRPC's 4 MiB, and a deadline meaningful.
+BATCH = 1024
+
+# The data plane changes these. bf_switchd's own copy of the others is current, and some refuse `from_hw`.
+_CHANGING_TYPES = ("Register", "Counter", "PortStat")
+_SYNCS = ("Sync", "SyncCounters", "SyncRegisters")
+
+
+class Write(NamedTuple):
+    """An update that the schema accepts, and its place in the caller's batch."""
+
+    position: int
+    op: Op
+    table: Table
+    entry: Entry
+
+    @property
+    def sets_counters(self) -> bool:
+        """A MODIFY ignores the values of direct counters unless it also says `reset_stats`."""
+        return self.op is Op.MODIFY and (
+            COUNTER_PACKETS in self.entry.data or COUNTER_BYTES in self.entry.data
+        )
+
+
+class BaseDriver(ABC):
+    """A Driver, less its transport. Each abstract method is one call, and raises BatchError for its items."""
+
+    def __init__(self, program: str, schema: Schema, inbox: Inbox) -> None:
+        self._program = program
+        self._schema = schema
+        self._inbox = inbox
+
+    @abstractmethod
+    def _write(self, writes: Sequence[Write], pipe: int) -> None: ...
+
+    @abstractmethod
+    def _read(self, table: Table, keys: Sequence[Key] | None, pipe: int, from_hw: bool) -> list[Entry]: ...
+
+    @abstractmethod
+    def _read_default(self, table: Table, from_hw: bool) -> list[Entry]: ...
+
+    @abstractmethod
+    def _sync(self, table: Table, operation: str) -> None: ...
+
+    @abstractmethod
+    def _clear(self, table: Table) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @property
+    def program(self) -> str:
+        return self._program
+
+    def tables(self) -> Mapping[str, int]:
+        return {table.name: table.size for table in self._schema.tables}
+
+    def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
+        self._inbox.check()
+        failures: dict[int, Failure] = {}
+        writes = []
+        for position, update in enumerate(updates):
+            try:
+                writes.append(self._prepare(position, update))
+            except RefusedError as error:
+                failures[position] = error.failure
+        for two_steps, run in groupby(writes, _needs_two_steps):
+            send = self._upsert if two_steps else self._send
+            failures |= send(list(run), pipe)
+        if failures:
+            raise BatchError(dict(sorted(failures.items())))
+
+    def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
+        found = self._table(table)
+        if keys is None:
+            # One transfer of the whole table, where `from_hw` would fetch its entries one by one.
+            syncs = _syncs(found)
+            for operation in syncs:
+                self._sync(found, operation)
+            return self._read(found, None, pipe, _changes(found) and not syncs)
+        failures: dict[int, Failure] = {}
+        checked: dict[int, Key] = {}
+        for position, key in enumerate(keys):
+            try:
+                checked[position] = check_key(found, key)
+            except RefusedError as error:
+                failures[position] = error.failure
+        entries = []
+        positions = list(checked)
+        for batch in _batches(len(positions)):
+            asked = positions[batch]
+            try:
+                entries += self._read(found, [checked[position] for position in asked], pipe, _changes(found))
+            except BatchError as error:
+                failures |= {asked[item]: failure for item, failure in error.failures.items()}
+        if failures:
+            raise BatchError(dict(sorted(failures.items())))
+        return entries
+
+    def read_default(self, table: str) -> Entry:
+        found = self._table(table)
+        entries = self._read_default(found, _changes(found))
+        if not entries:
+            raise not_found(f"{table} has no default entry")
+        return entries[0]
+
+    def clear(self, table: str) -> None:
+        self._clear(self._table(table))
+
+    def digests(self, timeout: float) -> list[Digest]:
+        return self._inbox.take(timeout)
+
+    def _table(self, name: str) -> Table:
+        self._inbox.check()
+        return self._schema.tables.named(name)
+
+    def _prepare(self, position: int, update: Update) -> Write:
+        table, op, entry = self._schema.tables.named(update.table), update.op, update.entry
+        if op is Op.SET_DEFAULT and entry.key:
+            raise invalid(f"the default entry of {table.name} has no key")
+        key = {} if op is Op.SET_DEFAULT else check_key(table, entry.key)
+        if op is Op.DELETE:
+            return Write(position, op, table, Entry(key))
+        if op is Op.UPSERT and _has_every_entry(table):
+            op = Op.MODIFY
+        return Write(
+            position, op, table, Entry(key, check_data(table, entry.action, entry.data), entry.action)
+        )
+
+    def _send(self, writes: Sequence[Write], pipe: int) -> dict[int, Failure]:
+        failures: dict[int, Failure] = {}
+        for batch in _batches(len(writes)):
+            sent = writes[batch]
+            try:
+                self._write(sent, pipe)
+            except BatchError as error:
+                failures |= {sent[item].position: failure for item, failure in error.failures.items()}
+        return failures
+
+    def _upsert(self, writes: Sequence[Write], pipe: int) -> dict[int, Failure]:
+        failures = self._send([write._replace(op=Op.INSERT) for write in writes], pipe)
+        present = {position for position, failure in failures.items() if failure.code is Code.ALREADY_EXISTS}
+        again = [write._replace(op=Op.MODIFY) for write in writes if write.position in present]
+        return {at: failure for at, failure in failures.items() if at not in present} | self._send(
+            again, pipe
+        )
+
+
+def _batches(count: int) -> Iterator[slice]:
+    return (slice(start, start + BATCH) for start in range(0, count, BATCH))
+
+
+def _has_every_entry(table: Table) -> bool:
+    """Arrays, queues and the like: they take MODIFY, and refuse INSERT_OR_MODIFY."""
+    return table.type in ("Register", "Counter", "Meter", "Lpf", "Wred") or table.type.startswith(
+        ("Tm", "Pktgen")
+    )
+
+
+def _needs_two_steps(write: Write) -> bool:
+    """Port metadata has entries that come and go, yet no INSERT_OR_MODIFY."""
+    return write.op is Op.UPSERT and write.table.type == "PortMetadata"
+
+
+def _syncs(table: Table) -> list[str]:
+    return [operation for operation in table.operations if operation in _SYNCS]
+
+
+def _changes(table: Table) -> bool:
+    return table.type in _CHANGING_TYPES or bool(_syncs(table))

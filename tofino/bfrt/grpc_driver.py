@@ -1,0 +1,160 @@
+"""Our own driver, which needs only grpcio and protobuf."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from distcache.tofino.bfrt import codec, messages
+from distcache.tofino.bfrt.base import BaseDriver, Write
+from distcache.tofino.bfrt.link import Link
+from distcache.tofino.bfrt.messages import Message, UpdateType
+from distcache.tofino.bfrt.schema import Table
+from distcache.tofino.driver import ALL_PIPES, Entry, Key, Op
+
+_UPDATE_TYPES = {
+    Op.INSERT: UpdateType.INSERT,
+    Op.MODIFY: UpdateType.MODIFY,
+    Op.UPSERT: UpdateType.INSERT_OR_MODIFY,
+    Op.DELETE: UpdateType.DELETE,
+    Op.SET_DEFAULT: UpdateType.MODIFY,
+}
+
+
+class GrpcDriver(BaseDriver):
+    def __init__(self, address: str, device: int, timeout: float) -> None:
+        self._link = link = Link(address, device, timeout)
+        channel = link.channel
+        self._write_rpc = _method(channel.unary_unary, "Write", messages.WriteResponse)
+        self._read_rpc = _method(channel.unary_stream, "Read", messages.ReadResponse)
+        self._answered = threading.Event()
+        self._closing = threading.Event()
+        stream = _method(channel.stream_stream, "StreamChannel", messages.StreamMessageResponse)
+        self._reader = threading.Thread(
+            target=self._follow, args=(stream(self._requests()),), name=f"bfrt stream {address}", daemon=True
+        )
+        self._reader.start()
+        try:
+            if not self._answered.wait(timeout):
+                raise link.lost("did not answer in time")
+            super().__init__(*link.choose_program(self._get_config()), link.inbox)
+            self._bind()
+        except BaseException:
+            self._hang_up(0)
+            raise
+
+    def close(self) -> None:
+        self._hang_up(self._link.timeout if self._link.is_up() else 0)
+
+    def _hang_up(self, patience: float) -> None:
+        """The switch ends the stream after it has released the binding, so a successor can bind at once."""
+        self._link.lost("was disconnected by close()")
+        self._closing.set()
+        self._reader.join(patience)
+        self._link.channel.close()
+        self._reader.join(self._link.timeout)
+
+    def _requests(self) -> Iterator[Message]:
+        request = messages.StreamMessageRequest(client_id=self._link.client_id)
+        request.subscribe.device_id = self._link.device
+        request.subscribe.notifications.enable_learn_notifications = True
+        yield request
+        self._closing.wait()
+
+    def _follow(self, stream: Iterator[Message]) -> None:
+        try:
+            for answer in self._link.follow(stream, self._on_digest):
+                if answer.subscribe.status.code:
+                    self._link.lost(f"refused the subscription: {answer.subscribe.status.message}")
+                self._answered.set()
+        finally:
+            self._answered.set()
+
+    def _on_digest(self, message: Message) -> None:
+        self._inbox.put(codec.decode_digests(self._schema.digests.with_id(message.digest_id), message))
+
+    def _get_config(self) -> Message:
+        link = self._link
+        get = _method(link.channel.unary_unary, "GetForwardingPipelineConfig", messages.GetConfigResponse)
+        with link.call():
+            return get(
+                messages.GetConfigRequest(device_id=link.device, client_id=link.client_id), link.timeout
+            )
+
+    def _bind(self) -> None:
+        link = self._link
+        request = messages.SetConfigRequest(
+            device_id=link.device, client_id=link.client_id, action=messages.BIND
+        )
+        request.config.add(p4_name=self.program)
+        bind = _method(link.channel.unary_unary, "SetForwardingPipelineConfig", messages.SetConfigResponse)
+        with link.call():
+            bind(request, link.timeout)
+
+    def _request(self, kind: Any, pipe: int = ALL_PIPES) -> Message:
+        # Without `p4_name`, so that a switch that has restarted, and forgotten us, refuses it.
+        request = kind(client_id=self._link.client_id)
+        target = request.target
+        target.device_id, target.pipe_id = self._link.device, pipe
+        target.direction, target.prsr_id = messages.BOTH_DIRECTIONS, messages.ALL_PARSERS
+        return request
+
+    def _write(self, writes: Sequence[Write], pipe: int) -> None:
+        request = self._request(messages.WriteRequest, pipe)
+        for write in writes:
+            out = request.updates.add(type=_UPDATE_TYPES[write.op]).entity.table_entry
+            out.table_id = write.table.id
+            if write.op is Op.SET_DEFAULT:
+                out.is_default_entry = True
+            else:
+                codec.encode_key(write.table, write.entry.key, out.key)
+            if write.op is not Op.DELETE:
+                codec.encode_data(write.table, write.entry.action, write.entry.data, out.data)
+            if write.sets_counters:
+                out.table_flags.reset_stats = True
+        self._call_write(request)
+
+    def _sync(self, table: Table, operation: str) -> None:
+        request = self._request(messages.WriteRequest)
+        out = request.updates.add(type=UpdateType.INSERT).entity.table_operation
+        out.table_id, out.table_operations_type = table.id, operation
+        self._call_write(request)
+
+    def _clear(self, table: Table) -> None:
+        request = self._request(messages.WriteRequest)
+        request.updates.add(type=UpdateType.DELETE).entity.table_entry.table_id = table.id
+        self._call_write(request)
+
+    def _call_write(self, request: Message) -> None:
+        with self._link.call():
+            self._write_rpc(request, self._link.timeout)
+
+    def _read(self, table: Table, keys: Sequence[Key] | None, pipe: int, from_hw: bool) -> list[Entry]:
+        request = self._request(messages.ReadRequest, pipe)
+        for key in [{}] if keys is None else keys:
+            out = request.entities.add().table_entry
+            out.table_id, out.table_flags.from_hw = table.id, from_hw
+            codec.encode_key(table, key, out.key)
+        timeout = self._link.scan_timeout(table) if keys is None else self._link.timeout
+        return self._call_read(table, request, timeout, default=False)
+
+    def _read_default(self, table: Table, from_hw: bool) -> list[Entry]:
+        request = self._request(messages.ReadRequest)
+        out = request.entities.add().table_entry
+        out.table_id, out.is_default_entry, out.table_flags.from_hw = table.id, True, from_hw
+        return self._call_read(table, request, self._link.timeout, default=True)
+
+    def _call_read(self, table: Table, request: Message, timeout: float, *, default: bool) -> list[Entry]:
+        with self._link.call():
+            responses = list(self._read_rpc(request, timeout))
+        found = (entity.table_entry for response in responses for entity in response.entities)
+        return [
+            codec.decode_entry(table, one, was_read=True) for one in found if one.is_default_entry == default
+        ]
+
+
+def _method(arity: Any, name: str, response: Any) -> Any:
+    return arity(
+        f"/{messages.SERVICE}/{name}", lambda request: request.SerializeToString(), response.FromString
+    )

@@ -1,0 +1,129 @@
+"""The gRPC connection under either driver: its options, its deadlines and what its errors mean."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import grpc
+
+from distcache.tofino.bfrt import messages
+from distcache.tofino.bfrt.inbox import Inbox
+from distcache.tofino.bfrt.messages import Message
+from distcache.tofino.bfrt.schema import Schema, Table, parse_schema
+from distcache.tofino.bfrt.status import CODES
+from distcache.tofino.driver import BatchError, Code, DisconnectedError, DriverError, Failure
+
+# There is no keepalive: bf_switchd has gRPC's default policy, which hangs up on a client that pings
+# more than once in five minutes. Deadlines find a silent switch.
+_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.enable_retries", 0),
+    # A new connection must not inherit the back-off of one that failed.
+    ("grpc.use_local_subchannel_pool", 1),
+    # The configuration holds the program's binary, and a whole table comes as one message.
+    ("grpc.max_receive_message_length", -1),
+    # The errors of a batch come in a trailer, whose default limit is 8 KiB.
+    ("grpc.max_metadata_size", 16 << 20),
+)
+
+# Time allowed for each entry of a whole table, on top of the deadline of one call.
+_SECONDS_PER_ENTRY = 0.0005
+
+# With these, the switch refuses a request as a whole and the connection is still good.
+_REFUSALS = (grpc.StatusCode.UNIMPLEMENTED, grpc.StatusCode.RESOURCE_EXHAUSTED)
+
+
+class Link:
+    def __init__(self, address: str, device: int, timeout: float) -> None:
+        self.address = address
+        self.device = device
+        self.timeout = timeout
+        # bf_switchd routes digests by 24 bits of the id. A fresh one cannot clash with a dead predecessor's.
+        self.client_id = random.SystemRandom().randrange(1 << 8, 1 << 24)
+        self.inbox = Inbox()
+        self.channel = grpc.insecure_channel(address, options=_OPTIONS)
+
+    def lost(self, what: str) -> DisconnectedError:
+        """End the connection because the switch `what`, as in "closed the stream"."""
+        return self.inbox.end(f"the switch at {self.address} {what}")
+
+    def is_up(self) -> bool:
+        return not self.inbox.ended
+
+    def scan_timeout(self, table: Table) -> float:
+        return self.timeout + table.size * _SECONDS_PER_ENTRY
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """Turn the failure of one RPC into the driver's errors."""
+        self.inbox.check()
+        try:
+            yield
+        except grpc.RpcError as error:
+            raise self._translate(error) from None
+        except ValueError:
+            self.inbox.check()  # grpcio raises this when another thread has closed the channel.
+            raise
+
+    def follow(self, stream: Iterator[Message], on_digest: Callable[[Message], None]) -> Iterator[Message]:
+        """Read the stream to its end, yielding only the answer to the subscription."""
+        try:
+            for message in stream:
+                update = message.WhichOneof("update")
+                if update == "digest":
+                    on_digest(message.digest)  # No acknowledgement: one would end the stream.
+                elif update == "subscribe":
+                    yield message
+                elif update == "set_forwarding_pipeline_config_response":
+                    self.lost("is loading another pipeline")
+        except grpc.RpcError as error:
+            self.lost(_describe(error))
+        except DriverError as error:
+            self.lost(f"sent a digest that its schema lacks: {error}")
+        finally:
+            self.lost("closed the stream")
+
+    def choose_program(self, config: Message) -> tuple[str, Schema]:
+        """The running program, from a GetForwardingPipelineConfigResponse."""
+        programs = config.config
+        # Without a program, bf_switchd serves its fixed tables under this name.
+        if not programs or programs[0].p4_name == "$SHARED":
+            raise self.lost("runs no P4 program yet")
+        if len(programs) > 1:
+            names = ", ".join(one.p4_name for one in programs)
+            raise DriverError(f"the switch at {self.address} runs several programs ({names}); load only one")
+        return programs[0].p4_name, parse_schema(
+            programs[0].bfruntime_info, config.non_p4_config.bfruntime_info
+        )
+
+    def _translate(self, error: grpc.RpcError) -> DriverError:
+        if error.code() is grpc.StatusCode.UNKNOWN and (failures := _item_failures(error)):
+            return BatchError(failures)
+        if error.code() in _REFUSALS:
+            return DriverError(f"the switch at {self.address} refuses the request: {error.details()}")
+        if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+            return self.lost("did not answer in time")
+        if error.code() is grpc.StatusCode.ALREADY_EXISTS:
+            return self.lost(f"is bound by another client: {error.details()}")
+        return self.lost(_describe(error))
+
+
+def _describe(error: grpc.RpcError) -> str:
+    if error.code() is grpc.StatusCode.UNAVAILABLE:
+        return f"is unreachable or not ready: {error.details()}"
+    return f"failed with {error.code().name}: {error.details()}"
+
+
+def _item_failures(error: grpc.RpcError) -> dict[int, Failure]:
+    """Detail i is about item i. Successes are listed as OK, but only up to the last failure."""
+    failures = {}
+    trailers: Message = error.trailing_metadata() or ()
+    for name, value in trailers:
+        if name == messages.DETAILS_KEY:
+            for position, detail in enumerate(messages.Status.FromString(value).details):
+                item = messages.Error.FromString(detail.value)
+                if item.canonical_code:
+                    failures[position] = Failure(CODES.get(item.canonical_code, Code.OTHER), item.message)
+    return failures
