@@ -1,0 +1,140 @@
+"""Match-action tables and port metadata."""
+
+from __future__ import annotations
+
+from distcache.tofino.bfrt.schema import COUNTER_BYTES, COUNTER_PACKETS, Table
+from distcache.tofino.driver import Data, Entry, Key, Range
+from distcache.tofino.soft.bfrt.behaviour import Behaviour
+from distcache.tofino.soft.errors import EntryExistsError
+from distcache.tofino.soft.switch import Switch
+
+_ZEROS: dict[str, int | Range] = {"Exact": 0, "Range": Range(0, 0)}
+
+
+class PortMetadata(Behaviour):
+    """A match table at its plainest: no actions, no counters, no default entry and no INSERT_OR_MODIFY."""
+
+    def __init__(self, switch: Switch, table: Table) -> None:
+        super().__init__(switch, table)
+        self._entries = switch.table(table.name)
+        self._zero_key = {field.name: _ZEROS[field.match] for field in table.key if field.match in _ZEROS}
+
+    def _whole(self, key: Key) -> Key:
+        """A field that was left out is zero, which in a range is far from "anything"."""
+        return {**self._zero_key, **key}
+
+    def insert(self, entry: Entry, pipe: int) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.add(Entry(self._whole(entry.key), entry.data, entry.action))
+
+    def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.modify(Entry(self._whole(entry.key), entry.data))
+
+    def delete(self, key: Key, pipe: int) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.delete(self._whole(key))
+
+    def clear(self, pipe: int) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.clear()
+
+    def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
+        return self._entries.get(self._whole(key))
+
+    def scan(self, pipe: int, from_hw: bool) -> list[Entry]:
+        return self._entries.entries()
+
+    def usage(self) -> int:
+        return len(self._entries)
+
+
+class MatchTable(PortMetadata):
+    """A read without `from_hw` gives the direct counters as they were last written, fetched or synced."""
+
+    def __init__(self, switch: Switch, table: Table) -> None:
+        super().__init__(switch, table)
+        self._zero_counts = {name: 0 for name in (COUNTER_PACKETS, COUNTER_BYTES) if name in table.data}
+        self._known_counts: dict[tuple[object, ...], Data] = {}  # Those of zero are not kept.
+
+    def insert(self, entry: Entry, pipe: int) -> None:
+        super().insert(entry, pipe)
+        if any(self._counts(entry.data).values()):
+            self.get(entry.key, pipe, from_hw=True)
+
+    def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
+        """Counters change only with `reset_stats`, and only if the data names one, or no field at all."""
+        self._need_all_pipes(pipe)
+        key = self._whole(entry.key)
+        data = {name: value for name, value in entry.data.items() if name not in self._zero_counts}
+        sets_counts = reset_stats and self._zero_counts and (len(data) < len(entry.data) or not entry.data)
+        if sets_counts:
+            self._entries.modify(Entry(key, {**data, **self._counts(entry.data)}, entry.action))
+            self.get(key, pipe, from_hw=True)
+        elif entry.action is None:
+            self._entries.get(key)  # Nothing changes, but the entry must exist.
+        else:
+            self._entries.modify(Entry(key, data, entry.action))
+
+    def upsert(self, entry: Entry, pipe: int) -> None:
+        try:
+            self.insert(entry, pipe)
+        except EntryExistsError:
+            self.modify(entry, pipe, reset_stats=False)
+
+    def delete(self, key: Key, pipe: int) -> None:
+        identity = _identity(super().get(key, pipe, False)) if self._known_counts else None
+        super().delete(key, pipe)
+        if identity is not None:
+            self._known_counts.pop(identity, None)
+
+    def clear(self, pipe: int) -> None:
+        super().clear(pipe)
+        self._known_counts.clear()
+        self.reset_default(pipe)
+
+    def set_default(self, entry: Entry, pipe: int) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.set_default(entry.action, {**self._zero_counts, **entry.data})
+        self.default(from_hw=True)
+
+    def reset_default(self, pipe: int) -> None:
+        self._need_all_pipes(pipe)
+        self._entries.reset_default()
+        self.default(from_hw=True)
+
+    def sync(self, operation: str) -> None:
+        if not self._zero_counts or operation not in ("Sync", "SyncCounters"):
+            raise self._lacks(f"the operation {operation}")
+        self.scan(0, from_hw=True)
+        self.default(from_hw=True)
+
+    def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
+        return self._as_seen(super().get(key, pipe, from_hw), from_hw)
+
+    def scan(self, pipe: int, from_hw: bool) -> list[Entry]:
+        return [self._as_seen(entry, from_hw) for entry in super().scan(pipe, from_hw)]
+
+    def default(self, from_hw: bool) -> Entry:
+        return self._as_seen(self._entries.default(), from_hw)
+
+    def _counts(self, data: Data) -> Data:
+        return {name: data.get(name, 0) for name in self._zero_counts}
+
+    def _as_seen(self, entry: Entry, from_hw: bool) -> Entry:
+        if not self._zero_counts:
+            return entry
+        if not from_hw:
+            counts = self._known_counts.get(_identity(entry), self._zero_counts)
+            return Entry(entry.key, {**entry.data, **counts}, entry.action)
+        counts = self._counts(entry.data)
+        if any(counts.values()):
+            self._known_counts[_identity(entry)] = counts
+        else:
+            self._known_counts.pop(_identity(entry), None)
+        return entry
+
+
+def _identity(entry: Entry) -> tuple[object, ...]:
+    """Of an entry that the switch returned, whose key is whole, masked and in order."""
+    return tuple(entry.key.values())
