@@ -43,10 +43,9 @@ class _Reading:
 
     def run(self) -> list[syntax.Node]:
         parser = _parser().parse_interactive("")
-        last = None
         try:
-            for last in self._classify(self._without_annotations(deque(_parser().lex(self._source.text)))):
-                parser.feed_token(last)
+            for token in self._classify(self._without_annotations(deque(_parser().lex(self._source.text)))):
+                parser.feed_token(token)
             end = Token("$END", "", line=len(self._source.origins))
             declarations: list[syntax.Node] = self._build(parser.feed_token(end))
         except UnexpectedCharacters as error:
@@ -54,7 +53,7 @@ class _Reading:
         except UnexpectedToken as error:
             found = "end of the program" if error.token.type == "$END" else f"`{error.token}`"
             hint = "this is not P4, or not in the subset that the software switch runs"
-            if last is not None and last.type == "NAME" and error.token.type != "$END":
+            if error.token.type == "NAME":
                 hint = f"a type is not declared, or {hint}"
             raise self._where(error.token.line).error(f"unexpected {found}: {hint}") from None
         return declarations
@@ -97,6 +96,8 @@ class _Reading:
             before, after = padded[position - 1], padded[position + 1]
             if token in REFUSED_WORDS and before != "." and token not in types:
                 raise self._where(token.line).unsupported(REFUSED_WORDS[token])
+            if token == "int" and after == "<":
+                raise self._where(token.line).unsupported("signed integers")
             if token == "[" and (is_type(position - 1) or padded[position + 2] == "]"):
                 raise self._where(token.line).unsupported("header stacks")
             if token in ("typedef", "enum", "header", "struct", "parser", "control"):

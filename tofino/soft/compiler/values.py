@@ -128,7 +128,8 @@ class VariableSlice(Variable):
 
     def store(self, code: str) -> str:
         kept = literal(self.whole.type.ones ^ self.type.ones << self.low)
-        return self.whole.store(f"({self.whole.code} & {kept}) | ({self.whole.type.c}){code} << {self.low}")
+        moved = f"({self.whole.type.c})({code}) << {self.low}"
+        return self.whole.store(f"({self.whole.code} & {kept}) | {moved}")
 
     @property
     def root(self) -> str:
