@@ -1,0 +1,125 @@
+"""Both drivers against states of bf_switchd that the software switch is never in."""
+
+import json
+import queue
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import pytest
+
+from distcache.tofino.bfrt import connect, messages
+from distcache.tofino.driver import DisconnectedError, DriverError
+from support.bfrt_bench import PATIENCE, sde_client
+
+EMPTY = json.dumps({"tables": []}).encode()
+CLEARABLE = {"name": "t", "id": 1, "table_type": "Register", "size": 1, "key": [], "data": []}
+ONE_TABLE = json.dumps({"tables": [CLEARABLE | {"attributes": [], "supported_operations": []}]}).encode()
+
+
+class Scripted:
+    """It has the programs that it is told to, sends what is put in `outbox`, and fails every write."""
+
+    def __init__(self):
+        self.programs = {"first": ONE_TABLE}
+        self.write_status = grpc.StatusCode.UNKNOWN
+        self.binds = []
+        self.outbox = queue.Queue()
+        unary = grpc.unary_unary_rpc_method_handler
+        methods = {
+            "StreamChannel": grpc.stream_stream_rpc_method_handler(self.stream),
+            "GetForwardingPipelineConfig": unary(self.get_config),
+            "SetForwardingPipelineConfig": unary(self.bind),
+            "Write": unary(lambda _, context: context.abort(self.write_status, "as scripted")),
+        }
+        handler = grpc.method_handlers_generic_handler(messages.SERVICE, methods)
+        self.server = grpc.server(ThreadPoolExecutor(4), [handler])
+        self.address = f"127.0.0.1:{self.server.add_insecure_port('127.0.0.1:0')}"
+
+    def stream(self, requests, context):
+        next(requests)
+        yield messages.StreamMessageResponse(subscribe={"status": {}}).SerializeToString()
+        for message in iter(self.outbox.get, None):
+            yield message.SerializeToString()
+
+    def get_config(self, request, context):
+        programs = [{"p4_name": name, "bfruntime_info": schema} for name, schema in self.programs.items()]
+        response = messages.GetConfigResponse(config=programs, non_p4_config={"bfruntime_info": EMPTY})
+        return response.SerializeToString()
+
+    def bind(self, request, context):
+        self.binds.append(messages.SetConfigRequest.FromString(request))
+        return b""
+
+
+@pytest.fixture
+def switch():
+    made = Scripted()
+    made.server.start()
+    yield made
+    made.outbox.put(None)
+    made.server.stop(None).wait()
+
+
+@pytest.fixture(params=["grpc", "sde"])
+def dial(request, switch):
+    if request.param == "sde":
+        sde_client()
+    drivers = []
+
+    def dial(**options):
+        drivers.append(connect(switch.address, request.param, **options))
+        return drivers[-1]
+
+    yield dial
+    switch.outbox.put(None)
+    for driver in drivers:
+        driver.close()
+
+
+@pytest.mark.parametrize(
+    ("programs", "error", "words"),
+    [
+        ({"$SHARED": EMPTY}, DisconnectedError, "no P4 program yet"),
+        ({"a": EMPTY, "b": EMPTY}, DriverError, r"several programs \(a, b\)"),
+        ({"a": b"{"}, DriverError, "malformed"),
+    ],
+)
+def test_it_binds_only_to_a_single_sound_program(switch, dial, programs, error, words):
+    switch.programs = programs
+    with pytest.raises(error, match=words):
+        dial()
+    assert switch.binds == []
+
+
+def test_the_bind_names_the_device_and_an_id_of_24_bits(switch, dial):
+    dial(device=1)
+    (bind,) = switch.binds
+    assert (bind.device_id, bind.config[0].p4_name) == (1, "first")
+    assert 0 < bind.client_id < 2**24
+
+
+def test_a_new_pipeline_ends_the_connection(switch, dial):
+    driver = dial()
+    switch.outbox.put(messages.StreamMessageResponse(set_forwarding_pipeline_config_response={}))
+    with pytest.raises(DisconnectedError, match="another pipeline"):
+        driver.digests(PATIENCE)
+
+
+def test_a_stream_that_ends_without_an_error_ends_the_connection(switch, dial):
+    driver = dial()
+    switch.outbox.put(None)
+    with pytest.raises(DisconnectedError, match="closed the stream"):
+        driver.digests(PATIENCE)
+
+
+def test_unknown_without_details_means_that_the_binding_is_gone(dial):
+    with pytest.raises(DisconnectedError, match="UNKNOWN: as scripted"):
+        dial().clear("t")
+
+
+def test_a_request_that_is_refused_whole_leaves_the_connection_good(switch, dial):
+    switch.write_status = grpc.StatusCode.UNIMPLEMENTED
+    driver = dial()
+    with pytest.raises(DriverError, match="refuses the request: as scripted"):
+        driver.clear("t")
+    assert driver.digests(0) == []
