@@ -65,7 +65,7 @@ class Lane:
             except OSError as error:
                 if error.errno == errno.EMSGSIZE:
                     raise InvalidRequestError(
-                        f"a datagram of {len(datagram)} bytes exceeds the MTU of the path to {self._service}; "
+                        f"a datagram of {len(datagram)} bytes exceeds the MTU to {self._service}; "
                         "enable jumbo frames or split the value"
                     ) from None
                 self._report(exchange, error)
@@ -75,9 +75,10 @@ class Lane:
             try:
                 datagram = self.socket.recv(wire.MAX_DATAGRAM + 1)
             except BlockingIOError:
-                return None
+                return
             except OSError as error:
-                return self._report(exchange, error)
+                self._report(exchange, error)
+                return
             exchange.receive(datagram)
 
     def _report(self, exchange: Exchange, error: OSError) -> None:

@@ -19,8 +19,6 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
 RETRY_SECONDS = 0.2
-# Filling a client leaf's bucket tables takes a while over a slow control channel.
-CONFIGURE_SECONDS = 60.0
 
 
 async def serve(topology_file: Path, state_file: Path) -> None:
@@ -45,7 +43,7 @@ async def _keep_configured(order: Order) -> None:
                 if health.epoch == order.config.epoch:
                     complaints.note(health.problem)
                 else:
-                    await peer.call("configure", order.config, deadline=CONFIGURE_SECONDS)
+                    await peer.call("configure", order.config)
                     log.info("%s: configured", order.name)
             except (UnavailableError, RefusedError) as error:
                 complaints.note(error)

@@ -67,7 +67,7 @@ class Tasks:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[None]] = set()
         self._failure: BaseException | None = None
-        self._failed = asyncio.Event()
+        self._stop = asyncio.Event()
 
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name=name)
@@ -77,14 +77,25 @@ class Tasks:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
-        if not task.cancelled() and task.exception() is not None and self._failure is None:
-            self._failure = task.exception()
-            self._failed.set()
+        if not task.cancelled() and (error := task.exception()) is not None:
+            self.fail(error)
 
-    async def watch(self) -> NoReturn:
-        await self._failed.wait()
-        assert self._failure is not None
-        raise self._failure
+    def fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        self._stop.set()
+
+    async def watch(self, until: asyncio.Event | None = None) -> None:
+        """Wait for a failure and raise it, or return once `until` is set."""
+
+        async def relay(event: asyncio.Event) -> None:
+            await event.wait()
+            self._stop.set()
+
+        if until is not None:
+            self.spawn("until", relay(until))
+        await self._stop.wait()
+        if self._failure is not None:
+            raise self._failure
 
     async def __aenter__(self) -> Tasks:
         return self

@@ -46,7 +46,7 @@ class RedisStore:
 
     async def run(self, connected: Callable[[], None], lost: Callable[[str], None]) -> None:
         while True:
-            connection: Any = self._pool.make_connection()  # type: ignore[no-untyped-call,unused-ignore]
+            connection: Any = self._pool.make_connection()
             try:
                 await asyncio.wait_for(self._open(connection), PATIENCE)
                 connected()

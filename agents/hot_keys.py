@@ -1,0 +1,42 @@
+"""features/hot_keys.p4: the sketch, the Bloom filter, and their reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from distcache.agents import tables
+from distcache.agents.tables import REGISTER_INDEX
+from distcache.tofino.driver import Digest, Driver, Entry, Op, Update
+
+_CONTROL = "Ingress.hot_keys"
+_SKETCH = [f"{_CONTROL}.sketch{row}.cells" for row in range(4)]
+_BLOOM = [f"{_CONTROL}.bloom{row}.cells" for row in range(3)]
+# Row r is indexed by the two bytes of the digest from this offset + 2r.
+_SKETCH_OFFSET = 4
+
+
+def set_threshold(driver: Driver, node: int, reads: int) -> None:
+    entry = Entry({"node": node}, {"reads": reads}, f"{_CONTROL}.watch")
+    driver.write([Update(Op.UPSERT, f"pipe.{_CONTROL}.thresholds", entry)])
+
+
+def reported(records: Iterable[Digest], node: int) -> list[bytes]:
+    return [tables.digest_from(record.fields) for record in records if record.fields["node"] == node]
+
+
+def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
+    """Each key's reads since the last renewal, on all pipes together."""
+    rows = []
+    for row, name in enumerate(_SKETCH):
+        start = _SKETCH_OFFSET + 2 * row
+        keys = [{REGISTER_INDEX: int.from_bytes(digest[start : start + 2], "big")} for digest in digests]
+        rows.append(
+            [tables.per_pipe(entry.data[f"{name}.f1"]) for entry in driver.read(f"pipe.{name}", keys)]
+        )
+    return [sum(map(min, zip(*cells, strict=True))) for cells in zip(*rows, strict=True)]
+
+
+def renew(driver: Driver) -> None:
+    """The sketch first: with the filter cleared first, the old counts would be reported again."""
+    for name in _SKETCH + _BLOOM:
+        driver.clear(f"pipe.{name}")

@@ -1,0 +1,134 @@
+"""Which keys deserve a slot. No I/O: reports, counts and the time go in, and decisions come out."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+PERIOD = 1.0
+# What is read from the chip in a period: one hit counter for each watched key and four sketch cells
+# for each candidate. A real control channel manages a few thousand entries a second.
+MAX_WATCHED = 1000
+MAX_CANDIDATES = 200
+# More reports in a period than this, and the threshold doubles.
+MAX_REPORTS = 1000
+SKETCH_LIMIT = 0xFFFF
+# A key that its shim would not fill is left out for this long.
+BAR_SECONDS = 10.0
+MAX_BARRED = 4096
+
+
+@dataclass
+class _Heat:
+    """A cached key's reads a second, at its last two readings."""
+
+    count: int
+    read_at: float
+    latest: float
+    earlier: float
+
+    @property
+    def rate(self) -> float:
+        return max(self.latest, self.earlier)
+
+
+def outranks(candidate: float, resident: float) -> bool:
+    """The hysteresis: twice as hot, after taking three standard deviations off the candidate's count."""
+    return candidate - 3 * math.sqrt(candidate) > 2 * resident
+
+
+class Policy:
+    def __init__(self, size: int, least_threshold: int, now: float) -> None:
+        self.size = size
+        self.least_threshold = least_threshold
+        self.threshold = least_threshold
+        # In the order of their last readings.
+        self._heats: dict[bytes, _Heat] = {}
+        # With the time that each took to reach the threshold. The hottest report first.
+        self._candidates: dict[bytes, float] = {}
+        self._barred: dict[bytes, float] = {}
+        self._reports = 0
+        self._flood_threshold = 0
+        self._period_start = now
+
+    def added(self, digest: bytes, now: float, rate: float, count: int = 0) -> None:
+        self._heats[digest] = _Heat(count, now, rate, rate)
+
+    def removed(self, digest: bytes) -> None:
+        del self._heats[digest]
+
+    def bar(self, digest: bytes, now: float) -> None:
+        self._barred.pop(digest, None)
+        self._barred[digest] = now + BAR_SECONDS
+        if len(self._barred) > MAX_BARRED:
+            del self._barred[next(iter(self._barred))]
+
+    def admit(self, reported: list[bytes], now: float) -> dict[bytes, float]:
+        """The reported keys that get a free slot now, with their rates. The rest wait for `swaps`."""
+        self._reports += len(reported)
+        admitted: dict[bytes, float] = {}
+        for digest in reported:
+            if digest in self._heats or digest in admitted or self._barred.get(digest, now) > now:
+                continue
+            if len(self._heats) + len(admitted) < self.size:
+                admitted[digest] = self.threshold / PERIOD
+            elif self.size and len(self._candidates) < MAX_CANDIDATES:
+                self._candidates.setdefault(digest, now - self._period_start)
+        return admitted
+
+    def candidates(self) -> list[bytes]:
+        return [digest for digest in self._candidates if digest not in self._heats]
+
+    def watched(self) -> list[bytes]:
+        """Whose hit counts to read: all of a small cache; of a large one, the coldest and the longest unread."""
+        if len(self._heats) <= MAX_WATCHED:
+            return list(self._heats)
+        unread = itertools.islice(self._heats, MAX_WATCHED // 2)
+        return list(dict.fromkeys([*unread, *self.coldest(MAX_WATCHED // 2)]))
+
+    def coldest(self, count: int) -> list[bytes]:
+        return heapq.nsmallest(count, self._heats, key=lambda digest: self._heats[digest].rate)
+
+    def observe(self, digest: bytes, count: int, wrap: int, now: float) -> None:
+        heat = self._heats[digest]
+        elapsed = now - heat.read_at
+        if elapsed >= PERIOD / 2:
+            del self._heats[digest]
+            self._heats[digest] = _Heat(count, now, (count - heat.count) % wrap / elapsed, heat.latest)
+
+    def observe_silence(self, now: float) -> None:
+        """No packet has come since the last period, so there is nothing to read."""
+        for digest in self.watched():
+            self.observe(digest, self._heats[digest].count, 1, now)
+
+    def swaps(self, counts: Mapping[bytes, int], now: float) -> list[tuple[bytes, bytes, float]]:
+        """Victim, newcomer and the newcomer's rate, from the candidates' counts in this period."""
+        elapsed = max(now - self._period_start, PERIOD)
+        rates = {digest: count / elapsed for digest, count in counts.items()}
+        for digest, count in counts.items():
+            if count >= SKETCH_LIMIT:
+                rates[digest] = max(rates[digest], self.threshold / max(self._candidates[digest], 1e-3))
+        # Only a fresh reading can condemn a key.
+        victims = [digest for digest in self.coldest(MAX_WATCHED // 2) if self._heats[digest].read_at == now]
+        pairs = zip(victims, sorted(rates, key=rates.__getitem__, reverse=True), strict=False)
+        return [(old, new, rates[new]) for old, new in pairs if outranks(rates[new], self._heats[old].rate)]
+
+    def end_period(self, now: float) -> None:
+        """Sets the threshold for the next one."""
+        if self._reports > MAX_REPORTS:
+            self._flood_threshold = 2 * self.threshold
+        elif self._reports < MAX_REPORTS / 4:
+            self._flood_threshold //= 2
+        worth_hearing = 0.0
+        if len(self._heats) >= self.size:
+            # A winner has twice the coldest key's reads, but they may be spread over four pipes.
+            worth_hearing = min((heat.latest for heat in self._heats.values()), default=2 * SKETCH_LIMIT) / 2
+        self.threshold = min(
+            SKETCH_LIMIT, max(self.least_threshold, self._flood_threshold, int(worth_hearing))
+        )
+        self._reports = 0
+        self._candidates.clear()
+        self._period_start = now

@@ -1,0 +1,29 @@
+"""features/routing.p4: IPv4 routes, and a leaf's ways to the spines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from distcache.agents import tables
+from distcache.core.messages import AgentConfig, Hop
+from distcache.tofino.driver import Driver, Entry, Key, Prefix, Update
+
+_ROUTES = "pipe.Ingress.routing.routes"
+_UPLINKS = "pipe.Ingress.routing.uplinks"
+
+
+def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> list[Update]:
+    """Returns the deletions to make once nothing is sent the old ways."""
+
+    def forward(key: Key, hop: Hop) -> Entry:
+        data = {"port": ports[hop.port], "source": tables.mac(config.mac), "next_hop": tables.mac(hop.mac)}
+        return Entry(key, data, "Ingress.routing.forward")
+
+    routes = [
+        forward({"destination": Prefix(tables.ipv4(host), 32)}, hop) for host, hop in config.routes.items()
+    ]
+    stale = tables.install(driver, _ROUTES, routes)
+    if _UPLINKS in driver.tables():
+        uplinks = [forward({"spine": spine}, hop) for spine, hop in config.uplinks.items()]
+        stale += tables.install(driver, _UPLINKS, uplinks)
+    return stale

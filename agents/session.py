@@ -1,0 +1,131 @@
+"""Runs an Agent on the wall clock, until the connection or the configuration changes."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import TypeVar
+
+from distcache.agents import hot_keys
+from distcache.agents.agent import Agent
+from distcache.agents.keeper import Keeper
+from distcache.agents.policy import PERIOD
+from distcache.agents.telemetry import Telemetry
+from distcache.core import daemon
+from distcache.core.errors import UnavailableError
+from distcache.core.messages import RefusedError, Server
+from distcache.core.rpc import Peer
+from distcache.tofino.driver import DisconnectedError, Driver, DriverError
+
+T = TypeVar("T")
+
+SHARE_SECONDS = 0.1
+RETRY_SECONDS = 0.2
+DIGEST_WAIT = 1.0
+
+
+class Session:
+    """Everything that touches the Agent runs on `worker`, one thread. Reports and renewals have their own."""
+
+    def __init__(self, agent: Agent, driver: Driver, worker: Executor) -> None:
+        self.agent = agent
+        self._driver = driver
+        self._worker = worker
+        self._tasks = daemon.Tasks()
+        self._news = {
+            server.name: asyncio.Event() for server in (agent.keeper.servers if agent.keeper else ())
+        }
+        self._over = False
+
+    async def run(self, until: asyncio.Event) -> None:
+        """Raises the first DriverError, after which the Agent's picture of the switch is in doubt."""
+        try:
+            async with self._tasks as tasks:
+                tasks.spawn("reports", self._hear())
+                if (keeper := self.agent.keeper) is not None:
+                    tasks.spawn("reviews", self._review())
+                    for server in keeper.servers:
+                        tasks.spawn(f"shim {server.name}", self._inform(keeper, server))
+                if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
+                    tasks.spawn("loads", self._share(self.agent.telemetry))
+                await tasks.watch(until)
+        finally:
+            self._over = True
+
+    async def do(self, work: Callable[[], T]) -> T:
+        def guarded() -> tuple[T, list[str]]:
+            if self._over:
+                raise DisconnectedError("the agent is setting its switch up again")
+            try:
+                result = work()
+            except DriverError:
+                self._over = True
+                raise
+            notices = self.agent.keeper.notices if self.agent.keeper else {}
+            return result, [
+                server for server, pending in notices.items() if pending.holds or pending.releases
+            ]
+
+        try:
+            result, servers = await asyncio.get_running_loop().run_in_executor(self._worker, guarded)
+        except DriverError as error:
+            self._tasks.fail(error)
+            raise
+        for server in servers:
+            self._news[server].set()
+        return result
+
+    async def _hear(self) -> None:
+        """On a switch with no cache too: this is how a lost connection shows."""
+        while True:
+            records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
+            if records and (keeper := self.agent.keeper) is not None:
+                await self.do(partial(keeper.hear, records, time.monotonic()))
+
+    async def _review(self) -> None:
+        due = time.monotonic()
+        while True:
+            if await self.do(lambda: self.agent.review(time.monotonic())):
+                await asyncio.to_thread(hot_keys.renew, self._driver)
+            due = max(due + PERIOD, time.monotonic() + PERIOD / 2)
+            await asyncio.sleep(due - time.monotonic())
+
+    async def _share(self, telemetry: Telemetry) -> None:
+        while True:
+            busy = await self.do(lambda: telemetry.share(time.monotonic()))
+            await asyncio.sleep(SHARE_SECONDS if busy else PERIOD / 2)
+
+    async def _inform(self, keeper: Keeper, server: Server) -> None:
+        shim = Peer("Shim", server.shim)
+        complaints = daemon.Complaints(f"shim {server.name}")
+        try:
+            while True:
+                try:
+                    await self._deliver(keeper, server, shim)
+                except (UnavailableError, RefusedError) as error:
+                    complaints.note(error)
+                    await self.do(keeper.notices[server.name].undelivered)
+                    await asyncio.sleep(RETRY_SECONDS)
+                else:
+                    complaints.note("")
+                    await daemon.wait(self._news[server.name], None)
+        finally:
+            shim.close()
+
+    async def _deliver(self, keeper: Keeper, server: Server, shim: Peer) -> None:
+        notices = keeper.notices[server.name]
+        sent = await self.do(notices.copy)
+        if not sent:
+            return
+        releases = list(sent.releases)
+        if sent.audit:
+            believed = await shim.call("holdings", keeper.id)
+            releases += await self.do(lambda: keeper.ended(believed))
+        if releases:
+            await shim.call("release", keeper.id, releases)
+        if sent.holds and (declined := await shim.call("hold", keeper.id, keeper.width, list(sent.holds))):
+            await self.do(lambda: keeper.evict(declined))
+        await self.do(lambda: notices.delivered(sent))

@@ -1,0 +1,73 @@
+"""features/telemetry.p4: the load that a cache node reports."""
+
+from __future__ import annotations
+
+from distcache.agents import tables
+from distcache.core.messages import CacheConfig
+from distcache.tofino.driver import Data, Driver, Entry, Op, Update
+
+_NODES = "pipe.Ingress.telemetry.nodes"
+# A load is cost × requests a second × this. Short enough for 32 bits to hold 5 billion requests a second.
+TIME_CONSTANT = 0.05
+_MAX_LOAD = 2**32 - 1
+
+
+class Telemetry:
+    def __init__(self, driver: Driver, config: CacheConfig, pipes: list[int], now: float) -> None:
+        self._driver = driver
+        self._config = config
+        self._pipes = pipes
+        self._elsewhere = dict.fromkeys(pipes, 0)
+        filter_spec: Data = {
+            "$LPF_SPEC_TYPE": "RATE",
+            "$LPF_SPEC_GAIN_TIME_CONSTANT_NS": TIME_CONSTANT * 1e9,
+            "$LPF_SPEC_DECAY_TIME_CONSTANT_NS": TIME_CONSTANT * 1e9,
+            "$LPF_SPEC_OUT_SCALE_DOWN_FACTOR": 0,
+        }
+        rate = Entry({"$LPF_INDEX": config.id.node}, filter_spec)
+        driver.write([Update(Op.MODIFY, "pipe.Ingress.telemetry.rates", rate)])
+        driver.write(tables.install(driver, _NODES, self._entries()))
+        self._counts, self._counted_at = self._read(), now
+
+    @property
+    def spans_pipes(self) -> bool:
+        return len(self._pipes) > 1
+
+    def packets(self) -> int:
+        """Requests and coherence packets so far."""
+        return sum(self._read())
+
+    def share(self, now: float) -> bool:
+        """Tell each pipe the load of the others. Returns whether there was any."""
+        counts, elapsed = self._read(), now - self._counted_at
+        if elapsed <= 0:
+            return True
+        scale = self._config.cost * TIME_CONSTANT / elapsed
+        loads = [scale * max(0, new - old) for new, old in zip(counts, self._counts, strict=True)]
+        self._counts, self._counted_at = counts, now
+        elsewhere = {
+            pipe: min(_MAX_LOAD, round(sum(loads) - own))
+            for pipe, own in zip(self._pipes, loads, strict=True)
+        }
+        if elsewhere != self._elsewhere:
+            self._elsewhere = elsewhere
+            self._driver.write([Update(Op.MODIFY, _NODES, entry) for entry in self._entries()])
+        return any(loads)
+
+    def _key(self, pipe: int, reply: int) -> dict[str, int]:
+        return {"node": self._config.id.node, "pipe": pipe, "reply": reply}
+
+    def _entries(self) -> list[Entry]:
+        return [
+            Entry(
+                self._key(pipe, reply),
+                {"cost": 0 if reply else self._config.cost, "other_pipes": load},
+                "Ingress.telemetry.charge",
+            )
+            for pipe, load in self._elsewhere.items()
+            for reply in (0, 1)
+        ]
+
+    def _read(self) -> list[int]:
+        entries = self._driver.read(_NODES, [self._key(pipe, 0) for pipe in self._pipes])
+        return [tables.number(entry.data[tables.PACKETS]) for entry in entries]
