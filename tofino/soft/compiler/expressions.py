@@ -156,10 +156,9 @@ def _member(base: Value, name: str, scope: Scope, where: Where) -> Value:
             return NOTHING
 
         return Method(validity)
-    found = base.member(name, where)
-    if isinstance(found, Scalar) and found.code == scope.out.parser_error.code:
+    if name == "parser_err" and isinstance(base, Composite) and base.type.name.endswith("_from_parser_t"):
         scope.out.reads_parser_error = True
-    return found
+    return base.member(name, where)
 
 
 def _slice(node: syntax.Slice, scope: Scope) -> Scalar:

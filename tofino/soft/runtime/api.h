@@ -34,10 +34,12 @@ void port_enable(struct device *device, uint32_t port, bool enabled);
 bool port_is_up(struct device *device, uint32_t port);
 void port_counters(struct device *device, uint32_t port, uint64_t *out);
 void port_clear_counters(struct device *device, uint32_t port);
-void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths, size_t count);
+void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths,
+                 size_t count);
 
 /* A qid of -1 is the whole port. The rate is in packets or bytes a second. */
-int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_bytes, double rate, double burst);
+int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_bytes, double rate,
+                double burst);
 int queue_limit(struct device *device, uint32_t port, uint32_t qid, uint32_t frames);
 void queue_counters(struct device *device, uint32_t port, uint32_t qid, uint64_t *out);
 void queue_clear_counters(struct device *device, uint32_t port, uint32_t qid);
@@ -55,7 +57,8 @@ void table_read(struct device *device, uint32_t table, uint32_t row, uint64_t *o
 /* A pipe of -1 is every pipe. */
 int array_init(struct device *device, uint32_t array, uint32_t size, uint32_t word_bytes, uint32_t words,
                bool configured);
-void array_read(struct device *device, uint32_t array, int pipe, uint32_t start, uint32_t count, uint64_t *out);
+void array_read(struct device *device, uint32_t array, int pipe, uint32_t start, uint32_t count,
+                uint64_t *out);
 void array_write(struct device *device, uint32_t array, int pipe, uint32_t index, const uint64_t *words);
 void array_configure(struct device *device, uint32_t array, uint32_t index, const double *settings);
 void array_clear(struct device *device, uint32_t array, int pipe);

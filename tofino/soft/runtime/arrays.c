@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 
 #define PAGE ((size_t)1 << DIRTY_SHIFT)
+#define CACHE_LINE 64
 
 /* Unlike calloc, this never hands back memory that is already resident. */
 void *map_zeros(size_t size) {
@@ -29,7 +30,12 @@ int array_init(struct device *device, uint32_t index, uint32_t size, uint32_t wo
                bool configured) {
     struct array *array = &device->state.arrays[index];
     *array = (struct array){.size = size, .word_bytes = word_bytes, .words = words};
-    array->pipe_bytes = (size * cell_bytes(array) + PAGE - 1) / PAGE * PAGE;
+    /* Programs reach the same cell of many arrays. Each starts at another cache line of its page, or they
+     * would all compete for one set of the processor's cache. */
+    size_t skew = index * 3 * CACHE_LINE % PAGE;
+    array->pipe_bytes = (skew + size * cell_bytes(array) + PAGE - 1) / PAGE * PAGE;
+    for (u32 pipe = 0; pipe < MAX_PIPES; pipe++)
+        array->start[pipe] = pipe * array->pipe_bytes + skew;
     array->cells = map_zeros(MAX_PIPES * array->pipe_bytes);
     array->dirty = calloc(MAX_PIPES * array->pipe_bytes / PAGE, 1);
     array->settings = configured ? calloc(size, SETTING_WORDS * sizeof(double)) : NULL;
@@ -42,9 +48,10 @@ void array_free(struct array *array) {
     free(array->settings);
 }
 
-void array_read(struct device *device, uint32_t index, int pipe, uint32_t start, uint32_t count, uint64_t *out) {
+void array_read(struct device *device, uint32_t index, int pipe, uint32_t start, uint32_t count,
+                uint64_t *out) {
     const struct array *array = &device->state.arrays[index];
-    size_t offset = (size_t)pipe * array->pipe_bytes + start * cell_bytes(array);
+    size_t offset = array->start[pipe] + start * cell_bytes(array);
     lock(device->fabric);
     for (size_t i = 0; i < (size_t)count * array->words; i++, offset += array->word_bytes) {
         out[i] = 0;
@@ -55,10 +62,11 @@ void array_read(struct device *device, uint32_t index, int pipe, uint32_t start,
 }
 
 /* Writing zeros to a clean page is skipped, so that it does not become resident. */
-static void write_cell(const struct device *device, const struct array *array, int pipe, u32 cell, const u64 *words) {
+static void write_cell(const struct device *device, const struct array *array, int pipe, u32 cell,
+                       const u64 *words) {
     for (u32 each = 0; each < device->pipes; each++)
         for (u32 i = 0; i < array->words && (pipe < 0 || (u32)pipe == each); i++) {
-            size_t offset = each * array->pipe_bytes + cell * cell_bytes(array) + i * array->word_bytes;
+            size_t offset = array->start[each] + cell * cell_bytes(array) + i * array->word_bytes;
             if (words[i] || array->dirty[offset / PAGE]) {
                 array->dirty[offset / PAGE] = 1;
                 memcpy(array->cells + offset, &words[i], array->word_bytes);

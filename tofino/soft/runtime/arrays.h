@@ -12,13 +12,13 @@ struct array {
     u8 *cells;        /* mapped, so pages cost nothing until they are written */
     u8 *dirty;        /* a flag for each page of cells, so that clearing touches no other */
     double *settings; /* meters and filters only */
-    size_t pipe_bytes;
+    size_t pipe_bytes, start[MAX_PIPES];
     u32 size, word_bytes, words;
 };
 
 /* The caller checks the index. */
 INLINE void *array_cell(const struct array *array, u32 pipe, u64 index, size_t cell_bytes) {
-    size_t offset = pipe * array->pipe_bytes + index * cell_bytes;
+    size_t offset = array->start[pipe] + index * cell_bytes;
     array->dirty[offset >> DIRTY_SHIFT] = 1;
     array->dirty[(offset + cell_bytes - 1) >> DIRTY_SHIFT] = 1;
     return array->cells + offset;
@@ -26,15 +26,16 @@ INLINE void *array_cell(const struct array *array, u32 pipe, u64 index, size_t c
 
 /* One of the `words` fields of a register's cell. Beyond the last cell, reads give the initial value
  * and writes are lost. All but the pipe, the index and the value are constants of the program. */
-INLINE u64 register_read(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word, u32 bytes) {
+INLINE u64 register_read(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word,
+                         u32 bytes) {
     u64 value = 0;
     if (index < size)
-        memcpy(&value, array->cells + pipe * array->pipe_bytes + (index * words + word) * bytes, bytes);
+        memcpy(&value, array->cells + array->start[pipe] + (index * words + word) * bytes, bytes);
     return value;
 }
 
-INLINE void register_write(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word, u32 bytes,
-                           u64 value) {
+INLINE void register_write(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word,
+                           u32 bytes, u64 value) {
     if (index < size)
         memcpy(array_cell(array, pipe, index * words + word, bytes), &value, bytes);
 }

@@ -162,7 +162,8 @@ void port_clear_counters(struct device *device, uint32_t port) {
     unlock(device->fabric);
 }
 
-void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths, size_t count) {
+void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths,
+                 size_t count) {
     struct fabric *fabric = device->fabric;
     lock_for_frames(fabric);
     for (size_t i = 0; i < count; frames += lengths[i++]) {

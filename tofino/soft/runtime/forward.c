@@ -2,7 +2,8 @@
 #include "fabric.h"
 
 /* Runs one pipeline. If the frame goes on, it is then in the scratch buffer that it did not come from. */
-INLINE bool run(struct device *device, enum verdict (*pipeline)(struct state *, struct pass *), struct pass *pass) {
+INLINE bool run(struct device *device, enum verdict (*pipeline)(struct state *, struct pass *),
+                struct pass *pass) {
     struct buffer *scratch = device->fabric->scratch;
     pass->out = scratch[pass->frame == scratch[0].frame].frame;
     pass->now = device->fabric->now;

@@ -69,7 +69,8 @@ static void plan(struct queues *queues) {
         const struct queue *queue = &queues->queue[qid];
         if (!queue->head)
             continue;
-        u64 time = later(later(queues->clock, queue->head->time), allowed_at(&queue->shaper, queue->head->length));
+        u64 allowed = allowed_at(&queue->shaper, queue->head->length);
+        u64 time = later(later(queues->clock, queue->head->time), allowed);
         if (time < first) {
             first = time;
             queues->chosen = qid;
@@ -113,12 +114,19 @@ bool queues_hold(struct port *port, const struct pass *pass, u32 passes) {
         return false;
     }
 
-    struct waiting *frame = queue->depth < queue->limit ? malloc(sizeof *frame + HEADROOM + pass->length) : NULL;
+    size_t size = sizeof(struct waiting) + HEADROOM + pass->length;
+    struct waiting *frame = queue->depth < queue->limit ? malloc(size) : NULL;
     if (!frame) {
         queue->dropped++;
         return true;
     }
-    *frame = (struct waiting){NULL, fabric->now, pass->length, passes, (u32)queue->depth, pass->bypass_egress};
+    *frame = (struct waiting){
+        .time = fabric->now,
+        .length = pass->length,
+        .passes = passes,
+        .depth = (u32)queue->depth,
+        .bypass_egress = pass->bypass_egress,
+    };
     memcpy(frame->bytes + HEADROOM, pass->frame, pass->length);
     *(queue->head ? &queue->tail->next : &queue->head) = frame;
     queue->tail = frame;
@@ -192,7 +200,8 @@ static struct queues *queues_of(struct port *port) {
     return port->queues;
 }
 
-int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_bytes, double rate, double burst) {
+int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_bytes, double rate,
+                double burst) {
     struct fabric *fabric = device->fabric;
     lock_for_frames(fabric);
     struct queues *queues = queues_of(port_of(device, port));

@@ -72,7 +72,8 @@ static bool segment(struct port *port, const u8 *whole, size_t length, const str
             store(transport + 4, 2, size - start);
         }
         u64 addresses = ipv4 ? sum_bytes(ip + 12, 8) : sum_bytes(ip + 8, 32);
-        store(transport + work->csum_offset, 2, fold(addresses + (tcp ? PROTOCOL_TCP : PROTOCOL_UDP) + size - start));
+        u64 pseudo_header = addresses + (tcp ? PROTOCOL_TCP : PROTOCOL_UDP) + size - start;
+        store(transport + work->csum_offset, 2, fold(pseudo_header));
         finish_checksum(frame, size, work);
         receive(port, frame, size);
     }
@@ -99,11 +100,14 @@ void raw_receive(struct port *port) {
         struct virtio_net_hdr work;
         struct sockaddr_ll from;
         struct iovec parts[] = {{&work, sizeof work}, {frame, MAX_OFFLOADED}};
-        struct msghdr message = {.msg_name = &from, .msg_namelen = sizeof from, .msg_iov = parts, .msg_iovlen = 2};
+        struct msghdr message = {
+            .msg_name = &from, .msg_namelen = sizeof from, .msg_iov = parts, .msg_iovlen = 2};
         ssize_t size = recvmsg(port->fd, &message, MSG_DONTWAIT | MSG_TRUNC);
         if (size < (ssize_t)sizeof work)
             return;
-        if (from.sll_pkttype != PACKET_OUTGOING && !accept_frame(port, frame, (size_t)size - sizeof work, &work))
+        if (from.sll_pkttype == PACKET_OUTGOING)
+            continue;
+        if (!accept_frame(port, frame, (size_t)size - sizeof work, &work))
             port->counters.rx_dropped++;
     }
 }

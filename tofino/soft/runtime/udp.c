@@ -5,8 +5,8 @@
 #include <netinet/in.h>
 #include <sys/socket.h>
 
-enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES };
-enum { MAX_PAYLOAD = MAX_FRAME - HEADERS, OUTBOX = 2 * BATCH };
+enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, OUTBOX = 2 * BATCH };
+enum { HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES, MAX_PAYLOAD = MAX_FRAME - HEADERS };
 
 struct udp_host {
     u32 address, gateway, peer;
