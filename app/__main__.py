@@ -1,0 +1,3 @@
+from distcache.cli import main
+
+main()

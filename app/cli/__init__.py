@@ -1,0 +1,38 @@
+"""The `distcache` command. A command imports what it needs when it runs, so that all start quickly."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.core.errors import DistCacheError
+
+app = typer.Typer(
+    help="Balance a key-value store by caching its hot keys in switches.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _options(
+    debug: Annotated[bool, typer.Option("--debug", help="Show an error's traceback.")] = False,
+) -> None:
+    if debug:
+        os.environ["DISTCACHE_DEBUG"] = "1"
+
+
+def main() -> None:
+    try:
+        app(prog_name="distcache")
+    except (DistCacheError, OSError) as error:
+        if os.environ.get("DISTCACHE_DEBUG"):
+            raise
+        output.progress(f"error: {error}")
+        sys.exit(1)

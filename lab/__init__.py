@@ -1,0 +1,1 @@
+"""The local lab, and what runs on it."""

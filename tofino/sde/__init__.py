@@ -1,0 +1,1 @@
+"""Drives the tools of an SDE that the user has installed."""
