@@ -54,6 +54,7 @@ class Op(Enum):
     INSERT = "insert"
     MODIFY = "modify"
     UPSERT = "upsert"
+    """On every table, although BF Runtime has it on few."""
     DELETE = "delete"
     SET_DEFAULT = "set default"
 
@@ -123,10 +124,17 @@ class Driver(Protocol):
         """The size of every table, fixed ones included, by name."""
 
     def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
-        """Apply the updates in order, going on past those that fail."""
+        """Apply the updates in order, going on past those that fail, which BatchError then lists.
+
+        A plain number for a ternary, prefix or range field matches that number alone. A MODIFY keeps an
+        entry's direct counters unless its data names one.
+        """
 
     def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
-        """The entries with these keys, in that order, or all but the default one. Fresh from the chip."""
+        """The entries with these keys, in that order, or all but the default one. Fresh from the chip.
+
+        Raises BatchError, by the positions of `keys`, if any is missing or wrong.
+        """
 
     def read_default(self, table: str) -> Entry:
         """The default entry, which is the only one of a table without a key."""

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 from distcache.tofino.bfrt.inbox import Inbox
 from distcache.tofino.bfrt.schema import COUNTER_BYTES, COUNTER_PACKETS, Schema, Table
 from distcache.tofino.bfrt.status import RefusedError, invalid, not_found
 from distcache.tofino.bfrt.values import check_data, check_key
-from distcache.tofino.driver import ALL_PIPES, BatchError, Code, Digest, Entry, Failure, Key, Op, Update
+from distcache.tofino.driver import ALL_PIPES, BatchError, Digest, Entry, Failure, Key, Op, Update
 
 # Items in one call. This keeps a request far below gRPC's 4 MiB, and a deadline meaningful.
 BATCH = 1024
 
 # The data plane changes these. bf_switchd's own copy of the others is current, and some refuse `from_hw`.
 _CHANGING_TYPES = ("Register", "Counter", "PortStat")
+_ARRAY_TYPES = ("Register", "Counter", "Meter", "Lpf", "Wred")
 _SYNCS = ("Sync", "SyncCounters", "SyncRegisters")
 
 
@@ -79,9 +79,12 @@ class BaseDriver(ABC):
                 writes.append(self._prepare(position, update))
             except RefusedError as error:
                 failures[position] = error.failure
-        for two_steps, run in groupby(writes, _needs_two_steps):
-            send = self._upsert if two_steps else self._send
-            failures |= send(list(run), pipe)
+        for batch in _batches(len(writes)):
+            sent = writes[batch]
+            try:
+                self._write(sent, pipe)
+            except BatchError as error:
+                failures |= {sent[item].position: failure for item, failure in error.failures.items()}
         if failures:
             raise BatchError(dict(sorted(failures.items())))
 
@@ -136,28 +139,10 @@ class BaseDriver(ABC):
         key = {} if op is Op.SET_DEFAULT else check_key(table, entry.key)
         if op is Op.DELETE:
             return Write(position, op, table, Entry(key))
-        if op is Op.UPSERT and _has_every_entry(table):
-            op = Op.MODIFY
+        if op is Op.UPSERT:
+            op = _upsert(table)
         return Write(
             position, op, table, Entry(key, check_data(table, entry.action, entry.data), entry.action)
-        )
-
-    def _send(self, writes: Sequence[Write], pipe: int) -> dict[int, Failure]:
-        failures: dict[int, Failure] = {}
-        for batch in _batches(len(writes)):
-            sent = writes[batch]
-            try:
-                self._write(sent, pipe)
-            except BatchError as error:
-                failures |= {sent[item].position: failure for item, failure in error.failures.items()}
-        return failures
-
-    def _upsert(self, writes: Sequence[Write], pipe: int) -> dict[int, Failure]:
-        failures = self._send([write._replace(op=Op.INSERT) for write in writes], pipe)
-        present = {position for position, failure in failures.items() if failure.code is Code.ALREADY_EXISTS}
-        again = [write._replace(op=Op.MODIFY) for write in writes if write.position in present]
-        return {at: failure for at, failure in failures.items() if at not in present} | self._send(
-            again, pipe
         )
 
 
@@ -165,16 +150,13 @@ def _batches(count: int) -> Iterator[slice]:
     return (slice(start, start + BATCH) for start in range(0, count, BATCH))
 
 
-def _has_every_entry(table: Table) -> bool:
-    """Arrays, queues and the like: they take MODIFY, and refuse INSERT_OR_MODIFY."""
-    return table.type in ("Register", "Counter", "Meter", "Lpf", "Wred") or table.type.startswith(
-        ("Tm", "Pktgen")
-    )
-
-
-def _needs_two_steps(write: Write) -> bool:
-    """Port metadata has entries that come and go, yet no INSERT_OR_MODIFY."""
-    return write.op is Op.UPSERT and write.table.type == "PortMetadata"
+def _upsert(table: Table) -> Op:
+    """Most kinds of table refuse INSERT_OR_MODIFY, but have another operation that comes to the same."""
+    if table.type == "PortMetadata":
+        return Op.INSERT  # It replaces an entry that is there.
+    if table.type in _ARRAY_TYPES or table.type.startswith(("Tm", "Pktgen")):
+        return Op.MODIFY  # Every entry is always there.
+    return Op.UPSERT
 
 
 def _syncs(table: Table) -> list[str]:

@@ -5,8 +5,10 @@ Encoding trusts its input, which has been checked. Decoding refuses what bf_swit
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from distcache.tofino.bfrt.columns import Columns
 from distcache.tofino.bfrt.messages import Message
 from distcache.tofino.bfrt.schema import DigestType, Field, Index, Kind, Table
 from distcache.tofino.bfrt.status import invalid
@@ -120,6 +122,20 @@ def decode_entry(table: Table, message: Message, *, was_read: bool) -> Entry:
         else:
             data[field.name] = value
     return Entry(decode_key(table, message.key), data, None if action is None else action.name)
+
+
+def decode_cells(table: Table, first: Message, columns: Columns) -> list[Entry]:
+    """The entries of an array that were read as columns. `first` is the TableEntry that leads them."""
+    index_name = next(iter(table.key)).name
+    by_field: dict[Field, list[Sequence[int]]] = {}
+    for item, column in zip(first.data.fields, columns[1:], strict=True):
+        by_field.setdefault(table.data.with_id(item.field_id), []).append(column)
+    cells: list[dict[str, Value]] = [{} for _ in columns[0]]
+    for field, pipes in by_field.items():
+        values: Iterable[Value] = map(list, zip(*pipes, strict=True)) if field.per_pipe else pipes[0]
+        for cell, value in zip(cells, values, strict=True):
+            cell[field.name] = value
+    return [Entry({index_name: index}, cell) for index, cell in zip(columns[0], cells, strict=True)]
 
 
 def _decode_value(field: Field, item: Message) -> Value | None:

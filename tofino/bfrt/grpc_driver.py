@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from distcache.tofino.bfrt import codec, messages
+from distcache.tofino.bfrt import codec, columns, messages
 from distcache.tofino.bfrt.base import BaseDriver, Write
 from distcache.tofino.bfrt.link import Link
 from distcache.tofino.bfrt.messages import Message, UpdateType
@@ -119,39 +119,53 @@ class GrpcDriver(BaseDriver):
         request = self._request(messages.WriteRequest)
         out = request.updates.add(type=UpdateType.INSERT).entity.table_operation
         out.table_id, out.table_operations_type = table.id, operation
-        self._call_write(request)
+        self._call_write(request, self._link.sync_metadata())
 
     def _clear(self, table: Table) -> None:
         request = self._request(messages.WriteRequest)
         request.updates.add(type=UpdateType.DELETE).entity.table_entry.table_id = table.id
         self._call_write(request)
 
-    def _call_write(self, request: Message) -> None:
+    def _call_write(self, request: Message, metadata: Any = None) -> None:
         with self._link.call():
-            self._write_rpc(request, self._link.timeout)
+            self._write_rpc(request, self._link.timeout, metadata)
 
     def _read(self, table: Table, keys: Sequence[Key] | None, pipe: int, from_hw: bool) -> list[Entry]:
         request = self._request(messages.ReadRequest, pipe)
-        for key in [{}] if keys is None else keys:
+        is_array = table.type in columns.ARRAY_TYPES
+        for position, key in enumerate([{}] if keys is None else keys):
+            if position == 1 and keys and is_array and columns.extend(request, [_indexes(keys[1:])]):
+                break
             out = request.entities.add().table_entry
             out.table_id, out.table_flags.from_hw = table.id, from_hw
             codec.encode_key(table, key, out.key)
-        timeout = self._link.scan_timeout(table) if keys is None else self._link.timeout
-        return self._call_read(table, request, timeout, default=False)
+        entries = []
+        for response in self._call_read(request, self._link.scan_timeout(table) if keys is None else None):
+            numbers = columns.split(response) if is_array else None
+            if numbers is None:
+                entries += _entries(table, response, default=False)
+            else:
+                entries += codec.decode_cells(table, response.entities[0].table_entry, numbers)
+        return entries
 
     def _read_default(self, table: Table, from_hw: bool) -> list[Entry]:
         request = self._request(messages.ReadRequest)
         out = request.entities.add().table_entry
         out.table_id, out.is_default_entry, out.table_flags.from_hw = table.id, True, from_hw
-        return self._call_read(table, request, self._link.timeout, default=True)
+        return [entry for one in self._call_read(request) for entry in _entries(table, one, default=True)]
 
-    def _call_read(self, table: Table, request: Message, timeout: float, *, default: bool) -> list[Entry]:
+    def _call_read(self, request: Message, timeout: float | None = None) -> list[Message]:
         with self._link.call():
-            responses = list(self._read_rpc(request, timeout))
-        found = (entity.table_entry for response in responses for entity in response.entities)
-        return [
-            codec.decode_entry(table, one, was_read=True) for one in found if one.is_default_entry == default
-        ]
+            return list(self._read_rpc(request, timeout or self._link.timeout))
+
+
+def _indexes(keys: Sequence[Key]) -> list[Any]:
+    return [index for key in keys for index in key.values()]
+
+
+def _entries(table: Table, response: Message, *, default: bool) -> list[Entry]:
+    found = (entity.table_entry for entity in response.entities)
+    return [codec.decode_entry(table, one, was_read=True) for one in found if one.is_default_entry == default]
 
 
 def _method(arity: Any, name: str, response: Any) -> Any:

@@ -55,6 +55,10 @@ class Link:
     def scan_timeout(self, table: Table) -> float:
         return self.timeout + table.size * _SECONDS_PER_ENTRY
 
+    def sync_metadata(self) -> list[tuple[str, str]]:
+        """bf_switchd reports a sync that it tired of waiting for as a success. Have it outwait us."""
+        return [("deadline_sec", str(int(self.timeout) + 1))]
+
     @contextmanager
     def call(self) -> Iterator[None]:
         """Turn the failure of one RPC into the driver's errors."""

@@ -115,7 +115,7 @@ class SdeDriver(BaseDriver):
             handle.entry_mod(target, keys, data, {"reset_ttl": False, "reset_stats": first.sets_counters})
 
     def _sync(self, table: Table, operation: str) -> None:
-        self._handle(table).operations_execute(self._target(), operation)
+        self._handle(table).operations_execute(self._target(), operation, metadata=self._link.sync_metadata())
 
     def _clear(self, table: Table) -> None:
         self._handle(table).entry_del(self._target())

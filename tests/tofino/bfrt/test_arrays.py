@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from distcache.tofino.driver import Code, Entry, Op, Update
+from distcache.tofino.driver import ALL_PIPES, BatchError, Code, Entry, Op, Update
 from support.bfrt_bench import (
     FAR,
     PACKETS,
@@ -14,6 +14,7 @@ from support.bfrt_bench import (
     VISIT,
     VISITS,
     Bench,
+    codes,
     refusals,
     refused,
     route,
@@ -62,6 +63,25 @@ def test_cells_cannot_be_added_or_deleted(driver):
         Update(Op.DELETE, VISITS, Entry(cell(0))),
     ]
     assert refusals(driver, batch) == {0: Code.INVALID_ARGUMENT, 1: Code.UNIMPLEMENTED}
+
+
+def test_a_write_to_a_register_needs_a_value(driver):
+    with refused(Code.INVALID_ARGUMENT):
+        driver.write([Update(Op.MODIFY, VISITS, Entry(cell(0)))])
+
+
+@pytest.mark.parametrize("table", [VISITS, PAIRS])
+@pytest.mark.parametrize("pipe", [ALL_PIPES, 1])
+def test_many_cells_read_as_they_do_one_by_one(bench, driver, table, pipe):
+    for index in (0, 3, 4, 4, 15):
+        bench.send(2**31 + index, index=index, port=FAR)
+    keys = [cell(index) for index in (9, 4, 3, 5, 15, 4, 0)]
+    together = driver.read(table, keys, pipe)
+    assert together == [driver.read(table, [key], pipe)[0] for key in keys]
+    assert together[0].data != together[1].data
+    with pytest.raises(BatchError) as caught:
+        driver.read(table, [*keys, cell(2048), cell(0)], pipe)
+    assert codes(caught.value) == {len(keys): Code.INVALID_ARGUMENT}
 
 
 def test_a_whole_array_is_read_fresh_and_cleared_to_its_initial_value(bench, driver):

@@ -44,6 +44,11 @@ def test_a_port_carries_traffic_only_while_added_and_enabled(bench, driver):
     driver.write([port(OUT, Op.UPSERT)])
     assert len(bench.send(1)) == 1
     assert port_data(driver, IN, "$PORT_STAT")["$FramesReceivedOK"] == 2
+    counts = [Entry({"$DEV_PORT": IN}, {"$FramesReceivedOK": count}) for count in (0, 5)]
+    assert refusals(driver, [Update(Op.MODIFY, "$PORT_STAT", one) for one in counts]) == {
+        1: Code.INVALID_ARGUMENT
+    }
+    assert port_data(driver, IN, "$PORT_STAT")["$FramesReceivedOK"] == 0
     assert port_data(driver, OUT)["$PORT_UP"] is True
     bench.switch.set_link(OUT, False)
     assert port_data(driver, OUT)["$PORT_UP"] is False

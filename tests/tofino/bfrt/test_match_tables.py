@@ -180,6 +180,10 @@ def test_const_entries_and_defaults_stay(driver):
         driver.clear(CONSTANT)
     with refused(Code.INVALID_ARGUMENT):
         driver.write([Update(Op.SET_DEFAULT, SMALL, Entry({}, {"tag": 1}, MARK))])
+    with refused(Code.UNIMPLEMENTED):
+        driver.write([mark(CONSTANT, {"hdr.probe.report": 9}, 1, Op.MODIFY)])
+    unchanged = Update(Op.SET_DEFAULT, SMALL, Entry(action="NoAction"))
+    driver.write([unchanged, mark(CONSTANT, {"hdr.probe.report": 9}, 9, Op.MODIFY)])
     driver.clear(SMALL)
     assert [entry.data for entry in driver.read(CONSTANT)] == [{"tag": 9}]
     assert driver.read_default(SMALL) == Entry(action="NoAction")
@@ -189,12 +193,12 @@ def test_a_match_table_cannot_be_written_in_one_pipe(driver):
     assert refusals(driver, [route(1)], pipe=0) == {0: Code.INVALID_ARGUMENT}
 
 
-def test_port_metadata_can_be_upserted_although_the_switch_cannot(bench, driver):
-    def zone(port, number):
-        return Update(Op.UPSERT, PORT_METADATA, Entry({"ig_intr_md.ingress_port": port}, {"zone": number}))
+def test_port_metadata_is_replaced_by_upsert_and_insert_alike(bench, driver):
+    def zone(port, number, op=Op.UPSERT):
+        return Update(op, PORT_METADATA, Entry({"ig_intr_md.ingress_port": port}, {"zone": number}))
 
-    failed = refusals(driver, [route(1), zone(IN, 1), zone(OUT, 2), zone(IN, 3), route(1)])
-    assert failed == {4: Code.ALREADY_EXISTS}
+    batch = [route(1), zone(IN, 1), zone(OUT, 2), zone(IN, 2), zone(IN, 3, Op.INSERT), zone(72, 1)]
+    assert refusals(driver, batch) == {5: Code.INVALID_ARGUMENT}
     assert bench.send(1)[0][TAG] == 3
     assert driver.read(PORT_METADATA) == [zone(IN, 3).entry, zone(OUT, 2).entry]
     with pytest.raises(DriverError, match="no default entry"):

@@ -13,7 +13,9 @@ from support.bfrt_bench import PATIENCE, sde_client
 
 EMPTY = json.dumps({"tables": []}).encode()
 CLEARABLE = {"name": "t", "id": 1, "table_type": "Register", "size": 1, "key": [], "data": []}
-ONE_TABLE = json.dumps({"tables": [CLEARABLE | {"attributes": [], "supported_operations": []}]}).encode()
+ONE_TABLE = json.dumps(
+    {"tables": [CLEARABLE | {"attributes": [], "supported_operations": ["Sync"]}]}
+).encode()
 
 
 class Scripted:
@@ -23,13 +25,14 @@ class Scripted:
         self.programs = {"first": ONE_TABLE}
         self.write_status = grpc.StatusCode.UNKNOWN
         self.binds = []
+        self.metadata = {}
         self.outbox = queue.Queue()
         unary = grpc.unary_unary_rpc_method_handler
         methods = {
             "StreamChannel": grpc.stream_stream_rpc_method_handler(self.stream),
             "GetForwardingPipelineConfig": unary(self.get_config),
             "SetForwardingPipelineConfig": unary(self.bind),
-            "Write": unary(lambda _, context: context.abort(self.write_status, "as scripted")),
+            "Write": unary(self.write),
         }
         handler = grpc.method_handlers_generic_handler(messages.SERVICE, methods)
         self.server = grpc.server(ThreadPoolExecutor(4), [handler])
@@ -45,6 +48,10 @@ class Scripted:
         programs = [{"p4_name": name, "bfruntime_info": schema} for name, schema in self.programs.items()]
         response = messages.GetConfigResponse(config=programs, non_p4_config={"bfruntime_info": EMPTY})
         return response.SerializeToString()
+
+    def write(self, request, context):
+        self.metadata = dict(context.invocation_metadata())
+        context.abort(self.write_status, "as scripted")
 
     def bind(self, request, context):
         self.binds.append(messages.SetConfigRequest.FromString(request))
@@ -115,6 +122,12 @@ def test_a_stream_that_ends_without_an_error_ends_the_connection(switch, dial):
 def test_unknown_without_details_means_that_the_binding_is_gone(dial):
     with pytest.raises(DisconnectedError, match="UNKNOWN: as scripted"):
         dial().clear("t")
+
+
+def test_a_sync_tells_the_switch_to_wait_longer_than_we_do(switch, dial):
+    with pytest.raises(DisconnectedError):
+        dial(timeout=30).read("t")
+    assert switch.metadata["deadline_sec"] == "31"
 
 
 def test_a_request_that_is_refused_whole_leaves_the_connection_good(switch, dial):

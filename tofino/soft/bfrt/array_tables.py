@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import struct
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 from distcache.tofino.bfrt.schema import Table
@@ -13,7 +15,7 @@ from distcache.tofino.driver import ALL_PIPES, Code, Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.switch import Switch
 
-_SYNC_STEP = 4096  # Cells fetched at a time, which bounds the memory that a sync needs.
+_LONGEST_RUN = 4096  # This bounds the memory that a sync needs.
 
 
 class _Array(Behaviour, ABC):
@@ -46,115 +48,110 @@ class _Array(Behaviour, ABC):
             raise invalid(f"{self.table.name} has {self.table.size} cells and no index {index}")
         return index
 
-    def _steps(self) -> list[tuple[int, int]]:
-        size = self.table.size
-        return [(start, min(_SYNC_STEP, size - start)) for start in range(0, size, _SYNC_STEP)]
 
+class Cells(_Array):
+    """What the data plane changes. Without `from_hw`, a cell reads as last written, fetched or synced."""
 
-class Registers(_Array):
-    """A read without `from_hw` gives a cell as it was last written, fetched or synced."""
-
-    def __init__(self, switch: Switch, table: Table) -> None:
+    def __init__(self, switch: Switch, table: Table, copies: int, initial: Mapping[str, int]) -> None:
         super().__init__(switch, table)
+        self._copies = copies
+        self._initial = initial
+        self._known: dict[tuple[str, int], list[int]] = {}  # By field and pipe; made on first use.
+
+    @abstractmethod
+    def _pipes(self, pipe: int) -> range:
+        """The copies that a target selects."""
+
+    @abstractmethod
+    def _fetch(self, start: int, count: int, pipe: int) -> None:
+        """Bring a run of the known cells up to date."""
+
+    def _column(self, name: str, pipe: int) -> list[int]:
+        if (name, pipe) not in self._known:
+            self._known[name, pipe] = [self._initial[name]] * self.table.size
+        return self._known[name, pipe]
+
+    def columns(self, indexes: Sequence[int], pipe: int, from_hw: bool) -> list[list[int]]:
+        """For each field and then each pipe, the values of these cells."""
+        pipes = self._pipes(pipe)
+        if from_hw:
+            for start, count in _runs(indexes):
+                self._fetch(start, count, pipe)
+        known = [self._column(name, one) for name in self._initial for one in pipes]
+        return [[column[index] for index in indexes] for column in known]
+
+    def sync(self, operation: str) -> None:
+        if operation not in ("Sync", f"Sync{self.table.type}s"):
+            raise self._lacks(f"the operation {operation}")
+        for start, count in _runs(range(self.table.size)):
+            self._fetch(start, count, ALL_PIPES)
+
+    def _note(self, index: int, data: Any, pipe: int) -> None:
+        for name, one in product(self._initial, self._pipes(pipe)):
+            self._column(name, one)[index] = data.get(name, 0)
+
+    def _forget(self, pipe: int) -> None:
+        for place in product(self._initial, self._pipes(pipe)):
+            self._known.pop(place, None)
+
+
+class Registers(Cells):
+    def __init__(self, switch: Switch, table: Table) -> None:
         self._cells = switch.register(table.name)
-        self._pipes = switch.pipes
         layout = self._cells.layout
-        self._initial = {
-            field.name: value for field, value in zip(layout.fields, layout.initial, strict=True)
-        }
-        self._known: dict[str, list[int]] = {}  # By field, each cell's pipes side by side. Made on first use.
+        initial = {field.name: value for field, value in zip(layout.fields, layout.initial, strict=True)}
+        super().__init__(switch, table, switch.pipes, initial)
 
-    def _span(self, index: int, pipe: int) -> slice:
-        first = index * self._pipes
-        return (
-            slice(first, first + self._pipes) if pipe == ALL_PIPES else slice(first + pipe, first + pipe + 1)
-        )
+    def _pipes(self, pipe: int) -> range:
+        return range(self._copies) if pipe == ALL_PIPES else range(pipe, pipe + 1)
 
-    def _copy(self) -> dict[str, list[int]]:
-        if not self._known:
-            self._known = {
-                name: [value] * (self.table.size * self._pipes) for name, value in self._initial.items()
-            }
-        return self._known
+    def _fetch(self, start: int, count: int, pipe: int) -> None:
+        cells = self._cells.read_range(start, count, _one(pipe))
+        for name, (at, one) in product(self._initial, enumerate(self._pipes(pipe))):
+            self._column(name, one)[start : start + count] = [cell[name][at] for cell in cells]
 
     def _store(self, index: int, data: Data, pipe: int) -> None:
+        if not data:
+            raise invalid(f"a write to {self.table.name} needs a value")
         self._cells.write(index, data, _one(pipe))
-        span = self._span(index, pipe)
-        written: Any = data
-        for name, column in self._copy().items():
-            column[span] = [written.get(name, 0)] * (span.stop - span.start)
+        self._note(index, data, pipe)
 
     def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
-        span = self._span(index, pipe)
-        if not from_hw:
-            return {name: column[span] for name, column in self._copy().items()}
-        cell = self._cells.read(index, _one(pipe))
-        for name, column in self._copy().items():
-            column[span] = cell[name]
-        return cell
+        if from_hw:
+            self._fetch(index, 1, pipe)
+        return {name: [self._column(name, one)[index] for one in self._pipes(pipe)] for name in self._initial}
 
     def clear(self, pipe: int) -> None:
         self._cells.clear(_one(pipe))
-        if pipe == ALL_PIPES:
-            self._known = {}
-        for name, column in self._known.items():
-            column[pipe :: self._pipes] = [self._initial[name]] * self.table.size
-
-    def sync(self, operation: str) -> None:
-        if operation not in ("Sync", "SyncRegisters"):
-            raise self._lacks(f"the operation {operation}")
-        for start, count in self._steps():
-            cells = self._cells.read_range(start, count)
-            span = slice(start * self._pipes, (start + count) * self._pipes)
-            for name, column in self._copy().items():
-                column[span] = [value for cell in cells for value in cell[name]]
+        self._forget(pipe)
 
 
-class Counters(_Array):
-    """As with registers, a read without `from_hw` misses what the data plane has done since."""
-
+class Counters(Cells):
     def __init__(self, switch: Switch, table: Table) -> None:
-        super().__init__(switch, table)
         self._cells = switch.counter(table.name)
-        self._known: dict[str, list[int]] = {}
+        super().__init__(switch, table, 1, {field.name: 0 for field in table.data})
 
-    def _copy(self) -> dict[str, list[int]]:
-        if not self._known:
-            self._known = {field.name: [0] * self.table.size for field in self.table.data}
-        return self._known
-
-    def _store(self, index: int, data: Data, pipe: int) -> None:
-        self._need_sum(pipe)
-        self._cells.write(index, data)
-        written: Any = data
-        for name, column in self._copy().items():
-            column[index] = written.get(name, 0)
-
-    def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
-        self._need_sum(pipe)
-        if not from_hw:
-            return {name: column[index] for name, column in self._copy().items()}
-        cell = self._cells.read(index)
-        for name, column in self._copy().items():
-            column[index] = cell[name]
-        return cell
-
-    def clear(self, pipe: int) -> None:
-        self._need_sum(pipe)
-        self._cells.clear()
-        self._known = {}
-
-    def sync(self, operation: str) -> None:
-        if operation not in ("Sync", "SyncCounters"):
-            raise self._lacks(f"the operation {operation}")
-        for start, count in self._steps():
-            cells = self._cells.read_range(start, count)
-            for name, column in self._copy().items():
-                column[start : start + count] = [cell[name] for cell in cells]
-
-    def _need_sum(self, pipe: int) -> None:
+    def _pipes(self, pipe: int) -> range:
         if pipe != ALL_PIPES:
             raise unimplemented(f"the software switch keeps {self.table.name} only as a sum over all pipes")
+        return range(self._copies)
+
+    def _fetch(self, start: int, count: int, pipe: int) -> None:
+        cells = self._cells.read_range(start, count)
+        for name in self._initial:
+            self._column(name, 0)[start : start + count] = [cell[name] for cell in cells]
+
+    def _store(self, index: int, data: Data, pipe: int) -> None:
+        self._note(index, data, pipe)
+        self._cells.write(index, data)
+
+    def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
+        values = self.columns([index], pipe, from_hw)
+        return {name: column[0] for name, column in zip(self._initial, values, strict=True)}
+
+    def clear(self, pipe: int) -> None:
+        self._forget(pipe)
+        self._cells.clear()
 
 
 class Meters(_Array):
@@ -227,6 +224,17 @@ class RegisterParameter(Behaviour):
 
     def default(self, from_hw: bool) -> Entry:
         return Entry(data={self._field: self._parameter.read()})
+
+
+def _runs(indexes: Iterable[int]) -> list[list[int]]:
+    """The start and length of each run of neighbours, so that one call to the switch fetches many cells."""
+    runs: list[list[int]] = []
+    for index in sorted(set(indexes)):
+        if runs and index == sum(runs[-1]) and runs[-1][1] < _LONGEST_RUN:
+            runs[-1][1] += 1
+        else:
+            runs.append([index, 1])
+    return runs
 
 
 def _one(pipe: int) -> int | None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from distcache.tofino.bfrt import codec
+from collections.abc import Sequence
+
+from distcache.tofino.bfrt import codec, columns
 from distcache.tofino.bfrt.messages import Message, UpdateType
 from distcache.tofino.bfrt.schema import Kind, Table
 from distcache.tofino.bfrt.status import invalid, not_found, unimplemented
 from distcache.tofino.driver import Entry, Op
+from distcache.tofino.soft.bfrt.array_tables import Cells
 from distcache.tofino.soft.bfrt.device import Device
 
 _KEYED_OPS: dict[int, Op] = {
@@ -61,6 +64,30 @@ def _check_choices(table: Table, entry: Entry) -> None:
             field = table.fields(entry.action).named(name)
             if field.kind is Kind.STRING and field.choices and value not in field.choices:
                 raise invalid(f"{name} cannot be {value!r}")
+
+
+def read_cells(device: Device, request: Message, response: Message) -> bool:
+    """Answer at once a request for many cells of one array. False, having added nothing, for any other."""
+    first = request.entities[0].table_entry if len(request.entities) > 1 else None
+    if first is None or first.HasField("data") or len(first.key.fields) != 1:
+        return False
+    numbers = columns.split(request)
+    if numbers is None:
+        return False
+
+    def answer(indexes: Sequence[int]) -> None:
+        table = device.schema.tables.with_id(first.table_id)
+        pipe = _pipe(first, request.target.pipe_id)
+        behaviour = device.behaviour(table, pipe)
+        if isinstance(behaviour, Cells) and max(indexes) < table.size:
+            read_entity(device, request.entities[0], request.target.pipe_id, response)
+            from_hw = first.table_flags.from_hw or first.table_read_flag.from_hw
+            columns.extend(response, [indexes[1:], *behaviour.columns(indexes[1:], pipe, from_hw)])
+
+    device.run_batch(answer, numbers)
+    if len(response.entities) < len(request.entities):
+        response.Clear()
+    return bool(response.entities)
 
 
 def read_entity(device: Device, entity: Message, pipe: int, response: Message) -> None:

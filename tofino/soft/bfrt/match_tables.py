@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from distcache.tofino.bfrt.schema import COUNTER_BYTES, COUNTER_PACKETS, Table
+from distcache.tofino.bfrt.status import invalid, unimplemented
 from distcache.tofino.driver import Data, Entry, Key, Range
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.errors import EntryExistsError
@@ -11,8 +12,8 @@ from distcache.tofino.soft.switch import Switch
 _ZEROS: dict[str, int | Range] = {"Exact": 0, "Range": Range(0, 0)}
 
 
-class PortMetadata(Behaviour):
-    """A match table at its plainest: no actions, no counters, no default entry and no INSERT_OR_MODIFY."""
+class _Entries(Behaviour):
+    """What match tables and port metadata have in common."""
 
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
@@ -49,7 +50,20 @@ class PortMetadata(Behaviour):
         return len(self._entries)
 
 
-class MatchTable(PortMetadata):
+class PortMetadata(_Entries):
+    """It has no INSERT_OR_MODIFY, but an INSERT replaces the entry that is there."""
+
+    def insert(self, entry: Entry, pipe: int) -> None:
+        port = self._key_number(entry.key, next(iter(self.table.key)).name)
+        if not self.switch.chip.is_port(port, self.switch.pipes):
+            raise invalid(f"the switch has no dev_port {port}")
+        try:
+            super().insert(entry, pipe)
+        except EntryExistsError:
+            self.modify(entry, pipe, reset_stats=False)
+
+
+class MatchTable(_Entries):
     """A read without `from_hw` gives the direct counters as they were last written, fetched or synced."""
 
     def __init__(self, switch: Switch, table: Table) -> None:
@@ -73,6 +87,8 @@ class MatchTable(PortMetadata):
             self.get(key, pipe, from_hw=True)
         elif entry.action is None:
             self._entries.get(key)  # Nothing changes, but the entry must exist.
+        elif self._entries.layout.const_entries:
+            self._need_same(entry, self._entries.get(key))
         else:
             self._entries.modify(Entry(key, data, entry.action))
 
@@ -95,7 +111,11 @@ class MatchTable(PortMetadata):
 
     def set_default(self, entry: Entry, pipe: int) -> None:
         self._need_all_pipes(pipe)
-        self._entries.set_default(entry.action, {**self._zero_counts, **entry.data})
+        now = self._entries.default()
+        if self._entries.layout.const_default and entry.action == now.action:
+            self._need_same(entry, now)
+        else:
+            self._entries.set_default(entry.action, {**self._zero_counts, **entry.data})
         self.default(from_hw=True)
 
     def reset_default(self, pipe: int) -> None:
@@ -117,6 +137,14 @@ class MatchTable(PortMetadata):
 
     def default(self, from_hw: bool) -> Entry:
         return self._as_seen(self._entries.default(), from_hw)
+
+    def _need_same(self, entry: Entry, const: Entry) -> None:
+        """What the P4 fixes may be written again, but not changed."""
+        parameters = (name for name in const.data if name not in self._zero_counts)
+        if entry.action != const.action or any(
+            entry.data.get(name, 0) != const.data[name] for name in parameters
+        ):
+            raise unimplemented(f"this entry of {self.table.name} is const")
 
     def _counts(self, data: Data) -> Data:
         return {name: data.get(name, 0) for name in self._zero_counts}

@@ -178,7 +178,8 @@ class PortStatistics(Behaviour):
         return [self.get({"$DEV_PORT": port}, pipe, from_hw) for port in sorted(self._ports.added)]
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
-        """Whatever the data says, the port's counters return to zero."""
+        if any(entry.data.values()):
+            raise invalid("the fields of $PORT_STAT can only be set to zero")
         self.switch.clear_port_counters(self._port(entry.key))
 
     def clear(self, pipe: int) -> None:

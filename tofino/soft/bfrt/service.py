@@ -66,7 +66,8 @@ class Service:
 
     def _get_config(self, request: Message, context: grpc.ServicerContext) -> Message:
         with self._device(context) as device:
-            _check_program(device, request.device_id, device.program)
+            if request.device_id != 0:
+                raise RefusedError(Code.OTHER, f"there is no device {request.device_id}")
             response = messages.GetConfigResponse()
             response.config.add(p4_name=device.program, bfruntime_info=device.program_json)
             response.non_p4_config.bfruntime_info = device.fixed_json
@@ -109,7 +110,13 @@ class Service:
         with self._device(context) as device:
             _check_client(device, request)
             pipe, asked = request.target.pipe_id, request.entities
-            failures = device.run_batch(lambda one: entities.read_entity(device, one, pipe, response), asked)
+            failures: Mapping[int, Failure] = {}
+            if not entities.read_cells(device, request, response):
+                if any(one.HasField("table_operation") for one in asked):
+                    raise unimplemented("an operation is written, not read")
+                failures = device.run_batch(
+                    lambda one: entities.read_entity(device, one, pipe, response), asked
+                )
         if _flag(context, "error_in_resp"):
             response.status.extend(_errors(failures, len(asked)))
             failures = {}

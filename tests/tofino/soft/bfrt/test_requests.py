@@ -149,6 +149,27 @@ def test_a_register_repeats_each_member_once_for_each_pipe(bench, wire):
     assert fields == [(number, value.to_bytes(4, "big")) for number, value in values]
 
 
+def test_cells_that_are_asked_for_differently_are_answered_differently(bench, wire):
+    def firsts(*entities):
+        (response,) = wire.read(*entities)
+        return [int.from_bytes(one.table_entry.data.fields[0].stream, "big") for one in response.entities]
+
+    def cell(index, table=VISITS, **fields):
+        return wire.entity(table, Entry({"$REGISTER_INDEX": index}), **fields)
+
+    for index in range(3):
+        bench.send(index=index)
+    stale = {"table_flags": {"reset_stats": True}}  # As long on the wire as FRESH.
+    assert firsts(cell(0), cell(1)) == [7, 7]
+    assert firsts(cell(0, **FRESH), cell(1, **stale), cell(2, **FRESH)) == [8, 7, 8]
+    assert firsts(cell(0, **FRESH), cell(1, PAIRS, **FRESH)) == [8, 1]
+
+
+def test_an_operation_in_a_read_fails_the_whole_call(wire):
+    operation = {"table_operation": {"table_id": wire.schema.tables.named(VISITS).id}}
+    assert outcome(lambda: list(wire.read(wire.entity(FORWARD), operation))) == "UNIMPLEMENTED"
+
+
 def test_an_unset_pipe_is_pipe_zero_and_an_entrys_own_target_wins(bench, wire):
     bench.send(port=FAR)
     cell = Entry({"$REGISTER_INDEX": 0})
