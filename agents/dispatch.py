@@ -16,7 +16,7 @@ def is_present(driver: Driver) -> bool:
 
 
 def install(driver: Driver, config: AgentConfig) -> None:
-    service = Entry(data={"address": tables.ipv4(config.service)}, action=f"{_CONTROL}.deliver")
+    service = Entry(data={"address": tables.ipv4(config.service_address)}, action=f"{_CONTROL}.deliver")
     driver.write([Update(Op.SET_DEFAULT, f"pipe.{_CONTROL}.service", service)])
 
     places = [{"address": tables.ipv4(server.address), "leaf": server.leaf} for server in config.servers]

@@ -83,7 +83,7 @@ class Policy:
         return [digest for digest in self._candidates if digest not in self._heats]
 
     def watched(self) -> list[bytes]:
-        """Whose hit counts to read: all of a small cache; of a large one, the coldest and the longest unread."""
+        """Whose hit counts to read: all of a small cache, or else the coldest and the longest unread."""
         if len(self._heats) <= MAX_WATCHED:
             return list(self._heats)
         unread = itertools.islice(self._heats, MAX_WATCHED // 2)

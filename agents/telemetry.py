@@ -7,7 +7,7 @@ from distcache.core.messages import CacheConfig
 from distcache.tofino.driver import Data, Driver, Entry, Op, Update
 
 _NODES = "pipe.Ingress.telemetry.nodes"
-# A load is cost × requests a second × this. Short enough for 32 bits to hold 5 billion requests a second.
+# A load is cost * requests a second * this. Short enough for 32 bits to hold 5 billion requests a second.
 TIME_CONSTANT = 0.05
 _MAX_LOAD = 2**32 - 1
 

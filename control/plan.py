@@ -20,7 +20,7 @@ from distcache.core.messages import (
     Server,
     ShimConfig,
 )
-from distcache.core.topology import Switch, Topology
+from distcache.core.topology import Cable, Host, Switch, Topology
 
 # What a request adds to the load of the fastest switch. Slower ones add more, in steps of 1/16.
 UNIT_COST = 16
@@ -48,6 +48,17 @@ def plan(topology: Topology, state: State) -> list[Order]:
     ]
 
 
+def ports(topology: Topology, switch: Switch) -> list[Port]:
+    cables = topology.cables
+    ends: list[tuple[str, Role, Cable | Host]] = [
+        *((cable.spine_port, Role.DOWNLINK, cable) for cable in cables if cable.spine == switch.name),
+        *((cable.port, Role.UPLINK, cable) for cable in cables if cable.leaf == switch.name),
+        *((host.port, Role.SERVER, host) for host in topology.servers if host.leaf == switch.name),
+        *((host.port, Role.CLIENT, host) for host in topology.clients if host.leaf == switch.name),
+    ]
+    return [Port(name, role, wire.speed, wire.fec) for name, role, wire in ends]
+
+
 class _Planner:
     def __init__(self, topology: Topology, state: State) -> None:
         self._topology = topology
@@ -70,9 +81,7 @@ class _Planner:
 
     def agent(self, switch: Switch) -> AgentConfig:
         topology = self._topology
-        ports, routes, uplinks = (
-            self._spine_wiring(switch) if switch.program == "spine" else self._leaf_wiring(switch)
-        )
+        uplinks = self._uplinks(switch)
         cache = None
         if switch.caches:
             cost = min(MAX_COST, round(UNIT_COST * self._fastest / switch.capacity))
@@ -81,9 +90,9 @@ class _Planner:
             epoch=self._state.epoch,
             program=switch.program,
             mac=switch.mac,
-            service=topology.service,
-            ports=ports,
-            routes=routes,
+            service_address=topology.service,
+            ports=ports(topology, switch),
+            routes=self._leaf_routes(switch, uplinks) if uplinks else self._spine_routes(switch),
             uplinks=uplinks,
             servers=self._servers,
             server_buckets=self._server_buckets,
@@ -96,29 +105,25 @@ class _Planner:
             return CacheId(Layer.SPINE, self._state.spines[switch.name])
         return CacheId(Layer.LEAF, self._state.leaves[switch.name])
 
-    def _spine_wiring(self, spine: Switch) -> tuple[list[Port], dict[str, Hop], dict[int, Hop]]:
+    def _uplinks(self, switch: Switch) -> dict[int, Hop]:
+        return {
+            self._state.spines[cable.spine]: Hop(cable.port, self._switches[cable.spine].mac)
+            for cable in self._topology.cables
+            if cable.leaf == switch.name
+        }
+
+    def _spine_routes(self, spine: Switch) -> dict[str, Hop]:
         topology = self._topology
         cables = [cable for cable in topology.cables if cable.spine == spine.name]
-        ports = [Port(cable.spine_port, Role.DOWNLINK, cable.speed, cable.fec) for cable in cables]
         down = {cable.leaf: Hop(cable.spine_port, self._switches[cable.leaf].mac) for cable in cables}
-        return ports, {host.address: down[host.leaf] for host in topology.servers + topology.clients}, {}
+        return {host.address: down[host.leaf] for host in topology.servers + topology.clients}
 
-    def _leaf_wiring(self, leaf: Switch) -> tuple[list[Port], dict[str, Hop], dict[int, Hop]]:
-        topology = self._topology
-        cables = [cable for cable in topology.cables if cable.leaf == leaf.name]
-        ports = [Port(cable.port, Role.UPLINK, cable.speed, cable.fec) for cable in cables]
-        uplinks = {
-            self._state.spines[cable.spine]: Hop(cable.port, self._switches[cable.spine].mac)
-            for cable in cables
-        }
+    def _leaf_routes(self, leaf: Switch, uplinks: dict[int, Hop]) -> dict[str, Hop]:
+        """Plain IPv4 keeps to one spine for each destination, so that TCP stays in order."""
         ways_up = [uplinks[spine] for spine in sorted(uplinks)]
-        routes = {}
-        for role, hosts in ((Role.SERVER, topology.servers), (Role.CLIENT, topology.clients)):
-            for host in hosts:
-                if host.leaf == leaf.name:
-                    ports.append(Port(host.port, role, host.speed, host.fec))
-                    routes[host.address] = Hop(host.port, host.mac)
-                else:
-                    # Plain IPv4 keeps to one spine for each destination, so that TCP stays in order.
-                    routes[host.address] = ways_up[zlib.crc32(host.address.encode()) % len(ways_up)]
-        return ports, routes, uplinks
+        return {
+            host.address: Hop(host.port, host.mac)
+            if host.leaf == leaf.name
+            else ways_up[zlib.crc32(host.address.encode()) % len(ways_up)]
+            for host in self._topology.servers + self._topology.clients
+        }

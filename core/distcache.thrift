@@ -40,7 +40,7 @@ struct AgentConfig {
     1: i64 epoch
     2: string program
     3: string mac
-    4: string service
+    4: string service_address
     5: list<Port> ports
     6: map<string, Hop> routes
     7: map<i32, Hop> uplinks

@@ -68,7 +68,7 @@ class AgentConfig:
     epoch: int
     program: str
     mac: str
-    service: str
+    service_address: str
     ports: list[Port]
     routes: dict[str, Hop]  # by host address
     uplinks: dict[int, Hop]  # by spine

@@ -16,6 +16,7 @@ def main() -> None:
     parser.add_argument(
         "--service", required=True, metavar="HOST:PORT", help="the service address, port 7890"
     )
+    parser.add_argument("--data-netns", metavar="NAME", help="the network namespace of the --data address")
     parser.add_argument(
         "--redis",
         default=os.environ.get("DISTCACHE_REDIS", "redis://127.0.0.1:6379"),
@@ -25,7 +26,7 @@ def main() -> None:
     flags = parser.parse_args()
 
     async def serve() -> None:
-        shim = ShimDaemon(flags.name, Address.parse(flags.service), flags.redis)
+        shim = ShimDaemon(flags.name, Address.parse(flags.service), flags.redis, flags.data_netns)
         await shim.run(daemon.listen_address(flags), Address.parse(flags.data))
 
     daemon.run(serve)

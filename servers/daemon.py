@@ -6,7 +6,7 @@ import asyncio
 import socket
 import time
 
-from distcache.core import daemon, rpc, wire
+from distcache.core import daemon, netns, rpc, wire
 from distcache.core.address import Address, cannot_listen
 from distcache.core.errors import UnavailableError
 from distcache.core.messages import CacheId, CachePeer, Health, Holding, RefusedError, ShimConfig
@@ -23,12 +23,13 @@ RETRY_SECONDS = 0.1
 class ShimDaemon:
     """Its public coroutines, but for `run`, are the Thrift service."""
 
-    def __init__(self, name: str, service: Address, redis_url: str) -> None:
+    def __init__(self, name: str, service: Address, redis_url: str, namespace: str | None = None) -> None:
         self._shim = Shim(name)
         self._service = service
         self._store = RedisStore(redis_url, name, self._stored)
         self._store_complaints = daemon.Complaints("store")
-        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        with netns.entered(namespace):
+            self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._tasks = daemon.Tasks()
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
         self._busy = asyncio.Event()

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import output
+from distcache.cli import check, demo, keys, lab, output
 from distcache.core.errors import DistCacheError
 
 app = typer.Typer(
@@ -18,6 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+app.command()(demo.demo)
+app.command()(check.check)
+app.add_typer(lab.app, name="lab")
+app.command("get")(keys.get)
+app.command("set")(keys.set_)
+app.command("del")(keys.delete)
 
 
 @app.callback()

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
@@ -34,10 +34,13 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, indent=2))
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for column in columns:
-        table.add_column(column, overflow="fold")
+def table(*columns: str) -> Table:
+    headers = (Column(column, overflow="fold") for column in columns)
+    return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    filled = table(*columns)
     for row in rows:
-        table.add_row(*(printable(str(cell)) for cell in row))
-    stdout.print(table)
+        filled.add_row(*(printable(str(cell)) for cell in row))
+    stdout.print(filled)

@@ -125,7 +125,7 @@ class TopologySpec(_Section):
     version: Annotated[int, BeforeValidator(_version)]
     service: Ipv4 = "198.18.0.1"
     cache_size: int = Field(256, ge=0)
-    hot_threshold: int = Field(8, ge=1, le=65535)
+    hot_threshold: int = Field(4, ge=1, le=65535)
     # The CACHE_SLOTS that the programs were built with.
     cache_slots: int = Field(32768, ge=1)
     spines: Annotated[list[SwitchSpec], _Counted] = Field(min_length=1, max_length=MAX_NODES)

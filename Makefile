@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The editable install links each file, so it is made again when one comes or goes.
+SOURCES := app agents clients control core lab p4_16 servers tofino
+LISTING := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
+RUNTIME := .venv/runtime-$(LISTING)
+TOOLS := .venv/tools-$(LISTING)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
+
+.PHONY: demo test lint install
+
+demo: $(RUNTIME)
+	@$(BIN)/distcache demo
+
+install: $(RUNTIME)
+
+test: lint
+	$(BIN)/pytest
+
+lint: $(TOOLS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --package distcache
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "DistCache needs Python 3.10 or later; run make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check 'pip>=23'
+
+$(RUNTIME): pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	@rm -f .venv/runtime-* .venv/tools-* && touch $@
+
+$(TOOLS): pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	@rm -f .venv/runtime-* .venv/tools-* && touch $(RUNTIME) $@

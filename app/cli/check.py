@@ -1,0 +1,29 @@
+"""`distcache check`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError
+
+
+def check(file: Annotated[Path, typer.Argument(help="A topology file.")], as_json: JsonFlag = False) -> None:
+    """Check a topology file, with the daemons' own parser."""
+    from distcache.core import topology
+
+    try:
+        layout = topology.load(file)
+    except ConfigError as error:
+        if as_json:
+            output.print_json({"valid": False, "mistakes": str(error).splitlines()})
+        raise
+    counts = {kind: len(getattr(layout, kind)) for kind in ("spines", "leaves", "servers", "clients")}
+    if as_json:
+        output.print_json({"valid": True, "mistakes": [], **counts, "topology": layout.document()})
+    else:
+        output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))

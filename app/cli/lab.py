@@ -1,0 +1,108 @@
+"""`distcache lab`."""
+
+from __future__ import annotations
+
+import shlex
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import UnavailableError
+
+if TYPE_CHECKING:
+    from distcache.lab.record import Record
+
+DEFAULT_FOLDER = Path(".distcache/lab")
+Folder = Annotated[
+    Path, typer.Option("--dir", envvar="DISTCACHE_LAB", metavar="DIR", help="The lab's state, data and logs.")
+]
+
+app = typer.Typer(help="Run a cluster on this machine, on software switches.", no_args_is_help=True)
+
+
+class DriverName(str, Enum):
+    GRPC = "grpc"
+    SDE = "sde"
+
+
+@app.command()
+def up(
+    file: Annotated[
+        Path | None, typer.Argument(help="A topology. Default: 4 spines, 4 racks of 4 servers.")
+    ] = None,
+    folder: Folder = DEFAULT_FOLDER,
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help="The service's port; 0 for any. Default: 7890 if free."),
+    ] = None,
+    driver: Annotated[
+        DriverName | None, typer.Option(help="The agents' BF Runtime client: ours or the SDE's.")
+    ] = None,
+    netns: Annotated[
+        bool, typer.Option("--netns", help="Put the hosts in network namespaces (needs root).")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Start the lab, or restart what has died in it."""
+    from distcache.core import topology
+    from distcache.lab import launcher
+
+    wishes = launcher.Wishes(
+        topology.load(file) if file else None, port, driver.value if driver else None, netns or None
+    )
+    _report(launcher.up(folder, wishes, output.progress), as_json)
+    if not as_json:
+        where = "" if folder == DEFAULT_FOLDER else f" --dir {shlex.quote(str(folder))}"
+        output.say(f"Try: distcache set greeting hello{where} && distcache get greeting{where}")
+
+
+@app.command()
+def status(folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False) -> None:
+    """List the nodes. Fails unless all are up."""
+    from distcache.lab.record import Record
+
+    lab = Record.load(folder)
+    if lab is None or not lab.running:
+        raise not_running(folder)
+    _report(lab, as_json)
+
+
+@app.command()
+def down(
+    folder: Folder = DEFAULT_FOLDER,
+    wipe: Annotated[bool, typer.Option("--wipe", help="Delete the stored keys too.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Stop the lab. Its keys are there again after the next `up`."""
+    from distcache.lab import launcher
+
+    stopped = launcher.down(folder, wipe)
+    if as_json:
+        output.print_json({"stopped": stopped})
+    else:
+        output.say(f"Stopped {stopped} processes." if stopped else f"No lab is running in {folder}.")
+
+
+def not_running(folder: Path) -> UnavailableError:
+    return UnavailableError(f"no lab is running in {folder}; start one with `distcache lab up`")
+
+
+def _report(lab: Record, as_json: bool) -> None:
+    from distcache.lab import health
+
+    report = health.report(lab)
+    if as_json:
+        output.print_json(report)
+    else:
+        columns = ("name", "role", "pid", "address", "state")
+        output.print_table(columns, ([node[column] or "" for column in columns] for node in report["nodes"]))
+        if lab.namespaces:
+            output.say()
+            output.print_table(("host", "address", "namespace"), (host.values() for host in report["hosts"]))
+        output.say(f"\nService: {report['service']}")
+    if not report["healthy"]:
+        raise UnavailableError("not all nodes are up; `distcache lab up` restarts those that are dead")

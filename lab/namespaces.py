@@ -1,0 +1,79 @@
+"""A network namespace for each host, and one for the switches' ends of their cables.
+
+The machine's own namespace gets no interface, address or route.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+
+from distcache.core import netns
+from distcache.core.errors import SetupError
+from distcache.core.topology import Host
+from distcache.lab.record import Record
+
+MTU = 9000
+
+
+def require_support() -> None:
+    if sys.platform != "linux" or os.geteuid() != 0:
+        raise SetupError("--netns needs Linux and root; run it with sudo, or leave it out")
+    if shutil.which("ip") is None:
+        raise SetupError("--netns needs the program ip; install iproute2")
+
+
+def interface(lab: Record, host: Host) -> str:
+    """The switch's end of the host's cable."""
+    return f"host{(lab.topology.servers + lab.topology.clients).index(host)}"
+
+
+def names(lab: Record) -> list[str]:
+    hosts = lab.topology.servers + lab.topology.clients
+    return list(filter(None, (lab.namespace(), *(lab.namespace(host.name) for host in hosts))))
+
+
+def create(lab: Record) -> None:
+    layout = lab.topology
+    _ip(None, *(f"netns add {name}" for name in names(lab)))
+    for host in layout.servers + layout.clients:
+        if (namespace := lab.namespace(host.name)) is None:
+            continue
+        near = interface(lab, host)
+        leaf = next(leaf for leaf in layout.leaves if leaf.name == host.leaf)
+        _ip(
+            lab.namespace(),
+            f"link add {near} mtu {MTU} type veth peer name eth0 netns {namespace}",
+            f"link set {near} up",
+        )
+        # The switches do not answer ARP.
+        _ip(
+            namespace,
+            "link set lo up",
+            f"link set eth0 address {host.mac} mtu {MTU} up",
+            f"address add {host.address}/32 dev eth0",
+            f"neighbor add {layout.service} lladdr {leaf.mac} dev eth0 nud permanent",
+            f"route add default via {layout.service} dev eth0 onlink",
+        )
+
+
+def removal(name: str) -> list[str]:
+    return ["ip", "netns", "delete", name]
+
+
+def remove(lab: Record) -> None:
+    for name in names(lab):
+        if (netns.DIRECTORY / name).exists():
+            _run(removal(name))
+
+
+def _ip(namespace: str | None, *commands: str) -> None:
+    _run(["ip", *(("-netns", namespace) if namespace else ()), "-batch", "-"], "\n".join(commands))
+
+
+def _run(command: list[str], text: str = "") -> None:
+    result = subprocess.run(command, input=text, capture_output=True, text=True, check=False, timeout=60)
+    if result.returncode:
+        raise SetupError(f"cannot set the network namespaces up: ip says {' '.join(result.stderr.split())}")

@@ -1,0 +1,100 @@
+"""What a lab's folder says about the lab: its topology, ports and processes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from distcache.core import files, topology
+from distcache.core.address import Address
+from distcache.core.topology import Topology
+from distcache.lab.ports import HOST
+from distcache.lab.processes import Process
+
+FORMAT_VERSION = 1
+FILE = "lab.json"
+# With hosts in namespaces, one more client lets programs outside them use the lab.
+LOOPBACK_CLIENT = "lab-loopback"
+
+
+@dataclass
+class Record:
+    folder: Path
+    topology: Topology
+    driver: str
+    # What the names of its network namespaces start with, if it has any.
+    namespaces: str | None
+    # By "kind/name", for the kinds of `port_names`.
+    ports: dict[str, int]
+    processes: dict[str, Process] = field(default_factory=dict)
+
+    def address(self, kind: str, name: str) -> Address:
+        return Address(HOST, self.ports[f"{kind}/{name}"])
+
+    @property
+    def entrance(self) -> str:
+        """The client whose port this machine's programs use."""
+        return LOOPBACK_CLIENT if self.namespaces else self.topology.clients[0].name
+
+    @property
+    def service(self) -> Address:
+        return self.address("wire", self.entrance)
+
+    @property
+    def running(self) -> bool:
+        return any(process.alive for process in self.processes.values())
+
+    @property
+    def data(self) -> Path:
+        """Keys are spread by the servers' names, so each set of names has data of its own."""
+        names = " ".join(sorted(server.name for server in self.topology.servers))
+        return self.folder / "data" / hashlib.blake2b(names.encode(), digest_size=4).hexdigest()
+
+    def namespace(self, host: str | None = None) -> str | None:
+        """A host's namespace, or that of the switches' ends of the cables."""
+        if self.namespaces is None or host == LOOPBACK_CLIENT:
+            return None
+        return self.namespaces if host is None else f"{self.namespaces}-{host}"
+
+    def placed(self) -> Topology:
+        """The topology with the daemons where this lab runs them."""
+
+        def switches(group: tuple[topology.Switch, ...]) -> tuple[topology.Switch, ...]:
+            return tuple(dataclasses.replace(s, agent=str(self.address("agent", s.name))) for s in group)
+
+        plain = self.topology
+        servers = (dataclasses.replace(s, shim=str(self.address("shim", s.name))) for s in plain.servers)
+        return dataclasses.replace(
+            plain, spines=switches(plain.spines), leaves=switches(plain.leaves), servers=tuple(servers)
+        )
+
+    def save(self) -> None:
+        fields = {**vars(self), "topology": self.topology.document()}
+        del fields["folder"]
+        files.save_state(self.folder / FILE, FORMAT_VERSION, fields)
+
+    @classmethod
+    def load(cls, folder: Path) -> Record | None:
+        path = folder / FILE
+        fields = files.load_state(path, FORMAT_VERSION)
+        if fields is None:
+            return None
+        try:
+            fields["topology"] = topology.parse(json.dumps(fields["topology"]), str(path))
+            fields["processes"] = {name: Process(*item) for name, item in fields["processes"].items()}
+            return cls(folder, **fields)
+        except (KeyError, TypeError, AttributeError):
+            raise files.damaged(path) from None
+
+
+def port_names(layout: Topology) -> list[str]:
+    """`wire` is the switch's end of a host's cable, and `data` is a shim's end."""
+    kinds = (
+        (("switch", "agent"), layout.switches),
+        (("shim", "store", "data", "wire"), layout.servers),
+        (("wire",), layout.clients),
+    )
+    return [f"{kind}/{item.name}" for group, items in kinds for item in items for kind in group]

@@ -1,0 +1,22 @@
+"""Tries a topology on switches in this process, so that a port that a chip lacks stops a lab at once."""
+
+from __future__ import annotations
+
+from distcache.agents.ports import Ports
+from distcache.control import plan
+from distcache.core.errors import ConfigError, DistCacheError
+from distcache.core.topology import Topology
+from distcache.lab import fabric
+from distcache.tofino.soft import Fabric
+from distcache.tofino.soft.bfrt.local import LocalDriver
+
+
+def rehearse(layout: Topology) -> None:
+    """Also builds the programs' C, or finds it in the cache."""
+    with Fabric(virtual_time=True) as switches:
+        fabric.build(switches, layout)
+        for switch in layout.switches:
+            try:
+                Ports(LocalDriver(switches.switches[switch.name]), plan.ports(layout, switch)).install()
+            except DistCacheError as error:
+                raise ConfigError(f"switch {switch.name}: {error}") from None
