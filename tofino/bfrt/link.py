@@ -56,8 +56,11 @@ class Link:
         return self.timeout + table.size * _SECONDS_PER_ENTRY
 
     def sync_metadata(self) -> list[tuple[str, str]]:
-        """bf_switchd reports a sync that it tired of waiting for as a success. Have it outwait us."""
-        return [("deadline_sec", str(int(self.timeout) + 1))]
+        """bf_switchd reports a sync that it tired of waiting for as a success. Have it outwait us.
+
+        It compares a deadline's nanoseconds apart from its seconds. With few of them, it gives up at once.
+        """
+        return [("deadline_sec", str(int(self.timeout) + 1)), ("deadline_nsec", "999999999")]
 
     @contextmanager
     def call(self) -> Iterator[None]:

@@ -69,6 +69,29 @@ def test_a_second_insert_keeps_the_speed_and_modify_changes_it(driver):
     assert {"$SPEED": "BF_SPEED_100G", "$FEC": "BF_FEC_TYP_REED_SOLOMON"}.items() <= only.data.items()
 
 
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [("FC", "FC"), ("FIRECODE", "FC"), ("RS", "REED_SOLOMON"), ("REED_SOLOMON", "REED_SOLOMON")],
+)
+def test_a_correction_with_two_names_reads_back_as_one(driver, written, read):
+    driver.write([port(IN, speed="25G", fec=written)])
+    assert port_data(driver, IN)["$FEC"] == f"BF_FEC_TYP_{read}"
+
+
+def test_each_chip_and_its_cpu_port_have_modes_of_their_own(driver, tf):
+    cpu = driver.read_default(f"{tf}.dev.device_configuration").data["eth_cpu_port_list"][0]
+    tries = [
+        port(IN, speed="1G", fec="NONE"),
+        port(IN + 1, speed="1G", fec="NONE"),
+        port(OUT, speed="200G"),
+        port(cpu, speed="200G"),
+        port(cpu + 1, speed="1G", fec="NONE"),
+        Update(Op.DELETE, "$PORT", Entry({"$DEV_PORT": cpu + 1})),
+        port(cpu),
+    ]
+    assert list(refusals(driver, tries)) == {"tf1": [0, 1, 2, 3, 6], "tf2": [1, 3]}[tf]
+
+
 def test_impossible_ports_are_refused(driver):
     driver.write([port(IN)])
     impossible = [

@@ -127,7 +127,7 @@ def test_unknown_without_details_means_that_the_binding_is_gone(dial):
 def test_a_sync_tells_the_switch_to_wait_longer_than_we_do(switch, dial):
     with pytest.raises(DisconnectedError):
         dial(timeout=30).read("t")
-    assert switch.metadata["deadline_sec"] == "31"
+    assert (switch.metadata["deadline_sec"], switch.metadata["deadline_nsec"]) == ("31", "999999999")
 
 
 def test_a_request_that_is_refused_whole_leaves_the_connection_good(switch, dial):

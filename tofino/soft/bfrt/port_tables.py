@@ -10,8 +10,9 @@ from distcache.tofino.driver import Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.switch import MAX_FRAME, Switch
 
-_NO_FEC, _FIRECODE, _REED_SOLOMON = "BF_FEC_TYP_NONE", "BF_FEC_TYP_FIRECODE", "BF_FEC_TYP_REED_SOLOMON"
-_FEC_ALIASES = {"BF_FEC_TYP_FC": _FIRECODE, "BF_FEC_TYP_RS": _REED_SOLOMON}
+# Of a correction's two names, bf_switchd reads back the first in the alphabet.
+_NO_FEC, _FIRECODE, _REED_SOLOMON = "BF_FEC_TYP_NONE", "BF_FEC_TYP_FC", "BF_FEC_TYP_REED_SOLOMON"
+_FEC_ALIASES = {"BF_FEC_TYP_FIRECODE": _FIRECODE, "BF_FEC_TYP_RS": _REED_SOLOMON}
 _DEFAULT_LANES = {"1G": 1, "10G": 1, "25G": 1, "40G": 4, "50G": 2, "100G": 4, "200G": 4, "400G": 8}
 
 # The corrections allowed for each speed and number of lanes.
@@ -22,9 +23,10 @@ _TOFINO1_MODES = {
     ("50G", 2): (_NO_FEC, _FIRECODE, _REED_SOLOMON),
     ("100G", 4): (_NO_FEC, _REED_SOLOMON),
 }
-_TOFINO2_MODES = _TOFINO1_MODES | dict.fromkeys(
-    [("50G", 1), ("100G", 2), ("200G", 4), ("200G", 8), ("400G", 8)], (_REED_SOLOMON,)
-)
+_SLOW = {("1G", 1): (_NO_FEC,)}
+_FAST = dict.fromkeys([("50G", 1), ("100G", 2), ("200G", 4), ("200G", 8), ("400G", 8)], (_REED_SOLOMON,))
+_FRONT_MODES = {1: _TOFINO1_MODES, 2: _TOFINO1_MODES | _SLOW | _FAST}
+_CPU_MODES = {1: _TOFINO1_MODES | _SLOW | {("100G", 4): (_NO_FEC,)}, 2: _TOFINO1_MODES | _SLOW}
 
 _FIXED: Data = {"$LOOPBACK_MODE": "BF_LPBK_NONE", "$TX_MTU": MAX_FRAME, "$RX_MTU": MAX_FRAME}
 
@@ -105,7 +107,8 @@ class Ports(Behaviour):
             data = {**self.added[port], **_handle(name), **state, "$PORT_NAME": name}
         elif port in self.switch.chip.recirculation_ports(self.switch.pipes):
             # It works, but has no MAC to be "up".
-            data = {"$SPEED": "BF_SPEED_NONE", "$N_LANES": 1, "$PORT_ENABLE": True, "$PORT_UP": False}
+            mode: Data = {"$SPEED": "BF_SPEED_NONE", "$FEC": _NO_FEC, "$N_LANES": 1}
+            data = {**mode, "$PORT_ENABLE": True, "$PORT_UP": False, "$PORT_NAME": "recirc"}
         else:
             raise not_found(f"dev_port {port} has not been added")
         return Entry({"$DEV_PORT": port}, data)
@@ -131,12 +134,14 @@ class Ports(Behaviour):
     def _mode(self, port: int, speed: str, lanes: int | None, fec: str) -> dict[str, Any]:
         rate, fec = speed.removeprefix("BF_SPEED_"), _FEC_ALIASES.get(fec, fec)
         lanes = _DEFAULT_LANES.get(rate, 0) if lanes is None else lanes
-        modes = _TOFINO1_MODES if self.switch.chip.generation == 1 else _TOFINO2_MODES
+        is_cpu = port in ethernet_cpu_ports(self.switch)
+        modes = (_CPU_MODES if is_cpu else _FRONT_MODES)[self.switch.chip.generation]
         name = self._names[port]
         if fec not in modes.get((rate, lanes), ()):
             raise invalid(f"port {name} cannot run {speed} on {lanes} lane(s) with {fec}")
-        if _handle(name)["$CHNL_ID"] % lanes:
-            raise invalid(f"port {name} cannot run {speed}: its lane is not a multiple of {lanes}")
+        step = 2 if rate == "1G" and not is_cpu else lanes
+        if _handle(name)["$CHNL_ID"] % step:
+            raise invalid(f"port {name} cannot run {speed}: its lane is not a multiple of {step}")
         return {"$SPEED": speed, "$FEC": fec, "$N_LANES": lanes}
 
     def _overlapping(self, port: int, lanes: int) -> list[int]:

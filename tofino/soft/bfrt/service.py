@@ -89,6 +89,7 @@ class Service:
     def _write(self, request: Message, context: grpc.ServicerContext) -> Message:
         with self._device(context) as device:
             _check_client(device, request)
+            _check_deadline(context)
             if request.atomicity != messages.CONTINUE_ON_ERROR:
                 raise unimplemented("the only atomicity is CONTINUE_ON_ERROR")
             pipe, updates = request.target.pipe_id, request.updates
@@ -109,6 +110,7 @@ class Service:
         response = messages.ReadResponse()
         with self._device(context) as device:
             _check_client(device, request)
+            _check_deadline(context)
             pipe, asked = request.target.pipe_id, request.entities
             failures: Mapping[int, Failure] = {}
             if not entities.read_cells(device, request, response):
@@ -139,8 +141,20 @@ def _check_client(device: Device, request: Message) -> None:
         raise invalid(f"client {request.client_id} is bound to device 0, not {request.target.device_id}")
 
 
+def _check_deadline(context: grpc.ServicerContext) -> None:
+    """bf_switchd compares the nanoseconds on their own, so a deadline of whole seconds has always passed."""
+    given = _metadata(context)
+    if "deadline_sec" in given and given.get("deadline_nsec", "0") == "0":
+        context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "deadline_sec needs a large deadline_nsec too")
+
+
 def _flag(context: grpc.ServicerContext, name: str) -> bool:
-    return any(tuple(item) == (name, "1") for item in context.invocation_metadata())
+    return _metadata(context).get(name) == "1"
+
+
+def _metadata(context: grpc.ServicerContext) -> dict[str, object]:
+    pairs: Any = context.invocation_metadata()
+    return dict(pairs)
 
 
 def _errors(failures: Mapping[int, Failure], count: int) -> list[Message]:

@@ -1,5 +1,7 @@
 """Requests that our drivers never make, and the exact form of the answers."""
 
+from functools import partial
+
 import pytest
 
 from distcache.tofino.bfrt.messages import UpdateType
@@ -163,6 +165,16 @@ def test_cells_that_are_asked_for_differently_are_answered_differently(bench, wi
     assert firsts(cell(0), cell(1)) == [7, 7]
     assert firsts(cell(0, **FRESH), cell(1, **stale), cell(2, **FRESH)) == [8, 7, 8]
     assert firsts(cell(0, **FRESH), cell(1, PAIRS, **FRESH)) == [8, 1]
+
+
+def test_a_deadline_of_whole_seconds_is_missed_at_once(wire):
+    seconds = [("deadline_sec", "60")]
+    for call in (
+        lambda given: list(wire.read(wire.entity(FORWARD), metadata=given)),
+        lambda given: wire.write((DELETE, wire.entity(FORWARD)), metadata=given),
+    ):
+        assert outcome(partial(call, seconds)) == "DEADLINE_EXCEEDED"
+        assert outcome(partial(call, [*seconds, ("deadline_nsec", "999999999")])) == "OK"
 
 
 def test_an_operation_in_a_read_fails_the_whole_call(wire):
