@@ -3,42 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
 from distcache.core.messages import Port, Role
-from distcache.tofino.driver import BatchError, Driver, Entry, Op, Update
+from distcache.tofino.driver import BatchError, Data, Driver, Entry, Op, Update
 
 _METADATA = "pipe.IngressParser.$PORT_METADATA"
 _INGRESS_PORT = "ig_intr_md.ingress_port"
 _PIPE_STRIDE = 128
-# A port that recirculates in every pipe, by the prefix of the chip's fixed tables.
+_PORTS_PER_PIPE = 72
+# By the prefix of the chip's fixed tables: a port that bf_switchd sets up to recirculate in every pipe.
 _RECIRCULATION = {"tf1": 68, "tf2": 6}
 # Reads reach a cache on these ports, and coherence packets on those.
 _READERS = (Role.UPLINK, Role.DOWNLINK)
 _WRITERS = (Role.SERVER, Role.DOWNLINK)
+# Two of these have a second name. These are the ones that bf_switchd reads back.
+_FEC = {"none": "BF_FEC_TYP_NONE", "fc": "BF_FEC_TYP_FC", "rs": "BF_FEC_TYP_REED_SOLOMON"}
+# The lanes that bf_switchd gives a new port: its own, and those of the device ports that follow it.
+_LANES = {"1G": 1, "10G": 1, "25G": 1, "40G": 4, "50G": 2, "100G": 4, "200G": 4, "400G": 8}
 
 
 class Ports:
-    """The ports of one configuration."""
+    """The ports of one configuration. Making one checks them and changes nothing."""
 
     def __init__(self, driver: Driver, ports: Sequence[Port]) -> None:
         self._driver = driver
         self._chip = "tf2" if "tf2.dev.device_configuration" in driver.tables() else "tf1"
         self.numbers = self._look_up([port.name for port in ports])
-        self._ports = {self.numbers[port.name]: port for port in ports}
-        if len(self._ports) < len(ports):
-            twice = next(port.name for port in ports if self._ports[self.numbers[port.name]] is not port)
-            raise ConfigError(
-                f"port {twice} is device port {self.numbers[twice]}, which the topology names too"
-            )
-        pipes = number(driver.read_default(f"{self._chip}.dev.device_configuration").data["num_pipes"])
-        if beyond := [
-            port.name for dev_port, port in self._ports.items() if dev_port // _PIPE_STRIDE >= pipes
-        ]:
-            raise ConfigError(
-                f"this chip has {pipes} pipes, and so no port {beyond[0]}; correct the topology"
-            )
+        self._ports: dict[int, Port] = {}
+        for port in ports:
+            dev_port = self.numbers[port.name]
+            if dev_port in self._ports:
+                raise ConfigError(
+                    f"ports {self._ports[dev_port].name} and {port.name} are both device port {dev_port}; "
+                    "correct the topology"
+                )
+            self._ports[dev_port] = port
+        self._check_ethernet()
+        self._present = self._read()
+        self._check_lanes()
         self.pipes = sorted({port // _PIPE_STRIDE for port in self._ports})
         self._read_pipes = sorted(
             {n // _PIPE_STRIDE for n, port in self._ports.items() if port.role in _READERS}
@@ -79,28 +85,82 @@ class Ports:
         numbers = {name: number(entry.data["$DEV_PORT"]) for name, entry in zip(panel, found, strict=True)}
         return {name: numbers[name] if name in numbers else int(name) for name in names}
 
-    def _bring_up(self) -> None:
-        """A port that is already right is left alone, as any change drops its link."""
-        present = {number(entry.key["$DEV_PORT"]): entry for entry in self._driver.read("$PORT")}
-        stale, fresh = [], []
+    def _check_ethernet(self) -> None:
+        chip: Any = self._driver.read_default(f"{self._chip}.dev.device_configuration").data
+        inward = {chip["pcie_cpu_port"], *chip["recirc_port_list"], *chip["internal_port_list"]}
         for dev_port, port in self._ports.items():
-            data = {"$SPEED": f"BF_SPEED_{port.speed}", "$FEC": f"BF_FEC_TYP_{port.fec.upper()}"}
-            wanted = Entry({"$DEV_PORT": dev_port}, {**data, "$PORT_ENABLE": True})
-            if dev_port in present:
-                if agrees(present[dev_port], wanted):
-                    continue
-                stale.append(Update(Op.DELETE, "$PORT", Entry(wanted.key)))
-            fresh.append(Update(Op.INSERT, "$PORT", wanted))
-        self._driver.write(stale)
+            pipe, local = divmod(dev_port, _PIPE_STRIDE)
+            if pipe >= chip["num_pipes"]:
+                raise ConfigError(
+                    f"this chip has {chip['num_pipes']} pipes, and so no port {port.name}; "
+                    "correct the topology"
+                )
+            if local >= _PORTS_PER_PIPE or dev_port in inward:
+                raise ConfigError(f"port {port.name} is no Ethernet port of this chip; correct the topology")
+
+    def _check_lanes(self) -> None:
+        for first, second in pairwise(sorted(self._ports)):
+            if second in self._lanes(first):
+                port = self._ports[first]
+                raise ConfigError(
+                    f"at {port.speed}, port {port.name} takes the lane of port {self._ports[second].name}; "
+                    "correct the topology"
+                )
+
+    def _read(self) -> dict[int, Entry]:
+        return {number(entry.key["$DEV_PORT"]): entry for entry in self._driver.read("$PORT")}
+
+    def _has_mode(self, dev_port: int) -> bool:
+        """Whether the switch has one of our ports at its speed and FEC, on however many lanes."""
+        return dev_port in self._present and agrees(
+            self._present[dev_port], Entry(data=_mode(self._ports[dev_port]))
+        )
+
+    def _lanes(self, dev_port: int) -> range:
+        """Those that a port of ours will take, or that any other takes now."""
+        if dev_port in self._ports and not self._has_mode(dev_port):
+            return range(dev_port, dev_port + _LANES[self._ports[dev_port].speed])
+        return range(dev_port, dev_port + number(self._present[dev_port].data["$N_LANES"]))
+
+    def _bring_up(self) -> None:
+        """A port that is already right is left alone: any change drops its link and its tuning."""
+        fresh = [dev_port for dev_port in self._ports if not self._has_mode(dev_port)]
+        needed = {lane for dev_port in fresh for lane in self._lanes(dev_port)}
+        # A connector may be split otherwise than we need. On the model, every lane starts as a 10G port.
+        updates = [
+            _update(Op.DELETE, dev_port, {})
+            for dev_port in self._present
+            if needed.intersection(self._lanes(dev_port))
+        ]
+        for dev_port, port in self._ports.items():
+            if dev_port in fresh:
+                updates.append(_update(Op.INSERT, dev_port, {**_mode(port), "$PORT_ENABLE": True}))
+            elif not self._present[dev_port].data["$PORT_ENABLE"]:
+                updates.append(_update(Op.MODIFY, dev_port, {"$PORT_ENABLE": True}))
+        if not updates:
+            return
+        reasons = {}
         try:
-            self._driver.write(fresh)
+            self._driver.write(updates)
         except BatchError as error:
-            position, failure = next(iter(error.failures.items()))
-            port = self._ports[number(fresh[position].entry.key["$DEV_PORT"])]
-            raise ConfigError(
-                f"port {port.name} cannot run at {port.speed} with FEC {port.fec} ({failure.message}); "
-                "check the speed, the FEC, and that no other port takes its lanes"
-            ) from None
+            reasons = {updates[at].entry.key["$DEV_PORT"]: one.message for at, one in error.failures.items()}
+        # bf_switchd only logs some of its failures to add or enable a port, so see what it has done.
+        self._present = self._read()
+        for dev_port, port in self._ports.items():
+            if not (self._has_mode(dev_port) and self._present[dev_port].data["$PORT_ENABLE"]):
+                reason = reasons.get(dev_port, "bf_switchd's log may say why")
+                raise ConfigError(
+                    f"port {port.name} cannot run at {port.speed} with FEC {port.fec} ({reason}); "
+                    "check that this lane of this connector offers both"
+                )
+
+
+def _mode(port: Port) -> Data:
+    return {"$SPEED": f"BF_SPEED_{port.speed}", "$FEC": _FEC[port.fec]}
+
+
+def _update(op: Op, dev_port: int, data: Data) -> Update:
+    return Update(op, "$PORT", Entry({"$DEV_PORT": dev_port}, data))
 
 
 def _metadata(port: int, role: int, still_to_visit: list[int]) -> Entry:
