@@ -60,6 +60,7 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
             (OURS, ROLE_SERVER, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
             (OURS, ROLE_SERVER, OP_UPDATE, _): handle(TASK_UPDATE);
 
+            (OURS, ROLE_RECIRCULATION, OP_REPLY, _): handle(TASK_DELIVER);
             (OURS, ROLE_RECIRCULATION, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
             (OURS, ROLE_RECIRCULATION, OP_UPDATE, _): handle(TASK_UPDATE);
 

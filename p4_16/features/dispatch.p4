@@ -125,7 +125,10 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         } else {
             shown = (bit<32>) hdr.cache.via;
         }
-        leaf_loads.apply(meta.task, hdr.cache.leaf, now, hdr.cache.leaf_load, leaf_load);
+        // A spine's hit never met the leaf: its leaf_load is still whatever the client sent.
+        if (meta.task == TASK_DISPATCH || hdr.cache.copy != COPY_SPINE) {
+            leaf_loads.apply(meta.task, hdr.cache.leaf, now, hdr.cache.leaf_load, leaf_load);
+        }
         spine_loads.apply(meta.task, spine, now, hdr.cache.via_load, spine_load);
         shown_loads.apply(meta.task, shown[7:0], now, hdr.cache.via_load, shown_load);
         least_loaded.apply(meta.task, shown, shown_load, any_spine);
@@ -134,7 +137,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             meta.refusal = REFUSAL_MALFORMED;
         }
         choice.apply();
-        if (meta.task == TASK_DELIVER) {
+        // Each pipe has its own load tables, so a reply first walks through every pipe that has clients.
+        if (meta.task == TASK_DELIVER && meta.port.walk == 0) {
             service.apply();
         }
     }

@@ -1,5 +1,5 @@
-// Picks the port: the next pipe of a coherence walk, the spine that a leaf was told to use, or the
-// longest IPv4 prefix.
+// Picks the port: the next pipe of a walk, the spine that a leaf was told to use, or the longest
+// IPv4 prefix.
 control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
     action forward(PortId_t port, bit<48> source, bit<48> next_hop) {
         ig_tm_md.ucast_egress_port = port;
@@ -31,7 +31,7 @@ control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrin
     apply {
         ig_tm_md.bypass_egress = 1;
         if (meta.refusal == REFUSAL_NONE) {
-            if (IS_COHERENCE(meta.task) && meta.port.walk == 1) {
+            if ((IS_COHERENCE(meta.task) || meta.task == TASK_DELIVER) && meta.port.walk == 1) {
                 ig_tm_md.ucast_egress_port = meta.port.walk_port;
 #ifdef IS_LEAF
             } else if (meta.upward) {

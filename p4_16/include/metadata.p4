@@ -10,7 +10,8 @@ const bit<3> ROLE_RECIRCULATION = 5;
 // $PORT_METADATA: the parser has it before the first stage, which saves one.
 struct port_t {
     bit<3> role;
-    // Set where a coherence packet from this port has another pipe to visit, through walk_port.
+    // Set where a coherence packet from this port, or a reply to be delivered, has another pipe to
+    // visit, through walk_port.
     bit<1> walk;
     PortId_t walk_port;
 }
