@@ -1,0 +1,95 @@
+"""How a client leaf chooses by the loads that it has heard."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from distcache.core.wire import Copy, Op
+from distcache.lab.packets.case import case, expect
+from distcache.lab.packets.clients import WITNESS_LOAD, ask, tell, while_fresh
+from distcache.lab.packets.rig import Rig
+from distcache.lab.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
+
+
+def _choice(rig: Rig, key: bytes, spine_load: int, leaf_load: int) -> Copy:
+    tell(rig, SPINE, spine_load, leaf_load)
+    return Copy(ask(rig, key).copy)
+
+
+@case(CLIENT_LEAVES)
+def choice_of_copy(rig: Rig) -> None:
+    key = rig.key()
+    for spine_load, leaf_load, wanted in (
+        (1001, 1000, Copy.LEAF),
+        (1000, 1001, Copy.SPINE),
+        (1000, 1000, Copy.SPINE),
+        (0x1_0000, 0xFFFF, Copy.LEAF),
+        (0xFFFF, 0x1_0000, Copy.SPINE),
+        (0xF000_0000, 7, Copy.LEAF),
+        (7, 0xF000_0000, Copy.SPINE),
+    ):
+        found = while_fresh(rig, partial(_choice, rig, key, spine_load, leaf_load))
+        expect(f"the choice between a spine at {spine_load} and a leaf at {leaf_load}", found, wanted)
+
+
+@case(CLIENT_LEAVES)
+def a_spines_hit_says_nothing_of_the_leaf(rig: Rig) -> None:
+    """It never met the leaf, so that field still holds whatever the client put there."""
+    key = rig.key()
+
+    def choice(leaf_load: int, claimed: int) -> Copy:
+        tell(rig, SPINE, 1, leaf_load)
+        tell(rig, SPINE, 500, claimed, answered_by=Copy.SPINE)
+        return Copy(ask(rig, key).copy)
+
+    expect("the choice with a busy leaf", while_fresh(rig, partial(choice, 1000, 0)), Copy.SPINE)
+    expect("the choice with an idle leaf", while_fresh(rig, partial(choice, 10, 1_000_000)), Copy.LEAF)
+
+
+@case(CLIENT_LEAVES)
+def a_spines_load_ages(rig: Rig) -> None:
+    key = rig.key()
+    expect("the choice with a busy spine", while_fresh(rig, partial(_choice, rig, key, 1000, 0)), Copy.LEAF)
+    rig.by_its_clock("a return to the silent spine", lambda: ask(rig, key).copy == Copy.SPINE or None)
+
+
+@case(CLIENT_LEAVES)
+def a_leafs_load_ages(rig: Rig) -> None:
+    """While the spine answers every read, and so keeps its own load fresh."""
+    key = rig.key()
+    expect("the choice with a busy leaf", while_fresh(rig, partial(_choice, rig, key, 10, 1000)), Copy.SPINE)
+
+    def returned() -> bool | None:
+        tell(rig, SPINE, 10, 1000, answered_by=Copy.SPINE)
+        return ask(rig, key).copy == Copy.LEAF or None
+
+    rig.by_its_clock("a return to the silent leaf", returned)
+
+
+@case(CLIENT_LEAVES)
+def least_loaded_spine(rig: Rig) -> None:
+    """For writes, and for reads that chose the leaf."""
+    key = rig.key(spine=THIRD_SPINE)
+
+    def ways(idlest: int) -> set[int]:
+        for spine in rig.wiring.uplinks:
+            if spine != idlest:
+                tell(rig, spine, WITNESS_LOAD if spine == THIRD_SPINE else 1000, 0)
+        tell(rig, idlest, 999, 0)
+        return {ask(rig, key, op).via for op in (Op.SET, Op.GET) * 2}
+
+    for idlest in (SPINE, OTHER_SPINE, SPINE):
+        expect("the spines taken", while_fresh(rig, partial(ways, idlest)), {idlest})
+
+
+@case(CLIENT_LEAVES)
+def silent_spines_are_tried(rig: Rig) -> None:
+    key, untried = rig.key(), set(rig.wiring.uplinks)
+    for spine in untried:
+        tell(rig, spine, 0, 0)
+
+    def tried() -> bool | None:
+        untried.discard(ask(rig, key, Op.SET).via)
+        return not untried or None
+
+    rig.eventually("a write through every silent spine", tried)

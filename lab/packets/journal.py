@@ -1,0 +1,117 @@
+"""A driver that can take its writes back."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from distcache.agents.tables import REGISTER_INDEX
+from distcache.tofino.driver import ALL_PIPES, Digest, Driver, Entry, Key, Op, Update
+
+_Identity = frozenset[object]
+
+
+@dataclass
+class _Before:
+    """What one table held, as far as it was written to."""
+
+    entries: dict[_Identity, Entry] = field(default_factory=dict)
+    # Whether `entries` is the whole table, so that any other key was absent.
+    whole: bool = False
+    default: Entry | None = None
+    written: dict[_Identity, Key] = field(default_factory=dict)
+    deleted: set[_Identity] = field(default_factory=set)
+    # Only these can be written back: a table may have read-only fields too.
+    fields: set[str] = field(default_factory=set)
+    is_register: bool = False
+
+
+class Journal:
+    """Registers are the exception: packets write them too, so they return to their initial values."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._tables: dict[tuple[str, int], _Before] = defaultdict(_Before)
+
+    @property
+    def program(self) -> str:
+        return self._driver.program
+
+    def tables(self) -> Mapping[str, int]:
+        return self._driver.tables()
+
+    def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
+        return self._driver.read(table, keys, pipe)
+
+    def read_default(self, table: str) -> Entry:
+        return self._driver.read_default(table)
+
+    def clear(self, table: str) -> None:
+        """The agent clears nothing but registers."""
+        self._tables[table, ALL_PIPES].is_register = True
+        self._driver.clear(table)
+
+    def digests(self, timeout: float) -> list[Digest]:
+        return self._driver.digests(timeout)
+
+    def close(self) -> None:
+        self._driver.close()
+
+    def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
+        for update in updates:
+            self._remember(update, pipe)
+        self._driver.write(updates, pipe)
+
+    def undo(self) -> None:
+        while self._tables:
+            (table, pipe), before = self._tables.popitem()
+            if before.is_register:
+                self._driver.clear(table)
+            else:
+                self._driver.write(self._way_back(table, pipe, before), pipe)
+
+    def _remember(self, update: Update, pipe: int) -> None:
+        table, key = update.table, update.entry.key
+        before = self._tables[table, pipe]
+        if REGISTER_INDEX in key:
+            before.is_register = True
+            return
+        if update.op is Op.SET_DEFAULT:
+            before.default = before.default or self._driver.read_default(table)
+            return
+        if not before.whole and _identity(key) not in before.entries:
+            # What is modified exists, and may be one cell of a long array.
+            before.whole = update.op is not Op.MODIFY
+            for entry in self._driver.read(table, None if before.whole else [key], pipe):
+                before.entries.setdefault(_identity(entry.key), entry)
+        before.written[_identity(key)] = key
+        before.fields.update(update.entry.data)
+        if update.op is Op.DELETE:
+            before.deleted.add(_identity(key))
+
+    def _way_back(self, table: str, pipe: int, before: _Before) -> list[Update]:
+        present = set(before.entries)
+        if before.whole:
+            present = {_identity(entry.key) for entry in self._driver.read(table, None, pipe)}
+        removals, returns = [], []
+        for identity, key in before.written.items():
+            old = before.entries.get(identity)
+            # What had to be deleted to be changed, such as a port, goes back the same way.
+            anew = identity in before.deleted
+            if identity in present and (old is None or anew):
+                removals.append(Update(Op.DELETE, table, Entry(key)))
+            if old is not None:
+                data = {
+                    name: value
+                    for name, value in old.data.items()
+                    if name in before.fields or not name.startswith("$")
+                }
+                returns.append(Update(Op.INSERT if anew else Op.MODIFY, table, Entry(key, data, old.action)))
+        if before.default is not None:
+            returns.append(Update(Op.SET_DEFAULT, table, before.default))
+        return removals + returns
+
+
+def _identity(key: Key) -> _Identity:
+    return frozenset(key.items())

@@ -1,0 +1,73 @@
+"""Two ways to run the packet suite on the software switch: on veth pairs, or in this process."""
+
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from distcache import p4_16
+from distcache.lab.packets import cases, runner
+from distcache.tofino.soft import Fabric, compile_program
+from distcache.tofino.soft.bfrt import LocalDriver
+
+needs_root = pytest.mark.skipif(
+    sys.platform != "linux" or os.geteuid() != 0, reason="veth pairs and raw frames need Linux and root"
+)
+
+NEAR, FAR = (0, 1, 2, 3), (128, 256)
+SMALL = {"CACHE_SLOTS": 64, "VALUE_BLOCKS": 2}
+
+
+def on_veths(source, chip, *options):
+    """The suite's command line, in a network namespace that ends with it."""
+    bench = Path(__file__).with_name("packets_bench.py")
+    command = ["unshare", "--net", sys.executable, bench, source, chip, *options]
+    return subprocess.run(command, capture_output=True, text=True, timeout=240, check=False)
+
+
+def mutate(folder, program, file, pattern, replacement):
+    """A copy of the P4 with one change. Returns the program's top file."""
+    copy = Path(shutil.copytree(p4_16.DIRECTORY, folder / "p4"))
+    text, count = re.subn(pattern, replacement, (copy / file).read_text())
+    assert count, f"{file} no longer holds {pattern!r}; give this mutation its new place"
+    (copy / file).write_text(text)
+    return copy / f"{program}.p4"
+
+
+class InProcess:
+    """A switch in virtual time, and the suite's cables to it. It needs no root, and keeps every frame."""
+
+    def __init__(self, fabric, source, defines):
+        self._fabric = fabric
+        self._waiting = []
+        self.switch = fabric.add_switch("s", compile_program(source, defines))
+        self.driver = LocalDriver(self.switch)
+        self.sent, self.received = [], []
+
+    def send(self, port, frame):
+        self.sent.append(frame)
+        self._fabric.advance(1_000_000)
+        self.switch.inject(port, frame)
+        self._waiting += [(out.port, out.frame) for out in self._fabric.collect()]
+
+    def receive(self, timeout):
+        if not self._waiting:
+            return None
+        self.received.append(self._waiting[0][1])
+        return self._waiting.pop(0)
+
+    def run(self, *only, far=FAR, backend="software", patience=10.0, progress=lambda _: None):
+        settings = runner.Settings(NEAR, far, ("10G", "none"), backend, patience)
+        outcomes = runner.run_cases(self.driver, self, cases.select(only), settings, progress)
+        return {outcome.name: outcome for outcome in outcomes}
+
+
+@contextlib.contextmanager
+def in_process(source, defines=SMALL):
+    with Fabric(virtual_time=True) as fabric:
+        yield InProcess(fabric, source, defines)

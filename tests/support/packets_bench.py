@@ -1,0 +1,44 @@
+"""Runs the packet suite's command line against a software switch on veth pairs.
+
+Start it in a network namespace of its own:
+
+    unshare --net python tests/support/packets_bench.py p4_16/leaf.p4 tofino [OPTIONS OF THE SUITE]
+"""
+
+import socket
+import subprocess
+import sys
+
+from distcache.lab.packets.__main__ import main
+from distcache.tofino.soft import Fabric, compile_program
+from distcache.tofino.soft.bfrt import BfRuntimeServer
+
+# On Tofino 2 the four near ports are not in the pipe where a coherence walk starts.
+PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 136, 144, 152, 160, 392)}
+
+
+def cable(ports):
+    if [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]:
+        sys.exit("this is not a fresh network namespace; start it with `unshare --net`")
+    commands = ["link set lo up"]
+    for port in ports:
+        commands.append(f"link add switch{port} type veth peer name host{port}")
+        commands += [f"link set {end}{port} up" for end in ("switch", "host")]
+    subprocess.run(["ip", "-batch", "-"], input="\n".join(commands), text=True, check=True)
+
+
+def bench(source, chip, *options):
+    ports = PORTS[chip]
+    cable(ports)
+    with Fabric() as fabric:
+        switch = fabric.add_switch("s", compile_program(source, chip=chip))
+        for port in ports:
+            switch.attach_veth(port, f"switch{port}")
+        fabric.start()
+        with BfRuntimeServer(switch) as server:
+            cables = [f"--port={port}=host{port}" for port in ports]
+            return main(["--backend=software", f"--switch={server.address}", *cables, *options])
+
+
+if __name__ == "__main__":
+    sys.exit(bench(*sys.argv[1:]))
