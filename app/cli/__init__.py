@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import check, demo, keys, lab, output
+from distcache.cli import check, demo, dissector, keys, lab, output
 from distcache.core.errors import DistCacheError
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ app.add_typer(lab.app, name="lab")
 app.command("get")(keys.get)
 app.command("set")(keys.set_)
 app.command("del")(keys.delete)
+app.command()(dissector.dissector)
 
 
 @app.callback()
