@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -46,30 +46,28 @@ class Ports:
         self._present = self._read()
         self._check_lanes()
         self.pipes = sorted({port // _PIPE_STRIDE for port in self._ports})
-        self._read_pipes = sorted(
-            {n // _PIPE_STRIDE for n, port in self._ports.items() if port.role in _READERS}
-        )
+        self._roles = {dev_port: port.role for dev_port, port in self._ports.items()}
 
     def moves_reads(self) -> bool:
-        """Whether `install` changes the pipes that answer reads. Only those are kept coherent."""
+        """Whether `install` changes the walk. A pipe that is off it, even briefly, is not kept coherent."""
         before = {
-            number(entry.key[_INGRESS_PORT]) // _PIPE_STRIDE
+            number(entry.key[_INGRESS_PORT]): number(entry.data["role"])
             for entry in self._driver.read(_METADATA)
-            if entry.data["role"] in _READERS
         }
-        return before != set(self._read_pipes)
+        return _walk(before) != _walk(self._roles)
 
     def install(self) -> None:
-        # Each pipe has its own registers, so a coherence packet recirculates through one after another.
-        chain = [pipe * _PIPE_STRIDE + _RECIRCULATION[self._chip] for pipe in self._read_pipes]
+        walk = _walk(self._roles)
+        chain = [pipe * _PIPE_STRIDE + _RECIRCULATION[self._chip] for pipe in walk]
         entries = [
             _metadata(port, Role.RECIRCULATION, chain[index + 1 :]) for index, port in enumerate(chain)
         ]
-        for dev_port, port in self._ports.items():
-            starts_here = self._read_pipes[:1] == [dev_port // _PIPE_STRIDE]
-            entries.append(
-                _metadata(dev_port, port.role, chain[starts_here:] if port.role in _WRITERS else [])
-            )
+        # A coherence packet takes the whole walk, and a reply from a spine only the clients' pipes.
+        starts = dict.fromkeys(_WRITERS, 0) | {Role.UPLINK: len(walk) - len(_pipes(self._roles, Role.CLIENT))}
+        for dev_port, role in self._roles.items():
+            start = starts.get(Role(role), len(walk))
+            starts_here = walk[start : start + 1] == [dev_port // _PIPE_STRIDE]
+            entries.append(_metadata(dev_port, role, chain[start + starts_here :]))
         self._driver.write(install(self._driver, _METADATA, entries))
         self._bring_up()
 
@@ -153,6 +151,20 @@ class Ports:
                     f"port {port.name} cannot run at {port.speed} with FEC {port.fec} ({reason}); "
                     "check that this lane of this connector offers both"
                 )
+
+
+def _pipes(roles: Mapping[int, int], *wanted: Role) -> set[int]:
+    return {dev_port // _PIPE_STRIDE for dev_port, role in roles.items() if role in wanted}
+
+
+def _walk(roles: Mapping[int, int]) -> list[int]:
+    """Each pipe has its own registers, so what changes them recirculates through one after another.
+
+    The pipes that answer reads need every coherence packet. Those with clients need every reply, for
+    its loads, and come last.
+    """
+    clients = _pipes(roles, Role.CLIENT)
+    return sorted(_pipes(roles, *_READERS) - clients) + sorted(clients)
 
 
 def _mode(port: Port) -> Data:

@@ -75,7 +75,7 @@ def metadata(driver):
 
 
 def walk(driver, start):
-    """The ports by which a coherence packet enters the switch."""
+    """The ports by which a packet that walks the pipes enters the switch."""
     entries, path = metadata(driver), [start]
     while entries[path[-1]]["walk"]:
         path.append(entries[path[-1]]["walk_port"])
@@ -195,13 +195,24 @@ def test_a_chip_with_two_pipes_has_no_third(driver):
 def test_coherence_packets_visit_each_pipe_that_answers_reads_once(driver, chip, pipes):
     firsts = [128 * pipe for pipe in range(pipes)]
     uplinks = [port(first + 8, role=Role.UPLINK) for first in firsts]
-    install(driver, *uplinks, port(16), port(144), port(24, role=Role.CLIENT))
+    install(driver, *uplinks, port(16), port(144))
     loops = [first + LOOP[chip] for first in firsts]
     assert walk(driver, 16) == [16, *loops[1:]]
     assert walk(driver, 144) == [144, *loops]
-    assert (walk(driver, 8), walk(driver, 24)) == ([8], [24])
+    assert walk(driver, 8) == [8]
     assert {metadata(driver)[loop]["role"] for loop in loops} == {Role.RECIRCULATION}
     assert set(loops) <= set(driver.switch.chip.recirculation_ports(pipes))
+
+
+def test_a_reply_visits_each_pipe_that_has_clients_and_a_coherence_packet_all(driver, chip):
+    uplinks = [port(number, role=Role.UPLINK) for number in (8, 392)]
+    clients = [port(number, role=Role.CLIENT) for number in (16, 144)]
+    install(driver, *uplinks, *clients, port(264))
+    loop = LOOP[chip]
+    assert walk(driver, 8) == [8, 128 + loop]
+    assert walk(driver, 392) == [392, loop, 128 + loop]
+    assert walk(driver, 264) == [264, 384 + loop, loop, 128 + loop]
+    assert walk(driver, 16) == [16]
 
 
 def test_a_switch_on_one_pipe_does_not_recirculate(driver):
@@ -209,11 +220,12 @@ def test_a_switch_on_one_pipe_does_not_recirculate(driver):
     assert (walk(driver, 136), walk(driver, 144)) == ([136], [144])
 
 
-def test_a_change_of_the_pipes_that_answer_reads_is_noticed(driver, chip):
+def test_a_change_of_the_walk_is_noticed(driver, chip):
     near, beside, far = (port(number, role=Role.UPLINK) for number in (8, 16, 136))
     assert Ports(driver, [near]).moves_reads()
     install(driver, near, far)
     assert not Ports(driver, [beside, far, port(264)]).moves_reads()
     assert Ports(driver, [near, beside]).moves_reads()
+    assert Ports(driver, [near, far, port(24, role=Role.CLIENT)]).moves_reads()
     install(driver, near)
     assert set(metadata(driver)) == {8, LOOP[chip]}
