@@ -1,0 +1,175 @@
+"""What starts an installed SDE's tofino-model and bf_switchd, and what must be there first."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from distcache.core.errors import ConfigError, SetupError
+
+HOST = "127.0.0.1"
+STATUS_PORT = 7777
+GRPC_PORT = 50052
+PORT_MAP = "ports.json"
+
+# Four ports in the first pipe and one in each other. The model's own map stays within the first.
+_PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 9, 10, 11, 136, 264, 392)}
+_SCHEMAS = {"tofino": "bf_rt_port_tf1.json", "tofino2": "bf_rt_port_tf2.json"}
+_HUGE_PAGES = 196
+_REAL_CHIPS = (Path("/dev/bf0"), Path("/dev/bf0s0"))
+
+
+def interfaces(target: str) -> dict[int, str]:
+    """The host's end of each port's veth pair."""
+    return {port: f"veth{2 * pair + 1}" for pair, port in enumerate(_PORTS[target])}
+
+
+def port_map(target: str) -> str:
+    pairs = [
+        {"device_port": port, "veth1": 2 * pair, "veth2": 2 * pair + 1}
+        for pair, port in enumerate(_PORTS[target])
+    ]
+    return json.dumps({"PortToVeth": pairs}, indent=2)
+
+
+def inside(namespace: str, *command: object) -> list[str]:
+    return ["ip", "netns", "exec", namespace, *map(str, command)]
+
+
+def check_namespace(name: str) -> None:
+    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9._-]{0,62}", name):
+        raise ConfigError(f"{name!r} cannot name a namespace: use up to 63 letters, digits, '.', '_' or '-'")
+
+
+@dataclass(frozen=True)
+class Sde:
+    home: Path
+    install: Path
+
+    @classmethod
+    def at(cls, home: Path | None, install: Path | None) -> Sde:
+        """Either gives the other. With neither, the paths are the variables' names, fit only to be shown."""
+        if home is not None:
+            return cls(home.absolute(), (install or home / "install").absolute())
+        if install is not None:
+            return cls(install.absolute().parent, install.absolute())
+        return cls(Path("$SDE"), Path("$SDE_INSTALL"))
+
+    def missing(self, target: str) -> list[str]:
+        if not self.home.is_absolute():
+            return ["no SDE was named: set SDE and SDE_INSTALL (sudo drops them), or pass --sde"]
+        if not self.home.is_dir():
+            return [f"the SDE's directory {self.home} does not exist; correct SDE or --sde"]
+        programs = [self.home / name for name in ("run_tofino_model.sh", "run_switchd.sh")]
+        programs += [self.install / "bin" / name for name in ("tofino-model", "bf_switchd", "veth_setup.sh")]
+        schema = self.install / "share/bf_rt_shared" / _SCHEMAS[target]
+        problems = [f"the SDE lacks {path}" for path in (*programs, schema) if not path.is_file()]
+        return problems + [
+            f"{path} is not executable"
+            for path in programs
+            if path.is_file() and not os.access(path, os.X_OK)
+        ]
+
+
+@dataclass(frozen=True)
+class Plan:
+    sde: Sde
+    target: str
+    program: str
+    conf: Path
+    logs: Path
+    namespace: str
+    trace: bool
+
+    def __post_init__(self) -> None:
+        check_namespace(self.namespace)
+
+    def preparation(self) -> dict[str, list[str]]:
+        """Commands that end, by the name of their log."""
+        return {
+            "namespace": ["ip", "netns", "add", self.namespace],
+            "loopback": inside(self.namespace, "ip", "link", "set", "lo", "up"),
+            "veth_setup": inside(self.namespace, self.sde.install / "bin/veth_setup.sh"),
+        }
+
+    def daemons(self) -> dict[str, list[str]]:
+        """Commands that stay. bf_switchd tries the model until it answers, so they start together."""
+        common = ("-p", self.program, "-c", self.conf, "--arch", self.target)
+        model = ("-f", self.logs / PORT_MAP, "--log-dir", self.logs, *(() if self.trace else ("-q",)))
+        switchd = ("--status-port", STATUS_PORT, "--server-listen-local-only", "--", "--background")
+        return {
+            "tofino-model": inside(self.namespace, self.sde.home / "run_tofino_model.sh", *common, *model),
+            "bf_switchd": inside(self.namespace, self.sde.home / "run_switchd.sh", *common, *switchd),
+        }
+
+    def commands(self) -> list[list[str]]:
+        return [*self.preparation().values(), *self.daemons().values()]
+
+    def environment(self) -> dict[str, str]:
+        return {**os.environ, "SDE": str(self.sde.home), "SDE_INSTALL": str(self.sde.install)}
+
+    def missing(self) -> list[str]:
+        """What the SDE and the build lack."""
+        problems = self.sde.missing(self.target)
+        problems += [
+            f"the SDE's scripts cannot take {path}, which has a space or a wildcard; use another directory"
+            for path in (self.sde.home, self.sde.install, self.conf, self.logs)
+            if re.search(r"[\s*?\[]", str(path))
+        ]
+        remedy = f"run `distcache p4 build {self.program} --target {self.target}`"
+        try:
+            return problems + [
+                f"there is no {path}; {remedy}" for path in self._files() if not path.is_file()
+            ]
+        except (ValueError, LookupError, TypeError):
+            return [*problems, f"{self.conf} is damaged; {remedy}"]
+
+    def build_digest(self) -> str:
+        digest = hashlib.sha256()
+        for path in self._files():
+            digest.update(path.read_bytes())
+        return digest.hexdigest()
+
+    def _files(self) -> list[Path]:
+        """bf_switchd reports itself ready even when it could load none of them."""
+        if not self.conf.is_file():
+            return [self.conf]
+        program = json.loads(self.conf.read_bytes())["p4_devices"][0]["p4_programs"][0]
+        names = [pipeline[part] for pipeline in program["p4_pipelines"] for part in ("context", "config")]
+        return [self.conf, *(self.sde.install / name for name in (program["bfrt-config"], *names))]
+
+
+def require_root() -> None:
+    if sys.platform != "linux" or os.geteuid() != 0:
+        raise SetupError("the model needs Linux and root; run this with sudo --preserve-env=SDE,SDE_INSTALL")
+
+
+def machine_problems() -> list[str]:
+    packages = {"ip": "iproute2", "sudo": "sudo", "sysctl": "procps"}
+    problems = [
+        f"the program {name} is not on PATH; install {package}"
+        for name, package in packages.items()
+        if shutil.which(name) is None
+    ]
+    if chips := [path for path in _REAL_CHIPS if path.exists()]:
+        problems.append(
+            f"this machine has a Tofino ({chips[0]}), which bf_switchd might take and reset; "
+            "run the model on another"
+        )
+    if shutil.which("sysctl") is not None:
+        # With fewer, run_switchd.sh would write the setting into /etc/sysctl.conf.
+        found = subprocess.run(["sysctl", "-n", "vm.nr_hugepages"], capture_output=True, text=True)
+        pages = int(found.stdout) if found.stdout.strip().isdecimal() else 0
+        if pages < _HUGE_PAGES:
+            problems.append(
+                f"bf_switchd needs {_HUGE_PAGES} huge pages and this machine has {pages}; "
+                f"run `sysctl -w vm.nr_hugepages={_HUGE_PAGES}`"
+            )
+    return problems
