@@ -91,6 +91,7 @@ def test_ports_go_by_front_panel_name_or_number(driver, chip):
     ports.install()
     assert all(map(driver.switch.port_up, ports.numbers.values()))
     roles = {number: data["role"] for number, data in metadata(driver).items()}
+    assert roles.pop(last // 128 * 128 + LOOP[chip]) == Role.RECIRCULATION
     assert roles == {SECOND[chip] + 1: Role.SERVER, 264: Role.SERVER, last: Role.CLIENT}
 
 
