@@ -1,0 +1,114 @@
+"""Builds a program with the user's compiler, into a folder that bf_switchd can load."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from distcache import p4_16
+from distcache.core.errors import ConfigError, DistCacheError
+from distcache.tofino.sde import summary
+from distcache.tofino.sde.compiler import run_compiler
+from distcache.tofino.sde.layout import TARGETS, conf_file, program_folder
+from distcache.tofino.sde.sizes import Sizes
+
+_ARCHITECTURES = {"tofino": "tna", "tofino2": "t2na"}
+_LOG = "compiler.log"
+# The compiler's driver splits its arguments at spaces and quotes. So it runs in a scratch folder, on a
+# copy of the P4, and sees no path but these two.
+_SOURCES = "p4_16"
+_RESULT = "result"
+
+
+class BuildError(DistCacheError):
+    """The compiler refused a program. An earlier build of it is untouched."""
+
+
+def choose(target: str, programs: Sequence[str]) -> list[str]:
+    """Checks the names. No program means all."""
+    if target not in TARGETS:
+        raise ConfigError(f"unknown target {target!r}: use {' or '.join(TARGETS)}")
+    for program in programs:
+        if program not in p4_16.PROGRAMS:
+            raise ConfigError(f"unknown program {program!r}: the programs are {', '.join(p4_16.PROGRAMS)}")
+    return list(dict.fromkeys(programs or p4_16.PROGRAMS))
+
+
+def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path) -> summary.Summary:
+    folder = program_folder(output, target, program)
+    failed = folder.with_name(f"{program}.failed")
+    for each in (folder, failed):
+        if (
+            each.exists()
+            and not (each / summary.ORIGIN).is_file()
+            and (each.is_file() or any(each.iterdir()))
+        ):
+            raise ConfigError(
+                f"{each} was not made by `distcache p4 build`; move it, or give another --output"
+            )
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{program}-", dir=folder.parent) as name:
+        scratch = Path(name).absolute()
+        result = scratch / _RESULT
+        reason = _compile(compiler, target, program, sizes, scratch) or _missing(result, target, program)
+        if reason:
+            _replace(failed, result, scratch)
+            raise BuildError(f"{program} does not build for {target}:\n{reason}\nSee {failed / _LOG}")
+        _point_conf(result / conf_file(output, target, program).name, folder.absolute())
+        built = summary.read_build(result, target, program)
+        assert built
+        _replace(folder, result, scratch)
+    shutil.rmtree(failed, ignore_errors=True)
+    return built
+
+
+def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: Path) -> str | None:
+    for path in p4_16.DIRECTORY.rglob("*.p4"):
+        copy = scratch / _SOURCES / path.relative_to(p4_16.DIRECTORY)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+    source = f"{_SOURCES}/{p4_16.source(program).name}"
+    # Without -g there is no report of resources.
+    arguments = ["--target", target, "--arch", _ARCHITECTURES[target], "-g", "-o", _RESULT]
+    arguments += ["--bf-rt-schema", f"{_RESULT}/bfrt.json"]
+    arguments += [f"-D{name}={value}" for name, value in sizes.defines().items()]
+    reason = run_compiler(compiler, [*arguments, source], scratch, scratch / _LOG)
+    # Only now, as the driver empties its output folder first.
+    summary.save_origin(scratch / _RESULT, scratch / source, target, sizes)
+    (scratch / _LOG).rename(scratch / _RESULT / _LOG)
+    return reason
+
+
+def _missing(result: Path, target: str, program: str) -> str | None:
+    needed = (f"{program}.conf", "bfrt.json", "pipe/context.json", f"pipe/{target}.bin")
+    absent = [name for name in needed if not (result / name).is_file()]
+    return f"the compiler reported success but left no {', '.join(absent)}" if absent else None
+
+
+def _point_conf(conf: Path, folder: Path) -> None:
+    """Makes its paths absolute, since bf_switchd would look for relative ones under $SDE_INSTALL."""
+
+    def moved(fields: dict[str, object]) -> dict[str, object]:
+        return {
+            name: str(folder.joinpath(*Path(value).parts[1:]))
+            if isinstance(value, str) and Path(value).parts[:1] == (_RESULT,)
+            else value
+            for name, value in fields.items()
+        }
+
+    content = json.loads(conf.read_bytes(), object_hook=moved)
+    conf.write_text(json.dumps(content, indent=4, ensure_ascii=False) + "\n", "utf-8", "surrogateescape")
+
+
+def _replace(folder: Path, result: Path, scratch: Path) -> None:
+    earlier = scratch / "earlier"
+    try:
+        if folder.exists():
+            folder.rename(earlier)
+        result.rename(folder)
+    finally:
+        if earlier.exists() and not folder.exists():
+            earlier.rename(folder)

@@ -1,0 +1,57 @@
+"""Finds the user's Tofino compiler and runs it."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+from distcache.core.errors import SetupError
+
+# The SDE's own driver first: a `p4c` may have been built without the Tofino back end.
+_NAMES = ("bf-p4c", "p4c")
+_ERROR = re.compile(r"\berror\b(?!s?,)|compiler bug", re.IGNORECASE)
+_REASON_LINES = 20
+
+
+def find_compiler(chosen: str | None = None) -> Path:
+    """The `chosen` path or command; otherwise the compiler in $SDE_INSTALL/bin or, failing that, on PATH."""
+    if chosen is not None:
+        if found := shutil.which(chosen):
+            return Path(found).absolute()
+        raise SetupError(f"the compiler {chosen} is not an executable file, or a command on PATH")
+    install = os.environ.get("SDE_INSTALL")
+    in_sde = [str(Path(install, "bin", name).absolute()) for name in _NAMES] if install else []
+    for candidate in (*in_sde, *_NAMES):
+        if found := shutil.which(candidate):
+            return Path(found).absolute()
+    where = Path(install, "bin") if install else "$SDE_INSTALL/bin (SDE_INSTALL is not set)"
+    raise SetupError(
+        f"no Tofino compiler: looked for {' and '.join(_NAMES)} in {where} and on PATH. "
+        "Set SDE_INSTALL, or give --compiler. The local lab needs neither."
+    )
+
+
+def run_compiler(compiler: Path, arguments: Sequence[str], folder: Path, log: Path) -> str | None:
+    """Runs it in `folder`, with all that it prints in `log`. Returns its reason if it fails."""
+    with log.open("wb") as file:
+        try:
+            status = subprocess.call(
+                [compiler, *arguments], cwd=folder, stdin=subprocess.DEVNULL, stdout=file, stderr=file
+            )
+        except OSError as error:
+            raise SetupError(f"the compiler {compiler} cannot be run: {error.strerror}") from None
+    if status == 0:
+        return None
+    ending = f"it was ended by signal {-status}" if status < 0 else f"it exited with status {status}"
+    return _reason(log.read_text(encoding="utf-8", errors="replace")) or f"{ending} and printed nothing"
+
+
+def _reason(printed: str) -> str:
+    """From the first error on, as warnings come before it. With no such word, the last lines."""
+    lines = [line.rstrip() for line in printed.splitlines() if line.strip()]
+    first = next((number for number, line in enumerate(lines) if _ERROR.search(line)), None)
+    return "\n".join(lines[-_REASON_LINES:] if first is None else lines[first : first + _REASON_LINES])

@@ -1,0 +1,105 @@
+"""What the compiler made of a program: read from a build, or from the record that comes with the P4."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from distcache import p4_16
+from distcache.core import files
+from distcache.core.errors import ConfigError
+from distcache.tofino.sde.layout import program_folder
+from distcache.tofino.sde.outline import outline
+from distcache.tofino.sde.sizes import Sizes
+from distcache.tofino.sde.usage import Usage, count_usage
+from distcache.tofino.soft.chips import chip_named
+from distcache.tofino.soft.compiler.preprocess import SYSTEM_INCLUDES, preprocess
+
+RECORDS = p4_16.DIRECTORY / "compiled"
+# In a build's folder: what it was built from.
+ORIGIN = "distcache.json"
+_FORMAT = 1
+_TOKEN = re.compile(r'"[^"]*"|\w+|\S')
+
+
+@dataclass(frozen=True)
+class Summary:
+    program: str
+    target: str
+    compiler: str
+    """Its version."""
+    sizes: Sizes
+    p4_hash: str
+    usage: Usage
+    schema: dict[str, str]
+
+    def is_current(self) -> bool:
+        return self.p4_hash == p4_hash(p4_16.source(self.program), self.target, self.sizes)
+
+
+def p4_hash(source: Path, target: str, sizes: Sizes) -> str:
+    """Of the tokens that the compiler sees, so that comments and spacing do not count."""
+    program = preprocess(source, {**sizes.defines(), "__TARGET_TOFINO__": chip_named(target).generation})
+    lines = zip(program.text.split("\n"), program.origins, strict=True)
+    ours = " ".join(line for line, origin in lines if Path(origin.file).parent != SYSTEM_INCLUDES)
+    return hashlib.sha256(" ".join(_TOKEN.findall(ours)).encode()).hexdigest()
+
+
+def save_origin(folder: Path, source: Path, target: str, sizes: Sizes) -> None:
+    origin = {"sizes": asdict(sizes), "p4_hash": p4_hash(source, target, sizes)}
+    files.save_state(folder / ORIGIN, _FORMAT, origin)
+
+
+def read_build(folder: Path, target: str, program: str) -> Summary | None:
+    origin = files.load_state(folder / ORIGIN, _FORMAT)
+    if origin is None:
+        return None
+
+    def read(name: str) -> Any:
+        return json.loads(files.read_bytes(folder / name))
+
+    try:
+        return Summary(
+            program,
+            target,
+            read("manifest.json")["compiler_version"],
+            Sizes(**origin["sizes"]),
+            origin["p4_hash"],
+            count_usage(read("pipe/logs/resources.json")),
+            outline(read("bfrt.json")),
+        )
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ConfigError(
+            f"{folder}: the compiler's output is damaged or of an unknown form: {error!r}"
+        ) from None
+
+
+def read_record(target: str, program: str) -> Summary:
+    path = _record_path(target, program)
+    record = files.load_state(path, _FORMAT)
+    if record is None:
+        raise ConfigError(f"{path}: is missing; run `distcache p4 build --target {target} --record`")
+    try:
+        return Summary(**{**record, "sizes": Sizes(**record["sizes"]), "usage": Usage(**record["usage"])})
+    except (KeyError, TypeError):
+        raise files.damaged(path) from None
+
+
+def write_record(summary: Summary) -> None:
+    path = _record_path(summary.target, summary.program)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"version": _FORMAT, **asdict(summary)}, indent=1) + "\n", encoding="utf-8")
+
+
+def latest(output: Path, target: str, program: str) -> tuple[Summary, bool]:
+    """The build under `output` and True; or with no such build, the record and False."""
+    built = read_build(program_folder(output, target, program), target, program)
+    return (built, True) if built else (read_record(target, program), False)
+
+
+def _record_path(target: str, program: str) -> Path:
+    return RECORDS / target / f"{program}.json"

@@ -1,0 +1,49 @@
+"""What a program takes of the chip, from the compiler's logs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Of one pipe, summed over its stages."""
+
+    stages: int
+    match_entries: int
+    """Bytes of the exact and ternary match crossbars."""
+    hash_bits: int
+    srams: int
+    action_slots: int
+    """Slots of 8, 16 and 32 bits on the action data bus."""
+    tcams: int
+    map_rams: int
+    stateful_alus: int
+
+
+# The paper's Table 1, for Tofino 1. It has no program with both leaves.
+PAPER = {
+    "spine": {"match_entries": 149, "hash_bits": 751, "srams": 250, "action_slots": 98},
+    "storage_leaf": {"match_entries": 120, "hash_bits": 721, "srams": 252, "action_slots": 108},
+    "client_leaf": {"match_entries": 76, "hash_bits": 209, "srams": 91, "action_slots": 32},
+}
+
+
+def count_usage(resources: dict[str, Any]) -> Usage:
+    """`resources` is the compiler's resources.json."""
+    stages = resources["resources"]["mau"]["mau_stages"]
+
+    def total(resource: str, units: str) -> int:
+        return sum(len(stage[resource][units]) for stage in stages)
+
+    return Usage(
+        stages=1 + max(stage["stage_number"] for stage in stages if stage["logical_tables"]["ids"]),
+        match_entries=total("xbar_bytes", "bytes"),
+        hash_bits=total("hash_bits", "bits"),
+        srams=total("rams", "srams"),
+        action_slots=sum(slots["number_used"] for stage in stages for slots in stage["action_slots"]),
+        tcams=total("tcams", "tcams"),
+        map_rams=total("map_rams", "maprams"),
+        stateful_alus=total("meter_alus", "meters"),
+    )
