@@ -14,9 +14,10 @@ import redis
 from distcache import Client
 from distcache.core.keys import digest_of
 from distcache.core.rpc import Peer
-from distcache.lab import processes
+from distcache.lab import launcher, processes
 
 COMMAND = [sys.executable, "-m", "distcache"]
+DEFAULT = launcher.DEFAULT_TOPOLOGY
 SMALL = """
 version: 1
 spines: 2

@@ -1,0 +1,84 @@
+import json
+
+import pytest
+
+from distcache.core import topology
+from distcache.core.errors import ConfigError
+
+GOOD = """\
+version: 1
+spines: 2
+leaves:
+  - name: no
+    servers:
+      - {name: a, port: 1/0, mac: 02:00:00:00:10:20}
+      - {name: b}
+  - name: edge
+    clients: 1
+"""
+
+
+def test_defaults_avoid_what_the_file_names():
+    layout = topology.parse(GOOD)
+    ports = [host.port for host in layout.servers] + [
+        cable.port for cable in layout.cables if cable.leaf == "no"
+    ]
+    assert ports[0] == "1/0" and len(set(ports)) == 4
+    assert len({host.address for host in layout.servers + layout.clients} | {layout.service}) == 4
+    assert [switch.program for switch in layout.switches] == ["spine", "spine", "storage_leaf", "client_leaf"]
+
+
+def test_yaml_traps_stay_text():
+    layout = topology.parse(GOOD)
+    assert (layout.leaves[0].name, layout.servers[0].mac) == ("no", "02:00:00:00:10:20")
+
+
+def test_the_full_form_reads_back_the_same():
+    layout = topology.parse(GOOD)
+    assert topology.parse(json.dumps(layout.document())) == layout
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_any_editor_will_do(tmp_path, encoding, line_end):
+    (tmp_path / "t.yaml").write_bytes(GOOD.replace("\n", line_end).encode(encoding))
+    assert topology.load(tmp_path / "t.yaml") == topology.parse(GOOD)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("spines: 2", "spines: 2\ncache_sise: 1", ":3: cache_sise: unknown key; did you mean cache_size?"),
+        ("spines: 2", "spines: 2\nspines: 3", ":3: spines: is already set on line 2"),
+        ("spines: 2", "spines: 0", ":2: spines: at least one is needed"),
+        ("spines: 2", "spines: 2\ncache_size: 40000", ":3: cache_size: 40000 keys do not fit"),
+        ("spines: 2", "spines: 2\ncache_size: lots", "'lots' will not do: write a whole number"),
+        ("version: 1", "version: 9", ":1: version: '9' will not do: this release reads version 1"),
+        ("version: 1\n", "", "version: is missing; add `version: 1`"),
+        (
+            "{name: b}",
+            "{name: b, port: 01/0}",
+            ":7: leaves[0].servers[1].port: 1/0 is already the port on no of a",
+        ),
+        ("{name: b}", "{name: A}", ":7: leaves[0].servers[1].name: A is already the name of a host"),
+        ("{name: b}", "{name: 'b; rm x'}", "use up to 63 letters"),
+        ("{name: b}", "{address: 127.0.0.1}", "write a unicast address"),
+        ("{name: b}", "{shim: nowhere}", "write HOST:PORT"),
+        ("    clients: 1", "    servers: 1", "no leaf has clients"),
+        ("    clients: 1", "    clients: 1\n    uplinks: [{spine: spine1}]", "edge has no path to spine2"),
+        ("    clients: 1", "    clients: 1\n    uplinks: [{spine: x}]", "there is no spine x"),
+        ("    clients: 1", "\tclients: 1", "indent with spaces, not tabs"),
+        ("spines: 2", "spines: &a [*a]", "check the aliases"),
+        (GOOD, "", "a topology needs the keys"),
+    ],
+)
+def test_a_mistake_is_named_with_its_line(old, new, message):
+    with pytest.raises(ConfigError) as caught:
+        topology.parse(GOOD.replace(old, new))
+    assert message in str(caught.value)
+
+
+def test_all_mistakes_come_at_once():
+    with pytest.raises(ConfigError) as caught:
+        topology.parse(GOOD.replace("clients", "client").replace("1/0", "one") + "colour: red\n", "t")
+    assert [line.split(":")[1] for line in str(caught.value).splitlines()] == ["6", "9", "10"]
