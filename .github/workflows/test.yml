@@ -1,0 +1,24 @@
+name: test
+
+on: [push, pull_request]
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        python: ["3.10", "3.13"]
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: ${{ matrix.python }}
+      # As root, for the tests that make network namespaces. CI turns a missing part into a failure.
+      - run: sudo env CI=true "PATH=$PATH" "LD_LIBRARY_PATH=${LD_LIBRARY_PATH:-}" .ci/run
