@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import socket
+import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Protocol
 
 from distcache.core.errors import SetupError
-from distcache.lab.packets.framework import dataplane
+from distcache.lab.packets.framework import dataplane, netutils
 from distcache.lab.packets.wiring import MAC_PREFIX
 
 _DEVICE = 0
@@ -54,8 +55,21 @@ def plug(interfaces: Mapping[int, str], capture: Path | None) -> Iterator[Cables
             plane.start_pcap(str(capture))
             stack.callback(plane.stop_pcap)
         for port, name in interfaces.items():
+            if not _is_promiscuous(name):
+                stack.callback(_end_promiscuity, name)
             plane.port_add(name, _DEVICE, port)
         yield _Interfaces(plane, interfaces)
+
+
+def _is_promiscuous(name: str) -> bool:
+    (flags,) = struct.unpack_from("16xH", netutils.get_if(name, netutils.SIOCGIFFLAGS))
+    return bool(flags & netutils.IFF_PROMISC)
+
+
+def _end_promiscuity(name: str) -> None:
+    """PTF starts it, and would leave it on. The interface may be gone by now."""
+    with contextlib.suppress(OSError), socket.socket() as handle:
+        netutils.set_promisc(handle, name, 0)
 
 
 def _check(name: str) -> None:
@@ -69,6 +83,6 @@ def _check(name: str) -> None:
             probe.bind((name, dataplane.DataPlanePortLinux.ETH_P_ALL))
             down = probe.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
     except PermissionError:
-        raise SetupError("the packet suite sends raw frames, and so needs root or CAP_NET_RAW") from None
+        raise SetupError("the packet suite sends raw frames, and so needs root") from None
     if down:
         raise SetupError(f"the interface {name} is down; run `ip link set {name} up`")

@@ -22,7 +22,7 @@ class _Before:
     default: Entry | None = None
     written: dict[_Identity, Key] = field(default_factory=dict)
     deleted: set[_Identity] = field(default_factory=set)
-    # Only these can be written back: a table may have read-only fields too.
+    # Of the built-in fields, only these are written back: others may be read-only.
     fields: set[str] = field(default_factory=set)
     is_register: bool = False
 
@@ -59,8 +59,8 @@ class Journal:
         self._driver.close()
 
     def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
-        for update in updates:
-            self._remember(update, pipe)
+        for table in dict.fromkeys(update.table for update in updates):
+            self._remember(table, pipe, [update for update in updates if update.table == table])
         self._driver.write(updates, pipe)
 
     def undo(self) -> None:
@@ -71,24 +71,26 @@ class Journal:
             else:
                 self._driver.write(self._way_back(table, pipe, before), pipe)
 
-    def _remember(self, update: Update, pipe: int) -> None:
-        table, key = update.table, update.entry.key
+    def _remember(self, table: str, pipe: int, updates: list[Update]) -> None:
         before = self._tables[table, pipe]
-        if REGISTER_INDEX in key:
+        if REGISTER_INDEX in updates[0].entry.key:
             before.is_register = True
             return
-        if update.op is Op.SET_DEFAULT:
-            before.default = before.default or self._driver.read_default(table)
-            return
-        if not before.whole and _identity(key) not in before.entries:
+        keyed = [update for update in updates if update.op is not Op.SET_DEFAULT]
+        if len(keyed) < len(updates) and before.default is None:
+            before.default = self._driver.read_default(table)
+        new = [update for update in keyed if _identity(update.entry.key) not in before.written]
+        if new and not before.whole:
             # What is modified exists, and may be one cell of a long array.
-            before.whole = update.op is not Op.MODIFY
-            for entry in self._driver.read(table, None if before.whole else [key], pipe):
+            whole = any(update.op is not Op.MODIFY for update in new)
+            for entry in self._driver.read(table, None if whole else [item.entry.key for item in new], pipe):
                 before.entries.setdefault(_identity(entry.key), entry)
-        before.written[_identity(key)] = key
-        before.fields.update(update.entry.data)
-        if update.op is Op.DELETE:
-            before.deleted.add(_identity(key))
+            before.whole = whole
+        for update in keyed:
+            before.written[_identity(update.entry.key)] = update.entry.key
+            before.fields.update(update.entry.data)
+            if update.op is Op.DELETE:
+                before.deleted.add(_identity(update.entry.key))
 
     def _way_back(self, table: str, pipe: int, before: _Before) -> list[Update]:
         present = set(before.entries)

@@ -9,7 +9,7 @@ from distcache.core import wire
 from distcache.core.keys import digest_of
 from distcache.core.wire import Copy, Op, Status, Tour
 from distcache.lab.packets.case import FailedError, expect
-from distcache.lab.packets.frames import Datagram
+from distcache.lab.packets.frames import TTL, Datagram
 from distcache.lab.packets.rig import Rig
 from distcache.lab.packets.wiring import LEAF, SERVER, SERVICE, SPINE, Peer
 
@@ -75,13 +75,14 @@ def expect_miss(rig: Rig, what: str, key: bytes, reader: Peer | None = None) -> 
 def expect_hit(rig: Rig, what: str, key: bytes, value: bytes | None, reader: Peer | None = None) -> Datagram:
     """A value of None is the key's absence."""
     what, reader = f"a read {what} must hit", reader or rig.wiring.readers[0]
-    sent = request(rig, key, reader)
+    # With its last hop spent: the reply needs a TTL of its own.
+    sent = replace(request(rig, key, reader), ttl=2)
     port, found = rig.exchange(what, reader, sent)
     status = Status.ABSENT if value is None else Status.OK
     wanted = replace(sent, dst=reader.address, op=Op.REPLY, status=status, value_length=len(value or b""))
     found.expect(what, wanted.routed(reader), ignoring=["src", "ttl", "body", load_field(rig)])
     expect(f"{what}: dev_port", port, reader.port)
-    if found.ttl < wanted.ttl - 1:
+    if found.ttl < TTL // 2:
         raise FailedError(f"{what}: the reply has a TTL of only {found.ttl}")
     decoded = wire.decode(found.payload)
     expect(f"{what}: value", decoded.value, value or b"")

@@ -1,15 +1,22 @@
 """The packet suite on PTF, against the software switch on veth pairs."""
 
 import json
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 import pytest
 
 from distcache import p4_16
+from distcache.core.wire import Op
 from distcache.lab.packets.cases import CASES
+from support.bfrt_bench import sde_client
 from support.packets import mutate, needs_root, on_veths
+from support.packets_tshark import tshark
 
 pytestmark = needs_root
+
+PAIRS = "ip link add end0 type veth peer name end1 && ip link add end2 type veth peer name end3"
 
 
 @pytest.mark.parametrize(
@@ -46,3 +53,37 @@ def test_a_switch_without_the_version_fence_fails(tmp_path, monkeypatch):
     assert "an invalidation overtook must miss" in suite.find("*[@name='delayed_update']/failure").get(
         "message"
     )
+
+
+def test_with_the_sdes_client():
+    sde_client()
+    done = on_veths(p4_16.source("leaf"), "tofino", "--driver=sde")
+    assert done.returncode == 0, done.stderr
+    assert "driver sde" in done.stdout and "0 failed, 0 skipped" in done.stdout
+
+
+def test_the_capture_is_for_wireshark(tmp_path):
+    capture = tmp_path / "frames.pcap"
+    done = on_veths(p4_16.source("spine"), "tofino", "--only=reads.hit", f"--capture={capture}")
+    assert done.returncode == 0, done.stderr
+    ops = tshark(capture, "-Y", "distcache", "-T", "fields", "-e", "distcache.op").split()
+    assert [int(op, 0) for op in ops] == [Op.UPDATE, Op.ACK, Op.GET, Op.REPLY, Op.GET, Op.GET]
+
+
+@pytest.mark.parametrize(
+    ("before", "complaint"),
+    [
+        ("true", "there is no network interface named 'end0'"),
+        (PAIRS, "the interface end0 is down; run `ip link set end0 up`"),
+        (f"{PAIRS} && for n in lo end0 end1 end2 end3; do ip link set $n up; done", "127.0.0.1:50052"),
+    ],
+    ids=["no interface", "interface down", "no switch"],
+)
+def test_what_is_missing_is_named(before, complaint):
+    ports = [f"--port={port}=end{port}" for port in range(4)]
+    suite = [sys.executable, "-m", "distcache.lab.packets", "--backend=model", "--patience=1", *ports]
+    command = ["unshare", "--net", "sh", "-c", f'{before} && exec "$@"', "sh", *suite]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stdout) == (1, "")
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("error: ") and complaint in line

@@ -47,11 +47,11 @@ class InProcess:
         self._waiting = []
         self.switch = fabric.add_switch("s", compile_program(source, defines))
         self.driver = LocalDriver(self.switch)
-        self.sent, self.received = [], []
+        self.received = []
+        self.nanoseconds_a_frame = 5_000_000
 
     def send(self, port, frame):
-        self.sent.append(frame)
-        self._fabric.advance(1_000_000)
+        self._fabric.advance(self.nanoseconds_a_frame)
         self.switch.inject(port, frame)
         self._waiting += [(out.port, out.frame) for out in self._fabric.collect()]
 

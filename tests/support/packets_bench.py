@@ -5,7 +5,6 @@ Start it in a network namespace of its own:
     unshare --net python tests/support/packets_bench.py p4_16/leaf.p4 tofino [OPTIONS OF THE SUITE]
 """
 
-import socket
 import subprocess
 import sys
 
@@ -18,7 +17,7 @@ PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 136, 144, 152, 16
 
 
 def cable(ports):
-    if [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]:
+    if subprocess.check_output(["ip", "link", "show", "up"]):
         sys.exit("this is not a fresh network namespace; start it with `unshare --net`")
     commands = ["link set lo up"]
     for port in ports:
@@ -37,7 +36,9 @@ def bench(source, chip, *options):
         fabric.start()
         with BfRuntimeServer(switch) as server:
             cables = [f"--port={port}=host{port}" for port in ports]
-            return main(["--backend=software", f"--switch={server.address}", *cables, *options])
+            status = main(["--backend=software", f"--switch={server.address}", *cables, *options])
+    assert "PROMISC" not in subprocess.check_output(["ip", "link"], text=True)
+    return status
 
 
 if __name__ == "__main__":

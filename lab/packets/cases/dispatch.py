@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from distcache.agents import cache, hot_keys
 from distcache.core.wire import Copy, Op, Status
 from distcache.lab.packets import clients
-from distcache.lab.packets.case import case
+from distcache.lab.packets.case import case, expect
 from distcache.lab.packets.clients import ask, expect_delivered, expect_dispatched
 from distcache.lab.packets.rig import Rig
 from distcache.lab.packets.storage import Tenant
@@ -52,4 +53,8 @@ def replies_come_from_the_service(rig: Rig) -> None:
 @case(["leaf"])
 def a_cached_key_still_goes_up(rig: Rig) -> None:
     """The two leaves in one switch stay apart: a read reaches the cache only by way of a spine."""
-    ask(rig, Tenant.holding(rig, b"cached").key)
+    hot_keys.renew(rig.driver)
+    tenant = Tenant.holding(rig, b"cached")
+    ask(rig, tenant.key)
+    expect("the hit count", cache.hit_counts(rig.driver, [tenant.listing]), [0])
+    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [tenant.listing.digest]), [0])

@@ -21,6 +21,10 @@ def _read(rig: Rig, key: bytes, times: int) -> None:
 
 
 def _reports(rig: Rig, key: bytes) -> list[Digest]:
+    return _reports_of(rig, digest_of(key))
+
+
+def _reports_of(rig: Rig, digest: bytes) -> list[Digest]:
     """The key's reports so far. A pipe reports in order, so a marker's report shows that all have come."""
     marker, records = rig.key(), list[Digest]()
     _read(rig, marker, THRESHOLD)
@@ -30,7 +34,7 @@ def _reports(rig: Rig, key: bytes) -> list[Digest]:
         return digest_of(marker) in hot_keys.reported(records, rig.wiring.node) or None
 
     rig.eventually(f"the report of a key that was read {THRESHOLD} times", complete)
-    return [record for record in records if hot_keys.reported([record], rig.wiring.node) == [digest_of(key)]]
+    return [record for record in records if hot_keys.reported([record], rig.wiring.node) == [digest]]
 
 
 @case(CACHES)
@@ -57,6 +61,31 @@ def sketch_counts_reads(rig: Rig) -> None:
     expect("the sketch's estimates", hot_keys.estimate(rig.driver, digests), list(counts.values()))
     hot_keys.renew(rig.driver)
     expect("the estimates after renewal", hot_keys.estimate(rig.driver, digests), [0] * len(counts))
+
+
+@case(CACHES)
+def keys_that_share_cells(rig: Rig) -> None:
+    """One row of its own keeps a key from being reported early, and one bit from being missed."""
+    hot_keys.renew(rig.driver)
+    key = rig.key()
+    _read(rig, key, THRESHOLD)
+    sent, tried = request(rig, key), 0
+    for pair in range(7):
+        change = 0xFFFF << 16 * (7 - pair) | 0x0101 * (pair + 1)
+        digest = (int.from_bytes(sent.digest, "big") ^ change).to_bytes(16, "big")
+        if hot_keys.estimate(rig.driver, [digest]) != [0]:
+            continue
+        tried += 1
+        for reads, reports in ((THRESHOLD - 1, 0), (1, 1)):
+            for _ in range(reads):
+                expect_passed(rig, "a read of a similar digest", replace(sent, digest=digest))
+            expect(
+                f"reports of {digest.hex()}, like hot {sent.digest.hex()}",
+                len(_reports_of(rig, digest)),
+                reports,
+            )
+    if not tried:
+        raise FailedError("the sketch cannot tell a hot key from any similar one")
 
 
 @case(CACHES)

@@ -93,3 +93,19 @@ def silent_spines_are_tried(rig: Rig) -> None:
         return not untried or None
 
     rig.eventually("a write through every silent spine", tried)
+
+
+@case(CLIENT_LEAVES)
+def a_silent_spine_does_not_draw_all_traffic(rig: Rig) -> None:
+    """Its load is zero, but it may be dead."""
+    key = rig.key()
+    for spine in rig.wiring.uplinks:
+        tell(rig, spine, 1000, 0)
+    tell(rig, SPINE, 0, 0)
+
+    def way() -> int:
+        for spine in set(rig.wiring.uplinks) - {SPINE, THIRD_SPINE}:
+            tell(rig, spine, 1000, 0)
+        return ask(rig, key, Op.SET).via
+
+    rig.eventually("a write that avoids the silent spine", lambda: while_fresh(rig, way) != SPINE or None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from distcache.agents.agent import Agent
 from distcache.core import wire
 from distcache.core.keys import digest_of
 from distcache.core.wire import Copy, Op, Tour
@@ -72,6 +73,23 @@ def load_report_from_a_client(rig: Rig) -> None:
     for what, sent in (("reply", report), ("request", request)):
         found = clients.while_fresh(rig, partial(choice, sent))
         expect(f"the choice after a load in a client's {what}", found, Copy.SPINE)
+
+
+@case(PROGRAMS)
+def a_port_outside_the_topology(rig: Rig) -> None:
+    outsider, receiver = rig.wiring.peers[:2]
+    config, name = rig.agent.config, str(outsider.port)
+    without = replace(
+        config,
+        ports=[port for port in config.ports if port.name != name],
+        routes={host: hop for host, hop in config.routes.items() if hop.port != name},
+        uplinks={spine: hop for spine, hop in config.uplinks.items() if hop.port != name},
+    )
+    rig.start_over()
+    Agent(rig.driver, without, rig.tenancies, now=0.0)
+    sent = plain(outsider, receiver.address, packet.ICMP() / bytes(56))
+    rig.expect_dropped("a ping", outsider, sent, "forbidden")
+    rig.wire(rig.wiring)
 
 
 @case(STORAGE_LEAVES)
