@@ -110,7 +110,7 @@ local function add_bytes(tree, name, tvb, offset, length)
 end
 
 local function quoted(range)
-    local text = range:raw():sub(1, SHOWN_KEY_BYTES):gsub('[^ !#-[%]-~]', function(character)
+    local text = range:raw():sub(1, SHOWN_KEY_BYTES):gsub('[%c"\\\128-\255]', function(character)
         return string.format("\\x%02x", character:byte())
     end)
     return '"' .. text .. (range:len() > SHOWN_KEY_BYTES and '"...' or '"')
