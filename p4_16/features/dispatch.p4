@@ -20,16 +20,26 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     load_t shown_load;
     load_t excess;
     bit<16> length;
+    bool pinned;
 
     action store_at(bit<32> address, node_t leaf) {
         hdr.ipv4.dst = address;
         hdr.cache.leaf = leaf;
+        pinned = false;
+    }
+
+    // For a rack that some spines cannot reach: its requests cross `via`, whatever the loads say.
+    action store_via(bit<32> address, node_t leaf, node_t via) {
+        hdr.ipv4.dst = address;
+        hdr.cache.leaf = leaf;
+        hdr.cache.via = via;
+        pinned = true;
     }
 
     // Without an entry the request keeps the service address, to which there is no route.
     table server_buckets {
         key = { hdr.cache.digest0[31:20]: exact @name("bucket"); }
-        actions = { store_at; }
+        actions = { store_at; store_via; }
         size = BUCKETS;
     }
 
@@ -82,20 +92,28 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         hdr.cache.via = any_spine[7:0];
     }
 
+    action ask_pinned(bit<8> copy) {
+        launch();
+        hdr.cache.copy = copy;
+    }
+
     table choice {
         key = {
             meta.task: ternary;
             hdr.cache.op: ternary;
+            pinned: ternary @name("pinned");
             excess: ternary @name("excess");
         }
-        actions = { ask_spine; ask; NoAction; }
+        actions = { ask_spine; ask; ask_pinned; NoAction; }
         const entries = {
-            (TASK_DISPATCH, OP_GET, 0): ask_spine();
-            (TASK_DISPATCH, OP_GET, _): ask(COPY_LEAF);
-            (TASK_DISPATCH, _, _): ask(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, true, _): ask_pinned(COPY_LEAF);
+            (TASK_DISPATCH, _, true, _): ask_pinned(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, _, 0): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, _): ask(COPY_LEAF);
+            (TASK_DISPATCH, _, _, _): ask(COPY_SERVER);
         }
         const default_action = NoAction();
-        size = 4;
+        size = 8;
     }
 
     action deliver(bit<32> address) {
