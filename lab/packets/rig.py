@@ -12,7 +12,7 @@ from distcache.agents.agent import Agent
 from distcache.agents.keeper import tenancies
 from distcache.core.errors import SetupError
 from distcache.core.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.messages import Server
+from distcache.core.messages import AgentConfig, Server
 from distcache.lab.packets import frames
 from distcache.lab.packets.cables import Cables
 from distcache.lab.packets.case import FailedError, SkippedError, expect
@@ -71,6 +71,11 @@ class Rig:
         if strays := self._strays():
             port, frame = strays[0]
             raise FailedError(f"dev_port {port} sent a frame too many: {frames.describe(frame)}")
+
+    def configure(self, config: AgentConfig) -> None:
+        """For the rest of this case."""
+        self.start_over()
+        self.agent = Agent(self.driver, config, self.tenancies, now=0.0)
 
     def start_over(self) -> None:
         """The next case gets a new agent."""

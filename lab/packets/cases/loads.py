@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from distcache.core.wire import Copy, Op
 from distcache.lab.packets.case import case, expect
-from distcache.lab.packets.clients import WITNESS_LOAD, ask, tell, while_fresh
+from distcache.lab.packets.clients import WITNESS_LOAD, ask, expect_dispatched, request, tell, while_fresh
 from distcache.lab.packets.rig import Rig
-from distcache.lab.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
+from distcache.lab.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SERVER, SPINE, SPINES, THIRD_SPINE
 
 
 def _choice(rig: Rig, key: bytes, spine_load: int, leaf_load: int) -> Copy:
@@ -71,20 +72,26 @@ def least_loaded_spine(rig: Rig) -> None:
     """For writes, and for reads that chose the leaf."""
     key = rig.key(spine=THIRD_SPINE)
 
-    def ways(idlest: int) -> set[int]:
+    def ways(idlest: int) -> list[int]:
         for spine in rig.wiring.uplinks:
             if spine != idlest:
                 tell(rig, spine, WITNESS_LOAD if spine == THIRD_SPINE else 1000, 0)
         tell(rig, idlest, 999, 0)
-        return {ask(rig, key, op).via for op in (Op.SET, Op.GET) * 2}
+        return [ask(rig, key, op).via for op in (Op.SET, Op.GET) * 4]
 
-    for idlest in (SPINE, OTHER_SPINE, SPINE):
-        expect("the spines taken", while_fresh(rig, partial(ways, idlest)), {idlest})
+    def from_its_finding(idlest: int) -> list[int] | None:
+        """A request shows one random spine to a running minimum, so the search may take a few."""
+        taken = while_fresh(rig, partial(ways, idlest))
+        return taken[taken.index(idlest) :] if idlest in taken[:2] else None
+
+    for idlest in (SPINE, OTHER_SPINE) * 2:
+        taken = rig.eventually("a request by the least loaded spine", partial(from_its_finding, idlest))
+        expect("the spines taken from then on", set(taken), {idlest})
 
 
 @case(CLIENT_LEAVES)
 def silent_spines_are_tried(rig: Rig) -> None:
-    key, untried = rig.key(), set(rig.wiring.uplinks)
+    key, untried = rig.key(), set(SPINES)
     for spine in untried:
         tell(rig, spine, 0, 0)
 
@@ -109,3 +116,20 @@ def a_silent_spine_does_not_draw_all_traffic(rig: Rig) -> None:
         return ask(rig, key, Op.SET).via
 
     rig.eventually("a write that avoids the silent spine", lambda: while_fresh(rig, way) != SPINE or None)
+
+
+@case(CLIENT_LEAVES)
+def a_pinned_server_is_reached_by_its_spine(rig: Rig) -> None:
+    """Whatever the loads say. Its reads ask the leaf, even where that spine is the key's own."""
+    config, client = rig.agent.config, rig.wiring.clients[0]
+    servers = [replace(server, via=OTHER_SPINE) if server == SERVER else server for server in config.servers]
+    keys = [rig.key(SERVER, spine) for spine in SPINES]
+    rig.configure(replace(config, servers=servers))
+    for key in keys:
+        for op, copy in ((Op.GET, Copy.LEAF), (Op.SET, Copy.SERVER)):
+            tell(rig, OTHER_SPINE, 1000, 2000)
+            tell(rig, SPINE, 1, 2000)
+            found = expect_dispatched(rig, client, replace(request(rig, client, key, op), via=SPINE))
+            expect(
+                f"the spine and the copy of a pinned {op.name}", (found.via, found.copy), (OTHER_SPINE, copy)
+            )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from distcache.agents.agent import Agent
 from distcache.core import wire
 from distcache.core.keys import digest_of
 from distcache.core.wire import Copy, Op, Tour
@@ -85,8 +84,7 @@ def a_port_outside_the_topology(rig: Rig) -> None:
         routes={host: hop for host, hop in config.routes.items() if hop.port != name},
         uplinks={spine: hop for spine, hop in config.uplinks.items() if hop.port != name},
     )
-    rig.start_over()
-    Agent(rig.driver, without, rig.tenancies, now=0.0)
+    rig.configure(without)
     sent = plain(outsider, receiver.address, packet.ICMP() / bytes(56))
     rig.expect_dropped("a ping", outsider, sent, "forbidden")
     rig.wire(rig.wiring)
