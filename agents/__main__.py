@@ -1,27 +1,40 @@
 """The agent's command line."""
 
 import argparse
+import secrets
 
+from distcache.agents.agent import Agent
 from distcache.agents.daemon import AgentDaemon
-from distcache.core import daemon
+from distcache.agents.keeper import tenancies
+from distcache.core import daemon, flags
 from distcache.core.address import Address
+from distcache.core.memory import FileMemory
+from distcache.core.messages import AgentConfig
 from distcache.tofino import bfrt
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("distcache-agent", description="Run one switch of a DistCache fabric.")
-    daemon.add_listen_flags(parser)
+    flags.add_network(parser)
+    flags.add_state(parser)
     parser.add_argument(
         "--switch", default="127.0.0.1:50052", metavar="HOST:PORT", help="its BF Runtime server"
     )
     parser.add_argument(
         "--driver", choices=("grpc", "sde"), default="grpc", help="ours, or the SDE's bfrt_grpc"
     )
-    flags = parser.parse_args()
+    given = parser.parse_args()
 
     async def serve() -> None:
-        switch = str(Address.parse(flags.switch))
-        await AgentDaemon(lambda: bfrt.connect(switch, flags.driver)).run(daemon.listen_address(flags))
+        switch = str(Address.parse(given.switch))
+        network, listen = flags.network(given)
+        tenancy = tenancies(secrets.randbits(32))
+        await AgentDaemon(
+            lambda: bfrt.connect(switch, given.driver),
+            lambda driver, config, now: Agent(driver, config, tenancy, now),
+            network,
+            FileMemory(flags.state_file(given, "agent"), AgentConfig),
+        ).run(listen)
 
     daemon.run(serve)
 

@@ -1,22 +1,34 @@
-"""One switch under one configuration. Its only I/O is the driver, and it reads no clock."""
+"""One switch under its configuration. Its only I/O is the driver, and it reads no clock."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 
-from distcache.agents import cache, dispatch, drops, routing
+from distcache.agents import cache, dispatch, drops, links, routing
 from distcache.agents.keeper import Keeper
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
+from distcache.core.keys import BUCKETS
 from distcache.core.messages import AgentConfig
 from distcache.tofino.driver import Driver
 
 
 class Agent:
-    """Making one brings the switch to the configuration, changing only what differs."""
+    """Making one brings the switch to the configuration, changing only what differs.
 
-    def __init__(self, driver: Driver, config: AgentConfig, tenancy: Iterator[int], now: float) -> None:
+    A simulation names the `buckets` of its few keys, and saves the time that the others would take.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        config: AgentConfig,
+        tenancy: Iterator[int],
+        now: float,
+        buckets: Sequence[int] = range(BUCKETS),
+    ) -> None:
         if driver.program != config.program:
             raise ConfigError(
                 f"the switch runs {driver.program} and the topology needs {config.program}; load that"
@@ -28,16 +40,38 @@ class Agent:
         self._packets = -1
 
         ports = Ports(driver, config.ports)
+        self._numbers = ports.numbers
+        self._buckets = buckets
         if config.cache is not None:
             if ports.moves_reads():
                 cache.remove(driver, cache.listings(driver))
             self.keeper = Keeper(driver, config, config.cache, tenancy, now)
             self.telemetry = Telemetry(driver, config.cache, ports.pipes, now)
-        stale_routes = routing.install(driver, config, ports.numbers)
-        if dispatch.is_present(driver):
-            dispatch.install(driver, config)
-        driver.write(stale_routes)
+        self._steer(config, None)
         ports.install()
+
+    def adjust(self, config: AgentConfig) -> bool:
+        """Follow a change of partitions and routes. Returns false for any other, which needs a new Agent."""
+        if _frame(config) != _frame(self.config):
+            return False
+        self._steer(config, self.config)
+        if self.keeper is not None:
+            self.keeper.repartition(config)
+        self.config = config
+        return True
+
+    def dark_uplinks(self) -> list[int]:
+        """Safe on any thread."""
+        return links.dark(
+            self._driver, {spine: self._numbers[hop.port] for spine, hop in self.config.uplinks.items()}
+        )
+
+    def _steer(self, config: AgentConfig, before: AgentConfig | None) -> None:
+        unchanged = before is not None and before.routes == config.routes
+        stale_routes = [] if unchanged else routing.install(self._driver, config, self._numbers)
+        if dispatch.is_present(self._driver):
+            dispatch.install(self._driver, config, before, self._buckets)
+        self._driver.write(stale_routes)
 
     def review(self, now: float) -> bool:
         """End a period. Returns whether the sketch needs renewing, which a silent switch's does not."""
@@ -56,3 +90,10 @@ class Agent:
                 "packets": self.telemetry.packets(),
             }
         return counters
+
+
+def _frame(config: AgentConfig) -> AgentConfig:
+    servers = [dataclasses.replace(server, via=None) for server in config.servers]
+    return dataclasses.replace(
+        config, epoch=0, routes={}, servers=servers, server_buckets=[], spine_buckets=[]
+    )

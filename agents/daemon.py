@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import asyncio
-import secrets
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from distcache.agents.agent import Agent
-from distcache.agents.keeper import Keeper, tenancies
+from distcache.agents.keeper import Keeper
 from distcache.agents.session import Session
-from distcache.core import daemon, rpc
+from distcache.core import daemon
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
-from distcache.core.messages import AgentConfig, Health, Holding, RefusedError, check_epoch
+from distcache.core.memory import Memory
+from distcache.core.messages import AgentConfig, Health, Holding, RefusedError, check_successor
+from distcache.core.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
 T = TypeVar("T")
@@ -28,17 +28,25 @@ RETRY_SECONDS = 2.0
 class AgentDaemon:
     """Its public coroutines, but for `run`, are the Thrift service."""
 
-    def __init__(self, connect: Callable[[], Driver]) -> None:
+    def __init__(
+        self,
+        connect: Callable[[], Driver],
+        make_agent: Callable[[Driver, AgentConfig, float], Agent],
+        network: Network,
+        memory: Memory[AgentConfig],
+    ) -> None:
         self._connect = connect
-        self._config: AgentConfig | None = None
+        self._make_agent = make_agent
+        self._network = network
+        self._memory = memory
+        self._config = memory.load()
         self._reconfigured = asyncio.Event()
         self._session: Session | None = None
         self._complaints = daemon.Complaints("switch")
         self._worker = ThreadPoolExecutor(1, "agent")
-        self._tenancy = tenancies(secrets.randbits(32))
 
     async def run(self, listen: Address) -> None:
-        async with rpc.serving("Agent", self, listen):
+        async with self._network.serving("Agent", self, listen):
             while True:
                 try:
                     await self._serve_switch()
@@ -48,14 +56,20 @@ class AgentDaemon:
                     await daemon.wait(self._reconfigured, pause)
 
     async def configure(self, config: AgentConfig) -> None:
-        """Returns at once. The configuration is in force when `health` has its epoch and no problem."""
-        check_epoch(config.epoch, self._config.epoch if self._config else 0)
+        """Returns at once. The configuration is in force when `health` has its epoch as `done`."""
+        check_successor(config, self._config)
         if config != self._config:
+            self._memory.save(config)
             self._config = config
             self._reconfigured.set()
 
     async def health(self) -> Health:
-        return Health(self._config.epoch if self._config else 0, self._problem())
+        epoch, cluster = (self._config.epoch, self._config.cluster) if self._config else (0, "")
+        if self._session is None:
+            return Health(epoch, self._problem(), cluster=cluster)
+        return Health(
+            epoch, "", self._session.agent.config.epoch, self._session.dark_uplinks, cluster=cluster
+        )
 
     async def counters(self) -> dict[str, int]:
         session = self._current()
@@ -68,11 +82,10 @@ class AgentDaemon:
         await self._with_keeper(lambda keeper: keeper.sweep(server))
 
     async def evict(self, holdings: list[Holding]) -> None:
-        await self._with_keeper(lambda keeper: keeper.evict(holdings, time.monotonic()))
+        now = daemon.now()
+        await self._with_keeper(lambda keeper: keeper.evict(holdings, now))
 
     def _problem(self) -> str:
-        if self._session is not None and self._session.agent.config is self._config:
-            return ""
         return self._complaints.problem or (
             "setting the switch up" if self._config else "waiting for the controller"
         )
@@ -92,21 +105,26 @@ class AgentDaemon:
         loop = asyncio.get_running_loop()
         driver = await loop.run_in_executor(self._worker, self._connect)
         try:
+            self._complaints.note("")
             while True:
                 self._reconfigured.clear()
                 if self._config is None:
-                    self._complaints.note("")
                     await self._reconfigured.wait()
                     continue
                 # On the worker, and so behind whatever the last session still had under way.
                 agent = await loop.run_in_executor(
-                    self._worker, Agent, driver, self._config, self._tenancy, time.monotonic()
+                    self._worker, self._make_agent, driver, self._config, daemon.now()
                 )
-                self._session = Session(agent, driver, self._worker)
-                self._complaints.note("")
+                dark_uplinks = await loop.run_in_executor(self._worker, agent.dark_uplinks)
+                self._session = Session(agent, driver, self._worker, self._network, dark_uplinks)
                 try:
-                    await self._session.run(until=self._reconfigured)
+                    await self._session.run(self._next_config)
                 finally:
                     self._session = None
         finally:
             driver.close()
+
+    async def _next_config(self) -> AgentConfig:
+        await daemon.wait(self._reconfigured, None)
+        assert self._config is not None
+        return self._config

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
 from distcache.agents import loads, tables
-from distcache.core.messages import AgentConfig
+from distcache.core.messages import AgentConfig, Server
 from distcache.tofino.driver import Driver, Entry, Op, Update
+
+T = TypeVar("T")
 
 _CONTROL = "Ingress.dispatch"
 _SERVER_BUCKETS = f"pipe.{_CONTROL}.server_buckets"
@@ -15,27 +20,60 @@ def is_present(driver: Driver) -> bool:
     return _SERVER_BUCKETS in driver.tables()
 
 
-def install(driver: Driver, config: AgentConfig) -> None:
-    service = Entry(data={"address": tables.ipv4(config.service_address)}, action=f"{_CONTROL}.deliver")
-    driver.write([Update(Op.SET_DEFAULT, f"pipe.{_CONTROL}.service", service)])
+def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buckets: Sequence[int]) -> None:
+    """Given what was installed `before`, it reads nothing from the switch."""
 
-    places = [{"address": tables.ipv4(server.address), "leaf": server.leaf} for server in config.servers]
-    stores = (
-        Entry({"bucket": bucket}, places[server], f"{_CONTROL}.store_at")
-        for bucket, server in enumerate(config.server_buckets)
-    )
-    tables.install(driver, _SERVER_BUCKETS, stores)
+    def write(
+        table: str, values: Callable[[AgentConfig], dict[int, T]], entry: Callable[[int, T], Entry]
+    ) -> bool:
+        wanted = values(config)
+        if before is None:
+            tables.install(driver, table, (entry(*item) for item in wanted.items()))
+            return True
+        old = values(before)
+        changes = [
+            Update(Op.MODIFY, table, entry(key, value)) for key, value in wanted.items() if old[key] != value
+        ]
+        driver.write(changes)
+        return bool(changes)
 
-    caches = (
-        Entry({"bucket": bucket}, {"node": spine}, f"{_CONTROL}.cache_at")
-        for bucket, spine in enumerate(config.spine_buckets)
-    )
-    tables.install(driver, f"pipe.{_CONTROL}.spine_buckets", caches)
+    def servers() -> None:
+        write(_SERVER_BUCKETS, lambda c: {b: c.servers[c.server_buckets[b]] for b in buckets}, _store_at)
 
-    spines = sorted(config.uplinks)
-    draws = (
-        Entry({"draw": face}, {"node": spines[face % len(spines)]}, f"{_CONTROL}.show")
-        for face in range(_FACES)
-    )
-    tables.install(driver, f"pipe.{_CONTROL}.draws", draws)
-    loads.forget_best(driver, spines[0])
+    def spines() -> None:
+        write(f"pipe.{_CONTROL}.spine_buckets", lambda c: _owners(c, buckets), _cache_at)
+        if write(f"pipe.{_CONTROL}.draws", _draws, _show):
+            loads.forget_best(driver, _draws(config)[0])
+
+    if before is None:
+        service = Entry(data={"address": tables.ipv4(config.service_address)}, action=f"{_CONTROL}.deliver")
+        driver.write([Update(Op.SET_DEFAULT, f"pipe.{_CONTROL}.service", service)])
+    # With no spine in service the spine tables name one that must not answer, and pins keep reads from it.
+    for step in (spines, servers) if config.spine_buckets else (servers, spines):
+        step()
+
+
+def _owners(config: AgentConfig, buckets: Sequence[int]) -> dict[int, int]:
+    if not config.spine_buckets:
+        return dict.fromkeys(buckets, min(config.uplinks))
+    return {bucket: config.spine_buckets[bucket] for bucket in buckets}
+
+
+def _draws(config: AgentConfig) -> dict[int, int]:
+    spines = sorted(set(config.spine_buckets)) or [min(config.uplinks)]
+    return {face: spines[face % len(spines)] for face in range(_FACES)}
+
+
+def _store_at(bucket: int, server: Server) -> Entry:
+    place = {"address": tables.ipv4(server.address), "leaf": server.leaf}
+    if server.via is None:
+        return Entry({"bucket": bucket}, place, f"{_CONTROL}.store_at")
+    return Entry({"bucket": bucket}, {**place, "via": server.via}, f"{_CONTROL}.store_via")
+
+
+def _cache_at(bucket: int, spine: int) -> Entry:
+    return Entry({"bucket": bucket}, {"node": spine}, f"{_CONTROL}.cache_at")
+
+
+def _show(face: int, spine: int) -> Entry:
+    return Entry({"draw": face}, {"node": spine}, f"{_CONTROL}.show")

@@ -6,6 +6,7 @@ eviction after the entry is gone. So no copy can answer without its shim knowing
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -27,7 +28,7 @@ def tenancies(start: int) -> Iterator[int]:
 
 
 class Keeper:
-    """Starts from what the switch holds, so it is made anew after any doubt, and for each configuration."""
+    """Starts from what the switch holds, so it is made anew after any doubt."""
 
     def __init__(
         self, driver: Driver, config: AgentConfig, settings: CacheConfig, tenancy: Iterator[int], now: float
@@ -47,12 +48,11 @@ class Keeper:
         self.notices = {server.name: Notices() for server in self.servers}
 
         present = cache.listings(driver)
-        kept = [item for item in present if item.node == self.id.node and self._owns(item.digest)][
-            : settings.size
-        ]
-        cache.remove(driver, list(set(present) - set(kept)))
+        ours = (item for item in present if item.node == self.id.node and self._owns(item.digest))
+        kept = dict.fromkeys(itertools.islice(ours, settings.size))
+        cache.remove(driver, [item for item in present if item not in kept])
         self._free = sorted(set(range(slots)) - {item.slot for item in kept}, reverse=True)
-        for listing, count in zip(kept, cache.hit_counts(driver, kept), strict=True):
+        for listing, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
             self._adopt(listing, now, settings.threshold, count)
         hot_keys.set_threshold(driver, self.id.node, self._policy.threshold)
 
@@ -81,6 +81,22 @@ class Keeper:
         if policy.threshold != before:
             hot_keys.set_threshold(self._driver, self.id.node, policy.threshold)
 
+    def repartition(self, config: AgentConfig) -> None:
+        """Evict the keys that pass to another spine or server. The servers themselves are the same."""
+        old = self._config
+
+        def passes_on(digest: bytes) -> bool:
+            at_server, at_spine = server_bucket(digest), spine_bucket(digest)
+            if self.id.layer == Layer.SPINE and config.spine_buckets[at_spine : at_spine + 1] != [
+                self.id.node
+            ]:
+                return True
+            return config.server_buckets[at_server] != old.server_buckets[at_server]
+
+        self._evict(filter(passes_on, self.listed))
+        self._policy.drop_candidates(passes_on)
+        self._config = config
+
     def sweep(self, server: str) -> None:
         self._evict(digest for digest in self.listed if self._server(digest).name == server)
 
@@ -104,7 +120,8 @@ class Keeper:
 
     def _owns(self, digest: bytes) -> bool:
         if self.id.layer == Layer.SPINE:
-            return self._config.spine_buckets[spine_bucket(digest)] == self.id.node
+            owners = self._config.spine_buckets
+            return bool(owners) and owners[spine_bucket(digest)] == self.id.node
         return self._server(digest).leaf == self.id.node
 
     def _insert(self, rates: Mapping[bytes, float], now: float) -> None:

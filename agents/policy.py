@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 PERIOD = 1.0
@@ -81,6 +81,9 @@ class Policy:
 
     def candidates(self) -> list[bytes]:
         return [digest for digest in self._candidates if digest not in self._heats]
+
+    def drop_candidates(self, unwanted: Callable[[bytes], bool]) -> None:
+        self._candidates = {digest: time for digest, time in self._candidates.items() if not unwanted(digest)}
 
     def watched(self) -> list[bytes]:
         """Whose hit counts to read: all of a small cache, or else the coldest and the longest unread."""

@@ -1,10 +1,9 @@
-"""Runs an Agent on the wall clock, until the connection or the configuration changes."""
+"""Runs an Agent on the event loop's clock, until the connection is lost or a new Agent is needed."""
 
 from __future__ import annotations
 
 import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import TypeVar
@@ -16,8 +15,8 @@ from distcache.agents.policy import PERIOD
 from distcache.agents.telemetry import Telemetry
 from distcache.core import daemon
 from distcache.core.errors import UnavailableError
-from distcache.core.messages import RefusedError, Server
-from distcache.core.rpc import Peer
+from distcache.core.messages import AgentConfig, RefusedError, Server
+from distcache.core.rpc import Network, Peer
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
 T = TypeVar("T")
@@ -25,13 +24,18 @@ T = TypeVar("T")
 SHARE_SECONDS = 0.1
 RETRY_SECONDS = 0.2
 DIGEST_WAIT = 1.0
+LINK_SECONDS = 0.25
 
 
 class Session:
     """Everything that touches the Agent runs on `worker`, one thread. Reports and renewals have their own."""
 
-    def __init__(self, agent: Agent, driver: Driver, worker: Executor) -> None:
+    def __init__(
+        self, agent: Agent, driver: Driver, worker: Executor, network: Network, dark_uplinks: list[int]
+    ) -> None:
         self.agent = agent
+        self.dark_uplinks = dark_uplinks
+        self._network = network
         self._driver = driver
         self._worker = worker
         self._tasks = daemon.Tasks()
@@ -40,10 +44,20 @@ class Session:
         }
         self._over = False
 
-    async def run(self, until: asyncio.Event) -> None:
+    async def run(self, next_config: Callable[[], Awaitable[AgentConfig]]) -> None:
         """Raises the first DriverError, after which the Agent's picture of the switch is in doubt."""
+        outgrown = asyncio.Event()
+
+        async def follow() -> None:
+            while await self.do(partial(self.agent.adjust, await next_config())):
+                pass
+            outgrown.set()
+
         try:
             async with self._tasks as tasks:
+                tasks.spawn("configurations", follow())
+                if self.agent.config.uplinks:
+                    tasks.spawn("links", self._watch_links())
                 tasks.spawn("reports", self._hear())
                 if (keeper := self.agent.keeper) is not None:
                     tasks.spawn("reviews", self._review())
@@ -51,7 +65,7 @@ class Session:
                         tasks.spawn(f"shim {server.name}", self._inform(keeper, server))
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
                     tasks.spawn("loads", self._share(self.agent.telemetry))
-                await tasks.watch(until)
+                await tasks.watch(outgrown)
         finally:
             self._over = True
 
@@ -83,23 +97,28 @@ class Session:
         while True:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
             if records and (keeper := self.agent.keeper) is not None:
-                await self.do(partial(keeper.hear, records, time.monotonic()))
+                await self.do(partial(keeper.hear, records, daemon.now()))
 
     async def _review(self) -> None:
-        due = time.monotonic()
+        due = daemon.now()
         while True:
-            if await self.do(lambda: self.agent.review(time.monotonic())):
+            if await self.do(partial(self.agent.review, daemon.now())):
                 await asyncio.to_thread(hot_keys.renew, self._driver)
-            due = max(due + PERIOD, time.monotonic() + PERIOD / 2)
-            await asyncio.sleep(due - time.monotonic())
+            due = max(due + PERIOD, daemon.now() + PERIOD / 2)
+            await asyncio.sleep(due - daemon.now())
+
+    async def _watch_links(self) -> None:
+        while True:
+            await asyncio.sleep(LINK_SECONDS)
+            self.dark_uplinks = await asyncio.to_thread(self.agent.dark_uplinks)
 
     async def _share(self, telemetry: Telemetry) -> None:
         while True:
-            busy = await self.do(lambda: telemetry.share(time.monotonic()))
+            busy = await self.do(partial(telemetry.share, daemon.now()))
             await asyncio.sleep(SHARE_SECONDS if busy else PERIOD / 2)
 
     async def _inform(self, keeper: Keeper, server: Server) -> None:
-        shim = Peer("Shim", server.shim)
+        shim = self._network.peer("Shim", server.shim)
         complaints = daemon.Complaints(f"shim {server.name}")
         try:
             while True:
@@ -120,12 +139,12 @@ class Session:
         sent = await self.do(notices.copy)
         if not sent:
             return
-        releases = list(sent.releases)
+        releases = sorted(sent.releases)
         if sent.audit:
             believed = await shim.call("holdings", keeper.id)
             releases += await self.do(lambda: keeper.ended(believed))
         if releases:
             await shim.call("release", keeper.id, releases)
-        if sent.holds and (declined := await shim.call("hold", keeper.id, keeper.width, list(sent.holds))):
+        if sent.holds and (declined := await shim.call("hold", keeper.id, keeper.width, sorted(sent.holds))):
             await self.do(lambda: keeper.evict(declined))
         await self.do(lambda: notices.delivered(sent))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import hashlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Sequence
 
 from distcache.core.keys import BUCKETS
 
@@ -18,17 +19,35 @@ def to_servers(names: Iterable[str]) -> list[str]:
     return [ordered[bucket * len(ordered) // BUCKETS] for bucket in range(BUCKETS)]
 
 
-def to_spines(capacities: Mapping[str, float], without: Collection[str] = ()) -> list[str]:
+def transfers(owners: Sequence[str], servers: Iterable[str]) -> dict[str, dict[str, list[int]]]:
+    """The buckets, by source and heir, that give servers which have none their share. No others move."""
+    held: dict[str, list[int]] = {name: [] for name in sorted(servers)}
+    for bucket, owner in enumerate(owners):
+        held[owner].append(bucket)
+    heirs = [name for name, theirs in held.items() if not theirs]
+    sources = [name for name, theirs in held.items() if theirs]
+    moved: dict[str, dict[str, list[int]]] = {}
+    for heir in heirs:
+        for _ in range(BUCKETS // len(held)):
+            source = max(sources, key=lambda name: len(held[name]))
+            moved.setdefault(source, {}).setdefault(heir, []).append(held[source].pop())
+    return moved
+
+
+@functools.lru_cache(maxsize=32)
+def to_spines(capacities: tuple[tuple[str, float], ...], serving: tuple[str, ...]) -> tuple[str, ...]:
     """Consistent hashing, weighted by capacity. Leaving a spine out moves its buckets and no others."""
-    fastest = max(capacities.values())
+    if not serving:
+        return ()
+    fastest = max(capacity for _, capacity in capacities)
     ring = sorted(
         (_position(f"{name}#{index}"), name)
-        for name, capacity in capacities.items()
-        if name not in without
+        for name, capacity in capacities
+        if name in serving
         for index in range(max(1, round(VIRTUAL_NODES * capacity / fastest)))
     )
     step = 2**64 // BUCKETS
-    return [ring[bisect.bisect(ring, (bucket * step, "")) % len(ring)][1] for bucket in range(BUCKETS)]
+    return tuple(ring[bisect.bisect(ring, (bucket * step, "")) % len(ring)][1] for bucket in range(BUCKETS))
 
 
 def _position(label: str) -> int:

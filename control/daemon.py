@@ -1,54 +1,197 @@
-"""Keeps every agent and shim at the current epoch, whenever it starts or restarts."""
+"""A controller: it waits to be the leader, then keeps every agent and shim at the current epoch."""
 
 from __future__ import annotations
 
 import asyncio
+import dataclasses
 import logging
-import time
-from pathlib import Path
+from collections.abc import Callable
 
-from distcache.control import state
+from distcache.control import growth, supervisor
+from distcache.control.evidence import Evidence
 from distcache.control.plan import Order, plan
-from distcache.core import topology
-from distcache.core.daemon import Complaints, Tasks
-from distcache.core.errors import UnavailableError
-from distcache.core.messages import AgentConfig, Health, RefusedError
-from distcache.core.rpc import Peer
+from distcache.control.seat import DeposedError, Seat
+from distcache.control.state import State
+from distcache.core import daemon
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.messages import AgentConfig, ClusterStatus, Health, RefusedError
+from distcache.core.rpc import Network, Peer
+from distcache.core.topology import Topology
 
 log = logging.getLogger(__name__)
 
-POLL_SECONDS = 1.0
-RETRY_SECONDS = 0.2
+AGENT_POLL_SECONDS = 0.25
+SHIM_POLL_SECONDS = 1.0
+# While a daemon's word is awaited.
+QUICK_POLL_SECONDS = 0.05
+HEALTH_DEADLINE = 1.0
+DECIDE_SECONDS = 0.1
+TOPOLOGY_SECONDS = 0.5
+
+# Gives the operator's topology as it is now, keeping the ports and addresses of the one in force.
+Source = Callable[[Topology | None], Topology]
 
 
-async def serve(topology_file: Path, state_file: Path) -> None:
-    layout = topology.load(topology_file)
-    current = state.succeed(state.load(state_file), layout, time.time())
-    orders = plan(layout, current)
-    state.save(state_file, current)
-    log.info("epoch %d: %d switches, %d servers", current.epoch, len(layout.switches), len(layout.servers))
-    async with Tasks() as tasks:
-        for order in orders:
-            tasks.spawn(order.name, _keep_configured(order))
-        await tasks.watch()
+class Controller:
+    """Its public coroutines, but for `run`, are the Thrift service."""
+
+    def __init__(self, source: Source, seat: Seat, network: Network, new_cluster: str) -> None:
+        self._source = source
+        self._seat = seat
+        self._network = network
+        self._new_cluster = new_cluster
+        self._reign: _Reign | None = None
+
+    async def run(self, listen: Address) -> None:
+        async with self._network.serving("Controller", self, listen):
+            while True:
+                try:
+                    async with self._seat.taken() as saved:
+                        state = saved or growth.found(self._new_cluster, self._source(None))
+                        self._reign = _Reign(state, self._source, self._seat, self._network)
+                        await self._reign.run()
+                except DeposedError as error:
+                    log.warning("no longer the leader: %s", error)
+                finally:
+                    self._reign = None
+
+    async def status(self) -> ClusterStatus:
+        return self._reign.status() if self._reign else ClusterStatus(leader=False)
+
+    async def set_drained(self, spine: str, drained: bool) -> None:
+        if self._reign is None:
+            raise RefusedError("this controller is not the leader")
+        await self._reign.change(lambda state: supervisor.with_drained(state, spine, drained))
 
 
-async def _keep_configured(order: Order) -> None:
-    peer = Peer("Agent" if isinstance(order.config, AgentConfig) else "Shim", order.endpoint)
-    complaints = Complaints(order.name)
-    try:
-        while True:
+class _Reign:
+    """One controller's time as the leader."""
+
+    def __init__(self, state: State, source: Source, seat: Seat, network: Network) -> None:
+        self._state = state
+        self._source = source
+        self._seat = seat
+        self._network = network
+        self._evidence = Evidence(state, daemon.now())
+        self._tasks = daemon.Tasks()
+        self._changing = asyncio.Lock()
+        self._news = asyncio.Event()
+        self._orders: dict[tuple[str, str], Order] = {}
+        self._wake: dict[tuple[str, str], asyncio.Event] = {}
+        self._topology_complaints = daemon.Complaints("the topology in force stays")
+        self._over = False
+
+    async def run(self) -> None:
+        try:
+            async with self._tasks as tasks:
+                tasks.spawn("seat", self._seat.keep())
+                tasks.spawn("topology", self._follow_topology())
+                await tasks.watch()
+        finally:
+            self._over = True
+
+    def status(self) -> ClusterStatus:
+        status = self._evidence.status(self._state)
+        if problem := self._topology_complaints.problem:
+            status.concerns.append(f"the topology file is refused: {problem}")
+        return status
+
+    async def change(self, how: Callable[[State], State]) -> None:
+        """A change makes a new epoch, and so does a new leader."""
+        async with self._changing:
+            before, state = self._state, how(self._state)
+            if state == before and self._orders:
+                return
+            state = dataclasses.replace(supervisor.with_moves(state), epoch=before.epoch + 1)
+            orders = plan(state)
             try:
-                health: Health = await peer.call("health")
-                if health.epoch == order.config.epoch:
-                    complaints.note(health.problem)
+                await self._seat.save(state)
+                if self._over:
+                    raise DeposedError("this controller has stepped down")
+            except Exception as error:
+                self._tasks.fail(error)
+                raise
+            self._state = state
+            log.info("epoch %d: %s", state.epoch, "; ".join(_differences(before, state)) or "in charge")
+            self._orders = {(order.name, order.endpoint): order for order in orders}
+            for key, order in self._orders.items():
+                if key not in self._wake:
+                    self._wake[key] = asyncio.Event()
+                    self._tasks.spawn(order.name, self._attend(key))
+                self._wake[key].set()
+
+    async def _follow_topology(self) -> None:
+        await self._read_topology()
+        await self.change(lambda state: state)
+        self._tasks.spawn("decisions", self._decide())
+        while True:
+            await asyncio.sleep(TOPOLOGY_SECONDS)
+            await self._read_topology()
+
+    async def _read_topology(self) -> None:
+        try:
+            if (topology := self._source(self._state.topology)) != self._state.topology:
+                await self.change(lambda state: growth.adopt(state, topology))
+            self._topology_complaints.note("")
+        except ConfigError as error:
+            self._topology_complaints.note(error)
+
+    async def _decide(self) -> None:
+        decider = supervisor.Supervisor(self._evidence)
+        while True:
+            await daemon.wait(self._news, DECIDE_SECONDS)
+            await self.change(lambda state: decider.decide(state, daemon.now()))
+
+    async def _attend(self, key: tuple[str, str]) -> None:
+        name, endpoint = key
+        is_agent = isinstance(self._orders[key].config, AgentConfig)
+        peer = self._network.peer("Agent" if is_agent else "Shim", endpoint)
+        complaints = daemon.Complaints(name)
+        try:
+            while key in self._orders:
+                self._wake[key].clear()
+                pause = AGENT_POLL_SECONDS
+                try:
+                    health = await self._visit(self._orders[key], peer)
+                except (UnavailableError, RefusedError) as error:
+                    complaints.note(error)
+                    self._evidence.missed(name, str(error))
                 else:
-                    await peer.call("configure", order.config)
-                    log.info("%s: configured", order.name)
-            except (UnavailableError, RefusedError) as error:
-                complaints.note(error)
-                await asyncio.sleep(RETRY_SECONDS)
-            else:
-                await asyncio.sleep(POLL_SECONDS)
-    finally:
-        peer.close()
+                    complaints.note(health.problem or health.warning)
+                    if health.done != self._evidence.done(name):
+                        self._news.set()
+                    self._evidence.heard(self._state, name, health, daemon.now())
+                    if 0 < health.done < health.epoch if is_agent else name in self._state.moves:
+                        pause = QUICK_POLL_SECONDS
+                    elif not is_agent and not complaints.problem:
+                        pause = SHIM_POLL_SECONDS
+                await daemon.wait(self._wake[key], pause)
+        finally:
+            del self._wake[key]
+            peer.close()
+
+    async def _visit(self, order: Order, peer: Peer) -> Health:
+        health: Health = await peer.call("health", deadline=HEALTH_DEADLINE)
+        if (health.cluster, health.epoch) != (order.config.cluster, order.config.epoch):
+            await peer.call("configure", order.config)
+            health = await peer.call("health", deadline=HEALTH_DEADLINE)
+        return health
+
+
+def _differences(before: State, after: State) -> list[str]:
+    said = ["a new topology"] if before.topology != after.topology else []
+    said += [f"{leaf} to {spine} is dark" for leaf, spine in after.dark if (leaf, spine) not in before.dark]
+    said += [f"{leaf} to {spine} is lit" for leaf, spine in before.dark if (leaf, spine) not in after.dark]
+    for name, spine in after.spines.items():
+        if spine != before.spines.get(name):
+            remarks = (
+                ", drained" * spine.drained + ", unconfirmed: reads from it may be stale" * spine.doubtful
+            )
+            said.append(f"{name} is {spine.phase.value}{remarks}")
+    said += [
+        f"{name} is {move.stage.name.lower()}"
+        for name, move in after.moves.items()
+        if move != before.moves.get(name)
+    ]
+    return said + [f"{name} has handed over" for name in before.moves if name not in after.moves]

@@ -1,18 +1,21 @@
-"""From a topology to what each agent and shim is told. No I/O."""
+"""From the state to what each agent and shim is told. No I/O."""
 
 from __future__ import annotations
 
-import zlib
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from distcache.control import buckets
-from distcache.control.state import State
+from distcache.control import buckets, paths
+from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
 from distcache.core.messages import (
     AgentConfig,
     CacheConfig,
     CacheId,
     CachePeer,
+    Handover,
+    Heir,
     Hop,
     Layer,
     Port,
@@ -36,15 +39,18 @@ class Order:
     config: AgentConfig | ShimConfig
 
 
-def plan(topology: Topology, state: State) -> list[Order]:
+def check(topology: Topology) -> None:
     unplaced = [f"`agent` for {switch.name}" for switch in topology.switches if switch.agent is None]
     unplaced += [f"`shim` for {server.name}" for server in topology.servers if server.shim is None]
     if unplaced:
         raise ConfigError(f"the topology does not say where these daemons listen; add {', '.join(unplaced)}")
-    planner = _Planner(topology, state)
-    return [Order(switch.name, str(switch.agent), planner.agent(switch)) for switch in topology.switches] + [
-        Order(server.name, str(server.shim), planner.shim(server.name, server.leaf))
-        for server in topology.servers
+
+
+def plan(state: State) -> list[Order]:
+    planner = _Planner(state)
+    return [
+        *(Order(switch.name, str(switch.agent), planner.agent(switch)) for switch in state.topology.switches),
+        *(Order(server.name, str(server.shim), planner.shim(server)) for server in state.topology.servers),
     ]
 
 
@@ -60,28 +66,53 @@ def ports(topology: Topology, switch: Switch) -> list[Port]:
 
 
 class _Planner:
-    def __init__(self, topology: Topology, state: State) -> None:
-        self._topology = topology
+    def __init__(self, state: State) -> None:
         self._state = state
+        self._topology = topology = state.topology
         self._switches = {switch.name: switch for switch in topology.switches}
         self._fastest = max(switch.capacity for switch in topology.switches if switch.caches)
-        self._servers = [
-            Server(host.name, host.address, state.leaves[host.leaf], str(host.shim))
+        self._servers = {
+            host.name: Server(host.name, host.address, state.leaves[host.leaf], str(host.shim))
             for host in topology.servers
-        ]
-        position = {server.name: index for index, server in enumerate(self._servers)}
+        }
+        position = {name: index for index, name in enumerate(self._servers)}
         self._server_buckets = [position[name] for name in state.server_buckets]
-        owners = buckets.to_spines({spine.name: spine.capacity for spine in topology.spines})
-        self._spine_buckets = [state.spines[name] for name in owners]
+        self._owned: dict[str, list[int]] = {name: [] for name in self._servers}
+        for bucket, name in enumerate(state.server_buckets):
+            self._owned[name].append(bucket)
+        capacities = tuple((spine.name, spine.capacity) for spine in topology.spines)
+        nodes = {name: spine.node for name, spine in state.spines.items()}
+        self._spine_buckets = [
+            nodes[name] for name in buckets.to_spines(capacities, tuple(state.in_phase(Phase.SERVING)))
+        ]
 
-    def shim(self, name: str, leaf: str) -> ShimConfig:
-        holders = (self._switches[leaf], *self._topology.spines)
-        caches = [CachePeer(self._cache_id(switch), str(switch.agent)) for switch in holders]
-        return ShimConfig(self._state.epoch, name, self._state.leaves[leaf], caches)
+    def shim(self, server: Host) -> ShimConfig:
+        state = self._state
+        holders = (
+            self._switches[name] for name in (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
+        )
+        handover = None
+        if (move := state.moves.get(server.name)) is not None:
+            heirs = [Heir(self._servers[name].shim, theirs) for name, theirs in move.heirs.items()]
+            handover = Handover(move.stage, move.since, heirs)
+        return ShimConfig(
+            epoch=state.epoch,
+            name=server.name,
+            leaf=state.leaves[server.leaf],
+            caches=[CachePeer(self._cache_id(switch), str(switch.agent)) for switch in holders],
+            buckets=self._owned[server.name],
+            prefer_availability=self._topology.partition == "availability",
+            handover=handover,
+            cluster=state.cluster,
+        )
 
     def agent(self, switch: Switch) -> AgentConfig:
         topology = self._topology
-        uplinks = self._uplinks(switch)
+        ways_up = {
+            cable.spine: Hop(cable.port, self._switches[cable.spine].mac)
+            for cable in topology.cables
+            if cable.leaf == switch.name
+        }
         cache = None
         if switch.caches:
             cost = min(MAX_COST, round(UNIT_COST * self._fastest / switch.capacity))
@@ -92,25 +123,34 @@ class _Planner:
             mac=switch.mac,
             service_address=topology.service,
             ports=ports(topology, switch),
-            routes=self._leaf_routes(switch, uplinks) if uplinks else self._spine_routes(switch),
-            uplinks=uplinks,
-            servers=self._servers,
+            routes=self._leaf_routes(switch, ways_up) if ways_up else self._spine_routes(switch),
+            uplinks={self._state.spines[spine].node: hop for spine, hop in ways_up.items()},
+            servers=self._servers_from(switch),
             server_buckets=self._server_buckets,
             spine_buckets=self._spine_buckets,
             cache=cache,
+            cluster=self._state.cluster,
         )
 
     def _cache_id(self, switch: Switch) -> CacheId:
-        if switch.program == "spine":
-            return CacheId(Layer.SPINE, self._state.spines[switch.name])
+        if (spine := self._state.spines.get(switch.name)) is not None:
+            return CacheId(Layer.SPINE, spine.node, spine.term)
         return CacheId(Layer.LEAF, self._state.leaves[switch.name])
 
-    def _uplinks(self, switch: Switch) -> dict[int, Hop]:
-        return {
-            self._state.spines[cable.spine]: Hop(cable.port, self._switches[cable.spine].mac)
-            for cable in self._topology.cables
-            if cable.leaf == switch.name
+    def _servers_from(self, switch: Switch) -> list[Server]:
+        """A spine in service reaches every leaf. With none, each server gets one that reaches its rack."""
+        if self._spine_buckets or switch.name not in self._state.client_leaves:
+            return list(self._servers.values())
+        return [
+            dataclasses.replace(self._servers[host.name], via=self._state.spines[spine].node)
+            for host, spine in self._spines_towards(switch, self._topology.servers)
+        ]
+
+    def _spines_towards(self, leaf: Switch, hosts: Sequence[Host]) -> list[tuple[Host, str]]:
+        best = {
+            other: paths.best_spines(self._state, leaf.name, other) for other in {host.leaf for host in hosts}
         }
+        return [(host, paths.pick(best[host.leaf], host.address)) for host in hosts]
 
     def _spine_routes(self, spine: Switch) -> dict[str, Hop]:
         topology = self._topology
@@ -118,12 +158,8 @@ class _Planner:
         down = {cable.leaf: Hop(cable.spine_port, self._switches[cable.leaf].mac) for cable in cables}
         return {host.address: down[host.leaf] for host in topology.servers + topology.clients}
 
-    def _leaf_routes(self, leaf: Switch, uplinks: dict[int, Hop]) -> dict[str, Hop]:
-        """Plain IPv4 keeps to one spine for each destination, so that TCP stays in order."""
-        ways_up = [uplinks[spine] for spine in sorted(uplinks)]
+    def _leaf_routes(self, leaf: Switch, ways_up: dict[str, Hop]) -> dict[str, Hop]:
         return {
-            host.address: Hop(host.port, host.mac)
-            if host.leaf == leaf.name
-            else ways_up[zlib.crc32(host.address.encode()) % len(ways_up)]
-            for host in self._topology.servers + self._topology.clients
+            host.address: Hop(host.port, host.mac) if host.leaf == leaf.name else ways_up[spine]
+            for host, spine in self._spines_towards(leaf, self._topology.servers + self._topology.clients)
         }

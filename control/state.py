@@ -1,66 +1,95 @@
-"""What a controller must remember: its epoch, where the data lies, and the switches' numbers."""
+"""What a controller must remember. It is saved before any daemon hears of it."""
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
+import json
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
 
-from distcache.control import buckets
-from distcache.core import files
-from distcache.core.errors import ConfigError
+from distcache.core import topology
 from distcache.core.keys import BUCKETS
+from distcache.core.messages import Stage
 from distcache.core.topology import Topology
 
 FORMAT_VERSION = 1
 
 
+class Phase(str, Enum):
+    """A spine goes round these in order."""
+
+    SERVING = "serving"
+    # Client leaves no longer choose it, and shims still wait for it.
+    LEAVING = "leaving"
+    OUT = "out"
+
+
+@dataclass(frozen=True)
+class Spine:
+    node: int
+    phase: Phase
+    # The epoch at which it last began or ceased to serve.
+    since: int
+    term: int = 0
+    drained: bool = False
+    # It is out, although a client leaf may still read from it.
+    doubtful: bool = False
+
+
+@dataclass(frozen=True)
+class Move:
+    stage: Stage
+    since: int
+    # The buckets, by the server that gets them.
+    heirs: dict[str, list[int]]
+
+
 @dataclass(frozen=True)
 class State:
+    # Random. Daemons obey only the cluster that first configured them.
+    cluster: str
     epoch: int
+    topology: Topology
     server_buckets: list[str]
-    spines: dict[str, int]
-    leaves: dict[str, int]
+    spines: dict[str, Spine] = field(default_factory=dict)
+    leaves: dict[str, int] = field(default_factory=dict)
+    # Cables with no link, as leaf and spine.
+    dark: list[tuple[str, str]] = field(default_factory=list)
+    # By the server that gives buckets up.
+    moves: dict[str, Move] = field(default_factory=dict)
 
+    def in_phase(self, *phases: Phase) -> list[str]:
+        return [name for name, spine in self.spines.items() if spine.phase in phases]
 
-def succeed(previous: State | None, topology: Topology, unix_time: float) -> State:
-    """The state for a new epoch. The clock is its floor, so even a lost file cannot turn it back."""
-    servers = {server.name for server in topology.servers}
-    previous = previous or State(0, buckets.to_servers(servers), {}, {})
-    if changed := servers ^ set(previous.server_buckets):
-        raise ConfigError(
-            f"the topology adds or removes servers ({', '.join(sorted(changed))}), and stored keys cannot "
-            "move between servers; name the same servers as before"
-        )
-    return State(
-        epoch=max(previous.epoch + 1, int(unix_time)),
-        server_buckets=previous.server_buckets,
-        spines=_numbered((spine.name for spine in topology.spines), previous.spines),
-        leaves=_numbered((leaf.name for leaf in topology.leaves if leaf.caches), previous.leaves),
-    )
+    @property
+    def client_leaves(self) -> list[str]:
+        return list(dict.fromkeys(client.leaf for client in self.topology.clients))
 
+    def encode(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return {
+            **vars(self),
+            "topology": self.topology.document(),
+            "spines": {name: vars(spine) for name, spine in self.spines.items()},
+            "moves": {name: vars(move) for name, move in self.moves.items()},
+        }
 
-def _numbered(names: Iterable[str], known: dict[str, int]) -> dict[str, int]:
-    wanted = list(names)
-    taken = {known[name] for name in wanted if name in known}
-    free = (number for number in itertools.count() if number not in taken)
-    return {name: known[name] if name in known else next(free) for name in wanted}
-
-
-def load(path: Path) -> State | None:
-    fields = files.load_state(path, FORMAT_VERSION)
-    if fields is None:
-        return None
-    try:
-        state = State(**fields)
-        if len(state.server_buckets) == BUCKETS:
-            return state
-    except TypeError:
-        pass
-    raise files.damaged(path)
-
-
-def save(path: Path, state: State) -> None:
-    files.save_state(path, FORMAT_VERSION, dataclasses.asdict(state))
+    @classmethod
+    def decode(cls, fields: dict[str, Any]) -> State:
+        """Raises ValueError for anything that `encode` did not make."""
+        try:
+            plain = cls(**fields)
+            state = dataclasses.replace(
+                plain,
+                topology=topology.parse(json.dumps(fields["topology"]), "the stored topology"),
+                spines={n: Spine(**{**s, "phase": Phase(s["phase"])}) for n, s in fields["spines"].items()},
+                dark=[(leaf, spine) for leaf, spine in fields["dark"]],
+                moves={n: Move(**{**m, "stage": Stage(m["stage"])}) for n, m in fields["moves"].items()},
+            )
+            servers = {server.name for server in state.topology.servers}
+            if len(state.server_buckets) == BUCKETS and servers.issuperset(state.server_buckets):
+                return state
+        except (TypeError, KeyError, AttributeError) as error:
+            raise ValueError(str(error)) from None
+        raise ValueError("the buckets do not match the servers")

@@ -1,8 +1,7 @@
-"""What the daemons share: flags, logging, signals, and tasks that have an owner."""
+"""What the daemons share: logging, signals, and tasks that have an owner."""
 
 from __future__ import annotations
 
-import argparse
 import asyncio
 import logging
 import signal
@@ -11,25 +10,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from distcache.core.address import Address
-from distcache.core.errors import ConfigError, DistCacheError
-
-
-def add_listen_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="where to serve Thrift")
-    parser.add_argument(
-        "--insecure", action="store_true", help="allow Thrift, which has no TLS, off loopback"
-    )
-
-
-def listen_address(flags: argparse.Namespace) -> Address:
-    address = Address.parse(flags.listen)
-    if not address.is_loopback and not flags.insecure:
-        raise ConfigError(
-            f"whoever reaches {address} could reconfigure this daemon; "
-            "listen on loopback, or pass --insecure on a network that you trust"
-        )
-    return address
+from distcache.core.errors import DistCacheError
 
 
 def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
@@ -50,6 +31,11 @@ def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
     sys.exit(0)
 
 
+def now() -> float:
+    """The event loop's clock, which is the only one that a daemon reads."""
+    return asyncio.get_running_loop().time()
+
+
 async def wait(event: asyncio.Event, seconds: float | None) -> None:
     """Until the event is set or the time is up. Leaves the event clear."""
     timer = None if seconds is None else asyncio.get_running_loop().call_later(seconds, event.set)
@@ -61,22 +47,29 @@ async def wait(event: asyncio.Event, seconds: float | None) -> None:
             timer.cancel()
 
 
+async def end(tasks: list[asyncio.Task[None]]) -> None:
+    """Cancels until all have ended: before Python 3.12, wait_for can swallow a cancellation."""
+    while tasks := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(tasks, timeout=0.1)
+
+
 class Tasks:
     """Owns named tasks: the first to fail fails `watch`, and leaving the block ends them all."""
 
     def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[None]] = set()
+        # In the order of their starts, which lets a simulation repeat.
+        self._tasks: dict[asyncio.Task[None], None] = {}
         self._failure: BaseException | None = None
         self._stop = asyncio.Event()
 
     def spawn(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name=name)
-        self._tasks.add(task)
+        self._tasks[task] = None
         task.add_done_callback(self._finished)
         return task
 
     def _finished(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
+        del self._tasks[task]
         if not task.cancelled() and (error := task.exception()) is not None:
             self.fail(error)
 
@@ -101,11 +94,9 @@ class Tasks:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        # Before Python 3.12, wait_for can swallow a cancellation: so repeat it.
         while self._tasks:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks, timeout=0.1)
+            await end(list(self._tasks))
+            await asyncio.sleep(0)
 
 
 class Complaints:

@@ -1,4 +1,4 @@
-// The control plane: binary protocol, buffered transport. core/messages.py has the same structs as
+// The control plane: binary protocol, framed transport. core/messages.py has the same structs as
 // typed classes, and says what the fields mean. Fields are only ever added.
 
 exception Refused {
@@ -22,11 +22,13 @@ struct Server {
     2: string address
     3: i32 leaf
     4: string shim
+    5: optional i32 via
 }
 
 struct CacheId {
     1: i32 layer
     2: i32 node
+    3: i64 term
 }
 
 struct CacheConfig {
@@ -48,6 +50,7 @@ struct AgentConfig {
     9: list<i32> server_buckets
     10: list<i32> spine_buckets
     11: optional CacheConfig cache
+    12: string cluster
 }
 
 struct CachePeer {
@@ -55,11 +58,38 @@ struct CachePeer {
     2: string agent
 }
 
+struct Heir {
+    1: string shim
+    2: list<i32> buckets
+}
+
+struct Handover {
+    1: i32 stage
+    2: i64 since
+    3: list<Heir> heirs
+}
+
 struct ShimConfig {
     1: i64 epoch
     2: string name
     3: i32 leaf
     4: list<CachePeer> caches
+    5: list<i32> buckets
+    6: bool prefer_availability
+    7: optional Handover handover
+    8: string cluster
+}
+
+struct Item {
+    1: binary key
+    2: optional binary value
+    3: i64 lifetime
+}
+
+struct Parcel {
+    1: string source
+    2: i64 number
+    3: list<Item> items
 }
 
 struct Holding {
@@ -70,6 +100,24 @@ struct Holding {
 struct Health {
     1: i64 epoch
     2: string problem
+    3: i64 done
+    4: list<i32> dark_uplinks
+    5: string warning
+    6: string cluster
+}
+
+struct SpineStatus {
+    1: string name
+    2: string phase
+    3: bool drained
+}
+
+struct ClusterStatus {
+    1: bool leader
+    2: i64 epoch
+    3: list<SpineStatus> spines
+    4: list<string> concerns
+    5: list<string> handovers
 }
 
 service Agent {
@@ -96,4 +144,23 @@ service Shim {
     void release(1: CacheId cache, 2: list<Holding> holdings) throws (1: Refused refused)
     // What the shim believes that a cache holds.
     list<Holding> holdings(1: CacheId cache) throws (1: Refused refused)
+
+    // From a shim that hands buckets over. Returns once the store has the keys.
+    void inherit(1: Parcel parcel) throws (1: Refused refused)
+}
+
+service Controller {
+    ClusterStatus status() throws (1: Refused refused)
+    // Takes a spine out of service, or lets it return. Returns once the wish is recorded.
+    void set_drained(1: string spine, 2: bool drained) throws (1: Refused refused)
+}
+
+// Only in the lab: the hands at its software switches.
+service Bench {
+    // Adds what the lab's topology has gained, and mends every fault.
+    void refresh() throws (1: Refused refused)
+    void set_power(1: string name, 2: bool on) throws (1: Refused refused)
+    void set_cable(1: string leaf, 2: string spine, 3: bool plugged) throws (1: Refused refused)
+    // The switches that have no power.
+    list<string> failed() throws (1: Refused refused)
 }

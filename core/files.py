@@ -42,7 +42,7 @@ def decode_text(data: bytes, path: Path) -> str:
 
 
 def save_state(path: Path, version: int, state: dict[str, Any]) -> None:
-    draft = path.with_name(path.name + ".new")
+    draft = path.with_name(f"{path.name}.{os.getpid()}.new")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("w", encoding="utf-8") as file:
@@ -50,6 +50,11 @@ def save_state(path: Path, version: int, state: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
     except OSError as error:
         raise SetupError(f"{path}: cannot be written: {error.strerror}") from None
 

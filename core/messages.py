@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from distcache.core.errors import DistCacheError
@@ -47,12 +47,16 @@ class Server:
     address: str
     leaf: int
     shim: str
+    # The spine that requests for it must cross, where the client leaf has no choice.
+    via: int | None = None
 
 
 @dataclass(frozen=True)
 class CacheId:
     layer: int
     node: int
+    # The epoch at which a spine last entered service, empty. Each term counts as another cache.
+    term: int = 0
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,9 @@ class AgentConfig:
     uplinks: dict[int, Hop]  # by spine
     servers: list[Server]
     server_buckets: list[int]  # positions in `servers`
-    spine_buckets: list[int]  # spines
+    spine_buckets: list[int]  # spines; empty while none is in service
     cache: CacheConfig | None
+    cluster: str = ""
 
 
 @dataclass(frozen=True)
@@ -84,15 +89,56 @@ class CachePeer:
     agent: str
 
 
+class Stage(IntEnum):
+    """How far a server is with handing buckets over."""
+
+    COPYING = 1
+    SEALED = 2
+    CLEANING = 3
+
+
+@dataclass(frozen=True)
+class Heir:
+    shim: str
+    buckets: list[int]
+
+
+@dataclass(frozen=True)
+class Handover:
+    stage: int
+    since: int  # the epoch at which the stage began
+    heirs: list[Heir]
+
+
 @dataclass(frozen=True)
 class ShimConfig:
     epoch: int
     name: str
     leaf: int
     caches: list[CachePeer]  # every cache that may hold a key of this server
+    buckets: list[int]  # those that it owns
+    prefer_availability: bool = False
+    handover: Handover | None = None
+    cluster: str = ""
 
 
 @dataclass(frozen=True)
+class Item:
+    key: bytes
+    value: bytes | None  # None for a key that is gone
+    lifetime: int  # milliseconds; zero for no end
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Keys on their way to an heir. One with a higher number is newer."""
+
+    source: str
+    number: int
+    items: list[Item]
+
+
+@dataclass(frozen=True, order=True)
 class Holding:
     """One stay of one key in one slot. A tenancy is never zero and never comes back."""
 
@@ -102,10 +148,43 @@ class Holding:
 
 @dataclass(frozen=True)
 class Health:
-    epoch: int  # of the configuration in force; zero before the first
+    epoch: int  # of the last configuration accepted; zero before the first
     problem: str  # why the daemon is not serving; empty if it is
+    # Of an agent, the epoch in force on its switch; of a shim, the `since` of a finished stage; or zero.
+    done: int = 0
+    dark_uplinks: list[int] = field(default_factory=list)  # by spine
+    warning: str = ""
+    cluster: str = ""
 
 
-def check_epoch(offered: int, current: int) -> None:
-    if offered < current:
-        raise RefusedError(f"epoch {offered} is older than {current}: another controller has taken over")
+@dataclass(frozen=True)
+class SpineStatus:
+    name: str
+    phase: str
+    drained: bool
+
+
+@dataclass(frozen=True)
+class ClusterStatus:
+    """A controller's view. Only the leader has one."""
+
+    leader: bool
+    epoch: int = 0
+    spines: list[SpineStatus] = field(default_factory=list)
+    # What has failed, lags or is in doubt. Empty when the cluster is whole.
+    concerns: list[str] = field(default_factory=list)
+    handovers: list[str] = field(default_factory=list)
+
+
+def check_successor(offered: AgentConfig | ShimConfig, current: AgentConfig | ShimConfig | None) -> None:
+    if current is None:
+        return
+    if offered.cluster != current.cluster:
+        raise RefusedError(
+            "this daemon belongs to another cluster, or the controller has lost its state; "
+            "restore that, or delete the daemon's state file"
+        )
+    if offered.epoch < current.epoch:
+        raise RefusedError(
+            f"epoch {offered.epoch} is older than {current.epoch}: another controller has taken over"
+        )

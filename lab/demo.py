@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-import dataclasses
+import json
 import shutil
 import tempfile
 from collections import Counter
@@ -21,6 +21,7 @@ from distcache.core.keys import digest_of
 from distcache.lab import health, launcher
 from distcache.lab.nanny import Nanny
 from distcache.lab.nodes import nodes
+from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
 from distcache.lab.record import Record
 
 HOT_KEYS_SHOWN = 8
@@ -85,15 +86,15 @@ def default_workload() -> Workload:
 
 
 def run(workload: Workload, audience: Audience) -> Result:
-    cached = topology.load(launcher.DEFAULT_TOPOLOGY)
-    uncached = dataclasses.replace(cached, cache_size=0)
     with Nanny() as nanny:
         folder = Path(tempfile.mkdtemp(prefix="distcache-demo-"))
         nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
-        lab = launcher.start(folder, launcher.Wishes(uncached, port=0), nanny, audience.say)
+        uncached = folder / "uncached.json"
+        uncached.write_text(json.dumps({**topology.load(DEFAULT_TOPOLOGY).document(), "cache_size": 0}))
+        lab = launcher.start(folder, Wishes(uncached, port=0), nanny, audience.say)
 
         async def switch_cache_on() -> None:
-            await asyncio.to_thread(launcher.start, folder, launcher.Wishes(cached), nanny, lambda _: None)
+            await asyncio.to_thread(launcher.start, folder, Wishes(DEFAULT_TOPOLOGY), nanny, lambda _: None)
 
         return asyncio.run(_Show(lab, workload, audience).play(switch_cache_on))
 

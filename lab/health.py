@@ -6,11 +6,11 @@ import asyncio
 from dataclasses import dataclass
 from typing import Any
 
-from distcache.control import state
+from distcache.control import remote
+from distcache.core import rpc
 from distcache.core.errors import DistCacheError
-from distcache.core.messages import Health
-from distcache.core.rpc import Peer
-from distcache.lab.nodes import CONTROLLER_STATE, Node, nodes
+from distcache.core.messages import ClusterStatus, Health
+from distcache.lab.nodes import Node, nodes
 from distcache.lab.record import Record
 
 DEAD = "dead"
@@ -26,57 +26,93 @@ class Condition:
     state: str
 
 
-async def call(node: Node, method: str, *arguments: Any, deadline: float = 5.0) -> Any:
-    """One Thrift call to an agent or a shim."""
-    peer = Peer("Agent" if node.role == "agent" else "Shim", str(node.address))
-    try:
-        return await peer.call(method, *arguments, deadline=deadline)
-    finally:
-        peer.close()
+@dataclass(frozen=True)
+class Survey:
+    conditions: list[Condition]
+    # The name of the leading controller, and its view.
+    leader: str | None
+    cluster: ClusterStatus
+
+    @property
+    def problems(self) -> list[str]:
+        down = [f"{found.node.name}: {found.state}" for found in self.conditions if found.state != UP]
+        return down or self.cluster.concerns
 
 
-def epoch(lab: Record) -> int:
-    """The controller's latest, or zero before its first."""
-    current = state.load(lab.data / CONTROLLER_STATE)
-    return current.epoch if current else 0
+async def call(node: Node, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
+    """One Thrift call to an agent, a shim or a controller."""
+    services: dict[str, rpc.Service] = {"agent": "Agent", "shim": "Shim", "controller": "Controller"}
+    return await rpc.call_once(
+        rpc.Tcp(), services[node.role], str(node.address), method, *arguments, deadline=deadline
+    )
 
 
-async def survey(lab: Record, least_epoch: int = 1) -> list[Condition]:
+async def bench(lab: Record, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
+    """One Thrift call to the process that runs the switches."""
+    return await rpc.call_once(rpc.Tcp(), "Bench", str(lab.bench), method, *arguments, deadline=deadline)
+
+
+async def survey(lab: Record) -> Survey:
     async def examine(node: Node) -> Condition:
         process = lab.processes.get(node.process)
         if process is None or not process.alive:
             return Condition(node, None, DEAD)
-        problem = await _problem(node, least_epoch) if node.role in ("agent", "shim") else ""
-        return Condition(node, process.pid, problem or UP)
+        try:
+            return Condition(node, process.pid, await _problem(lab, node) or UP)
+        except DistCacheError as error:
+            return Condition(node, process.pid, str(error))
 
-    return await asyncio.gather(*map(examine, nodes(lab)))
-
-
-async def _problem(node: Node, least_epoch: int) -> str:
+    conditions = await asyncio.gather(*map(examine, nodes(lab)))
     try:
-        health: Health = await call(node, "health", deadline=_PATIENCE)
+        address, cluster = await remote.leader(rpc.Tcp(), lab.controller_addresses)
     except DistCacheError as error:
-        return str(error)
-    return health.problem or ("waiting for the controller" if health.epoch < least_epoch else "")
+        return Survey(conditions, None, ClusterStatus(leader=False, concerns=[str(error)]))
+    return Survey(conditions, next(node.name for node in nodes(lab) if str(node.address) == address), cluster)
+
+
+async def problems(lab: Record, least_epoch: int = 0) -> list[str]:
+    """None once the lab is whole. The controller is asked first, which is cheap; its news may be old."""
+    try:
+        _, cluster = await remote.leader(rpc.Tcp(), lab.controller_addresses)
+    except DistCacheError as error:
+        return [str(error)]
+    if cluster.epoch < least_epoch:
+        return ["the controller is changing its epoch"]
+    return cluster.concerns or (await survey(lab)).problems
+
+
+async def _problem(lab: Record, node: Node) -> str:
+    if node.role == "switch":
+        return "powered off" if node.name in await bench(lab, "failed", deadline=_PATIENCE) else ""
+    if node.role == "controller":
+        await call(node, "status", deadline=_PATIENCE)
+    elif node.role in ("agent", "shim"):
+        health: Health = await call(node, "health", deadline=_PATIENCE)
+        return health.problem
+    return ""
 
 
 def report(lab: Record) -> dict[str, Any]:
     """What `lab status --json` prints."""
-    conditions = asyncio.run(survey(lab))
+    found = asyncio.run(survey(lab))
     hosts = lab.topology.servers + lab.topology.clients
     return {
         "service": str(lab.service),
-        "healthy": all(found.state == UP for found in conditions),
+        "healthy": not found.problems,
         "nodes": [
             {
-                "name": found.node.name,
-                "role": found.node.role,
-                "pid": found.pid,
-                "address": str(found.node.address or ""),
-                "state": found.state,
+                "name": c.node.name,
+                "role": c.node.role,
+                "pid": c.pid,
+                "address": str(c.node.address),
+                "state": c.state,
             }
-            for found in conditions
+            for c in found.conditions
         ],
+        "leader": found.leader,
+        "drained": [spine.name for spine in found.cluster.spines if spine.drained],
+        "concerns": found.cluster.concerns,
+        "handovers": found.cluster.handovers,
         "hosts": [
             {"name": host.name, "address": host.address, "namespace": namespace}
             for host in hosts

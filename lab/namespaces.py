@@ -5,6 +5,7 @@ The machine's own namespace gets no interface, address or route.
 
 from __future__ import annotations
 
+import hashlib
 import os
 import shutil
 import subprocess
@@ -25,9 +26,9 @@ def require_support() -> None:
         raise SetupError("--netns needs the program ip; install iproute2")
 
 
-def interface(lab: Record, host: Host) -> str:
+def interface(host: Host) -> str:
     """The switch's end of the host's cable."""
-    return f"host{(lab.topology.servers + lab.topology.clients).index(host)}"
+    return f"h{hashlib.blake2b(host.name.encode(), digest_size=7).hexdigest()}"
 
 
 def names(lab: Record) -> list[str]:
@@ -36,12 +37,15 @@ def names(lab: Record) -> list[str]:
 
 
 def create(lab: Record) -> None:
+    """Those that are missing."""
     layout = lab.topology
-    _ip(None, *(f"netns add {name}" for name in names(lab)))
+    missing = [name for name in names(lab) if not (netns.DIRECTORY / name).exists()]
+    if missing:
+        _ip(None, *(f"netns add {name}" for name in missing))
     for host in layout.servers + layout.clients:
-        if (namespace := lab.namespace(host.name)) is None:
+        if (namespace := lab.namespace(host.name)) not in missing:
             continue
-        near = interface(lab, host)
+        near = interface(host)
         leaf = next(leaf for leaf in layout.leaves if leaf.name == host.leaf)
         _ip(
             lab.namespace(),

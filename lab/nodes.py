@@ -12,13 +12,13 @@ from distcache.core.address import Address
 from distcache.core.errors import SetupError
 from distcache.core.topology import Host
 from distcache.core.wire import SERVICE_PORT
+from distcache.lab.datasets import CONTROLLER_STATE
 from distcache.lab.record import Record
 
-Role = Literal["switch", "agent", "controller", "shim", "store"]
+Role = Literal["switch", "agent", "controller", "shim", "store", "etcd"]
 
-CONTROLLER = "controller"
+SWITCHES = "switches"
 CONTROLLER_TOPOLOGY = "topology.json"
-CONTROLLER_STATE = "controller.json"
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Node:
     role: Role
     # The switch or server of the topology that it belongs to.
     subject: str
-    address: Address | None
+    address: Address
 
     @property
     def process(self) -> str:
         """The name of its process and its log. All switches share one."""
-        return "switches" if self.role == "switch" else self.name
+        return SWITCHES if self.role == "switch" else self.name
 
 
 def nodes(lab: Record) -> list[Node]:
@@ -47,7 +47,8 @@ def nodes(lab: Record) -> list[Node]:
         *(node("agent", switch.name) for switch in switches),
         *(node("store", server.name) for server in servers),
         *(node("shim", server.name) for server in servers),
-        Node(CONTROLLER, "controller", "", None),
+        *([Node("etcd", "etcd", "", lab.address("etcd", "clients"))] if lab.controllers > 1 else []),
+        *(Node(name, "controller", "", lab.address("controller", name)) for name in lab.controller_names),
     ]
 
 
@@ -56,27 +57,42 @@ def log_file(lab: Record, node: Node) -> Path:
 
 
 def working_folder(lab: Record, node: Node) -> Path:
-    return lab.data / "stores" / node.subject if node.role == "store" else lab.folder
+    return lab.data / "stores" / node.subject if node.role == "store" else lab.scratch
 
 
 def command(lab: Record, node: Node) -> list[str]:
     def python(module: str, *arguments: object) -> list[str]:
         return [sys.executable, "-m", f"distcache.{module}", *map(str, arguments)]
 
+    listen = ("--listen", node.address)
+    remember = ("--state", lab.scratch / f"{node.name}.json")
+    etcd = f"http://{lab.address('etcd', 'clients')}"
     match node.role:
         case "switch":
             return python("lab.switches", lab.folder)
         case "agent":
             switch = lab.address("switch", node.subject)
-            return python("agents", "--listen", node.address, "--switch", switch, "--driver", lab.driver)
+            return python("agents", *listen, *remember, "--switch", switch, "--driver", lab.driver)
         case "controller":
-            return python("control", lab.folder / CONTROLLER_TOPOLOGY, "--state", lab.data / CONTROLLER_STATE)
+            return python(
+                "control",
+                lab.scratch / CONTROLLER_TOPOLOGY,
+                *listen,
+                *("--state", lab.data / CONTROLLER_STATE),
+                *(("--etcd", etcd) if lab.controllers > 1 else ()),
+            )
+        case "etcd":
+            peers = f"http://{lab.address('etcd', 'peers')}"
+            return [
+                etcd_program(),
+                *("--name", "lab", "--data-dir", "etcd", "--initial-cluster", f"lab={peers}"),
+                *("--listen-client-urls", etcd, "--advertise-client-urls", etcd),
+                *("--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers),
+            ]
         case "shim":
             server = next(server for server in lab.topology.servers if server.name == node.subject)
             redis = f"redis://{lab.address('store', server.name)}"
-            return python(
-                "servers", server.name, "--listen", node.address, "--redis", redis, *_cable(lab, server)
-            )
+            return python("servers", server.name, *listen, *remember, "--redis", redis, *_cable(lab, server))
         case "store":
             return redis_command(lab.address("store", node.subject))
 
@@ -92,6 +108,14 @@ def redis_command(address: Address) -> list[str]:
     """A Redis that keeps every write in its working folder."""
     listen = ["--bind", address.host, "--port", str(address.port)]
     return [redis_program(), *listen, "--appendonly", "yes", "--save", ""]
+
+
+def etcd_program() -> str:
+    if (found := shutil.which("etcd")) is None:
+        raise SetupError(
+            "several controllers need the program etcd on PATH; install it (Debian: etcd-server)"
+        )
+    return str(Path(found).absolute())
 
 
 def redis_program() -> str:

@@ -43,6 +43,12 @@ def _start_time(process: psutil.Process) -> float:
     return process.create_time() - (psutil.boot_time() if sys.platform == "linux" else 0)
 
 
+def thaw(processes: Iterable[Process]) -> None:
+    for found in filter(None, map(Process._find, processes)):
+        with suppress(psutil.NoSuchProcess):
+            found.resume()
+
+
 def stop(processes: Iterable[Process]) -> None:
     """Returns once all have ended. Those that outlast the grace period are killed."""
     left = list(processes)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from distcache.core import files, topology
 from distcache.core.address import Address
+from distcache.core.errors import UnavailableError
 from distcache.core.topology import Topology
 from distcache.lab.ports import HOST
 from distcache.lab.processes import Process
@@ -24,11 +24,13 @@ LOOPBACK_CLIENT = "lab-loopback"
 class Record:
     folder: Path
     topology: Topology
+    dataset: str
     driver: str
     # What the names of its network namespaces start with, if it has any.
     namespaces: str | None
-    # By "kind/name", for the kinds of `port_names`.
-    ports: dict[str, int]
+    controllers: int
+    # By the names of `port_names`.
+    ports: dict[str, int] = field(default_factory=dict)
     processes: dict[str, Process] = field(default_factory=dict)
 
     def address(self, kind: str, name: str) -> Address:
@@ -49,9 +51,42 @@ class Record:
 
     @property
     def data(self) -> Path:
-        """Keys are spread by the servers' names, so each set of names has data of its own."""
-        names = " ".join(sorted(server.name for server in self.topology.servers))
-        return self.folder / "data" / hashlib.blake2b(names.encode(), digest_size=4).hexdigest()
+        return self.folder / "data" / self.dataset
+
+    @property
+    def scratch(self) -> Path:
+        """For what means nothing once the switches are gone."""
+        return self.folder / "run"
+
+    @property
+    def bench(self) -> Address:
+        return self.address("bench", "switches")
+
+    @property
+    def controller_names(self) -> list[str]:
+        return (
+            [f"controller{n + 1}" for n in range(self.controllers)]
+            if self.controllers > 1
+            else ["controller"]
+        )
+
+    @property
+    def controller_addresses(self) -> list[str]:
+        return [str(self.address("controller", name)) for name in self.controller_names]
+
+    def port_names(self) -> list[str]:
+        """`wire` is the switch's end of a host's cable, and `data` is a shim's end."""
+        layout = self.topology
+        kinds = (
+            (("switch", "agent"), layout.switches),
+            (("shim", "store", "data", "wire"), layout.servers),
+            (("wire",), layout.clients),
+        )
+        return [
+            *(f"{kind}/{item.name}" for group, items in kinds for item in items for kind in group),
+            *(f"controller/{name}" for name in self.controller_names),
+            *("bench/switches", "etcd/clients", "etcd/peers"),
+        ]
 
     def namespace(self, host: str | None = None) -> str | None:
         """A host's namespace, or that of the switches' ends of the cables."""
@@ -89,12 +124,19 @@ class Record:
         except (KeyError, TypeError, AttributeError):
             raise files.damaged(path) from None
 
+    @classmethod
+    def require(cls, folder: Path) -> Record:
+        if (lab := cls.load(folder)) is None:
+            raise _not_running(folder)
+        return lab
 
-def port_names(layout: Topology) -> list[str]:
-    """`wire` is the switch's end of a host's cable, and `data` is a shim's end."""
-    kinds = (
-        (("switch", "agent"), layout.switches),
-        (("shim", "store", "data", "wire"), layout.servers),
-        (("wire",), layout.clients),
-    )
-    return [f"{kind}/{item.name}" for group, items in kinds for item in items for kind in group]
+    @classmethod
+    def running_in(cls, folder: Path) -> Record:
+        """The ports of a lab that has stopped may belong to another by now."""
+        if not (lab := cls.require(folder)).running:
+            raise _not_running(folder)
+        return lab
+
+
+def _not_running(folder: Path) -> UnavailableError:
+    return UnavailableError(f"no lab is running in {folder}; start one with `distcache lab up`")

@@ -14,9 +14,9 @@ from distcache.tofino.soft.bfrt.local import LocalDriver
 def rehearse(layout: Topology) -> None:
     """Also builds the programs' C, or finds it in the cache."""
     with Fabric(virtual_time=True) as switches:
-        fabric.build(switches, layout)
         for switch in layout.switches:
+            added = switches.add_switch(switch.name, fabric.program_of(switch, layout))
             try:
-                Ports(LocalDriver(switches.switches[switch.name]), plan.ports(layout, switch)).install()
+                Ports(LocalDriver(added), plan.ports(layout, switch)).install()
             except DistCacheError as error:
                 raise ConfigError(f"switch {switch.name}: {error}") from None

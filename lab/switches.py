@@ -7,39 +7,79 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from distcache.core import daemon, netns
+from distcache.core import daemon, netns, rpc
+from distcache.core.messages import RefusedError
+from distcache.core.topology import Host
 from distcache.core.wire import SERVICE_PORT
 from distcache.lab import fabric, namespaces
 from distcache.lab.record import Record
-from distcache.tofino.soft import Fabric
+from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 
-def _attach_hosts(switches: Fabric, lab: Record) -> None:
-    layout = lab.topology
-    for host in layout.servers + layout.clients:
-        leaf = switches.switches[host.leaf]
-        port = fabric.device_port(leaf, host.port)
-        if lab.namespace(host.name):
-            with netns.entered(lab.namespace()):
-                leaf.attach_veth(port, namespaces.interface(lab, host))
-        else:
-            peer = lab.address("data", host.name) if host in layout.servers else None
-            leaf.attach_udp(
-                port, lab.address("wire", host.name), host.address, (layout.service, SERVICE_PORT), peer
-            )
+class Bench:
+    """Its coroutines are the Thrift service."""
+
+    def __init__(self, folder: Path, switches: Fabric, servers: ExitStack) -> None:
+        self._folder = folder
+        self._fabric = switches
+        self._servers = servers
+        self._cables: dict[tuple[str, str], int] = {}
+        self._hosts: set[str] = set()
+
+    async def refresh(self) -> None:
+        lab = Record.require(self._folder)
+        layout, switches = lab.topology, self._fabric.switches
+        for switch in layout.switches:
+            if switch.name not in switches:
+                added = self._fabric.add_switch(switch.name, fabric.program_of(switch, layout))
+                self._servers.enter_context(BfRuntimeServer(added, str(lab.address("switch", switch.name))))
+            await self.set_power(switch.name, True)
+        for cable in layout.cables:
+            if (cable.leaf, cable.spine) not in self._cables:
+                self._cables[cable.leaf, cable.spine] = fabric.link(self._fabric, cable)
+            await self.set_cable(cable.leaf, cable.spine, True)
+        for host in layout.servers + layout.clients:
+            if host.name not in self._hosts:
+                _attach(lab, switches[host.leaf], host)
+                self._hosts.add(host.name)
+
+    async def set_power(self, name: str, on: bool) -> None:
+        if (switch := self._fabric.switches.get(name)) is None:
+            raise RefusedError(f"the lab has no switch {name}")
+        if on and switch.failed:
+            switch.restart()
+        elif not on:
+            switch.fail()
+
+    async def set_cable(self, leaf: str, spine: str, plugged: bool) -> None:
+        if (leaf, spine) not in self._cables:
+            raise RefusedError(f"the lab has no cable from {leaf} to {spine}")
+        self._fabric.switches[leaf].set_link(self._cables[leaf, spine], plugged)
+
+    async def failed(self) -> list[str]:
+        return [name for name, switch in self._fabric.switches.items() if switch.failed]
+
+
+def _attach(lab: Record, leaf: Switch, host: Host) -> None:
+    port = fabric.device_port(leaf, host.port)
+    if lab.namespace(host.name):
+        with netns.entered(lab.namespace()):
+            leaf.attach_veth(port, namespaces.interface(host))
+    else:
+        peer = lab.address("data", host.name) if host in lab.topology.servers else None
+        leaf.attach_udp(
+            port, lab.address("wire", host.name), host.address, (lab.topology.service, SERVICE_PORT), peer
+        )
 
 
 async def _serve(folder: Path) -> None:
-    lab = Record.load(folder)
-    assert lab is not None
     with Fabric() as switches, ExitStack() as servers:
-        fabric.build(switches, lab.topology)
-        _attach_hosts(switches, lab)
+        bench = Bench(folder, switches, servers)
+        await bench.refresh()
         switches.start()
-        for name, switch in switches.switches.items():
-            servers.enter_context(BfRuntimeServer(switch, str(lab.address("switch", name))))
-        await asyncio.Event().wait()
+        async with rpc.Tcp().serving("Bench", bench, Record.require(folder).bench):
+            await asyncio.Event().wait()
 
 
 if __name__ == "__main__":

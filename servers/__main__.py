@@ -3,15 +3,20 @@
 import argparse
 import os
 
-from distcache.core import daemon
+from distcache.core import daemon, flags
 from distcache.core.address import Address
+from distcache.core.memory import FileMemory
+from distcache.core.messages import ShimConfig
 from distcache.servers.daemon import ShimDaemon
+from distcache.servers.port import Port
+from distcache.servers.redis_store import RedisStore
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("distcache-shim", description="Serve one Redis to a DistCache fabric.")
     parser.add_argument("name", help="this server's name in the topology")
-    daemon.add_listen_flags(parser)
+    flags.add_network(parser)
+    flags.add_state(parser)
     parser.add_argument("--data", required=True, metavar="HOST:PORT", help="this server's address, port 7890")
     parser.add_argument(
         "--service", required=True, metavar="HOST:PORT", help="the service address, port 7890"
@@ -23,11 +28,16 @@ def main() -> None:
         metavar="URL",
         help="default: $DISTCACHE_REDIS, which keeps a password out of the process list, or the local Redis",
     )
-    flags = parser.parse_args()
+    given = parser.parse_args()
 
     async def serve() -> None:
-        shim = ShimDaemon(flags.name, Address.parse(flags.service), flags.redis, flags.data_netns)
-        await shim.run(daemon.listen_address(flags), Address.parse(flags.data))
+        network, listen = flags.network(given)
+        store = RedisStore(given.redis, given.name)
+        memory = FileMemory(flags.state_file(given, "shim"), ShimConfig)
+        port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
+        shim = ShimDaemon(given.name, port.send, store, network, memory)
+        with port.feeding(shim.receive):
+            await shim.run(listen)
 
     daemon.run(serve)
 

@@ -7,6 +7,7 @@ keeps its commands in order, so a fill that is queued behind a write sees that w
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from distcache.core import wire
@@ -56,7 +57,7 @@ class Coherence:
         self._refill(copies)
 
     def release(self, cache: CacheId, holding: Holding) -> None:
-        self.unwanted[cache].discard(holding)
+        self.unwanted.get(cache, set()).discard(holding)
         copies = self.held.get(holding.digest)
         if copies is None:
             return
@@ -67,6 +68,17 @@ class Coherence:
             self._settle(copies)
         if not copies.holders:
             del self.held[holding.digest]
+
+    def forget(self, cache: CacheId) -> None:
+        for holding in self.holdings(cache):
+            self.release(cache, holding)
+        self.unwanted.pop(cache, None)
+
+    def dismiss(self, copies: Copies, holders: Iterable[Holder]) -> None:
+        """They count as holders until their agents have evicted the key."""
+        for holder in holders:
+            self.unwanted[holder.cache].add(Holding(copies.digest, holder.tenancy))
+            self._out.calls.add(holder.cache)
 
     def holdings(self, cache: CacheId) -> list[Holding]:
         return [
@@ -119,9 +131,7 @@ class Coherence:
         takers = {
             holder for holder, width in copies.holders.items() if usable and len(outcome.value) <= width
         }
-        for holder in copies.holders.keys() - takers:
-            self.unwanted[holder.cache].add(Holding(copies.digest, holder.tenancy))
-            self._out.calls.add(holder.cache)
+        self.dismiss(copies, copies.holders.keys() - takers)
         if takers:
             copies.version += 1
             copies.may_be_valid = True

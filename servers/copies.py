@@ -46,8 +46,13 @@ class Round:
 
     def acknowledge(self, stamp: int, tour: Tour) -> None:
         if stamp == self.stamp:
-            self.awaited.discard(Holder(CacheId(Layer.LEAF, tour.leaf), tour.leaf_tenancy))
-            self.awaited.discard(Holder(CacheId(Layer.SPINE, tour.spine), tour.spine_tenancy))
+            visited = (
+                (Layer.LEAF, tour.leaf, tour.leaf_tenancy),
+                (Layer.SPINE, tour.spine, tour.spine_tenancy),
+            )
+            self.awaited = {
+                h for h in self.awaited if (h.cache.layer, h.cache.node, h.tenancy) not in visited
+            }
 
 
 class Copies:

@@ -1,68 +1,82 @@
-"""The shim's sockets: UDP to the fabric, Thrift to the controller and the agents, and Redis."""
+"""Runs a Shim: between the fabric, the store, and Thrift to the controller, agents and other shims."""
 
 from __future__ import annotations
 
 import asyncio
-import socket
-import time
+from collections.abc import Callable, Iterable
 
-from distcache.core import daemon, netns, rpc, wire
-from distcache.core.address import Address, cannot_listen
+from distcache.core import daemon
+from distcache.core.address import Address
 from distcache.core.errors import UnavailableError
-from distcache.core.messages import CacheId, CachePeer, Health, Holding, RefusedError, ShimConfig
+from distcache.core.memory import Memory
+from distcache.core.messages import (
+    CacheId,
+    CachePeer,
+    Handover,
+    Health,
+    Holding,
+    Parcel,
+    RefusedError,
+    ShimConfig,
+    Stage,
+)
+from distcache.core.rpc import Network
 from distcache.servers.copies import FIRST_RESEND
-from distcache.servers.redis_store import RedisStore
+from distcache.servers.mover import Mover, bucket_of
 from distcache.servers.shim import Shim
-from distcache.servers.store import Command, Outcome
+from distcache.servers.store import Command, Outcome, Store
 
-RECEIVE_BATCH = 64
-RECEIVE_BUFFER = 4 << 20
 RETRY_SECONDS = 0.1
 
 
 class ShimDaemon:
-    """Its public coroutines, but for `run`, are the Thrift service."""
+    """Its public coroutines, but for `run`, are the Thrift service. `send` is false if it could not."""
 
-    def __init__(self, name: str, service: Address, redis_url: str, namespace: str | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        send: Callable[[bytes], bool],
+        store: Store,
+        network: Network,
+        memory: Memory[ShimConfig],
+    ) -> None:
         self._shim = Shim(name)
-        self._service = service
-        self._store = RedisStore(redis_url, name, self._stored)
+        self._send = send
+        self._store = store
+        self._network = network
+        self._memory = memory
         self._store_complaints = daemon.Complaints("store")
-        with netns.entered(namespace):
-            self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._tasks = daemon.Tasks()
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
         self._busy = asyncio.Event()
+        self._mover = Mover(self._shim, store, network, self._flush)
+        self._handover: Handover | None = None
+        self._moving: asyncio.Task[None] | None = None
 
-    async def run(self, listen: Address, data: Address) -> None:
-        loop = asyncio.get_running_loop()
-        with self._socket:
-            self._socket.setblocking(False)
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-            try:
-                self._socket.bind(data)
-            except OSError as error:
-                raise cannot_listen(data, error) from None
-            async with self._tasks as tasks, rpc.serving("Shim", self, listen):
-                tasks.spawn("store", self._store.run(self._store_connected, self._store_lost))
+    async def run(self, listen: Address) -> None:
+        async with self._tasks as tasks:
+            if (remembered := self._memory.load()) is not None:
+                self._shim.check(remembered)
+                self._adopt(remembered)
+            async with self._network.serving("Shim", self, listen):
+                tasks.spawn("store", self._store.run(self))
                 tasks.spawn("resends", self._resend())
-                loop.add_reader(self._socket, self._readable)
-                try:
-                    await tasks.watch()
-                finally:
-                    loop.remove_reader(self._socket)
+                await tasks.watch()
 
     async def configure(self, config: ShimConfig) -> None:
-        self._shim.configure(config)
-        for peer in self._callers.keys() - set(config.caches):
-            self._callers.pop(peer)[0].cancel()
-        for peer in set(config.caches) - self._callers.keys():
-            work = asyncio.Event()
-            self._callers[peer] = self._tasks.spawn(f"agent {peer.agent}", self._call_agent(peer, work)), work
-        self._flush()
+        self._shim.check(config)
+        if config != self._shim.config:
+            self._memory.save(config)
+            self._adopt(config)
 
     async def health(self) -> Health:
-        return self._shim.health()
+        shim, now = self._shim, daemon.now()
+        problem = shim.bar_to_writes(now)
+        warning = self._mover.complaints.problem if self._handover else ""
+        if shim.unswept and not problem:
+            warning = "takes writes although switches may hold its keys unknown to it: reads may be stale"
+        epoch, cluster = (shim.config.epoch, shim.config.cluster) if shim.config else (0, "")
+        return Health(epoch, problem, self._mover.done, warning=warning, cluster=cluster)
 
     async def counters(self) -> dict[str, int]:
         return self._shim.counters()
@@ -79,35 +93,59 @@ class ShimDaemon:
     async def holdings(self, cache: CacheId) -> list[Holding]:
         return self._shim.coherence.holdings(cache)
 
-    def _readable(self) -> None:
-        now = time.monotonic()
-        for _ in range(RECEIVE_BATCH):
-            try:
-                datagram = self._socket.recv(wire.MAX_DATAGRAM + 1)
-            except OSError:
-                break
+    async def inherit(self, parcel: Parcel) -> None:
+        if self._shim.config is None or any(bucket_of(item.key) in self._shim.owned for item in parcel.items):
+            raise RefusedError(f"{self._shim.name} is not waiting for these keys")
+        await self._store.unpack(parcel)
+
+    def receive(self, datagrams: Iterable[bytes]) -> None:
+        now = daemon.now()
+        for datagram in datagrams:
             self._shim.receive(datagram, now)
         self._flush()
 
-    def _stored(self, command: Command, outcome: Outcome) -> None:
-        self._shim.stored(command, outcome, time.monotonic())
+    def stored(self, command: Command, outcome: Outcome) -> None:
+        self._shim.stored(command, outcome, daemon.now())
         self._flush()
 
-    def _store_connected(self) -> None:
+    def store_connected(self) -> None:
         self._store_complaints.note("")
         self._shim.store_connected()
 
-    def _store_lost(self, reason: str) -> None:
+    def store_lost(self, reason: str) -> None:
         self._store_complaints.note(reason)
-        self._shim.store_lost(reason)
+        self._shim.store_lost(reason, daemon.now())
         self._flush()
+
+    def _adopt(self, config: ShimConfig) -> None:
+        self._shim.configure(config, daemon.now())
+        for peer in [peer for peer in self._callers if peer not in config.caches]:
+            self._callers.pop(peer)[0].cancel()
+        for peer in config.caches:
+            if peer not in self._callers:
+                work = asyncio.Event()
+                self._callers[peer] = (
+                    self._tasks.spawn(f"agent {peer.agent}", self._call_agent(peer, work)),
+                    work,
+                )
+        if (handover := config.handover) != self._handover:
+            self._handover = handover
+            heirs = handover.heirs if handover and handover.stage != Stage.CLEANING else []
+            self._store.watched = {bucket for heir in heirs for bucket in heir.buckets}
+            if self._moving is not None:
+                self._moving.cancel()
+            if handover is not None:
+                self._moving = self._tasks.spawn("handover", self._move(handover, self._moving))
+        self._flush()
+
+    async def _move(self, handover: Handover, last_stage: asyncio.Task[None] | None) -> None:
+        await daemon.end([last_stage] if last_stage else [])
+        await self._mover.run(handover)
 
     def _flush(self) -> None:
         out = self._shim.out
         for datagram in out.datagrams:
-            try:
-                self._socket.sendto(datagram, self._service)
-            except OSError:
+            if not self._send(datagram):
                 out.counters["unsent"] += 1
         out.datagrams.clear()
         if out.commands:
@@ -124,22 +162,22 @@ class ShimDaemon:
         while True:
             await daemon.wait(self._busy, None)
             await asyncio.sleep(FIRST_RESEND / 2)
-            self._shim.coherence.tick(time.monotonic())
+            self._shim.coherence.tick(daemon.now())
             self._flush()
 
     async def _call_agent(self, peer: CachePeer, work: asyncio.Event) -> None:
-        agent = rpc.Peer("Agent", peer.agent)
+        agent = self._network.peer("Agent", peer.agent)
         complaints = daemon.Complaints(f"agent {peer.agent}")
         shim = self._shim
         try:
-            while True:
+            while peer in self._callers:
                 try:
-                    if (sweep := shim.unswept.get(peer.id)) is not None:
+                    if (doubt := shim.unswept.get(peer.id)) is not None:
                         await agent.call("sweep", shim.name)
-                        shim.swept(peer.id, sweep)
-                    if unwanted := list(shim.coherence.unwanted[peer.id]):
+                        shim.swept(peer.id, doubt)
+                    if unwanted := sorted(shim.coherence.unwanted.get(peer.id, ())):
                         await agent.call("evict", unwanted)
-                        shim.coherence.unwanted[peer.id].difference_update(unwanted)
+                        await self.release(peer.id, unwanted)
                     complaints.note("")
                 except (UnavailableError, RefusedError) as error:
                     complaints.note(error)

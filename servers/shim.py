@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 from distcache.core import wire
-from distcache.core.keys import digest_of
-from distcache.core.messages import CacheId, Health, Holding, RefusedError, ShimConfig, check_epoch
+from distcache.core.keys import digest_of, server_bucket
+from distcache.core.messages import CacheId, Holding, RefusedError, ShimConfig, Stage, check_successor
 from distcache.core.wire import Op, Packet, Status
 from distcache.servers.coherence import Coherence, Outbox
 from distcache.servers.store import Command, Fill, Outcome
@@ -14,7 +15,14 @@ from distcache.servers.store import Command, Fill, Outcome
 MAX_COMMANDS = 4096
 # Keys seen lately, in two generations of this size, so that a new holder is filled at once.
 RECENT_KEYS = 2048
+# With `partition: availability`, how long writes wait for a sweep.
+DOUBT_SECONDS = 2.0
 _REQUESTS = frozenset((Op.GET, Op.SET, Op.DELETE))
+
+
+class Doubt(NamedTuple):
+    number: int
+    since: float
 
 
 class Shim:
@@ -23,64 +31,90 @@ class Shim:
         self.out = Outbox()
         self.config: ShimConfig | None = None
         self.coherence = Coherence(self.out)
-        # Caches that may hold copies unknown to us, each with the number of the sweep that ends the doubt.
-        self.unswept: dict[CacheId, int] = {}
-        self._sweeps = itertools.count()
-        self._caches: set[CacheId] = set()
+        self.owned: frozenset[int] = frozenset()
+        # Caches that may hold copies unknown to us, until their agents have swept them.
+        self.unswept: dict[CacheId, Doubt] = {}
+        self.store_connections = 0
+        self._doubts = itertools.count()
+        self._caches: list[CacheId] = []
+        self._served: frozenset[int] = frozenset()
+        self._uncached: frozenset[int] = frozenset()
         self._store_problem = "the store is not connected yet"
         self._at_store = 0
         self._recent: dict[bytes, bytes] = {}
         self._older: dict[bytes, bytes] = {}
 
-    def health(self) -> Health:
-        return Health(self.config.epoch if self.config else 0, self._bar_to_writes())
-
     def counters(self) -> dict[str, int]:
         return {**self.out.counters, "held": len(self.coherence.held)}
 
-    def configure(self, config: ShimConfig) -> None:
-        check_epoch(config.epoch, self.health().epoch)
+    def check(self, config: ShimConfig) -> None:
+        check_successor(config, self.config)
         if config.name != self.name:
             raise RefusedError(
                 f"this is the shim of {self.name}, not of {config.name}; check the `shim` addresses"
             )
-        self.config = config
+
+    def configure(self, config: ShimConfig, now: float) -> None:
+        first, self.config = self.config is None, config
         self.coherence.leaf = config.leaf
-        before, self._caches = self._caches, {peer.id for peer in config.caches}
-        for cache in before - self._caches:
-            self.unswept.pop(cache, None)
-            self.release(cache, self.coherence.holdings(cache))
-        self._doubt(self._caches - before)
+        self.owned = self._served = frozenset(config.buckets)
+        if config.handover is None:
+            self._uncached = frozenset()
+        elif config.handover.stage == Stage.SEALED:
+            self._served = self.owned.difference(*(heir.buckets for heir in config.handover.heirs))
+        before, self._caches = self._caches, [peer.id for peer in config.caches]
+        # The controller leaves a cache out only once no client leaf chooses it, or it is empty.
+        for cache in before:
+            if cache not in self._caches:
+                self.unswept.pop(cache, None)
+                self.coherence.forget(cache)
+        # Only an earlier run of this shim can have filled a slot that this run does not know of.
+        if first:
+            self._doubt(now)
 
     def hold(self, cache: CacheId, width: int, holdings: list[Holding]) -> list[Holding]:
         """Returns the holdings that the agent has to evict again."""
-        if self.config is None:
-            raise RefusedError(f"the shim of {self.name} has no configuration yet")
-        if cache not in self._caches or cache in self.unswept or self._store_problem:
+        if cache not in self._caches:
+            raise RefusedError(f"the shim of {self.name} does not count this switch as in service")
+        if cache in self.unswept or self._store_problem:
             return holdings
+        declined = []
         for holding in holdings:
-            key = self._recent.get(holding.digest, self._older.get(holding.digest))
-            self.coherence.hold(cache, width, holding, key)
-        return []
+            bucket = server_bucket(holding.digest)
+            if bucket in self._served and bucket not in self._uncached:
+                key = self._recent.get(holding.digest, self._older.get(holding.digest))
+                self.coherence.hold(cache, width, holding, key)
+            else:
+                declined.append(holding)
+        return declined
 
     def release(self, cache: CacheId, holdings: list[Holding]) -> None:
         for holding in holdings:
             self.coherence.release(cache, holding)
 
-    def swept(self, cache: CacheId, sweep: int) -> None:
-        if self.unswept.get(cache) == sweep:
+    def uncache(self, buckets: frozenset[int]) -> bool:
+        """Takes these buckets' keys out of the switches, and keeps them out. True once all are."""
+        self._uncached = buckets
+        held = [copies for digest, copies in self.coherence.held.items() if server_bucket(digest) in buckets]
+        for copies in held:
+            self.coherence.dismiss(copies, copies.holders)
+        return not held and not self.unswept
+
+    def swept(self, cache: CacheId, doubt: Doubt) -> None:
+        if self.unswept.get(cache) == doubt:
             del self.unswept[cache]
 
     def store_connected(self) -> None:
         self._store_problem = ""
+        self.store_connections += 1
 
-    def store_lost(self, reason: str) -> None:
+    def store_lost(self, reason: str, now: float) -> None:
         """It may come back with other data, so no switch may keep what it held."""
         was_connected = not self._store_problem
         self._store_problem = reason
         if was_connected:
             self.coherence.abandon(reason)
-            self._doubt(self._caches)
+            self._doubt(now)
 
     def take_commands(self) -> list[Command]:
         """The store owes `stored` one outcome for each."""
@@ -119,8 +153,10 @@ class Shim:
             )
         if objection := wire.objection(request.key, request.value):
             return out.refuse(request, Status.INVALID, objection)
-        if bar := self._store_problem if reading else self._bar_to_writes():
+        if bar := self._bar_to_reads() if reading else self.bar_to_writes(now):
             return out.refuse(request, Status.RETRY, f"{self.name}: {bar}")
+        if server_bucket(request.digest) not in self._served:
+            return out.refuse(request, Status.RETRY, f"{self.name}: the key is moving between servers")
         if self._at_store + len(out.commands) >= MAX_COMMANDS:
             return out.refuse(request, Status.RETRY, f"{self.name}: the store is overloaded")
 
@@ -139,16 +175,19 @@ class Shim:
         if len(self._recent) >= RECENT_KEYS:
             self._older, self._recent = self._recent, {}
 
-    def _doubt(self, caches: set[CacheId]) -> None:
-        self.unswept.update(dict.fromkeys(caches, next(self._sweeps)))
-        self.out.calls |= caches
+    def _doubt(self, now: float) -> None:
+        self.unswept.update(dict.fromkeys(self._caches, Doubt(next(self._doubts), now)))
+        self.out.calls.update(self._caches)
 
-    def _bar_to_writes(self) -> str:
-        if self._store_problem:
-            return self._store_problem
-        if self.config is None:
-            return "waiting for the controller"
-        if self.unswept:
-            agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.unswept)
-            return f"waiting for the agents at {agents} to drop this server's keys"
-        return ""
+    def _bar_to_reads(self) -> str:
+        return self._store_problem or ("" if self.config else "waiting for the controller")
+
+    def bar_to_writes(self, now: float) -> str:
+        if self.config is None or self._store_problem or not self.unswept:
+            return self._bar_to_reads()
+        if self.config.prefer_availability and all(
+            now - d.since > DOUBT_SECONDS for d in self.unswept.values()
+        ):
+            return ""
+        agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.unswept)
+        return f"waiting for the agents at {agents} to drop this server's keys"

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Protocol
 
+from distcache.core.messages import Parcel
 from distcache.core.wire import Packet, Status
+
+# How many changed keys one parcel takes.
+PARCEL_KEYS = 256
 
 
 class Fill(NamedTuple):
@@ -21,3 +26,36 @@ Command = Packet | Fill
 class Outcome(NamedTuple):
     status: Status
     value: bytes = b""
+
+
+class Listener(Protocol):
+    def store_connected(self) -> None: ...
+
+    def store_lost(self, reason: str) -> None: ...
+
+    def stored(self, command: Command, outcome: Outcome) -> None: ...
+
+
+class Store(Protocol):
+    """The coroutines after `submit` move buckets. They keep its order, and raise a DistCacheError."""
+
+    # A write to one of these buckets is noted, durably and with the write, until `delivered`.
+    watched: Collection[int]
+
+    async def run(self, listener: Listener) -> None: ...
+
+    def submit(self, commands: list[Command]) -> None: ...
+
+    async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
+        """Some keys, the records of clients' writes among them. Zero is the first and the last cursor."""
+
+    async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
+        """These keys and some that were noted, as they are now."""
+
+    async def delivered(self) -> None:
+        """The heirs have the last parcel."""
+
+    async def unpack(self, parcel: Parcel) -> None:
+        """Does nothing if it has had a newer parcel from that source."""
+
+    async def remove(self, keys: Sequence[bytes]) -> None: ...

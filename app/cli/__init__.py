@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import check, demo, dissector, keys, lab, model, output, p4
+from distcache.cli import check, demo, dissector, keys, lab, model, output, p4, switch
 from distcache.core.errors import DistCacheError
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(check.check)
 app.add_typer(lab.app, name="lab")
+app.add_typer(switch.app, name="switch")
 app.add_typer(p4.app, name="p4")
 app.add_typer(model.app, name="model")
 app.command("get")(keys.get)

@@ -12,7 +12,7 @@ import typer
 
 from distcache import Client
 from distcache.cli import output
-from distcache.cli.lab import DEFAULT_FOLDER, Folder, not_running
+from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 
 Key = Annotated[str, typer.Argument()]
@@ -79,8 +79,4 @@ def _client(service: str | None, folder: Path) -> Client:
         return Client()
     from distcache.lab.record import Record
 
-    # The port of a lab that has stopped may belong to another by now.
-    lab = Record.load(folder)
-    if lab is None or not lab.running:
-        raise not_running(folder)
-    return Client(str(lab.service))
+    return Client(str(Record.running_in(folder).service))

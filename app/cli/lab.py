@@ -45,15 +45,15 @@ def up(
     netns: Annotated[
         bool, typer.Option("--netns", help="Put the hosts in network namespaces (needs root).")
     ] = False,
+    controllers: Annotated[
+        int | None, typer.Option(min=1, max=9, help="More than one needs etcd. Default: 1.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Start the lab, or restart what has died in it."""
-    from distcache.core import topology
-    from distcache.lab import launcher
+    """Start the lab. In a running one, mend what has failed and add what FILE has gained."""
+    from distcache.lab import launcher, planning
 
-    wishes = launcher.Wishes(
-        topology.load(file) if file else None, port, driver.value if driver else None, netns or None
-    )
+    wishes = planning.Wishes(file, port, driver.value if driver else None, netns or None, controllers)
     _report(launcher.up(folder, wishes, output.progress), as_json)
     if not as_json:
         where = "" if folder == DEFAULT_FOLDER else f" --dir {shlex.quote(str(folder))}"
@@ -65,10 +65,8 @@ def status(folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False) -> None:
     """List the nodes. Fails unless all are up."""
     from distcache.lab.record import Record
 
-    lab = Record.load(folder)
-    if lab is None or not lab.running:
-        raise not_running(folder)
-    _report(lab, as_json)
+    if not _report(Record.running_in(folder), as_json):
+        raise UnavailableError("the lab is not whole; `distcache lab up` mends it")
 
 
 @app.command()
@@ -87,11 +85,7 @@ def down(
         output.say(f"Stopped {stopped} processes." if stopped else f"No lab is running in {folder}.")
 
 
-def not_running(folder: Path) -> UnavailableError:
-    return UnavailableError(f"no lab is running in {folder}; start one with `distcache lab up`")
-
-
-def _report(lab: Record, as_json: bool) -> None:
+def _report(lab: Record, as_json: bool) -> bool:
     from distcache.lab import health
 
     report = health.report(lab)
@@ -103,6 +97,10 @@ def _report(lab: Record, as_json: bool) -> None:
         if lab.namespaces:
             output.say()
             output.print_table(("host", "address", "namespace"), (host.values() for host in report["hosts"]))
-        output.say(f"\nService: {report['service']}")
-    if not report["healthy"]:
-        raise UnavailableError("not all nodes are up; `distcache lab up` restarts those that are dead")
+        remarks = [
+            *(f"{name} is drained" for name in report["drained"]),
+            *report["handovers"],
+            *report["concerns"],
+        ]
+        output.say("\n".join(["", *remarks, f"Service: {report['service']}"]))
+    return bool(report["healthy"])

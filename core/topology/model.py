@@ -50,6 +50,8 @@ class Topology:
     cache_size: int
     cache_slots: int
     hot_threshold: int
+    partition: str
+    allow_plaintext: bool
     spines: tuple[Switch, ...]
     leaves: tuple[Switch, ...]
     cables: tuple[Cable, ...]
@@ -77,6 +79,8 @@ class Topology:
             "cache_size": self.cache_size,
             "cache_slots": self.cache_slots,
             "hot_threshold": self.hot_threshold,
+            "partition": self.partition,
+            "allow_plaintext": self.allow_plaintext,
             "spines": [fields(spine, "program") for spine in self.spines],
             "leaves": [
                 {

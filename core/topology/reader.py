@@ -28,15 +28,16 @@ _SECTIONS: dict[str | int, type[BaseModel]] = {
 }
 
 
-def load(path: Path) -> Topology:
-    return parse(decode_text(read_bytes(path), path), str(path))
+def load(path: Path, previous: Topology | None = None) -> Topology:
+    """Ports and addresses that the file leaves open stay as they were in `previous`."""
+    return parse(decode_text(read_bytes(path), path), str(path), previous)
 
 
-def parse(text: str, source: str = "topology") -> Topology:
+def parse(text: str, source: str = "topology", previous: Topology | None = None) -> Topology:
     document = _Document(text, source)
     mistakes = document.mistakes
     try:
-        topology, more = resolve(spec.TopologySpec.model_validate(document.content))
+        topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous)
     except ValidationError as error:
         mistakes += [Mistake(details["loc"], _explain(details)) for details in error.errors()]
     else:
@@ -132,6 +133,7 @@ def _explain(details: ErrorDetails) -> str:
         "string_type": "write a single value",
         "int_parsing": "write a whole number, in digits only",
         "float_parsing": "write a number, such as 2.5",
+        "bool_parsing": "write true or false",
         "too_short": "at least one is needed",
     }.get(kind, details["msg"].removeprefix("Value error, ").replace("Input should", "it should"))
     return f"{details['input']!r} will not do: {remedy}" if isinstance(details["input"], str) else remedy

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import ipaddress
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from distcache.core.keys import BUCKETS
@@ -31,9 +31,9 @@ class Mistake(NamedTuple):
     message: str
 
 
-def resolve(spec: TopologySpec) -> tuple[Topology, list[Mistake]]:
+def resolve(spec: TopologySpec, previous: Topology | None) -> tuple[Topology, list[Mistake]]:
     """The topology is only meaningful if there are no mistakes."""
-    resolver = _Resolver(spec)
+    resolver = _Resolver(spec, previous)
     return resolver.topology(), resolver.mistakes
 
 
@@ -42,12 +42,13 @@ def _mac(name: str) -> str:
 
 
 class _Resolver:
-    def __init__(self, spec: TopologySpec) -> None:
+    def __init__(self, spec: TopologySpec, previous: Topology | None) -> None:
         self.mistakes: list[Mistake] = []
         self._spec = spec
         self._owners: dict[tuple[str, str], str] = {("address", spec.service): "the service"}
         # Defaults are handed out in a second pass, so that they avoid what the file itself names.
-        self._defaults: list[Callable[[], None]] = []
+        self._defaults: list[tuple[Location, object, str, str, str]] = []
+        self._earlier = dict(_defaults_of(previous)) if previous else {}
         self._pools: dict[str, Iterator[str]] = {"address": map(str, _ADDRESSES.hosts())}
 
     def topology(self) -> Topology:
@@ -56,13 +57,14 @@ class _Resolver:
             self._switch(("spines", index), spine, f"spine{index + 1}")
         for index, leaf in enumerate(spec.leaves):
             self._leaf(("leaves", index), leaf, f"leaf{index + 1}")
-        for assign in self._defaults:
-            assign()
+        self._assign_defaults()
         topology = Topology(
             service=spec.service,
             cache_size=spec.cache_size,
             cache_slots=spec.cache_slots,
             hot_threshold=spec.hot_threshold,
+            partition=spec.partition,
+            allow_plaintext=spec.allow_plaintext,
             spines=tuple(_built_switch(spine, "spine") for spine in spec.spines),
             leaves=tuple(_built_switch(leaf, _program(leaf)) for leaf in spec.leaves),
             cables=tuple(_built_cable(leaf, uplink) for leaf in spec.leaves for uplink in leaf.uplinks or ()),
@@ -84,17 +86,25 @@ class _Resolver:
         self._owners.setdefault(key, owner)
 
     def _claim_or_default(self, location: Location, item: object, field: str, kind: str, owner: str) -> None:
-        def assign() -> None:
-            pool = self._pools.setdefault(kind, iter(_PORTS))
-            value = next((value for value in pool if (kind, value) not in self._owners), None)
-            if value is None:
-                self._wrong(location, f"no {kind} is left for {owner}; spread the hosts over more switches")
-            setattr(item, field, value)
-
         if getattr(item, field) is None:
-            self._defaults.append(assign)
+            self._defaults.append((location, item, field, kind, owner))
         else:
             self._claim((*location, field), kind, getattr(item, field), owner)
+
+    def _assign_defaults(self) -> None:
+        for _, item, field, kind, owner in self._defaults:
+            earlier = self._earlier.get((kind, owner))
+            if earlier is not None and self._owners.setdefault((kind, earlier), owner) == owner:
+                setattr(item, field, earlier)
+        for location, item, field, kind, owner in self._defaults:
+            if getattr(item, field) is None:
+                pool = self._pools.setdefault(kind, iter(_PORTS))
+                value = next((value for value in pool if (kind, value) not in self._owners), None)
+                if value is None:
+                    self._wrong(
+                        location, f"no {kind} is left for {owner}; spread the hosts over more switches"
+                    )
+                setattr(item, field, value)
 
     def _switch(self, location: Location, switch: SwitchSpec, default_name: str) -> str:
         switch.name = switch.name or default_name
@@ -160,6 +170,16 @@ class _Resolver:
                 ("cache_size",),
                 f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
             )
+
+
+def _defaults_of(topology: Topology) -> Iterator[tuple[tuple[str, str], str]]:
+    """Its ports and addresses, by kind and owner."""
+    for host in topology.servers + topology.clients:
+        yield ("address", host.name), host.address
+        yield (f"port on {host.leaf}", host.name), host.port
+    for cable in topology.cables:
+        yield (f"port on {cable.leaf}", f"the cable to {cable.spine}"), cable.port
+        yield (f"port on {cable.spine}", f"the cable to {cable.leaf}"), cable.spine_port
 
 
 def _program(leaf: LeafSpec) -> str:

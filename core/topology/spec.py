@@ -128,5 +128,7 @@ class TopologySpec(_Section):
     hot_threshold: int = Field(4, ge=1, le=65535)
     # The CACHE_SLOTS that the programs were built with.
     cache_slots: int = Field(32768, ge=1)
+    partition: Annotated[Literal["consistency", "availability"], _Lower] = "consistency"
+    allow_plaintext: bool = False
     spines: Annotated[list[SwitchSpec], _Counted] = Field(min_length=1, max_length=MAX_NODES)
     leaves: list[LeafSpec] = Field(min_length=1)

@@ -12,12 +12,12 @@ import psutil
 import redis
 
 from distcache import Client
+from distcache.core import rpc
 from distcache.core.keys import digest_of
-from distcache.core.rpc import Peer
-from distcache.lab import launcher, processes
+from distcache.lab import planning, processes
 
 COMMAND = [sys.executable, "-m", "distcache"]
-DEFAULT = launcher.DEFAULT_TOPOLOGY
+DEFAULT = planning.DEFAULT_TOPOLOGY
 SMALL = """
 version: 1
 spines: 2
@@ -97,14 +97,10 @@ class Lab:
         eventually(lambda: not process.alive)
 
     def call(self, name, method, *arguments):
-        async def call():
-            peer = Peer(self.node(name)["role"].title(), self.node(name)["address"])
-            try:
-                return await peer.call(method, *arguments)
-            finally:
-                peer.close()
-
-        return asyncio.run(call())
+        node = self.node(name)
+        return asyncio.run(
+            rpc.call_once(rpc.Tcp(), node["role"].title(), node["address"], method, *arguments)
+        )
 
     def total(self, role, counter):
         return sum(self.call(node["name"], "counters").get(counter, 0) for node in self.nodes(role))

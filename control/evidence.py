@@ -1,0 +1,83 @@
+"""What the controller has heard from the agents and shims, and what that says of the cluster. No I/O."""
+
+from __future__ import annotations
+
+import math
+
+from distcache.control.state import Phase, State
+from distcache.core.messages import ClusterStatus, Health, SpineStatus, Stage
+
+# A switch forwards without its agent, so silence is no cause for haste. A switch that has died shows
+# sooner, in the links of its neighbours.
+SILENCE_SECONDS = 3.0
+# Longer than the time between two leaves' reports, so that one event makes one epoch.
+DARK_SECONDS = 0.4
+
+
+class Evidence:
+    def __init__(self, state: State, now: float) -> None:
+        self._healths: dict[str, Health] = {}
+        self._problems: dict[str, str] = {}
+        self._working_at: dict[str, float] = {}
+        # A silent leaf's cables stay as they were last seen.
+        self._dark_since = dict.fromkeys(state.dark, -math.inf)
+        self._start = now
+
+    def heard(self, state: State, name: str, health: Health, now: float) -> None:
+        self._healths[name] = health
+        self._problems[name] = health.problem or health.warning
+        if health.done:
+            self._working_at[name] = now
+            for spine_name, spine in state.spines.items():
+                if spine.node in health.dark_uplinks:
+                    self._dark_since.setdefault((name, spine_name), now)
+                else:
+                    self._dark_since.pop((name, spine_name), None)
+
+    def missed(self, name: str, problem: str) -> None:
+        self._healths.pop(name, None)
+        self._problems[name] = problem
+
+    def done(self, name: str) -> int:
+        return self._healths[name].done if name in self._healths else 0
+
+    def is_serving(self, name: str) -> bool:
+        return name in self._healths and not self._healths[name].problem
+
+    def has_failed(self, switch: str, now: float) -> bool:
+        return now - self._working_at.get(switch, self._start) > SILENCE_SECONDS
+
+    def dark(self, state: State, now: float) -> list[tuple[str, str]]:
+        cables = ((cable.leaf, cable.spine) for cable in state.topology.cables)
+        return [cable for cable in cables if now - self._dark_since.get(cable, now) >= DARK_SECONDS]
+
+    def status(self, state: State) -> ClusterStatus:
+        concerns = [f"the cable from {leaf} to {spine} has no link" for leaf, spine in state.dark]
+        for name, spine in state.spines.items():
+            if spine.doubtful:
+                concerns.append(f"{name} is out of service unconfirmed: reads from it may be stale")
+            elif spine.phase == Phase.LEAVING:
+                concerns.append(
+                    f"{name} is being fenced: writes to its keys wait for it or for the client leaves"
+                )
+            elif (spine.phase == Phase.OUT) != spine.drained:
+                concerns.append(f"{name} is {'still in' if spine.drained else 'out of'} service")
+        switches = [switch.name for switch in state.topology.switches]
+        for name in (*switches, *(server.name for server in state.topology.servers)):
+            health = self._healths.get(name, Health(0, ""))
+            if problem := self._problems.get(name):
+                concerns.append(f"{name}: {problem}")
+            elif (health.done if name in switches else health.epoch) != state.epoch:
+                concerns.append(f"{name} has yet to follow epoch {state.epoch}")
+        return ClusterStatus(
+            leader=True,
+            epoch=state.epoch,
+            spines=[
+                SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
+            ],
+            concerns=concerns,
+            handovers=[
+                f"{source} to {', '.join(move.heirs)}: {Stage(move.stage).name.lower()}"
+                for source, move in state.moves.items()
+            ],
+        )

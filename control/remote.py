@@ -1,0 +1,52 @@
+"""Talks to a cluster's controllers, whichever of them leads."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+
+from distcache.control.state import Phase
+from distcache.core import daemon, rpc
+from distcache.core.errors import DistCacheError, UnavailableError
+from distcache.core.messages import ClusterStatus
+
+ANSWER_SECONDS = 1.0
+PATIENCE = 30.0
+
+
+async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, ClusterStatus]:
+    """A deposed controller may not know it yet, so the highest epoch decides."""
+
+    async def ask(address: str) -> ClusterStatus | DistCacheError:
+        try:
+            status: ClusterStatus = await rpc.call_once(
+                network, "Controller", address, "status", deadline=ANSWER_SECONDS
+            )
+        except DistCacheError as error:
+            return error
+        return status
+
+    answers = dict(zip(addresses, await asyncio.gather(*map(ask, addresses)), strict=True))
+    leaders = [(address, a) for address, a in answers.items() if isinstance(a, ClusterStatus) and a.leader]
+    if not leaders:
+        errors = [str(answer) for answer in answers.values() if isinstance(answer, DistCacheError)]
+        raise UnavailableError("; ".join(["no controller is the leader", *errors]))
+    return max(leaders, key=lambda found: found[1].epoch)
+
+
+async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:
+    """Returns once the spine is out of service, or back in it."""
+    address, _ = await leader(network, addresses)
+    await rpc.call_once(network, "Controller", address, "set_drained", spine, drained)
+    deadline = daemon.now() + PATIENCE
+    while True:
+        _, status = await leader(network, addresses)
+        phases = {item.name: item.phase for item in status.spines}
+        if phases.get(spine, Phase.OUT) == (Phase.OUT if drained else Phase.SERVING):
+            return
+        if daemon.now() > deadline:
+            why = "; ".join(status.concerns)
+            raise UnavailableError(
+                f"{spine} is still {phases.get(spine)}; the controller keeps trying: {why}"
+            )
+        await asyncio.sleep(0.1)

@@ -1,0 +1,127 @@
+"""From what the user asks for to a lab's record. Whatever can be checked before a start is checked here."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from distcache.core import topology
+from distcache.core.errors import ConfigError
+from distcache.core.topology import Topology
+from distcache.core.wire import SERVICE_PORT
+from distcache.lab import datasets, namespaces, nodes, ports
+from distcache.lab.record import LOOPBACK_CLIENT, Record
+
+DEFAULT_TOPOLOGY = Path(__file__).with_name("default.yaml")
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What is None stays as it is in a running lab, and has its default in a new one."""
+
+    topology: Path | None = None
+    # Zero is any free port. The default is 7890 if that is free.
+    port: int | None = None
+    driver: str | None = None
+    netns: bool | None = None
+    controllers: int | None = None
+
+
+def new_lab(folder: Path, wishes: Wishes, crashed: Record | None, claims: ports.Claims, say: Say) -> Record:
+    if wishes.topology is None and crashed is not None:
+        layout = crashed.topology
+    else:
+        layout = topology.load(wishes.topology or DEFAULT_TOPOLOGY)
+    if wishes.netns:
+        namespaces.require_support()
+        layout = _with_loopback_client(layout, None)
+    if wishes.driver == "sde":
+        from distcache.tofino.bfrt.sde_client import load_client
+
+        load_client()
+    nodes.redis_program()
+    if (controllers := wishes.controllers or 1) > 1:
+        nodes.etcd_program()
+    if wishes.port:
+        ports.require_udp(wishes.port)
+    _rehearse(layout, say)
+
+    dataset = datasets.choose(folder / "data", layout)
+    if dataset.name != "1" and not dataset.exists():
+        say(f"These servers start empty. What other servers stored stays in {dataset.parent}")
+    prefix = f"dc{secrets.token_hex(3)}" if wishes.netns else None
+    lab = Record(folder, layout, dataset.name, wishes.driver or "grpc", prefix, controllers)
+    _give_ports(lab, claims)
+    if wishes.port or (wishes.port is None and claims.take_udp(SERVICE_PORT)):
+        lab.ports[f"wire/{lab.entrance}"] = wishes.port or SERVICE_PORT
+    return lab
+
+
+def adjust(lab: Record, wishes: Wishes, claims: ports.Claims, say: Say) -> None:
+    """A running lab takes new settings, and more spines, racks and hosts."""
+    layout = lab.topology
+    if wishes.topology is not None:
+        layout = topology.load(wishes.topology, lab.topology)
+        if lab.namespaces:
+            layout = _with_loopback_client(layout, lab.topology)
+    for what, differs in (
+        (f"topology ({_lost_part(lab.topology, layout)})", _lost_part(lab.topology, layout)),
+        ("port", wishes.port not in (None, 0, lab.service.port)),
+        ("driver", wishes.driver not in (None, lab.driver)),
+        ("--netns setting", wishes.netns not in (None, bool(lab.namespaces))),
+        ("number of controllers", wishes.controllers not in (None, lab.controllers)),
+    ):
+        if differs:
+            raise ConfigError(
+                f"the lab in {lab.folder} is running with another {what}; "
+                "run `distcache lab down` first, or start a second lab with --dir"
+            )
+    if layout != lab.topology:
+        _rehearse(layout, say)
+        lab.topology = layout
+        _give_ports(lab, claims)
+
+
+def _lost_part(old: Topology, new: Topology) -> str:
+    """What `new` takes away or changes, where a running lab can only grow."""
+    if (old.service, old.cache_slots, old.clients[0].name) != (
+        new.service,
+        new.cache_slots,
+        new.clients[0].name,
+    ):
+        return "the service, cache_slots or the first client differs"
+    kept = {dataclasses.replace(switch, capacity=1) for switch in new.switches}
+    gone = [switch.name for switch in old.switches if dataclasses.replace(switch, capacity=1) not in kept]
+    gone += [host.name for host in old.servers + old.clients if host not in new.servers + new.clients]
+    gone += [
+        f"the cable from {cable.leaf} to {cable.spine}" for cable in old.cables if cable not in new.cables
+    ]
+    return f"{gone[0]} is missing or changed" if gone else ""
+
+
+def _give_ports(lab: Record, claims: ports.Claims) -> None:
+    names = [name for name in lab.port_names() if name not in lab.ports]
+    if names:
+        lab.ports.update(zip(names, claims.take(len(names)), strict=True))
+
+
+def _rehearse(layout: Topology, say: Say) -> None:
+    from distcache.lab.rehearsal import rehearse
+
+    say("Compiling the P4 programs for the software switch, unless they are cached")
+    rehearse(layout)
+
+
+def _with_loopback_client(layout: Topology, previous: Topology | None) -> Topology:
+    """It keeps the port and address that it had in `previous`."""
+    if any(client.name == LOOPBACK_CLIENT for client in layout.clients):
+        return layout
+    document = layout.document()
+    next(leaf for leaf in document["leaves"] if leaf["clients"])["clients"].append({"name": LOOPBACK_CLIENT})
+    return topology.parse(json.dumps(document), previous=previous)
