@@ -7,6 +7,7 @@ import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ from distcache.tofino.soft.bfrt import BfRuntimeServer, LocalDriver
 T = TypeVar("T")
 
 PROGRAM = "bfrt_probe"
+SOURCE = Path(__file__).with_name(f"{PROGRAM}.p4")
 FORWARD, SMALL, ROUTES, FILTERS, CONSTANT, SEEN, VISITS, PAIRS, POLICER, RATES = (
     f"pipe.Ingress.{name}"
     for name in (
@@ -51,7 +53,7 @@ PATIENCE = 20
 
 @functools.cache
 def probe_program(chip: str) -> Program:
-    return compile_program(Path(__file__).with_name("bfrt_probe.p4"), chip=chip)
+    return compile_program(SOURCE, chip=chip)
 
 
 def sde_client() -> Any:
@@ -63,10 +65,12 @@ def sde_client() -> Any:
 
 
 class Bench(ExitStack):
-    def __init__(self, chip: str = "tofino", pipes: int = 4) -> None:
+    def __init__(self, chip: str = "tofino", pipes: int = 4, schema: Any = None) -> None:
+        """With `schema`, the switch serves that bfrt.json in place of its own."""
         super().__init__()
+        program = probe_program(chip) if schema is None else replace(probe_program(chip), schema=schema)
         self.fabric = self.enter_context(Fabric(virtual_time=True))
-        self.switch = self.fabric.add_switch("probe", probe_program(chip), pipes)
+        self.switch = self.fabric.add_switch("probe", program, pipes)
         self.server = self.enter_context(BfRuntimeServer(self.switch, "127.0.0.1:0"))
 
     def connect(self, kind: Any, **options: Any) -> Driver:
