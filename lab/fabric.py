@@ -11,11 +11,11 @@ from distcache.tofino.soft import Fabric, Program, Switch, compile_program, fron
 
 
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
-    return _compiled(switch.program, layout.cache_slots, switch.chip)
+    return compiled(switch.program, layout.cache_slots, switch.chip)
 
 
 @functools.cache
-def _compiled(program: str, slots: int, chip: str) -> Program:
+def compiled(program: str, slots: int, chip: str) -> Program:
     return compile_program(p4_16.source(program), {"CACHE_SLOTS": slots}, chip)
 
 

@@ -1,0 +1,55 @@
+"""`distcache sim`."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.output import JsonFlag
+
+_STORIES_SHOWN = 3
+
+
+def sim(
+    seeds: Annotated[int, typer.Option(min=1, help="How many seeds to run.")] = 100,
+    first_seed: Annotated[int, typer.Option(min=0)] = 0,
+    jobs: Annotated[
+        int, typer.Option(min=1, help="Processes. Default: one a core.", show_default=False)
+    ] = os.cpu_count() or 1,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the system in virtual time under seeded faults, and check every key for linearizability."""
+    from rich.progress import track
+
+    from distcache.lab.sim import runner
+
+    running = runner.run(range(first_seed, first_seed + seeds), jobs)
+    quiet = not output.stderr.is_terminal
+    outcomes = list(track(running, "Simulating", seeds, console=output.stderr, transient=True, disable=quiet))
+    failures = [outcome for outcome in outcomes if outcome.violation]
+    totals = {
+        name: sum(getattr(outcome, name) for outcome in outcomes)
+        for name in ("operations", "switch_hits", "faults")
+    }
+    if as_json:
+        details = [dataclasses.asdict(failure) for failure in failures]
+        output.print_json({"seeds": seeds, **totals, "violations": len(failures), "failures": details})
+    else:
+        for position, failure in enumerate(failures):
+            output.say(f"seed {failure.seed}: {failure.violation}")
+            if position < _STORIES_SHOWN:
+                output.say(
+                    "\n".join(
+                        [*failure.story, f"Replay: distcache sim --seeds 1 --first-seed {failure.seed}", ""]
+                    )
+                )
+        output.say(
+            f"{seeds:,} seeds, {totals['faults']:,} faults, {totals['operations']:,} operations "
+            f"({totals['switch_hits']:,} answered by switches): {len(failures):,} violations"
+        )
+    if failures:
+        raise typer.Exit(1)

@@ -1,0 +1,123 @@
+"""The daemons of one simulated cluster."""
+
+from __future__ import annotations
+
+import random
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Sequence
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from distcache.agents.agent import Agent
+from distcache.agents.daemon import AgentDaemon
+from distcache.agents.keeper import tenancies
+from distcache.control.daemon import Controller
+from distcache.core.address import Address
+from distcache.core.topology import Host, Topology
+from distcache.lab.sim import seat, store
+from distcache.lab.sim.calls import Network, Switchboard
+from distcache.lab.sim.driver import MortalDriver
+from distcache.lab.sim.loop import Loop, Process
+from distcache.lab.sim.wires import Wires
+from distcache.servers.daemon import ShimDaemon
+
+T = TypeVar("T")
+
+CONTROLLERS = ("controller1", "controller2")
+
+
+class _Disk(Generic[T]):
+    def __init__(self, saved: dict[str, T], process: Process) -> None:
+        self._saved = saved
+        self._process = process
+
+    def load(self) -> T | None:
+        return self._saved.get(self._process.name)
+
+    def save(self, config: T) -> None:
+        if self._process.alive:
+            self._saved[self._process.name] = config
+
+
+class Cluster:
+    def __init__(
+        self,
+        loop: Loop,
+        rng: random.Random,
+        wires: Wires,
+        board: Switchboard,
+        layout: Topology,
+        buckets: Sequence[int],
+    ) -> None:
+        self.wires = wires
+        self.board = board
+        self.layout = layout
+        self.etcd = seat.Etcd()
+        self.processes: dict[str, Process] = {}
+        self.drivers: dict[str, MortalDriver] = {}
+        self.controllers: dict[str, Controller] = {}
+        self.stores: defaultdict[str, store.Redis] = defaultdict(store.Redis)
+        self.crashes: list[str] = []
+        self._loop = loop
+        self._rng = rng
+        self._buckets = buckets
+        self._disks: dict[str, Any] = {}
+        self._seats: dict[str, seat.Seat] = {}
+        self._programs: dict[str, Callable[[Process], Coroutine[Any, Any, None]]] = dict.fromkeys(
+            CONTROLLERS, self._controller
+        )
+        self.grow(layout)
+
+    def grow(self, layout: Topology) -> None:
+        self.layout = layout
+        self.wires.build(layout)
+        self._programs |= {
+            f"agent-{switch.name}": partial(self._agent, switch.name) for switch in layout.switches
+        }
+        self._programs |= {f"shim-{server.name}": partial(self._shim, server) for server in layout.servers}
+        for name in self._programs:
+            if name not in self.processes:
+                self.start(name)
+
+    def start(self, name: str) -> None:
+        """Unless it is running."""
+        if name not in self.processes or not self.processes[name].alive:
+            process = self.processes[name] = Process(self._loop, name, self.crashes.append)
+            process.spawn(partial(self._programs[name], process))
+
+    def leader(self) -> str | None:
+        return next((name for name, seated in self._seats.items() if seated is self.etcd.holder), None)
+
+    async def _controller(self, process: Process) -> None:
+        self._seats[process.name] = seat.Seat(self.etcd, self.board, process)
+        controller = Controller(
+            lambda _: self.layout, self._seats[process.name], Network(self.board, process), "sim"
+        )
+        self.controllers[process.name] = controller
+        await controller.run(Address(process.name, 1))
+
+    async def _agent(self, switch: str, process: Process) -> None:
+        def connect() -> MortalDriver:
+            self.drivers[process.name] = MortalDriver(self._loop, self.wires, switch, process, self._rng)
+            return self.drivers[process.name]
+
+        tenancy = tenancies(self._rng.getrandbits(32))
+        await AgentDaemon(
+            connect,
+            lambda driver, config, now: Agent(driver, config, tenancy, now, self._buckets),
+            Network(self.board, process),
+            _Disk(self._disks, process),
+        ).run(Address(process.name, 1))
+
+    async def _shim(self, server: Host, process: Process) -> None:
+        def send(datagram: bytes) -> bool:
+            if process.alive:
+                self.wires.send(server, datagram)
+            return True
+
+        connection = store.Connection(self._loop, self.stores[server.name], process, self._rng)
+        shim = ShimDaemon(
+            server.name, send, connection, Network(self.board, process), _Disk(self._disks, process)
+        )
+        self.wires.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
+        await shim.run(Address(process.name, 1))

@@ -1,0 +1,74 @@
+"""Checks that the operations on one key are linearizable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Operation:
+    client: str
+    writes: bool
+    # What it wrote or read. None is the key's absence.
+    value: bytes | None
+    start: float
+    # A write that was not confirmed has no end: it may take effect at any later time, or never.
+    end: float = math.inf
+
+
+def is_linearizable(history: Sequence[Operation]) -> bool:
+    """A search through the orders that real time allows (Wing and Gong), from an absent key."""
+    certain = sorted((op for op in history if op.end < math.inf), key=lambda op: op.start)
+    doubtful = sorted((op for op in history if op.end == math.inf), key=lambda op: op.start)
+    everything = (1 << len(certain)) - 1
+    # Which certain operations are placed, which doubtful ones, and the key's value.
+    start: tuple[int, int, bytes | None] = (0, 0, None)
+    stack, seen = [start], {start}
+    while stack:
+        placed, used, value = stack.pop()
+        if placed == everything:
+            return True
+        ready, horizon = _ready(certain, placed)
+        # A read that fits now can lose nothing by going first.
+        fitting = [index for index in ready if not certain[index].writes and certain[index].value == value]
+        for index in fitting[:1] or ready:
+            op, now_used = certain[index], used
+            if not op.writes and not fitting:
+                # A doubtful write matters only just before a read that sees it.
+                causes = (
+                    n
+                    for n, w in enumerate(doubtful)
+                    if w.value == op.value and w.start <= horizon and not used >> n & 1
+                )
+                if (cause := next(causes, None)) is None:
+                    continue
+                now_used |= 1 << cause
+            if (state := (placed | 1 << index, now_used, op.value)) not in seen:
+                seen.add(state)
+                stack.append(state)
+    return False
+
+
+def _ready(certain: list[Operation], placed: int) -> tuple[list[int], float]:
+    """The operations that may come next, and the first end of one that is not placed."""
+    ready, horizon = [], math.inf
+    for index in range((~placed & placed + 1).bit_length() - 1, len(certain)):
+        if certain[index].start > horizon:
+            break
+        if not placed >> index & 1:
+            ready.append(index)
+            horizon = min(horizon, certain[index].end)
+    return ready, horizon
+
+
+def witness(history: Sequence[Operation]) -> list[Operation]:
+    """For a history that is not linearizable: the first read that cannot be, and what led up to it."""
+    reads = sorted((op for op in history if not op.writes), key=lambda op: op.end)
+    writes = [op for op in history if op.writes]
+    count = next(count for count in range(1, len(reads) + 1) if not is_linearizable(writes + reads[:count]))
+    culprit = reads[count - 1]
+    earlier = sorted((op for op in writes if op.start < culprit.end), key=lambda op: op.start)
+    sources = [op for op in earlier if op.value == culprit.value][-1:]
+    return [*sorted({*sources, *earlier[-4:], *reads[:count][-4:-1]}, key=lambda op: op.start), culprit]

@@ -1,0 +1,149 @@
+"""One seed: a cluster, a workload and faults; then a calm in which it has to recover; then the check."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from distcache.core import daemon
+from distcache.core.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.wire import Copy, Op
+from distcache.lab.sim import faults, history, shapes
+from distcache.lab.sim.calls import Switchboard
+from distcache.lab.sim.clients import Client, History
+from distcache.lab.sim.cluster import Cluster
+from distcache.lab.sim.loop import Loop
+from distcache.lab.sim.weather import Weather
+from distcache.lab.sim.wires import Wires
+from distcache.tofino.soft import Fabric, Program
+
+STORM_SECONDS = 6.0
+RECOVERY_SECONDS = 30.0
+# Each of the two servers has two of them, and hands the first over to a third.
+KEYS = [b"k4", b"k12", b"k2", b"k1"]
+_BUCKETS = sorted({bucket(digest_of(key)) for key in KEYS for bucket in (server_bucket, spine_bucket)})
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    operations: int
+    switch_hits: int
+    faults: int
+    # What went wrong, or nothing.
+    violation: str = ""
+    story: list[str] = field(default_factory=list)
+
+
+def run(seed: int, program: Callable[[str], Program], kinds: Sequence[str] = tuple(faults.FAULTS)) -> Outcome:
+    rng = random.Random(seed)
+    loop = Loop(rng)
+    with Fabric(virtual_time=True, seed=seed) as fabric:
+        weather = Weather(rng)
+        return loop.run(
+            _Scenario(rng, loop, weather, Wires(loop, weather, fabric, program)).play(seed, kinds)
+        )
+
+
+class _Scenario:
+    def __init__(self, rng: random.Random, loop: Loop, weather: Weather, wires: Wires) -> None:
+        self._rng = rng
+        self._weather = weather
+        self._shape = (rng.random() < 0.5, rng.random() < 0.25)
+        self._cluster = Cluster(
+            loop, rng, wires, Switchboard(loop, weather), shapes.shape(*self._shape), _BUCKETS
+        )
+        self._history: History = defaultdict(list)
+        self._clients = [Client(host, wires, rng, self._history) for host in self._cluster.layout.clients]
+        self._events: list[tuple[float, str]] = []
+
+    async def play(self, seed: int, kinds: Sequence[str]) -> Outcome:
+        rng = self._rng
+        harms = [
+            self._harm(faults.FAULTS[rng.choice(kinds)]) for _ in range(rng.randint(1, 5) if kinds else 0)
+        ]
+        growth = [self._grow(rng.choice(shapes.GROWTHS))] if rng.random() < 0.3 else []
+        await asyncio.sleep(0.5)
+        await asyncio.gather(
+            *harms, *growth, *(client.work(KEYS, 0.5 + STORM_SECONDS) for client in self._clients)
+        )
+        self._weather.calm()
+        stuck = await self._recover()
+        for process in self._cluster.processes.values():
+            process.kill()
+        violation, story = self._judge(stuck)
+        hits = sum(
+            client.identity.tally[copy] for client in self._clients for copy in (Copy.SPINE, Copy.LEAF)
+        )
+        return Outcome(
+            seed, sum(client.operations for client in self._clients), hits, len(harms), violation, story
+        )
+
+    async def _harm(self, fault: faults.Fault) -> None:
+        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 1))
+        steps = fault(self._cluster, self._rng)
+        self._events.append((daemon.now(), what := next(steps)))
+        await asyncio.sleep(
+            min(
+                self._rng.choice((0.05, 1, 2, 4)) * self._rng.uniform(0.5, 1.2),
+                STORM_SECONDS + 0.5 - daemon.now(),
+            )
+        )
+        next(steps, None)
+        self._events.append((daemon.now(), f"mended: {what}"))
+
+    async def _grow(self, growth: str) -> None:
+        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 2))
+        self._cluster.grow(shapes.shape(*self._shape, growth))
+        self._events.append((daemon.now(), f"a {growth} is added"))
+
+    async def _recover(self) -> str:
+        """What is still wrong once the time is up."""
+        deadline = daemon.now() + RECOVERY_SECONDS
+        while problem := await self._problem():
+            if daemon.now() > deadline:
+                return problem
+            await asyncio.sleep(0.1)
+        return ""
+
+    async def _problem(self) -> str:
+        cluster = self._cluster
+        if (leader := cluster.leader()) is None or not (
+            status := await cluster.controllers[leader].status()
+        ).leader:
+            return "no controller leads"
+        for spine in status.spines:
+            if spine.drained:
+                faults.set_drained(cluster, spine.name, False)
+                return f"{spine.name} is drained"
+        if unrest := status.concerns + status.handovers:
+            return unrest[0]
+        # A lost write shows in these reads.
+        for key in KEYS:
+            if not await self._rng.choice(self._clients).perform(Op.GET, key):
+                return f"{key.decode()} cannot be read"
+        return "" if await self._rng.choice(self._clients).perform(Op.SET, KEYS[0]) else "a write fails"
+
+    def _judge(self, stuck: str) -> tuple[str, list[str]]:
+        events = self._events
+        violation = self._cluster.crashes[0] if self._cluster.crashes else stuck and f"no recovery: {stuck}"
+        for key, operations in self._history.items():
+            if not history.is_linearizable(operations):
+                violation = f"the history of {key.decode()} is not linearizable"
+                shown = history.witness(operations)
+                events = [event for event in events if event[0] < shown[-1].end]
+                events += [
+                    (op.start, _describe(key, op) + "  <- cannot be" * (op is shown[-1])) for op in shown
+                ]
+                break
+        return violation, [f"{time:9.4f} s  {what}" for time, what in sorted(events)] if violation else []
+
+
+def _describe(key: bytes, op: history.Operation) -> str:
+    value = "nothing" if op.value is None else op.value.decode().rstrip()
+    end = "unconfirmed" if op.end == math.inf else f"until {op.end:.4f} s"
+    return f"{op.client} {'writes' if op.writes else 'reads'} {value} at {key.decode()}, {end}"

@@ -1,0 +1,47 @@
+"""The clusters that seeds draw: small, but with every program, both pipes, and something to grow by."""
+
+from __future__ import annotations
+
+import functools
+import json
+from typing import Any
+
+from distcache.core import topology
+from distcache.core.topology import Topology
+
+SLOTS = 4
+GROWTHS = ("spine", "server", "rack")
+
+
+@functools.cache
+def shape(combined: bool, two_pipes: bool, growth: str | None = None) -> Topology:
+    """Clients sit on two leaves: one of their own, and a rack's if `combined`."""
+
+    def server(name: str) -> dict[str, str]:
+        return {"name": name, "shim": f"shim-{name}:1"}
+
+    spines = [f"spine{number + 1}" for number in range(2 + (growth == "spine"))]
+    leaves: list[dict[str, Any]] = [
+        {"name": "rack1", "servers": [server("a"), *[server("c")] * (growth == "server")]},
+        {"name": "rack2", "servers": [server("b")], "clients": int(combined)},
+        {"name": "edge", "clients": 3 - combined},
+        *[{"name": "rack3", "servers": [server("c")]}] * (growth == "rack"),
+    ]
+    for position, leaf in enumerate(leaves):
+        leaf["uplinks"] = [
+            {
+                "spine": spine,
+                "port": 16 + n + 128 * (two_pipes and n == 1),
+                "spine_port": position + 128 * (two_pipes and position == 2),
+            }
+            for n, spine in enumerate(spines)
+        ]
+    document = {
+        "version": 1,
+        "cache_size": 2,
+        "cache_slots": SLOTS,
+        "hot_threshold": 1,
+        "spines": [{"name": name, "agent": f"agent-{name}:1"} for name in spines],
+        "leaves": [{**leaf, "agent": f"agent-{leaf['name']}:1"} for leaf in leaves],
+    }
+    return topology.parse(json.dumps(document), previous=shape(combined, two_pipes) if growth else None)

@@ -1,0 +1,123 @@
+"""The data plane: software switches, and cables that carry one frame at a time through the weather."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable
+
+from distcache.core import wire
+from distcache.core.topology import Cable, Host, Topology
+from distcache.lab.fabric import device_port
+from distcache.lab.sim.loop import Loop, resolve
+from distcache.lab.sim.weather import Weather
+from distcache.tofino.soft import Fabric, Program
+
+End = tuple[str, int]
+
+_HEADERS = struct.Struct("!12xH BxH4xBBH4s4s HHH2x")
+_IPV4 = slice(14, 34)
+_UDP_LENGTH = slice(38, 40)
+
+
+class Wires:
+    def __init__(
+        self, loop: Loop, weather: Weather, fabric: Fabric, program: Callable[[str], Program]
+    ) -> None:
+        self.switches = fabric.switches
+        # By the host's name: what takes the datagrams that reach it.
+        self.receivers: dict[str, Callable[[bytes], None]] = {}
+        self._loop = loop
+        self._weather = weather
+        self._fabric = fabric
+        self._program = program
+        self._clock = 0
+        self._service = b""
+        self._far: dict[End, End | str] = {}
+        self._hosts: dict[str, tuple[End, bytes]] = {}
+        self._cables: dict[Cable, tuple[End, End]] = {}
+        self._pulled: list[Cable] = []
+        self._listeners: dict[str, tuple[int, asyncio.Future[None]]] = {}
+
+    def build(self, layout: Topology) -> None:
+        """Adds what is missing."""
+        self._service = socket.inet_aton(layout.service)
+        for switch in layout.switches:
+            if switch.name not in self.switches:
+                self._fabric.add_switch(switch.name, self._program(switch.program), pipes=2)
+        for cable in layout.cables:
+            near, far = self._cables[cable] = (
+                self._end(cable.leaf, cable.port),
+                self._end(cable.spine, cable.spine_port),
+            )
+            self._far |= {near: far, far: near}
+        for host in layout.servers + layout.clients:
+            self._hosts[host.name] = (self._end(host.leaf, host.port), socket.inet_aton(host.address))
+            self._far[self._hosts[host.name][0]] = host.name
+        self._light()
+
+    def set_power(self, name: str, on: bool) -> None:
+        if not on:
+            self.switches[name].fail()
+            self._wake(name)
+        elif self.switches[name].failed:
+            self.switches[name].restart()
+        self._light()
+
+    def set_cable(self, cable: Cable, plugged: bool) -> None:
+        self._pulled = [other for other in self._pulled if other != cable] + [cable] * (not plugged)
+        self._light()
+
+    def next_digest(self, name: str) -> asyncio.Future[None]:
+        """Done when the switch has sent a digest or has failed."""
+        self._listeners[name] = (self.switches[name].counters().digests, self._loop.create_future())
+        return self._listeners[name][1]
+
+    def send(self, host: Host, datagram: bytes) -> None:
+        """To the service address."""
+        end, source = self._hosts[host.name]
+        size, port = len(datagram), wire.SERVICE_PORT
+
+        def headers(checksum: int) -> bytes:
+            return _HEADERS.pack(
+                0x0800, 0x45, 28 + size, 64, 17, checksum, source, self._service, port, port, 8 + size
+            )
+
+        self._carry(end, headers(-int.from_bytes(headers(0)[_IPV4], "big") % 0xFFFF) + datagram)
+
+    def _end(self, switch: str, port: str) -> End:
+        return switch, device_port(self.switches[switch], port)
+
+    def _light(self) -> None:
+        for cable, ends in self._cables.items():
+            lit = cable not in self._pulled and not any(self.switches[name].failed for name, _ in ends)
+            for name, port in ends:
+                self.switches[name].set_link(port, lit)
+
+    def _carry(self, to: End | str, frame: bytes) -> None:
+        for delay in self._weather.delays():
+            self._loop.outside(delay, self._arrive, to, frame)
+
+    def _arrive(self, at: End | str, frame: bytes) -> None:
+        if isinstance(at, str):
+            if at in self.receivers:
+                self.receivers[at](
+                    frame[_HEADERS.size : _IPV4.stop + int.from_bytes(frame[_UDP_LENGTH], "big")]
+                )
+            return
+        name, port = at
+        if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
+            self._fabric.advance(step)
+            self._clock += step
+        switch = self.switches[name]
+        switch.inject(port, frame)
+        for emitted in self._fabric.collect():
+            self._carry(self._far[emitted.switch, emitted.port], emitted.frame)
+        listener = self._listeners.get(name) if frame[_HEADERS.size + 1] == wire.Op.GET else None
+        if listener is not None and switch.counters().digests != listener[0]:
+            self._wake(name)
+
+    def _wake(self, name: str) -> None:
+        if name in self._listeners:
+            resolve(self._listeners.pop(name)[1], None)
