@@ -1,0 +1,192 @@
+"""The seat of controller replicas, in etcd.
+
+PREFIX/leader exists while its leader renews a lease. PREFIX/state is the state file's content, gzipped,
+since etcd takes 1.5 MiB at most; it is written only by a transaction that finds the writer's own name in
+PREFIX/leader. So safety rests on no clock.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import base64
+import gzip
+import json
+import logging
+import zlib
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from distcache.control import seat
+from distcache.control.etcd_gateway import Gateway, encode
+from distcache.control.mirror import Mirror
+from distcache.control.seat import DeposedError
+from distcache.control.state import FORMAT_VERSION, State
+from distcache.core import daemon
+from distcache.core.errors import ConfigError, UnavailableError
+
+log = logging.getLogger(__name__)
+
+# etcd looks for expired leases twice a second, so a dead leader is replaced within LEASE + 0.5 + POLL.
+LEASE_SECONDS = 3
+RENEW_SECONDS = 0.5
+POLL_SECONDS = 0.25
+
+
+class EtcdSeat:
+    def __init__(self, gateway: Gateway, prefix: str, mirror: Mirror, name: str) -> None:
+        self._etcd = gateway
+        self._prefix = prefix.rstrip("/")
+        self._leader_key = encode(f"{self._prefix}/leader")
+        self._state_key = encode(f"{self._prefix}/state")
+        self._mirror = mirror
+        self._name = name
+        # The last lease granted, until it is known to be gone.
+        self._lease: str | None = None
+        self._renewed = 0.0
+        # What PREFIX/leader holds while this replica may save. No two reigns have the same.
+        self._title: str | None = None
+        self._has_led = False
+
+    @asynccontextmanager
+    async def taken(self) -> AsyncIterator[State | None]:
+        with self._mirror.claimed():
+            # A damaged file is better found now than when the leader dies.
+            seat.load(self._mirror.path)
+            async with self._etcd.opened():
+                try:
+                    yield self._newest(await self._campaign())
+                finally:
+                    self._title = None
+                    with suppress(UnavailableError):
+                        await self._revoke()
+
+    async def save(self, state: State) -> None:
+        # Until the outcome is known: a save that is still on its way must not land after a later one.
+        title, self._title = self._title, None
+        if title is None:
+            raise DeposedError("this controller has stepped down")
+        value = gzip.compress(json.dumps({"version": FORMAT_VERSION, **state.encode()}).encode(), 1)
+        request = {
+            "compare": [{"key": self._leader_key, "target": "VALUE", "result": "EQUAL", "value": title}],
+            "success": [{"request_put": {"key": self._state_key, "value": encode(value)}}],
+        }
+        lease = self._lease
+        try:
+            answer = await self._etcd.call("kv/txn", request, repeatable=False, seconds=LEASE_SECONDS)
+        except UnavailableError as error:
+            raise DeposedError(f"etcd did not confirm epoch {state.epoch}: {error}") from None
+        if not answer.get("succeeded") or lease != self._lease:
+            raise DeposedError("its lease in etcd has ended")
+        self._title = title
+        self._mirror.write(state)
+
+    async def keep(self) -> None:
+        async with daemon.Tasks() as tasks:
+            tasks.spawn("renewals", self._renew())
+            tasks.spawn("expiry", self._expire())
+            await tasks.watch()
+
+    async def _renew(self) -> None:
+        while True:
+            await asyncio.sleep(RENEW_SECONDS)
+            self._mirror.catch_up()
+            asked = daemon.now()
+            with suppress(UnavailableError):
+                if not int((await self._etcd.call("lease/keepalive", {"ID": self._lease})).get("TTL", 0)):
+                    raise DeposedError("its lease in etcd has ended")
+                self._renewed = asked
+                # An operator may have deleted the key, which leaves the lease alive.
+                if await self._leader() != self._signature():
+                    raise DeposedError(f"{self._prefix}/leader in etcd no longer names it")
+
+    async def _expire(self) -> None:
+        while (left := self._renewed + LEASE_SECONDS - daemon.now()) > 0:  # noqa: ASYNC110
+            await asyncio.sleep(left)
+        raise DeposedError(f"its lease in etcd was not renewed for {LEASE_SECONDS} s")
+
+    async def _campaign(self) -> bytes | None:
+        """Waits to be the leader, and returns the stored state."""
+        if self._has_led:
+            # The others get the first try, and a save that always fails makes no busy loop.
+            await asyncio.sleep(2 * POLL_SECONDS)
+        said = None
+        while True:
+            try:
+                await self._revoke()
+                if (leader := await self._leader()) is None and (won := await self._stand()) is not None:
+                    self._has_led = True
+                    log.info("elected the leader")
+                    return _value(won)
+                if leader not in (None, said):
+                    log.info("standing by: the leader is %s", said := leader)
+            except UnavailableError as error:
+                if said != "":
+                    log.warning("cannot lead until etcd answers: %s", error)
+                said = ""
+            await asyncio.sleep(POLL_SECONDS)
+
+    async def _stand(self) -> dict[str, Any] | None:
+        """Reads the state in the transaction that takes the seat. None if another was faster."""
+        self._renewed = daemon.now()
+        self._lease = (await self._etcd.call("lease/grant", {"TTL": LEASE_SECONDS}))["ID"]
+        title = encode(self._signature())
+        request = {
+            "compare": [
+                {"key": self._leader_key, "target": "CREATE", "result": "EQUAL", "create_revision": 0}
+            ],
+            "success": [
+                {"request_put": {"key": self._leader_key, "value": title, "lease": self._lease}},
+                {"request_range": {"key": self._state_key}},
+            ],
+        }
+        answer = await self._etcd.call("kv/txn", request)
+        if not answer.get("succeeded"):
+            return None
+        self._title = title
+        return dict(answer["responses"][1]["response_range"])
+
+    def _signature(self) -> str:
+        return f"{self._name} (lease {int(self._lease or 0):x})"
+
+    async def _leader(self) -> str | None:
+        value = _value(await self._etcd.call("kv/range", {"key": self._leader_key}))
+        return None if value is None else value.decode(errors="replace")
+
+    async def _revoke(self) -> None:
+        if self._lease is not None:
+            await self._etcd.call("lease/revoke", {"ID": self._lease})
+            self._lease = None
+
+    def _newest(self, value: bytes | None) -> State | None:
+        """The file is ahead if etcd is new, was restored from a backup, or sat out a single controller."""
+        where = f"{self._prefix}/state in etcd"
+        stored = None if value is None else _decode(value, where)
+        copy = seat.load(self._mirror.path)
+        if stored and copy and stored.cluster != copy.cluster:
+            raise ConfigError(
+                f"{where} and {self._mirror.path} belong to different clusters; "
+                "choose another --etcd-prefix, or remove the one that is wrong"
+            )
+        if copy and (stored is None or copy.epoch > stored.epoch):
+            log.info("going on from epoch %d in %s, which etcd lacks", copy.epoch, self._mirror.path)
+            return copy
+        return stored
+
+
+def _value(answer: dict[str, Any]) -> bytes | None:
+    return base64.b64decode(answer["kvs"][0].get("value", "")) if answer.get("kvs") else None
+
+
+def _decode(value: bytes, where: str) -> State:
+    try:
+        fields = json.loads(gzip.decompress(value))
+        if (found := fields.pop("version")) == FORMAT_VERSION:
+            return State.decode(fields)
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, AttributeError):
+        raise ConfigError(
+            f"{where}: is damaged; delete it, and first start the last leader, whose --state file has a copy"
+        ) from None
+    raise ConfigError(
+        f"{where}: has format {found!r} and this release reads {FORMAT_VERSION}; upgrade DistCache"
+    )

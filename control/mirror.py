@@ -1,0 +1,61 @@
+"""The state file of a replica: a copy of what etcd holds, in the format of a single controller."""
+
+from __future__ import annotations
+
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from distcache.control import seat
+from distcache.control.state import FORMAT_VERSION, State
+from distcache.core import daemon, files
+from distcache.core.errors import DistCacheError, SetupError
+
+
+class Mirror:
+    """Replicas may share one file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._unwritten: State | None = None
+        self._complaints = daemon.Complaints("the copy of the state")
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keeps a single controller, which takes the same lock alone, off the file."""
+        with self._locked("lock", fcntl.LOCK_SH, "a controller without --etcd uses it; stop that first"):
+            yield
+
+    def write(self, state: State) -> None:
+        self._unwritten = state
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Never waits or raises: neither a frozen replica nor a full disk may stop the leader."""
+        if (state := self._unwritten) is None:
+            return
+        try:
+            with self._locked("writing", fcntl.LOCK_EX, "another replica is writing it"):
+                there = files.load_state(self.path, FORMAT_VERSION) or {}
+                if there.get("epoch", 0) < state.epoch:
+                    seat.save(self.path, state)
+        except DistCacheError as error:
+            self._complaints.note(error)
+        else:
+            self._complaints.note("")
+            self._unwritten = None
+
+    @contextmanager
+    def _locked(self, suffix: str, how: int, if_taken: str) -> Iterator[None]:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            lock = self.path.with_name(f"{self.path.name}.{suffix}").open("a+")
+        except OSError as error:
+            raise SetupError(f"{self.path}: cannot be written: {error.strerror}") from None
+        with lock:
+            try:
+                fcntl.flock(lock, how | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise SetupError(f"{self.path}: {if_taken}") from None
+            yield

@@ -1,0 +1,84 @@
+"""Mutual TLS: one certificate for each host, which it shows both as a server and as a client."""
+
+from __future__ import annotations
+
+import ssl
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from distcache.core import files
+from distcache.core.errors import ConfigError
+
+AUTHORITY = "ca.crt"
+CERTIFICATE = "tls.crt"
+KEY = "tls.key"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    server: ssl.SSLContext
+    client: ssl.SSLContext
+
+
+def load(folder: Path) -> Credentials:
+    """Refuses files that a peer with the same authority would refuse."""
+    for name in (AUTHORITY, CERTIFICATE, KEY):
+        try:
+            files.read_bytes(folder / name)
+        except ConfigError as error:
+            raise ConfigError(f"{error}; --tls needs {AUTHORITY}, {CERTIFICATE} and {KEY}") from None
+    _rehearse(folder)
+    return Credentials(_context(folder, ssl.PROTOCOL_TLS_SERVER), _context(folder, ssl.PROTOCOL_TLS_CLIENT))
+
+
+def explain(error: ssl.SSLError) -> str:
+    """OpenSSL's reason, without its codes and source lines."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return error.verify_message.rstrip(".")
+    return (getattr(error, "reason", None) or str(error)).lower().replace("_", " ")
+
+
+def _context(folder: Path, protocol: ssl._SSLMethod) -> ssl.SSLContext:
+    def password() -> str:
+        raise ConfigError(f"{folder / KEY}: has a passphrase, which a daemon cannot ask for; remove it")
+
+    context = ssl.SSLContext(protocol)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.verify_mode = ssl.CERT_REQUIRED
+    _trust(context, folder / AUTHORITY)
+    # Alone first, since OpenSSL does not say which file of a pair it cannot read.
+    _trust(ssl.SSLContext(protocol), folder / CERTIFICATE)
+    try:
+        context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password)
+    except ssl.SSLError as error:
+        if not error.reason or error.reason == "PEM_LIB":
+            raise ConfigError(f"{folder / KEY}: holds no private key in PEM form") from None
+        raise ConfigError(
+            f"{folder / KEY}: cannot be used as the key of {folder / CERTIFICATE}: {explain(error)}"
+        ) from None
+    return context
+
+
+def _trust(context: ssl.SSLContext, path: Path) -> None:
+    try:
+        context.load_verify_locations(path)
+    except ssl.SSLError:
+        raise ConfigError(f"{path}: holds no certificate in PEM form") from None
+
+
+def _rehearse(folder: Path) -> None:
+    """A handshake with ourselves, in memory, has OpenSSL check the dates, the chain and the usages."""
+    client = _context(folder, ssl.PROTOCOL_TLS_CLIENT)
+    client.check_hostname = False
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    ends = client.wrap_bio(down, up), _context(folder, ssl.PROTOCOL_TLS_SERVER).wrap_bio(up, down, True)
+    try:
+        for end in ends * 3:
+            with suppress(ssl.SSLWantReadError):
+                end.do_handshake()
+    except ssl.SSLError as error:
+        raise ConfigError(
+            f"{folder / CERTIFICATE}: peers would refuse it: {explain(error)}; it must be signed by "
+            f"{folder / AUTHORITY}, for serverAuth and clientAuth, and both must be in date"
+        ) from None
