@@ -6,6 +6,7 @@ import asyncio
 import itertools
 import random
 from collections import defaultdict
+from collections.abc import Callable
 
 from distcache.clients.exchange import Exchange, Identity, Request
 from distcache.core import daemon
@@ -34,10 +35,10 @@ class Client:
         wires.receivers[host.name] = self._receive
         self._inbox: list[bytes] = []
 
-    async def work(self, keys: list[bytes], until: float) -> None:
+    async def work(self, keys: list[bytes], is_over: Callable[[], bool]) -> None:
         """In bursts on one key, which is when operations race."""
         rng = self._rng
-        while daemon.now() < until:
+        while not is_over():
             await asyncio.sleep(rng.expovariate(4))
             key = keys[int(len(keys) * rng.random() ** 2)]
             for _ in range(rng.randint(1, 4)):

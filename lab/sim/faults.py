@@ -9,8 +9,8 @@ from contextlib import suppress
 from distcache.core.errors import DistCacheError
 from distcache.lab.sim.cluster import CONTROLLERS, Cluster
 
-# What it yields says what it did.
-Fault = Callable[[Cluster, random.Random], Iterator[str]]
+# It yields what it has done, to wait for a random time; or a number of seconds to wait.
+Fault = Callable[[Cluster, random.Random], Iterator[str | float]]
 
 
 def _daemon(cluster: Cluster, rng: random.Random) -> str:
@@ -43,6 +43,23 @@ def leader(cluster: Cluster, rng: random.Random) -> Iterator[str]:
     yield f"{process.name} is {'frozen' if frozen else 'killed'}"
     process.thaw()
     cluster.start(process.name)
+
+
+def deposed(cluster: Cluster, rng: random.Random) -> Iterator[str | float]:
+    """A leader sleeps through a spine's return, and then tells some daemons that it is out."""
+    spine = rng.choice(cluster.layout.spines).name
+    set_drained(cluster, spine, True)
+    yield 0.3
+    process = cluster.processes[cluster.leader() or CONTROLLERS[0]]
+    process.freeze()
+    yield 1.6
+    set_drained(cluster, spine, False)
+    yield 1.5
+    island = {process.name, _daemon(cluster, rng), f"shim-{rng.choice(cluster.layout.servers).name}"}
+    cluster.board.islands.append(island)
+    process.thaw()
+    yield f"{process.name} has slept through the return of {spine}; {', '.join(sorted(island))} are cut off"
+    cluster.board.islands.remove(island)
 
 
 def power(cluster: Cluster, rng: random.Random) -> Iterator[str]:
@@ -113,5 +130,5 @@ def set_drained(cluster: Cluster, spine: str, drained: bool) -> None:
 
 FAULTS: dict[str, Fault] = {
     fault.__name__: fault
-    for fault in (kill, freeze, leader, power, links, partition, stray_spine, store, drain)
+    for fault in (kill, freeze, leader, deposed, power, links, partition, stray_spine, store, drain)
 }

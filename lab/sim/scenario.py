@@ -21,7 +21,8 @@ from distcache.lab.sim.weather import Weather
 from distcache.lab.sim.wires import Wires
 from distcache.tofino.soft import Fabric, Program
 
-STORM_SECONDS = 6.0
+# At least. It lasts until every fault is mended.
+STORM_SECONDS = 4.0
 RECOVERY_SECONDS = 30.0
 # Each of the two servers has two of them, and hands the first over to a third.
 KEYS = [b"k4", b"k12", b"k2", b"k1"]
@@ -68,9 +69,8 @@ class _Scenario:
         ]
         growth = [self._grow(rng.choice(shapes.GROWTHS))] if rng.random() < 0.3 else []
         await asyncio.sleep(0.5)
-        await asyncio.gather(
-            *harms, *growth, *(client.work(KEYS, 0.5 + STORM_SECONDS) for client in self._clients)
-        )
+        storm = asyncio.gather(*harms, *growth, asyncio.sleep(STORM_SECONDS))
+        await asyncio.gather(storm, *(client.work(KEYS, storm.done) for client in self._clients))
         self._weather.calm()
         stuck = await self._recover()
         for process in self._cluster.processes.values():
@@ -84,20 +84,17 @@ class _Scenario:
         )
 
     async def _harm(self, fault: faults.Fault) -> None:
-        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 1))
-        steps = fault(self._cluster, self._rng)
-        self._events.append((daemon.now(), what := next(steps)))
-        await asyncio.sleep(
-            min(
-                self._rng.choice((0.05, 1, 2, 4)) * self._rng.uniform(0.5, 1.2),
-                STORM_SECONDS + 0.5 - daemon.now(),
-            )
-        )
-        next(steps, None)
+        rng, what = self._rng, ""
+        await asyncio.sleep(rng.uniform(0.5, STORM_SECONDS - 1))
+        for step in fault(self._cluster, rng):
+            if isinstance(step, str):
+                self._events.append((daemon.now(), what := step))
+                step = rng.choice((0.05, 1, 2, 4)) * rng.uniform(0.5, 1.2)
+            await asyncio.sleep(step)
         self._events.append((daemon.now(), f"mended: {what}"))
 
     async def _grow(self, growth: str) -> None:
-        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 2))
+        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 1))
         self._cluster.grow(shapes.shape(*self._shape, growth))
         self._events.append((daemon.now(), f"a {growth} is added"))
 

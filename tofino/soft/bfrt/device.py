@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import threading
 import weakref
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import ClassVar, TypeVar
 
-from distcache.tofino.bfrt.schema import Table, parse_schema
+from distcache.tofino.bfrt.schema import Schema, Table, parse_schema
 from distcache.tofino.bfrt.status import RefusedError, invalid
 from distcache.tofino.driver import ALL_PIPES, Code, Data, Entry, Failure, Op
 from distcache.tofino.soft import errors
@@ -43,6 +45,16 @@ _CODES: dict[type[errors.SwitchError], Code] = {
 }
 
 
+@functools.lru_cache(maxsize=16)
+def _schemas(library: Path, generation: int) -> tuple[bytes, bytes, Schema]:
+    """Parsed once for all the switches that run a program."""
+    program, fixed = (
+        library.with_name("bfrt.json").read_bytes(),
+        json.dumps(fixed_schema(generation)).encode(),
+    )
+    return program, fixed, parse_schema(program, fixed)
+
+
 class Device:
     """It lasts from one start of its switch to the next, whatever servers and drivers come and go."""
 
@@ -62,9 +74,9 @@ class Device:
     def __init__(self, switch: Switch) -> None:
         self.switch = switch
         self.program = switch.program.name
-        self.program_json = json.dumps(switch.program.schema).encode()
-        self.fixed_json = json.dumps(fixed_schema(switch.chip.generation)).encode()
-        self.schema = parse_schema(self.program_json, self.fixed_json)
+        self.program_json, self.fixed_json, self.schema = _schemas(
+            switch.program.library, switch.chip.generation
+        )
         self.lock = threading.RLock()
         self.clients: dict[int, object] = {}
         """Those who have subscribed, by id."""
