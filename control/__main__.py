@@ -7,18 +7,20 @@ from pathlib import Path
 from distcache.control import plan
 from distcache.control.daemon import Controller, Source
 from distcache.control.seat import FileSeat, Seat
-from distcache.core import daemon, files, flags, topology
+from distcache.core import daemon, files, flags, rpc, tls, topology
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError
 from distcache.core.topology import Topology
 
 
-def _reader(path: Path) -> Source:
+def _reader(path: Path, network: rpc.Tcp) -> Source:
     """Parses the file again only when it has changed."""
     known: dict[bytes, Topology] = {}
 
     def read(previous: Topology | None) -> Topology:
         if (data := files.read_bytes(path)) not in known:
             parsed = topology.parse(files.decode_text(data, path), str(path), previous)
-            plan.check(parsed)
+            _check(parsed, network)
             known.clear()
             known[data] = parsed
         return known[data]
@@ -26,13 +28,28 @@ def _reader(path: Path) -> Source:
     return read
 
 
-def _replica(given: argparse.Namespace) -> Seat:
+def _check(layout: Topology, network: rpc.Tcp) -> None:
+    plan.check(layout)
+    if network.loopback_only or not (network.credentials or layout.allow_plaintext):
+        daemons = [(s.name, s.agent) for s in layout.switches] + [(s.name, s.shim) for s in layout.servers]
+        for name, endpoint in daemons:
+            if not Address.parse(str(endpoint)).is_loopback:
+                raise ConfigError(f"{name} at {endpoint} is not on loopback; {tls.PLAINTEXT_REMEDY}")
+
+
+def _replica(given: argparse.Namespace, layout: Topology, network: rpc.Tcp) -> Seat:
     from distcache.control.etcd import EtcdSeat
     from distcache.control.etcd_gateway import Endpoint, Gateway
     from distcache.control.mirror import Mirror
 
     endpoints = [Endpoint.parse(url) for url in given.etcd.split(",")]
-    return EtcdSeat(Gateway(endpoints, None), given.etcd_prefix, Mirror(given.state), given.listen)
+    for endpoint in endpoints:
+        if not (endpoint.secure or endpoint.address.is_loopback or layout.allow_plaintext):
+            raise ConfigError(
+                f"etcd at {endpoint} is not on loopback; write https:// and {tls.PLAINTEXT_REMEDY}"
+            )
+    gateway = Gateway(endpoints, network.credentials)
+    return EtcdSeat(gateway, given.etcd_prefix, Mirror(given.state), given.listen)
 
 
 def main() -> None:
@@ -40,8 +57,13 @@ def main() -> None:
         "distcache-controller", description="Configure a topology's agents and shims, and handle failures."
     )
     parser.add_argument("topology", type=Path, help="it is read again whenever it changes")
-    flags.add_network(parser)
-    parser.add_argument("--state", type=Path, required=True, help="the file that records where the data lies")
+    flags.add_network(parser, has_topology=True)
+    parser.add_argument(
+        "--state",
+        type=Path,
+        required=True,
+        help="the file that records where the data lies; with --etcd, a copy, which seeds a new etcd",
+    )
     parser.add_argument(
         "--etcd", metavar="URL[,URL...]", help="be one of several replicas, which elect a leader there"
     )
@@ -54,10 +76,11 @@ def main() -> None:
     given = parser.parse_args()
 
     async def serve() -> None:
-        plan.check(topology.load(given.topology))
+        layout = topology.load(given.topology)
         network, listen = flags.network(given)
-        seat = FileSeat(given.state) if given.etcd is None else _replica(given)
-        await Controller(_reader(given.topology), seat, network, secrets.token_hex(8)).run(listen)
+        _check(layout, network)
+        seat = FileSeat(given.state) if given.etcd is None else _replica(given, layout, network)
+        await Controller(_reader(given.topology, network), seat, network, secrets.token_hex(8)).run(listen)
 
     daemon.run(serve)
 

@@ -6,20 +6,47 @@ import argparse
 import os
 from pathlib import Path
 
-from distcache.core import rpc
+from distcache.core import rpc, tls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 
 
-def add_network(parser: argparse.ArgumentParser) -> None:
+def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) -> None:
     parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="where to serve Thrift")
+    parser.add_argument(
+        "--tls",
+        type=Path,
+        metavar="DIR",
+        help=f"speak mutual TLS, with the {tls.AUTHORITY}, {tls.CERTIFICATE} and {tls.KEY} there",
+    )
+    if not has_topology:
+        parser.add_argument(
+            "--topology",
+            type=Path,
+            metavar="FILE",
+            help="read only for `allow_plaintext: true`, which lets it leave loopback without --tls",
+        )
 
 
-def network(flags: argparse.Namespace) -> tuple[rpc.Network, Address]:
+def network(flags: argparse.Namespace) -> tuple[rpc.Tcp, Address]:
     address = Address.parse(flags.listen)
-    if not address.is_loopback:
-        raise ConfigError(f"whoever reaches {address} could reconfigure this daemon; listen on loopback")
-    return rpc.Tcp(), address
+    if flags.tls is not None:
+        return rpc.Tcp(tls.load(flags.tls)), address
+    confined = not _allows_plaintext(flags.topology)
+    if confined and not address.is_loopback:
+        raise ConfigError(
+            f"whoever reaches {address} could reconfigure this daemon; "
+            f"listen on loopback, {tls.PLAINTEXT_REMEDY}"
+        )
+    return rpc.Tcp(loopback_only=confined), address
+
+
+def _allows_plaintext(path: Path | None) -> bool:
+    if path is None:
+        return False
+    from distcache.core import topology  # Only now: its libraries are slow to load.
+
+    return topology.load(path).allow_plaintext
 
 
 def add_state(parser: argparse.ArgumentParser) -> None:

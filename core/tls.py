@@ -13,6 +13,7 @@ from distcache.core.errors import ConfigError
 AUTHORITY = "ca.crt"
 CERTIFICATE = "tls.crt"
 KEY = "tls.key"
+PLAINTEXT_REMEDY = "use --tls, or start with a topology that says `allow_plaintext: true`"
 
 
 @dataclass(frozen=True)

@@ -25,32 +25,49 @@ Controllers = Annotated[
         "--controller", metavar="HOST:PORT", help="Once for each replica. Default: those of the lab."
     ),
 ]
+Tls = Annotated[
+    Path | None,
+    typer.Option(
+        "--tls", metavar="DIR", help="Speak mutual TLS, with the ca.crt, tls.crt and tls.key there."
+    ),
+]
 
 
 @app.command()
 def drain(
-    name: Name, controllers: Controllers = None, folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False
+    name: Name,
+    controllers: Controllers = None,
+    folder: Folder = DEFAULT_FOLDER,
+    tls: Tls = None,
+    as_json: JsonFlag = False,
 ) -> None:
     """Move a spine's keys and traffic to the others. It stays out until it is restored."""
-    _set_drained(name, True, controllers, folder, as_json)
+    _set_drained(name, True, controllers, folder, tls, as_json)
 
 
 @app.command()
 def restore(
-    name: Name, controllers: Controllers = None, folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False
+    name: Name,
+    controllers: Controllers = None,
+    folder: Folder = DEFAULT_FOLDER,
+    tls: Tls = None,
+    as_json: JsonFlag = False,
 ) -> None:
     """Return a drained spine to service, empty."""
-    _set_drained(name, False, controllers, folder, as_json)
+    _set_drained(name, False, controllers, folder, tls, as_json)
 
 
 @app.command()
 def status(
-    controllers: Controllers = None, folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False
+    controllers: Controllers = None,
+    folder: Folder = DEFAULT_FOLDER,
+    tls: Tls = None,
+    as_json: JsonFlag = False,
 ) -> None:
     """Show the spines, and what the controller is concerned about. Fails if there is any."""
     from distcache.control import remote
 
-    _, found = asyncio.run(remote.leader(*_reach(controllers, folder)))
+    _, found = asyncio.run(remote.leader(*_reach(controllers, folder, tls)))
     if as_json:
         output.print_json(dataclasses.asdict(found))
     else:
@@ -63,19 +80,22 @@ def status(
 
 
 def _set_drained(
-    name: str, drained: bool, controllers: list[str] | None, folder: Path, as_json: bool
+    name: str, drained: bool, controllers: list[str] | None, folder: Path, tls: Path | None, as_json: bool
 ) -> None:
     from distcache.control import remote
 
-    asyncio.run(remote.set_drained(*_reach(controllers, folder), name, drained))
+    asyncio.run(remote.set_drained(*_reach(controllers, folder, tls), name, drained))
     if as_json:
         output.print_json({"switch": name, "drained": drained})
     else:
         output.say(f"{name} is {'out of' if drained else 'in'} service.")
 
 
-def _reach(controllers: list[str] | None, folder: Path) -> tuple[Network, list[str]]:
-    from distcache.core import rpc
+def _reach(
+    controllers: list[str] | None, folder: Path, certificates: Path | None
+) -> tuple[Network, list[str]]:
+    from distcache.core import rpc, tls
     from distcache.lab.record import Record
 
-    return rpc.Tcp(), controllers or Record.running_in(folder).controller_addresses
+    network = rpc.Tcp(tls.load(certificates) if certificates else None)
+    return network, controllers or Record.running_in(folder).controller_addresses
