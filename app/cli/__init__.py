@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import check, demo, dissector, keys, lab, model, output, p4, sim, switch
+from distcache.cli import check, demo, dissector, drill, keys, lab, model, output, p4, sim, switch
 from distcache.core.errors import DistCacheError
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(check.check)
+app.command()(drill.drill)
 app.command()(sim.sim)
 app.add_typer(lab.app, name="lab")
 app.add_typer(switch.app, name="switch")

@@ -1,0 +1,71 @@
+"""`distcache drill`."""
+
+from __future__ import annotations
+
+import secrets
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError
+
+
+class Partition(str, Enum):
+    CONSISTENCY = "consistency"
+    AVAILABILITY = "availability"
+
+
+def drill(
+    name: Annotated[str | None, typer.Argument(help="One of --list, or `soak` for random faults.")] = None,
+    listing: Annotated[bool, typer.Option("--list", help="Name the drills.")] = False,
+    folder: Folder = DEFAULT_FOLDER,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and its plot.")] = Path(
+        ".distcache/drills"
+    ),
+    partition: Annotated[
+        Partition | None, typer.Option(help="The setting of a lab that the drill starts.")
+    ] = None,
+    minutes: Annotated[float | None, typer.Option(help="A soak's length. Default: 10.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Decides a soak's faults. Default: random.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Rehearse a failure under a checked workload, on the running lab or else on one of its own."""
+    from distcache.cli import drill_screen
+    from distcache.lab.drills import catalogue, local, plot, report, runner
+
+    if listing:
+        if as_json:
+            output.print_json([found.name for found in catalogue.DRILLS])
+        else:
+            output.print_table(("drill", "fault"), ((found.name, found.fault) for found in catalogue.DRILLS))
+        return
+    if name is None:
+        raise ConfigError("name a drill; `distcache drill --list` shows them")
+    if name == catalogue.SOAK:
+        seed = secrets.randbelow(10**6) if seed is None else seed
+        chosen = catalogue.soak_of(10 if minutes is None else minutes, seed)
+    else:
+        chosen = catalogue.named(name)
+        if (minutes, seed) != (None, None):
+            raise ConfigError("--minutes and --seed are for `distcache drill soak`")
+    report.prepare(out)
+    setting = partition.value if partition else None
+    with (
+        drill_screen.Screen() as screen,
+        local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
+    ):
+        found = runner.run(chosen, lab, screen)
+        file, picture = report.save(found, plot.draw(found), out)
+    if as_json:
+        output.print_json({**found.summary(), "report": str(file), "plot": str(picture)})
+    else:
+        drill_screen.print_report(found)
+        output.say(f"Report: {file}\nPlot:   {picture}")
+    if not found.passed:
+        output.progress(f"error: the drill has not passed: {'; '.join(found.failures)}")
+        raise typer.Exit(130 if found.interrupted else 1)

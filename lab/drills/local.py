@@ -1,0 +1,162 @@
+"""A lab on this machine, as the cluster of a drill."""
+
+from __future__ import annotations
+
+import asyncio
+import fcntl
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from distcache.core import rpc
+from distcache.core.errors import ConfigError, UnavailableError
+from distcache.lab import health, launcher, nodes, processes
+from distcache.lab.drills import rescue, stores
+from distcache.lab.drills.cluster import STALL_SECONDS, Fault, Footprint, Harm
+from distcache.lab.nanny import Nanny
+from distcache.lab.planning import Say, Wishes
+from distcache.lab.record import Record
+
+_OWN_TOPOLOGY = {
+    "version": 1,
+    "spines": 3,
+    "leaves": [
+        {"name": "rack1", "servers": 2},
+        {"name": "rack2", "servers": 2},
+        {"name": "edge", "clients": 1},
+    ],
+}
+
+
+@contextmanager
+def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> Iterator[LocalCluster]:
+    """The lab that runs in the folder, or else one with that many controllers, which ends with the block."""
+    lab = Record.load(folder.absolute())
+    if lab is None or not lab.running:
+        say(f"No lab is running in {folder}: starting a small one for this drill")
+        with _own_lab(controllers, partition or "consistency", say) as cluster:
+            yield cluster
+        return
+    if partition not in (None, lab.topology.partition):
+        raise ConfigError(
+            f"the lab in {folder} has `partition: {lab.topology.partition}`, and a drill changes no setting; "
+            "edit its topology, or name a folder with no lab in --dir"
+        )
+    say(f"Using the lab in {folder}")
+    with _only_drill(lab), Nanny() as guard:
+        guard.undo_with(rescue.command(lab.folder))
+        cluster = LocalCluster(lab, lambda: rescue.mend(lab.folder), guard)
+        try:
+            yield cluster
+        finally:
+            if not cluster.harmed:
+                guard.let_go()
+
+
+@contextmanager
+def _own_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
+    with Nanny() as nanny:
+        folder = Path(tempfile.mkdtemp(prefix="distcache-drill-"))
+        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        file = folder / "topology.json"
+        file.write_text(json.dumps({**_OWN_TOPOLOGY, "partition": partition}))
+        lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), nanny, say)
+        yield LocalCluster(lab, lambda: launcher.start(folder, Wishes(), nanny, lambda _: None), None)
+
+
+@contextmanager
+def _only_drill(lab: Record) -> Iterator[None]:
+    with (lab.scratch / "drill.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UnavailableError(f"another drill is running on the lab in {lab.folder}") from None
+        yield
+
+
+class LocalCluster:
+    """`guard` is told how to undo what `lab up` would not, in case this process is killed."""
+
+    def __init__(self, lab: Record, bring_up: Callable[[], Record], guard: Nanny | None) -> None:
+        self.topology = lab.placed()
+        self.service = str(lab.service)
+        self.entrance = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
+        self.controllers: Mapping[str, str] = dict(
+            zip(lab.controller_names, lab.controller_addresses, strict=True)
+        )
+        self.network: rpc.Network = rpc.Tcp()
+        self.harmed = False
+        self._lab = lab
+        self._bring_up = bring_up
+        self._guard = guard
+        self._limits: dict[str, stores.Limit] = {}
+
+    def problems(self) -> list[str]:
+        return asyncio.run(health.problems(self._lab))
+
+    def inject(self, fault: Fault) -> None:
+        self.harmed = True
+        lab = self._lab
+        match fault.harm:
+            case Harm.POWER_OFF:
+                asyncio.run(health.bench(lab, "set_power", fault.subject, False))
+            case Harm.UNPLUG:
+                asyncio.run(health.bench(lab, "set_cable", fault.subject, fault.spine, False))
+            case Harm.STALL:
+                stores.stall(lab.address("store", fault.subject), STALL_SECONDS)
+            case Harm.EXHAUST:
+                store = lab.address("store", fault.subject)
+                limit = self._limits.setdefault(fault.subject, stores.limit(store))
+                if self._guard is not None:
+                    self._guard.undo_with(rescue.command(lab.folder, fault.subject, *limit))
+                stores.exhaust(store)
+            case Harm.SHUT_DOWN:
+                processes.stop([self._process(fault)])
+            case Harm.FREEZE:
+                psutil.Process(self._process(fault).pid).suspend()
+            case Harm.KILL:
+                process = self._process(fault)
+                psutil.Process(process.pid).kill()
+                deadline = time.monotonic() + processes.GRACE_SECONDS
+                while process.alive and time.monotonic() < deadline:
+                    time.sleep(0.005)
+
+    def mend(self) -> None:
+        # A store that cannot be reached now gets its limit back once it can.
+        with suppress(UnavailableError):
+            self._restore_limits()
+        self._lab = self._bring_up()
+        self._restore_limits()
+        self.harmed = False
+
+    def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
+        return stores.values(self._lab.address("store", server), keys)
+
+    def footprints(self) -> dict[str, Footprint]:
+        found = {}
+        for name, process in self._lab.processes.items():
+            with suppress(psutil.Error):
+                if process.alive:
+                    found[name] = Footprint(process.pid, psutil.Process(process.pid).memory_info().rss)
+        return found
+
+    def _restore_limits(self) -> None:
+        for server, limit in list(self._limits.items()):
+            stores.restore(self._lab.address("store", server), limit)
+            del self._limits[server]
+
+    def _process(self, fault: Fault) -> processes.Process:
+        node = next(
+            node
+            for node in nodes.nodes(self._lab)
+            if node.role == fault.role and (node.subject or node.name) == fault.subject
+        )
+        if not (process := self._lab.processes[node.process]).alive:
+            raise UnavailableError(f"{node.name} has died by itself; see {nodes.log_file(self._lab, node)}")
+        return process

@@ -1,0 +1,31 @@
+"""Mends a running lab. As a program, it is what a nanny runs when a drill is killed halfway."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+from distcache.lab import launcher
+from distcache.lab.drills import stores
+from distcache.lab.planning import Wishes
+from distcache.lab.record import Record
+
+
+def mend(folder: Path) -> Record:
+    """A lab that the user has taken down meanwhile stays down."""
+    Record.running_in(folder)
+    return launcher.up(folder, Wishes(), lambda _: None)
+
+
+def command(folder: Path, *server_and_limit: str) -> list[str]:
+    """Mends the lab, or gives one server's store its memory limit back."""
+    return [sys.executable, "-m", __name__, str(folder), *server_and_limit]
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case [folder]:
+            mend(Path(folder))
+        case [folder, server, maxmemory, policy]:
+            store = Record.running_in(Path(folder)).address("store", server)
+            stores.restore(store, stores.Limit(maxmemory, policy))

@@ -1,0 +1,96 @@
+"""Random faults, one after another, while every process's memory is sampled."""
+
+from __future__ import annotations
+
+import asyncio
+import random
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+
+from distcache.core import daemon
+from distcache.lab.drills import steps
+from distcache.lab.drills.cluster import Cluster, Fault, Harm
+from distcache.lab.drills.report import Memory
+from distcache.lab.drills.stage import Moment, Stage
+
+# A report holds every sample.
+MAX_MINUTES = 720
+SAMPLE_SECONDS = 2.0
+# A process that has lived less is still warming up.
+SHORTEST_LIFE = 120.0
+FLAT_MIB = 1.0
+FLAT_SHARE = 0.02
+
+
+async def soak(stage: Stage, minutes: float, seed: int) -> None:
+    stage.report.seed = seed
+    lives: defaultdict[str, defaultdict[int, list[tuple[float, float]]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+
+    async def sample() -> None:
+        while True:
+            for name, (pid, size) in (await asyncio.to_thread(stage.cluster.footprints)).items():
+                lives[name][pid].append((stage.timeline.seconds, round(size / 2**20, 2)))
+            await asyncio.sleep(SAMPLE_SECONDS)
+
+    sampling = stage.tasks.spawn("memory", sample())
+    end = daemon.now() + 60 * minutes
+    try:
+        for faults, seconds in rounds(stage.cluster, seed):
+            if stage.cluster.topology.partition == "availability":
+                stage.traffic.excused = set(stage.traffic.keys)
+            await stage.hold(await stage.inject("the fault", *faults), seconds)
+            await stage.repair("the repair", lambda since: [steps.recovered(stage, since)])
+            await stage.hold(Moment.now("the recovery"), 2.0)
+            if daemon.now() >= end:
+                break
+    finally:
+        sampling.cancel()
+        stage.report.memory = [judge(name, max(pids.values(), key=len)) for name, pids in lives.items()]
+    if verdicts := [process.flat for process in stage.report.memory if process.flat is not None]:
+        stage.report.memory_flat = all(verdicts)
+        stage.promise("memory is flat", all(verdicts))
+
+
+def rounds(cluster: Cluster, seed: int) -> Iterator[tuple[list[Fault], float]]:
+    """One or two faults, and how long they last. The seed and the topology decide them all."""
+    dice, kinds = random.Random(seed), _repertoire(cluster)
+    while True:
+        faults = [dice.choice(kind) for kind in dice.sample(kinds, dice.choice((1, 1, 2)))]
+        one_each = {(fault.role, fault.subject): fault for fault in faults}
+        yield list(one_each.values()), dice.uniform(0.5, 5.0)
+
+
+def _repertoire(cluster: Cluster) -> list[list[Fault]]:
+    """A restart would hide a leak, so every other process of a role is never ended, only frozen."""
+    topology = cluster.topology
+    servers = [server.name for server in topology.servers]
+    switches = [switch.name for switch in topology.switches]
+    kinds = [
+        [Fault(Harm.POWER_OFF, "switch", spine.name) for spine in topology.spines],
+        [Fault(Harm.POWER_OFF, "switch", leaf.name) for leaf in topology.leaves],
+        [Fault(Harm.UNPLUG, "cable", cable.leaf, cable.spine) for cable in topology.cables],
+        [Fault(harm, "store", name) for harm in (Harm.STALL, Harm.EXHAUST) for name in servers],
+    ]
+    for role, names, end in (
+        ("agent", switches, Harm.KILL),
+        ("shim", servers, Harm.KILL),
+        ("store", servers, Harm.SHUT_DOWN),
+        ("controller", list(cluster.controllers), Harm.KILL),
+    ):
+        kinds.append([Fault(Harm.FREEZE, role, name) for name in names])
+        kinds.append([Fault(end, role, name) for name in names[1::2]])
+    return [kind for kind in kinds if kind]
+
+
+def judge(process: str, samples: list[tuple[float, float]]) -> Memory:
+    """The first third of a life is its warm-up. Growth is the last third's median less the second's."""
+    if samples[-1][0] - samples[0][0] < SHORTEST_LIFE:
+        return Memory(process, samples, None, None)
+    sizes, third = [size for _, size in samples], len(samples) // 3
+    middle, last = statistics.median(sizes[third : 2 * third]), statistics.median(sizes[2 * third :])
+    return Memory(
+        process, samples, round(last - middle, 2), last - middle <= max(FLAT_MIB, FLAT_SHARE * middle)
+    )
