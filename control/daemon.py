@@ -100,6 +100,7 @@ class _Reign:
     async def change(self, how: Callable[[State], State]) -> None:
         """A change makes a new epoch, and so does a new leader."""
         async with self._changing:
+            self._check_seated()
             before, state = self._state, how(self._state)
             if state == before and self._orders:
                 return
@@ -107,8 +108,7 @@ class _Reign:
             orders = plan(state)
             try:
                 await self._seat.save(state)
-                if self._over:
-                    raise DeposedError("this controller has stepped down")
+                self._check_seated()
             except Exception as error:
                 self._tasks.fail(error)
                 raise
@@ -120,6 +120,10 @@ class _Reign:
                     self._wake[key] = asyncio.Event()
                     self._tasks.spawn(order.name, self._attend(key))
                 self._wake[key].set()
+
+    def _check_seated(self) -> None:
+        if self._over:
+            raise DeposedError("this controller has stepped down")
 
     async def _follow_topology(self) -> None:
         await self._read_topology()

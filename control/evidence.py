@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from distcache.control.state import Phase, State
-from distcache.core.messages import ClusterStatus, Health, SpineStatus, Stage
+from distcache.control.state import Move, Phase, State
+from distcache.core.messages import ClusterStatus, Health, SpineStatus
 
 # A switch forwards without its agent, so silence is no cause for haste. A switch that has died shows
 # sooner, in the links of its neighbours.
@@ -76,8 +76,10 @@ class Evidence:
                 SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
             ],
             concerns=concerns,
-            handovers=[
-                f"{source} to {', '.join(move.heirs)}: {Stage(move.stage).name.lower()}"
-                for source, move in state.moves.items()
-            ],
+            handovers=[self._describe(source, move) for source, move in state.moves.items()],
         )
+
+    def _describe(self, source: str, move: Move) -> str:
+        obstacle = self._healths[source].obstacle if source in self._healths else ""
+        said = f"{source} to {', '.join(move.heirs)}: {move.stage.name.lower()}"
+        return f"{said}, held up: {obstacle}" if obstacle else said

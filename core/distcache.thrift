@@ -104,6 +104,7 @@ struct Health {
     4: list<i32> dark_uplinks
     5: string warning
     6: string cluster
+    7: string obstacle
 }
 
 struct SpineStatus {

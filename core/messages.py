@@ -155,6 +155,7 @@ class Health:
     dark_uplinks: list[int] = field(default_factory=list)  # by spine
     warning: str = ""
     cluster: str = ""
+    obstacle: str = ""  # what holds a shim's handover up
 
 
 @dataclass(frozen=True)

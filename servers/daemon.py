@@ -72,11 +72,11 @@ class ShimDaemon:
     async def health(self) -> Health:
         shim, now = self._shim, daemon.now()
         problem = shim.bar_to_writes(now)
-        warning = self._mover.complaints.problem if self._handover else ""
+        warning, obstacle = "", self._mover.complaints.problem if self._handover else ""
         if shim.unswept and not problem:
             warning = "takes writes although switches may hold its keys unknown to it: reads may be stale"
         epoch, cluster = (shim.config.epoch, shim.config.cluster) if shim.config else (0, "")
-        return Health(epoch, problem, self._mover.done, warning=warning, cluster=cluster)
+        return Health(epoch, problem, self._mover.done, warning=warning, cluster=cluster, obstacle=obstacle)
 
     async def counters(self) -> dict[str, int]:
         return self._shim.counters()

@@ -1,0 +1,151 @@
+import asyncio
+import threading
+from dataclasses import replace
+
+import pytest
+
+from distcache.agents import cache, tables
+from distcache.agents.agent import Agent
+from distcache.agents.daemon import AgentDaemon
+from distcache.agents.keeper import tenancies
+from distcache.core import daemon, rpc
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError
+from distcache.core.keys import digest_of, spine_bucket
+from distcache.core.memory import FileMemory
+from distcache.core.messages import AgentConfig, Holding, RefusedError
+from distcache.lab import fabric, ports
+from distcache.tofino.driver import Digest
+from distcache.tofino.soft import Fabric
+from distcache.tofino.soft.bfrt.local import LocalDriver
+from support.clusters import configs, layout, serving
+
+
+class Watched(LocalDriver):
+    def __init__(self, switch):
+        super().__init__(switch)
+        self.entries_read = self.entries_written = 0
+
+    def read(self, *arguments, **options):
+        entries = super().read(*arguments, **options)
+        self.entries_read += len(entries)
+        return entries
+
+    def write(self, updates, *arguments):
+        self.entries_written += len(updates)
+        super().write(updates, *arguments)
+
+
+@pytest.fixture
+def switch_for():
+    with Fabric(virtual_time=True) as switches:
+        yield lambda config: switches.add_switch("s", fabric.compiled(config.program, 32768, "tofino"))
+
+
+def reports(config, numbers):
+    fields = (tables.digest_fields(digest_of(b"%d" % number)) for number in numbers)
+    return [Digest("hot_key", {"node": config.cache.id.node, **digest}) for digest in fields]
+
+
+def spine_config(spines=1, **settings):
+    return configs(serving(layout(spines=spines, **settings)))["spine1"]
+
+
+def test_a_new_agent_keeps_what_the_switch_holds_and_tells_the_shims_again(switch_for):
+    config = spine_config()
+    driver = Watched(switch_for(config))
+    first = Agent(driver, config, tenancies(0), 0.0)
+    first.keeper.hear(reports(config, range(20)), 0.0)
+    second = Agent(driver, config, tenancies(1000), 0.0)
+    assert second.keeper.listed == first.keeper.listed
+    holds = {holding for notices in second.keeper.notices.values() for holding in notices.holds}
+    assert holds == {Holding(item.digest, item.tenancy) for item in first.keeper.listed.values()}
+    second.keeper.hear(reports(config, range(40)), 0.0)
+    assert len({listing.slot for listing in cache.listings(driver)}) == 40
+
+
+def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for):
+    config = spine_config(spines=2)
+    driver = Watched(switch_for(config))
+    agent = Agent(driver, config, tenancies(0), 0.0)
+    agent.keeper.hear(reports(config, range(100)), 0.0)
+    assert 30 < len(agent.keeper.listed) < 70
+    assert {config.spine_buckets[spine_bucket(digest)] for digest in agent.keeper.listed} == {0}
+    assert agent.adjust(replace(config, epoch=2, spine_buckets=[1] * 4096))
+    assert cache.listings(driver) == [] and all(
+        n.releases and not n.holds for n in agent.keeper.notices.values()
+    )
+
+
+def test_a_remap_writes_only_the_buckets_that_move(switch_for):
+    config = configs(serving(layout()))["edge"]
+    driver = Watched(switch_for(config))
+    agent = Agent(driver, config, tenancies(0), 0.0)
+    driver.entries_read = driver.entries_written = 0
+    assert agent.adjust(
+        replace(
+            config,
+            epoch=2,
+            spine_buckets=[(n + 1) % 3 for n in config.spine_buckets[:10]] + config.spine_buckets[10:],
+        )
+    )
+    assert (driver.entries_read, driver.entries_written) == (0, 10)
+
+
+def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
+    config = spine_config(cache_size=32768)
+    driver = Watched(switch_for(config))
+    agent = Agent(driver, config, tenancies(0), 0.0)
+    agent.keeper.hear(reports(config, range(32768)), 0.0)
+    assert len(agent.keeper.listed) == 32768
+    for second in range(1, 4):
+        agent.keeper.hear(reports(config, range(second * 40_000, second * 40_000 + 1000)), second - 0.5)
+        driver.entries_read = 0
+        agent.keeper.review(float(second), silent=False)
+        for _ in range(10):
+            agent.telemetry.share(float(second))
+        assert 1000 < driver.entries_read < 2000
+
+
+def test_the_wrong_program_or_too_many_keys_are_named(switch_for):
+    config = spine_config()
+    driver = Watched(switch_for(config))
+    with pytest.raises(ConfigError, match="runs spine and the topology needs leaf"):
+        Agent(driver, replace(config, program="leaf"), tenancies(0), 0.0)
+    with pytest.raises(ConfigError, match="has 32768 slots"):
+        Agent(driver, replace(config, cache=replace(config.cache, size=40_000)), tenancies(0), 0.0)
+
+
+def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal(switch_for, tmp_path):
+    with ports.Claims() as claims:
+        listen, nobody = (Address("127.0.0.1", port) for port in claims.take(2))
+    config = replace(spine_config(), epoch=5)
+    config = replace(config, servers=[replace(server, shim=str(nobody)) for server in config.servers])
+    switch, renewing, renewed = switch_for(config), threading.Event(), threading.Event()
+
+    class Slow(LocalDriver):
+        def clear(self, table):
+            renewing.set()
+            renewed.wait()
+
+        def digests(self, timeout):
+            renewing.wait(timeout)
+            return reports(config, [1]) if super().digests(0.01) == [] and renewing.is_set() else []
+
+    async def main():
+        memory = FileMemory(tmp_path / "agent", AgentConfig)
+        memory.save(config)
+        agent = AgentDaemon(
+            lambda: Slow(switch), lambda d, c, now: Agent(d, c, tenancies(0), now), rpc.Tcp(), memory
+        )
+        async with daemon.Tasks() as tasks:
+            tasks.spawn("agent", agent.run(listen))
+            try:
+                while (await agent.health()).done != 5 or await agent.holds([digest_of(b"1")]) != [True]:  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
+                with pytest.raises(RefusedError, match="epoch 4 is older than 5"):
+                    await agent.configure(replace(config, epoch=4))
+            finally:
+                renewed.set()
+
+    asyncio.run(asyncio.wait_for(main(), 60))

@@ -1,0 +1,127 @@
+from dataclasses import replace
+
+import pytest
+
+from distcache.control import growth, supervisor
+from distcache.control.evidence import Evidence
+from distcache.control.state import Phase
+from distcache.core.errors import ConfigError
+from distcache.core.messages import Health, RefusedError, Stage
+from support.clusters import configs, layout, serving
+
+
+class World:
+    """Daemons that follow each epoch at once, unless they are silent."""
+
+    def __init__(self, **options):
+        self.state = serving(layout(**options))
+        self.evidence = Evidence(self.state, 0.0)
+        self.decider = supervisor.Supervisor(self.evidence)
+        self.now, self.silent, self.dark = 0.0, set(), set()
+
+    def change(self, state):
+        if state != self.state:
+            self.state = replace(supervisor.with_moves(state), epoch=self.state.epoch + 1)
+
+    def run(self, seconds):
+        for _ in range(round(seconds * 10)):
+            self.now += 0.1
+            state = self.state
+            for item in state.topology.switches + state.topology.servers:
+                done = state.moves[item.name].since if item.name in state.moves else state.epoch
+                dark = [state.spines[spine].node for leaf, spine in self.dark if leaf == item.name]
+                if item.name in self.silent:
+                    self.evidence.missed(item.name, "silent")
+                else:
+                    self.evidence.heard(state, item.name, Health(state.epoch, "", done, dark), self.now)
+            self.change(self.decider.decide(state, self.now))
+        return {
+            name: spine.phase.value
+            for name, spine in self.state.spines.items()
+            if spine.phase != Phase.SERVING
+        }
+
+    def awaited(self):
+        return [peer.agent for peer in configs(self.state)["a"].caches[1:]]
+
+    def chosen(self):
+        return set(configs(self.state)["edge"].spine_buckets)
+
+    def concerns(self):
+        return " ".join(self.evidence.status(self.state).concerns)
+
+
+def test_a_healthy_cluster_keeps_its_epoch():
+    world = World()
+    assert (world.run(10), world.state.epoch, world.concerns()) == ({}, 1, "")
+
+
+def test_dead_spines_go_out_and_return_under_a_new_term():
+    world = World()
+    world.silent = {"spine1", "spine2"}
+    world.dark = {(leaf, spine) for leaf in ("edge", "rack-a", "rack-b") for spine in world.silent}
+    assert world.run(0.7) == {"spine1": "out", "spine2": "out"}
+    assert (world.chosen(), world.awaited()) == ({2}, ["localhost:102"])
+    world.silent, world.dark = set(), set()
+    assert world.run(1) == {} and world.state.spines["spine1"].term > 1
+
+
+def test_shims_wait_for_a_spine_that_a_client_leaf_may_still_choose():
+    world = World()
+    world.silent = {"spine1", "edge"}
+    assert world.run(30) == {"spine1": "leaving"}
+    assert world.chosen() == {1, 2} and len(world.awaited()) == 3 and "being fenced" in world.concerns()
+    world.silent = {"edge"}
+    assert world.run(0.1) == {"spine1": "out"}
+
+
+def test_availability_goes_on_and_says_so_until_the_spine_is_empty():
+    world = World(partition="availability")
+    world.silent = {"spine1", "edge"}
+    assert world.run(6) == {"spine1": "out"} and "may be stale" in world.concerns()
+    world.silent = set()
+    assert world.run(1) == {} and world.concerns() == ""
+
+
+def test_a_leaf_with_no_link_at_all_costs_no_spine():
+    world = World()
+    world.dark = {("rack-a", f"spine{n}") for n in (1, 2, 3)}
+    assert world.run(5) == {}
+
+
+def test_with_no_whole_spine_each_rack_gets_the_path_that_is_left():
+    world = World(spines=2)
+    world.dark = {("rack-a", "spine1"), ("rack-b", "spine2")}
+    assert world.run(1) == {"spine1": "out", "spine2": "out"}
+    edge = configs(world.state)["edge"]
+    assert [server.via for server in edge.servers] == [1, 0]
+    assert [edge.routes[server.address] for server in edge.servers] == [edge.uplinks[1], edge.uplinks[0]]
+
+
+def test_a_drained_spine_stays_out_and_the_last_one_stays_in():
+    world = World(spines=2)
+    world.change(supervisor.with_drained(world.state, "spine1", True))
+    assert (world.run(10), world.concerns()) == ({"spine1": "out"}, "")
+    for name, message in (("spine2", "no spine but spine2"), ("edge", "is a leaf"), ("x", "is unknown")):
+        with pytest.raises(RefusedError, match=message):
+            supervisor.with_drained(world.state, name, True)
+
+
+def test_buckets_change_hands_only_after_their_server_has_sealed_them():
+    world = World()
+    world.change(growth.adopt(world.state, layout(servers="abc")))
+    world.run(0.1)
+    assert {move.stage for move in world.state.moves.values()} == {Stage.SEALED}
+    world.silent = {"a"}
+    world.run(3)
+    assert world.state.moves.keys() == {"a"} and world.state.moves["a"].stage == Stage.COPYING
+    assert world.state.server_buckets.count("a") == 2048
+    world.silent = set()
+    world.run(1)
+    assert not world.state.moves and world.state.server_buckets.count("c") == 1365
+
+
+@pytest.mark.parametrize(("smaller", "message"), [({"servers": "a"}, "lacks b"), ({"spines": 2}, "drain")])
+def test_a_topology_that_would_lose_something_is_refused(smaller, message):
+    with pytest.raises(ConfigError, match=message):
+        growth.adopt(World().state, layout(**smaller))

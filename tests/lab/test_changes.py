@@ -1,0 +1,112 @@
+"""Planned changes and broken links, on real processes and under load."""
+
+import asyncio
+import json
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from distcache.lab import health
+from distcache.lab.record import Record
+from support import labs
+from support.labs import SMALL, eventually
+
+GROWN = (
+    SMALL.replace("spines: 2", "spines: 3").replace("rack1, servers: 1", "rack1, servers: 2")
+    + "  - {name: rack3, servers: 1}\n"
+)
+
+
+@contextmanager
+def load(lab):
+    """Writers that read their own keys back. No request may fail, and none may be wrong."""
+    done = threading.Event()
+
+    def work(name):
+        with lab.client(timeout=60) as client:
+            keys, version = [f"{name}:{n}" for n in range(12)], 0
+            while not done.wait(0.01):
+                version += 1
+                for key in keys:
+                    client.set(key, str(version)) if version % 5 else client.delete(key)
+                assert client.mget(keys * 4) == [b"%d" % version if version % 5 else None] * 48
+            return version
+
+    with ThreadPoolExecutor() as pool:
+        workers = [pool.submit(work, name) for name in "xy"]
+        try:
+            yield
+        finally:
+            done.set()
+        assert all(worker.result() > 1 for worker in workers)
+
+
+def view(lab):
+    return asyncio.run(health.survey(Record.require(lab.folder / ".distcache/lab"))).cluster
+
+
+def fill(lab, count):
+    values = {b"stored:%d" % n: os.urandom(50) for n in range(count)}
+    with lab.client(timeout=60) as client:
+        for key, value in values.items():
+            client.set(key, value)
+    return values
+
+
+def assert_whole(lab, values):
+    eventually(lambda: not view(lab).handovers, 120)
+    with lab.client(timeout=60) as client:
+        assert client.mget(values) == list(values.values())
+    shares = [len(store.keys("stored:*")) for store in lab.stores()]
+    assert sum(shares) == len(values) and min(shares) > len(values) / len(shares) * 0.7
+
+
+def test_a_spine_a_rack_and_a_server_join_under_load(tmp_path):
+    with labs.running(tmp_path) as lab:
+        values = fill(lab, 2000)
+        with load(lab):
+            lab.up(topology=GROWN)
+            assert_whole(lab, values)
+            eventually(lambda: lab.call("agent-spine3", "counters")["keys"])
+        lab.run("lab", "down")
+        assert_whole(lab.up("--port", "0", topology=GROWN), values)
+
+
+def test_a_handover_resumes_after_every_party_has_crashed(tmp_path):
+    with labs.running(tmp_path) as lab:
+        values = fill(lab, 2000)
+        source = lab.stores()[1]
+        with load(lab):
+            # Until it restarts, this Redis holds its shim's handover up.
+            source.execute_command("ACL", "SETUSER", "default", "-scan")
+            lab.up(topology=GROWN)
+            eventually(lambda: [move.split()[0] for move in view(lab).handovers] == ["rack2-s1"], 120)
+            eventually(lambda: "refused" in view(lab).handovers[0])
+            for name in ("controller", "shim-rack2-s1", "store-rack2-s1", "shim-rack3-s1", "store-rack3-s1"):
+                lab.kill(name)
+            assert_whole(lab.up(), values)
+
+
+def test_a_drained_spine_carries_nothing_and_refills_when_restored(tmp_path):
+    with labs.running(tmp_path) as lab, load(lab):
+        eventually(lambda: lab.call("agent-spine1", "counters")["keys"])
+        lab.run("switch", "drain", "spine1")
+        assert json.loads(lab.run("lab", "status", "--json").stdout)["drained"] == ["spine1"]
+        assert "no spine but spine2" in lab.run("switch", "drain", "spine2", status=1).stderr
+        before = lab.call("agent-spine1", "counters")
+        fill(lab, 200)
+        assert before["keys"] == 0 and lab.call("agent-spine1", "counters")["packets"] == before["packets"]
+        lab.run("switch", "restore", "spine1")
+        eventually(lambda: not view(lab).concerns and lab.call("agent-spine1", "counters")["keys"])
+
+
+def test_requests_take_the_only_path_that_is_left_to_each_rack(tmp_path):
+    with labs.running(tmp_path) as lab, load(lab):
+        record = Record.require(tmp_path / ".distcache/lab")
+        for leaf, spine in (("rack1", "spine1"), ("rack2", "spine2")):
+            asyncio.run(health.bench(record, "set_cable", leaf, spine, False))
+        eventually(lambda: [spine.phase for spine in view(lab).spines] == ["out", "out"])
+        assert_whole(lab, fill(lab, 500))
+        lab.up()
+        assert [spine.phase for spine in view(lab).spines] == ["serving", "serving"]

@@ -1,0 +1,151 @@
+from dataclasses import replace
+
+import pytest
+
+from distcache.core import wire
+from distcache.core.keys import digest_of, server_bucket
+from distcache.core.messages import Handover, Heir, Holding, RefusedError, Stage
+from distcache.core.wire import Op, Status
+from distcache.servers import coherence, shim
+from distcache.servers.store import Fill, Outcome
+from support.clusters import configs, layout, serving
+
+CONFIG = configs(serving(layout(spines=1, servers="a")))["a"]
+LEAF, SPINE = (peer.id for peer in CONFIG.caches)
+
+
+class Rig:
+    def __init__(self, config=CONFIG, swept=True):
+        self.shim = shim.Shim("a")
+        self.shim.configure(config, 0.0)
+        self.shim.store_connected()
+        self.sequence = 0
+        self.data = {}
+        if swept:
+            self.sweep()
+
+    def sweep(self):
+        for cache, doubt in list(self.shim.unswept.items()):
+            self.shim.swept(cache, doubt)
+
+    def request(self, op, key, value=b"", now=0.0):
+        self.sequence += 1
+        self.shim.receive(wire.request(op, 1, self.sequence, digest_of(key), key, value), now)
+        return self.sent()
+
+    def acknowledge(self, datagram):
+        self.shim.receive(datagram[:1] + bytes([Op.ACK]) + datagram[2:], 0.0)
+        return self.sent()
+
+    def sent(self):
+        while commands := self.shim.take_commands():
+            for command in commands:
+                if not isinstance(command, Fill) and command.op == Op.SET:
+                    self.data[command.key] = command.value
+                self.shim.stored(command, Outcome(Status.OK, self.data.get(command.key, b"")), 0.0)
+        datagrams, self.shim.out.datagrams = self.shim.out.datagrams, []
+        return datagrams
+
+    def cache(self, key):
+        self.request(Op.GET, key)
+        for cache in (LEAF, SPINE):
+            assert self.shim.hold(cache, 128, [Holding(digest_of(key), 7)]) == []
+        for update in self.sent():
+            self.acknowledge(update)
+
+
+def ops(datagrams):
+    return [Op(datagram[1]) for datagram in datagrams]
+
+
+def refusal(datagrams):
+    (packet,) = map(wire.decode, datagrams)
+    assert packet.status == Status.RETRY
+    return packet.value.decode()
+
+
+def test_a_write_invalidates_then_stores_then_answers_then_updates():
+    rig = Rig()
+    rig.cache(b"k")
+    (invalidation,) = rig.request(Op.SET, b"k", b"v")
+    assert ops([invalidation]) == [Op.INVALIDATE] and rig.data == {}
+    assert ops(rig.request(Op.SET, b"other", b"v")) == [Op.REPLY]
+    rig.shim.coherence.tick(1.0)
+    assert rig.sent() == [invalidation]
+    assert ops(rig.acknowledge(invalidation)) == [Op.REPLY, Op.UPDATE] and rig.data[b"k"] == b"v"
+
+
+def test_an_old_acknowledgement_lets_no_later_write_through():
+    rig = Rig()
+    rig.cache(b"k")
+    (first,) = rig.request(Op.SET, b"k", b"1")
+    rig.acknowledge(first)
+    rig.request(Op.SET, b"k", b"2")
+    assert rig.acknowledge(first) == [] and rig.data[b"k"] == b"1"
+
+
+def test_a_write_waits_for_a_silent_spine_only_until_the_controller_drops_it():
+    rig = Rig()
+    rig.cache(b"k")
+    rig.request(Op.SET, b"k", b"v")
+    rig.shim.configure(replace(CONFIG, epoch=2, caches=CONFIG.caches[:1]), 0.0)
+    rig.shim.coherence.tick(1.0)
+    (invalidation,) = rig.sent()
+    assert wire.decode_coherence(wire.decode(invalidation))[1].spine_tenancy == 0
+    assert ops(rig.acknowledge(invalidation))[0] == Op.REPLY
+    with pytest.raises(RefusedError, match="in service"):
+        rig.shim.hold(SPINE, 128, [Holding(digest_of(b"k"), 8)])
+
+
+def test_a_version_that_nears_its_width_ends_the_tenancy():
+    rig = Rig()
+    rig.cache(b"k")
+    rig.shim.coherence.held[digest_of(b"k")].version = wire.MAX_VERSION - 1
+    (invalidation,) = rig.request(Op.SET, b"k", b"v")
+    assert ops(rig.acknowledge(invalidation)) == [Op.REPLY]
+    assert rig.shim.coherence.unwanted == {cache: {Holding(digest_of(b"k"), 7)} for cache in (LEAF, SPINE)}
+
+
+@pytest.mark.parametrize("prefer_availability", [False, True])
+def test_a_new_shim_takes_no_write_before_the_sweep_unless_told_to(prefer_availability):
+    rig = Rig(replace(CONFIG, prefer_availability=prefer_availability), swept=False)
+    assert "waiting for the agents" in refusal(rig.request(Op.SET, b"k", b"early"))
+    assert wire.decode(rig.request(Op.GET, b"k")[0]).status == Status.OK
+    rig.request(Op.SET, b"k", b"late", now=60.0)
+    assert bool(rig.data) == prefer_availability
+
+
+def test_a_lost_store_puts_every_cache_in_doubt():
+    rig = Rig()
+    rig.cache(b"k")
+    rig.shim.store_lost("gone", 0.0)
+    assert rig.shim.out.calls == rig.shim.unswept.keys() == {LEAF, SPINE}
+    assert "gone" in refusal(rig.request(Op.GET, b"k"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"epoch": 0}, "older"), ({"cluster": "x"}, "another cluster"), ({"name": "b"}, "not of b")],
+)
+def test_a_configuration_that_is_not_for_it_is_refused(change, message):
+    with pytest.raises(RefusedError, match=message):
+        Rig().shim.check(replace(CONFIG, **change))
+
+
+def test_a_sealed_bucket_is_neither_served_nor_cached():
+    heir = Heir("localhost:1", [server_bucket(digest_of(b"k"))])
+    rig = Rig(replace(CONFIG, handover=Handover(Stage.SEALED, 1, [heir])))
+    assert "moving" in refusal(rig.request(Op.GET, b"k"))
+    assert rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)]) != []
+    assert wire.decode(rig.request(Op.SET, b"other", b"v")[0]).status == Status.OK
+
+
+def test_overload_is_shed_and_counted(monkeypatch):
+    monkeypatch.setattr(coherence, "MAX_WAITING_WRITES", 1)
+    rig = Rig()
+    rig.cache(b"k")
+    rig.request(Op.SET, b"k", b"1")
+    assert "too many writes" in refusal(rig.request(Op.SET, b"k", b"2"))
+    for sequence in range(shim.MAX_COMMANDS + 1):
+        rig.shim.receive(wire.request(Op.GET, 2, sequence, digest_of(b"x"), b"x"), 0.0)
+    assert "overloaded" in refusal(rig.shim.out.datagrams) and rig.shim.counters()["refused"] == 2
