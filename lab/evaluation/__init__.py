@@ -1,0 +1,1 @@
+"""The paper's evaluation (section 6), on a testbed of two switches that play many. Needs the `eval` extra."""

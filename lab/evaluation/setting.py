@@ -1,0 +1,61 @@
+"""What one measurement is given, and what it gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+# Throughput is the highest offered rate that loses no more than this.
+TOLERATED_LOSS = 0.001
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The defaults are the paper's. There are as many spines as racks, each as fast as a rack."""
+
+    mechanism: str = "distcache"
+    racks: int = 32
+    rack_servers: int = 32
+    cache_size: int = 100
+    """Keys in each switch."""
+    write_ratio: float = 0.0
+    seed: int = 1
+    virtual_time: bool = False
+    learn: bool = False
+    server_rate: int | None = None
+    """Requests a second that one server takes. None leaves it to the clock."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run at one offered rate, in servers' worth."""
+
+    offered: float
+    requests: int
+    loss: float
+
+
+@dataclass(frozen=True)
+class Point:
+    """Rates are in servers' worth. All but `trials` and `bound` describe the fastest trial that passed."""
+
+    throughput: float
+    bound: float
+    bottleneck: str
+    """What limits the bound."""
+    hit_ratio: float
+    latency_ms: dict[str, float]
+    """Under "p50", "p99" and "p99.9"."""
+    extra_copies: int
+    server_rate: int
+    trials: list[Trial]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The failure experiment. Rates are in servers' worth."""
+
+    offered: float
+    seconds: list[float]
+    answered: list[float]
+    events: list[tuple[float, str]]
+    """When, and which of "fail", "remap" and "restore"."""
