@@ -64,6 +64,12 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         size = 256;
     }
 
+    // A reply speaks for the spine that it crossed.
+    action follow() {
+        spine = hdr.cache.via;
+        shown = (bit<32>) hdr.cache.via;
+    }
+
     action prepare() {
         now = timestamp[CLOCK_BITS];
         length = hdr.cache.key_length + hdr.cache.value_length;
@@ -131,18 +137,19 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     apply {
         prepare();
         roll();
-        if (meta.port.role == ROLE_CLIENT && hdr.cache.isValid()) {
-            server_buckets.apply();
+        // The port's role is known a stage before the task.
+        if (meta.port.role == ROLE_CLIENT) {
             spine_buckets.apply();
         } else {
-            spine = hdr.cache.via;
+            follow();
+        }
+        if (meta.port.role == ROLE_CLIENT && hdr.cache.isValid()) {
+            server_buckets.apply();
         }
         if (meta.task == TASK_DISPATCH) {
             draws.apply();
-            length = length + FIXED_BYTES;
-        } else {
-            shown = (bit<32>) hdr.cache.via;
         }
+        length = length + FIXED_BYTES;
         // A spine's hit never met the leaf: its leaf_load is still whatever the client sent.
         if (meta.task == TASK_DISPATCH || hdr.cache.copy != COPY_SPINE) {
             leaf_loads.apply(meta.task, hdr.cache.leaf, now, hdr.cache.leaf_load, leaf_load);

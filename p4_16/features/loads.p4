@@ -61,8 +61,8 @@ struct best_t {
     bit<32> spine;
 }
 
-// The least loaded spine. No packet can scan a table, so each shows one spine to a running minimum:
-// a reply the spine that it crossed, a request a random one.
+// The least loaded spine. No packet can scan a table, so each request shows a random spine to a running
+// minimum. Replies do not: a late one could make a winner of a spine that has left service.
 control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32> spine) {
     // The agent resets it to LOAD_UNKNOWN whenever the set of spines changes.
     Register<best_t, bit<1>>(1) best;
@@ -104,7 +104,6 @@ control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32
         const entries = {
             (TASK_DISPATCH, 0): probe();
             (TASK_DISPATCH, _): challenge();
-            (TASK_DELIVER, _): challenge();
         }
         const default_action = NoAction();
         size = 4;

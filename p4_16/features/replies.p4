@@ -1,11 +1,12 @@
 // Turns a hit into its reply, and heads every reply for the client that asked.
 control Replies(inout headers_t hdr, inout metadata_t meta) {
+    bit<16> length;
     bit<16> padded;
 
     action pass() {
         hdr.ipv4.dst = hdr.cache.origin_address;
         meta.upward = true;
-        padded = 0;
+        length = 0;
     }
 
     action answer(bit<8> status) {
@@ -14,11 +15,11 @@ control Replies(inout headers_t hdr, inout metadata_t meta) {
         hdr.ipv4.ttl = 64;
         hdr.cache.op = OP_REPLY;
         hdr.cache.status = status;
-        padded = (bit<16>) meta.stamp[STAMP_LENGTH];
+        length = (bit<16>) meta.stamp[STAMP_LENGTH];
     }
 
     action skip() {
-        padded = 0;
+        length = 0;
     }
 
     table turn {
@@ -37,19 +38,25 @@ control Replies(inout headers_t hdr, inout metadata_t meta) {
         size = 4;
     }
 
+    action round_down() {
+        padded = padded & 0xFFF0;
+    }
+
     action grow() {
         hdr.ipv4.length = hdr.ipv4.length + padded;
         hdr.udp.length = hdr.udp.length + padded;
     }
 
-    // A stage does one operation on a field, so rounding up to whole blocks takes two.
+    // A stage does one operation on a field, so rounding up to whole blocks takes two. `length` is not
+    // rounded in place: the compiler misses a write to a local that the same action has already read,
+    // and would put both steps in one stage.
     apply {
         turn.apply();
         if (meta.task == TASK_READ) {
-            hdr.cache.value_length = padded;
-            padded = padded + 15;
+            hdr.cache.value_length = length;
         }
-        padded = padded & 0xFFF0;
+        padded = length + 15;
+        round_down();
         if (meta.task == TASK_READ) {
             grow();
         }

@@ -22,6 +22,8 @@ control Telemetry(inout metadata_t meta, in bit<2> pipe_id, inout load_t report)
 
     action disown() {
         meta.refusal = REFUSAL_WRONG_NODE;
+        weight = 0;
+        elsewhere = 0;
     }
 
     // The nodes that this chip plays. A packet for another must not come back as if it had been there.

@@ -16,7 +16,7 @@ class Usage:
     hash_bits: int
     srams: int
     action_slots: int
-    """Slots of 8, 16 and 32 bits on the action data bus."""
+    """Bytes of the action data bus. The open compiler leaves its own count of slots at zero."""
     tcams: int
     map_rams: int
     stateful_alus: int
@@ -42,7 +42,7 @@ def count_usage(resources: dict[str, Any]) -> Usage:
         match_entries=total("xbar_bytes", "bytes"),
         hash_bits=total("hash_bits", "bits"),
         srams=total("rams", "srams"),
-        action_slots=sum(slots["number_used"] for stage in stages for slots in stage["action_slots"]),
+        action_slots=total("action_bus_bytes", "bytes"),
         tcams=total("tcams", "tcams"),
         map_rams=total("map_rams", "maprams"),
         stateful_alus=total("meter_alus", "meters"),

@@ -133,3 +133,16 @@ def a_pinned_server_is_reached_by_its_spine(rig: Rig) -> None:
             expect(
                 f"the spine and the copy of a pinned {op.name}", (found.via, found.copy), (OTHER_SPINE, copy)
             )
+
+
+@case(CLIENT_LEAVES)
+def a_spine_out_of_service_is_not_taken(rig: Rig) -> None:
+    """Not even after a late reply with the lowest load: the dice would never show it again to depose it."""
+    config, key = rig.agent.config, rig.key()
+    buckets = [SPINE if spine == OTHER_SPINE else spine for spine in config.spine_buckets]
+    rig.configure(replace(config, spine_buckets=buckets))
+    tell(rig, OTHER_SPINE, 1, 0)
+    for _ in range(16):
+        for spine in (SPINE, THIRD_SPINE):
+            tell(rig, spine, 1000, 0)
+        expect("a write by a spine that is out of service", ask(rig, key, Op.SET).via == OTHER_SPINE, False)
