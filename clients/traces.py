@@ -5,15 +5,16 @@ from __future__ import annotations
 import array
 import io
 import lzma
+import re
 import sys
 from pathlib import Path
 
 from distcache.core import wire
 from distcache.core.errors import ConfigError
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import MAX_BYTES, decode_text, read_bytes
 
-MAX_BYTES = 256 << 20
 _XZ = b"\xfd7zXZ\0"
+_CONTROL = r"[\x00-\x08\x0e-\x1f]"
 
 
 def load(path: Path) -> list[bytes]:
@@ -25,7 +26,8 @@ def load(path: Path) -> list[bytes]:
     try:
         text = decode_text(data, path)
     except ConfigError:
-        if not compressed and path.suffix.lower() != ".trace":
+        # Text in another encoding must not pass for numbers.
+        if not (compressed or path.suffix.lower() == ".trace") or _looks_like_text(data):
             raise
         keys = _numbers(data, path)
     else:
@@ -33,6 +35,13 @@ def load(path: Path) -> list[bytes]:
     if not keys:
         raise ConfigError(f"{path}: has no keys; write one on each line")
     return keys
+
+
+def _looks_like_text(data: bytes) -> bool:
+    """In a code page, or in UTF-16 with no byte-order mark: it has lines, and no other control character."""
+    start = data[:4096]
+    texts = (start.decode(encoding, "replace") for encoding in ("latin-1", "utf-16-le", "utf-16-be"))
+    return any(re.search("[\r\n]", text) and not re.search(_CONTROL, text) for text in texts)
 
 
 def _decompressed(data: bytes, path: Path) -> bytes:

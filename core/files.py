@@ -10,6 +10,7 @@ from typing import Any
 
 from distcache.core.errors import ConfigError, SetupError
 
+MAX_BYTES = 256 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,25 +20,40 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    data = bytearray()
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            while piece := file.read(1 << 16):
+                data += piece
+                if len(data) > MAX_BYTES:
+                    raise ConfigError(f"{path}: has more than {MAX_BYTES >> 20} MiB, which is the limit")
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
+    return bytes(data)
 
 
 def decode_text(data: bytes, path: Path) -> str:
     """UTF-8, or what a byte-order mark declares, with every kind of line end turned into a newline."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = _unified(data.decode(encoding))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
         name = encoding.removesuffix("-sig").upper()
+        line = _unified(error.object[: error.start].decode(encoding, "replace")).count("\n") + 1
         raise ConfigError(f"{path}:{line}: this is not {name} text; save the file as UTF-8") from None
     if "\0" in text:
         raise ConfigError(
-            f"{path}: holds NUL bytes, so it is binary or UTF-16 with no byte-order mark; save it as UTF-8"
+            f"{path}:{line_at(text, text.index(chr(0)))}: holds NUL bytes, "
+            "so it is binary or UTF-16 with no byte-order mark; save it as UTF-8"
         )
+    return text
+
+
+def line_at(text: str, position: int) -> int:
+    return text.count("\n", 0, position) + 1
+
+
+def _unified(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -66,7 +82,7 @@ def load_state(path: Path, version: int) -> dict[str, Any] | None:
     try:
         state: dict[str, Any] = json.loads(read_bytes(path))
         found = state.pop("version")
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise damaged(path) from None
     if found != version:
         raise ConfigError(f"{path}: has format {found!r} and this release reads {version}; upgrade DistCache")

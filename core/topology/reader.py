@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from distcache.core.errors import ConfigError
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import decode_text, line_at, read_bytes
 from distcache.core.topology import spec
 from distcache.core.topology.model import Topology
 from distcache.core.topology.resolve import Location, Mistake, resolve
@@ -19,6 +21,8 @@ from distcache.core.topology.resolve import Location, Mistake, resolve
 # Aliases can make a small file stand for a huge or endless one.
 _MAX_VALUES = 500_000
 _MAX_DEPTH = 16
+# Outside a comment. Web pages and word processors put these in.
+_ODD_SPACE = re.compile(r"^[^#\n]*?([\xa0\u2000-\u200b\u202f\u3000])", re.MULTILINE)
 _SECTIONS: dict[str | int, type[BaseModel]] = {
     "spines": spec.SwitchSpec,
     "leaves": spec.LeafSpec,
@@ -40,11 +44,12 @@ def parse(text: str, source: str = "topology", previous: Topology | None = None)
         topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous)
     except ValidationError as error:
         mistakes += [Mistake(details["loc"], _explain(details)) for details in error.errors()]
+        mistakes += _clashes(document.content, [details["loc"] for details in error.errors()])
     else:
         mistakes += more
         if not mistakes:
             return topology
-    lines = sorted((document.line(location), _spell(location) + message) for location, message in mistakes)
+    lines = sorted((document.line(m.location), _spell(m.location) + m.message) for m in mistakes)
     raise ConfigError("\n".join(f"{source}:{line}: {message}" for line, message in lines))
 
 
@@ -56,15 +61,7 @@ class _Document:
         self._source = source
         self._lines: dict[Location, int] = {}
         self._values = 0
-        try:
-            root = yaml.compose(text, yaml.BaseLoader)
-        except yaml.MarkedYAMLError as error:
-            line = error.problem_mark.line + 1 if error.problem_mark else 1
-            hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
-            problem = ", ".join(part for part in (error.context, error.problem) if part)
-            raise ConfigError(f"{source}:{line}: this is not YAML: {problem}{hint}") from None
-        except (yaml.YAMLError, RecursionError) as error:
-            raise ConfigError(f"{source}: this is not YAML: {str(error).splitlines()[0]}") from None
+        root = _compose(text, source)
         if not isinstance(root, yaml.MappingNode):
             raise ConfigError(f"{source}:1: a topology needs the keys version, spines and leaves")
         self.content = self._read(root, ())
@@ -102,6 +99,55 @@ class _Document:
         return {**inherited, **own}
 
 
+def _compose(text: str, source: str) -> yaml.Node | None:
+    def wrong(position: int, problem: str) -> ConfigError:
+        return ConfigError(f"{source}:{line_at(text, position)}: this is not YAML: {problem}")
+
+    try:
+        loader = yaml.BaseLoader(text)
+    except yaml.reader.ReaderError as error:
+        raise wrong(error.position, f"remove the character {text[error.position]!a}") from None
+    try:
+        return loader.get_single_node()
+    except yaml.MarkedYAMLError as error:
+        position = error.problem_mark.index if error.problem_mark else 0
+        # YAML takes it for a letter, and stumbles only later.
+        if odd := _ODD_SPACE.search(text, 0, position + 1):
+            name = unicodedata.name(odd[1]).lower()
+            raise wrong(odd.start(1), f"replace the {name} ({odd[1]!a}) by a plain space") from None
+        context = error.context
+        if error.context_mark and (start := line_at(text, error.context_mark.index)) != line_at(
+            text, position
+        ):
+            context = f"{context} on line {start}"
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        raise wrong(position, ", ".join(part for part in (context, error.problem) if part) + hint) from None
+    except RecursionError:
+        raise wrong(loader.index, "it nests too deeply") from None
+    except (ValueError, OverflowError):
+        raise wrong(loader.index, "an escape or a number is out of range") from None
+
+
+def _clashes(content: dict[str, Any], wrong: list[Location]) -> list[Mistake]:
+    """Among the values that are sound, so that one run shows these too. It takes the others out."""
+    for *path, last in wrong:
+        section: Any = content
+        for step in path:
+            section = section[step]
+        if isinstance(last, int):
+            section[last] = {}
+        else:
+            section.pop(last, None)
+    try:
+        _, mistakes = resolve(
+            spec.TopologySpec.model_validate({**content, "version": str(spec.FORMAT_VERSION)}), None
+        )
+    except ValidationError:
+        return []
+    # The rest may only follow from what was taken out.
+    return [mistake for mistake in mistakes if mistake.is_clash]
+
+
 def _spell(location: Location) -> str:
     path = "".join(f"[{part}]" if isinstance(part, int) else f".{_printable(part)}" for part in location)
     return f"{path.removeprefix('.')}: "
@@ -131,9 +177,12 @@ def _explain(details: ErrorDetails) -> str:
         "model_type": "write keys and values, such as `name: a`",
         "list_type": "write a list",
         "string_type": "write a single value",
-        "int_parsing": "write a whole number, in digits only",
+        "int_type": "write a whole number, in digits only",
         "float_parsing": "write a number, such as 2.5",
         "bool_parsing": "write true or false",
         "too_short": "at least one is needed",
+        "too_long": f"the limit is {details.get('ctx', {}).get('max_length')}",
     }.get(kind, details["msg"].removeprefix("Value error, ").replace("Input should", "it should"))
-    return f"{details['input']!r} will not do: {remedy}" if isinstance(details["input"], str) else remedy
+    if not isinstance(given := details["input"], str):
+        return remedy
+    return f"{given[:80]!r}{'...' * (len(given) > 80)} will not do: {remedy}"

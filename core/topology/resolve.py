@@ -29,6 +29,8 @@ _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
 class Mistake(NamedTuple):
     location: Location
     message: str
+    # Two places claim the same thing.
+    is_clash: bool = False
 
 
 def resolve(spec: TopologySpec, previous: Topology | None) -> tuple[Topology, list[Mistake]]:
@@ -82,7 +84,8 @@ class _Resolver:
             return
         key = (kind, value.lower())
         if key in self._owners:
-            self._wrong(location, f"{value} is already the {kind} of {self._owners[key]}; choose another")
+            message = f"{value} is already the {kind} of {self._owners[key]}; choose another"
+            self.mistakes.append(Mistake(location, message, is_clash=True))
         self._owners.setdefault(key, owner)
 
     def _claim_or_default(self, location: Location, item: object, field: str, kind: str, owner: str) -> None:

@@ -57,6 +57,13 @@ def _counted(value: Any) -> Any:
     return [{} for _ in range(int(value))]
 
 
+def _digits(value: Any) -> Any:
+    """pydantic alone would take 2.000 for 2."""
+    if isinstance(value, str) and not re.fullmatch("-?[0-9]{1,18}", value):
+        raise ValueError("write a whole number, in digits only")
+    return value
+
+
 def _plain_port(text: str) -> str:
     return "/".join(str(int(part)) for part in text.split("/"))
 
@@ -78,6 +85,7 @@ PortName = Annotated[
 Mac = Annotated[
     str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
 ]
+Whole = Annotated[int, BeforeValidator(_digits)]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 
@@ -124,11 +132,11 @@ class LeafSpec(SwitchSpec):
 class TopologySpec(_Section):
     version: Annotated[int, BeforeValidator(_version)]
     service: Ipv4 = "198.18.0.1"
-    cache_size: int = Field(256, ge=0)
-    hot_threshold: int = Field(4, ge=1, le=65535)
+    cache_size: Whole = Field(256, ge=0)
+    hot_threshold: Whole = Field(4, ge=1, le=65535)
     # The CACHE_SLOTS that the programs were built with.
-    cache_slots: int = Field(32768, ge=1)
+    cache_slots: Whole = Field(32768, ge=1, le=65536)
     partition: Annotated[Literal["consistency", "availability"], _Lower] = "consistency"
     allow_plaintext: bool = False
     spines: Annotated[list[SwitchSpec], _Counted] = Field(min_length=1, max_length=MAX_NODES)
-    leaves: list[LeafSpec] = Field(min_length=1)
+    leaves: list[LeafSpec] = Field(min_length=1, max_length=2 * MAX_NODES)

@@ -29,6 +29,12 @@ def test_every_form_gives_the_same_keys(tmp_path, name, data):
     assert traces.load(tmp_path / name) == [b"7", b"4294967295", b"7"]
 
 
+@pytest.mark.parametrize("numbers", [[10], [10, 13, 32], [0x0A00, 0x4100], [2**32 - 1, 10]])
+def test_numbers_that_hold_a_line_end_stay_numbers(tmp_path, numbers):
+    (tmp_path / "a.trace").write_bytes(struct.pack(f">{len(numbers)}I", *numbers))
+    assert traces.load(tmp_path / "a.trace") == [b"%d" % number for number in numbers]
+
+
 def test_only_a_line_end_ends_a_key(tmp_path):
     (tmp_path / "a").write_text("a b\u2028c\x0cd\n", encoding="utf-8")
     assert traces.load(tmp_path / "a") == ["a b\u2028c\x0cd".encode()]
@@ -40,10 +46,14 @@ def test_only_a_line_end_ends_a_key(tmp_path):
         ("a.txt", b"\n \n", "has no keys"),
         ("a.txt", b"a\n" + b"k" * 1025, ":2: the key has 1025 bytes"),
         ("a.txt", b"caf\xe9", "not UTF-8"),
+        ("a.trace", b"ab\ncaf\xe9\n", ":2: this is not UTF-8"),
+        ("a.txt.xz", lzma.compress(b"ab\ncaf\xe9\n"), ":2: this is not UTF-8"),
+        ("a.trace", "1\n2\n".encode("utf-16-le"), "UTF-16 with no byte-order mark"),
+        ("a.trace", "1\n2\n".encode("utf-16-be"), "UTF-16 with no byte-order mark"),
         ("a.trace.xz", lzma.compress(NUMBERS)[:-9], "cut short"),
         ("a.trace.xz", lzma.compress(NUMBERS + b"\0"), "13 bytes"),
     ],
-    ids=range(5),
+    ids=range(9),
 )
 def test_a_bad_trace_is_named(tmp_path, name, data, message):
     (tmp_path / name).write_bytes(data)

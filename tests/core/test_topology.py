@@ -69,6 +69,14 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         ("    clients: 1", "    clients: 1\n    uplinks: [{spine: x}]", "there is no spine x"),
         ("    clients: 1", "\tclients: 1", "indent with spaces, not tabs"),
         ("spines: 2", "spines: &a [*a]", "check the aliases"),
+        ("spines: 2", "spines: 2\ncache_size: 2.000", ":3: cache_size: '2.000' will not do: write a whole"),
+        ("version: 1", "version:\xa01", ":1: this is not YAML: replace the no-break space"),
+        ("spines: 2", "spines: 2 # a\xa0b\n]", ":3: this is not YAML: while parsing"),
+        ("{name: b}", "{name: b", ":8: this is not YAML: while parsing a flow mapping on line 7"),
+        ("{name: b}", "{name: \x1b}", ":7: this is not YAML: remove the character '\\x1b'"),
+        ("{name: b}", '"\\UFFFFFFFF"', ":7: this is not YAML: an escape or a number is out of range"),
+        pytest.param("{name: b}", "[" * 2000, ":7: this is not YAML: it nests too deeply", id="deep"),
+        pytest.param("leaves:", "leaves:" + "\n  - {}" * 600, ":3: leaves: the limit is 512", id="wide"),
         (GOOD, "", "a topology needs the keys"),
     ],
 )
@@ -82,3 +90,14 @@ def test_all_mistakes_come_at_once():
     with pytest.raises(ConfigError) as caught:
         topology.parse(GOOD.replace("clients", "client").replace("1/0", "one") + "colour: red\n", "t")
     assert [line.split(":")[1] for line in str(caught.value).splitlines()] == ["6", "9", "10"]
+
+
+def test_a_wrong_value_hides_no_clash_and_brings_no_echo():
+    text = GOOD.replace("clients", "client").replace("{name: b}", "{port: 1/0, speed: fast}")
+    with pytest.raises(ConfigError) as caught:
+        topology.parse(text, "t")
+    assert [line.split(": ")[:2] for line in str(caught.value).splitlines()] == [
+        ["t:7", "leaves[0].servers[1].port"],
+        ["t:7", "leaves[0].servers[1].speed"],
+        ["t:9", "leaves[1].client"],
+    ]
