@@ -1,0 +1,152 @@
+"""A Thrift service to call, and daemons to run as processes."""
+
+import asyncio
+import atexit
+import functools
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, asynccontextmanager
+
+from distcache.core import rpc
+from distcache.core.address import Address
+from distcache.core.errors import DistCacheError
+from distcache.core.messages import Health, RefusedError
+from support.labs import eventually
+
+_tokens = ExitStack()
+atexit.register(_tokens.close)
+
+
+def free_address():
+    """It stays ours: the system gives no one else a port that is bound. Until we listen, it refuses."""
+    token = _tokens.enter_context(socket.socket())
+    token.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    token.bind(("127.0.0.1", 0))
+    return Address(*token.getsockname())
+
+
+def free_udp_address():
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return Address(*probe.getsockname())
+
+
+def silent_udp_address():
+    sink = _tokens.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    sink.bind(("127.0.0.1", 0))
+    return Address(*sink.getsockname())
+
+
+def in_loop(test):
+    @functools.wraps(test)
+    def run(*arguments, **fixtures):
+        asyncio.run(asyncio.wait_for(test(*arguments, **fixtures), 60))
+
+    return run
+
+
+async def until(condition):
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(0.005)
+
+
+class Agent:
+    def __init__(self):
+        self.heard = []
+        self.swept = asyncio.Event()
+
+    async def configure(self, config):
+        self.heard.append(config)
+
+    async def health(self):
+        return Health(7, "")
+
+    async def counters(self):
+        return {}
+
+    async def holds(self, digests):
+        return [digest == b"\xff" for digest in digests]
+
+    async def sweep(self, server):
+        self.heard.append(server)
+        await self.swept.wait()
+
+    async def evict(self, holdings):
+        raise RefusedError("not now") if holdings else KeyError("a fault of ours")
+
+
+@asynccontextmanager
+async def served(network=None, address=None):
+    agent = Agent()
+    agent.address = address or free_address()
+    agent.call = functools.partial(rpc.call_once, network or rpc.Tcp(), "Agent", str(agent.address))
+    async with (network or rpc.Tcp()).serving("Agent", agent, agent.address):
+        yield agent
+
+
+class Daemon:
+    """`module` is control, agents or servers."""
+
+    def __init__(self, folder, module, *arguments, network=None, listen=None):
+        self.address = listen or free_address()
+        self._service = {"control": "Controller", "agents": "Agent", "servers": "Shim"}[module]
+        self._network = network or rpc.Tcp()
+        self._log = folder / f"{module}-{self.address.port}.log"
+        command = [sys.executable, "-m", f"distcache.{module}", "--listen", self.address, *arguments]
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(list(map(str, command)), cwd=folder, stderr=log)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        assert "Traceback" not in self.log
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def says(self, words):
+        eventually(lambda: words in self.log or self.process.poll() is not None)
+        assert words in self.log
+
+    def refusal(self):
+        """The one line with which it ends."""
+        assert self.process.wait(30) == 1
+        last = self.log.splitlines()[-1]
+        assert last.startswith("error: ")
+        return last
+
+    def call(self, method, *arguments):
+        """None while it does not answer."""
+        try:
+            return asyncio.run(
+                rpc.call_once(
+                    self._network, self._service, str(self.address), method, *arguments, deadline=20
+                )
+            )
+        except DistCacheError:
+            return None
+
+
+def topology(folder, *, shim=None, extra=""):
+    """A file for a controller. Nothing listens where its agents should."""
+    path = folder / "topology.yaml"
+    path.write_text(
+        f"version: 1\n{extra}\n"
+        f"spines: [{{name: spine, agent: '{free_address()}'}}]\n"
+        f"leaves: [{{name: rack, agent: '{free_address()}', clients: 1,"
+        f" servers: [{{name: s1, shim: '{shim or free_address()}'}}]}}]\n"
+    )
+    return path
+
+
+def shim_arguments():
+    """Nothing listens where its Redis should."""
+    return [
+        *("s1", "--state", "shim.json", "--redis", f"redis://{free_address()}"),
+        *("--data", free_udp_address(), "--service", silent_udp_address()),
+    ]
