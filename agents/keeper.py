@@ -60,6 +60,7 @@ class Keeper:
         reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
         self.counters["reports"] += len(reported)
         self._insert(self._policy.admit(reported, now), now)
+        self.counters["shed_reports"] = self._policy.shed
 
     def review(self, now: float, silent: bool) -> None:
         """End a period: swap cold keys for hotter ones. The caller then renews the sketch."""
@@ -128,6 +129,7 @@ class Keeper:
         new = [Listing(self.id.node, digest, self._free.pop(), next(self._tenancy)) for digest in rates]
         left_out = set(cache.add(self._driver, new))
         self._free += [listing.slot for listing in left_out]
+        self.counters["shed_insertions"] += len(left_out)
         for listing in new:
             if listing not in left_out:
                 self._adopt(listing, now, rates[listing.digest])

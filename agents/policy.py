@@ -45,6 +45,8 @@ class Policy:
         self.size = size
         self.least_threshold = least_threshold
         self.threshold = least_threshold
+        # Reports that found neither a free slot nor room among the candidates.
+        self.shed = 0
         # In the order of their last readings.
         self._heats: dict[bytes, _Heat] = {}
         # With the time that each took to reach the threshold. The hottest report first.
@@ -77,6 +79,8 @@ class Policy:
                 admitted[digest] = self.threshold / PERIOD
             elif self.size and len(self._candidates) < MAX_CANDIDATES:
                 self._candidates.setdefault(digest, now - self._period_start)
+            elif self.size and digest not in self._candidates:
+                self.shed += 1
         return admitted
 
     def candidates(self) -> list[bytes]:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import asyncio
+import dataclasses
 from collections.abc import Iterable, Sequence
 
 from distcache.clients.exchange import Request
 from distcache.clients.lanes import Lanes, Stats, reads
 from distcache.core import daemon
+from distcache.core.errors import UnavailableError
 from distcache.core.wire import Op
 
 # Each call in progress has a socket. Further calls wait for one.
 MAX_CALLS = 64
+MAX_WAITING = 65536
 
 
 class AsyncClient:
@@ -22,6 +25,8 @@ class AsyncClient:
     ) -> None:
         self._lanes = Lanes(address, timeout, resend_after)
         self._calls = asyncio.Semaphore(MAX_CALLS)
+        self._unfinished = 0
+        self._shed = 0
 
     async def get(self, key: str | bytes) -> bytes | None:
         return (await self._run([Request.checked(Op.GET, key)]))[0]
@@ -36,7 +41,7 @@ class AsyncClient:
         return (await self._run([Request.checked(Op.DELETE, key)]))[0] is not None
 
     def stats(self) -> Stats:
-        return self._lanes.stats()
+        return dataclasses.replace(self._lanes.stats(), shed=self._shed)
 
     async def close(self) -> None:
         self._lanes.close()
@@ -48,6 +53,18 @@ class AsyncClient:
         await self.close()
 
     async def _run(self, requests: Sequence[Request]) -> list[bytes | None]:
+        if self._unfinished >= MAX_CALLS + MAX_WAITING:
+            self._shed += 1
+            raise UnavailableError(
+                f"{MAX_WAITING} calls are waiting, so this one was not sent; make fewer at once"
+            )
+        self._unfinished += 1
+        try:
+            return await self._call(requests)
+        finally:
+            self._unfinished -= 1
+
+    async def _call(self, requests: Sequence[Request]) -> list[bytes | None]:
         loop = asyncio.get_running_loop()
         readable = asyncio.Event()
         async with self._calls:

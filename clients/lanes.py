@@ -18,6 +18,7 @@ from distcache.core.wire import Copy, Op
 
 MAX_TIMEOUT = wire.WRITE_MEMORY / 2
 RECEIVE_BUFFER = 1 << 20
+RECEIVE_BATCH = 256
 # Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
 _NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
 
@@ -30,6 +31,8 @@ class Stats:
     leaf_hits: int
     server_reads: int
     resends: int
+    # Calls that an AsyncClient refused, as too many were waiting.
+    shed: int = 0
 
 
 def reads(keys: Iterable[str | bytes]) -> list[Request]:
@@ -71,7 +74,10 @@ class Lane:
                 self._report(exchange, error)
 
     def drain(self, exchange: Exchange) -> None:
-        while not exchange.finished:
+        """Stops after a batch, so that a stream of strays cannot keep a call from its deadline."""
+        for _ in range(RECEIVE_BATCH):
+            if exchange.finished:
+                return
             try:
                 datagram = self.socket.recv(wire.MAX_DATAGRAM + 1)
             except BlockingIOError:

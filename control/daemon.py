@@ -173,6 +173,8 @@ class _Reign:
                 await daemon.wait(self._wake[key], pause)
         finally:
             del self._wake[key]
+            if key not in self._orders:
+                self._evidence.keep_only({name for name, _ in self._orders})
             peer.close()
 
     async def _visit(self, order: Order, peer: Peer) -> Health:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import base64
 import gzip
+import io
 import json
 import logging
 import zlib
@@ -22,7 +23,7 @@ from distcache.control.etcd_gateway import Gateway, encode
 from distcache.control.mirror import Mirror
 from distcache.control.seat import DeposedError
 from distcache.control.state import FORMAT_VERSION, State
-from distcache.core import daemon
+from distcache.core import daemon, files
 from distcache.core.errors import ConfigError, UnavailableError
 
 log = logging.getLogger(__name__)
@@ -180,7 +181,8 @@ def _value(answer: dict[str, Any]) -> bytes | None:
 
 def _decode(value: bytes, where: str) -> State:
     try:
-        fields = json.loads(gzip.decompress(value))
+        with gzip.open(io.BytesIO(value)) as stream:
+            fields = json.loads(stream.read(files.MAX_BYTES))
         if (found := fields.pop("version")) == FORMAT_VERSION:
             return State.decode(fields)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, AttributeError):

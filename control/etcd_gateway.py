@@ -18,6 +18,8 @@ from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
 
 ANSWER_SECONDS = 1.0
+# Several times the largest value that etcd takes by default.
+MAX_ANSWER = 16 << 20
 
 
 class Endpoint(NamedTuple):
@@ -85,7 +87,11 @@ class Gateway:
     async def _post(self, url: str, request: dict[str, Any], seconds: float) -> dict[str, Any]:
         timeout = aiohttp.ClientTimeout(seconds)
         async with self._session.post(url, json=request, timeout=timeout, allow_redirects=False) as response:
-            body = await response.read()
+            body = bytearray()
+            async for piece in response.content.iter_any():
+                body += piece
+                if len(body) > MAX_ANSWER:
+                    raise UnavailableError(f"its answer has more than {MAX_ANSWER} bytes")
         try:
             answer = json.loads(body)
             # A streaming call wraps its answer.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 from distcache.control.state import Move, Phase, State
 from distcache.core.messages import ClusterStatus, Health, SpineStatus
@@ -37,6 +38,15 @@ class Evidence:
     def missed(self, name: str, problem: str) -> None:
         self._healths.pop(name, None)
         self._problems[name] = problem
+
+    def keep_only(self, names: Collection[str]) -> None:
+        """Forgets the nodes that have left the topology."""
+        for table in (self._healths, self._problems, self._working_at):
+            for name in [name for name in table if name not in names]:
+                del table[name]
+        self._dark_since = {
+            cable: since for cable, since in self._dark_since.items() if all(end in names for end in cable)
+        }
 
     def done(self, name: str) -> int:
         return self._healths[name].done if name in self._healths else 0

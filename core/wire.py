@@ -35,6 +35,8 @@ MAX_VERSION = 2**20 - 1
 _VERSION_SHIFT = 12
 _VALID = 1 << 11
 _ABSENT = 1 << 10
+# The longest value whose length a stamp can hold.
+MAX_WIDTH = _ABSENT - 1
 
 
 class Op(IntEnum):

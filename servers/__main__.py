@@ -35,7 +35,7 @@ def main() -> None:
         store = RedisStore(given.redis, given.name)
         memory = FileMemory(flags.state_file(given, "shim"), ShimConfig)
         port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
-        shim = ShimDaemon(given.name, port.send, store, network, memory)
+        shim = ShimDaemon(given.name, port.send, store, network, memory, port.dropped)
         with port.feeding(shim.receive):
             await shim.run(listen)
 

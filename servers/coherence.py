@@ -35,11 +35,17 @@ class Outbox:
         self.counters["refused"] += 1
         self.datagrams.append(wire.reply(request, status, reason.encode()))
 
+    def shed(self, request: Packet, reason: str) -> None:
+        self.counters["shed_requests"] += 1
+        self.refuse(request, Status.RETRY, reason)
+
 
 class Coherence:
     def __init__(self, out: Outbox) -> None:
         self.leaf = 0
         self.held: dict[bytes, Copies] = {}
+        # Of all keys together.
+        self.holders = 0
         # Copies that will not be filled, until their agents have heard so.
         self.unwanted: defaultdict[CacheId, set[Holding]] = defaultdict(set)
         self._out = out
@@ -53,7 +59,9 @@ class Coherence:
 
     def hold(self, cache: CacheId, width: int, holding: Holding, key: bytes | None) -> None:
         copies = self.held.setdefault(holding.digest, Copies(holding.digest, key))
-        copies.holders[Holder(cache, holding.tenancy)] = width
+        holder = Holder(cache, holding.tenancy)
+        self.holders += holder not in copies.holders
+        copies.holders[holder] = width
         self._refill(copies)
 
     def release(self, cache: CacheId, holding: Holding) -> None:
@@ -62,7 +70,7 @@ class Coherence:
         if copies is None:
             return
         holder = Holder(cache, holding.tenancy)
-        copies.holders.pop(holder, None)
+        self.holders -= copies.holders.pop(holder, None) is not None
         if copies.round is not None:
             copies.round.awaited.discard(holder)
             self._settle(copies)
@@ -96,7 +104,7 @@ class Coherence:
         self.held.clear()
         self.unwanted.clear()
         self._in_round.clear()
-        self._waiting = 0
+        self.holders = self._waiting = 0
 
     def learn_key(self, copies: Copies, key: bytes) -> None:
         copies.key = key
@@ -111,7 +119,7 @@ class Coherence:
         if identity in copies.writes:
             return
         if self._waiting >= MAX_WAITING_WRITES:
-            self._out.refuse(request, Status.RETRY, "too many writes are waiting for the switches")
+            self._out.shed(request, "too many writes are waiting for the switches")
             return
         self._waiting += 1
         copies.writes[identity] = (request, now + WRITE_PATIENCE)

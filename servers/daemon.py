@@ -39,9 +39,11 @@ class ShimDaemon:
         store: Store,
         network: Network,
         memory: Memory[ShimConfig],
+        dropped: Callable[[], int] = lambda: 0,
     ) -> None:
         self._shim = Shim(name)
         self._send = send
+        self._dropped = dropped
         self._store = store
         self._network = network
         self._memory = memory
@@ -79,7 +81,7 @@ class ShimDaemon:
         return Health(epoch, problem, self._mover.done, warning=warning, cluster=cluster, obstacle=obstacle)
 
     async def counters(self) -> dict[str, int]:
-        return self._shim.counters()
+        return {**self._shim.counters(), "shed_datagrams": self._dropped()}
 
     async def hold(self, cache: CacheId, width: int, holdings: list[Holding]) -> list[Holding]:
         declined = self._shim.hold(cache, width, holdings)

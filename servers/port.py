@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import socket
+import struct
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from distcache.core import netns, wire
 from distcache.core.address import Address, cannot_listen
 
 RECEIVE_BATCH = 64
 RECEIVE_BUFFER = 4 << 20
+# Linux's SO_MEMINFO, which the socket module lacks, and the count of drops in it.
+_MEMINFO = (socket.SOL_SOCKET, 55)
+_DROPS = struct.Struct("32xI")
 
 
 class Port:
@@ -33,6 +38,13 @@ class Port:
         except OSError:
             return False
         return True
+
+    def dropped(self) -> int:
+        """Datagrams that found the receive buffer full. Zero where the kernel does not say."""
+        if sys.platform == "linux":
+            with suppress(OSError, struct.error):
+                return int(_DROPS.unpack(self._socket.getsockopt(*_MEMINFO, _DROPS.size))[0])
+        return 0
 
     @contextmanager
     def feeding(self, receive: Callable[[Iterable[bytes]], None]) -> Iterator[None]:

@@ -13,6 +13,10 @@ from distcache.servers.coherence import Coherence, Outbox
 from distcache.servers.store import Command, Fill, Outcome
 
 MAX_COMMANDS = 4096
+# Each new holder costs a fill. There is room for a restarted agent to announce a full chip.
+MAX_BACKLOG = 65536
+# So many still fit the one message that answers `holdings`.
+MAX_HOLDERS = 1 << 18
 # Keys seen lately, in two generations of this size, so that a new holder is filled at once.
 RECENT_KEYS = 2048
 # With `partition: availability`, how long writes wait for a sweep.
@@ -76,16 +80,21 @@ class Shim:
         """Returns the holdings that the agent has to evict again."""
         if cache not in self._caches:
             raise RefusedError(f"the shim of {self.name} does not count this switch as in service")
+        if not 0 <= width <= wire.MAX_WIDTH or not all(map(_is_sound, holdings)):
+            raise RefusedError("a width, digest or tenancy does not fit a coherence packet")
         if cache in self.unswept or self._store_problem:
             return holdings
         declined = []
         for holding in holdings:
             bucket = server_bucket(holding.digest)
-            if bucket in self._served and bucket not in self._uncached:
+            if bucket not in self._served or bucket in self._uncached:
+                declined.append(holding)
+            elif self.coherence.holders >= MAX_HOLDERS or self._backlog() >= MAX_BACKLOG:
+                self.out.counters["shed_holdings"] += 1
+                declined.append(holding)
+            else:
                 key = self._recent.get(holding.digest, self._older.get(holding.digest))
                 self.coherence.hold(cache, width, holding, key)
-            else:
-                declined.append(holding)
         return declined
 
     def release(self, cache: CacheId, holdings: list[Holding]) -> None:
@@ -157,8 +166,8 @@ class Shim:
             return out.refuse(request, Status.RETRY, f"{self.name}: {bar}")
         if server_bucket(request.digest) not in self._served:
             return out.refuse(request, Status.RETRY, f"{self.name}: the key is moving between servers")
-        if self._at_store + len(out.commands) >= MAX_COMMANDS:
-            return out.refuse(request, Status.RETRY, f"{self.name}: the store is overloaded")
+        if self._backlog() >= MAX_COMMANDS:
+            return out.shed(request, f"{self.name}: the store is overloaded")
 
         out.counters["reads" if reading else "writes"] += 1
         copies = self.coherence.held.get(request.digest)
@@ -169,6 +178,9 @@ class Shim:
         if reading or copies is None:
             return out.commands.append(request)
         return self.coherence.write(copies, request, now)
+
+    def _backlog(self) -> int:
+        return self._at_store + len(self.out.commands)
 
     def _remember(self, request: Packet) -> None:
         self._recent[request.digest] = request.key
@@ -191,3 +203,7 @@ class Shim:
             return ""
         agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.unswept)
         return f"waiting for the agents at {agents} to drop this server's keys"
+
+
+def _is_sound(holding: Holding) -> bool:
+    return len(holding.digest) == 16 and 0 < holding.tenancy < 2**32

@@ -8,6 +8,7 @@ from distcache.agents import cache, tables
 from distcache.agents.agent import Agent
 from distcache.agents.daemon import AgentDaemon
 from distcache.agents.keeper import tenancies
+from distcache.agents.policy import MAX_CANDIDATES
 from distcache.core import daemon, rpc
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
@@ -105,6 +106,14 @@ def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
         for _ in range(10):
             agent.telemetry.share(float(second))
         assert 1000 < driver.entries_read < 2000
+
+
+def test_reports_that_find_no_room_are_counted(switch_for):
+    config = spine_config(cache_size=10)
+    agent = Agent(Watched(switch_for(config)), config, tenancies(0), 0.0)
+    for _ in range(2):
+        agent.keeper.hear(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
+    assert (agent.counters()["keys"], agent.counters()["shed_reports"]) == (10, 14)
 
 
 def test_the_wrong_program_or_too_many_keys_are_named(switch_for):

@@ -125,3 +125,13 @@ def test_buckets_change_hands_only_after_their_server_has_sealed_them():
 def test_a_topology_that_would_lose_something_is_refused(smaller, message):
     with pytest.raises(ConfigError, match=message):
         growth.adopt(World().state, layout(**smaller))
+
+
+def test_nothing_is_remembered_of_a_node_that_has_left():
+    world = World()
+    world.dark = {("edge", "spine1"), ("edge", "spine2")}
+    world.run(1)
+    world.evidence.keep_only(configs(world.state).keys() - {"spine1"})
+    assert "spine1" not in repr(vars(world.evidence))
+    assert world.evidence.dark(world.state, world.now) == [("edge", "spine2")]
+    assert world.evidence.done("spine2")

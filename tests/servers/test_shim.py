@@ -148,4 +148,40 @@ def test_overload_is_shed_and_counted(monkeypatch):
     assert "too many writes" in refusal(rig.request(Op.SET, b"k", b"2"))
     for sequence in range(shim.MAX_COMMANDS + 1):
         rig.shim.receive(wire.request(Op.GET, 2, sequence, digest_of(b"x"), b"x"), 0.0)
-    assert "overloaded" in refusal(rig.shim.out.datagrams) and rig.shim.counters()["refused"] == 2
+    assert "overloaded" in refusal(rig.shim.out.datagrams)
+    assert rig.shim.counters()["refused"] == rig.shim.counters()["shed_requests"] == 2
+
+
+def test_holders_beyond_the_limit_are_declined_until_others_leave(monkeypatch):
+    monkeypatch.setattr(shim, "MAX_HOLDERS", 3)
+    rig, stays = Rig(), [Holding(digest_of(b"k"), tenancy) for tenancy in range(1, 6)]
+    assert rig.shim.hold(LEAF, 128, stays[:1] * 2 + stays) == stays[3:]
+    assert rig.shim.counters()["shed_holdings"] == 2
+    rig.shim.release(LEAF, [stays[0], stays[0], stays[4]])
+    assert rig.shim.hold(SPINE, 128, stays) == stays[1:]
+    rig.shim.store_lost("gone", 0.0)
+    rig.shim.store_connected()
+    rig.sweep()
+    assert rig.shim.hold(LEAF, 128, stays) == stays[3:]
+
+
+def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
+    monkeypatch.setattr(shim, "MAX_BACKLOG", 10)
+    rig = Rig()
+    rig.request(Op.GET, b"k")
+    for tenancy in range(1, 101):
+        holdings = [Holding(digest_of(b"k"), tenancy)]
+        rig.shim.hold(LEAF, 128, holdings)
+        rig.shim.release(LEAF, holdings)
+    assert (len(rig.shim.take_commands()), rig.shim.counters()["shed_holdings"]) == (10, 90)
+
+
+@pytest.mark.parametrize(
+    ("width", "size", "tenancy"),
+    [(2**31 - 1, 16, 1), (-1, 16, 1), (128, 0, 1), (128, 16, 0), (128, 16, 2**32)],
+)
+def test_a_holding_that_no_packet_could_carry_is_refused_whole(width, size, tenancy):
+    rig = Rig()
+    with pytest.raises(RefusedError, match="does not fit"):
+        rig.shim.hold(LEAF, width, [Holding(digest_of(b"k"), 1), Holding(bytes(size), tenancy)])
+    assert not rig.shim.coherence.held

@@ -1,0 +1,57 @@
+"""Clients of a service that never gives a useful answer."""
+
+import asyncio
+import socket
+
+import pytest
+
+from distcache import AsyncClient, Client, RequestTimeoutError, UnavailableError
+from distcache.clients import asynchronous
+from distcache.clients.exchange import Exchange
+from support.calls import in_loop
+
+
+@pytest.fixture
+def service():
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        yield silent
+
+
+def address(service):
+    return f"127.0.0.1:{service.getsockname()[1]}"
+
+
+@in_loop
+async def test_calls_beyond_the_waiting_room_are_refused_and_counted(service, monkeypatch):
+    monkeypatch.setattr(asynchronous, "MAX_CALLS", 2)
+    monkeypatch.setattr(asynchronous, "MAX_WAITING", 3)
+    async with AsyncClient(address(service), timeout=0.02) as client:
+        for _ in range(2):
+            errors = await asyncio.gather(*(client.get("k") for _ in range(7)), return_exceptions=True)
+            assert list(map(type, errors)) == [RequestTimeoutError] * 5 + [UnavailableError] * 2
+        assert client.stats().shed == 4
+
+
+@pytest.mark.timeout(60)
+def test_an_endless_stream_of_strays_does_not_outlast_the_timeout(service, monkeypatch):
+    poll, peers = Exchange.poll, []
+
+    def stray(*_):
+        service.sendto(b"stray", peers[0])
+
+    def poll_and_begin(exchange, now):
+        if exchange._flights and not peers:
+            peers.append(service.recvfrom(100)[1])
+            stray()
+            stray()
+        return poll(exchange, now)
+
+    # Each one that is read brings the next, so the socket is never empty.
+    monkeypatch.setattr(Exchange, "receive", stray)
+    monkeypatch.setattr(Exchange, "poll", poll_and_begin)
+    with (
+        Client(address(service), timeout=0.3, resend_after=0.01) as client,
+        pytest.raises(RequestTimeoutError),
+    ):
+        client.get("k")
