@@ -1,0 +1,42 @@
+"""The generated C and the runtime, under AddressSanitizer and UndefinedBehaviorSanitizer."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from distcache import p4_16
+
+HERE = Path(__file__).parent
+
+
+def sanitized(*arguments):
+    library = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    assert Path(library).is_absolute(), "gcc has no AddressSanitizer; install libasan"
+    settings = {
+        "CC": "env -u LD_PRELOAD gcc",
+        "CFLAGS": "-O0 -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all",
+        "LD_PRELOAD": library,
+        # Python itself frees little at its end.
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONPATH": str(HERE.parent),
+    }
+    command = [sys.executable, HERE / "sanitized.py", *arguments]
+    return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+
+
+def test_mutated_frames_cause_no_report():
+    result = sanitized()
+    assert result.returncode == 0, result.stderr
+    seen = json.loads(result.stdout)
+    assert seen["answers"].keys() == {"SERVER", "SPINE", "LEAF"}
+    assert seen["forwarded"].keys() == set(p4_16.PROGRAMS)
+    assert seen["datagrams"]
+
+
+def test_a_parser_that_reads_past_the_frame_is_caught():
+    result = sanitized("planted")
+    assert result.returncode != 0
+    assert "AddressSanitizer: heap-buffer-overflow" in result.stderr
+    assert " in ingress " in result.stderr

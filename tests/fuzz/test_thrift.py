@@ -1,0 +1,75 @@
+"""Thrift frames that are nearly right: a handler sees values of the declared types, or nothing."""
+
+import dataclasses
+from collections import Counter
+
+from pydantic import TypeAdapter
+from thriftpy2.thrift import TMessageType
+
+from distcache.control import growth, plan
+from distcache.core import rpc, structs, topology
+from distcache.core.messages import AgentConfig, CacheId, Handover, Heir, Holding, Item, Parcel, ShimConfig
+from support import labs
+from support.calls import in_loop
+from support.fuzzing import blaming, cases, mutate
+
+*_, AGENT, SHIM = (order.config for order in plan.plan(growth.found("ours", topology.parse(labs.TINY))))
+AGENT = dataclasses.replace(AGENT, server_buckets=[0, 0], spine_buckets=[1])
+SHIM = dataclasses.replace(SHIM, buckets=[1, 2], handover=Handover(1, 2, [Heir("a:1", [2])]))
+CALLS = [
+    ("Agent", "configure", (AGENT,), tuple[AgentConfig]),
+    ("Agent", "holds", ([b"a", b"\xff"],), tuple[list[bytes]]),
+    ("Shim", "configure", (SHIM,), tuple[ShimConfig]),
+    ("Shim", "hold", (CacheId(1, 2), 128, [Holding(bytes(16), 3)]), tuple[CacheId, int, list[Holding]]),
+    ("Shim", "inherit", (Parcel("s", 1, [Item(b"k", b"v", 0), Item(b"l", None, 9)]),), tuple[Parcel]),
+    ("Controller", "set_drained", ("spine", True), tuple[str, bool]),
+]
+
+
+class Handler:
+    heard = None
+
+    def __getattr__(self, _):
+        async def hear(*arguments):
+            self.heard = arguments
+
+        return hear
+
+
+@in_loop
+async def test_calls():
+    seen = Counter()
+    adapters = {kinds: TypeAdapter(kinds) for *_, kinds in CALLS}
+    for rng in cases(8000):
+        service, method, arguments, kinds = rng.choice(CALLS)
+        payload = getattr(getattr(structs.IDL, service), f"{method}_args")(*map(structs.to_thrift, arguments))
+        frame = mutate(rng, structs.encode(payload, structs.Heading(method, TMessageType.CALL, 1)))
+        handler = Handler()
+        with blaming(frame):
+            try:
+                answer = await rpc.answer(service, handler, {}, frame)
+            except structs.MalformedError:
+                assert handler.heard is None
+                seen["refused"] += 1
+                continue
+            heading = structs.Reader(answer[4:]).heading()
+            seen[heading.kind] += 1
+            if heading.method == method:
+                # Serializing checks each field's type, where validating would trust an instance.
+                adapters[kinds].dump_python(handler.heard, warnings="error")
+    assert len(seen) == 3
+
+
+def test_what_decodes_encodes_to_the_same():
+    decoded = 0
+    for rng in cases(3000):
+        config = rng.choice((AGENT, SHIM))
+        data = mutate(rng, structs.pack(config))
+        with blaming(data):
+            try:
+                value = structs.unpack(type(config), data)
+            except structs.MalformedError:
+                continue
+            assert structs.unpack(type(config), structs.pack(value)) == value
+            decoded += 1
+    assert decoded
