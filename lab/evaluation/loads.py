@@ -1,0 +1,155 @@
+"""Which keys requests ask for. A key is known by its rank, and 0 is the hottest."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcache.core.errors import ConfigError
+
+Ranks = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+PAPER_KEYS = 100_000_000
+# Beyond this, a double no longer tells neighbouring ranks apart well enough.
+MAX_KEYS = 10**11
+SHORTEST_KEY = 16
+# Draws made at once: their arrays stay in the processor's cache.
+_BATCH = 1 << 14
+# Terms of Zipf's normalising sum that are added one by one. The rest is an integral, off by under 1e-11.
+_SUMMED = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load(abc.ABC):
+    name: str
+    keys: int
+    key_bytes: int = SHORTEST_KEY
+    value_bytes: int = 64
+    write_ratio: float = 0.0
+    """What the load's file prescribes."""
+    shift: tuple[float, int] | None = None
+    """Every so many seconds, the hot set moves on by so many keys. `draw` leaves that to its caller."""
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """Where this load departs from its file."""
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.keys <= MAX_KEYS:
+            raise ConfigError(f"a load has 1 to {MAX_KEYS:,} keys, not {self.keys:,}")
+
+    @abc.abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> Ranks:
+        """The keys of so many requests."""
+
+    @abc.abstractmethod
+    def shares(self, count: int) -> Floats:
+        """The probabilities of the hottest `count` keys, or of all if there are fewer."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zipf(Load):
+    """Rank r is asked for in proportion to (r + 1) ** -exponent, so an exponent of 0 is uniform."""
+
+    exponent: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.exponent < math.inf:
+            raise ConfigError(f"a Zipf exponent is a number from 0 up, not {self.exponent}")
+
+    def draw(self, count: int, rng: np.random.Generator) -> Ranks:
+        if self.exponent == 0:
+            return rng.integers(self.keys, size=count)
+        ranks = np.empty(count, np.int64)
+        done = 0
+        while done < count:
+            accepted = self._attempt(min(_BATCH, count - done), rng)
+            ranks[done : done + len(accepted)] = accepted - 1
+            done += len(accepted)
+        return ranks
+
+    def shares(self, count: int) -> Floats:
+        summed = min(self.keys, _SUMMED)
+        start, end = self._area(np.array([summed, self.keys]) + 0.5)
+        total: float = self._weights(summed).sum() + (end - start)
+        return self._weights(min(count, self.keys)) / total
+
+    def _attempt(self, count: int, rng: np.random.Generator) -> Floats:
+        """Rejection-inversion (Hörmann and Derflinger, 1996), which is exact and needs no table.
+
+        The area under x ** -exponent within a half of k is at least k's weight. A point of that area
+        stands for k, and is kept if it lies in the part, at the right, that is just as large as the weight.
+        """
+        first, last = self._area(np.array([1.5, self.keys + 0.5]))
+        areas = rng.uniform(first - 1, last, count)
+        nearest: Floats = np.clip(np.rint(self._position(areas)), 1, self.keys)
+        return nearest[areas >= self._area(nearest + 0.5) - nearest**-self.exponent]
+
+    def _weights(self, count: int) -> Floats:
+        return np.arange(1, count + 1, dtype=np.float64) ** -self.exponent
+
+    def _area(self, positions: Floats) -> Floats:
+        """Under x ** -exponent, from 1 to each position."""
+        power = 1 - self.exponent
+        return np.expm1(power * np.log(positions)) / power if power else np.log(positions)
+
+    def _position(self, areas: Floats) -> Floats:
+        """The inverse of `_area`."""
+        power = 1 - self.exponent
+        return np.exp(np.log1p(power * areas) / power if power else areas)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hotspot(Load):
+    """The first `hot_keys` share `hot_share` of the requests evenly, and the others share the rest."""
+
+    hot_keys: int
+    hot_share: float
+
+    def draw(self, count: int, rng: np.random.Generator) -> Ranks:
+        hot = rng.integers(self.hot_keys, size=count)
+        cold = rng.integers(self.hot_keys, self.keys, size=count)
+        return np.where(rng.random(count) < self.hot_share, hot, cold)
+
+    def shares(self, count: int) -> Floats:
+        shares = np.full(min(count, self.keys), (1 - self.hot_share) / (self.keys - self.hot_keys))
+        shares[: self.hot_keys] = self.hot_share / self.hot_keys
+        return shares
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace(Load):
+    """Recorded requests. Each draw replays them in order from a random start, and wraps around."""
+
+    ranks: Ranks = field(repr=False, compare=False)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Ranks:
+        start = int(rng.integers(len(self.ranks)))
+        to_end = self.ranks[start : start + count]
+        laps, rest = divmod(count - len(to_end), len(self.ranks))
+        return np.concatenate([to_end, np.tile(self.ranks, laps), self.ranks[:rest]])
+
+    def shares(self, count: int) -> Floats:
+        return np.bincount(self.ranks)[:count] / len(self.ranks)
+
+
+def zipf(exponent: float, keys: int = PAPER_KEYS) -> Zipf:
+    return Zipf(name=f"Zipf {exponent:g}" if exponent else "uniform", keys=keys, exponent=exponent)
+
+
+def uniform(keys: int = PAPER_KEYS) -> Zipf:
+    return zipf(0.0, keys)
+
+
+def replay(name: str, requests: Sequence[bytes]) -> Trace:
+    """Keys are ranked by frequency, and those that tie by their first request."""
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(requests))}
+    numbered = np.fromiter(map(numbers.__getitem__, requests), np.int64, len(requests))
+    rank_of = np.argsort(np.argsort(-np.bincount(numbered), kind="stable"))
+    key_bytes = max(SHORTEST_KEY, round(sum(map(len, requests)) / len(requests)))
+    return Trace(name=name, keys=len(numbers), key_bytes=key_bytes, ranks=rank_of[numbered])
