@@ -22,10 +22,12 @@ async def agent(stage: Stage) -> None:
     racks = stage.busiest(lambda key: key.rack, but=stage.cluster.entrance)[:1]
     for harm, failure, repair in _KILL_AND_FREEZE:
         fault = await stage.inject(failure, *(Fault(harm, "agent", name) for name in (victim, *racks)))
-        await stage.expect(fault, steps.noticed(stage, victim, *racks), steps.remapped(stage, [victim]))
+        # No request waits for an agent, so what recovers is the spine's share of the caching.
+        remapped = replace(steps.remapped(stage, [victim]), measures="recovery_seconds")
+        await stage.expect(fault, steps.noticed(stage, victim, *racks), remapped)
         remap = Moment.now("the remap")
         await stage.expect(remap, steps.served("requests go on without the agents", stage.traffic.hot, remap))
-        await steps.return_empty(stage, repair, [victim], recovers=True)
+        await steps.return_empty(stage, repair, [victim])
     stage.promise("no request fails", not stage.traffic.tally["failed_requests"])
 
 

@@ -67,7 +67,7 @@ async def return_empty(stage: Stage, name: str, switches: Sequence[str], recover
         key.resting = True
     moment = await stage.repair(name, lambda since: [recovered(stage, since)] if recovers else [])
     for switch, keys in theirs.items():
-        stage.promise(f"{switch} returns empty", await stage.held(switch, keys[:1]) == [False])
+        stage.promise(f"{switch} is empty after {name}", await stage.held(switch, keys[:1]) == [False])
     for key in unread:
         key.resting = False
     await stage.expect(

@@ -1,0 +1,166 @@
+"""Drills that fail, are interrupted or are refused."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from distcache.cli import app
+from distcache.core.errors import UnavailableError
+from distcache.lab.drills import catalogue, local, runner, stage
+from distcache.lab.drills.cluster import Fault, Harm
+from distcache.lab.drills.traffic import PREFIX
+from support import labs
+from support.labs import eventually
+
+KILLED_HALFWAY = """
+import os, pathlib, signal
+from distcache.lab.drills.cluster import Fault, Harm
+from distcache.lab.drills.local import lab_for
+
+with lab_for(pathlib.Path(".distcache/lab"), 1, None, print) as cluster:
+    cluster.inject(Fault(Harm.EXHAUST, "store", "rack1-s1"))
+    cluster.inject(Fault(Harm.FREEZE, "shim", "rack2-s1"))
+    cluster.inject(Fault(Harm.POWER_OFF, "switch", "spine1"))
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    with labs.running(tmp_path_factory.mktemp("mishaps")) as running:
+        yield running
+
+
+@pytest.fixture
+def failing(lab, monkeypatch):
+    """Runs a script as `distcache drill` runs its own. It has to fail; returns the summary."""
+
+    def run(script):
+        monkeypatch.chdir(lab.folder)
+        monkeypatch.delenv("DISTCACHE_LAB", raising=False)
+        monkeypatch.setattr(catalogue, "DRILLS", [catalogue.Drill("trial", "", script)])
+        monkeypatch.setattr(runner, "BASELINE_SECONDS", 0)
+        result = CliRunner().invoke(app, ["drill", "trial", "--json"], catch_exceptions=False)
+        summary = json.loads(result.stdout)
+        assert result.exit_code == 1 and not summary["passed"]
+        assert "Drill trial: FAILED" in Path(summary["plot"]).read_text()
+        assert_restored(lab)
+        return summary
+
+    return run
+
+
+def problems(lab):
+    with local.lab_for(lab.folder / ".distcache/lab", 1, None, lambda _: None) as cluster:
+        return cluster.problems()
+
+
+def assert_restored(lab):
+    assert problems(lab) == []
+    assert not any(store.keys(f"{PREFIX}*") for store in lab.stores())
+
+
+def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
+    async def tamper(scene):
+        for value in (b"%s=1", b"%s=99"):
+            key = scene.traffic.new_key()
+            assert await scene.traffic.write(key) and await scene.traffic.write(key)
+            for store in lab.stores():
+                store.set(key.name, value % key.name, xx=True)
+            assert await scene.traffic.read(key)
+
+    # The invented value counts twice: as it is read, and as it is stored.
+    assert failing(tamper)["failures"] == ["stale reads: 1", "lost writes: 1", "wrong values: 2"]
+
+
+def test_a_broken_promise_and_a_step_that_never_comes_fail_the_drill(failing, monkeypatch):
+    async def disappoint(scene):
+        monkeypatch.setattr(stage, "LIMIT_SECONDS", 0.2)
+        fault = await scene.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
+        scene.promise("pigs fly", False)
+        await scene.expect(fault, stage.Step("hell freezes", lambda: False, target=0.1))
+
+    summary = failing(disappoint)
+    assert summary["failures"] == [
+        "not within 0.2 s of the freeze: hell freezes",
+        "it is not so that pigs fly",
+    ]
+    assert [(timing["seconds"], timing["met"]) for timing in summary["timings"]] == [(None, False)]
+
+
+def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):
+    command = [*labs.COMMAND, "drill", "shim", "--json", "--dir", ".distcache/lab"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=lab.folder, **pipes) as drill:
+        for cue in ("cannot reach the shim", "mending every fault"):
+            assert any(cue in line for line in drill.stderr)
+            drill.send_signal(signal.SIGINT)
+        out, rest = drill.communicate()
+    summary = json.loads(out)
+    assert drill.returncode == 130 and "Traceback" not in rest
+    assert summary["interrupted"] and summary["failures"] == ["it was interrupted"]
+    assert summary["lost_writes"] == 0
+    assert_restored(lab)
+
+
+def test_a_drill_that_is_killed_leaves_the_lab_whole_and_evicts_nothing(lab):
+    store, limit = lab.stores()[0], {"maxmemory": str(2**30), "maxmemory-policy": "allkeys-lru"}
+    for name, value in limit.items():
+        store.config_set(name, value)
+    store.set("the user's", "key")
+    killed = subprocess.run([sys.executable, "-c", KILLED_HALFWAY], cwd=lab.folder, check=False)
+    assert killed.returncode == -signal.SIGKILL
+    eventually(lambda: time.sleep(0.2) or not problems(lab), 120)
+    assert limit.items() <= store.config_get("maxmemory*").items()
+    assert store.get("the user's") == b"key"
+
+
+def test_a_short_soak_mends_its_faults_and_does_not_judge_memory(lab):
+    summary = json.loads(lab.run("drill", "soak", "--minutes", "0.001", "--seed", "3", "--json").stdout)
+    assert (summary["passed"], summary["seed"], summary["memory_flat"]) == (True, 3, None)
+    assert {"switches", "controller", "shim-rack1-s1"} <= {found["process"] for found in summary["memory"]}
+    assert "Resident MiB" in (lab.folder / summary["plot"]).read_text()
+    assert_restored(lab)
+
+
+def test_a_lab_that_is_not_whole_is_refused_and_left_as_it_is(lab, monkeypatch):
+    monkeypatch.setattr(runner, "WHOLE_SECONDS", 0)
+    lab.up().kill("shim-rack1-s1")
+    arguments = ["drill", "spine", "--dir", lab.folder / ".distcache/lab", "--out", lab.folder / "refused"]
+    try:
+        with pytest.raises(UnavailableError, match=r"not whole, so no fault is added to it: .*rack1-s1"):
+            CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        status = json.loads(lab.run("lab", "status", "--json", status=1).stdout)
+        assert [node["name"] for node in status["nodes"] if node["state"] != "up"] == ["shim-rack1-s1"]
+        assert not list((lab.folder / "refused").iterdir())
+    finally:
+        lab.up()
+
+
+def test_one_drill_at_a_time(lab):
+    with local.lab_for(lab.folder / ".distcache/lab", 1, None, lambda _: None):
+        assert "another drill is running" in lab.run("drill", "spine", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "name a drill"),
+        (["[red]\x1b[2J"], "there is no drill '[red]\\x1b[2J'; choose from spine, "),
+        (["spine", "--seed", "1"], "--minutes and --seed are for `distcache drill soak`"),
+        (["soak", "--minutes", "nan"], "it must be above 0 and at most 720"),
+        (["spine", "--out", "topology.yaml"], "cannot keep reports in topology.yaml"),
+        (["partition", "--partition", "availability"], "a drill changes no setting"),
+        (["spines"], "needs at least 3 spines in service, and this cluster has 2"),
+    ],
+)
+def test_bad_input_is_named(lab, arguments, message):
+    result = lab.run("drill", *arguments, status=1)
+    last = result.stderr.splitlines()[-1]
+    assert result.stdout == "" and last.startswith("error: ") and message in last
