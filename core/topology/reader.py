@@ -85,7 +85,7 @@ class _Document:
         inherited: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:
-            key = key_node.value if isinstance(key_node, yaml.ScalarNode) else "?"
+            key = _printable(key_node.value) if isinstance(key_node, yaml.ScalarNode) else "?"
             if key == "<<":
                 for base in value_node.value if isinstance(value_node, yaml.SequenceNode) else [value_node]:
                     merged = self._read(base, location, depth + 1)
@@ -149,7 +149,7 @@ def _clashes(content: dict[str, Any], wrong: list[Location]) -> list[Mistake]:
 
 
 def _spell(location: Location) -> str:
-    path = "".join(f"[{part}]" if isinstance(part, int) else f".{_printable(part)}" for part in location)
+    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
     return f"{path.removeprefix('.')}: "
 
 

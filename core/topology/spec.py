@@ -118,7 +118,8 @@ class ServerSpec(ClientSpec):
 class SwitchSpec(_Section):
     name: Name | None = None
     chip: Annotated[Literal["tofino", "tofino2"], _Lower] = "tofino"
-    capacity: float = Field(1.0, gt=0, allow_inf_nan=False)
+    # In any unit. The limits keep the ratio of two finite.
+    capacity: float = Field(1.0, ge=1e-6, le=1e15, allow_inf_nan=False)
     mac: Mac | None = None
     agent: Endpoint | None = None
 

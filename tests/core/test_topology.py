@@ -77,6 +77,8 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         ("{name: b}", '"\\UFFFFFFFF"', ":7: this is not YAML: an escape or a number is out of range"),
         pytest.param("{name: b}", "[" * 2000, ":7: this is not YAML: it nests too deeply", id="deep"),
         pytest.param("leaves:", "leaves:" + "\n  - {}" * 600, ":3: leaves: the limit is 512", id="wide"),
+        ("spines: 2", 'spines: 2\n"\\ud800": 1', ":3: '\\ud800': unknown key"),
+        ("spines: 2", "spines: [{capacity: 1e308}]", ":2: spines[0].capacity: '1e308' will not do"),
         (GOOD, "", "a topology needs the keys"),
     ],
 )
