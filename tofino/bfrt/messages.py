@@ -87,6 +87,8 @@ _BFRT = {
 }
 
 POOL = descriptor_pool.DescriptorPool()
+# protobuf keeps no class alive, and a thread that meets one while it is being collected can crash.
+_CLASSES: dict[str, Any] = {}
 _Field = descriptor_pb2.FieldDescriptorProto
 
 
@@ -117,10 +119,12 @@ def _add_package(package: str, messages: Mapping[str, str], *imports: str) -> No
         for text in fields.split(","):
             _add_field(made[path], package, text)
     POOL.AddSerializedFile(file.SerializeToString())
+    for name in (f"{package}.{path}" for path in messages):
+        _CLASSES[name] = message_factory.GetMessageClass(POOL.FindMessageTypeByName(name))
 
 
 def _message(name: str, package: str = "bfrt_proto") -> Any:
-    return message_factory.GetMessageClass(POOL.FindMessageTypeByName(f"{package}.{name}"))
+    return _CLASSES[f"{package}.{name}"]
 
 
 _add_package("google.protobuf", _ANY)
