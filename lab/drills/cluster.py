@@ -68,6 +68,9 @@ class Cluster(Protocol):
     def mend(self) -> None:
         """Undoes every fault, and returns once the cluster is whole."""
 
+    def casualties(self) -> list[str]:
+        """What has died during the drill without being told to, even if `mend` has started it again."""
+
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
         """What the server's store itself has, whatever the switches hold."""
 

@@ -96,6 +96,8 @@ class LocalCluster:
         self._bring_up = bring_up
         self._guard = guard
         self._limits: dict[str, stores.Limit] = {}
+        self._ended: set[processes.Process] = set()
+        self._casualties: dict[processes.Process, str] = {}
 
     def problems(self) -> list[str]:
         return asyncio.run(health.problems(self._lab))
@@ -117,23 +119,29 @@ class LocalCluster:
                     self._guard.undo_with(rescue.command(lab.folder, fault.subject, *limit))
                 stores.exhaust(store)
             case Harm.SHUT_DOWN:
-                processes.stop([self._process(fault)])
+                self._ended.add(process := self._process(fault))
+                processes.stop([process])
             case Harm.FREEZE:
                 psutil.Process(self._process(fault).pid).suspend()
             case Harm.KILL:
-                process = self._process(fault)
+                self._ended.add(process := self._process(fault))
                 psutil.Process(process.pid).kill()
                 deadline = time.monotonic() + processes.GRACE_SECONDS
                 while process.alive and time.monotonic() < deadline:
                     time.sleep(0.005)
 
     def mend(self) -> None:
+        self._note_casualties()
         # A store that cannot be reached now gets its limit back once it can.
         with suppress(UnavailableError):
             self._restore_limits()
         self._lab = self._bring_up()
         self._restore_limits()
         self.harmed = False
+
+    def casualties(self) -> list[str]:
+        self._note_casualties()
+        return list(self._casualties.values())
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
         return stores.values(self._lab.address("store", server), keys)
@@ -145,6 +153,13 @@ class LocalCluster:
                 if process.alive:
                     found[name] = Footprint(process.pid, psutil.Process(process.pid).memory_info().rss)
         return found
+
+    def _note_casualties(self) -> None:
+        for node in nodes.nodes(self._lab):
+            process = self._lab.processes[node.process]
+            if not (process in self._ended or process in self._casualties or process.alive):
+                log = nodes.log_file(self._lab, node)
+                self._casualties[process] = f"{node.process} has died by itself; see {log}"
 
     def _restore_limits(self) -> None:
         for server, limit in list(self._limits.items()):
@@ -158,5 +173,5 @@ class LocalCluster:
             if node.role == fault.role and (node.subject or node.name) == fault.subject
         )
         if not (process := self._lab.processes[node.process]).alive:
-            raise UnavailableError(f"{node.name} has died by itself; see {nodes.log_file(self._lab, node)}")
+            raise UnavailableError(f"{node.name} is not running")
         return process

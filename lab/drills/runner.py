@@ -148,6 +148,7 @@ async def _wind_up(stage: Stage, watchers: list[asyncio.Task[None]]) -> None:
             await stage.mend()
     except DistCacheError as error:
         failures.append(f"the cluster could not be restored: {error}")
+    failures += await stage.do(stage.cluster.casualties)
     await daemon.end(watchers)
     await traffic.stop()
     try:

@@ -79,9 +79,10 @@ def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
     assert failing(tamper)["failures"] == ["stale reads: 1", "lost writes: 1", "wrong values: 2"]
 
 
-def test_a_broken_promise_and_a_step_that_never_comes_fail_the_drill(failing, monkeypatch):
+def test_a_broken_promise_a_missing_step_and_a_crash_each_fail_the_drill(lab, failing, monkeypatch):
     async def disappoint(scene):
         monkeypatch.setattr(stage, "LIMIT_SECONDS", 0.2)
+        lab.kill("controller")
         fault = await scene.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
         scene.promise("pigs fly", False)
         await scene.expect(fault, stage.Step("hell freezes", lambda: False, target=0.1))
@@ -89,6 +90,7 @@ def test_a_broken_promise_and_a_step_that_never_comes_fail_the_drill(failing, mo
     summary = failing(disappoint)
     assert summary["failures"] == [
         "not within 0.2 s of the freeze: hell freezes",
+        f"controller has died by itself; see {lab.folder}/.distcache/lab/logs/controller.log",
         "it is not so that pigs fly",
     ]
     assert [(timing["seconds"], timing["met"]) for timing in summary["timings"]] == [(None, False)]
