@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import faulthandler
 import logging
 import signal
 import sys
@@ -15,6 +16,8 @@ from distcache.core.errors import DistCacheError
 
 def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
     """Run a daemon until SIGINT or SIGTERM. Our own errors end it with one line."""
+    # A crash in C would otherwise leave nothing in the log.
+    faulthandler.enable()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
 
     async def until_signalled() -> None:

@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -82,15 +83,18 @@ def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
 def test_a_broken_promise_a_missing_step_and_a_crash_each_fail_the_drill(lab, failing, monkeypatch):
     async def disappoint(scene):
         monkeypatch.setattr(stage, "LIMIT_SECONDS", 0.2)
-        lab.kill("controller")
+        crashing = psutil.Process(lab.node("controller")["pid"])
+        crashing.send_signal(signal.SIGSEGV)
+        eventually(lambda: crashing not in labs.working_in(lab.folder))
         fault = await scene.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
         scene.promise("pigs fly", False)
         await scene.expect(fault, stage.Step("hell freezes", lambda: False, target=0.1))
 
-    summary = failing(disappoint)
+    summary, log = failing(disappoint), lab.folder / ".distcache/lab/logs/controller.log"
+    assert "Segmentation fault" in log.read_text()
     assert summary["failures"] == [
         "not within 0.2 s of the freeze: hell freezes",
-        f"controller has died by itself; see {lab.folder}/.distcache/lab/logs/controller.log",
+        f"controller has died by itself; see {log}",
         "it is not so that pigs fly",
     ]
     assert [(timing["seconds"], timing["met"]) for timing in summary["timings"]] == [(None, False)]
