@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import abc
+import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ Ranks = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 PAPER_KEYS = 100_000_000
+PAPER_EXPONENT = 0.99
 # Beyond this, a double no longer tells neighbouring ranks apart well enough.
 MAX_KEYS = 10**11
 SHORTEST_KEY = 16
@@ -31,8 +34,8 @@ class Load(abc.ABC):
     keys: int
     key_bytes: int = SHORTEST_KEY
     value_bytes: int = 64
-    write_ratio: float = 0.0
-    """What the load's file prescribes."""
+    write_ratio: float = field(default=0.0, compare=False)
+    """What the load's file prescribes. A measurement goes by its `Setting`."""
     shift: tuple[float, int] | None = None
     """Every so many seconds, the hot set moves on by so many keys. `draw` leaves that to its caller."""
     notes: tuple[str, ...] = field(default=(), compare=False)
@@ -41,6 +44,11 @@ class Load(abc.ABC):
     def __post_init__(self) -> None:
         if not 1 <= self.keys <= MAX_KEYS:
             raise ConfigError(f"a load has 1 to {MAX_KEYS:,} keys, not {self.keys:,}")
+
+    def identity(self) -> dict[str, Any]:
+        """What tells this load from every other, in JSON's types."""
+        values = {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
+        return {**values, "shift": self.shift and list(self.shift)}
 
     @abc.abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Ranks:
@@ -127,6 +135,7 @@ class Trace(Load):
     """Recorded requests. Each draw replays them in order from a random start, and wraps around."""
 
     ranks: Ranks = field(repr=False, compare=False)
+    digest: str
 
     def draw(self, count: int, rng: np.random.Generator) -> Ranks:
         start = int(rng.integers(len(self.ranks)))
@@ -152,4 +161,6 @@ def replay(name: str, requests: Sequence[bytes]) -> Trace:
     numbered = np.fromiter(map(numbers.__getitem__, requests), np.int64, len(requests))
     rank_of = np.argsort(np.argsort(-np.bincount(numbered), kind="stable"))
     key_bytes = max(SHORTEST_KEY, round(sum(map(len, requests)) / len(requests)))
-    return Trace(name=name, keys=len(numbers), key_bytes=key_bytes, ranks=rank_of[numbered])
+    ranks = rank_of[numbered]
+    digest = hashlib.sha256(ranks.astype("<i8").tobytes()).hexdigest()[:16]
+    return Trace(name=name, keys=len(numbers), key_bytes=key_bytes, ranks=ranks, digest=digest)

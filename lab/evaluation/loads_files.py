@@ -51,8 +51,12 @@ class _Field:
         plain = re.fullmatch(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", self.text)
         if not plain or not float(self.text) <= most or math.isinf(float(self.text)):
             limit = "up" if math.isinf(most) else f"to {most:g}"
-            raise self.wrong(f"write a number from 0 {limit}, such as 0.95")
+            raise self.wrong(f"write a number from 0 {limit}, with no commas")
         return float(self.text)
+
+    def with_point(self) -> _Field:
+        """For a number that is never in the thousands, so that a comma can only be a decimal one."""
+        return dataclasses.replace(self, text=self.text.replace(",", "."))
 
     def whole(self, least: int, most: int) -> int:
         # 1.000 may be one or a thousand.
@@ -118,7 +122,13 @@ def _distribution(fields: dict[str, _Field], keys: int) -> Load:
 def _properties(path: Path) -> dict[str, _Field]:
     """Those of `_YCSB`. As in Java, a backslash continues a line, and the last of a name counts."""
     found = {}
-    lines = enumerate(decode_text(read_bytes(path), path).split("\n"), 1)
+    data = read_bytes(path)
+    try:
+        content = decode_text(data, path)
+    except ConfigError:
+        # The format's own encoding. What is read here is ASCII, so any code page will pass for it.
+        content = decode_text(data.decode("latin-1").encode(), path)
+    lines = enumerate(content.split("\n"), 1)
     for number, raw in lines:
         line = raw.strip()
         if not line or line.startswith(("#", "!")):
@@ -138,7 +148,8 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
     rows = _clusters(path)
     chosen = [row for row in rows if re.fullmatch(rf"(?i)(cluster)?[\s_-]*0*{cluster}", row["cluster"].text)]
     if not chosen:
-        raise ConfigError(f"{path}: has no cluster{cluster} among its {len(rows)} rows")
+        first = f", of which the first is {rows[0]['cluster'].text[:40]!r}" if rows else ""
+        raise ConfigError(f"{path}: has no cluster{cluster} among its {len(rows)} rows{first}")
     row, *others = chosen
     for other in others:
         if any(other[name].text != row[name].text for name in _TWITTER):
@@ -146,10 +157,10 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
     if not row["zipf_alpha"].text:
         raise row["zipf_alpha"].wrong("choose a cluster whose skew is known")
     load = dataclasses.replace(
-        loads.zipf(row["zipf_alpha"].number(), keys),
+        loads.zipf(row["zipf_alpha"].with_point().number(), keys),
         name=f"Twitter cluster{cluster}",
         key_bytes=max(loads.SHORTEST_KEY, round(row["mean_key_bytes"].number(wire.MAX_KEY))),
-        write_ratio=round(1 - row["read_share"].number(1), 12),
+        write_ratio=round(1 - row["read_share"].with_point().number(1), 12),
     )
     return _sized(load, round(row["mean_value_bytes"].number()))
 
