@@ -91,7 +91,7 @@ def bound(model: Model, loss: float = 0.0) -> Bound:
     """`loss` is the fraction of requests that may be shed, wherever that helps most."""
     routes = _Routes(model)
     throughput, limiting = solve(routes.flows(), routes.capacities, loss)
-    return Bound(throughput, routes.describe(limiting))
+    return Bound(float(throughput), routes.describe(limiting))
 
 
 class _Routes:
