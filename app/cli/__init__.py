@@ -8,7 +8,20 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import check, demo, dissector, drill, keys, lab, model, output, p4, sim, switch
+from distcache.cli import (
+    check,
+    demo,
+    dissector,
+    drill,
+    keys,
+    lab,
+    model,
+    output,
+    p4,
+    plan,
+    sim,
+    switch,
+)
 from distcache.core.errors import DistCacheError
 
 app = typer.Typer(
@@ -24,6 +37,7 @@ app.command()(demo.demo)
 app.command()(check.check)
 app.command()(drill.drill)
 app.command()(sim.sim)
+app.command()(plan.plan)
 app.add_typer(lab.app, name="lab")
 app.add_typer(switch.app, name="switch")
 app.add_typer(p4.app, name="p4")

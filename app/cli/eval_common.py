@@ -1,0 +1,75 @@
+"""What `plan` and `eval` share: the options that choose a load, the `eval` extra, and how rates read."""
+
+from __future__ import annotations
+
+import importlib.util
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distcache.core.errors import ConfigError, SetupError
+
+if TYPE_CHECKING:
+    from distcache.lab.evaluation.loads import Load
+
+Zipf = Annotated[
+    float | None, typer.Option(metavar="A", help="Zipf's exponent; 0 is uniform. Default: 0.99.")
+]
+Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="A trace: a key a line, or a .trace file.")]
+Ycsb = Annotated[Path | None, typer.Option(metavar="FILE", help="A YCSB workload's property file.")]
+Twitter = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A CSV table of Twitter's cache clusters.")
+]
+Cluster = Annotated[int | None, typer.Option(min=0, metavar="N", help="The row of --twitter.")]
+Keys = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="How many keys there are. Default: the file's, or 100 million."),
+]
+WriteRatio = Annotated[
+    float | None, typer.Option(metavar="W", help="The share of writes, 0 to 1. Default: the file's, or 0.")
+]
+
+
+def require(*modules: str) -> None:
+    if missing := [name for name in modules if importlib.util.find_spec(name) is None]:
+        raise SetupError(
+            f"this command needs {', '.join(missing)}; in DistCache's checkout, run: pip install '.[eval]'"
+        )
+
+
+def choose(
+    zipf: float | None,
+    trace: Path | None,
+    ycsb: Path | None,
+    twitter: Path | None,
+    cluster: int | None,
+    keys: int | None,
+    write_ratio: float | None,
+) -> Load:
+    import dataclasses
+
+    from distcache.lab.evaluation import loads, loads_files
+
+    sources = {"--zipf": zipf, "--trace": trace, "--ycsb": ycsb, "--twitter": twitter}
+    if len(given := [name for name, value in sources.items() if value is not None]) > 1:
+        raise ConfigError(f"{' and '.join(given)} each choose the load; give one of them")
+    if (twitter is None) != (cluster is None):
+        raise ConfigError("--twitter FILE and --cluster N go together; give both")
+    if write_ratio is not None and not 0 <= write_ratio <= 1:
+        raise ConfigError(f"--write-ratio is {write_ratio:g}; give a share from 0 to 1, such as 0.05")
+    if trace is not None:
+        if keys is not None:
+            raise ConfigError("a trace has its own keys; leave out --keys")
+        load = loads_files.trace(trace)
+    elif ycsb is not None:
+        load = loads_files.ycsb(ycsb, keys)
+    elif twitter is not None and cluster is not None:
+        load = loads_files.twitter(twitter, cluster, keys or loads.PAPER_KEYS)
+    else:
+        load = loads.zipf(loads.PAPER_EXPONENT if zipf is None else zipf, keys or loads.PAPER_KEYS)
+    return load if write_ratio is None else dataclasses.replace(load, write_ratio=write_ratio)
+
+
+def rate(servers_worth: float) -> str:
+    return f"{servers_worth:,.0f}" if servers_worth >= 100 else f"{servers_worth:.3g}"

@@ -1,0 +1,123 @@
+"""`distcache plan`."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distcache.cli import eval_common, output
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError
+
+
+def plan(
+    topology_file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[TOPOLOGY]", help="A topology file. Default: the paper's cluster."),
+    ] = None,
+    zipf: eval_common.Zipf = None,
+    trace: eval_common.Trace = None,
+    ycsb: eval_common.Ycsb = None,
+    twitter: eval_common.Twitter = None,
+    cluster: eval_common.Cluster = None,
+    keys: eval_common.Keys = None,
+    write_ratio: eval_common.WriteRatio = None,
+    racks: Annotated[
+        int | None,
+        typer.Option(min=1, max=16384, metavar="N", help="Racks, and as many spines. Default: 32."),
+    ] = None,
+    rack_servers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")
+    ] = None,
+    cache_size: Annotated[
+        int | None, typer.Option(min=0, metavar="K", help="Keys a switch. Default: the topology's, or 100.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Model what each mechanism would carry, what limits it, and how many keys to cache."""
+    eval_common.require("numpy", "scipy")
+    from rich.progress import track
+
+    from distcache.core import topology
+    from distcache.core.mechanisms import Mechanism
+    from distcache.lab.evaluation.planner import NEAR_BEST, Cluster, Planner
+    from distcache.lab.evaluation.setting import Setting
+
+    load = eval_common.choose(zipf, trace, ycsb, twitter, cluster, keys, write_ratio)
+    if topology_file is None:
+        shape = Cluster.even(racks or Setting.racks, rack_servers or Setting.rack_servers)
+        size = Setting.cache_size if cache_size is None else cache_size
+    elif racks or rack_servers:
+        raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
+    else:
+        layout = topology.load(topology_file)
+        shape = Cluster.of(layout)
+        size = layout.cache_size if cache_size is None else cache_size
+        if size > layout.cache_slots:
+            raise ConfigError(
+                f"{size:,} keys do not fit the chip's {layout.cache_slots:,} slots; lower --cache-size"
+            )
+    planner = Planner(shape, load, load.write_ratio)
+    quiet = not output.stderr.is_terminal
+    mechanisms = track(list(Mechanism), "Modelling", console=output.stderr, transient=True, disable=quiet)
+    forecasts = [planner.forecast(mechanism, size) for mechanism in mechanisms]
+    notes = [*load.notes, *shape.notes()]
+    if load.write_ratio:
+        notes.append("Concurrent writes can share a round of coherence, so a real cluster may carry more.")
+    if as_json:
+        output.print_json(
+            {
+                "model": "fluid",
+                "measured": False,
+                **{name: getattr(shape, name) for name in ("spines", "racks", "servers", "placements")},
+                "load": load.name,
+                "keys": load.keys,
+                "write_ratio": load.write_ratio,
+                "cache_size": size,
+                "mechanisms": {
+                    one.mechanism: {
+                        **dataclasses.asdict(one.expected),
+                        "advised_cache_size": one.advised.cache_size,
+                        "advised_throughput": one.advised.throughput,
+                        "larger_may_help": one.larger_may_help,
+                    }
+                    for one in forecasts
+                },
+                "notes": notes,
+            }
+        )
+        return
+    output.say("A fluid model, not a measurement. Throughput is in servers' worth.")
+    output.say(
+        f"Spines: {shape.spines:,}, racks: {shape.racks:,}, servers: {shape.servers:,}, "
+        f"keys a switch: {size:,}"
+    )
+    output.say(f"Load: {load.name}, keys: {load.keys:,}, writes: {100 * load.write_ratio:g}%\n")
+    output.print_table(
+        ("mechanism", "throughput", "range", "limited by", "cache", "gives"),
+        (
+            (
+                one.mechanism,
+                eval_common.rate(one.expected.throughput),
+                f"{eval_common.rate(one.expected.lowest)}-{eval_common.rate(one.expected.highest)}",
+                one.expected.bottleneck,
+                f"{one.advised.cache_size:,}{'+' if one.larger_may_help else ''}",
+                eval_common.rate(one.advised.throughput),
+            )
+            for one in forecasts
+        ),
+    )
+    placed = (
+        f"the median of {shape.placements} random placements"
+        if shape.placements > 1
+        else "one random placement"
+    )
+    output.say(f"\nthroughput: {placed} of the keys.")
+    output.say(f"cache: the fewest keys a switch that give {NEAR_BEST:.0%} of the mechanism's best.")
+    if any(one.larger_may_help for one in forecasts):
+        output.say("+: still rising at the largest cache that was tried.")
+    for note in notes:
+        output.say(note)
