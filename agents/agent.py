@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from distcache.agents import cache, dispatch, drops, links, routing
+from distcache.agents import cache, dispatch, drops, links, overrides, routing
 from distcache.agents.keeper import Keeper
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
 from distcache.core.keys import BUCKETS
-from distcache.core.messages import AgentConfig
+from distcache.core.mechanisms import Mechanism
+from distcache.core.messages import AgentConfig, Layer, Spread, Survey
 from distcache.tofino.driver import Driver
 
 
@@ -33,14 +34,17 @@ class Agent:
             raise ConfigError(
                 f"the switch runs {driver.program} and the topology needs {config.program}; load that"
             )
+        if config.mechanism not in set(Mechanism):
+            raise ConfigError(f"this agent does not know the mechanism {config.mechanism}; upgrade it")
         self.config = config
         self.keeper: Keeper | None = None
         self.telemetry: Telemetry | None = None
         self._driver = driver
-        self._packets = -1
+        self._renewed = False
+        self._spreads: list[Spread] = []
 
         ports = Ports(driver, config.ports)
-        self._numbers = ports.numbers
+        self.numbers = ports.numbers
         self._buckets = buckets
         if config.cache is not None:
             if ports.moves_reads():
@@ -60,26 +64,42 @@ class Agent:
         self.config = config
         return True
 
+    def spread(self, spreads: list[Spread], now: float) -> None:
+        if not Mechanism(self.config.mechanism).is_advised:
+            return
+        if self.keeper is not None and self.keeper.id.layer == Layer.SPINE:
+            self.keeper.pin(spreads, now)
+        elif spreads != self._spreads and dispatch.is_present(self._driver):
+            overrides.install(self._driver, self.config, spreads)
+            self._spreads = spreads
+
+    def survey(self, hottest: int, also: Sequence[bytes]) -> Survey:
+        if self.keeper is None or self.telemetry is None:
+            return Survey(0.0, [])
+        return Survey(self.telemetry.rate, self.keeper.rates(hottest, also))
+
     def dark_uplinks(self) -> list[int]:
         """Safe on any thread."""
         return links.dark(
-            self._driver, {spine: self._numbers[hop.port] for spine, hop in self.config.uplinks.items()}
+            self._driver, {spine: self.numbers[hop.port] for spine, hop in self.config.uplinks.items()}
         )
 
     def _steer(self, config: AgentConfig, before: AgentConfig | None) -> None:
         unchanged = before is not None and before.routes == config.routes
-        stale_routes = [] if unchanged else routing.install(self._driver, config, self._numbers)
+        stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if dispatch.is_present(self._driver):
             dispatch.install(self._driver, config, before, self._buckets)
+            overrides.install(self._driver, config, self._spreads)
         self._driver.write(stale_routes)
 
     def review(self, now: float) -> bool:
         """End a period. Returns whether the sketch needs renewing, which a silent switch's does not."""
         if self.keeper is None or self.telemetry is None:
             return False
-        before, self._packets = self._packets, self.telemetry.packets()
-        self.keeper.review(now, silent=before == self._packets)
-        return before != self._packets
+        busy = self.telemetry.end_period(now) or not self._renewed
+        self._renewed = True
+        self.keeper.review(now, silent=not busy)
+        return busy
 
     def counters(self) -> dict[str, int]:
         counters = {f"dropped_{reason}": count for reason, count in drops.read(self._driver).items()}

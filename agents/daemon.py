@@ -13,8 +13,18 @@ from distcache.agents.session import Session
 from distcache.core import daemon
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
+from distcache.core.keys import DIGEST_BYTES
+from distcache.core.mechanisms import MAX_REPLICATED
 from distcache.core.memory import Memory
-from distcache.core.messages import AgentConfig, Health, Holding, RefusedError, check_successor
+from distcache.core.messages import (
+    AgentConfig,
+    Health,
+    Holding,
+    RefusedError,
+    Spread,
+    Survey,
+    check_successor,
+)
 from distcache.core.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
@@ -77,6 +87,16 @@ class AgentDaemon:
 
     async def holds(self, digests: list[bytes]) -> list[bool]:
         return await self._with_keeper(lambda keeper: [digest in keeper.listed for digest in digests])
+
+    async def survey(self, hottest: int, also: list[bytes]) -> Survey:
+        session = self._current()
+        return await session.do(lambda: session.agent.survey(hottest, also))
+
+    async def spread(self, spreads: list[Spread]) -> None:
+        if any(len(one.digest) != DIGEST_BYTES or len(set(one.spines)) != len(one.spines) for one in spreads):
+            raise RefusedError(f"a spread needs a digest of {DIGEST_BYTES} bytes, and each spine once")
+        session, now = self._current(), daemon.now()
+        await session.do(lambda: session.agent.spread(spreads[:MAX_REPLICATED], now))
 
     async def sweep(self, server: str) -> None:
         await self._with_keeper(lambda keeper: keeper.sweep(server))

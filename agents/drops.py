@@ -4,7 +4,7 @@ from distcache.agents.tables import read_counters
 from distcache.tofino.driver import Driver
 
 # The REFUSAL_ constants of p4_16/include/metadata.p4, from 1.
-REASONS = ("malformed", "forbidden", "unsupported", "expired", "no_route", "wrong_node")
+REASONS = ("malformed", "forbidden", "unsupported", "expired", "no_route", "wrong_node", "over_rate")
 
 
 def read(driver: Driver) -> dict[str, int]:

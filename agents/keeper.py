@@ -7,16 +7,16 @@ eviction after the entry is gone. So no copy can answer without its shim knowing
 from __future__ import annotations
 
 import itertools
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from distcache.agents import cache, hot_keys, values
 from distcache.agents.cache import Listing
 from distcache.agents.notices import Notices
+from distcache.agents.partition import Partition
 from distcache.agents.policy import Policy
 from distcache.core.errors import ConfigError
-from distcache.core.keys import server_bucket, spine_bucket
-from distcache.core.messages import AgentConfig, CacheConfig, Holding, Layer, Server
+from distcache.core.messages import AgentConfig, CacheConfig, Holding, KeyRate, Layer, Spread
 from distcache.tofino.driver import Digest, Driver
 
 
@@ -28,30 +28,41 @@ def tenancies(start: int) -> Iterator[int]:
 
 
 class Keeper:
-    """Starts from what the switch holds, so it is made anew after any doubt."""
+    """Starts from what the switch holds, so it is made anew after any doubt.
+
+    On a chip that plays many nodes, each has a `share` of the slots, and they start empty.
+    """
 
     def __init__(
-        self, driver: Driver, config: AgentConfig, settings: CacheConfig, tenancy: Iterator[int], now: float
+        self,
+        driver: Driver,
+        config: AgentConfig,
+        settings: CacheConfig,
+        tenancy: Iterator[int],
+        now: float,
+        share: range | None = None,
     ) -> None:
-        slots = cache.slots(driver)
-        if settings.size > slots:
-            raise ConfigError(f"cache_size is {settings.size} and the program has {slots} slots; lower it")
+        slots = range(cache.slots(driver)) if share is None else share
+        if settings.size > len(slots):
+            raise ConfigError(
+                f"cache_size is {settings.size} and the switch has {len(slots)} slots; lower it"
+            )
         self.id = settings.id
         self.width = values.width(driver)
         self.counters: Counter[str] = Counter()
         self.listed: dict[bytes, Listing] = {}
         self._driver = driver
-        self._config = config
+        self._partition = Partition(config)
         self._tenancy = tenancy
         self._policy = Policy(settings.size, settings.threshold, now)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
-        self.notices = {server.name: Notices() for server in self.servers}
+        self.notices: defaultdict[str, Notices] = defaultdict(Notices)
 
-        present = cache.listings(driver)
+        present = cache.listings(driver) if share is None else []
         ours = (item for item in present if item.node == self.id.node and self._owns(item.digest))
         kept = dict.fromkeys(itertools.islice(ours, settings.size))
         cache.remove(driver, [item for item in present if item not in kept])
-        self._free = sorted(set(range(slots)) - {item.slot for item in kept}, reverse=True)
+        self._free = sorted(set(slots) - {item.slot for item in kept}, reverse=True)
         for listing, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
             self._adopt(listing, now, settings.threshold, count)
         hot_keys.set_threshold(driver, self.id.node, self._policy.threshold)
@@ -59,7 +70,7 @@ class Keeper:
     def hear(self, records: Iterable[Digest], now: float) -> None:
         reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
         self.counters["reports"] += len(reported)
-        self._insert(self._policy.admit(reported, now), now)
+        self.insert(self._policy.admit(reported, now), now)
         self.counters["shed_reports"] = self._policy.shed
 
     def review(self, now: float, silent: bool) -> None:
@@ -76,7 +87,7 @@ class Keeper:
                 dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
             )
             self._evict(victim for victim, _, _ in swaps)
-            self._insert({newcomer: rate for _, newcomer, rate in swaps}, now)
+            self.insert({newcomer: rate for _, newcomer, rate in swaps}, now)
         before = policy.threshold
         policy.end_period(now)
         if policy.threshold != before:
@@ -84,22 +95,36 @@ class Keeper:
 
     def repartition(self, config: AgentConfig) -> None:
         """Evict the keys that pass to another spine or server. The servers themselves are the same."""
-        old = self._config
+        old, new = self._partition, Partition(config)
+        pinned = self._policy.pinned if self.id.node in new.serving else frozenset()
 
         def passes_on(digest: bytes) -> bool:
-            at_server, at_spine = server_bucket(digest), spine_bucket(digest)
-            if self.id.layer == Layer.SPINE and config.spine_buckets[at_spine : at_spine + 1] != [
-                self.id.node
-            ]:
+            if self.id.layer == Layer.SPINE and new.spine(digest) != self.id.node and digest not in pinned:
                 return True
-            return config.server_buckets[at_server] != old.server_buckets[at_server]
+            return new.server(digest).name != old.server(digest).name
 
         self._evict(filter(passes_on, self.listed))
         self._policy.drop_candidates(passes_on)
-        self._config = config
+        self._partition, self._policy.pinned = new, pinned
+
+    def pin(self, spreads: Sequence[Spread], now: float) -> None:
+        """Of a spine: hold the keys that name it, beside its own. One that is out of service stays empty."""
+        policy, node = self._policy, self.id.node
+        wanted = [
+            spread.digest for spread in spreads if node in spread.spines and node in self._partition.serving
+        ]
+        released = sorted(policy.pinned.difference(wanted))
+        policy.pinned = frozenset(wanted)
+        self._evict(digest for digest in released if digest in self.listed and not self._owns(digest))
+        new = [digest for digest in wanted if digest not in self.listed and not policy.is_barred(digest, now)]
+        self._evict(policy.coldest(max(0, -policy.room, len(new) - len(self._free))))
+        self.insert(dict.fromkeys(new, 0.0), now)
+
+    def rates(self, hottest: int, also: Iterable[bytes]) -> list[KeyRate]:
+        return [KeyRate(digest, reads) for digest, reads in self._policy.rates(hottest, also).items()]
 
     def sweep(self, server: str) -> None:
-        self._evict(digest for digest in self.listed if self._server(digest).name == server)
+        self._evict(digest for digest in self.listed if self._partition.server(digest).name == server)
 
     def evict(self, holdings: Iterable[Holding], now: float | None = None) -> None:
         """End these tenancies. Given the time, also keep their keys out for a while."""
@@ -116,17 +141,15 @@ class Keeper:
         listing = self.listed.get(holding.digest)
         return listing is not None and listing.tenancy == holding.tenancy
 
-    def _server(self, digest: bytes) -> Server:
-        return self._config.servers[self._config.server_buckets[server_bucket(digest)]]
-
     def _owns(self, digest: bytes) -> bool:
         if self.id.layer == Layer.SPINE:
-            owners = self._config.spine_buckets
-            return bool(owners) and owners[spine_bucket(digest)] == self.id.node
-        return self._server(digest).leaf == self.id.node
+            return self._partition.spine(digest) == self.id.node
+        return self._partition.server(digest).leaf == self.id.node
 
-    def _insert(self, rates: Mapping[bytes, float], now: float) -> None:
-        new = [Listing(self.id.node, digest, self._free.pop(), next(self._tenancy)) for digest in rates]
+    def insert(self, rates: Mapping[bytes, float], now: float) -> None:
+        """List keys that are not listed, as far as there are free slots, given their reads a second."""
+        fitting = list(rates)[: len(self._free)]
+        new = [Listing(self.id.node, digest, self._free.pop(), next(self._tenancy)) for digest in fitting]
         left_out = set(cache.add(self._driver, new))
         self._free += [listing.slot for listing in left_out]
         self.counters["shed_insertions"] += len(left_out)
@@ -138,7 +161,10 @@ class Keeper:
     def _adopt(self, listing: Listing, now: float, rate: float, count: int = 0) -> None:
         self.listed[listing.digest] = listing
         self._policy.added(listing.digest, now, rate, count)
-        self.notices[self._server(listing.digest).name].holds.add(Holding(listing.digest, listing.tenancy))
+        self._notices(listing).holds.add(Holding(listing.digest, listing.tenancy))
+
+    def _notices(self, listing: Listing) -> Notices:
+        return self.notices[self._partition.server(listing.digest).name]
 
     def _evict(self, digests: Iterable[bytes]) -> None:
         old = [self.listed[digest] for digest in dict.fromkeys(digests)]
@@ -147,5 +173,5 @@ class Keeper:
             del self.listed[listing.digest]
             self._policy.removed(listing.digest)
             self._free.append(listing.slot)
-            self.notices[self._server(listing.digest).name].evicted(Holding(listing.digest, listing.tenancy))
+            self._notices(listing).evicted(Holding(listing.digest, listing.tenancy))
         self.counters["evictions"] += len(old)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 PERIOD = 1.0
@@ -47,6 +47,8 @@ class Policy:
         self.threshold = least_threshold
         # Reports that found neither a free slot nor room among the candidates.
         self.shed = 0
+        # Keys that the controller has placed here. They are kept beside the `size` that the policy picks.
+        self.pinned: frozenset[bytes] = frozenset()
         # In the order of their last readings.
         self._heats: dict[bytes, _Heat] = {}
         # With the time that each took to reach the threshold. The hottest report first.
@@ -62,6 +64,18 @@ class Policy:
     def removed(self, digest: bytes) -> None:
         del self._heats[digest]
 
+    @property
+    def room(self) -> int:
+        return self.size - len(self._heats) + sum(digest in self._heats for digest in self.pinned)
+
+    def is_barred(self, digest: bytes, now: float) -> bool:
+        return self._barred.get(digest, now) > now
+
+    def rates(self, hottest: int, also: Iterable[bytes]) -> dict[bytes, float]:
+        chosen = heapq.nlargest(hottest, self._heats, key=lambda digest: self._heats[digest].latest)
+        wanted = (*chosen, *sorted(self.pinned), *also)
+        return {digest: self._heats[digest].latest for digest in wanted if digest in self._heats}
+
     def bar(self, digest: bytes, now: float) -> None:
         self._barred.pop(digest, None)
         self._barred[digest] = now + BAR_SECONDS
@@ -72,10 +86,11 @@ class Policy:
         """The reported keys that get a free slot now, with their rates. The rest wait for `swaps`."""
         self._reports += len(reported)
         admitted: dict[bytes, float] = {}
+        room = self.room
         for digest in reported:
-            if digest in self._heats or digest in admitted or self._barred.get(digest, now) > now:
+            if digest in self._heats or digest in admitted or self.is_barred(digest, now):
                 continue
-            if len(self._heats) + len(admitted) < self.size:
+            if len(admitted) < room:
                 admitted[digest] = self.threshold / PERIOD
             elif self.size and len(self._candidates) < MAX_CANDIDATES:
                 self._candidates.setdefault(digest, now - self._period_start)
@@ -97,7 +112,10 @@ class Policy:
         return list(dict.fromkeys([*unread, *self.coldest(MAX_WATCHED // 2)]))
 
     def coldest(self, count: int) -> list[bytes]:
-        return heapq.nsmallest(count, self._heats, key=lambda digest: self._heats[digest].rate)
+        return heapq.nsmallest(count, self._picked(), key=lambda digest: self._heats[digest].rate)
+
+    def _picked(self) -> list[bytes]:
+        return [digest for digest in self._heats if digest not in self.pinned]
 
     def observe(self, digest: bytes, count: int, wrap: int, now: float) -> None:
         heat = self._heats[digest]
@@ -130,9 +148,10 @@ class Policy:
         elif self._reports < MAX_REPORTS / 4:
             self._flood_threshold //= 2
         worth_hearing = 0.0
-        if len(self._heats) >= self.size:
+        if self.room <= 0:
             # A winner has twice the coldest key's reads, but they may be spread over four pipes.
-            worth_hearing = min((heat.latest for heat in self._heats.values()), default=2 * SKETCH_LIMIT) / 2
+            latest = (self._heats[digest].latest for digest in self._picked())
+            worth_hearing = min(latest, default=2 * SKETCH_LIMIT) / 2
         self.threshold = min(
             SKETCH_LIMIT, max(self.least_threshold, self._flood_threshold, int(worth_hearing))
         )

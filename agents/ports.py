@@ -26,12 +26,21 @@ _FEC = {"none": "BF_FEC_TYP_NONE", "fc": "BF_FEC_TYP_FC", "rs": "BF_FEC_TYP_REED
 _LANES = {"1G": 1, "10G": 1, "25G": 1, "40G": 4, "50G": 2, "100G": 4, "200G": 4, "400G": 8}
 
 
+def chip(driver: Driver) -> str:
+    """The prefix of its fixed tables."""
+    return "tf2" if "tf2.dev.device_configuration" in driver.tables() else "tf1"
+
+
+def pipe_of(dev_port: int) -> int:
+    return dev_port // _PIPE_STRIDE
+
+
 class Ports:
     """The ports of one configuration. Making one checks them and changes nothing."""
 
     def __init__(self, driver: Driver, ports: Sequence[Port]) -> None:
         self._driver = driver
-        self._chip = "tf2" if "tf2.dev.device_configuration" in driver.tables() else "tf1"
+        self._chip = chip(driver)
         self.numbers = self._look_up([port.name for port in ports])
         self._ports: dict[int, Port] = {}
         for port in ports:
@@ -84,13 +93,13 @@ class Ports:
         return {name: numbers[name] if name in numbers else int(name) for name in names}
 
     def _check_ethernet(self) -> None:
-        chip: Any = self._driver.read_default(f"{self._chip}.dev.device_configuration").data
-        inward = {chip["pcie_cpu_port"], *chip["recirc_port_list"], *chip["internal_port_list"]}
+        device: Any = self._driver.read_default(f"{self._chip}.dev.device_configuration").data
+        inward = {device["pcie_cpu_port"], *device["recirc_port_list"], *device["internal_port_list"]}
         for dev_port, port in self._ports.items():
             pipe, local = divmod(dev_port, _PIPE_STRIDE)
-            if pipe >= chip["num_pipes"]:
+            if pipe >= device["num_pipes"]:
                 raise ConfigError(
-                    f"this chip has {chip['num_pipes']} pipes, and so no port {port.name}; "
+                    f"this chip has {device['num_pipes']} pipes, and so no port {port.name}; "
                     "correct the topology"
                 )
             if local >= _PORTS_PER_PIPE or dev_port in inward:

@@ -11,6 +11,7 @@ from typing import TypeVar
 from distcache.agents import hot_keys
 from distcache.agents.agent import Agent
 from distcache.agents.keeper import Keeper
+from distcache.agents.notices import Notices
 from distcache.agents.policy import PERIOD
 from distcache.agents.telemetry import Telemetry
 from distcache.core import daemon
@@ -39,9 +40,12 @@ class Session:
         self._driver = driver
         self._worker = worker
         self._tasks = daemon.Tasks()
-        self._news = {
-            server.name: asyncio.Event() for server in (agent.keeper.servers if agent.keeper else ())
-        }
+        self._news: dict[str, asyncio.Event] = {}
+        if agent.keeper is not None:
+            for server in agent.keeper.servers:
+                self._news[server.name] = asyncio.Event()
+                # Made here, so that the table never grows while the worker goes through it.
+                agent.keeper.notices.setdefault(server.name, Notices())
         self._over = False
 
     async def run(self, next_config: Callable[[], Awaitable[AgentConfig]]) -> None:

@@ -13,7 +13,11 @@ _MAX_LOAD = 2**32 - 1
 
 
 class Telemetry:
-    def __init__(self, driver: Driver, config: CacheConfig, pipes: list[int], now: float) -> None:
+    """Making one disowns the chip's other nodes, unless it is `shared` with them."""
+
+    def __init__(
+        self, driver: Driver, config: CacheConfig, pipes: list[int], now: float, shared: bool = False
+    ) -> None:
         self._driver = driver
         self._config = config
         self._pipes = pipes
@@ -26,8 +30,14 @@ class Telemetry:
         }
         rate = Entry({"$LPF_INDEX": config.id.node}, filter_spec)
         driver.write([Update(Op.MODIFY, "pipe.Ingress.telemetry.rates", rate)])
-        driver.write(tables.install(driver, _NODES, self._entries()))
+        if shared:
+            driver.write([Update(Op.UPSERT, _NODES, entry) for entry in self._entries()])
+        else:
+            driver.write(tables.install(driver, _NODES, self._entries()))
         self._counts, self._counted_at = self._read(), now
+        # Packets a second, in the last period.
+        self.rate = 0.0
+        self._period = (sum(self._counts), now)
 
     @property
     def spans_pipes(self) -> bool:
@@ -36,6 +46,13 @@ class Telemetry:
     def packets(self) -> int:
         """Requests and coherence packets so far."""
         return sum(self._read())
+
+    def end_period(self, now: float) -> bool:
+        """Returns whether any packet came in it."""
+        (before, start), packets = self._period, self.packets()
+        if now > start:
+            self.rate, self._period = max(0, packets - before) / (now - start), (packets, now)
+        return packets != before
 
     def share(self, now: float) -> bool:
         """Tell each pipe the load of the others. Returns whether there was any."""

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable
 
 from distcache.control import growth, supervisor
+from distcache.control.advising import Advising
 from distcache.control.evidence import Evidence
 from distcache.control.plan import Order, plan
 from distcache.control.seat import DeposedError, Seat
@@ -129,6 +130,7 @@ class _Reign:
         await self._read_topology()
         await self.change(lambda state: state)
         self._tasks.spawn("decisions", self._decide())
+        self._tasks.spawn("advice", Advising(lambda: self._state, self._network).run())
         while True:
             await asyncio.sleep(TOPOLOGY_SECONDS)
             await self._read_topology()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from distcache.control import buckets, paths
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
+from distcache.core.mechanisms import Mechanism
 from distcache.core.messages import (
     AgentConfig,
     CacheConfig,
@@ -54,6 +55,12 @@ def plan(state: State) -> list[Order]:
     ]
 
 
+def spine_buckets(state: State) -> list[int]:
+    capacities = tuple((spine.name, spine.capacity) for spine in state.topology.spines)
+    owners = buckets.to_spines(capacities, tuple(state.in_phase(Phase.SERVING)))
+    return [state.spines[name].node for name in owners]
+
+
 def ports(topology: Topology, switch: Switch) -> list[Port]:
     cables = topology.cables
     ends: list[tuple[str, Role, Cable | Host]] = [
@@ -80,11 +87,7 @@ class _Planner:
         self._owned: dict[str, list[int]] = {name: [] for name in self._servers}
         for bucket, name in enumerate(state.server_buckets):
             self._owned[name].append(bucket)
-        capacities = tuple((spine.name, spine.capacity) for spine in topology.spines)
-        nodes = {name: spine.node for name, spine in state.spines.items()}
-        self._spine_buckets = [
-            nodes[name] for name in buckets.to_spines(capacities, tuple(state.in_phase(Phase.SERVING)))
-        ]
+        self._spine_buckets = spine_buckets(state)
 
     def shim(self, server: Host) -> ShimConfig:
         state = self._state
@@ -116,7 +119,9 @@ class _Planner:
         cache = None
         if switch.caches:
             cost = min(MAX_COST, round(UNIT_COST * self._fastest / switch.capacity))
-            cache = CacheConfig(self._cache_id(switch), topology.cache_size, topology.hot_threshold, cost)
+            identity = self._cache_id(switch)
+            chooses = Mechanism(topology.mechanism).chooses_keys(Layer(identity.layer))
+            cache = CacheConfig(identity, topology.cache_size * chooses, topology.hot_threshold, cost)
         return AgentConfig(
             epoch=self._state.epoch,
             program=switch.program,
@@ -130,6 +135,7 @@ class _Planner:
             spine_buckets=self._spine_buckets,
             cache=cache,
             cluster=self._state.cluster,
+            mechanism=topology.mechanism,
         )
 
     def _cache_id(self, switch: Switch) -> CacheId:

@@ -51,6 +51,7 @@ struct AgentConfig {
     10: list<i32> spine_buckets
     11: optional CacheConfig cache
     12: string cluster
+    13: string mechanism
 }
 
 struct CachePeer {
@@ -97,6 +98,22 @@ struct Holding {
     2: i64 tenancy
 }
 
+struct KeyRate {
+    1: binary digest
+    2: double reads
+    3: double writes
+}
+
+struct Survey {
+    1: double requests
+    2: list<KeyRate> keys
+}
+
+struct Spread {
+    1: binary digest
+    2: list<i32> spines
+}
+
 struct Health {
     1: i64 epoch
     2: string problem
@@ -128,6 +145,11 @@ service Agent {
     // For each digest, whether the switch has a slot for it.
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
 
+    // The `hottest` cached keys, those that were spread to it, and those of `also` that it holds.
+    Survey survey(1: i32 hottest, 2: list<binary> also) throws (1: Refused refused)
+    // Replaces the last list. A spine takes the keys that name it; a client leaf sends reads to them.
+    void spread(1: list<Spread> spreads) throws (1: Refused refused)
+
     // From a shim. Returns once no key of that server is left in the switch.
     void sweep(1: string server) throws (1: Refused refused)
     // From a shim, for keys that it will not fill.
@@ -138,6 +160,11 @@ service Shim {
     void configure(1: ShimConfig config) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+
+    // Its most written keys since the last survey, with the reads that reached it.
+    list<KeyRate> survey() throws (1: Refused refused)
+    // Keeps these keys out of the switches, until the next list or epoch.
+    void shun(1: list<binary> digests) throws (1: Refused refused)
 
     // From an agent, once the keys have slots. Returns those that the shim does not take on.
     list<Holding> hold(1: CacheId cache, 2: i32 width, 3: list<Holding> holdings) throws (1: Refused refused)

@@ -3,11 +3,12 @@
 import hashlib
 
 BUCKETS = 4096
+DIGEST_BYTES = 16
 
 
 def digest_of(key: bytes) -> bytes:
-    """The 16 bytes by which switches know a key."""
-    return hashlib.blake2b(key, digest_size=16).digest()
+    """The bytes by which switches know a key."""
+    return hashlib.blake2b(key, digest_size=DIGEST_BYTES).digest()
 
 
 def server_bucket(digest: bytes) -> int:

@@ -81,6 +81,7 @@ class AgentConfig:
     spine_buckets: list[int]  # spines; empty while none is in service
     cache: CacheConfig | None
     cluster: str = ""
+    mechanism: str = "distcache"
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,27 @@ class Holding:
 
     digest: bytes
     tenancy: int
+
+
+@dataclass(frozen=True)
+class KeyRate:
+    digest: bytes
+    reads: float  # a second
+    writes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    requests: float  # a second, of every kind
+    keys: list[KeyRate]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A key that has copies in these spines, and not in its own alone."""
+
+    digest: bytes
+    spines: list[int]
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@
 #include "features/replies.p4"
 #include "features/coherence.p4"
 #include "features/routing.p4"
+#include "features/emulation.p4"
 #include "features/drops.p4"
 #include "features/values.p4"
 
@@ -25,6 +26,7 @@ control Ingress(
     Replies() replies;
     Coherence() coherence;
     Routing() routing;
+    Emulation() emulation;
     Drops() drops;
     Values() values;
 
@@ -36,6 +38,7 @@ control Ingress(
         replies.apply(hdr, meta);
         coherence.apply(hdr, meta, true);
         routing.apply(hdr, meta, ig_tm_md);
+        emulation.apply(meta, hdr.cache.via, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);
         values.apply(hdr, meta);
     }

@@ -48,6 +48,8 @@ class Coherence:
         self.holders = 0
         # Copies that will not be filled, until their agents have heard so.
         self.unwanted: defaultdict[CacheId, set[Holding]] = defaultdict(set)
+        # Keys that are not worth their coherence.
+        self.shunned: frozenset[bytes] = frozenset()
         self._out = out
         self._in_round: dict[bytes, Copies] = {}
         self._waiting = 0
@@ -62,7 +64,14 @@ class Coherence:
         holder = Holder(cache, holding.tenancy)
         self.holders += holder not in copies.holders
         copies.holders[holder] = width
+        if holding.digest in self.shunned:
+            self.dismiss(copies, copies.holders)
         self._refill(copies)
+
+    def shun(self, digests: Iterable[bytes]) -> None:
+        self.shunned = frozenset(digests)
+        for digest in sorted(self.shunned & self.held.keys()):
+            self.dismiss(self.held[digest], self.held[digest].holders)
 
     def release(self, cache: CacheId, holding: Holding) -> None:
         self.unwanted.get(cache, set()).discard(holding)
@@ -187,6 +196,8 @@ class Coherence:
             self._refill(copies)
 
     def _refill(self, copies: Copies) -> None:
-        if copies.key is not None and copies.holders and not copies.invalidating:
+        if copies.digest in self.shunned:
+            copies.fill = None
+        elif copies.key is not None and copies.holders and not copies.invalidating:
             copies.fill = Fill(copies.digest, copies.key)
             self._out.commands.append(copies.fill)

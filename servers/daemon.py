@@ -15,6 +15,7 @@ from distcache.core.messages import (
     Handover,
     Health,
     Holding,
+    KeyRate,
     Parcel,
     RefusedError,
     ShimConfig,
@@ -25,6 +26,7 @@ from distcache.servers.copies import FIRST_RESEND
 from distcache.servers.mover import Mover, bucket_of
 from distcache.servers.shim import Shim
 from distcache.servers.store import Command, Outcome, Store
+from distcache.servers.usage import MAX_REPORTED
 
 RETRY_SECONDS = 0.1
 
@@ -82,6 +84,13 @@ class ShimDaemon:
 
     async def counters(self) -> dict[str, int]:
         return {**self._shim.counters(), "shed_datagrams": self._dropped()}
+
+    async def survey(self) -> list[KeyRate]:
+        return self._shim.usage.report(daemon.now())
+
+    async def shun(self, digests: list[bytes]) -> None:
+        self._shim.coherence.shun(digests[:MAX_REPORTED])
+        self._flush()
 
     async def hold(self, cache: CacheId, width: int, holdings: list[Holding]) -> list[Holding]:
         declined = self._shim.hold(cache, width, holdings)

@@ -11,6 +11,7 @@ from distcache.core.messages import CacheId, Holding, RefusedError, ShimConfig, 
 from distcache.core.wire import Op, Packet, Status
 from distcache.servers.coherence import Coherence, Outbox
 from distcache.servers.store import Command, Fill, Outcome
+from distcache.servers.usage import Usage
 
 MAX_COMMANDS = 4096
 # Each new holder costs a fill. There is room for a restarted agent to announce a full chip.
@@ -35,6 +36,7 @@ class Shim:
         self.out = Outbox()
         self.config: ShimConfig | None = None
         self.coherence = Coherence(self.out)
+        self.usage = Usage()
         self.owned: frozenset[int] = frozenset()
         # Caches that may hold copies unknown to us, until their agents have swept them.
         self.unswept: dict[CacheId, Doubt] = {}
@@ -61,6 +63,7 @@ class Shim:
     def configure(self, config: ShimConfig, now: float) -> None:
         first, self.config = self.config is None, config
         self.coherence.leaf = config.leaf
+        self.coherence.shun(())
         self.owned = self._served = frozenset(config.buckets)
         if config.handover is None:
             self._uncached = frozenset()
@@ -170,6 +173,7 @@ class Shim:
             return out.shed(request, f"{self.name}: the store is overloaded")
 
         out.counters["reads" if reading else "writes"] += 1
+        self.usage.note(request.digest, reading)
         copies = self.coherence.held.get(request.digest)
         if copies is not None and copies.key is None:
             self.coherence.learn_key(copies, request.key)

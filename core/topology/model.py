@@ -45,6 +45,22 @@ class Cable:
 
 
 @dataclass(frozen=True)
+class Hardware:
+    spine_bfrt: str
+    leaf_bfrt: str
+    server_interface: str
+    client_interface: str
+
+
+@dataclass(frozen=True)
+class Testbed:
+    """What experiments need beyond one spine and one leaf. Without `hardware`, both are software switches."""
+
+    more_cables: tuple[Cable, ...]
+    hardware: Hardware | None
+
+
+@dataclass(frozen=True)
 class Topology:
     service: str
     cache_size: int
@@ -57,6 +73,8 @@ class Topology:
     cables: tuple[Cable, ...]
     servers: tuple[Host, ...]
     clients: tuple[Host, ...]
+    mechanism: str = "distcache"
+    testbed: Testbed | None = None
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -73,6 +91,11 @@ class Topology:
         def on(leaf: Switch, items: tuple[Host | Cable, ...]) -> list[dict[str, Any]]:
             return [fields(item, "leaf") for item in items if item.leaf == leaf.name]
 
+        experiments: dict[str, Any] = {}
+        if self.testbed is not None:
+            cables = [fields(cable, "leaf", "spine") for cable in self.testbed.more_cables]
+            hardware = {"hardware": fields(self.testbed.hardware)} if self.testbed.hardware else {}
+            experiments["testbed"] = {"more_cables": cables, **hardware}
         return {
             "version": 1,
             "service": self.service,
@@ -80,6 +103,7 @@ class Topology:
             "cache_slots": self.cache_slots,
             "hot_threshold": self.hot_threshold,
             "partition": self.partition,
+            "mechanism": self.mechanism,
             "allow_plaintext": self.allow_plaintext,
             "spines": [fields(spine, "program") for spine in self.spines],
             "leaves": [
@@ -91,4 +115,5 @@ class Topology:
                 }
                 for leaf in self.leaves
             ],
+            **experiments,
         }

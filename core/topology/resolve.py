@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from distcache.core.keys import BUCKETS
-from distcache.core.topology.model import Cable, Host, Switch, Topology
+from distcache.core.mechanisms import MAX_REPLICATED
+from distcache.core.topology.model import Cable, Hardware, Host, Switch, Testbed, Topology
 from distcache.core.topology.spec import (
     MAX_NODES,
     ClientSpec,
@@ -59,6 +60,7 @@ class _Resolver:
             self._switch(("spines", index), spine, f"spine{index + 1}")
         for index, leaf in enumerate(spec.leaves):
             self._leaf(("leaves", index), leaf, f"leaf{index + 1}")
+        testbed = self._testbed()
         self._assign_defaults()
         topology = Topology(
             service=spec.service,
@@ -72,6 +74,8 @@ class _Resolver:
             cables=tuple(_built_cable(leaf, uplink) for leaf in spec.leaves for uplink in leaf.uplinks or ()),
             servers=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.servers),
             clients=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.clients),
+            mechanism=spec.mechanism,
+            testbed=testbed,
         )
         self._check_sizes(topology)
         return topology
@@ -157,6 +161,25 @@ class _Resolver:
                 f"{name} has no path to {', '.join(missing)}; cable every leaf to every spine",
             )
 
+    def _testbed(self) -> Testbed | None:
+        spec = self._spec
+        if spec.testbed is None:
+            return None
+        leaf, spine = str(spec.leaves[0].name), str(spec.spines[0].name)
+        if any(
+            len(some) != 1
+            for some in (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
+        ):
+            self._wrong(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
+        cables = []
+        for index, cable in enumerate(spec.testbed.more_cables):
+            here, owner = ("testbed", "more_cables", index), "another cable"
+            self._claim((*here, "port"), f"port on {leaf}", cable.port, owner)
+            self._claim((*here, "spine_port"), f"port on {spine}", cable.spine_port, owner)
+            cables.append(Cable(leaf, cable.port, spine, cable.spine_port, cable.speed, cable.fec))
+        hardware = spec.testbed.hardware
+        return Testbed(tuple(cables), Hardware(**hardware.model_dump()) if hardware else None)
+
     def _check_sizes(self, topology: Topology) -> None:
         for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):
             if not hosts:
@@ -168,6 +191,8 @@ class _Resolver:
         ):
             if count > limit:
                 self._wrong(("leaves",), f"there are {count} {kind} and the limit is {limit}")
+        if topology.mechanism == "replication" and topology.cache_size > MAX_REPLICATED:
+            self._wrong(("cache_size",), f"replication takes at most {MAX_REPLICATED} keys; lower it")
         if topology.cache_size > topology.cache_slots:
             self._wrong(
                 ("cache_size",),

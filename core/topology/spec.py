@@ -86,6 +86,7 @@ Mac = Annotated[
     str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
 ]
 Whole = Annotated[int, BeforeValidator(_digits)]
+Interface = Annotated[str, _matching("[A-Za-z0-9._-]{1,15}", "write an interface's name, such as eth1")]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 
@@ -130,6 +131,23 @@ class LeafSpec(SwitchSpec):
     uplinks: list[UplinkSpec] | None = None
 
 
+class CableSpec(WireSpec):
+    port: PortName
+    spine_port: PortName
+
+
+class HardwareSpec(_Section):
+    spine_bfrt: Endpoint
+    leaf_bfrt: Endpoint
+    server_interface: Interface
+    client_interface: Interface
+
+
+class TestbedSpec(_Section):
+    more_cables: list[CableSpec] = []
+    hardware: HardwareSpec | None = None
+
+
 class TopologySpec(_Section):
     version: Annotated[int, BeforeValidator(_version)]
     service: Ipv4 = "198.18.0.1"
@@ -138,6 +156,10 @@ class TopologySpec(_Section):
     # The CACHE_SLOTS that the programs were built with.
     cache_slots: Whole = Field(32768, ge=1, le=65536)
     partition: Annotated[Literal["consistency", "availability"], _Lower] = "consistency"
+    mechanism: Annotated[Literal["nocache", "partition", "replication", "distcache", "adaptive"], _Lower] = (
+        "distcache"
+    )
     allow_plaintext: bool = False
     spines: Annotated[list[SwitchSpec], _Counted] = Field(min_length=1, max_length=MAX_NODES)
     leaves: list[LeafSpec] = Field(min_length=1, max_length=2 * MAX_NODES)
+    testbed: TestbedSpec | None = None

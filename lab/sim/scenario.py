@@ -54,7 +54,7 @@ class _Scenario:
     def __init__(self, rng: random.Random, loop: Loop, weather: Weather, wires: Wires) -> None:
         self._rng = rng
         self._weather = weather
-        self._shape = (rng.random() < 0.5, rng.random() < 0.25)
+        self._shape = (rng.random() < 0.5, rng.random() < 0.25, rng.choice(shapes.MECHANISMS))
         self._cluster = Cluster(
             loop, rng, wires, Switchboard(loop, weather), shapes.shape(*self._shape), _BUCKETS
         )

@@ -10,11 +10,12 @@ from distcache.core import topology
 from distcache.core.topology import Topology
 
 SLOTS = 4
+MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
 GROWTHS = ("spine", "server", "rack")
 
 
 @functools.cache
-def shape(combined: bool, two_pipes: bool, growth: str | None = None) -> Topology:
+def shape(combined: bool, two_pipes: bool, mechanism: str, growth: str | None = None) -> Topology:
     """Clients sit on two leaves: one of their own, and a rack's if `combined`."""
 
     def server(name: str) -> dict[str, str]:
@@ -41,7 +42,10 @@ def shape(combined: bool, two_pipes: bool, growth: str | None = None) -> Topolog
         "cache_size": 2,
         "cache_slots": SLOTS,
         "hot_threshold": 1,
+        "mechanism": mechanism,
         "spines": [{"name": name, "agent": f"agent-{name}:1"} for name in spines],
         "leaves": [{**leaf, "agent": f"agent-{leaf['name']}:1"} for leaf in leaves],
     }
-    return topology.parse(json.dumps(document), previous=shape(combined, two_pipes) if growth else None)
+    return topology.parse(
+        json.dumps(document), previous=shape(combined, two_pipes, mechanism) if growth else None
+    )

@@ -2,11 +2,19 @@
 // read to the less loaded copy, and hand replies to the client as if from the service address.
 #include "loads.p4"
 
+// Which copy a read is sent to.
+typedef bit<2> way_t;
+const way_t WAY_LESS_LOADED = 0;
+const way_t WAY_LEAF = 1;
+const way_t WAY_SPINE = 2;
+const way_t WAY_ANY_SPINE = 3;
+
 control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp) {
-    LoadTable() leaf_loads;
-    // A packet touches a register once, and a request asks after two spines: hence two equal tables.
-    LoadTable() spine_loads;
-    LoadTable() shown_loads;
+    LoadTable(0, 0) leaf_loads;
+    // A packet touches a register once, and a request asks after two spines: hence two tables.
+    LoadTable(0, 0) spine_loads;
+    // A spine that gets no packet sends no news. Between two showings, its load falls by about one request.
+    LoadTable(UNIT_COST, LOAD_UNKNOWN) shown_loads;
     LeastLoaded() least_loaded;
     Random<bit<8>>() dice;
 
@@ -21,6 +29,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     load_t excess;
     bit<16> length;
     bool pinned;
+    way_t way;
 
     action store_at(bit<32> address, node_t leaf) {
         hdr.ipv4.dst = address;
@@ -51,6 +60,26 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         key = { hdr.cache.digest0[15:4]: exact @name("bucket"); }
         actions = { cache_at; }
         size = BUCKETS;
+    }
+
+    action replace_spine(node_t node) {
+        spine = node;
+        way = WAY_LESS_LOADED;
+    }
+
+    action go(way_t which) {
+        way = which;
+    }
+
+    // Where a mechanism departs from one copy in each layer. A key that matches by chance only misses.
+    table overrides {
+        key = {
+            hdr.cache.digest0: ternary @name("digest0");
+            draw: range @name("draw");
+        }
+        actions = { replace_spine; go; }
+        const default_action = go(WAY_LESS_LOADED);
+        size = OVERRIDES;
     }
 
     action show(bit<32> node) {
@@ -108,15 +137,18 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             meta.task: ternary;
             hdr.cache.op: ternary;
             pinned: ternary @name("pinned");
+            way: ternary @name("way");
             excess: ternary @name("excess");
         }
         actions = { ask_spine; ask; ask_pinned; NoAction; }
         const entries = {
-            (TASK_DISPATCH, OP_GET, true, _): ask_pinned(COPY_LEAF);
-            (TASK_DISPATCH, _, true, _): ask_pinned(COPY_SERVER);
-            (TASK_DISPATCH, OP_GET, _, 0): ask_spine();
-            (TASK_DISPATCH, OP_GET, _, _): ask(COPY_LEAF);
-            (TASK_DISPATCH, _, _, _): ask(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, true, _, _): ask_pinned(COPY_LEAF);
+            (TASK_DISPATCH, _, true, _, _): ask_pinned(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, 0): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_SPINE, _): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_ANY_SPINE, _): ask(COPY_SPINE);
+            (TASK_DISPATCH, OP_GET, _, _, _): ask(COPY_LEAF);
+            (TASK_DISPATCH, _, _, _, _): ask(COPY_SERVER);
         }
         const default_action = NoAction();
         size = 8;
@@ -148,6 +180,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         }
         if (meta.task == TASK_DISPATCH) {
             draws.apply();
+            overrides.apply();
         }
         length = length + FIXED_BYTES;
         // A spine's hit never met the leaf: its leaf_load is still whatever the client sent.

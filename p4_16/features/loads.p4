@@ -4,6 +4,8 @@
 #define CLOCK_BITS 47:16
 const bit<32> LOAD_LIFETIME = 1526;
 const load_t LOAD_UNKNOWN = 0xFFFFFFFF;
+// What one request adds to the load of the fastest switch.
+const load_t UNIT_COST = 16;
 
 struct heard_t {
     load_t load;
@@ -11,7 +13,10 @@ struct heard_t {
 }
 
 // The last load heard from each node of one layer. Replies write it; requests read and age it.
-control LoadTable(in task_t task, in node_t node, in bit<32> now, in load_t report, out load_t load) {
+// Each reading takes `decay` off the load. The request that finds it too old reads zero, and those after
+// it read `silent`, for one more lifetime.
+control LoadTable(in task_t task, in node_t node, in bit<32> now, in load_t report, out load_t load)
+        (load_t decay, load_t silent) {
     Register<heard_t, node_t>(NODES) cells;
 
     RegisterAction<heard_t, node_t, load_t>(cells) write_cell = {
@@ -24,11 +29,15 @@ control LoadTable(in task_t task, in node_t node, in bit<32> now, in load_t repo
 
     RegisterAction<heard_t, node_t, load_t>(cells) age_cell = {
         void apply(inout heard_t cell, out load_t result) {
+            result = 0;
             // The second test is for the clock's wrap, every 78 hours.
             if (now - cell.time > LOAD_LIFETIME || now < cell.time) {
-                cell.load = 0;
+                cell.load = silent;
+                cell.time = now;
+            } else {
+                cell.load = cell.load |-| decay;
+                result = cell.load;
             }
-            result = cell.load;
         }
     };
 
@@ -72,6 +81,9 @@ control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32
             if (load < cell.load || shown == cell.spine) {
                 cell.load = load;
                 cell.spine = shown;
+            } else {
+                // Or it would get every request until its replies had told of the first.
+                cell.load = cell.load |+| UNIT_COST;
             }
             result = cell.spine;
         }
@@ -89,7 +101,7 @@ control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32
         spine = challenge_best.execute(0);
     }
 
-    // A silent spine is idle or dead. It gets this one packet, and the rest only once it has replied.
+    // A silent spine is idle or dead. It gets one packet in each LOAD_LIFETIME, and more once it has replied.
     action probe() {
         depose_best.execute(0);
         spine = shown;

@@ -41,6 +41,7 @@ const refusal_t REFUSAL_UNSUPPORTED = 3; // not IPv4, or IPv4 with options
 const refusal_t REFUSAL_EXPIRED = 4;
 const refusal_t REFUSAL_NO_ROUTE = 5;
 const refusal_t REFUSAL_WRONG_NODE = 6;
+const refusal_t REFUSAL_OVER_RATE = 7;
 #define REFUSALS 8
 
 struct hot_key_t {

@@ -16,6 +16,7 @@
 #define NODES 256
 #define PIPES 4
 #define ROUTES 8192
+#define OVERRIDES 2048
 
 typedef bit<8> node_t;
 typedef bit<16> slot_t;

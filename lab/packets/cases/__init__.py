@@ -12,13 +12,14 @@ from distcache.lab.packets.cases import (
     hot_keys,
     ipv4,
     loads,
+    mechanisms,
     pipes,
     reads,
     refusals,
     telemetry,
 )
 
-GROUPS = (ipv4, reads, coherence, hot_keys, telemetry, dispatch, loads, refusals, pipes)
+GROUPS = (ipv4, reads, coherence, hot_keys, telemetry, dispatch, loads, mechanisms, refusals, pipes)
 CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
 
 

@@ -1,0 +1,80 @@
+"""The `overrides` table of features/dispatch.p4: where each mechanism sends reads."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from distcache.agents import tables
+from distcache.agents.partition import Partition
+from distcache.core.keys import BUCKETS
+from distcache.core.mechanisms import Mechanism
+from distcache.core.messages import AgentConfig, Spread
+from distcache.tofino.driver import Driver, Entry, Range, Ternary
+
+_CONTROL = "Ingress.dispatch"
+_TABLE = f"pipe.{_CONTROL}.overrides"
+_FACES = 256
+_WORD = 0xFFFFFFFF
+_EVERY_KEY = Ternary(0, 0)
+_EVERY_DRAW = Range(0, _FACES - 1)
+# The WAY_ constants.
+_LEAF, _SPINE, _ANY_SPINE = 1, 2, 3
+
+
+def install(driver: Driver, config: AgentConfig, spreads: Sequence[Spread]) -> None:
+    """Names no spine that is out of service: the fence depends on that."""
+    # Two keys may share their first word. The table holds the old entries beside the new for a moment.
+    entries = {frozenset(entry.key.items()): entry for entry in _entries(config, spreads)}
+    driver.write(
+        tables.install(driver, _TABLE, itertools.islice(entries.values(), driver.tables()[_TABLE] // 2))
+    )
+
+
+def _entries(config: AgentConfig, spreads: Sequence[Spread]) -> Iterator[Entry]:
+    mechanism, partition = Mechanism(config.mechanism), Partition(config)
+    if mechanism in (Mechanism.NOCACHE, Mechanism.PARTITION, Mechanism.REPLICATION):
+        yield _go(_EVERY_KEY, _EVERY_DRAW, _LEAF)
+    if not partition.serving:
+        return
+    if mechanism == Mechanism.RANDOM:
+        yield _go(_EVERY_KEY, _part(0, 2), _LEAF)
+        yield _go(_EVERY_KEY, _part(1, 2), _SPINE)
+    if mechanism == Mechanism.ONE_HASH:
+        first = 0
+        for leaf, run in itertools.groupby(config.servers[server].leaf for server in config.server_buckets):
+            for keys in _prefixes(first, first := first + len(list(run))):
+                yield _replace(keys, _EVERY_DRAW, partition.spine_over(leaf))
+    for spread in spreads:
+        key = Ternary(tables.digest_fields(spread.digest)["digest0"], _WORD)
+        spines = [spine for spine in spread.spines if spine in partition.serving]
+        if mechanism == Mechanism.REPLICATION:
+            yield _go(key, _EVERY_DRAW, _ANY_SPINE)
+        else:
+            yield from (_replace(key, _part(i, len(spines)), spine) for i, spine in enumerate(spines))
+
+
+def _part(index: int, parts: int) -> Range:
+    return Range(index * _FACES // parts, (index + 1) * _FACES // parts - 1)
+
+
+def _prefixes(first: int, end: int) -> Iterator[Ternary]:
+    """Those of a digest's first word that cover the server buckets from `first` up to `end`."""
+    step = (_WORD + 1) // BUCKETS
+    while first < end:
+        count = min(first & -first or BUCKETS, 1 << (end - first).bit_length() - 1)
+        yield Ternary(first * step, _WORD & -count * step)
+        first += count
+
+
+def _go(keys: Ternary, draws: Range, way: int) -> Entry:
+    return Entry(_key(keys, draws), {"which": way}, f"{_CONTROL}.go")
+
+
+def _replace(keys: Ternary, draws: Range, spine: int) -> Entry:
+    return Entry(_key(keys, draws), {"node": spine}, f"{_CONTROL}.replace_spine")
+
+
+def _key(keys: Ternary, draws: Range) -> dict[str, int | Ternary | Range]:
+    """The lowest number wins, so a rule for one key goes before a rule for all."""
+    return {"digest0": keys, "draw": draws, "$MATCH_PRIORITY": int(keys.mask != _WORD)}

@@ -1,0 +1,39 @@
+"""How often the most written keys are written and read at this server. No I/O."""
+
+from __future__ import annotations
+
+import heapq
+
+from distcache.core.messages import KeyRate
+
+# The hottest keys come early in a period, so a full table ignores the rest.
+MAX_COUNTED = 1024
+MAX_REPORTED = 16
+
+
+class Usage:
+    """It counts nothing until the first report has been asked for."""
+
+    def __init__(self) -> None:
+        self._writes: dict[bytes, int] = {}
+        self._reads: dict[bytes, int] = {}
+        self._since: float | None = None
+
+    def note(self, digest: bytes, reading: bool) -> None:
+        if digest in self._writes:
+            (self._reads if reading else self._writes)[digest] += 1
+        elif not reading and self._since is not None and len(self._writes) < MAX_COUNTED:
+            self._writes[digest], self._reads[digest] = 1, 0
+
+    def report(self, now: float) -> list[KeyRate]:
+        """Since the last one. The keys in it have their reads counted from the start of the next."""
+        elapsed = now - self._since if self._since is not None else 0.0
+        most = heapq.nlargest(MAX_REPORTED, self._writes, key=self._writes.__getitem__)
+        rates = [
+            KeyRate(digest, self._reads[digest] / elapsed, self._writes[digest] / elapsed)
+            for digest in most
+            if self._writes[digest] > 1 and elapsed > 0
+        ]
+        self._writes = dict.fromkeys((rate.digest for rate in rates), 0)
+        self._reads, self._since = dict(self._writes), now
+        return rates

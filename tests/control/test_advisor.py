@@ -1,0 +1,71 @@
+from distcache.control.advisor import Advisor
+from distcache.core.keys import BUCKETS, digest_of, spine_bucket
+from distcache.core.mechanisms import Mechanism
+from distcache.core.messages import KeyRate, Survey
+
+HOT, WARM, COLD = (digest_of(name) for name in (b"hot", b"warm", b"cold"))
+SPINES = [bucket % 8 for bucket in range(BUCKETS)]
+# So half a spine's load is 1,000 requests a second.
+TOTAL = 16_000
+
+
+def advise(advisor, reads, written=(), buckets=SPINES):
+    """Half of each key's reads are counted by a spine, and half by a leaf."""
+    halves = [KeyRate(digest, rate / 2) for digest, rate in reads.items()]
+    return advisor.decide(buckets, 64, [Survey(TOTAL, halves)], [Survey(0, halves)], written)
+
+
+def copies(advice):
+    return {spread.digest: spread.spines for spread in advice.spreads}
+
+
+def adaptive():
+    return Advisor(Mechanism.ADAPTIVE, 100)
+
+
+def test_no_copy_carries_over_half_a_spines_load():
+    spread = copies(advise(adaptive(), {HOT: 3500, WARM: 1100, COLD: 900}))
+    assert {digest: len(set(spines)) for digest, spines in spread.items()} == {HOT: 4, WARM: 2}
+    assert all(spines[0] == SPINES[spine_bucket(digest)] for digest, spines in spread.items())
+    assert not set(spread[HOT][1:]) & {*spread[WARM], SPINES[spine_bucket(COLD)]}
+
+
+def test_noise_moves_no_copy_and_cooling_removes_them():
+    advisor = adaptive()
+    first = advise(advisor, {HOT: 3050})
+    assert all(advise(advisor, {HOT: rate}) == first for rate in (2900, 3100, 2500))
+    assert copies(advise(advisor, {HOT: 1400}))[HOT] == copies(first)[HOT][:2]
+    assert not advise(advisor, {HOT: 100}).spreads
+
+
+def test_a_spine_that_leaves_is_replaced():
+    advisor = adaptive()
+    *kept, gone = copies(advise(advisor, {HOT: 3500}))[HOT]
+    buckets = [kept[0] if spine == gone else spine for spine in SPINES]
+    spines = copies(advise(advisor, {HOT: 3500}, buckets=buckets))[HOT]
+    assert spines[:3] == kept and len(spines) == 4 and gone not in spines
+    assert not advise(advisor, {HOT: 3500}, buckets=[]).spreads
+
+
+def test_writes_limit_the_copies():
+    counts = [
+        len(copies(advise(adaptive(), {HOT: 7500}, [KeyRate(HOT, 0, writes)])).get(HOT, [0]))
+        for writes in (1, 30, 500)
+    ]
+    assert counts == [8, 3, 1]
+
+
+def test_a_much_written_key_is_shunned_until_it_is_clearly_worth_caching():
+    advisor = adaptive()
+    assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, 100)]).shunned
+    assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, 100)]).shunned == {HOT}
+    assert advise(advisor, {}, [KeyRate(HOT, 400, 100)]).shunned == {HOT}
+    assert not advise(advisor, {}, [KeyRate(HOT, 500, 100)]).shunned
+
+
+def test_replication_keeps_the_hottest_everywhere_without_churn():
+    advisor = Advisor(Mechanism.REPLICATION, 2)
+    everywhere = list(range(8))
+    assert copies(advise(advisor, {HOT: 90, WARM: 50, COLD: 45})) == {HOT: everywhere, WARM: everywhere}
+    assert copies(advise(advisor, {HOT: 90, WARM: 45, COLD: 50})).keys() == {HOT, WARM}
+    assert copies(advise(advisor, {HOT: 90, WARM: 20, COLD: 50})).keys() == {HOT, COLD}
