@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import socket
-import struct
 from collections.abc import Callable
 
 from distcache.core import wire
 from distcache.core.topology import Cable, Host, Topology
+from distcache.lab import framing
 from distcache.lab.fabric import device_port
 from distcache.lab.sim.loop import Loop, resolve
 from distcache.lab.sim.weather import Weather
 from distcache.tofino.soft import Fabric, Program
 
 End = tuple[str, int]
-
-_HEADERS = struct.Struct("!12xH BxH4xBBH4s4s HHH2x")
-_IPV4 = slice(14, 34)
-_UDP_LENGTH = slice(38, 40)
 
 
 class Wires:
@@ -77,14 +73,7 @@ class Wires:
     def send(self, host: Host, datagram: bytes) -> None:
         """To the service address."""
         end, source = self._hosts[host.name]
-        size, port = len(datagram), wire.SERVICE_PORT
-
-        def headers(checksum: int) -> bytes:
-            return _HEADERS.pack(
-                0x0800, 0x45, 28 + size, 64, 17, checksum, source, self._service, port, port, 8 + size
-            )
-
-        self._carry(end, headers(-int.from_bytes(headers(0)[_IPV4], "big") % 0xFFFF) + datagram)
+        self._carry(end, framing.headers(source, self._service, len(datagram)) + datagram)
 
     def _end(self, switch: str, port: str) -> End:
         return switch, device_port(self.switches[switch], port)
@@ -102,9 +91,7 @@ class Wires:
     def _arrive(self, at: End | str, frame: bytes) -> None:
         if isinstance(at, str):
             if at in self.receivers:
-                self.receivers[at](
-                    frame[_HEADERS.size : _IPV4.stop + int.from_bytes(frame[_UDP_LENGTH], "big")]
-                )
+                self.receivers[at](framing.datagram(frame))
             return
         name, port = at
         if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
@@ -114,7 +101,7 @@ class Wires:
         switch.inject(port, frame)
         for emitted in self._fabric.collect():
             self._carry(self._far[emitted.switch, emitted.port], emitted.frame)
-        listener = self._listeners.get(name) if frame[_HEADERS.size + 1] == wire.Op.GET else None
+        listener = self._listeners.get(name) if frame[framing.HEADER_BYTES + 1] == wire.Op.GET else None
         if listener is not None and switch.counters().digests != listener[0]:
             self._wake(name)
 

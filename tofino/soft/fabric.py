@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import struct
 import threading
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from distcache.core.errors import SetupError
 from distcache.tofino.soft import native
@@ -19,8 +19,7 @@ _EMITTED = struct.Struct("=QIHH")  # struct emitted in runtime/fabric.h
 _running: set[Fabric] = set()
 
 
-@dataclass(frozen=True)
-class Emitted:
+class Emitted(NamedTuple):
     """A frame that left a port to which nothing is attached."""
 
     switch: str

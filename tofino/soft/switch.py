@@ -252,6 +252,15 @@ class Switch:
             "port_inject", self._port(port), b"".join(frames), lengths, len(frames)
         )
 
+    def play(self, times: Sequence[int], ports: Sequence[int], frames: Sequence[bytes]) -> None:
+        """In virtual time: advance the fabric to each frame's time, if that is later, and inject it."""
+        if not self._virtual_time or not len(times) == len(ports) == len(frames):
+            raise BadArgumentError("playing needs virtual time, and a time and a port for each frame")
+        for port in set(ports):
+            self._port(port)
+        lengths = list(map(len, frames))
+        self._device.call_even_if_failed("fabric_play", times, ports, b"".join(frames), lengths, len(frames))
+
     # Queues
 
     def shape_queue(self, port: int, qid: int, shaper: Shaper | None) -> None:

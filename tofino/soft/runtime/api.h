@@ -13,6 +13,9 @@ void fabric_free(struct fabric *fabric);
 uint64_t fabric_now(struct fabric *fabric);
 uint64_t fabric_next_event(struct fabric *fabric);
 void fabric_advance(struct fabric *fabric, uint64_t nanoseconds);
+/* Advances to each frame's time, and has the port with that number receive it. */
+void fabric_play(struct device *device, const uint64_t *times, const uint32_t *ports, const char *frames,
+                 const size_t *lengths, size_t count);
 /* The result stays valid until a frame next moves. */
 const uint8_t *fabric_collect(struct fabric *fabric, size_t *size);
 

@@ -135,6 +135,22 @@ void fabric_advance(struct fabric *fabric, uint64_t nanoseconds) {
     unlock(fabric);
 }
 
+void fabric_play(struct device *device, const uint64_t *times, const uint32_t *ports, const char *frames,
+                 const size_t *lengths, size_t count) {
+    struct fabric *fabric = device->fabric;
+    lock(fabric);
+    for (size_t i = 0; i < count; frames += lengths[i++]) {
+        if (times[i] > fabric->now) {
+            queues_serve(fabric, times[i]);
+            fabric->now = times[i];
+        }
+        if (lengths[i] <= MAX_FRAME)
+            memcpy(fabric->arrival.frame, frames, lengths[i]);
+        receive(port_of(device, ports[i]), fabric->arrival.frame, lengths[i]);
+    }
+    unlock(fabric);
+}
+
 static bool reserve_emitted(struct fabric *fabric, size_t size) {
     if (size <= fabric->emitted_capacity)
         return true;

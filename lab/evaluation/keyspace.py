@@ -1,0 +1,24 @@
+"""The keys of an experiment and their values. Another seed gives other names, and so another placement."""
+
+from __future__ import annotations
+
+from distcache.core import wire
+from distcache.core.errors import ConfigError
+from distcache.lab.evaluation.loads import Load
+
+# The hottest so many are stored beforehand. The others are absent until they are written.
+STORED = 1_000_000
+
+
+class Keyspace:
+    def __init__(self, load: Load, seed: int) -> None:
+        self.stored = min(STORED, load.keys)
+        self.value_bytes = load.value_bytes
+        self.pattern = b"%06x" % (seed % 16**6) + b"%010x" + b"." * (load.key_bytes - 16)
+        """Gives a key's name from its number. Names sort as their numbers do."""
+        if objection := wire.objection(self.pattern % 0, bytes(min(load.value_bytes, wire.MAX_DATAGRAM))):
+            raise ConfigError(f"{load.name} cannot be run: {objection}")
+
+    def value(self, digest: bytes) -> bytes:
+        """It follows from the key, so that any reply can be checked by itself."""
+        return (digest * (self.value_bytes // len(digest) + 1))[: self.value_bytes]
