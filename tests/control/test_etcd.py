@@ -117,7 +117,7 @@ async def test_a_save_with_no_answer_deposes(replica, member, monkeypatch):
     one = replica("a")
     async with one.taken():
         monkeypatch.setattr(etcd, "LEASE_SECONDS", 0.2)
-        member.process.send_signal(signal.SIGSTOP)
+        calls.freeze(member.process)
         try:
             with pytest.raises(DeposedError, match=r"did not confirm epoch 1: .* gave no answer"):
                 await one.save(at(1))
@@ -237,7 +237,7 @@ async def test_members_stand_in_for_each_other(replica, tmp_path):
         one = replica("a", [f"http://{calls.free_address()}", *(member.url for member in members)])
         async with one.taken():
             await one.save(at(1))
-            members[0].process.send_signal(signal.SIGSTOP)
+            calls.freeze(members[0].process)
             stopped, keeping = daemon.now(), asyncio.create_task(one.keep())
             await until(lambda: one._renewed > stopped or keeping.done())
             assert keeping.cancel()

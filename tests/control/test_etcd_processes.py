@@ -29,7 +29,7 @@ def test_replicas_outlive_a_stop_a_freeze_and_a_kill(tmp_path):
         first = leader(*replicas)
         cluster = eventually(lambda: seat.load(tmp_path / "state.json")).cluster
 
-        first.process.send_signal(signal.SIGSTOP)
+        calls.freeze(first.process)
         second = leader(*(r for r in replicas if r is not first), after=1)
         first.process.send_signal(signal.SIGCONT)
         first.says("no longer the leader")

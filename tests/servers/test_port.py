@@ -16,7 +16,7 @@ def test_every_datagram_of_a_flood_is_read_or_counted(tmp_path):
         socket.socket(type=socket.SOCK_DGRAM) as sender,
     ):
         assert eventually(lambda: shim.call("counters"))["shed_datagrams"] == 0
-        shim.process.send_signal(signal.SIGSTOP)
+        calls.freeze(shim.process)
         for _ in range(count):
             sender.sendto(bytes(8000), data)
         shim.process.send_signal(signal.SIGCONT)

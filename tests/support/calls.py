@@ -3,6 +3,8 @@
 import asyncio
 import atexit
 import functools
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -36,6 +38,12 @@ def silent_udp_address():
     sink = _tokens.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     sink.bind(("127.0.0.1", 0))
     return Address(*sink.getsockname())
+
+
+def freeze(process):
+    """Returns once all its threads have stopped, which the signal alone does not promise."""
+    process.send_signal(signal.SIGSTOP)
+    os.waitpid(process.pid, os.WUNTRACED)
 
 
 def in_loop(test):
