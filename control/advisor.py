@@ -82,7 +82,7 @@ class Advisor:
             for digest in sorted(reads.keys() - shunned, key=lambda digest: (-reads[digest], digest)):
                 need, had = reads[digest] / per_copy, len(before.get(digest, ()))
                 copies = max(math.ceil(need), min(had, math.ceil(need * INERTIA)))
-                most = _affordable(reads[digest], writes.get(digest, 0.0), len(serving), servers)
+                most = affordable(reads[digest], writes.get(digest, 0.0), len(serving), servers)
                 wanted[digest] = copies = max(1, min(copies, most))
                 for spine in before.get(digest, [spine_buckets[spine_bucket(digest)]])[:copies]:
                     if spine in burdens:
@@ -103,7 +103,7 @@ class Advisor:
         return sorted(heapq.nlargest(self._replicated, reads, key=standing))
 
 
-def _affordable(reads: float, writes: float, spines: int, servers: int) -> int:
+def affordable(reads: float, writes: float, spines: int, servers: int) -> int:
     """The most spine copies before their coherence loads the key's server more than its reads load a copy.
 
     Each load is taken against the mean of its layer. With k copies a write costs the server 1 + 2k packets.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from distcache.control import buckets
+from distcache.control import advisor, buckets
 from distcache.core.errors import ConfigError
 from distcache.core.keys import BUCKETS
 from distcache.core.mechanisms import MAX_REPLICATED, Mechanism
@@ -34,8 +34,6 @@ _MOST_SEARCHED = 500_000
 _MOST_CACHED = 2_200_000
 _MOST_SERVERS = 1 << 20
 _FEWEST_PLACED = 20_000
-# A write to a cached key costs its server three requests: itself, and the two phases.
-_WRITE_COST = 3
 
 
 @dataclass(frozen=True)
@@ -214,7 +212,7 @@ class _Hashing:
     def model(self, mechanism: Mechanism, cache_size: int, write_ratio: float) -> tuple[fluid.Model, int]:
         """And how many extra copies it has."""
         cluster = self._cluster
-        too_many_writes = 1 - write_ratio < _WRITE_COST * write_ratio
+        too_many_writes = 1 - write_ratio < advisor.SHUN_BELOW * write_ratio
         if mechanism is Mechanism.NOCACHE or (mechanism is Mechanism.ADAPTIVE and too_many_writes):
             cache_size = 0
         in_leaf = self._rack_places < cache_size
@@ -261,7 +259,8 @@ class _Hashing:
         """Enough that no copy carries over half a spine's capacity, as far as writes leave them useful."""
         capacities = self._cluster.spine_capacities
         count = len(capacities)
-        wanted = np.ceil(self._shares[ranks] * 2 * count).clip(max=_useful_copies(capacities, write_ratio))
+        most = advisor.affordable(1 - write_ratio, write_ratio, count, self._cluster.servers)
+        wanted = np.ceil(self._shares[ranks] * 2 * count).clip(max=most)
         rng = np.random.default_rng([self._seed, 2])
         extras = []
         for rank, copies in zip(ranks[wanted > 1], wanted[wanted > 1], strict=True):
@@ -269,14 +268,6 @@ class _Hashing:
             chosen = rng.choice(count, int(copies) - 1, replace=False, p=weights / weights.sum())
             extras += [(rank, spine) for spine in chosen]
         return extras
-
-
-def _useful_copies(spine_capacities: Floats, write_ratio: float) -> int:
-    """The number of spine copies at which the fullest of a key's switches and its server is least full."""
-    copies = np.arange(1, len(spine_capacities) + 1)
-    switch = ((1 - write_ratio) / (copies + 1) + 2 * write_ratio) / spine_capacities.mean()
-    server = write_ratio * (1 + 2 * copies)
-    return int(copies[np.maximum(switch, server).argmin()])
 
 
 def _places(switches: Indices) -> Indices:
