@@ -7,7 +7,7 @@ RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install figures
 
 demo: $(RUNTIME)
 	@$(BIN)/distcache demo
@@ -22,6 +22,9 @@ lint: $(TOOLS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --package distcache
 	$(BIN)/lint-imports
+
+figures: $(TOOLS)
+	$(BIN)/distcache eval draw docs/results --out docs/images
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "DistCache needs Python 3.10 or later; run make PYTHON=python3.12")'

@@ -13,6 +13,7 @@ from distcache.cli import (
     demo,
     dissector,
     drill,
+    evaluation,
     keys,
     lab,
     model,
@@ -39,6 +40,7 @@ app.command()(drill.drill)
 app.command()(sim.sim)
 app.command()(plan.plan)
 app.add_typer(lab.app, name="lab")
+app.add_typer(evaluation.app, name="eval")
 app.add_typer(switch.app, name="switch")
 app.add_typer(p4.app, name="p4")
 app.add_typer(model.app, name="model")

@@ -58,7 +58,7 @@ def test_bad_options_are_explained(arguments, message):
         plan(*arguments)
 
 
-@pytest.mark.parametrize("command", [["plan"]])
+@pytest.mark.parametrize("command", [["plan"], ["eval", "skew"]])
 def test_without_the_extra_the_command_line_starts_and_says_how_to_install_it(command):
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRA, *command], capture_output=True, text=True)
     assert result.returncode == 1

@@ -1,0 +1,189 @@
+"""`distcache eval`."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distcache.cli import eval_common, output
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError
+
+if TYPE_CHECKING:
+    from distcache.lab.evaluation.results import Experiment
+
+app = typer.Typer(help="Measure the paper's experiments on a testbed of two switches.", no_args_is_help=True)
+
+_EXPERIMENTS: dict[Experiment, str] = {
+    "skew": "Throughput under uniform and Zipf loads.",
+    "cache-size": "Throughput against the keys that each switch holds.",
+    "scale": "Throughput against the number of racks, up to --racks (128).",
+    "writes": "Throughput against the write ratio, in two scenarios.",
+    "failure": "Throughput over time, as spines fail and return.",
+}
+
+VirtualTime = Annotated[
+    bool,
+    typer.Option("--virtual-time", help="Run on a simulated clock, repeatably, and not on the wall clock."),
+]
+Learn = Annotated[bool, typer.Option("--learn", help="Start with empty caches.")]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**32 - 1, metavar="S", help="Decides the placement and the requests.")
+]
+Racks = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Racks, and as many spines. Default: 32.")
+]
+RackServers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")]
+Testbed = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A testbed's file. Default: the software switch.")
+]
+ServerRate = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Requests a second that a server takes. Default: by the clock."),
+]
+
+
+def _add(experiment: Experiment, summary: str) -> None:
+    @app.command(experiment, help=summary)
+    def command(
+        virtual_time: VirtualTime = False,
+        quick: Annotated[
+            bool, typer.Option("--quick", help="8 racks of 8 servers, and fewer points.")
+        ] = False,
+        learn: Learn = False,
+        seed: Seed = 1,
+        racks: Racks = None,
+        rack_servers: RackServers = None,
+        jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Processes, in virtual time.")] = 1,
+        out: Annotated[
+            Path,
+            typer.Option(metavar="DIR", help="Where results go. Points found there are not measured again."),
+        ] = Path("results"),
+        testbed: Testbed = None,
+        server_rate: ServerRate = None,
+        as_json: JsonFlag = False,
+    ) -> None:
+        eval_common.require("numpy", "scipy", "matplotlib")
+        from distcache.cli import evaluation_screen as screen
+        from distcache.lab.evaluation import experiments, plots, results
+        from distcache.lab.evaluation.setting import Setting
+
+        base = Setting(seed=seed, virtual_time=virtual_time, learn=learn, server_rate=server_rate)
+        base = experiments.sized(base, experiment, quick, racks, rack_servers)
+        planned = experiments.jobs_of(experiment, base, quick)
+        with screen.Progress(len(planned), out) as progress:
+            report = results.Report(experiment, experiments.run(planned, out, testbed, jobs, progress))
+        paths = [*results.save_report(out, report), plots.draw(report, out)]
+        if as_json:
+            output.print_json({**dataclasses.asdict(report), "files": list(map(str, paths))})
+        else:
+            screen.show_report(report, paths)
+        screen.fail_if_overloaded(report.records)
+
+
+for _experiment, _summary in _EXPERIMENTS.items():
+    _add(_experiment, _summary)
+
+
+@app.command()
+def point(
+    mechanism: Annotated[
+        str,
+        typer.Option(
+            metavar="M", help="nocache, partition, replication, distcache, adaptive, one-hash or random."
+        ),
+    ] = "distcache",
+    zipf: eval_common.Zipf = None,
+    trace: eval_common.Trace = None,
+    ycsb: eval_common.Ycsb = None,
+    twitter: eval_common.Twitter = None,
+    cluster: eval_common.Cluster = None,
+    keys: eval_common.Keys = None,
+    write_ratio: eval_common.WriteRatio = None,
+    shift: Annotated[
+        str | None,
+        typer.Option(metavar="SECONDS:KEYS", help="Move the hot set on by so many keys, so often."),
+    ] = None,
+    racks: Racks = None,
+    rack_servers: RackServers = None,
+    cache_size: Annotated[int, typer.Option(min=0, metavar="K", help="Keys a switch.")] = 100,
+    virtual_time: VirtualTime = False,
+    learn: Learn = False,
+    seed: Seed = 1,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the point there, or take it from there.")
+    ] = None,
+    testbed: Testbed = None,
+    server_rate: ServerRate = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure one setting."""
+    eval_common.require("numpy", "scipy")
+    from distcache.cli import evaluation_screen as screen
+    from distcache.core.mechanisms import Mechanism
+    from distcache.lab.evaluation import experiments
+    from distcache.lab.evaluation.setting import Setting
+
+    if mechanism not in (known := [one.value for one in Mechanism]):
+        raise ConfigError(f"there is no mechanism {mechanism!r}; choose one of {', '.join(known)}")
+    load = eval_common.choose(zipf, trace, ycsb, twitter, cluster, keys, write_ratio)
+    if shift is not None:
+        load = dataclasses.replace(load, shift=_shift(shift))
+    setting = Setting(
+        mechanism=mechanism,
+        racks=racks or Setting.racks,
+        rack_servers=rack_servers or Setting.rack_servers,
+        cache_size=cache_size,
+        write_ratio=load.write_ratio,
+        seed=seed,
+        virtual_time=virtual_time,
+        learn=learn,
+        server_rate=server_rate,
+    )
+    for note in load.notes:
+        output.progress(note)
+    [record] = experiments.run([experiments.Job(setting, load)], out, testbed, 1, screen.Trials())
+    if as_json:
+        output.print_json(
+            {
+                **(dataclasses.asdict(record.point) if record.point else {"throughput": None, "bound": None}),
+                "overload": record.overload,
+                "switch": record.switch,
+                "setting": dataclasses.asdict(setting),
+                "load": record.load,
+                "notes": load.notes,
+            }
+        )
+    elif record.point:
+        screen.show_point(record, record.point)
+    screen.fail_if_overloaded([record])
+
+
+@app.command()
+def draw(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of earlier experiments.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the plots go. Default: the same.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Draw the plots again from stored results."""
+    eval_common.require("matplotlib")
+    from distcache.lab.evaluation import plots, results
+
+    paths = [str(plots.draw(report, out or folder)) for report in results.load_reports(folder)]
+    if as_json:
+        output.print_json({"files": paths})
+    else:
+        output.say("\n".join(paths))
+
+
+def _shift(text: str) -> tuple[float, int]:
+    found = re.fullmatch(r"([0-9]{0,9}\.?[0-9]{1,9}):([0-9]{1,11})", text)
+    if not found or not float(found[1]) or not int(found[2]):
+        raise ConfigError(f"--shift is {text!r}; write SECONDS:KEYS, both above 0, such as 10:200")
+    return float(found[1]), int(found[2])

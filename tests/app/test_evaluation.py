@@ -1,0 +1,65 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from distcache.cli import app
+from distcache.core.errors import ConfigError
+from distcache.lab.evaluation import measure
+
+TINY = ["--racks", "2", "--rack-servers", "2", "--virtual-time"]
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, ["eval", *map(str, arguments)])
+
+
+def test_a_point_is_measured_and_then_found(tmp_path):
+    arguments = ["point", *TINY, "--mechanism", "partition", "--zipf", 1.2, "--keys", 500, "--cache-size", 2]
+    first = run(*arguments, "--out", tmp_path, "--json")
+    result = json.loads(first.stdout)
+    assert 0.5 * result["bound"] < result["throughput"] < 1.2 * result["bound"]
+    assert first.stderr.count("offered") == len(result["trials"])
+    second = run(*arguments, "--out", tmp_path)
+    assert second.stderr == "An earlier run measured this point.\n"
+    assert second.stdout.startswith("Measured: software switch, virtual time.")
+    assert f"throughput    {result['throughput']:.3g}\n" in second.stdout
+
+
+def test_an_experiment_writes_json_csv_and_a_plot(tmp_path):
+    ran = run("failure", *TINY, "--out", tmp_path, "--json")
+    result = json.loads(ran.stdout)
+    assert result["files"] == [str(tmp_path / f"failure.{suffix}") for suffix in ("json", "csv", "png")]
+    assert json.loads((tmp_path / "failure.json").read_text())["records"] == result["records"]
+    assert "50% of the timeline" in ran.stderr
+    again = run("failure", *TINY, "--out", tmp_path)
+    assert again.stderr.endswith("done (stored)\n") and "remapped" in again.stdout
+
+
+def test_an_overloaded_machine_gives_no_figure_and_fails(tmp_path, monkeypatch):
+    def overloaded(*_):
+        raise measure.OverloadError("too slow")
+
+    monkeypatch.setattr(measure, "measure", overloaded)
+    point = run("point", "--json")
+    assert json.loads(point.stdout)["throughput"] is None and str(point.exception) == "too slow"
+    skew = run("skew", "--quick", "--out", tmp_path)
+    assert skew.stdout.count("no figure") == 12
+    assert str(skew.exception) == "no figure for 12 of 12 points: too slow"
+    run("draw", tmp_path, "--out", tmp_path / "again")
+    assert (tmp_path / "again/skew.png").read_bytes() == (tmp_path / "skew.png").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["point", "--mechanism", "best"], "choose one of nocache, partition"),
+        (["point", "--shift", "10"], "write SECONDS:KEYS"),
+        (["point", "--shift", "0:5"], "both above 0"),
+        (["point", "--testbed", "nothing.yaml"], "nothing.yaml: cannot be read"),
+        (["draw", "nowhere"], "nowhere: has no results"),
+    ],
+)
+def test_bad_options_are_explained(arguments, message):
+    error = run(*arguments).exception
+    assert isinstance(error, ConfigError) and message in str(error)
