@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import itertools
 import random
 import statistics
 from collections import defaultdict
@@ -19,8 +20,10 @@ MAX_MINUTES = 720
 SAMPLE_SECONDS = 2.0
 # A process that has lived less is still warming up.
 SHORTEST_LIFE = 120.0
-FLAT_MIB = 1.0
-FLAT_SHARE = 0.02
+# A steady leak is a rise of this much in each fifth of a life.
+RISE_MIB = 0.25
+# The allocator takes a few MiB when a process first leads or sets a switch up again, and keeps them.
+STEP_SHARE = 0.1
 
 
 async def soak(stage: Stage, minutes: float, seed: int) -> None:
@@ -86,11 +89,11 @@ def _repertoire(cluster: Cluster) -> list[list[Fault]]:
 
 
 def judge(process: str, samples: list[tuple[float, float]]) -> Memory:
-    """The first third of a life is its warm-up. Growth is the last third's median less the second's."""
+    """Compares the medians of a life's fifths. The first is its warm-up."""
     if samples[-1][0] - samples[0][0] < SHORTEST_LIFE:
         return Memory(process, samples, None, None)
-    sizes, third = [size for _, size in samples], len(samples) // 3
-    middle, last = statistics.median(sizes[third : 2 * third]), statistics.median(sizes[2 * third :])
-    return Memory(
-        process, samples, round(last - middle, 2), last - middle <= max(FLAT_MIB, FLAT_SHARE * middle)
-    )
+    sizes, count = [size for _, size in samples], len(samples)
+    medians = [statistics.median(sizes[count * n // 5 : count * (n + 1) // 5]) for n in range(1, 5)]
+    growth = medians[-1] - medians[0]
+    steady = all(after - before > RISE_MIB for before, after in itertools.pairwise(medians))
+    return Memory(process, samples, round(growth, 2), not steady and growth <= STEP_SHARE * medians[0])

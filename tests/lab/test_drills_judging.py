@@ -75,10 +75,12 @@ def test_a_refused_delete_explains_no_absence():
     [
         (600, lambda t: 40 + min(t, 100) / 10, True),
         (600, lambda t: 40 + 30 * (t == 598), True),
-        (600, lambda t: 40 + t / 100, False),
+        (600, lambda t: 40 + 2 * (t > 400), True),
+        (600, lambda t: 40 + 5 * (t > 400), False),
+        (600, lambda t: 40 + t / 400, False),
         (100, lambda t: 40 + t, None),
     ],
-    ids=["warm-up", "spike", "leak", "short life"],
+    ids=["warm-up", "spike", "small step", "large step", "slow leak", "short life"],
 )
 def test_only_lasting_growth_is_a_leak(seconds, size, flat):
     assert soak.judge("shim", [(t, size(t)) for t in range(0, seconds, 2)]).flat is flat
