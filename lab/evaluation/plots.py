@@ -116,7 +116,7 @@ def _bar(axes: Axes, position: int, record: Record, top: float) -> None:
     if point := record.point:
         axes.bar(position, point.throughput, 0.88, color=_LOOKS[record.setting.mechanism][0])
         axes.hlines(point.bound, position - 0.44, position + 0.44, color="black", linewidth=1.3)
-        text = f"{point.throughput:,.{1 if point.throughput < 10 else 0}f}"
+        text = f"{point.throughput:,.{1 if point.throughput < 100 else 0}f}"
         inside = min(point.throughput, point.bound) > 0.12 * top
         height = (min if inside else max)(point.throughput, point.bound)
     axes.annotate(

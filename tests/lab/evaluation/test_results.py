@@ -105,7 +105,7 @@ def test_bars_show_the_measurement_the_bound_and_what_is_missing(experiment):
     [axes] = figure.axes
     assert [bar.get_height() for bar in axes.patches] == [90]
     assert [marks.get_segments()[0][0][1] for marks in axes.collections] == [100]
-    assert [text.get_text() for text in axes.texts] == ["90", "no figure"]
+    assert [text.get_text() for text in axes.texts] == ["90.0", "no figure"]
     assert "software switch, virtual time" in figure.get_supxlabel()
     assert "No figure for 1 of 2" in figure.get_supxlabel()
 
