@@ -44,7 +44,11 @@ def queues(driver: Driver, cables: Sequence[int], nodes: int) -> list[Queue]:
 
 
 def install(driver: Driver, layer: Layer, own: Sequence[Queue], rate: int, burst: int) -> None:
-    """Node n gets the queue `own[n]`. The limit lets no more than `burst` packets wait in it."""
+    """Node n gets the queue `own[n]`. The limit drops what exceeds a burst of `burst` packets.
+
+    The shaper holds back only the last quarter of such a burst. A reply that waits carries an old load, and
+    if every reply waits, client leaves swing from one copy to the other.
+    """
     entries = (
         Entry(
             {"node": node, "task": task, "upward": upward},
@@ -56,7 +60,7 @@ def install(driver: Driver, layer: Layer, own: Sequence[Queue], rate: int, burst
     )
     driver.write(tables.install(driver, _QUEUES, entries))
     limit(driver, dict.fromkeys(range(len(own)), (rate, burst)))
-    shape: Data = {"unit": "PPS", "provisioning": "UPPER", "max_rate": rate, "max_burst_size": 1}
+    shape: Data = {"unit": "PPS", "provisioning": "UPPER", "max_rate": rate, "max_burst_size": burst * 3 // 4}
     _schedule(driver, own, {"sched_shaping": shape, "sched_cfg": {"max_rate_enable": True}})
 
 
