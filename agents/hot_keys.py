@@ -27,7 +27,7 @@ def reported(records: Iterable[Digest], node: int) -> list[bytes]:
 def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
     """Each key's reads since the last renewal, on all pipes together."""
     rows = []
-    for row, name in enumerate(_SKETCH):
+    for row, name in enumerate(_present(driver, _SKETCH)):
         start = _SKETCH_OFFSET + 2 * row
         keys = [{REGISTER_INDEX: int.from_bytes(digest[start : start + 2], "big")} for digest in digests]
         rows.append(
@@ -38,5 +38,11 @@ def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
 
 def renew(driver: Driver) -> None:
     """The sketch first: with the filter cleared first, the old counts would be reported again."""
-    for name in _SKETCH + _BLOOM:
+    for name in _present(driver, _SKETCH + _BLOOM):
         driver.clear(f"pipe.{name}")
+
+
+def _present(driver: Driver, rows: Sequence[str]) -> list[str]:
+    """A program may lack the last row of either kind: see p4_16/include/sizes.p4."""
+    names = driver.tables()
+    return [row for row in rows if f"pipe.{row}" in names]

@@ -1,5 +1,6 @@
 // A client rack's leaf: it caches nothing and chooses among the copies.
 #define IS_LEAF
+#define IS_CLIENT_LEAF
 #include "include/common.p4"
 #include "features/admission.p4"
 #include "features/dispatch.p4"

@@ -2,6 +2,7 @@
 // the storage leaf, so no packet has both roles in one pass.
 #define HAS_CACHE
 #define IS_LEAF
+#define IS_CLIENT_LEAF
 #include "include/common.p4"
 #include "features/admission.p4"
 #include "features/cache.p4"

@@ -9,7 +9,6 @@
 #include "features/replies.p4"
 #include "features/coherence.p4"
 #include "features/routing.p4"
-#include "features/emulation.p4"
 #include "features/drops.p4"
 #include "features/values.p4"
 
@@ -27,7 +26,6 @@ control Ingress(
     Replies() replies;
     Coherence() coherence;
     Routing() routing;
-    Emulation() emulation;
     Drops() drops;
     Values() values;
 
@@ -39,7 +37,6 @@ control Ingress(
         replies.apply(hdr, meta);
         coherence.apply(hdr, meta, hdr.coherence.spine_tenancy == 0);
         routing.apply(hdr, meta, ig_tm_md);
-        emulation.apply(meta, hdr.cache.leaf, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);
         values.apply(hdr, meta);
     }

@@ -41,20 +41,20 @@ control HotKeys(in headers_t hdr, in metadata_t meta, in bool owned, inout Diges
     SketchRow() sketch0;
     SketchRow() sketch1;
     SketchRow() sketch2;
-    SketchRow() sketch3;
+    IF_ALL_ROWS(SketchRow() sketch3;)
     BloomRow() bloom0;
     BloomRow() bloom1;
-    BloomRow() bloom2;
+    IF_ALL_ROWS(BloomRow() bloom2;)
 
     bit<16> count0;
     bit<16> count1;
     bit<16> count2;
-    bit<16> count3;
+    IF_ALL_ROWS(bit<16> count3;)
     bit<16> shortfall;
     bool hot;
     bit<1> seen0;
     bit<1> seen1;
-    bit<1> seen2;
+    IF_ALL_ROWS(bit<1> seen2;)
 
     action watch(bit<16> reads) {
         shortfall = reads;
@@ -70,7 +70,7 @@ control HotKeys(in headers_t hdr, in metadata_t meta, in bool owned, inout Diges
 
     action fold_rows() {
         count0 = min(count0, count1);
-        count2 = min(count2, count3);
+        IF_ALL_ROWS(count2 = min(count2, count3);)
     }
 
     action fold_pairs() {
@@ -85,7 +85,7 @@ control HotKeys(in headers_t hdr, in metadata_t meta, in bool owned, inout Diges
         sketch0.apply(hdr, meta, hdr.cache.digest1[31:16], count0);
         sketch1.apply(hdr, meta, hdr.cache.digest1[15:0], count1);
         sketch2.apply(hdr, meta, hdr.cache.digest2[31:16], count2);
-        sketch3.apply(hdr, meta, hdr.cache.digest2[15:0], count3);
+        IF_ALL_ROWS(sketch3.apply(hdr, meta, hdr.cache.digest2[15:0], count3);)
         thresholds.apply();
         fold_rows();
         fold_pairs();
@@ -98,8 +98,8 @@ control HotKeys(in headers_t hdr, in metadata_t meta, in bool owned, inout Diges
         // The digest has too few bits for seven disjoint indexes: two of these straddle sketch rows.
         bloom0.apply(hot, hdr.cache.digest3[17:0], seen0);
         bloom1.apply(hot, hdr.cache.digest1[25:8], seen1);
-        bloom2.apply(hot, hdr.cache.digest2[25:8], seen2);
-        if (hot && (seen0 == 0 || seen1 == 0 || seen2 == 0)) {
+        IF_ALL_ROWS(bloom2.apply(hot, hdr.cache.digest2[25:8], seen2);)
+        if (hot && (seen0 == 0 || seen1 == 0 IF_ALL_ROWS(|| seen2 == 0))) {
             digest_type = DIGEST_HOT_KEY;
         }
     }

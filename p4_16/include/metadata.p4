@@ -54,6 +54,7 @@ struct hot_key_t {
 
 const DigestType_t DIGEST_HOT_KEY = 1;
 
+#include "containers.p4"
 struct metadata_t {
     port_t port;
     bool bad_checksum;

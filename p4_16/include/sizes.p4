@@ -11,6 +11,13 @@
 
 #define SKETCH_CELLS 65536
 #define BLOOM_CELLS 262144
+// Both leaves in one have a sketch row and a Bloom row less on Tofino 1. With them they need 46 of the 48
+// stateful ALUs, which the compiler cannot place in 12 stages.
+#if defined(HAS_CACHE) && defined(IS_CLIENT_LEAF) && __TARGET_TOFINO__ == 1
+#define IF_ALL_ROWS(code)
+#else
+#define IF_ALL_ROWS(code) code
+#endif
 #define BUCKETS 4096
 // Cache nodes in each layer.
 #define NODES 256

@@ -12,7 +12,7 @@ from distcache.lab.packets import storage
 from distcache.lab.packets.case import case, expect
 from distcache.lab.packets.clients import request, tell
 from distcache.lab.packets.rig import Rig
-from distcache.lab.packets.wiring import CACHES, CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
+from distcache.lab.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
 
 # A fair coin shows one side this many times running once in a billion.
 _TOSSES = 32
@@ -64,7 +64,7 @@ def adaptive_spreads_reads_over_spines_in_service(rig: Rig) -> None:
     expect("the spines named once one has left", {spine for _, spine in _ways(rig, hot)}, {THIRD_SPINE})
 
 
-@case(CACHES)
+@case(["spine", "leaf"])
 def a_rate_limit_stops_requests_and_not_replies(rig: Rig) -> None:
     assert rig.agent.keeper is not None
     emulation.limit(rig.driver, {rig.agent.keeper.id.node: (0, 0)})

@@ -45,8 +45,8 @@ def test_a_point_is_near_its_bound_and_lies_between_two_trials(mechanism):
 
 def test_each_step_of_the_design_gains():
     rates = [point(name).throughput for name in ("nocache", "partition", "distcache", "adaptive")]
-    # The hottest key has 38% of the requests.
-    assert rates[0] == pytest.approx(1 / STEEP.shares(1)[0], rel=0.06)
+    # The hottest key has 38% of the requests. Under random arrivals, its server cannot be kept quite full.
+    assert 0.9 < rates[0] * STEEP.shares(1)[0] < 1
     assert all(later > 1.4 * earlier for earlier, later in pairwise(rates))
     assert 0 < point("adaptive").extra_copies < 16 and point("distcache").extra_copies == 0
 

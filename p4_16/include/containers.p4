@@ -1,0 +1,25 @@
+// Fields that need a PHV container to themselves. A stage writes a container once, so the compiler's habit of
+// packing small flags together chains tables that have nothing to do with each other, and costs stages.
+//
+// The compiler drops a pragma that stands before a constant: include this file right before a struct.
+#define ALONE(field) @pa_solitary("ingress", field)
+
+ALONE("meta.task")
+ALONE("meta.upward")
+ALONE("ig_intr_md_for_tm.bypass_egress")
+
+#ifdef HAS_CACHE
+ALONE("meta.listed")
+ALONE("hot_keys_hot")
+ALONE("hot_keys_seen0")
+ALONE("hot_keys_seen1")
+IF_ALL_ROWS(ALONE("hot_keys_seen2"))
+ALONE("telemetry_reply")
+#endif
+
+#ifdef IS_CLIENT_LEAF
+ALONE("dispatch_pinned")
+ALONE("dispatch_way")
+ALONE("dispatch_shown")
+ALONE("dispatch_any_spine")
+#endif
