@@ -34,6 +34,7 @@ VIRTUAL_SERVER_RATE = 1000
 # Requests a second that all servers together take on the wall clock, unless the setting says otherwise.
 WALL_CLOCK_RATE = 8000
 _LONGEST_TICK = 1_000_000
+_LONGEST_SKIP = 10_000_000
 _STORE_SECONDS = 10.0
 
 
@@ -48,8 +49,12 @@ class Cluster:
         self.keys = keys
         self.server_rate = server_rate(setting)
         self.service_time = round(1e9 / self.server_rate)
-        # A request that takes longer counts as lost. None waits this long in queues that have room for it.
-        self.patience = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
+        # So long after a run's last request, all its requests have left the switches.
+        self._settling = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
+        # A request that takes longer counts as lost. None waits this long in queues that have room for it,
+        # though each write ahead of it takes two coherence packets for each spine that holds its key.
+        spines = setting.racks if setting.mechanism == Mechanism.REPLICATION else 1
+        self.patience = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
         # How far this machine fell behind the clock, at worst, in the last run.
         self.lag = 0
         self.wires = bench.wires
@@ -61,6 +66,7 @@ class Cluster:
         # No reply is due within the tick of its request, so in virtual time ticks cost no accuracy.
         self._tick = min(_LONGEST_TICK, self.service_time)
         self._ticks = 0
+        self._quiet = False
         self._waiting: defaultdict[int, list[Outgoing]] = defaultdict(list)
         self._runs = 0
 
@@ -84,10 +90,11 @@ class Cluster:
         self._ticks = self.wires.now() // self._tick
         start = (self._ticks + 1) * self._tick
         run = Run(self._layout, self.keys, self._runs, times + start, numbers, writes)
-        end = start + int(times.max(initial=0)) + self.patience
+        last = start + int(times.max(initial=0))
         self.lag = 0
-        while (now := await self._step(run)) < end and go_on(run, now):
-            pass
+        while go_on(run, now := await self._step(run)):
+            if now >= last + (self.patience if self._waiting else self._settling):
+                break
         if self.servers.store_problem is not None:
             raise StoreError(f"the experiment's Redis is lost: {self.servers.store_problem}")
         return run
@@ -96,11 +103,13 @@ class Cluster:
         """Lets queues drain and loads age."""
         nothing = np.empty(0, np.int64)
         end = self.wires.now() + duration
-        while self.wires.now() < end or self._waiting:
+        while True:
             await self.offer(nothing, nothing, nothing.astype(np.bool_))
+            if self.wires.now() >= end and not self._waiting:
+                return
 
     async def _step(self, run: Run) -> int:
-        self._ticks += 1
+        self._ticks += 1 + self._idle_ticks(run)
         until = self._ticks * self._tick
         frames = run.due(until)
         for tick in [tick for tick in self._waiting if tick < self._ticks]:
@@ -112,7 +121,17 @@ class Cluster:
         self.servers.receive(received[SERVER])
         self.control.tend(until / 1e9)
         self.servers.flush(until)
+        self._quiet = not (frames or any(received))
         return until
+
+    def _idle_ticks(self, run: Run) -> int:
+        """Virtual time skips them. A switch's queue that is not empty sends a frame in every tick."""
+        if not (self.setting.virtual_time and self._quiet and self.servers.idle):
+            return 0
+        ahead = [self._ticks + _LONGEST_SKIP // self._tick, *self._waiting]
+        if (due := run.next_due()) is not None:
+            ahead.append(due // self._tick)
+        return max(0, min(ahead) - self._ticks)
 
     def _hold(self, frame: Outgoing) -> None:
         self._waiting[frame[0] // self._tick].append(frame)
@@ -143,7 +162,8 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
                 cluster.servers.configure(cluster.switches.config, cluster.seconds)
                 # The collector would go through every shim's objects again and again, and stall the clock.
                 gc.freeze()
-                await cluster.rest(1)
+                # New shims sweep the caches, which must come before anything is put there.
+                await cluster.rest(0)
                 yield cluster
             finally:
                 gc.unfreeze()

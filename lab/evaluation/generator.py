@@ -62,6 +62,9 @@ class Run:
             framing.headers(*ends, size + more, macs(layout, client.mac)) for more in (0, keys.value_bytes)
         )
 
+    def next_due(self) -> int | None:
+        return int(self.times[self._sent]) if self._sent < len(self.times) else None
+
     def due(self, until: int) -> list[Outgoing]:
         first, self._sent = self._sent, int(self.times.searchsorted(until))
         columns = (

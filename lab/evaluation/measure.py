@@ -97,7 +97,7 @@ class _Bench:
         """One that fails while this machine lags proves nothing, and is run again."""
         cluster = self._cluster
         for _ in range(_ATTEMPTS):
-            await cluster.rest(_REST + cluster.patience)
+            await cluster.rest(_REST)
             overruns = cluster.wires.overruns()
             trial, run = await self._attempt(rate)
             # After a stall the overdue requests go at once, and must fit the burst that a switch takes.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import socket
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 
 from distcache.core.keys import server_bucket
@@ -48,6 +48,7 @@ class Servers:
             lambda index, size: framing.headers(addresses[index], service, size, macs)
         )
         self._free_at = [0] * len(addresses)
+        self._queues = [deque[int]() for _ in addresses]
         self._due: dict[bytes, int] = {}
         self._touched: set[int] = set()
         self._in_round: set[int] = set()
@@ -63,6 +64,11 @@ class Servers:
             shim.configure(ShimConfig(config.epoch, server.name, server.leaf, caches, owned[index]), now)
         self._touched.update(range(len(self.shims)))
 
+    @property
+    def idle(self) -> bool:
+        """No shim has anything to do before its next request."""
+        return not (self._touched or self._in_round or self.calling)
+
     def touch(self, index: int) -> Shim:
         """The shim, for a call whose outcome the next `flush` is to carry."""
         self._touched.add(index)
@@ -75,10 +81,13 @@ class Servers:
                 continue
             datagram = frame[framing.HEADER_BYTES :]
             if datagram[1] != _ACK:
-                start = max(when, free_at[index])
-                if start - when > QUEUE * service_time:
+                queue = self._queues[index]
+                while queue and queue[0] <= when:
+                    queue.popleft()
+                if len(queue) > QUEUE:
                     continue
-                free_at[index] = self._due[datagram[_REQUEST]] = start + service_time
+                free_at[index] = self._due[datagram[_REQUEST]] = max(when, free_at[index]) + service_time
+                queue.append(free_at[index])
             self.shims[index].receive(datagram, when / 1e9)
             self._touched.add(index)
 

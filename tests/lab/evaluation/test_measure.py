@@ -62,11 +62,12 @@ def test_empty_caches_learn(mechanism):
 
 
 def test_writes_cost_replication_most_and_adaptive_nothing():
-    rates = {
-        m: point(m, write_ratio=0.5).throughput for m in ("nocache", "replication", "distcache", "adaptive")
-    }
+    points = {m: point(m, write_ratio=0.5) for m in ("nocache", "replication", "distcache", "adaptive")}
+    rates = {mechanism: found.throughput for mechanism, found in points.items()}
     assert 2 * rates["replication"] < rates["distcache"] < 0.9 * rates["nocache"]
     assert rates["adaptive"] > 0.95 * rates["nocache"]
+    # One write's many coherence packets must not pass for a full queue.
+    assert rates["replication"] > 0.85 * points["replication"].bound
 
 
 def test_a_shifting_hot_set_needs_learning_and_costs_throughput():
