@@ -6,6 +6,9 @@ const bit<32> LOAD_LIFETIME = 1526;
 const load_t LOAD_UNKNOWN = 0xFFFFFFFF;
 // What one request adds to the load of the fastest switch.
 const load_t UNIT_COST = 16;
+// What a request adds to the least load. At one request's worth, a spine whose replies are still on their way
+// wins again and again, and overflows while the others fall idle.
+const load_t WINNER_STEP = 8 * UNIT_COST;
 
 struct heard_t {
     load_t load;
@@ -83,7 +86,7 @@ control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32
                 cell.spine = shown;
             } else {
                 // Or it would get every request until its replies had told of the first.
-                cell.load = cell.load |+| UNIT_COST;
+                cell.load = cell.load |+| WINNER_STEP;
             }
             result = cell.spine;
         }

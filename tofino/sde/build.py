@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from distcache import p4_16
 from distcache.core.errors import ConfigError, DistCacheError
-from distcache.tofino.sde import summary
+from distcache.tofino.sde import conf, summary
 from distcache.tofino.sde.compiler import run_compiler
 from distcache.tofino.sde.layout import TARGETS, conf_file, program_folder
 from distcache.tofino.sde.sizes import Sizes
@@ -53,11 +52,11 @@ def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path)
     with tempfile.TemporaryDirectory(prefix=f".{program}-", dir=folder.parent) as name:
         scratch = Path(name).absolute()
         result = scratch / _RESULT
-        reason = _compile(compiler, target, program, sizes, scratch) or _missing(result, target, program)
+        reason = _compile(compiler, target, program, sizes, scratch) or _missing(result, target)
         if reason:
             _replace(failed, result, scratch)
             raise BuildError(f"{program} does not build for {target}:\n{reason}\nSee {failed / _LOG}")
-        _point_conf(result / conf_file(output, target, program).name, folder.absolute())
+        conf.write(result / conf_file(output, target, program).name, folder.absolute(), target, program)
         built = summary.read_build(result, target, program)
         assert built
         _replace(folder, result, scratch)
@@ -82,25 +81,10 @@ def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: P
     return reason
 
 
-def _missing(result: Path, target: str, program: str) -> str | None:
-    needed = (f"{program}.conf", "bfrt.json", "pipe/context.json", f"pipe/{target}.bin")
+def _missing(result: Path, target: str) -> str | None:
+    needed = ("bfrt.json", "pipe/context.json", f"pipe/{target}.bin")
     absent = [name for name in needed if not (result / name).is_file()]
     return f"the compiler reported success but left no {', '.join(absent)}" if absent else None
-
-
-def _point_conf(conf: Path, folder: Path) -> None:
-    """Makes its paths absolute, since bf_switchd would look for relative ones under $SDE_INSTALL."""
-
-    def moved(fields: dict[str, object]) -> dict[str, object]:
-        return {
-            name: str(folder.joinpath(*Path(value).parts[1:]))
-            if isinstance(value, str) and Path(value).parts[:1] == (_RESULT,)
-            else value
-            for name, value in fields.items()
-        }
-
-    content = json.loads(conf.read_bytes(), object_hook=moved)
-    conf.write_text(json.dumps(content, indent=4, ensure_ascii=False) + "\n", "utf-8", "surrogateescape")
 
 
 def _replace(folder: Path, result: Path, scratch: Path) -> None:

@@ -75,7 +75,7 @@ def least_loaded_spine(rig: Rig) -> None:
     def ways(idlest: int) -> list[int]:
         for spine in rig.wiring.uplinks:
             if spine != idlest:
-                tell(rig, spine, WITNESS_LOAD if spine == THIRD_SPINE else 1000, 0)
+                tell(rig, spine, WITNESS_LOAD if spine == THIRD_SPINE else 5000, 0)
         tell(rig, idlest, 500, 0)
         return [ask(rig, key, op).via for op in (Op.SET, Op.GET) * 4]
 

@@ -43,6 +43,12 @@ def test_a_point_is_near_its_bound_and_lies_between_two_trials(mechanism):
     assert (found.hit_ratio == 0) == (mechanism == "nocache")
 
 
+def test_misses_do_not_herd_onto_one_of_many_spines():
+    """Their replies are slow, and so is the news of a spine's load."""
+    found = point("nocache", loads.uniform(), racks=32)
+    assert found.throughput > 0.85 * found.bound
+
+
 def test_each_step_of_the_design_gains():
     rates = [point(name).throughput for name in ("nocache", "partition", "distcache", "adaptive")]
     # The hottest key has 38% of the requests. Under random arrivals, its server cannot be kept quite full.
