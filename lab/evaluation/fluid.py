@@ -86,6 +86,10 @@ class Bound:
     bottleneck: str
     """Such as "server 17", "leaf 3 and spine 5", "12 servers" or "all spines"."""
 
+    @property
+    def at_servers(self) -> bool:
+        return "server" in self.bottleneck
+
 
 def bound(model: Model, loss: float = 0.0) -> Bound:
     """`loss` is the fraction of requests that may be shed, wherever that helps most."""

@@ -20,6 +20,8 @@ from distcache.lab.evaluation.switches import BURST_ROUNDS
 
 # A trial lasts this many service times, which is long against what queues can absorb...
 TRIAL_ROUNDS = 400
+# ...or up to this many requests more, if a server is the limit, as its queue is four times a switch's...
+MOST_EXTRA_REQUESTS = 200_000
 # ...and has enough requests for the tolerated loss to be more than a few.
 LEAST_REQUESTS = 30_000
 # The search ends when a rate that passes and one that fails are this close.
@@ -57,7 +59,7 @@ async def _measure(
         cluster.control.learning = cluster.control.advising = load.shift is not None
 
         # The bound only says where to start. The answer is a rate that passed, just below one that failed.
-        trials, bench = [], _Bench(cluster)
+        trials, bench = [], _Bench(cluster, bound.at_servers)
         passed, failed, rate, step = 0.0, math.inf, bound.throughput * 0.97, _FIRST_STEP
         while failed > passed * PRECISION:
             if rate < _LOWEST_RATE:
@@ -89,8 +91,9 @@ async def _measure(
 
 
 class _Bench:
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, at_servers: bool) -> None:
         self._cluster = cluster
+        self._at_servers = at_servers
         self._began = cluster.wires.now()
 
     async def trial(self, rate: float) -> tuple[Trial, Run]:
@@ -113,7 +116,8 @@ class _Bench:
     async def _attempt(self, rate: float) -> tuple[Trial, Run]:
         """It ends early once it has lost more than the whole may."""
         cluster, load = self._cluster, self._cluster.load
-        count = max(LEAST_REQUESTS, round(rate * TRIAL_ROUNDS))
+        count = round(rate * TRIAL_ROUNDS)
+        count = max(LEAST_REQUESTS, count + self._at_servers * min(3 * count, MOST_EXTRA_REQUESTS))
         if load.shift is not None:
             count = max(count, round(rate * cluster.server_rate * 2 * load.shift[0]))
         clock, choice, kind = np.random.default_rng([cluster.setting.seed, 2]).spawn(3)
