@@ -22,4 +22,8 @@ ALONE("dispatch_pinned")
 ALONE("dispatch_way")
 ALONE("dispatch_shown")
 ALONE("dispatch_any_spine")
+#if __TARGET_TOFINO__ == 2
+// Or the compiler cuts it across the halves of a stateful ALU's output, and then refuses its own choice.
+@pa_container_size("ingress", "dispatch_any_spine", 32)
+#endif
 #endif

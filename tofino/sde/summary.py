@@ -66,7 +66,7 @@ def read_build(folder: Path, target: str, program: str) -> Summary | None:
         return Summary(
             program,
             target,
-            read("manifest.json")["compiler_version"],
+            read("manifest.json")["compiler_version"].removesuffix(" ()"),
             Sizes(**origin["sizes"]),
             origin["p4_hash"],
             count_usage(read("pipe/logs/resources.json")),
