@@ -3,7 +3,8 @@
 from pathlib import Path
 
 PROGRAMS = ("spine", "storage_leaf", "client_leaf", "leaf")
-DIRECTORY = Path(__file__).parent
+# Resolved, as an editable install links each file, and records belong in the checkout.
+DIRECTORY = Path(__file__).resolve().parent
 
 
 def source(program: str) -> Path:
