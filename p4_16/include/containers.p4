@@ -24,6 +24,6 @@ ALONE("dispatch_shown")
 ALONE("dispatch_any_spine")
 #if __TARGET_TOFINO__ == 2
 // Or the compiler cuts it across the halves of a stateful ALU's output, and then refuses its own choice.
-@pa_container_size("ingress", "dispatch_any_spine", 32)
+@pa_container_size("ingress", "dispatch_any_spine", 8, 8, 8, 8)
 #endif
 #endif
