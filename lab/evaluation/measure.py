@@ -27,6 +27,9 @@ LEAST_REQUESTS = 30_000
 # The search ends when a rate that passes and one that fails are this close.
 PRECISION = 1.025
 _FIRST_STEP = 1.05
+# With writes the bound is loose, and the search is longer. So it starts with wider steps, in shorter trials.
+_FIRST_STEP_WITH_WRITES = 1.15
+_MOST_EXTRA_WITH_WRITES = 70_000
 _LOWEST_RATE = 0.05
 _ATTEMPTS = 3
 _REST = 300_000_000
@@ -59,8 +62,11 @@ async def _measure(
         cluster.control.learning = cluster.control.advising = load.shift is not None
 
         # The bound only says where to start. The answer is a rate that passed, just below one that failed.
-        trials, bench = [], _Bench(cluster, bound.at_servers)
-        passed, failed, rate, step = 0.0, math.inf, bound.throughput * 0.97, _FIRST_STEP
+        step, extra = _FIRST_STEP, MOST_EXTRA_REQUESTS
+        if setting.write_ratio:
+            step, extra = _FIRST_STEP_WITH_WRITES, _MOST_EXTRA_WITH_WRITES
+        trials, bench = [], _Bench(cluster, extra if bound.at_servers else 0)
+        passed, failed, rate = 0.0, math.inf, bound.throughput * 0.97
         while failed > passed * PRECISION:
             if rate < _LOWEST_RATE:
                 raise UnavailableError(
@@ -91,9 +97,9 @@ async def _measure(
 
 
 class _Bench:
-    def __init__(self, cluster: Cluster, at_servers: bool) -> None:
+    def __init__(self, cluster: Cluster, most_extra: int) -> None:
         self._cluster = cluster
-        self._at_servers = at_servers
+        self._most_extra = most_extra
         self._began = cluster.wires.now()
 
     async def trial(self, rate: float) -> tuple[Trial, Run]:
@@ -117,7 +123,7 @@ class _Bench:
         """It ends early once it has lost more than the whole may."""
         cluster, load = self._cluster, self._cluster.load
         count = round(rate * TRIAL_ROUNDS)
-        count = max(LEAST_REQUESTS, count + self._at_servers * min(3 * count, MOST_EXTRA_REQUESTS))
+        count = max(LEAST_REQUESTS, count + min(3 * count, self._most_extra))
         if load.shift is not None:
             count = max(count, round(rate * cluster.server_rate * 2 * load.shift[0]))
         clock, choice, kind = np.random.default_rng([cluster.setting.seed, 2]).spawn(3)

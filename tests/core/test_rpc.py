@@ -283,7 +283,8 @@ def python_type(kind, detail=None):
             return list[element(detail)]
         case TType.MAP:
             return dict[element(detail[0]), element(detail[1])]
-    return {TType.BOOL: bool, TType.I32: int, TType.I64: int, TType.STRING: str, TType.BINARY: bytes}[kind]
+    numbers = {TType.BOOL: bool, TType.I32: int, TType.I64: int, TType.DOUBLE: float}
+    return {**numbers, TType.STRING: str, TType.BINARY: bytes}[kind]
 
 
 def test_the_idl_and_the_messages_agree_field_for_field():
