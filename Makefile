@@ -15,7 +15,7 @@ demo: $(RUNTIME)
 install: $(RUNTIME)
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

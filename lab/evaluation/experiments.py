@@ -84,7 +84,7 @@ def jobs_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job]:
             groups = [
                 vary(_MECHANISMS, exponent, cache_size=size, write_ratio=ratio)
                 for exponent, size in _WRITE_SCENARIOS
-                for ratio in ((0.0, 0.1, 1.0) if quick else (0.0, 0.02, 0.1, 0.2, 0.5, 1.0))
+                for ratio in ((0.0, 0.1, 1.0) if quick else (0.0, 0.05, 0.2, 0.5, 1.0))
             ]
         case "failure":
             groups = [[Job(base, loads.zipf(PAPER_EXPONENT), "timeline")]]

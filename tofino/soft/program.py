@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -24,6 +25,10 @@ class Program:
     layout: Layout
     library: Path
     """The shared library. The C that it was built from lies beside it."""
+
+    @functools.cached_property
+    def schema_json(self) -> bytes:
+        return json.dumps(self.schema).encode()
 
 
 def compile_program(

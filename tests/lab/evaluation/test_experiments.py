@@ -39,7 +39,7 @@ def test_the_settings_are_the_papers():
     assert {job.setting.racks for job in planned("scale")} == {2, 8, 16, 32, 64, 128}
     writes = planned("writes")
     assert {(job.load.exponent, job.setting.cache_size) for job in writes} == {(0.9, 10), (0.99, 100)}
-    assert {job.setting.write_ratio for job in writes} == {0, 0.02, 0.1, 0.2, 0.5, 1}
+    assert {job.setting.write_ratio for job in writes} == {0, 0.05, 0.2, 0.5, 1}
     default = Job(Setting("distcache", 32, 32, 100, seed=7), loads.zipf(0.99, 10**8))
     assert all(default in planned(name) for name in ("skew", "cache-size", "scale", "writes"))
     assert planned("failure") == [Job(default.setting, default.load, "timeline")]

@@ -8,7 +8,6 @@ import json
 import threading
 import weakref
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from distcache.tofino.bfrt.schema import Schema, Table, parse_schema
@@ -46,12 +45,9 @@ _CODES: dict[type[errors.SwitchError], Code] = {
 
 
 @functools.lru_cache(maxsize=16)
-def _schemas(library: Path, generation: int) -> tuple[bytes, bytes, Schema]:
+def _schemas(program: bytes, generation: int) -> tuple[bytes, bytes, Schema]:
     """Parsed once for all the switches that run a program."""
-    program, fixed = (
-        library.with_name("bfrt.json").read_bytes(),
-        json.dumps(fixed_schema(generation)).encode(),
-    )
+    fixed = json.dumps(fixed_schema(generation)).encode()
     return program, fixed, parse_schema(program, fixed)
 
 
@@ -75,7 +71,7 @@ class Device:
         self.switch = switch
         self.program = switch.program.name
         self.program_json, self.fixed_json, self.schema = _schemas(
-            switch.program.library, switch.chip.generation
+            switch.program.schema_json, switch.chip.generation
         )
         self.lock = threading.RLock()
         self.clients: dict[int, object] = {}
