@@ -46,7 +46,7 @@ def test_a_narrow_build_passes():
             "pipes.every_pipe_before_the_acknowledgement",
         ),
         ("spine", "hot_keys", r"cell = 1;", "cell = 0;", "hot_keys.reported_once_a_period"),
-        ("client_leaf", "loads", r"> LOAD_LIFETIME", "> 0xFFFFFFFE", "loads.a_spines_load_ages"),
+        ("client_leaf", "loads", r"time > LOAD_LIFETIME", "time > 0xFFFFFFFE", "loads.a_spines_load_ages"),
         (
             "client_leaf",
             "admission",
