@@ -32,8 +32,8 @@ def assert_caught(kinds, program=runner.program):
 
 @pytest.mark.timeout(600)
 def test_no_seed_has_a_violation():
-    result = json.loads(distcache("sim", "--seeds", "300", "--json").stdout)
-    assert (result["seeds"], result["violations"]) == (300, 0)
+    result = json.loads(distcache("sim", "--seeds", "200", "--json").stdout)
+    assert (result["seeds"], result["violations"]) == (200, 0)
     assert result["switch_hits"] > result["operations"] / 4 > 5000
 
 

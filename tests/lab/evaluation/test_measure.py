@@ -67,7 +67,8 @@ def test_empty_caches_learn(mechanism):
     assert point(mechanism, learn=True).throughput > 0.9 * point(mechanism).throughput
 
 
-def test_writes_cost_replication_most_and_adaptive_nothing():
+def test_writes_cost_replication_most_and_adaptive_nothing(monkeypatch):
+    monkeypatch.setattr("distcache.lab.evaluation.measure.LEAST_REQUESTS", 8000)
     points = {m: point(m, write_ratio=0.5) for m in ("nocache", "replication", "distcache", "adaptive")}
     rates = {mechanism: found.throughput for mechanism, found in points.items()}
     assert 2 * rates["replication"] < rates["distcache"] < 0.9 * rates["nocache"]
