@@ -6,6 +6,8 @@ LISTING := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | sort |
 RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
+# A lab is dozens of processes, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint install figures
 
