@@ -30,7 +30,6 @@ def assert_caught(kinds, program=runner.program):
     assert scenario.run(found.seed, program, kinds) == found
 
 
-@pytest.mark.timeout(600)
 def test_no_seed_has_a_violation():
     result = json.loads(distcache("sim", "--seeds", "200", "--json").stdout)
     assert (result["seeds"], result["violations"]) == (200, 0)

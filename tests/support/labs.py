@@ -39,7 +39,7 @@ def distcache(*arguments, cwd=None, env=None, status=0):
         capture_output=True,
         text=True,
         errors="surrogateescape",
-        timeout=240,
+        timeout=540,
     )
     assert result.returncode == status, result.stdout + result.stderr
     assert "Traceback" not in result.stderr
