@@ -45,10 +45,10 @@ _CODES: dict[type[errors.SwitchError], Code] = {
 
 
 @functools.lru_cache(maxsize=16)
-def _schemas(program: bytes, generation: int) -> tuple[bytes, bytes, Schema]:
+def _schemas(program: bytes, generation: int) -> tuple[bytes, Schema]:
     """Parsed once for all the switches that run a program."""
     fixed = json.dumps(fixed_schema(generation)).encode()
-    return program, fixed, parse_schema(program, fixed)
+    return fixed, parse_schema(program, fixed)
 
 
 class Device:
@@ -70,9 +70,8 @@ class Device:
     def __init__(self, switch: Switch) -> None:
         self.switch = switch
         self.program = switch.program.name
-        self.program_json, self.fixed_json, self.schema = _schemas(
-            switch.program.schema_json, switch.chip.generation
-        )
+        self.program_json = switch.program.schema_json
+        self.fixed_json, self.schema = _schemas(self.program_json, switch.chip.generation)
         self.lock = threading.RLock()
         self.clients: dict[int, object] = {}
         """Those who have subscribed, by id."""
