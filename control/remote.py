@@ -12,6 +12,8 @@ from distcache.core.messages import ClusterStatus
 
 ANSWER_SECONDS = 1.0
 PATIENCE = 30.0
+# Daemons follow a decision within moments, unless they are down, which may last.
+SETTLE_SECONDS = 5.0
 
 
 async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, ClusterStatus]:
@@ -35,7 +37,7 @@ async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, C
 
 
 async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:
-    """Returns once the spine is out of service, or back in it."""
+    """Returns once the spine is out of service, or back in it, and the daemons have heard so."""
     address, _ = await leader(network, addresses)
     await rpc.call_once(network, "Controller", address, "set_drained", spine, drained)
     deadline = daemon.now() + PATIENCE
@@ -43,10 +45,18 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
         _, status = await leader(network, addresses)
         phases = {item.name: item.phase for item in status.spines}
         if phases.get(spine, Phase.OUT) == (Phase.OUT if drained else Phase.SERVING):
-            return
+            return await _settled(network, addresses)
         if daemon.now() > deadline:
             why = "; ".join(status.concerns)
             raise UnavailableError(
                 f"{spine} is still {phases.get(spine)}; the controller keeps trying: {why}"
             )
         await asyncio.sleep(0.1)
+
+
+async def _settled(network: rpc.Network, addresses: Sequence[str]) -> None:
+    deadline = daemon.now() + SETTLE_SECONDS
+    while daemon.now() < deadline:
+        if not (await leader(network, addresses))[1].concerns:
+            return
+        await asyncio.sleep(0.05)
