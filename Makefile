@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The editable install links each file, so it is made again when one comes or goes.
-SOURCES := app agents clients control core lab p4_16 servers tofino
+SOURCES := app agents ansible clients control core deploy lab p4_16 servers tofino
 LISTING := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)

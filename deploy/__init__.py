@@ -1,0 +1,1 @@
+"""Deployment over SSH: the inventory from the topology, and daily operations."""
