@@ -1,0 +1,33 @@
+"""Real stores for tests, each on a port of its own."""
+
+import socket
+import subprocess
+import tempfile
+from contextlib import contextmanager
+
+from distcache.core.address import Address
+from distcache.lab import nodes, ports
+from support.labs import eventually
+
+
+def listens(address):
+    with socket.socket() as probe:
+        return probe.connect_ex(address) == 0
+
+
+@contextmanager
+def started(command, *flags, address=None):
+    """Yields the address and the process."""
+    with ports.Claims() as claims, tempfile.TemporaryDirectory() as folder:
+        address = address or Address("127.0.0.1", *claims.take(1))
+        process = subprocess.Popen([*command(address), *flags], cwd=folder, stdout=subprocess.DEVNULL)
+        try:
+            eventually(lambda: listens(address))
+            yield address, process
+        finally:
+            process.kill()
+            process.wait()
+
+
+def redis_server(*flags, **options):
+    return started(nodes.redis_command, *flags, **options)
