@@ -11,10 +11,9 @@ from pathlib import Path
 
 from distcache.core import wire
 from distcache.core.errors import ConfigError
-from distcache.core.files import MAX_BYTES, decode_text, read_bytes
+from distcache.core.files import CONTROL, MAX_BYTES, decode_text, read_bytes
 
 _XZ = b"\xfd7zXZ\0"
-_CONTROL = r"[\x00-\x08\x0e-\x1f]"
 
 
 def load(path: Path) -> list[bytes]:
@@ -41,7 +40,7 @@ def _looks_like_text(data: bytes) -> bool:
     """In a code page, or in UTF-16 with no byte-order mark: it has lines, and no other control character."""
     start = data[:4096]
     texts = (start.decode(encoding, "replace") for encoding in ("latin-1", "utf-16-le", "utf-16-be"))
-    return any(re.search("[\r\n]", text) and not re.search(_CONTROL, text) for text in texts)
+    return any(re.search("[\r\n]", text) and not CONTROL.search(text) for text in texts)
 
 
 def _decompressed(data: bytes, path: Path) -> bytes:

@@ -5,12 +5,17 @@ from __future__ import annotations
 import codecs
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from distcache.core.errors import ConfigError, SetupError
 
 MAX_BYTES = 256 << 20
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+# No text holds these.
+CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_UTF8 = "utf-8-sig"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,21 +37,32 @@ def read_bytes(path: Path) -> bytes:
     return bytes(data)
 
 
-def decode_text(data: bytes, path: Path) -> str:
-    """UTF-8, or what a byte-order mark declares, with every kind of line end turned into a newline."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+def decode_text(data: bytes, path: Path, *, any_code_page: bool = False) -> str:
+    """UTF-8, UTF-16, or what a byte-order mark declares, with every kind of line end turned into a newline.
+
+    `any_code_page` is for files in which only ASCII has a meaning: other bytes then become `UNREADABLE`.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data)
     try:
-        text = _unified(data.decode(encoding))
+        text = _unified(data.decode(encoding, "replace" if any_code_page and encoding == _UTF8 else "strict"))
     except UnicodeDecodeError as error:
         name = encoding.removesuffix("-sig").upper()
         line = _unified(error.object[: error.start].decode(encoding, "replace")).count("\n") + 1
         raise ConfigError(f"{path}:{line}: this is not {name} text; save the file as UTF-8") from None
     if "\0" in text:
-        raise ConfigError(
-            f"{path}:{line_at(text, text.index(chr(0)))}: holds NUL bytes, "
-            "so it is binary or UTF-16 with no byte-order mark; save it as UTF-8"
-        )
+        line = line_at(text, text.index("\0"))
+        raise ConfigError(f"{path}:{line}: holds NUL bytes, so it is not plain text; save it as UTF-8")
     return text
+
+
+def _unmarked(data: bytes) -> str:
+    """UTF-16 shows in lines of mostly ASCII, where every other byte is zero."""
+    start = data[:4096]
+    for encoding in ("utf-16-le", "utf-16-be") if b"\0" in start else ():
+        text = start.decode(encoding, "ignore")
+        if 2 * sum(map(str.isascii, text)) > len(text) and not CONTROL.search(text):
+            return encoding
+    return _UTF8
 
 
 def line_at(text: str, position: int) -> int:

@@ -54,6 +54,12 @@ class _Field:
             raise self.wrong(f"write a number from 0 {limit}, with no commas")
         return float(self.text)
 
+    def size(self, most: float = math.inf) -> int:
+        """A mean number of bytes."""
+        if re.fullmatch(r"\+?[1-9][0-9]{0,2}\.[0-9]{3}", self.text):
+            raise self.wrong("its point may mark thousands or a fraction; write whole bytes, in digits only")
+        return round(self.number(most))
+
     def with_point(self) -> _Field:
         """For a number that is never in the thousands, so that a comma can only be a decimal one."""
         return dataclasses.replace(self, text=self.text.replace(",", "."))
@@ -122,13 +128,7 @@ def _distribution(fields: dict[str, _Field], keys: int) -> Load:
 def _properties(path: Path) -> dict[str, _Field]:
     """Those of `_YCSB`. As in Java, a backslash continues a line, and the last of a name counts."""
     found = {}
-    data = read_bytes(path)
-    try:
-        content = decode_text(data, path)
-    except ConfigError:
-        # The format's own encoding. What is read here is ASCII, so any code page will pass for it.
-        content = decode_text(data.decode("latin-1").encode(), path)
-    lines = enumerate(content.split("\n"), 1)
+    lines = enumerate(decode_text(read_bytes(path), path, any_code_page=True).split("\n"), 1)
     for number, raw in lines:
         line = raw.strip()
         if not line or line.startswith(("#", "!")):
@@ -159,15 +159,15 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
     load = dataclasses.replace(
         loads.zipf(row["zipf_alpha"].with_point().number(), keys),
         name=f"Twitter cluster{cluster}",
-        key_bytes=max(loads.SHORTEST_KEY, round(row["mean_key_bytes"].number(wire.MAX_KEY))),
+        key_bytes=max(loads.SHORTEST_KEY, row["mean_key_bytes"].size(wire.MAX_KEY)),
         write_ratio=round(1 - row["read_share"].with_point().number(1), 12),
     )
-    return _sized(load, round(row["mean_value_bytes"].number()))
+    return _sized(load, row["mean_value_bytes"].size())
 
 
 def _clusters(path: Path) -> list[dict[str, _Field]]:
     """The rows under the header, which may have a title above it and its columns in any order."""
-    text = decode_text(read_bytes(path), path)
+    text = decode_text(read_bytes(path), path, any_code_page=True)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:

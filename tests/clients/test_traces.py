@@ -21,8 +21,10 @@ WEB07 = Path(__file__).parents[3] / "shared/traces/web07.trace.xz"
         ("a.txt.xz", lzma.compress(b"7\n4294967295\n7\n")),
         ("a.txt", "7 \r\n4294967295\r\n7\r\n".encode("utf-16")),
         ("a.txt", "7\r4294967295\r7".encode("utf-8-sig")),
+        ("a.trace", "7\n4294967295\n7\n".encode("utf-16-le")),
+        ("a.trace", "7\n4294967295\n7\n".encode("utf-16-be")),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_every_form_gives_the_same_keys(tmp_path, name, data):
     (tmp_path / name).write_bytes(data)
@@ -48,12 +50,11 @@ def test_only_a_line_end_ends_a_key(tmp_path):
         ("a.txt", b"caf\xe9", "not UTF-8"),
         ("a.trace", b"ab\ncaf\xe9\n", ":2: this is not UTF-8"),
         ("a.txt.xz", lzma.compress(b"ab\ncaf\xe9\n"), ":2: this is not UTF-8"),
-        ("a.trace", "1\n2\n".encode("utf-16-le"), "UTF-16 with no byte-order mark"),
-        ("a.trace", "1\n2\n".encode("utf-16-be"), "UTF-16 with no byte-order mark"),
+        ("a.trace", "日本語\n中文字\n".encode("utf-16-le"), "save .* as UTF-8"),
         ("a.trace.xz", lzma.compress(NUMBERS)[:-9], "cut short"),
         ("a.trace.xz", lzma.compress(NUMBERS + b"\0"), "13 bytes"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_a_bad_trace_is_named(tmp_path, name, data, message):
     (tmp_path / name).write_bytes(data)

@@ -33,7 +33,7 @@ def test_state_that_cannot_be_read_is_left_alone(tmp_path, content, message):
         (b"a\rb\r\n\xe9", "f:3: this is not UTF-8"),
         (b"\xef\xbb\xbfa\n\xe9", "f:2: this is not UTF-8"),
         ("\u0a0a\n".encode("utf-16") + b"a", "f:2: this is not UTF-16"),
-        ("a".encode("utf-16-le"), "f:1: holds NUL bytes"),
+        ("a".encode("utf-32-le"), "f:1: holds NUL bytes"),
         (b"a\nb\0", "f:2: holds NUL bytes"),
     ],
 )

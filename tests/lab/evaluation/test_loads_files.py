@@ -78,6 +78,8 @@ def test_a_bad_ycsb_file_is_explained(file, text, message):
     ("text", "encoding"),
     [
         (TABLE, "utf-8"),
+        (TABLE, "utf-16-le"),
+        ("Größen\n" + TABLE, "cp1252"),
         (TABLE.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         ("Clusters, 2020\n\n" + TABLE.replace(",", ";").replace(".", ",") + ";;;;\n", "utf-8-sig"),
         (
@@ -107,6 +109,8 @@ def test_values_that_no_switch_holds_are_cut_with_a_note(file):
         (HEADER + "cluster3,44,304,0.5,", "f:2: zipf_alpha is empty"),
         (HEADER + "cluster3,44,304,95,1", "read_share is '95'; write a number from 0 to 1"),
         (HEADER + 'cluster3,44,"2,439",1,1', "mean_value_bytes is '2,439'"),
+        (HEADER + "cluster3,44,2.439,1,1", "mean_value_bytes is '2.439'; its point may mark thousands"),
+        (HEADER + "cluster3,1.004,9,1,1", "mean_key_bytes is '1.004'; its point may mark thousands"),
         (HEADER + "cluster3,44,1,304,0.5,1", "more cells than the header"),
         (HEADER + "cluster3,44,9,1,1\ncluster3,44,9,1,2", "f:3: cluster3 comes twice"),
     ],
