@@ -14,6 +14,11 @@ class Switch:
     capacity: float
     mac: str
     agent: str | None
+    # For a deployment only.
+    ssh: str | None = None
+    python: str | None = None
+    backend: str | None = None
+    sde: str | None = None
 
     @property
     def caches(self) -> bool:
@@ -32,6 +37,12 @@ class Host:
     address: str
     mac: str
     shim: str | None
+    # For a deployment only.
+    ssh: str | None = None
+    python: str | None = None
+    interface: str | None = None
+    leaf_interface: str | None = None
+    store: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,29 @@ class Cable:
     spine_port: str
     speed: str
     fec: str
+    # For a deployment only.
+    leaf_interface: str | None = None
+    spine_interface: str | None = None
+
+
+@dataclass(frozen=True)
+class Controller:
+    name: str
+    ssh: str
+    python: str | None
+    listen: str | None
+
+
+@dataclass(frozen=True)
+class Deployment:
+    backend: str
+    sde: str | None
+    python: str | None
+    init: str
+    metrics: bool
+    ssh_config: str | None
+    secrets: str | None
+    wheels: str | None
 
 
 @dataclass(frozen=True)
@@ -75,6 +109,9 @@ class Topology:
     clients: tuple[Host, ...]
     mechanism: str = "distcache"
     testbed: Testbed | None = None
+    controllers: tuple[Controller, ...] = ()
+    # Set exactly if the nodes have `ssh`, and then they all do.
+    deploy: Deployment | None = None
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -91,11 +128,14 @@ class Topology:
         def on(leaf: Switch, items: tuple[Host | Cable, ...]) -> list[dict[str, Any]]:
             return [fields(item, "leaf") for item in items if item.leaf == leaf.name]
 
-        experiments: dict[str, Any] = {}
+        optional: dict[str, Any] = {}
+        if self.deploy is not None:
+            optional["controllers"] = [fields(controller) for controller in self.controllers]
+            optional["deploy"] = fields(self.deploy)
         if self.testbed is not None:
             cables = [fields(cable, "leaf", "spine") for cable in self.testbed.more_cables]
             hardware = {"hardware": fields(self.testbed.hardware)} if self.testbed.hardware else {}
-            experiments["testbed"] = {"more_cables": cables, **hardware}
+            optional["testbed"] = {"more_cables": cables, **hardware}
         return {
             "version": 1,
             "service": self.service,
@@ -115,5 +155,5 @@ class Topology:
                 }
                 for leaf in self.leaves
             ],
-            **experiments,
+            **optional,
         }

@@ -5,14 +5,26 @@ from __future__ import annotations
 import hashlib
 import ipaddress
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from distcache.core.keys import BUCKETS
 from distcache.core.mechanisms import MAX_REPLICATED
-from distcache.core.topology.model import Cable, Hardware, Host, Switch, Testbed, Topology
+from distcache.core.topology.machines import check_machines
+from distcache.core.topology.mistakes import Location, Mistake
+from distcache.core.topology.model import (
+    Cable,
+    Controller,
+    Deployment,
+    Hardware,
+    Host,
+    Switch,
+    Testbed,
+    Topology,
+)
 from distcache.core.topology.spec import (
     MAX_NODES,
     ClientSpec,
+    ControllerSpec,
+    DeploySpec,
     LeafSpec,
     ServerSpec,
     SwitchSpec,
@@ -20,18 +32,12 @@ from distcache.core.topology.spec import (
     UplinkSpec,
 )
 
-Location = tuple[str | int, ...]
+__all__ = ["Location", "Mistake", "resolve"]
+
 # The size of the routing table in p4_16/include/sizes.p4.
 MAX_HOSTS = 8192
 _PORTS = tuple(f"{connector}/{lane}" for connector in range(1, 65) for lane in range(4))
 _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
-
-
-class Mistake(NamedTuple):
-    location: Location
-    message: str
-    # Two places claim the same thing.
-    is_clash: bool = False
 
 
 def resolve(spec: TopologySpec, previous: Topology | None) -> tuple[Topology, list[Mistake]]:
@@ -62,6 +68,7 @@ class _Resolver:
             self._leaf(("leaves", index), leaf, f"leaf{index + 1}")
         testbed = self._testbed()
         self._assign_defaults()
+        deployment = self._deployment()
         topology = Topology(
             service=spec.service,
             cache_size=spec.cache_size,
@@ -76,6 +83,8 @@ class _Resolver:
             clients=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.clients),
             mechanism=spec.mechanism,
             testbed=testbed,
+            controllers=tuple(Controller(**controller.model_dump()) for controller in spec.controllers),
+            deploy=deployment,
         )
         self._check_sizes(topology)
         return topology
@@ -161,6 +170,23 @@ class _Resolver:
                 f"{name} has no path to {', '.join(missing)}; cable every leaf to every spine",
             )
 
+    def _deployment(self) -> Deployment | None:
+        spec = self._spec
+        servers = [server for leaf in spec.leaves for server in leaf.servers]
+        clients = [client for leaf in spec.leaves for client in leaf.clients]
+        nodes = (*spec.spines, *spec.leaves, *servers, *clients, *spec.controllers)
+        if spec.deploy is None and not any(node.ssh for node in nodes):
+            return None
+        spec.deploy = spec.deploy or DeploySpec()
+        if not spec.controllers and servers and servers[0].ssh:
+            spec.controllers = [ControllerSpec(ssh=servers[0].ssh)]
+        for index, controller in enumerate(spec.controllers):
+            controller.name = controller.name or f"controller{index + 1}"
+            self._claim(("controllers", index, "name"), "name", controller.name, "a controller")
+            self._claim(("controllers", index, "listen"), "endpoint", controller.listen, controller.name)
+        self.mistakes += check_machines(spec, spec.deploy)
+        return Deployment(**spec.deploy.model_dump())
+
     def _testbed(self) -> Testbed | None:
         spec = self._spec
         if spec.testbed is None:
@@ -218,12 +244,21 @@ def _program(leaf: LeafSpec) -> str:
 
 def _built_switch(switch: SwitchSpec, program: str) -> Switch:
     name = str(switch.name)
-    return Switch(name, program, switch.chip, switch.capacity, switch.mac or _mac(name), switch.agent)
+    deployed = switch.model_dump(include={"ssh", "python", "backend", "sde"})
+    mac = switch.mac or _mac(name)
+    return Switch(name, program, switch.chip, switch.capacity, mac, switch.agent, **deployed)
 
 
 def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:
     return Cable(
-        str(leaf.name), str(uplink.port), uplink.spine, str(uplink.spine_port), uplink.speed, uplink.fec
+        str(leaf.name),
+        str(uplink.port),
+        uplink.spine,
+        str(uplink.spine_port),
+        uplink.speed,
+        uplink.fec,
+        uplink.leaf_interface,
+        uplink.spine_interface,
     )
 
 
@@ -239,4 +274,5 @@ def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
         str(host.address),
         host.mac or _mac(name),
         shim,
+        **host.model_dump(include={"ssh", "python", "interface", "leaf_interface", "store"}),
     )

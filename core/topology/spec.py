@@ -18,7 +18,7 @@ MAX_NODES = 256
 
 def _matching(pattern: str, remedy: str) -> AfterValidator:
     def check(text: str) -> str:
-        if not re.fullmatch(pattern, text):
+        if not re.fullmatch(pattern, text, re.ASCII):
             raise ValueError(remedy)
         return text
 
@@ -40,6 +40,12 @@ def _endpoint(text: str) -> str:
         return str(Address.parse(text))
     except ConfigError:
         raise ValueError("write HOST:PORT") from None
+
+
+def _destination(text: str) -> str:
+    if int(text.partition(":")[2] or 0) > 65535:
+        raise ValueError("write a port up to 65535")
+    return text
 
 
 def _version(text: Any) -> Any:
@@ -86,9 +92,33 @@ Mac = Annotated[
     str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
 ]
 Whole = Annotated[int, BeforeValidator(_digits)]
-Interface = Annotated[str, _matching("[A-Za-z0-9._-]{1,15}", "write an interface's name, such as eth1")]
+Interface = Annotated[str, _matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Destination = Annotated[
+    str,
+    _matching(
+        r"(\w[\w.-]{0,63}@)?\w[\w.-]{0,252}(:[1-9][0-9]{0,4})?",
+        "write HOST, USER@HOST or USER@HOST:PORT; the host may be one of your SSH configuration",
+    ),
+    AfterValidator(_destination),
+]
+# The SDE's scripts cannot take a space or a wildcard.
+SdePath = Annotated[
+    str, _matching(r"(/[\w.+@-]+)+/?", "write an absolute path with no spaces, such as /opt/bf-sde-9.13.4")
+]
+Program = Annotated[
+    str, _matching(r"(/[\w.+@-]+)+|\w[\w.+-]*", "write a command or an absolute path, such as python3.11")
+]
+LocalPath = Annotated[str, _matching(r"[^\x00-\x1f\x7f]{1,4096}", "write a path")]
+StoreUrl = Annotated[
+    str,
+    _matching(
+        "(rediss?|unix|memcached)://[!-~]{1,2048}",
+        "write a URL such as redis://127.0.0.1:6379, with any space as %20",
+    ),
+]
+Backend = Annotated[Literal["hardware", "model", "software"], _Lower]
 
 
 class _Section(BaseModel):
@@ -96,70 +126,144 @@ class _Section(BaseModel):
 
 
 class WireSpec(_Section):
-    port: PortName | None = None
-    speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], _Upper] = "10G"
-    fec: Annotated[Literal["none", "fc", "rs"], _Lower] = "none"
+    port: PortName | None = Field(
+        None, description="The leaf's port: a front-panel name such as 1/0, or a device port such as 132."
+    )
+    speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], _Upper] = Field(
+        "10G", description="The link's speed, as at its other end."
+    )
+    fec: Annotated[Literal["none", "fc", "rs"], _Lower] = Field(
+        "none", description="The link's forward error correction, as at its other end."
+    )
 
 
-class UplinkSpec(WireSpec):
-    spine: Name
-    spine_port: PortName | None = None
+class _LeafWireSpec(WireSpec):
+    leaf_interface: Interface | None = Field(
+        None, description="The interface that is this port, where the leaf is a model or a software switch."
+    )
 
 
-class ClientSpec(WireSpec):
-    name: Name | None = None
-    address: Ipv4 | None = None
-    mac: Mac | None = None
+class UplinkSpec(_LeafWireSpec):
+    spine: Name = Field(description="The spine at the other end.")
+    spine_port: PortName | None = Field(None, description="The spine's port.")
+    spine_interface: Interface | None = Field(
+        None, description="The interface that is the spine's port, where it is a model or a software switch."
+    )
+
+
+class NodeSpec(_Section):
+    name: Name | None = Field(
+        None, description="Letters, digits, '.', '_' and '-'. A server's name decides which keys it holds."
+    )
+    ssh: Destination | None = Field(
+        None, description="The machine to deploy it to, as [USER@]HOST[:PORT]. Nodes may share one."
+    )
+    python: Program | None = Field(None, description="That machine's Python, in place of deploy.python.")
+
+
+class ClientSpec(_LeafWireSpec, NodeSpec):
+    address: Ipv4 | None = Field(None, description="Its IPv4 address on the fabric.")
+    mac: Mac | None = Field(None, description="The MAC of its data interface.")
+    interface: Interface | None = Field(
+        None, description="Its data interface, which a deployment configures. Leave out to do that yourself."
+    )
 
 
 class ServerSpec(ClientSpec):
-    shim: Endpoint | None = None
+    shim: Endpoint | None = Field(None, description="HOST:PORT of its shim, on the management network.")
+    store: StoreUrl | None = Field(
+        None, description="The URL of an existing store. Without it, a deployment runs a Redis."
+    )
 
 
-class SwitchSpec(_Section):
-    name: Name | None = None
-    chip: Annotated[Literal["tofino", "tofino2"], _Lower] = "tofino"
+class SwitchSpec(NodeSpec):
+    chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field("tofino", description="Its chip.")
     # In any unit. The limits keep the ratio of two finite.
-    capacity: float = Field(1.0, ge=1e-6, le=1e15, allow_inf_nan=False)
-    mac: Mac | None = None
-    agent: Endpoint | None = None
+    capacity: float = Field(
+        1.0, ge=1e-6, le=1e15, allow_inf_nan=False, description="Its speed, relative to the other switches."
+    )
+    mac: Mac | None = Field(None, description="The MAC that it sends from.")
+    agent: Endpoint | None = Field(None, description="HOST:PORT of its agent, on the management network.")
+    backend: Backend | None = Field(None, description="What runs its P4, in place of deploy.backend.")
+    sde: SdePath | None = Field(None, description="The SDE on its machine, in place of deploy.sde.")
 
 
 class LeafSpec(SwitchSpec):
-    servers: Annotated[list[ServerSpec], _Counted] = []
-    clients: Annotated[list[ClientSpec], _Counted] = []
-    uplinks: list[UplinkSpec] | None = None
+    servers: Annotated[list[ServerSpec], _Counted] = Field([], description="Its servers, or how many.")
+    clients: Annotated[list[ClientSpec], _Counted] = Field([], description="Its clients, or how many.")
+    uplinks: list[UplinkSpec] | None = Field(None, description="Its cables, one to each spine.")
+
+
+class ControllerSpec(NodeSpec):
+    ssh: Destination = Field(description="The machine to deploy it to, as [USER@]HOST[:PORT].")
+    listen: Endpoint | None = Field(None, description="HOST:PORT where it serves, on the management network.")
+
+
+class DeploySpec(_Section):
+    backend: Backend = Field("hardware", description="What runs the P4: a chip, tofino-model or software.")
+    sde: SdePath | None = Field(
+        None, description="The folder of run_switchd.sh on the switches. Without it, the SDE is looked for."
+    )
+    python: Program | None = Field(
+        None, description="The machines' Python, 3.10 or later. Without it, one is looked for."
+    )
+    init: Annotated[Literal["auto", "systemd", "supervisor"], _Lower] = Field(
+        "auto", description="What runs the services. auto is systemd where it runs, and else supervisor."
+    )
+    metrics: bool = Field(True, description="Whether each daemon serves metrics, 100 above its own port.")
+    ssh_config: LocalPath | None = Field(
+        None, description="An SSH configuration in place of ~/.ssh/config, relative to this file."
+    )
+    secrets: LocalPath | None = Field(
+        None, description="The folder of certificates and keys, relative to this file. Default: NAME.secrets."
+    )
+    wheels: LocalPath | None = Field(
+        None, description="A folder of wheels to ship, relative to this file. With it, none is downloaded."
+    )
 
 
 class CableSpec(WireSpec):
-    port: PortName
-    spine_port: PortName
+    port: PortName = Field(description="The leaf's port.")
+    spine_port: PortName = Field(description="The spine's port.")
 
 
 class HardwareSpec(_Section):
-    spine_bfrt: Endpoint
-    leaf_bfrt: Endpoint
-    server_interface: Interface
-    client_interface: Interface
+    spine_bfrt: Endpoint = Field(description="HOST:PORT of the spine's BF Runtime.")
+    leaf_bfrt: Endpoint = Field(description="HOST:PORT of the leaf's BF Runtime.")
+    server_interface: Interface = Field(description="This machine's interface on the server's port.")
+    client_interface: Interface = Field(description="This machine's interface on the client's port.")
 
 
 class TestbedSpec(_Section):
-    more_cables: list[CableSpec] = []
-    hardware: HardwareSpec | None = None
+    more_cables: list[CableSpec] = Field([], description="Further cables between the two switches.")
+    hardware: HardwareSpec | None = Field(None, description="Without it, both are software switches.")
 
 
 class TopologySpec(_Section):
-    version: Annotated[int, BeforeValidator(_version)]
-    service: Ipv4 = "198.18.0.1"
-    cache_size: Whole = Field(256, ge=0)
-    hot_threshold: Whole = Field(4, ge=1, le=65535)
-    # The CACHE_SLOTS that the programs were built with.
-    cache_slots: Whole = Field(32768, ge=1, le=65536)
-    partition: Annotated[Literal["consistency", "availability"], _Lower] = "consistency"
-    mechanism: Annotated[Literal["nocache", "partition", "replication", "distcache", "adaptive"], _Lower] = (
-        "distcache"
+    version: Annotated[int, BeforeValidator(_version)] = Field(description="The format's version: 1.")
+    service: Ipv4 = Field("198.18.0.1", description="The address that clients send to.")
+    cache_size: Whole = Field(256, ge=0, description="Keys in each switch.")
+    hot_threshold: Whole = Field(
+        4, ge=1, le=65535, description="The fewest reads in a second that make a key hot."
     )
-    allow_plaintext: bool = False
-    spines: Annotated[list[SwitchSpec], _Counted] = Field(min_length=1, max_length=MAX_NODES)
-    leaves: list[LeafSpec] = Field(min_length=1, max_length=2 * MAX_NODES)
-    testbed: TestbedSpec | None = None
+    cache_slots: Whole = Field(
+        32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
+    )
+    partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(
+        "consistency", description="What writes do when the network is partitioned."
+    )
+    mechanism: Annotated[Literal["nocache", "partition", "replication", "distcache", "adaptive"], _Lower] = (
+        Field("distcache", description="How keys are placed in the switches.")
+    )
+    allow_plaintext: bool = Field(False, description="Lets daemons listen beyond loopback without TLS.")
+    spines: Annotated[list[SwitchSpec], _Counted] = Field(
+        min_length=1, max_length=MAX_NODES, description="The spine switches, or how many."
+    )
+    leaves: list[LeafSpec] = Field(
+        min_length=1, max_length=2 * MAX_NODES, description="The leaf switches, with their hosts."
+    )
+    controllers: list[ControllerSpec] = Field(
+        [], description="One, or three or five with etcd. Default: one, on the first server's machine."
+    )
+    deploy: DeploySpec | None = Field(None, description="Settings for `distcache deploy`.")
+    testbed: TestbedSpec | None = Field(None, description="For experiments on two switches.")

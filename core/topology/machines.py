@@ -1,0 +1,108 @@
+"""Finds the mistakes in how a topology's nodes are placed on machines."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from distcache.core.topology.mistakes import Location, Mistake
+from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SwitchSpec, TopologySpec
+
+
+class Login(NamedTuple):
+    """The parts of an `ssh` value. What is None is left to the SSH configuration."""
+
+    user: str | None
+    host: str
+    port: int | None
+
+    @classmethod
+    def parse(cls, destination: str) -> Login:
+        user, _, rest = destination.rpartition("@")
+        host, _, port = rest.partition(":")
+        return cls(user or None, host, int(port) if port else None)
+
+    @property
+    def machine(self) -> str:
+        """Nodes with the same one share a machine."""
+        return self.host if self.port in (None, 22) else f"{self.host}_{self.port}"
+
+
+def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[Mistake]:
+    """Of a topology whose names and ports are filled in."""
+    checker = _Checker(spec, settings)
+    for index, spine in enumerate(spec.spines):
+        checker.switch(("spines", index), spine)
+    for index, leaf in enumerate(spec.leaves):
+        checker.leaf(("leaves", index), leaf)
+    for index, controller in enumerate(spec.controllers):
+        checker.node(("controllers", index), controller)
+        checker.claim(("controllers", index, "ssh"), controller, "the controller", "use another machine")
+    if len(spec.controllers) not in (0, 1, 3, 5):
+        checker.mistakes.append(Mistake(("controllers",), "etcd needs a majority; list one, three or five"))
+    return checker.mistakes
+
+
+class _Checker:
+    def __init__(self, spec: TopologySpec, settings: DeploySpec) -> None:
+        self.mistakes: list[Mistake] = []
+        self._spines = {spine.name: spine for spine in spec.spines}
+        self._settings = settings
+        self._holders: dict[tuple[str, str], NodeSpec] = {}
+
+    def node(self, location: Location, node: NodeSpec) -> None:
+        if node.ssh is None:
+            message = f"{node.name} has no machine to be deployed to; add `ssh: USER@HOST`"
+            self.mistakes.append(Mistake(location, message))
+            return
+        for key in ("ssh", "python"):
+            if value := getattr(node, key):
+                first = self._holders.setdefault((Login.parse(node.ssh).machine.lower(), key), node)
+                if (theirs := getattr(first, key)) != value:
+                    message = f"{first.name} is on the same machine, and has {theirs}; write both alike"
+                    self.mistakes.append(Mistake((*location, key), message, is_clash=True))
+
+    def claim(self, location: Location, node: NodeSpec, what: str, remedy: str) -> None:
+        """Of something that a machine has only one of."""
+        if node.ssh is None:
+            return
+        key = (Login.parse(node.ssh).machine.lower(), what)
+        if key in self._holders:
+            message = f"{self._holders[key].name} already has {what} of {node.ssh}; {remedy}"
+            self.mistakes.append(Mistake(location, message, is_clash=True))
+        self._holders.setdefault(key, node)
+
+    def switch(self, location: Location, switch: SwitchSpec) -> None:
+        self.node(location, switch)
+        if self._backend(switch) != "software":
+            self.claim((*location, "ssh"), switch, "the SDE", "only software switches can share a machine")
+
+    def leaf(self, location: Location, leaf: LeafSpec) -> None:
+        self.switch(location, leaf)
+        for index, uplink in enumerate(leaf.uplinks or ()):
+            here = (*location, "uplinks", index)
+            self._port((*here, "leaf_interface"), leaf, uplink.port, uplink.leaf_interface)
+            if spine := self._spines.get(uplink.spine):
+                self._port((*here, "spine_interface"), spine, uplink.spine_port, uplink.spine_interface)
+        for kind, hosts in (("servers", leaf.servers), ("clients", leaf.clients)):
+            for index, host in enumerate(hosts):
+                here = (*location, kind, index)
+                self.node(here, host)
+                self.claim((*here, "ssh"), host, "the route to the fabric", "give each host its own machine")
+                self._port((*here, "leaf_interface"), leaf, host.port, host.leaf_interface)
+                if host.interface:
+                    self.claim((*here, "interface"), host, f"interface {host.interface}", "choose another")
+
+    def _port(self, location: Location, switch: SwitchSpec, port: str | None, interface: str | None) -> None:
+        if (backend := self._backend(switch)) == "hardware":
+            return
+        if interface is None:
+            message = f"is missing; {switch.name} has the {backend} back end, so name its interface here"
+            self.mistakes.append(Mistake(location, message))
+        else:
+            self.claim(location, switch, f"interface {interface}", "choose another")
+        if backend == "model" and "/" in str(port):
+            message = f"the model has no front panel; give {switch.name} a device port such as 8, not {port}"
+            self.mistakes.append(Mistake(location[:-1], message))
+
+    def _backend(self, switch: SwitchSpec) -> str:
+        return switch.backend or self._settings.backend

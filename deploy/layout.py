@@ -1,0 +1,215 @@
+"""Which services a topology puts on which machine, and where their files are."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Literal
+
+from distcache.core import topology
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError
+from distcache.core.topology import Switch, Topology
+from distcache.core.topology.machines import Login
+from distcache.core.topology.model import Deployment
+from distcache.core.wire import SERVICE_PORT
+
+Role = Literal["switch", "agent", "link", "store", "shim", "etcd", "controller"]
+
+SOFTWARE = PurePosixPath("/opt/distcache")
+SETTINGS = PurePosixPath("/etc/distcache")
+DATA = PurePosixPath("/var/lib/distcache")
+PYTHON = SOFTWARE / "current/bin/python"
+TOPOLOGY = SETTINGS / "topology.json"
+
+_CONTROLLER_PORT, _SHIM_PORT, _ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
+_BFRT_PORT = 50052
+_METRICS_OFFSET = 100
+_LOOPBACK = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class Service:
+    role: Role
+    # The switch, host or controller of the topology that it belongs to.
+    subject: str
+    machine: str
+    # Where it serves. A link serves nothing, and etcd's peers use the next port.
+    address: Address | None = None
+    metrics: Address | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.role}-{self.subject}"
+
+    @property
+    def settings(self) -> PurePosixPath:
+        """Only this service can read what is there: its --tls files, and a shim's store URL."""
+        return SETTINGS / "private" / self.name
+
+    @property
+    def data(self) -> PurePosixPath:
+        return DATA / self.name
+
+    def command(self, action: str, *arguments: str) -> list[str]:
+        """For root, on its machine, under either init. The actions are those of the `service` script."""
+        return [str(SOFTWARE / "bin/service"), action, self.name, *arguments]
+
+
+@dataclass(frozen=True)
+class Machine:
+    name: str
+    login: Login
+    python: str | None
+    # In the order in which they start.
+    services: tuple[Service, ...]
+    # The name of the topology's client that it is.
+    client: str | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    file: Path
+    # With every `agent`, `shim`, `listen` and `backend` filled in. A `store` may hold a password.
+    topology: Topology
+    settings: Deployment
+    machines: dict[str, Machine]
+
+    @property
+    def services(self) -> list[Service]:
+        return [service for machine in self.machines.values() for service in machine.services]
+
+    def service(self, role: Role, subject: str) -> Service | None:
+        return next((s for s in self.services if (s.role, s.subject) == (role, subject)), None)
+
+    @property
+    def service_address(self) -> Address:
+        """What clients send to."""
+        return Address(self.topology.service, SERVICE_PORT)
+
+    @property
+    def ssh_config(self) -> Path | None:
+        return self._beside(self.settings.ssh_config) if self.settings.ssh_config else None
+
+    @property
+    def wheels(self) -> Path | None:
+        return self._beside(self.settings.wheels) if self.settings.wheels else None
+
+    @property
+    def secrets(self) -> Path:
+        """On the operator's machine. Its folder `operator` is one for --tls."""
+        return self._beside(self.settings.secrets or f"./{self.file.stem}.secrets")
+
+    def store_url(self, server: str) -> str:
+        """As seen from the server's machine."""
+        if (own := self.service("store", server)) is not None:
+            return f"redis://{own.address}"
+        return next(str(host.store) for host in self.topology.servers if host.name == server)
+
+    def interfaces(self, switch: str) -> dict[str, str]:
+        """By port, for a model or a software switch."""
+        layout = self.topology
+        ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
+        ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
+        ends += [(h.leaf, h.port, h.leaf_interface) for h in layout.servers + layout.clients]
+        return {port: interface for owner, port, interface in ends if owner == switch and interface}
+
+    def public(self) -> Topology:
+        """What the daemons are told: no logins, paths or passwords."""
+        layout, replace = self.topology, dataclasses.replace
+        switches = {s: replace(s, ssh=None, python=None, backend=None, sde=None) for s in layout.switches}
+        hosts = {
+            h: replace(h, ssh=None, python=None, interface=None, leaf_interface=None, store=None)
+            for h in layout.servers + layout.clients
+        }
+        return replace(
+            layout,
+            spines=tuple(switches[spine] for spine in layout.spines),
+            leaves=tuple(switches[leaf] for leaf in layout.leaves),
+            servers=tuple(hosts[server] for server in layout.servers),
+            clients=tuple(hosts[client] for client in layout.clients),
+            cables=tuple(replace(c, leaf_interface=None, spine_interface=None) for c in layout.cables),
+            controllers=(),
+            deploy=None,
+        )
+
+    def _beside(self, path: str) -> Path:
+        return self.file.parent / (Path(path).expanduser() if path.startswith("~/") else path)
+
+
+def load(file: Path) -> Layout:
+    written = topology.load(file)
+    if (settings := written.deploy) is None:
+        raise ConfigError(f"{file} names no machines; give each switch and host an `ssh: USER@HOST`")
+    layout = _filled(written, settings)
+    services = list(_services(layout, settings))
+    machines: dict[str, Machine] = {}
+    nodes = [(n.ssh, n.python) for n in layout.switches]
+    nodes += [(n.ssh, n.python) for n in layout.servers + layout.clients]
+    nodes += [(n.ssh, n.python) for n in layout.controllers]
+    pythons = {ssh: python for ssh, python in nodes if python}
+    clients = {client.ssh: client.name for client in layout.clients}
+    for ssh in dict.fromkeys(ssh for ssh, _ in nodes):
+        login = Login.parse(str(ssh))
+        own = tuple(service for service in services if service.machine == login.machine)
+        python = pythons.get(ssh, settings.python)
+        machines[login.machine] = Machine(login.machine, login, python, own, clients.get(ssh))
+    return Layout(file.absolute(), layout, settings, machines)
+
+
+def _filled(layout: Topology, settings: Deployment) -> Topology:
+    replace = dataclasses.replace
+    sharing: Counter[str | None] = Counter()
+
+    def endpoint(ssh: str | None, port: int) -> str:
+        return f"{Login.parse(str(ssh)).host}:{port}"
+
+    def switch(given: Switch) -> Switch:
+        agent = given.agent or endpoint(given.ssh, _AGENT_PORT + sharing[given.ssh])
+        sharing[given.ssh] += 1
+        return replace(
+            given, agent=agent, backend=given.backend or settings.backend, sde=given.sde or settings.sde
+        )
+
+    return replace(
+        layout,
+        spines=tuple(map(switch, layout.spines)),
+        leaves=tuple(map(switch, layout.leaves)),
+        servers=tuple(replace(s, shim=s.shim or endpoint(s.ssh, _SHIM_PORT)) for s in layout.servers),
+        controllers=tuple(
+            replace(c, listen=c.listen or endpoint(c.ssh, _CONTROLLER_PORT)) for c in layout.controllers
+        ),
+    )
+
+
+def _services(layout: Topology, settings: Deployment) -> Iterator[Service]:
+    def machine(ssh: str | None) -> str:
+        return Login.parse(str(ssh)).machine
+
+    def daemon(role: Role, subject: str, ssh: str | None, endpoint: str | None) -> Service:
+        address = Address.parse(str(endpoint))
+        metrics = Address(address.host, address.port + _METRICS_OFFSET) if settings.metrics else None
+        return Service(role, subject, machine(ssh), address, metrics)
+
+    # An SDE's port is fixed, so its switch comes first.
+    ports: dict[str | None, Iterator[int]] = {}
+    for switch in sorted(layout.switches, key=lambda switch: switch.backend == "software"):
+        bfrt = Address(_LOOPBACK, next(ports.setdefault(switch.ssh, itertools.count(_BFRT_PORT))))
+        yield Service("switch", switch.name, machine(switch.ssh), bfrt)
+        yield daemon("agent", switch.name, switch.ssh, switch.agent)
+    for host in layout.servers + layout.clients:
+        if host.interface:
+            yield Service("link", host.name, machine(host.ssh))
+    for server in layout.servers:
+        if server.store is None:
+            yield Service("store", server.name, machine(server.ssh), Address(_LOOPBACK, _STORE_PORT))
+        yield daemon("shim", server.name, server.ssh, server.shim)
+    for controller in layout.controllers:
+        if len(layout.controllers) > 1:
+            clients = Address(Address.parse(str(controller.listen)).host, _ETCD_PORT)
+            yield Service("etcd", controller.name, machine(controller.ssh), clients)
+        yield daemon("controller", controller.name, controller.ssh, controller.listen)
