@@ -127,98 +127,123 @@ class _Section(BaseModel):
 
 class WireSpec(_Section):
     port: PortName | None = Field(
-        None, description="The leaf's port: a front-panel name such as 1/0, or a device port such as 132."
+        default=None,
+        description="The leaf's port: a front-panel name such as 1/0, or a device port such as 132.",
     )
     speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], _Upper] = Field(
-        "10G", description="The link's speed, as at its other end."
+        default="10G", description="The link's speed, as at its other end."
     )
     fec: Annotated[Literal["none", "fc", "rs"], _Lower] = Field(
-        "none", description="The link's forward error correction, as at its other end."
+        default="none", description="The link's forward error correction, as at its other end."
     )
 
 
 class _LeafWireSpec(WireSpec):
     leaf_interface: Interface | None = Field(
-        None, description="The interface that is this port, where the leaf is a model or a software switch."
+        default=None,
+        description="The interface that is this port, where the leaf is a model or a software switch.",
     )
 
 
 class UplinkSpec(_LeafWireSpec):
     spine: Name = Field(description="The spine at the other end.")
-    spine_port: PortName | None = Field(None, description="The spine's port.")
+    spine_port: PortName | None = Field(default=None, description="The spine's port.")
     spine_interface: Interface | None = Field(
-        None, description="The interface that is the spine's port, where it is a model or a software switch."
+        default=None,
+        description="The interface that is the spine's port, where it is a model or a software switch.",
     )
 
 
 class NodeSpec(_Section):
     name: Name | None = Field(
-        None, description="Letters, digits, '.', '_' and '-'. A server's name decides which keys it holds."
+        default=None,
+        description="Letters, digits, '.', '_' and '-'. A server's name decides which keys it holds.",
     )
     ssh: Destination | None = Field(
-        None, description="The machine to deploy it to, as [USER@]HOST[:PORT]. Nodes may share one."
+        default=None, description="The machine to deploy it to, as [USER@]HOST[:PORT]. Nodes may share one."
     )
-    python: Program | None = Field(None, description="That machine's Python, in place of deploy.python.")
+    python: Program | None = Field(
+        default=None, description="That machine's Python, in place of deploy.python."
+    )
 
 
 class ClientSpec(_LeafWireSpec, NodeSpec):
-    address: Ipv4 | None = Field(None, description="Its IPv4 address on the fabric.")
-    mac: Mac | None = Field(None, description="The MAC of its data interface.")
+    address: Ipv4 | None = Field(default=None, description="Its IPv4 address on the fabric.")
+    mac: Mac | None = Field(default=None, description="The MAC of its data interface.")
     interface: Interface | None = Field(
-        None, description="Its data interface, which a deployment configures. Leave out to do that yourself."
+        default=None,
+        description="Its data interface, which a deployment configures. Leave out to do that yourself.",
     )
 
 
 class ServerSpec(ClientSpec):
-    shim: Endpoint | None = Field(None, description="HOST:PORT of its shim, on the management network.")
+    shim: Endpoint | None = Field(
+        default=None, description="HOST:PORT of its shim, on the management network."
+    )
     store: StoreUrl | None = Field(
-        None, description="The URL of an existing store. Without it, a deployment runs a Redis."
+        default=None, description="The URL of an existing store. Without it, a deployment runs a Redis."
     )
 
 
 class SwitchSpec(NodeSpec):
-    chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field("tofino", description="Its chip.")
+    chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field(default="tofino", description="Its chip.")
     # In any unit. The limits keep the ratio of two finite.
     capacity: float = Field(
         1.0, ge=1e-6, le=1e15, allow_inf_nan=False, description="Its speed, relative to the other switches."
     )
-    mac: Mac | None = Field(None, description="The MAC that it sends from.")
-    agent: Endpoint | None = Field(None, description="HOST:PORT of its agent, on the management network.")
-    backend: Backend | None = Field(None, description="What runs its P4, in place of deploy.backend.")
-    sde: SdePath | None = Field(None, description="The SDE on its machine, in place of deploy.sde.")
+    mac: Mac | None = Field(default=None, description="The MAC that it sends from.")
+    agent: Endpoint | None = Field(
+        default=None, description="HOST:PORT of its agent, on the management network."
+    )
+    backend: Backend | None = Field(default=None, description="What runs its P4, in place of deploy.backend.")
+    sde: SdePath | None = Field(default=None, description="The SDE on its machine, in place of deploy.sde.")
 
 
 class LeafSpec(SwitchSpec):
-    servers: Annotated[list[ServerSpec], _Counted] = Field([], description="Its servers, or how many.")
-    clients: Annotated[list[ClientSpec], _Counted] = Field([], description="Its clients, or how many.")
-    uplinks: list[UplinkSpec] | None = Field(None, description="Its cables, one to each spine.")
+    servers: Annotated[list[ServerSpec], _Counted] = Field(
+        default=[], description="Its servers, or how many."
+    )
+    clients: Annotated[list[ClientSpec], _Counted] = Field(
+        default=[], description="Its clients, or how many."
+    )
+    uplinks: list[UplinkSpec] | None = Field(default=None, description="Its cables, one to each spine.")
 
 
 class ControllerSpec(NodeSpec):
     ssh: Destination = Field(description="The machine to deploy it to, as [USER@]HOST[:PORT].")
-    listen: Endpoint | None = Field(None, description="HOST:PORT where it serves, on the management network.")
+    listen: Endpoint | None = Field(
+        default=None, description="HOST:PORT where it serves, on the management network."
+    )
 
 
 class DeploySpec(_Section):
-    backend: Backend = Field("hardware", description="What runs the P4: a chip, tofino-model or software.")
+    backend: Backend = Field(
+        default="hardware", description="What runs the P4: a chip, tofino-model or software."
+    )
     sde: SdePath | None = Field(
-        None, description="The folder of run_switchd.sh on the switches. Without it, the SDE is looked for."
+        default=None,
+        description="The folder of run_switchd.sh on the switches. Without it, the SDE is looked for.",
     )
     python: Program | None = Field(
-        None, description="The machines' Python, 3.10 or later. Without it, one is looked for."
+        default=None, description="The machines' Python, 3.10 or later. Without it, one is looked for."
     )
     init: Annotated[Literal["auto", "systemd", "supervisor"], _Lower] = Field(
-        "auto", description="What runs the services. auto is systemd where it runs, and else supervisor."
+        default="auto",
+        description="What runs the services. auto is systemd where it runs, and else supervisor.",
     )
-    metrics: bool = Field(True, description="Whether each daemon serves metrics, 100 above its own port.")
+    metrics: bool = Field(
+        default=True, description="Whether each daemon serves metrics, 100 above its own port."
+    )
     ssh_config: LocalPath | None = Field(
-        None, description="An SSH configuration in place of ~/.ssh/config, relative to this file."
+        default=None, description="An SSH configuration in place of ~/.ssh/config, relative to this file."
     )
     secrets: LocalPath | None = Field(
-        None, description="The folder of certificates and keys, relative to this file. Default: NAME.secrets."
+        default=None,
+        description="The folder of certificates and keys, relative to this file. Default: NAME.secrets.",
     )
     wheels: LocalPath | None = Field(
-        None, description="A folder of wheels to ship, relative to this file. With it, none is downloaded."
+        default=None,
+        description="A folder of wheels to ship, relative to this file. With it, none is downloaded.",
     )
 
 
@@ -235,27 +260,29 @@ class HardwareSpec(_Section):
 
 
 class TestbedSpec(_Section):
-    more_cables: list[CableSpec] = Field([], description="Further cables between the two switches.")
-    hardware: HardwareSpec | None = Field(None, description="Without it, both are software switches.")
+    more_cables: list[CableSpec] = Field(default=[], description="Further cables between the two switches.")
+    hardware: HardwareSpec | None = Field(default=None, description="Without it, both are software switches.")
 
 
 class TopologySpec(_Section):
     version: Annotated[int, BeforeValidator(_version)] = Field(description="The format's version: 1.")
-    service: Ipv4 = Field("198.18.0.1", description="The address that clients send to.")
-    cache_size: Whole = Field(256, ge=0, description="Keys in each switch.")
+    service: Ipv4 = Field(default="198.18.0.1", description="The address that clients send to.")
+    cache_size: Whole = Field(default=256, ge=0, description="Keys in each switch.")
     hot_threshold: Whole = Field(
-        4, ge=1, le=65535, description="The fewest reads in a second that make a key hot."
+        default=4, ge=1, le=65535, description="The fewest reads in a second that make a key hot."
     )
     cache_slots: Whole = Field(
-        32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
+        default=32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
     )
     partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(
-        "consistency", description="What writes do when the network is partitioned."
+        default="consistency", description="What writes do when the network is partitioned."
     )
     mechanism: Annotated[Literal["nocache", "partition", "replication", "distcache", "adaptive"], _Lower] = (
-        Field("distcache", description="How keys are placed in the switches.")
+        Field(default="distcache", description="How keys are placed in the switches.")
     )
-    allow_plaintext: bool = Field(False, description="Lets daemons listen beyond loopback without TLS.")
+    allow_plaintext: bool = Field(
+        default=False, description="Lets daemons listen beyond loopback without TLS."
+    )
     spines: Annotated[list[SwitchSpec], _Counted] = Field(
         min_length=1, max_length=MAX_NODES, description="The spine switches, or how many."
     )
@@ -263,7 +290,8 @@ class TopologySpec(_Section):
         min_length=1, max_length=2 * MAX_NODES, description="The leaf switches, with their hosts."
     )
     controllers: list[ControllerSpec] = Field(
-        [], description="One, or three or five with etcd. Default: one, on the first server's machine."
+        default=[],
+        description="One, or three or five with etcd. Default: one, on the first server's machine.",
     )
-    deploy: DeploySpec | None = Field(None, description="Settings for `distcache deploy`.")
-    testbed: TestbedSpec | None = Field(None, description="For experiments on two switches.")
+    deploy: DeploySpec | None = Field(default=None, description="Settings for `distcache deploy`.")
+    testbed: TestbedSpec | None = Field(default=None, description="For experiments on two switches.")
