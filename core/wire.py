@@ -22,6 +22,7 @@ _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
 
 HEADER_BYTES = _HEADER.size
 MAX_KEY = 1024
+MAX_VALUE = 1 << 20
 # Switches do not reassemble, so a datagram must fit one jumbo frame of MTU 9000.
 MAX_DATAGRAM = 9000 - 28
 MAX_PAYLOAD = MAX_DATAGRAM - HEADER_BYTES
@@ -43,14 +44,26 @@ class Op(IntEnum):
     GET = 0x01
     SET = 0x02
     DELETE = 0x03
+    # A Redis command that writes, and one that only reads: core/commands.py.
+    COMMAND = 0x04
+    QUERY = 0x05
+    # A GET that no switch answers.
+    READ = 0x06
+    # For values that fit no datagram: core/pieces.py.
+    UPLOAD = 0x07
+    COMMIT = 0x08
+    DOWNLOAD = 0x09
     REPLY = 0x40
     INVALIDATE = 0x80
     UPDATE = 0x81
     ACK = 0x82
 
 
+_REPLY = int(Op.REPLY)
+
+
 class Status(IntEnum):
-    """From INVALID on, the request was not carried out and the reply's value says why, as text."""
+    """From INVALID to UNKNOWN, the request was not carried out and the reply's value says why, as text."""
 
     OK = 0
     ABSENT = 1
@@ -59,6 +72,10 @@ class Status(IntEnum):
     RETRY = 4
     # The exception: the store was lost while it had the request.
     UNKNOWN = 5
+    # Carried out. The value is the label of the real one.
+    LONG = 6
+    # The shim does not have the pieces or the part. Start again.
+    GONE = 7
 
 
 class Copy(IntEnum):
@@ -98,7 +115,9 @@ def decode(datagram: bytes) -> Packet:
     if HEADER_BYTES + value_length + key_length > size:
         raise MalformedError("the key and value are cut short")
     value = datagram[HEADER_BYTES : HEADER_BYTES + value_length]
-    return Packet(op, status, copy, client, sequence, digest, fabric, datagram[size - key_length :], value)
+    # Packet() itself would be a call in Python.
+    fields = (op, status, copy, client, sequence, digest, fabric, datagram[size - key_length :], value)
+    return tuple.__new__(Packet, fields)
 
 
 def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, value: bytes = b"") -> bytes:
@@ -113,7 +132,7 @@ def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     """A shim's reply. The request's fabric area leads it back."""
     return (
         _HEADER.pack(
-            VERSION, Op.REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric
+            VERSION, _REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric
         )
         + value
     )
@@ -123,11 +142,8 @@ def objection(key: bytes, value: bytes) -> str | None:
     """Why this key and value cannot be accepted, if they cannot."""
     if len(key) > MAX_KEY:
         return f"the key has {len(key)} bytes and the limit is {MAX_KEY}; use a shorter key"
-    if len(key) + len(value) > MAX_PAYLOAD:
-        return (
-            f"the value has {len(value)} bytes and the limit with this key is {MAX_PAYLOAD - len(key)}, "
-            "as both must fit one datagram; split the value"
-        )
+    if len(value) > MAX_VALUE:
+        return f"the value has {len(value)} bytes and the limit is {MAX_VALUE}; split the value"
     if key.startswith(RESERVED_PREFIX):
         return f"keys that start with {RESERVED_PREFIX.decode()} are reserved; use another prefix"
     return None
@@ -137,9 +153,9 @@ def invalid_stamp(version: int) -> int:
     return version << _VERSION_SHIFT
 
 
-def valid_stamp(version: int, value: bytes | None) -> int:
-    """The stamp of a slot that holds `value`, or the key's absence."""
-    return version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None else len(value))
+def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
+    """The stamp of a slot that holds `value`, the key's absence, or an envelope of core/slots.py."""
+    return version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None or sealed else 0) | len(value or b"")
 
 
 @dataclass(frozen=True)

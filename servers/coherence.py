@@ -6,42 +6,28 @@ keeps its commands in order, so a fill that is queued behind a write sees that w
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 
-from distcache.core import wire
+from distcache.core import slots, wire
 from distcache.core.messages import CacheId, Holding
 from distcache.core.wire import Packet, Status
+from distcache.servers.alarms import Alarms
 from distcache.servers.copies import Copies, Holder, Round
-from distcache.servers.store import Command, Fill, Outcome
+from distcache.servers.outbox import Outbox
+from distcache.servers.store import Fill, Outcome
 
+# A write counts once more for each 16 KiB of its value.
 MAX_WAITING_WRITES = 4096
 # Far below wire.WRITE_MEMORY, so that a waiting duplicate cannot outlive the record of its original.
 WRITE_PATIENCE = 5.0
-
-
-@dataclass
-class Outbox:
-    """What the shim wants done. Its driver empties the lists."""
-
-    datagrams: list[bytes] = field(default_factory=list)
-    commands: list[Command] = field(default_factory=list)
-    # Caches whose agent has to be called.
-    calls: set[CacheId] = field(default_factory=set)
-    counters: Counter[str] = field(default_factory=Counter)
-
-    def refuse(self, request: Packet, status: Status, reason: str) -> None:
-        self.counters["refused"] += 1
-        self.datagrams.append(wire.reply(request, status, reason.encode()))
-
-    def shed(self, request: Packet, reason: str) -> None:
-        self.counters["shed_requests"] += 1
-        self.refuse(request, Status.RETRY, reason)
+# Copies are invalidated this long before their key expires.
+EXPIRY_LEAD = 0.1
 
 
 class Coherence:
-    def __init__(self, out: Outbox) -> None:
+    def __init__(self, out: Outbox, wall: Callable[[], float]) -> None:
         self.leaf = 0
         self.held: dict[bytes, Copies] = {}
         # Of all keys together.
@@ -50,13 +36,18 @@ class Coherence:
         self.unwanted: defaultdict[CacheId, set[Holding]] = defaultdict(set)
         # Keys that are not worth their coherence.
         self.shunned: frozenset[bytes] = frozenset()
+        # When `tick` has work next, or earlier.
+        self.wake_at = math.inf
         self._out = out
+        self._wall = wall
+        self._alarms = Alarms()
+        self._asking: list[Copies] = []
         self._in_round: dict[bytes, Copies] = {}
         self._waiting = 0
 
     @property
     def busy(self) -> bool:
-        """Whether `tick` has work."""
+        """Whether a round is under way."""
         return bool(self._in_round)
 
     def hold(self, cache: CacheId, width: int, holding: Holding, key: bytes | None) -> None:
@@ -67,6 +58,15 @@ class Coherence:
         if holding.digest in self.shunned:
             self.dismiss(copies, copies.holders)
         self._refill(copies)
+        if copies.key is None and self.part(holding.digest) is not None:
+            self._ring_at(holding.digest, 0.0)
+
+    def part(self, digest: bytes) -> bytes | None:
+        """What the slot of that digest should hold, if it is a part of a held key's value."""
+        for index, owner in enumerate(slots.part_digests(digest)):
+            if owner in self.held and index < len(self.held[owner].parts):
+                return self.held[owner].parts[index]
+        return None
 
     def shun(self, digests: Iterable[bytes]) -> None:
         self.shunned = frozenset(digests)
@@ -85,6 +85,7 @@ class Coherence:
             self._settle(copies)
         if not copies.holders:
             del self.held[holding.digest]
+            self._alarms.cancel(holding.digest)
 
     def forget(self, cache: CacheId) -> None:
         for holding in self.holdings(cache):
@@ -113,6 +114,7 @@ class Coherence:
         self.held.clear()
         self.unwanted.clear()
         self._in_round.clear()
+        self._alarms = Alarms()
         self.holders = self._waiting = 0
 
     def learn_key(self, copies: Copies, key: bytes) -> None:
@@ -130,33 +132,45 @@ class Coherence:
         if self._waiting >= MAX_WAITING_WRITES:
             self._out.shed(request, "too many writes are waiting for the switches")
             return
-        self._waiting += 1
+        self._waiting += _weight(request)
         copies.writes[identity] = (request, now + WRITE_PATIENCE)
-        if not copies.invalidating:
-            copies.fill = None
-            copies.version += 1
-            self._out.counters["invalidations"] += 1
-            self._begin(copies, Round(wire.invalid_stamp(copies.version), None, set(copies.holders)), now)
+        self._invalidate(copies, now)
+
+    def asked(self, now: float) -> None:
+        """The fills in the outbox go to the store."""
+        while self._asking:
+            self._asking.pop().asked = now
 
     def filled(self, fill: Fill, outcome: Outcome, now: float) -> None:
         copies = self.held.get(fill.digest)
         if copies is None or copies.fill is not fill:
             return
         copies.fill = None
-        # The last version is kept for an invalidation. Eviction then ends the tenancies, and the count.
-        usable = outcome.status in (Status.OK, Status.ABSENT) and copies.version + 1 < wire.MAX_VERSION
-        takers = {
-            holder for holder, width in copies.holders.items() if usable and len(outcome.value) <= width
-        }
-        self.dismiss(copies, copies.holders.keys() - takers)
-        if takers:
-            copies.version += 1
-            copies.may_be_valid = True
-            stamp = wire.valid_stamp(copies.version, outcome.value if outcome.status == Status.OK else None)
-            self._out.counters["updates"] += 1
-            self._begin(
-                copies, Round(stamp, outcome.value.ljust(max(copies.holders.values()), b"\0"), takers), now
-            )
+        status, value, lifetime = outcome
+        if status > Status.ABSENT or len(value) > slots.MAX_CACHED:
+            self.dismiss(copies, copies.holders)
+        elif lifetime is None:
+            self._alarms.cancel(copies.digest)
+            self._publish(copies, value if status == Status.OK else None, None, now)
+        elif (left := copies.asked + lifetime / 1000 - now) > 2 * EXPIRY_LEAD:
+            self._ring_at(copies.digest, now + left - EXPIRY_LEAD)
+            self._publish(copies, value, self._wall() + left, now)
+        elif copies.may_be_valid:
+            self._invalidate(copies, now)
+        else:
+            # By then the key is gone, and its absence can be cached.
+            self._ring_at(copies.digest, now + (lifetime + 2) / 1000)
+
+    def _publish(self, copies: Copies, value: bytes | None, deadline: float | None, now: float) -> None:
+        if value is None or (deadline is None and len(value) <= slots.SLOT_BYTES):
+            copies.parts = []
+            self._update(copies, value, False, now)
+            return
+        copies.parts = slots.split(value)
+        for digest, part in zip(slots.part_digests(copies.digest), copies.parts, strict=False):
+            if digest in self.held:
+                self._update(self.held[digest], part, False, now)
+        self._update(copies, slots.seal(value, deadline), True, now)
 
     def acknowledged(self, packet: Packet) -> None:
         stamp, tour = wire.decode_coherence(packet)
@@ -166,6 +180,15 @@ class Coherence:
             self._settle(copies)
 
     def tick(self, now: float) -> None:
+        for digest in self._alarms.take_due(now):
+            copies = self.held[digest]
+            if copies.key is None:
+                if (part := self.part(digest)) is not None:
+                    self._update(copies, part, False, now)
+            elif copies.may_be_valid:
+                self._invalidate(copies, now)
+            else:
+                self._refill(copies)
         for copies in self._in_round.values():
             if copies.round is not None and copies.round.due <= now:
                 self._out.counters["resends"] += 1
@@ -173,13 +196,39 @@ class Coherence:
                 for identity, (request, deadline) in list(copies.writes.items()):
                     if deadline <= now:
                         del copies.writes[identity]
-                        self._waiting -= 1
+                        self._waiting -= _weight(request)
                         self._out.refuse(request, Status.RETRY, "a switch that holds the key does not answer")
+        resends = (copies.round.due for copies in self._in_round.values() if copies.round is not None)
+        self.wake_at = min(self._alarms.first, min(resends, default=math.inf))
+
+    def _invalidate(self, copies: Copies, now: float) -> None:
+        if not copies.invalidating:
+            copies.fill = None
+            copies.version += 1
+            self._out.counters["invalidations"] += 1
+            self._begin(copies, Round(wire.invalid_stamp(copies.version), None, set(copies.holders)), now)
+
+    def _update(self, copies: Copies, content: bytes | None, sealed: bool, now: float) -> None:
+        # The last version is kept for an invalidation. Eviction then ends the tenancies, and the count.
+        usable, blocks = copies.version + 1 < wire.MAX_VERSION, content or b""
+        takers = {holder for holder, width in copies.holders.items() if usable and len(blocks) <= width}
+        self.dismiss(copies, copies.holders.keys() - takers)
+        if takers:
+            copies.version += 1
+            copies.may_be_valid = True
+            stamp = wire.valid_stamp(copies.version, content, sealed)
+            self._out.counters["updates"] += 1
+            self._begin(copies, Round(stamp, blocks.ljust(max(copies.holders.values()), b"\0"), takers), now)
+
+    def _ring_at(self, digest: bytes, time: float) -> None:
+        self._alarms.set(digest, time)
+        self.wake_at = min(self.wake_at, time)
 
     def _begin(self, copies: Copies, round_: Round, now: float) -> None:
         copies.round = round_
         self._in_round[copies.digest] = copies
         self._out.datagrams += round_.packets(copies.digest, self.leaf, now)
+        self.wake_at = min(self.wake_at, round_.due)
 
     def _settle(self, copies: Copies) -> None:
         """End the round if nobody is awaited. An invalidation's end lets the writes through."""
@@ -190,8 +239,9 @@ class Coherence:
         del self._in_round[copies.digest]
         if invalidated:
             copies.may_be_valid = False
-            self._out.commands += [request for request, _ in copies.writes.values()]
-            self._waiting -= len(copies.writes)
+            for request, _ in copies.writes.values():
+                self._out.commands.append(request)
+                self._waiting -= _weight(request)
             copies.writes.clear()
             self._refill(copies)
 
@@ -201,3 +251,8 @@ class Coherence:
         elif copies.key is not None and copies.holders and not copies.invalidating:
             copies.fill = Fill(copies.digest, copies.key)
             self._out.commands.append(copies.fill)
+            self._asking.append(copies)
+
+
+def _weight(write: Packet) -> int:
+    return 1 + (len(write.value) >> 14)

@@ -69,6 +69,10 @@ class Copies:
         self.may_be_valid = False
         self.round: Round | None = None
         self.fill: Fill | None = None
+        # When that went to the store. A lifetime is counted from then, so it ends early rather than late.
+        self.asked = 0.0
+        # Of the last value that was sent, if it has any (core/slots.py).
+        self.parts: list[bytes] = []
         # Writes that wait for the invalidation, by client and sequence, with their deadlines.
         self.writes: dict[tuple[int, int], tuple[Packet, float]] = {}
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import math
+import time
 from collections.abc import Callable, Iterable
 
 from distcache.core import daemon
@@ -22,28 +24,30 @@ from distcache.core.messages import (
     Stage,
 )
 from distcache.core.rpc import Network
-from distcache.servers.copies import FIRST_RESEND
 from distcache.servers.mover import Mover, bucket_of
 from distcache.servers.shim import Shim
 from distcache.servers.store import Command, Outcome, Store
 from distcache.servers.usage import MAX_REPORTED
 
 RETRY_SECONDS = 0.1
+# A timer may fire this much before its time.
+_CLOCK_GRAIN = 1e-6
 
 
 class ShimDaemon:
-    """Its public coroutines, but for `run`, are the Thrift service. `send` is false if it could not."""
+    """Its public coroutines, but for `run`, are the Thrift service. `send` counts those that it could not."""
 
     def __init__(
         self,
         name: str,
-        send: Callable[[bytes], bool],
+        send: Callable[[list[bytes]], int],
         store: Store,
         network: Network,
         memory: Memory[ShimConfig],
         dropped: Callable[[], int] = lambda: 0,
+        wall: Callable[[], float] = time.time,
     ) -> None:
-        self._shim = Shim(name)
+        self._shim = Shim(name, wall)
         self._send = send
         self._dropped = dropped
         self._store = store
@@ -52,7 +56,8 @@ class ShimDaemon:
         self._store_complaints = daemon.Complaints("store")
         self._tasks = daemon.Tasks()
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
-        self._busy = asyncio.Event()
+        self._wake_at = math.inf
+        self._sooner = asyncio.Event()
         self._mover = Mover(self._shim, store, network, self._flush)
         self._handover: Handover | None = None
         self._moving: asyncio.Task[None] | None = None
@@ -64,7 +69,7 @@ class ShimDaemon:
                 self._adopt(remembered)
             async with self._network.serving("Shim", self, listen):
                 tasks.spawn("store", self._store.run(self))
-                tasks.spawn("resends", self._resend())
+                tasks.spawn("timers", self._keep_time())
                 await tasks.watch()
 
     async def configure(self, config: ShimConfig) -> None:
@@ -115,8 +120,10 @@ class ShimDaemon:
             self._shim.receive(datagram, now)
         self._flush()
 
-    def stored(self, command: Command, outcome: Outcome) -> None:
-        self._shim.stored(command, outcome, daemon.now())
+    def stored(self, results: Iterable[tuple[Command, Outcome]]) -> None:
+        now = daemon.now()
+        for command, outcome in results:
+            self._shim.stored(command, outcome, now)
         self._flush()
 
     def store_connected(self) -> None:
@@ -155,25 +162,25 @@ class ShimDaemon:
 
     def _flush(self) -> None:
         out = self._shim.out
-        for datagram in out.datagrams:
-            if not self._send(datagram):
-                out.counters["unsent"] += 1
-        out.datagrams.clear()
+        if out.datagrams:
+            datagrams, out.datagrams = out.datagrams, []
+            if unsent := self._send(datagrams):
+                out.counters["unsent"] += unsent
         if out.commands:
-            self._store.submit(self._shim.take_commands())
+            self._store.submit(self._shim.take_commands(daemon.now()))
         if out.calls:
             for peer, (_, work) in self._callers.items():
                 if peer.id in out.calls:
                     work.set()
             out.calls.clear()
-        if self._shim.coherence.busy:
-            self._busy.set()
+        if self._shim.wake_at < self._wake_at:
+            self._sooner.set()
 
-    async def _resend(self) -> None:
+    async def _keep_time(self) -> None:
         while True:
-            await daemon.wait(self._busy, None)
-            await asyncio.sleep(FIRST_RESEND / 2)
-            self._shim.coherence.tick(daemon.now())
+            self._wake_at = self._shim.wake_at
+            await daemon.wait(self._sooner, None if self._wake_at == math.inf else self._wake_at - daemon.now())
+            self._shim.tick(daemon.now() + _CLOCK_GRAIN)
             self._flush()
 
     async def _call_agent(self, peer: CachePeer, work: asyncio.Event) -> None:

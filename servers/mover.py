@@ -17,7 +17,7 @@ from distcache.core.keys import digest_of, server_bucket
 from distcache.core.messages import Handover, Heir, Stage
 from distcache.core.rpc import Network, Peer
 from distcache.servers.shim import Shim
-from distcache.servers.store import PARCEL_KEYS, Store
+from distcache.servers.store import PARCEL_BYTES, PARCEL_KEYS, Store
 
 PAUSE_SECONDS = 0.05
 
@@ -87,6 +87,7 @@ class Mover:
                 return
 
     async def _send(self, keys: Sequence[bytes], peers: list[tuple[Heir, Peer]]) -> int:
+        """How many keys it sent. A parcel that is full by size counts as a full one."""
         parcel = await self._store.pack(self._shim.name, keys)
         if parcel.items:
             placed = [(bucket_of(item.key), item) for item in parcel.items]
@@ -95,4 +96,5 @@ class Mover:
                 if items := [item for bucket, item in placed if bucket in wanted]:
                     await peer.call("inherit", dataclasses.replace(parcel, items=items))
             await self._store.delivered()
-        return len(parcel.items)
+        is_full = sum(len(item.value or b"") for item in parcel.items) >= PARCEL_BYTES
+        return PARCEL_KEYS if is_full else len(parcel.items)

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import hiredis
 from redis.asyncio import Connection, ConnectionPool
-from redis.exceptions import NoScriptError, RedisError, ResponseError
+from redis.exceptions import RedisError
 
 from distcache.core import daemon
 from distcache.core.errors import ConfigError
@@ -18,6 +19,9 @@ from distcache.core.wire import Status
 # A Redis that owes a reply and sends none for this long counts as lost.
 PATIENCE = 2.0
 RECONNECT_SECONDS = 0.1
+# What Redis has not read yet. Beyond it, requests are refused.
+MAX_UNSENT_BYTES = 64 << 20
+_READ_BYTES = 64 << 10
 
 
 @dataclass(frozen=True)
@@ -26,12 +30,14 @@ class Failure:
     reason: str
 
 
-# A command's words, and what to call with Redis's reply or a Failure.
-Request = tuple[tuple[Any, ...], Callable[[Any], None]]
+# Pairs of a request's tag and Redis's reply or a Failure.
+Replies = Iterable[tuple[Any, Any]]
 
 
 class RedisLink:
-    def __init__(self, url: str, name: str, scripts: Iterable[bytes]) -> None:
+    def __init__(
+        self, url: str, name: str, scripts: Iterable[bytes], answered: Callable[[Replies], None]
+    ) -> None:
         try:
             # No socket time-out: an idle connection waits for ever, which is how a lost Redis is noticed.
             self._pool = ConnectionPool.from_url(url, socket_timeout=None, protocol=2)
@@ -39,31 +45,44 @@ class RedisLink:
             raise ConfigError(f"the Redis URL will not do: {error}") from None
         self._name = name
         self._scripts = list(scripts)
-        self._unsent: list[Request] = []
-        self._owed: deque[Request] = deque()
-        self._replies = 0
-        self._work = asyncio.Event()
+        self._answered = answered
+        self._pipeline: _Pipeline | None = None
+        self._problem = "Redis is not connected yet"
 
-    def submit(self, requests: Iterable[Request]) -> None:
-        self._unsent += requests
-        self._work.set()
+    def submit(self, tags: list[Any], packed: bytes) -> None:
+        """`packed` has one command in RESP for each tag. No answer comes before this returns."""
+        if (pipeline := self._pipeline) is None:
+            reason = self._problem
+        elif pipeline.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            reason = "Redis is overloaded"
+        else:
+            pipeline.owed.extend(tags)
+            return pipeline.transport.write(packed)
+        asyncio.get_running_loop().call_soon(self._fail, tags, Failure(Status.RETRY, reason))
+        return None
 
     async def run(self, connected: Callable[[], None], lost: Callable[[str], None]) -> None:
         while True:
             connection: Any = self._pool.make_connection()
+            pipeline = None
             try:
                 await asyncio.wait_for(self._open(connection), PATIENCE)
-                connected()
                 async with daemon.Tasks() as tasks:
-                    tasks.spawn("redis sender", self._send(connection))
-                    tasks.spawn("redis receiver", self._receive(connection))
-                    tasks.spawn("redis watchdog", self._watch())
+                    # redis-py knows every kind of URL, but reads a reply at a time, several times slower.
+                    self._pipeline = pipeline = _Pipeline(connection._writer.transport, self._answered, tasks)
+                    connected()
+                    tasks.spawn("redis watchdog", pipeline.watch())
                     await tasks.watch()
             except (RedisError, OSError, asyncio.TimeoutError) as error:
-                reason = f"Redis is unavailable: {str(error) or 'it does not answer'}"
-                lost(reason)
-                self._fail_all(reason)
+                self._pipeline = None
+                self._problem = f"Redis is unavailable: {str(error) or 'it does not answer'}"
+                lost(self._problem)
+                if pipeline is not None:
+                    self._fail(pipeline.owed, Failure(Status.UNKNOWN, self._problem))
             finally:
+                self._pipeline = None
+                if pipeline is not None:
+                    pipeline.transport.abort()
                 await connection.disconnect(nowait=True)
             await asyncio.sleep(RECONNECT_SECONDS)
 
@@ -84,39 +103,55 @@ class RedisLink:
         # Refused while Redis is still loading its data.
         await ask("DBSIZE")
 
-    async def _send(self, connection: Connection) -> None:
-        while True:
-            await daemon.wait(self._work, None)
-            if not connection.is_connected:
-                # redis-py would quietly reconnect.
-                raise ConnectionResetError("the connection was closed")
-            batch, self._unsent = self._unsent, []
-            self._owed += batch
-            packed = connection.pack_commands(words for words, _ in batch)
-            await connection.send_packed_command(packed, check_health=False)
+    def _fail(self, tags: Iterable[Any], failure: Failure) -> None:
+        self._answered([(tag, failure) for tag in tags])
 
-    async def _receive(self, connection: Connection) -> None:
-        while True:
-            try:
-                reply = await connection.read_response()
-            except NoScriptError:
-                raise
-            except ResponseError as error:
-                reply = Failure(Status.STORE_ERROR, f"Redis refused: {error}")
-            self._replies += 1
-            self._owed.popleft()[1](reply)
 
-    async def _watch(self) -> None:
+def _refusal(text: str) -> Failure:
+    if text.startswith(("NOSCRIPT", "LOADING")):
+        raise ConnectionResetError(text)
+    return Failure(Status.STORE_ERROR, text)
+
+
+class _Pipeline(asyncio.BufferedProtocol):
+    """Takes over an open connection, and fails `tasks` when that is lost."""
+
+    def __init__(
+        self, transport: asyncio.Transport, answered: Callable[[Replies], None], tasks: daemon.Tasks
+    ) -> None:
+        if transport.is_closing():
+            raise ConnectionResetError("the connection was closed")
+        self.transport = transport
+        self.owed: deque[Any] = deque()
+        self._answered = answered
+        self._tasks = tasks
+        self._reader = hiredis.Reader(protocolError=ConnectionResetError, replyError=_refusal)
+        self._buffer = bytearray(_READ_BYTES)
+        self._reads = 0
+        transport.set_protocol(self)
+
+    def get_buffer(self, sizehint: int) -> bytearray:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._reads += 1
+        try:
+            self._reader.feed(self._buffer, 0, nbytes)
+            next_reply, next_tag, replies = self._reader.gets, self.owed.popleft, []
+            while (reply := next_reply()) is not False:
+                replies.append(reply)
+            self._answered([(next_tag(), reply) for reply in replies])
+        except Exception as error:
+            self.transport.abort()
+            self._tasks.fail(error)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._tasks.fail(ConnectionResetError(str(exc or "the connection was closed")))
+
+    async def watch(self) -> None:
         while True:
-            owed, replies = bool(self._owed), self._replies
+            owed, reads = bool(self.owed), self._reads
             await asyncio.sleep(PATIENCE)
-            if owed and replies == self._replies:
+            if owed and reads == self._reads:
+                self.transport.abort()
                 raise asyncio.TimeoutError
-
-    def _fail_all(self, reason: str) -> None:
-        failed = [(done, Status.UNKNOWN) for _, done in self._owed]
-        failed += [(done, Status.RETRY) for _, done in self._unsent]
-        self._owed.clear()
-        self._unsent.clear()
-        for done, status in failed:
-            done(Failure(status, reason))

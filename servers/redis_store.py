@@ -5,20 +5,21 @@ from __future__ import annotations
 import asyncio
 import hashlib
 from collections.abc import Collection, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from distcache.core import wire
+import hiredis
+
+from distcache.core import commands, wire
 from distcache.core.errors import StoreError
 from distcache.core.keys import server_bucket
 from distcache.core.messages import Item, Parcel
-from distcache.core.wire import Op, Status
-from distcache.servers.redis_link import Failure, RedisLink
-from distcache.servers.store import PARCEL_KEYS, Command, Fill, Listener, Outcome
+from distcache.core.wire import Op, Packet, Status
+from distcache.servers.redis_link import Failure, RedisLink, Replies
+from distcache.servers.store import PARCEL_BYTES, PARCEL_KEYS, Command, Fill, Listener, Outcome
 
 _SCRIPTS = {
-    name: Path(__file__).with_name(f"{name}.lua").read_bytes() for name in ("write_once", "pack", "unpack")
+    name: Path(__file__).with_name(f"{name}.lua").read_bytes() for name in ("fill", "write_once", "pack", "unpack")
 }
 _IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
 
@@ -28,20 +29,28 @@ _CLIENT = _OURS + b"client:"
 _CHANGED, _SENDING, _PARCELS, _LAST_PARCEL = (
     _OURS + name for name in (b"changed", b"sending", b"parcels", b"from:")
 )
+_GET, _OK = int(Op.GET), Status.OK
+_DONE, _ABSENT = Outcome(Status.OK), Outcome(Status.ABSENT)
 
 
 class RedisStore:
     def __init__(self, url: str, server: str) -> None:
         self.watched: Collection[int] = ()
-        self._link = RedisLink(url, f"distcache-shim-{server}", _SCRIPTS.values())
+        self._link = RedisLink(url, f"distcache-shim-{server}", _SCRIPTS.values(), self._answered)
         self._listener: Listener | None = None
 
     async def run(self, listener: Listener) -> None:
         self._listener = listener
         await self._link.run(listener.store_connected, listener.store_lost)
 
-    def submit(self, commands: list[Command]) -> None:
-        self._link.submit((self._words(command), partial(self._done, command)) for command in commands)
+    def submit(self, batch: list[Command]) -> None:
+        packed = [
+            b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(command.key), command.key)
+            if type(command) is Packet and command.op == _GET
+            else hiredis.pack_command(self._words(command))
+            for command in batch
+        ]
+        self._link.submit(batch, b"".join(packed))
 
     async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
         cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", PARCEL_KEYS, b"TYPE", b"string")
@@ -50,7 +59,7 @@ class RedisStore:
         ]
 
     async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
-        number, *items = await self._ask(*_script("pack", [_CHANGED, _SENDING, _PARCELS, *keys], PARCEL_KEYS))
+        number, *items = await self._ask(*_script("pack", [_CHANGED, _SENDING, _PARCELS, *keys], PARCEL_KEYS, PARCEL_BYTES))
         return Parcel(source, number, [Item(*item) for item in items])
 
     async def delivered(self) -> None:
@@ -70,30 +79,68 @@ class RedisStore:
             await self._ask(b"DEL", *keys)
 
     def _words(self, command: Command) -> tuple[Any, ...]:
-        if isinstance(command, Fill) or command.op == Op.GET:
-            return b"GET", command.key
+        if isinstance(command, Fill):
+            return _script("fill", [command.key])
+        name, *arguments = commands.words_of(command)
+        if command.op == Op.QUERY:
+            return name, command.key, *arguments
         keys = [command.key, _CLIENT + b"%016x" % command.client]
         if server_bucket(command.digest) in self.watched:
             keys.append(_CHANGED)
-        words = _script("write_once", keys, command.sequence, wire.WRITE_MEMORY)
-        return (*words, command.value) if command.op == Op.SET else words
+        limits = (wire.WRITE_MEMORY, wire.MAX_VALUE)
+        return _script("write_once", keys, command.sequence, *limits, name.lower(), *arguments)
 
-    def _done(self, command: Command, reply: Any) -> None:
-        if isinstance(reply, bytes):
-            outcome = Outcome(Status.OK, reply)
-        elif isinstance(reply, Failure):
-            outcome = Outcome(reply.status, reply.reason.encode())
-        else:
-            outcome = Outcome(Status.OK if reply else Status.ABSENT)
+    def _answered(self, replies: Replies) -> None:
+        results: list[tuple[Command, Outcome]] = []
+        for tag, reply in replies:
+            if type(tag) is Packet and tag.op == _GET and type(reply) is bytes:
+                results.append((tag, tuple.__new__(Outcome, (_OK, reply, None))))
+            elif not isinstance(tag, asyncio.Future):
+                results.append((tag, _outcome(tag, reply)))
+            elif not tag.done():
+                tag.set_result(reply)
         assert self._listener is not None
-        self._listener.stored(command, outcome)
+        self._listener.stored(results)
 
     async def _ask(self, *words: Any) -> Any:
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-        self._link.submit([(words, lambda reply: None if answer.done() else answer.set_result(reply))])
+        self._link.submit([answer], hiredis.pack_command(words))
         if isinstance(reply := await answer, Failure):
-            raise StoreError(reply.reason)
+            raise StoreError(_reason(reply))
         return reply
+
+
+def _outcome(command: Command, reply: Any) -> Outcome:
+    if not isinstance(command, Fill) and command.op == Op.QUERY:
+        return _query_outcome(command, reply)
+    if isinstance(reply, Failure):
+        return Outcome(reply.status, _reason(reply).encode())
+    if isinstance(command, Fill):
+        value, lifetime = reply
+        return _ABSENT if value is None else Outcome(_OK, value, None if lifetime < 0 else lifetime)
+    if reply is None:
+        return _ABSENT
+    if command.op == Op.COMMAND:
+        return Outcome(_OK, reply)
+    if reply.startswith(b"-"):
+        return Outcome(Status.STORE_ERROR, b"Redis refused: " + reply[1:-2])
+    return _ABSENT if reply == b":0\r\n" else _DONE
+
+
+def _query_outcome(query: Packet, reply: Any) -> Outcome:
+    if isinstance(reply, Failure):
+        if reply.status != Status.STORE_ERROR:
+            return Outcome(reply.status, reply.reason.encode())
+        return Outcome(_OK, b"-%b\r\n" % reply.reason.encode())
+    if isinstance(reply, int):
+        return Outcome(_OK, b":%d\r\n" % reply)
+    if commands.unpack(query.value)[0].lower() == b"type":
+        return Outcome(_OK, b"+%b\r\n" % reply)
+    return Outcome(_OK, b"$-1\r\n" if reply is None else b"$%d\r\n%b\r\n" % (len(reply), reply))
+
+
+def _reason(failure: Failure) -> str:
+    return f"Redis refused: {failure.reason}" if failure.status == Status.STORE_ERROR else failure.reason
 
 
 def _script(name: str, keys: list[bytes], *arguments: Any) -> tuple[Any, ...]:

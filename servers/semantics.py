@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from distcache.core.wire import MAX_VALUE
 from distcache.servers import arithmetic
-
-MAX_VALUE = 1 << 20
 
 _OK, _NULL = b"+OK\r\n", b"$-1\r\n"
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
-from distcache.core import wire
+from distcache.core import commands, pieces, slots, wire
 from distcache.core.keys import digest_of, server_bucket
 from distcache.core.messages import CacheId, Holding, RefusedError, ShimConfig, Stage, check_successor
 from distcache.core.wire import Op, Packet, Status
-from distcache.servers.coherence import Coherence, Outbox
+from distcache.servers.coherence import Coherence
+from distcache.servers.outbox import Outbox
+from distcache.servers.shelf import Shelf
 from distcache.servers.store import Command, Fill, Outcome
 from distcache.servers.usage import Usage
 
@@ -22,7 +26,9 @@ MAX_HOLDERS = 1 << 18
 RECENT_KEYS = 2048
 # With `partition: availability`, how long writes wait for a sweep.
 DOUBT_SECONDS = 2.0
-_REQUESTS = frozenset((Op.GET, Op.SET, Op.DELETE))
+# Plain numbers, as every datagram is compared with them.
+_GET, _REPLY, _ACK = int(Op.GET), int(Op.REPLY), int(Op.ACK)
+_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY))
 
 
 class Doubt(NamedTuple):
@@ -31,11 +37,12 @@ class Doubt(NamedTuple):
 
 
 class Shim:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, wall: Callable[[], float] = time.time) -> None:
         self.name = name
         self.out = Outbox()
         self.config: ShimConfig | None = None
-        self.coherence = Coherence(self.out)
+        self.coherence = Coherence(self.out, wall)
+        self.shelf = Shelf()
         self.usage = Usage()
         self.owned: frozenset[int] = frozenset()
         # Caches that may hold copies unknown to us, until their agents have swept them.
@@ -51,7 +58,16 @@ class Shim:
         self._older: dict[bytes, bytes] = {}
 
     def counters(self) -> dict[str, int]:
-        return {**self.out.counters, "held": len(self.coherence.held)}
+        return {**self.out.counters, "held": len(self.coherence.held), "shelf_bytes": self.shelf.size}
+
+    @property
+    def wake_at(self) -> float:
+        """When to call `tick`."""
+        return min(self.coherence.wake_at, self.shelf.wake_at)
+
+    def tick(self, now: float) -> None:
+        self.coherence.tick(now)
+        self.shelf.tick(now)
 
     def check(self, config: ShimConfig) -> None:
         check_successor(config, self.config)
@@ -128,68 +144,107 @@ class Shim:
             self.coherence.abandon(reason)
             self._doubt(now)
 
-    def take_commands(self) -> list[Command]:
+    def take_commands(self, now: float) -> list[Command]:
         """The store owes `stored` one outcome for each."""
-        commands, self.out.commands = self.out.commands, []
-        self._at_store += len(commands)
-        return commands
+        batch, self.out.commands = self.out.commands, []
+        self._at_store += len(batch)
+        self.coherence.asked(now)
+        return batch
 
     def stored(self, command: Command, outcome: Outcome, now: float) -> None:
         self._at_store -= 1
+        status, value, _ = outcome
         if isinstance(command, Fill):
             self.coherence.filled(command, outcome, now)
-        elif len(outcome.value) > wire.MAX_PAYLOAD:
-            reason = f"the stored value has {len(outcome.value)} bytes and a reply holds {wire.MAX_PAYLOAD}"
-            self.out.refuse(command, Status.STORE_ERROR, reason)
+        elif len(value) <= wire.MAX_PAYLOAD:
+            self.out.datagrams.append(wire.reply(command, status, value))
+        elif len(value) <= pieces.MAX_LENGTH:
+            self.out.datagrams.append(wire.reply(command, Status.LONG, self.shelf.put(value, now).pack()))
         else:
-            self.out.datagrams.append(wire.reply(command, *outcome))
+            reason = f"the stored value has {len(value)} bytes and the limit is {wire.MAX_VALUE}"
+            # A write has been carried out by now, which the other status would deny.
+            self.out.refuse(command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason)
 
     def receive(self, datagram: bytes, now: float) -> None:
         try:
             packet = wire.decode(datagram)
-            if packet.op == Op.ACK:
+            if packet.op == _ACK:
                 self.coherence.acknowledged(packet)
-            elif packet.op >= Op.REPLY or digest_of(packet.key) != packet.digest:
-                raise wire.MalformedError("not a request for the key that it carries")
+            elif packet.op >= _REPLY:
+                raise wire.MalformedError("not a request")
+            elif (digest := digest_of(packet.key)) == packet.digest:
+                if packet.op == _GET and not wire.objection(packet.key, b""):
+                    self._serve(packet, now)
+                else:
+                    self._open(packet, now)
+            elif packet.op == _GET and packet.digest in slots.part_digests(digest):
+                self.out.counters["part_reads"] += 1
+                self.out.answer(packet, self.coherence.part(packet.digest))
             else:
-                self._serve(packet, now)
+                raise wire.MalformedError("not a request for the key that it carries")
         except wire.MalformedError:
             self.out.counters["malformed"] += 1
 
+    def _open(self, request: Packet, now: float) -> None:
+        """Hands `_serve` only what is whole and sound."""
+        try:
+            if request.op == Op.READ:
+                request = request._replace(op=Op.GET)
+            elif request.op in (Op.UPLOAD, Op.COMMIT, Op.DOWNLOAD):
+                if (whole := self._transfer(request, now)) is None:
+                    return
+                request = whole
+            objection = _objection(request)
+        except wire.MalformedError as error:
+            objection = str(error)
+        if objection:
+            self.out.refuse(request, Status.INVALID, objection)
+        else:
+            self._serve(request, now)
+
+    def _transfer(self, request: Packet, now: float) -> Packet | None:
+        """Answers it, unless it is a commit that completes a request."""
+        label, number, piece = pieces.unpack(request.value)
+        self.out.counters["pieces"] += request.op != Op.COMMIT
+        if request.op == Op.UPLOAD:
+            self.shelf.put_piece(label, number, piece, now)
+            self.out.answer(request, b"")
+        elif (whole := self.shelf.get(label, now)) is None:
+            self.out.counters["lost_transfers"] += 1
+            self.out.answer(request, None)
+        elif request.op == Op.DOWNLOAD:
+            self.out.answer(request, pieces.piece(whole, number))
+        else:
+            return request._replace(op=number, value=whole)
+        return None
+
     def _serve(self, request: Packet, now: float) -> None:
-        out = self.out
-        reading = request.op == Op.GET
-        if request.op not in _REQUESTS:
-            return out.refuse(
-                request, Status.INVALID, f"this shim does not know operation {request.op}; upgrade it"
-            )
-        if objection := wire.objection(request.key, request.value):
-            return out.refuse(request, Status.INVALID, objection)
+        out, digest = self.out, request.digest
+        getting = request.op == _GET
+        reading = getting or request.op == Op.QUERY
         if bar := self._bar_to_reads() if reading else self.bar_to_writes(now):
             return out.refuse(request, Status.RETRY, f"{self.name}: {bar}")
-        if server_bucket(request.digest) not in self._served:
+        if server_bucket(digest) not in self._served:
             return out.refuse(request, Status.RETRY, f"{self.name}: the key is moving between servers")
-        if self._backlog() >= MAX_COMMANDS:
+        if self._at_store + len(out.commands) >= MAX_COMMANDS:
             return out.shed(request, f"{self.name}: the store is overloaded")
 
         out.counters["reads" if reading else "writes"] += 1
-        self.usage.note(request.digest, reading)
-        copies = self.coherence.held.get(request.digest)
+        if getting or not reading:
+            self.usage.note(digest, reading)
+        copies = self.coherence.held.get(digest)
         if copies is not None and copies.key is None:
             self.coherence.learn_key(copies, request.key)
-        if reading:
-            self._remember(request)
+        if getting:
+            self._recent[digest] = request.key
+            if len(self._recent) >= RECENT_KEYS:
+                self._older, self._recent = self._recent, {}
         if reading or copies is None:
             return out.commands.append(request)
         return self.coherence.write(copies, request, now)
 
     def _backlog(self) -> int:
         return self._at_store + len(self.out.commands)
-
-    def _remember(self, request: Packet) -> None:
-        self._recent[request.digest] = request.key
-        if len(self._recent) >= RECENT_KEYS:
-            self._older, self._recent = self._recent, {}
 
     def _doubt(self, now: float) -> None:
         self.unswept.update(dict.fromkeys(self._caches, Doubt(next(self._doubts), now)))
@@ -207,6 +262,15 @@ class Shim:
             return ""
         agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.unswept)
         return f"waiting for the agents at {agents} to drop this server's keys"
+
+
+def _objection(request: Packet) -> str | None:
+    if request.op not in _FOR_THE_STORE:
+        return f"this shim does not know operation {request.op}; upgrade it"
+    words = commands.words_of(request)
+    if request.op in (Op.COMMAND, Op.QUERY) and commands.op_of(words) != request.op:
+        return f"operation {request.op} cannot carry the command {words[0][:64]!r}"
+    return wire.objection(request.key, max(words, key=len))
 
 
 def _is_sound(holding: Holding) -> bool:

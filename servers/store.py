@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from distcache.core.messages import Parcel
 from distcache.core.wire import Packet, Status
 
-# How many changed keys one parcel takes.
+# How many changed keys one parcel takes, and the size from which it takes no further value.
 PARCEL_KEYS = 256
+PARCEL_BYTES = 2 << 20
 
 
 class Fill(NamedTuple):
@@ -25,7 +26,10 @@ Command = Packet | Fill
 
 class Outcome(NamedTuple):
     status: Status
+    # Of a COMMAND or a QUERY, the reply in RESP2.
     value: bytes = b""
+    # Of a fill: the milliseconds that the key has left, if it expires.
+    lifetime: int | None = None
 
 
 class Listener(Protocol):
@@ -33,7 +37,7 @@ class Listener(Protocol):
 
     def store_lost(self, reason: str) -> None: ...
 
-    def stored(self, command: Command, outcome: Outcome) -> None: ...
+    def stored(self, results: Iterable[tuple[Command, Outcome]]) -> None: ...
 
 
 class Store(Protocol):
@@ -50,7 +54,7 @@ class Store(Protocol):
         """Some keys, the records of clients' writes among them. Zero is the first and the last cursor."""
 
     async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
-        """These keys and some that were noted, as they are now."""
+        """These keys and some that were noted, as they are now. Those that do not fit are noted."""
 
     async def delivered(self) -> None:
         """The heirs have the last parcel."""

@@ -1,20 +1,49 @@
 -- Applies a client's write unless it, or a later one of that client, has been applied.
 -- The record shares the data's fate: no restart can keep one and lose the other.
 -- KEYS: the user's key, the client's record, and during a handover the set of written keys.
--- ARGV: sequence, seconds to remember, the value (none to delete).
--- Returns 0 for a delete that found no key, else 1.
-local last, result = string.match(redis.call('GET', KEYS[2]) or '', '^(%d+) (%d)$')
-if last and tonumber(last) >= tonumber(ARGV[1]) then
-  return tonumber(result)
+-- ARGV: sequence, seconds to remember, the longest value, then the command in lower case and its arguments.
+-- Returns the reply in RESP2, which the record keeps for a repeat.
+local key, name = KEYS[1], ARGV[4]
+local record = redis.call('GET', KEYS[2])
+if record then
+  local space = string.find(record, ' ', 1, true)
+  local last = tonumber(string.sub(record, 1, space - 1))
+  if last >= tonumber(ARGV[1]) then
+    -- Nobody waits for the reply to an earlier write.
+    return last == tonumber(ARGV[1]) and string.sub(record, space + 1) or '+OK\r\n'
+  end
 end
-if ARGV[3] then
-  redis.call('SET', KEYS[1], ARGV[3])
-  result = 1
-else
-  result = redis.call('DEL', KEYS[1])
+
+local function run()
+  if name == 'append' and ARGV[5] then
+    local length = redis.pcall('STRLEN', key)
+    if type(length) == 'number' and length + #ARGV[5] > tonumber(ARGV[3]) then
+      return '-ERR string exceeds maximum allowed size (' .. ARGV[3] .. ' bytes)'
+    end
+  end
+  local reply = redis.pcall(name, key, unpack(ARGV, 5))
+  if not reply then
+    return '$-1'
+  elseif type(reply) == 'string' then
+    return '$' .. #reply .. '\r\n' .. reply
+  elseif type(reply) == 'number' then
+    -- A number in Lua has only 53 bits.
+    return ':' .. (math.abs(reply) < 2 ^ 53 and string.format('%.0f', reply) or redis.call('GET', key))
+  elseif reply.ok then
+    return '+' .. reply.ok
+  elseif string.find(reply.err, 'Wrong number of args', 1, true) then
+    return "-ERR wrong number of arguments for '" .. name .. "' command"
+  end
+  return '-' .. reply.err
 end
-redis.call('SET', KEYS[2], ARGV[1] .. ' ' .. result, 'EX', ARGV[2])
+
+local reply = run() .. '\r\n'
+-- Other errors are results, and are recorded: a late repeat must not succeed. This one is a refusal.
+if string.sub(reply, 1, 4) == '-OOM' then
+  return redis.error_reply(string.sub(reply, 2, -3))
+end
+redis.call('SET', KEYS[2], ARGV[1] .. ' ' .. reply, 'EX', ARGV[2])
 if KEYS[3] then
-  redis.call('SADD', KEYS[3], KEYS[1], KEYS[2])
+  redis.call('SADD', KEYS[3], key, KEYS[2])
 end
-return result
+return reply

@@ -1,0 +1,34 @@
+"""What the shim wants done."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from distcache.core import wire
+from distcache.core.messages import CacheId
+from distcache.core.wire import Packet, Status
+from distcache.servers.store import Command
+
+
+@dataclass
+class Outbox:
+    """The shim's driver empties the lists."""
+
+    datagrams: list[bytes] = field(default_factory=list)
+    commands: list[Command] = field(default_factory=list)
+    # Caches whose agent has to be called.
+    calls: set[CacheId] = field(default_factory=set)
+    counters: Counter[str] = field(default_factory=Counter)
+
+    def answer(self, request: Packet, value: bytes | None) -> None:
+        """From the shim's memory, which may no longer have it."""
+        self.datagrams.append(wire.reply(request, Status.GONE if value is None else Status.OK, value or b""))
+
+    def refuse(self, request: Packet, status: Status, reason: str) -> None:
+        self.counters["refused"] += 1
+        self.datagrams.append(wire.reply(request, status, reason.encode()))
+
+    def shed(self, request: Packet, reason: str) -> None:
+        self.counters["shed_requests"] += 1
+        self.refuse(request, Status.RETRY, reason)
