@@ -7,6 +7,7 @@ from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.blocking import Client
 from distcache.clients.lanes import Stats
 from distcache.core.errors import (
+    CommandError,
     ConfigError,
     DistCacheError,
     InvalidRequestError,
@@ -19,6 +20,7 @@ from distcache.core.errors import (
 __all__ = [
     "AsyncClient",
     "Client",
+    "CommandError",
     "ConfigError",
     "DistCacheError",
     "InvalidRequestError",

@@ -4,17 +4,30 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+from distcache.clients import operations
 from distcache.clients.exchange import Request
-from distcache.clients.lanes import Lanes, Stats, reads
+from distcache.clients.lanes import Lanes, Stats
+from distcache.clients.operations import Operation
 from distcache.core import daemon
 from distcache.core.errors import UnavailableError
-from distcache.core.wire import Op
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Each call in progress has a socket. Further calls wait for one.
 MAX_CALLS = 64
 MAX_WAITING = 65536
+
+
+def _method(build: Callable[P, Operation[T]]) -> Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]]:
+    async def method(self: AsyncClient, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        operation = build(*arguments, **keywords)
+        return operation.read(await self._run(operation.requests))
+
+    return operations.described(method, build)
 
 
 class AsyncClient:
@@ -28,17 +41,28 @@ class AsyncClient:
         self._unfinished = 0
         self._shed = 0
 
-    async def get(self, key: str | bytes) -> bytes | None:
-        return (await self._run([Request.checked(Op.GET, key)]))[0]
-
-    async def mget(self, keys: Iterable[str | bytes]) -> list[bytes | None]:
-        return await self._run(reads(keys))
-
-    async def set(self, key: str | bytes, value: str | bytes) -> None:
-        await self._run([Request.checked(Op.SET, key, value)])
-
-    async def delete(self, key: str | bytes) -> bool:
-        return (await self._run([Request.checked(Op.DELETE, key)]))[0] is not None
+    get = _method(operations.get)
+    mget = _method(operations.mget)
+    set = _method(operations.set_)
+    mset = _method(operations.mset)
+    delete = _method(operations.delete)
+    setex = _method(operations.setex)
+    setnx = _method(operations.setnx)
+    getdel = _method(operations.getdel)
+    exists = _method(operations.exists)
+    strlen = _method(operations.strlen)
+    append = _method(operations.append)
+    incr = _method(operations.incr)
+    decr = _method(operations.decr)
+    incrbyfloat = _method(operations.incrbyfloat)
+    expire = _method(operations.expire)
+    pexpire = _method(operations.pexpire)
+    expireat = _method(operations.expireat)
+    pexpireat = _method(operations.pexpireat)
+    persist = _method(operations.persist)
+    ttl = _method(operations.ttl)
+    pttl = _method(operations.pttl)
+    execute = _method(operations.execute)
 
     def stats(self) -> Stats:
         return dataclasses.replace(self._lanes.stats(), shed=self._shed)

@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import select
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar
 
-from distcache.clients.exchange import Request
-from distcache.clients.lanes import Lanes, Stats, reads
-from distcache.core.wire import Op
+from distcache.clients import operations
+from distcache.clients.lanes import Lanes, Stats
+from distcache.clients.operations import Operation
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _method(build: Callable[P, Operation[T]]) -> Callable[Concatenate[Client, P], T]:
+    def method(self: Client, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return self._run(build(*arguments, **keywords))
+
+    return operations.described(method, build)
 
 
 class Client:
@@ -23,21 +34,28 @@ class Client:
     ) -> None:
         self._lanes = Lanes(address, timeout, resend_after)
 
-    def get(self, key: str | bytes) -> bytes | None:
-        """The key's value, or None if it has none."""
-        return self._run([Request.checked(Op.GET, key)])[0]
-
-    def mget(self, keys: Iterable[str | bytes]) -> list[bytes | None]:
-        """The keys' values, in order. Each is a read of its own: together they are no snapshot."""
-        return self._run(reads(keys))
-
-    def set(self, key: str | bytes, value: str | bytes) -> None:
-        """Once this returns, no read gives an older value."""
-        self._run([Request.checked(Op.SET, key, value)])
-
-    def delete(self, key: str | bytes) -> bool:
-        """Whether the key had a value."""
-        return self._run([Request.checked(Op.DELETE, key)])[0] is not None
+    get = _method(operations.get)
+    mget = _method(operations.mget)
+    set = _method(operations.set_)
+    mset = _method(operations.mset)
+    delete = _method(operations.delete)
+    setex = _method(operations.setex)
+    setnx = _method(operations.setnx)
+    getdel = _method(operations.getdel)
+    exists = _method(operations.exists)
+    strlen = _method(operations.strlen)
+    append = _method(operations.append)
+    incr = _method(operations.incr)
+    decr = _method(operations.decr)
+    incrbyfloat = _method(operations.incrbyfloat)
+    expire = _method(operations.expire)
+    pexpire = _method(operations.pexpire)
+    expireat = _method(operations.expireat)
+    pexpireat = _method(operations.pexpireat)
+    persist = _method(operations.persist)
+    ttl = _method(operations.ttl)
+    pttl = _method(operations.pttl)
+    execute = _method(operations.execute)
 
     def stats(self) -> Stats:
         return self._lanes.stats()
@@ -51,12 +69,12 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _run(self, requests: Sequence[Request]) -> list[bytes | None]:
-        with self._lanes.exchange(requests) as (lane, exchange):
+    def _run(self, operation: Operation[T]) -> T:
+        with self._lanes.exchange(operation.requests) as (lane, exchange):
             readable = select.poll()
             readable.register(lane.socket, select.POLLIN)
             while not exchange.finished:
                 lane.transmit(exchange, time.monotonic())
                 readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
                 lane.drain(exchange)
-            return exchange.results
+            return operation.read(exchange.results)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
-from collections.abc import Sequence
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from distcache.core import wire
+from distcache.clients import steps
+from distcache.clients.steps import Ask
+from distcache.core import commands, pieces, wire
 from distcache.core.errors import (
     DistCacheError,
     InvalidRequestError,
@@ -17,28 +21,47 @@ from distcache.core.errors import (
     UnavailableError,
 )
 from distcache.core.keys import digest_of
-from distcache.core.wire import Op, Status
+from distcache.core.wire import Copy, Op, Packet, Status
 
-# Requests of one mget that are on their way at a time.
+# Datagrams on their way at a time. With pieces it is fewer, so that they fit a default socket buffer.
 WINDOW = 32
+PIECE_WINDOW = 8
 SLOWEST_RESEND = 0.5
+_READS = frozenset((Op.GET, Op.QUERY))
+_PIECES = frozenset((Op.UPLOAD, Op.DOWNLOAD))
+_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT))
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     op: Op
     key: bytes
     value: bytes = b""
 
     @classmethod
     def checked(cls, op: Op, key: object, value: object = b"") -> Request:
-        request = cls(op, _as_bytes("key", key), _as_bytes("value", value))
+        request = cls(op, as_bytes("key", key), as_bytes("value", value))
         if objection := wire.objection(request.key, request.value):
             raise InvalidRequestError(objection)
         return request
 
+    @classmethod
+    def command(cls, key: object, words: list[bytes]) -> Request:
+        """`words` are a Redis command's name and its arguments after the key. Its result is in RESP2."""
+        if (op := commands.op_of(words)) is None:
+            name = words[0][:64].decode(errors="replace")
+            raise InvalidRequestError(f"{name!r} is not one of the commands on a single string")
+        packed = commands.pack(words)
+        request = cls.checked(op, key, max(words, key=len))._replace(value=packed)
+        if len(words) > commands.MAX_WORDS or len(packed) > pieces.MAX_LENGTH:
+            raise InvalidRequestError(
+                f"a command has at most {commands.MAX_WORDS} words, of {pieces.MAX_LENGTH} bytes in all"
+            )
+        return request
 
-def _as_bytes(what: str, given: object) -> bytes:
+
+def as_bytes(what: str, given: object) -> bytes:
+    if type(given) is bytes:
+        return given
     if isinstance(given, bytes | bytearray | memoryview):
         return bytes(given)
     if not isinstance(given, str):
@@ -65,21 +88,41 @@ class Identity:
         return self.sequence
 
 
-@dataclass
-class _Flight:
+@dataclass(slots=True)
+class _Call:
+    """A request that is under way."""
+
     position: int
+    request: Request
     digest: bytes
-    datagram: bytes
     deadline: float
+    # The client and sequence of the write, which stay the same however often it starts again.
+    number: tuple[int, int]
+    # Transmissions of the write that have not been refused, and so may have had an effect.
+    open: int = 0
+    reason: str = ""
+    # Who answered a read. It is the server if that gave any of it.
+    source: int | None = None
+    # Of a request that takes several round trips.
+    rest: steps.Steps[bytes | None] | None = None
+    replies: dict[int, Packet] | None = None
+    awaited: int = 0
+
+
+@dataclass(slots=True)
+class _Flight:
+    call: _Call
+    # Among the asks of its step.
+    index: int
+    digest: bytes
+    writes: bool
+    datagram: bytes
     pause: float
     due: float
-    # Transmissions that have not been refused, and so may have had an effect.
-    open: int = 1
-    reason: str = ""
 
 
 class Exchange:
-    """Either one write or any number of reads."""
+    """Reads go side by side, and a write alone. A request that fails ends them all."""
 
     def __init__(
         self,
@@ -88,39 +131,50 @@ class Exchange:
         service: str,
         timeout: float,
         resend_after: float,
+        wall: Callable[[], float] = time.time,
     ) -> None:
-        # A read's value, b"" for a write, None for an absent key.
+        # A read's value, b"" for a write, None for an absent key, or a command's reply.
         self.results: list[bytes | None] = [None] * len(requests)
+        self.finished = not requests
         self._identity = identity
         self._requests = requests
         self._service = service
         self._timeout = timeout
         self._resend_after = resend_after
-        self._launched = 0
+        self._wall = wall
+        self._begun = self._ended = 0
+        self._window = WINDOW
+        self._unsent: deque[tuple[_Call, int, Ask]] = deque()
         self._flights: dict[tuple[int, int], _Flight] = {}
 
     @property
-    def finished(self) -> bool:
-        return not self._flights and self._launched == len(self._requests)
-
-    @property
     def wake_at(self) -> float:
-        return min(flight.due for flight in self._flights.values())
+        """When to `poll` again, which is also due after each `receive`."""
+        return min([flight.due for flight in self._flights.values()], default=0.0)
 
     def poll(self, now: float) -> list[bytes]:
         """The datagrams to send now. Raises once a request is out of time."""
         datagrams = []
         for flight in self._flights.values():
             if flight.due <= now:
-                if flight.deadline <= now:
-                    raise self._failure(flight)
+                if flight.call.deadline <= now:
+                    raise self._failure(flight.call)
                 flight.pause = min(2 * flight.pause, max(SLOWEST_RESEND, self._resend_after))
-                flight.due = min(now + flight.pause, flight.deadline)
-                flight.open += 1
+                flight.due = min(now + flight.pause, flight.call.deadline)
+                flight.call.open += flight.writes
                 self._identity.tally["resends"] += 1
                 datagrams.append(flight.datagram)
-        while len(self._flights) < WINDOW and self._launched < len(self._requests):
-            datagrams.append(self._launch(now))
+        while len(self._flights) < self._window:
+            if self._unsent:
+                call, index, ask = self._unsent.popleft()
+                if call.deadline <= now:
+                    raise self._failure(call)
+                number = call.number if ask.op in _WRITES else self._next_number()
+                datagrams.append(self._launch(call, index, number, *ask, now))
+            elif not self._may_begin():
+                break
+            elif (datagram := self._begin(now)) is not None:
+                datagrams.append(datagram)
         return datagrams
 
     def receive(self, datagram: bytes) -> None:
@@ -131,55 +185,102 @@ class Exchange:
         flight = self._flights.get((reply.client, reply.sequence))
         if flight is None or reply.op != Op.REPLY or reply.digest != flight.digest:
             return
-        reading = self._requests[flight.position].op == Op.GET
-        if reply.status <= Status.ABSENT:
-            del self._flights[reply.client, reply.sequence]
-            self.results[flight.position] = reply.value if reply.status == Status.OK else None
-            if reading:
-                self._identity.tally[reply.copy] += 1
-            return
-        flight.reason = reply.value.decode(errors="replace")
-        if reply.status == Status.INVALID:
-            raise InvalidRequestError(flight.reason)
-        if reply.status in (Status.RETRY, Status.STORE_ERROR):
-            flight.open -= 1
-        if reply.status == Status.STORE_ERROR:
-            raise StoreError(flight.reason) if reading or flight.open == 0 else self._failure(flight)
+        call, status = flight.call, reply.status
+        if status > Status.ABSENT and status not in (Status.LONG, Status.GONE):
+            return self._refused(flight, reply)
+        del self._flights[reply.client, reply.sequence]
+        call.source = reply.copy if call.source is None or reply.copy == Copy.SERVER else call.source
+        call.open -= flight.writes and status == Status.GONE
+        if call.replies is not None:
+            call.replies[flight.index] = reply
+            if len(call.replies) == call.awaited:
+                self._step(call, [call.replies[index] for index in range(call.awaited)])
+        elif status == Status.OK:
+            self._end(call, reply.value)
+        elif status == Status.ABSENT and not reply.value:
+            self._end(call, None)
+        else:
+            self._go_on(call, reply)
+        return None
 
     def unreachable(self, reason: str) -> None:
         """The local host reports that one transmission never arrived."""
         for flight in self._flights.values():
-            flight.open -= 1
-            flight.reason = reason
+            flight.call.open -= flight.writes
+            flight.call.reason = reason
 
-    def _launch(self, now: float) -> bytes:
-        request = self._requests[self._launched]
+    def _may_begin(self) -> bool:
+        requests, begun = self._requests, self._begun
+        if begun == len(requests):
+            return False
+        return begun == self._ended or (requests[begun].op in _READS and requests[begun - 1].op in _READS)
+
+    def _next_number(self) -> tuple[int, int]:
         sequence = self._identity.advance()
-        digest = digest_of(request.key)
-        datagram = wire.request(
-            request.op, self._identity.client, sequence, digest, request.key, request.value
-        )
-        deadline = now + self._timeout
-        self._flights[self._identity.client, sequence] = _Flight(
-            self._launched,
-            digest,
-            datagram,
-            deadline,
-            self._resend_after,
-            min(now + self._resend_after, deadline),
-        )
-        self._launched += 1
+        return self._identity.client, sequence
+
+    def _begin(self, now: float) -> bytes | None:
+        op, key, value = request = self._requests[self._begun]
+        call = _Call(self._begun, request, digest_of(key), now + self._timeout, self._next_number())
+        self._begun += 1
+        if len(key) + len(value) <= wire.MAX_PAYLOAD:
+            return self._launch(call, 0, call.number, op, call.digest, value, now)
+        self._go_on(call, None)
+        return None
+
+    def _launch(
+        self, call: _Call, index: int, number: tuple[int, int], op: int, digest: bytes, value: bytes, now: float
+    ) -> bytes:
+        datagram = wire.request(op, *number, digest, call.request.key, value)
+        writes, pause = op in _WRITES, self._resend_after
+        call.open += writes
+        due = min(now + pause, call.deadline)
+        self._flights[number] = _Flight(call, index, digest, writes, datagram, pause, due)
         return datagram
 
-    def _failure(self, flight: _Flight) -> DistCacheError:
-        cause = flight.reason or f"no answer from {self._service} in {self._timeout:g} s"
-        if self._requests[flight.position].op == Op.GET:
-            if flight.reason:
+    def _go_on(self, call: _Call, reply: Packet | None) -> None:
+        op, key, value = call.request
+        call.rest = steps.perform(Ask(op, call.digest, value), wire.MAX_PAYLOAD - len(key), reply, self._wall)
+        self._step(call, None)
+
+    def _step(self, call: _Call, replies: list[Packet] | None) -> None:
+        assert call.rest is not None
+        try:
+            asks = next(call.rest) if replies is None else call.rest.send(replies)
+        except StopIteration as stop:
+            self._end(call, stop.value)
+        else:
+            call.replies, call.awaited = {}, len(asks)
+            self._unsent += [(call, index, ask) for index, ask in enumerate(asks)]
+            if asks[0].op in _PIECES:
+                self._window = PIECE_WINDOW
+
+    def _end(self, call: _Call, result: bytes | None) -> None:
+        self.results[call.position] = result
+        self._ended += 1
+        self.finished = self._ended == len(self._requests)
+        if call.request.op == Op.GET:
+            self._identity.tally[call.source or Copy.SERVER] += 1
+
+    def _refused(self, flight: _Flight, reply: Packet) -> None:
+        call = flight.call
+        call.reason = reply.value.decode(errors="replace")
+        if reply.status == Status.INVALID:
+            raise InvalidRequestError(call.reason)
+        if reply.status in (Status.RETRY, Status.STORE_ERROR):
+            call.open -= flight.writes
+        if reply.status == Status.STORE_ERROR:
+            raise StoreError(call.reason) if call.open == 0 else self._failure(call)
+
+    def _failure(self, call: _Call) -> DistCacheError:
+        cause = call.reason or f"no answer from {self._service} in {self._timeout:g} s"
+        if call.request.op in _READS:
+            if call.reason:
                 return UnavailableError(cause)
             return RequestTimeoutError(
                 f"{cause}; check the address, and that the switches and shims are running"
             )
-        if flight.open == 0:
+        if call.open == 0:
             return UnavailableError(f"{cause}; the write was not applied")
         return OutcomeUnknownError(
             f"{cause}; the write may or may not have been applied: read the key to find out"

@@ -6,7 +6,7 @@ import errno
 import os
 import socket
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from distcache.clients.exchange import Exchange, Identity, Request
 from distcache.core import wire
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, InvalidRequestError, UnavailableError
-from distcache.core.wire import Copy, Op
+from distcache.core.wire import Copy
 
 MAX_TIMEOUT = wire.WRITE_MEMORY / 2
 RECEIVE_BUFFER = 1 << 20
@@ -33,12 +33,6 @@ class Stats:
     resends: int
     # Calls that an AsyncClient refused, as too many were waiting.
     shed: int = 0
-
-
-def reads(keys: Iterable[str | bytes]) -> list[Request]:
-    if isinstance(keys, str | bytes):
-        raise InvalidRequestError("mget takes a list of keys; use get for a single one")
-    return [Request.checked(Op.GET, key) for key in keys]
 
 
 class Lane:
@@ -69,7 +63,7 @@ class Lane:
                 if error.errno == errno.EMSGSIZE:
                     raise InvalidRequestError(
                         f"a datagram of {len(datagram)} bytes exceeds the MTU to {self._service}; "
-                        "enable jumbo frames or split the value"
+                        "enable jumbo frames on this host's interface"
                     ) from None
                 self._report(exchange, error)
 

@@ -31,3 +31,7 @@ class OutcomeUnknownError(RequestTimeoutError):
 
 class StoreError(DistCacheError):
     """The store behind the shim refused the request. Nothing was changed."""
+
+
+class CommandError(DistCacheError):
+    """Redis's error for a command, as for adding to what is no number. Nothing was changed."""

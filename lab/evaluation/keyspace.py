@@ -16,7 +16,10 @@ class Keyspace:
         self.value_bytes = load.value_bytes
         self.pattern = b"%06x" % (seed % 16**6) + b"%010x" + b"." * (load.key_bytes - 16)
         """Gives a key's name from its number. Names sort as their numbers do."""
-        if objection := wire.objection(self.pattern % 0, bytes(min(load.value_bytes, wire.MAX_DATAGRAM))):
+        objection = wire.objection(self.pattern % 0, b"")
+        if not objection and load.key_bytes + load.value_bytes > wire.MAX_PAYLOAD:
+            objection = f"an experiment's key and value must fit one datagram of {wire.MAX_PAYLOAD} bytes"
+        if objection:
             raise ConfigError(f"{load.name} cannot be run: {objection}")
 
     def value(self, digest: bytes) -> bytes:

@@ -94,10 +94,10 @@ class Servers:
     def flush(self, now: int) -> None:
         self._now = now / 1e9
         for index in self._in_round:
-            self.touch(index).coherence.tick(self._now)
+            self.touch(index).tick(self._now)
         shims, commands = self.shims, []
         for index in self._touched:
-            commands += shims[index].take_commands()
+            commands += shims[index].take_commands(self._now)
         self._store.submit(commands)
         touched, self._touched, self._in_round = self._touched, set(), set()
         for index in touched:
@@ -115,8 +115,9 @@ class Servers:
             if shims[index].coherence.busy:
                 self._in_round.add(index)
 
-    def stored(self, command: Command, outcome: Outcome) -> None:
-        self.touch(self._owners[server_bucket(command.digest)]).stored(command, outcome, self._now)
+    def stored(self, results: Iterable[tuple[Command, Outcome]]) -> None:
+        for command, outcome in results:
+            self.touch(self._owners[server_bucket(command.digest)]).stored(command, outcome, self._now)
 
     def store_connected(self) -> None:
         self.store_problem = None

@@ -55,7 +55,7 @@ class ModelStore:
                 outcome = Outcome(Status.OK, self._keys.value(command.digest))
             else:
                 outcome = _ABSENT
-            self._listener.stored(command, outcome)
+            self._listener.stored([(command, outcome)])
 
 
 @asynccontextmanager

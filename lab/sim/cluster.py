@@ -110,14 +110,13 @@ class Cluster:
         ).run(Address(process.name, 1))
 
     async def _shim(self, server: Host, process: Process) -> None:
-        def send(datagram: bytes) -> bool:
-            if process.alive:
+        def send(datagrams: list[bytes]) -> int:
+            for datagram in datagrams if process.alive else ():
                 self.wires.send(server, datagram)
-            return True
+            return 0
 
         connection = store.Connection(self._loop, self.stores[server.name], process, self._rng)
-        shim = ShimDaemon(
-            server.name, send, connection, Network(self.board, process), _Disk(self._disks, process)
-        )
+        network = Network(self.board, process)
+        shim = ShimDaemon(server.name, send, connection, network, _Disk(self._disks, process), wall=self._loop.time)
         self.wires.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
         await shim.run(Address(process.name, 1))

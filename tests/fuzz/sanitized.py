@@ -127,7 +127,7 @@ class Cluster:
 
     def flush(self, server):
         shim = self.shims[server]
-        for command in shim.take_commands():
+        for command in shim.take_commands(0.0):
             shim.stored(command, Outcome(Status.OK, bytes(command.digest[-1] % 129)), 0)
         while shim.out.datagrams:
             self.send(server, shim.out.datagrams.pop())

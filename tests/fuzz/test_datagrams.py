@@ -69,7 +69,7 @@ def test_the_shim_stores_only_sound_requests_and_sends_only_sound_datagrams():
             datagram, now = mutate(rng, sound) if rng.randrange(4) else sound, step / 20
             with blaming(datagram):
                 shim.receive(datagram, now)
-                for command in shim.take_commands():
+                for command in shim.take_commands(now):
                     assert digest_of(command.key) == command.digest
                     assert not command.key.startswith(wire.RESERVED_PREFIX)
                     if not isinstance(command, Fill) and command.op != Op.GET:

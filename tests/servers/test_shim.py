@@ -38,7 +38,7 @@ class Rig:
         return self.sent()
 
     def sent(self):
-        while commands := self.shim.take_commands():
+        while commands := self.shim.take_commands(0.0):
             for command in commands:
                 if not isinstance(command, Fill) and command.op == Op.SET:
                     self.data[command.key] = command.value
@@ -173,7 +173,7 @@ def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
         holdings = [Holding(digest_of(b"k"), tenancy)]
         rig.shim.hold(LEAF, 128, holdings)
         rig.shim.release(LEAF, holdings)
-    assert (len(rig.shim.take_commands()), rig.shim.counters()["shed_holdings"]) == (10, 90)
+    assert (len(rig.shim.take_commands(0.0)), rig.shim.counters()["shed_holdings"]) == (10, 90)
 
 
 @pytest.mark.parametrize(

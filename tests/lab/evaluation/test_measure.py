@@ -91,7 +91,7 @@ def test_a_shifting_hot_set_needs_learning_and_costs_throughput():
 def test_a_wrong_value_ends_the_measurement(monkeypatch, outcome):
     def submit(self, commands):
         for command in commands:
-            self._listener.stored(command, outcome)
+            self._listener.stored([(command, outcome)])
 
     monkeypatch.setattr(stores.ModelStore, "submit", submit)
     with pytest.raises(WrongValueError):
