@@ -22,7 +22,9 @@ MAX_CALLS = 64
 MAX_WAITING = 65536
 
 
-def _method(build: Callable[P, Operation[T]]) -> Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]]:
+def _method(
+    build: Callable[P, Operation[T]],
+) -> Callable[Concatenate[AsyncClient, P], Coroutine[Any, Any, T]]:
     async def method(self: AsyncClient, /, *arguments: P.args, **keywords: P.kwargs) -> T:
         operation = build(*arguments, **keywords)
         return operation.read(await self._run(operation.requests))

@@ -181,10 +181,10 @@ class Exchange:
         try:
             reply = wire.decode(datagram)
         except wire.MalformedError:
-            return
+            return None
         flight = self._flights.get((reply.client, reply.sequence))
         if flight is None or reply.op != Op.REPLY or reply.digest != flight.digest:
-            return
+            return None
         call, status = flight.call, reply.status
         if status > Status.ABSENT and status not in (Status.LONG, Status.GONE):
             return self._refused(flight, reply)
@@ -229,7 +229,14 @@ class Exchange:
         return None
 
     def _launch(
-        self, call: _Call, index: int, number: tuple[int, int], op: int, digest: bytes, value: bytes, now: float
+        self,
+        call: _Call,
+        index: int,
+        number: tuple[int, int],
+        op: int,
+        digest: bytes,
+        value: bytes,
+        now: float,
     ) -> bytes:
         datagram = wire.request(op, *number, digest, call.request.key, value)
         writes, pause = op in _WRITES, self._resend_after

@@ -1,4 +1,4 @@
-"""The single-key Redis commands that a request can carry: its words are the name, and what follows the key."""
+"""The single-key Redis commands that a request can carry, as words: the name, and what follows the key."""
 
 from __future__ import annotations
 

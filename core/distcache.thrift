@@ -84,7 +84,7 @@ struct ShimConfig {
 struct Item {
     1: binary key
     2: optional binary value
-    3: i64 lifetime
+    3: i64 deadline
 }
 
 struct Parcel {

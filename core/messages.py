@@ -127,7 +127,7 @@ class ShimConfig:
 class Item:
     key: bytes
     value: bytes | None  # None for a key that is gone
-    lifetime: int  # milliseconds; zero for no end
+    deadline: int  # Unix milliseconds, as a lifetime would start again on arrival; zero for no end
 
 
 @dataclass(frozen=True)

@@ -131,9 +131,7 @@ def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, valu
 def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     """A shim's reply. The request's fabric area leads it back."""
     return (
-        _HEADER.pack(
-            VERSION, _REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric
-        )
+        _HEADER.pack(VERSION, _REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric)
         + value
     )
 
@@ -155,7 +153,9 @@ def invalid_stamp(version: int) -> int:
 
 def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
     """The stamp of a slot that holds `value`, the key's absence, or an envelope of core/slots.py."""
-    return version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None or sealed else 0) | len(value or b"")
+    return (
+        version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None or sealed else 0) | len(value or b"")
+    )
 
 
 @dataclass(frozen=True)

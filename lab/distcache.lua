@@ -12,12 +12,13 @@ local SHOWN_KEY_BYTES = 40
 local REPLY, INVALIDATE, UPDATE, ACK = 0x40, 0x80, 0x81, 0x82
 local GET = 0x01
 local OPS = {
-    [GET] = "GET", [0x02] = "SET", [0x03] = "DELETE",
+    [GET] = "GET", [0x02] = "SET", [0x03] = "DELETE", [0x04] = "COMMAND", [0x05] = "QUERY", [0x06] = "READ",
+    [0x07] = "UPLOAD", [0x08] = "COMMIT", [0x09] = "DOWNLOAD",
     [REPLY] = "REPLY", [INVALIDATE] = "INVALIDATE", [UPDATE] = "UPDATE", [ACK] = "ACK",
 }
--- From INVALID on, a reply's value says what went wrong.
-local INVALID = 2
-local STATUSES = { [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN" }
+-- From INVALID to UNKNOWN, a reply's value says what went wrong.
+local INVALID, UNKNOWN = 2, 5
+local STATUSES = { [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN", "LONG", "GONE" }
 local COPIES = { [0] = "SERVER", "SPINE", "LEAF" }
 
 local distcache = Proto("distcache", "DistCache")

@@ -179,7 +179,9 @@ class ShimDaemon:
     async def _keep_time(self) -> None:
         while True:
             self._wake_at = self._shim.wake_at
-            await daemon.wait(self._sooner, None if self._wake_at == math.inf else self._wake_at - daemon.now())
+            await daemon.wait(
+                self._sooner, None if self._wake_at == math.inf else self._wake_at - daemon.now()
+            )
             self._shim.tick(daemon.now() + _CLOCK_GRAIN)
             self._flush()
 

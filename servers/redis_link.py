@@ -125,7 +125,9 @@ class _Pipeline(asyncio.BufferedProtocol):
         self.owed: deque[Any] = deque()
         self._answered = answered
         self._tasks = tasks
-        self._reader = hiredis.Reader(protocolError=ConnectionResetError, replyError=_refusal)
+        # Its stubs want the error to be an exception, and the data to be bytes.
+        reader: Any = hiredis.Reader
+        self._reader = reader(protocolError=ConnectionResetError, replyError=_refusal)
         self._buffer = bytearray(_READ_BYTES)
         self._reads = 0
         transport.set_protocol(self)

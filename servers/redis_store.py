@@ -19,7 +19,8 @@ from distcache.servers.redis_link import Failure, RedisLink, Replies
 from distcache.servers.store import PARCEL_BYTES, PARCEL_KEYS, Command, Fill, Listener, Outcome
 
 _SCRIPTS = {
-    name: Path(__file__).with_name(f"{name}.lua").read_bytes() for name in ("fill", "write_once", "pack", "unpack")
+    name: Path(__file__).with_name(f"{name}.lua").read_bytes()
+    for name in ("fill", "write_once", "pack", "unpack")
 }
 _IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
 
@@ -59,7 +60,9 @@ class RedisStore:
         ]
 
     async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
-        number, *items = await self._ask(*_script("pack", [_CHANGED, _SENDING, _PARCELS, *keys], PARCEL_KEYS, PARCEL_BYTES))
+        number, *items = await self._ask(
+            *_script("pack", [_CHANGED, _SENDING, _PARCELS, *keys], PARCEL_KEYS, PARCEL_BYTES)
+        )
         return Parcel(source, number, [Item(*item) for item in items])
 
     async def delivered(self) -> None:
@@ -70,7 +73,7 @@ class RedisStore:
         values = (
             word
             for item in parcel.items
-            for word in (int(item.value is not None), item.value or b"", item.lifetime)
+            for word in (int(item.value is not None), item.value or b"", item.deadline)
         )
         await self._ask(*_script("unpack", keys, parcel.number, _CLIENT, *values))
 

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from distcache.core.wire import MAX_VALUE
+from distcache.core.messages import Item
+from distcache.core.wire import MAX_VALUE, Status
 from distcache.servers import arithmetic
+from distcache.servers.store import Outcome
 
 _OK, _NULL = b"+OK\r\n", b"$-1\r\n"
 
@@ -26,6 +28,23 @@ class Entry(NamedTuple):
 def alive(entry: Entry | None, now: int) -> Entry | None:
     """The entry, unless it has expired."""
     return entry if entry is not None and (entry.deadline is None or now < entry.deadline) else None
+
+
+def found(entry: Entry | None, now: int) -> Outcome:
+    """Of a GET or a fill."""
+    if (entry := alive(entry, now)) is None:
+        return Outcome(Status.ABSENT)
+    return Outcome(Status.OK, entry.value, None if entry.deadline is None else entry.deadline - now - 1)
+
+
+def item_of(key: bytes, entry: Entry | None, now: int) -> Item:
+    if (entry := alive(entry, now)) is None:
+        return Item(key, None, 0)
+    return Item(key, entry.value, entry.deadline or 0)
+
+
+def entry_of(item: Item) -> Entry | None:
+    return None if item.value is None else Entry(item.value, item.deadline or None)
 
 
 def execute(words: Sequence[bytes], entry: Entry | None, now: int) -> tuple[bytes, Entry | None]:

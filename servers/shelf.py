@@ -1,4 +1,4 @@
-"""The long values that clients are sending or fetching, by label. Losing one only makes its client start again."""
+"""The long values that clients are sending or fetching. Losing one only makes its client start again."""
 
 from __future__ import annotations
 

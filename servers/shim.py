@@ -163,7 +163,9 @@ class Shim:
         else:
             reason = f"the stored value has {len(value)} bytes and the limit is {wire.MAX_VALUE}"
             # A write has been carried out by now, which the other status would deny.
-            self.out.refuse(command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason)
+            self.out.refuse(
+                command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason
+            )
 
     def receive(self, datagram: bytes, now: float) -> None:
         try:

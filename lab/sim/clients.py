@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import math
 import random
 from collections import defaultdict
 from collections.abc import Callable
@@ -18,6 +19,10 @@ from distcache.lab.sim.wires import Wires
 
 TIMEOUT = 0.8
 RESEND_AFTER = 0.1
+# With their weights: short, one full slot, in parts, too wide for a switch, in pieces.
+_SIZES = {0: 50, 128: 6, 129: 3, 400: 6, 513: 1, 10000: 1}
+# The share of writes with a time to live.
+_MORTAL = 0.15
 
 History = defaultdict[bytes, list[Operation]]
 
@@ -49,15 +54,18 @@ class Client:
         """Whether it was answered."""
         value = b""
         if op == Op.SET:
-            # Now and then too long for a switch.
-            value = (b"%s/%d" % (self._host.name.encode(), next(self._values))).ljust(
-                self._rng.choices((0, 128, 129), (30, 4, 1))[0]
-            )
+            # Its name is all through it, so that a mixture of two values is no value.
+            name = b"%s/%d " % (self._host.name.encode(), next(self._values))
+            size = max(len(name), self._rng.choices(tuple(_SIZES), tuple(_SIZES.values()))[0])
+            value = (name * (size // len(name) + 1))[:size]
         self.operations += 1
-        start, exchange = (
-            daemon.now(),
-            Exchange(self.identity, [Request(op, key, value)], "sim", TIMEOUT, RESEND_AFTER),
-        )
+        start, request, deadline = daemon.now(), Request(op, key, value), math.inf
+        if op == Op.SET and self._rng.random() < _MORTAL:
+            moment = int(1000 * (start + self._rng.uniform(0.05, 1.5)))
+            request, deadline = Request.command(key, [b"set", value, b"pxat", b"%d" % moment]), moment / 1000
+            # Its expiry is a deletion, at some time from then on.
+            self._history[key].append(Operation("expiry", True, None, deadline))
+        exchange = Exchange(self.identity, [request], "sim", TIMEOUT, RESEND_AFTER, daemon.now)
         written = value if op == Op.SET else None
         try:
             while not exchange.finished:
@@ -69,10 +77,12 @@ class Client:
         except DistCacheError:
             # Even a refused write: the network may hold a duplicate of it.
             if op != Op.GET:
-                self._history[key].append(Operation(self._host.name, True, written, start))
+                self._history[key].append(Operation(self._host.name, True, written, start, expires=deadline))
             return False
         seen = exchange.results[0] if op == Op.GET else written
-        self._history[key].append(Operation(self._host.name, op != Op.GET, seen, start, daemon.now()))
+        self._history[key].append(
+            Operation(self._host.name, op != Op.GET, seen, start, daemon.now(), deadline)
+        )
         return True
 
     def _receive(self, datagram: bytes) -> None:

@@ -56,7 +56,7 @@ class Cluster:
         self.processes: dict[str, Process] = {}
         self.drivers: dict[str, MortalDriver] = {}
         self.controllers: dict[str, Controller] = {}
-        self.stores: defaultdict[str, store.Redis] = defaultdict(store.Redis)
+        self.stores: defaultdict[str, store.Redis] = defaultdict(partial(store.Redis, loop.time))
         self.crashes: list[str] = []
         self._loop = loop
         self._rng = rng
@@ -117,6 +117,8 @@ class Cluster:
 
         connection = store.Connection(self._loop, self.stores[server.name], process, self._rng)
         network = Network(self.board, process)
-        shim = ShimDaemon(server.name, send, connection, network, _Disk(self._disks, process), wall=self._loop.time)
+        shim = ShimDaemon(
+            server.name, send, connection, network, _Disk(self._disks, process), wall=self._loop.time
+        )
         self.wires.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
         await shim.run(Address(process.name, 1))

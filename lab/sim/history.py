@@ -16,6 +16,13 @@ class Operation:
     start: float
     # A write that was not confirmed has no end: it may take effect at any later time, or never.
     end: float = math.inf
+    # Of a write: no read that starts from then on may see its value.
+    expires: float = math.inf
+
+
+def expired_reads(history: Sequence[Operation]) -> list[Operation]:
+    deadlines = {op.value: op.expires for op in history if op.writes and op.value is not None}
+    return [op for op in history if not op.writes and op.start >= deadlines.get(op.value or b"", math.inf)]
 
 
 def is_linearizable(history: Sequence[Operation]) -> bool:

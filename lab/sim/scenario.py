@@ -137,10 +137,14 @@ class _Scenario:
                     (op.start, _describe(key, op) + "  <- cannot be" * (op is shown[-1])) for op in shown
                 ]
                 break
+            if late := history.expired_reads(operations):
+                violation = f"{key.decode()} was read after it had expired"
+                events = [*events, (late[0].start, _describe(key, late[0]) + "  <- cannot be")]
+                break
         return violation, [f"{time:9.4f} s  {what}" for time, what in sorted(events)] if violation else []
 
 
 def _describe(key: bytes, op: history.Operation) -> str:
-    value = "nothing" if op.value is None else op.value.decode().rstrip()
+    value = "nothing" if op.value is None else op.value.decode().partition(" ")[0]
     end = "unconfirmed" if op.end == math.inf else f"until {op.end:.4f} s"
     return f"{op.client} {'writes' if op.writes else 'reads'} {value} at {key.decode()}, {end}"

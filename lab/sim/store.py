@@ -10,48 +10,49 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
-from distcache.core import wire
+from distcache.core import commands, wire
 from distcache.core.errors import StoreError
 from distcache.core.keys import server_bucket
-from distcache.core.messages import Item, Parcel
+from distcache.core.messages import Parcel
 from distcache.core.wire import Op, Packet, Status
 from distcache.lab.sim.loop import Loop, Process, resolve
+from distcache.servers import semantics
+from distcache.servers.semantics import Entry
 from distcache.servers.store import Command, Fill, Listener, Outcome
 
 _SCAN_KEYS = 3
 
 
 class Redis:
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float]) -> None:
         self.up = True
         self.full = False
         self.slow = False
         self.connection: Connection | None = None
-        self.data: dict[bytes, bytes] = {}
+        self.data: dict[bytes, Entry] = {}
+        self._clock = clock
         self._changed: dict[bytes, None] = {}
         self._sending: dict[bytes, None] = {}
         self._parcels = itertools.count(1)
         self._last_parcels: dict[str, int] = {}
 
     def execute(self, command: Command, watched: bool) -> Outcome:
+        now = self._now()
+        entry = semantics.alive(self.data.get(command.key), now)
         if isinstance(command, Fill) or command.op == Op.GET:
-            return (
-                Outcome(Status.OK, self.data[command.key])
-                if command.key in self.data
-                else Outcome(Status.ABSENT)
-            )
+            return semantics.found(entry, now)
         record = wire.RESERVED_PREFIX + b"%d" % command.client
         if not self.is_repeat(command, record):
-            if self.full and command.op == Op.SET:
+            if self.full and command.op != Op.DELETE:
                 return Outcome(Status.STORE_ERROR, b"out of memory")
-            self._put(command.key, command.value if command.op == Op.SET else None)
-            self.data[record] = b"%d" % command.sequence
+            self._put(command.key, semantics.execute(commands.words_of(command), entry, now)[1])
+            self.data[record] = Entry(b"%d" % command.sequence)
             if watched:
                 self._changed |= {command.key: None, record: None}
         return Outcome(Status.OK)
 
     def is_repeat(self, write: Packet, record: bytes) -> bool:
-        return int(self.data.get(record, 0)) >= write.sequence
+        return self._sequence(record) >= write.sequence
 
     def scan(self, cursor: int) -> tuple[int, list[bytes]]:
         """As in Redis, a key that is there throughout is not missed."""
@@ -60,9 +61,9 @@ class Redis:
     def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
         if not self._sending:
             self._sending, self._changed = self._changed, {}
-        return Parcel(
-            source, next(self._parcels), [Item(key, self.data.get(key), 0) for key in (*self._sending, *keys)]
-        )
+        now = self._now()
+        items = [semantics.item_of(key, self.data.get(key), now) for key in (*self._sending, *keys)]
+        return Parcel(source, next(self._parcels), items)
 
     def delivered(self) -> None:
         self._sending = {}
@@ -72,18 +73,24 @@ class Redis:
             self._last_parcels[parcel.source] = parcel.number
             for item in parcel.items:
                 is_record = item.key.startswith(wire.RESERVED_PREFIX)
-                if not is_record or int(item.value or 0) > int(self.data.get(item.key, 0)):
-                    self._put(item.key, item.value)
+                if not is_record or int(item.value or 0) > self._sequence(item.key):
+                    self._put(item.key, semantics.entry_of(item))
 
     def remove(self, keys: Sequence[bytes]) -> None:
         for key in keys:
             self._put(key, None)
 
-    def _put(self, key: bytes, value: bytes | None) -> None:
-        if value is None:
+    def _now(self) -> int:
+        return int(self._clock() * 1000)
+
+    def _sequence(self, record: bytes) -> int:
+        return int(self.data[record].value) if record in self.data else 0
+
+    def _put(self, key: bytes, entry: Entry | None) -> None:
+        if entry is None:
             self.data.pop(key, None)
         else:
-            self.data[key] = value
+            self.data[key] = entry
 
 
 class Connection:
@@ -117,11 +124,14 @@ class Connection:
         self._redis.connection = None
         self._broken.set()
 
-    def submit(self, commands: list[Command]) -> None:
-        assert self._listener is not None
-        for command in commands:
+    def submit(self, batch: list[Command]) -> None:
+        for command in batch:
             work = partial(self._redis.execute, command, server_bucket(command.digest) in self.watched)
-            self._send(work, partial(self._listener.stored, command))
+            self._send(work, partial(self._stored, command))
+
+    def _stored(self, command: Command, outcome: Outcome) -> None:
+        assert self._listener is not None
+        self._listener.stored([(command, outcome)])
 
     async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
         found: tuple[int, list[bytes]] = await self._ask(self._redis.scan, cursor)

@@ -29,7 +29,7 @@ def test_get_set_delete_and_mget(client):
 
 def test_the_largest_key_and_value_pass_and_one_byte_more_does_not(client):
     key = b"\0\xff" * 512
-    value = os.urandom(wire.MAX_PAYLOAD - len(key))
+    value = os.urandom(wire.MAX_VALUE)
     client.set(key, value)
     for bad_key, bad_value, message in (
         (key + b"k", b"", "limit is 1024"),

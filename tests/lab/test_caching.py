@@ -55,8 +55,8 @@ def test_absence_is_cached_and_ends_with_a_write(lab, client):
 
 def test_switches_return_every_length_exactly(lab, client):
     key = "k" * 1024
-    for length in range(129):
-        value = bytes(range(1, length + 1))
+    for length in (*range(131), 232, 233, 360, 361, 488, 489, 512):
+        value = bytes(1 + (length + n) % 255 for n in range(length))
         client.set(key, value)
         lab.heat(client, key)
         assert client.mget([key] * 8) == [value] * 8
@@ -64,8 +64,8 @@ def test_switches_return_every_length_exactly(lab, client):
 
 def test_a_value_too_large_for_a_switch_comes_from_the_shim(lab, client):
     lab.heat(client, "grows")
-    client.set("grows", b"x" * 129)
-    assert client.mget(["grows"] * 100) == [b"x" * 129] * 100
+    client.set("grows", b"x" * 513)
+    assert client.mget(["grows"] * 100) == [b"x" * 513] * 100
     eventually(lambda: not lab.holders(b"grows"))
 
 

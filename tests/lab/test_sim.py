@@ -5,6 +5,7 @@ import pytest
 
 from distcache.agents import daemon as agent_daemon
 from distcache.control.supervisor import Supervisor
+from distcache.core import slots
 from distcache.lab.sim import runner, scenario, shapes, store
 from distcache.servers import shim
 from distcache.servers.coherence import Coherence
@@ -20,10 +21,10 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-def assert_caught(kinds, program=runner.program):
-    """Some seed shows a history that is not linearizable, and shows it again when replayed."""
+def assert_caught(kinds, program=runner.program, violation="not linearizable"):
+    """Some seed shows the violation, and shows it again when replayed."""
     outcomes = (scenario.run(seed, program, kinds) for seed in range(200))
-    found = next((outcome for outcome in outcomes if "not linearizable" in outcome.violation), None)
+    found = next((outcome for outcome in outcomes if violation in outcome.violation), None)
     assert found is not None
     print(found.seed, *found.story, sep="\n")
     assert len(found.story) < 25 and sum("cannot be" in line for line in found.story) == 1
@@ -84,4 +85,14 @@ def test_without_the_fence_before_the_remap(monkeypatch):
 def test_without_noting_writes_during_a_handover(monkeypatch):
     execute = store.Redis.execute
     monkeypatch.setattr(store.Redis, "execute", lambda self, command, _: execute(self, command, False))
+    assert_caught([])
+
+
+def test_without_the_deadline_in_the_envelope(monkeypatch):
+    monkeypatch.setattr(slots.Envelope, "is_expired", lambda *_: False)
+    assert_caught(["kill"], violation="expired")
+
+
+def test_without_the_digest_in_the_envelope(monkeypatch):
+    monkeypatch.setattr(slots.Envelope, "join", lambda self, parts: self.head + b"".join(parts))
     assert_caught([])

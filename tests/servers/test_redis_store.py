@@ -51,8 +51,9 @@ class Shim:
     def store_lost(self, reason):
         self.connected.clear()
 
-    def stored(self, command, outcome):
-        self.events.put_nowait(outcome)
+    def stored(self, results):
+        for _, outcome in results:
+            self.events.put_nowait(outcome[:2])
 
     async def do(self, op, key, value=b"", client=1, sequence=0):
         self.store.submit([wire.decode(wire.request(op, client, sequence, digest_of(key), key, value))])
@@ -72,10 +73,10 @@ def test_a_write_takes_effect_once_even_through_a_new_shim(servers):
     async def main():
         async with shim_on(servers[0]) as shim:
             await shim.do(Op.SET, b"k", b"first", sequence=1)
-            assert (await shim.do(Op.DELETE, b"k", sequence=2)).status == Status.OK
+            assert (await shim.do(Op.DELETE, b"k", sequence=2))[0] == Status.OK
             await shim.do(Op.SET, b"k", b"later", client=2, sequence=1)
         async with shim_on(servers[0]) as shim:
-            assert (await shim.do(Op.DELETE, b"k", sequence=2)).status == Status.OK
+            assert (await shim.do(Op.DELETE, b"k", sequence=2))[0] == Status.OK
             await shim.do(Op.SET, b"k", b"first", sequence=1)
             assert await shim.do(Op.GET, b"k") == (Status.OK, b"later")
 
@@ -90,7 +91,7 @@ def test_a_full_redis_refuses_a_write_whole_and_still_deletes(servers):
             status, reason = await shim.do(Op.SET, b"k", b"new", sequence=2)
             assert status == Status.STORE_ERROR and b"maxmemory" in reason
             assert await shim.do(Op.GET, b"k") == (Status.OK, b"old")
-            assert (await shim.do(Op.DELETE, b"k", sequence=3)).status == Status.OK
+            assert (await shim.do(Op.DELETE, b"k", sequence=3))[0] == Status.OK
 
     asyncio.run(main())
 
@@ -101,11 +102,11 @@ def test_a_frozen_redis_counts_as_lost_and_is_found_again(servers, monkeypatch):
     async def main():
         async with shim_on(servers[0]) as shim:
             servers[0].process.send_signal(signal.SIGSTOP)
-            assert (await shim.do(Op.SET, b"k", b"v", sequence=1)).status == Status.UNKNOWN
+            assert (await shim.do(Op.SET, b"k", b"v", sequence=1))[0] == Status.UNKNOWN
             assert not shim.connected.is_set()
             servers[0].process.send_signal(signal.SIGCONT)
             await shim.connected.wait()
-            assert (await shim.do(Op.GET, b"other")).status == Status.ABSENT
+            assert (await shim.do(Op.GET, b"other"))[0] == Status.ABSENT
 
     asyncio.run(main())
 
