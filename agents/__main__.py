@@ -29,12 +29,14 @@ def main() -> None:
         switch = str(Address.parse(given.switch))
         network, listen = flags.network(given)
         tenancy = tenancies(secrets.randbits(32))
-        await AgentDaemon(
+        agent = AgentDaemon(
             lambda: bfrt.connect(switch, given.driver),
             lambda driver, config, now: Agent(driver, config, tenancy, now),
             network,
             FileMemory(flags.state_file(given, "agent"), AgentConfig),
-        ).run(listen)
+        )
+        async with flags.metrics_of(given, network, "agent", agent.reading):
+            await agent.run(listen)
 
     daemon.run(serve)
 

@@ -10,9 +10,9 @@ from typing import TypeVar
 from distcache.agents.agent import Agent
 from distcache.agents.keeper import Keeper
 from distcache.agents.session import Session
-from distcache.core import daemon
+from distcache.core import daemon, metrics
 from distcache.core.address import Address
-from distcache.core.errors import ConfigError
+from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.keys import DIGEST_BYTES
 from distcache.core.mechanisms import MAX_REPLICATED
 from distcache.core.memory import Memory
@@ -22,6 +22,7 @@ from distcache.core.messages import (
     Holding,
     RefusedError,
     Spread,
+    Standing,
     Survey,
     check_successor,
 )
@@ -36,7 +37,7 @@ RETRY_SECONDS = 2.0
 
 
 class AgentDaemon:
-    """Its public coroutines, but for `run`, are the Thrift service."""
+    """Its public coroutines, but for `run` and `reading`, are the Thrift service."""
 
     def __init__(
         self,
@@ -87,6 +88,16 @@ class AgentDaemon:
 
     async def holds(self, digests: list[bytes]) -> list[bool]:
         return await self._with_keeper(lambda keeper: [digest in keeper.listed for digest in digests])
+
+    async def standing(self, digest: bytes) -> Standing:
+        now = daemon.now()
+        return await self._with_keeper(lambda keeper: keeper.standing(digest, now))
+
+    async def reading(self) -> metrics.Reading:
+        try:
+            return metrics.Reading("", await self.counters())
+        except DistCacheError as error:
+            return metrics.Reading(str(error), {})
 
     async def survey(self, hottest: int, also: list[bytes]) -> Survey:
         session = self._current()

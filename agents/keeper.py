@@ -16,7 +16,7 @@ from distcache.agents.notices import Notices
 from distcache.agents.partition import Partition
 from distcache.agents.policy import Policy
 from distcache.core.errors import ConfigError
-from distcache.core.messages import AgentConfig, CacheConfig, Holding, KeyRate, Layer, Spread
+from distcache.core.messages import AgentConfig, CacheConfig, Holding, KeyRate, Layer, Spread, Standing
 from distcache.tofino.driver import Digest, Driver
 
 
@@ -122,6 +122,19 @@ class Keeper:
 
     def rates(self, hottest: int, also: Iterable[bytes]) -> list[KeyRate]:
         return [KeyRate(digest, reads) for digest, reads in self._policy.rates(hottest, also).items()]
+
+    def standing(self, digest: bytes, now: float) -> Standing:
+        policy = self._policy
+        (reads,) = hot_keys.estimate(self._driver, [digest])
+        coldest = min(policy.rates(0, policy.coldest(1)).values(), default=0.0)
+        return Standing(
+            digest in self.listed,
+            policy.is_barred(digest, now),
+            reads,
+            policy.threshold,
+            policy.room,
+            coldest,
+        )
 
     def sweep(self, server: str) -> None:
         self._evict(digest for digest in self.listed if self._partition.server(digest).name == server)

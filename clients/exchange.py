@@ -81,9 +81,13 @@ class Identity:
         # Reads by who answered them, and resends.
         self.tally: Counter[int | str] = Counter()
 
-    def advance(self) -> int:
-        if self.sequence == wire.MAX_SEQUENCE:
+    def reserve(self, count: int) -> None:
+        """The next so many sequences will have one client number."""
+        if self.sequence + count > wire.MAX_SEQUENCE:
             self.client, self.sequence = (self.client + 1) % 2**64, 0
+
+    def advance(self) -> int:
+        self.reserve(1)
         self.sequence += 1
         return self.sequence
 
@@ -181,7 +185,16 @@ class Exchange:
         try:
             reply = wire.decode(datagram)
         except wire.MalformedError:
-            return None
+            return
+        self.take(reply)
+
+    def begin_with(self, reply: Packet, now: float) -> None:
+        """In place of the first `poll`, for a read that somebody else has sent."""
+        self._begin(now)
+        ((client, sequence),) = self._flights
+        self.take(reply._replace(client=client, sequence=sequence))
+
+    def take(self, reply: Packet) -> None:
         flight = self._flights.get((reply.client, reply.sequence))
         if flight is None or reply.op != Op.REPLY or reply.digest != flight.digest:
             return None

@@ -35,25 +35,36 @@ class Stats:
     shed: int = 0
 
 
+def open_socket(service: Address) -> socket.socket:
+    """It is connected, and never blocks."""
+    try:
+        udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    except OSError as error:
+        raise UnavailableError(f"cannot open a socket: {error.strerror}") from None
+    try:
+        udp.setblocking(False)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        if sys.platform == "linux":
+            udp.setsockopt(*_NEVER_FRAGMENT)
+        udp.connect(service)
+    except OSError as error:
+        udp.close()
+        raise UnavailableError(f"cannot reach {service}: {error.strerror}; check the address") from None
+    return udp
+
+
+def check_timeout(timeout: float) -> None:
+    if not 0 < timeout <= MAX_TIMEOUT:
+        raise ConfigError(f"the timeout is {timeout}; it must be above 0 and at most {MAX_TIMEOUT:g} seconds")
+
+
 class Lane:
-    """A connected socket that never blocks, and the identity that its requests carry."""
+    """A socket, and the identity that its requests carry."""
 
     def __init__(self, service: Address) -> None:
         self.identity = Identity()
+        self.socket = open_socket(service)
         self._service = service
-        try:
-            self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        except OSError as error:
-            raise UnavailableError(f"cannot open a socket: {error.strerror}") from None
-        try:
-            self.socket.setblocking(False)
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-            if sys.platform == "linux":
-                self.socket.setsockopt(*_NEVER_FRAGMENT)
-            self.socket.connect(service)
-        except OSError as error:
-            self.socket.close()
-            raise UnavailableError(f"cannot reach {service}: {error.strerror}; check the address") from None
 
     def transmit(self, exchange: Exchange, now: float) -> None:
         for datagram in exchange.poll(now):
@@ -90,10 +101,7 @@ class Lane:
 
 class Lanes:
     def __init__(self, address: str, timeout: float, resend_after: float) -> None:
-        if not 0 < timeout <= MAX_TIMEOUT:
-            raise ConfigError(
-                f"the timeout is {timeout}; it must be above 0 and at most {MAX_TIMEOUT:g} seconds"
-            )
+        check_timeout(timeout)
         if not resend_after > 0:
             raise ConfigError(f"resend_after is {resend_after}; it must be above 0 seconds")
         self._service = Address.parse(address)

@@ -80,7 +80,9 @@ def main() -> None:
         network, listen = flags.network(given)
         _check(layout, network)
         seat = FileSeat(given.state) if given.etcd is None else _replica(given, layout, network)
-        await Controller(_reader(given.topology, network), seat, network, secrets.token_hex(8)).run(listen)
+        controller = Controller(_reader(given.topology, network), seat, network, secrets.token_hex(8))
+        async with flags.metrics_of(given, network, "controller", controller.reading):
+            await controller.run(listen)
 
     daemon.run(serve)
 

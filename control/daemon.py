@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
+import json
 import logging
 from collections.abc import Callable
 
-from distcache.control import growth, supervisor
+from distcache.control import growth, overview, supervisor
 from distcache.control.advising import Advising
 from distcache.control.evidence import Evidence
 from distcache.control.plan import Order, plan
 from distcache.control.seat import DeposedError, Seat
-from distcache.control.state import State
-from distcache.core import daemon
+from distcache.control.state import FORMAT_VERSION, State
+from distcache.core import daemon, metrics
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.keys import key_text
 from distcache.core.messages import AgentConfig, ClusterStatus, Health, RefusedError
+from distcache.core.metrics import Gauge
 from distcache.core.rpc import Network, Peer
 from distcache.core.topology import Topology
 
@@ -29,13 +32,15 @@ QUICK_POLL_SECONDS = 0.05
 HEALTH_DEADLINE = 1.0
 DECIDE_SECONDS = 0.1
 TOPOLOGY_SECONDS = 0.5
+# In its metrics.
+HOT_KEYS = 10
 
 # Gives the operator's topology as it is now, keeping the ports and addresses of the one in force.
 Source = Callable[[Topology | None], Topology]
 
 
 class Controller:
-    """Its public coroutines, but for `run`, are the Thrift service."""
+    """Its public coroutines, but for `run` and `reading`, are the Thrift service."""
 
     def __init__(self, source: Source, seat: Seat, network: Network, new_cluster: str) -> None:
         self._source = source
@@ -60,17 +65,36 @@ class Controller:
     async def status(self) -> ClusterStatus:
         return self._reign.status() if self._reign else ClusterStatus(leader=False)
 
+    async def state(self) -> str:
+        return json.dumps({"version": FORMAT_VERSION, **self._leading().state.encode()})
+
     async def set_drained(self, spine: str, drained: bool) -> None:
+        await self._leading().change(lambda state: supervisor.with_drained(state, spine, drained))
+
+    async def reading(self) -> metrics.Reading:
+        if (reign := self._reign) is None:
+            return metrics.Reading("", {"leader": 0})
+        status = reign.status()
+        gauges = [Gauge("spine_serving", {"spine": s.name}, s.phase == "serving") for s in status.spines]
+        gauges += [
+            Gauge("hot_key_reads", {"key": key_text(hot.key), "server": hot.server}, hot.reads)
+            for hot in await overview.hot_keys(self._network, reign.state, HOT_KEYS)
+            if hot.key is not None
+        ]
+        counts = {"concerns": len(status.concerns), "handovers": len(status.handovers)}
+        return metrics.Reading("", {"leader": 1, "epoch": status.epoch, **counts}, gauges)
+
+    def _leading(self) -> _Reign:
         if self._reign is None:
             raise RefusedError("this controller is not the leader")
-        await self._reign.change(lambda state: supervisor.with_drained(state, spine, drained))
+        return self._reign
 
 
 class _Reign:
     """One controller's time as the leader."""
 
     def __init__(self, state: State, source: Source, seat: Seat, network: Network) -> None:
-        self._state = state
+        self.state = state
         self._source = source
         self._seat = seat
         self._network = network
@@ -93,7 +117,7 @@ class _Reign:
             self._over = True
 
     def status(self) -> ClusterStatus:
-        status = self._evidence.status(self._state)
+        status = self._evidence.status(self.state)
         if problem := self._topology_complaints.problem:
             status.concerns.append(f"the topology file is refused: {problem}")
         return status
@@ -102,7 +126,7 @@ class _Reign:
         """A change makes a new epoch, and so does a new leader."""
         async with self._changing:
             self._check_seated()
-            before, state = self._state, how(self._state)
+            before, state = self.state, how(self.state)
             if state == before and self._orders:
                 return
             state = dataclasses.replace(supervisor.with_moves(state), epoch=before.epoch + 1)
@@ -113,7 +137,7 @@ class _Reign:
             except Exception as error:
                 self._tasks.fail(error)
                 raise
-            self._state = state
+            self.state = state
             log.info("epoch %d: %s", state.epoch, "; ".join(_differences(before, state)) or "in charge")
             self._orders = {(order.name, order.endpoint): order for order in orders}
             for key, order in self._orders.items():
@@ -130,14 +154,14 @@ class _Reign:
         await self._read_topology()
         await self.change(lambda state: state)
         self._tasks.spawn("decisions", self._decide())
-        self._tasks.spawn("advice", Advising(lambda: self._state, self._network).run())
+        self._tasks.spawn("advice", Advising(lambda: self.state, self._network).run())
         while True:
             await asyncio.sleep(TOPOLOGY_SECONDS)
             await self._read_topology()
 
     async def _read_topology(self) -> None:
         try:
-            if (topology := self._source(self._state.topology)) != self._state.topology:
+            if (topology := self._source(self.state.topology)) != self.state.topology:
                 await self.change(lambda state: growth.adopt(state, topology))
             self._topology_complaints.note("")
         except ConfigError as error:
@@ -167,8 +191,8 @@ class _Reign:
                     complaints.note(health.problem or health.warning)
                     if health.done != self._evidence.done(name):
                         self._news.set()
-                    self._evidence.heard(self._state, name, health, daemon.now())
-                    if 0 < health.done < health.epoch if is_agent else name in self._state.moves:
+                    self._evidence.heard(self.state, name, health, daemon.now())
+                    if 0 < health.done < health.epoch if is_agent else name in self.state.moves:
                         pause = QUICK_POLL_SECONDS
                     elif not is_agent and not complaints.problem:
                         pause = SHIM_POLL_SECONDS

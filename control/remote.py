@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import json
 from collections.abc import Sequence
 
-from distcache.control.state import Phase
+from distcache.control.state import FORMAT_VERSION, Phase, State
 from distcache.core import daemon, rpc
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.messages import ClusterStatus
@@ -34,6 +35,19 @@ async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, C
         errors = [str(answer) for answer in answers.values() if isinstance(answer, DistCacheError)]
         raise UnavailableError("; ".join(["no controller is the leader", *errors]))
     return max(leaders, key=lambda found: found[1].epoch)
+
+
+async def state(
+    network: rpc.Network, addresses: Sequence[str], known: State | None = None
+) -> tuple[State, ClusterStatus]:
+    """The leader's. It is fetched only if `known` is of another epoch."""
+    address, status = await leader(network, addresses)
+    if known is not None and known.epoch == status.epoch:
+        return known, status
+    fields = json.loads(await rpc.call_once(network, "Controller", address, "state"))
+    if fields.pop("version") != FORMAT_VERSION:
+        raise UnavailableError(f"the controller at {address} is of a later release; upgrade DistCache here")
+    return State.decode(fields), status
 
 
 async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:

@@ -7,10 +7,11 @@ import faulthandler
 import logging
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from distcache.core import heap
 from distcache.core.errors import DistCacheError
 
 
@@ -24,7 +25,7 @@ def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
         task = asyncio.create_task(main(), name="main")
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
+        with heap.kept_small(), suppress(asyncio.CancelledError):
             await task
 
     try:
@@ -54,6 +55,15 @@ async def end(tasks: list[asyncio.Task[None]]) -> None:
     """Cancels until all have ended: before Python 3.12, wait_for can swallow a cancellation."""
     while tasks := [task for task in tasks if task.cancel()]:
         await asyncio.wait(tasks, timeout=0.1)
+
+
+async def together(*works: Awaitable[None]) -> None:
+    """The first to fail ends the others."""
+    tasks = [asyncio.ensure_future(work) for work in works]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        await end(tasks)
 
 
 class Tasks:

@@ -114,6 +114,28 @@ struct Spread {
     2: list<i32> spines
 }
 
+struct KeyName {
+    1: binary digest
+    2: binary key
+    3: i32 part
+}
+
+struct KeyFacts {
+    1: optional i64 length
+    2: optional i64 lifetime
+    3: bool valid
+    4: bool shunned
+}
+
+struct Standing {
+    1: bool listed
+    2: bool barred
+    3: i64 reads
+    4: i32 threshold
+    5: i32 room
+    6: double coldest
+}
+
 struct Health {
     1: i64 epoch
     2: string problem
@@ -144,6 +166,7 @@ service Agent {
     map<string, i64> counters() throws (1: Refused refused)
     // For each digest, whether the switch has a slot for it.
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
+    Standing standing(1: binary digest) throws (1: Refused refused)
 
     // The `hottest` cached keys, those that were spread to it, and those of `also` that it holds.
     Survey survey(1: i32 hottest, 2: list<binary> also) throws (1: Refused refused)
@@ -160,6 +183,13 @@ service Shim {
     void configure(1: ShimConfig config) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+
+    // Of those digests that switches hold, where a request has told the key.
+    list<KeyName> names(1: list<binary> digests) throws (1: Refused refused)
+    KeyFacts describe(1: binary key) throws (1: Refused refused)
+    // Each returns how many copies there were, once no switch has them.
+    i64 drop(1: binary key) throws (1: Refused refused)
+    i64 drop_all() throws (1: Refused refused)
 
     // Its most written keys since the last survey, with the reads that reached it.
     list<KeyRate> survey() throws (1: Refused refused)
@@ -179,6 +209,8 @@ service Shim {
 
 service Controller {
     ClusterStatus status() throws (1: Refused refused)
+    // The leader's state, in the JSON of its state file.
+    string state() throws (1: Refused refused)
     // Takes a spine out of service, or lets it return. Returns once the wish is recorded.
     void set_drained(1: string spine, 2: bool drained) throws (1: Refused refused)
 }

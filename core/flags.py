@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
-from distcache.core import rpc, tls
+from distcache.core import metrics, rpc, tls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 
@@ -18,6 +20,11 @@ def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) 
         type=Path,
         metavar="DIR",
         help=f"speak mutual TLS, with the {tls.AUTHORITY}, {tls.CERTIFICATE} and {tls.KEY} there",
+    )
+    parser.add_argument(
+        "--metrics",
+        metavar="HOST:PORT",
+        help="serve /metrics and /health there, under --tls if that is given",
     )
     if not has_topology:
         parser.add_argument(
@@ -39,6 +46,17 @@ def network(flags: argparse.Namespace) -> tuple[rpc.Tcp, Address]:
             f"listen on loopback, {tls.PLAINTEXT_REMEDY}"
         )
     return rpc.Tcp(loopback_only=confined), address
+
+
+def metrics_of(
+    flags: argparse.Namespace, network: rpc.Tcp, role: str, read: Callable[[], Awaitable[metrics.Reading]]
+) -> AbstractAsyncContextManager[None]:
+    address = Address.parse(flags.metrics) if flags.metrics else None
+    if address and network.loopback_only and not address.is_loopback:
+        raise ConfigError(
+            f"whoever reaches {address} could read the metrics; use loopback, {tls.PLAINTEXT_REMEDY}"
+        )
+    return metrics.serving(address, network.credentials, role, read)
 
 
 def _allows_plaintext(path: Path | None) -> bool:

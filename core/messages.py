@@ -169,6 +169,33 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class KeyName:
+    digest: bytes
+    key: bytes
+    part: int  # zero for the key's own digest
+
+
+@dataclass(frozen=True)
+class KeyFacts:
+    length: int | None  # of the value, if there is one
+    lifetime: int | None  # milliseconds, if it expires
+    valid: bool  # whether its copies may answer
+    shunned: bool
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Of one key in one cache."""
+
+    listed: bool
+    barred: bool
+    reads: int  # so far in this period, by the sketch
+    threshold: int
+    room: int  # keys
+    coldest: float  # reads a second
+
+
+@dataclass(frozen=True)
 class Health:
     epoch: int  # of the last configuration accepted; zero before the first
     problem: str  # why the daemon is not serving; empty if it is

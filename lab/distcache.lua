@@ -191,7 +191,7 @@ end
 local function add_value_and_key(tree, tvb, header, words)
     local value_end, key_start = HEADER_BYTES + header.value_length, tvb:reported_len() - header.key_length
     local value = add_bytes(tree, "value", tvb, HEADER_BYTES, header.value_length)
-    if value and header.op == REPLY and header.status >= INVALID then
+    if value and header.op == REPLY and header.status >= INVALID and header.status <= UNKNOWN then
         tree:add_packet_field(fields.error, value, ENC_UTF_8)
     end
     add_bytes(tree, "padding", tvb, value_end, key_start - value_end)

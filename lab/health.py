@@ -10,7 +10,7 @@ from distcache.control import remote
 from distcache.core import rpc
 from distcache.core.errors import DistCacheError
 from distcache.core.messages import ClusterStatus, Health
-from distcache.lab.nodes import Node, nodes
+from distcache.lab.nodes import Node, metrics_address, nodes
 from distcache.lab.record import Record
 
 DEAD = "dead"
@@ -106,6 +106,7 @@ def report(lab: Record) -> dict[str, Any]:
                 "pid": c.pid,
                 "address": str(c.node.address),
                 "state": c.state,
+                "metrics": (address := metrics_address(lab, c.node)) and str(address),
             }
             for c in found.conditions
         ],

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from distcache.control import seat
+from distcache.core import metrics
 from distcache.core.errors import SetupError
 from distcache.lab import datasets, health, namespaces, nodes, planning, ports, processes
 from distcache.lab.nanny import Nanny
@@ -100,6 +101,10 @@ def _start_missing(lab: Record, nanny: Nanny, say: Say) -> None:
     draft = lab.scratch / "topology.new"
     draft.write_text(json.dumps(lab.placed().document(), indent=1))
     draft.replace(lab.scratch / nodes.CONTROLLER_TOPOLOGY)
+    targets = ((node, nodes.metrics_address(lab, node)) for node in nodes.nodes(lab))
+    (lab.folder / metrics.TARGETS).write_text(
+        metrics.targets((n.role, n.subject or n.name, at) for n, at in targets)
+    )
     for name, node in missing.items():
         folder, log = nodes.working_folder(lab, node), nodes.log_file(lab, node)
         for needed in (folder, log.parent):

@@ -64,7 +64,7 @@ def command(lab: Record, node: Node) -> list[str]:
     def python(module: str, *arguments: object) -> list[str]:
         return [sys.executable, "-m", f"distcache.{module}", *map(str, arguments)]
 
-    listen = ("--listen", node.address)
+    listen = ("--listen", node.address, "--metrics", metrics_address(lab, node))
     remember = ("--state", lab.scratch / f"{node.name}.json")
     etcd = f"http://{lab.address('etcd', 'clients')}"
     match node.role:
@@ -91,10 +91,15 @@ def command(lab: Record, node: Node) -> list[str]:
             ]
         case "shim":
             server = next(server for server in lab.topology.servers if server.name == node.subject)
-            redis = f"redis://{lab.address('store', server.name)}"
-            return python("servers", server.name, *listen, *remember, "--redis", redis, *_cable(lab, server))
+            store = ("--store", lab.store_url(server.name))
+            return python("servers", server.name, *listen, *remember, *store, *_cable(lab, server))
         case "store":
-            return redis_command(lab.address("store", node.subject))
+            return (memcached_command if lab.store == "memcached" else redis_command)(node.address)
+
+
+def metrics_address(lab: Record, node: Node) -> Address | None:
+    has_some = node.role in ("agent", "shim", "controller")
+    return lab.address(f"{node.role}-metrics", node.subject or node.name) if has_some else None
 
 
 def _cable(lab: Record, server: Host) -> list[object]:
@@ -110,11 +115,23 @@ def redis_command(address: Address) -> list[str]:
     return [redis_program(), *listen, "--appendonly", "yes", "--save", ""]
 
 
+def memcached_command(address: Address) -> list[str]:
+    """With items large enough for the longest value. It heeds --user only when started as root."""
+    listen = ["--listen", address.host, "--port", str(address.port)]
+    return [memcached_program(), *listen, "--max-item-size", "2m", "--threads", "1", "--user", "root"]
+
+
+def memcached_program() -> str:
+    return program("memcached", "--store memcached needs", "memcached")
+
+
 def etcd_program() -> str:
-    if (found := shutil.which("etcd")) is None:
-        raise SetupError(
-            "several controllers need the program etcd on PATH; install it (Debian: etcd-server)"
-        )
+    return program("etcd", "several controllers need", "etcd-server")
+
+
+def program(name: str, who_needs: str, package: str) -> str:
+    if (found := shutil.which(name)) is None:
+        raise SetupError(f"{who_needs} the program {name} on PATH; install it (Debian: {package})")
     return str(Path(found).absolute())
 
 

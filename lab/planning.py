@@ -31,6 +31,7 @@ class Wishes:
     driver: str | None = None
     netns: bool | None = None
     controllers: int | None = None
+    store: str | None = None
 
 
 def new_lab(folder: Path, wishes: Wishes, crashed: Record | None, claims: ports.Claims, say: Say) -> Record:
@@ -45,7 +46,8 @@ def new_lab(folder: Path, wishes: Wishes, crashed: Record | None, claims: ports.
         from distcache.tofino.bfrt.sde_client import load_client
 
         load_client()
-    nodes.redis_program()
+    store = wishes.store or (crashed.store if crashed else "redis")
+    nodes.memcached_program() if store == "memcached" else nodes.redis_program()
     if (controllers := wishes.controllers or 1) > 1:
         nodes.etcd_program()
     if wishes.port:
@@ -56,7 +58,7 @@ def new_lab(folder: Path, wishes: Wishes, crashed: Record | None, claims: ports.
     if dataset.name != "1" and not dataset.exists():
         say(f"These servers start empty. What other servers stored stays in {dataset.parent}")
     prefix = f"dc{secrets.token_hex(3)}" if wishes.netns else None
-    lab = Record(folder, layout, dataset.name, wishes.driver or "grpc", prefix, controllers)
+    lab = Record(folder, layout, dataset.name, wishes.driver or "grpc", prefix, controllers, store)
     _give_ports(lab, claims)
     if wishes.port or (wishes.port is None and claims.take_udp(SERVICE_PORT)):
         lab.ports[f"wire/{lab.entrance}"] = wishes.port or SERVICE_PORT
@@ -74,6 +76,7 @@ def adjust(lab: Record, wishes: Wishes, claims: ports.Claims, say: Say) -> None:
         (f"topology ({_lost_part(lab.topology, layout)})", _lost_part(lab.topology, layout)),
         ("port", wishes.port not in (None, 0, lab.service.port)),
         ("driver", wishes.driver not in (None, lab.driver)),
+        ("store", wishes.store not in (None, lab.store)),
         ("--netns setting", wishes.netns not in (None, bool(lab.namespaces))),
         ("number of controllers", wishes.controllers not in (None, lab.controllers)),
     ):

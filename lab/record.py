@@ -29,12 +29,17 @@ class Record:
     # What the names of its network namespaces start with, if it has any.
     namespaces: str | None
     controllers: int
+    # "redis" or "memcached"
+    store: str
     # By the names of `port_names`.
     ports: dict[str, int] = field(default_factory=dict)
     processes: dict[str, Process] = field(default_factory=dict)
 
     def address(self, kind: str, name: str) -> Address:
         return Address(HOST, self.ports[f"{kind}/{name}"])
+
+    def store_url(self, server: str) -> str:
+        return f"{self.store}://{self.address('store', server)}"
 
     @property
     def entrance(self) -> str:
@@ -78,13 +83,14 @@ class Record:
         """`wire` is the switch's end of a host's cable, and `data` is a shim's end."""
         layout = self.topology
         kinds = (
-            (("switch", "agent"), layout.switches),
-            (("shim", "store", "data", "wire"), layout.servers),
+            (("switch", "agent", "agent-metrics"), layout.switches),
+            (("shim", "shim-metrics", "store", "data", "wire"), layout.servers),
             (("wire",), layout.clients),
         )
         return [
             *(f"{kind}/{item.name}" for group, items in kinds for item in items for kind in group),
             *(f"controller/{name}" for name in self.controller_names),
+            *(f"controller-metrics/{name}" for name in self.controller_names),
             *("bench/switches", "etcd/clients", "etcd/peers"),
         ]
 

@@ -10,10 +10,11 @@ from distcache.core.messages import ShimConfig
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.port import Port
 from distcache.servers.redis_store import RedisStore
+from distcache.servers.store import Store
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("distcache-shim", description="Serve one Redis to a DistCache fabric.")
+    parser = argparse.ArgumentParser("distcache-shim", description="Serve one store to a DistCache fabric.")
     parser.add_argument("name", help="this server's name in the topology")
     flags.add_network(parser)
     flags.add_state(parser)
@@ -23,23 +24,33 @@ def main() -> None:
     )
     parser.add_argument("--data-netns", metavar="NAME", help="the network namespace of the --data address")
     parser.add_argument(
-        "--redis",
-        default=os.environ.get("DISTCACHE_REDIS", "redis://127.0.0.1:6379"),
+        "--store",
+        default=os.environ.get("DISTCACHE_STORE", "redis://127.0.0.1:6379"),
         metavar="URL",
-        help="default: $DISTCACHE_REDIS, which keeps a password out of the process list, or the local Redis",
+        help="Redis's URL, or memcached://HOST:PORT; "
+        "default: $DISTCACHE_STORE, which keeps a password out of the process list, or the local Redis",
     )
     given = parser.parse_args()
 
     async def serve() -> None:
         network, listen = flags.network(given)
-        store = RedisStore(given.redis, given.name)
+        store = _store(given.store, given.name)
         memory = FileMemory(flags.state_file(given, "shim"), ShimConfig)
         port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
         shim = ShimDaemon(given.name, port.send, store, network, memory, port.dropped)
-        with port.feeding(shim.receive):
-            await shim.run(listen)
+        async with flags.metrics_of(given, network, "shim", shim.reading):
+            with port.feeding(shim.receive):
+                await shim.run(listen)
 
     daemon.run(serve)
+
+
+def _store(url: str, name: str) -> Store:
+    if url.startswith("memcached://"):
+        from distcache.servers.memcached_store import MemcachedStore
+
+        return MemcachedStore(Address.parse(url.removeprefix("memcached://").rstrip("/")))
+    return RedisStore(url, name)
 
 
 if __name__ == "__main__":

@@ -174,6 +174,7 @@ class Coherence:
 
     def acknowledged(self, packet: Packet) -> None:
         stamp, tour = wire.decode_coherence(packet)
+        self._out.counters["leaf_tours"] += not tour.spine_tenancy
         copies = self.held.get(packet.digest)
         if copies is not None and copies.round is not None:
             copies.round.acknowledge(stamp, tour)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
-from distcache.core import daemon
+from distcache.core import daemon, metrics
 from distcache.core.address import Address
 from distcache.core.errors import UnavailableError
 from distcache.core.memory import Memory
@@ -17,6 +17,8 @@ from distcache.core.messages import (
     Handover,
     Health,
     Holding,
+    KeyFacts,
+    KeyName,
     KeyRate,
     Parcel,
     RefusedError,
@@ -24,6 +26,7 @@ from distcache.core.messages import (
     Stage,
 )
 from distcache.core.rpc import Network
+from distcache.servers.inspection import Inspector
 from distcache.servers.mover import Mover, bucket_of
 from distcache.servers.shim import Shim
 from distcache.servers.store import Command, Outcome, Store
@@ -35,7 +38,10 @@ _CLOCK_GRAIN = 1e-6
 
 
 class ShimDaemon:
-    """Its public coroutines, but for `run`, are the Thrift service. `send` counts those that it could not."""
+    """Its public coroutines, but for `run` and `reading`, are the Thrift service.
+
+    `send` returns how many datagrams it could not send.
+    """
 
     def __init__(
         self,
@@ -59,6 +65,7 @@ class ShimDaemon:
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
         self._mover = Mover(self._shim, store, network, self._flush)
+        self._inspector = Inspector(self._shim, self._flush)
         self._handover: Handover | None = None
         self._moving: asyncio.Task[None] | None = None
 
@@ -90,6 +97,21 @@ class ShimDaemon:
     async def counters(self) -> dict[str, int]:
         return {**self._shim.counters(), "shed_datagrams": self._dropped()}
 
+    async def reading(self) -> metrics.Reading:
+        return metrics.Reading((await self.health()).problem, await self.counters())
+
+    async def names(self, digests: list[bytes]) -> list[KeyName]:
+        return self._inspector.names(digests)
+
+    async def describe(self, key: bytes) -> KeyFacts:
+        return await self._inspector.describe(key)
+
+    async def drop(self, key: bytes) -> int:
+        return await self._inspector.drop(key)
+
+    async def drop_all(self) -> int:
+        return await self._inspector.drop_all()
+
     async def survey(self) -> list[KeyRate]:
         return self._shim.usage.report(daemon.now())
 
@@ -114,8 +136,9 @@ class ShimDaemon:
             raise RefusedError(f"{self._shim.name} is not waiting for these keys")
         await self._store.unpack(parcel)
 
-    def receive(self, datagrams: Iterable[bytes]) -> None:
+    def receive(self, datagrams: Sequence[bytes]) -> None:
         now = daemon.now()
+        self._shim.out.counters["datagrams"] += len(datagrams)
         for datagram in datagrams:
             self._shim.receive(datagram, now)
         self._flush()

@@ -6,7 +6,7 @@ import asyncio
 import socket
 import struct
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from distcache.core import netns
@@ -40,7 +40,7 @@ class Port:
         return 0
 
     @contextmanager
-    def feeding(self, receive: Callable[[Iterable[bytes]], None]) -> Iterator[None]:
+    def feeding(self, receive: Callable[[list[bytes]], None]) -> Iterator[None]:
         """Closes the socket at the end."""
         loop = asyncio.get_running_loop()
         loop.add_reader(self._socket, lambda: receive(self._datagrams.receive()))

@@ -15,6 +15,7 @@ from distcache.core.errors import StoreError
 from distcache.core.keys import server_bucket
 from distcache.core.messages import Item, Parcel
 from distcache.core.wire import Op, Packet, Status
+from distcache.servers import records
 from distcache.servers.redis_link import Failure, RedisLink, Replies
 from distcache.servers.store import PARCEL_BYTES, PARCEL_KEYS, Command, Fill, Listener, Outcome
 
@@ -24,14 +25,8 @@ _SCRIPTS = {
 }
 _IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
 
-# The number is the version of these records' format.
-_OURS = wire.RESERVED_PREFIX + b"1:"
-_CLIENT = _OURS + b"client:"
-_CHANGED, _SENDING, _PARCELS, _LAST_PARCEL = (
-    _OURS + name for name in (b"changed", b"sending", b"parcels", b"from:")
-)
 _GET, _OK = int(Op.GET), Status.OK
-_DONE, _ABSENT = Outcome(Status.OK), Outcome(Status.ABSENT)
+_ABSENT = Outcome(Status.ABSENT)
 
 
 class RedisStore:
@@ -55,27 +50,27 @@ class RedisStore:
 
     async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
         cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", PARCEL_KEYS, b"TYPE", b"string")
-        return int(cursor), [
-            key for key in keys if key.startswith(_CLIENT) or not key.startswith(wire.RESERVED_PREFIX)
-        ]
+        return int(cursor), list(filter(records.moves, keys))
 
     async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
         number, *items = await self._ask(
-            *_script("pack", [_CHANGED, _SENDING, _PARCELS, *keys], PARCEL_KEYS, PARCEL_BYTES)
+            *_script(
+                "pack", [records.CHANGED, records.SENDING, records.PARCELS, *keys], PARCEL_KEYS, PARCEL_BYTES
+            )
         )
         return Parcel(source, number, [Item(*item) for item in items])
 
     async def delivered(self) -> None:
-        await self._ask(b"DEL", _SENDING)
+        await self._ask(b"DEL", records.SENDING)
 
     async def unpack(self, parcel: Parcel) -> None:
-        keys = [_LAST_PARCEL + parcel.source.encode(), *(item.key for item in parcel.items)]
+        keys = [records.LAST_PARCEL + parcel.source.encode(), *(item.key for item in parcel.items)]
         values = (
             word
             for item in parcel.items
             for word in (int(item.value is not None), item.value or b"", item.deadline)
         )
-        await self._ask(*_script("unpack", keys, parcel.number, _CLIENT, *values))
+        await self._ask(*_script("unpack", keys, parcel.number, records.CLIENT, *values))
 
     async def remove(self, keys: Sequence[bytes]) -> None:
         if keys:
@@ -87,9 +82,9 @@ class RedisStore:
         name, *arguments = commands.words_of(command)
         if command.op == Op.QUERY:
             return name, command.key, *arguments
-        keys = [command.key, _CLIENT + b"%016x" % command.client]
+        keys = [command.key, records.of_client(command.client)]
         if server_bucket(command.digest) in self.watched:
-            keys.append(_CHANGED)
+            keys.append(records.CHANGED)
         limits = (wire.WRITE_MEMORY, wire.MAX_VALUE)
         return _script("write_once", keys, command.sequence, *limits, name.lower(), *arguments)
 
@@ -121,13 +116,7 @@ def _outcome(command: Command, reply: Any) -> Outcome:
     if isinstance(command, Fill):
         value, lifetime = reply
         return _ABSENT if value is None else Outcome(_OK, value, None if lifetime < 0 else lifetime)
-    if reply is None:
-        return _ABSENT
-    if command.op == Op.COMMAND:
-        return Outcome(_OK, reply)
-    if reply.startswith(b"-"):
-        return Outcome(Status.STORE_ERROR, b"Redis refused: " + reply[1:-2])
-    return _ABSENT if reply == b":0\r\n" else _DONE
+    return _ABSENT if reply is None else records.outcome_of(command.op, reply, b"Redis")
 
 
 def _query_outcome(query: Packet, reply: Any) -> Outcome:

@@ -30,6 +30,19 @@ DOUBT_SECONDS = 2.0
 _GET, _REPLY, _ACK = int(Op.GET), int(Op.REPLY), int(Op.ACK)
 _FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY))
 
+# A rate cannot be taken of a counter that appears with its first event.
+_ALWAYS_COUNTED = (
+    "datagrams",
+    "reads",
+    "part_reads",
+    "writes",
+    "leaf_tours",
+    "invalidations",
+    "resends",
+    "refused",
+    "shed_requests",
+)
+
 
 class Doubt(NamedTuple):
     number: int
@@ -48,6 +61,8 @@ class Shim:
         # Caches that may hold copies unknown to us, until their agents have swept them.
         self.unswept: dict[CacheId, Doubt] = {}
         self.store_connections = 0
+        # Who awaits the outcome of a fill, by its `id`.
+        self.probes: dict[int, Callable[[Outcome], None]] = {}
         self._doubts = itertools.count()
         self._caches: list[CacheId] = []
         self._served: frozenset[int] = frozenset()
@@ -58,7 +73,12 @@ class Shim:
         self._older: dict[bytes, bytes] = {}
 
     def counters(self) -> dict[str, int]:
-        return {**self.out.counters, "held": len(self.coherence.held), "shelf_bytes": self.shelf.size}
+        return {
+            **dict.fromkeys(_ALWAYS_COUNTED, 0),
+            **self.out.counters,
+            "held": len(self.coherence.held),
+            "shelf_bytes": self.shelf.size,
+        }
 
     @property
     def wake_at(self) -> float:
@@ -141,8 +161,12 @@ class Shim:
         was_connected = not self._store_problem
         self._store_problem = reason
         if was_connected:
-            self.coherence.abandon(reason)
-            self._doubt(now)
+            self.start_afresh(reason, now)
+
+    def start_afresh(self, reason: str, now: float) -> None:
+        """Forgets every copy, and has the caches swept. Until then no write is taken."""
+        self.coherence.abandon(reason)
+        self._doubt(now)
 
     def take_commands(self, now: float) -> list[Command]:
         """The store owes `stored` one outcome for each."""
@@ -155,6 +179,8 @@ class Shim:
         self._at_store -= 1
         status, value, _ = outcome
         if isinstance(command, Fill):
+            if (asker := self.probes.pop(id(command), None)) is not None:
+                asker(outcome)
             self.coherence.filled(command, outcome, now)
         elif len(value) <= wire.MAX_PAYLOAD:
             self.out.datagrams.append(wire.reply(command, status, value))

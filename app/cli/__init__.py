@@ -14,14 +14,19 @@ from distcache.cli import (
     dissector,
     drill,
     evaluation,
+    importing,
+    inspection,
     keys,
     lab,
+    load,
     model,
     output,
     p4,
     plan,
+    proxy,
     sim,
     switch,
+    top,
 )
 from distcache.core.errors import DistCacheError
 
@@ -36,6 +41,12 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(check.check)
+app.command()(proxy.proxy)
+app.command()(top.top)
+app.command()(inspection.explain)
+app.command()(inspection.drop)
+app.command("import")(importing.import_)
+app.command()(load.load)
 app.command()(drill.drill)
 app.command()(sim.sim)
 app.command()(plan.plan)

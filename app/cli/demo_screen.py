@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
+from distcache.core.keys import key_text
 from distcache.lab.demo import Glance, HotKey, Result
 
 _KEY_COLUMNS = 32
@@ -83,10 +84,9 @@ def _hot_keys(hot_keys: list[HotKey]) -> Table:
 
 
 def _name(key: bytes) -> str:
-    text = output.printable(key.decode(errors="backslashreplace"))
+    text = key_text(key)
     return text if len(text) <= _KEY_COLUMNS else text[: _KEY_COLUMNS - 3] + "..."
 
 
 def _bar(count: int, longest: int, colour: str) -> Text:
-    block = "#" if output.stdout.options.ascii_only else "\N{BLACK SQUARE}"
-    return Text.assemble((block * round(_BAR_COLUMNS * count / max(1, longest)), colour), f" {count:,}")
+    return Text.assemble((output.bar(count / max(1, longest), _BAR_COLUMNS), colour), f" {count:,}")

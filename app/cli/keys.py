@@ -14,6 +14,7 @@ from distcache import Client
 from distcache.cli import output
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
+from distcache.core.wire import SERVICE_PORT
 
 Key = Annotated[str, typer.Argument()]
 Service = Annotated[
@@ -72,11 +73,15 @@ def delete(
     output.print_json({"deleted": deleted}) if as_json else output.say(str(int(deleted)))
 
 
-def _client(service: str | None, folder: Path) -> Client:
+def service_address(service: str | None, folder: Path) -> str:
     if service is not None:
-        return Client(service)
+        return service
     if folder == DEFAULT_FOLDER and not folder.exists():
-        return Client()
+        return f"127.0.0.1:{SERVICE_PORT}"
     from distcache.lab.record import Record
 
-    return Client(str(Record.running_in(folder).service))
+    return str(Record.running_in(folder).service)
+
+
+def _client(service: str | None, folder: Path) -> Client:
+    return Client(service_address(service, folder))

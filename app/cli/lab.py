@@ -29,6 +29,11 @@ class DriverName(str, Enum):
     SDE = "sde"
 
 
+class StoreName(str, Enum):
+    REDIS = "redis"
+    MEMCACHED = "memcached"
+
+
 @app.command()
 def up(
     file: Annotated[
@@ -48,12 +53,20 @@ def up(
     controllers: Annotated[
         int | None, typer.Option(min=1, max=9, help="More than one needs etcd. Default: 1.")
     ] = None,
+    store: Annotated[StoreName | None, typer.Option(help="Default: redis.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Start the lab. In a running one, mend what has failed and add what FILE has gained."""
     from distcache.lab import launcher, planning
 
-    wishes = planning.Wishes(file, port, driver.value if driver else None, netns or None, controllers)
+    wishes = planning.Wishes(
+        file,
+        port,
+        driver.value if driver else None,
+        netns or None,
+        controllers,
+        store.value if store else None,
+    )
     _report(launcher.up(folder, wishes, output.progress), as_json)
     if not as_json:
         where = "" if folder == DEFAULT_FOLDER else f" --dir {shlex.quote(str(folder))}"

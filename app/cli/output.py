@@ -34,6 +34,10 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, indent=2))
 
 
+def bar(share: float, columns: int) -> str:
+    return ("#" if stdout.options.ascii_only else "\N{BLACK SQUARE}") * round(columns * share)
+
+
 def table(*columns: str) -> Table:
     headers = (Column(column, overflow="fold") for column in columns)
     return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

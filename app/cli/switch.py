@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from distcache.cli import output
+from distcache.cli.cluster import Controllers, On, Tls, reach
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 
@@ -19,46 +19,37 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Take spines out of service and back, under load.", no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(help="A spine's name in the topology.")]
-Controllers = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--controller", metavar="HOST:PORT", help="Once for each replica. Default: those of the lab."
-    ),
-]
-Tls = Annotated[
-    Path | None,
-    typer.Option(
-        "--tls", metavar="DIR", help="Speak mutual TLS, with the ca.crt, tls.crt and tls.key there."
-    ),
-]
 
 
 @app.command()
 def drain(
     name: Name,
+    on: On = None,
     controllers: Controllers = None,
     folder: Folder = DEFAULT_FOLDER,
     tls: Tls = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Move a spine's keys and traffic to the others. It stays out until it is restored."""
-    _set_drained(name, True, controllers, folder, tls, as_json)
+    _set_drained(name, True, reach(controllers, folder, tls, on), as_json)
 
 
 @app.command()
 def restore(
     name: Name,
+    on: On = None,
     controllers: Controllers = None,
     folder: Folder = DEFAULT_FOLDER,
     tls: Tls = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Return a drained spine to service, empty."""
-    _set_drained(name, False, controllers, folder, tls, as_json)
+    _set_drained(name, False, reach(controllers, folder, tls, on), as_json)
 
 
 @app.command()
 def status(
+    on: On = None,
     controllers: Controllers = None,
     folder: Folder = DEFAULT_FOLDER,
     tls: Tls = None,
@@ -67,7 +58,7 @@ def status(
     """Show the spines, and what the controller is concerned about. Fails if there is any."""
     from distcache.control import remote
 
-    _, found = asyncio.run(remote.leader(*_reach(controllers, folder, tls)))
+    _, found = asyncio.run(remote.leader(*reach(controllers, folder, tls, on)))
     if as_json:
         output.print_json(dataclasses.asdict(found))
     else:
@@ -79,23 +70,11 @@ def status(
         raise typer.Exit(1)
 
 
-def _set_drained(
-    name: str, drained: bool, controllers: list[str] | None, folder: Path, tls: Path | None, as_json: bool
-) -> None:
+def _set_drained(name: str, drained: bool, cluster: tuple[Network, list[str]], as_json: bool) -> None:
     from distcache.control import remote
 
-    asyncio.run(remote.set_drained(*_reach(controllers, folder, tls), name, drained))
+    asyncio.run(remote.set_drained(*cluster, name, drained))
     if as_json:
         output.print_json({"switch": name, "drained": drained})
     else:
         output.say(f"{name} is {'out of' if drained else 'in'} service.")
-
-
-def _reach(
-    controllers: list[str] | None, folder: Path, certificates: Path | None
-) -> tuple[Network, list[str]]:
-    from distcache.core import rpc, tls
-    from distcache.lab.record import Record
-
-    network = rpc.Tcp(tls.load(certificates) if certificates else None)
-    return network, controllers or Record.running_in(folder).controller_addresses

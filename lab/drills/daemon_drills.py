@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from distcache.core.daemon import together
 from distcache.lab.drills import steps
 from distcache.lab.drills.cluster import STALL_SECONDS, Fault, Harm
-from distcache.lab.drills.stage import Moment, Stage, Step, together
+from distcache.lab.drills.stage import Moment, Stage, Step
 from distcache.lab.drills.traffic import Key
 
 LEADER_TARGET = 5.0

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from distcache.core.daemon import together
 from distcache.core.errors import ConfigError
 from distcache.lab.drills import steps
 from distcache.lab.drills.cluster import Fault, Harm
-from distcache.lab.drills.stage import Moment, Stage, Step, together
+from distcache.lab.drills.stage import Moment, Stage, Step
 from distcache.lab.drills.traffic import READERS
 
 WRITES_TARGET = 2.0

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 from distcache.core import daemon, rpc
+from distcache.core.daemon import together
 from distcache.core.errors import DistCacheError
 from distcache.core.keys import digest_of
 from distcache.lab.drills.cluster import Cluster, Fault
@@ -157,12 +158,3 @@ class Stage:
             for key, held in zip(keys, answer or (), strict=False)
             if held
         }
-
-
-async def together(*works: Awaitable[None]) -> None:
-    """The first to fail ends the others."""
-    tasks = [asyncio.ensure_future(work) for work in works]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        await daemon.end(tasks)

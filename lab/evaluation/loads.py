@@ -34,6 +34,8 @@ class Load(abc.ABC):
     keys: int
     key_bytes: int = SHORTEST_KEY
     value_bytes: int = 64
+    stated_value_bytes: int | None = field(default=None, compare=False)
+    """The file's, where `value_bytes` is cut to one slot."""
     write_ratio: float = field(default=0.0, compare=False)
     """What the load's file prescribes. A measurement goes by its `Setting`."""
     shift: tuple[float, int] | None = None

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from distcache.clients import traces
-from distcache.clients.workloads import LONGEST_VALUE
 from distcache.core import wire
 from distcache.core.errors import ConfigError
 from distcache.core.files import decode_text, read_bytes
+from distcache.core.slots import SLOT_BYTES
 from distcache.lab.evaluation import loads
 from distcache.lab.evaluation.loads import Load
 
@@ -200,10 +200,12 @@ def _rows(
 
 
 def _sized(load: Load, value_bytes: int) -> Load:
-    if value_bytes <= LONGEST_VALUE:
+    if value_bytes <= SLOT_BYTES:
         return dataclasses.replace(load, value_bytes=value_bytes)
     note = (
-        f"The file's values have {value_bytes:,} bytes, and a switch caches none over {LONGEST_VALUE}. "
-        f"These figures are for {LONGEST_VALUE}-byte values."
+        f"The file's values have {value_bytes:,} bytes, and one slot of a switch holds {SLOT_BYTES}. "
+        f"These figures are for {SLOT_BYTES}-byte values."
     )
-    return dataclasses.replace(load, value_bytes=LONGEST_VALUE, notes=(*load.notes, note))
+    return dataclasses.replace(
+        load, value_bytes=SLOT_BYTES, stated_value_bytes=value_bytes, notes=(*load.notes, note)
+    )

@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -33,9 +34,11 @@ def test_a_hot_key_moves_into_both_layers_and_redis_hears_no_more_of_it(lab, cli
 
 def test_reads_are_shared_between_the_two_copies(lab, client):
     lab.heat(client, "shared")
-    before = client.stats()
-    client.mget(["shared"] * 4000)
-    assert 1000 < client.stats().spine_hits - before.spine_hits < 3000
+    # For many times the 100 ms in which a leaf may go by a load that earlier tests have left.
+    before, reads, end = client.stats(), 0, time.monotonic() + 1.5
+    while time.monotonic() < end or reads < 4000:
+        reads += len(client.mget(["shared"] * 500))
+    assert 0.25 < (client.stats().spine_hits - before.spine_hits) / reads < 0.75
 
 
 def test_data_lies_in_redis_under_the_users_key(lab, client):

@@ -15,6 +15,7 @@ from support import labs
 from support.packets import in_process, needs_root
 from support.packets_tshark import dissect, ipv4_frame, number, raw, script, tshark, udp_frame, write_capture
 
+BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.INVALIDATE, Op.UPDATE, Op.ACK}
 KEY = b"user:42"
 DIGEST = digest_of(KEY)
 GET = wire.request(Op.GET, 1, 2, DIGEST, KEY)
@@ -77,7 +78,7 @@ def test_every_field_of_the_software_switchs_frames(tmp_path):
         assert frame["origin_address"] == datagram.origin_address
         for field in (*NUMBERS.split(), "leaf_load", "via_load"):
             assert number(frame, field) == getattr(datagram, field), field
-    assert {number(frame, "op") for frame in found} >= set(Op)
+    assert {number(frame, "op") for frame in found} >= BASIC_OPS
 
 
 def test_every_code_has_its_name(tmp_path):
@@ -213,6 +214,6 @@ def test_a_capture_from_the_lab(tmp_path):
     for frame, datagram in zip(found, datagrams, strict=True):
         assert_agrees(frame, bytes.fromhex(datagram))
     of_key = [frame for frame in found if raw(frame, "digest") == DIGEST]
-    assert {number(frame, "op") for frame in of_key} == set(Op)
+    assert {number(frame, "op") for frame in of_key} == BASIC_OPS
     hits = [frame for frame in of_key if number(frame, "op") == Op.REPLY and raw(frame, "value") == b"first"]
     assert {number(frame, "copy") for frame in hits} == set(Copy)

@@ -1,0 +1,35 @@
+"""The options by which a command finds a running cluster's controllers."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from distcache.core.rpc import Network
+
+Controllers = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--controller", metavar="HOST:PORT", help="Once for each replica. Default: those of the lab."
+    ),
+]
+Tls = Annotated[
+    Path | None,
+    typer.Option(
+        "--tls", metavar="DIR", help="Speak mutual TLS, with the ca.crt, tls.crt and tls.key there."
+    ),
+]
+On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topology of a deployed cluster.")]
+
+
+def reach(
+    controllers: list[str] | None, folder: Path, certificates: Path | None, on: Path | None
+) -> tuple[Network, list[str]]:
+    from distcache.core import rpc, tls
+    from distcache.lab.record import Record
+
+    network = rpc.Tcp(tls.load(certificates) if certificates else None)
+    return network, controllers or Record.running_in(folder).controller_addresses

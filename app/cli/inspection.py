@@ -1,0 +1,80 @@
+"""`distcache explain` and `distcache drop`."""
+
+from __future__ import annotations
+
+import asyncio
+import dataclasses
+import os
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.cluster import Controllers, On, Tls, reach
+from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.output import JsonFlag
+from distcache.core import wire
+from distcache.core.errors import ConfigError, InvalidRequestError
+from distcache.core.keys import key_text
+
+
+def explain(
+    key: Annotated[str, typer.Argument()],
+    on: On = None,
+    controllers: Controllers = None,
+    folder: Folder = DEFAULT_FOLDER,
+    tls: Tls = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Say which server owns a key, which switches may and do hold it, and why."""
+    from distcache.control import keys, remote
+
+    name = _checked(key)
+    network, addresses = reach(controllers, folder, tls, on)
+
+    async def ask() -> keys.Explanation:
+        return await keys.explain(network, (await remote.state(network, addresses))[0], name)
+
+    found = asyncio.run(ask())
+    if as_json:
+        output.print_json({"key": key_text(name), **dataclasses.asdict(found)})
+    else:
+        value = "no value" if found.value_bytes is None else f"a value of {found.value_bytes:,} bytes"
+        if found.ttl_milliseconds is not None:
+            value += f" that expires in {found.ttl_milliseconds / 1000:,.1f} s"
+        verdict = f"It has {value}, and is {'' if found.cached else 'not '}cached."
+        output.say(f"{key_text(name)} belongs to {found.server}. {found.problem or verdict}\n")
+        rows = ((place.switch, "yes" if place.holds else "no", place.reason) for place in found.places)
+        output.print_table(("switch", "holds it", "why"), rows)
+    if found.problem:
+        raise typer.Exit(1)
+
+
+def drop(
+    names: Annotated[list[str] | None, typer.Argument(metavar="[KEY]...")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every key.")] = False,
+    on: On = None,
+    controllers: Controllers = None,
+    folder: Folder = DEFAULT_FOLDER,
+    tls: Tls = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Take keys out of the switches, as after a write behind the shims' backs. The stores keep them."""
+    from distcache.control import keys, remote
+
+    if bool(names) == everything:
+        raise ConfigError("name the keys to drop, or pass --all")
+    chosen = [_checked(name) for name in names] if names else None
+    network, addresses = reach(controllers, folder, tls, on)
+
+    async def ask() -> int:
+        return await keys.drop(network, (await remote.state(network, addresses))[0], chosen)
+
+    copies = asyncio.run(ask())
+    output.print_json({"copies": copies}) if as_json else output.say(f"Dropped {copies:,} copies.")
+
+
+def _checked(key: str) -> bytes:
+    if objection := wire.objection(name := os.fsencode(key), b""):
+        raise InvalidRequestError(objection)
+    return name

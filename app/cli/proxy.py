@@ -1,0 +1,61 @@
+"""`distcache proxy`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.keys import Service, service_address
+from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError
+
+
+def proxy(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="For Redis clients.")] = "127.0.0.1:6380",
+    service: Service = None,
+    folder: Folder = DEFAULT_FOLDER,
+    password_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Its one line is the password. Default: $DISTCACHE_PROXY_PASSWORD."
+        ),
+    ] = None,
+    no_password: Annotated[
+        bool, typer.Option("--no-password", help="Listen beyond loopback without one.")
+    ] = False,
+    timeout: Annotated[float, typer.Option(help="Seconds until a request fails.")] = 3.0,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve /metrics and /health there.")
+    ] = None,
+) -> None:
+    """Serve Redis's string commands from DistCache, until interrupted."""
+    from distcache.clients.proxy import server
+    from distcache.core import daemon
+
+    address, behind = Address.parse(listen), Address.parse(service_address(service, folder))
+    password = _read(password_file) if password_file else os.environb.get(b"DISTCACHE_PROXY_PASSWORD") or None
+    daemon.run(
+        lambda: server.serve(
+            address,
+            behind,
+            timeout=timeout,
+            password=password,
+            open_to_all=no_password,
+            watch=Address.parse(metrics) if metrics else None,
+            ready=lambda: output.progress(f"Serving Redis clients at {address}, from DistCache at {behind}"),
+        )
+    )
+
+
+def _read(path: Path) -> bytes:
+    from distcache.core import files
+
+    password = files.decode_text(files.read_bytes(path), path).strip("\n")
+    if not password or "\n" in password:
+        raise ConfigError(f"{path}: must hold the password, on one line")
+    return password.encode()

@@ -1,0 +1,174 @@
+"""Redis's protocol, from the server's side.
+
+hiredis parses replies. It takes no inline command, and would buffer a word of any length.
+"""
+
+from __future__ import annotations
+
+import re
+
+from distcache.core import wire
+
+OK, NULL = b"+OK\r\n", b"$-1\r\n"
+MAX_LINE = 64 << 10
+MAX_WORDS = 1 << 16
+MAX_COMMAND_BYTES = 16 << 20
+# As in Redis. A longer word is not skipped, but ends the connection.
+_MAX_SKIPPED = 512 << 20
+_NUMBER = re.compile(rb"-1|0|[1-9][0-9]{0,17}")
+_INLINE_WORD = re.compile(rb"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^\s"']+))(?=\s|$)""")
+_ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)")
+_ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
+
+# A command's words, or the error that answers one which is too large.
+Parsed = list[bytes] | bytes
+
+
+class ProtocolError(Exception):
+    """The stream cannot be read any further."""
+
+
+def error(text: str, code: str = "ERR") -> bytes:
+    return f"-{code} {' '.join(text.splitlines())}\r\n".encode()
+
+
+def bulk(value: bytes) -> bytes:
+    return b"$%d\r\n%b\r\n" % (len(value), value)
+
+
+def number(value: int) -> bytes:
+    return b":%d\r\n" % value
+
+
+def array(items: list[bytes]) -> bytes:
+    return b"*%d\r\n%b" % (len(items), b"".join(items))
+
+
+def mapping(items: dict[bytes, bytes], protocol: int) -> bytes:
+    pairs = [part for name, value in items.items() for part in (bulk(name), value)]
+    return array(pairs) if protocol == 2 else b"%%%d\r\n%b" % (len(items), b"".join(pairs))
+
+
+def quoted(word: bytes) -> str:
+    """For an error's text, which a client may print."""
+    return f"'{repr(word[:128])[2:-1]}'"
+
+
+def only_gets(data: bytes) -> list[bytes] | None:
+    """The keys, if the data is nothing but whole GETs. Most is, and this is far quicker than parsing it."""
+    lines = data.split(b"\r\n")
+    if len(lines) > 5 and lines[2] in (b"GET", b"get"):
+        keys, form = lines[4::5], b"*2\r\n$3\r\n" + lines[2] + b"\r\n$%d\r\n%b\r\n"
+        if b"".join([form % (len(key), key) for key in keys]) == data:
+            return keys
+    return None
+
+
+class Parser:
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+        self._at = 0
+        # Of the command that is arriving.
+        self._words: list[bytes] = []
+        self._missing = 0
+        self._size = 0
+        self._refusal = b""
+        # Of the word that is arriving, with its line end.
+        self._length = 0
+        self._broken: ProtocolError | None = None
+
+    @property
+    def waiting(self) -> int:
+        """Bytes that are held, of commands that have not been taken."""
+        return len(self._buffer) - self._at + self._size + bool(self._missing or self._broken)
+
+    def feed(self, data: bytes) -> None:
+        del self._buffer[: self._at]
+        self._buffer += data
+        self._at = 0
+
+    def take(self) -> Parsed | None:
+        """The next command, once it is whole. After one ProtocolError it raises nothing else."""
+        if self._broken is None:
+            try:
+                return self._command()
+            except ProtocolError as problem:
+                self._broken = problem
+        raise self._broken
+
+    def _command(self) -> Parsed | None:
+        while not self._missing:
+            if (line := self._line()) is None:
+                return None
+            if line.startswith(b"*"):
+                self._missing = max(0, _number(line, "multibulk"))
+                if self._missing > MAX_WORDS:
+                    self._refuse(f"the command has {self._missing} words and the limit is {MAX_WORDS}")
+            elif words := _inline(line):
+                return words
+        while self._missing:
+            if not (self._length or self._heading()) or not self._word():
+                return None
+            self._missing -= 1
+        command = self._refusal or self._words
+        self._words, self._size, self._refusal = [], 0, b""
+        return command
+
+    def _line(self) -> bytes | None:
+        end = self._buffer.find(b"\n", self._at, self._at + MAX_LINE)
+        if end < 0:
+            if len(self._buffer) - self._at >= MAX_LINE:
+                raise ProtocolError(f"a line has more than {MAX_LINE} bytes")
+            return None
+        line, self._at = bytes(self._buffer[self._at : end]), end + 1
+        return line.removesuffix(b"\r")
+
+    def _heading(self) -> bool:
+        if (line := self._line()) is None:
+            return False
+        if not line.startswith(b"$"):
+            raise ProtocolError(f"expected '$', got {quoted(line[:1])}")
+        if not 0 <= (length := _number(line, "bulk")) <= _MAX_SKIPPED:
+            raise ProtocolError("invalid bulk length")
+        if length > wire.MAX_VALUE:
+            self._refuse(f"a value has {length} bytes and the limit is {wire.MAX_VALUE}; split the value")
+        elif self._size + length > MAX_COMMAND_BYTES:
+            self._refuse(f"the command has more than {MAX_COMMAND_BYTES} bytes, which is the limit")
+        self._length = length + 2
+        return True
+
+    def _word(self) -> bool:
+        here = min(self._length, len(self._buffer) - self._at)
+        if not self._refusal:
+            if here < self._length:
+                return False
+            self._words.append(bytes(self._buffer[self._at : self._at + here - 2]))
+            self._size += here
+        self._at += here
+        self._length -= here
+        return not self._length
+
+    def _refuse(self, reason: str) -> None:
+        self._words, self._size, self._refusal = [], 0, self._refusal or error(reason)
+
+
+def _number(line: bytes, what: str) -> int:
+    if not _NUMBER.fullmatch(line, 1):
+        raise ProtocolError(f"invalid {what} length")
+    return int(line[1:])
+
+
+def _inline(line: bytes) -> list[bytes]:
+    words, at, line = [], 0, line.rstrip()
+    while at < len(line):
+        if (match := _INLINE_WORD.match(line, at)) is None:
+            raise ProtocolError("unbalanced quotes in request")
+        escaped, literal, plain = match.groups()
+        words.append(plain or literal or _ESCAPE.sub(_unescape, escaped or b""))
+        at = match.end()
+    return words
+
+
+def _unescape(match: re.Match[bytes]) -> bytes:
+    code = match[1]
+    return bytes([int(code[1:], 16)]) if len(code) == 3 else _ESCAPED.get(code, code)

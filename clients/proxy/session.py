@@ -1,0 +1,153 @@
+"""A connection's settings, and the commands that the proxy answers itself."""
+
+from __future__ import annotations
+
+import hmac
+from collections.abc import Callable
+
+from distcache.clients.proxy import resp
+from distcache.clients.proxy.keyed import wrong_count
+
+# The Redis whose commands these follow. Clients choose theirs by it.
+REDIS_VERSION = b"7.0.0"
+NO_AUTH = resp.error("Authentication required.", "NOAUTH")
+_WRONG_PASSWORD = resp.error("invalid username-password pair or user is disabled.", "WRONGPASS")
+_BAD_NAME = resp.error("Client names cannot contain spaces, newlines or special characters.")
+# What redis-benchmark asks for. The proxy itself stores nothing.
+_SETTINGS = {b"save": b"", b"appendonly": b"no", b"databases": b"1"}
+
+Stats = Callable[[], dict[str, int]]
+
+
+class Session:
+    def __init__(self, number: int, password: bytes | None, stats: Stats) -> None:
+        self.protocol = 2
+        self.trusted = password is None
+        self.over = False
+        self._number = number
+        self._password = password
+        self._stats = stats
+        self._name = b""
+
+    def answer(self, words: list[bytes]) -> bytes:
+        """Of any command that is not on keys."""
+        name, arguments = words[0].lower(), words[1:]
+        if name in (b"post", b"host:"):
+            # A web page has made a browser send this, and commands would follow in the body.
+            self.over = True
+            return b""
+        if not self.trusted and name not in (b"auth", b"hello", b"quit", b"reset"):
+            return NO_AUTH
+        if name not in _COMMANDS:
+            return resp.error(
+                f"unknown command {resp.quoted(words[0])}: DistCache serves string commands only"
+            )
+        run, fewest, most = _COMMANDS[name]
+        return run(self, arguments) if fewest <= len(arguments) <= most else resp.error(wrong_count(name))
+
+    def _auth(self, arguments: list[bytes]) -> bytes:
+        *user, password = arguments
+        if self._password is None and not user:
+            return resp.error("AUTH <password> called without any password configured for the default user.")
+        if user not in ([], [b"default"]) or not hmac.compare_digest(password, self._password or password):
+            return _WRONG_PASSWORD
+        self.trusted = True
+        return resp.OK
+
+    def _hello(self, arguments: list[bytes]) -> bytes:
+        version, *options = arguments or [b"%d" % self.protocol]
+        if version not in (b"2", b"3"):
+            return resp.error("unsupported protocol version", "NOPROTO")
+        while options:
+            option, *options = options
+            if option.lower() == b"auth" and len(options) >= 2:
+                reply, options = self._auth(options[:2]), options[2:]
+            elif option.lower() == b"setname" and options:
+                reply = self._rename(options.pop(0))
+            else:
+                reply = resp.error(f"Syntax error in HELLO option {resp.quoted(option)}")
+            if reply != resp.OK:
+                return reply
+        if not self.trusted:
+            return NO_AUTH
+        self.protocol = int(version)
+        facts = {
+            b"server": resp.bulk(b"redis"),
+            b"version": resp.bulk(REDIS_VERSION),
+            b"proto": resp.number(self.protocol),
+            b"id": resp.number(self._number),
+            b"mode": resp.bulk(b"standalone"),
+            b"role": resp.bulk(b"master"),
+            b"modules": resp.array([]),
+        }
+        return resp.mapping(facts, self.protocol)
+
+    def _rename(self, name: bytes) -> bytes:
+        if not all(0x21 <= byte <= 0x7E for byte in name):
+            return _BAD_NAME
+        self._name = name
+        return resp.OK
+
+    def _client(self, arguments: list[bytes]) -> bytes:
+        match arguments[0].lower(), arguments[1:]:
+            case b"setname", [name]:
+                return self._rename(name)
+            case b"getname", []:
+                return resp.bulk(self._name) if self._name else resp.NULL
+            case b"id", []:
+                return resp.number(self._number)
+            case b"setinfo", [_, _]:
+                return resp.OK
+        return resp.error(
+            f"unknown subcommand or wrong number of arguments for CLIENT {resp.quoted(arguments[0])}"
+        )
+
+    def _config(self, arguments: list[bytes]) -> bytes:
+        if arguments[0].lower() != b"get":
+            return resp.error(f"unknown subcommand CONFIG {resp.quoted(arguments[0])}")
+        names = [name for name in map(bytes.lower, arguments[1:]) if name in _SETTINGS]
+        return resp.mapping({name: resp.bulk(_SETTINGS[name]) for name in names}, self.protocol)
+
+    def _info(self, arguments: list[bytes]) -> bytes:
+        sections: dict[bytes, dict[str, int] | dict[str, str]] = {
+            b"server": {"redis_version": REDIS_VERSION.decode(), "redis_mode": "standalone"},
+            b"persistence": {"loading": 0},
+            b"replication": {"role": "master"},
+            b"distcache": self._stats(),
+        }
+        wanted = set(map(bytes.lower, arguments))
+        everything = not wanted or wanted & {b"all", b"default", b"everything"}
+        text = "\r\n".join(
+            f"# {name.decode().title()}\r\n" + "".join(f"{key}:{value}\r\n" for key, value in facts.items())
+            for name, facts in sections.items()
+            if everything or name in wanted
+        ).encode()
+        return resp.bulk(text) if self.protocol == 2 else b"=%d\r\ntxt:%b\r\n" % (len(text) + 4, text)
+
+    def _quit(self, _: list[bytes]) -> bytes:
+        self.over = True
+        return resp.OK
+
+    def _reset(self, _: list[bytes]) -> bytes:
+        self.protocol, self.trusted, self._name = 2, self._password is None, b""
+        return b"+RESET\r\n"
+
+
+def _select(_: Session, arguments: list[bytes]) -> bytes:
+    return resp.OK if arguments[0] == b"0" else resp.error("DB index is out of range")
+
+
+# What answers each, and the fewest and the most arguments that it takes.
+_COMMANDS: dict[bytes, tuple[Callable[[Session, list[bytes]], bytes], int, int]] = {
+    b"ping": (lambda _, arguments: resp.bulk(arguments[0]) if arguments else b"+PONG\r\n", 0, 1),
+    b"echo": (lambda _, arguments: resp.bulk(arguments[0]), 1, 1),
+    b"select": (_select, 1, 1),
+    b"auth": (Session._auth, 1, 2),
+    b"hello": (Session._hello, 0, 16),
+    b"client": (Session._client, 1, resp.MAX_WORDS),
+    b"config": (Session._config, 1, resp.MAX_WORDS),
+    b"command": (lambda *_: resp.array([]), 0, resp.MAX_WORDS),
+    b"info": (Session._info, 0, resp.MAX_WORDS),
+    b"quit": (Session._quit, 0, resp.MAX_WORDS),
+    b"reset": (Session._reset, 0, 0),
+}

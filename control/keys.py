@@ -1,0 +1,101 @@
+"""Where one key is and why, and dropping keys from the switches."""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import dataclass
+
+from distcache.control import plan
+from distcache.control.overview import ask
+from distcache.control.state import State
+from distcache.core import rpc, slots
+from distcache.core.errors import DistCacheError, UnavailableError
+from distcache.core.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.mechanisms import Mechanism
+from distcache.core.messages import KeyFacts, Layer, Standing
+from distcache.core.topology import Host, Switch
+
+
+@dataclass(frozen=True)
+class Place:
+    switch: str
+    holds: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Explanation:
+    digest: str
+    server: str
+    # None if the key is absent or the shim cannot say, which `problem` tells apart.
+    value_bytes: int | None
+    ttl_milliseconds: int | None
+    problem: str
+    cached: bool
+    places: list[Place]
+
+
+def owner(state: State, key: bytes) -> Host:
+    name = state.server_buckets[server_bucket(digest_of(key))]
+    return next(server for server in state.topology.servers if server.name == name)
+
+
+async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
+    digest, server, layout = digest_of(key), owner(state, key), state.topology
+    spines = plan.spine_buckets(state)
+    own = [
+        name for name, spine in state.spines.items() if spines and spine.node == spines[spine_bucket(digest)]
+    ]
+    switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
+    standings: list[Standing | None] = await asyncio.gather(
+        *(ask(network, "Agent", switch.agent, "standing", digest) for switch in switches)
+    )
+    try:
+        facts, problem = await rpc.call_once(network, "Shim", str(server.shim), "describe", key), ""
+    except DistCacheError as error:
+        facts, problem = KeyFacts(None, None, valid=False, shunned=False), str(error)
+    places = [
+        Place(switch.name, bool(standing and standing.listed), _reason(state, key, switch, standing, facts))
+        for switch, standing in zip(switches, standings, strict=True)
+        if switch.name in (*own, server.leaf) or (standing and standing.listed)
+    ]
+    cached = facts.valid and any(place.holds for place in places)
+    return Explanation(digest.hex(), server.name, facts.length, facts.lifetime, problem, cached, places)
+
+
+def _reason(state: State, key: bytes, switch: Switch, standing: Standing | None, facts: KeyFacts) -> str:
+    layout, move = state.topology, state.moves.get(owner(state, key).name)
+    mechanism = Mechanism(layout.mechanism)
+    if standing is None:
+        return "its agent does not answer"
+    if standing.listed:
+        return "it answers reads" if facts.valid else "it has a slot, which is not valid at the moment"
+    if not layout.cache_size:
+        return "cache_size is 0"
+    if not mechanism.chooses_keys(Layer.SPINE if switch.program == "spine" else Layer.LEAF):
+        return f"with `mechanism: {mechanism.value}` this switch picks no keys of its own"
+    if (facts.length or 0) > slots.MAX_CACHED:
+        return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_CACHED}"
+    if facts.shunned:
+        return "it is written too often for caching to pay"
+    if move and any(server_bucket(digest_of(key)) in buckets for buckets in move.heirs.values()):
+        return "it is moving to another server"
+    if standing.barred:
+        return "it was dropped or declined, and stays out for up to 10 s"
+    if standing.reads < standing.threshold:
+        return f"it is not hot: {standing.reads} reads so far in this second, and {standing.threshold} are needed"
+    if standing.room <= 0:
+        return f"the switch is full, and the key must be twice as hot as its coldest ({standing.coldest:.0f} a second)"
+    return "it is hot, and about to be cached"
+
+
+async def drop(network: rpc.Network, state: State, keys: list[bytes] | None) -> int:
+    """None is every key. Returns how many copies there were. No failure keeps the others from being tried."""
+    if keys is None:
+        calls = [rpc.call_once(network, "Shim", str(s.shim), "drop_all") for s in state.topology.servers]
+    else:
+        calls = [rpc.call_once(network, "Shim", str(owner(state, key).shim), "drop", key) for key in keys]
+    answers = await asyncio.gather(*calls, return_exceptions=True)
+    if failures := [str(answer) for answer in answers if isinstance(answer, BaseException)]:
+        raise UnavailableError(f"some copies may be left: {'; '.join(dict.fromkeys(failures))}")
+    return sum(answer for answer in answers if isinstance(answer, int))

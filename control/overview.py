@@ -1,0 +1,157 @@
+"""The loads and the hottest keys of a running cluster, from its daemons' counters."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from distcache.control.state import State
+from distcache.core import daemon, rpc
+from distcache.core.errors import DistCacheError
+from distcache.core.keys import server_bucket
+from distcache.core.messages import KeyName, Survey
+
+DEADLINE = 2.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    time: float
+    # By switch and by server. One that has not answered is missing.
+    counters: dict[str, dict[str, int]]
+
+
+@dataclass(frozen=True)
+class HotKey:
+    # None until a request has told the shim.
+    key: bytes | None
+    digest: bytes
+    reads: float
+    server: str
+    switches: list[str]
+
+
+@dataclass(frozen=True)
+class Load:
+    """A second. None where the daemon has not answered, or has restarted."""
+
+    name: str
+    role: str
+    requests: float | None
+    # Of a server.
+    writes: float | None = None
+    # Of a switch.
+    keys: int | None = None
+
+
+@dataclass(frozen=True)
+class Overview:
+    switches: list[Load]
+    servers: list[Load]
+    hit_ratio: float | None
+    # The busiest over the mean, for `spines`, `leaves` and `servers`.
+    imbalance: dict[str, float | None] = field(default_factory=dict)
+
+
+async def ask(
+    network: rpc.Network, service: rpc.Service, address: str | None, method: str, *given: Any
+) -> Any:
+    """None from a daemon that does not answer; the controller's concerns say why."""
+    try:
+        return await rpc.call_once(network, service, str(address), method, *given, deadline=DEADLINE)
+    except DistCacheError:
+        return None
+
+
+async def sample(network: rpc.Network, state: State) -> Sample:
+    layout = state.topology
+    asked = {s.name: ask(network, "Agent", s.agent, "counters") for s in layout.switches if s.caches}
+    asked |= {server.name: ask(network, "Shim", server.shim, "counters") for server in layout.servers}
+    answers = zip(asked, await asyncio.gather(*asked.values()), strict=True)
+    return Sample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
+
+
+def compare(state: State, before: Sample, after: Sample) -> Overview:
+    def rate(name: str, *counters: str) -> float | None:
+        if name not in before.counters or name not in after.counters:
+            return None
+        growth = [after.counters[name].get(each, 0) - before.counters[name].get(each, 0) for each in counters]
+        return None if min(growth) < 0 else sum(growth) / (after.time - before.time)
+
+    layout = state.topology
+    spines, leaves = (
+        [
+            Load(s.name, s.program, rate(s.name, "packets"), keys=after.counters.get(s.name, {}).get("keys"))
+            for s in layer
+            if s.caches
+        ]
+        for layer in (layout.spines, layout.leaves)
+    )
+    servers = [
+        Load(s.name, "server", rate(s.name, "reads", "part_reads", "writes"), rate(s.name, "writes"))
+        for s in layout.servers
+    ]
+    # Every request crosses one spine, and so does every coherence packet but for a leaf's tour. What a
+    # spine has seen and no shim has, a switch has answered.
+    crossed, arrived, leaf_tours, misses = (
+        _total(rate(node.name, *counters) for node in nodes)
+        for nodes, counters in (
+            (spines, ["packets"]),
+            (servers, ["datagrams"]),
+            (servers, ["leaf_tours"]),
+            (servers, ["reads", "part_reads"]),
+        )
+    )
+    hit_ratio = None
+    if all(server.requests is not None for server in servers):
+        hits = max(0.0, crossed - arrived + leaf_tours)
+        hit_ratio = hits / (hits + misses) if hits + misses else None
+    serving = [spine for spine in spines if state.spines[spine.name].phase == "serving"]
+    groups = {"spines": serving, "leaves": leaves, "servers": servers}
+    return Overview(
+        spines + leaves, servers, hit_ratio, {name: _skew(group) for name, group in groups.items()}
+    )
+
+
+async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKey]:
+    """Of the cached ones. Each copy counts the reads that pass it, and all pass the leaf or stop in a spine."""
+    caches = [switch for switch in state.topology.switches if switch.caches]
+    # A wide value has up to four parts beside it.
+    surveys: list[Survey | None] = await asyncio.gather(
+        *(ask(network, "Agent", switch.agent, "survey", 5 * count, []) for switch in caches)
+    )
+    holders: defaultdict[bytes, list[str]] = defaultdict(list)
+    in_spines: defaultdict[bytes, float] = defaultdict(float)
+    in_leaves: defaultdict[bytes, float] = defaultdict(float)
+    for switch, survey in zip(caches, surveys, strict=True):
+        for rate in survey.keys if survey else ():
+            holders[rate.digest].append(switch.name)
+            (in_spines if switch.program == "spine" else in_leaves)[rate.digest] += rate.reads
+    reads = Counter({digest: round(in_spines[digest] + in_leaves[digest]) for digest in holders})
+    hottest = [digest for digest, rate in reads.most_common(5 * count) if rate]
+    owners = {digest: state.server_buckets[server_bucket(digest)] for digest in hottest}
+    answers: list[list[KeyName] | None] = await asyncio.gather(
+        *(
+            ask(network, "Shim", server.shim, "names", theirs)
+            for server in state.topology.servers
+            if (theirs := [digest for digest in hottest if owners[digest] == server.name])
+        )
+    )
+    names = {name.digest: name for answer in answers for name in answer or ()}
+    return [
+        HotKey(names[d].key if d in names else None, d, reads[d], owners[d], holders[d])
+        for d in hottest
+        if d not in names or not names[d].part
+    ][:count]
+
+
+def _total(rates: Iterable[float | None]) -> float:
+    return sum(rate or 0.0 for rate in rates)
+
+
+def _skew(loads: list[Load]) -> float | None:
+    rates = [load.requests for load in loads if load.requests is not None]
+    return max(rates) * len(rates) / sum(rates) if any(rates) else None

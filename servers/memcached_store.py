@@ -1,0 +1,248 @@
+"""The store on Memcached. The shim is its only writer, so it works Redis's commands out itself.
+
+A write and its client's record cannot be stored in one step. So the record goes first, saying that the
+outcome is unknown, and is corrected afterwards: after a crash between the two, a repeat is not applied.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from contextlib import asynccontextmanager
+
+from distcache.core import commands, daemon, wire
+from distcache.core.address import Address
+from distcache.core.errors import StoreError
+from distcache.core.keys import server_bucket
+from distcache.core.messages import Parcel
+from distcache.core.wire import Op, Packet, Status
+from distcache.servers import memcached_link, records, semantics
+from distcache.servers.memcached_link import Link, name_of
+from distcache.servers.semantics import Entry
+from distcache.servers.store import PARCEL_BYTES, PARCEL_KEYS, Command, Fill, Listener, Outcome
+
+BATCH = 128
+RECONNECT_SECONDS = 0.1
+# A restart has to be noticed while the switches answer every read.
+PING_SECONDS = 0.1
+_LOST = (OSError, EOFError, asyncio.TimeoutError, asyncio.LimitOverrunError)
+_UNSURE = b"-ERR the write may or may not have been applied: read the key to find out\r\n"
+_NOTE = records.CHANGED + b":"
+
+
+class MemcachedStore:
+    def __init__(self, address: Address) -> None:
+        self.watched: Collection[int] = ()
+        self._address = address
+        self._link: Link | None = None
+        self._turn = asyncio.Lock()
+        self._queue: deque[Command] = deque()
+        self._arrived = asyncio.Event()
+        self._listener: Listener | None = None
+        self._batch: list[Command] = []
+        # Of a handover. The notes are also in Memcached, from where a scan reads them again.
+        self._scanned: list[bytes] = []
+        self._changed: dict[bytes, None] = {}
+        self._sending: list[bytes] = []
+        self._noted_by: Link | None = None
+        self._parcel = 0
+
+    async def run(self, listener: Listener) -> None:
+        self._listener = listener
+        while True:
+            try:
+                async with memcached_link.connected(self._address) as link, daemon.Tasks() as tasks:
+                    tasks.spawn("memcached watchdog", link.watch(self._turn))
+                    tasks.spawn("memcached", self._work(link, listener))
+                    await tasks.watch()
+            except _LOST as error:
+                self._link = None
+                problem = f"Memcached is unavailable: {str(error) or 'it does not answer'}"
+                listener.store_lost(problem)
+                owed = [(command, Status.UNKNOWN) for command in self._batch]
+                owed += [(command, Status.RETRY) for command in self._queue]
+                self._batch, self._queue = [], deque()
+                listener.stored([(command, Outcome(status, problem.encode())) for command, status in owed])
+            await asyncio.sleep(RECONNECT_SECONDS)
+
+    def submit(self, batch: list[Command]) -> None:
+        self._queue += batch
+        self._arrived.set()
+
+    async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
+        async with self._in_turn() as link:
+            if cursor == 0:
+                self._scanned = await self._names()
+            keys = await link.load(self._scanned[cursor : cursor + BATCH])
+        if (cursor := cursor + BATCH) >= len(self._scanned):
+            cursor, self._scanned = 0, []
+        return cursor, list(filter(records.moves, keys))
+
+    async def pack(self, source: str, keys: Sequence[bytes]) -> Parcel:
+        if self._noted_by is not self._link:
+            await self._recall_notes()
+        async with self._in_turn() as link:
+            if not self._sending:
+                self._sending = list(self._changed)[:PARCEL_KEYS]
+                for key in self._sending:
+                    del self._changed[key]
+            wanted, items, size = [*self._sending, *keys], [], 0
+            found, now = await link.load(map(name_of, wanted)), _now()
+            for key in wanted:
+                if size < PARCEL_BYTES:
+                    items.append(semantics.item_of(key, found.get(key), now))
+                    size += len(items[-1].value or b"")
+            await _save(link, self._note(wanted[len(items) :]))
+        self._parcel = max(self._parcel + 1, time.time_ns() // 1000)
+        return Parcel(source, self._parcel, items)
+
+    async def delivered(self) -> None:
+        async with self._in_turn() as link:
+            await _save(link, {_NOTE + key: None for key in self._sending if key not in self._changed})
+            self._sending = []
+
+    async def unpack(self, parcel: Parcel) -> None:
+        last = records.LAST_PARCEL + parcel.source.encode()
+        theirs = [item.key for item in parcel.items if item.key.startswith(records.CLIENT)]
+        async with self._in_turn() as link:
+            found = await link.load(map(name_of, [last, *theirs]))
+            if _sequence(found.get(last)) < parcel.number:
+                await _save(link, {last: Entry(b"%d" % parcel.number)})
+                entries = {item.key: semantics.entry_of(item) for item in parcel.items}
+                for key in theirs:
+                    if _sequence(entries[key]) <= _sequence(found.get(key)):
+                        entries[key] = found.get(key)
+                await _save(link, entries)
+
+    async def remove(self, keys: Sequence[bytes]) -> None:
+        async with self._in_turn() as link:
+            await _save(link, dict.fromkeys(keys))
+
+    async def _work(self, link: Link, listener: Listener) -> None:
+        async with self._turn:
+            await link.take_over()
+        self._link = link
+        listener.store_connected()
+        while True:
+            async with self._turn:
+                await self._drain(link) if self._queue else await link.ping()
+            if not self._queue:
+                await daemon.wait(self._arrived, PING_SECONDS)
+
+    async def _drain(self, link: Link) -> None:
+        """As far as the queue reaches now."""
+        assert self._listener is not None
+        for _ in range(-(-len(self._queue) // BATCH)):
+            self._batch = [self._queue.popleft() for _ in range(min(BATCH, len(self._queue)))]
+            outcomes = await self._carry_out(link, self._batch)
+            batch, self._batch = self._batch, []
+            self._listener.stored(zip(batch, outcomes, strict=True))
+
+    async def _carry_out(self, link: Link, batch: list[Command]) -> list[Outcome]:
+        writes = [c for c in batch if not isinstance(c, Fill) and c.op not in (Op.GET, Op.QUERY)]
+        keys = {command.key for command in batch} | {records.of_client(write.client) for write in writes}
+        table: dict[bytes, Entry | None] = {**await link.load(map(name_of, keys))}
+        refused = await self._announce(link, writes, table)
+        now, before, replies = _now(), dict(table), []
+        for command in batch:
+            replies.append(None if command.key in refused else _apply(command, table, now))
+        changed = {key: entry for key, entry in table.items() if entry is not before.get(key)}
+        refused |= await link.save(
+            {k: entry for k, entry in changed.items() if not k.startswith(records.OURS)}
+        )
+        doubtful = {records.of_client(write.client) for write in writes if write.key in refused}
+        await link.save(
+            {k: e for k, e in changed.items() if k.startswith(records.OURS) and k not in doubtful}
+        )
+        return [
+            Outcome(Status.STORE_ERROR, b"Memcached refused: " + refused[command.key])
+            if reply is None or command.key in refused
+            else reply
+            for command, reply in zip(batch, replies, strict=True)
+        ]
+
+    async def _announce(
+        self, link: Link, writes: list[Packet], table: dict[bytes, Entry | None]
+    ) -> dict[bytes, bytes]:
+        """Stores the records and notes of the new writes. Returns the keys for which that has failed."""
+        needs: list[tuple[bytes, bytes]] = []
+        entries: dict[bytes, Entry | None] = {}
+        for write in sorted(writes, key=lambda write: write.sequence):
+            if _sequence(table.get(record := records.of_client(write.client))) < write.sequence:
+                notes = self._note((write.key, record) if server_bucket(write.digest) in self.watched else ())
+                entries |= {**notes, record: _record(write, _UNSURE, _now())}
+                needs += [(write.key, need) for need in (record, *notes)]
+        refused = await link.save(entries)
+        return {key: refused[need] for key, need in needs if need in refused}
+
+    def _note(self, keys: Iterable[bytes]) -> dict[bytes, Entry | None]:
+        noted = dict.fromkeys(keys)
+        self._changed |= noted
+        return {_NOTE + key: Entry(b"") for key in noted}
+
+    async def _recall_notes(self) -> None:
+        connection, names = self._link, await self._names()
+        for start in range(0, len(names), BATCH):
+            async with self._in_turn() as link:
+                keys = await link.load(names[start : start + BATCH])
+            self._note(key.removeprefix(_NOTE) for key in keys if key.startswith(_NOTE))
+        self._noted_by = connection
+
+    async def _names(self) -> list[bytes]:
+        try:
+            async with memcached_link.connected(self._address) as link:
+                return await asyncio.wait_for(link.names(), 600)
+        except _LOST as error:
+            raise StoreError(f"Memcached does not list its keys: {error}") from None
+
+    @asynccontextmanager
+    async def _in_turn(self) -> AsyncIterator[Link]:
+        """Behind every command so far. A turn that is broken off leaves the connection out of step."""
+        async with self._turn:
+            if (link := self._link) is None:
+                raise StoreError("Memcached is unavailable")
+            try:
+                await self._drain(link)
+                yield link
+            except StoreError:
+                raise
+            except BaseException as error:
+                link.abort()
+                if isinstance(error, _LOST):
+                    raise StoreError(f"Memcached is unavailable: {error}") from None
+                raise
+
+
+def _apply(command: Command, table: dict[bytes, Entry | None], now: int) -> Outcome:
+    entry = table.get(command.key)
+    if isinstance(command, Fill) or command.op == Op.GET:
+        return semantics.found(entry, now)
+    words = commands.words_of(command)
+    if command.op == Op.QUERY:
+        return Outcome(Status.OK, semantics.execute(words, entry, now)[0])
+    record = table.get(name := records.of_client(command.client))
+    if record is None or _sequence(record) < command.sequence:
+        reply, table[command.key] = semantics.execute(words, entry, now)
+        table[name] = _record(command, reply, now)
+    else:
+        reply = record.value.partition(b" ")[2]
+    return records.outcome_of(command.op, reply, b"Memcached")
+
+
+def _record(write: Packet, reply: bytes, now: int) -> Entry:
+    return Entry(b"%d %b" % (write.sequence, reply), now + 1000 * wire.WRITE_MEMORY)
+
+
+def _sequence(record: Entry | None) -> int:
+    return 0 if record is None else int(record.value.partition(b" ")[0])
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+async def _save(link: Link, entries: dict[bytes, Entry | None]) -> None:
+    if refused := await link.save(entries):
+        raise StoreError(f"Memcached refused: {next(iter(refused.values())).decode(errors='replace')}")

@@ -1,0 +1,68 @@
+"""Redis's own clients, unmodified."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+import redis
+
+from support.labs import eventually
+
+IOREDIS = """
+const assert = require("assert"), Redis = require("ioredis");
+(async () => {
+  const cache = new Redis({host: process.argv[1], port: +process.argv[2], connectionName: "node"});
+  assert.equal(await cache.set("node", "1", "EX", 100), "OK");
+  const replies = await cache.pipeline().incr("node").mget("node", "node:unset").exec();
+  assert.deepEqual(replies, [[null, 2], [null, ["2", null]]]);
+  await assert.rejects(cache.hget("node", "field"), /unknown command 'hget'/);
+  console.log(await cache.getdel("node"), await cache.quit());
+})().catch(error => { console.error(error); process.exit(1); });
+"""
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_redis_cli_reads_from_a_switch(proxy, lab):
+    cli = ("redis-cli", "-h", proxy.host, "-p", proxy.port)
+    assert run(*cli, "set", "cli", "hello") == "OK\n"
+
+    def unheard_by_redis():
+        before = lab.lookups()
+        assert run(*cli, "-3", "-r", 50, "get", "cli") == "hello\n" * 50
+        return lab.lookups() == before
+
+    eventually(unheard_by_redis)
+    assert "errors: 0, replies: 2" in run(*cli, "--pipe", input="SET a 1\r\nSET b 2\r\n")
+
+
+@pytest.mark.parametrize("depth", [1, 16])
+def test_redis_benchmark(proxy, depth):
+    tests = ("-t", "ping,set,get,incr,mset", "-n", 800, "-c", 10, "-P", depth, "-r", 100, "--csv")
+    assert len(run("redis-benchmark", "-h", proxy.host, "-p", proxy.port, *tests).splitlines()) == 7
+
+
+@pytest.mark.parametrize("protocol", [2, 3])
+def test_redis_py(proxy, protocol):
+    with redis.Redis(*proxy, protocol=protocol, client_name="tests", socket_timeout=60) as cache:
+        assert cache.ping() and cache.set("py", 1, ex=100)
+        assert cache.pipeline(transaction=False).incr("py").get("py").get("py:unset").execute() == [
+            2,
+            b"2",
+            None,
+        ]
+        assert 0 < cache.ttl("py") <= 100 and cache.info()["loading"] == 0
+        with pytest.raises(redis.ResponseError, match="LPUSH"):
+            cache.lpush("py", 1)
+        assert cache.delete("py", "py:unset") == 1
+
+
+def test_ioredis(proxy):
+    modules = Path(__file__).with_name("node_modules")
+    assert (modules / "ioredis").exists(), "`make test` installs ioredis, with npm"
+    assert run("node", "-e", IOREDIS, *proxy, env={**os.environ, "NODE_PATH": str(modules)}) == "2 OK\n"

@@ -1,0 +1,136 @@
+import os
+import random
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import hiredis
+import pytest
+
+from distcache.clients.proxy import resp
+from distcache.core import wire
+from support import proxies
+from support.labs import distcache, eventually
+from support.proxies import Raw
+
+
+def test_an_unknown_command_is_named_and_the_connection_lives(proxy):
+    with Raw(proxy) as ask:
+        for name in (b"HSET", b"MULTI", b"flushall"):
+            assert ask(name, "k").startswith(b"-ERR unknown command '%b'" % name)
+        assert b"'\\x1b[2J\\r\\n+OK'" in ask(b"\x1b[2J\r\n+OK")
+        assert ask("SELECT", 1) == b"-ERR DB index is out of range\r\n"
+        assert ask("PING") == b"+PONG\r\n"
+
+
+def test_limits_are_named_and_nothing_is_changed(proxy):
+    value = os.urandom(wire.MAX_VALUE)
+    with Raw(proxy) as ask:
+        assert ask("SET", "large", value) == resp.OK
+        assert b"limit is 1048576" in ask("SET", "large", value + b"x")
+        assert b"1048576" in ask("APPEND", "large", "x")
+        assert b"limit is 1024" in ask("MSET", "large", "v", "k" * 1025, "v")
+        assert b"limit is 1024" in ask("GET", "k" * 1025)
+        assert b"16777216" in ask("MSET", *("large", value) * 17)
+        assert b"reserved" in ask("MGET", "large", "__distcache__:1:changed")
+        assert ask("GET", "large") == resp.bulk(value)
+
+
+def test_inline_commands_and_a_half_closed_connection(proxy):
+    with Raw(proxy) as ask:
+        ask.socket.sendall(b"""\r\nset inline "a\\x41\\n b"\nGET 'inline'\r\nPING\r\n""")
+        ask.socket.shutdown(socket.SHUT_WR)
+        assert ask.file.read() == b"+OK\r\n$5\r\naA\n b\r\n+PONG\r\n"
+
+
+@pytest.mark.parametrize("noise", [b"*1\r\n:5\r\n", b"*x\r\n", b"*1\r\n$-1\r\n", b'get "k\r\n'])
+def test_a_broken_stream_ends_after_the_replies_that_are_due(proxy, noise):
+    with Raw(proxy) as ask:
+        ask.socket.sendall(b"GET nothing\r\n" + noise + b"SET nothing v\r\n")
+        assert ask.file.read().startswith(b"$-1\r\n-ERR Protocol error: ")
+    with Raw(proxy) as ask:
+        assert ask("GET", "nothing") == resp.NULL
+
+
+def test_a_web_pages_request_changes_nothing(proxy):
+    with Raw(proxy) as ask:
+        ask.socket.sendall(b"POST / HTTP/1.1\r\nHost: x\r\n\r\nSET posted v\r\n")
+        assert ask.file.read() == b""
+    with Raw(proxy) as ask:
+        assert ask("EXISTS", "posted") == b":0\r\n"
+
+
+def test_a_long_pipeline_that_is_read_only_afterwards(proxy):
+    with Raw(proxy) as ask:
+        ask("SET", "piped", b"v" * 100)
+        assert ask.pipeline([("GET", "piped")] * 100_000) == [resp.bulk(b"v" * 100)] * 100_000
+        assert ask("MGET", *(f"unset:{n}" for n in range(3000))) == resp.array([resp.NULL] * 3000)
+
+
+def test_each_increment_counts_once_and_no_shared_read_is_older_than_it(proxy):
+    def count(_):
+        with Raw(proxy) as ask:
+            for _ in range(200):
+                assert int(ask("INCR", "counter")[1:]) <= int(ask("GET", "counter").split()[1])
+
+    with ThreadPoolExecutor(8) as pool, Raw(proxy) as ask:
+        list(pool.map(count, range(8)))
+        assert ask("GET", "counter") == resp.bulk(b"1600")
+
+
+def test_a_password_guards_every_command(lab, tmp_path):
+    (file := tmp_path / "password").write_bytes("s3 crét\r\n".encode("utf-16"))
+    with proxies.proxy(lab.service, "--password-file", file) as address:
+        with Raw(address) as ask:
+            for words in (("PING",), ("GET", "k"), ("GET", "k"), ("INFO",), ("HELLO", 3)):
+                assert ask(*words).startswith(b"-NOAUTH")
+            for words in (("AUTH", ""), ("AUTH", "root", "s3 crét"), ("HELLO", 3, "AUTH", "default", "x")):
+                assert ask(*words).startswith(b"-WRONGPASS")
+            assert ask("HELLO", 3, "AUTH", "default", "s3 crét").startswith(b"%7")
+            assert ask("GET", "unset") == b"_\r\n"
+            assert ask("RESET") == b"+RESET\r\n" and ask("GET", "unset").startswith(b"-NOAUTH")
+        with Raw(address) as ask:
+            ask.socket.sendall(b"*2\r\n$4\r\nAUTH\r\n$1000000\r\n" + bytes(70_000))
+            assert b"before AUTH" in ask.reply()
+
+
+def test_it_leaves_loopback_only_when_told_to():
+    assert "--no-password" in distcache("proxy", "--listen", "192.0.2.1:6380", status=1).stderr
+
+
+def test_a_silent_service_gives_errors_that_say_what_may_have_happened():
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        with proxies.proxy(f"127.0.0.1:{silent.getsockname()[1]}", "--timeout", "0.2") as at, Raw(at) as ask:
+            read, write, ping = ask.pipeline([("GET", "k"), ("SET", "k", "v"), ("PING",)])
+            assert read.startswith(b"-ERR no answer") and b"may or may not" in write and ping == b"+PONG\r\n"
+            eventually(lambda: b"failed_requests:2" in ask("INFO"))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_parser_takes_any_cut_and_survives_any_damage(seed):
+    rng = random.Random(seed)
+    words = (b"GET", b"GET", b"", b"k", b"\r\n", b"*2\r\n$3\r\nGET\r\n$1\r\nk", b"x" * 300)
+    commands = [rng.choices(words, k=rng.choice((1, 2, 2, 2, 5))) for _ in range(30)]
+    stream = b"".join(hiredis.pack_command(tuple(command)) for command in commands)
+
+    def parsed(data):
+        parser, found = resp.Parser(), []
+        while data:
+            cut = rng.choice((1, 7, 500))
+            parser.feed(data[:cut])
+            data = data[cut:]
+            found += iter(parser.take, None)
+        return found
+
+    assert parsed(stream) == commands
+    for _ in range(200):
+        piece = bytearray(hiredis.pack_command((b"GET", rng.choice(words))) * rng.randint(1, 3))
+        if rng.random() < 0.7:
+            piece[rng.randrange(len(piece))] = rng.choice(b"*$\r\n-09x")
+        keys = resp.only_gets(bytes(piece))
+        try:
+            found = parsed(bytes(piece))
+        except resp.ProtocolError:
+            assert keys is None
+        else:
+            assert keys is None or found == [[b"GET", key] for key in keys]
