@@ -66,7 +66,7 @@ async def copy(
         raise UnavailableError(
             f"cannot read the Redis: {error}; the same command goes on from here"
         ) from None
-    record.unlink(missing_ok=True)
+    await asyncio.to_thread(record.unlink, missing_ok=True)
     return progress
 
 
@@ -96,7 +96,7 @@ async def _copy(
 
     async def one(key: bytes, length: int | RedisError, value: bytes, lifetime: int) -> None:
         if isinstance(length, RedisError):
-            if not str(length).count("WRONGTYPE"):
+            if "WRONGTYPE" not in str(length):
                 raise length
             progress.other_types += 1
         elif objection := wire.objection(key, value):

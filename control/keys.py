@@ -83,9 +83,11 @@ def _reason(state: State, key: bytes, switch: Switch, standing: Standing | None,
     if standing.barred:
         return "it was dropped or declined, and stays out for up to 10 s"
     if standing.reads < standing.threshold:
-        return f"it is not hot: {standing.reads} reads so far in this second, and {standing.threshold} are needed"
+        return f"it is not hot: {standing.reads} reads in this second, of {standing.threshold} needed"
     if standing.room <= 0:
-        return f"the switch is full, and the key must be twice as hot as its coldest ({standing.coldest:.0f} a second)"
+        return (
+            f"the switch is full: it takes over twice the {standing.coldest:.0f} reads/s of its coldest key"
+        )
     return "it is hot, and about to be cached"
 
 

@@ -117,7 +117,7 @@ def compare(state: State, before: Sample, after: Sample) -> Overview:
 
 
 async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKey]:
-    """Of the cached ones. Each copy counts the reads that pass it, and all pass the leaf or stop in a spine."""
+    """Of the cached ones. A read that passes both copies counts in both, so the rates are upper bounds."""
     caches = [switch for switch in state.topology.switches if switch.caches]
     # A wide value has up to four parts beside it.
     surveys: list[Survey | None] = await asyncio.gather(

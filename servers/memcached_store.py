@@ -72,9 +72,11 @@ class MemcachedStore:
         self._arrived.set()
 
     async def scan(self, cursor: int) -> tuple[int, list[bytes]]:
+        if cursor == 0:
+            async with self._in_turn():
+                pass
+            self._scanned = await self._names()
         async with self._in_turn() as link:
-            if cursor == 0:
-                self._scanned = await self._names()
             keys = await link.load(self._scanned[cursor : cursor + BATCH])
         if (cursor := cursor + BATCH) >= len(self._scanned):
             cursor, self._scanned = 0, []
@@ -127,7 +129,8 @@ class MemcachedStore:
         listener.store_connected()
         while True:
             async with self._turn:
-                await self._drain(link) if self._queue else await link.ping()
+                self._check(link)
+                await (self._drain(link) if self._queue else link.ping())
             if not self._queue:
                 await daemon.wait(self._arrived, PING_SECONDS)
 
@@ -135,10 +138,16 @@ class MemcachedStore:
         """As far as the queue reaches now."""
         assert self._listener is not None
         for _ in range(-(-len(self._queue) // BATCH)):
+            self._check(link)
             self._batch = [self._queue.popleft() for _ in range(min(BATCH, len(self._queue)))]
             outcomes = await self._carry_out(link, self._batch)
+            self._check(link)
             batch, self._batch = self._batch, []
             self._listener.stored(zip(batch, outcomes, strict=True))
+
+    def _check(self, link: Link) -> None:
+        if link is not self._link:
+            raise EOFError("the connection was given up")
 
     async def _carry_out(self, link: Link, batch: list[Command]) -> list[Outcome]:
         writes = [c for c in batch if not isinstance(c, Fill) and c.op not in (Op.GET, Op.QUERY)]
@@ -210,6 +219,7 @@ class MemcachedStore:
                 raise
             except BaseException as error:
                 link.abort()
+                self._link = None if self._link is link else self._link
                 if isinstance(error, _LOST):
                     raise StoreError(f"Memcached is unavailable: {error}") from None
                 raise

@@ -155,6 +155,6 @@ def topology(folder, *, shim=None, extra=""):
 def shim_arguments():
     """Nothing listens where its Redis should."""
     return [
-        *("s1", "--state", "shim.json", "--redis", f"redis://{free_address()}"),
+        *("s1", "--state", "shim.json", "--store", f"redis://{free_address()}"),
         *("--data", free_udp_address(), "--service", silent_udp_address()),
     ]

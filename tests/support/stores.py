@@ -18,8 +18,8 @@ def listens(address):
 @contextmanager
 def started(command, *flags, address=None):
     """Yields the address and the process."""
-    with ports.Claims() as claims, tempfile.TemporaryDirectory() as folder:
-        address = address or Address("127.0.0.1", *claims.take(1))
+    with free_address() as spare, tempfile.TemporaryDirectory() as folder:
+        address = address or spare
         process = subprocess.Popen([*command(address), *flags], cwd=folder, stdout=subprocess.DEVNULL)
         try:
             eventually(lambda: listens(address))
@@ -31,3 +31,13 @@ def started(command, *flags, address=None):
 
 def redis_server(*flags, **options):
     return started(nodes.redis_command, *flags, **options)
+
+
+def memcached(*flags, **options):
+    return started(nodes.memcached_command, *flags, **options)
+
+
+@contextmanager
+def free_address():
+    with ports.Claims() as claims:
+        yield Address("127.0.0.1", *claims.take(1))
