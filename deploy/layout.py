@@ -24,6 +24,9 @@ SOFTWARE = PurePosixPath("/opt/distcache")
 SETTINGS = PurePosixPath("/etc/distcache")
 DATA = PurePosixPath("/var/lib/distcache")
 PYTHON = SOFTWARE / "current/bin/python"
+SERVICE, STEP = SOFTWARE / "bin/service", SOFTWARE / "bin/step"
+# In the folder of secrets: one for --tls.
+OPERATOR = "operator"
 TOPOLOGY = SETTINGS / "topology.json"
 
 _CONTROLLER_PORT, _SHIM_PORT, _ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
@@ -55,10 +58,6 @@ class Service:
     def data(self) -> PurePosixPath:
         return DATA / self.name
 
-    def command(self, action: str, *arguments: str) -> list[str]:
-        """For root, on its machine, under either init. The actions are those of the `service` script."""
-        return [str(SOFTWARE / "bin/service"), action, self.name, *arguments]
-
 
 @dataclass(frozen=True)
 class Machine:
@@ -86,6 +85,25 @@ class Layout:
     def service(self, role: Role, subject: str) -> Service | None:
         return next((s for s in self.services if (s.role, s.subject) == (role, subject)), None)
 
+    def switch(self, name: str) -> Switch:
+        return next(switch for switch in self.topology.switches if switch.name == name)
+
+    def sde_switch(self, machine: Machine) -> Switch | None:
+        switches = (self.switch(service.subject) for service in machine.services if service.role == "switch")
+        return next((switch for switch in switches if switch.backend != "software"), None)
+
+    def nodes(self) -> dict[str, list[Service]]:
+        """Their services, in the order of an upgrade."""
+        layout = self.topology
+        names = [node.name for node in layout.controllers]
+        names += [node.name for node in layout.switches]
+        names += [node.name for node in layout.servers + layout.clients]
+        return {name: own for name in names if (own := [s for s in self.services if s.subject == name])}
+
+    @property
+    def controller_addresses(self) -> list[str]:
+        return [str(controller.listen) for controller in self.topology.controllers]
+
     @property
     def service_address(self) -> Address:
         """What clients send to."""
@@ -101,7 +119,7 @@ class Layout:
 
     @property
     def secrets(self) -> Path:
-        """On the operator's machine. Its folder `operator` is one for --tls."""
+        """On the operator's machine."""
         return self._beside(self.settings.secrets or f"./{self.file.stem}.secrets")
 
     def store_url(self, server: str) -> str:
@@ -116,6 +134,8 @@ class Layout:
         ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
         ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
         ends += [(h.leaf, h.port, h.leaf_interface) for h in layout.servers + layout.clients]
+        if layout.testbed and (rig := layout.testbed.hardware) and rig.server_port:
+            ends.append((layout.leaves[0].name, rig.server_port, rig.server_leaf_interface))
         return {port: interface for owner, port, interface in ends if owner == switch and interface}
 
     def public(self) -> Topology:
@@ -133,6 +153,7 @@ class Layout:
             servers=tuple(hosts[server] for server in layout.servers),
             clients=tuple(hosts[client] for client in layout.clients),
             cables=tuple(replace(c, leaf_interface=None, spine_interface=None) for c in layout.cables),
+            testbed=None,
             controllers=(),
             deploy=None,
         )
@@ -199,6 +220,8 @@ def _services(layout: Topology, settings: Deployment) -> Iterator[Service]:
     ports: dict[str | None, Iterator[int]] = {}
     for switch in sorted(layout.switches, key=lambda switch: switch.backend == "software"):
         bfrt = Address(_LOOPBACK, next(ports.setdefault(switch.ssh, itertools.count(_BFRT_PORT))))
+        if layout.testbed and (rig := layout.testbed.hardware):
+            bfrt = Address.parse(rig.spine_bfrt if switch.program == "spine" else rig.leaf_bfrt)
         yield Service("switch", switch.name, machine(switch.ssh), bfrt)
         yield daemon("agent", switch.name, switch.ssh, switch.agent)
     for host in layout.servers + layout.clients:

@@ -33,6 +33,15 @@ def up(folder: Path, wishes: Wishes, say: Say) -> Record:
         return lab
 
 
+def mend(folder: Path) -> Record:
+    """As `up`, but a lab that has been taken down stays down, even if that ends while this waits its turn."""
+    with _locked(folder), Nanny() as nanny:
+        Record.running_in(folder)
+        lab = start(folder, Wishes(), nanny, lambda _: None)
+        nanny.let_go()
+        return lab
+
+
 def start(folder: Path, wishes: Wishes, nanny: Nanny, say: Say) -> Record:
     """As `up`, with the nodes that it starts left in the nanny's care."""
     folder = folder.absolute()

@@ -2,12 +2,15 @@
 
 import argparse
 import os
+from pathlib import Path
 
-from distcache.core import daemon, flags
+from distcache.core import daemon, files, flags
 from distcache.core.address import Address
 from distcache.core.memory import FileMemory
 from distcache.core.messages import ShimConfig
+from distcache.servers import memcached_link
 from distcache.servers.daemon import ShimDaemon
+from distcache.servers.memcached_store import MemcachedStore
 from distcache.servers.port import Port
 from distcache.servers.redis_store import RedisStore
 from distcache.servers.store import Store
@@ -30,11 +33,15 @@ def main() -> None:
         help="Redis's URL, or memcached://HOST:PORT; "
         "default: $DISTCACHE_STORE, which keeps a password out of the process list, or the local Redis",
     )
+    parser.add_argument("--store-file", type=Path, metavar="FILE", help="holds the URL, in place of --store")
     given = parser.parse_args()
 
     async def serve() -> None:
         network, listen = flags.network(given)
-        store = _store(given.store, given.name)
+        path = given.store_file
+        store = _store(
+            files.decode_text(files.read_bytes(path), path).strip() if path else given.store, given.name
+        )
         memory = FileMemory(flags.state_file(given, "shim"), ShimConfig)
         port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
         shim = ShimDaemon(given.name, port.send, store, network, memory, port.dropped)
@@ -46,10 +53,8 @@ def main() -> None:
 
 
 def _store(url: str, name: str) -> Store:
-    if url.startswith("memcached://"):
-        from distcache.servers.memcached_store import MemcachedStore
-
-        return MemcachedStore(Address.parse(url.removeprefix("memcached://").rstrip("/")))
+    if url.startswith(memcached_link.SCHEME):
+        return MemcachedStore(memcached_link.address_of(url))
     return RedisStore(url, name)
 
 

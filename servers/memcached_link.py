@@ -18,6 +18,7 @@ from distcache.core.address import Address
 from distcache.core.keys import digest_of
 from distcache.servers.semantics import Entry
 
+SCHEME = "memcached://"
 PATIENCE = 2.0
 # The number is the version of the items' format.
 _PREFIX = b"distcache:1:"
@@ -26,6 +27,10 @@ _OWNER = b"distcache:owner"
 _HEADER = struct.Struct("!QH")
 # Memcached takes a larger lifetime for a date.
 _LONGEST_RELATIVE = 30 * 86400
+
+
+def address_of(url: str) -> Address:
+    return Address.parse(url.removeprefix(SCHEME).rstrip("/"))
 
 
 def name_of(key: bytes) -> bytes:

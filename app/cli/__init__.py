@@ -11,9 +11,11 @@ import typer
 from distcache.cli import (
     check,
     demo,
+    deploy,
     dissector,
     drill,
     evaluation,
+    fleet,
     importing,
     inspection,
     keys,
@@ -48,6 +50,13 @@ app.command()(inspection.drop)
 app.command("import")(importing.import_)
 app.command()(load.load)
 app.command()(drill.drill)
+app.command()(deploy.deploy)
+app.command()(deploy.undeploy)
+app.command()(deploy.inventory)
+app.command()(fleet.status)
+app.command()(fleet.logs)
+app.command()(fleet.restart)
+app.command()(fleet.bundle)
 app.command()(sim.sim)
 app.command()(plan.plan)
 app.add_typer(lab.app, name="lab")

@@ -13,13 +13,19 @@ if TYPE_CHECKING:
 Controllers = Annotated[
     list[str] | None,
     typer.Option(
-        "--controller", metavar="HOST:PORT", help="Once for each replica. Default: those of the lab."
+        "--controller",
+        envvar="DISTCACHE_CONTROLLERS",
+        metavar="HOST:PORT",
+        help="Once for each replica. Default: those of the lab.",
     ),
 ]
 Tls = Annotated[
     Path | None,
     typer.Option(
-        "--tls", metavar="DIR", help="Speak mutual TLS, with the ca.crt, tls.crt and tls.key there."
+        "--tls",
+        envvar="DISTCACHE_TLS",
+        metavar="DIR",
+        help="Speak mutual TLS, with the ca.crt, tls.crt and tls.key there.",
     ),
 ]
 On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topology of a deployed cluster.")]
@@ -31,5 +37,13 @@ def reach(
     from distcache.core import rpc, tls
     from distcache.lab.record import Record
 
+    if on is not None:
+        from distcache.deploy import layout
+
+        deployed = layout.load(on)
+        controllers, certificates = (
+            deployed.controller_addresses,
+            certificates or deployed.secrets / layout.OPERATOR,
+        )
     network = rpc.Tcp(tls.load(certificates) if certificates else None)
     return network, controllers or Record.running_in(folder).controller_addresses

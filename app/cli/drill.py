@@ -10,6 +10,9 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.cluster import On
+from distcache.cli.deploy import Yes
+from distcache.cli.fleet import fleet_of
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
@@ -23,6 +26,8 @@ class Partition(str, Enum):
 def drill(
     name: Annotated[str | None, typer.Argument(help="One of --list, or `soak` for random faults.")] = None,
     listing: Annotated[bool, typer.Option("--list", help="Name the drills.")] = False,
+    on: On = None,
+    yes: Yes = False,
     folder: Folder = DEFAULT_FOLDER,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and its plot.")] = Path(
         ".distcache/drills"
@@ -34,7 +39,7 @@ def drill(
     seed: Annotated[int | None, typer.Option(help="Decides a soak's faults. Default: random.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Rehearse a failure under a checked workload, on the running lab or else on one of its own."""
+    """Rehearse a failure under a checked workload: --on a deployment, on the running lab, or on its own."""
     from distcache.cli import drill_screen
     from distcache.lab.drills import catalogue, local, plot, report, runner
 
@@ -46,21 +51,33 @@ def drill(
         return
     if name is None:
         raise ConfigError("name a drill; `distcache drill --list` shows them")
-    if name == catalogue.SOAK:
-        seed = secrets.randbelow(10**6) if seed is None else seed
-        chosen = catalogue.soak_of(10 if minutes is None else minutes, seed)
-    else:
-        chosen = catalogue.named(name)
-        if (minutes, seed) != (None, None):
-            raise ConfigError("--minutes and --seed are for `distcache drill soak`")
+    if name != catalogue.SOAK and (minutes, seed) != (None, None):
+        raise ConfigError("--minutes and --seed are for `distcache drill soak`")
+    choice = catalogue.Choice(
+        name, 10 if minutes is None else minutes, secrets.randbelow(10**6) if seed is None else seed
+    )
+    chosen = catalogue.chosen(choice)
     report.prepare(out)
-    setting = partition.value if partition else None
-    with (
-        drill_screen.Screen() as screen,
-        local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
-    ):
-        found = runner.run(chosen, lab, screen)
-        file, picture = report.save(found, plot.draw(found), out)
+    if on is None:
+        setting = partition.value if partition else None
+        with (
+            drill_screen.Screen() as screen,
+            local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
+        ):
+            found = runner.run(chosen, lab, screen)
+    else:
+        if partition is not None:
+            raise ConfigError(f"a drill changes no setting; edit `partition` in {on} and deploy that")
+        with fleet_of(on) as fleet:
+            from distcache.lab.deployed import drilling
+
+            if not yes:
+                output.confirm(
+                    f"This breaks the cluster of {on} for a while: {chosen.fault}. Requests may fail."
+                )
+            with drill_screen.Screen() as screen:
+                found = drilling.run(fleet, choice, screen)
+    file, picture = report.save(found, plot.draw(found), out)
     if as_json:
         output.print_json({**found.summary(), "report": str(file), "plot": str(picture)})
     else:

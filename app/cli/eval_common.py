@@ -1,14 +1,13 @@
-"""What `plan` and `eval` share: the options that choose a load, the `eval` extra, and how rates read."""
+"""What `plan` and `eval` share: the options that choose a load, and how rates read."""
 
 from __future__ import annotations
 
-import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from distcache.core.errors import ConfigError, SetupError
+from distcache.core.errors import ConfigError
 
 if TYPE_CHECKING:
     from distcache.lab.evaluation.loads import Load
@@ -29,13 +28,6 @@ Keys = Annotated[
 WriteRatio = Annotated[
     float | None, typer.Option(metavar="W", help="The share of writes, 0 to 1. Default: the file's, or 0.")
 ]
-
-
-def require(*modules: str) -> None:
-    if missing := [name for name in modules if importlib.util.find_spec(name) is None]:
-        raise SetupError(
-            f"this command needs {', '.join(missing)}; in DistCache's checkout, run: pip install '.[eval]'"
-        )
 
 
 def choose(

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from distcache.cli import eval_common, output
+from distcache.cli.cluster import On
+from distcache.cli.deploy import Yes
+from distcache.cli.extras import require
+from distcache.cli.fleet import fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
 if TYPE_CHECKING:
-    from distcache.lab.evaluation.results import Experiment
+    from distcache.lab.evaluation.experiments import Job
+    from distcache.lab.evaluation.results import Experiment, Record
 
 app = typer.Typer(help="Measure the paper's experiments on a testbed of two switches.", no_args_is_help=True)
 
@@ -64,10 +71,12 @@ def _add(experiment: Experiment, summary: str) -> None:
             typer.Option(metavar="DIR", help="Where results go. Points found there are not measured again."),
         ] = Path("results"),
         testbed: Testbed = None,
+        on: On = None,
+        yes: Yes = False,
         server_rate: ServerRate = None,
         as_json: JsonFlag = False,
     ) -> None:
-        eval_common.require("numpy", "scipy", "matplotlib")
+        require("eval", "numpy", "scipy", "matplotlib")
         from distcache.cli import evaluation_screen as screen
         from distcache.lab.evaluation import experiments, plots, results
         from distcache.lab.evaluation.setting import Setting
@@ -75,8 +84,12 @@ def _add(experiment: Experiment, summary: str) -> None:
         base = Setting(seed=seed, virtual_time=virtual_time, learn=learn, server_rate=server_rate)
         base = experiments.sized(base, experiment, quick, racks, rack_servers)
         planned = experiments.jobs_of(experiment, base, quick)
-        with screen.Progress(len(planned), out) as progress:
-            report = results.Report(experiment, experiments.run(planned, out, testbed, jobs, progress))
+        with (
+            _elsewhere(on, yes, testbed, virtual_time) as measure,
+            screen.Progress(len(planned), out) as progress,
+        ):
+            records = experiments.run(planned, out, on or testbed, jobs, progress, measure)
+        report = results.Report(experiment, records)
         paths = [*results.save_report(out, report), plots.draw(report, out)]
         if as_json:
             output.print_json({**dataclasses.asdict(report), "files": list(map(str, paths))})
@@ -118,11 +131,13 @@ def point(
         Path | None, typer.Option(metavar="DIR", help="Keep the point there, or take it from there.")
     ] = None,
     testbed: Testbed = None,
+    on: On = None,
+    yes: Yes = False,
     server_rate: ServerRate = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure one setting."""
-    eval_common.require("numpy", "scipy")
+    require("eval", "numpy", "scipy")
     from distcache.cli import evaluation_screen as screen
     from distcache.core.mechanisms import Mechanism
     from distcache.lab.evaluation import experiments
@@ -146,7 +161,10 @@ def point(
     )
     for note in load.notes:
         output.progress(note)
-    [record] = experiments.run([experiments.Job(setting, load)], out, testbed, 1, screen.Trials())
+    with _elsewhere(on, yes, testbed, virtual_time) as measure:
+        [record] = experiments.run(
+            [experiments.Job(setting, load)], out, on or testbed, 1, screen.Trials(), measure
+        )
     if as_json:
         output.print_json(
             {
@@ -172,7 +190,7 @@ def draw(
     as_json: JsonFlag = False,
 ) -> None:
     """Draw the plots again from stored results."""
-    eval_common.require("matplotlib")
+    require("eval", "matplotlib")
     from distcache.lab.evaluation import plots, results
 
     paths = [str(plots.draw(report, out or folder)) for report in results.load_reports(folder)]
@@ -180,6 +198,29 @@ def draw(
         output.print_json({"files": paths})
     else:
         output.say("\n".join(paths))
+
+
+@contextmanager
+def _elsewhere(
+    on: Path | None, yes: bool, testbed: Path | None, virtual_time: bool
+) -> Iterator[Callable[[Job], Record] | None]:
+    if on is None:
+        yield None
+        return
+    if testbed or virtual_time:
+        raise ConfigError(
+            "--on names the testbed, which has no virtual time; leave out --testbed and --virtual-time"
+        )
+    with fleet_of(on) as fleet:
+        from distcache.lab.deployed import measuring
+
+        measuring.check(fleet.layout)
+        if not yes:
+            output.confirm(
+                f"The cluster of {on} serves nobody until this ends, and its switches restart then."
+            )
+        with measuring.borrowed(fleet, output.progress) as measure:
+            yield measure
 
 
 def _shift(text: str) -> tuple[float, int]:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import eval_common, output
+from distcache.cli.extras import require
 from distcache.cli.keys import Service, service_address
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
@@ -36,7 +37,7 @@ def load(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a workload on a cluster, on keys of its own, and check every value."""
-    eval_common.require("numpy")
+    require("eval", "numpy")
     import numpy as np
 
     from distcache.clients import workloads

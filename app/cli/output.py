@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
@@ -10,6 +11,8 @@ import typer
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
+
+from distcache.core.errors import ConfigError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
@@ -28,6 +31,14 @@ def say(text: str = "") -> None:
 
 def progress(text: str) -> None:
     stderr.print(printable(text), soft_wrap=True)
+
+
+def confirm(warning: str) -> None:
+    progress(warning)
+    if not sys.stdin.isatty():
+        raise ConfigError("there is no terminal to ask at; pass --yes to go on")
+    if not typer.confirm("Go on?", err=True):
+        raise ConfigError("nothing was done")
 
 
 def print_json(result: Any) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import eval_common, output
+from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
@@ -38,7 +39,7 @@ def plan(
     as_json: JsonFlag = False,
 ) -> None:
     """Model what each mechanism would carry, what limits it, and how many keys to cache."""
-    eval_common.require("numpy", "scipy")
+    require("eval", "numpy", "scipy")
     from rich.progress import track
 
     from distcache.core import topology

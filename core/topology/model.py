@@ -84,6 +84,8 @@ class Hardware:
     leaf_bfrt: str
     server_interface: str
     client_interface: str
+    server_port: str | None = None
+    server_leaf_interface: str | None = None
 
 
 @dataclass(frozen=True)

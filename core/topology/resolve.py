@@ -199,11 +199,14 @@ class _Resolver:
             self._wrong(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
         cables = []
         for index, cable in enumerate(spec.testbed.more_cables):
+            here: Location
             here, owner = ("testbed", "more_cables", index), "another cable"
             self._claim((*here, "port"), f"port on {leaf}", cable.port, owner)
             self._claim((*here, "spine_port"), f"port on {spine}", cable.spine_port, owner)
             cables.append(Cable(leaf, cable.port, spine, cable.spine_port, cable.speed, cable.fec))
-        hardware = spec.testbed.hardware
+        if (hardware := spec.testbed.hardware) is not None:
+            here = ("testbed", "hardware", "server_port")
+            self._claim(here, f"port on {leaf}", hardware.server_port, "the experiments' server")
         return Testbed(tuple(cables), Hardware(**hardware.model_dump()) if hardware else None)
 
     def _check_sizes(self, topology: Topology) -> None:

@@ -189,7 +189,11 @@ class SwitchSpec(NodeSpec):
     chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field(default="tofino", description="Its chip.")
     # In any unit. The limits keep the ratio of two finite.
     capacity: float = Field(
-        1.0, ge=1e-6, le=1e15, allow_inf_nan=False, description="Its speed, relative to the other switches."
+        default=1.0,
+        ge=1e-6,
+        le=1e15,
+        allow_inf_nan=False,
+        description="Its speed, relative to the other switches.",
     )
     mac: Mac | None = Field(default=None, description="The MAC that it sends from.")
     agent: Endpoint | None = Field(
@@ -257,6 +261,13 @@ class HardwareSpec(_Section):
     leaf_bfrt: Endpoint = Field(description="HOST:PORT of the leaf's BF Runtime.")
     server_interface: Interface = Field(description="This machine's interface on the server's port.")
     client_interface: Interface = Field(description="This machine's interface on the client's port.")
+    server_port: PortName | None = Field(
+        default=None, description="The leaf's port at server_interface, if that is not the server's own."
+    )
+    server_leaf_interface: Interface | None = Field(
+        default=None,
+        description="The interface that is server_port, where the leaf is a model or a software switch.",
+    )
 
 
 class TestbedSpec(_Section):

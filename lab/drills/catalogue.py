@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from distcache.core.errors import ConfigError
 from distcache.lab.drills import daemon_drills, network_drills, soak
-from distcache.lab.drills.cluster import Cluster
+from distcache.lab.drills.cluster import Cluster, Part
 from distcache.lab.drills.stage import Stage
 
 SOAK = "soak"
@@ -25,8 +26,11 @@ class Drill:
     far_racks: int = 0
     # Of a lab that is started for it.
     controllers: int = 1
+    harms: Part | None = None
 
     def check(self, cluster: Cluster, serving: int) -> None:
+        if self.harms is not None and self.harms in cluster.out_of_reach:
+            raise ConfigError(f"the drill {self.name} cannot run here: {cluster.out_of_reach[self.harms]}")
         racks = {server.leaf for server in cluster.topology.servers}
         for what, least, found in (
             ("spines in service", self.spines, serving),
@@ -46,20 +50,41 @@ DRILLS = (
     Drill("spines", "two spines lose power at once", network_drills.spines, spines=3),
     Drill("storage-leaf", "a rack's leaf loses power", network_drills.storage_leaf, racks=2),
     Drill("client-leaf", "the clients' leaf loses power", network_drills.client_leaf),
-    Drill("link", "a cable from a rack to a spine is pulled", network_drills.link, spines=2, far_racks=1),
+    Drill(
+        "link",
+        "a cable from a rack to a spine is pulled",
+        network_drills.link,
+        spines=2,
+        far_racks=1,
+        harms="cables",
+    ),
     Drill(
         "partition",
         "a spine is cut off from all but a client leaf",
         network_drills.partition,
         spines=2,
         far_racks=1,
+        harms="cables",
     ),
     Drill("agent", "two agents are killed, then frozen", daemon_drills.agent),
     Drill("shim", "a shim is killed, then frozen", daemon_drills.shim),
-    Drill("store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store),
+    Drill(
+        "store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store, harms="stores"
+    ),
     Drill("controller", "the leading controller is killed", daemon_drills.controller, controllers=3),
     Drill("all-controllers", "every controller is killed", daemon_drills.all_controllers),
 )
+
+
+class Choice(NamedTuple):
+    name: str
+    # Of a soak.
+    minutes: float = 0.0
+    seed: int = 0
+
+
+def chosen(choice: Choice) -> Drill:
+    return soak_of(choice.minutes, choice.seed) if choice.name == SOAK else named(choice.name)
 
 
 def named(name: str) -> Drill:

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from distcache.core.rpc import Network
 from distcache.core.topology import Topology
 
 # Less than a shim's patience with its store.
 STALL_SECONDS = 1.0
+
+# What not every cluster lets a drill harm.
+Part = Literal["cables", "stores"]
 
 
 class Harm(Enum):
@@ -59,6 +62,8 @@ class Cluster(Protocol):
     # Addresses by name.
     controllers: Mapping[str, str]
     network: Network
+    # With the reasons.
+    out_of_reach: Mapping[Part, str]
 
     def problems(self) -> list[str]:
         """None while the cluster is whole."""

@@ -18,7 +18,7 @@ from distcache.core import rpc
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.lab import health, launcher, nodes, processes
 from distcache.lab.drills import rescue, stores
-from distcache.lab.drills.cluster import STALL_SECONDS, Fault, Footprint, Harm
+from distcache.lab.drills.cluster import STALL_SECONDS, Fault, Footprint, Harm, Part
 from distcache.lab.nanny import Nanny
 from distcache.lab.planning import Say, Wishes
 from distcache.lab.record import Record
@@ -51,7 +51,7 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
     say(f"Using the lab in {folder}")
     with _only_drill(lab), Nanny() as guard:
         guard.undo_with(rescue.command(lab.folder))
-        cluster = LocalCluster(lab, lambda: rescue.mend(lab.folder), guard)
+        cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder), guard)
         try:
             yield cluster
         finally:
@@ -91,6 +91,9 @@ class LocalCluster:
             zip(lab.controller_names, lab.controller_addresses, strict=True)
         )
         self.network: rpc.Network = rpc.Tcp()
+        self.out_of_reach: Mapping[Part, str] = (
+            {} if lab.store == "redis" else {"stores": "it is written for Redis"}
+        )
         self.harmed = False
         self._lab = lab
         self._bring_up = bring_up
@@ -111,9 +114,9 @@ class LocalCluster:
             case Harm.UNPLUG:
                 asyncio.run(health.bench(lab, "set_cable", fault.subject, fault.spine, False))
             case Harm.STALL:
-                stores.stall(lab.address("store", fault.subject), STALL_SECONDS)
+                stores.stall(lab.store_url(fault.subject), STALL_SECONDS)
             case Harm.EXHAUST:
-                store = lab.address("store", fault.subject)
+                store = lab.store_url(fault.subject)
                 limit = self._limits.setdefault(fault.subject, stores.limit(store))
                 if self._guard is not None:
                     self._guard.undo_with(rescue.command(lab.folder, fault.subject, *limit))
@@ -144,7 +147,7 @@ class LocalCluster:
         return list(self._casualties.values())
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
-        return stores.values(self._lab.address("store", server), keys)
+        return stores.values(self._lab.store_url(server), keys)
 
     def footprints(self) -> dict[str, Footprint]:
         found = {}
@@ -163,7 +166,7 @@ class LocalCluster:
 
     def _restore_limits(self) -> None:
         for server, limit in list(self._limits.items()):
-            stores.restore(self._lab.address("store", server), limit)
+            stores.restore(self._lab.store_url(server), limit)
             del self._limits[server]
 
     def _process(self, fault: Fault) -> processes.Process:

@@ -1,4 +1,4 @@
-"""Mends a running lab. As a program, it is what a nanny runs when a drill is killed halfway."""
+"""What a nanny runs when a drill is killed halfway."""
 
 from __future__ import annotations
 
@@ -7,14 +7,7 @@ from pathlib import Path
 
 from distcache.lab import launcher
 from distcache.lab.drills import stores
-from distcache.lab.planning import Wishes
 from distcache.lab.record import Record
-
-
-def mend(folder: Path) -> Record:
-    """A lab that the user has taken down meanwhile stays down."""
-    Record.running_in(folder)
-    return launcher.up(folder, Wishes(), lambda _: None)
 
 
 def command(folder: Path, *server_and_limit: str) -> list[str]:
@@ -25,7 +18,7 @@ def command(folder: Path, *server_and_limit: str) -> list[str]:
 if __name__ == "__main__":
     match sys.argv[1:]:
         case [folder]:
-            mend(Path(folder))
+            launcher.mend(Path(folder))
         case [folder, server, maxmemory, policy]:
-            store = Record.running_in(Path(folder)).address("store", server)
+            store = Record.running_in(Path(folder)).store_url(server)
             stores.restore(store, stores.Limit(maxmemory, policy))

@@ -85,7 +85,7 @@ def _repertoire(cluster: Cluster) -> list[list[Fault]]:
     ):
         kinds.append([Fault(Harm.FREEZE, role, name) for name in names])
         kinds.append([Fault(end, role, name) for name in names[1::2]])
-    return [kind for kind in kinds if kind]
+    return [kind for kind in kinds if kind and f"{kind[0].role}s" not in cluster.out_of_reach]
 
 
 def judge(process: str, samples: list[tuple[float, float]]) -> Memory:

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -105,7 +105,12 @@ class Watcher:
 
 
 def run(
-    jobs: Sequence[Job], folder: Path | None, testbed: Path | None, processes: int, watcher: Watcher
+    jobs: Sequence[Job],
+    folder: Path | None,
+    testbed: Path | None,
+    processes: int,
+    watcher: Watcher,
+    elsewhere: Callable[[Job], Record] | None = None,
 ) -> list[Record]:
     """In the order of the jobs. Each is saved as it ends, and one that has a figure is not measured again."""
     if processes > 1 and not all(job.setting.virtual_time for job in jobs):
@@ -122,7 +127,7 @@ def run(
             records[index] = stored
             watcher.finished(job, stored, True)
         else:
-            waiting[index] = _Task(job, records[index], folder, testbed)
+            waiting[index] = _Task(job, records[index], folder, testbed, elsewhere)
     alone = processes == 1 or len(waiting) < 2
     finishing = (
         ((index, task.run(watcher)) for index, task in waiting.items())
@@ -141,11 +146,15 @@ class _Task:
     blank: Record
     folder: Path | None
     testbed: Path | None
+    # Measures in place of this machine.
+    elsewhere: Callable[[Job], Record] | None
 
     def run(self, watcher: Watcher) -> Record:
         job = self.job
         try:
-            if job.kind == "point":
+            if self.elsewhere is not None:
+                record = dataclasses.replace(self.elsewhere(job), testbed=self.blank.testbed)
+            elif job.kind == "point":
                 point = measure.measure(
                     job.setting, job.load, self.testbed, lambda trial: watcher.trial(job, trial)
                 )

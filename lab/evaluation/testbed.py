@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from distcache.core import topology
@@ -40,6 +40,8 @@ def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
     if layout.testbed is None:
         raise ConfigError(f"{path} has no `testbed` section; see examples/testbed.yaml")
     cables, hardware = layout.cables + layout.testbed.more_cables, layout.testbed.hardware
+    if hardware is not None and hardware.server_port:
+        layout = replace(layout, servers=(replace(layout.servers[0], port=hardware.server_port),))
     if hardware is not None and setting.virtual_time:
         raise ConfigError(f"{path} names hardware, which has no virtual time; leave out --virtual-time")
     with ExitStack() as stack:

@@ -1,0 +1,22 @@
+#!/bin/sh
+# Usage: undeploy keep|wipe
+set -eu
+PATH=$PATH:/usr/sbin:/sbin
+data=/var/lib/distcache
+
+if [ -x /opt/distcache/bin/service ] && [ -e /etc/distcache/init ]; then
+    /opt/distcache/bin/service shutdown
+fi
+# The users' numbers may pass to others.
+[ ! -d $data ] || chown -R 0:0 $data
+for user in $(getent passwd | awk -F: '$5 == "DistCache" && $1 ~ /^distcache-/ {print $1}'); do
+    userdel "$user"
+    ! getent group "$user" >/dev/null || groupdel "$user"
+done
+[ "$1" = wipe ] || data=
+for path in /etc/distcache /var/log/distcache /opt/distcache $data; do
+    if [ -e "$path" ]; then
+        rm -rf "$path"
+        echo "removed $path"
+    fi
+done

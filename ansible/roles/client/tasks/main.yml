@@ -1,0 +1,5 @@
+# The library and the load generator come with the software role.
+- name: Set up the data interface
+  ansible.builtin.import_role: {name: service}
+  vars:
+    service_units: "{{ plan.units | selectattr('role', 'eq', 'link') | list }}"

@@ -1,0 +1,109 @@
+"""Finds out whether this machine can take its part, and changes nothing. It has only the standard library."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import platform
+import shutil
+import socket
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+SETTINGS, DATA = Path("/etc/distcache"), Path("/var/lib/distcache")
+LEAST_FREE_BYTES = 1 << 30
+_SDE_PLACES = ("opt/*", "usr/local/*", "root/*", "home/*/*")
+
+
+def is_public(program: str) -> bool:
+    path = Path(program).resolve()
+    return all(part.stat().st_mode & 0o001 for part in (path, *path.parents))
+
+
+def find_sdes(named: str) -> list[Path]:
+    given = named or os.environ.get("SDE")
+    places = [Path(given)] if given else [path for pattern in _SDE_PLACES for path in Path("/").glob(pattern)]
+    return sorted({path.resolve() for path in places if (path / "run_switchd.sh").is_file()})
+
+
+def sde_problems(backend: str, named: str, found: list[Path]) -> Iterator[str]:
+    if len(found) != 1:
+        where = f"there are several SDEs ({', '.join(map(str, found))})" if found else "no SDE was found"
+        yield f"{named} has no run_switchd.sh" if named else f"{where}; name one as `sde` in the topology"
+        return
+    programs = found[0] / "install/bin"
+    if not any((programs / name).is_file() for name in ("bf-p4c", "p4c")):
+        yield f"the SDE has no compiler in {programs}"
+    if backend == "model" and not (found[0] / "run_tofino_model.sh").is_file():
+        yield f"the SDE in {found[0]} has no run_tofino_model.sh"
+
+
+def port_problem(host: str, port: int, kind: int, must_be_free: bool) -> str:
+    try:
+        with socket.socket(type=kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+            probe.bind((host, port if must_be_free else 0))
+    except OSError as error:
+        return f"cannot listen on {host or '*'}:{port} ({error.strerror}); free it, or name another address"
+    return ""
+
+
+def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    problems, addresses = [], {}
+    has_systemd = Path("/run/systemd/system").is_dir()
+    init = needs["init"] if needs["init"] != "auto" else "systemd" if has_systemd else "supervisor"
+    if init == "systemd" and not has_systemd:
+        problems.append("systemd is not running; set `deploy.init` to auto or supervisor")
+    if (SETTINGS / "init").exists() and (SETTINGS / "init").read_text().strip() != init:
+        problems.append(f"the services do not run under {init} now; undeploy first, which keeps the data")
+    if not is_public(sys.executable):
+        problems.append(f"only some users can run {sys.executable}; name another `python` in the topology")
+    if shutil.disk_usage("/opt" if Path("/opt").is_dir() else "/").free < LEAST_FREE_BYTES:
+        problems.append("/opt has less than 1 GiB free")
+    problems += [
+        f"the program {name} is missing; install {package}"
+        for name, package in needs["programs"].items()
+        if not shutil.which(name)
+    ]
+    present = [name for _, name in socket.if_nameindex()]
+    problems += [
+        f"there is no interface {name}; there are {', '.join(present)}"
+        for name in needs["interfaces"]
+        if name not in present
+    ]
+    for service, host, port, is_udp in needs["ports"]:
+        kind = socket.SOCK_DGRAM if is_udp else socket.SOCK_STREAM
+        if problem := port_problem(host, port, kind, not (SETTINGS / "private" / service).exists()):
+            problems.append(f"{service} {problem}")
+        elif host:
+            addresses[host] = socket.gethostbyname(host)
+            if addresses[host].startswith("127.") and not host.startswith(("127.", "localhost")):
+                problems.append(
+                    f"{host} is {addresses[host]} here, which no other machine reaches; write its IP"
+                )
+    sdes = find_sdes(needs["sde"]) if needs["backend"] else []
+    if needs["backend"]:
+        problems += sde_problems(needs["backend"], needs["sde"], sdes)
+    authority = SETTINGS / "ca.crt"
+    facts = {
+        "python": sys.executable,
+        "version": platform.python_version(),
+        "architecture": platform.machine(),
+        "glibc": platform.libc_ver()[1],
+        "init": init,
+        "programs": {name: path for name in ("cc", "etcd", "redis-server") if (path := shutil.which(name))},
+        "sde": str(sdes[0]) if sdes else "",
+        "addresses": addresses,
+        "authority": hashlib.sha256(authority.read_bytes()).hexdigest() if authority.exists() else "",
+        "data": {path.name: any(path.iterdir()) for path in DATA.glob("*") if path.is_dir()},
+    }
+    return facts, list(dict.fromkeys(problems))
+
+
+if __name__ == "__main__":
+    found, wrong = examine(json.loads(sys.argv[1]))
+    print("\n".join(f"problem: {problem}" for problem in wrong) or f"facts: {json.dumps(found)}")
+    sys.exit(bool(wrong))

@@ -1,0 +1,4 @@
+- name: Set up the data interface, the store and the shim
+  ansible.builtin.import_role: {name: service}
+  vars:
+    service_units: "{{ plan.units | selectattr('role', 'in', ['link', 'store', 'shim']) | list }}"

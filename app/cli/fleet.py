@@ -1,0 +1,115 @@
+"""`distcache status`, `logs`, `restart` and `bundle`."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.deploy import File, load
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError, UnavailableError
+
+if TYPE_CHECKING:
+    from distcache.deploy.fleet import Fleet
+
+Names = Annotated[
+    list[str] | None, typer.Argument(metavar="[NAME]...", help="Services, nodes, roles or machines.")
+]
+
+
+def fleet_of(file: Path) -> Fleet:
+    layout = load(file)
+    from distcache.deploy.fleet import Fleet
+
+    return Fleet(layout)
+
+
+def status(file: File, as_json: JsonFlag = False) -> None:
+    """List a deployed cluster's services. Fails unless it is whole."""
+    with fleet_of(file) as fleet:
+        from distcache.deploy import operations
+
+        found = operations.status(fleet)
+    if as_json:
+        output.print_json({"healthy": found.healthy, **dataclasses.asdict(found)})
+    else:
+        rows = ((s.name, s.machine, s.pid or "", s.state) for s in found.services)
+        output.print_table(("service", "machine", "pid", "state"), rows)
+        output.say("\n".join(["", *(found.problems or ["The cluster is whole."] * found.healthy)]))
+    if not found.healthy:
+        raise typer.Exit(1)
+
+
+def logs(
+    file: File,
+    names: Names = None,
+    lines: Annotated[int, typer.Option("--lines", "-n", min=0, help="Of each service.")] = 20,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Until interrupted.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show the end of a deployed cluster's logs."""
+    if follow and as_json:
+        raise ConfigError("--follow has no end, so it cannot give --json")
+    found: dict[str, list[str]] = {}
+    problems = []
+    with fleet_of(file) as fleet:
+        from distcache.deploy import operations
+
+        for service, line in operations.logs(
+            fleet, operations.chosen(fleet.layout, names or []), lines, follow
+        ):
+            if not isinstance(line, str):
+                problems.append(str(line))
+                output.progress(f"error: {line}")
+            elif as_json:
+                found.setdefault(service.name, []).append(line)
+            else:
+                output.say(f"{service.name}: {line}")
+    if as_json:
+        output.print_json({"logs": found, "problems": problems})
+    if problems:
+        raise typer.Exit(1)
+
+
+def restart(
+    file: File,
+    names: Names = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every service.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Restart services, a node at a time. A spine is drained first."""
+    if bool(names) == everything:
+        raise ConfigError("name what to restart, or pass --all")
+    with fleet_of(file) as fleet:
+        from distcache.deploy import operations
+
+        operations.restart(fleet, services := operations.chosen(fleet.layout, names or []), output.progress)
+    restarted = [service.name for service in services]
+    output.print_json({"restarted": restarted}) if as_json else output.say(
+        f"Restarted {', '.join(restarted)}."
+    )
+
+
+def bundle(
+    file: File,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: a new .tar.gz here.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Gather the status, logs and set-up of every machine for support, without keys or passwords."""
+    path = out or Path(time.strftime("distcache-bundle-%Y%m%dT%H%M%S.tar.gz"))
+    if path.exists():
+        raise ConfigError(f"{path} exists; choose another with --out")
+    with fleet_of(file) as fleet:
+        from distcache.deploy import operations
+
+        missing = operations.bundle(fleet, path)
+    output.print_json({"bundle": str(path), "problems": missing}) if as_json else output.say(
+        f"Bundle: {path}"
+    )
+    if missing:
+        raise UnavailableError("\n".join(["the bundle lacks some logs:", *missing]))

@@ -1,0 +1,113 @@
+"""A deployment's secrets on the operator's machine: an authority, and a --tls folder for each service."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from distcache.core import files, tls
+from distcache.core.errors import ConfigError
+
+LIFETIME = timedelta(days=730)
+# A deployment renews what has less than this left.
+RENEWAL = timedelta(days=90)
+_AUTHORITY_LIFETIME = timedelta(days=20 * 365)
+# Machines' clocks differ.
+_BACKDATING = timedelta(days=1)
+_KEY = "ca.key"
+_PEM = serialization.Encoding.PEM
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Whole or not at all, and never readable by others."""
+    if not path.exists() or path.read_bytes() != data:
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        draft = path.with_name(f"{path.name}.new")
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(data)
+        draft.replace(path)
+
+
+class Authority:
+    def __init__(self, folder: Path) -> None:
+        """Makes one, unless the folder has one."""
+        self._folder = folder
+        if not (folder / tls.AUTHORITY).exists():
+            key, name = ec.generate_private_key(ec.SECP256R1()), _name("DistCache authority")
+            usage = dict.fromkeys(("digital_signature", "key_cert_sign", "crl_sign"), True)
+            unused = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
+            usage |= dict.fromkeys((*unused, "encipher_only", "decipher_only"), False)
+            made = (
+                _draft(name, name, key, _AUTHORITY_LIFETIME)
+                .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+                .add_extension(x509.KeyUsage(**usage), critical=True)
+            )
+            write_private(folder / ".gitignore", b"*\n")
+            write_private(folder / _KEY, _encoded(key))
+            write_private(folder / tls.AUTHORITY, made.sign(key, hashes.SHA256()).public_bytes(_PEM))
+        self.pem = files.read_bytes(folder / tls.AUTHORITY)
+        try:
+            self._certificate = x509.load_pem_x509_certificate(self.pem)
+            loaded = serialization.load_pem_private_key(files.read_bytes(folder / _KEY), None)
+        except (ValueError, TypeError):
+            raise files.damaged(folder) from None
+        if not isinstance(loaded, ec.EllipticCurvePrivateKey):
+            raise ConfigError(f"{folder / _KEY}: is not a key that a deployment has made")
+        self._key = loaded
+
+    def provide(self, name: str, hosts: list[str]) -> Path:
+        """A folder for --tls. What is there stays while it is sound, names these hosts and has time left."""
+        folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
+        write_private(folder / tls.AUTHORITY, self.pem)
+        if not _will_do(folder, names):
+            key = ec.generate_private_key(ec.SECP256R1())
+            usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+            issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+            made = _draft(_name(name), self._certificate.subject, key, LIFETIME)
+            for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
+                made = made.add_extension(extension, critical=False)
+            write_private(folder / tls.KEY, _encoded(key))
+            write_private(folder / tls.CERTIFICATE, made.sign(self._key, hashes.SHA256()).public_bytes(_PEM))
+        return folder
+
+
+def _will_do(folder: Path, names: list[x509.GeneralName]) -> bool:
+    try:
+        tls.load(folder)
+    except ConfigError:
+        return False
+    certificate = x509.load_pem_x509_certificate((folder / tls.CERTIFICATE).read_bytes())
+    named = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return list(named) == names and certificate.not_valid_after_utc > datetime.now(timezone.utc) + RENEWAL
+
+
+def _draft(
+    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, lifetime: timedelta
+) -> x509.CertificateBuilder:
+    now, public = datetime.now(timezone.utc), key.public_key()
+    builder = x509.CertificateBuilder(
+        issuer, subject, public, x509.random_serial_number(), now - _BACKDATING, now + lifetime
+    )
+    return builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
+
+
+def _name(common: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common[:64])])
+
+
+def _general_name(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        return x509.DNSName(host)
+
+
+def _encoded(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

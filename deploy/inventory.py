@@ -1,0 +1,100 @@
+"""The Ansible inventory of a topology: how to reach each machine, and what its preflight has to find."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from distcache.core.wire import SERVICE_PORT
+from distcache.deploy.layout import Layout, Machine
+
+PLAYBOOKS = Path(__file__).parent.with_name("ansible")
+_PYTHONS = ["python3", *(f"python3.{minor}" for minor in range(14, 9, -1))]
+_GROUPS = {"switches": "switch", "servers": "shim", "controllers": "controller"}
+
+
+class _Dumper(yaml.SafeDumper):
+    """Ansible would take any other string for a template."""
+
+
+class _Text(str):
+    __slots__ = ()
+
+
+_Dumper.add_representer(_Text, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"'))
+
+
+def text(layout: Layout) -> str:
+    machines = layout.machines.values()
+    config = ["-F", str(layout.ssh_config)] if layout.ssh_config else []
+    shared = {
+        "distcache_file": str(layout.file),
+        "ansible_ssh_common_args": shlex.join(config),
+        # Its default is a folder in the login's home, which would stay.
+        "ansible_remote_tmp": "/tmp",
+        "ansible_pipelining": True,
+    }
+    groups = {
+        group: [m.name for m in machines if any(service.role == role for service in m.services)]
+        for group, role in _GROUPS.items()
+    }
+    groups["clients"] = [machine.name for machine in machines if machine.client]
+    document = {
+        "distcache": {
+            "vars": _as_text(shared),
+            "hosts": {machine.name: _as_text(_variables(layout, machine)) for machine in machines},
+            "children": {group: {"hosts": dict.fromkeys(names)} for group, names in groups.items()},
+        }
+    }
+    command = shlex.join(
+        [str(Path(sys.executable).with_name("ansible-playbook")), str(PLAYBOOKS / "deploy.yml")]
+    )
+    return f"# {command} -i THIS_FILE\n" + yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=110)
+
+
+def _variables(layout: Layout, machine: Machine) -> dict[str, Any]:
+    login = {"host": machine.login.host, "user": machine.login.user, "port": machine.login.port}
+    given = {f"ansible_{name}": value for name, value in login.items() if value is not None}
+    return {**given, "distcache_needs": needs(layout, machine)}
+
+
+def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
+    """As ansible/roles/preflight/files/examine.py reads them."""
+    hosts = {host.name: host for host in layout.topology.servers + layout.topology.clients}
+    chip = layout.sde_switch(machine)
+    interfaces: list[str | None] = []
+    ports: list[tuple[str, str, int, bool]] = []
+    programs = {"useradd": "passwd", "ip": "iproute2"}
+    for service in machine.services:
+        ports += [(service.name, *at, False) for at in (service.address, service.metrics) if at]
+        if service.role == "switch":
+            interfaces += layout.interfaces(service.subject).values()
+        elif service.role == "link":
+            interfaces.append(hosts[service.subject].interface)
+        elif service.role == "shim":
+            host = hosts[service.subject]
+            ports.append((service.name, "" if host.interface else host.address, SERVICE_PORT, True))
+        elif service.role == "etcd" and service.address:
+            programs["etcd"] = "etcd-server"
+            ports.append((service.name, service.address.host, service.address.port + 1, False))
+    return {
+        "pythons": [machine.python] if machine.python else _PYTHONS,
+        "init": layout.settings.init,
+        "programs": programs,
+        "interfaces": interfaces,
+        "ports": ports,
+        "backend": chip.backend if chip else "",
+        "sde": (chip and chip.sde) or "",
+    }
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_text(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_text(item) for item in value]
+    return _Text(value) if isinstance(value, str) else value

@@ -1,0 +1,167 @@
+"""Daily work on a deployed cluster: its status, logs and restarts, and a bundle for support."""
+
+from __future__ import annotations
+
+import io
+import json
+import queue
+import re
+import tarfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from urllib.parse import unquote
+
+from distcache.core.errors import ConfigError, DistCacheError
+from distcache.deploy.fleet import Fleet
+from distcache.deploy.layout import SERVICE, SOFTWARE, STEP, Layout, Service
+
+RUNNING = "running"
+# Longer than the steps wait themselves.
+_STEP_SECONDS = 900.0
+_BUNDLED_LINES = 5000
+_SURROUNDINGS = f"""
+uname -a; cat /etc/os-release; uptime; free -m; df -h /opt /var/lib; ls -l {SOFTWARE}
+PATH=$PATH:/usr/sbin:/sbin; ip -s link; ip address; ip route; ip neighbor
+ls {SOFTWARE}/libraries-*/lib/python*/site-packages | grep dist-info
+cat /etc/systemd/system/distcache-*.service /etc/distcache/*.conf 2>/dev/null; true
+"""
+
+
+@dataclass(frozen=True)
+class Condition:
+    name: str
+    role: str
+    machine: str
+    # RUNNING, "stopped", "not deployed" or "unknown".
+    state: str
+    pid: int | None = None
+    resident_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Status:
+    services: list[Condition]
+    # Of machines that do not answer, and of the cluster itself.
+    problems: list[str]
+
+    @property
+    def healthy(self) -> bool:
+        return not self.problems and all(service.state == RUNNING for service in self.services)
+
+
+def conditions(fleet: Fleet) -> Status:
+    found = Status([], [])
+    for machine, answer in fleet.each(lambda machine: fleet.run(machine, [SERVICE, "status"])).items():
+        if isinstance(answer, DistCacheError):
+            found.problems.append(str(answer))
+        lines = (
+            {words[0]: words[1:] for words in map(str.split, answer.splitlines())}
+            if isinstance(answer, str)
+            else None
+        )
+        for service in fleet.layout.machines[machine].services:
+            pid, size = map(int, [*(lines or {}).get(service.name, ()), 0, 0][:2])
+            state = "unknown" if lines is None else "stopped" if service.name in lines else "not deployed"
+            details = (RUNNING, pid, size << 10) if pid else (state, None, None)
+            found.services.append(Condition(service.name, service.role, machine, *details))
+    return found
+
+
+def status(fleet: Fleet) -> Status:
+    found = conditions(fleet)
+    try:
+        found.problems.extend(fleet.on_a_controller([STEP, "problems"]).splitlines())
+    except DistCacheError as error:
+        found.problems.append(str(error))
+    return Status(found.services, list(dict.fromkeys(found.problems)))
+
+
+def chosen(layout: Layout, names: list[str]) -> list[Service]:
+    """A name is that of a service, a node, a role or a machine. With none, all are chosen."""
+
+    def aliases(service: Service) -> tuple[str, ...]:
+        return service.name, service.subject, service.role, service.machine
+
+    for name in names:
+        if not any(name in aliases(service) for service in layout.services):
+            raise ConfigError(f"{name!r} is no service, node, role or machine; `distcache status` lists them")
+    return [service for service in layout.services if not names or set(names) & set(aliases(service))]
+
+
+def logs(
+    fleet: Fleet, services: list[Service], lines: int, follow: bool
+) -> Iterator[tuple[Service, str | DistCacheError]]:
+    """Each service's in one piece, unless they are followed. A failure stands in place of a line."""
+    arrivals: queue.Queue[tuple[Service, list[str | DistCacheError] | None]] = queue.Queue(1000)
+
+    def read(some: list[Service]) -> None:
+        for service in some:
+            try:
+                if follow:
+                    remote = fleet.start(
+                        service.machine, [SERVICE, "logs", lines, service.name, "follow"], None
+                    )
+                    for line in iter(remote.line, b""):
+                        arrivals.put((service, [line.decode(errors="replace").rstrip("\n")]))
+                    remote.finish()
+                else:
+                    text = fleet.run(service.machine, [SERVICE, "logs", lines, service.name])
+                    arrivals.put((service, [*text.splitlines()]))
+            except DistCacheError as error:
+                arrivals.put((service, [error]))
+                break
+        arrivals.put((some[0], None))
+
+    machines = dict.fromkeys(service.machine for service in services)
+    groups = (
+        [[s] for s in services] if follow else [[s for s in services if s.machine == m] for m in machines]
+    )
+    for group in groups:
+        threading.Thread(target=read, args=(group,), daemon=True).start()
+    for _ in groups:
+        while (arrival := arrivals.get())[1] is not None:
+            yield from ((arrival[0], line) for line in arrival[1])
+
+
+def restart(fleet: Fleet, services: list[Service], say: Callable[[str], None]) -> None:
+    """A node at a time, each spine drained first. It stops at a node that does not come back."""
+    for node, own in fleet.layout.nodes().items():
+        if names := [service.name for service in own if service in services]:
+            say(f"Restarting {', '.join(names)}")
+            fleet.on_a_controller([STEP, "before", node], _STEP_SECONDS)
+            fleet.run(own[0].machine, [SERVICE, "restart", *names], _STEP_SECONDS)
+            fleet.on_a_controller([STEP, "after", node], _STEP_SECONDS)
+
+
+def bundle(fleet: Fleet, path: Path) -> list[str]:
+    """Returns what could not be gathered. It reads no key, and blanks the stores' passwords."""
+    layout, found = fleet.layout, status(fleet)
+    members = {"status.json": json.dumps(asdict(found), indent=1)}
+    members["topology.json"] = json.dumps(layout.public().document(), indent=1)
+    missing = []
+    for machine, answer in fleet.each(lambda name: fleet.run(name, ["sh", "-c", _SURROUNDINGS])).items():
+        members[f"{machine}/machine.txt"] = str(answer)
+    for service, line in logs(fleet, layout.services, _BUNDLED_LINES, follow=False):
+        name = f"{service.machine}/{service.name}.log"
+        members[name] = f"{members.get(name, '')}{line}\n"
+        missing += [str(line)] * isinstance(line, DistCacheError)
+    passwords = _passwords(layout)
+    with tarfile.open(path, "x:gz") as archive:
+        for name, text in members.items():
+            for password in passwords:
+                text = text.replace(password, "(password)")
+            info = tarfile.TarInfo(f"distcache-bundle/{name}")
+            info.size, info.mtime = len(data := text.encode()), int(time.time())
+            archive.addfile(info, io.BytesIO(data))
+    return missing
+
+
+def _passwords(layout: Layout) -> list[str]:
+    urls = (server.store or "" for server in layout.topology.servers)
+    found = [
+        text for url in urls for pair in re.findall(r"//[^:/]*:(.+)@|password=([^&]+)", url) for text in pair
+    ]
+    return sorted({form for text in found if text for form in (text, unquote(text))}, key=len, reverse=True)

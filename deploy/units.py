@@ -1,0 +1,142 @@
+"""What each service runs, and as whom."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+from distcache.core import tls
+from distcache.core.address import Address
+from distcache.core.topology import Switch
+from distcache.core.wire import SERVICE_PORT
+from distcache.deploy import release
+from distcache.deploy.layout import SOFTWARE, TOPOLOGY, Layout, Service
+
+STORE_FILE = "store-url"
+TLS_ROLES = ("agent", "shim", "etcd", "controller")
+_CAPABILITIES = {"link": ["CAP_NET_ADMIN"], "switch": ["CAP_NET_ADMIN", "CAP_NET_RAW"]}
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the preflight has found on a machine."""
+
+    python: str
+    version: str
+    architecture: str
+    glibc: str
+    init: str
+    # Paths by name.
+    programs: dict[str, str]
+    sde: str
+    # What the names that it listens on resolve to.
+    addresses: dict[str, str]
+    # The SHA-256 of the authority of an earlier deployment.
+    authority: str
+    # The services that have a data folder, and whether there is anything in it.
+    data: dict[str, bool]
+
+
+@dataclass(frozen=True)
+class Build:
+    folder: str
+    conf: str
+    command: list[str]
+
+
+def build_of(layout: Layout, switch: Switch, facts: Facts) -> Build:
+    """Its folder changes only with the P4, so that an upgrade resets no chip without need."""
+    slots, program, chip = layout.topology.cache_slots, switch.program, switch.chip
+    p4 = {name: text for name, text in release.sources("p4_16").items() if name.endswith(".p4")}
+    folder = SOFTWARE / f"p4-{release.digest(p4, slots, facts.sde)}"
+    options = ("--target", chip, "--cache-slots", slots, "--output", folder)
+    command = [SOFTWARE / "bin/distcache", "p4", "build", program, *options]
+    return Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
+
+
+def privileges(layout: Layout, service: Service, facts: Facts) -> tuple[str, list[str]]:
+    """The user and its capabilities. An SDE needs root, and supervisor cannot grant a capability."""
+    capabilities = _CAPABILITIES.get(service.role, [])
+    is_sde = service.role == "switch" and layout.switch(service.subject).backend != "software"
+    if is_sde or (capabilities and facts.init != "systemd"):
+        return "root", []
+    return f"distcache-{service.role}", capabilities
+
+
+def command(layout: Layout, service: Service, facts: Facts, release_folder: PurePosixPath) -> list[str]:
+    def python(module: str, *arguments: object) -> list[object]:
+        # Not through `current`: a daemon imports some modules late, and must get those of its own release.
+        return [release_folder / "bin/python", "-I", "-m", f"distcache.{module}", *arguments]
+
+    topology, name = layout.topology, service.subject
+    daemon = ["--listen", service.address, "--tls", service.settings, "--state", service.data / "state.json"]
+    daemon += ["--metrics", service.metrics] if service.metrics else []
+    hosts = {host.name: host for host in topology.servers + topology.clients}
+    words: list[object]
+    match service.role:
+        case "switch" if (switch := layout.switch(name)).backend == "software":
+            ports = [f"{port}={interface}" for port, interface in layout.interfaces(name).items()]
+            words = python("lab.deployed.switch", switch.program, switch.chip, topology.cache_slots)
+            words += [service.address, *ports]
+        case "switch":
+            words = _switchd(layout, service, facts)
+        case "agent":
+            bfrt = layout.service("switch", name)
+            words = python("agents", *daemon, "--switch", bfrt and bfrt.address)
+        case "link":
+            host = hosts[name]
+            words = [SOFTWARE / "bin/link", host.interface, host.address, host.mac, topology.service]
+            words += [
+                layout.switch(host.leaf).mac,
+                *(other.address for other in hosts.values() if other != host),
+            ]
+        case "store":
+            assert service.address is not None
+            words = [facts.programs.get("redis-server", SOFTWARE / "bin/redis-server")]
+            words += ["--bind", service.address.host, "--port", service.address.port, "--appendonly", "yes"]
+        case "shim":
+            words = python("servers", name, *daemon, "--store-file", service.settings / STORE_FILE)
+            words += [
+                "--data",
+                Address(hosts[name].address, SERVICE_PORT),
+                "--service",
+                layout.service_address,
+            ]
+        case "etcd":
+            words = _etcd(layout, service, facts)
+        case "controller":
+            members = ",".join(f"https://{s.address}" for s in layout.services if s.role == "etcd")
+            words = python("control", TOPOLOGY, *daemon, *(("--etcd", members) if members else ()))
+    return list(map(str, words))
+
+
+def _switchd(layout: Layout, service: Service, facts: Facts) -> list[object]:
+    switch = layout.switch(service.subject)
+    reach = "local" if service.address and service.address.is_loopback else "open"
+    words: list[object] = [SOFTWARE / "bin/switchd", facts.sde, switch.program]
+    words += [build_of(layout, switch, facts).conf, switch.chip, reach]
+    if switch.backend == "model":
+        ports = [
+            {"device_port": int(port), "if": name} for port, name in layout.interfaces(switch.name).items()
+        ]
+        words.append(json.dumps({"PortToIf": ports}))
+    return words
+
+
+def _etcd(layout: Layout, service: Service, facts: Facts) -> list[object]:
+    def url(member: Service, offset: int, listening: bool = False) -> str:
+        assert member.address is not None
+        host, port = member.address
+        return f"https://{facts.addresses[host] if listening else host}:{port + offset}"
+
+    members = ",".join(f"{s.subject}={url(s, 1)}" for s in layout.services if s.role == "etcd")
+    words: list[object] = [facts.programs["etcd"], "--name", service.subject, "--data-dir", "etcd"]
+    words += ["--initial-cluster", members, "--auto-compaction-retention", "1"]
+    words += ["--listen-client-urls", url(service, 0, True), "--advertise-client-urls", url(service, 0)]
+    words += ["--listen-peer-urls", url(service, 1, True), "--initial-advertise-peer-urls", url(service, 1)]
+    for side in ("--", "--peer-"):
+        words += [f"{side}client-cert-auth", f"{side}trusted-ca-file", service.settings / tls.AUTHORITY]
+        words += [f"{side}cert-file", service.settings / tls.CERTIFICATE]
+        words += [f"{side}key-file", service.settings / tls.KEY]
+    return words

@@ -1,0 +1,148 @@
+"""Chooses the wheels for a machine's Python, from a folder that pip fills as needed.
+
+pip alone will not do: it judges `python_version` markers by the Python that runs it.
+"""
+
+from __future__ import annotations
+
+import email
+import os
+import subprocess
+import sys
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from packaging import tags
+from packaging.requirements import Requirement
+from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel_filename
+from packaging.version import Version
+
+from distcache.core.errors import SetupError
+
+_LEGACY = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}
+
+
+@dataclass(frozen=True)
+class Target:
+    version: str
+    architecture: str
+    # Empty on a machine with musl.
+    glibc: str
+
+    def __str__(self) -> str:
+        library = f"glibc {self.glibc}" if self.glibc else "musl"
+        return f"Python {self.version} on {self.architecture} with {library}"
+
+    @cached_property
+    def platforms(self) -> list[str]:
+        minors = range(int(self.glibc.split(".")[1]), 4, -1) if self.glibc else ()
+        kinds = [kind for minor in minors for kind in (f"manylinux_2_{minor}", _LEGACY.get(minor)) if kind]
+        return [f"{kind}_{self.architecture}" for kind in kinds or ("musllinux_1_2", "musllinux_1_1")]
+
+    @cached_property
+    def tags(self) -> frozenset[tags.Tag]:
+        python = Version(self.version).release[:2]
+        name = "cp{}{}".format(*python)
+        return frozenset(
+            (
+                *tags.cpython_tags(python, [name], self.platforms),
+                *tags.compatible_tags(python, name, self.platforms),
+            )
+        )
+
+    def needs(self, requirements: Iterable[str], extras: Iterable[str] = ()) -> Iterator[Requirement]:
+        facts = {
+            "python_version": self.version.rpartition(".")[0],
+            "python_full_version": self.version,
+            "platform_machine": self.architecture,
+            "sys_platform": "linux",
+            "platform_system": "Linux",
+            "os_name": "posix",
+        }
+        for wanted in map(Requirement, requirements):
+            if not wanted.marker or any(wanted.marker.evaluate({**facts, "extra": e}) for e in ("", *extras)):
+                wanted.marker = None
+                yield wanted
+
+
+def cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distcache" / "wheels"
+
+
+def gather(wanted: list[Requirement], target: Target, given: Path | None) -> list[Path]:
+    """With all that they need in turn. Nothing is downloaded into a `given` folder."""
+    folder, asked = given or cache(), None
+    while True:
+        chosen, missing = _choose(wanted, target, folder)
+        if not missing:
+            return sorted(chosen)
+        if given or missing == asked:
+            raise SetupError(f"{folder} has no wheel of {', '.join(missing)} for {target}; put one there")
+        _download(asked := missing, target, folder)
+
+
+def _choose(wanted: list[Requirement], target: Target, folder: Path) -> tuple[list[Path], list[str]]:
+    """The newest that fit. A demand that an earlier choice does not meet starts the choosing again."""
+    offers = sorted(_offers(folder, target), reverse=True)
+    demands: dict[str, Requirement] = {}
+    chosen: dict[str, tuple[Version, Path] | None] = {}
+    pending = list(wanted)
+    while pending:
+        need = pending.pop(0)
+        name = canonicalize_name(need.name)
+        demand = demands.setdefault(name, Requirement(name))
+        demand.specifier &= need.specifier
+        if name not in chosen:
+            fitting = (
+                (version, path)
+                for version, other, path in offers
+                if other == name and version in demand.specifier
+            )
+            chosen[name] = next((offer for offer in fitting if _runs_on(offer[1], target)), None)
+            if (choice := chosen[name]) is not None:
+                pending += target.needs(_about(choice[1]).get_all("Requires-Dist", []), need.extras)
+        elif (choice := chosen[name]) is not None and choice[0] not in demand.specifier:
+            chosen, pending = {}, list(wanted)
+    missing = [str(demands[name]) for name, choice in chosen.items() if choice is None]
+    return [choice[1] for choice in chosen.values() if choice], missing
+
+
+def _offers(folder: Path, target: Target) -> Iterator[tuple[Version, str, Path]]:
+    for path in folder.glob("*.whl"):
+        try:
+            name, version, _, theirs = parse_wheel_filename(path.name)
+        except InvalidWheelFilename:
+            continue
+        if theirs & target.tags:
+            yield version, name, path
+
+
+def _runs_on(wheel: Path, target: Target) -> bool:
+    return target.version in Requirement(f"python {_about(wheel).get('Requires-Python', '')}").specifier
+
+
+def _about(wheel: Path) -> email.message.Message:
+    try:
+        with zipfile.ZipFile(wheel) as archive:
+            (name,) = (
+                n for n in archive.namelist() if n.endswith(".dist-info/METADATA") and n.count("/") == 1
+            )
+            return email.message_from_bytes(archive.read(name))
+    except (zipfile.BadZipFile, ValueError):
+        raise SetupError(f"{wheel} is damaged; delete it") from None
+
+
+def _download(requirements: list[str], target: Target, folder: Path) -> None:
+    command = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check"]
+    command += ["--only-binary", ":all:", "--dest", str(folder), "--python-version", target.version]
+    command += [f"--platform={platform}" for platform in target.platforms]
+    done = subprocess.run([*command, *requirements], capture_output=True, text=True, check=False)
+    if done.returncode:
+        said = done.stderr.strip().splitlines()[-1:]
+        raise SetupError(
+            f"cannot download the wheels for {target}: {''.join(said)}; "
+            "name another `python` in the topology, or a folder with the wheels as `deploy.wheels`"
+        )

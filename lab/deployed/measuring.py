@@ -1,0 +1,68 @@
+"""Experiments on a deployed testbed. `borrowed` is the operator's part; as a program, this is the client's."""
+
+from __future__ import annotations
+
+import base64
+import dataclasses
+import json
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import TypeAdapter
+
+from distcache.core.errors import ConfigError
+from distcache.deploy.layout import STEP, Layout
+from distcache.lab.deployed import errands, steps
+from distcache.lab.drills.cluster import Fault, Harm
+from distcache.lab.evaluation import experiments
+from distcache.lab.evaluation.experiments import Job
+from distcache.lab.evaluation.results import Record
+
+if TYPE_CHECKING:
+    from distcache.deploy.fleet import Fleet
+
+
+def check(layout: Layout) -> None:
+    if layout.topology.testbed is None or layout.topology.testbed.hardware is None:
+        raise ConfigError(f"{layout.file} has no `testbed.hardware` section; see examples/testbed.yaml")
+
+
+@contextmanager
+def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job], Record]]:
+    """The experiments take the agents' place. Afterwards the switches start afresh, and the agents return."""
+    from distcache.lab.deployed.hands import Hands
+
+    layout = fleet.layout
+    document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
+
+    def measure(job: Job) -> Record:
+        task = {"topology": document, "job": base64.b64encode(pickle.dumps(job)).decode()}
+        return TypeAdapter(Record).validate_python(errands.give(fleet, __name__, task, {}))
+
+    with Hands(fleet) as hands:
+        say("Stopping the agents")
+        try:
+            for switch in layout.topology.switches:
+                hands.inject(Fault(Harm.KILL, "agent", switch.name))
+            yield measure
+        finally:
+            say("Restarting the switches and the agents")
+            for switch in layout.topology.switches:
+                hands.inject(Fault(Harm.KILL, "switch", switch.name))
+    fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_PATIENCE)
+
+
+def _measure(task: dict[str, Any], _: errands.Operator) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "testbed.json")).write_text(json.dumps(task["topology"]))
+        # It comes from the operator, who is root here anyway.
+        job = pickle.loads(base64.b64decode(task["job"]))
+        return dataclasses.asdict(experiments.run([job], None, path, 1, experiments.Watcher())[0])
+
+
+if __name__ == "__main__":
+    errands.take(_measure)

@@ -1,0 +1,19 @@
+#!/bin/sh
+# Makes /opt/bf-sde-0 on a test's machine: scripts with the SDE's names and options, which start the software
+# switch. It tests what a deployment does around an SDE, and nothing of a real one. The compiler comes on stdin.
+set -eu
+sde=/opt/bf-sde-0
+mkdir -p $sde/install/bin
+{ echo '#!/usr/bin/python3'; cat; } >$sde/install/bin/bf-p4c
+cat >$sde/run_tofino_model.sh <<'END'
+#!/bin/sh
+exec sleep infinity
+END
+cat >$sde/run_switchd.sh <<'END'
+#!/bin/sh
+set -eu
+[ "$1 $3 $5 $7 $8 $9" = "-p -c --arch --server-listen-local-only -- --background" ] && [ -f "$4" ]
+ports=$(python3 -c 'import json; print(*("{device_port}={if}".format(**p) for p in json.load(open("ports.json"))["PortToIf"]))')
+exec /opt/distcache/current/bin/python -m distcache.lab.deployed.switch "$2" "$6" 32768 127.0.0.1:50052 $ports
+END
+chmod +x $sde/*.sh $sde/install/bin/bf-p4c

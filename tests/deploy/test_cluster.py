@@ -1,0 +1,231 @@
+"""A deployment's life, over SSH. The tests are its chapters, and run in order."""
+
+import json
+import shlex
+import shutil
+import subprocess
+import tarfile
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+
+import distcache
+from distcache.deploy import release, wheels
+from support import machines as virtual
+
+pytestmark = pytest.mark.deployment
+
+NAMES = ("spines", "leaf", "server", "client")
+# A name with every trap that a template or a shell could fall into.
+FILE = "my {{ 1 + 1 }} $(touch x) 'testbed'.yaml"
+FABRIC = """
+version: 1
+deploy: {backend: software, ssh_config: ssh config, secrets: secrets}
+spines:
+  - {name: spine1, ssh: 10.213.0.1}
+  - {name: no, ssh: 10.213.0.1, backend: model}
+leaves:
+  - name: leaf
+    ssh: 10.213.0.2
+    uplinks:
+      - {spine: spine1, leaf_interface: up1, spine_interface: down1}
+      - {spine: no, spine_port: 8, leaf_interface: up2, spine_interface: down2}
+    servers: [{name: db, ssh: 10.213.0.3, interface: data, leaf_interface: to-server}]
+    clients: [{name: app, ssh: 10.213.0.4, interface: data, leaf_interface: to-client}]
+controllers: [{ssh: 10.213.0.2}, {ssh: 10.213.0.3}, {ssh: 10.213.0.4}]
+"""
+# Until the file /tmp/stop appears. Each key has one writer, so each read can be judged.
+CHECKED_LOAD = """
+import asyncio, pathlib
+from distcache import AsyncClient, DistCacheError
+from distcache.clients import workloads
+async def main():
+    async with AsyncClient("198.18.0.1:7890", timeout=30) as client:
+        runner, workload = workloads.Runner(client), workloads.zipf(50, 100, 1.0, 10)
+        await runner.store(set(workload.keys))
+        print("running", flush=True)
+        while not pathlib.Path("/tmp/stop").exists():
+            await runner.run(workload)
+            await asyncio.sleep(0.1)
+        print(runner.done, runner.wrong, client.stats().spine_hits)
+asyncio.run(main())
+"""
+
+
+def fill_the_wheel_cache():
+    """The operator's namespace reaches no index, and neither do the machines."""
+    script = "import platform as p; print(p.python_version(), p.machine(), p.libc_ver()[1])"
+    python = shutil.which("python3", path="/usr/local/bin:/usr/bin")
+    target = wheels.Target(*subprocess.check_output([python, "-c", script], text=True).split())
+    wanted = target.needs(metadata.requires(release.DISTRIBUTION), ["eval"])
+    wanted = [need for need in wanted if need.name not in ("ziglang", "matplotlib")]
+    wheels.gather([*wanted, Requirement("pip"), Requirement("supervisor>=4.3")], target, None)
+
+
+@pytest.fixture(scope="module")
+def machines(tmp_path_factory):
+    fill_the_wheel_cache()
+    with virtual.machines(tmp_path_factory.mktemp("deployment")) as made:
+        for name in NAMES:
+            made.add(name, "systemd" if name in ("leaf", "server") else "sshd")
+        for number in (1, 2):
+            made.cable("leaf", f"up{number}", "spines", f"down{number}")
+        for name in ("server", "client"):
+            made.cable("leaf", f"to-{name}", name, "data")
+        made.cable("leaf", "to-second", "client", "second")
+        made.config.write_text("Host 10.213.0.4\n ProxyJump 10.213.0.3\n" + made.config.read_text())
+        here = Path(__file__).parent
+        compiler = shlex.quote((here.parent / "tofino/sde/stand_in_compiler.py").read_text())
+        script = shlex.quote((here / "stand_in_sde.sh").read_text())
+        made.ssh("spines", f"printf %s {compiler} | sh -c {script}")
+        made.ssh("server", "rm /usr/bin/redis-server")
+        (made.folder / FILE).write_text(FABRIC)
+        made.untouched = {name: made.state(name) for name in NAMES}
+        yield made
+
+
+def report(machines, *arguments, **options):
+    return json.loads(machines.run(*arguments, "--json", **options).stdout)
+
+
+def pids(machines):
+    return {service["name"]: service["pid"] for service in report(machines, "status", FILE)["services"]}
+
+
+def assert_untouched(machines, but=()):
+    for name in NAMES:
+        left = set(machines.state(name).splitlines()) ^ set(machines.untouched[name].splitlines())
+        assert [line for line in left if not line.startswith(but)] == [], name
+
+
+def test_a_preflight_names_every_machines_problem_and_changes_nothing(machines):
+    text = FABRIC.replace("name: leaf\n", "name: leaf\n    python: python2\n").replace("down1", "absent")
+    text = text.replace("ssh: 10.213.0.4,", "ssh: visitor@10.213.0.4,").replace(", {ssh: 10.213.0.4}", "")
+    text = text.replace("{ssh: 10.213.0.2}, {ssh: 10.213.0.3}", "{ssh: 10.213.0.3, listen: '10.213.0.3:22'}")
+    text = text.replace("{name: spine1, ssh: 10.213.0.1}", "{name: spine1, ssh: '10.213.0.1:23'}")
+    text = text.replace("backend: model}", "backend: model, sde: /opt/none}").replace("down2", "absent")
+    (machines.folder / "wrong.yaml").write_text(text)
+    said = machines.run("deploy", "wrong.yaml", status=1).stderr
+    for problem in (
+        "no machine was changed",
+        "10.213.0.1_23: SSH fails",
+        "10.213.0.1: there is no interface absent",
+        "10.213.0.1: /opt/none has no run_switchd.sh",
+        "10.213.0.2: no Python 3.10 or later",
+        "10.213.0.3: controller-controller1 cannot listen on 10.213.0.3:22",
+        "10.213.0.4: sudo wants a password",
+    ):
+        assert problem in said
+    assert_untouched(machines)
+
+
+def test_a_dry_run_changes_nothing(machines):
+    assert all(report(machines, "deploy", FILE, "--dry-run")["changed"].values())
+    assert not (machines.folder / "secrets").exists()
+    assert_untouched(machines)
+
+
+def test_an_interrupted_deployment_is_finished_by_the_next(machines):
+    process = machines.start("deploy", FILE)
+    assert any("Ship the wheels" in line for line in process.stderr)
+    process.terminate()
+    assert "interrupted" in process.communicate()[1]
+    assert "10.213.0.4: a switch answers a hot key" in machines.run("deploy", FILE).stdout
+    assert machines.ssh("client", "/opt/distcache/bin/distcache set kept 'for good'").stdout == "OK\n"
+
+
+def test_a_second_run_changes_nothing_with_plain_ansible_too(machines):
+    before = pids(machines)
+    (machines.folder / "inventory.yaml").write_text(text := machines.run("inventory", FILE).stdout)
+    command = shlex.split(text.splitlines()[0].removeprefix("# ").replace("THIS_FILE", "inventory.yaml"))
+    assert machines.run(command=command).stdout.count(" changed=0 ") == 4
+    assert pids(machines) == before and not (machines.folder / "x").exists()
+
+
+def test_services_are_unprivileged_and_only_they_can_read_their_keys(machines):
+    users = machines.ssh("server", "ps -eo user:30,args | awk '/distcache|redis|etcd/ && !/awk/ {print $1}'")
+    assert set(users.stdout.split()) == {
+        f"distcache-{r}" for r in ("link", "store", "shim", "etcd", "controller")
+    }
+    read = (
+        "setpriv --reuid distcache-{} --clear-groups --regid 65534 cat /etc/distcache/private/shim-db/tls.key"
+    )
+    assert "PRIVATE KEY" in machines.ssh("server", read.format("shim")).stdout
+    assert "denied" in machines.ssh("server", read.format("controller"), check=False).stderr
+    for name in ("leaf", "server"):
+        checked = machines.ssh(name, "systemd-analyze verify /etc/systemd/system/distcache-*.service")
+        assert checked.stdout + checked.stderr == ""
+
+
+def test_daily_work(machines):
+    before = pids(machines)
+    assert report(machines, "restart", FILE, "agent-spine1") == {"restarted": ["agent-spine1"]}
+    assert [name for name, pid in pids(machines).items() if pid != before[name]] == ["agent-spine1"]
+    logs = report(machines, "logs", FILE, "controller", "db", "-n", 500)["logs"]
+    assert any("spine1 is out, drained" in line for lines in logs.values() for line in lines)
+    assert any("Ready to accept" in line for line in logs["store-db"])
+    assert report(machines, "explain", "kept", "--on", FILE)["value_bytes"] == 8
+    with tarfile.open(machines.folder / report(machines, "bundle", FILE)["bundle"]) as bundle:
+        texts = {member.name: bundle.extractfile(member).read() for member in bundle}
+    assert b"ExecStart" in texts["distcache-bundle/10.213.0.3/machine.txt"]
+    assert not any(b"PRIVATE KEY" in text for text in texts.values())
+
+
+def test_a_machine_with_another_host_key_is_refused_and_hides_no_other(machines):
+    known = machines.folder / "known_hosts"
+    sound, stranger = known.read_text(), (machines.folder / "ssh/user.pub").read_text()
+    known.write_text(f"10.213.0.1 {stranger}" + sound.split("\n", 2)[2])
+    try:
+        found = report(machines, "status", FILE, status=1)
+        assert "10.213.0.1: SSH fails" in machines.run("deploy", FILE, status=1).stderr
+    finally:
+        known.write_text(sound)
+    assert found["problems"] == [
+        "10.213.0.1: its host key is not the known one",
+        "10.213.0.2: its host key is not known; log in once with ssh",
+    ]
+    assert {s["state"] for s in found["services"] if s["machine"][-1] in "34"} == {"running"}
+
+
+def test_the_spine_drill(machines):
+    asked = machines.run("drill", "spine", "--on", FILE, status=1).stderr
+    assert "a spine loses power" in asked and "--yes" in asked
+    found = report(machines, "drill", "spine", "--on", FILE, "--yes")
+    assert (found["passed"], found["stale_reads"], found["lost_writes"]) == (True, 0, 0)
+    assert "<svg" in (machines.folder / found["plot"]).read_text()
+
+
+def test_an_upgrade_under_load(machines):
+    newer = machines.folder / "newer/distcache"
+    shutil.copytree(Path(distcache.__file__).parent, newer, ignore=shutil.ignore_patterns("__pycache__"))
+    with (newer / "__init__.py").open("a") as source:
+        source.write("NEWER = True\n")
+    before, python = pids(machines), "/opt/distcache/current/bin/python"
+    command = machines.ssh_command("client", f"{python} -c {shlex.quote(CHECKED_LOAD)}; rm /tmp/stop")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
+        try:
+            assert load.stdout.readline() == "running\n"
+            changed = report(machines, "deploy", FILE, env={"PYTHONPATH": str(newer.parent)})["changed"]
+        finally:
+            machines.ssh("client", "touch /tmp/stop")
+        done, wrong, hits = map(int, load.stdout.read().split())
+    assert done > 1000 and wrong == 0 and hits > 0
+    assert sum(task.startswith("Drain") for tasks in changed.values() for task in tasks) == 2
+    kept = {name for name, pid in pids(machines).items() if pid == before[name]}
+    assert {name for name in kept if not name.startswith(("link", "etcd"))} == {"store-db", "switch-no"}
+    script = f"ls -d /opt/distcache/release-* | wc -l; {python} -c 'from distcache import NEWER'"
+    assert machines.ssh("server", script).stdout == "1\n"
+
+
+def test_undeploy_keeps_only_the_data(machines):
+    machines.run("undeploy", FILE)
+    assert_untouched(machines, but=("./var/lib/distcache",))
+    assert "for good" in machines.ssh("server", "grep -ra 'for good' /var/lib/distcache/store-db").stdout
+
+
+def test_a_wipe_leaves_nothing(machines):
+    assert "--yes" in machines.run("undeploy", FILE, "--wipe", status=1).stderr
+    machines.run("undeploy", FILE, "--wipe", "--yes")
+    assert_untouched(machines)

@@ -1,0 +1,177 @@
+"""Machines for deployment tests: each has namespaces of its own and a real sshd.
+
+The operator has a network namespace too, so this machine's own network gets no interface or route.
+"""
+
+import os
+import secrets
+import shlex
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from support.labs import COMMAND, eventually
+
+SSHD = """
+HostKey /etc/test-ssh/host
+AuthorizedKeysFile /etc/test-ssh/user.pub
+PasswordAuthentication no
+UsePAM no
+PidFile none
+Subsystem sftp internal-sftp
+"""
+
+
+def ip(namespace, *commands):
+    subprocess.run(
+        ["ip", "-netns", namespace, "-batch", "-"], input="\n".join(commands), text=True, check=True
+    )
+
+
+class Machines:
+    def __init__(self, folder, stack):
+        self.folder = folder
+        self.addresses = {}
+        self.environment = {k: v for k, v in os.environ.items() if not k.startswith(("DISTCACHE_", "SSH_"))}
+        self.environment["HOME"] = str(folder)
+        self.environment["XDG_CACHE_HOME"] = os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache")
+        self._prefix = f"dt{secrets.token_hex(3)}"
+        self._stack = stack
+        self._processes = {}
+        (keys := folder / "ssh").mkdir()
+        for name in ("host", "user"):
+            subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", keys / name], check=True)
+        (keys / "sshd_config").write_text(SSHD)
+        self.config = folder / "ssh config"
+        self.config.write_text(
+            f'Host *\n IdentityFile "{keys}/user"\n UserKnownHostsFile "{folder}/known_hosts"\n User operator\n'
+        )
+        self.operator = self._namespace("operator")
+        ip(
+            self.operator,
+            "link add hub type bridge",
+            "address add 10.213.0.254/24 dev hub",
+            "link set hub up",
+        )
+
+    def add(self, name, init="sshd"):
+        address = self.addresses[name] = f"10.213.0.{len(self.addresses) + 1}"
+        namespace = self._namespace(name)
+        ip(self.operator, f"link add {name} master hub up type veth peer name mgmt netns {namespace}")
+        ip(namespace, f"address add {address}/24 dev mgmt", "link set mgmt up")
+        with (self.folder / "known_hosts").open("a") as known:
+            known.write(f"{address} {(self.folder / 'ssh/host.pub').read_text()}")
+        (self.folder / name).mkdir()
+        command = [
+            "nsenter",
+            f"--net=/run/netns/{namespace}",
+            "unshare",
+            "--mount",
+            "--pid",
+            "--uts",
+            "--ipc",
+        ]
+        command += ["--cgroup", "--fork", "--kill-child", "sh", Path(__file__).with_name("machine.sh")]
+        if init == "systemd":
+            command = [
+                "sh",
+                "-c",
+                'echo $$ >"$0/cgroup.procs" && exec "$@"',
+                self._control_group(name),
+                *command,
+            ]
+        with (self.folder / f"{name}.log").open("w") as log:
+            process = subprocess.Popen(
+                [*command, self.folder, name, init], stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+        self._processes[name] = process
+        self._stack.callback(_end, process)
+        eventually(lambda: process.poll() is not None or self.ssh(name, "true", check=False).returncode == 0)
+        assert process.poll() is None, (self.folder / f"{name}.log").read_text()
+
+    def cable(self, one, its_interface, other, their_interface):
+        peer = f"peer name {their_interface} netns {self._prefix}-{other}"
+        ip(f"{self._prefix}-{one}", f"link add {its_interface} type veth {peer}")
+
+    def on_operator(self, *command):
+        return ["nsenter", f"--net=/run/netns/{self.operator}", *map(str, command)]
+
+    def ssh_command(self, name, script):
+        line = shlex.join(["sudo", "sh", "-c", script])
+        return self.on_operator("ssh", "-F", self.config, "-o", "BatchMode=yes", self.addresses[name], line)
+
+    def ssh(self, name, script, check=True):
+        """As root there."""
+        done = subprocess.run(
+            self.ssh_command(name, script),
+            capture_output=True,
+            text=True,
+            stdin=subprocess.DEVNULL,
+            timeout=300,
+        )
+        assert not check or done.returncode == 0, done.stdout + done.stderr
+        return done
+
+    def start(self, *arguments, command=COMMAND, env=None):
+        return subprocess.Popen(
+            self.on_operator(*command, *arguments),
+            cwd=self.folder,
+            env={**self.environment, **(env or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    def run(self, *arguments, status=0, **options):
+        """`distcache`, unless another `command` is given, on the operator's machine."""
+        process = self.start(*arguments, **options)
+        said, complained = process.communicate(timeout=540)
+        assert process.returncode == status and "Traceback" not in complained, said + complained
+        return subprocess.CompletedProcess(arguments, status, said, complained)
+
+    def state(self, name):
+        """Its files that differ from this machine's, its users, its network and its processes."""
+        files = r"""cd /.changes; find . /etc/systemd/system /run /tmp /home /root \( -name journal -o -name sudo -o
+            -path /run/systemd -o -name 'systemd-private-*' -o -name .pwd.lock -o -name '*-' -o -name lastlog -o
+            -name faillog -o -name '?tmp' -o -name subuid -o -name subgid \) -prune -o \( ! -type d -o -name '*distcache*' \) -print | sort"""
+        rest = "cat /etc/passwd /etc/group; ip -4 -brief address | grep mgmt -v; ip -4 route; ip -4 neighbor show nud permanent"
+        processes = "ps -eo comm= | grep -Ev '^(sshd|sudo|sh|ps|grep|sort|systemd)' | sort"
+        return self.ssh(name, f"{' '.join(files.split())}; {rest}; {processes}").stdout
+
+    def _namespace(self, name):
+        namespace = f"{self._prefix}-{name}"
+        subprocess.run(["ip", "netns", "add", namespace], check=True)
+        self._stack.callback(subprocess.run, ["ip", "netns", "delete", namespace], check=True)
+        ip(namespace, "link set lo up")
+        return namespace
+
+    def _control_group(self, name):
+        """One below our own, which is all that its systemd sees."""
+        mount = next(p.mountpoint for p in psutil.disk_partitions(all=True) if p.fstype == "cgroup2")
+        own = Path("/proc/self/cgroup").read_text().partition("0::/")[2].strip()
+        (group := Path(mount, own, f"{self._prefix}-{name}")).mkdir()
+
+        def remove():
+            for folder, _, _ in os.walk(group, topdown=False):
+                with suppress(OSError):
+                    Path(folder).rmdir()
+            return not group.exists()
+
+        self._stack.callback(eventually, remove)
+        return group
+
+
+def _end(process):
+    process.kill()
+    process.wait()
+
+
+@contextmanager
+def machines(folder):
+    assert sys.platform == "linux" and os.geteuid() == 0, "the deployment tests need Linux and root"
+    with ExitStack() as stack:
+        yield Machines(folder, stack)
