@@ -24,6 +24,10 @@ _MARKS = (
 )
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distcache"
+
+
 def read_bytes(path: Path) -> bytes:
     data = bytearray()
     try:

@@ -97,4 +97,5 @@ def _as_text(value: Any) -> Any:
         return {name: _as_text(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_as_text(item) for item in value]
-    return _Text(value) if isinstance(value, str) else value
+    # Only where it is needed, as Ansible reads `!unsafe "no"` as a boolean.
+    return _Text(value) if isinstance(value, str) and "{" in value else value

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import itertools
+import shlex
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
-from distcache.core import topology
+from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Switch, Topology
@@ -111,7 +114,18 @@ class Layout:
 
     @property
     def ssh_config(self) -> Path | None:
-        return self._beside(self.settings.ssh_config) if self.settings.ssh_config else None
+        """By a plain path: for a jump host, OpenSSH hands it to a shell unquoted."""
+        if not self.settings.ssh_config:
+            return None
+        if not (path := self._beside(self.settings.ssh_config)).is_file():
+            raise ConfigError(f"{self.file}: deploy.ssh_config names {path}, which is no file")
+        if shlex.quote(str(path)) == str(path):
+            return path
+        link = files.cache_folder() / "ssh" / hashlib.sha256(bytes(path)).hexdigest()[:16]
+        link.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            link.symlink_to(path)
+        return link
 
     @property
     def wheels(self) -> Path | None:

@@ -27,8 +27,8 @@ def plans(layout: Layout, found: dict[str, Facts], dry: bool) -> dict[str, Any]:
     write_private(folder / metrics.TARGETS, targets.encode())
     spines = {spine.name for spine in layout.topology.spines}
     return {
-        "authority": authority.pem.decode().rstrip("\n"),
-        "topology": layout.public().document(),
+        "authority": authority.pem.decode(),
+        "topology": json.dumps(layout.public().document(), indent=1) + "\n",
         "machines": {
             name: _plan(layout, machine, found[name], authority, own)
             for name, machine in layout.machines.items()

@@ -36,6 +36,9 @@ class Facts:
     authority: str
     # The services that have a data folder, and whether there is anything in it.
     data: dict[str, bool]
+    # What an earlier deployment has made.
+    users: list[str]
+    layers: list[str]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ pip alone will not do: it judges `python_version` markers by the Python that run
 from __future__ import annotations
 
 import email
-import os
 import subprocess
 import sys
 import zipfile
@@ -20,6 +19,7 @@ from packaging.requirements import Requirement
 from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel_filename
 from packaging.version import Version
 
+from distcache.core import files
 from distcache.core.errors import SetupError
 
 _LEGACY = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}
@@ -69,7 +69,7 @@ class Target:
 
 
 def cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distcache" / "wheels"
+    return files.cache_folder() / "wheels"
 
 
 def gather(wanted: list[Requirement], target: Target, given: Path | None) -> list[Path]:

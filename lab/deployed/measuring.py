@@ -1,4 +1,4 @@
-"""Experiments on a deployed testbed. `borrowed` is the operator's part; as a program, this is the client's."""
+"""Experiments on a deployment. `borrowed` is the operator's part; as a program, this is the client's."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from pydantic import TypeAdapter
 from distcache.core.errors import ConfigError
 from distcache.deploy.layout import STEP, Layout
 from distcache.lab.deployed import errands, steps
+from distcache.lab.deployed.switch import bring_up
 from distcache.lab.drills.cluster import Fault, Harm
 from distcache.lab.evaluation import experiments
 from distcache.lab.evaluation.experiments import Job
@@ -57,6 +58,7 @@ def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job
 
 
 def _measure(task: dict[str, Any], _: errands.Operator) -> Any:
+    bring_up(task["topology"]["testbed"]["hardware"]["server_interface"])
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "testbed.json")).write_text(json.dumps(task["topology"]))
         # It comes from the operator, who is root here anyway.

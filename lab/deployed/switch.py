@@ -24,7 +24,7 @@ async def _serve(program: str, chip: str, slots: str, listen: str, *cables: str)
         switch = switches.add_switch(program, fabric.compiled(program, int(slots), chip))
         ports = {fabric.device_port(switch, cable.split("=")[0]): cable.split("=")[1] for cable in cables}
         for port, interface in ports.items():
-            await asyncio.to_thread(_bring_up, interface)
+            await asyncio.to_thread(bring_up, interface)
             switch.attach_veth(port, interface)
         switches.start()
         with BfRuntimeServer(switch, listen):
@@ -35,7 +35,7 @@ async def _serve(program: str, chip: str, slots: str, listen: str, *cables: str)
                 await asyncio.sleep(CARRIER_SECONDS)
 
 
-def _bring_up(interface: str) -> None:
+def bring_up(interface: str) -> None:
     command = ["ip", "link", "set", "dev", interface, "mtu", str(MTU), "up"]
     if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
         raise SetupError(f"cannot bring {interface} up: {done.stderr.strip()}")

@@ -36,6 +36,22 @@ leaves:
     clients: [{name: app, ssh: 10.213.0.4, interface: data, leaf_interface: to-client}]
 controllers: [{ssh: 10.213.0.2}, {ssh: 10.213.0.3}, {ssh: 10.213.0.4}]
 """
+TESTBED = """
+version: 1
+deploy: {backend: software, ssh_config: ssh config, secrets: secrets}
+spines: [{name: spine1, ssh: 10.213.0.1}]
+leaves:
+  - name: leaf
+    ssh: 10.213.0.2
+    uplinks: [{spine: spine1, leaf_interface: up1, spine_interface: down1}]
+    servers: [{name: db, ssh: 10.213.0.3, interface: data, leaf_interface: to-server}]
+    clients: [{name: app, ssh: 10.213.0.4, interface: data, leaf_interface: to-client}]
+controllers: [{name: controller2, ssh: 10.213.0.3}]
+testbed:
+  hardware:
+    {spine_bfrt: "10.213.0.1:50052", leaf_bfrt: "10.213.0.2:50052", client_interface: data,
+     server_interface: second, server_port: 3/0, server_leaf_interface: to-second}
+"""
 # Until the file /tmp/stop appears. Each key has one writer, so each read can be judged.
 CHECKED_LOAD = """
 import asyncio, pathlib
@@ -76,6 +92,7 @@ def machines(tmp_path_factory):
             made.cable("leaf", f"to-{name}", name, "data")
         made.cable("leaf", "to-second", "client", "second")
         made.config.write_text("Host 10.213.0.4\n ProxyJump 10.213.0.3\n" + made.config.read_text())
+        (made.folder / "ssh config").symlink_to(made.config)
         here = Path(__file__).parent
         compiler = shlex.quote((here.parent / "tofino/sde/stand_in_compiler.py").read_text())
         script = shlex.quote((here / "stand_in_sde.sh").read_text())
@@ -222,7 +239,24 @@ def test_an_upgrade_under_load(machines):
 def test_undeploy_keeps_only_the_data(machines):
     machines.run("undeploy", FILE)
     assert_untouched(machines, but=("./var/lib/distcache",))
-    assert "for good" in machines.ssh("server", "grep -ra 'for good' /var/lib/distcache/store-db").stdout
+
+
+def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
+    """With one controller in place of three, which gets the newest state."""
+    states = [
+        machines.ssh(name, "cat /var/lib/distcache/controller-*/state.json", False).stdout for name in NAMES
+    ]
+    newest = max(filter(None, states), key=lambda text: json.loads(text)["epoch"])
+    machines.ssh(
+        "server", f"printf %s {shlex.quote(newest)} >/var/lib/distcache/controller-controller2/state.json"
+    )
+    (machines.folder / "two.yaml").write_text(TESTBED)
+    machines.run("deploy", "two.yaml")
+    setting = ("--racks", 2, "--rack-servers", 2, "--cache-size", 5, "--keys", 1000, "--server-rate", 25)
+    found = report(machines, "eval", "point", *setting, "--out", "results", "--on", "two.yaml", "--yes")
+    assert found["switch"] == "two" and found["throughput"] > 1
+    assert len(list((machines.folder / "results/points").iterdir())) == 1
+    assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"
 
 
 def test_a_wipe_leaves_nothing(machines):

@@ -26,6 +26,7 @@ pivot_root . mnt
 umount -l /mnt
 
 echo "127.0.0.1 localhost $2" >/etc/hosts
+echo "$2" >/etc/hostname
 useradd --create-home --password '*' operator --no-user-group
 useradd --create-home --password '*' visitor --no-user-group
 echo "operator ALL=(ALL) NOPASSWD: ALL" >/etc/sudoers.d/operator

@@ -23,12 +23,19 @@ UsePAM no
 PidFile none
 Subsystem sftp internal-sftp
 """
+# Its files that differ from this machine's, but for records of logins; its users, network and processes.
+STATE = """
+cd /.changes
+find . /etc/systemd/system /run /tmp /home /root ! -type d -o -name '*distcache*' | sort |
+    grep -Ev '/journal/|^/run/(systemd|sudo)|/(.pwd.lock|lastlog|faillog|.tmp|sub.id|.*-)$'
+cat /etc/passwd /etc/group
+ip -4 -brief address | grep -v mgmt; ip -4 route; ip -4 neighbor show nud permanent
+ps -eo comm= | grep -Ev '^(sshd|sudo|sh|ps|grep|sort|systemd)' | sort
+"""
 
 
 def ip(namespace, *commands):
-    subprocess.run(
-        ["ip", "-netns", namespace, "-batch", "-"], input="\n".join(commands), text=True, check=True
-    )
+    subprocess.run(["ip", "-n", namespace, "-batch", "-"], input="\n".join(commands), text=True, check=True)
 
 
 class Machines:
@@ -45,9 +52,10 @@ class Machines:
         for name in ("host", "user"):
             subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", keys / name], check=True)
         (keys / "sshd_config").write_text(SSHD)
-        self.config = folder / "ssh config"
+        self.config = folder / "config"
         self.config.write_text(
-            f'Host *\n IdentityFile "{keys}/user"\n UserKnownHostsFile "{folder}/known_hosts"\n User operator\n'
+            f'Host *\n IdentityFile "{keys}/user"\n User operator\n'
+            f' UserKnownHostsFile "{folder}/known_hosts"\n'
         )
         self.operator = self._namespace("operator")
         ip(
@@ -134,13 +142,7 @@ class Machines:
         return subprocess.CompletedProcess(arguments, status, said, complained)
 
     def state(self, name):
-        """Its files that differ from this machine's, its users, its network and its processes."""
-        files = r"""cd /.changes; find . /etc/systemd/system /run /tmp /home /root \( -name journal -o -name sudo -o
-            -path /run/systemd -o -name 'systemd-private-*' -o -name .pwd.lock -o -name '*-' -o -name lastlog -o
-            -name faillog -o -name '?tmp' -o -name subuid -o -name subgid \) -prune -o \( ! -type d -o -name '*distcache*' \) -print | sort"""
-        rest = "cat /etc/passwd /etc/group; ip -4 -brief address | grep mgmt -v; ip -4 route; ip -4 neighbor show nud permanent"
-        processes = "ps -eo comm= | grep -Ev '^(sshd|sudo|sh|ps|grep|sort|systemd)' | sort"
-        return self.ssh(name, f"{' '.join(files.split())}; {rest}; {processes}").stdout
+        return self.ssh(name, STATE).stdout
 
     def _namespace(self, name):
         namespace = f"{self._prefix}-{name}"

@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from distcache.core import files
 from distcache.core.errors import SetupError
 
 PACKAGE = Path(__file__).parent
@@ -27,7 +28,7 @@ _FLAGS += ["-ffp-contract=off", "-pthread"]
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distcache" / "soft"
+    return files.cache_folder() / "soft"
 
 
 def cached(name: str, content: str, fill: Callable[[Path], None]) -> Path:

@@ -2,4 +2,5 @@
 - name: Set up the data interface
   ansible.builtin.import_role: {name: service}
   vars:
+    service_part: client
     service_units: "{{ plan.units | selectattr('role', 'eq', 'link') | list }}"

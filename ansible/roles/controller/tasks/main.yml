@@ -1,10 +1,9 @@
 - name: Write the topology
-  ansible.builtin.copy:
-    content: "{{ plans.topology | to_nice_json }}\n"
-    dest: /etc/distcache/topology.json
-    mode: "0644"
+  distcache_files:
+    entries: [{path: /etc/distcache/topology.json, mode: "0644", content: "{{ plans.topology }}"}]
 
 - name: Set up the controller and its etcd
   ansible.builtin.import_role: {name: service}
   vars:
+    service_part: controller
     service_units: "{{ plan.units | selectattr('role', 'in', ['etcd', 'controller']) | list }}"

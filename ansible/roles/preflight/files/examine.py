@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import platform
+import pwd
 import shutil
 import socket
 import sys
@@ -98,6 +99,8 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         "sde": str(sdes[0]) if sdes else "",
         "addresses": addresses,
         "authority": hashlib.sha256(authority.read_bytes()).hexdigest() if authority.exists() else "",
+        "users": [user.pw_name for user in pwd.getpwall() if user.pw_name.startswith(("root", "distcache-"))],
+        "layers": [str(path.parent) for path in Path("/opt/distcache").glob("*/complete")],
         "data": {path.name: any(path.iterdir()) for path in DATA.glob("*") if path.is_dir()},
     }
     return facts, list(dict.fromkeys(problems))

@@ -16,4 +16,5 @@
 - name: Set up the switch and its agent
   ansible.builtin.import_role: {name: service}
   vars:
+    service_part: switch
     service_units: "{{ plan.units | selectattr('role', 'in', ['switch', 'agent']) | list }}"

@@ -1,0 +1,56 @@
+"""Makes many small files and folders in one call. `copy` takes two calls for each, and a run minutes."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ansible.module_utils.basic import AnsibleModule
+
+_ENTRY = {
+    "path": {"type": "str", "required": True},
+    # Without it, the entry is a folder.
+    "content": {"type": "str", "no_log": True},
+    "owner": {"type": "str", "default": "root"},
+    "mode": {"type": "str", "required": True},
+}
+
+
+def _place(module: Any, entry: dict[str, Any]) -> bool:
+    """Whether it has changed anything."""
+    path, content = Path(entry["path"]), entry["content"]
+    differs = (
+        not path.is_dir() if content is None else not path.is_file() or path.read_bytes() != content.encode()
+    )
+    if differs and module.check_mode:
+        return True
+    if differs and content is None:
+        path.mkdir(0o700)
+    elif differs:
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".")
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(content.encode())
+        _set_access(module, draft, entry)
+        Path(draft).replace(path)
+    return _set_access(module, str(path), entry) or differs
+
+
+def _set_access(module: Any, path: str, entry: dict[str, Any]) -> bool:
+    changed = module.set_owner_if_different(path, entry["owner"], False)
+    return bool(module.set_mode_if_different(path, entry["mode"], changed))
+
+
+def main() -> None:
+    entries = {"type": "list", "elements": "dict", "required": True, "options": _ENTRY}
+    module: Any = AnsibleModule({"entries": entries}, supports_check_mode=True)
+    try:
+        changed = [entry["path"] for entry in module.params["entries"] if _place(module, entry)]
+    except OSError as error:
+        module.fail_json(msg=str(error))
+    module.exit_json(changed=bool(changed), paths=changed)
+
+
+if __name__ == "__main__":
+    main()
