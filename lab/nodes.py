@@ -91,7 +91,10 @@ def command(lab: Record, node: Node) -> list[str]:
             ]
         case "shim":
             server = next(server for server in lab.topology.servers if server.name == node.subject)
-            store = ("--store", lab.store_url(server.name))
+            store = (
+                "--store",
+                lab.store_url(server.name, "detour" if f"detour/{server.name}" in lab.ports else "store"),
+            )
             return python("servers", server.name, *listen, *remember, *store, *_cable(lab, server))
         case "store":
             return (memcached_command if lab.store == "memcached" else redis_command)(node.address)

@@ -38,8 +38,9 @@ class Record:
     def address(self, kind: str, name: str) -> Address:
         return Address(HOST, self.ports[f"{kind}/{name}"])
 
-    def store_url(self, server: str) -> str:
-        return f"{self.store}://{self.address('store', server)}"
+    def store_url(self, server: str, kind: str = "store") -> str:
+        """A benchmark may put a "detour" before a store, which its shim then takes."""
+        return f"{self.store}://{self.address(kind, server)}"
 
     @property
     def entrance(self) -> str:

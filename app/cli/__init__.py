@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import (
+    bench,
     check,
     demo,
     deploy,
@@ -58,6 +59,7 @@ app.command()(fleet.logs)
 app.command()(fleet.restart)
 app.command()(fleet.bundle)
 app.command()(sim.sim)
+app.command()(bench.bench)
 app.command()(plan.plan)
 app.add_typer(lab.app, name="lab")
 app.add_typer(evaluation.app, name="eval")

@@ -20,7 +20,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
 if TYPE_CHECKING:
-    from distcache.lab.evaluation.experiments import Job
+    from distcache.lab.evaluation.experiments import Job, Watcher
     from distcache.lab.evaluation.results import Experiment, Record
 
 app = typer.Typer(help="Measure the paper's experiments on a testbed of two switches.", no_args_is_help=True)
@@ -203,7 +203,7 @@ def draw(
 @contextmanager
 def _elsewhere(
     on: Path | None, yes: bool, testbed: Path | None, virtual_time: bool
-) -> Iterator[Callable[[Job], Record] | None]:
+) -> Iterator[Callable[[Job, Watcher], Record] | None]:
     if on is None:
         yield None
         return

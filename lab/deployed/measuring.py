@@ -20,8 +20,9 @@ from distcache.lab.deployed import errands, steps
 from distcache.lab.deployed.switch import bring_up
 from distcache.lab.drills.cluster import Fault, Harm
 from distcache.lab.evaluation import experiments
-from distcache.lab.evaluation.experiments import Job
+from distcache.lab.evaluation.experiments import Job, Watcher
 from distcache.lab.evaluation.results import Record
+from distcache.lab.evaluation.setting import Trial
 
 if TYPE_CHECKING:
     from distcache.deploy.fleet import Fleet
@@ -33,16 +34,20 @@ def check(layout: Layout) -> None:
 
 
 @contextmanager
-def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job], Record]]:
+def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job, Watcher], Record]]:
     """The experiments take the agents' place. Afterwards the switches start afresh, and the agents return."""
     from distcache.lab.deployed.hands import Hands
 
     layout = fleet.layout
     document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
 
-    def measure(job: Job) -> Record:
+    def measure(job: Job, watcher: Watcher) -> Record:
         task = {"topology": document, "job": base64.b64encode(pickle.dumps(job)).decode()}
-        return TypeAdapter(Record).validate_python(errands.give(fleet, __name__, task, {}))
+        handlers: dict[str, Callable[..., None]] = {
+            "trial": lambda offered, requests, loss: watcher.trial(job, Trial(offered, requests, loss)),
+            "advanced": lambda part: watcher.advanced(job, part),
+        }
+        return TypeAdapter(Record).validate_python(errands.give(fleet, __name__, task, handlers))
 
     with Hands(fleet) as hands:
         say("Stopping the agents")
@@ -57,13 +62,24 @@ def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job
     fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_PATIENCE)
 
 
-def _measure(task: dict[str, Any], _: errands.Operator) -> Any:
+class _Relay(Watcher):
+    def __init__(self, operator: errands.Operator) -> None:
+        self._operator = operator
+
+    def trial(self, job: Job, trial: Trial) -> None:
+        self._operator.tell("trial", *dataclasses.astuple(trial))
+
+    def advanced(self, job: Job, part: float) -> None:
+        self._operator.tell("advanced", part)
+
+
+def _measure(task: dict[str, Any], operator: errands.Operator) -> Any:
     bring_up(task["topology"]["testbed"]["hardware"]["server_interface"])
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "testbed.json")).write_text(json.dumps(task["topology"]))
         # It comes from the operator, who is root here anyway.
         job = pickle.loads(base64.b64decode(task["job"]))
-        return dataclasses.asdict(experiments.run([job], None, path, 1, experiments.Watcher())[0])
+        return dataclasses.asdict(experiments.run([job], None, path, 1, _Relay(operator))[0])
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ def run(
     testbed: Path | None,
     processes: int,
     watcher: Watcher,
-    elsewhere: Callable[[Job], Record] | None = None,
+    elsewhere: Callable[[Job, Watcher], Record] | None = None,
 ) -> list[Record]:
     """In the order of the jobs. Each is saved as it ends, and one that has a figure is not measured again."""
     if processes > 1 and not all(job.setting.virtual_time for job in jobs):
@@ -147,13 +147,13 @@ class _Task:
     folder: Path | None
     testbed: Path | None
     # Measures in place of this machine.
-    elsewhere: Callable[[Job], Record] | None
+    elsewhere: Callable[[Job, Watcher], Record] | None
 
     def run(self, watcher: Watcher) -> Record:
         job = self.job
         try:
             if self.elsewhere is not None:
-                record = dataclasses.replace(self.elsewhere(job), testbed=self.blank.testbed)
+                record = dataclasses.replace(self.elsewhere(job, watcher), testbed=self.blank.testbed)
             elif job.kind == "point":
                 point = measure.measure(
                     job.setting, job.load, self.testbed, lambda trial: watcher.trial(job, trial)

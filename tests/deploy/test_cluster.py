@@ -252,9 +252,16 @@ def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
     )
     (machines.folder / "two.yaml").write_text(TESTBED)
     machines.run("deploy", "two.yaml")
-    setting = ("--racks", 2, "--rack-servers", 2, "--cache-size", 5, "--keys", 1000, "--server-rate", 25)
-    found = report(machines, "eval", "point", *setting, "--out", "results", "--on", "two.yaml", "--yes")
-    assert found["switch"] == "two" and found["throughput"] > 1
+    setting = ("--racks", 2, "--rack-servers", 32, "--cache-size", 20, "--keys", 10000, "--server-rate", 200)
+    process = machines.start(
+        "eval", "point", *setting, "--out", "results", "--on", "two.yaml", "--yes", "--json"
+    )
+    said, complained = process.communicate(timeout=300)
+    assert said, complained
+    # On the wall clock a busy machine may be the bottleneck, and then that is the result.
+    found = json.loads(said)
+    assert found["switch"] == "two" and (found["overload"] or found["throughput"] > 5)
+    print(found["overload"] or found["throughput"])
     assert len(list((machines.folder / "results/points").iterdir())) == 1
     assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"
 

@@ -73,16 +73,9 @@ class Machines:
         with (self.folder / "known_hosts").open("a") as known:
             known.write(f"{address} {(self.folder / 'ssh/host.pub').read_text()}")
         (self.folder / name).mkdir()
-        command = [
-            "nsenter",
-            f"--net=/run/netns/{namespace}",
-            "unshare",
-            "--mount",
-            "--pid",
-            "--uts",
-            "--ipc",
-        ]
-        command += ["--cgroup", "--fork", "--kill-child", "sh", Path(__file__).with_name("machine.sh")]
+        command = ["setpriv", "--pdeathsig", "KILL", "nsenter", f"--net=/run/netns/{namespace}", "unshare"]
+        command += ["--mount", "--pid", "--uts", "--ipc", "--cgroup", "--fork", "--kill-child"]
+        command += ["sh", Path(__file__).with_name("machine.sh")]
         if init == "systemd":
             command = [
                 "sh",

@@ -245,12 +245,11 @@ class Switch:
         """Receive one frame, without FCS, and carry it through the fabric before returning."""
         self.inject_many(port, [frame])
 
-    def inject_many(self, port: int, frames: Sequence[bytes]) -> None:
-        """As `inject`, for many frames in one call."""
-        lengths = [len(frame) for frame in frames]
-        self._device.call_even_if_failed(
-            "port_inject", self._port(port), b"".join(frames), lengths, len(frames)
-        )
+    def inject_many(self, port: int, frames: Sequence[bytes], times: int = 1) -> None:
+        """As `inject`, for many frames in one call, and all of them so many `times`."""
+        joined, lengths = b"".join(frames), native.ffi.new("size_t[]", [len(frame) for frame in frames])
+        for _ in range(times):
+            self._device.call_even_if_failed("port_inject", self._port(port), joined, lengths, len(frames))
 
     def play(self, times: Sequence[int], ports: Sequence[int], frames: Sequence[bytes]) -> None:
         """In virtual time: advance the fabric to each frame's time, if that is later, and inject it."""

@@ -13,6 +13,7 @@
     entries:
       - {path: /opt/distcache, mode: "0755"}
       - {path: /opt/distcache/bin, mode: "0755"}
+      - {path: /opt/distcache/incoming, mode: "1733"}
       - {path: /etc/distcache, mode: "0755"}
       - {path: /etc/distcache/private, mode: "0755"}
       - {path: /var/lib/distcache, mode: "0755"}
@@ -36,6 +37,9 @@
     src: "{{ item.archive }}"
     dest: "{{ item.folder }}.tar"
     mode: "0644"
+  vars:
+    # Where the remains of an interrupted copy are deleted.
+    ansible_remote_tmp: /opt/distcache/incoming
   loop: "{{ plan.layers | rejectattr('folder', 'in', preflight_facts.layers) | list }}"
   loop_control: {label: "{{ item.folder }}"}
 

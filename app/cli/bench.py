@@ -1,0 +1,67 @@
+"""`distcache bench`."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from distcache.cli import output
+from distcache.cli.output import JsonFlag
+from distcache.core.errors import ConfigError, SetupError
+
+if TYPE_CHECKING:
+    from distcache.lab.bench.method import Figure
+
+_USUAL = ("latency", "shim", "proxy", "switch", "skew")
+
+
+def bench(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME]...", help=f"{', '.join(_USUAL)}; or growth, if named."),
+    ] = None,
+    rounds: Annotated[int, typer.Option(min=1, max=1000, help="Turns of ours and the peer.")] = 5,
+    seconds: Annotated[float, typer.Option(min=0.01, max=60, help="About the length of a turn.")] = 1.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""
+    if sys.platform != "linux":
+        raise SetupError("the benchmarks need Linux")
+    from distcache.lab.bench import growth, latency, method, servers, skew, stand, switch
+
+    known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
+    known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
+    chosen = names or list(_USUAL)
+    if unknown := [name for name in chosen if name not in known]:
+        raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
+    if {"shim", "proxy", "skew"} & set(chosen):
+        stand.twemproxy_program()
+    machine = {"cores": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
+    figures: list[Figure] = []
+    for name in chosen:
+        output.progress(f"Measuring: {name}")
+        figures += known[name](method.Effort(rounds, seconds))
+    if as_json:
+        output.print_json(
+            {"version": 1, "machine": machine, "figures": list(map(dataclasses.asdict, figures))}
+        )
+    else:
+        output.print_table(("what", "ours", "beside", "ratio", "goal"), map(_row, figures))
+
+
+def _row(figure: Figure) -> tuple[str, ...]:
+    return (
+        figure.what,
+        f"{_number(figure.ours)} {figure.unit}",
+        f"{figure.beside}: {_number(figure.peer)}",
+        "{:.2f} ({:.2f}-{:.2f})".format(figure.ratio, *figure.spread),
+        f"{figure.goal}: {'met' if figure.met else 'MISSED'}" if figure.goal else "",
+    )
+
+
+def _number(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"

@@ -1,0 +1,77 @@
+"""The shim and the proxy, each beside twemproxy, by what their own process spends."""
+
+from __future__ import annotations
+
+import subprocess
+from collections.abc import Iterator
+from functools import partial
+
+import redis
+
+from distcache.clients.blocking import Client
+from distcache.core.errors import SetupError
+from distcache.lab import nodes
+from distcache.lab.bench import stand
+from distcache.lab.bench.method import Effort, Figure, Goal, Row, per_cpu_second
+from distcache.lab.bench.stand import Server
+from distcache.lab.bench.traffic import CLIENTS, VALUE, Load
+from distcache.lab.record import Record
+
+UNIT = "a CPU-second"
+HALF = Goal("at least", 0.5)
+WRITE_RATIO = 0.05
+HOT_KEYS = 800
+
+
+def one_server(bench: stand.Stand) -> tuple[Record, Server]:
+    """A lab that caches nothing, and its shim."""
+    lab = bench.lab(stand.shape(1, 1, 1, mechanism="nocache"))
+    return lab, Server(lab.service, lab.processes["shim-rack1-s1"].pid)
+
+
+def rate(server: Server, load: Load, seconds: float, clients: int = CLIENTS) -> float:
+    return per_cpu_second(server.pid, lambda: load.offer(server.address, seconds, clients).requests)
+
+
+def shim(effort: Effort) -> Iterator[Figure]:
+    keys = [b"key:%012d" % n for n in range(10_000)]
+    with stand.set_up() as bench:
+        lab, ours = one_server(bench)
+        stand.fill(lab, keys)
+        peer = bench.twemproxy([lab.address("store", "rack1-s1")])
+        yield Row("the shim, 95% reads", "twemproxy", UNIT, HALF).measure(
+            effort,
+            partial(rate, ours, Load.of(keys, WRITE_RATIO, datagrams=True), effort.seconds),
+            partial(rate, peer, Load.of(keys, WRITE_RATIO, datagrams=False), effort.seconds),
+        )
+
+
+def proxy(effort: Effort) -> Iterator[Figure]:
+    program = nodes.program("redis-benchmark", "this needs", "redis-tools")
+    keys = [b"key:%012d" % n for n in range(HOT_KEYS)]
+
+    def run(server: Server, depth: int) -> float:
+        count: int = round(effort.seconds * 60_000 * depth**0.6)
+        options = {"-h": server.address.host, "-p": server.address.port, "-t": "get", "-r": HOT_KEYS}
+        options |= {"-c": CLIENTS, "-P": depth, "-n": count}
+        command = [program, "-q", *(str(word) for pair in options.items() for word in pair)]
+
+        def work() -> int:
+            if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
+                raise SetupError(f"redis-benchmark has failed: {done.stderr.strip()}")
+            return count
+
+        return per_cpu_second(server.pid, work)
+
+    with stand.set_up() as bench:
+        lab = bench.lab(stand.shape())
+        stand.fill(lab, keys)
+        store = bench.serve(lambda address, _: nodes.redis_command(address)).address
+        with Client(str(lab.service), timeout=30) as client, redis.Redis(*store) as direct:
+            direct.mset(dict.fromkeys(keys, VALUE))
+            stand.heat(client, keys, 0.95)
+        ours, peer = bench.proxy(lab), bench.twemproxy([store])
+        for what, depth in (("the proxy on hot keys", 1), ("the same, 16 in a pipeline", 16)):
+            yield Row(what, "twemproxy", UNIT, HALF).measure(
+                effort, partial(run, ours, depth), partial(run, peer, depth)
+            )

@@ -1,0 +1,129 @@
+/* The benchmarks' own ends of a socket: a load generator for both protocols, and a bare forwarder. */
+#define _GNU_SOURCE
+#include <netinet/in.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
+
+#define EXPORT __attribute__((visibility("default")))
+
+enum { BATCH = 64, ROOM = 2048, STATUS = 2, CLIENT = 8, SEQUENCE = 16, IDENTITY_BYTES = 12 };
+static const double PATIENCE = 5.0;
+
+struct client {
+    int fd;
+    char identity[IDENTITY_BYTES];
+    uint32_t sequence;
+    double sent;
+    size_t size;
+    char reply[ROOM + 1];
+};
+
+static double now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+}
+
+static void ask(struct client *client, int datagrams, const char *request, size_t length) {
+    char copy[ROOM];
+    if (datagrams) {
+        uint32_t sequence = htonl(++client->sequence);
+        memcpy(client->identity + SEQUENCE - CLIENT, &sequence, sizeof sequence);
+        request = memcpy(copy, request, length);
+        memcpy(copy + CLIENT, client->identity, IDENTITY_BYTES);
+    }
+    client->size = 0;
+    client->sent = now();
+    send(client->fd, request, length, MSG_NOSIGNAL);
+}
+
+/* 1 for a whole reply, 0 for none yet, and -1 for a failure. */
+static int hear(struct client *client, int datagrams) {
+    char *reply = client->reply;
+    ssize_t size = recv(client->fd, reply + client->size, ROOM - client->size, MSG_DONTWAIT);
+    if (size <= 0)
+        return -1;
+    if (datagrams)
+        return memcmp(reply + CLIENT, client->identity, IDENTITY_BYTES) ? 0 : reply[STATUS] > 1 ? -1 : 1;
+    reply[client->size += (size_t)size] = 0;
+    const char *end = memchr(reply, '\n', client->size);
+    long body = reply[0] == '$' ? atol(reply + 1) : -1;
+    if (!end || (body >= 0 && reply + client->size < end + 1 + body + 2))
+        return 0;
+    return reply[0] == '-' ? -1 : 1;
+}
+
+/* Keeps one request under way on each connected socket, taking them in turn from `requests`, where number n
+ * runs from starts[n] to starts[n + 1]. Returns how many were answered, or -1 if one failed or was lost. */
+EXPORT long drive(const int *fds, int count, int datagrams, uint64_t first_client, const char *requests,
+                  const uint32_t *starts, uint32_t kinds, double seconds, float *latencies, long room) {
+    struct client *clients = calloc((size_t)count, sizeof *clients);
+    int epoll = epoll_create1(EPOLL_CLOEXEC), waiting = count;
+    long done = clients && epoll >= 0 ? 0 : -1;
+    uint32_t next = (uint32_t)(first_client % kinds);
+    for (int i = 0; i < count && !done; i++, next = (next + 1) % kinds) {
+        uint64_t number = first_client + (uint64_t)i;
+        clients[i].fd = fds[i];
+        memcpy(clients[i].identity, &number, sizeof number);
+        epoll_ctl(epoll, EPOLL_CTL_ADD, fds[i], &(struct epoll_event){EPOLLIN, {.ptr = clients + i}});
+        ask(clients + i, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+    }
+    for (double end = now() + seconds; waiting && done >= 0;) {
+        struct epoll_event events[BATCH];
+        int ready = epoll_wait(epoll, events, BATCH, 100);
+        if (now() > end + PATIENCE)
+            done = -1;
+        for (int i = 0; i < ready && done >= 0; i++) {
+            struct client *client = events[i].data.ptr;
+            int heard = hear(client, datagrams);
+            if (heard <= 0) {
+                done = heard ? -1 : done;
+                continue;
+            }
+            double time = now();
+            latencies[done++ % room] = (float)(time - client->sent);
+            next = (next + 1) % kinds;
+            if (time < end)
+                ask(client, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+            else
+                waiting--;
+        }
+    }
+    close(epoll);
+    free(clients);
+    return done;
+}
+
+/* Returns each datagram to its sender, until an empty one comes. Its calls are the software switch's. */
+EXPORT void forward(int fd) {
+    static char bytes[BATCH][ROOM];
+    struct sockaddr_in senders[BATCH];
+    struct iovec parts[BATCH];
+    struct mmsghdr messages[BATCH];
+    struct epoll_event event = {.events = EPOLLIN};
+    int epoll = epoll_create1(EPOLL_CLOEXEC);
+    epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event);
+    for (int i = 0; i < BATCH; i++) {
+        parts[i] = (struct iovec){bytes[i], ROOM};
+        messages[i] = (struct mmsghdr){
+            .msg_hdr = {.msg_name = senders + i, .msg_namelen = sizeof *senders, .msg_iov = parts + i, .msg_iovlen = 1}};
+    }
+    for (;;) {
+        epoll_wait(epoll, &event, 1, -1);
+        int count = recvmmsg(fd, messages, BATCH, MSG_DONTWAIT, NULL);
+        for (int i = 0; i < count; i++)
+            if (!(parts[i].iov_len = messages[i].msg_len)) {
+                close(epoll);
+                return;
+            }
+        if (count > 0)
+            sendmmsg(fd, messages, (unsigned)count, MSG_DONTWAIT);
+        for (int i = 0; i < count; i++)
+            parts[i].iov_len = ROOM;
+    }
+}
