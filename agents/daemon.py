@@ -76,11 +76,11 @@ class AgentDaemon:
 
     async def health(self) -> Health:
         epoch, cluster = (self._config.epoch, self._config.cluster) if self._config else (0, "")
-        if self._session is None:
+        if (session := self._session) is None:
             return Health(epoch, self._problem(), cluster=cluster)
-        return Health(
-            epoch, "", self._session.agent.config.epoch, self._session.dark_uplinks, cluster=cluster
-        )
+        session.look_at_links()
+        done, dark = session.agent.config.epoch, session.dark_uplinks
+        return Health(epoch, "", done, dark, cluster=cluster, quiet=session.quiet)
 
     async def counters(self) -> dict[str, int]:
         session = self._current()

@@ -25,7 +25,8 @@ T = TypeVar("T")
 SHARE_SECONDS = 0.1
 RETRY_SECONDS = 0.2
 DIGEST_WAIT = 1.0
-LINK_SECONDS = 0.25
+# After so many periods with no packet, the switch is looked at half as often.
+QUIET_PERIODS = 3
 
 
 class Session:
@@ -47,6 +48,16 @@ class Session:
                 # Made here, so that the table never grows while the worker goes through it.
                 agent.keeper.notices.setdefault(server.name, Notices())
         self._over = False
+        self._silent_periods = 0
+        self._asked = asyncio.Event()
+
+    @property
+    def quiet(self) -> bool:
+        return self._silent_periods >= QUIET_PERIODS
+
+    def look_at_links(self) -> None:
+        """For the next time that the controller asks, which so sets the pace."""
+        self._asked.set()
 
     async def run(self, next_config: Callable[[], Awaitable[AgentConfig]]) -> None:
         """Raises the first DriverError, after which the Agent's picture of the switch is in doubt."""
@@ -101,25 +112,28 @@ class Session:
         while True:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
             if records and (keeper := self.agent.keeper) is not None:
+                self._silent_periods = 0
                 await self.do(partial(keeper.hear, records, daemon.now()))
 
     async def _review(self) -> None:
         due = daemon.now()
         while True:
+            self._silent_periods += 1
             if await self.do(partial(self.agent.review, daemon.now())):
+                self._silent_periods = 0
                 await asyncio.to_thread(hot_keys.renew, self._driver)
-            due = max(due + PERIOD, daemon.now() + PERIOD / 2)
+            due = max(due + PERIOD * (1 + self.quiet), daemon.now() + PERIOD / 2)
             await asyncio.sleep(due - daemon.now())
 
     async def _watch_links(self) -> None:
         while True:
-            await asyncio.sleep(LINK_SECONDS)
+            await daemon.wait(self._asked, None)
             self.dark_uplinks = await asyncio.to_thread(self.agent.dark_uplinks)
 
     async def _share(self, telemetry: Telemetry) -> None:
         while True:
             busy = await self.do(partial(telemetry.share, daemon.now()))
-            await asyncio.sleep(SHARE_SECONDS if busy else PERIOD / 2)
+            await asyncio.sleep(SHARE_SECONDS if busy else 2 * PERIOD if self.quiet else PERIOD / 2)
 
     async def _inform(self, keeper: Keeper, server: Server) -> None:
         shim = self._network.peer("Shim", server.shim)

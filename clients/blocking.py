@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-import select
 import time
 from collections.abc import Callable
 from typing import Concatenate, ParamSpec, TypeVar
 
 from distcache.clients import operations
+from distcache.clients.exchange import as_bytes
 from distcache.clients.lanes import Lanes, Stats
-from distcache.clients.operations import Operation
+from distcache.clients.operations import Operation, Text
+from distcache.core import wire
+from distcache.core.errors import InvalidRequestError
+from distcache.core.wire import Packet, Status
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_OK, _ABSENT = int(Status.OK), int(Status.ABSENT)
 
 
 def _method(build: Callable[P, Operation[T]]) -> Callable[Concatenate[Client, P], T]:
@@ -33,8 +38,24 @@ class Client:
         self, address: str = "127.0.0.1:7890", *, timeout: float = 3.0, resend_after: float = 0.1
     ) -> None:
         self._lanes = Lanes(address, timeout, resend_after)
+        self._first_wait = 1000 * min(timeout, resend_after)
 
-    get = _method(operations.get)
+    def get(self, key: Text) -> bytes | None:
+        """The key's value, or None if it has none."""
+        # Most reads get a plain answer at once, and an Exchange would take as long as a hit does.
+        name = key if type(key) is bytes else as_bytes("key", key)
+        if objection := wire.objection(name, b""):
+            raise InvalidRequestError(objection)
+        lane, start = self._lanes.take(), time.monotonic()
+        try:
+            reply = lane.glance(name, self._first_wait)
+            if reply is not None and (reply.status == _OK or (reply.status == _ABSENT and not reply.value)):
+                lane.identity.tally[reply.copy] += 1
+                return None if reply.status else reply.value
+        finally:
+            self._lanes.give_back(lane)
+        return self._run(operations.get(name), (reply, start))
+
     mget = _method(operations.mget)
     set = _method(operations.set_)
     mset = _method(operations.mset)
@@ -69,12 +90,12 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _run(self, operation: Operation[T]) -> T:
+    def _run(self, operation: Operation[T], begun: tuple[Packet | None, float] | None = None) -> T:
         with self._lanes.exchange(operation.requests) as (lane, exchange):
-            readable = select.poll()
-            readable.register(lane.socket, select.POLLIN)
+            if begun is not None:
+                exchange.begin_with(*begun)
             while not exchange.finished:
                 lane.transmit(exchange, time.monotonic())
-                readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
+                lane.readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
                 lane.drain(exchange)
             return operation.read(exchange.results)

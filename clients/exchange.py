@@ -188,11 +188,12 @@ class Exchange:
             return
         self.take(reply)
 
-    def begin_with(self, reply: Packet, now: float) -> None:
-        """In place of the first `poll`, for a read that somebody else has sent."""
+    def begin_with(self, reply: Packet | None, now: float) -> None:
+        """In place of the first `poll`, for a read that somebody else sent at that time."""
         self._begin(now)
         ((client, sequence),) = self._flights
-        self.take(reply._replace(client=client, sequence=sequence))
+        if reply is not None:
+            self.take(reply._replace(client=client, sequence=sequence))
 
     def take(self, reply: Packet) -> None:
         flight = self._flights.get((reply.client, reply.sequence))

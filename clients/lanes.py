@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import errno
 import os
+import select
 import socket
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,11 +16,13 @@ from distcache.clients.exchange import Exchange, Identity, Request
 from distcache.core import wire
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, InvalidRequestError, UnavailableError
-from distcache.core.wire import Copy
+from distcache.core.keys import digest_of
+from distcache.core.wire import Copy, Op, Packet
 
 MAX_TIMEOUT = wire.WRITE_MEMORY / 2
 RECEIVE_BUFFER = 1 << 20
 RECEIVE_BATCH = 256
+_GET, _REPLY = int(Op.GET), int(Op.REPLY)
 # Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
 _NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
 
@@ -64,7 +68,22 @@ class Lane:
     def __init__(self, service: Address) -> None:
         self.identity = Identity()
         self.socket = open_socket(service)
+        self.readable = select.poll()
+        self.readable.register(self.socket, select.POLLIN)
         self._service = service
+
+    def glance(self, key: bytes, milliseconds: float) -> Packet | None:
+        """Sends a read once, and blocks for the next datagram. Returns that if it is the reply."""
+        identity, digest = self.identity, digest_of(key)
+        sequence = identity.advance()
+        try:
+            self.socket.send(wire.request(_GET, identity.client, sequence, digest, key))
+            if not self.readable.poll(milliseconds):
+                return None
+            reply = wire.decode(self.socket.recv(wire.MAX_DATAGRAM + 1))
+        except (OSError, wire.MalformedError):
+            return None
+        return reply if reply[3:6] == (identity.client, sequence, digest) and reply.op == _REPLY else None
 
     def transmit(self, exchange: Exchange, now: float) -> None:
         for datagram in exchange.poll(now):
@@ -106,21 +125,30 @@ class Lanes:
             raise ConfigError(f"resend_after is {resend_after}; it must be above 0 seconds")
         self._service = Address.parse(address)
         self._timing = (timeout, resend_after)
-        self._idle: dict[int, list[Lane]] = {}
+        self._idle: defaultdict[int, list[Lane]] = defaultdict(list)
         self._identities: list[Identity] = []
         self._closed = False
 
-    @contextmanager
-    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[Lane, Exchange]]:
+    def take(self) -> Lane:
+        """It has to be given back."""
         if self._closed:
             raise UnavailableError("this client is closed; make a new one")
-        # By process: a forked child must share neither a socket nor an identity with its parent.
-        idle = self._idle.setdefault(os.getpid(), [])
         try:
-            lane = idle.pop()
+            # By process: a forked child must share neither a socket nor an identity with its parent.
+            return self._idle[os.getpid()].pop()
         except IndexError:
             lane = Lane(self._service)
             self._identities.append(lane.identity)
+            return lane
+
+    def give_back(self, lane: Lane) -> None:
+        self._idle[os.getpid()].append(lane)
+        if self._closed:
+            self.close()
+
+    @contextmanager
+    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[Lane, Exchange]]:
+        lane = self.take()
         try:
             yield lane, Exchange(lane.identity, requests, str(self._service), *self._timing)
         except BaseException:
@@ -128,9 +156,7 @@ class Lanes:
             lane.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             raise
         finally:
-            idle.append(lane)
-            if self._closed:
-                self.close()
+            self.give_back(lane)
 
     def stats(self) -> Stats:
         def total(kind: int | str) -> int:

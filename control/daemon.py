@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 AGENT_POLL_SECONDS = 0.25
 SHIM_POLL_SECONDS = 1.0
+# While the cluster is at rest.
+RESTING_POLL_SECONDS = 2.0
 # While a daemon's word is awaited.
 QUICK_POLL_SECONDS = 0.05
 HEALTH_DEADLINE = 1.0
@@ -106,6 +108,7 @@ class _Reign:
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
         self._topology_complaints = daemon.Complaints("the topology in force stays")
         self._over = False
+        self._resting = False
 
     async def run(self) -> None:
         try:
@@ -145,6 +148,9 @@ class _Reign:
                     self._wake[key] = asyncio.Event()
                     self._tasks.spawn(order.name, self._attend(key))
                 self._wake[key].set()
+            if self._resting:
+                self._resting = False
+                self._news.set()
 
     def _check_seated(self) -> None:
         if self._over:
@@ -170,14 +176,18 @@ class _Reign:
     async def _decide(self) -> None:
         decider = supervisor.Supervisor(self._evidence)
         while True:
-            await daemon.wait(self._news, DECIDE_SECONDS)
+            await daemon.wait(self._news, RESTING_POLL_SECONDS if self._resting else DECIDE_SECONDS)
             await self.change(lambda state: decider.decide(state, daemon.now()))
+            was_resting, self._resting = self._resting, self._evidence.is_at_rest(self.state)
+            if was_resting and not self._resting:
+                for wake in self._wake.values():
+                    wake.set()
 
     async def _attend(self, key: tuple[str, str]) -> None:
         name, endpoint = key
         is_agent = isinstance(self._orders[key].config, AgentConfig)
         peer = self._network.peer("Agent" if is_agent else "Shim", endpoint)
-        complaints = daemon.Complaints(name)
+        complaints, last = daemon.Complaints(name), None
         try:
             while key in self._orders:
                 self._wake[key].clear()
@@ -187,13 +197,19 @@ class _Reign:
                 except (UnavailableError, RefusedError) as error:
                     complaints.note(error)
                     self._evidence.missed(name, str(error))
+                    if self._resting:
+                        self._news.set()
                 else:
                     complaints.note(health.problem or health.warning)
-                    if health.done != self._evidence.done(name):
+                    if health.done != self._evidence.done(name) or (self._resting and health != last):
                         self._news.set()
+                    last = health
                     self._evidence.heard(self.state, name, health, daemon.now())
                     if 0 < health.done < health.epoch if is_agent else name in self.state.moves:
                         pause = QUICK_POLL_SECONDS
+                    elif self._resting and not complaints.problem:
+                        pause = RESTING_POLL_SECONDS * (1 if is_agent else 2)
+                        self._evidence.excuse(name, daemon.now() + pause)
                     elif not is_agent and not complaints.problem:
                         pause = SHIM_POLL_SECONDS
                 await daemon.wait(self._wake[key], pause)

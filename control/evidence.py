@@ -35,6 +35,17 @@ class Evidence:
                 else:
                     self._dark_since.pop((name, spine_name), None)
 
+    def excuse(self, name: str, until: float) -> None:
+        """It will not be asked before then, so its silence says nothing."""
+        self._working_at[name] = until
+
+    def is_at_rest(self, state: State) -> bool:
+        """Whether nothing is wrong, nothing is under way, and no client is there."""
+        caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
+        if not all(health and health.quiet for health in caches) or state.moves or self._dark_since:
+            return False
+        return not self.status(state).concerns
+
     def missed(self, name: str, problem: str) -> None:
         self._healths.pop(name, None)
         self._problems[name] = problem

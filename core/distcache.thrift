@@ -144,6 +144,7 @@ struct Health {
     5: string warning
     6: string cluster
     7: string obstacle
+    8: bool quiet
 }
 
 struct SpineStatus {

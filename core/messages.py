@@ -205,6 +205,7 @@ class Health:
     warning: str = ""
     cluster: str = ""
     obstacle: str = ""  # what holds a shim's handover up
+    quiet: bool = False  # of a cache: no request has come for some seconds
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def _cable(lab: Record, server: Host) -> list[object]:
 def redis_command(address: Address) -> list[str]:
     """A Redis that keeps every write in its working folder."""
     listen = ["--bind", address.host, "--port", str(address.port)]
-    return [redis_program(), *listen, "--appendonly", "yes", "--save", ""]
+    return [redis_program(), *listen, "--appendonly", "yes", "--save", "", "--hz", "2"]
 
 
 def memcached_command(address: Address) -> list[str]:

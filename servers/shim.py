@@ -26,6 +26,8 @@ MAX_HOLDERS = 1 << 18
 RECENT_KEYS = 2048
 # With `partition: availability`, how long writes wait for a sweep.
 DOUBT_SECONDS = 2.0
+# In milliseconds: longer than a store may take before it counts as lost.
+_RIDERS_LIFETIME = 10_000
 # Plain numbers, as every datagram is compared with them.
 _GET, _REPLY, _ACK = int(Op.GET), int(Op.REPLY), int(Op.ACK)
 _FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY))
@@ -69,6 +71,10 @@ class Shim:
         self._uncached: frozenset[int] = frozenset()
         self._store_problem = "the store is not connected yet"
         self._at_store = 0
+        # The reads that await the store, by client and sequence. A slow one must not get their repeats too.
+        self._getting: set[tuple[int, int]] = set()
+        # Those that await a fill, by its `id`.
+        self._riders: dict[int, list[Packet]] = {}
         self._recent: dict[bytes, bytes] = {}
         self._older: dict[bytes, bytes] = {}
 
@@ -181,8 +187,11 @@ class Shim:
         if isinstance(command, Fill):
             if (asker := self.probes.pop(id(command), None)) is not None:
                 asker(outcome)
+            self._answer_riders(command, outcome, now)
             self.coherence.filled(command, outcome, now)
-        elif len(value) <= wire.MAX_PAYLOAD:
+            return
+        self._getting.discard((command.client, command.sequence))
+        if len(value) <= wire.MAX_PAYLOAD:
             self.out.datagrams.append(wire.reply(command, status, value))
         elif len(value) <= pieces.MAX_LENGTH:
             self.out.datagrams.append(wire.reply(command, Status.LONG, self.shelf.put(value, now).pack()))
@@ -192,6 +201,16 @@ class Shim:
             self.out.refuse(
                 command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason
             )
+
+    def _answer_riders(self, fill: Fill, outcome: Outcome, now: float) -> None:
+        riders = self._riders.pop(id(fill), [])
+        # One that came late may have begun after the key had expired.
+        if outcome.lifetime is not None and outcome.lifetime < _RIDERS_LIFETIME:
+            self._at_store -= len(riders)
+            self.out.commands += riders
+        else:
+            for rider in riders:
+                self.stored(rider, outcome, now)
 
     def receive(self, datagram: bytes, now: float) -> None:
         try:
@@ -257,6 +276,10 @@ class Shim:
         if self._at_store + len(out.commands) >= MAX_COMMANDS:
             return out.shed(request, f"{self.name}: the store is overloaded")
 
+        if getting and (request.client, request.sequence) in self._getting:
+            out.counters["repeated_reads"] += 1
+            return None
+
         out.counters["reads" if reading else "writes"] += 1
         if getting or not reading:
             self.usage.note(digest, reading)
@@ -267,6 +290,12 @@ class Shim:
             self._recent[digest] = request.key
             if len(self._recent) >= RECENT_KEYS:
                 self._older, self._recent = self._recent, {}
+            self._getting.add((request.client, request.sequence))
+            # No write has gone to the store since a fill that is current, so that answers the read too.
+            # A hot key's reads would otherwise flood its store after each write, and delay the next fill.
+            if copies is not None and copies.fill is not None:
+                self._at_store += 1
+                return self._riders.setdefault(id(copies.fill), []).append(request)
         if reading or copies is None:
             return out.commands.append(request)
         return self.coherence.write(copies, request, now)

@@ -44,7 +44,9 @@ def bench(
     figures: list[Figure] = []
     for name in chosen:
         output.progress(f"Measuring: {name}")
-        figures += known[name](method.Effort(rounds, seconds))
+        for figure in known[name](method.Effort(rounds, seconds)):
+            output.progress(f"  {figure.what}: {figure.ratio:.2f}")
+            figures.append(figure)
     if as_json:
         output.print_json(
             {"version": 1, "machine": machine, "figures": list(map(dataclasses.asdict, figures))}

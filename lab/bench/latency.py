@@ -26,8 +26,9 @@ def figures(effort: Effort) -> Iterator[Figure]:
     timed = partial(median_microseconds, effort.seconds)
     with stand.set_up() as bench:
         lab = bench.lab(stand.shape())
+        time.sleep(8 * min(1.0, effort.seconds))
         yield Row("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
-            (_idle(lab, 3 * effort.seconds), 100) for _ in range(effort.rounds)
+            (_idle(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
         )
         stand.fill(lab, COLD)
         cold, store = itertools.cycle(COLD), lab.store_url(lab.topology.servers[0].name)

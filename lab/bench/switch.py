@@ -1,4 +1,4 @@
-"""The software switch, as a spine that answers every read."""
+"""The software switch, while it answers every read."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from distcache.agents.agent import Agent
-from distcache.agents.keeper import tenancies
+from distcache.agents.keeper import Keeper, tenancies
 from distcache.control import growth, plan
 from distcache.control.state import Phase, Spine
 from distcache.core import topology, wire
@@ -22,6 +22,7 @@ from distcache.core.errors import SetupError
 from distcache.core.keys import digest_of
 from distcache.core.messages import AgentConfig
 from distcache.core.slots import SLOT_BYTES
+from distcache.core.topology import Topology
 from distcache.core.wire import Copy, Op, Tour
 from distcache.lab import fabric, framing
 from distcache.lab.bench import stand, traffic
@@ -36,43 +37,33 @@ _VALUE = b"v" * SLOT_BYTES
 _REPEATS = 100
 
 
-class _Spine:
-    def __init__(self, switches: Fabric) -> None:
-        document = stand.shape(1, 1, 1)
-        document["leaves"][0]["servers"] = [{"shim": "localhost:1"}]
-        document["spines"] = [{"agent": "localhost:2"}]
-        for port, leaf in enumerate(document["leaves"], 3):
-            leaf["agent"] = f"localhost:{port}"
-        self.layout = layout = topology.parse(json.dumps(document))
-        state = dataclasses.replace(
-            growth.found("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
-        )
-        config = plan.plan(state)[0].config
-        assert isinstance(config, AgentConfig)
-        self.switch = switches.add_switch("spine", fabric.program_of(layout.spines[0], layout))
-        rack, self.port = (fabric.device_port(self.switch, cable.spine_port) for cable in layout.cables)
-        with closing(LocalDriver(self.switch)) as driver:
-            keeper = Agent(driver, config, tenancies(0), 0.0).keeper
-            assert keeper is not None
-            keeper.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
-        for digest, listing in keeper.listed.items():
-            update = wire.coherence(
-                digest, wire.valid_stamp(1, _VALUE), Tour(0, 0, 0, listing.tenancy), _VALUE
-            )
-            self.switch.inject(rack, _framed(layout.servers[0].address, layout.service, update))
-        switches.collect()
-        # As a client leaf sends them on.
-        plain = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in _KEYS)
-        origin = socket.inet_aton(layout.clients[0].address)
-        self.reads = [read[:3] + bytes([Copy.SPINE]) + read[4:36] + origin + read[40:] for read in plain]
-        self.frames = [
-            _framed(layout.clients[0].address, layout.servers[0].address, read) for read in self.reads
-        ]
-        self.switch.inject_many(self.port, self.frames)
-        if [wire.decode(framing.datagram(out.frame)).value for out in switches.collect()] != [_VALUE] * len(
-            _KEYS
-        ):
-            raise SetupError("the spine does not answer its keys")
+def _configured(switches: Fabric) -> tuple[Topology, dict[str, Keeper]]:
+    """A spine, a rack and a client leaf, with no cables. Both caches list the keys."""
+    document = stand.shape(1, 1, 1)
+    document["leaves"][0]["servers"] = [{"shim": "localhost:1"}]
+    document["spines"] = [{"agent": "localhost:2"}]
+    for port, leaf in enumerate(document["leaves"], 3):
+        leaf["agent"] = f"localhost:{port}"
+    layout, keepers = topology.parse(json.dumps(document)), {}
+    state = dataclasses.replace(
+        growth.found("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
+    )
+    for node, order in zip(layout.switches, plan.plan(state), strict=False):
+        assert isinstance(order.config, AgentConfig)
+        with closing(LocalDriver(switches.add_switch(node.name, fabric.program_of(node, layout)))) as driver:
+            if (keeper := Agent(driver, order.config, tenancies(0), 0.0).keeper) is not None:
+                keeper.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
+                keepers[node.name] = keeper
+    return layout, keepers
+
+
+def _updates(layout: Topology, keepers: dict[str, Keeper]) -> list[bytes]:
+    leaf, spine = keepers["rack1"].listed, keepers["spine1"].listed
+    tours = {digest: Tour(0, leaf[digest].tenancy, 0, spine[digest].tenancy) for digest in spine}
+    updates = (
+        wire.coherence(digest, wire.valid_stamp(1, _VALUE), tour, _VALUE) for digest, tour in tours.items()
+    )
+    return [_framed(layout.servers[0].address, layout.service, update) for update in updates]
 
 
 def _framed(source: str, destination: str, datagram: bytes) -> bytes:
@@ -80,41 +71,71 @@ def _framed(source: str, destination: str, datagram: bytes) -> bytes:
 
 
 def figures(effort: Effort) -> Iterator[Figure]:
-    with Fabric() as switches:
-        spine = _Spine(switches)
-        plain = switches.add_switch("plain", compile_program(Path(__file__).with_name("forward.p4")))
-        plain.enable_port(spine.port)
+    for part in (_in_process, _on_sockets):
+        with Fabric() as switches:
+            yield part(switches, effort)
 
-        def in_process(switch: Switch) -> float:
-            spent, frames, end = 0.0, 0, time.monotonic() + effort.seconds
-            while time.monotonic() < end:
-                start = time.thread_time()
-                switch.inject_many(spine.port, spine.frames, _REPEATS)
-                spent += time.thread_time() - start
-                frames += len(switches.collect())
-            return frames / spent
 
-        row = Row(
-            "the software switch, hits in process", "a P4 that only forwards", UNIT, Goal("at least", 0.25)
-        )
-        yield row.measure(effort, partial(in_process, spine.switch), partial(in_process, plain))
+def _in_process(switches: Fabric, effort: Effort) -> Figure:
+    layout, keepers = _configured(switches)
+    spine, client = switches.switches["spine1"], layout.clients[0].address
+    rack, port = (fabric.device_port(spine, cable.spine_port) for cable in layout.cables)
+    spine.inject_many(rack, _updates(layout, keepers))
+    switches.collect()
+    # As a client leaf sends them on: with the copy that it has chosen, and their origin.
+    reads = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in _KEYS)
+    chosen = (
+        read[:3] + bytes([Copy.SPINE]) + read[4:36] + socket.inet_aton(client) + read[40:] for read in reads
+    )
+    frames = [_framed(client, layout.servers[0].address, read) for read in chosen]
+    spine.inject_many(port, frames)
+    if [wire.decode(framing.datagram(out.frame)).value for out in switches.collect()] != [_VALUE] * len(
+        _KEYS
+    ):
+        raise SetupError("the spine does not answer its keys")
+    plain = switches.add_switch("plain", compile_program(Path(__file__).with_name("forward.p4")))
+    plain.enable_port(port)
 
-        layout, load = spine.layout, traffic.Load(spine.reads, datagrams=True)
-        gateway = (layout.servers[0].address, wire.SERVICE_PORT)
-        ours = Address(*spine.switch.attach_udp(spine.port, (HOST, 0), layout.clients[0].address, gateway))
-        switches.start()
+    def rate(switch: Switch) -> float:
+        spent, count, end = 0.0, 0, time.monotonic() + effort.seconds
+        while time.monotonic() < end:
+            start = time.thread_time()
+            switch.inject_many(port, frames, _REPEATS)
+            spent += time.thread_time() - start
+            count += len(switches.collect())
+        return count / spent
 
-        def on_sockets(address: Address) -> float:
-            """This thread offers the load, and the process's other time is the peer's or the switch's."""
-            before = time.process_time() - time.thread_time()
-            served = load.offer(address, effort.seconds)
-            return served.requests / (time.process_time() - time.thread_time() - before)
+    row = Row("the spine's hits, in process", "a P4 that only forwards", UNIT, Goal("at least", 0.25))
+    return row.measure(effort, partial(rate, spine), partial(rate, plain))
 
-        with _forwarder() as peer:
-            row = Row(
-                "the software switch, hits on sockets", "a bare C forwarder", UNIT, Goal("at least", 0.7)
-            )
-            yield row.measure(effort, partial(on_sockets, ours), partial(on_sockets, peer))
+
+def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
+    """No shim is there, so a read that is no hit would be lost, and end this."""
+    layout, keepers = _configured(switches)
+    for cable in layout.cables:
+        fabric.link(switches, cable)
+    (rack, edge), (server,), (client,) = (
+        map(switches.switches.__getitem__, ("rack1", "edge")),
+        layout.servers,
+        layout.clients,
+    )
+    rack.inject_many(fabric.device_port(rack, server.port), _updates(layout, keepers))
+    gateway = (layout.service, wire.SERVICE_PORT)
+    ours = Address(
+        *edge.attach_udp(fabric.device_port(edge, client.port), (HOST, 0), client.address, gateway)
+    )
+    load = traffic.Load.of(_KEYS, 0.0, datagrams=True)
+    switches.start()
+
+    def rate(address: Address) -> float:
+        """This thread offers the load, and the process's other time is the peer's or the switches'."""
+        before = time.process_time() - time.thread_time()
+        served = load.offer(address, effort.seconds)
+        return served.requests / (time.process_time() - time.thread_time() - before)
+
+    with _forwarder() as peer:
+        row = Row("the switches' hits, on sockets", "a bare C forwarder", UNIT, Goal("at least", 0.7))
+        return row.measure(effort, partial(rate, ours), partial(rate, peer))
 
 
 @contextmanager
