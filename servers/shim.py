@@ -71,9 +71,9 @@ class Shim:
         self._uncached: frozenset[int] = frozenset()
         self._store_problem = "the store is not connected yet"
         self._at_store = 0
-        # The reads that await the store, by client and sequence. A slow one must not get their repeats too.
-        self._getting: set[tuple[int, int]] = set()
-        # Those that await a fill, by its `id`.
+        # The requests that await the store, by client and sequence. A slow one must not get their repeats.
+        self._awaited: set[tuple[int, int]] = set()
+        # Reads that await a fill, by its `id`.
         self._riders: dict[int, list[Packet]] = {}
         self._recent: dict[bytes, bytes] = {}
         self._older: dict[bytes, bytes] = {}
@@ -178,6 +178,7 @@ class Shim:
         """The store owes `stored` one outcome for each."""
         batch, self.out.commands = self.out.commands, []
         self._at_store += len(batch)
+        self._awaited.update([(each.client, each.sequence) for each in batch if type(each) is Packet])
         self.coherence.asked(now)
         return batch
 
@@ -190,7 +191,7 @@ class Shim:
             self._answer_riders(command, outcome, now)
             self.coherence.filled(command, outcome, now)
             return
-        self._getting.discard((command.client, command.sequence))
+        self._awaited.discard((command.client, command.sequence))
         if len(value) <= wire.MAX_PAYLOAD:
             self.out.datagrams.append(wire.reply(command, status, value))
         elif len(value) <= pieces.MAX_LENGTH:
@@ -276,8 +277,8 @@ class Shim:
         if self._at_store + len(out.commands) >= MAX_COMMANDS:
             return out.shed(request, f"{self.name}: the store is overloaded")
 
-        if getting and (request.client, request.sequence) in self._getting:
-            out.counters["repeated_reads"] += 1
+        if (request.client, request.sequence) in self._awaited:
+            out.counters["repeats"] += 1
             return None
 
         out.counters["reads" if reading else "writes"] += 1
@@ -290,11 +291,11 @@ class Shim:
             self._recent[digest] = request.key
             if len(self._recent) >= RECENT_KEYS:
                 self._older, self._recent = self._recent, {}
-            self._getting.add((request.client, request.sequence))
             # No write has gone to the store since a fill that is current, so that answers the read too.
             # A hot key's reads would otherwise flood its store after each write, and delay the next fill.
             if copies is not None and copies.fill is not None:
                 self._at_store += 1
+                self._awaited.add((request.client, request.sequence))
                 return self._riders.setdefault(id(copies.fill), []).append(request)
         if reading or copies is None:
             return out.commands.append(request)

@@ -34,7 +34,7 @@ from distcache.tofino.soft.bfrt import LocalDriver
 
 _KEYS = [b"key:%012d" % n for n in range(256)]
 _VALUE = b"v" * SLOT_BYTES
-_REPEATS = 100
+_REPEATS = 8
 
 
 def _configured(switches: Fabric) -> tuple[Topology, dict[str, Keeper]]:

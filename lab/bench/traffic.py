@@ -52,7 +52,8 @@ class Load:
 
     @classmethod
     def of(cls, keys: Sequence[bytes], write_ratio: float, datagrams: bool) -> Load:
-        dice = random.Random(0)
+        # Not the seed that drew the keys, or every write would be of the hottest.
+        dice = random.Random("writes")
 
         def request(key: bytes) -> bytes:
             op, value = (Op.SET, VALUE) if dice.random() < write_ratio else (Op.GET, b"")

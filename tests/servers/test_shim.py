@@ -185,3 +185,44 @@ def test_a_holding_that_no_packet_could_carry_is_refused_whole(width, size, tena
     with pytest.raises(RefusedError, match="does not fit"):
         rig.shim.hold(LEAF, width, [Holding(digest_of(b"k"), 1), Holding(bytes(size), tenancy)])
     assert not rig.shim.coherence.held
+
+
+def test_a_slow_store_gets_neither_repeats_nor_the_reads_that_a_fill_can_answer():
+    rig = Rig()
+    rig.cache(b"k")
+    (invalidation,) = rig.request(Op.SET, b"k", b"1")
+    rig.shim.receive(invalidation[:1] + bytes([Op.ACK]) + invalidation[2:], 0.0)
+    write, fill = rig.shim.take_commands(0.0)
+    for datagram in (
+        wire.request(Op.SET, 1, rig.sequence, digest_of(b"k"), b"k", b"1"),
+        *(wire.request(Op.GET, 2, sequence, digest_of(b"k"), b"k") for sequence in (1, 2, 2)),
+    ):
+        rig.shim.receive(datagram, 0.0)
+    assert rig.shim.take_commands(0.0) == [] and rig.shim.counters()["repeats"] == 2
+    rig.shim.stored(write, Outcome(Status.OK), 0.0)
+    rig.shim.stored(fill, Outcome(Status.OK, b"1"), 0.0)
+    replies = [packet for packet in map(wire.decode, rig.sent()) if packet.client == 2]
+    assert [(reply.sequence, reply.value) for reply in replies] == [(1, b"1"), (2, b"1")]
+
+
+@pytest.mark.parametrize(("size", "lifetime"), [(513, None), (5, 150)])
+def test_a_value_too_wide_or_too_near_its_end_is_not_sent_to_the_switches(size, lifetime):
+    rig = Rig()
+    rig.request(Op.GET, b"k")
+    rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
+    (fill,) = rig.shim.take_commands(0.0)
+    rig.shim.stored(fill, Outcome(Status.OK, bytes(size), lifetime), 0.0)
+    assert rig.sent() == []
+
+
+def test_copies_are_invalidated_before_their_key_expires():
+    rig = Rig()
+    rig.request(Op.GET, b"k")
+    rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
+    (fill,) = rig.shim.take_commands(0.0)
+    rig.shim.stored(fill, Outcome(Status.OK, b"v", 5000), 0.0)
+    rig.acknowledge(*rig.sent())
+    rig.shim.tick(4.8)
+    assert rig.sent() == []
+    rig.shim.tick(4.95)
+    assert ops(rig.sent()) == [Op.INVALIDATE]
