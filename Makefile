@@ -5,19 +5,24 @@ SOURCES := app agents ansible clients control core deploy lab p4_16 servers tofi
 LISTING := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)
+IOREDIS := tests/clients/proxy/node_modules/ioredis
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
 # A lab is dozens of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint install figures
+.PHONY: demo test test-deploy lint install figures
 
 demo: $(RUNTIME)
 	@$(BIN)/distcache demo
 
 install: $(RUNTIME)
 
-test: lint
+test: lint $(IOREDIS)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-deploy: $(TOOLS)
+	cd ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ansible-lint --offline
+	$(BIN)/pytest -m deployment --exitfirst tests/deploy
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .
@@ -27,6 +32,9 @@ lint: $(TOOLS)
 
 figures: $(TOOLS)
 	$(BIN)/distcache eval draw docs/results --out docs/images
+
+$(IOREDIS):
+	npm install --silent --no-save --no-package-lock --ignore-scripts --prefix tests/clients/proxy ioredis@5
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "DistCache needs Python 3.10 or later; run make PYTHON=python3.12")'

@@ -1,16 +1,26 @@
-# The paper's testbed, for `distcache eval ... --testbed examples/testbed.yaml`: one switch plays every
-# spine, and the other every leaf. Use the ports of one pipe on each.
+# yaml-language-server: $schema=topology.schema.json
+# The paper's testbed: two Tofino switches and two machines. Fill in the hosts and ports, and run:
+#   distcache deploy testbed.yaml
+# As it stands, `distcache eval ... --testbed examples/testbed.yaml` runs it on software switches.
 version: 1
+deploy:
+  backend: hardware
+  # sde: /opt/bf-sde-9.13.4  # looked for if left out
 spines:
-  - {name: spines}
+  - {name: spines, ssh: admin@192.0.2.1}  # the user needs sudo without a password
 leaves:
   - name: leaves
+    ssh: admin@192.0.2.2
+    # A port is connector/lane on the front panel. Speed and FEC must be those of the other end.
     uplinks:
       - {spine: spines, port: 1/0, spine_port: 1/0, speed: 25G}
+    # `interface` is the machine's end of that cable. The deployment gives it an address, a MAC and routes.
     servers:
-      - {port: 9/0, speed: 40G}
+      - {name: server, ssh: admin@192.0.2.11, interface: eth1, port: 9/0, speed: 40G}
     clients:
-      - {port: 10/0, speed: 40G}
+      - {name: client, ssh: admin@192.0.2.21, interface: eth1, port: 10/0, speed: 40G}
+
+# For experiments, in which one switch plays every spine and the other every leaf. Keep to the ports of one pipe.
 testbed:
   # A Tofino 1 port has queues for 7 virtual switches, so 32 racks need five cables.
   more_cables:
@@ -18,9 +28,11 @@ testbed:
     - {port: 1/2, spine_port: 1/2, speed: 25G}
     - {port: 1/3, spine_port: 1/3, speed: 25G}
     - {port: 2/0, spine_port: 2/0, speed: 25G}
-  # Without this section, both are software switches.
+  # `distcache eval ... --on testbed.yaml` needs this. It opens BF Runtime to the management network, and
+  # the client machine plays the servers too, on a second cable.
   # hardware:
   #   spine_bfrt: 192.0.2.1:50052
   #   leaf_bfrt: 192.0.2.2:50052
-  #   server_interface: eth1  # of this machine, cabled to 9/0
-  #   client_interface: eth2  # of this machine, cabled to 10/0
+  #   client_interface: eth1
+  #   server_interface: eth2
+  #   server_port: 11/0

@@ -21,4 +21,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       # As root, for the tests that make network namespaces. CI turns a missing part into a failure.
-      - run: sudo env CI=true "PATH=$PATH" "LD_LIBRARY_PATH=${LD_LIBRARY_PATH:-}" .ci/run
+      - run: sudo env CI=true PYTHON=python "PATH=$PATH" "LD_LIBRARY_PATH=${LD_LIBRARY_PATH:-}" .ci/run

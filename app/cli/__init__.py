@@ -44,6 +44,7 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(check.check)
+app.command()(check.schema)
 app.command()(proxy.proxy)
 app.command()(top.top)
 app.command()(inspection.explain)

@@ -1,4 +1,4 @@
-"""`distcache check`."""
+"""`distcache check` and `distcache schema`."""
 
 from __future__ import annotations
 
@@ -27,3 +27,10 @@ def check(file: Annotated[Path, typer.Argument(help="A topology file.")], as_jso
         output.print_json({"valid": True, "mistakes": [], **counts, "topology": layout.document()})
     else:
         output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
+
+
+def schema() -> None:
+    """Print the JSON Schema of topology files, for editors."""
+    from distcache.core.topology.schema import schema
+
+    output.print_json(schema())

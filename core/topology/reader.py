@@ -6,7 +6,7 @@ import difflib
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, get_args
 
 import yaml
 from pydantic import BaseModel, ValidationError
@@ -23,13 +23,6 @@ _MAX_VALUES = 500_000
 _MAX_DEPTH = 16
 # Outside a comment. Web pages and word processors put these in.
 _ODD_SPACE = re.compile(r"^[^#\n]*?([\xa0\u2000-\u200b\u202f\u3000])", re.MULTILINE)
-_SECTIONS: dict[str | int, type[BaseModel]] = {
-    "spines": spec.SwitchSpec,
-    "leaves": spec.LeafSpec,
-    "servers": spec.ServerSpec,
-    "clients": spec.ClientSpec,
-    "uplinks": spec.UplinkSpec,
-}
 
 
 def load(path: Path, previous: Topology | None = None) -> Topology:
@@ -157,10 +150,21 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else ascii(text)
 
 
+def _section(location: Location) -> type[BaseModel]:
+    section: Any = spec.TopologySpec
+    for name in location:
+        if isinstance(name, str):
+            section = section.model_fields[name].annotation
+            # Inside any list, or union with None.
+            while arguments := get_args(section):
+                section = arguments[0]
+    return cast(type[BaseModel], section)
+
+
 def _explain(details: ErrorDetails) -> str:
     location, kind = details["loc"], details["type"]
     if kind == "extra_forbidden":
-        known = list((_SECTIONS[location[-3]] if len(location) > 2 else spec.TopologySpec).model_fields)
+        known = list(_section(location[:-1]).model_fields)
         close = difflib.get_close_matches(str(location[-1]).lower(), known, n=1)
         return (
             f"unknown key; did you mean {close[0]}?"
@@ -183,6 +187,7 @@ def _explain(details: ErrorDetails) -> str:
         "too_short": "at least one is needed",
         "too_long": f"the limit is {details.get('ctx', {}).get('max_length')}",
     }.get(kind, details["msg"].removeprefix("Value error, ").replace("Input should", "it should"))
-    if not isinstance(given := details["input"], str):
+    # A store's URL may hold a password.
+    if not isinstance(given := details["input"], str) or location[-1:] == ("store",):
         return remedy
     return f"{given[:80]!r}{'...' * (len(given) > 80)} will not do: {remedy}"

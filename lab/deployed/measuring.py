@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 def check(layout: Layout) -> None:
     if layout.topology.testbed is None or layout.topology.testbed.hardware is None:
         raise ConfigError(f"{layout.file} has no `testbed.hardware` section; see examples/testbed.yaml")
+    if layout.topology.testbed.more_cables and any(s.backend != "hardware" for s in layout.topology.switches):
+        raise ConfigError(f"{layout.file}: `testbed.more_cables` are for chips, as they name no interfaces")
 
 
 @contextmanager
