@@ -14,7 +14,7 @@ from distcache.agents import cache, hot_keys, values
 from distcache.agents.cache import Listing
 from distcache.agents.notices import Notices
 from distcache.agents.partition import Partition
-from distcache.agents.policy import Policy
+from distcache.agents.policy import MAX_GLANCED, Policy
 from distcache.core.errors import ConfigError
 from distcache.core.messages import AgentConfig, CacheConfig, Holding, KeyRate, Layer, Spread, Standing
 from distcache.tofino.driver import Digest, Driver
@@ -86,12 +86,21 @@ class Keeper:
             swaps = policy.swaps(
                 dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
             )
-            self._evict(victim for victim, _, _ in swaps)
-            self.insert({newcomer: rate for _, newcomer, rate in swaps}, now)
+            self._swap(swaps, now)
         before = policy.threshold
         policy.end_period(now)
         if policy.threshold != before:
             hot_keys.set_threshold(self._driver, self.id.node, policy.threshold)
+
+    def glance(self, now: float) -> None:
+        """A key that dominates the traffic need not wait for the review."""
+        if newest := self._policy.candidates()[-MAX_GLANCED:]:
+            counts = dict(zip(newest, hot_keys.estimate(self._driver, newest), strict=True))
+            self._swap(self._policy.early_swaps(counts), now)
+
+    def _swap(self, swaps: list[tuple[bytes, bytes, float]], now: float) -> None:
+        self._evict(victim for victim, _, _ in swaps)
+        self.insert({newcomer: rate for _, newcomer, rate in swaps}, now)
 
     def repartition(self, config: AgentConfig) -> None:
         """Evict the keys that pass to another spine or server. The servers themselves are the same."""

@@ -13,6 +13,8 @@ PERIOD = 1.0
 # for each candidate. A real control channel manages a few thousand entries a second.
 MAX_WATCHED = 1000
 MAX_CANDIDATES = 200
+# Between reviews, so many of the newest candidates are looked at, at most ten times a second.
+MAX_GLANCED = 16
 # More reports in a period than this, and the threshold doubles.
 MAX_REPORTS = 1000
 SKETCH_LIMIT = 0xFFFF
@@ -29,6 +31,8 @@ class _Heat:
     read_at: float
     latest: float
     earlier: float
+    # False while the rates are only a guess.
+    measured: bool = True
 
     @property
     def rate(self) -> float:
@@ -59,7 +63,7 @@ class Policy:
         self._period_start = now
 
     def added(self, digest: bytes, now: float, rate: float, count: int = 0) -> None:
-        self._heats[digest] = _Heat(count, now, rate, rate)
+        self._heats[digest] = _Heat(count, now, rate, rate, measured=False)
 
     def removed(self, digest: bytes) -> None:
         del self._heats[digest]
@@ -139,6 +143,13 @@ class Policy:
         # Only a fresh reading can condemn a key.
         victims = [digest for digest in self.coldest(MAX_WATCHED // 2) if self._heats[digest].read_at == now]
         pairs = zip(victims, sorted(rates, key=rates.__getitem__, reverse=True), strict=False)
+        return [(old, new, rates[new]) for old, new in pairs if outranks(rates[new], self._heats[old].rate)]
+
+    def early_swaps(self, counts: Mapping[bytes, int]) -> list[tuple[bytes, bytes, float]]:
+        """As `swaps`, for candidates that have won already with the part of the period that has passed."""
+        victims = (digest for digest in self.coldest(2 * len(counts)) if self._heats[digest].measured)
+        pairs = zip(victims, sorted(counts, key=counts.__getitem__, reverse=True), strict=False)
+        rates = {digest: count / PERIOD for digest, count in counts.items()}
         return [(old, new, rates[new]) for old, new in pairs if outranks(rates[new], self._heats[old].rate)]
 
     def end_period(self, now: float) -> None:

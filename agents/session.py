@@ -25,6 +25,7 @@ T = TypeVar("T")
 SHARE_SECONDS = 0.1
 RETRY_SECONDS = 0.2
 DIGEST_WAIT = 1.0
+GLANCE_SECONDS = 0.1
 # After so many periods with no packet, the switch is looked at half as often.
 QUIET_PERIODS = 3
 
@@ -50,6 +51,7 @@ class Session:
         self._over = False
         self._silent_periods = 0
         self._asked = asyncio.Event()
+        self._reported = asyncio.Event()
 
     @property
     def quiet(self) -> bool:
@@ -76,6 +78,7 @@ class Session:
                 tasks.spawn("reports", self._hear())
                 if (keeper := self.agent.keeper) is not None:
                     tasks.spawn("reviews", self._review())
+                    tasks.spawn("glances", self._glance(keeper))
                     for server in keeper.servers:
                         tasks.spawn(f"shim {server.name}", self._inform(keeper, server))
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
@@ -114,6 +117,13 @@ class Session:
             if records and (keeper := self.agent.keeper) is not None:
                 self._silent_periods = 0
                 await self.do(partial(keeper.hear, records, daemon.now()))
+                self._reported.set()
+
+    async def _glance(self, keeper: Keeper) -> None:
+        while True:
+            await daemon.wait(self._reported, None)
+            await asyncio.sleep(GLANCE_SECONDS)
+            await self.do(partial(keeper.glance, daemon.now()))
 
     async def _review(self) -> None:
         due = daemon.now()

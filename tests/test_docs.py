@@ -43,5 +43,5 @@ def test_every_public_name_is_described():
 def test_the_topology_page_has_every_key_and_a_sound_example():
     assert len(topology.parse(example("topology.md", "yaml")).servers) == 3
     text = (ROOT / "docs/topology.md").read_text()
-    sections = (spec.TopologySpec, spec.LeafSpec, spec.ServerSpec, spec.UplinkSpec)
+    sections = (spec.TopologySpec, spec.LeafSpec, spec.ServerSpec, spec.UplinkSpec, spec.DeploySpec)
     assert [key for section in sections for key in section.model_fields if f"`{key}`" not in text] == []

@@ -14,7 +14,9 @@ for user in $(getent passwd | awk -F: '$5 == "DistCache" && $1 ~ /^distcache-/ {
     ! getent group "$user" >/dev/null || groupdel "$user"
 done
 [ "$1" = wipe ] || data=
-for path in /etc/distcache /var/log/distcache /opt/distcache $data; do
+# Folders of these names that no deployment has made stay.
+[ -e /etc/distcache/init ] && ours="/var/log/distcache /opt/distcache /etc/distcache" || ours=
+for path in $data $ours; do
     if [ -e "$path" ]; then
         rm -rf "$path"
         echo "removed $path"

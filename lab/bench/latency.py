@@ -51,10 +51,14 @@ def figures(effort: Effort) -> Iterator[Figure]:
                 partial(_write, client, b"uncached", effort.seconds),
             )
             yield _turning_hot("a key turns hot, with room", client, effort, [])
-            crowd = [
-                b"crowd:%d" % n for n in range(3 * len(lab.topology.spines) * lab.topology.cache_size // 2)
-            ]
+            crowd = [b"crowd:%d" % n for n in range(2 * len(lab.topology.spines) * lab.topology.cache_size)]
             yield _turning_hot("a key turns hot, in full caches", client, effort, crowd)
+            alone = bench.lab(stand.shape(1, 1, 1, mechanism="nocache"))
+            stand.fill(alone, COLD)
+            with Client(str(alone.service), timeout=30) as other:
+                yield Row("a miss, in a lab of one server", REDIS_PY, "us").measure(
+                    effort, partial(timed, lambda: other.get(next(cold))), peer
+                )
 
 
 def _idle(lab: Record, seconds: float) -> float:

@@ -94,3 +94,12 @@ def test_a_barred_key_returns_later():
     policy.bar(b"k", 0.0)
     assert not policy.admit([b"k"], BAR_SECONDS - 1)
     assert policy.admit([b"k"], BAR_SECONDS)
+
+
+def test_only_a_clear_winner_is_swapped_in_early_and_only_for_a_key_that_was_measured():
+    policy = Policy(2, 4, 0.0)
+    policy.added(b"known", 0.0, 4)
+    policy.observe(b"known", 50, 2**32, 1.0)
+    policy.added(b"just admitted", 1.0, 4)
+    assert policy.early_swaps({b"warm": 120}) == []
+    assert policy.early_swaps({b"warm": 120, b"hot": 500, b"hotter": 900}) == [(b"known", b"hotter", 900)]

@@ -39,7 +39,7 @@ def test_a_key_is_cached_and_written_over_tls_with_a_replica_on_etcd(tmp_path):
 
         clients, peers = calls.free_address(), calls.free_address()
         etcd = localized(example("security.md", "## etcd"), p2379=clients.port, p2380=peers.port)
-        start("sh", "-ec", etcd.replace("/etc/distcache/tls", "store1").replace("\netcd ", "\nexec etcd "))
+        start("sh", "-ec", etcd.replace("/etc/distcache-tls", "store1").replace("\netcd ", "\nexec etcd "))
 
         (controller,) = lab.nodes("controller")
         daemons = [controller, *lab.nodes("agent"), *lab.nodes("shim")]

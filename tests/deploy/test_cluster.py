@@ -183,6 +183,9 @@ def test_daily_work(machines):
     logs = report(machines, "logs", FILE, "controller", "db", "-n", 500)["logs"]
     assert any("spine1 is out, drained" in line for lines in logs.values() for line in lines)
     assert any("Ready to accept" in line for line in logs["store-db"])
+    with machines.start("logs", FILE, "agent-spine1", "--follow") as following:
+        assert following.stdout.readline().startswith("agent-spine1: ")
+        following.terminate()
     assert report(machines, "explain", "kept", "--on", FILE)["value_bytes"] == 8
     with tarfile.open(machines.folder / report(machines, "bundle", FILE)["bundle"]) as bundle:
         texts = {member.name: bundle.extractfile(member).read() for member in bundle}
@@ -261,7 +264,6 @@ def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
     # On the wall clock a busy machine may be the bottleneck, and then that is the result.
     found = json.loads(said)
     assert found["switch"] == "two" and (found["overload"] or found["throughput"] > 5)
-    print(found["overload"] or found["throughput"])
     assert len(list((machines.folder / "results/points").iterdir())) == 1
     assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"
 
