@@ -22,7 +22,7 @@ def proxy(
     password_file: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="Its one line is the password. Default: $DISTCACHE_PROXY_PASSWORD."
+            metavar="FILE", help="Its one line, trimmed, is the password. Default: $DISTCACHE_PROXY_PASSWORD."
         ),
     ] = None,
     no_password: Annotated[
@@ -55,7 +55,7 @@ def proxy(
 def _read(path: Path) -> bytes:
     from distcache.core import files
 
-    password = files.decode_text(files.read_bytes(path), path).strip("\n")
+    password = files.decode_text(files.read_bytes(path), path).strip()
     if not password or "\n" in password:
         raise ConfigError(f"{path}: must hold the password, on one line")
     return password.encode()
