@@ -86,7 +86,8 @@ def _marked(result: dict[str, Any], mark: str) -> list[str]:
 def _reasons(task: str, result: dict[str, Any]) -> list[str]:
     if ours := _marked(result, "problem: "):
         return ours
-    failed = next((item for item in result.get("results", ()) if item.get("failed")), result)
+    items = result.get("results", ())
+    failed = next((item for item in items if item.get("failed") or item.get("unreachable")), result)
     said = " ".join(f"{failed.get('msg', '')} {failed.get('stderr', '')} {failed.get('stdout', '')}".split())
     if result.get("unreachable"):
         return [f"SSH fails: {said.rpartition('via ssh: ')[2]}"]

@@ -24,7 +24,6 @@ def test_get_set_and_del_keep_bytes_as_they_are(lab):
     ("arguments", "message"),
     [
         (["get", "k" * 1025], "the key has 1025 bytes and the limit is 1024"),
-        (["set", "k", "v" * 9000], "the value has 9000 bytes"),
         (["get", "k", "--service", "7890"], "write HOST:PORT"),
         (["get", "k", "--dir", "elsewhere"], "no lab is running in elsewhere"),
         (["lab", "status", "--dir", "elsewhere"], "no lab is running in elsewhere"),

@@ -1,7 +1,8 @@
 """A whole cluster on mutual TLS, by the commands of the manual, with its addresses turned into ours."""
 
-import ast
+import json
 import re
+import shlex
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -66,9 +67,9 @@ def test_a_key_is_cached_and_written_over_tls_with_a_replica_on_etcd(tmp_path):
             client.set("greeting", "again")
             assert set(client.mget(["greeting"] * 100)) == {b"again"}
 
-        port = lab.node("agent-rack")["address"].split(":")[1]
-        code = localized(example("bring-up.md", "ask an agent for its counters"), p9100=port)
-        counters = ast.literal_eval(
-            subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+        warm, explain = example("bring-up.md", "ask where it is").splitlines()
+        subprocess.run(
+            [sys.executable, *shlex.split(warm.replace("198.18.0.1:7890", lab.service))[1:]], check=True
         )
-        assert counters["keys"] == 1
+        explain = shlex.split(localized(explain, p9000=controller["address"].split(":")[1]))[1:]
+        assert json.loads(labs.distcache(*explain, "--json", cwd=tmp_path).stdout)["cached"]

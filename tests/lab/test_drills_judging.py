@@ -87,7 +87,9 @@ def test_only_lasting_growth_is_a_leak(seconds, size, flat):
 
 
 def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role():
-    cluster = SimpleNamespace(topology=topology.load(DEFAULT), controllers=dict.fromkeys("abc"))
+    cluster = SimpleNamespace(
+        topology=topology.load(DEFAULT), controllers=dict.fromkeys("abc"), out_of_reach={}
+    )
     first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 2000)) for seed in (1, 1, 2))
     assert first == again != other
     faults = {fault for together, _ in first for fault in together}

@@ -39,7 +39,7 @@
     mode: "0644"
   vars:
     # Where the remains of an interrupted copy are deleted.
-    ansible_remote_tmp: /opt/distcache/incoming
+    ansible_remote_tmp: "{{ '/tmp' if ansible_check_mode else '/opt/distcache/incoming' }}"
   loop: "{{ plan.layers | rejectattr('folder', 'in', preflight_facts.layers) | list }}"
   loop_control: {label: "{{ item.folder }}"}
 
