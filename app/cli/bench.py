@@ -52,16 +52,21 @@ def bench(
             {"version": 1, "machine": machine, "figures": list(map(dataclasses.asdict, figures))}
         )
     else:
-        output.print_table(("what", "ours", "beside", "ratio", "goal"), map(_row, figures))
+        shown = output.table("what", "ours", "peer", "ratio", "goal")
+        for column in shown.columns[1:]:
+            column.no_wrap = True
+        for figure in figures:
+            shown.add_row(*_row(figure))
+        output.stdout.print(shown)
 
 
 def _row(figure: Figure) -> tuple[str, ...]:
     return (
-        figure.what,
-        f"{_number(figure.ours)} {figure.unit}",
-        f"{figure.beside}: {_number(figure.peer)}",
-        "{:.2f} ({:.2f}-{:.2f})".format(figure.ratio, *figure.spread),
-        f"{figure.goal}: {'met' if figure.met else 'MISSED'}" if figure.goal else "",
+        f"{figure.what}\n  beside {figure.beside}",
+        f"{_number(figure.ours)}\n{figure.unit}",
+        _number(figure.peer),
+        "{:.2f}\n{:.2f}-{:.2f}".format(figure.ratio, *figure.spread),
+        f"{'met' if figure.met else 'MISSED'}\n{figure.goal}" if figure.goal else "",
     )
 
 
