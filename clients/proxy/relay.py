@@ -8,6 +8,7 @@ and answered before any ends, so each is linearizable.
 from __future__ import annotations
 
 import asyncio
+import functools
 import math
 import time
 from collections import Counter, deque
@@ -31,6 +32,7 @@ MAX_EXCHANGES = 8192
 RESEND_AFTER = 0.1
 _TICK = 0.02
 _GET, _OK, _ABSENT, _REPLY = int(Op.GET), int(Status.OK), int(Status.ABSENT), int(Op.REPLY)
+_recent_digest = functools.lru_cache(maxsize=4096)(digest_of)
 
 Results = list[bytes | None]
 Ended = Callable[[Results | DistCacheError], None]
@@ -146,7 +148,7 @@ class Relay:
                 self._settle(batch, key, InvalidRequestError(wire.objection(key, b"")))
                 continue
             sequence += 1
-            digest = digest_of(key)
+            digest = _recent_digest(key)
             flights[sequence] = (digest, key, batch, now)
             send(request(_GET, client, sequence, digest, key))
         own.sequence = sequence
