@@ -41,7 +41,7 @@ class Drill:
             if found < least:
                 raise ConfigError(
                     f"the drill {self.name} needs at least {least} {what}, and this cluster has {found}; "
-                    "grow it, or name a folder with no lab in --dir and the drill starts its own"
+                    "grow it, or drill on a lab of its own: a --dir with no lab in it, and no --on"
                 )
 
 
