@@ -68,7 +68,7 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
     chip = layout.sde_switch(machine)
     interfaces: list[str | None] = []
     ports: list[tuple[str, str, int, bool]] = []
-    programs = {"useradd": "passwd", "ip": "iproute2"}
+    programs = {"useradd": "passwd", "ip": "iproute2", "flock": "util-linux"}
     for service in machine.services:
         ports += [(service.name, *at, False) for at in (service.address, service.metrics) if at]
         if service.role == "switch":

@@ -5,6 +5,8 @@ PATH=$PATH:/usr/sbin:/sbin
 data=/var/lib/distcache
 
 if [ -x /opt/distcache/bin/service ] && [ -e /etc/distcache/init ]; then
+    # Waits for what an interrupted deployment has left running.
+    flock /opt/distcache true
     /opt/distcache/bin/service shutdown
 fi
 # The users' numbers may pass to others.

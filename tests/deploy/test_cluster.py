@@ -14,6 +14,7 @@ from packaging.requirements import Requirement
 import distcache
 from distcache.deploy import release, wheels
 from support import machines as virtual
+from support.labs import eventually
 
 pytestmark = pytest.mark.deployment
 
@@ -145,8 +146,10 @@ def test_a_dry_run_changes_nothing(machines):
 
 
 def test_an_interrupted_deployment_is_finished_by_the_next(machines):
+    """The installation that it has begun goes on beside the next."""
     process = machines.start("deploy", FILE)
     assert any("Ship the wheels" in line for line in process.stderr)
+    eventually(lambda: machines.ssh("server", "ls -d /opt/distcache/libraries-*/", False).stdout, 120)
     process.terminate()
     assert "interrupted" in process.communicate()[1]
     assert "10.213.0.4: a switch answers a hot key" in machines.run("deploy", FILE).stdout

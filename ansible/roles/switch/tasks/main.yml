@@ -1,6 +1,6 @@
 - name: Build the P4 with the SDE
   ansible.builtin.command:
-    argv: "{{ plan.build.command }}"
+    argv: "{{ ['flock', '/opt/distcache'] + plan.build.command }}"
     creates: "{{ plan.build.conf }}"
   environment:
     SDE_INSTALL: "{{ preflight_facts.sde }}/install"
