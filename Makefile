@@ -17,12 +17,15 @@ demo: $(RUNTIME)
 
 install: $(RUNTIME)
 
+# `make test test-deploy` runs both in one pytest, so that the deployment does not leave a core idle.
+TOGETHER := $(and $(filter test,$(MAKECMDGOALS)),$(filter test-deploy,$(MAKECMDGOALS)))
+
 test: lint $(IOREDIS)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(if $(TOGETHER),-m '')
 
 test-deploy: $(TOOLS)
 	cd ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ansible-lint --offline
-	$(BIN)/pytest -m deployment --exitfirst tests/deploy
+	$(if $(TOGETHER),,$(BIN)/pytest -m deployment --exitfirst tests/deploy)
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .
