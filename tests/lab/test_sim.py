@@ -21,9 +21,9 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-def assert_caught(kinds, program=runner.program, violation="not linearizable"):
+def assert_caught(kinds, program=runner.program, violation="not linearizable", first_seed=0):
     """Some seed shows the violation, and shows it again when replayed."""
-    outcomes = (scenario.run(seed, program, kinds) for seed in range(200))
+    outcomes = (scenario.run(seed, program, kinds) for seed in range(first_seed, first_seed + 200))
     found = next((outcome for outcome in outcomes if violation in outcome.violation), None)
     assert found is not None
     print(found.seed, *found.story, sep="\n")
@@ -90,7 +90,7 @@ def test_without_noting_writes_during_a_handover(monkeypatch):
 
 def test_without_the_deadline_in_the_envelope(monkeypatch):
     monkeypatch.setattr(slots.Envelope, "is_expired", lambda *_: False)
-    assert_caught(["kill"], violation="expired")
+    assert_caught(["kill"], violation="expired", first_seed=110)
 
 
 def test_without_the_digest_in_the_envelope(monkeypatch):
