@@ -13,7 +13,7 @@ from distcache.core.errors import SetupError
 
 # The SDE's own driver first: a `p4c` may have been built without the Tofino back end.
 _NAMES = ("bf-p4c", "p4c")
-_ERROR = re.compile(r"\berror\b(?!s?,)|compiler bug", re.IGNORECASE)
+_ERROR = re.compile(r"(?<!\d )\berror\b|compiler bug", re.IGNORECASE)
 _REASON_LINES = 20
 
 
