@@ -1,6 +1,5 @@
 import base64
 import json
-import lzma
 import os
 from pathlib import Path
 
@@ -60,12 +59,8 @@ def test_the_demo_shows_the_load_level_out(tmp_path):
 
 
 @pytest.mark.skipif(not WEB07.exists(), reason="needs ../shared/traces")
-def test_the_demo_replays_the_start_of_a_real_trace(tmp_path):
-    (start := tmp_path / "start.trace.xz").write_bytes(
-        lzma.compress(lzma.decompress(WEB07.read_bytes())[:40_000])
-    )
-    result = json.loads(distcache("demo", "--trace", start, "--json").stdout)
-    assert (result["requests"], result["wrong"], result["failed"]) == (10_000, 0, 0)
-    assert result["hit_ratio"] > 0
-    loads = result["servers"].values()
-    assert sum(load["distcache"] for load in loads) < sum(load["nocache"] for load in loads)
+def test_the_demo_replays_a_real_trace():
+    result = json.loads(distcache("demo", "--trace", WEB07, "--json").stdout)
+    assert (result["requests"], result["wrong"], result["failed"]) == (76_118, 0, 0)
+    assert result["hit_ratio"] >= 0.25
+    assert result["busiest_server"]["distcache"] < result["busiest_server"]["nocache"]
