@@ -13,6 +13,8 @@ from distcache.core.messages import ClusterStatus, Health, SpineStatus
 SILENCE_SECONDS = 3.0
 # Longer than the time between two leaves' reports, so that one event makes one epoch.
 DARK_SECONDS = 0.4
+# In the concern about a daemon that runs and is still at work on a change. Every epoch makes such concerns.
+BEHIND = "has yet to follow epoch"
 
 
 class Evidence:
@@ -89,7 +91,7 @@ class Evidence:
             if problem := self._problems.get(name):
                 concerns.append(f"{name}: {problem}")
             elif (health.done if name in switches else health.epoch) != state.epoch:
-                concerns.append(f"{name} has yet to follow epoch {state.epoch}")
+                concerns.append(f"{name} {BEHIND} {state.epoch}")
         return ClusterStatus(
             leader=True,
             epoch=state.epoch,

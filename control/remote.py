@@ -6,6 +6,7 @@ import asyncio
 import json
 from collections.abc import Sequence
 
+from distcache.control.evidence import BEHIND
 from distcache.control.state import FORMAT_VERSION, Phase, State
 from distcache.core import daemon, rpc
 from distcache.core.errors import DistCacheError, UnavailableError
@@ -13,7 +14,7 @@ from distcache.core.messages import ClusterStatus
 
 ANSWER_SECONDS = 1.0
 PATIENCE = 30.0
-# Daemons follow a decision within moments, unless they are down, which may last.
+# For a daemon that is down or has a problem, which may last. One that is only slow gets PATIENCE.
 SETTLE_SECONDS = 5.0
 
 
@@ -51,15 +52,16 @@ async def state(
 
 
 async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:
-    """Returns once the spine is out of service, or back in it, and the daemons have heard so."""
+    """Returns once the spine is out of service, or back in it, and every running daemon has followed."""
     address, _ = await leader(network, addresses)
     await rpc.call_once(network, "Controller", address, "set_drained", spine, drained)
+    wanted = Phase.OUT if drained else Phase.SERVING
     deadline = daemon.now() + PATIENCE
     while True:
         _, status = await leader(network, addresses)
         phases = {item.name: item.phase for item in status.spines}
-        if phases.get(spine, Phase.OUT) == (Phase.OUT if drained else Phase.SERVING):
-            return await _settled(network, addresses)
+        if phases.get(spine, Phase.OUT) == wanted:
+            return await _followed(network, addresses, f"{spine} is {wanted.value}")
         if daemon.now() > deadline:
             why = "; ".join(status.concerns)
             raise UnavailableError(
@@ -68,9 +70,13 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
         await asyncio.sleep(0.1)
 
 
-async def _settled(network: rpc.Network, addresses: Sequence[str]) -> None:
-    deadline = daemon.now() + SETTLE_SECONDS
-    while daemon.now() < deadline:
-        if not (await leader(network, addresses))[1].concerns:
+async def _followed(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:
+    start = daemon.now()
+    while concerns := (await leader(network, addresses))[1].concerns:
+        behind = [concern for concern in concerns if BEHIND in concern]
+        waited = daemon.now() - start
+        if not behind and waited > SETTLE_SECONDS:
             return
+        if waited > PATIENCE:
+            raise UnavailableError(f"{decision}, but {'; '.join(behind)}; the controller keeps trying")
         await asyncio.sleep(0.05)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from distcache.control import remote
+from distcache.control.evidence import BEHIND
 from distcache.core import daemon
 from distcache.core.errors import DistCacheError
 from distcache.core.messages import ClusterStatus
@@ -16,8 +17,6 @@ from distcache.lab.drills.report import Event, Report, Sample
 
 SAMPLE_SECONDS = 0.2
 POLL_SECONDS = 0.05
-# Every change of epoch makes one such concern for each daemon.
-_ROUTINE = "has yet to follow epoch"
 
 
 class Audience(Protocol):
@@ -87,7 +86,7 @@ class Timeline:
         if leader != self.leader:
             self.tell("controller", f"{leader} leads" if leader else "no controller is the leader")
         for concern in view.concerns:
-            if concern not in self.view.concerns and _ROUTINE not in concern:
+            if concern not in self.view.concerns and BEHIND not in concern:
                 self.tell("controller", concern)
         for spine in view.spines:
             if spine.phase == "serving" and self.phase(spine.name) not in (None, "serving"):

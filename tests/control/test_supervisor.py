@@ -1,54 +1,10 @@
-from dataclasses import replace
-
 import pytest
 
 from distcache.control import growth, supervisor
-from distcache.control.evidence import Evidence
-from distcache.control.state import Phase
 from distcache.core.errors import ConfigError
-from distcache.core.messages import Health, RefusedError, Stage
-from support.clusters import configs, layout, serving
-
-
-class World:
-    """Daemons that follow each epoch at once, unless they are silent."""
-
-    def __init__(self, **options):
-        self.state = serving(layout(**options))
-        self.evidence = Evidence(self.state, 0.0)
-        self.decider = supervisor.Supervisor(self.evidence)
-        self.now, self.silent, self.dark = 0.0, set(), set()
-
-    def change(self, state):
-        if state != self.state:
-            self.state = replace(supervisor.with_moves(state), epoch=self.state.epoch + 1)
-
-    def run(self, seconds):
-        for _ in range(round(seconds * 10)):
-            self.now += 0.1
-            state = self.state
-            for item in state.topology.switches + state.topology.servers:
-                done = state.moves[item.name].since if item.name in state.moves else state.epoch
-                dark = [state.spines[spine].node for leaf, spine in self.dark if leaf == item.name]
-                if item.name in self.silent:
-                    self.evidence.missed(item.name, "silent")
-                else:
-                    self.evidence.heard(state, item.name, Health(state.epoch, "", done, dark), self.now)
-            self.change(self.decider.decide(state, self.now))
-        return {
-            name: spine.phase.value
-            for name, spine in self.state.spines.items()
-            if spine.phase != Phase.SERVING
-        }
-
-    def awaited(self):
-        return [peer.agent for peer in configs(self.state)["a"].caches[1:]]
-
-    def chosen(self):
-        return set(configs(self.state)["edge"].spine_buckets)
-
-    def concerns(self):
-        return " ".join(self.evidence.status(self.state).concerns)
+from distcache.core.messages import RefusedError, Stage
+from support.clusters import configs, layout
+from support.supervised import World
 
 
 def test_a_healthy_cluster_keeps_its_epoch():

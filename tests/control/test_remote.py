@@ -1,0 +1,65 @@
+"""Draining through a controller whose daemons are slow or down, in virtual time."""
+
+import random
+from math import inf
+
+import pytest
+
+from distcache.control import remote, supervisor
+from distcache.core.errors import UnavailableError
+from distcache.lab.sim.loop import Loop
+from support.supervised import World
+
+
+class Cluster:
+    """A network with one controller. The daemon `slow` is `lag` seconds late with every new epoch."""
+
+    def __init__(self, slow="", lag=0.0):
+        self.world, self.loop = World(), Loop(random.Random(0))
+        self.slow, self.lag = slow, lag
+        self.world.run(1)
+        self.start = self.world.now
+
+    def peer(self, service, address):
+        return self
+
+    def close(self):
+        pass
+
+    async def call(self, method, *arguments, deadline):
+        world = self.world
+        if method == "set_drained":
+            world.stuck[self.slow] = world.state.epoch
+            self.loop.call_later(self.lag, world.stuck.clear)
+            world.change(supervisor.with_drained(world.state, *arguments))
+            return None
+        world.run(self.start + self.loop.now - world.now)
+        return world.evidence.status(world.state)
+
+    def set_drained(self, drained):
+        """Returns the seconds that it took."""
+        before = self.loop.now
+        self.loop.run(remote.set_drained(self, ["controller"], "spine1", drained))
+        return self.loop.now - before
+
+
+@pytest.mark.parametrize("slow", ["edge", "a", "spine2"])
+@pytest.mark.parametrize("lag", [0.5, 12])
+def test_drain_and_restore_wait_for_a_daemon_that_is_slow(slow, lag):
+    cluster = Cluster(slow, lag)
+    assert lag <= cluster.set_drained(True) < lag + 1
+    assert (cluster.world.chosen(), cluster.world.concerns()) == ({1, 2}, "")
+    assert lag <= cluster.set_drained(False) < lag + 2
+    assert (cluster.world.chosen(), cluster.world.concerns()) == ({0, 1, 2}, "")
+
+
+def test_a_drain_that_a_running_daemon_never_follows_fails_and_names_it():
+    with pytest.raises(UnavailableError, match=r"^spine1 is out, but edge has yet to follow epoch \d+; "):
+        Cluster("edge", inf).set_drained(True)
+
+
+def test_a_daemon_that_is_down_does_not_fail_a_drain():
+    cluster = Cluster()
+    cluster.world.silent.add("a")
+    assert cluster.set_drained(True) < remote.SETTLE_SECONDS + 1
+    assert (cluster.world.chosen(), cluster.world.concerns()) == ({1, 2}, "a: silent")
