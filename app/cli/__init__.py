@@ -73,9 +73,22 @@ app.command("del")(keys.delete)
 app.command()(dissector.dissector)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        from distcache.deploy.release import DISTRIBUTION
+
+        output.say(f"distcache {metadata.version(DISTRIBUTION)}")
+        raise typer.Exit()
+
+
 @app.callback()
 def _options(
     debug: Annotated[bool, typer.Option("--debug", help="Show an error's traceback.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the release and exit.", callback=_show_version)
+    ] = False,
 ) -> None:
     if debug:
         os.environ["DISTCACHE_DEBUG"] = "1"

@@ -39,6 +39,12 @@ def test_bad_input_gets_one_line(lab, arguments, message):
     assert result.stderr.startswith("error: ") and message in result.stderr
 
 
+def test_version_is_that_of_the_project():
+    project = (Path(__file__).parents[2] / "pyproject.toml").read_text()
+    name, number = distcache("--version").stdout.split()
+    assert name == "distcache" and f'\nversion = "{number}"\n' in project
+
+
 def test_check_counts_the_default_lab_and_lists_mistakes(tmp_path):
     assert distcache("check", DEFAULT).stdout.endswith("spines: 4, leaves: 5, servers: 16, clients: 1\n")
     (tmp_path / "t.yaml").write_text("version: 1\nspine: 2\n")
