@@ -17,15 +17,12 @@ demo: $(RUNTIME)
 
 install: $(RUNTIME)
 
-# `make test test-deploy` runs both in one pytest, so that the deployment does not leave a core idle.
-TOGETHER := $(and $(filter test,$(MAKECMDGOALS)),$(filter test-deploy,$(MAKECMDGOALS)))
-
 test: lint $(IOREDIS)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(if $(TOGETHER),-m '')
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-deploy: $(TOOLS)
 	cd ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ansible-lint --offline
-	$(if $(TOGETHER),,$(BIN)/pytest -m deployment --exitfirst tests/deploy)
+	$(BIN)/pytest -m deployment --exitfirst tests/deploy
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .
