@@ -58,7 +58,7 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
     wanted = Phase.OUT if drained else Phase.SERVING
     deadline = daemon.now() + PATIENCE
     while True:
-        _, status = await leader(network, addresses)
+        status = await _status(network, addresses, deadline)
         phases = {item.name: item.phase for item in status.spines}
         if phases.get(spine, Phase.OUT) == wanted:
             return await _followed(network, addresses, f"{spine} is {wanted.value}")
@@ -72,7 +72,7 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
 
 async def _followed(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:
     start = daemon.now()
-    while concerns := (await leader(network, addresses))[1].concerns:
+    while concerns := (await _status(network, addresses, start + PATIENCE)).concerns:
         behind = [concern for concern in concerns if BEHIND in concern]
         waited = daemon.now() - start
         if not behind and waited > SETTLE_SECONDS:
@@ -80,3 +80,14 @@ async def _followed(network: rpc.Network, addresses: Sequence[str], decision: st
         if waited > PATIENCE:
             raise UnavailableError(f"{decision}, but {'; '.join(behind)}; the controller keeps trying")
         await asyncio.sleep(0.05)
+
+
+async def _status(network: rpc.Network, addresses: Sequence[str], deadline: float) -> ClusterStatus:
+    """Waits for a leader that is busy or being replaced: what it had agreed to is saved."""
+    while True:
+        try:
+            return (await leader(network, addresses))[1]
+        except UnavailableError:
+            if daemon.now() > deadline:
+                raise
+        await asyncio.sleep(0.1)

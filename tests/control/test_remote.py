@@ -17,6 +17,7 @@ class Cluster:
     def __init__(self, slow="", lag=0.0):
         self.world, self.loop = World(), Loop(random.Random(0))
         self.slow, self.lag = slow, lag
+        self.outage = (0.0, 0.0)
         self.world.run(1)
         self.start = self.world.now
 
@@ -33,6 +34,8 @@ class Cluster:
             self.loop.call_later(self.lag, world.stuck.clear)
             world.change(supervisor.with_drained(world.state, *arguments))
             return None
+        if self.outage[0] < self.loop.now < self.outage[1]:
+            raise UnavailableError("it gave no answer")
         world.run(self.start + self.loop.now - world.now)
         return world.evidence.status(world.state)
 
@@ -56,6 +59,17 @@ def test_drain_and_restore_wait_for_a_daemon_that_is_slow(slow, lag):
 def test_a_drain_that_a_running_daemon_never_follows_fails_and_names_it():
     with pytest.raises(UnavailableError, match=r"^spine1 is out, but edge has yet to follow epoch \d+; "):
         Cluster("edge", inf).set_drained(True)
+
+
+@pytest.mark.parametrize("start", [0.05, 2], ids=["before the spine is out", "after"])
+def test_a_drain_outlasts_a_change_of_leader_but_not_the_lack_of_one(start):
+    cluster = Cluster("edge", 3)
+    cluster.outage = (start, 8)
+    assert 8 <= cluster.set_drained(True) < 9 and cluster.world.chosen() == {1, 2}
+    cluster = Cluster("edge", 3)
+    cluster.outage = (start, inf)
+    with pytest.raises(UnavailableError, match="no controller is the leader; it gave no answer"):
+        cluster.set_drained(True)
 
 
 def test_a_daemon_that_is_down_does_not_fail_a_drain():
