@@ -17,15 +17,19 @@ from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.workloads import Runner, Workload
 from distcache.core import topology
 from distcache.core.daemon import Tasks
+from distcache.core.errors import DistCacheError
 from distcache.core.keys import digest_of
 from distcache.lab import health, launcher
 from distcache.lab.nanny import Nanny
-from distcache.lab.nodes import nodes
+from distcache.lab.nodes import Node, nodes
 from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
 from distcache.lab.record import Record
 
 HOT_KEYS_SHOWN = 8
 _GLANCE_SECONDS = 0.2
+_AGENT_DEADLINE = 5.0
+# The shims' counts are the result, so on a busy machine they are worth a long wait.
+_SHIM_DEADLINE = 60.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,8 @@ class _Show:
         caching = {switch.name for switch in lab.topology.switches if switch.caches}
         self._agents = [node for node in nodes(lab) if node.role == "agent" and node.subject in caching]
         self._shims = [node for node in nodes(lab) if node.role == "shim"]
+        self._held = {agent.subject: [False] * len(self._hottest) for agent in self._agents}
+        self._late: set[str] = set()
 
     async def play(self, switch_cache_on: Callable[[], Awaitable[None]]) -> Result:
         runner, workload = self._runner, self._workload
@@ -148,19 +154,30 @@ class _Show:
         return last, {name: count - loads[name] for name, count in (await self._loads()).items()}
 
     async def _hot_keys(self) -> list[HotKey]:
-        digests = [digest_of(key) for key, _ in self._hottest]
-        answers = await asyncio.gather(*(health.call(agent, "holds", digests) for agent in self._agents))
+        await asyncio.gather(*map(self._ask, self._agents))
         return [
             HotKey(
                 key,
                 count / len(self._workload.keys),
-                [agent.subject for agent, held in zip(self._agents, answers, strict=True) if held[rank]],
+                [switch for switch, held in self._held.items() if held[rank]],
             )
             for rank, (key, count) in enumerate(self._hottest)
         ]
 
+    async def _ask(self, agent: Node) -> None:
+        """A switch serves without its agent, so a late answer does not end the run."""
+        digests = [digest_of(key) for key, _ in self._hottest]
+        try:
+            self._held[agent.subject] = await health.call(agent, "holds", digests, deadline=_AGENT_DEADLINE)
+        except DistCacheError as error:
+            if agent.subject not in self._late:
+                self._late.add(agent.subject)
+                self._audience.say(f"The keys of {agent.subject} are shown as last seen: {error}")
+
     async def _loads(self) -> dict[str, int]:
-        answers = await asyncio.gather(*(health.call(shim, "counters") for shim in self._shims))
+        answers = await asyncio.gather(
+            *(health.call(shim, "counters", deadline=_SHIM_DEADLINE) for shim in self._shims)
+        )
         return {
             shim.subject: counters.get("reads", 0) + counters.get("writes", 0)
             for shim, counters in zip(self._shims, answers, strict=True)
