@@ -179,6 +179,16 @@ def test_services_are_unprivileged_and_only_they_can_read_their_keys(machines):
         assert checked.stdout + checked.stderr == ""
 
 
+def test_a_start_changes_the_owner_of_files_only_if_one_is_not_the_services(machines):
+    """It may be running already, and a file that it removes during `chown -R` would fail the start."""
+    folder, restart = "/var/lib/distcache/controller-controller3", "/opt/distcache/bin/service restart"
+    probe = f"{restart} controller-controller3 >&2 && stat -c '%U %z' {folder}/backup/file"
+    first = machines.ssh("client", f"mkdir {folder}/backup && touch {folder}/backup/file && {probe}").stdout
+    assert first.startswith("distcache-controller ")
+    assert machines.ssh("client", f"{probe} && rm -r {folder}/backup").stdout == first
+    eventually(lambda: machines.start("status", FILE).wait() == 0, 120)
+
+
 def test_daily_work(machines):
     before = pids(machines)
     assert report(machines, "restart", FILE, "agent-spine1") == {"restarted": ["agent-spine1"]}
