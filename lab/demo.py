@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from distcache.clients import workloads
 from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.workloads import Runner, Workload
-from distcache.core import topology
+from distcache.core import rpc, topology
 from distcache.core.daemon import Tasks
 from distcache.core.errors import DistCacheError
 from distcache.core.keys import digest_of
@@ -27,7 +27,7 @@ from distcache.lab.record import Record
 
 HOT_KEYS_SHOWN = 8
 _GLANCE_SECONDS = 0.2
-_AGENT_DEADLINE = 5.0
+_AGENT_DEADLINE = rpc.DEADLINE
 # The shims' counts are the result, so on a busy machine they are worth a long wait.
 _SHIM_DEADLINE = 60.0
 
@@ -154,7 +154,8 @@ class _Show:
         return last, {name: count - loads[name] for name, count in (await self._loads()).items()}
 
     async def _hot_keys(self) -> list[HotKey]:
-        await asyncio.gather(*map(self._ask, self._agents))
+        digests = [digest_of(key) for key, _ in self._hottest]
+        await asyncio.gather(*(self._ask(agent, digests) for agent in self._agents))
         return [
             HotKey(
                 key,
@@ -164,9 +165,8 @@ class _Show:
             for rank, (key, count) in enumerate(self._hottest)
         ]
 
-    async def _ask(self, agent: Node) -> None:
+    async def _ask(self, agent: Node, digests: list[bytes]) -> None:
         """A switch serves without its agent, so a late answer does not end the run."""
-        digests = [digest_of(key) for key, _ in self._hottest]
         try:
             self._held[agent.subject] = await health.call(agent, "holds", digests, deadline=_AGENT_DEADLINE)
         except DistCacheError as error:
