@@ -143,4 +143,4 @@ async def _return_to_service(stage: Stage, repair: str, keys: list[Key]) -> None
 
 def _promise_to_others(stage: Stage, others: list[Key]) -> None:
     if others:
-        stage.promise("no request to another server's hot keys fails", not steps.failures(others))
+        stage.promise("no request to another server's hot keys fails", steps.none_failed(others))

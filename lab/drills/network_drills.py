@@ -73,7 +73,7 @@ async def storage_leaf(stage: Stage) -> None:
         steps.writes_fail(f"writes to {rack} fail", inside, fault),
     )
     await steps.return_empty(stage, "the repair", [rack], recovers=True)
-    stage.promise("no request to another rack's hot keys fails", not steps.failures(outside))
+    stage.promise("no request to another rack's hot keys fails", steps.none_failed(outside))
 
 
 async def client_leaf(stage: Stage) -> None:
@@ -102,12 +102,12 @@ async def link(stage: Stage) -> None:
     await stage.expect(
         fault, steps.noticed(stage, victim), steps.remapped(stage, [victim]), steps.recovered(stage, fault)
     )
-    rerouted, failed = Moment.now("the remap"), steps.failures(stage.traffic.hot)
+    rerouted = Moment.now("the remap")
     await stage.hold(fault, OUTAGE_SECONDS)
     await stage.expect(rerouted, steps.served("traffic takes other paths", stage.traffic.hot, rerouted))
     await steps.return_empty(stage, "the repair", [victim])
     stage.promise(
-        "no request to a hot key fails on the other paths", steps.failures(stage.traffic.hot) == failed
+        "no request to a hot key fails on the other paths", steps.none_failed(stage.traffic.hot, rerouted)
     )
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
+from distcache.control.evidence import BEHIND
 from distcache.lab.drills.stage import Moment, Stage, Step
 from distcache.lab.drills.traffic import Key
 
@@ -21,10 +23,14 @@ def noticed(stage: Stage, *names: str) -> Step:
 
 
 def remapped(stage: Stage, spines: Sequence[str]) -> Step:
-    return Step(
-        f"the buckets of {' and '.join(spines)} are remapped",
-        lambda: all(stage.timeline.phase(spine) == "out" for spine in spines),
-    )
+    """A spine that has emptied itself is out, though the workload's leaf may still be sending to it."""
+    timeline, leaf = stage.timeline, stage.cluster.entrance
+
+    def followed() -> bool:
+        behind = any(said.startswith((f"{leaf}:", f"{leaf} {BEHIND}")) for said in timeline.view.concerns)
+        return not behind and all(timeline.phase(spine) == "out" for spine in spines)
+
+    return Step(f"the buckets of {' and '.join(spines)} are remapped", followed)
 
 
 def written(what: str, keys: Sequence[Key], since: Moment) -> Step:
@@ -55,8 +61,9 @@ def cached(stage: Stage, what: str, switches: Sequence[str], keys: Sequence[Key]
     return Step(what, all_held)
 
 
-def failures(keys: Sequence[Key]) -> int:
-    return sum(key.failures for key in keys)
+def none_failed(keys: Sequence[Key], since: Moment | None = None) -> bool:
+    """Of all their requests, or of those that began after the moment."""
+    return all(key.failed_at <= (since.ended if since else -math.inf) for key in keys)
 
 
 async def return_empty(stage: Stage, name: str, switches: Sequence[str], recovers: bool = False) -> None:

@@ -36,9 +36,8 @@ class Key:
         self.ledger = Ledger(name)
         self.reader = reader
         self.writer = writer
-        self.read_at = self.written_at = self.write_failed_at = -math.inf
+        self.read_at = self.written_at = self.failed_at = self.write_failed_at = -math.inf
         self.write_error = ""
-        self.failures = 0
         # Its readers wait.
         self.resting = False
         # Where it lay before the fault.
@@ -108,7 +107,7 @@ class Traffic:
         try:
             value = await key.reader.get(key.name)
         except DistCacheError as error:
-            self._failed(key, error)
+            self._failed(key, began, error)
             return False
         key.read_at = max(key.read_at, began)
         self.tally["reads"] += 1
@@ -126,7 +125,7 @@ class Traffic:
             await (key.writer.delete(key.name) if value is None else key.writer.set(key.name, value))
         except DistCacheError as error:
             key.write_failed_at, key.write_error = began, str(error)
-            self._failed(key, error)
+            self._failed(key, began, error)
             if isinstance(error, UnavailableError | StoreError) and key.ledger.refused() is Verdict.WRONG:
                 self._violation("wrong_values", key, f"read as {value!r}, a write that was then refused")
             return False
@@ -175,8 +174,8 @@ class Traffic:
 
         self._loops.append(tasks.spawn("traffic", loop()))
 
-    def _failed(self, key: Key, error: DistCacheError) -> None:
-        key.failures += 1
+    def _failed(self, key: Key, began: float, error: DistCacheError) -> None:
+        key.failed_at = max(key.failed_at, began)
         self.tally["failed_requests"] += 1
         message = f"{type(error).__name__}: {error}"
         if message not in self.errors:

@@ -115,6 +115,24 @@ def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):
     assert_restored(lab)
 
 
+def test_a_spine_is_not_remapped_until_a_slow_client_leaf_has_followed(lab):
+    """The spine is out as soon as it has emptied itself, and reads are still sent to it then."""
+    command = [*labs.COMMAND, "drill", "link", "--json", "--dir", ".distcache/lab"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    agent, delay = psutil.Process(lab.node("agent-edge")["pid"]), 3.5
+    with subprocess.Popen(command, cwd=lab.folder, **pipes) as drill:
+        assert any("is pulled" in line for line in drill.stderr)
+        agent.suspend()
+        try:
+            assert any("is out of service" in line for line in drill.stderr)
+            time.sleep(delay)
+        finally:
+            agent.resume()
+        summary = json.loads(drill.communicate()[0])
+    assert summary["failures"] == []
+    assert next(found["seconds"] for found in summary["timings"] if "remapped" in found["what"]) > delay
+
+
 def test_a_drill_that_is_killed_leaves_the_lab_whole_and_evicts_nothing(lab):
     store, limit = lab.stores()[0], {"maxmemory": str(2**30), "maxmemory-policy": "allkeys-lru"}
     for name, value in limit.items():
