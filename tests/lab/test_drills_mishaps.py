@@ -57,6 +57,13 @@ def failing(lab, monkeypatch):
     return run
 
 
+def start_drill(lab, name):
+    command = [*labs.COMMAND, "drill", name, "--json", "--dir", ".distcache/lab"]
+    return subprocess.Popen(
+        command, cwd=lab.folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
 def problems(lab):
     with local.lab_for(lab.folder / ".distcache/lab", 1, None, lambda _: None) as cluster:
         return cluster.problems()
@@ -101,9 +108,7 @@ def test_a_broken_promise_a_missing_step_and_a_crash_each_fail_the_drill(lab, fa
 
 
 def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):
-    command = [*labs.COMMAND, "drill", "shim", "--json", "--dir", ".distcache/lab"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, cwd=lab.folder, **pipes) as drill:
+    with start_drill(lab, "shim") as drill:
         for cue in ("cannot reach the shim", "mending every fault"):
             assert any(cue in line for line in drill.stderr)
             drill.send_signal(signal.SIGINT)
@@ -117,10 +122,8 @@ def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):
 
 def test_a_spine_is_not_remapped_until_a_slow_client_leaf_has_followed(lab):
     """The spine is out as soon as it has emptied itself, and reads are still sent to it then."""
-    command = [*labs.COMMAND, "drill", "link", "--json", "--dir", ".distcache/lab"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     agent, delay = psutil.Process(lab.node("agent-edge")["pid"]), 3.5
-    with subprocess.Popen(command, cwd=lab.folder, **pipes) as drill:
+    with start_drill(lab, "link") as drill:
         assert any("is pulled" in line for line in drill.stderr)
         agent.suspend()
         try:
