@@ -17,7 +17,7 @@ pytestmark = pytest.mark.deployment
 SCRIPTS = Path(__file__).parents[2] / "ansible/roles/software/files"
 # Not the kernel's operational state, which follows a change up to a second late.
 STATE = "cd /sys/class/net/data; cat flags mtu address; ip -4 -oneline address; ip -4 route; ip -4 neighbor"
-# systemd signals every process of a unit that it finds, and so may find one that the cleaning has just started.
+# systemd signals every process that it finds in a unit, even one that the cleaning has just started.
 SIGNALLED_IP = '#!/bin/sh\n[ ! -e stopping ] || kill -s {signal} 0\nexec {ip} "$@"\n'
 
 
