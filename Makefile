@@ -7,23 +7,30 @@ RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)
 IOREDIS := tests/clients/proxy/node_modules/ioredis
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
+# Reordered, the files with a few slow tests would come last and leave one worker idle.
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# A deployment often waits. In `make test test-deploy`, the slow tests in virtual time run beside it.
+ifeq ($(sort $(filter test test-deploy,$(MAKECMDGOALS))),test test-deploy)
+BESIDE := tests/lab/evaluation/test_measure.py tests/lab/test_sim.py
+endif
 # A lab is dozens of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-deploy lint install figures
+.PHONY: demo test test-deploy lint install tools figures
 
 demo: $(RUNTIME)
 	@$(BIN)/distcache demo
 
 install: $(RUNTIME)
 
-# Reordered, the files with a few slow tests would come last and leave one worker idle.
+tools: $(TOOLS)
+
 test: lint $(IOREDIS) $(BIN)/actionlint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) $(addprefix --ignore=,$(BESIDE))
 
 test-deploy: $(TOOLS)
 	cd ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ansible-lint --offline
-	$(BIN)/pytest -m deployment --exitfirst tests/deploy
+	$(PYTEST) -m '' --exitfirst tests/deploy $(BESIDE)
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

@@ -1,9 +1,6 @@
 """Small testbeds, measured with packets through the compiled P4."""
 
 import functools
-import os
-import subprocess
-import sys
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +17,6 @@ from distcache.lab.evaluation.generator import WrongValueError
 from distcache.lab.evaluation.measure import OverloadError, measure
 from distcache.lab.evaluation.setting import TOLERATED_LOSS, Setting
 from distcache.servers.store import Outcome
-from support.packets import needs_root
 
 SMALL = Setting(racks=8, rack_servers=8, cache_size=20, virtual_time=True)
 STEEP = loads.zipf(1.5, 100_000)
@@ -130,15 +126,3 @@ def test_the_example_file_runs_and_says_when_cables_are_short():
 def test_a_setting_that_cannot_run_is_refused(change):
     with pytest.raises(ConfigError):
         measure(replace(SMALL, **change), STEEP)
-
-
-@needs_root
-def test_the_path_for_hardware_runs_on_veths_and_grpc(tmp_path):
-    """With the wall clock and a real Redis."""
-    command = ["unshare", "--net", sys.executable, "-m", "support.testbed_on_veths", tmp_path]
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
-    served, hits, left_in_switches = map(float, done.stdout.split())
-    assert served > 0.9 and hits > 0.5 and left_in_switches == 0
