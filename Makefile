@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The editable install links each file, so it is made again when one comes or goes.
-SOURCES := app agents ansible clients control core deploy lab p4_16 servers tofino
+SOURCES := ansible $(dir $(wildcard */__init__.py))
 LISTING := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 RUNTIME := .venv/runtime-$(LISTING)
 TOOLS := .venv/tools-$(LISTING)
@@ -11,7 +11,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # A deployment often waits. In `make test test-deploy`, the slow tests in virtual time run beside it.
 ifeq ($(sort $(filter test test-deploy,$(MAKECMDGOALS))),test test-deploy)
-BESIDE := tests/lab/evaluation/test_measure.py tests/lab/test_sim.py
+BESIDE := tests/experiments/evaluation/test_measure.py tests/verify/simulation/test_sim.py
 endif
 # A lab is dozens of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -61,10 +61,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check 'pip>=23'
 
-$(RUNTIME): pyproject.toml | $(BIN)/python
+$(RUNTIME): pyproject.toml setup.py | $(BIN)/python
 	$(INSTALL) --editable .
 	@rm -f .venv/runtime-* .venv/tools-* && touch $@
 
-$(TOOLS): pyproject.toml | $(BIN)/python
+$(TOOLS): pyproject.toml setup.py | $(BIN)/python
 	$(INSTALL) --no-compile --editable '.[dev]'
 	@rm -f .venv/runtime-* .venv/tools-* && touch $(RUNTIME) $@

@@ -4,12 +4,12 @@ import argparse
 import secrets
 
 from distcache.agents.agent import Agent
+from distcache.agents.cache_manager import tenancies
 from distcache.agents.daemon import AgentDaemon
-from distcache.agents.keeper import tenancies
-from distcache.core import daemon, flags
 from distcache.core.address import Address
-from distcache.core.memory import FileMemory
-from distcache.core.messages import AgentConfig
+from distcache.core.protocol.messages import AgentConfig
+from distcache.core.runtime import daemon, flags
+from distcache.core.runtime.persisted_config import FileMemory
 from distcache.tofino import bfrt
 
 

@@ -6,13 +6,13 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from distcache.agents import cache, dispatch, drops, links, overrides, routing
-from distcache.agents.keeper import Keeper
+from distcache.agents.cache_manager import Keeper
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
-from distcache.core.keys import BUCKETS
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import AgentConfig, Layer, Spread, Survey
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import AgentConfig, Layer, Spread, Survey
 from distcache.tofino.driver import Driver
 
 

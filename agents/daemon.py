@@ -8,15 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from distcache.agents.agent import Agent
-from distcache.agents.keeper import Keeper
+from distcache.agents.cache_manager import Keeper
 from distcache.agents.session import Session
-from distcache.core import daemon, metrics
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError
-from distcache.core.keys import DIGEST_BYTES
-from distcache.core.mechanisms import MAX_REPLICATED
-from distcache.core.memory import Memory
-from distcache.core.messages import (
+from distcache.core.protocol.keys import DIGEST_BYTES
+from distcache.core.protocol.mechanisms import MAX_REPLICATED
+from distcache.core.protocol.messages import (
     AgentConfig,
     EvictionReason,
     Health,
@@ -27,7 +25,9 @@ from distcache.core.messages import (
     Survey,
     check_successor,
 )
-from distcache.core.rpc import Network
+from distcache.core.runtime import daemon, metrics
+from distcache.core.runtime.persisted_config import Memory
+from distcache.core.runtime.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
 T = TypeVar("T")

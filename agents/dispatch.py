@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from distcache.agents import loads, tables
-from distcache.core.messages import AgentConfig, Server
+from distcache.core.protocol.messages import AgentConfig, Server
 from distcache.tofino.driver import Driver, Entry, Op, Update
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from distcache.agents import ports, tables
 from distcache.core.errors import ConfigError
-from distcache.core.messages import Layer
+from distcache.core.protocol.messages import Layer
 from distcache.tofino.driver import Data, Driver, Entry, Key, Op, Update
 
 _CONTROL = "Ingress.emulation"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from distcache.core.messages import Holding
+from distcache.core.protocol.messages import Holding
 
 
 @dataclass

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 from distcache.agents import tables
 from distcache.agents.partition import Partition
-from distcache.core.keys import BUCKETS
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import AgentConfig, Spread
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import AgentConfig, Spread
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
 _CONTROL = "Ingress.dispatch"

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from distcache.core.keys import server_bucket, spine_bucket
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import AgentConfig, Server
+from distcache.core.protocol.keys import server_bucket, spine_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import AgentConfig, Server
 
 
 class Partition:

@@ -7,8 +7,8 @@ from typing import Any
 
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
-from distcache.core.messages import Port, Role
 from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, Request, plan_lanes
+from distcache.core.protocol.messages import Port, Role
 from distcache.tofino.driver import BatchError, Data, Driver, Entry, Op, Update
 
 _METADATA = "pipe.IngressParser.$PORT_METADATA"

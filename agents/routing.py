@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from distcache.agents import tables
-from distcache.core.messages import AgentConfig, Hop
+from distcache.core.protocol.messages import AgentConfig, Hop
 from distcache.tofino.driver import Driver, Entry, Key, Prefix, Update
 
 _ROUTES = "pipe.Ingress.routing.routes"

@@ -9,15 +9,15 @@ from functools import partial
 from typing import TypeVar
 
 from distcache.agents import hot_keys
+from distcache.agents.admission import PERIOD
 from distcache.agents.agent import Agent
-from distcache.agents.keeper import Keeper
+from distcache.agents.cache_manager import Keeper
 from distcache.agents.notices import Notices
-from distcache.agents.policy import PERIOD
 from distcache.agents.telemetry import Telemetry
-from distcache.core import daemon
 from distcache.core.errors import UnavailableError
-from distcache.core.messages import AgentConfig, RefusedError, Server
-from distcache.core.rpc import Network, Peer
+from distcache.core.protocol.messages import AgentConfig, RefusedError, Server
+from distcache.core.runtime import daemon
+from distcache.core.runtime.rpc import Network, Peer
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from distcache.agents import tables
-from distcache.core.messages import CacheConfig
+from distcache.core.protocol.messages import CacheConfig
 from distcache.tofino.driver import Data, Driver, Entry, Op, Update
 
 _NODES = "pipe.Ingress.telemetry.nodes"

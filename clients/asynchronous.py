@@ -11,12 +11,12 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from distcache.clients import operations
 from distcache.clients.dispatcher import Settings
 from distcache.clients.exchange import WINDOW, Request, series_failure
-from distcache.clients.lanes import CLOSED, Stats, check_timing
 from distcache.clients.operations import Operation, Results
 from distcache.clients.relay import Relay
+from distcache.clients.socket_pool import CLOSED, Stats, check_timing
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.wire import Op
+from distcache.core.protocol.wire import Op
 
 P = ParamSpec("P")
 T = TypeVar("T")

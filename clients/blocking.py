@@ -8,11 +8,11 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 from distcache.clients import operations
 from distcache.clients.exchange import as_bytes
-from distcache.clients.lanes import Lanes, Stats
 from distcache.clients.operations import Operation, Text
-from distcache.core import wire
+from distcache.clients.socket_pool import Lanes, Stats
 from distcache.core.errors import InvalidRequestError
-from distcache.core.wire import Packet, Status
+from distcache.core.protocol import wire
+from distcache.core.protocol.wire import Packet, Status
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -22,10 +22,10 @@ from typing import Literal
 from distcache.clients.exchange import PIECE_WINDOW, Exchange, Identity, Request, failure
 from distcache.clients.health import Health, State
 from distcache.clients.windows import Job, Result, Windows
-from distcache.core import pieces, slots, wire
 from distcache.core.errors import DistCacheError, InvalidRequestError
-from distcache.core.keys import digest_of
-from distcache.core.wire import Op, Packet, Status
+from distcache.core.protocol import fragments, slots, wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Op, Packet, Status
 
 MAX_CACHED_KEYS = 8192
 # How long after its arrival a read for a server that is down may wait, in case a switch has the key.
@@ -345,7 +345,7 @@ class Dispatcher:
         """The pieces need more slots than the request did."""
         length = 0
         with suppress(wire.MalformedError):
-            length = pieces.unpack(reply.value)[0].length
+            length = fragments.unpack(reply.value)[0].length
         if not job.accepts(length):
             self.cancel(job)
             return
@@ -419,7 +419,7 @@ class Dispatcher:
 
 
 def _weight(length: int) -> int:
-    return 1 + min(length, PIECE_WINDOW * pieces.PIECE_BYTES) // _SLOT_BYTES
+    return 1 + min(length, PIECE_WINDOW * fragments.PIECE_BYTES) // _SLOT_BYTES
 
 
 def _plain_result(reply: Packet) -> bytes | Literal[False] | None:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from distcache.clients import steps
 from distcache.clients.steps import Ask
-from distcache.core import commands, pieces, wire
 from distcache.core.errors import (
     DistCacheError,
     InvalidRequestError,
@@ -20,8 +19,9 @@ from distcache.core.errors import (
     StoreError,
     UnavailableError,
 )
-from distcache.core.keys import digest_of, key_text
-from distcache.core.wire import Copy, Op, Packet, Status
+from distcache.core.protocol import commands, fragments, wire
+from distcache.core.protocol.keys import digest_of, key_text
+from distcache.core.protocol.wire import Copy, Op, Packet, Status
 
 # Datagrams on their way at a time. With pieces it is fewer, so that they fit a default socket buffer.
 WINDOW = 32
@@ -54,9 +54,9 @@ class Request(NamedTuple):
             raise InvalidRequestError(f"{name!r} is not one of the commands on a single string")
         packed = commands.pack(words)
         request = cls.checked(op, key, max(words, key=len))._replace(value=packed)
-        if len(words) > commands.MAX_WORDS or len(packed) > pieces.MAX_LENGTH:
+        if len(words) > commands.MAX_WORDS or len(packed) > fragments.MAX_LENGTH:
             raise InvalidRequestError(
-                f"a command has at most {commands.MAX_WORDS} words, of {pieces.MAX_LENGTH} bytes in all"
+                f"a command has at most {commands.MAX_WORDS} words, of {fragments.MAX_LENGTH} bytes in all"
             )
         return request
 

@@ -13,9 +13,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from distcache.core import probes, wire
-from distcache.core.keys import BUCKETS, digest_of, key_text, server_bucket
-from distcache.core.wire import Op, Packet, Status
+from distcache.core.protocol import probes, wire
+from distcache.core.protocol.keys import BUCKETS, digest_of, key_text, server_bucket
+from distcache.core.protocol.wire import Op, Packet, Status
 
 PROBE_INTERVAL = 0.1
 _FEWEST_ROUNDS = 3

@@ -11,7 +11,7 @@ import hiredis
 
 from distcache.clients.exchange import Request, as_bytes
 from distcache.core.errors import CommandError, InvalidRequestError
-from distcache.core.wire import Op
+from distcache.core.protocol.wire import Op
 
 T = TypeVar("T", covariant=True)
 F = TypeVar("F", bound=Callable[..., object])

@@ -14,13 +14,13 @@ from contextlib import suppress
 
 from distcache.clients.dispatcher import Dispatcher, Settings
 from distcache.clients.exchange import Request
-from distcache.clients.lanes import delivery_error, open_socket
 from distcache.clients.operations import Results
+from distcache.clients.socket_pool import delivery_error, open_socket
 from distcache.clients.windows import Job
-from distcache.core import wire
 from distcache.core.address import Address
-from distcache.core.datagrams import BATCH, Datagrams
 from distcache.core.errors import DistCacheError
+from distcache.core.protocol import wire
+from distcache.core.runtime.datagrams import BATCH, Datagrams
 
 _TICK = 0.01
 # In one turn, so that a stream of strays cannot keep the loop to itself.

@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeVar
 
-from distcache.core import pieces, slots, wire
-from distcache.core.pieces import Label
-from distcache.core.wire import Op, Packet, Status
+from distcache.core.protocol import fragments, slots, wire
+from distcache.core.protocol.fragments import Label
+from distcache.core.protocol.wire import Op, Packet, Status
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def perform(ask: Ask, room: int, reply: Packet | None, wall: Callable[[], float]
         value = None
         try:
             if reply.status == Status.LONG:
-                value = yield from _download(ask.digest, pieces.unpack(reply.value)[0])
+                value = yield from _download(ask.digest, fragments.unpack(reply.value)[0])
             elif reply.status == Status.ABSENT and ask.op == Op.GET:
                 ask = ask._replace(op=Op.READ)
                 value = yield from _gather(ask.digest, slots.unseal(reply.value), wall)
@@ -51,7 +51,7 @@ def _send(ask: Ask, room: int) -> Steps[Packet]:
     if len(ask.value) > room:
         label = Label.of(ask.value)
         yield [
-            Ask(Op.UPLOAD, ask.digest, label.pack(index) + pieces.piece(ask.value, index))
+            Ask(Op.UPLOAD, ask.digest, label.pack(index) + fragments.piece(ask.value, index))
             for index in range(label.pieces)
         ]
         ask = Ask(Op.COMMIT, ask.digest, label.pack(ask.op))

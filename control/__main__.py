@@ -6,10 +6,11 @@ from pathlib import Path
 
 from distcache.control import plan
 from distcache.control.daemon import Controller, Source
-from distcache.control.seat import FileSeat, Seat
-from distcache.core import daemon, files, flags, rpc, tls, topology
+from distcache.control.lease import FileSeat, Seat
+from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
+from distcache.core.runtime import daemon, flags, rpc, tls
 from distcache.core.topology import Topology
 
 

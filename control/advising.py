@@ -13,10 +13,10 @@ from distcache.control import plan
 from distcache.control.advisor import Advisor
 from distcache.control.state import State
 from distcache.core.errors import UnavailableError
-from distcache.core.keys import server_bucket
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import RefusedError, Survey
-from distcache.core.rpc import Network, Peer, Service
+from distcache.core.protocol.keys import server_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import RefusedError, Survey
+from distcache.core.runtime.rpc import Network, Peer, Service
 from distcache.core.topology import Switch
 
 ROUND_SECONDS = 1.0

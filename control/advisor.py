@@ -12,9 +12,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from distcache.core.keys import spine_bucket
-from distcache.core.mechanisms import MAX_REPLICATED, Mechanism
-from distcache.core.messages import KeyRate, Spread, Survey
+from distcache.core.protocol.keys import spine_bucket
+from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
+from distcache.core.protocol.messages import KeyRate, Spread, Survey
 
 # A cached key's write costs its server three packets in place of one, and reads miss meanwhile. So a key
 # is shunned below the first number of reads for each write, and until it is above the second.

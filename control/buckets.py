@@ -7,7 +7,7 @@ import functools
 import hashlib
 from collections.abc import Iterable, Sequence
 
-from distcache.core.keys import BUCKETS
+from distcache.core.protocol.keys import BUCKETS
 
 # Points on the ring for the fastest spine.
 VIRTUAL_NODES = 512

@@ -10,18 +10,18 @@ from collections.abc import Callable
 
 from distcache.control import growth, overview, supervisor
 from distcache.control.advising import Advising
-from distcache.control.evidence import Evidence
-from distcache.control.founding import Founding
+from distcache.control.bootstrap import Founding
+from distcache.control.failure_detector import Evidence
+from distcache.control.lease import DeposedError, Seat
 from distcache.control.plan import Order, plan
-from distcache.control.seat import DeposedError, Seat
 from distcache.control.state import FORMAT_VERSION, State
-from distcache.core import daemon, metrics
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
-from distcache.core.keys import key_text
-from distcache.core.messages import AgentConfig, ClusterStatus, Health, RefusedError
-from distcache.core.metrics import Gauge
-from distcache.core.rpc import Network, Peer
+from distcache.core.protocol.keys import key_text
+from distcache.core.protocol.messages import AgentConfig, ClusterStatus, Health, RefusedError
+from distcache.core.runtime import daemon, metrics
+from distcache.core.runtime.metrics import Gauge
+from distcache.core.runtime.rpc import Network, Peer
 from distcache.core.topology import Topology
 
 log = logging.getLogger(__name__)

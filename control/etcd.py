@@ -18,13 +18,14 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from distcache.control import seat
+from distcache.control import lease
 from distcache.control.etcd_gateway import Gateway, encode
+from distcache.control.lease import DeposedError
 from distcache.control.mirror import Mirror
-from distcache.control.seat import DeposedError
 from distcache.control.state import FORMAT_VERSION, State
-from distcache.core import daemon, files
+from distcache.core import files
 from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.runtime import daemon
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +54,7 @@ class EtcdSeat:
     async def taken(self) -> AsyncIterator[State | None]:
         with self._mirror.claimed():
             # A damaged file is better found now than when the leader dies.
-            seat.load(self._mirror.path)
+            lease.load(self._mirror.path)
             async with self._etcd.opened():
                 try:
                     yield self._newest(await self._campaign())
@@ -163,7 +164,7 @@ class EtcdSeat:
         """The file is ahead if etcd is new, was restored from a backup, or sat out a single controller."""
         where = f"{self._prefix}/state in etcd"
         stored = None if value is None else _decode(value, where)
-        copy = seat.load(self._mirror.path)
+        copy = lease.load(self._mirror.path)
         if stored and copy and stored.cluster != copy.cluster:
             raise ConfigError(
                 f"{where} and {self._mirror.path} belong to different clusters; "

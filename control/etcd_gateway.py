@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import aiohttp
 
-from distcache.core import tls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.runtime import tls
 
 ANSWER_SECONDS = 1.0
 # Several times the largest value that etcd takes by default.

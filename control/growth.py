@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from distcache.control import buckets
 from distcache.control.state import Move, Phase, Spine, State
 from distcache.core.errors import ConfigError
-from distcache.core.messages import Stage
+from distcache.core.protocol.messages import Stage
 from distcache.core.topology import Topology
 
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from distcache.control import plan
 from distcache.control.overview import ask
 from distcache.control.state import State
-from distcache.core import rpc, slots
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import EvictionReason, KeyFacts, Layer, Standing
+from distcache.core.protocol import slots
+from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import EvictionReason, KeyFacts, Layer, Standing
+from distcache.core.runtime import rpc
 from distcache.core.topology import Host, Switch
 
 _EVICTED = {

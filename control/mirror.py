@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distcache.control import seat
+from distcache.control import lease
 from distcache.control.state import FORMAT_VERSION, State
-from distcache.core import daemon, files
+from distcache.core import files
 from distcache.core.errors import DistCacheError, SetupError
+from distcache.core.runtime import daemon
 
 
 class Mirror:
@@ -39,7 +40,7 @@ class Mirror:
             with self._locked("writing", fcntl.LOCK_EX, "another replica is writing it"):
                 there = files.load_state(self.path, FORMAT_VERSION) or {}
                 if there.get("epoch", 0) < state.epoch:
-                    seat.save(self.path, state)
+                    lease.save(self.path, state)
         except DistCacheError as error:
             self._complaints.note(error)
         else:

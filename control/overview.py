@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from distcache.control.state import State
-from distcache.core import daemon, rpc
 from distcache.core.errors import DistCacheError
-from distcache.core.keys import server_bucket
-from distcache.core.messages import KeyName, Survey
+from distcache.core.protocol.keys import server_bucket
+from distcache.core.protocol.messages import KeyName, Survey
+from distcache.core.runtime import daemon, rpc
 
 DEADLINE = 2.0
 

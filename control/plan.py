@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from distcache.control import buckets, paths
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import (
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import (
     AgentConfig,
     Arrival,
     CacheConfig,

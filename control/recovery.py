@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from distcache.control import buckets, growth
 from distcache.control.state import Move, Phase, Spine, State
 from distcache.core.errors import ConfigError
-from distcache.core.keys import BUCKETS
-from distcache.core.messages import AgentConfig, Handover, Layer, ShimConfig, ShimPlacement, Stage
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.messages import AgentConfig, Handover, Layer, ShimConfig, ShimPlacement, Stage
 from distcache.core.topology import Topology
 
 # An agent that could not be asked may be some epochs ahead of those that were.

@@ -6,11 +6,11 @@ import asyncio
 import json
 from collections.abc import Sequence
 
-from distcache.control.evidence import BEHIND
+from distcache.control.failure_detector import BEHIND
 from distcache.control.state import FORMAT_VERSION, Phase, State
-from distcache.core import daemon, rpc
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.messages import ClusterStatus
+from distcache.core.protocol.messages import ClusterStatus
+from distcache.core.runtime import daemon, rpc
 
 ANSWER_SECONDS = 1.0
 PATIENCE = 30.0

@@ -8,8 +8,8 @@ from enum import Enum
 from typing import Any
 
 from distcache.core import topology
-from distcache.core.keys import BUCKETS
-from distcache.core.messages import Stage
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.messages import Stage
 from distcache.core.topology import Topology
 
 FORMAT_VERSION = 1

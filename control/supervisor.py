@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from distcache.control import growth
-from distcache.control.evidence import Evidence
+from distcache.control.failure_detector import Evidence
 from distcache.control.state import Move, Phase, Spine, State
-from distcache.core.messages import RefusedError, Stage
+from distcache.core.protocol.messages import RefusedError, Stage
 
 # With `partition: availability`, how long a fence may go unconfirmed.
 FENCE_SECONDS = 2.0

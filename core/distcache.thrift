@@ -1,4 +1,4 @@
-// The control plane: binary protocol, framed transport. core/messages.py has the same structs as
+// The control plane: binary protocol, framed transport. core/protocol/messages.py has the same structs as
 // typed classes, and says what the fields mean. Fields are only ever added.
 
 exception Refused {
@@ -197,7 +197,7 @@ service Agent {
 
     // From a shim. Returns once no key of that server is left in the switch.
     void sweep(1: string server) throws (1: Refused refused)
-    // From a shim, for keys that it will not fill. The reason is an EvictionReason of core/messages.py.
+    // From a shim, for keys that it will not fill. The reason is an EvictionReason of core/protocol/messages.py.
     void evict(1: list<Holding> holdings, 2: i32 reason = 0) throws (1: Refused refused)
 }
 

@@ -11,9 +11,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from distcache.core import files, tls
+from distcache.core import files
 from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
+from distcache.core.runtime import tls
 
 LIFETIME = timedelta(days=730)
 # A deployment renews what has less than this left.

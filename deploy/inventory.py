@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from distcache.core.wire import SERVICE_PORT
+from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.deploy.layout import Layout, Machine
 
 PLAYBOOKS = Path(__file__).parent.with_name("ansible")

@@ -16,10 +16,10 @@ from typing import Literal
 from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Switch, Topology
 from distcache.core.topology.machines import Login
 from distcache.core.topology.model import Deployment
-from distcache.core.wire import SERVICE_PORT
 
 Role = Literal["switch", "agent", "link", "store", "shim", "etcd", "controller"]
 

@@ -23,7 +23,7 @@ Tell = Callable[[str, str, str], None]
 
 
 @dataclass
-class Outcome:
+class PlaybookResult:
     # The tasks that changed something, or would, by machine.
     changed: dict[str, list[str]]
     problems: list[str] = field(default_factory=list)
@@ -31,8 +31,8 @@ class Outcome:
     remarks: list[str] = field(default_factory=list)
 
 
-def run(layout: Layout, playbook: str, tell: Tell, dry: bool = False, **variables: object) -> Outcome:
-    outcome = Outcome({name: [] for name in layout.machines})
+def run(layout: Layout, playbook: str, tell: Tell, dry: bool = False, **variables: object) -> PlaybookResult:
+    outcome = PlaybookResult({name: [] for name in layout.machines})
     if playbook == "deploy":
         outcome.remarks += [f"warning: {warning}" for warning in warnings(layout.topology)]
 

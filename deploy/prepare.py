@@ -10,9 +10,9 @@ from dataclasses import asdict
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from distcache.core import metrics, tls
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.private_files import write_private
+from distcache.core.runtime import metrics, tls
 from distcache.deploy import layers, release, units, wheels
 from distcache.deploy.certificates import Authority
 from distcache.deploy.layout import DATA, OPERATOR, Layout, Machine, Service, load

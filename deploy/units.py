@@ -6,10 +6,10 @@ import json
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from distcache.core import tls
 from distcache.core.address import Address
+from distcache.core.protocol.wire import SERVICE_PORT
+from distcache.core.runtime import tls
 from distcache.core.topology import Switch
-from distcache.core.wire import SERVICE_PORT
 from distcache.deploy import release
 from distcache.deploy.layout import SOFTWARE, TOPOLOGY, Layout, Service
 
@@ -80,7 +80,7 @@ def command(layout: Layout, service: Service, facts: Facts, release_folder: Pure
     match service.role:
         case "switch" if (switch := layout.switch(name)).backend == "software":
             ports = [f"{port}={interface}" for port, interface in layout.interfaces(name).items()]
-            words = python("lab.deployed.switch", switch.program, switch.chip, topology.cache_slots)
+            words = python("deploy.node.switch", switch.program, switch.chip, topology.cache_slots)
             words += [service.address, *ports]
         case "switch":
             words = _switchd(layout, service, facts)

@@ -9,7 +9,7 @@ import dataclasses
 import itertools
 from pathlib import Path
 
-from distcache.control import growth, seat
+from distcache.control import growth, lease
 from distcache.core.topology import Topology
 
 CONTROLLER_STATE = "controller.json"
@@ -20,7 +20,7 @@ def choose(parent: Path, layout: Topology) -> Path:
     names = {server.name for server in layout.servers}
     fitting = {}
     for folder in sorted(parent.glob("*")):
-        state = seat.load(folder / CONTROLLER_STATE)
+        state = lease.load(folder / CONTROLLER_STATE)
         if state is not None and names.issuperset(server.name for server in state.topology.servers):
             fitting[folder] = len(state.topology.servers)
     unused = (parent / str(number) for number in itertools.count(1))
@@ -35,7 +35,7 @@ def store_folder(folder: Path, server: str) -> Path:
 
 def prepare(folder: Path, placed: Topology) -> None:
     """For a lab whose switches are all new: the controller keeps only where the keys lie."""
-    if (state := seat.load(folder / CONTROLLER_STATE)) is not None:
-        seat.save(
+    if (state := lease.load(folder / CONTROLLER_STATE)) is not None:
+        lease.save(
             folder / CONTROLLER_STATE, growth.adopt(dataclasses.replace(state, spines={}, dark=[]), placed)
         )

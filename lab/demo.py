@@ -12,15 +12,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from distcache.clients import workloads
 from distcache.clients.asynchronous import AsyncClient
-from distcache.clients.workloads import Runner, Workload
-from distcache.core import rpc, topology
-from distcache.core.daemon import Tasks
+from distcache.clients.workloads import runner
+from distcache.clients.workloads.runner import Runner, Workload
+from distcache.core import topology
 from distcache.core.errors import DistCacheError
-from distcache.core.keys import digest_of
+from distcache.core.protocol.keys import digest_of
+from distcache.core.runtime import rpc
+from distcache.core.runtime.daemon import Tasks
+from distcache.core.runtime.reaper import Nanny
 from distcache.lab import health, launcher
-from distcache.lab.nanny import Nanny
 from distcache.lab.nodes import Node, nodes
 from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
 from distcache.lab.record import Record
@@ -86,7 +87,7 @@ class Audience(Protocol):
 
 
 def default_workload() -> Workload:
-    return workloads.zipf(keys=10_000, requests=80_000, exponent=0.99, write_every=100)
+    return runner.zipf(keys=10_000, requests=80_000, exponent=0.99, write_every=100)
 
 
 def run(workload: Workload, audience: Audience) -> Result:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from distcache.control import remote
-from distcache.core import rpc, urls
+from distcache.core import urls
 from distcache.core.errors import DistCacheError
-from distcache.core.messages import ClusterStatus, Health
+from distcache.core.protocol.messages import ClusterStatus, Health
+from distcache.core.runtime import rpc
 from distcache.lab.nodes import Node, metrics_address, nodes
 from distcache.lab.record import Record
 

@@ -12,15 +12,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distcache.control import seat
-from distcache.core import metrics
+from distcache.control import lease
 from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
-from distcache.lab import datasets, health, namespaces, nodes, planning, ports, processes, stores
-from distcache.lab.nanny import Nanny
+from distcache.core.runtime import metrics, processes
+from distcache.core.runtime.processes import Process
+from distcache.core.runtime.reaper import Nanny
+from distcache.lab import datasets, health, namespaces, nodes, planning, ports, stores
 from distcache.lab.nodes import Node
 from distcache.lab.planning import Say, Wishes
-from distcache.lab.processes import Process
 from distcache.lab.record import FILE, Record
 
 # A start fails once no node has changed its state for this long.
@@ -147,7 +147,7 @@ async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
     while True:
         if dead := [node for node in nodes.nodes(lab) if not lab.processes[node.process].alive]:
             raise SetupError(f"{dead[0].process} did not start: {_last_words(lab, dead[0])}")
-        state = seat.load(lab.data / datasets.CONTROLLER_STATE)
+        state = lease.load(lab.data / datasets.CONTROLLER_STATE)
         if state is None:
             problems = await health.problems(lab) or ["the controller has not saved its state"]
         elif state.topology != lab.placed():

@@ -11,12 +11,11 @@ import shutil
 import subprocess
 import sys
 
-from distcache.core import netns
 from distcache.core.errors import SetupError
+from distcache.core.protocol.wire import MTU
+from distcache.core.runtime import netns
 from distcache.core.topology import Host
 from distcache.lab.record import Record
-
-MTU = 9000
 
 
 def require_support() -> None:

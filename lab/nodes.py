@@ -15,8 +15,8 @@ from typing import Literal
 
 from distcache.core.address import Address
 from distcache.core.errors import SetupError
+from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Host, StoreSettings
-from distcache.core.wire import SERVICE_PORT
 from distcache.lab import stores
 from distcache.lab.datasets import CONTROLLER_STATE, store_folder
 from distcache.lab.record import Record

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from distcache.core import topology
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Topology
 from distcache.core.topology.mistakes import some
 from distcache.core.topology.stores import warnings
-from distcache.core.wire import SERVICE_PORT
 from distcache.lab import datasets, namespaces, nodes, ports, stores
 from distcache.lab.record import LOOPBACK_CLIENT, Record
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import UnavailableError
+from distcache.core.runtime.processes import Process
 from distcache.core.topology import Host, Topology
 from distcache.lab.ports import HOST
-from distcache.lab.processes import Process
 
 FORMAT_VERSION = 1
 FILE = "lab.json"

@@ -6,7 +6,7 @@ from distcache.agents.ports import Ports
 from distcache.control import plan
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.topology import Topology
-from distcache.lab import fabric
+from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 
@@ -15,7 +15,7 @@ def rehearse(layout: Topology) -> None:
     """Also builds the programs' C, or finds it in the cache."""
     with Fabric(virtual_time=True) as switches:
         for switch in layout.switches:
-            added = switches.add_switch(switch.name, fabric.program_of(switch, layout))
+            added = switches.add_switch(switch.name, software_fabric.program_of(switch, layout))
             try:
                 Ports(LocalDriver(added), plan.ports(layout, switch)).install()
             except DistCacheError as error:

@@ -13,7 +13,7 @@ from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.topology import Host, StoreSettings
-from distcache.servers import memcached_link
+from distcache.servers.stores import memcached_link
 
 _TIMEOUT = 10.0
 # Memcached's `cache_memlimit` takes no less.

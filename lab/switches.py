@@ -7,12 +7,13 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from distcache.core import daemon, netns, rpc
-from distcache.core.messages import RefusedError
+from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.wire import SERVICE_PORT
+from distcache.core.runtime import daemon, netns, rpc
 from distcache.core.topology import Host
-from distcache.core.wire import SERVICE_PORT
-from distcache.lab import fabric, namespaces
+from distcache.lab import namespaces
 from distcache.lab.record import Record
+from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
@@ -32,12 +33,12 @@ class Bench:
         layout, switches = lab.topology, self._fabric.switches
         for switch in layout.switches:
             if switch.name not in switches:
-                added = self._fabric.add_switch(switch.name, fabric.program_of(switch, layout))
+                added = self._fabric.add_switch(switch.name, software_fabric.program_of(switch, layout))
                 self._servers.enter_context(BfRuntimeServer(added, str(lab.address("switch", switch.name))))
             await self.set_power(switch.name, True)
         for cable in layout.cables:
             if (cable.leaf, cable.spine) not in self._cables:
-                self._cables[cable.leaf, cable.spine] = fabric.link(self._fabric, cable)
+                self._cables[cable.leaf, cable.spine] = software_fabric.link(self._fabric, cable)
             await self.set_cable(cable.leaf, cable.spine, True)
         for host in layout.servers + layout.clients:
             if host.name not in self._hosts:
@@ -62,7 +63,7 @@ class Bench:
 
 
 def _attach(lab: Record, leaf: Switch, host: Host) -> None:
-    port = fabric.device_port(leaf, host.port)
+    port = software_fabric.device_port(leaf, host.port)
     if lab.namespace(host.name):
         with netns.entered(lab.namespace()):
             leaf.attach_veth(port, namespaces.interface(host))

@@ -4,16 +4,17 @@ import argparse
 import os
 from pathlib import Path
 
-from distcache.core import daemon, files, flags
+from distcache.core import files
 from distcache.core.address import Address
-from distcache.core.memory import FileMemory
-from distcache.core.messages import ShimConfig
-from distcache.servers import memcached_link
+from distcache.core.protocol.messages import ShimConfig
+from distcache.core.runtime import daemon, flags
+from distcache.core.runtime.persisted_config import FileMemory
 from distcache.servers.daemon import ShimDaemon
-from distcache.servers.memcached_store import MemcachedStore
-from distcache.servers.port import Port
-from distcache.servers.redis_store import RedisStore
-from distcache.servers.store import Store
+from distcache.servers.data_socket import Port
+from distcache.servers.stores import memcached_link
+from distcache.servers.stores.base import Store
+from distcache.servers.stores.memcached_store import MemcachedStore
+from distcache.servers.stores.redis_store import RedisStore
 
 
 def main() -> None:

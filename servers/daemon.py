@@ -7,11 +7,9 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from distcache.core import daemon, metrics
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
-from distcache.core.memory import Memory
-from distcache.core.messages import (
+from distcache.core.protocol.messages import (
     CacheId,
     CachePeer,
     Health,
@@ -25,14 +23,16 @@ from distcache.core.messages import (
     ShimConfig,
     ShimPlacement,
 )
-from distcache.core.rpc import Network
-from distcache.servers.census import Census
+from distcache.core.runtime import daemon, metrics
+from distcache.core.runtime.persisted_config import Memory
+from distcache.core.runtime.rpc import Network
 from distcache.servers.inspection import Inspector
 from distcache.servers.jobs import Job
-from distcache.servers.migration_source import MigrationSource
-from distcache.servers.migration_target import MigrationTarget
+from distcache.servers.migration.source import MigrationSource
+from distcache.servers.migration.target import MigrationTarget
+from distcache.servers.placement_scan import Census
 from distcache.servers.shim import Shim
-from distcache.servers.store import Command, FaultKind, Outcome, Store, StoreFault
+from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
 from distcache.servers.usage import MAX_REPORTED
 
 RETRY_SECONDS = 0.1
@@ -187,7 +187,7 @@ class ShimDaemon:
             self._shim.receive(datagram, now)
         self._flush()
 
-    def stored(self, results: Iterable[tuple[Command, Outcome]]) -> None:
+    def stored(self, results: Iterable[tuple[Command, StoreResult]]) -> None:
         now = daemon.now()
         for command, outcome in results:
             self._shim.stored(command, outcome, now)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 
-from distcache.core import daemon, slots
 from distcache.core.errors import StoreError, UnavailableError
-from distcache.core.keys import digest_of
-from distcache.core.messages import EvictionReason, KeyFacts, KeyName
-from distcache.core.wire import Status
+from distcache.core.protocol import slots
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.messages import EvictionReason, KeyFacts, KeyName
+from distcache.core.protocol.wire import Status
+from distcache.core.runtime import daemon
 from distcache.servers.shim import Shim
-from distcache.servers.store import Fill, Outcome
+from distcache.servers.stores.base import Fill, StoreResult
 
 # Below a caller's deadline.
 PATIENCE = 4.0
@@ -32,7 +33,7 @@ class Inspector:
         return found
 
     async def describe(self, key: bytes) -> KeyFacts:
-        shim, probe, answers = self._shim, Fill(digest_of(key), key), asyncio.Queue[Outcome]()
+        shim, probe, answers = self._shim, Fill(digest_of(key), key), asyncio.Queue[StoreResult]()
         shim.probes[id(probe)] = answers.put_nowait
         shim.out.commands.append(probe)
         self._flush()

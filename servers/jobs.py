@@ -6,9 +6,9 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Generic, TypeVar
 
-from distcache.core import daemon
 from distcache.core.errors import DistCacheError
-from distcache.core.messages import RefusedError
+from distcache.core.protocol.messages import RefusedError
+from distcache.core.runtime import daemon
 
 T = TypeVar("T")
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from distcache.core import wire
-from distcache.core.messages import CacheId
-from distcache.core.wire import Packet, Status
-from distcache.servers.store import Command
+from distcache.core.protocol import wire
+from distcache.core.protocol.messages import CacheId
+from distcache.core.protocol.wire import Packet, Status
+from distcache.servers.stores.base import Command
 
 
 @dataclass

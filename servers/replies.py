@@ -6,7 +6,7 @@ import math
 from collections import OrderedDict
 from typing import NamedTuple
 
-from distcache.core.wire import Packet
+from distcache.core.protocol.wire import Packet
 
 MAX_BYTES = 16 << 20
 # Since it was last sent. A client that waits repeats its write several times as often.

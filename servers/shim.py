@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from distcache.core import commands, pieces, slots, wire
-from distcache.core.keys import digest_of, server_bucket
-from distcache.core.messages import (
+from distcache.core.protocol import commands, fragments, slots, wire
+from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.protocol.messages import (
     Arrival,
     CacheId,
     EvictionReason,
@@ -20,14 +20,14 @@ from distcache.core.messages import (
     Stage,
     check_successor,
 )
-from distcache.core.probes import Report
-from distcache.core.wire import Op, Packet, Status
-from distcache.servers import records
-from distcache.servers.coherence import Coherence
+from distcache.core.protocol.probes import Report
+from distcache.core.protocol.wire import Op, Packet, Status
+from distcache.servers.coherence.two_phase import Coherence
 from distcache.servers.outbox import Outbox
+from distcache.servers.reassembly import Shelf
 from distcache.servers.replies import RecentReplies
-from distcache.servers.shelf import Shelf
-from distcache.servers.store import Command, FaultKind, Fill, Outcome, StoreFault
+from distcache.servers.stores import records
+from distcache.servers.stores.base import Command, FaultKind, Fill, StoreFault, StoreResult
 from distcache.servers.usage import Usage
 
 MAX_COMMANDS = 4096
@@ -80,7 +80,7 @@ class Shim:
         # The migrations to this server whose sealed copy its store is known to have: receipts, by source.
         self.confirmed: dict[str, int] = {}
         # Who awaits the outcome of a fill, by its `id`.
-        self.probes: dict[int, Callable[[Outcome], None]] = {}
+        self.probes: dict[int, Callable[[StoreResult], None]] = {}
         self._replies = RecentReplies()
         self._doubts = itertools.count()
         self._caches: list[CacheId] = []
@@ -250,7 +250,7 @@ class Shim:
         self.coherence.asked(now)
         return batch
 
-    def stored(self, command: Command, outcome: Outcome, now: float) -> None:
+    def stored(self, command: Command, outcome: StoreResult, now: float) -> None:
         self._at_store -= 1
         self._store_progress = now
         status, value, _ = outcome
@@ -268,7 +268,7 @@ class Shim:
                 self._replies.put(command, value, now)
         if len(value) <= wire.MAX_PAYLOAD:
             self.out.datagrams.append(wire.reply(command, status, value))
-        elif len(value) <= pieces.MAX_LENGTH:
+        elif len(value) <= fragments.MAX_LENGTH:
             self.out.datagrams.append(wire.reply(command, Status.LONG, self.shelf.put(value, now).pack()))
         else:
             reason = f"the stored value has {len(value)} bytes and the limit is {wire.MAX_VALUE}"
@@ -277,7 +277,7 @@ class Shim:
                 command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason
             )
 
-    def _answer_riders(self, fill: Fill, outcome: Outcome, now: float) -> None:
+    def _answer_riders(self, fill: Fill, outcome: StoreResult, now: float) -> None:
         riders = self._riders.pop(id(fill), [])
         # One that came late may have begun after the key had expired.
         if outcome.lifetime is not None and outcome.lifetime < _RIDERS_LIFETIME:
@@ -330,7 +330,7 @@ class Shim:
 
     def _transfer(self, request: Packet, now: float) -> Packet | None:
         """Answers it, unless it is a commit that completes a request."""
-        label, number, piece = pieces.unpack(request.value)
+        label, number, piece = fragments.unpack(request.value)
         self.out.counters["pieces"] += request.op != Op.COMMIT
         if request.op == Op.UPLOAD:
             self.shelf.put_piece(label, number, piece, now)
@@ -339,7 +339,7 @@ class Shim:
             self.out.counters["lost_transfers"] += 1
             self.out.answer(request, None)
         elif request.op == Op.DOWNLOAD:
-            self.out.answer(request, pieces.piece(whole, number))
+            self.out.answer(request, fragments.piece(whole, number))
         else:
             return request._replace(op=number, value=whole)
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 
-from distcache.core.messages import KeyRate
+from distcache.core.protocol.messages import KeyRate
 
 # The hottest keys come early in a period, so a full table ignores the rest.
 MAX_COUNTED = 1024

@@ -14,7 +14,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:
-    from distcache.lab.bench.method import Figure
+    from distcache.experiments.bench.method import Figure
 
 _USUAL = ("latency", "shim", "proxy", "switch", "skew")
 
@@ -31,7 +31,7 @@ def bench(
     """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""
     if sys.platform != "linux":
         raise SetupError("the benchmarks need Linux")
-    from distcache.lab.bench import growth, latency, method, servers, skew, stand, switch, trouble
+    from distcache.experiments.bench import fixture, growth, latency, method, servers, skew, switch, trouble
 
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
@@ -40,7 +40,7 @@ def bench(
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
     if {"shim", "proxy", "skew", "trouble"} & set(chosen):
-        stand.twemproxy_program()
+        fixture.twemproxy_program()
     machine = {"cores": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
     figures: list[Figure] = []
     for name in chosen:
@@ -53,7 +53,7 @@ def bench(
             {
                 "version": 1,
                 "machine": machine,
-                "durability": stand.STORES.durability,
+                "durability": fixture.STORES.durability,
                 "figures": list(map(dataclasses.asdict, figures)),
             }
         )
@@ -64,7 +64,7 @@ def bench(
         for figure in figures:
             shown.add_row(*_row(figure))
         output.stdout.print(shown)
-        output.say(f"All stores ran with durability {stand.STORES.durability}, which can lose writes.")
+        output.say(f"All stores ran with durability {fixture.STORES.durability}, which can lose writes.")
 
 
 def _row(figure: Figure) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from distcache.core.rpc import Network
+    from distcache.core.runtime.rpc import Network
 
 Controllers = Annotated[
     list[str] | None,
@@ -34,7 +34,7 @@ On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topol
 def reach(
     controllers: list[str] | None, folder: Path, certificates: Path | None, on: Path | None
 ) -> tuple[Network, list[str]]:
-    from distcache.core import rpc, tls
+    from distcache.core.runtime import rpc, tls
     from distcache.lab.record import Record
 
     if on is not None:

@@ -15,14 +15,14 @@ def demo(
 ) -> None:
     """Run a skewed workload without and with the cache, on a lab of its own."""
     from distcache.cli import demo_screen
-    from distcache.clients import traces, workloads
+    from distcache.clients.workloads import runner, traces
     from distcache.lab import demo
 
     workload, summary = demo.default_workload(), None
     if source := eval_common.trace_source(trace, trace_format, trace_columns):
         requests, summary = traces.first_requests(source)
         output.progress(str(summary))
-        workload = workloads.recorded(source.path.name, requests, with_sizes=False)
+        workload = runner.recorded(source.path.name, requests, with_sizes=False)
     with demo_screen.Screen() as screen:
         result = demo.run(workload, screen)
     if as_json:

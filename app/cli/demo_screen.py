@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
-from distcache.core.keys import key_text
+from distcache.core.protocol.keys import key_text
 from distcache.lab.demo import Glance, HotKey, Result
 
 _KEY_COLUMNS = 32

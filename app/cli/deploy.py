@@ -18,7 +18,7 @@ from distcache.core.errors import SetupError
 
 if TYPE_CHECKING:
     from distcache.deploy.layout import Layout
-    from distcache.deploy.playbooks import Outcome, Tell
+    from distcache.deploy.playbooks import PlaybookResult, Tell
 
 File = Annotated[Path, typer.Argument(help="A topology file that names machines.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask first.")]
@@ -63,7 +63,7 @@ def inventory(file: File) -> None:
     print(inventory.text(layout), end="")
 
 
-def _play(layout: Layout, playbook: str, as_json: bool, dry: bool, **variables: object) -> Outcome:
+def _play(layout: Layout, playbook: str, as_json: bool, dry: bool, **variables: object) -> PlaybookResult:
     from distcache.deploy import playbooks
 
     with _progress(layout) as tell:

@@ -41,7 +41,7 @@ def drill(
 ) -> None:
     """Rehearse a failure under a checked workload: --on a deployment, on the running lab, or on its own."""
     from distcache.cli import drill_screen
-    from distcache.lab.drills import catalogue, local, plot, report, runner
+    from distcache.drills import catalogue, local, plot, report, runner
 
     if listing:
         if as_json:
@@ -69,14 +69,14 @@ def drill(
         if partition is not None:
             raise ConfigError(f"a drill changes no setting; edit `partition` in {on} and deploy that")
         with fleet_of(on) as fleet:
-            from distcache.lab.deployed import drilling
+            from distcache.drills import deployed
 
             if not yes:
                 output.confirm(
                     f"This breaks the cluster of {on} for a while: {chosen.fault}. Requests may fail."
                 )
             with drill_screen.Screen() as screen:
-                found = drilling.run(fleet, choice, screen)
+                found = deployed.run(fleet, choice, screen)
     file, picture = report.save(found, plot.draw(found), out)
     if as_json:
         output.print_json({**found.summary(), "report": str(file), "plot": str(picture)})

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
-from distcache.lab.drills.report import Event, Report, Timing
+from distcache.drills.report import Event, Report, Timing
 
 _STYLES = {"fault": "bold red", "repair": "bold green", "controller": "cyan", "client": "yellow"}
 _BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " ..::||##"

@@ -11,8 +11,8 @@ import typer
 from distcache.core.errors import ConfigError
 
 if TYPE_CHECKING:
-    from distcache.clients.traces import Source, Summary
-    from distcache.lab.evaluation.loads import Load
+    from distcache.clients.workloads.loads import Load
+    from distcache.clients.workloads.traces import Source, Summary
 
 Zipf = Annotated[
     float | None, typer.Option(metavar="A", help="Zipf's exponent; 0 is uniform. Default: 0.99.")
@@ -48,7 +48,7 @@ WriteRatio = Annotated[
 
 
 def trace_source(path: Path | None, format_name: str | None, columns: str | None) -> Source | None:
-    from distcache.clients.traces import Format, Source
+    from distcache.clients.workloads.traces import Format, Source
 
     if path is None:
         if format_name is not None or columns is not None:
@@ -92,7 +92,7 @@ class LoadOptions:
             raise ConfigError("a trace has its own keys; leave out --keys")
 
     def load(self) -> Load:
-        from distcache.lab.evaluation import loads, loads_files
+        from distcache.clients.workloads import loads, loads_files
 
         keys = self.keys or loads.PAPER_KEYS
         if self.trace is not None:

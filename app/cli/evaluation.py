@@ -20,8 +20,8 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
 if TYPE_CHECKING:
-    from distcache.lab.evaluation.experiments import Job, Watcher
-    from distcache.lab.evaluation.results import Experiment, Record
+    from distcache.experiments.evaluation.experiments import Job, Watcher
+    from distcache.experiments.evaluation.results import Experiment, Record
 
 app = typer.Typer(help="Measure the paper's experiments on a testbed of two switches.", no_args_is_help=True)
 
@@ -78,8 +78,8 @@ def _add(experiment: Experiment, summary: str) -> None:
     ) -> None:
         require("eval", "numpy", "scipy", "matplotlib")
         from distcache.cli import evaluation_screen as screen
-        from distcache.lab.evaluation import experiments, plots, results
-        from distcache.lab.evaluation.setting import Setting
+        from distcache.experiments.evaluation import experiments, plots, results
+        from distcache.experiments.evaluation.setting import Setting
 
         base = Setting(seed=seed, virtual_time=virtual_time, learn=learn, server_rate=server_rate)
         base = experiments.sized(base, experiment, quick, racks, rack_servers)
@@ -141,9 +141,9 @@ def point(
     """Measure one setting."""
     require("eval", "numpy", "scipy")
     from distcache.cli import evaluation_screen as screen
-    from distcache.core.mechanisms import Mechanism
-    from distcache.lab.evaluation import experiments
-    from distcache.lab.evaluation.setting import Setting
+    from distcache.core.protocol.mechanisms import Mechanism
+    from distcache.experiments.evaluation import experiments
+    from distcache.experiments.evaluation.setting import Setting
 
     if mechanism not in (known := [one.value for one in Mechanism]):
         raise ConfigError(f"there is no mechanism {mechanism!r}; choose one of {', '.join(known)}")
@@ -197,7 +197,7 @@ def draw(
 ) -> None:
     """Draw the plots again from stored results."""
     require("eval", "matplotlib")
-    from distcache.lab.evaluation import plots, results
+    from distcache.experiments.evaluation import plots, results
 
     paths = [str(plots.draw(report, out or folder)) for report in results.load_reports(folder)]
     if as_json:
@@ -218,14 +218,14 @@ def _elsewhere(
             "--on names the testbed, which has no virtual time; leave out --testbed and --virtual-time"
         )
     with fleet_of(on) as fleet:
-        from distcache.lab.deployed import measuring
+        from distcache.experiments.evaluation import deployed
 
-        measuring.check(fleet.layout)
+        deployed.check(fleet.layout)
         if not yes:
             output.confirm(
                 f"The cluster of {on} serves nobody until this ends, and its switches restart then."
             )
-        with measuring.borrowed(fleet, output.progress) as measure:
+        with deployed.borrowed(fleet, output.progress) as measure:
             yield measure
 
 

@@ -10,10 +10,10 @@ import rich.progress
 
 from distcache.cli import output
 from distcache.cli.eval_common import rate
-from distcache.lab.evaluation.experiments import Job, Watcher
-from distcache.lab.evaluation.measure import OverloadError
-from distcache.lab.evaluation.results import Record, Report
-from distcache.lab.evaluation.setting import Point, Timeline, Trial
+from distcache.experiments.evaluation.experiments import Job, Watcher
+from distcache.experiments.evaluation.measure import OverloadError
+from distcache.experiments.evaluation.results import Record, Report
+from distcache.experiments.evaluation.setting import Point, Timeline, Trial
 
 _AFTER = {"fail": "a spine failed", "remap": "remapped", "restore": "spines returned"}
 

@@ -17,7 +17,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, DistCacheError
 
 if TYPE_CHECKING:
-    from distcache.clients.import_progress import Counts
+    from distcache.clients.importing.progress import Counts
 
 _LINE_SECONDS = 2.0
 
@@ -49,7 +49,7 @@ def import_(
     """Copy the string keys of a Redis or Redis Cluster, with their expiry. If interrupted, run it again."""
     if context.args:
         raise ConfigError("import takes one URL; write a space in it as %20")
-    from distcache.clients import importing
+    from distcache.clients.importing import importer
 
     due = 0.0
 
@@ -60,7 +60,7 @@ def import_(
             output.progress(f"{verb} {counts.seen:,} of about {total:,} keys")
             due = time.monotonic() + _LINE_SECONDS
 
-    report = asyncio.run(importing.copy(url, service_address(service, folder), record, overwrite, tell))
+    report = asyncio.run(importer.copy(url, service_address(service, folder), record, overwrite, tell))
     done = report.counts
     if as_json:
         output.print_json(

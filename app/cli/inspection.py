@@ -13,9 +13,9 @@ from distcache.cli import output
 from distcache.cli.cluster import Controllers, On, Tls, reach
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
-from distcache.core import wire
 from distcache.core.errors import ConfigError, InvalidRequestError
-from distcache.core.keys import key_text
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import key_text
 
 
 def explain(

@@ -14,7 +14,7 @@ from distcache import Client
 from distcache.cli import output
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
-from distcache.core.wire import SERVICE_PORT
+from distcache.core.protocol.wire import SERVICE_PORT
 
 Key = Annotated[str, typer.Argument()]
 Service = Annotated[

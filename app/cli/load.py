@@ -15,13 +15,13 @@ from distcache.cli.extras import require
 from distcache.cli.keys import Service, service_address
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
-from distcache.core import wire
 from distcache.core.errors import ConfigError, DistCacheError
+from distcache.core.protocol import wire
 
 if TYPE_CHECKING:
-    from distcache.clients.traces import Source, Summary
-    from distcache.clients.workloads import Workload
-    from distcache.lab.evaluation.loads import Load
+    from distcache.clients.workloads.loads import Load
+    from distcache.clients.workloads.runner import Workload
+    from distcache.clients.workloads.traces import Source, Summary
 
 
 def load(
@@ -49,8 +49,8 @@ def load(
 ) -> None:
     """Run a workload on a cluster, on keys of its own, and check every value."""
     require("eval", "numpy")
-    from distcache.clients import workloads
-    from distcache.lab.evaluation.loads import VALUE_BYTES
+    from distcache.clients.workloads import runner
+    from distcache.clients.workloads.loads import VALUE_BYTES
 
     address = service_address(service, folder)
     source = eval_common.trace_source(trace, trace_format, trace_columns)
@@ -61,7 +61,7 @@ def load(
         output.progress(str(summary))
         size = value_bytes or min(summary.mean_value_bytes or VALUE_BYTES, wire.MAX_VALUE)
         if write_ratio is not None:
-            writes = workloads.spread_writes(warm_up + requests, write_ratio)
+            writes = runner.spread_writes(warm_up + requests, write_ratio)
             workload = dataclasses.replace(workload, writes=writes)
     else:
         shape = options.load()
@@ -71,7 +71,7 @@ def load(
         raise ConfigError(
             f"the load's values have {size:,} bytes, and can have 1 to {wire.MAX_VALUE:,}; pass --value-bytes"
         )
-    found = asyncio.run(workloads.try_out(address, workload, warm_up, size, output.progress))
+    found = asyncio.run(runner.try_out(address, workload, warm_up, size, output.progress))
     if as_json:
         output.print_json(
             {
@@ -96,17 +96,17 @@ def load(
 def _drawn(shape: Load, count: int, seed: int) -> Workload:
     import numpy as np
 
-    from distcache.clients import workloads
+    from distcache.clients.workloads import runner
 
-    keys = workloads.own_keys(shape.draw(count, np.random.default_rng(seed)).tolist(), shape.key_bytes)
-    return workloads.Workload(shape.name, keys, workloads.spread_writes(count, shape.write_ratio))
+    keys = runner.own_keys(shape.draw(count, np.random.default_rng(seed)).tolist(), shape.key_bytes)
+    return runner.Workload(shape.name, keys, runner.spread_writes(count, shape.write_ratio))
 
 
 def _replayed(source: Source, count: int, seed: int | None, with_sizes: bool) -> tuple[Workload, Summary]:
     """Take `count` requests from a trace, which starts again if it is shorter. A seed skips up to as many."""
-    from distcache.clients import traces, workloads
+    from distcache.clients.workloads import runner, traces
 
     skipped = 0 if seed is None else random.Random(seed).randrange(count)
     requests, summary = traces.first_requests(source, skipped + count)
     replayed = list(itertools.islice(itertools.cycle(requests), skipped, skipped + count))
-    return workloads.recorded(source.path.name, workloads.on_own_keys(replayed), with_sizes), summary
+    return runner.recorded(source.path.name, runner.on_own_keys(replayed), with_sizes), summary

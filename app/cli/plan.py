@@ -44,22 +44,22 @@ def plan(
     require("eval", "numpy", "scipy")
     from rich.progress import track
 
+    from distcache.clients.workloads import loads_files
     from distcache.core import topology
-    from distcache.core.mechanisms import Mechanism
-    from distcache.lab.evaluation import loads_files
-    from distcache.lab.evaluation.planner import NEAR_BEST, Cluster, Planner
-    from distcache.lab.evaluation.setting import Setting
+    from distcache.core.protocol.mechanisms import Mechanism
+    from distcache.experiments.evaluation.setting import Setting
+    from distcache.experiments.planner.forecast import NEAR_BEST, ClusterShape, Planner
 
     source = eval_common.trace_source(trace, trace_format, trace_columns)
     options = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
     if topology_file is None:
-        shape = Cluster.even(racks or Setting.racks, rack_servers or Setting.rack_servers)
+        shape = ClusterShape.even(racks or Setting.racks, rack_servers or Setting.rack_servers)
         size = Setting.cache_size if cache_size is None else cache_size
     elif racks or rack_servers:
         raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
     else:
         layout = topology.load(topology_file)
-        shape = Cluster.of(layout)
+        shape = ClusterShape.of(layout)
         size = layout.cache_size if cache_size is None else cache_size
         if size > layout.cache_slots:
             raise ConfigError(

@@ -35,7 +35,7 @@ def proxy(
 ) -> None:
     """Serve Redis's string commands from DistCache, until interrupted."""
     from distcache.clients.proxy import server
-    from distcache.core import daemon
+    from distcache.core.runtime import daemon
 
     address, behind = Address.parse(listen), Address.parse(service_address(service, folder))
     password = _read(password_file) if password_file else os.environb.get(b"DISTCACHE_PROXY_PASSWORD") or None

@@ -25,7 +25,7 @@ def sim(
     """Run the system in virtual time under seeded faults, and check every key for linearizability."""
     from rich.progress import track
 
-    from distcache.lab.sim import runner
+    from distcache.verify.simulation import runner
 
     running = runner.run(range(first_seed, first_seed + seeds), jobs)
     quiet = not output.stderr.is_terminal

@@ -14,7 +14,7 @@ from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 
 if TYPE_CHECKING:
-    from distcache.core.rpc import Network
+    from distcache.core.runtime.rpc import Network
 
 app = typer.Typer(help="Take spines out of service and back, under load.", no_args_is_help=True)
 

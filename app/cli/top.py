@@ -20,10 +20,10 @@ from distcache.cli.cluster import Controllers, On, Tls, reach
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import DistCacheError
-from distcache.core.keys import key_text
+from distcache.core.protocol.keys import key_text
 
 if TYPE_CHECKING:
-    from distcache.core.rpc import Network
+    from distcache.core.runtime.rpc import Network
 
 Frame = dict[str, Any]
 

@@ -18,8 +18,8 @@ from distcache.clients.proxy.inbox import Inbox, is_unanswered
 from distcache.clients.proxy.reads import MAX_SLICE, Reads
 from distcache.clients.proxy.session import Session
 from distcache.clients.relay import Relay
-from distcache.core import commands
 from distcache.core.errors import DistCacheError, InvalidRequestError
+from distcache.core.protocol import commands
 
 # Reading pauses at this much, while a command is under way.
 MAX_WAITING_BYTES = 1 << 20

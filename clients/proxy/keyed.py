@@ -6,9 +6,9 @@ from distcache.clients.exchange import WINDOW, Request, series_failure
 from distcache.clients.operations import Results
 from distcache.clients.proxy import resp
 from distcache.clients.proxy.reads import MAX_SLICE
-from distcache.core import commands, wire
 from distcache.core.errors import DistCacheError, InvalidRequestError
-from distcache.core.wire import Op
+from distcache.core.protocol import commands, wire
+from distcache.core.protocol.wire import Op
 
 # An MGET holds back this much of its reply, so that a failure can still take the reply's place.
 MAX_WITHHELD_BYTES = 16 << 20

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
 from distcache.clients.proxy import resp
-from distcache.core import daemon, metrics
 from distcache.core.address import Address, cannot_listen
+from distcache.core.runtime import daemon, metrics
 
 log = logging.getLogger(__name__)
 

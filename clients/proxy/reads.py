@@ -14,8 +14,8 @@ from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.inbox import is_unanswered
 from distcache.clients.relay import Relay
 from distcache.clients.windows import Job
-from distcache.core import slots
-from distcache.core.wire import Op
+from distcache.core.protocol import slots
+from distcache.core.protocol.wire import Op
 
 # The keys that one connection may have under way, and the same once so many are under way in all.
 MAX_SLICE = 256

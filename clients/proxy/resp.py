@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import re
 
-from distcache.core import wire
 from distcache.core.errors import DistCacheError, StoreError
+from distcache.core.protocol import wire
 
 OK, NULL = b"+OK\r\n", b"$-1\r\n"
 MAX_LINE = 64 << 10

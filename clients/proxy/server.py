@@ -10,17 +10,17 @@ from contextlib import closing
 
 from distcache.clients.dispatcher import Settings
 from distcache.clients.health import Health
-from distcache.clients.lanes import check_timing
 from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.connection import Connection, Shared
 from distcache.clients.proxy.listener import Listener
 from distcache.clients.proxy.reads import Reads
 from distcache.clients.proxy.session import Session
 from distcache.clients.relay import Relay
-from distcache.core import daemon, metrics
+from distcache.clients.socket_pool import check_timing
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
-from distcache.core.wire import Copy
+from distcache.core.protocol.wire import Copy
+from distcache.core.runtime import daemon, metrics
 
 # It is what a Linux socket holds by default, should a shim or a lab get them all.
 WINDOW = 256

@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 import ipaddress
 
-from distcache.core.keys import BUCKETS
-from distcache.core.mechanisms import MAX_REPLICATED
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.mechanisms import MAX_REPLICATED
 from distcache.core.topology.machines import check_machines
 from distcache.core.topology.mistakes import Location, Mistake, some
 from distcache.core.topology.model import (

@@ -1,4 +1,4 @@
-// What is on the wire. docs/protocol.md describes it; core/wire.py is the hosts' side.
+// What is on the wire. docs/protocol.md describes it; core/protocol/wire.py is the hosts' side.
 
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<8> PROTOCOL_UDP = 17;

@@ -5,17 +5,18 @@ from dataclasses import replace
 import pytest
 
 from distcache.agents import cache, tables
+from distcache.agents.admission import MAX_CANDIDATES
 from distcache.agents.agent import Agent
+from distcache.agents.cache_manager import tenancies
 from distcache.agents.daemon import AgentDaemon
-from distcache.agents.keeper import tenancies
-from distcache.agents.policy import MAX_CANDIDATES
-from distcache.core import daemon, rpc
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
-from distcache.core.keys import digest_of, spine_bucket
-from distcache.core.memory import FileMemory
-from distcache.core.messages import AgentConfig, Holding, RefusedError
-from distcache.lab import fabric, ports
+from distcache.core.protocol.keys import digest_of, spine_bucket
+from distcache.core.protocol.messages import AgentConfig, Holding, RefusedError
+from distcache.core.runtime import daemon, rpc
+from distcache.core.runtime.persisted_config import FileMemory
+from distcache.lab import ports
+from distcache.tofino import software_fabric
 from distcache.tofino.driver import Digest
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
@@ -40,7 +41,9 @@ class Watched(LocalDriver):
 @pytest.fixture
 def switch_for():
     with Fabric(virtual_time=True) as switches:
-        yield lambda config: switches.add_switch("s", fabric.compiled(config.program, 32768, "tofino"))
+        yield lambda config: switches.add_switch(
+            "s", software_fabric.compiled(config.program, 32768, "tofino")
+        )
 
 
 def reports(config, numbers):

@@ -8,7 +8,7 @@ from distcache import p4_16
 from distcache.agents.ports import Ports
 from distcache.core import topology
 from distcache.core.errors import ConfigError
-from distcache.core.messages import Port, Role
+from distcache.core.protocol.messages import Port, Role
 from distcache.tofino.driver import Entry, Op, Update
 from distcache.tofino.soft import Fabric, compile_program
 from distcache.tofino.soft.bfrt import LocalDriver

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from distcache.cli import app
 from distcache.core.errors import ConfigError
-from distcache.lab.evaluation import measure
+from distcache.experiments.evaluation import measure
 
 TINY = ["--racks", "2", "--rack-servers", "2", "--virtual-time"]
 

@@ -10,9 +10,10 @@ import pytest
 import redis
 from redis.crc import key_slot
 
-from distcache.clients import import_source, importing
-from distcache.core import wire
+from distcache.clients.importing import importer
+from distcache.clients.importing.source import Source
 from distcache.core.errors import UnavailableError
+from distcache.core.protocol import wire
 from distcache.lab import nodes
 from support import redis_cluster, stores
 from support.certificates import Authority
@@ -67,7 +68,7 @@ def disturb(lab, record):
             if pending and counts.seen > total * share:
                 pending.pop()()
 
-        report = asyncio.run(importing.copy(url, lab.service, record, False, tell))
+        report = asyncio.run(importer.copy(url, lab.service, record, False, tell))
         assert not pending
         return report
 
@@ -122,14 +123,14 @@ def test_keys_with_the_reserved_prefix_are_counted(lab, source):
 def test_a_key_that_goes_after_it_was_listed_is_counted(client, source, values, disturb, monkeypatch):
     url, old = source
     old.mset(values)
-    scan, gone = import_source.Source.scan, []
+    scan, gone = Source.scan, []
 
     async def scan_and_delete(self, cursor):
         cursor, keys = await scan(self, cursor)
         gone.extend(key for key in keys[:1] if old.delete(key))
         return cursor, keys
 
-    monkeypatch.setattr(import_source.Source, "scan", scan_and_delete)
+    monkeypatch.setattr(Source, "scan", scan_and_delete)
     counts = disturb(url, lambda: None).counts
     assert (counts.expired, counts.seen) == (len(gone), 1500) and set(client.mget(gone)) == {None}
 

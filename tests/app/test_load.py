@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from distcache.core import wire
-from distcache.core.wire import Op
+from distcache.core.protocol import wire
+from distcache.core.protocol.wire import Op
 from support.labs import distcache
 from support.traces import FILES
 

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from distcache import DistCacheError
-from distcache.core.keys import key_text
+from distcache.core.protocol.keys import key_text
 from support import labs, prometheus, proxies, stores
 from support.labs import eventually
 

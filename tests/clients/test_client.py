@@ -14,8 +14,8 @@ from distcache import (
     RequestTimeoutError,
     UnavailableError,
 )
-from distcache.clients import workloads
-from distcache.core import wire
+from distcache.clients.workloads.runner import Runner, Workload
+from distcache.core.protocol import wire
 
 
 def test_get_set_delete_and_mget(client):
@@ -111,10 +111,10 @@ def test_the_asyncio_client_outlasts_a_loop_a_cancelled_call_and_its_own_closing
 def test_the_checked_runner_notices_a_value_that_it_did_not_write(lab, client):
     async def main():
         async with AsyncClient(lab.service, timeout=20) as cache:
-            runner = workloads.Runner(cache)
+            runner = Runner(cache)
             await runner.store([b"run:a", b"run:b"])
             client.set("run:b", "another writer's")
-            await runner.run(workloads.Workload("", [b"run:a", b"run:b", b"run:b"]))
+            await runner.run(Workload("", [b"run:a", b"run:b", b"run:b"]))
             return runner.wrong, runner.failed
 
     assert asyncio.run(main()) == (2, 0)

@@ -9,12 +9,12 @@ import pytest
 from distcache import OutcomeUnknownError, RequestTimeoutError, UnavailableError
 from distcache.clients.dispatcher import Dispatcher, Settings
 from distcache.clients.windows import Job
-from distcache.core import wire
-from distcache.core.keys import BUCKETS, digest_of, server_bucket
-from distcache.core.messages import ShimConfig
-from distcache.core.wire import Copy, Op, Status
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
+from distcache.core.protocol.messages import ShimConfig
+from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.servers.shim import Shim
-from distcache.servers.store import Outcome
+from distcache.servers.stores.base import Outcome
 
 PROXY = Settings(timeout=3.0, resend_after=0.1, window=256, backlog=16384, fail_fast=True)
 LIBRARY = replace(PROXY, fail_fast=False)

@@ -8,8 +8,8 @@ from distcache import (
     UnavailableError,
 )
 from distcache.clients.exchange import WINDOW, Exchange, Identity, Request
-from distcache.core import wire
-from distcache.core.wire import Op, Status
+from distcache.core.protocol import wire
+from distcache.core.protocol.wire import Op, Status
 
 GET, SET = Request(Op.GET, b"k"), Request(Op.SET, b"k", b"v")
 

@@ -10,7 +10,7 @@ import pytest
 from distcache import AsyncClient, OutcomeUnknownError, UnavailableError
 from distcache.clients.proxy import resp
 from distcache.control import buckets
-from distcache.core.keys import digest_of, server_bucket
+from distcache.core.protocol.keys import digest_of, server_bucket
 from support import labs, proxies
 from support.labs import eventually
 from support.proxies import Raw

@@ -1,7 +1,7 @@
 from distcache.control.advisor import Advisor
-from distcache.core.keys import BUCKETS, digest_of, spine_bucket
-from distcache.core.mechanisms import Mechanism
-from distcache.core.messages import KeyRate, Survey
+from distcache.core.protocol.keys import BUCKETS, digest_of, spine_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import KeyRate, Survey
 
 HOT, WARM, COLD = (digest_of(name) for name in (b"hot", b"warm", b"cold"))
 SPINES = [bucket % 8 for bucket in range(BUCKETS)]

@@ -1,7 +1,7 @@
 from collections import Counter
 
 from distcache.control import buckets
-from distcache.core.keys import BUCKETS
+from distcache.core.protocol.keys import BUCKETS
 
 EQUAL = tuple((name, 1.0) for name in "abcd")
 

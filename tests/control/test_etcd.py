@@ -9,12 +9,13 @@ import signal
 
 import pytest
 
-from distcache.control import etcd, etcd_gateway, growth, seat
+from distcache.control import etcd, etcd_gateway, growth, lease
 from distcache.control.etcd_gateway import Endpoint, Gateway
+from distcache.control.lease import DeposedError, FileSeat
 from distcache.control.mirror import Mirror
-from distcache.control.seat import DeposedError, FileSeat
-from distcache.core import daemon, files, topology
+from distcache.core import files, topology
 from distcache.core.errors import ConfigError, SetupError, UnavailableError
+from distcache.core.runtime import daemon
 from support import calls, etcds, labs
 from support.calls import in_loop, until
 
@@ -100,7 +101,7 @@ async def test_a_leader_that_has_not_noticed_its_successor_cannot_save(replica, 
             with pytest.raises(DeposedError):
                 await old.keep()
     assert await reign(replica("third")) == at(2)
-    assert seat.load(tmp_path / "old") == at(1)
+    assert lease.load(tmp_path / "old") == at(1)
 
 
 @in_loop
@@ -134,7 +135,7 @@ async def test_a_single_controller_becomes_replicas_and_back(replica, tmp_path):
     assert await reign(replica("a"), at(5)) == at(4)
     assert await reign(FileSeat(tmp_path / "a"), at(6)) == at(5)
     assert await reign(replica("a"), at(7)) == at(6)
-    seat.save(tmp_path / "behind", at(2))
+    lease.save(tmp_path / "behind", at(2))
     assert await reign(replica("behind")) == at(7)
     assert await reign(replica("elsewhere", prefix="/another")) is None
 
@@ -152,7 +153,7 @@ async def test_a_single_controller_and_a_replica_never_share_a_file(replica, tmp
 def test_the_mirror_keeps_a_higher_epoch(tmp_path):
     Mirror(tmp_path / "a").write(at(5))
     Mirror(tmp_path / "a").write(at(4))
-    assert seat.load(tmp_path / "a") == at(5)
+    assert lease.load(tmp_path / "a") == at(5)
 
 
 @in_loop
@@ -162,19 +163,19 @@ async def test_a_replica_frozen_in_the_shared_file_only_delays_the_copy(replica,
         with (tmp_path / "a.writing").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             await one.save(at(1))
-            assert seat.load(tmp_path / "a") is None
+            assert lease.load(tmp_path / "a") is None
         keeping = asyncio.create_task(one.keep())
-        await until(lambda: seat.load(tmp_path / "a") == at(1))
+        await until(lambda: lease.load(tmp_path / "a") == at(1))
         keeping.cancel()
 
 
 @in_loop
 async def test_the_state_of_another_cluster_is_left_alone(replica, tmp_path):
     await reign(replica("a"), at(1))
-    seat.save(tmp_path / "b", at(9, cluster="theirs"))
+    lease.save(tmp_path / "b", at(9, cluster="theirs"))
     with pytest.raises(ConfigError, match="belong to different clusters"):
         await reign(replica("b"))
-    assert seat.load(tmp_path / "b") == at(9, cluster="theirs")
+    assert lease.load(tmp_path / "b") == at(9, cluster="theirs")
     assert await reign(replica("c")) == at(1)
 
 

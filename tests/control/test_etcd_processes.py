@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from distcache.control import seat
-from distcache.core import rpc, tls
+from distcache.control import lease
+from distcache.core.runtime import rpc, tls
 from support import calls, etcds
 from support.calls import Daemon
 from support.certificates import Authority
@@ -27,7 +27,7 @@ def test_replicas_outlive_a_stop_a_freeze_and_a_kill(tmp_path):
         replicas = [stack.enter_context(Daemon(tmp_path, "control", *flags)) for _ in range(3)]
 
         first = leader(*replicas)
-        cluster = eventually(lambda: seat.load(tmp_path / "state.json")).cluster
+        cluster = eventually(lambda: lease.load(tmp_path / "state.json")).cluster
 
         calls.freeze(first.process)
         second = leader(*(r for r in replicas if r is not first), after=1)
@@ -44,8 +44,8 @@ def test_replicas_outlive_a_stop_a_freeze_and_a_kill(tmp_path):
         third.process.kill()
         replicas.remove(third)
         last = leader(*replicas, after=3)
-        eventually(lambda: 4 <= seat.load(tmp_path / "state.json").epoch == last.call("status").epoch)
-        assert seat.load(tmp_path / "state.json").cluster == cluster
+        eventually(lambda: 4 <= lease.load(tmp_path / "state.json").epoch == last.call("status").epoch)
+        assert lease.load(tmp_path / "state.json").cluster == cluster
 
 
 def test_nobody_leads_while_etcd_is_down(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from distcache.control import growth, recovery
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
-from distcache.core.messages import AgentConfig, ShimPlacement, Stage
+from distcache.core.protocol.messages import AgentConfig, ShimPlacement, Stage
 from support.clusters import configs, layout
 from support.supervised import World
 

@@ -7,7 +7,7 @@ import pytest
 
 from distcache.control import remote, supervisor
 from distcache.core.errors import UnavailableError
-from distcache.lab.sim.loop import Loop
+from distcache.verify.simulation.loop import Loop
 from support.supervised import World
 
 

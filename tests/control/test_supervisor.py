@@ -2,7 +2,7 @@ import pytest
 
 from distcache.control import growth, supervisor
 from distcache.core.errors import ConfigError
-from distcache.core.messages import RefusedError, Stage
+from distcache.core.protocol.messages import RefusedError, Stage
 from support.clusters import configs, layout
 from support.supervised import World
 

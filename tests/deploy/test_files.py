@@ -13,8 +13,9 @@ import redis
 import yaml
 from packaging.requirements import Requirement
 
-from distcache.core import tls, topology
+from distcache.core import topology
 from distcache.core.errors import ConfigError, SetupError
+from distcache.core.runtime import tls
 from distcache.deploy import certificates, layout, operations, prepare, units, wheels
 from distcache.lab import nodes
 from support import labs, stores

@@ -14,20 +14,21 @@ from pathlib import Path
 
 from distcache import p4_16
 from distcache.agents.agent import Agent
-from distcache.agents.keeper import tenancies
+from distcache.agents.cache_manager import tenancies
 from distcache.control import growth, plan
 from distcache.control.state import Phase, Spine
-from distcache.core import topology, wire
-from distcache.core.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.wire import Op, Status
-from distcache.lab.fabric import device_port, link
+from distcache.core import topology
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.protocol.wire import Op, Status
 from distcache.servers.shim import Shim
-from distcache.servers.store import Outcome
+from distcache.servers.stores.base import StoreResult
 from distcache.tofino.soft import Fabric, Program, Shaper, build
 from distcache.tofino.soft.bfrt.local import LocalDriver
 from distcache.tofino.soft.chips import chip_named
 from distcache.tofino.soft.compiler.pipeline import translate
 from distcache.tofino.soft.compiler.preprocess import preprocess
+from distcache.tofino.software_fabric import device_port, link
 from support.fuzzing import cases, mutate
 
 # Its ports lie in several pipes, so that coherence packets and replies take their walks.
@@ -128,7 +129,7 @@ class Cluster:
     def flush(self, server):
         shim = self.shims[server]
         for command in shim.take_commands(0.0):
-            shim.stored(command, Outcome(Status.OK, bytes(command.digest[-1] % 129)), 0)
+            shim.stored(command, StoreResult(Status.OK, bytes(command.digest[-1] % 129)), 0)
         while shim.out.datagrams:
             self.send(server, shim.out.datagrams.pop())
 

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcache.clients.exchange import Exchange, Identity, Request
-from distcache.core import wire
 from distcache.core.errors import DistCacheError
-from distcache.core.keys import BUCKETS, digest_of
-from distcache.core.messages import CacheId, CachePeer, Holding, Layer, ShimConfig
-from distcache.core.wire import Op, Status
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import BUCKETS, digest_of
+from distcache.core.protocol.messages import CacheId, CachePeer, Holding, Layer, ShimConfig
+from distcache.core.protocol.wire import Op, Status
 from distcache.servers.shim import Shim
-from distcache.servers.store import Fill, Outcome
+from distcache.servers.stores.base import Fill, StoreResult
 from support.fuzzing import SCALE, blaming, cases, mutate
 
 KEYS = [b"", b"hot", b"cold", b"k" * wire.MAX_KEY, wire.RESERVED_PREFIX + b"x"]
@@ -75,7 +75,7 @@ def test_the_shim_stores_only_sound_requests_and_sends_only_sound_datagrams():
                     if not isinstance(command, Fill) and command.op != Op.GET:
                         assert command.op in (Op.SET, Op.DELETE)
                         store[command.key] = command.value
-                    shim.stored(command, Outcome(Status.OK, store.get(command.key, b"")), now)
+                    shim.stored(command, StoreResult(Status.OK, store.get(command.key, b"")), now)
                 shim.coherence.tick(now)
                 while shim.out.datagrams:
                     sent = shim.out.datagrams.pop()

@@ -7,8 +7,18 @@ from pydantic import TypeAdapter
 from thriftpy2.thrift import TMessageType
 
 from distcache.control import growth, plan
-from distcache.core import rpc, structs, topology
-from distcache.core.messages import AgentConfig, CacheId, Handover, Heir, Holding, Item, Parcel, ShimConfig
+from distcache.core import topology
+from distcache.core.protocol.messages import (
+    AgentConfig,
+    CacheId,
+    Handover,
+    Heir,
+    Holding,
+    Item,
+    Parcel,
+    ShimConfig,
+)
+from distcache.core.runtime import rpc, thrift_codec
 from support import labs
 from support.calls import in_loop
 from support.fuzzing import blaming, cases, mutate
@@ -42,17 +52,19 @@ async def test_calls():
     adapters = {kinds: TypeAdapter(kinds) for *_, kinds in CALLS}
     for rng in cases(8000):
         service, method, arguments, kinds = rng.choice(CALLS)
-        payload = getattr(getattr(structs.IDL, service), f"{method}_args")(*map(structs.to_thrift, arguments))
-        frame = mutate(rng, structs.encode(payload, structs.Heading(method, TMessageType.CALL, 1)))
+        payload = getattr(getattr(thrift_codec.IDL, service), f"{method}_args")(
+            *map(thrift_codec.to_thrift, arguments)
+        )
+        frame = mutate(rng, thrift_codec.encode(payload, thrift_codec.Heading(method, TMessageType.CALL, 1)))
         handler = Handler()
         with blaming(frame):
             try:
                 answer = await rpc.answer(service, handler, {}, frame)
-            except structs.MalformedError:
+            except thrift_codec.MalformedError:
                 assert handler.heard is None
                 seen["refused"] += 1
                 continue
-            heading = structs.Reader(answer[4:]).heading()
+            heading = thrift_codec.Reader(answer[4:]).heading()
             seen[heading.kind] += 1
             if heading.method == method:
                 # Serializing checks each field's type, where validating would trust an instance.
@@ -64,12 +76,12 @@ def test_what_decodes_encodes_to_the_same():
     decoded = 0
     for rng in cases(3000):
         config = rng.choice((AGENT, SHIM))
-        data = mutate(rng, structs.pack(config))
+        data = mutate(rng, thrift_codec.pack(config))
         with blaming(data):
             try:
-                value = structs.unpack(type(config), data)
-            except structs.MalformedError:
+                value = thrift_codec.unpack(type(config), data)
+            except thrift_codec.MalformedError:
                 continue
-            assert structs.unpack(type(config), structs.pack(value)) == value
+            assert thrift_codec.unpack(type(config), thrift_codec.pack(value)) == value
             decoded += 1
     assert decoded

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from distcache.core import wire
 from distcache.core.address import Address
-from distcache.core.keys import digest_of
-from distcache.core.wire import Op, Status, Tour
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Op, Status, Tour
 from support import labs
 from support.labs import eventually
 

@@ -12,7 +12,7 @@ import pytest
 import redis
 
 from distcache import StoreError
-from distcache.core.keys import digest_of
+from distcache.core.protocol.keys import digest_of
 from distcache.lab import health
 from distcache.lab.record import Record
 from support import labs, prometheus, stores

@@ -8,8 +8,8 @@ import yaml
 from typer.testing import CliRunner
 
 from distcache.cli import app
-from distcache.clients import workloads
 from distcache.clients.asynchronous import AsyncClient
+from distcache.clients.workloads import runner
 from distcache.lab import demo
 from distcache.lab.record import Record
 from support import labs
@@ -19,7 +19,7 @@ def test_the_demo_goes_on_when_an_agent_does_not_answer_and_says_so_once(tmp_pat
     monkeypatch.setattr(demo, "_AGENT_DEADLINE", 0.5)
     said = []
     audience = SimpleNamespace(say=said.append, show=lambda glance: None)
-    workload = workloads.zipf(keys=20, requests=200, exponent=0.99, write_every=100)
+    workload = runner.zipf(keys=20, requests=200, exponent=0.99, write_every=100)
     with labs.running(tmp_path, labs.TINY) as lab:
         agent = psutil.Process(lab.node("agent-rack")["pid"])
 
@@ -43,7 +43,7 @@ def small_demo(tmp_path, monkeypatch):
     def run(**settings):
         (file := tmp_path / "topology.yaml").write_text(yaml.safe_dump(yaml.safe_load(labs.TINY) | settings))
         monkeypatch.setattr(demo, "DEFAULT_TOPOLOGY", file)
-        monkeypatch.setattr(demo, "default_workload", lambda: workloads.zipf(20, 2000, 0.99, 100))
+        monkeypatch.setattr(demo, "default_workload", lambda: runner.zipf(20, 2000, 0.99, 100))
         return CliRunner().invoke(app, ["demo", "--json"])
 
     return run

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from distcache.core.address import Address
-from distcache.lab.processes import Process
+from distcache.core.runtime.processes import Process
 from support import labs
 from support.labs import TINY, Lab, eventually, working_in
 

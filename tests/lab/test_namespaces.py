@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from distcache import Client
-from distcache.core import netns
+from distcache.core.runtime import netns
 from support import labs
 
 pytestmark = pytest.mark.requires("root", "ip")

@@ -8,8 +8,8 @@ import pytest
 
 from distcache import CommandError
 from distcache.clients.exchange import Exchange, Identity, Request
-from distcache.core import wire
-from distcache.core.wire import Op
+from distcache.core.protocol import wire
+from distcache.core.protocol.wire import Op
 from support.labs import eventually
 
 

@@ -2,13 +2,13 @@
 
 import pytest
 
-from distcache.core import probes, wire
-from distcache.core.keys import digest_of
-from distcache.core.messages import ShimConfig
-from distcache.core.probes import Report
-from distcache.core.wire import Op, Status
+from distcache.core.protocol import probes, wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.messages import ShimConfig
+from distcache.core.protocol.probes import Report
+from distcache.core.protocol.wire import Op, Status
 from distcache.servers.shim import Shim
-from distcache.servers.store import Outcome
+from distcache.servers.stores.base import StoreResult
 
 OWNED = frozenset((0, 9, 4095, *range(1000, 3000)))
 
@@ -41,9 +41,9 @@ def test_a_stall_counts_only_while_the_store_owes_an_answer(shim):
         shim.receive(wire.request(Op.GET, 1, sequence, digest_of(b"hello"), b"hello"), 10.0)
     first, second = shim.take_commands(10.0)
     assert probe(shim, 12.0).stall == 2.0
-    shim.stored(first, Outcome(Status.ABSENT), 13.0)
+    shim.stored(first, StoreResult(Status.ABSENT), 13.0)
     assert probe(shim, 13.5).stall == 0.5
-    shim.stored(second, Outcome(Status.ABSENT), 14.0)
+    shim.stored(second, StoreResult(Status.ABSENT), 14.0)
     assert probe(shim, 99.0).stall == 0.0
 
 

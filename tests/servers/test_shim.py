@@ -2,12 +2,13 @@ from dataclasses import replace
 
 import pytest
 
-from distcache.core import wire
-from distcache.core.keys import digest_of, server_bucket
-from distcache.core.messages import EvictionReason, Handover, Heir, Holding, RefusedError, Stage
-from distcache.core.wire import Op, Status
-from distcache.servers import coherence, shim
-from distcache.servers.store import FaultKind, Fill, Outcome, StoreFault
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.protocol.messages import EvictionReason, Handover, Heir, Holding, RefusedError, Stage
+from distcache.core.protocol.wire import Op, Status
+from distcache.servers import shim
+from distcache.servers.coherence import two_phase
+from distcache.servers.stores.base import FaultKind, Fill, StoreFault, StoreResult
 from support.clusters import configs, layout, serving
 
 CONFIG = configs(serving(layout(spines=1, servers="a")))["a"]
@@ -42,7 +43,7 @@ class Rig:
             for command in commands:
                 if not isinstance(command, Fill) and command.op == Op.SET:
                     self.data[command.key] = command.value
-                self.shim.stored(command, Outcome(Status.OK, self.data.get(command.key, b"")), 0.0)
+                self.shim.stored(command, StoreResult(Status.OK, self.data.get(command.key, b"")), 0.0)
         datagrams, self.shim.out.datagrams = self.shim.out.datagrams, []
         return datagrams
 
@@ -112,9 +113,9 @@ def test_a_version_that_nears_its_width_ends_the_tenancy():
 @pytest.mark.parametrize(
     ("outcome", "reason"),
     [
-        (Outcome(Status.RETRY, b"Redis is overloaded"), EvictionReason.FILL_FAILED),
-        (Outcome(Status.STORE_ERROR, b"BUSY"), EvictionReason.FILL_FAILED),
-        (Outcome(Status.OK, bytes(513)), EvictionReason.TOO_LONG),
+        (StoreResult(Status.RETRY, b"Redis is overloaded"), EvictionReason.FILL_FAILED),
+        (StoreResult(Status.STORE_ERROR, b"BUSY"), EvictionReason.FILL_FAILED),
+        (StoreResult(Status.OK, bytes(513)), EvictionReason.TOO_LONG),
     ],
 )
 def test_an_eviction_says_what_was_wrong_with_the_fill(outcome, reason):
@@ -184,7 +185,7 @@ def test_a_sealed_bucket_is_neither_served_nor_cached():
 
 
 def test_overload_is_shed_and_counted(monkeypatch):
-    monkeypatch.setattr(coherence, "MAX_WAITING_WRITES", 1)
+    monkeypatch.setattr(two_phase, "MAX_WAITING_WRITES", 1)
     rig = Rig()
     rig.cache(b"k")
     rig.request(Op.SET, b"k", b"1")
@@ -242,8 +243,8 @@ def test_a_slow_store_gets_neither_repeats_nor_the_reads_that_a_fill_can_answer(
     ):
         rig.shim.receive(datagram, 0.0)
     assert rig.shim.take_commands(0.0) == [] and rig.shim.counters()["repeats"] == 2
-    rig.shim.stored(write, Outcome(Status.OK), 0.0)
-    rig.shim.stored(fill, Outcome(Status.OK, b"1"), 0.0)
+    rig.shim.stored(write, StoreResult(Status.OK), 0.0)
+    rig.shim.stored(fill, StoreResult(Status.OK, b"1"), 0.0)
     replies = [packet for packet in map(wire.decode, rig.sent()) if packet.client == 2]
     assert [(reply.sequence, reply.value) for reply in replies] == [(1, b"1"), (2, b"1")]
 
@@ -254,7 +255,7 @@ def test_a_value_too_wide_or_too_near_its_end_is_not_sent_to_the_switches(size, 
     rig.request(Op.GET, b"k")
     rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
     (fill,) = rig.shim.take_commands(0.0)
-    rig.shim.stored(fill, Outcome(Status.OK, bytes(size), lifetime), 0.0)
+    rig.shim.stored(fill, StoreResult(Status.OK, bytes(size), lifetime), 0.0)
     assert rig.sent() == []
 
 
@@ -263,7 +264,7 @@ def test_copies_are_invalidated_before_their_key_expires():
     rig.request(Op.GET, b"k")
     rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
     (fill,) = rig.shim.take_commands(0.0)
-    rig.shim.stored(fill, Outcome(Status.OK, b"v", 5000), 0.0)
+    rig.shim.stored(fill, StoreResult(Status.OK, b"v", 5000), 0.0)
     rig.acknowledge(*rig.sent())
     rig.shim.tick(4.8)
     assert rig.sent() == []

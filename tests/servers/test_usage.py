@@ -1,4 +1,4 @@
-from distcache.core.messages import KeyRate
+from distcache.core.protocol.messages import KeyRate
 from distcache.servers.usage import MAX_COUNTED, Usage
 
 

@@ -10,10 +10,10 @@ import subprocess
 import sys
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 
-from distcache.core import rpc
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
-from distcache.core.messages import Health, RefusedError
+from distcache.core.protocol.messages import Health, RefusedError
+from distcache.core.runtime import rpc
 from support import stores
 from support.labs import eventually
 

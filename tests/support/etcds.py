@@ -7,7 +7,7 @@ import ssl
 import subprocess
 from contextlib import contextmanager
 
-from distcache.core import tls
+from distcache.core.runtime import tls
 from distcache.lab.nodes import etcd_program
 from support.calls import free_address
 from support.labs import eventually

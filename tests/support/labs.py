@@ -12,9 +12,9 @@ import psutil
 import redis
 
 from distcache import Client
-from distcache.core import rpc
-from distcache.core.keys import digest_of
-from distcache.lab import planning, processes
+from distcache.core.protocol.keys import digest_of
+from distcache.core.runtime import processes, rpc
+from distcache.lab import planning
 from support.programs import require
 
 COMMAND = [sys.executable, "-m", "distcache"]

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from distcache import p4_16
-from distcache.lab.packets import cases, runner
 from distcache.tofino.soft import Fabric, compile_program
 from distcache.tofino.soft.bfrt import LocalDriver
+from distcache.verify.packets import cases, runner
 
 needs_root = pytest.mark.requires("root", "ip", "unshare")
 

@@ -8,9 +8,9 @@ Start it in a network namespace of its own:
 import subprocess
 import sys
 
-from distcache.lab.packets.__main__ import main
 from distcache.tofino.soft import Fabric, compile_program
 from distcache.tofino.soft.bfrt import BfRuntimeServer
+from distcache.verify.packets.__main__ import main
 
 # On Tofino 2 the four near ports are not in the pipe where a coherence walk starts.
 PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 136, 144, 152, 160, 392)}

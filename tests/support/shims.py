@@ -4,10 +4,11 @@ import asyncio
 import itertools
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from distcache.core import daemon, rpc, wire
-from distcache.core.keys import BUCKETS, digest_of
-from distcache.core.messages import ShimConfig
-from distcache.core.wire import Op, Status
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import BUCKETS, digest_of
+from distcache.core.protocol.messages import ShimConfig
+from distcache.core.protocol.wire import Op, Status
+from distcache.core.runtime import daemon, rpc
 from distcache.servers.__main__ import open_store
 from distcache.servers.daemon import ShimDaemon
 from support import calls

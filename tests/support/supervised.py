@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from distcache.control import supervisor
-from distcache.control.evidence import Evidence
+from distcache.control.failure_detector import Evidence
 from distcache.control.state import Phase
-from distcache.core.messages import Health
+from distcache.core.protocol.messages import Health
 from support.clusters import configs, layout, serving
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from distcache.agents import cache
-from distcache.lab import fabric
-from distcache.lab.evaluation import loads
-from distcache.lab.evaluation.cluster import running
-from distcache.lab.evaluation.placement import Placement
-from distcache.lab.evaluation.setting import Setting
+from distcache.clients.workloads import loads
+from distcache.experiments.evaluation.cluster import running
+from distcache.experiments.evaluation.placement import Placement
+from distcache.experiments.evaluation.setting import Setting
+from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 from distcache.tofino.soft.bfrt.local import LocalDriver
@@ -52,7 +52,9 @@ def main(folder):
         ]
     subprocess.run(["ip", "-batch", "-"], input="\n".join(script), text=True, check=True)
     with Fabric() as switches:
-        spine, leaf = (switches.add_switch(p, fabric.compiled(p, 32768, "tofino")) for p in ("spine", "leaf"))
+        spine, leaf = (
+            switches.add_switch(p, software_fabric.compiled(p, 32768, "tofino")) for p in ("spine", "leaf")
+        )
         switches.link(spine, 2, leaf, 2)
         for n in range(2):
             leaf.attach_veth(n, f"port{n}")

@@ -3,8 +3,8 @@
 import random
 import struct
 
-from distcache.clients import traces
-from distcache.core.wire import Op
+from distcache.clients.workloads import traces
+from distcache.core.protocol.wire import Op
 
 # The number of each request's key, and whether it writes: 50 keys, 500 requests and 50 writes.
 RUN = [

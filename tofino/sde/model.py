@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from distcache.core import netns
 from distcache.core.errors import SetupError
+from distcache.core.runtime import netns
 from distcache.tofino.sde import model_plan
 from distcache.tofino.sde.layout import TARGETS
 from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, PORT_MAP, STATUS_PORT, Plan

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from distcache.core import files, netns
+from distcache.core import files
 from distcache.core.errors import SetupError
+from distcache.core.runtime import netns
 from distcache.tofino.sde.model_plan import check_namespace
 
 # Like the namespace, it is gone after a reboot, and outlasts a CI job that wipes its checkout.

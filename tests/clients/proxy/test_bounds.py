@@ -12,7 +12,7 @@ import pytest
 
 from distcache.clients.proxy import keyed, reads, resp
 from distcache.clients.proxy.inbox import Inbox
-from distcache.core import wire
+from distcache.core.protocol import wire
 from support import proxies
 from support.labs import eventually
 from support.proxies import Raw

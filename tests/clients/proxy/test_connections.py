@@ -7,7 +7,7 @@ import hiredis
 import pytest
 
 from distcache.clients.proxy import resp
-from distcache.core import wire
+from distcache.core.protocol import wire
 from support import proxies
 from support.labs import distcache, eventually
 from support.proxies import Raw

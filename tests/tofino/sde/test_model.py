@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 from distcache import p4_16
 from distcache.cli.model import app
-from distcache.core import netns
 from distcache.core.errors import ConfigError, SetupError
+from distcache.core.runtime import netns
 from distcache.tofino.sde import model, model_plan, model_record
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 from support import bfrt_stand_in

@@ -30,7 +30,7 @@
         content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache'}) }}"
       - path: /opt/distcache/bin/step
         mode: "0755"
-        content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache.lab.deployed.steps'}) }}"
+        content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache.deploy.node.steps'}) }}"
 
 - name: Ship the wheels
   ansible.builtin.copy:

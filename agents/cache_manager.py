@@ -1,0 +1,213 @@
+"""Keeps one cache node's slots filled (paper, section 4.3). Its only I/O is the driver.
+
+A shim hears of a copy after it is listed, and only that shim can make it valid. It hears of an
+eviction after the entry is gone. So no copy can answer without its shim knowing of it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from distcache.agents import cache, hot_keys, values
+from distcache.agents.admission import MAX_GLANCED, Policy
+from distcache.agents.cache import Listing
+from distcache.agents.notices import Notices
+from distcache.agents.partition import Partition
+from distcache.core.errors import ConfigError
+from distcache.core.protocol.messages import (
+    AgentConfig,
+    CacheConfig,
+    EvictionReason,
+    Holding,
+    KeyRate,
+    Layer,
+    Spread,
+    Standing,
+)
+from distcache.tofino.driver import Digest, Driver
+
+
+def tenancies(start: int) -> Iterator[int]:
+    """Every 32-bit number but zero. A random start keeps a restarted agent clear of its old ones."""
+    while True:
+        start = start % (2**32 - 1) + 1
+        yield start
+
+
+class Keeper:
+    """Starts from what the switch holds, so it is made anew after any doubt.
+
+    On a chip that plays many nodes, each has a `share` of the slots, and they start empty.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        config: AgentConfig,
+        settings: CacheConfig,
+        tenancy: Iterator[int],
+        now: float,
+        share: range | None = None,
+    ) -> None:
+        slots = range(cache.slots(driver)) if share is None else share
+        if settings.size > len(slots):
+            raise ConfigError(
+                f"cache_size is {settings.size} and the switch has {len(slots)} slots; lower it"
+            )
+        self.id = settings.id
+        self.width = values.width(driver)
+        self.counters: Counter[str] = Counter()
+        self.listed: dict[bytes, Listing] = {}
+        self._driver = driver
+        self._partition = Partition(config)
+        self._tenancy = tenancy
+        self._policy = Policy(settings.size, settings.threshold, now)
+        self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
+        self.notices: defaultdict[str, Notices] = defaultdict(Notices)
+
+        present = cache.listings(driver) if share is None else []
+        ours = (item for item in present if item.node == self.id.node and self._owns(item.digest))
+        kept = dict.fromkeys(itertools.islice(ours, settings.size))
+        cache.remove(driver, [item for item in present if item not in kept])
+        self._free = sorted(set(slots) - {item.slot for item in kept}, reverse=True)
+        for listing, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
+            self._adopt(listing, now, settings.threshold, count)
+        hot_keys.set_threshold(driver, self.id.node, self._policy.threshold)
+
+    def hear(self, records: Iterable[Digest], now: float) -> None:
+        reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
+        self.counters["reports"] += len(reported)
+        self.insert(self._policy.admit(reported, now), now)
+        self.counters["shed_reports"] = self._policy.shed
+
+    def review(self, now: float, silent: bool) -> None:
+        """End a period: swap cold keys for hotter ones. The caller then renews the sketch."""
+        policy = self._policy
+        if silent:
+            policy.observe_silence(now)
+        else:
+            watched = [self.listed[digest] for digest in policy.watched()]
+            for listing, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
+                policy.observe(listing.digest, count, cache.HIT_COUNT_RANGE, now)
+            candidates = policy.candidates()
+            swaps = policy.swaps(
+                dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
+            )
+            self._swap(swaps, now)
+        before = policy.threshold
+        policy.end_period(now)
+        if policy.threshold != before:
+            hot_keys.set_threshold(self._driver, self.id.node, policy.threshold)
+
+    def glance(self, now: float) -> None:
+        """A key that dominates the traffic need not wait for the review."""
+        if newest := self._policy.candidates()[-MAX_GLANCED:]:
+            counts = dict(zip(newest, hot_keys.estimate(self._driver, newest), strict=True))
+            self._swap(self._policy.early_swaps(counts), now)
+
+    def _swap(self, swaps: list[tuple[bytes, bytes, float]], now: float) -> None:
+        self._evict(victim for victim, _, _ in swaps)
+        self.insert({newcomer: rate for _, newcomer, rate in swaps}, now)
+
+    def repartition(self, config: AgentConfig) -> None:
+        """Evict the keys that pass to another spine or server. The servers themselves are the same."""
+        old, new = self._partition, Partition(config)
+        pinned = self._policy.pinned if self.id.node in new.serving else frozenset()
+
+        def passes_on(digest: bytes) -> bool:
+            if self.id.layer == Layer.SPINE and new.spine(digest) != self.id.node and digest not in pinned:
+                return True
+            return new.server(digest).name != old.server(digest).name
+
+        self._evict(filter(passes_on, self.listed))
+        self._policy.drop_candidates(passes_on)
+        self._partition, self._policy.pinned = new, pinned
+
+    def pin(self, spreads: Sequence[Spread], now: float) -> None:
+        """Of a spine: hold the keys that name it, beside its own. One that is out of service stays empty."""
+        policy, node = self._policy, self.id.node
+        wanted = [
+            spread.digest for spread in spreads if node in spread.spines and node in self._partition.serving
+        ]
+        released = sorted(policy.pinned.difference(wanted))
+        policy.pinned = frozenset(wanted)
+        self._evict(digest for digest in released if digest in self.listed and not self._owns(digest))
+        new = [digest for digest in wanted if digest not in self.listed and not policy.is_barred(digest, now)]
+        self._evict(policy.coldest(max(0, -policy.room, len(new) - len(self._free))))
+        self.insert(dict.fromkeys(new, 0.0), now)
+
+    def rates(self, hottest: int, also: Iterable[bytes]) -> list[KeyRate]:
+        return [KeyRate(digest, reads) for digest, reads in self._policy.rates(hottest, also).items()]
+
+    def standing(self, digest: bytes, now: float) -> Standing:
+        policy = self._policy
+        (reads,) = hot_keys.estimate(self._driver, [digest])
+        coldest = min(policy.rates(0, policy.coldest(1)).values(), default=0.0)
+        return Standing(
+            digest in self.listed,
+            policy.is_barred(digest, now),
+            reads,
+            policy.threshold,
+            policy.room,
+            coldest,
+            policy.barred_for(digest, now) or EvictionReason.UNSTATED,
+        )
+
+    def sweep(self, server: str) -> None:
+        self._evict(digest for digest in self.listed if self._partition.server(digest).name == server)
+
+    def evict(self, holdings: Iterable[Holding]) -> None:
+        """End these tenancies."""
+        self._evict(holding.digest for holding in holdings if self._is_current(holding))
+
+    def evict_for(self, reason: EvictionReason, holdings: Iterable[Holding], now: float) -> None:
+        """End these tenancies for their shim. The reason decides whether the keys may return at once."""
+        current = list(filter(self._is_current, holdings))
+        self.evict(current)
+        self.counters[f"evicted_{reason.name.lower()}"] += len(current)
+        for holding in current:
+            self._policy.bar(holding.digest, now, reason)
+
+    def ended(self, holdings: Iterable[Holding]) -> list[Holding]:
+        return [holding for holding in holdings if not self._is_current(holding)]
+
+    def _is_current(self, holding: Holding) -> bool:
+        listing = self.listed.get(holding.digest)
+        return listing is not None and listing.tenancy == holding.tenancy
+
+    def _owns(self, digest: bytes) -> bool:
+        if self.id.layer == Layer.SPINE:
+            return self._partition.spine(digest) == self.id.node
+        return self._partition.server(digest).leaf == self.id.node
+
+    def insert(self, rates: Mapping[bytes, float], now: float) -> None:
+        """List keys that are not listed, as far as there are free slots, given their reads a second."""
+        fitting = list(rates)[: len(self._free)]
+        new = [Listing(self.id.node, digest, self._free.pop(), next(self._tenancy)) for digest in fitting]
+        left_out = set(cache.add(self._driver, new))
+        self._free += [listing.slot for listing in left_out]
+        self.counters["shed_insertions"] += len(left_out)
+        for listing in new:
+            if listing not in left_out:
+                self._adopt(listing, now, rates[listing.digest])
+                self.counters["insertions"] += 1
+
+    def _adopt(self, listing: Listing, now: float, rate: float, count: int = 0) -> None:
+        self.listed[listing.digest] = listing
+        self._policy.added(listing.digest, now, rate, count)
+        self._notices(listing).holds.add(Holding(listing.digest, listing.tenancy))
+
+    def _notices(self, listing: Listing) -> Notices:
+        return self.notices[self._partition.server(listing.digest).name]
+
+    def _evict(self, digests: Iterable[bytes]) -> None:
+        old = [self.listed[digest] for digest in dict.fromkeys(digests)]
+        cache.remove(self._driver, old)
+        for listing in old:
+            del self.listed[listing.digest]
+            self._policy.removed(listing.digest)
+            self._free.append(listing.slot)
+            self._notices(listing).evicted(Holding(listing.digest, listing.tenancy))
+        self.counters["evictions"] += len(old)

@@ -1,0 +1,1 @@
+"""Copies the keys of an existing Redis into DistCache."""

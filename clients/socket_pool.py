@@ -1,0 +1,182 @@
+"""The blocking client's sockets. A call has one lane to itself, so it needs no lock and no reader thread."""
+
+from __future__ import annotations
+
+import errno
+import os
+import select
+import socket
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, DistCacheError, InvalidRequestError, UnavailableError
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Copy, Op, Packet
+
+MAX_TIMEOUT = wire.WRITE_MEMORY / 2
+RECEIVE_BUFFER = 1 << 20
+RECEIVE_BATCH = 256
+CLOSED = "this client is closed; make a new one"
+_GET, _REPLY = int(Op.GET), int(Op.REPLY)
+# Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
+_NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Who answered this client's reads, and how many datagrams it had to send again."""
+
+    spine_hits: int
+    leaf_hits: int
+    server_reads: int
+    resends: int
+    # Calls that an AsyncClient refused, as too many were waiting.
+    shed: int = 0
+
+    @classmethod
+    def of(cls, tally: Counter[int | str]) -> Stats:
+        kinds = (Copy.SPINE, Copy.LEAF, Copy.SERVER, "resends", "shed_requests")
+        return cls(*(tally[kind] for kind in kinds))
+
+
+def open_socket(service: Address) -> socket.socket:
+    """It is connected, and never blocks."""
+    try:
+        udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    except OSError as error:
+        raise UnavailableError(f"cannot open a socket: {error.strerror}") from None
+    try:
+        udp.setblocking(False)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        if sys.platform == "linux":
+            udp.setsockopt(*_NEVER_FRAGMENT)
+        udp.connect(service)
+    except OSError as error:
+        udp.close()
+        raise UnavailableError(f"cannot reach {service}: {error.strerror}; check the address") from None
+    return udp
+
+
+def delivery_error(service: Address, error: OSError) -> DistCacheError:
+    """Explain why a datagram has not arrived. After an InvalidRequestError a resend is of no use."""
+    if error.errno == errno.EMSGSIZE:
+        return InvalidRequestError(
+            f"a datagram exceeds the MTU to {service}; enable jumbo frames on this host's interface"
+        )
+    if isinstance(error, ConnectionRefusedError):
+        return UnavailableError(f"nothing listens at {service} (is the lab up?)")
+    return UnavailableError(f"cannot reach {service}: {error.strerror}")
+
+
+def check_timing(timeout: float, resend_after: float) -> None:
+    if not 0 < timeout <= MAX_TIMEOUT:
+        raise ConfigError(f"the timeout is {timeout}; it must be above 0 and at most {MAX_TIMEOUT:g} seconds")
+    if not resend_after > 0:
+        raise ConfigError(f"resend_after is {resend_after}; it must be above 0 seconds")
+
+
+class Lane:
+    """A socket, and the identity that its requests carry."""
+
+    def __init__(self, service: Address) -> None:
+        self.identity = Identity()
+        self.socket = open_socket(service)
+        self.readable = select.poll()
+        self.readable.register(self.socket, select.POLLIN)
+        self._service = service
+
+    def glance(self, key: bytes, milliseconds: float) -> Packet | None:
+        """Sends a read once, and blocks for the next datagram. Returns that if it is the reply."""
+        identity, digest = self.identity, digest_of(key)
+        sequence = identity.advance()
+        try:
+            self.socket.send(wire.request(_GET, identity.client, sequence, digest, key))
+            if not self.readable.poll(milliseconds):
+                return None
+            reply = wire.decode(self.socket.recv(wire.MAX_DATAGRAM + 1))
+        except (OSError, wire.MalformedError):
+            return None
+        return reply if reply[3:6] == (identity.client, sequence, digest) and reply.op == _REPLY else None
+
+    def transmit(self, exchange: Exchange, now: float) -> None:
+        for datagram in exchange.poll(now):
+            try:
+                self.socket.send(datagram)
+            except OSError as error:
+                self._report(exchange, error)
+
+    def drain(self, exchange: Exchange) -> None:
+        """Stops after a batch, so that a stream of strays cannot keep a call from its deadline."""
+        for _ in range(RECEIVE_BATCH):
+            if exchange.finished:
+                return
+            try:
+                datagram = self.socket.recv(wire.MAX_DATAGRAM + 1)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                self._report(exchange, error)
+                return
+            exchange.receive(datagram)
+
+    def _report(self, exchange: Exchange, error: OSError) -> None:
+        if isinstance(problem := delivery_error(self._service, error), InvalidRequestError):
+            raise exchange.in_context(problem) from None
+        exchange.unreachable(str(problem))
+
+
+class Lanes:
+    def __init__(self, address: str, timeout: float, resend_after: float) -> None:
+        check_timing(timeout, resend_after)
+        self._service = Address.parse(address)
+        self._timing = (timeout, resend_after)
+        self._idle: defaultdict[int, list[Lane]] = defaultdict(list)
+        self._identities: list[Identity] = []
+        self._closed = False
+
+    def take(self) -> Lane:
+        """It has to be given back."""
+        if self._closed:
+            raise UnavailableError(CLOSED)
+        try:
+            # By process: a forked child must share neither a socket nor an identity with its parent.
+            return self._idle[os.getpid()].pop()
+        except IndexError:
+            lane = Lane(self._service)
+            self._identities.append(lane.identity)
+            return lane
+
+    def give_back(self, lane: Lane) -> None:
+        self._idle[os.getpid()].append(lane)
+        if self._closed:
+            self.close()
+
+    @contextmanager
+    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[Lane, Exchange]]:
+        lane = self.take()
+        try:
+            yield lane, Exchange(lane.identity, requests, str(self._service), *self._timing)
+        except BaseException:
+            # An error left on the socket would be taken for the next call's.
+            lane.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            raise
+        finally:
+            self.give_back(lane)
+
+    def stats(self) -> Stats:
+        # Copies, since other threads may be counting.
+        return Stats.of(sum((Counter(dict(identity.tally)) for identity in self._identities), Counter()))
+
+    def close(self) -> None:
+        """A lane that is in use closes when its call ends."""
+        self._closed = True
+        for idle in list(self._idle.values()):
+            with suppress(IndexError):
+                while True:
+                    idle.pop().socket.close()

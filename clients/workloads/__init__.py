@@ -1,0 +1,1 @@
+"""Every workload generator, trace reader and value checker."""

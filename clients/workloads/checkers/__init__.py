@@ -1,0 +1,1 @@
+"""Checkers, which judge whether the values that reads returned are possible."""

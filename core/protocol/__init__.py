@@ -1,0 +1,1 @@
+"""What travels between the parts: the wire format, key digests, commands and control messages."""

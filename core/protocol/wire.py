@@ -1,0 +1,209 @@
+"""The datagrams of docs/protocol.md. p4_16/include/headers.p4 is the switches' side."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from distcache.core.errors import DistCacheError
+
+VERSION = 1
+SERVICE_PORT = 7890
+
+# version, op, status, copy, key length, value length, client, sequence, digest, fabric area
+_HEADER = struct.Struct("!BBBBHHQI16s20s")
+# The fabric area as a shim fills it: leaf, spine, via.
+_COHERENCE_FABRIC = struct.Struct("!6xBBB11x")
+# stamp, leaf tenancy, spine tenancy
+_COHERENCE = struct.Struct("!III")
+# For a reader in a hurry: version to copy as one number, key length, value length, client, digest
+SHORT_HEADER = struct.Struct("!IHHQ4x16s20x")
+_PLAIN_GET = struct.Struct("!IH2xQI16s20x")
+_NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
+
+HEADER_BYTES = _HEADER.size
+MAX_KEY = 1024
+MAX_VALUE = 1 << 20
+MTU = 9000
+# Switches do not reassemble, so a datagram must fit one jumbo frame.
+MAX_DATAGRAM = MTU - 28
+MAX_PAYLOAD = MAX_DATAGRAM - HEADER_BYTES
+MAX_SEQUENCE = 2**32 - 1
+# Shims keep their own records in the store, under keys that start like this.
+RESERVED_PREFIX = b"__distcache__:"
+# How long a shim remembers a client's last write, in seconds. No client may retry for longer.
+WRITE_MEMORY = 600
+
+MAX_VERSION = 2**20 - 1
+_VERSION_SHIFT = 12
+_VALID = 1 << 11
+_ABSENT = 1 << 10
+# The longest value whose length a stamp can hold.
+MAX_WIDTH = _ABSENT - 1
+
+
+class Op(IntEnum):
+    GET = 0x01
+    SET = 0x02
+    DELETE = 0x03
+    # A Redis command that writes, and one that only reads: core/protocol/commands.py.
+    COMMAND = 0x04
+    QUERY = 0x05
+    # A GET that no switch answers.
+    READ = 0x06
+    # For values that fit no datagram: core/protocol/fragments.py.
+    UPLOAD = 0x07
+    COMMIT = 0x08
+    DOWNLOAD = 0x09
+    # Asks the key's shim about itself: core/protocol/probes.py.
+    PROBE = 0x0A
+    REPLY = 0x40
+    INVALIDATE = 0x80
+    UPDATE = 0x81
+    ACK = 0x82
+
+
+_REPLY = int(Op.REPLY)
+_GET_START = VERSION << 24 | Op.GET << 16
+
+
+class Status(IntEnum):
+    """From INVALID to UNKNOWN, the request was not carried out and the reply's value says why, as text."""
+
+    OK = 0
+    ABSENT = 1
+    INVALID = 2
+    STORE_ERROR = 3
+    RETRY = 4
+    # The exception: the store was lost while it had the request.
+    UNKNOWN = 5
+    # Carried out. The value is the label of the real one.
+    LONG = 6
+    # The shim does not have the pieces or the part. Start again.
+    GONE = 7
+
+
+class Copy(IntEnum):
+    """Who answered."""
+
+    SERVER = 0
+    SPINE = 1
+    LEAF = 2
+
+
+# Who has answered, by the first field of SHORT_HEADER, if it is a switch and it has the value.
+HITS = {VERSION << 24 | Op.REPLY << 16 | Status.OK << 8 | copy: int(copy) for copy in (Copy.SPINE, Copy.LEAF)}
+
+
+class MalformedError(DistCacheError):
+    """A datagram is not one of ours."""
+
+
+class Packet(NamedTuple):
+    op: int
+    status: int
+    copy: int
+    client: int
+    sequence: int
+    digest: bytes
+    fabric: bytes
+    key: bytes
+    value: bytes
+
+
+def decode(datagram: bytes) -> Packet:
+    """The value follows the header, the key comes last, and a switch may leave padding between them."""
+    size = len(datagram)
+    if not HEADER_BYTES <= size <= MAX_DATAGRAM:
+        raise MalformedError(f"{size} bytes is not between {HEADER_BYTES} and {MAX_DATAGRAM}")
+    version, op, status, copy, key_length, value_length, client, sequence, digest, fabric = (
+        _HEADER.unpack_from(datagram)
+    )
+    if version != VERSION:
+        raise MalformedError(f"version {version} is not {VERSION}")
+    if HEADER_BYTES + value_length + key_length > size:
+        raise MalformedError("the key and value are cut short")
+    value = datagram[HEADER_BYTES : HEADER_BYTES + value_length]
+    # Packet() itself would be a call in Python.
+    fields = (op, status, copy, client, sequence, digest, fabric, datagram[size - key_length :], value)
+    return tuple.__new__(Packet, fields)
+
+
+def number_of(start: bytes) -> tuple[int, int]:
+    """Return the client and the sequence of a datagram, of which the header is enough."""
+    if len(start) < HEADER_BYTES:
+        raise MalformedError("the header is cut short")
+    client, sequence = _HEADER.unpack_from(start)[6:8]
+    return client, sequence
+
+
+def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, value: bytes = b"") -> bytes:
+    return (
+        _HEADER.pack(VERSION, op, 0, 0, len(key), len(value), client, sequence, digest, _NO_FABRIC)
+        + value
+        + key
+    )
+
+
+def plain_get(client: int, digest: bytes, key: bytes) -> bytes:
+    """Return a client's first request, a GET, in half the time that `request` takes."""
+    return _PLAIN_GET.pack(_GET_START, len(key), client, 1, digest) + key
+
+
+def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
+    """A shim's reply. The request's fabric area leads it back."""
+    return (
+        _HEADER.pack(VERSION, _REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric)
+        + value
+    )
+
+
+def objection(key: bytes, value: bytes) -> str | None:
+    """Why this key and value cannot be accepted, if they cannot."""
+    if len(key) > MAX_KEY:
+        return f"the key has {len(key)} bytes and the limit is {MAX_KEY}; use a shorter key"
+    if len(value) > MAX_VALUE:
+        return f"the value has {len(value)} bytes and the limit is {MAX_VALUE}; split the value"
+    if key.startswith(RESERVED_PREFIX):
+        return f"keys that start with {RESERVED_PREFIX.decode()} are reserved; use another prefix"
+    return None
+
+
+def invalid_stamp(version: int) -> int:
+    return version << _VERSION_SHIFT
+
+
+def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
+    """The stamp of a slot that holds `value`, the key's absence, or an envelope of core/protocol/slots.py."""
+    return (
+        version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None or sealed else 0) | len(value or b"")
+    )
+
+
+@dataclass(frozen=True)
+class Tour:
+    """The copies that one coherence packet visits. A tenancy of zero means no copy in that layer."""
+
+    leaf: int
+    leaf_tenancy: int = 0
+    spine: int = 0
+    spine_tenancy: int = 0
+
+
+def coherence(digest: bytes, stamp: int, tour: Tour, blocks: bytes = b"") -> bytes:
+    """An update if the stamp is valid, with the value padded to the switches' width. Else an invalidation."""
+    op = Op.UPDATE if stamp & _VALID else Op.INVALIDATE
+    fabric = _COHERENCE_FABRIC.pack(tour.leaf, tour.spine, tour.spine)
+    body = _COHERENCE.pack(stamp, tour.leaf_tenancy, tour.spine_tenancy) + blocks
+    return _HEADER.pack(VERSION, op, 0, 0, 0, len(body), 0, 0, digest, fabric) + body
+
+
+def decode_coherence(packet: Packet) -> tuple[int, Tour]:
+    """The stamp and the tour of a coherence packet or its acknowledgement."""
+    if len(packet.value) < _COHERENCE.size:
+        raise MalformedError("the coherence header is cut short")
+    stamp, leaf_tenancy, spine_tenancy = _COHERENCE.unpack_from(packet.value)
+    leaf, spine, _ = _COHERENCE_FABRIC.unpack(packet.fabric)
+    return stamp, Tour(leaf, leaf_tenancy, spine, spine_tenancy)

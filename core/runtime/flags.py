@@ -1,0 +1,81 @@
+"""The command-line flags that the daemons share."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError
+from distcache.core.runtime import metrics, rpc, tls
+
+
+def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) -> None:
+    parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="where to serve Thrift")
+    parser.add_argument(
+        "--tls",
+        type=Path,
+        metavar="DIR",
+        help=f"speak mutual TLS, with the {tls.AUTHORITY}, {tls.CERTIFICATE} and {tls.KEY} there",
+    )
+    parser.add_argument(
+        "--metrics",
+        metavar="HOST:PORT",
+        help="serve /metrics and /health there, under --tls if that is given",
+    )
+    if not has_topology:
+        parser.add_argument(
+            "--topology",
+            type=Path,
+            metavar="FILE",
+            help="read only for `allow_plaintext: true`, which lets it leave loopback without --tls",
+        )
+
+
+def network(flags: argparse.Namespace) -> tuple[rpc.Tcp, Address]:
+    address = Address.parse(flags.listen)
+    if flags.tls is not None:
+        return rpc.Tcp(tls.load(flags.tls)), address
+    confined = not _allows_plaintext(flags.topology)
+    if confined and not address.is_loopback:
+        raise ConfigError(
+            f"whoever reaches {address} could reconfigure this daemon; "
+            f"listen on loopback, {tls.PLAINTEXT_REMEDY}"
+        )
+    return rpc.Tcp(loopback_only=confined), address
+
+
+def metrics_of(
+    flags: argparse.Namespace, network: rpc.Tcp, role: str, read: Callable[[], Awaitable[metrics.Reading]]
+) -> AbstractAsyncContextManager[None]:
+    address = Address.parse(flags.metrics) if flags.metrics else None
+    if address and network.loopback_only and not address.is_loopback:
+        raise ConfigError(
+            f"whoever reaches {address} could read the metrics; use loopback, {tls.PLAINTEXT_REMEDY}"
+        )
+    return metrics.serving(address, network.credentials, role, read)
+
+
+def _allows_plaintext(path: Path | None) -> bool:
+    if path is None:
+        return False
+    from distcache.core import topology  # Only now: its libraries are slow to load.
+
+    return topology.load(path).allow_plaintext
+
+
+def add_state(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state",
+        type=Path,
+        metavar="FILE",
+        help="keeps its configuration; default: under ~/.local/state/distcache",
+    )
+
+
+def state_file(flags: argparse.Namespace, role: str) -> Path:
+    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    return flags.state or home / "distcache" / f"{role}-{Address.parse(flags.listen)}.json"

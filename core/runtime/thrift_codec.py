@@ -1,0 +1,182 @@
+"""Between the values of core/protocol/messages.py and Thrift's binary encoding.
+
+thriftpy2 reads the IDL and encodes. The decoder is ours: its C one believes every size that a message
+claims, reads on past the end, and leaves None where a field is missing.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import struct
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import thriftpy2
+from thriftpy2.protocol import TBinaryProtocolFactory
+from thriftpy2.thrift import TType
+from thriftpy2.transport import TMemoryBuffer
+
+from distcache.core.protocol import messages
+
+T = TypeVar("T")
+
+IDL = thriftpy2.load(str(Path(__file__).parents[1] / "distcache.thrift"), module_name="distcache_thrift")
+
+# In one message. A value can take one byte there and a hundred in memory.
+MAX_VALUES = 1 << 20
+MAX_DEPTH = 16
+_VERSION = 0x8001
+_NUMBERS = {
+    TType.BOOL: "?",
+    TType.BYTE: "b",
+    TType.I16: "h",
+    TType.I32: "i",
+    TType.I64: "q",
+    TType.DOUBLE: "d",
+}
+
+
+class MalformedError(ValueError):
+    """These bytes are not what the IDL describes."""
+
+
+class Heading(NamedTuple):
+    method: str
+    kind: int
+    sequence: int
+
+
+def to_thrift(value: Any) -> Any:
+    """Rebuilds the structs in `value` from the IDL's classes of the same name."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace")
+    if isinstance(value, list):
+        return value if value and isinstance(value[0], int) else [to_thrift(item) for item in value]
+    if isinstance(value, dict):
+        return {key: to_thrift(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value):
+        return getattr(IDL, type(value).__name__)(**to_thrift(vars(value)))
+    return value
+
+
+def encode(payload: Any, heading: Heading | None = None) -> bytes:
+    """`payload` is an instance of one of the IDL's classes."""
+    writer = TBinaryProtocolFactory().get_protocol(TMemoryBuffer())
+    if heading is not None:
+        writer.write_message_begin(*heading)
+    writer.write_struct(payload)
+    return bytes(writer.trans.getvalue())
+
+
+def pack(value: object) -> bytes:
+    return encode(to_thrift(value))
+
+
+def unpack(kind: type[T], data: bytes) -> T:
+    return kind(**_completed(kind, Reader(data).fields(getattr(IDL, kind.__name__))))
+
+
+class Reader:
+    """Raises only MalformedError."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._at = 0
+        self._values = 0
+
+    def heading(self) -> Heading:
+        version, kind = self._unpack(">HxB")
+        if version != _VERSION:
+            raise MalformedError("this is not Thrift's strict binary protocol")
+        return Heading(self._value(TType.STRING, TType.STRING, None, 0), kind, self._unpack(">i")[0])
+
+    def fields(self, payload: Any, depth: int = 0) -> dict[str, Any]:
+        """Those that the IDL's class `payload` knows, by name. Others are of a later release, and skipped."""
+        known = payload.thrift_spec if payload else {}
+        found = {}
+        while (sent := self._unpack("B")[0]) != TType.STOP:
+            self._count(1)
+            if (field := known.get(self._unpack(">h")[0])) is None:
+                self._value(sent, None, None, depth + 1)
+            else:
+                found[field[1]] = self._value(sent, field[0], field[2] if len(field) > 3 else None, depth + 1)
+        return found
+
+    def _value(self, sent: int, wanted: int | None, detail: Any, depth: int) -> Any:
+        """With nothing wanted, it only moves past the value."""
+        _check_type(sent, wanted)
+        if sent in _NUMBERS:
+            return self._unpack(">" + _NUMBERS[sent])[0]
+        if sent == TType.STRING:
+            data = self._unpack(f"{self._unpack('>I')[0]}s")[0]
+            return data.decode(errors="replace") if wanted == TType.STRING else data
+        if depth > MAX_DEPTH:
+            raise MalformedError(f"it nests deeper than {MAX_DEPTH}")
+        if sent == TType.STRUCT:
+            found = self.fields(detail, depth)
+            kind = getattr(messages, detail.__name__, None) if detail else None
+            return found if kind is None else kind(**_completed(kind, found))
+        if sent in (TType.LIST, TType.SET):
+            return self._list(_split(detail), depth + 1)
+        if sent == TType.MAP:
+            key, item = detail or (None, None)
+            return self._map(_split(key), _split(item), depth + 1)
+        raise MalformedError(f"there is no type {sent}")
+
+    def _list(self, item: tuple[int | None, Any], depth: int) -> list[Any]:
+        sent, size = self._unpack(">BI")
+        self._count(size)
+        if sent in _NUMBERS:
+            _check_type(sent, item[0])
+            return list(self._unpack(f">{size}{_NUMBERS[sent]}"))
+        return [self._value(sent, *item, depth) for _ in range(size)]
+
+    def _map(self, key: tuple[int | None, Any], item: tuple[int | None, Any], depth: int) -> dict[Any, Any]:
+        sent_key, sent_item, size = self._unpack(">BBI")
+        self._count(2 * size)
+        pairs = [
+            (self._value(sent_key, *key, depth), self._value(sent_item, *item, depth)) for _ in range(size)
+        ]
+        return {} if key[0] is None else dict(pairs)
+
+    def _count(self, values: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            raise MalformedError(f"it has more than {MAX_VALUES} values")
+
+    def _unpack(self, layout: str) -> tuple[Any, ...]:
+        try:
+            values = struct.unpack_from(layout, self._data, self._at)
+        except struct.error:
+            raise MalformedError("it ends too soon") from None
+        self._at += struct.calcsize(layout)
+        return values
+
+
+def _check_type(sent: int, wanted: int | None) -> None:
+    if wanted is not None and sent != (TType.STRING if wanted == TType.BINARY else wanted):
+        raise MalformedError(f"it has type {sent} where the IDL has {wanted}")
+
+
+def _split(detail: Any) -> tuple[int | None, Any]:
+    """The IDL describes an element by its type, or by its type and a detail."""
+    return detail if isinstance(detail, tuple) else (detail, None)
+
+
+def _completed(kind: type, found: dict[str, Any]) -> dict[str, Any]:
+    for name, may_be_none in _without_default(kind):
+        if name not in found:
+            if not may_be_none:
+                raise MalformedError(f"{kind.__name__} lacks {name}")
+            found[name] = None
+    return found
+
+
+@functools.cache
+def _without_default(kind: type) -> list[tuple[str, bool]]:
+    return [
+        (field.name, str(field.type).endswith("| None"))
+        for field in dataclasses.fields(kind)
+        if field.default is field.default_factory is dataclasses.MISSING
+    ]

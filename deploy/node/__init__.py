@@ -1,0 +1,1 @@
+"""What runs on a deployment's machines beside the daemons."""

@@ -1,0 +1,47 @@
+"""One software switch, whose ports are this machine's interfaces."""
+
+from __future__ import annotations
+
+import asyncio
+import subprocess
+import sys
+
+import psutil
+
+from distcache.core.errors import SetupError
+from distcache.core.protocol.wire import MTU
+from distcache.core.runtime import daemon
+from distcache.tofino import software_fabric
+from distcache.tofino.soft import Fabric
+from distcache.tofino.soft.bfrt import BfRuntimeServer
+
+CARRIER_SECONDS = 0.1
+
+
+async def _serve(program: str, chip: str, slots: str, listen: str, *cables: str) -> None:
+    """A cable is PORT=INTERFACE."""
+    with Fabric() as switches:
+        switch = switches.add_switch(program, software_fabric.compiled(program, int(slots), chip))
+        ports = {
+            software_fabric.device_port(switch, cable.split("=")[0]): cable.split("=")[1] for cable in cables
+        }
+        for port, interface in ports.items():
+            await asyncio.to_thread(bring_up, interface)
+            switch.attach_veth(port, interface)
+        switches.start()
+        with BfRuntimeServer(switch, listen):
+            while True:
+                states = psutil.net_if_stats()
+                for port, interface in ports.items():
+                    switch.set_link(port, interface in states and states[interface].isup)
+                await asyncio.sleep(CARRIER_SECONDS)
+
+
+def bring_up(interface: str) -> None:
+    command = ["ip", "link", "set", "dev", interface, "mtu", str(MTU), "up"]
+    if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
+        raise SetupError(f"cannot bring {interface} up: {done.stderr.strip()}")
+
+
+if __name__ == "__main__":
+    daemon.run(lambda: _serve(*sys.argv[1:]))

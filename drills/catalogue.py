@@ -1,0 +1,102 @@
+"""The drills, and what each needs of a cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from distcache.core.errors import ConfigError
+from distcache.drills import daemon_drills, network_drills, soak
+from distcache.drills.stage import Stage
+from distcache.drills.target import DrillTarget, Part
+
+SOAK = "soak"
+
+
+@dataclass(frozen=True)
+class Drill:
+    name: str
+    fault: str
+    script: Callable[[Stage], Awaitable[None]]
+    # The least that it needs: spines in service, racks, and racks other than the client's own leaf.
+    spines: int = 1
+    racks: int = 1
+    far_racks: int = 0
+    # Of a lab that is started for it.
+    controllers: int = 1
+    harms: Part | None = None
+
+    def check(self, cluster: DrillTarget, serving: int) -> None:
+        if self.harms is not None and self.harms in cluster.out_of_reach:
+            raise ConfigError(f"the drill {self.name} cannot run here: {cluster.out_of_reach[self.harms]}")
+        racks = {server.leaf for server in cluster.topology.servers}
+        for what, least, found in (
+            ("spines in service", self.spines, serving),
+            ("racks", self.racks, len(racks)),
+            ("rack with no client of the drill", self.far_racks, len(racks - {cluster.entrance})),
+            ("key of cache_size", 1, cluster.topology.cache_size),
+        ):
+            if found < least:
+                raise ConfigError(
+                    f"the drill {self.name} needs at least {least} {what}, and this cluster has {found}; "
+                    "grow it, or drill on a lab of its own: a --dir with no lab in it, and no --on"
+                )
+
+
+DRILLS = (
+    Drill("spine", "a spine loses power", network_drills.spine, spines=2),
+    Drill("spines", "two spines lose power at once", network_drills.spines, spines=3),
+    Drill("storage-leaf", "a rack's leaf loses power", network_drills.storage_leaf, racks=2),
+    Drill("client-leaf", "the clients' leaf loses power", network_drills.client_leaf),
+    Drill(
+        "link",
+        "a cable from a rack to a spine is pulled",
+        network_drills.link,
+        spines=2,
+        far_racks=1,
+        harms="cables",
+    ),
+    Drill(
+        "partition",
+        "a spine is cut off from all but a client leaf",
+        network_drills.partition,
+        spines=2,
+        far_racks=1,
+        harms="cables",
+    ),
+    Drill("agent", "two agents are killed, then frozen", daemon_drills.agent),
+    Drill("shim", "a shim is killed, then frozen", daemon_drills.shim),
+    Drill(
+        "store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store, harms="stores"
+    ),
+    Drill("controller", "the leading controller is killed", daemon_drills.controller, controllers=3),
+    Drill("all-controllers", "every controller is killed", daemon_drills.all_controllers),
+)
+
+
+class Choice(NamedTuple):
+    name: str
+    # Of a soak.
+    minutes: float = 0.0
+    seed: int = 0
+
+
+def chosen(choice: Choice) -> Drill:
+    return soak_of(choice.minutes, choice.seed) if choice.name == SOAK else named(choice.name)
+
+
+def named(name: str) -> Drill:
+    for drill in DRILLS:
+        if drill.name == name:
+            return drill
+    raise ConfigError(
+        f"there is no drill {name!r}; choose from {', '.join(d.name for d in DRILLS)}, or {SOAK}"
+    )
+
+
+def soak_of(minutes: float, seed: int) -> Drill:
+    if not 0 < minutes <= soak.MAX_MINUTES:
+        raise ConfigError(f"--minutes is {minutes:g}; it must be above 0 and at most {soak.MAX_MINUTES}")
+    return Drill(SOAK, "random faults", partial(soak.soak, minutes=minutes, seed=seed))

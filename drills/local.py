@@ -1,0 +1,189 @@
+"""A lab on this machine, as the cluster of a drill."""
+
+from __future__ import annotations
+
+import asyncio
+import fcntl
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.runtime import processes, rpc
+from distcache.core.runtime.reaper import Nanny
+from distcache.drills import rescue, stores
+from distcache.drills.target import STALL_SECONDS, Fault, Footprint, Harm, Part
+from distcache.lab import health, launcher, nodes
+from distcache.lab.planning import Say, Wishes
+from distcache.lab.record import Record
+
+# Far past a drill's limit: a slow repair fails the drill, and should still leave the lab whole.
+_MEND_SECONDS = 600.0
+_OWN_TOPOLOGY = {
+    "version": 1,
+    "spines": 3,
+    "leaves": [
+        {"name": "rack1", "servers": 2},
+        {"name": "rack2", "servers": 2},
+        {"name": "edge", "clients": 1},
+    ],
+}
+
+
+@contextmanager
+def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> Iterator[LocalCluster]:
+    """The lab that runs in the folder, or else one with that many controllers, which ends with the block."""
+    lab = Record.load(folder.absolute())
+    if lab is None or not lab.running:
+        say(f"No lab is running in {folder}: starting a small one for this drill")
+        with _own_lab(controllers, partition or "consistency", say) as cluster:
+            yield cluster
+        return
+    if partition not in (None, lab.topology.partition):
+        raise ConfigError(
+            f"the lab in {folder} has `partition: {lab.topology.partition}`, and a drill changes no setting; "
+            "edit its topology, or name a folder with no lab in --dir"
+        )
+    say(f"Using the lab in {folder}")
+    with _only_drill(lab), Nanny() as guard:
+        guard.undo_with(rescue.command(lab.folder))
+        cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder, _MEND_SECONDS), guard)
+        try:
+            yield cluster
+        finally:
+            if not cluster.harmed:
+                guard.let_go()
+
+
+@contextmanager
+def _own_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
+    with Nanny() as nanny:
+        folder = Path(tempfile.mkdtemp(prefix="distcache-drill-"))
+        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        file = folder / "topology.json"
+        file.write_text(json.dumps({**_OWN_TOPOLOGY, "partition": partition}))
+        lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), nanny, say)
+        bring_up = partial(launcher.start, folder, Wishes(), nanny, lambda _: None, _MEND_SECONDS)
+        yield LocalCluster(lab, bring_up, None)
+
+
+@contextmanager
+def _only_drill(lab: Record) -> Iterator[None]:
+    with (lab.scratch / "drill.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UnavailableError(f"another drill is running on the lab in {lab.folder}") from None
+        yield
+
+
+class LocalCluster:
+    """`guard` is told how to undo what `lab up` would not, in case this process is killed."""
+
+    def __init__(self, lab: Record, bring_up: Callable[[], Record], guard: Nanny | None) -> None:
+        self.topology = lab.placed()
+        self.service = str(lab.service)
+        self.entrance = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
+        self.controllers: Mapping[str, str] = dict(
+            zip(lab.controller_names, lab.controller_addresses, strict=True)
+        )
+        self.network: rpc.Network = rpc.Tcp()
+        self.out_of_reach: Mapping[Part, str] = (
+            {} if lab.store == "redis" else {"stores": "it is written for Redis"}
+        )
+        if any(server.store for server in lab.topology.servers):
+            self.out_of_reach = {"stores": "it would harm a store that the lab does not run"}
+        self.boot_seconds = 0.0
+        self.harmed = False
+        self._lab = lab
+        self._bring_up = bring_up
+        self._guard = guard
+        self._limits: dict[str, stores.Limit] = {}
+        self._ended: set[processes.Process] = set()
+        self._casualties: dict[processes.Process, str] = {}
+
+    def problems(self) -> list[str]:
+        return asyncio.run(health.problems(self._lab))
+
+    def inject(self, fault: Fault) -> None:
+        self.harmed = True
+        lab = self._lab
+        match fault.harm:
+            case Harm.POWER_OFF:
+                asyncio.run(health.bench(lab, "set_power", fault.subject, False))
+            case Harm.UNPLUG:
+                asyncio.run(health.bench(lab, "set_cable", fault.subject, fault.spine, False))
+            case Harm.STALL:
+                stores.stall(lab.store_url(fault.subject), STALL_SECONDS)
+            case Harm.EXHAUST:
+                store = lab.store_url(fault.subject)
+                limit = self._limits.setdefault(fault.subject, stores.limit(store))
+                if self._guard is not None:
+                    self._guard.undo_with(rescue.command(lab.folder, fault.subject, *limit))
+                stores.exhaust(store)
+            case Harm.SHUT_DOWN:
+                self._ended.add(process := self._process(fault))
+                processes.stop([process])
+            case Harm.FREEZE:
+                psutil.Process(self._process(fault).pid).suspend()
+            case Harm.KILL:
+                self._ended.add(process := self._process(fault))
+                psutil.Process(process.pid).kill()
+                deadline = time.monotonic() + processes.GRACE_SECONDS
+                while process.alive:
+                    if time.monotonic() > deadline:
+                        raise UnavailableError(f"the {fault.role} of {fault.subject} has outlived its kill")
+                    time.sleep(0.005)
+
+    def mend(self) -> None:
+        self._note_casualties()
+        # A store that cannot be reached now gets its limit back once it can.
+        with suppress(UnavailableError):
+            self._restore_limits()
+        self._lab = self._bring_up()
+        self._restore_limits()
+        self.harmed = False
+
+    def casualties(self) -> list[str]:
+        self._note_casualties()
+        return list(self._casualties.values())
+
+    def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
+        return stores.values(self._lab.store_url(server), keys)
+
+    def footprints(self) -> dict[str, Footprint]:
+        found = {}
+        for name, process in self._lab.processes.items():
+            with suppress(psutil.Error):
+                if process.alive:
+                    found[name] = Footprint(process.pid, psutil.Process(process.pid).memory_info().rss)
+        return found
+
+    def _note_casualties(self) -> None:
+        for node in nodes.nodes(self._lab):
+            process = self._lab.processes[node.process]
+            if not (process in self._ended or process in self._casualties or process.alive):
+                log = nodes.log_file(self._lab, node)
+                self._casualties[process] = f"{node.process} has died by itself; see {log}"
+
+    def _restore_limits(self) -> None:
+        for server, limit in list(self._limits.items()):
+            stores.restore(self._lab.store_url(server), limit)
+            del self._limits[server]
+
+    def _process(self, fault: Fault) -> processes.Process:
+        node = next(
+            node
+            for node in nodes.nodes(self._lab)
+            if node.role == fault.role and (node.subject or node.name) == fault.subject
+        )
+        if not (process := self._lab.processes[node.process]).alive:
+            raise UnavailableError(f"{node.name} is not running")
+        return process

@@ -1,0 +1,101 @@
+"""What drills do to a store directly, given its URL.
+
+On a deployment it runs as a program on the store's machine, given an action and the file that holds the URL.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import redis
+
+from distcache.core.address import Address
+from distcache.core.errors import DistCacheError, UnavailableError
+from distcache.drills.target import STALL_SECONDS
+from distcache.servers.stores import memcached_link
+
+_PATIENCE = 10.0
+
+
+class Limit(NamedTuple):
+    maxmemory: str
+    policy: str
+
+
+def values(store: str, keys: Sequence[bytes]) -> list[bytes | None]:
+    if store.startswith(memcached_link.SCHEME):
+        return asyncio.run(_in_memcached(memcached_link.address_of(store), keys))
+    with _connected(store) as connection:
+        return list(connection.mget(keys))
+
+
+def stall(store: str, seconds: float) -> None:
+    with _connected(store) as connection:
+        connection.client_pause(round(seconds * 1000))
+
+
+def limit(store: str) -> Limit:
+    with _connected(store) as connection:
+        settings = connection.config_get("maxmemory*")
+        return Limit(settings["maxmemory"], settings["maxmemory-policy"])
+
+
+def exhaust(store: str) -> None:
+    """The policy first, or Redis would make room by evicting the user's keys."""
+    with _connected(store) as connection:
+        connection.config_set("maxmemory-policy", "noeviction")
+        connection.config_set("maxmemory", 1)
+
+
+def restore(store: str, before: Limit) -> None:
+    """The policy last, for the same reason."""
+    with _connected(store) as connection:
+        connection.config_set("maxmemory", before.maxmemory)
+        connection.config_set("maxmemory-policy", before.policy)
+
+
+async def _in_memcached(address: Address, keys: Sequence[bytes]) -> list[bytes | None]:
+    try:
+        async with memcached_link.connected(address) as link:
+            found = await asyncio.wait_for(link.load(map(memcached_link.name_of, keys)), _PATIENCE)
+    except (OSError, EOFError, asyncio.TimeoutError) as error:
+        raise UnavailableError(f"the Memcached at {address} does not serve: {error}") from None
+    return [found[key].value if key in found else None for key in keys]
+
+
+@contextmanager
+def _connected(store: str) -> Iterator[Any]:
+    try:
+        with redis.Redis.from_url(store, socket_timeout=_PATIENCE) as connection:
+            yield connection
+    except redis.RedisError as error:
+        raise UnavailableError(f"a Redis does not serve: {error}") from None
+
+
+def _act(action: str, url: str) -> None:
+    """Print the values of the keys on the standard input, or inject a fault until that input ends."""
+    if action == "values":
+        found = values(url, list(map(bytes.fromhex, json.load(sys.stdin))))
+        print(json.dumps([None if value is None else value.hex() for value in found]))
+        return
+    before = limit(url)
+    try:
+        stall(url, STALL_SECONDS) if action == "stall" else exhaust(url)
+        print("done", flush=True)
+        sys.stdin.read()
+    finally:
+        if action == "exhaust":
+            restore(url, before)
+
+
+if __name__ == "__main__":
+    try:
+        _act(sys.argv[1], Path(sys.argv[2]).read_text())
+    except DistCacheError as error:
+        sys.exit(f"problem: {error}")

@@ -1,0 +1,104 @@
+"""Records a drill as it goes: events, the rates of requests, and what the controller says."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+from distcache.control import remote
+from distcache.control.failure_detector import BEHIND
+from distcache.core.errors import DistCacheError
+from distcache.core.protocol.messages import ClusterStatus
+from distcache.core.runtime import daemon
+from distcache.drills.report import Event, Report, Sample
+from distcache.drills.target import DrillTarget
+
+SAMPLE_SECONDS = 0.2
+POLL_SECONDS = 0.05
+
+
+class Audience(Protocol):
+    def say(self, text: str) -> None: ...
+
+    def tell(self, event: Event) -> None: ...
+
+    def show(self, report: Report, awaited: list[str]) -> None:
+        """After each sample."""
+
+
+class Timeline:
+    def __init__(self, report: Report, audience: Audience) -> None:
+        # The leading controller and its view, while there is one.
+        self.leader: str | None = None
+        self.view = ClusterStatus(leader=False)
+        self._awaited: list[str] = []
+        self._report = report
+        self._audience = audience
+        self._start = daemon.now()
+
+    @property
+    def seconds(self) -> float:
+        return round(daemon.now() - self._start, 3)
+
+    def tell(self, source: str, text: str) -> None:
+        self._report.events.append(Event(self.seconds, source, text))
+        self._audience.tell(self._report.events[-1])
+
+    @contextmanager
+    def awaiting(self, what: str) -> Iterator[None]:
+        """Shows what the drill waits for, during the block."""
+        self._awaited.append(what)
+        try:
+            yield
+        finally:
+            self._awaited.remove(what)
+
+    def phase(self, spine: str) -> str | None:
+        return next((found.phase for found in self.view.spines if found.name == spine), None)
+
+    def rate(self, seconds: float) -> float:
+        """Requests answered in a second, over the last samples."""
+        samples = self._report.samples[-round(seconds / SAMPLE_SECONDS) :]
+        return sum(sample.answered for sample in samples) / max(1, len(samples))
+
+    def count(self, totals: Counter[str]) -> None:
+        for name in ("reads", "writes", "failed_requests", "stale_reads", "permitted_stale_reads"):
+            setattr(self._report, name, totals[name])
+        self._report.wrong_values = totals["wrong_values"]
+
+    async def sample(self, totals: Callable[[], Counter[str]]) -> None:
+        then, before = self.seconds, totals()
+        while True:
+            await asyncio.sleep(SAMPLE_SECONDS)
+            now, after = self.seconds, totals()
+            new = after - before
+            new["stale_reads"] += new["permitted_stale_reads"]
+            names = ("spine_hits", "leaf_hits", "server_reads", "writes", "failed_requests", "stale_reads")
+            self._report.samples.append(Sample(now, *(round(new[name] / (now - then)) for name in names)))
+            self.count(after)
+            self._audience.show(self._report, self._awaited)
+            then, before = now, after
+
+    async def follow(self, cluster: DrillTarget) -> None:
+        names = {address: name for name, address in cluster.controllers.items()}
+        while True:
+            try:
+                address, view = await remote.leader(cluster.network, list(names))
+                self._see(names[address], view)
+            except DistCacheError:
+                self._see(None, ClusterStatus(leader=False))
+            await asyncio.sleep(POLL_SECONDS)
+
+    def _see(self, leader: str | None, view: ClusterStatus) -> None:
+        if leader != self.leader:
+            self.tell("controller", f"{leader} leads" if leader else "no controller is the leader")
+        for concern in view.concerns:
+            if concern not in self.view.concerns and BEHIND not in concern:
+                self.tell("controller", concern)
+        for spine in view.spines:
+            if spine.phase == "serving" and self.phase(spine.name) not in (None, "serving"):
+                self.tell("controller", f"{spine.name} is in service")
+        self.leader, self.view = leader, view

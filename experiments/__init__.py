@@ -1,0 +1,1 @@
+"""The paper's evaluation, the capacity planner and the benchmarks."""

@@ -1,0 +1,177 @@
+"""What a benchmark starts: labs, proxies and twemproxy. All of it ends with the stand."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import redis
+
+from distcache.clients.blocking import Client
+from distcache.control import buckets
+from distcache.core.address import Address
+from distcache.core.errors import SetupError
+from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.runtime.reaper import Nanny
+from distcache.core.topology import StoreSettings
+from distcache.experiments.bench.method import WrongResultError, median_microseconds
+from distcache.experiments.bench.traffic import VALUE
+from distcache.lab import launcher, nodes, ports
+from distcache.lab.planning import Wishes
+from distcache.lab.record import Record
+
+PATIENCE = 60.0
+# For our stores and the peers' alike. A sync with each write would measure the disk, and slow the peers too.
+STORES = StoreSettings(durability="everysec")
+
+
+class Server(NamedTuple):
+    address: Address
+    pid: int
+
+
+def shape(racks: int = 4, servers: int = 4, spines: int = 4, **settings: object) -> dict[str, Any]:
+    """By default, that of the default lab."""
+    leaves = [{"name": f"rack{n + 1}", "servers": servers} for n in range(racks)]
+    return {"version": 1, "spines": spines, "leaves": [*leaves, {"name": "edge", "clients": 1}], **settings}
+
+
+def until(what: str, condition: Callable[[], object]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        if time.monotonic() > deadline:
+            raise SetupError(f"not within {PATIENCE:g} s: {what}")
+
+
+def heat(client: Client, keys: Sequence[bytes], share: float = 1.0) -> None:
+    """Reads the keys until switches of both layers answer that share of the reads."""
+
+    def is_cached() -> bool:
+        before = client.stats()
+        reads = len(client.mget([*keys] * (200 // len(keys) + 1)))
+        after = client.stats()
+        both = after.spine_hits > before.spine_hits and after.leaf_hits > before.leaf_hits
+        return both and after.server_reads - before.server_reads <= (1 - share) * reads
+
+    until("the switches cache the hot keys", is_cached)
+
+
+def time_reads(
+    client: Client, keys: Iterator[bytes], value: bytes | None, hits: bool, seconds: float
+) -> float:
+    """Returns the median microseconds of hits or of misses. Raises if over a tenth were of the other kind."""
+    before = client.stats()
+    median = median_microseconds(seconds, lambda: client.get(next(keys)), value)
+    after = client.stats()
+    hit = after.spine_hits + after.leaf_hits - before.spine_hits - before.leaf_hits
+    reads = hit + after.server_reads - before.server_reads
+    if (reads - hit if hits else hit) > reads / 10:
+        kind = "hits" if hits else "misses"
+        raise WrongResultError(f"switches answered {hit:,} of {reads:,} reads that were timed as {kind}")
+    return median
+
+
+def by_server(lab: Record, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
+    owners = buckets.to_servers(server.name for server in lab.topology.servers)
+    placed: dict[str, list[bytes]] = {}
+    for key in keys:
+        placed.setdefault(owners[server_bucket(digest_of(key))], []).append(key)
+    return placed
+
+
+def fill(lab: Record, keys: Sequence[bytes]) -> None:
+    """Straight into the stores, so only for keys that no switch holds."""
+    for server, theirs in by_server(lab, keys).items():
+        _store(lab, server, theirs)
+
+
+def fill_all(lab: Record, keys: Sequence[bytes]) -> None:
+    """Give every store all the keys, since twemproxy places them differently."""
+    for server in lab.topology.servers:
+        _store(lab, server.name, keys)
+
+
+def _store(lab: Record, server: str, keys: Sequence[bytes]) -> None:
+    with redis.Redis.from_url(lab.store_url(server)) as store:
+        store.mset(dict.fromkeys(keys, VALUE))
+
+
+class Stand:
+    def __init__(self, nanny: Nanny, folder: Path) -> None:
+        self._nanny = nanny
+        self._folder = folder
+        self._numbers = itertools.count()
+
+    def lab(self, topology: dict[str, Any]) -> Record:
+        (file := self._new(".json")).write_text(json.dumps({**topology, **vars(STORES)}))
+        return launcher.start(self._new(""), Wishes(file, port=0), self._nanny, lambda _: None)
+
+    def mend(self, lab: Record) -> Record:
+        return launcher.start(lab.folder, Wishes(), self._nanny, lambda _: None)
+
+    def proxy(self, lab: Record, timeout: float = 30) -> Server:
+        command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service)]
+        return self.serve(lambda address, _: [*command, "--timeout", str(timeout), "--listen", str(address)])
+
+    def twemproxy(self, stores: Sequence[Address]) -> Server:
+        def command(address: Address, spare: Address) -> list[str]:
+            servers = "".join(f"    - {store}:1\n" for store in stores)
+            (file := self._new(".yml")).write_text(
+                f"pool:\n  listen: {address}\n  redis: true\n  hash: murmur\n  distribution: modula\n"
+                f"  servers:\n{servers}"
+            )
+            return [twemproxy_program(), "-c", str(file), "-a", spare.host, "-s", str(spare.port)]
+
+        return self.serve(command)
+
+    def serve(self, command: Callable[[Address, Address], list[str]]) -> Server:
+        """`command` is given an address to listen on, and a spare one."""
+        with ports.Claims() as claims:
+            address, spare = (Address(ports.HOST, port) for port in claims.take(2))
+            pid = self._nanny.start(command(address, spare), self._folder, self._new(".log"))
+            until(f"something listens on {address}", lambda: _listens(address))
+        return Server(address, pid)
+
+    def _new(self, suffix: str) -> Path:
+        return self._folder / f"{next(self._numbers)}{suffix}"
+
+
+@contextmanager
+def set_up() -> Iterator[Stand]:
+    with Nanny() as nanny:
+        folder = Path(tempfile.mkdtemp(prefix="distcache-bench-"))
+        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        yield Stand(nanny, folder)
+
+
+def twemproxy_program() -> str:
+    return shutil.which("nutcracker", path="/usr/sbin") or nodes.program(
+        "nutcracker", "this needs", "nutcracker"
+    )
+
+
+def redis_benchmark(server: Server, *options: object) -> str:
+    """Run it against the server, and return what it prints."""
+    program = nodes.program("redis-benchmark", "this needs", "redis-tools")
+    command = [program, "-h", server.address.host, "-p", server.address.port, *options]
+    if (
+        done := subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
+    ).returncode:
+        raise SetupError(f"redis-benchmark has failed: {done.stderr.strip()}")
+    return done.stdout
+
+
+def _listens(address: Address) -> bool:
+    time.sleep(0.02)
+    with socket.socket() as probe:
+        return probe.connect_ex(address) == 0

@@ -1,0 +1,97 @@
+"""What one client waits for, on the default lab, and what that lab costs when nobody asks."""
+
+from __future__ import annotations
+
+import itertools
+import random
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import redis
+
+from distcache.agents.admission import PERIOD
+from distcache.clients.blocking import Client
+from distcache.experiments.bench import fixture
+from distcache.experiments.bench.method import Effort, Figure, Goal, Row, cpu_seconds, median_microseconds
+from distcache.experiments.bench.traffic import VALUE
+from distcache.lab.record import Record
+
+REDIS_PY = "redis-py GET"
+# So many that none is read often enough to be cached.
+COLD = [b"cold:%d" % n for n in range(100_000)]
+
+
+def figures(effort: Effort) -> Iterator[Figure]:
+    reads = partial(fixture.time_reads, value=VALUE, seconds=effort.seconds)
+    with fixture.set_up() as bench:
+        lab = bench.lab(fixture.shape())
+        time.sleep(8 * min(1.0, effort.seconds))
+        yield Row("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
+            (_idle(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
+        )
+        fixture.fill(lab, COLD)
+        cold, store = itertools.cycle(COLD), lab.store_url(lab.topology.servers[0].name)
+        with Client(str(lab.service), timeout=30) as client, redis.Redis.from_url(store) as direct:
+            direct.set(b"plain", VALUE)
+            client.set(b"hot", VALUE)
+            fixture.heat(client, [b"hot"])
+            peer = partial(median_microseconds, effort.seconds, partial(direct.get, b"plain"), VALUE)
+            yield Row("a hit", REDIS_PY, "us", Goal("at most", 0.6)).measure(
+                effort, partial(reads, client, itertools.repeat(b"hot"), hits=True), peer
+            )
+            yield Row("a miss", REDIS_PY, "us", Goal("at most", 2)).measure(
+                effort, partial(reads, client, cold, hits=False), peer
+            )
+            yield Row(
+                "a write to a key with two copies", "one to an uncached key", "us", Goal("at most", 2)
+            ).measure(
+                effort,
+                partial(_write, client, b"hot", effort.seconds),
+                partial(_write, client, b"uncached", effort.seconds),
+            )
+            yield _turning_hot("a key turns hot, with room", client, effort, [])
+            crowd = [b"crowd:%d" % n for n in range(2 * len(lab.topology.spines) * lab.topology.cache_size)]
+            yield _turning_hot("a key turns hot, in full caches", client, effort, crowd)
+            alone = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
+            fixture.fill(alone, COLD)
+            with Client(str(alone.service), timeout=30) as other:
+                yield Row("a miss, in a lab of one server", REDIS_PY, "us").measure(
+                    effort, partial(reads, other, cold, hits=False), peer
+                )
+
+
+def _idle(lab: Record, seconds: float) -> float:
+    pids = [process.pid for process in lab.processes.values()]
+    before, start = cpu_seconds(*pids), time.monotonic()
+    time.sleep(seconds)
+    return 100 * (cpu_seconds(*pids) - before) / (time.monotonic() - start)
+
+
+def _write(client: Client, key: bytes, seconds: float) -> float:
+    """Each finds the copies valid again, and the lab at rest."""
+    times, end = [], time.monotonic() + seconds
+    while time.monotonic() < end:
+        time.sleep(0.0005)
+        times.append(median_microseconds(1e-9, partial(client.set, key, VALUE), True))
+    return sorted(times)[len(times) // 2]
+
+
+def _turning_hot(what: str, client: Client, effort: Effort, crowd: list[bytes]) -> Figure:
+    """The crowd is read about ten times a second until then. From then on the new key is read alone."""
+    dice = random.Random(0)
+
+    def hits() -> int:
+        return client.stats().spine_hits + client.stats().leaf_hits
+
+    def once(number: int) -> float:
+        end = time.monotonic() + (1 + dice.random()) * PERIOD * bool(crowd)
+        while time.monotonic() < end:
+            client.mget(crowd)
+            time.sleep(0.05)
+        key, before, start = b"new:%d:%d" % (len(crowd), number), hits(), time.perf_counter()
+        fixture.until("a switch answers the key", lambda: client.get(key) is None and hits() > before)
+        return 1000 * (time.perf_counter() - start)
+
+    row = Row(what, "the sketch's period", "ms", Goal("at most", 0.25))
+    return row.figure((once(number), 1000 * PERIOD) for number in range(2 * effort.rounds))

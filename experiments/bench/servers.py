@@ -1,0 +1,75 @@
+"""The shim and the proxy, each beside twemproxy, by what their own process spends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import redis
+
+from distcache.clients.blocking import Client
+from distcache.experiments.bench import fixture
+from distcache.experiments.bench.fixture import Server
+from distcache.experiments.bench.method import Effort, Figure, Goal, Row, per_cpu_second
+from distcache.experiments.bench.traffic import CLIENTS, VALUE, Load
+from distcache.lab import nodes
+from distcache.lab.record import Record
+
+UNIT = "a CPU-second"
+HALF = Goal("at least", 0.5)
+WRITE_RATIO = 0.05
+HOT_KEYS = 800
+
+
+def one_server(bench: fixture.Stand) -> tuple[Record, Server]:
+    """A lab that caches nothing, and its shim."""
+    lab = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
+    return lab, Server(lab.service, lab.processes["shim-rack1-s1"].pid)
+
+
+def rate(server: Server, load: Load, seconds: float, clients: int = CLIENTS) -> float:
+    return per_cpu_second(server.pid, lambda: load.offer(server.address, seconds, clients).requests)
+
+
+def shim(effort: Effort) -> Iterator[Figure]:
+    keys = [b"key:%012d" % n for n in range(10_000)]
+    with fixture.set_up() as bench:
+        lab, ours = one_server(bench)
+        fixture.fill(lab, keys)
+        peer = bench.twemproxy([lab.address("store", "rack1-s1")])
+        yield Row("the shim, 95% reads", "twemproxy", UNIT, HALF).measure(
+            effort,
+            partial(rate, ours, Load.of(keys, WRITE_RATIO, datagrams=True), effort.seconds),
+            partial(rate, peer, Load.of(keys, WRITE_RATIO, datagrams=False), effort.seconds),
+        )
+
+
+def proxy(effort: Effort) -> Iterator[Figure]:
+    keys = [b"key:%012d" % n for n in range(HOT_KEYS)]
+
+    def run(server: Server, depth: int) -> float:
+        count: int = round(effort.seconds * 60_000 * depth**0.6)
+
+        def work() -> int:
+            fixture.redis_benchmark(
+                server, "-q", "-t", "get", "-r", HOT_KEYS, "-c", CLIENTS, "-P", depth, "-n", count
+            )
+            return count
+
+        return per_cpu_second(server.pid, work)
+
+    with fixture.set_up() as bench:
+        lab = bench.lab(fixture.shape())
+        fixture.fill(lab, keys)
+        store = bench.serve(lambda address, _: nodes.redis_command(address, fixture.STORES)).address
+        with Client(str(lab.service), timeout=30) as client, redis.Redis(*store) as direct:
+            direct.mset(dict.fromkeys(keys, VALUE))
+            fixture.heat(client, keys, 0.95)
+        ours, peer = bench.proxy(lab), bench.twemproxy([store])
+        # redis-benchmark looks at no value.
+        for server in (ours, peer):
+            Load.of(keys, 0.0, datagrams=False).offer(server.address, effort.seconds / 4)
+        for what, depth in (("the proxy on hot keys", 1), ("the same, 16 in a pipeline", 16)):
+            yield Row(what, "twemproxy", UNIT, HALF).measure(
+                effort, partial(run, ours, depth), partial(run, peer, depth)
+            )

@@ -1,0 +1,155 @@
+"""The software switch, while it answers every read."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+
+from distcache.agents.agent import Agent
+from distcache.agents.cache_manager import Keeper, tenancies
+from distcache.control import growth, plan
+from distcache.control.state import Phase, Spine
+from distcache.core import topology
+from distcache.core.address import Address
+from distcache.core.errors import SetupError
+from distcache.core.protocol import framing, wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.messages import AgentConfig
+from distcache.core.protocol.slots import SLOT_BYTES
+from distcache.core.protocol.wire import Copy, Op, Tour
+from distcache.core.topology import Topology
+from distcache.experiments.bench import fixture, traffic
+from distcache.experiments.bench.method import Effort, Figure, Goal, Row
+from distcache.experiments.bench.servers import UNIT
+from distcache.lab.ports import HOST
+from distcache.tofino import software_fabric
+from distcache.tofino.soft import Fabric, Switch, compile_program
+from distcache.tofino.soft.bfrt import LocalDriver
+
+_KEYS = [b"key:%012d" % n for n in range(256)]
+_VALUE = b"v" * SLOT_BYTES
+_REPEATS = 8
+
+
+def _configured(switches: Fabric) -> tuple[Topology, dict[str, Keeper]]:
+    """A spine, a rack and a client leaf, with no cables. Both caches list the keys."""
+    document = fixture.shape(1, 1, 1)
+    document["leaves"][0]["servers"] = [{"shim": "localhost:1"}]
+    document["spines"] = [{"agent": "localhost:2"}]
+    for port, leaf in enumerate(document["leaves"], 3):
+        leaf["agent"] = f"localhost:{port}"
+    layout, keepers = topology.parse(json.dumps(document)), {}
+    state = dataclasses.replace(
+        growth.found("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
+    )
+    for node, order in zip(layout.switches, plan.plan(state), strict=False):
+        assert isinstance(order.config, AgentConfig)
+        with closing(
+            LocalDriver(switches.add_switch(node.name, software_fabric.program_of(node, layout)))
+        ) as driver:
+            if (keeper := Agent(driver, order.config, tenancies(0), 0.0).keeper) is not None:
+                keeper.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
+                keepers[node.name] = keeper
+    return layout, keepers
+
+
+def _updates(layout: Topology, keepers: dict[str, Keeper]) -> list[bytes]:
+    leaf, spine = keepers["rack1"].listed, keepers["spine1"].listed
+    tours = {digest: Tour(0, leaf[digest].tenancy, 0, spine[digest].tenancy) for digest in spine}
+    updates = (
+        wire.coherence(digest, wire.valid_stamp(1, _VALUE), tour, _VALUE) for digest, tour in tours.items()
+    )
+    return [_framed(layout.servers[0].address, layout.service, update) for update in updates]
+
+
+def _framed(source: str, destination: str, datagram: bytes) -> bytes:
+    return framing.headers(socket.inet_aton(source), socket.inet_aton(destination), len(datagram)) + datagram
+
+
+def figures(effort: Effort) -> Iterator[Figure]:
+    for part in (_in_process, _on_sockets):
+        with Fabric() as switches:
+            yield part(switches, effort)
+
+
+def _in_process(switches: Fabric, effort: Effort) -> Figure:
+    layout, keepers = _configured(switches)
+    spine, client = switches.switches["spine1"], layout.clients[0].address
+    rack, port = (software_fabric.device_port(spine, cable.spine_port) for cable in layout.cables)
+    spine.inject_many(rack, _updates(layout, keepers))
+    switches.collect()
+    # As a client leaf sends them on: with the copy that it has chosen, and their origin.
+    reads = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in _KEYS)
+    chosen = (
+        read[:3] + bytes([Copy.SPINE]) + read[4:36] + socket.inet_aton(client) + read[40:] for read in reads
+    )
+    frames = [_framed(client, layout.servers[0].address, read) for read in chosen]
+    spine.inject_many(port, frames)
+    if [wire.decode(framing.datagram(out.frame)).value for out in switches.collect()] != [_VALUE] * len(
+        _KEYS
+    ):
+        raise SetupError("the spine does not answer its keys")
+    plain = switches.add_switch("plain", compile_program(Path(__file__).with_name("forward.p4")))
+    plain.enable_port(port)
+
+    def rate(switch: Switch) -> float:
+        spent, count, end = 0.0, 0, time.monotonic() + effort.seconds
+        while time.monotonic() < end:
+            start = time.thread_time()
+            switch.inject_many(port, frames, _REPEATS)
+            spent += time.thread_time() - start
+            count += len(switches.collect())
+        return count / spent
+
+    row = Row("the spine's hits, in process", "a P4 that only forwards", UNIT, Goal("at least", 0.25))
+    return row.measure(effort, partial(rate, spine), partial(rate, plain))
+
+
+def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
+    """No shim is there, so a read that is no hit would be lost, and end this."""
+    layout, keepers = _configured(switches)
+    for cable in layout.cables:
+        software_fabric.link(switches, cable)
+    (rack, edge), (server,), (client,) = (
+        map(switches.switches.__getitem__, ("rack1", "edge")),
+        layout.servers,
+        layout.clients,
+    )
+    rack.inject_many(software_fabric.device_port(rack, server.port), _updates(layout, keepers))
+    gateway = (layout.service, wire.SERVICE_PORT)
+    ours = Address(
+        *edge.attach_udp(software_fabric.device_port(edge, client.port), (HOST, 0), client.address, gateway)
+    )
+    load = traffic.Load.of(_KEYS, 0.0, datagrams=True)
+    switches.start()
+
+    def rate(address: Address, value: bytes) -> float:
+        """This thread offers the load, and the process's other time is the peer's or the switches'."""
+        before = time.process_time() - time.thread_time()
+        served = load.offer(address, effort.seconds, value=value)
+        return served.requests / (time.process_time() - time.thread_time() - before)
+
+    with _forwarder() as peer:
+        row = Row("the switches' hits, on sockets", "a bare C forwarder", UNIT, Goal("at least", 0.7))
+        # The forwarder returns each read as it is, with no value.
+        return row.measure(effort, partial(rate, ours, _VALUE), partial(rate, peer, b""))
+
+
+@contextmanager
+def _forwarder() -> Iterator[Address]:
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind((HOST, 0))
+        thread = threading.Thread(target=traffic.library().forward, args=(udp.fileno(),), daemon=True)
+        thread.start()
+        try:
+            yield Address(*udp.getsockname())
+        finally:
+            udp.sendto(b"", udp.getsockname())
+            thread.join()

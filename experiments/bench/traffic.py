@@ -1,0 +1,88 @@
+"""Loads from traffic.c, which are the same for DistCache and for Redis's protocol."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import itertools
+import random
+import secrets
+import socket
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from distcache.clients.proxy import resp
+from distcache.core.address import Address
+from distcache.core.errors import UnavailableError
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Op
+from distcache.experiments.bench.method import WrongResultError
+from distcache.tofino.soft import build
+
+VALUE = b"v" * 64
+CLIENTS = 50
+_SOURCE = Path(__file__).with_name("traffic.c")
+_LATENCIES = 1 << 17
+# What traffic.c returns for a wrong reply.
+_WRONG = -2
+
+
+class Served(NamedTuple):
+    requests: int
+    seconds: float
+    # Of the last ones, in seconds, from the least.
+    latencies: list[float]
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    folder = build.cached(
+        "bench", _SOURCE.read_text(), lambda new: build.link_library([_SOURCE], new / "bench.so")
+    )
+    loaded = ctypes.CDLL(str(folder / "bench.so"))
+    loaded.drive.restype = ctypes.c_long
+    return loaded
+
+
+class Load:
+    def __init__(self, requests: Sequence[bytes], datagrams: bool) -> None:
+        self._joined, self._count, self._datagrams = b"".join(requests), len(requests), datagrams
+        self._starts = (ctypes.c_uint32 * (self._count + 1))(0, *itertools.accumulate(map(len, requests)))
+
+    @classmethod
+    def of(cls, keys: Sequence[bytes], write_ratio: float, datagrams: bool) -> Load:
+        # Not the seed that drew the keys, or every write would be of the hottest.
+        dice = random.Random("writes")
+
+        def request(key: bytes) -> bytes:
+            op, value = (Op.SET, VALUE) if dice.random() < write_ratio else (Op.GET, b"")
+            if datagrams:
+                return wire.request(op, 0, 0, digest_of(key), key, value)
+            return resp.array(list(map(resp.bulk, (b"SET", key, value) if value else (b"GET", key))))
+
+        return cls(list(map(request, keys)), datagrams)
+
+    def offer(self, address: Address, seconds: float, clients: int = CLIENTS, value: bytes = VALUE) -> Served:
+        """Each client has a socket, and one request under way. Raises unless every read returns `value`."""
+        with ExitStack() as stack:
+            kind = socket.SOCK_DGRAM if self._datagrams else socket.SOCK_STREAM
+            sockets = [stack.enter_context(socket.socket(type=kind)) for _ in range(clients)]
+            for each in sockets:
+                each.connect(address)
+            latencies, start = (ctypes.c_float * _LATENCIES)(), time.perf_counter()
+            done = library().drive(
+                (ctypes.c_int * clients)(*(each.fileno() for each in sockets)),
+                *(clients, self._datagrams, ctypes.c_uint64(secrets.randbits(63))),
+                *(self._joined, self._starts, self._count, value, ctypes.c_long(len(value))),
+                *(ctypes.c_double(seconds), latencies, ctypes.c_long(_LATENCIES)),
+            )
+            elapsed = time.perf_counter() - start
+        if done == _WRONG:
+            raise WrongResultError(f"{address} gave a wrong reply, so its speed means nothing")
+        if done < 0:
+            raise UnavailableError(f"a request to {address} was lost or has failed; is the machine busy?")
+        return Served(done, elapsed, sorted(latencies[: min(done, _LATENCIES)]))

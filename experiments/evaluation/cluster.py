@@ -1,0 +1,201 @@
+"""A running testbed: it carries frames between the generator, the switches and the servers, tick by tick."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcache.clients.workloads.checkers.versioned import History
+from distcache.clients.workloads.loads import Load
+from distcache.core.errors import ConfigError, StoreError
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
+from distcache.core.runtime import daemon
+from distcache.core.topology.spec import MAX_NODES
+from distcache.experiments.evaluation import generator, stores, testbed
+from distcache.experiments.evaluation.control import Control
+from distcache.experiments.evaluation.generator import Run
+from distcache.experiments.evaluation.keyspace import Keyspace
+from distcache.experiments.evaluation.servers import QUEUE, Servers
+from distcache.experiments.evaluation.setting import Setting
+from distcache.experiments.evaluation.switches import BURST_ROUNDS, Switches
+from distcache.experiments.evaluation.wires import CLIENT, SERVER, Outgoing
+from distcache.tofino.driver import DriverError
+
+# The paper's: a million requests a second over 1,024 servers.
+VIRTUAL_SERVER_RATE = 1000
+# Requests a second that all servers together take on the wall clock, unless the setting says otherwise.
+WALL_CLOCK_RATE = 8000
+_LONGEST_TICK = 1_000_000
+_LONGEST_SKIP = 10_000_000
+_STORE_SECONDS = 10.0
+
+
+class EmulatedCluster:
+    """Rates are in servers' worth, and times in nanoseconds."""
+
+    def __init__(
+        self, setting: Setting, load: Load, bench: testbed.Testbed, keys: Keyspace, store: stores.Store
+    ) -> None:
+        self.setting = setting
+        self.load = load
+        self.keys = keys
+        self.server_rate = server_rate(setting)
+        self.service_time = round(1e9 / self.server_rate)
+        # So long after a run's last request, all its requests have left the switches.
+        self._settling = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
+        # A request that takes longer counts as lost. None waits this long in queues that have room for it,
+        # though each write ahead of it takes two coherence packets for each spine that holds its key.
+        spines = setting.racks if setting.mechanism == Mechanism.REPLICATION else 1
+        self.patience = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
+        # How far this machine fell behind the clock, at worst, in the last run.
+        self.lag = 0
+        self.wires = bench.wires
+        self.switches = Switches(bench, setting, self.server_rate, self.seconds)
+        macs = generator.macs(bench.layout, bench.layout.servers[0].mac)
+        self.servers = Servers(self.switches.config, macs, self.server_rate, store, self._hold)
+        self.control = Control(setting, self.switches, self.servers)
+        self._layout = bench.layout
+        # No reply is due within the tick of its request, so in virtual time ticks cost no accuracy.
+        self._tick = min(_LONGEST_TICK, self.service_time)
+        self._ticks = 0
+        self._quiet = False
+        self._waiting: defaultdict[int, list[Outgoing]] = defaultdict(list)
+        self._runs = 0
+        self._history = History()
+
+    @property
+    def seconds(self) -> float:
+        return self.wires.now() / 1e9
+
+    def arrivals(self, rate: float, count: int, rng: np.random.Generator) -> NDArray[np.int64]:
+        """Poisson, from zero."""
+        return rng.exponential(self.service_time / rate, count).cumsum().astype(np.int64)
+
+    async def offer(
+        self,
+        times: NDArray[np.int64],
+        numbers: NDArray[np.int64],
+        writes: NDArray[np.bool_],
+        go_on: Callable[[Run, int], bool] = lambda run, now: True,
+    ) -> Run:
+        """Sends the requests, from now, waits for the last reply, and checks what was read.
+
+        `go_on` is asked after every tick.
+        """
+        self._runs += 1
+        self._ticks = self.wires.now() // self._tick
+        start = (self._ticks + 1) * self._tick
+        version = self._history.next_version
+        run = Run(self._layout, self.keys, self._runs, version, times + start, numbers, writes)
+        last = start + int(times.max(initial=0))
+        self.lag = 0
+        while go_on(run, now := await self._step(run)):
+            if now >= last + (self.patience if self._waiting else self._settling):
+                break
+        if self.servers.store_problem is not None:
+            raise StoreError(f"the experiment's Redis is lost: {self.servers.store_problem}")
+        self._history.check(run.writes(), run.reads())
+        return run
+
+    async def rest(self, duration: int) -> None:
+        """Lets queues drain and loads age."""
+        nothing = np.empty(0, np.int64)
+        end = self.wires.now() + duration
+        while True:
+            await self.offer(nothing, nothing, nothing.astype(np.bool_))
+            if self.wires.now() >= end and not self._waiting:
+                return
+
+    async def _step(self, run: Run) -> int:
+        self._ticks += 1 + self._idle_ticks(run)
+        until = self._ticks * self._tick
+        frames = run.due(until)
+        for tick in [tick for tick in self._waiting if tick < self._ticks]:
+            frames += self._waiting.pop(tick)
+        frames.sort(key=itemgetter(0))
+        received = await self.wires.exchange(frames, until)
+        self.lag = max(self.lag, self.wires.now() - until)
+        run.receive(received[CLIENT])
+        self.servers.receive(received[SERVER])
+        self.control.tend(until / 1e9)
+        self.servers.flush(until)
+        self._quiet = not (frames or any(received))
+        return until
+
+    def _idle_ticks(self, run: Run) -> int:
+        """Virtual time skips them. A switch's queue that is not empty sends a frame in every tick."""
+        if not (self.setting.virtual_time and self._quiet and self.servers.idle):
+            return 0
+        ahead = [self._ticks + _LONGEST_SKIP // self._tick, *self._waiting]
+        if (due := run.next_due()) is not None:
+            ahead.append(due // self._tick)
+        return max(0, min(ahead) - self._ticks)
+
+    def _hold(self, frame: Outgoing) -> None:
+        self._waiting[frame[0] // self._tick].append(frame)
+
+
+def server_rate(setting: Setting) -> int:
+    if setting.server_rate is not None:
+        return setting.server_rate
+    if setting.virtual_time:
+        return VIRTUAL_SERVER_RATE
+    return min(VIRTUAL_SERVER_RATE, max(2, WALL_CLOCK_RATE // (setting.racks * setting.rack_servers)))
+
+
+@asynccontextmanager
+async def running(setting: Setting, load: Load, path: Path | None) -> AsyncIterator[EmulatedCluster]:
+    _check(setting)
+    keys = Keyspace(load, setting.seed)
+    with testbed.opened(setting, path) as bench:
+        async with stores.opened(keys, setting.virtual_time) as store, daemon.Tasks() as tasks:
+            cluster = EmulatedCluster(setting, load, bench, keys, store)
+            try:
+                for chip in cluster.switches.chips:
+                    chip.await_links()
+                tasks.spawn("store", store.run(cluster.servers))
+                deadline = daemon.now() + _STORE_SECONDS
+                while cluster.servers.store_problem and daemon.now() < deadline:  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
+                cluster.servers.configure(cluster.switches.config, cluster.seconds)
+                # The collector would go through every shim's objects again and again, and stall the clock.
+                gc.freeze()
+                # New shims sweep the caches, which must come before anything is put there.
+                await cluster.rest(0)
+                yield cluster
+            finally:
+                gc.unfreeze()
+                for chip in cluster.switches.chips:
+                    with suppress(DriverError):
+                        chip.release()
+
+
+def _check(setting: Setting) -> None:
+    servers = setting.racks * setting.rack_servers
+    for holds, mistake in (
+        (setting.mechanism in set(Mechanism), f"the mechanisms are {', '.join(m.value for m in Mechanism)}"),
+        (1 <= setting.racks <= MAX_NODES, f"a testbed plays 1 to {MAX_NODES} racks, not {setting.racks}"),
+        (1 <= servers <= BUCKETS, f"a testbed plays 1 to {BUCKETS} servers, not {servers}"),
+        (setting.cache_size >= 0, "a cache size is a number of keys from 0 up"),
+        (
+            setting.mechanism != Mechanism.REPLICATION or setting.cache_size <= MAX_REPLICATED,
+            f"replication takes at most {MAX_REPLICATED} keys a switch",
+        ),
+        (0 <= setting.write_ratio <= 1, f"a write ratio is from 0 to 1, not {setting.write_ratio}"),
+        (setting.seed >= 0, "a seed is a number from 0 up"),
+        (
+            setting.server_rate is None or 1 <= setting.server_rate <= 100_000,
+            "a server takes 1 to 100,000 requests a second",
+        ),
+    ):
+        if not holds:
+            raise ConfigError(mistake)

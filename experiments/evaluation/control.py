@@ -1,0 +1,89 @@
+"""The testbed's control plane: what agents, shims and the controller tell one another, as plain calls.
+
+A thousand shims cannot each keep a Thrift connection to sixty-four agents on one machine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from distcache.agents.admission import PERIOD
+from distcache.agents.cache_manager import Keeper
+from distcache.control.advisor import Advisor
+from distcache.core.protocol.keys import server_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.experiments.evaluation.servers import Servers
+from distcache.experiments.evaluation.setting import Setting
+from distcache.experiments.evaluation.switches import Switches
+
+_HEAR_SECONDS = 0.01
+
+
+class Control:
+    def __init__(self, setting: Setting, switches: Switches, servers: Servers) -> None:
+        # Whether agents take in the keys that their switches report.
+        self.learning = False
+        # Whether the controller advises.
+        self.advising = False
+        self._mechanism = Mechanism(setting.mechanism)
+        self._advisor = Advisor(self._mechanism, setting.cache_size)
+        self._switches = switches
+        self._servers = servers
+        self._hear_at = self._review_at = 0.0
+
+    def tend(self, now: float) -> None:
+        switches = self._switches
+        while self._servers.calling:
+            self._call_agents(self._servers.calling.pop(), now)
+        if (self.learning or self.advising) and now >= self._review_at:
+            self._review_at = now + PERIOD
+            for chip in switches.chips:
+                chip.review(now)
+            if self.advising and self._mechanism.is_advised:
+                self._advise(now)
+            self.inform(switches.keepers.values())
+        if self.learning and now >= self._hear_at:
+            self._hear_at = now + _HEAR_SECONDS
+            self.inform([keeper for chip in switches.chips for keeper in chip.hear(now)])
+
+    def inform(self, keepers: Iterable[Keeper]) -> None:
+        """Tells the shims of insertions and evictions."""
+        for keeper in keepers:
+            while keeper.notices:
+                server, notices = keeper.notices.popitem()
+                shim = self._servers.touch(int(server))
+                shim.release(keeper.id, sorted(notices.releases))
+                if notices.holds and (declined := shim.hold(keeper.id, keeper.width, sorted(notices.holds))):
+                    keeper.evict(declined)
+
+    def remap(self, serving: Iterable[int], now: float) -> None:
+        """The client leaf stops choosing a spine before the shims stop waiting for it."""
+        self._switches.remap(serving)
+        self._servers.configure(self._switches.config, now)
+        self.inform(self._switches.keepers.values())
+
+    def _call_agents(self, index: int, now: float) -> None:
+        shim = self._servers.touch(index)
+        for cache in sorted(shim.out.calls, key=lambda cache: (cache.layer, cache.node)):
+            keeper = self._switches.keepers[cache]
+            if (doubt := shim.unswept.get(cache)) is not None:
+                if keeper.listed:
+                    keeper.sweep(shim.name)
+                shim.swept(cache, doubt)
+            for reason, unwanted in shim.coherence.evictions(cache).items():
+                keeper.evict_for(reason, unwanted, now)
+                shim.release(cache, unwanted)
+        shim.out.calls.clear()
+
+    def _advise(self, now: float) -> None:
+        advisor, switches, shims = self._advisor, self._switches, self._servers.shims
+        written = advisor.written([key for shim in shims for key in shim.usage.report(now)])
+        also = [key.digest for key in written]
+        spines, leaves = (chip.surveys(advisor.surveyed, also) for chip in switches.chips)
+        advice = advisor.decide(switches.config.spine_buckets, len(shims), spines, leaves, written)
+        shunned: list[list[bytes]] = [[] for _ in shims]
+        for digest in advice.shunned:
+            shunned[switches.config.server_buckets[server_bucket(digest)]].append(digest)
+        for index, digests in enumerate(shunned):
+            self._servers.touch(index).coherence.shun(digests)
+        switches.spread(advice.spreads, now)

@@ -1,0 +1,89 @@
+"""Experiments on a deployment. `borrowed` is the operator's part; as a program, this is the client's."""
+
+from __future__ import annotations
+
+import base64
+import dataclasses
+import json
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import TypeAdapter
+
+from distcache.core.errors import ConfigError
+from distcache.deploy import remote_job
+from distcache.deploy.layout import STEP, Layout
+from distcache.deploy.node import steps
+from distcache.deploy.node.switch import bring_up
+from distcache.drills.target import Fault, Harm
+from distcache.experiments.evaluation import experiments
+from distcache.experiments.evaluation.experiments import Job, Watcher
+from distcache.experiments.evaluation.results import Record
+from distcache.experiments.evaluation.setting import Trial
+
+if TYPE_CHECKING:
+    from distcache.deploy.fleet import Fleet
+
+
+def check(layout: Layout) -> None:
+    if layout.topology.testbed is None or layout.topology.testbed.hardware is None:
+        raise ConfigError(f"{layout.file} has no `testbed.hardware` section; see examples/testbed.yaml")
+    if layout.topology.testbed.more_cables and any(s.backend != "hardware" for s in layout.topology.switches):
+        raise ConfigError(f"{layout.file}: `testbed.more_cables` are for chips, as they name no interfaces")
+
+
+@contextmanager
+def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job, Watcher], Record]]:
+    """The experiments take the agents' place. Afterwards the switches start afresh, and the agents return."""
+    from distcache.drills.fault_injector import Hands
+
+    layout = fleet.layout
+    document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
+
+    def measure(job: Job, watcher: Watcher) -> Record:
+        task = {"topology": document, "job": base64.b64encode(pickle.dumps(job)).decode()}
+        handlers: dict[str, Callable[..., None]] = {
+            "trial": lambda offered, requests, loss: watcher.trial(job, Trial(offered, requests, loss)),
+            "advanced": lambda part: watcher.advanced(job, part),
+        }
+        return TypeAdapter(Record).validate_python(remote_job.give(fleet, __name__, task, handlers))
+
+    with Hands(fleet) as hands:
+        say("Stopping the agents")
+        try:
+            for switch in layout.topology.switches:
+                hands.inject(Fault(Harm.KILL, "agent", switch.name))
+            yield measure
+        finally:
+            say("Restarting the switches and the agents")
+            for switch in layout.topology.switches:
+                hands.inject(Fault(Harm.KILL, "switch", switch.name))
+    fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_PATIENCE)
+
+
+class _Relay(Watcher):
+    def __init__(self, operator: remote_job.Operator) -> None:
+        self._operator = operator
+
+    def trial(self, job: Job, trial: Trial) -> None:
+        self._operator.tell("trial", *dataclasses.astuple(trial))
+
+    def advanced(self, job: Job, part: float) -> None:
+        self._operator.tell("advanced", part)
+
+
+def _measure(task: dict[str, Any], operator: remote_job.Operator) -> Any:
+    bring_up(task["topology"]["testbed"]["hardware"]["server_interface"])
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "testbed.json")).write_text(json.dumps(task["topology"]))
+        # It comes from the operator, who is root here anyway.
+        job = pickle.loads(base64.b64decode(task["job"]))
+        return dataclasses.asdict(experiments.run([job], None, path, 1, _Relay(operator))[0])
+
+
+if __name__ == "__main__":
+    remote_job.take(_measure)

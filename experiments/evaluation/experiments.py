@@ -1,0 +1,205 @@
+"""The experiments of the paper's section 6: their settings, and running those that have no result yet."""
+
+from __future__ import annotations
+
+import dataclasses
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from distcache.clients.workloads import loads
+from distcache.clients.workloads.loads import PAPER_EXPONENT, Load
+from distcache.core.errors import ConfigError, SetupError
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.experiments.evaluation import measure, results
+from distcache.experiments.evaluation.failure import failure
+from distcache.experiments.evaluation.results import Experiment, Record, Testbed
+from distcache.experiments.evaluation.setting import Setting, Trial
+
+_QUICK_SIZE = 8
+_SCALES = (2, 8, 16, 32, 64, 128)
+_ABLATIONS = (Mechanism.ONE_HASH, Mechanism.RANDOM)
+_MECHANISMS = tuple(mechanism for mechanism in Mechanism if mechanism not in _ABLATIONS)
+# Zipf exponent, and keys a switch.
+_WRITE_SCENARIOS = ((0.9, 10), (0.99, 100))
+
+
+@dataclass(frozen=True)
+class Job:
+    setting: Setting
+    load: Load
+    kind: Literal["point", "timeline"] = "point"
+
+    def __str__(self) -> str:
+        setting = self.setting
+        return (
+            f"{setting.mechanism}, {self.load.name}, {setting.racks}x{setting.rack_servers} servers, "
+            f"cache {setting.cache_size}"
+            + (f", {100 * setting.write_ratio:g}% writes" if setting.write_ratio else "")
+        )
+
+
+def sized(
+    base: Setting, experiment: Experiment, quick: bool, racks: int | None, rack_servers: int | None
+) -> Setting:
+    """`base` at the experiment's size, where the user gives none."""
+    usual_racks = _QUICK_SIZE if quick else _SCALES[-1] if experiment == "scale" else base.racks
+    usual_servers = _QUICK_SIZE if quick else base.rack_servers
+    return dataclasses.replace(base, racks=racks or usual_racks, rack_servers=rack_servers or usual_servers)
+
+
+def jobs_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job]:
+    """`base` gives whatever the experiment does not vary. For `scale`, its racks are the most."""
+
+    def vary(mechanisms: Sequence[Mechanism], exponent: float = PAPER_EXPONENT, **changes: Any) -> list[Job]:
+        return [
+            Job(dataclasses.replace(base, mechanism=mechanism.value, **changes), loads.zipf(exponent))
+            for mechanism in mechanisms
+        ]
+
+    match experiment:
+        case "skew":
+            groups = [
+                vary(_MECHANISMS + (_ABLATIONS if exponent == PAPER_EXPONENT else ()), exponent)
+                for exponent in ((0.0, 0.99) if quick else (0.0, 0.9, 0.95, 0.99, 1.21))
+            ]
+        case "cache-size":
+            caching = [mechanism for mechanism in _MECHANISMS if mechanism is not Mechanism.NOCACHE]
+            groups = [
+                vary(caching, cache_size=size) for size in ((1, 10, 100) if quick else (1, 2, 5, 10, 100))
+            ]
+        case "scale":
+            steps = (2, 4) if quick else _SCALES
+            groups = [
+                vary(_MECHANISMS, racks=racks)
+                for racks in (*(n for n in steps if n < base.racks), base.racks)
+            ]
+        case "writes":
+            groups = [
+                vary(_MECHANISMS, exponent, cache_size=size, write_ratio=ratio)
+                for exponent, size in _WRITE_SCENARIOS
+                for ratio in ((0.0, 0.1, 1.0) if quick else (0.0, 0.05, 0.2, 0.5, 1.0))
+            ]
+        case "failure":
+            groups = [[Job(base, loads.zipf(PAPER_EXPONENT), "timeline")]]
+    return [job for group in groups for job in group]
+
+
+class Watcher:
+    """Hears how a run goes."""
+
+    def finished(self, job: Job, record: Record, stored: bool) -> None:
+        """`stored` if an earlier run measured it."""
+
+    def trial(self, job: Job, trial: Trial) -> None:
+        """Only where one process measures."""
+
+    def advanced(self, job: Job, fraction: float) -> None:
+        """Of a timeline."""
+
+
+def run(
+    jobs: Sequence[Job],
+    folder: Path | None,
+    testbed: Path | None,
+    processes: int,
+    watcher: Watcher,
+    elsewhere: Callable[[Job, Watcher], Record] | None = None,
+) -> list[Record]:
+    """In the order of the jobs. Each is saved as it ends, and one that has a figure is not measured again."""
+    if processes > 1 and not all(job.setting.virtual_time for job in jobs):
+        raise ConfigError(
+            "on the wall clock, measurements would disturb each other; add --virtual-time or drop --jobs"
+        )
+    identity = Testbed.of(testbed) if testbed else None
+    records = [Record(job.kind, job.setting, job.load.identity(), identity) for job in jobs]
+    if folder is not None:
+        results.prepare(folder)
+    waiting = {}
+    for index, job in enumerate(jobs):
+        if folder is not None and (stored := results.find_record(folder, records[index])):
+            records[index] = stored
+            watcher.finished(job, stored, True)
+        else:
+            waiting[index] = _Task(job, records[index], folder, testbed, elsewhere)
+    alone = processes == 1 or len(waiting) < 2
+    finishing = (
+        ((index, task.run(watcher)) for index, task in waiting.items())
+        if alone
+        else _in_parallel(waiting, processes)
+    )
+    for index, record in finishing:
+        records[index] = record
+        watcher.finished(jobs[index], record, False)
+    return records
+
+
+@dataclass(frozen=True)
+class _Task:
+    job: Job
+    blank: Record
+    folder: Path | None
+    testbed: Path | None
+    # Measures in place of this machine.
+    elsewhere: Callable[[Job, Watcher], Record] | None
+
+    def run(self, watcher: Watcher) -> Record:
+        job = self.job
+        try:
+            if self.elsewhere is not None:
+                record = dataclasses.replace(self.elsewhere(job, watcher), testbed=self.blank.testbed)
+            elif job.kind == "point":
+                point = measure.measure(
+                    job.setting, job.load, self.testbed, lambda trial: watcher.trial(job, trial)
+                )
+                record = dataclasses.replace(self.blank, point=point)
+            else:
+                timeline = failure(
+                    job.setting, job.load, self.testbed, lambda part: watcher.advanced(job, part)
+                )
+                record = dataclasses.replace(self.blank, timeline=timeline)
+        except measure.OverloadError as error:
+            record = dataclasses.replace(self.blank, overload=str(error))
+        if self.folder is not None:
+            results.save_record(self.folder, record)
+        return record
+
+
+def _in_parallel(tasks: dict[int, _Task], processes: int) -> Iterator[tuple[int, Record]]:
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(
+        min(processes, len(tasks)), multiprocessing.get_context("spawn"), _follow_parent
+    )
+    try:
+        futures = {pool.submit(task.run, Watcher()): index for index, task in tasks.items()}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    except BrokenProcessPool:
+        raise SetupError(
+            "a measuring process died, perhaps for lack of memory; run again with fewer --jobs"
+        ) from None
+    finally:
+        # After an error or Ctrl-C, the pool would wait for points that can take minutes.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def end_with_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, name="follow the parent", daemon=True).start()

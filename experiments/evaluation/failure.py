@@ -1,0 +1,84 @@
+"""The paper's section 6.4: spines die one by one, the controller remaps, and they come back."""
+
+from __future__ import annotations
+
+import asyncio
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from distcache.clients.workloads.loads import Load
+from distcache.core.errors import ConfigError
+from distcache.experiments.evaluation.cluster import EmulatedCluster, running
+from distcache.experiments.evaluation.generator import Run
+from distcache.experiments.evaluation.measure import OverloadError
+from distcache.experiments.evaluation.placement import Placement
+from distcache.experiments.evaluation.setting import Setting, Timeline
+
+# In seconds. An eighth of the spines die, at even intervals between the first two.
+FIRST_DEATH, LAST_DEATH, REMAP, RESTORE, END = 2.0, 8.0, 11.0, 16.0, 20.0
+BIN_SECONDS = 0.25
+# In virtual time. Slower servers than for a point, as agents work in periods of a second.
+SERVER_RATE = 100
+
+
+def failure(
+    setting: Setting,
+    load: Load,
+    testbed: Path | None = None,
+    on_progress: Callable[[float], None] = lambda done: None,
+) -> Timeline:
+    """Half the cluster's capacity is offered, as in the paper. Progress goes from 0 to 1."""
+    if setting.racks < 2:
+        raise ConfigError("the failure experiment needs at least 2 racks, and so 2 spines")
+    if setting.virtual_time and setting.server_rate is None:
+        setting = dataclasses.replace(setting, server_rate=SERVER_RATE)
+
+    async def run() -> Timeline:
+        async with running(setting, load, testbed) as cluster:
+            await Placement(cluster).prepare()
+            return await _play(cluster, on_progress)
+
+    return asyncio.run(run())
+
+
+async def _play(cluster: EmulatedCluster, on_progress: Callable[[float], None]) -> Timeline:
+    setting, rng = cluster.setting, np.random.default_rng([cluster.setting.seed, 3])
+    spines = set(range(setting.racks))
+    doomed = rng.choice(setting.racks, max(1, setting.racks // 8), replace=False).tolist()
+    deaths = np.linspace(FIRST_DEATH, LAST_DEATH, len(doomed)).tolist()
+    events = [*((when, "fail") for when in deaths), (REMAP, "remap"), (RESTORE, "restore")]
+    pending, alive = list(events), list(doomed)
+
+    def go_on(run: Run, now: int) -> bool:
+        elapsed = (now - int(run.times[0])) / 1e9
+        on_progress(min(1.0, max(0.0, elapsed / END)))
+        if pending and elapsed >= pending[0][0]:
+            match pending.pop(0)[1]:
+                case "fail":
+                    cluster.switches.set_power(alive.pop(), False)
+                case "remap":
+                    cluster.control.remap(sorted(spines.difference(doomed)), now / 1e9)
+                case _:
+                    for spine in doomed:
+                        cluster.switches.set_power(spine, True)
+                    cluster.control.remap(sorted(spines), now / 1e9)
+        return True
+
+    rate = len(cluster.servers.shims) / 2
+    count = round(rate * cluster.server_rate * END)
+    times, writes = cluster.arrivals(rate, count, rng), rng.random(count) < setting.write_ratio
+    cluster.control.learning = cluster.control.advising = True
+    run = await cluster.offer(times, cluster.load.draw(count, rng), writes, go_on)
+    if cluster.lag > cluster.patience or cluster.wires.overruns():
+        raise OverloadError(
+            f"this machine is the bottleneck: it fell {cluster.lag / 1e6:,.0f} ms behind; "
+            f"lower --server-rate from {cluster.server_rate}, or use --virtual-time"
+        )
+    # Without the last bin, which random arrivals may leave short.
+    edges = np.arange(0, END - BIN_SECONDS / 2, BIN_SECONDS)
+    answered, _ = np.histogram(times[run.served(cluster.patience)] / 1e9, edges)
+    middles = edges[:-1] + BIN_SECONDS / 2
+    return Timeline(rate, middles.tolist(), (answered / BIN_SECONDS / cluster.server_rate).tolist(), events)

@@ -1,0 +1,148 @@
+"""An open-loop client: each request goes out at its own moment, whatever became of the others."""
+
+from __future__ import annotations
+
+import itertools
+import socket
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcache.clients.workloads.checkers.versioned import NEVER, Reads, Writes, WrongValueError
+from distcache.core.protocol import framing, wire
+from distcache.core.protocol.keys import DIGEST_BYTES, digest_of
+from distcache.core.protocol.wire import Copy, Op, Status
+from distcache.core.topology import Topology
+from distcache.experiments.evaluation.keyspace import VERSION_BYTES, Keyspace
+from distcache.experiments.evaluation.wires import CLIENT, Outgoing
+
+# A client has one write under way, so the generator plays so many, and more if all of them are waiting.
+_CLIENTS = 4096
+_UNANSWERED = 0xFF
+_REFUSALS = (Status.INVALID, Status.STORE_ERROR, Status.RETRY)
+_STATUS, _COPY, _LENGTH, _RUN, _CLIENT, _SEQUENCE, _DIGEST, _VALUE = (
+    framing.HEADER_BYTES + offset for offset in (2, 3, 6, 8, 12, 16, 20, wire.HEADER_BYTES)
+)
+
+
+def macs(layout: Topology, sender: str) -> bytes:
+    """For a frame from the host with this MAC to the leaf."""
+    return bytes.fromhex((layout.leaves[0].mac + sender).replace(":", ""))
+
+
+class Run:
+    """One stream of requests, and what came back.
+
+    `number` tells its replies from an earlier run's. Its writes store the versions from `first_version` up.
+    """
+
+    def __init__(
+        self,
+        layout: Topology,
+        keys: Keyspace,
+        number: int,
+        first_version: int,
+        times: NDArray[np.int64],
+        numbers: NDArray[np.int64],
+        writes: NDArray[np.bool_],
+    ) -> None:
+        self.times = times
+        self._keys = keys
+        self._numbers = numbers
+        self._writes = writes
+        self._number = number
+        self._sent = 0
+        self._versions = itertools.count(first_version)
+        self._idle_clients = deque(range(_CLIENTS))
+        self._more_clients = itertools.count(_CLIENTS)
+        self._digests = bytearray()
+        self._statuses = bytearray([_UNANSWERED]) * len(times)
+        self._copies = bytearray(len(times))
+        self._answered_at = np.zeros(len(times), np.int64)
+        self._versions_read = np.zeros(len(times), np.int64)
+        client = layout.clients[0]
+        ends = socket.inet_aton(client.address), socket.inet_aton(layout.service)
+        size = wire.HEADER_BYTES + len(keys.pattern % 0)
+        self._read_headers, self._write_headers = (
+            framing.headers(*ends, size + more, macs(layout, client.mac)) for more in (0, keys.value_bytes)
+        )
+
+    def next_due(self) -> int | None:
+        return int(self.times[self._sent]) if self._sent < len(self.times) else None
+
+    def due(self, until: int) -> list[Outgoing]:
+        first, self._sent = self._sent, int(self.times.searchsorted(until))
+        columns = (
+            column[first : self._sent].tolist() for column in (self.times, self._numbers, self._writes)
+        )
+        pattern, clients, frames = self._keys.pattern, self._number << 32, []
+        for sequence, (when, number, writes) in enumerate(zip(*columns, strict=True), first + 1):
+            digest = digest_of(key := pattern % number)
+            self._digests += digest
+            if writes:
+                value, idle = self._keys.value(digest, next(self._versions)), self._idle_clients
+                client = clients + (idle.popleft() if idle else next(self._more_clients))
+                frame = self._write_headers + wire.request(Op.SET, client, sequence, digest, key, value)
+            else:
+                frame = self._read_headers + wire.request(Op.GET, clients, sequence, digest, key)
+            frames.append((when, CLIENT, frame))
+        return frames
+
+    def receive(self, frames: Iterable[tuple[int, bytes]]) -> None:
+        """Notes the replies. Raises WrongValueError for a value that is no version of the key asked for."""
+        ours, size = self._number.to_bytes(4, "big"), self._keys.value_bytes
+        length, indexes, times, versions = size.to_bytes(2, "big"), [], [], []
+        for when, frame in frames:
+            if frame[_RUN:_CLIENT] != ours:
+                continue
+            index, version = int.from_bytes(frame[_SEQUENCE:_DIGEST], "big") - 1, 0
+            self._statuses[index], self._copies[index] = frame[_STATUS], frame[_COPY]
+            if self._writes[index]:
+                self._idle_clients.append(int.from_bytes(frame[_CLIENT:_SEQUENCE], "big"))
+            elif not frame[_STATUS]:
+                value = frame[_VALUE : _VALUE + size]
+                version = int.from_bytes(value[:VERSION_BYTES], "big")
+                digest = self._digests[DIGEST_BYTES * index : DIGEST_BYTES * (index + 1)]
+                if frame[_LENGTH:_RUN] != length or value != self._keys.value(bytes(digest), version):
+                    raise WrongValueError(f"a read of key {self._numbers[index]} returned a wrong value")
+            indexes.append(index)
+            times.append(when)
+            versions.append(version)
+        self._answered_at[indexes] = times
+        self._versions_read[indexes] = versions
+
+    def writes(self) -> Writes:
+        """Returns the writes that were sent."""
+        sent = np.flatnonzero(self._writes[: self._sent])
+        statuses = np.frombuffer(self._statuses, np.uint8)[sent]
+        ended = np.where(statuses <= Status.ABSENT, self._answered_at[sent], NEVER)
+        return Writes(self._numbers[sent], self.times[sent], ended, np.isin(statuses, _REFUSALS))
+
+    def reads(self) -> Reads:
+        """Returns the reads that were answered. Raises WrongValueError if one denies or invents a key."""
+        statuses = np.frombuffer(self._statuses, np.uint8)
+        answered = np.flatnonzero(~self._writes & (statuses <= Status.ABSENT))
+        columns = (self._numbers, self.times, self._answered_at, self._versions_read)
+        reads = Reads(*(column[answered] for column in columns))
+        absent, stored = statuses[answered] == Status.ABSENT, reads.keys < self._keys.stored
+        if (lost := absent & stored).any():
+            raise WrongValueError(f"the stored key {reads.keys[lost.argmax()]} was reported absent")
+        if (invented := ~absent & ~stored & (reads.versions == 0)).any():
+            raise WrongValueError(f"key {reads.keys[invented.argmax()]} had a value that was never stored")
+        return reads
+
+    def served(self, patience: int, count: int | None = None) -> NDArray[np.bool_]:
+        """Whether each of the first requests was carried out and answered in time."""
+        statuses = np.frombuffer(self._statuses, np.uint8)[:count]
+        served: NDArray[np.bool_] = (statuses <= Status.ABSENT) & (self.latencies(count) <= patience)
+        return served
+
+    def latencies(self, count: int | None = None) -> NDArray[np.int64]:
+        return self._answered_at[:count] - self.times[:count]
+
+    def hit_ratio(self) -> float:
+        """Of the reads."""
+        hits = np.count_nonzero(np.frombuffer(self._copies, np.uint8) != Copy.SERVER)
+        return int(hits) / max(1, int(np.count_nonzero(~self._writes)))

@@ -1,0 +1,129 @@
+"""Gets keys into the testbed's caches, and describes what they then hold to the fluid model."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from distcache.agents.admission import PERIOD
+from distcache.agents.partition import Partition
+from distcache.core.errors import UnavailableError
+from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.messages import Spread
+from distcache.experiments.evaluation.cluster import EmulatedCluster
+from distcache.experiments.planner import fluid
+
+# So many of the hottest keys are placed one by one. The rest are taken to be spread evenly over buckets.
+_KNOWN_KEYS = 100_000
+_FILL_ATTEMPTS = 5
+LEARNING_PERIODS = 10
+ADVISING_PERIODS = 5
+# Requests in a period. More would tell nothing new, and take longer.
+_LEARNING_REQUESTS = 150_000
+_ADVISING_REQUESTS = 40_000
+
+
+class Placement:
+    def __init__(self, cluster: EmulatedCluster) -> None:
+        setting = cluster.setting
+        self._cluster = cluster
+        self._mechanism = Mechanism(setting.mechanism)
+        self._shares = cluster.load.shares(max(_KNOWN_KEYS, 4 * setting.racks * setting.cache_size))
+        self._digests = [digest_of(cluster.keys.pattern % rank) for rank in range(len(self._shares))]
+        self._ranks = {digest: rank for rank, digest in enumerate(self._digests)}
+
+    async def prepare(self) -> None:
+        """Fills the caches, or lets them learn. `adaptive` has to find its own changes either way."""
+        if self._cluster.setting.learn:
+            await self._warm_up(LEARNING_PERIODS, _LEARNING_REQUESTS)
+            return
+        await self._fill()
+        if self._mechanism == Mechanism.ADAPTIVE:
+            await self._warm_up(ADVISING_PERIODS, _ADVISING_REQUESTS)
+
+    def extra_copies(self) -> int:
+        """Spine copies beyond one for each key."""
+        return sum(len(spines) - 1 for spines in self._spine_copies().values())
+
+    def model(self) -> fluid.Model:
+        switches, setting = self._cluster.switches, self._cluster.setting
+        partition, owners = Partition(switches.config), np.array(switches.config.server_buckets)
+        servers = owners[[server_bucket(digest) for digest in self._digests]]
+        in_spines = self._spine_copies()
+        in_leaves = {digest for keeper in switches.leaves.keepers for digest in keeper.listed}
+        uncached, cached = self._shares.copy(), []
+        for digest in sorted((in_leaves | in_spines.keys()) & self._ranks.keys()):
+            rank = self._ranks[digest]
+            home = partition.spine(digest) if self._mechanism == Mechanism.RANDOM else None
+            spines = tuple(in_spines.get(digest, ()))
+            cached.append(
+                fluid.CachedKey(self._shares[rank], servers[rank], digest in in_leaves, spines, home)
+            )
+            uncached[rank] = 0
+        count, rest = len(switches.config.servers), max(0.0, 1 - self._shares.sum())
+        layer = [setting.rack_servers] * setting.racks
+        return fluid.Model(
+            server_racks=[server.leaf for server in switches.config.servers],
+            server_capacities=np.ones(count),
+            leaf_capacities=layer,
+            spine_capacities=layer,
+            uncached=np.bincount(servers, uncached, count)
+            + np.bincount(owners, minlength=count) * rest / BUCKETS,
+            cached=cached,
+            write_ratio=setting.write_ratio,
+        )
+
+    def _spine_copies(self) -> dict[bytes, list[int]]:
+        copies = defaultdict(list)
+        for keeper in self._cluster.switches.spines.keepers:
+            for digest in keeper.listed:
+                copies[digest].append(keeper.id.node)
+        return copies
+
+    async def _fill(self) -> None:
+        """Each agent lists its hottest keys as invalid and tells their shims, which fill them."""
+        cluster, switches, size = self._cluster, self._cluster.switches, self._cluster.setting.cache_size
+        partition = Partition(switches.config)
+        for chip, node_of in (
+            (switches.spines, partition.spine),
+            (switches.leaves, lambda digest: partition.server(digest).leaf),
+        ):
+            if self._mechanism.chooses_keys(chip.layer):
+                hottest = defaultdict(list)
+                for digest in self._digests:
+                    hottest[node_of(digest)].append(digest)
+                for keeper in chip.keepers:
+                    keeper.insert(dict.fromkeys(hottest[keeper.id.node][:size], 0.0), cluster.seconds)
+        if self._mechanism == Mechanism.REPLICATION:
+            switches.spread(
+                [Spread(digest, partition.serving) for digest in self._digests[:size]], cluster.seconds
+            )
+        cluster.control.inform(switches.keepers.values())
+
+        # A shim knows only the digest until someone asks for the key.
+        rng = np.random.default_rng(cluster.setting.seed)
+        for _ in range(_FILL_ATTEMPTS):
+            held = (copies for shim in cluster.servers.shims for copies in shim.coherence.held.values())
+            ranks = np.array([self._ranks[copies.digest] for copies in held if copies.key is None], np.int64)
+            if not len(ranks):
+                return
+            times = cluster.arrivals(len(cluster.servers.shims) / 8, len(ranks), rng)
+            await cluster.offer(times, rng.permutation(ranks), np.zeros(len(ranks), np.bool_))
+        raise UnavailableError("requests do not reach the servers; check the cables, ports and interfaces")
+
+    async def _warm_up(self, periods: int, most_requests: int) -> None:
+        """Like a client that backs off: the rate rises while few requests are lost, and falls otherwise."""
+        cluster, setting = self._cluster, self._cluster.setting
+        ceiling = min(len(cluster.servers.shims) / 2, most_requests / PERIOD / cluster.server_rate)
+        rng, rate = np.random.default_rng([setting.seed, 1]), ceiling / 4
+        cluster.control.learning, cluster.control.advising = setting.learn, True
+        for _ in range(periods):
+            count = max(1, round(rate * cluster.server_rate * PERIOD))
+            writes = rng.random(count) < setting.write_ratio
+            run = await cluster.offer(
+                cluster.arrivals(rate, count, rng), cluster.load.draw(count, rng), writes
+            )
+            rate = min(ceiling, rate * (2 if run.served(cluster.patience).mean() > 0.99 else 0.5))
+        cluster.control.learning = cluster.control.advising = False

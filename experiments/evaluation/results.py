@@ -1,0 +1,194 @@
+"""Results on disk. A folder has `points/`, with a file for each measurement, and each experiment's report."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import hashlib
+import io
+import json
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar, get_args
+
+import pydantic
+
+from distcache.core import files
+from distcache.core.errors import ConfigError, SetupError
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.experiments.evaluation.setting import Point, Setting, Timeline
+
+VERSION = 1
+SOFTWARE_SWITCH = "software switch"
+Experiment = Literal["skew", "cache-size", "scale", "writes", "failure"]
+_PERCENTILES = ("p50", "p99", "p99.9")
+_FINITE = pydantic.ConfigDict(allow_inf_nan=False)
+_Stored = TypeVar("_Stored")
+
+
+@dataclass(frozen=True)
+class Testbed:
+    name: str
+    digest: str
+
+    @classmethod
+    def of(cls, path: Path) -> Testbed:
+        return cls(path.stem, hashlib.sha256(files.read_bytes(path)).hexdigest()[:16])
+
+
+@dataclass(frozen=True)
+class Record:
+    """A measurement. Once made, it has one of `point`, `timeline` and `overload`."""
+
+    __pydantic_config__ = _FINITE
+
+    kind: Literal["point", "timeline"]
+    setting: Setting
+    load: dict[str, Any]
+    """`Load.identity()`."""
+    testbed: Testbed | None
+    point: Point | None = None
+    timeline: Timeline | None = None
+    overload: str | None = None
+    """Why there is no figure: the machine that measured was the bottleneck."""
+
+    def __post_init__(self) -> None:
+        Mechanism(self.setting.mechanism)
+        if not isinstance(self.load.get("name"), str):
+            raise ValueError("a load has a name")
+        if self.timeline and len(self.timeline.seconds) != len(self.timeline.answered):
+            raise ValueError("a timeline has a rate for each time")
+
+    @property
+    def clock(self) -> str:
+        return "virtual time" if self.setting.virtual_time else "wall clock"
+
+    @property
+    def switch(self) -> str:
+        return self.testbed.name if self.testbed else SOFTWARE_SWITCH
+
+    def file_name(self) -> str:
+        """The same for measurements that must come out the same."""
+        setting = self.setting
+        if setting.mechanism == Mechanism.NOCACHE:
+            setting = dataclasses.replace(setting, cache_size=0)
+        given = [self.kind, dataclasses.asdict(setting), self.load, self.testbed and self.testbed.digest]
+        digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode()).hexdigest()
+        return f"{Mechanism(setting.mechanism).value}-{digest[:16]}.json"
+
+
+@dataclass(frozen=True)
+class Report:
+    __pydantic_config__ = _FINITE
+
+    experiment: Experiment
+    records: list[Record]
+
+    def __post_init__(self) -> None:
+        if not self.records:
+            raise ValueError("a report has records")
+
+
+def prepare(folder: Path) -> None:
+    """Finds out before anything is measured whether it could be kept."""
+    try:
+        (folder / "points").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder / "points").close()
+    except OSError as error:
+        raise SetupError(f"{folder}: cannot hold results: {error.strerror}; choose another --out") from None
+
+
+def save_record(folder: Path, record: Record) -> None:
+    files.save_state(folder / "points" / record.file_name(), VERSION, dataclasses.asdict(record))
+
+
+def find_record(folder: Path, wanted: Record) -> Record | None:
+    """`wanted`, with the figure that an earlier run got."""
+    path = folder / "points" / wanted.file_name()
+    found = _load(path, Record, "delete it, and the point is measured again")
+    if found is None or not (found.point or found.timeline):
+        return None
+    return dataclasses.replace(wanted, point=found.point, timeline=found.timeline)
+
+
+def save_report(folder: Path, report: Report) -> list[Path]:
+    paths = [folder / f"{report.experiment}.{suffix}" for suffix in ("json", "csv")]
+    files.save_state(paths[0], VERSION, dataclasses.asdict(report))
+    text = io.StringIO()
+    rows = [row for record in report.records for row in _rows(record)]
+    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+    write(paths[1], text.getvalue().encode(errors="backslashreplace"))
+    return paths
+
+
+def load_reports(folder: Path) -> list[Report]:
+    paths = (folder / f"{experiment}.json" for experiment in get_args(Experiment))
+    found = [report for path in paths if (report := _load(path, Report, "run its experiment again"))]
+    if not found:
+        raise ConfigError(f"{folder}: has no results, such as skew.json; `distcache eval skew` writes one")
+    return found
+
+
+def write(path: Path, data: bytes) -> None:
+    """An earlier file stays whole until the new one is."""
+    draft = path.with_name(f"{path.name}.new")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(data)
+        draft.replace(path)
+    except OSError as error:
+        raise SetupError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _load(path: Path, kind: type[_Stored], remedy: str) -> _Stored | None:
+    damaged = ConfigError(f"{path}: is damaged; {remedy}")
+    try:
+        state = files.load_state(path, VERSION)
+        return None if state is None else pydantic.TypeAdapter(kind).validate_python(state)
+    except pydantic.ValidationError:
+        raise damaged from None
+    except ConfigError as error:
+        raise (damaged if error.args == files.damaged(path).args else error) from None
+
+
+def _rows(record: Record) -> Iterator[dict[str, Any]]:
+    given = {
+        **dataclasses.asdict(record.setting),
+        "load": record.load["name"],
+        "keys": record.load.get("keys"),
+        "switch": record.switch,
+    }
+    if record.kind == "point":
+        point = dataclasses.asdict(record.point) if record.point else {}
+        figures = ("throughput", "bound", "bottleneck", "hit_ratio", "extra_copies", "server_rate")
+        yield {
+            **given,
+            **{name: point.get(name) for name in figures},
+            **{f"{name}_ms": point.get("latency_ms", {}).get(name) for name in _PERCENTILES},
+            "overload": record.overload,
+        }
+    elif (timeline := record.timeline) is None:
+        yield {**given, "overload": record.overload}
+    else:
+        events = list(timeline.events)
+        for seconds, answered in zip(timeline.seconds, timeline.answered, strict=True):
+            past = [name for when, name in events if when <= seconds]
+            events = [event for event in events if event[0] > seconds]
+            yield {
+                **given,
+                "seconds": seconds,
+                "offered": timeline.offered,
+                "answered": answered,
+                "events": " ".join(past),
+            }
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return f"{value:.6g}" if isinstance(value, float) else value

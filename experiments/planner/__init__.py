@@ -1,0 +1,1 @@
+"""Predicts the throughput of each mechanism from a fluid model. Needs the `eval` extra."""

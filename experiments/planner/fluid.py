@@ -1,0 +1,210 @@
+"""The fluid model: the most that a placement of keys can carry, if reads take the best routes.
+
+A request costs 1 at the one spine that it crosses, which is any spine unless a spine answers it; 1 at its
+storage leaf if it gets there; and 1 at its server if it gets there. Replies are free. A write to a cached key
+adds two coherence packets for each tour, with a tour for each spine copy and at least one. Such a packet
+costs 1 at the server, at the leaf, and at the spine whose copy it visits. Concurrent writes can share a round
+of coherence, so with writes the result is an estimate and not a strict bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from distcache.experiments.planner.fluid_solver import Flows, solve
+
+_PHASES = 2
+_NAMED = 2
+
+
+@dataclass(frozen=True)
+class CachedKey:
+    share: float
+    """Of all requests, reads and writes alike."""
+    server: int
+    in_leaf: bool
+    spines: tuple[int, ...] = ()
+    """Those that hold it."""
+    split_with: int | None = None
+    """A spine that gets half the reads, the leaf getting the others. Either passes its half on to the server
+    if it has no copy. With None, reads go to the holders or the server in whatever proportion is best."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`CachedKey`s as columns, since there may be a million."""
+
+    shares: NDArray[np.float64]
+    servers: NDArray[np.int64]
+    in_leaf: NDArray[np.bool_]
+    copy_keys: NDArray[np.int64]
+    """For each spine copy, its key's place in the columns above..."""
+    copy_spines: NDArray[np.int64]
+    """...and its spine."""
+    split_with: NDArray[np.int64]
+    """-1 for None."""
+
+    @classmethod
+    def of(cls, keys: Sequence[CachedKey]) -> Placement:
+        return cls(
+            np.array([key.share for key in keys], np.float64),
+            np.array([key.server for key in keys], np.int64),
+            np.array([key.in_leaf for key in keys], np.bool_),
+            np.array([index for index, key in enumerate(keys) for _ in key.spines], np.int64),
+            np.array([spine for key in keys for spine in key.spines], np.int64),
+            np.array([-1 if key.split_with is None else key.split_with for key in keys], np.int64),
+        )
+
+
+@dataclass(frozen=True)
+class Model:
+    """Servers, leaves and spines are each numbered from 0. The result has the unit of the capacities."""
+
+    server_racks: ArrayLike
+    """Each server's leaf."""
+    server_capacities: ArrayLike
+    leaf_capacities: ArrayLike
+    spine_capacities: ArrayLike
+    uncached: ArrayLike
+    """For each server, the share of all requests that are for its uncached keys."""
+    cached: Placement | Sequence[CachedKey] = ()
+    """Their shares and `uncached` add up to 1."""
+    write_ratio: float = 0.0
+    names: Sequence[str] | None = None
+    """Of the servers, then the leaves, then the spines, where numbers will not do."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    throughput: float
+    """The highest offered rate."""
+    bottleneck: str
+    """Such as "server 17", "leaf 3 and spine 5", "12 servers" or "all spines"."""
+
+    @property
+    def at_servers(self) -> bool:
+        return "server" in self.bottleneck
+
+
+def bound(model: Model, loss: float = 0.0) -> Bound:
+    """`loss` is the fraction of requests that may be shed, wherever that helps most."""
+    routes = _Routes(model)
+    throughput, limiting = solve(routes.flows(), routes.capacities, loss)
+    return Bound(float(throughput), routes.describe(limiting))
+
+
+class _Routes:
+    """Nodes are the servers, the leaves, the spines, and last the spine layer as a whole."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._keys = model.cached if isinstance(model.cached, Placement) else Placement.of(model.cached)
+        servers, leaves, spines = (
+            np.asarray(layer, np.float64)
+            for layer in (model.server_capacities, model.leaf_capacities, model.spine_capacities)
+        )
+        self.capacities = np.concatenate([servers, leaves, spines, [spines.sum()]])
+        self._first_leaf = len(servers)
+        self._first_spine = len(servers) + len(leaves)
+        self._layer = len(self.capacities) - 1
+        self._leaf_of = np.asarray(model.server_racks, np.int64) + self._first_leaf
+        self._copies = np.bincount(self._keys.copy_keys, minlength=len(self._keys.shares))
+        self._demands: list[NDArray[np.float64]] = []
+        self._route_flows: list[NDArray[np.int64]] = []
+        self._costs: list[Sequence[NDArray[np.int64]]] = []
+
+    def flows(self) -> Flows:
+        uncached = np.asarray(self._model.uncached, np.float64)
+        if abs((total := uncached.sum() + self._keys.shares.sum()) - 1) > 1e-6:
+            raise ValueError(f"the shares of a model add up to {total}, not 1")
+        self._reach_server(self._routes(self._flows(uncached)), np.arange(len(uncached)))
+        reads = self._keys.shares * (1 - self._model.write_ratio)
+        self._free_reads(reads)
+        self._split_reads(reads)
+        if self._model.write_ratio:
+            self._writes(self._keys.shares * self._model.write_ratio)
+        routes, nodes, costs = (np.concatenate(column) for column in zip(*self._costs, strict=True))
+        route_flows = np.concatenate(self._route_flows)
+        matrix = sparse.csr_array((costs, (routes, nodes)), shape=(len(route_flows), len(self.capacities)))
+        return Flows(np.concatenate(self._demands), route_flows, matrix)
+
+    def describe(self, nodes: NDArray[np.int64]) -> str:
+        if self._layer in nodes:
+            return "all spines"
+        parts = []
+        for one, many, first, end in (
+            ("server", "servers", 0, self._first_leaf),
+            ("leaf", "leaves", self._first_leaf, self._first_spine),
+            ("spine", "spines", self._first_spine, self._layer),
+        ):
+            these = nodes[(first <= nodes) & (nodes < end)]
+            if len(these) > _NAMED:
+                parts.append(f"{'all' if len(these) == end - first else len(these)} {many}")
+            else:
+                names = self._model.names
+                parts += [f"{one} {names[node] if names else node - first}" for node in these]
+        return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+    def _free_reads(self, reads: NDArray[np.float64]) -> None:
+        keys = self._keys
+        # What every spine holds is answered by whichever has room, and so loads only the layer.
+        everywhere = self._copies == self._layer - self._first_spine
+        free = keys.split_with < 0
+        self._routes(self._flows(reads[free & everywhere]))
+        choosing = free & ~everywhere
+        flows = np.full(len(reads), -1)
+        flows[choosing] = self._flows(reads[choosing])
+        self._reach_leaf(flows[choosing], choosing)
+        copies = choosing[keys.copy_keys]
+        self._charge(
+            self._routes(flows[keys.copy_keys[copies]]), self._first_spine + keys.copy_spines[copies]
+        )
+
+    def _split_reads(self, reads: NDArray[np.float64]) -> None:
+        keys = self._keys
+        split = keys.split_with >= 0
+        self._reach_leaf(self._flows(reads[split] / 2), split)
+        routes = self._routes(self._flows(reads[split] / 2))
+        self._charge(routes, self._first_spine + keys.split_with[split])
+        missed = np.ones(len(reads), np.bool_)
+        missed[keys.copy_keys[keys.copy_spines == keys.split_with[keys.copy_keys]]] = False
+        self._reach_server(routes[missed[split]], keys.servers[split & missed])
+
+    def _writes(self, writes: NDArray[np.float64]) -> None:
+        keys = self._keys
+        routes = self._routes(self._flows(writes), 1 + _PHASES * self._copies)
+        self._reach_server(routes, keys.servers, 1 + _PHASES * np.maximum(keys.in_leaf, self._copies))
+        self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, _PHASES)
+
+    def _reach_leaf(self, flows: NDArray[np.int64], which: NDArray[np.bool_]) -> None:
+        """Routes the reads of some keys to their leaf, and on to the server if the leaf has no copy."""
+        routes, servers, held = self._routes(flows), self._keys.servers[which], self._keys.in_leaf[which]
+        self._charge(routes[held], self._leaf_of[servers[held]])
+        self._reach_server(routes[~held], servers[~held])
+
+    def _reach_server(
+        self, routes: NDArray[np.int64], servers: NDArray[np.int64], cost: ArrayLike = 1
+    ) -> None:
+        self._charge(routes, self._leaf_of[servers], cost)
+        self._charge(routes, servers, cost)
+
+    def _flows(self, demands: NDArray[np.float64]) -> NDArray[np.int64]:
+        first = sum(map(len, self._demands))
+        self._demands.append(demands)
+        return np.arange(first, first + len(demands))
+
+    def _routes(self, flows: NDArray[np.int64], layer_cost: ArrayLike = 1) -> NDArray[np.int64]:
+        """Gives each of the flows one more route."""
+        first = sum(map(len, self._route_flows))
+        self._route_flows.append(flows)
+        routes = np.arange(first, first + len(flows))
+        self._charge(routes, self._layer, layer_cost)
+        return routes
+
+    def _charge(self, routes: NDArray[np.int64], nodes: ArrayLike, cost: ArrayLike = 1) -> None:
+        self._costs.append(np.broadcast_arrays(routes, nodes, cost))

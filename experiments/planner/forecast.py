@@ -1,0 +1,322 @@
+"""What to expect of each mechanism on a cluster, by the fluid model. Nothing here is measured."""
+
+from __future__ import annotations
+
+import functools
+import math
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcache.clients.workloads.loads import Demand, Floats
+from distcache.control import advisor, buckets
+from distcache.core.errors import ConfigError
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
+from distcache.core.protocol.messages import Layer
+from distcache.core.topology import Topology
+from distcache.core.topology.spec import MAX_NODES
+from distcache.experiments.planner import fluid
+
+Indices = NDArray[np.int64]
+
+# The advice is the smallest cache that comes this near to the best.
+NEAR_BEST = 0.95
+_SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000)
+# The search ends when so many sizes in a row, which is ten times the keys, gain under a hundredth.
+_PATIENCE = 3
+# Limits on the keys that one layer holds, in the search and at the size given, and on servers.
+_MOST_SEARCHED = 500_000
+_MOST_CACHED = 2_200_000
+_MOST_SERVERS = 1 << 20
+_FEWEST_PLACED = 20_000
+_NO_PLACE = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class ClusterShape:
+    """Capacities are in servers' worth."""
+
+    server_racks: Indices
+    leaf_capacities: Floats
+    spine_capacities: Floats
+    server_weights: Floats
+    """The share of the keys that each server stores."""
+    cache_slots: int = _SIZES[-1]
+    names: Sequence[str] | None = None
+
+    @classmethod
+    def even(cls, racks: int, rack_servers: int) -> ClusterShape:
+        """As in the paper: as many spines as racks, and every switch as fast as a rack."""
+        servers = racks * rack_servers
+        if servers > _MOST_SERVERS:
+            raise ConfigError(f"that is {servers:,} servers, and the model takes up to {_MOST_SERVERS:,}")
+        capacities = np.full(racks, float(rack_servers))
+        weights = (
+            _weights([f"{n:04}" for n in range(servers)])
+            if servers <= BUCKETS
+            else np.full(servers, 1 / servers)
+        )
+        return cls(np.arange(servers) // rack_servers, capacities, capacities, weights)
+
+    @classmethod
+    def of(cls, topology: Topology) -> ClusterShape:
+        """A switch of capacity 1 is as fast as the mean rack."""
+        leaves = [leaf for leaf in topology.leaves if leaf.caches]
+        racks = {leaf.name: index for index, leaf in enumerate(leaves)}
+        mean_rack = len(topology.servers) / len(leaves)
+        return cls(
+            np.array([racks[server.leaf] for server in topology.servers]),
+            np.array([leaf.capacity * mean_rack for leaf in leaves]),
+            np.array([spine.capacity * mean_rack for spine in topology.spines]),
+            _weights([server.name for server in topology.servers]),
+            topology.cache_slots,
+            [server.name for server in topology.servers]
+            + [switch.name for switch in (*leaves, *topology.spines)],
+        )
+
+    @property
+    def servers(self) -> int:
+        return len(self.server_racks)
+
+    @property
+    def racks(self) -> int:
+        return len(self.leaf_capacities)
+
+    @property
+    def spines(self) -> int:
+        return len(self.spine_capacities)
+
+    @property
+    def widest_layer(self) -> int:
+        return max(self.racks, self.spines)
+
+    @property
+    def placements(self) -> int:
+        """How many a forecast rests on. An odd number, so that the median is one of them."""
+        return 5 if self.widest_layer <= 256 else 3 if self.widest_layer <= 1024 else 1
+
+    def notes(self) -> list[str]:
+        if self.widest_layer <= MAX_NODES and self.servers <= BUCKETS:
+            return []
+        return [
+            f"This is more than a deployment can have: {MAX_NODES} switches a layer and {BUCKETS:,} servers."
+        ]
+
+
+def _weights(servers: Sequence[str]) -> Floats:
+    held = Counter(buckets.to_servers(servers))
+    return np.array([held[server] / BUCKETS for server in servers])
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """At one cache size. It describes the median placement, and `lowest` and `highest` the others."""
+
+    cache_size: int
+    throughput: float
+    lowest: float
+    highest: float
+    bottleneck: str
+    extra_copies: int
+
+
+@dataclass(frozen=True)
+class Forecast:
+    mechanism: str
+    expected: Expectation
+    advised: Expectation
+    larger_may_help: bool
+    """Throughput was still rising at the largest cache that was tried."""
+
+
+class Planner:
+    def __init__(self, cluster: ClusterShape, load: Demand, write_ratio: float) -> None:
+        self._cluster = cluster
+        self._write_ratio = write_ratio
+        self._load = load
+        self._hashings: dict[int, list[_Hashing]] = {}
+        self.expect = functools.cache(self._expect)
+
+    def forecast(self, mechanism: Mechanism, cache_size: int) -> Forecast:
+        expected = self.expect(mechanism, cache_size)
+        tried = [self.expect(Mechanism.NOCACHE, 0)]
+        largest = min(self._cluster.cache_slots, _MOST_SEARCHED // self._cluster.widest_layer)
+        for size in _SIZES:
+            if size > largest or mechanism is Mechanism.NOCACHE or self._settled(tried):
+                break
+            tried.append(self.expect(mechanism, size))
+        rising = (
+            len(tried) > 1 and not self._settled(tried) and tried[-1].throughput > 1.01 * tried[-2].throughput
+        )
+        tried = sorted([*tried, expected], key=lambda one: one.cache_size)
+        best = max(one.throughput for one in tried)
+        advised = next(one for one in tried if one.throughput >= NEAR_BEST * best)
+        return Forecast(mechanism.value, expected, advised, rising)
+
+    def _settled(self, tried: Sequence[Expectation]) -> bool:
+        cluster = self._cluster
+        rates = [one.throughput for one in tried]
+        if rates[-1] >= 0.99 * cluster.spine_capacities.sum():
+            return True
+        return len(rates) > _PATIENCE and max(rates[-_PATIENCE:]) < 1.01 * max(rates[:-_PATIENCE])
+
+    def _expect(self, mechanism: Mechanism, cache_size: int) -> Expectation:
+        if cache_size > (most := _MOST_CACHED // self._cluster.widest_layer):
+            raise ConfigError(
+                f"at this size the model takes up to {most:,} keys a switch; lower --cache-size"
+            )
+        cluster = self._cluster
+        if (keys := _keys_to_place(cluster, cache_size)) not in self._hashings:
+            hot = _HotKeys.of(self._load, keys, self._write_ratio)
+            self._hashings[keys] = [_Hashing(cluster, hot, seed) for seed in range(cluster.placements)]
+        outcomes = []
+        for hashing in self._hashings[keys]:
+            model, extra_copies = hashing.model(mechanism, cache_size)
+            bound = fluid.bound(model)
+            outcomes.append((bound.throughput, bound.bottleneck, extra_copies))
+        rate, bottleneck, extra_copies = statistics.median_low(outcomes)
+        return Expectation(cache_size, rate, min(outcomes)[0], max(outcomes)[0], bottleneck, extra_copies)
+
+
+def _keys_to_place(cluster: ClusterShape, cache_size: int) -> int:
+    """Enough to fill every cache, rounded up so that near sizes share a `_Hashing`."""
+    size = 10 ** math.ceil(math.log10(max(cache_size, 10)))
+    rack_weights = np.bincount(cluster.server_racks, cluster.server_weights)
+    least = min(rack_weights.min(), cluster.spine_capacities.min() / cluster.spine_capacities.sum())
+    return int(min(max((size + 5 * math.sqrt(size)) / least, _FEWEST_PLACED), 1.5 * _MOST_CACHED))
+
+
+@dataclass(frozen=True)
+class _HotKeys:
+    """The keys that are placed one by one. The first two columns go by rank."""
+
+    shares: Floats
+    write_ratios: Floats
+    candidates: Indices
+    """The ranks of those that a switch would cache, the most read first."""
+    read_mostly: Indices
+    """The candidates that `adaptive` caches."""
+
+    @classmethod
+    def of(cls, load: Demand, count: int, write_ratio: float) -> _HotKeys:
+        shares, ratios = load.shares(count), load.write_ratios(count)
+        if ratios is None:
+            ratios, candidates = np.full(len(shares), write_ratio), np.arange(len(shares))
+        else:
+            reads = shares * (1 - ratios)
+            candidates = np.argsort(-reads, kind="stable")[: np.count_nonzero(reads)]
+        candidates = candidates[~np.isin(candidates, load.too_long(count))]
+        read_mostly = 1 - ratios >= advisor.SHUN_BELOW * ratios
+        return cls(shares, ratios, candidates, candidates[read_mostly[candidates]])
+
+    def mean_write_ratio(self, which: NDArray[np.bool_]) -> float:
+        """Return the share of writes among the requests for some keys. The fluid model takes one for all."""
+        shares = self.shares[which]
+        return float((shares * self.write_ratios[which]).sum() / shares.sum()) if shares.any() else 0.0
+
+
+class _Hashing:
+    """One outcome of the hashes: a server and a home spine for each hot key. Colder keys spread evenly.
+
+    With the same seed, a key has the same place however many keys are placed.
+    """
+
+    def __init__(self, cluster: ClusterShape, hot: _HotKeys, seed: int) -> None:
+        self._cluster = cluster
+        self._hot = hot
+        self._shares = hot.shares
+        self._seed = seed
+        spine_weights = cluster.spine_capacities / cluster.spine_capacities.sum()
+        self._servers, self._homes = (
+            np.random.default_rng([seed, layer]).choice(len(weights), len(hot.shares), p=weights)
+            for layer, weights in enumerate((cluster.server_weights, spine_weights))
+        )
+        self._racks = cluster.server_racks[self._servers]
+        self._rack_places = _places(self._racks, hot.candidates)
+        self._home_places = _places(self._homes, hot.candidates)
+
+    def model(self, mechanism: Mechanism, cache_size: int) -> tuple[fluid.Model, int]:
+        """And how many extra copies it has."""
+        cluster, hot = self._cluster, self._hot
+        rack_places, home_places = self._rack_places, self._home_places
+        if mechanism is Mechanism.NOCACHE:
+            cache_size = 0
+        elif mechanism is Mechanism.ADAPTIVE and len(hot.read_mostly) < len(hot.candidates):
+            rack_places, home_places = (_places(one, hot.read_mostly) for one in (self._racks, self._homes))
+        in_leaf = rack_places < cache_size
+        ranks, spines = self._spine_copies(mechanism, cache_size, home_places)
+        extras = self._extra_copies(ranks) if mechanism is Mechanism.ADAPTIVE else []
+        ranks, spines = np.hstack([[ranks, spines], np.array(extras, np.int64).reshape(-1, 2).T])
+        cached = in_leaf.copy()
+        cached[ranks] = True
+        placement = fluid.Placement(
+            self._shares[cached],
+            self._servers[cached],
+            in_leaf[cached],
+            np.cumsum(cached)[ranks] - 1,
+            spines,
+            self._homes[cached] if mechanism is Mechanism.RANDOM else np.full(cached.sum(), -1),
+        )
+        uncached = np.bincount(self._servers, self._shares * ~cached, cluster.servers)
+        model = fluid.Model(
+            cluster.server_racks,
+            np.ones(cluster.servers),
+            cluster.leaf_capacities,
+            cluster.spine_capacities,
+            uncached + max(0, 1 - self._shares.sum()) * cluster.server_weights,
+            placement,
+            hot.mean_write_ratio(cached),
+            cluster.names,
+        )
+        return model, len(extras)
+
+    def _spine_copies(
+        self, mechanism: Mechanism, cache_size: int, places: Indices
+    ) -> tuple[Indices, Indices]:
+        """The rank and the spine of each."""
+        count = self._cluster.spines
+        if not mechanism.chooses_keys(Layer.SPINE):
+            everywhere = self._hot.candidates[
+                : min(cache_size, MAX_REPLICATED) if mechanism.is_advised else 0
+            ]
+            return np.repeat(everywhere, count), np.tile(np.arange(count), len(everywhere))
+        homes = self._homes
+        if mechanism is Mechanism.ONE_HASH:
+            homes = self._racks % count
+            places = (
+                self._rack_places if count >= self._cluster.racks else _places(homes, self._hot.candidates)
+            )
+        ranks = np.flatnonzero(places < cache_size)
+        return ranks, homes[ranks]
+
+    def _extra_copies(self, ranks: Indices) -> list[tuple[int, int]]:
+        """Enough that no copy carries over half a spine's capacity, as far as writes leave them useful."""
+        capacities = self._cluster.spine_capacities
+        count = len(capacities)
+        wanted = np.ceil(self._shares[ranks] * 2 * count)
+        rng = np.random.default_rng([self._seed, 2])
+        extras = []
+        for rank, needed in zip(ranks[wanted > 1], wanted[wanted > 1], strict=True):
+            writes = self._hot.write_ratios[rank]
+            copies = min(needed, advisor.affordable(1 - writes, writes, count, self._cluster.servers))
+            if copies == 1:
+                continue
+            weights = capacities * (np.arange(count) != self._homes[rank])
+            chosen = rng.choice(count, int(copies) - 1, replace=False, p=weights / weights.sum())
+            extras += [(rank, spine) for spine in chosen]
+        return extras
+
+
+def _places(switches: Indices, candidates: Indices) -> Indices:
+    """Return for each key how many candidates come before it in its switch, or `_NO_PLACE` if it is none."""
+    theirs = switches[candidates]
+    order = np.argsort(theirs.astype(np.uint16), kind="stable")
+    counts = np.bincount(theirs)
+    places = np.full(len(switches), _NO_PLACE)
+    places[candidates[order]] = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    return places

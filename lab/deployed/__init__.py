@@ -1,1 +1,0 @@
-"""What runs on a deployment's machines beside the daemons, and drills and experiments on them."""

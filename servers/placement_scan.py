@@ -1,0 +1,71 @@
+"""Finds out in which buckets a store holds keys, for when nothing else says where the keys lie."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+
+from distcache.core.errors import StoreError
+from distcache.core.protocol.keys import key_text
+from distcache.core.protocol.messages import ShimConfig, ShimPlacement
+from distcache.servers.jobs import Job
+from distcache.servers.shim import Shim
+from distcache.servers.stores import records
+from distcache.servers.stores.base import Store
+
+# Keys come in no order of buckets, so a wrong placement shows within the first few.
+SAMPLE_KEYS = 1000
+RECHECK_SECONDS = 2.0
+
+
+class Census:
+    def __init__(self, shim: Shim, store: Store, job: Job[list[int]]) -> None:
+        # Says so if the store holds keys that no request can reach.
+        self.warning = ""
+        self._shim = shim
+        self._store = store
+        self._job = job
+
+    async def placement(self) -> ShimPlacement:
+        occupied = [] if self._shim.config else await self._job.result(self._occupied)
+        return ShimPlacement(self._shim.config, occupied)
+
+    async def check_first_configuration(self) -> None:
+        """Warn for as long as the store holds keys in buckets that the shim was not given."""
+        while True:
+            with suppress(StoreError):
+                if (stray := await self._stray_key()) is None:
+                    self.warning = ""
+                    return
+                self.warning = (
+                    f"its store holds keys that no request can reach, such as {key_text(stray[:40])}; "
+                    "see 'A controller has lost its state' in the runbook"
+                )
+            await asyncio.sleep(RECHECK_SECONDS)
+
+    async def _occupied(self) -> list[int]:
+        found: set[int | None] = set()
+        async for keys in self._store.scan():
+            found.update(map(records.bucket_of, keys))
+        return sorted(bucket for bucket in found if bucket is not None)
+
+    async def _stray_key(self) -> bytes | None:
+        seen = 0
+        async for keys in self._store.scan():
+            assert self._shim.config is not None
+            expected = {None, *_buckets_with_keys(self._shim.config)}
+            for key in keys:
+                # A scan may name a key that is gone.
+                if (
+                    records.bucket_of(key) not in expected
+                    and (await self._store.read([key]))[0].value is not None
+                ):
+                    return key
+            if (seen := seen + len(keys)) >= SAMPLE_KEYS:
+                break
+        return None
+
+
+def _buckets_with_keys(config: ShimConfig) -> list[int]:
+    moving = [*config.arrivals, *(config.handover.heirs if config.handover else ())]
+    return [*config.buckets, *(bucket for part in moving for bucket in part.buckets)]

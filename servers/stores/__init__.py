@@ -1,0 +1,1 @@
+"""The stores that a shim can stand before, and the interface that they share."""

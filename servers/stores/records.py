@@ -1,0 +1,96 @@
+"""What a shim keeps in its store beside the users' keys. The number in the prefix is the format's version."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.protocol.messages import Parcel
+from distcache.core.protocol.wire import Op, Status
+from distcache.servers.stores.base import StoreResult
+
+OURS = wire.RESERVED_PREFIX + b"1:"
+# Its value is the sequence of the client's last write, a space, and its reply or one of the next two.
+CLIENT = OURS + b"client:"
+# A reply that holds a value is not recorded: it may be large, and the value may have been deleted on purpose.
+REPLY_NOT_KEPT = b"-ERR the write was applied, but its reply is no longer known\r\n"
+UNCONFIRMED = b"-ERR the write may or may not have been applied: read the key to find out\r\n"
+# A migration's source keeps the sealed copy's receipt here until it begins to delete the keys.
+INTACT = OURS + b"intact"
+# Release 0.1.0 noted here the keys that were written during a migration. Scans still name those keys, so that
+# a migration which an upgrade interrupts misses no deletion.
+CHANGED, SENDING = OURS + b"changed", OURS + b"sending"
+
+
+class Progress(NamedTuple):
+    """How much of one source's copy the store of a migration's target has."""
+
+    # The number of the last parcel. It is zero if no copy is under way.
+    number: int = 0
+    # That of the last parcel. It is None if the source does not check its copy.
+    receipt: int | None = 0
+
+    @classmethod
+    def after(cls, parcel: Parcel) -> Progress:
+        return cls(parcel.number, parcel.receipt if parcel.follows else None)
+
+    @classmethod
+    def decode(cls, record: bytes | None) -> Progress:
+        number, _, receipt = (record or b"0 0").partition(b" ")
+        return cls(int(number), int(receipt) if receipt else None)
+
+    def encode(self) -> bytes:
+        return b"%d" % self.number if self.receipt is None else b"%d %d" % (self.number, self.receipt)
+
+
+def of_client(client: int) -> bytes:
+    return CLIENT + b"%016x" % client
+
+
+def of_source(source: str) -> bytes:
+    """Return the name of the record that holds a `Progress`."""
+    return OURS + b"from:" + source.encode()
+
+
+def moves(key: bytes) -> bool:
+    """Whether a handover may have to send it."""
+    return key.startswith(CLIENT) or not key.startswith(wire.RESERVED_PREFIX)
+
+
+def bucket_of(key: bytes) -> int | None:
+    """Return a key's server bucket, or None for one of our records, which lie in no bucket."""
+    return None if key.startswith(wire.RESERVED_PREFIX) else server_bucket(digest_of(key))
+
+
+def holds_value(reply: bytes) -> bool:
+    return reply[:1] == b"$" and reply != b"$-1\r\n"
+
+
+def of_write(sequence: int, reply: bytes) -> bytes:
+    """Return the value of a client's record. write_once.lua makes the same."""
+    return b"%d %b" % (sequence, REPLY_NOT_KEPT if holds_value(reply) else reply)
+
+
+def number_in(record: bytes | None) -> int:
+    """Return the sequence in a client's record, or the number of a `Progress`."""
+    return int((record or b"0").partition(b" ")[0])
+
+
+def _unknown(reply: bytes) -> StoreResult:
+    return StoreResult(Status.UNKNOWN, reply.removeprefix(b"-ERR ").rstrip())
+
+
+# What a store answers to the repeat of a write whose reply it has not kept.
+APPLIED_EARLIER = _unknown(REPLY_NOT_KEPT)
+
+
+def outcome_of(op: int, reply: bytes, store: bytes) -> StoreResult:
+    """Of a write, given its reply in RESP2."""
+    if reply in (REPLY_NOT_KEPT, UNCONFIRMED):
+        return _unknown(reply)
+    if op == Op.COMMAND:
+        return StoreResult(Status.OK, reply)
+    if reply.startswith(b"-"):
+        return StoreResult(Status.STORE_ERROR, b"%b refused: %b" % (store, reply[1:-2]))
+    return StoreResult(Status.ABSENT if reply == b":0\r\n" else Status.OK)

@@ -1,0 +1,179 @@
+"""A pipelined connection to Redis, over TCP, TLS or a Unix socket.
+
+redis-py reads the URL and makes the TLS context. Its own connection takes a reply at a time, which is several
+times slower.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import hiredis
+import redis.asyncio
+from redis.exceptions import RedisError
+
+from distcache.core import urls
+from distcache.core.errors import ConfigError
+from distcache.core.protocol.wire import Status
+
+# A Redis that owes a reply and sends none for this long counts as lost.
+PATIENCE = 2.0
+# How a lost connection shows.
+LOST = (OSError, asyncio.TimeoutError)
+_READ_BYTES = 64 << 10
+
+
+class RefusedCommandError(ConnectionError):
+    """Redis answers, but refuses a command without which the connection is of no use."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    status: Status
+    reason: str
+
+
+# Pairs of a request's tag and Redis's reply or a Failure.
+Replies = Iterable[tuple[Any, Any]]
+
+
+class Endpoint:
+    """The Redis that a URL names."""
+
+    def __init__(self, url: str) -> None:
+        urls.check_redis_url(url)
+        try:
+            self._settings: Any = redis.asyncio.ConnectionPool.from_url(url).make_connection()
+            is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
+            self._tls = self._settings.ssl_context.get() if is_tls else None
+        except (ValueError, TypeError, OSError, RedisError) as error:
+            raise ConfigError(f"the Redis URL {urls.redacted(url)} will not do: {error}") from None
+
+    @asynccontextmanager
+    async def connected(
+        self, answered: Callable[[Replies], None] = lambda _: None
+    ) -> AsyncIterator[Connection]:
+        """Open a connection that is logged in to the URL's database. Raises one of LOST."""
+        connection = Connection(answered)
+        try:
+            await asyncio.wait_for(self._open(connection), PATIENCE)
+            yield connection
+        finally:
+            connection.close(ConnectionResetError("the connection was closed"))
+
+    async def _open(self, connection: Connection) -> None:
+        loop, settings = asyncio.get_running_loop(), self._settings
+        if isinstance(settings, redis.asyncio.UnixDomainSocketConnection):
+            await loop.create_unix_connection(lambda: connection, settings.path)
+        else:
+            await loop.create_connection(lambda: connection, settings.host, settings.port, ssl=self._tls)
+        if settings.username:
+            await connection.require("AUTH", settings.username, settings.password or "")
+        elif settings.password:
+            await connection.require("AUTH", settings.password)
+        if settings.db:
+            await connection.require("SELECT", settings.db)
+
+
+class Connection(asyncio.BufferedProtocol):
+    """Hands each reply to the tag of its command: to the future that the tag is, or else to `answered`."""
+
+    transport: asyncio.Transport
+
+    def __init__(self, answered: Callable[[Replies], None]) -> None:
+        self.owed: deque[Any] = deque()
+        self._answered = answered
+        self._is_open = False
+        self._ended: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        # Its stubs want the error to be an exception, and the data to be bytes.
+        reader: Any = hiredis.Reader
+        self._reader = reader(protocolError=ConnectionResetError, replyError=_refusal)
+        # A view, since asyncio's TLS layer writes into slices of it, and a slice of a bytearray is a copy.
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._reads = 0
+
+    def send(self, tags: Iterable[Any], packed: bytes) -> None:
+        """Send commands that are packed in RESP, one for each tag."""
+        self.owed.extend(tags)
+        self.transport.write(packed)
+
+    async def ask(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Send the commands at once, and return their replies. Raises one of LOST."""
+        answers = [asyncio.get_running_loop().create_future() for _ in commands]
+        self.send(answers, b"".join(map(hiredis.pack_command, commands)))
+        await asyncio.wait([answers[-1], self._ended], timeout=PATIENCE, return_when=asyncio.FIRST_COMPLETED)
+        if not answers[-1].done():
+            raise self._ended.result() if self._ended.done() else asyncio.TimeoutError
+        return [answer.result() for answer in answers]
+
+    async def require(self, *words: Any) -> Any:
+        """Return the reply to one command, or raise if that is an error."""
+        (reply,) = await self.ask([words])
+        if isinstance(reply, Failure):
+            # Redis 5 and older quote the arguments of a command that they do not know.
+            reason = reply.reason.partition(", with args")[0]
+            raise RefusedCommandError(
+                f"it refuses {words[0]}: {reason}; see what docs/stores.md asks of a Redis"
+            )
+        return reply
+
+    async def watch(self) -> None:
+        """Raise once the connection is lost, or Redis has owed a reply and said nothing for too long."""
+        while not self._ended.done():
+            owed, reads = bool(self.owed), self._reads
+            await asyncio.wait([self._ended], timeout=PATIENCE)
+            if owed and reads == self._reads:
+                self.close(asyncio.TimeoutError())
+        raise self._ended.result()
+
+    def close(self, cause: BaseException) -> None:
+        if self._is_open:
+            self._is_open = False
+            self.transport.abort()
+        if not self._ended.done():
+            self._ended.set_result(cause)
+
+    def connection_made(self, transport: Any) -> None:
+        self.transport, self._is_open = transport, True
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close(ConnectionResetError(str(exc or "the connection was closed")))
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._reads += 1
+        try:
+            self._reader.feed(self._buffer, 0, nbytes)
+            next_reply, next_tag, replies = self._reader.gets, self.owed.popleft, []
+            while (reply := next_reply()) is not False:
+                replies.append(reply)
+            if len(replies) > len(self.owed):
+                # This is how Redis turns a client away, when it has too many or is in protected mode.
+                raise ConnectionResetError(getattr(replies[-1], "reason", "it sent a reply unasked"))
+            deliver([(next_tag(), reply) for reply in replies], self._answered)
+        except Exception as error:
+            self.close(error)
+
+
+def deliver(replies: Replies, answered: Callable[[Replies], None]) -> None:
+    others = []
+    for pair in replies:
+        if type(tag := pair[0]) is not asyncio.Future:
+            others.append(pair)
+        elif not tag.done():
+            tag.set_result(pair[1])
+    if others:
+        answered(others)
+
+
+def _refusal(text: str) -> Failure:
+    if text.startswith(("NOSCRIPT", "LOADING")):
+        raise ConnectionResetError(text)
+    return Failure(Status.STORE_ERROR, text)

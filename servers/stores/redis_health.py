@@ -1,0 +1,136 @@
+"""Finds out whether a Redis can do all that the shim needs, without changing anything in it.
+
+Redis checks a command in full when a transaction queues it, so the commands are queued and then discarded.
+That takes a connection of its own. A user who may not run MULTI runs them instead, on keys that do not exist.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import secrets
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from distcache.core.protocol import commands, wire
+from distcache.servers.stores import records
+from distcache.servers.stores.base import FaultKind, StoreFault
+from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, RefusedCommandError
+from distcache.servers.stores.redis_link import RECONNECT_SECONDS
+
+CHECK_SECONDS = 1.0
+# While all is well, only every so many checks try every command. The others try one write.
+FULL_CHECK_EVERY = 5
+
+Report = Callable[[StoreFault | None], None]
+
+_KEY = records.OURS + b"check"
+# In cluster mode it lies in another slot than the first.
+_OTHER_KEY = _KEY + b"2"
+# It stands for users' keys, which an ACL may deny while it allows ours.
+_UNRESERVED_KEY = secrets.token_hex(16)
+_WRITE_NOTHING = ("SET", _KEY, "", "XX")
+_ONE_ARGUMENT = b"set setnx getset append incrby decrby incrbyfloat expire pexpire expireat pexpireat".split()
+_ARGUMENTS = {**dict.fromkeys(_ONE_ARGUMENT, (1,)), b"setex": (1, 1), b"psetex": (1, 1)}
+# They are new in Redis 7.0. On 6.2 a client that sends them gets Redis's own error.
+_OPTIONAL = {"EXPIRETIME", "PEXPIRETIME"}
+_FOR_MIGRATIONS = {"SCAN": (0, "COUNT", 1), "TIME": ()}
+_TRIALS: dict[str, tuple[Any, ...]] = {
+    **{
+        name.decode().upper(): (_KEY, *_ARGUMENTS.get(name, ()))
+        for name in sorted(commands.READS | commands.WRITES)
+    },
+    "PERSIST": (_UNRESERVED_KEY,),
+    **_FOR_MIGRATIONS,
+}
+
+_CLUSTER_MODE = StoreFault(FaultKind.UNFIT, "Redis is in cluster mode; give each server a standalone Redis")
+_REPLICA = StoreFault(FaultKind.REPLICA, "Redis is a read-only replica; point the shim at a master")
+# By the code that starts Redis's error, the gravest first.
+_BY_CODE = {
+    **dict.fromkeys(("CROSSSLOT", "CLUSTERDOWN", "MOVED"), _CLUSTER_MODE),
+    **dict.fromkeys(("READONLY", "MASTERDOWN"), _REPLICA),
+    "MISCONF": StoreFault(
+        FaultKind.UNFIT, "Redis cannot write to its disk, and refuses writes; free space there"
+    ),
+    "NOREPLICAS": StoreFault(
+        FaultKind.UNFIT, "Redis has fewer replicas than min-replicas-to-write, and refuses writes"
+    ),
+}
+_FULL = StoreFault(FaultKind.FULL, "Redis is at maxmemory, and refuses writes; raise it, or add a server")
+
+
+async def watch(endpoint: Endpoint, report: Report, was_full: Callable[[], bool]) -> None:
+    """Report the store's fault, or None, again and again.
+
+    `was_full` returns whether a client's write was lately refused for lack of memory. A request counts
+    against maxmemory itself, so Redis may refuse every large write and still take our empty one.
+    """
+    while True:
+        try:
+            async with endpoint.connected() as connection:
+                await _check_while_fit(connection, report, was_full)
+            await asyncio.sleep(CHECK_SECONDS)
+        except RefusedCommandError as error:
+            report(StoreFault(FaultKind.UNFIT, f"Redis cannot be checked: {error}"))
+            await asyncio.sleep(CHECK_SECONDS)
+        except LOST:
+            # The shim's own connection reports a Redis that does not answer.
+            await asyncio.sleep(RECONNECT_SECONDS)
+
+
+async def _check_while_fit(connection: Connection, report: Report, was_full: Callable[[], bool]) -> None:
+    """Return at the first fault, since that may have left the connection inside a transaction."""
+    for number in itertools.count():
+        if number % FULL_CHECK_EVERY == 0 or was_full() or await _refuses_writes(connection):
+            report(fault := await _examine(connection) or (_FULL if was_full() else None))
+            if fault is not None:
+                return
+        await asyncio.sleep(CHECK_SECONDS)
+
+
+async def _examine(connection: Connection) -> StoreFault | None:
+    script = await connection.require("SCRIPT", "LOAD", "return 1")
+    role, transaction = await connection.ask([("ROLE",), ("MULTI",)])
+    trials: list[tuple[Any, ...]] = [
+        *((name, *words) for name, words in _TRIALS.items()),
+        ("EVALSHA", script, 2, _KEY, _OTHER_KEY),
+    ]
+    trials.append(("DEL", _KEY) if isinstance(transaction, Failure) else ("DISCARD",))
+    replies = zip(trials, await connection.ask(trials), strict=True)
+    if isinstance(role, list) and role[0] == b"slave":
+        return _REPLICA
+    return _diagnosis({words[0]: reply.reason for words, reply in replies if isinstance(reply, Failure)})
+
+
+async def _refuses_writes(connection: Connection) -> bool:
+    (reply,) = await connection.ask([_WRITE_NOTHING])
+    return isinstance(reply, Failure)
+
+
+def _diagnosis(refusals: Mapping[str, str]) -> StoreFault | None:
+    """Return the gravest fault that these errors show, given by their commands."""
+
+    def refused(start: str) -> list[str]:
+        return [name for name, error in refusals.items() if error.startswith(start) and name not in _OPTIONAL]
+
+    for code, fault in _BY_CODE.items():
+        if refused(f"{code} "):
+            return fault
+    if unknown := refused("ERR unknown command"):
+        reason = f"Redis lacks {', '.join(unknown)}; use Redis 6.2 or later, with no command renamed"
+        return StoreFault(_kind_without(unknown), reason)
+    if denied := refused("NOPERM"):
+        # Redis has one code for a command and for a key that are not allowed.
+        if denied == ["PERSIST"] and "key" in refusals["PERSIST"]:
+            reason = "Redis's ACL allows this user only some keys; allow ~*"
+        elif any("key" in refusals[name] for name in denied):
+            reason = f"Redis's ACL denies this user the keys under {wire.RESERVED_PREFIX.decode()}; allow ~*"
+        else:
+            reason = f"Redis's ACL denies this user {', '.join(denied)}; allow what docs/stores.md lists"
+        return StoreFault(_kind_without(denied), reason)
+    return _FULL if refused("OOM ") else None
+
+
+def _kind_without(names: list[str]) -> FaultKind:
+    return FaultKind.CANNOT_MIGRATE if _FOR_MIGRATIONS.keys() >= set(names) else FaultKind.UNFIT

@@ -1,0 +1,157 @@
+"""The store on Redis: users' keys as they are, and ours under a reserved prefix."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import math
+from collections.abc import AsyncIterator, Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import hiredis
+
+from distcache.core.errors import StoreError
+from distcache.core.protocol import commands, wire
+from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.wire import Op, Packet, Status
+from distcache.core.runtime import daemon
+from distcache.servers.stores import records, redis_health
+from distcache.servers.stores.base import (
+    FULL_SECONDS,
+    PARCEL_BYTES,
+    PARCEL_KEYS,
+    Command,
+    Fill,
+    Listener,
+    StoreFault,
+    StoreResult,
+)
+from distcache.servers.stores.redis_connection import Endpoint, Failure, Replies
+from distcache.servers.stores.redis_link import RedisLink
+
+_SCRIPTS = {
+    name: Path(__file__).with_name(f"{name}.lua").read_bytes()
+    for name in ("fill", "write_once", "read", "store_batch", "write_record")
+}
+_IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
+
+_GET, _OK = int(Op.GET), Status.OK
+_ABSENT = StoreResult(Status.ABSENT)
+
+
+class RedisStore:
+    def __init__(self, url: str, server: str) -> None:
+        self._endpoint = Endpoint(url)
+        self._link = RedisLink(self._endpoint, f"distcache-shim-{server}", _SCRIPTS.values(), self._answered)
+        self._listener: Listener | None = None
+        self._full_at = -math.inf
+
+    async def run(self, listener: Listener) -> None:
+        self._listener = listener
+        await self._link.run(listener.store_connected, listener.store_lost)
+
+    async def watch(self, report: Callable[[StoreFault | None], None]) -> None:
+        await redis_health.watch(self._endpoint, report, lambda: daemon.now() < self._full_at + FULL_SECONDS)
+
+    def submit(self, batch: list[Command]) -> None:
+        packed = [
+            b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(command.key), command.key)
+            if type(command) is Packet and command.op == _GET
+            else hiredis.pack_command(self._words(command))
+            for command in batch
+        ]
+        self._link.submit(batch, b"".join(packed))
+
+    async def scan(self) -> AsyncIterator[list[bytes]]:
+        connection, cursor = self._link.connection, 0
+        if await self._ask(b"EXISTS", records.CHANGED, records.SENDING):
+            yield await self._ask(b"SUNION", records.CHANGED, records.SENDING)
+        while True:
+            cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", PARCEL_KEYS, b"TYPE", b"string")
+            # A cursor means nothing to a Redis that has restarted.
+            if self._link.connection is not connection:
+                raise StoreError("Redis was lost during a scan")
+            yield list(filter(records.moves, keys))
+            if not int(cursor):
+                return
+
+    async def read(self, keys: Sequence[bytes]) -> list[Item]:
+        return [Item(*item) for item in await self._ask(*_script("read", list(keys), PARCEL_BYTES))]
+
+    async def unpack(self, parcel: Parcel) -> bool:
+        keys = [records.of_source(parcel.source), *(item.key for item in parcel.items)]
+        heading = (parcel.number, parcel.follows, records.Progress.after(parcel).encode(), records.CLIENT)
+        values = (
+            word
+            for item in parcel.items
+            for word in (int(item.value is not None), item.value or b"", item.deadline)
+        )
+        return bool(await self._ask(*_script("store_batch", keys, *heading, *values)))
+
+    async def write_record(self, key: bytes, value: bytes) -> None:
+        await self._ask(*_script("write_record", [key], value))
+
+    async def remove(self, keys: Sequence[bytes]) -> None:
+        if keys:
+            await self._ask(b"DEL", *keys)
+
+    def _words(self, command: Command) -> tuple[Any, ...]:
+        if isinstance(command, Fill):
+            return _script("fill", [command.key])
+        name, *arguments = commands.words_of(command)
+        if command.op == Op.QUERY:
+            return name, command.key, *arguments
+        keys = [command.key, records.of_client(command.client)]
+        constants = (wire.WRITE_MEMORY, wire.MAX_VALUE, records.REPLY_NOT_KEPT)
+        return _script("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
+
+    def _answered(self, replies: Replies) -> None:
+        results: list[tuple[Command, StoreResult]] = []
+        for tag, reply in replies:
+            if type(tag) is Packet and tag.op == _GET and type(reply) is bytes:
+                results.append((tag, tuple.__new__(StoreResult, (_OK, reply, None))))
+            else:
+                if type(reply) is Failure and reply.reason.startswith("OOM "):
+                    self._full_at = daemon.now()
+                results.append((tag, _outcome(tag, reply)))
+        assert self._listener is not None
+        self._listener.stored(results)
+
+    async def _ask(self, *words: Any) -> Any:
+        answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._link.submit([answer], hiredis.pack_command(words))
+        if isinstance(reply := await answer, Failure):
+            raise StoreError(_reason(reply))
+        return reply
+
+
+def _outcome(command: Command, reply: Any) -> StoreResult:
+    if not isinstance(command, Fill) and command.op == Op.QUERY:
+        return _query_outcome(command, reply)
+    if isinstance(reply, Failure):
+        return StoreResult(reply.status, _reason(reply).encode())
+    if isinstance(command, Fill):
+        value, lifetime = reply
+        return _ABSENT if value is None else StoreResult(_OK, value, None if lifetime < 0 else lifetime)
+    return _ABSENT if reply is None else records.outcome_of(command.op, reply, b"Redis")
+
+
+def _query_outcome(query: Packet, reply: Any) -> StoreResult:
+    if isinstance(reply, Failure):
+        if reply.status != Status.STORE_ERROR:
+            return StoreResult(reply.status, reply.reason.encode())
+        return StoreResult(_OK, b"-%b\r\n" % reply.reason.encode())
+    if isinstance(reply, int):
+        return StoreResult(_OK, b":%d\r\n" % reply)
+    if commands.unpack(query.value)[0].lower() == b"type":
+        return StoreResult(_OK, b"+%b\r\n" % reply)
+    return StoreResult(_OK, b"$-1\r\n" if reply is None else b"$%d\r\n%b\r\n" % (len(reply), reply))
+
+
+def _reason(failure: Failure) -> str:
+    return f"Redis refused: {failure.reason}" if failure.status == Status.STORE_ERROR else failure.reason
+
+
+def _script(name: str, keys: list[bytes], *arguments: Any) -> tuple[Any, ...]:
+    return b"EVALSHA", _IDS[name], len(keys), *keys, *arguments

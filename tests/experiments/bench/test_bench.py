@@ -1,0 +1,74 @@
+"""That the benchmarks run and report. What they find is no test's business."""
+
+import itertools
+import json
+
+import pytest
+
+from distcache.core.address import Address
+from distcache.experiments.bench import fixture, trouble
+from distcache.experiments.bench.method import Effort, Goal, Row, WrongResultError, in_turns
+from distcache.experiments.bench.traffic import VALUE, Load
+from support.labs import distcache
+
+
+def test_the_sides_take_turns_and_the_ratio_is_taken_within_a_round():
+    order, ours, peers = [], iter((99, 2, 30, 4)), iter((99, 4, 10, 8))
+
+    def side(name, figures):
+        return lambda: order.append(name) or next(figures)
+
+    pairs = in_turns(Effort(3, 0), side("o", ours), side("p", peers))
+    assert "".join(order) == "pooppoop"
+    figure = Row("", "", "", Goal("at least", 0.6)).figure(pairs)
+    assert (figure.ours, figure.peer, figure.ratio, figure.spread, figure.met) == (4, 8, 0.5, (0.5, 3), False)
+
+
+@pytest.mark.parametrize("datagrams", [True, False], ids=["through the lab", "to Redis"])
+@pytest.mark.parametrize("wrong", [None, b"", VALUE[1:], VALUE[1:] + b"x", VALUE + b"v"])
+def test_a_load_that_reads_a_wrong_value_gives_no_figure(lab, client, datagrams, wrong):
+    store, key = lab.stores()[0], b"bench:%d" % datagrams
+    settings = store.connection_pool.connection_kwargs
+    direct = Address(settings["host"], settings["port"])
+    writer, address = (client, Address.parse(lab.service)) if datagrams else (store, direct)
+    writer.set(key, VALUE)
+    assert Load.of([key] * 10, 0.5, datagrams).offer(address, 0.01, 1).requests > 0
+    writer.delete(key) if wrong is None else writer.set(key, wrong)
+    with pytest.raises(WrongResultError):
+        Load.of([key], 0.0, datagrams).offer(address, 0.01, 1)
+
+
+def test_timed_reads_must_have_the_value_and_be_the_hits_or_misses_that_they_pass_for(lab, client):
+    hot, cold = itertools.repeat(b"bench:hot"), (b"bench:cold:%d" % n for n in itertools.count())
+    client.set(b"bench:hot", VALUE)
+    lab.heat(client, "bench:hot")
+    assert fixture.time_reads(client, cold, None, False, 0.01) > 0
+    for keys, value, hits, reason in (
+        (cold, VALUE, False, "returned None"),
+        (cold, None, True, "switches answered 0 of .* timed as hits"),
+        (hot, VALUE, False, "timed as misses"),
+    ):
+        with pytest.raises(WrongResultError, match=reason):
+            fixture.time_reads(client, keys, value, hits, 0.05)
+
+
+@pytest.mark.requires("nutcracker")
+def test_a_short_run_gives_every_figure_of_its_parts():
+    done = distcache("bench", "shim", "switch", "--rounds", "1", "--seconds", "0.05", "--json")
+    figures = json.loads(done.stdout)["figures"]
+    assert [figure["beside"] for figure in figures] == [
+        "twemproxy",
+        "a P4 that only forwards",
+        "a bare C forwarder",
+    ]
+    assert all(figure["ours"] > 0 < figure["peer"] for figure in figures)
+    assert "choose from" in distcache("bench", "nothing", status=1).stderr
+
+
+@pytest.mark.requires("nutcracker", "redis-benchmark")
+def test_the_proxy_is_measured_in_each_kind_of_trouble(monkeypatch):
+    monkeypatch.setattr(trouble, "CROWD", 100)
+    monkeypatch.setattr(trouble, "HUGE_MGET", 1000)
+    monkeypatch.setattr(trouble, "TIMEOUT", 30.0)
+    figures = list(trouble.figures(Effort(1, 0.02)))
+    assert len(figures) == 4 and all(figure.ours > 0 < figure.peer for figure in figures)

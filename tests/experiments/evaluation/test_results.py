@@ -1,0 +1,130 @@
+"""Storing and drawing, with made-up figures."""
+
+import csv
+import dataclasses
+import json
+import math
+
+import pytest
+
+from distcache.clients.workloads import loads
+from distcache.core.errors import ConfigError, SetupError
+from distcache.experiments.evaluation import plots, results
+from distcache.experiments.evaluation.results import Record, Report
+from distcache.experiments.evaluation.setting import Point, Setting, Timeline, Trial
+
+POINT = Point(
+    90.0, 100.0, "leaf 1", 0.5, {"p50": 1.0, "p99": 2.0, "p99.9": 3.0}, 0, 1000, [Trial(90.0, 9, 0.0)]
+)
+TIMELINE = Timeline(64.0, [1.0, 2.0, 3.0], [64.0, 62.0, 64.0], [(1.5, "fail"), (2.5, "remap")])
+ZIPF = dataclasses.replace(loads.zipf(0.99), shift=(1.0, 5)).identity()
+
+
+def record(point=POINT, testbed=None, load=ZIPF, **setting):
+    return Record("point", Setting(**setting), load, testbed, point, overload=None if point else "too slow")
+
+
+def rows(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_point_is_found_only_for_what_must_come_out_the_same(tmp_path):
+    for saved in (record(), record(mechanism="nocache"), record(None, seed=3)):
+        results.save_record(tmp_path, saved)
+
+    def found(**changes):
+        return results.find_record(tmp_path, dataclasses.replace(record(**changes), point=None))
+
+    assert found() == record()
+    assert found(mechanism="nocache", cache_size=7) == record(mechanism="nocache", cache_size=7)
+    for other in (
+        {"seed": 2},
+        {"seed": 3},
+        {"cache_size": 7},
+        {"virtual_time": True},
+        {"load": loads.zipf(0.99).identity()},
+        {"testbed": results.Testbed("pair", "00")},
+    ):
+        assert found(**other) is None
+
+
+def test_a_report_comes_back_as_it_was_saved(tmp_path):
+    reports = [
+        Report("skew", [record(), record(None)]),
+        Report("failure", [Record("timeline", Setting(), ZIPF, None, timeline=TIMELINE)]),
+    ]
+    for report in reports:
+        results.save_report(tmp_path, report)
+    assert results.load_reports(tmp_path) == reports
+    figures = [(row["throughput"], row["p99_ms"], row["overload"]) for row in rows(tmp_path / "skew.csv")]
+    assert figures == [("90", "2", ""), ("", "", "too slow")]
+    samples = [(row["answered"], row["events"]) for row in rows(tmp_path / "failure.csv")]
+    assert samples == [("64", ""), ("62", "fail"), ("64", "remap")]
+
+
+def test_a_testbeds_name_stays_text(tmp_path):
+    name = '=1+$\\frac{$,"é"'
+    report = Report("scale", [record(testbed=results.Testbed(name, "00"))])
+    results.save_report(tmp_path, report)
+    assert rows(tmp_path / "scale.csv")[0]["switch"] == f"'{name}"
+    assert plots.draw(report, tmp_path).read_bytes().startswith(b"\x89PNG")
+    assert f"Measured: {name}, wall clock" in plots.figure_of(report).get_supxlabel()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:-9], "skew.json: is damaged; run its experiment again"),
+        (lambda text: text.replace('"distcache"', '"other"'), "is damaged"),
+        (lambda text: text.replace("90.0", '"fast"'), "is damaged"),
+        (lambda text: text.replace("90.0", "NaN"), "is damaged"),
+        (lambda text: json.dumps({**json.loads(text), "records": []}), "is damaged"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "has format 2"),
+    ],
+)
+def test_a_bad_report_is_explained(tmp_path, spoil, message):
+    path, _ = results.save_report(tmp_path, Report("skew", [record()]))
+    path.write_text(spoil(path.read_text()))
+    with pytest.raises(ConfigError, match=message):
+        results.load_reports(tmp_path)
+
+
+def test_a_useless_folder_is_explained(tmp_path):
+    with pytest.raises(ConfigError, match="has no results"):
+        results.load_reports(tmp_path)
+    (tmp_path / "file").touch()
+    with pytest.raises(SetupError, match="cannot hold results"):
+        results.prepare(tmp_path / "file")
+
+
+@pytest.mark.parametrize("experiment", ["skew", "cache-size"])
+def test_bars_show_the_measurement_the_bound_and_what_is_missing(experiment):
+    figure = plots.figure_of(
+        Report(experiment, [record(virtual_time=True), record(None, mechanism="adaptive")])
+    )
+    [axes] = figure.axes
+    assert [bar.get_height() for bar in axes.patches] == [90]
+    assert [marks.get_segments()[0][0][1] for marks in axes.collections] == [100]
+    assert [text.get_text() for text in axes.texts] == ["90.0", "no figure"]
+    assert "software switch, virtual time" in figure.get_supxlabel()
+    assert "No figure for 1 of 2" in figure.get_supxlabel()
+
+
+@pytest.mark.parametrize(("experiment", "xs"), [("scale", [64, 1024]), ("writes", [0, 0.5])])
+def test_lines_show_the_measurement_and_the_bound(experiment, xs):
+    [axes] = plots.figure_of(Report(experiment, [record(racks=2), record(None, write_ratio=0.5)])).axes
+    assert [(list(line.get_xdata()), line.get_ydata()[0]) for line in axes.lines] == [(xs, 100), (xs, 90)]
+    assert all(math.isnan(line.get_ydata()[1]) for line in axes.lines)
+
+
+def test_the_failure_plot_shows_what_a_dead_spine_should_cost():
+    [axes] = plots.figure_of(
+        Report("failure", [Record("timeline", Setting(racks=16), ZIPF, None, timeline=TIMELINE)])
+    ).axes
+    assert [list(line.get_ydata()) for line in axes.lines[-2:]] == [[64, 62, 64], [64, 60, 64, 64]]
+
+
+@pytest.mark.parametrize("experiment", ["writes", "failure"])
+def test_an_experiment_with_no_figure_at_all_is_still_drawn(tmp_path, experiment):
+    assert plots.draw(Report(experiment, [record(None)]), tmp_path).stat().st_size

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+from distcache.experiments.planner.fluid import CachedKey, Model, bound
+
+
+def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=None, capacities=(1, 10, [20, 30, 1000])):
+    server, leaf, spine_capacities = capacities
+    key = CachedKey(1.0, 0, in_leaf, spines, split_with)
+    return Model([0], [server], [leaf], spine_capacities, [0.0], [key], write_ratio)
+
+
+@pytest.mark.parametrize(
+    ("model", "throughput", "bottleneck"),
+    [
+        (one_key(), 10, "leaf 0"),
+        (one_key(spines=(0,)), 30, "leaf 0 and spine 0"),
+        (one_key(spines=(0, 1)), 60, "leaf 0, spine 0 and spine 1"),
+        (one_key(spines=(0, 1, 2)), 1050, "all spines"),
+        (one_key(spines=(1,), in_leaf=False), 31, "server 0 and spine 1"),
+        (one_key(spines=(1,), split_with=1), 20, "leaf 0"),
+        (one_key(split_with=1), 2, "server 0"),
+        (one_key(1.0), 1 / 3, "server 0"),
+        (one_key(0.5, spines=(0,)), 2 / 3, "server 0"),
+        (one_key(1.0, spines=(0, 1, 2)), 1 / 7, "server 0"),
+        (one_key(1.0, spines=(0, 1), capacities=(999, 999, [20, 30, 1000])), 10, "spine 0"),
+        (one_key(1.0, spines=(0,), capacities=(999, 999, [30])), 10, "all spines"),
+    ],
+)
+def test_one_key_by_arithmetic(model, throughput, bottleneck):
+    result = bound(model)
+    assert (result.throughput, result.bottleneck) == (pytest.approx(throughput), bottleneck)
+
+
+def test_loss_is_shed_where_it_helps_most():
+    model = Model([0] * 3, [1] * 3, [99], [99], [0.5, 0.25, 0.25], names=["a", "b", "c", "l", "s"])
+    assert bound(model, 0.1).throughput == pytest.approx(1 / 0.4)
+    assert bound(model, 0.1).bottleneck == "server a"
+    assert bound(model, 0.4).throughput == pytest.approx(1 / 0.2)
+    assert bound(model, 0.4).bottleneck == "all servers"
+
+
+def test_shares_must_add_up():
+    with pytest.raises(ValueError, match=r"add up to 0\.5"):
+        bound(Model([0], [1], [1], [1], [0.5]))
+
+
+def written_out(model, loss):
+    """The same program with nothing left out or merged: a variable for each path, through each spine."""
+    capacities = np.concatenate([model.server_capacities, model.leaf_capacities, model.spine_capacities])
+    unit = np.eye(len(capacities))
+    spines = unit[-len(model.spine_capacities) :]
+    leaf = [unit[len(model.uncached) + rack] for rack in model.server_racks]
+    flows = [(share, spines + leaf[server] + unit[server]) for server, share in enumerate(model.uncached)]
+    for key in model.cached:
+        stored = leaf[key.server] + unit[key.server]
+        by_leaf = spines + (leaf[key.server] if key.in_leaf else stored)
+        holders = spines[list(key.spines)]
+        reads = key.share * (1 - model.write_ratio)
+        if key.split_with is None:
+            flows.append((reads, [*by_leaf, *holders]))
+        else:
+            onward = 0 if key.split_with in key.spines else stored
+            flows += [(reads / 2, by_leaf), (reads / 2, [spines[key.split_with] + onward])]
+        coherence = 2 * max(1, len(key.spines)) * stored + 2 * holders.sum(axis=0)
+        flows.append((key.share * model.write_ratio, spines + stored + coherence))
+    paths = np.array([path for _, theirs in flows for path in theirs])
+    owners = np.array([index for index, (_, theirs) in enumerate(flows) for _ in theirs])
+    carried = [[*(owners == index), -share] for index, (share, _) in enumerate(flows)]
+    result = optimize.linprog(
+        [0] * len(paths) + [-1],
+        A_ub=[*np.c_[paths.T, np.zeros(len(capacities))], *carried, [-1] * len(paths) + [1 - loss]],
+        b_ub=[*capacities, *[0] * len(flows), 0],
+    )
+    return -result.fun
+
+
+@pytest.mark.parametrize("loss", [0, 0.001, 0.1])
+def test_pruning_and_merging_change_no_result(loss):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        shares = rng.dirichlet(np.r_[np.full(6, rng.choice([0.05, 1])), np.full(14, 0.4)])
+        keys = []
+        for share in shares[6:]:
+            spines = tuple(rng.permutation(4)[: rng.choice([0, 1, 1, 1, 2, 4])])
+            split_with = rng.integers(4) if rng.random() < 0.1 else None
+            keys.append(
+                CachedKey(share, rng.integers(6), not spines or rng.random() < 0.7, spines, split_with)
+            )
+        capacities = [rng.uniform(1, 4, count) * rng.choice([1, 2, 8]) for count in (6, 3, 4)]
+        model = Model([0, 0, 1, 1, 2, 2], *capacities, shares[:6], keys, rng.choice([0, 0, 0.05, 1]))
+        assert bound(model, loss).throughput == pytest.approx(written_out(model, loss), rel=1e-5), seed

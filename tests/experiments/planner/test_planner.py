@@ -1,0 +1,90 @@
+import itertools
+
+import pytest
+
+from distcache.clients.workloads import loads
+from distcache.core import topology
+from distcache.core.protocol.mechanisms import Mechanism
+from distcache.experiments.planner.forecast import ClusterShape, Planner
+
+COMPARED = [Mechanism(name) for name in ("nocache", "partition", "replication", "distcache", "adaptive")]
+
+
+def planner(exponent=0.99, racks=32, write_ratio=0.0):
+    return Planner(ClusterShape.even(racks, 32), loads.zipf(exponent), write_ratio)
+
+
+# From a separate fluid model, with other random placements.
+@pytest.mark.parametrize(
+    ("exponent", "racks", "cache_size", "throughputs", "extra_copies"),
+    [
+        (0.9, 32, 100, (51, 652, 1024, 1024, 1024), 1),
+        (0.95, 32, 100, (30, 515, 1024, 1024, 1024), 3),
+        (0.99, 32, 100, (21, 416, 1024, 965, 1024), 5),
+        (1.21, 32, 100, (5, 152, 1024, 328, 1024), 25),
+        (0.99, 32, 10, (21, 416, 895, 913, 957), 5),
+        (0.99, 8, 100, (20, 198, 256, 256, 256), 0),
+        (0.99, 16, 100, (20, 299, 512, 512, 512), 1),
+        (0.99, 64, 100, (21, 527, 2048, 1130, 2048), 14),
+        (0.99, 128, 100, (21, 595, 4096, 1230, 4096), 35),
+    ],
+)
+def test_the_bounds_that_the_design_rests_on(exponent, racks, cache_size, throughputs, extra_copies):
+    model = planner(exponent, racks)
+    expected = [model.expect(mechanism, cache_size) for mechanism in COMPARED]
+    assert [one.throughput for one in expected] == pytest.approx(throughputs, rel=0.08)
+    assert expected[-1].extra_copies == extra_copies
+
+
+def test_each_ablation_costs_throughput():
+    model = planner()
+    names = ("partition", "random", "one-hash", "distcache")
+    rates = [model.expect(Mechanism(name), 100).throughput for name in names]
+    assert all(1.1 * lower < higher for lower, higher in itertools.pairwise(rates))
+
+
+@pytest.mark.parametrize("write_ratio", [0.02, 0.2, 0.3, 1.0])
+def test_writes_hurt_replication_most_and_never_put_adaptive_below_no_cache(write_ratio):
+    model = planner(1.21, 16, write_ratio)
+    nocache, _, replication, distcache, adaptive = (model.expect(one, 10).throughput for one in COMPARED)
+    assert replication < distcache / 2
+    assert adaptive == nocache if write_ratio > 0.25 else adaptive >= 0.999 * distcache > nocache
+    assert (distcache < nocache) == (write_ratio == 1)
+
+
+def test_the_advice_is_the_smallest_cache_that_will_do():
+    model = planner(racks=8)
+    forecast = model.forecast(Mechanism.DISTCACHE, 100)
+    assert (forecast.advised.cache_size, forecast.larger_may_help) == (20, False)
+    assert model.expect(Mechanism.DISTCACHE, 10).throughput < 0.95 * 256 <= forecast.advised.throughput
+    for useless in (planner(0.0, 8), planner(racks=8, write_ratio=1.0)):
+        assert useless.forecast(Mechanism.DISTCACHE, 100).advised.cache_size == 0
+
+
+def test_a_topology_gives_capacities_and_names():
+    def expect(spine, leaf):
+        text = f"""
+            version: 1
+            spines: [{{capacity: {spine}}}, {{capacity: {spine}}}]
+            leaves: [{{name: big, servers: 6, capacity: {leaf}}}, {{servers: 2}}, {{clients: 1}}]
+        """
+        one = Planner(ClusterShape.of(topology.parse(text)), loads.uniform(), 0.0).expect(
+            Mechanism.NOCACHE, 0
+        )
+        return pytest.approx(one.throughput, rel=1e-3), one.bottleneck
+
+    assert expect(1, 1) == (4 / 0.75, "leaf big")
+    assert expect(0.25, 1.5) == (2, "all spines")
+    assert expect(9, 9)[0] == 8
+
+
+def test_thousands_of_racks():
+    model = planner(racks=2048)
+    hottest = loads.zipf(0.99).shares(1)[0]
+    assert model.expect(Mechanism.DISTCACHE, 20).throughput == pytest.approx(2 * 32 / hottest, rel=0.02)
+    assert model.expect(Mechanism.ADAPTIVE, 20).throughput == pytest.approx(2048 * 32)
+    assert (
+        ClusterShape.even(129, 32).notes()
+        and ClusterShape.even(257, 1).notes()
+        and not ClusterShape.even(256, 16).notes()
+    )

@@ -1,0 +1,295 @@
+"""A migration between two shims on real stores, whose stages the test sets."""
+
+import asyncio
+import itertools
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+
+import pytest
+import redis
+
+from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.messages import Arrival, Handover, Heir, Item, Parcel, RefusedError, Stage
+from distcache.core.protocol.wire import Op, Status
+from distcache.servers.migration import source as migration_source
+from distcache.servers.stores import records
+from support import shims, stores
+from support.calls import in_loop
+
+KEPT, MOVING = range(BUCKETS // 2), range(BUCKETS // 2, BUCKETS)
+KEYS = [key for n in range(1200) if records.bucket_of(key := b"key:%d" % n) in MOVING]
+each_kind = pytest.mark.parametrize("kind", ["redis", "memcached"])
+
+
+class Store:
+    def __init__(self, kind, address):
+        self._kind, self._address, self._running = kind, address, ExitStack()
+        self.restart_empty()
+
+    def restart_empty(self):
+        self.stop()
+        flags = ("--appendonly", "no") if self._kind == "redis" else ()
+        self.url = self._running.enter_context(stores.of_kind(self._kind, *flags, address=self._address)).url
+        self.redis = redis.Redis(*self._address)
+
+    def stop(self):
+        self._running.close()
+
+    def snapshot(self):
+        return {key: self.redis.get(key) for key in self.redis.scan_iter()}
+
+    def roll_back(self, snapshot):
+        """Act as a Redis that has restarted without its latest writes."""
+        self.redis.pipeline().flushall().mset(snapshot).client_kill_filter(
+            _type="normal", skipme=True
+        ).execute()
+
+
+class Migration:
+    def __init__(self, source, target, old, new):
+        self.source, self.target, self.old, self.new = source, target, old, new
+        self.values = {key: b"value of " + key for key in KEYS}
+        self._since = itertools.count(1)
+        self.since = 0
+
+    async def enter(self, stage):
+        self.since = next(self._since)
+        receipt = (await self.source.daemon.health()).receipt if stage == Stage.CLEANING else 0
+        has_moved = stage == Stage.CLEANING
+        await self.target.configure(
+            MOVING if has_moved else [], arrivals=[Arrival("a", list(MOVING), receipt)]
+        )
+        handover = Handover(stage, self.since, [Heir(str(self.target.address), list(MOVING))], receipt)
+        await self.source.configure(KEPT if has_moved else range(BUCKETS), handover=handover)
+
+    async def finish(self):
+        await self.source.shows(lambda health: health.done == self.since)
+
+    async def complete(self, *stages):
+        for stage in stages:
+            await self.enter(stage)
+            await self.finish()
+
+    async def write(self, key, value):
+        await self.source.served(Op.DELETE if value is None else Op.SET, key, value or b"")
+        self.values[key] = value
+
+    async def assert_moved(self):
+        assert await self.target.values(self.values) == self.values
+        await self.source.configure()
+        assert set((await self.source.values(self.values)).values()) == {None}
+
+
+@asynccontextmanager
+async def migration(kind="redis"):
+    async with AsyncExitStack() as stack:
+        old, new = (Store(kind, stack.enter_context(stores.free_address())) for _ in range(2))
+        stack.callback(old.stop)
+        stack.callback(new.stop)
+        source = await stack.enter_async_context(shims.running("a", old.url))
+        target = await stack.enter_async_context(shims.running("b", new.url))
+        found = Migration(source, target, old, new)
+        await source.configure()
+        for key, value in found.values.items():
+            await found.write(key, value)
+        yield found
+
+
+@each_kind
+@pytest.mark.parametrize("after", [Stage.COPYING, Stage.SEALED], ids=lambda stage: stage.name)
+@in_loop
+async def test_a_target_that_restarts_empty_gets_the_copy_again(kind, after):
+    async with migration(kind) as move:
+        for stage in Stage:
+            await move.complete(stage)
+            if stage == after:
+                move.new.restart_empty()
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_target_that_is_flushed_with_its_connection_up_gets_the_copy_again():
+    async with migration() as move:
+        await move.complete(Stage.COPYING)
+        move.new.redis.flushall()
+        await move.write(KEYS[0], b"written after the flush")
+        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_target_that_loses_its_latest_writes_keeps_no_deleted_key():
+    async with migration() as move:
+        await move.complete(Stage.COPYING)
+        earlier = move.new.snapshot()
+        await move.write(KEYS[0], None)
+        await move.write(KEYS[1], b"newer")
+        await move.complete(Stage.SEALED, Stage.COPYING)
+        move.new.redis.mset(earlier)
+        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_target_that_loses_writes_after_the_seal_keeps_no_deleted_key(monkeypatch):
+    async with migration() as move:
+        await move.complete(Stage.COPYING)
+        earlier = move.new.snapshot()
+        await move.write(KEYS[0], None)
+        await move.complete(Stage.SEALED)
+        move.new.roll_back(earlier)
+        # The source restarts before it finds out, so only its store can know that it has deleted nothing.
+        with monkeypatch.context() as patch:
+            patch.setattr(migration_source.MigrationSource, "_clean", lambda *_: asyncio.Event().wait())
+            await move.enter(Stage.CLEANING)
+            await move.source.stop()
+        await move.source.start()
+        await move.finish()
+        await move.assert_moved()
+        assert not move.old.redis.exists(records.INTACT)
+
+
+@in_loop
+async def test_a_target_that_loses_writes_keeps_the_keys_that_the_source_has_deleted():
+    async with migration() as move:
+        await move.complete(Stage.COPYING)
+        earlier = move.new.snapshot()
+        await move.complete(Stage.SEALED)
+        move.old.redis.execute_command("ACL", "SETUSER", "default", "-scan")
+        await move.enter(Stage.CLEANING)
+        await move.source.shows(lambda health: "scan" in health.obstacle.lower())
+        move.old.redis.delete(*KEYS[:100])
+        move.new.roll_back(earlier)
+        await move.target.shows(lambda health: "holds off the keys from a" in health.warning)
+        move.old.redis.execute_command("ACL", "SETUSER", "default", "+scan")
+        await move.finish()
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_late_request_to_begin_a_copy_leaves_the_sealed_one_alone(monkeypatch):
+    async with migration() as move:
+        await move.complete(Stage.COPYING, Stage.SEALED)
+        await move.source.stop()
+        receipt = move.since
+        # The request arrives before the new owner has looked at its store.
+        monkeypatch.setattr(move.target.daemon._target, "confirm", lambda _: asyncio.sleep(0))
+        await move.target.configure(MOVING, arrivals=[Arrival("a", list(MOVING), receipt)])
+        before = move.new.snapshot()
+        with pytest.raises(RefusedError, match="has the sealed copy"):
+            await move.target.daemon.begin_copy("a", list(MOVING), True)
+        assert move.new.snapshot() == before
+
+
+@in_loop
+async def test_a_new_owner_serves_nothing_until_it_has_the_copy_that_it_lost():
+    async with migration() as move:
+        await move.complete(Stage.COPYING, Stage.SEALED)
+        move.old.redis.execute_command("ACL", "SETUSER", "default", "-scan")
+        await move.enter(Stage.CLEANING)
+        assert await move.target.served(Op.GET, KEYS[0]) == move.values[KEYS[0]]
+
+        move.new.restart_empty()
+        await move.target.shows(
+            lambda health: "holds off the keys from a" in health.warning and not health.problem
+        )
+        assert (await move.target.request(Op.GET, KEYS[0]))[0] == Status.RETRY
+        move.old.redis.execute_command("ACL", "SETUSER", "default", "+scan")
+        await move.finish()
+        await move.assert_moved()
+
+
+@each_kind
+@in_loop
+async def test_a_deletion_that_a_source_had_yet_to_send_survives_its_restart(kind):
+    async with migration(kind) as move:
+        await move.complete(Stage.COPYING)
+        await move.target.stop()
+        await move.write(KEYS[0], None)
+        await move.source.stop()
+        await move.source.start()
+        await move.target.start()
+        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.assert_moved()
+
+
+@in_loop
+async def test_more_writes_than_can_be_noted_begin_the_copy_again(monkeypatch):
+    async with migration() as move:
+        await move.complete(Stage.COPYING)
+        await move.target.stop()
+        with monkeypatch.context() as patch:
+            patch.setattr(migration_source, "MAX_CHANGED", 3)
+            for number, key in enumerate(KEYS[:20]):
+                await move.write(key, b"changed" if number % 2 else None)
+        await move.target.start()
+        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_source_at_maxmemory_hands_its_keys_over():
+    async with migration() as move:
+        move.old.redis.config_set("maxmemory", 1)
+        await move.target.stop()
+        await move.enter(Stage.COPYING)
+        await move.write(KEYS[0], None)
+        await move.source.shows(lambda health: health.obstacle)
+        await move.target.start()
+        await move.complete(*Stage)
+        await move.assert_moved()
+
+
+@in_loop
+async def test_a_full_target_holds_the_migration_up_and_says_so():
+    async with migration() as move:
+        move.new.redis.config_set("maxmemory", 1)
+        await move.enter(Stage.COPYING)
+        health = await move.source.shows(lambda health: "maxmemory" in health.obstacle)
+        assert not health.done
+        move.new.redis.config_set("maxmemory", 0)
+        await move.complete(*Stage)
+        await move.assert_moved()
+
+
+@each_kind
+@in_loop
+async def test_keys_that_a_target_had_before_are_never_deleted(kind):
+    async with migration(kind) as move:
+        await move.target.configure()
+        await move.target.served(Op.SET, KEYS[0], b"somebody's only copy")
+        await move.target.stop()
+        move.target.config = None
+        await move.target.start()
+        await move.enter(Stage.COPYING)
+        await move.source.shows(lambda health: "give a new server an empty store" in health.obstacle)
+        await move.target.configure()
+        assert await move.target.served(Op.GET, KEYS[0]) == b"somebody's only copy"
+
+
+@in_loop
+async def test_a_target_on_the_sources_own_store_is_refused():
+    async with migration() as move:
+        move.old.redis.flushall()
+        await move.target.stop()
+        move.target.url = move.old.url
+        await move.target.start()
+        await move.enter(Stage.COPYING)
+        await move.source.shows(lambda health: "has the same store as a" in health.obstacle)
+
+
+@each_kind
+@in_loop
+async def test_a_copy_that_the_first_release_began_is_finished(kind):
+    """Its source had sent every key, and had noted in its store a deletion that it had yet to send."""
+    async with migration(kind) as move:
+        await move.target.configure([])
+        await move.target.shows(lambda health: not health.problem)
+        items = [Item(key, value, 0) for key, value in move.values.items()]
+        await move.target.daemon.inherit(Parcel("a", 1_700_000_000_000_000, items))
+        await move.write(KEYS[0], None)
+        if kind == "redis":
+            move.old.redis.sadd(b"__distcache__:1:changed", KEYS[0])
+        else:
+            await move.source.daemon._store.write_record(b"__distcache__:1:changed:" + KEYS[0], b"")
+        await move.complete(*Stage)
+        await move.assert_moved()

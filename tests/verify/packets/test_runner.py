@@ -1,0 +1,229 @@
+"""The packet suite itself, run in this process: it finds faults, and it leaves no trace. No root needed."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import pytest
+
+from distcache import p4_16
+from distcache.agents import cache
+from distcache.agents.agent import Agent
+from distcache.agents.cache_manager import tenancies
+from distcache.cli import model
+from distcache.core.errors import ConfigError, SetupError
+from distcache.core.protocol.messages import Port, Role
+from distcache.verify.packets import CaseResult, Report, run
+from distcache.verify.packets import __main__ as command
+from distcache.verify.packets.wiring import Wiring
+from support.packets import FAR, in_process, mutate
+
+PORTS = {0: "a", 1: "b", 2: "c", 3: "d"}
+
+
+def statuses(outcomes):
+    return {outcome.status for outcome in outcomes.values()}
+
+
+def test_a_narrow_build_passes():
+    """With frames padded both ways, as on a real wire."""
+    with in_process(p4_16.source("spine")) as bench:
+        send, receive = bench.send, bench.receive
+        bench.send = lambda port, frame: send(port, frame.ljust(60, b"\0"))
+        bench.receive = lambda timeout: (got := receive(timeout)) and (got[0], got[1].ljust(64, b"\xaa"))
+        outcomes = bench.run()
+    assert [str(outcome) for outcome in outcomes.values() if outcome.status != "passed"] == []
+
+
+@pytest.mark.parametrize(
+    ("program", "file", "pattern", "replacement", "case"),
+    [
+        ("spine", "cache", r"current\.tenancy == [\w.]+ && ", "", "coherence.earlier_tenancy_of_the_key"),
+        (
+            "spine",
+            "routing",
+            r"walk == 1",
+            "walk == 1 && hdr.ipv4.ttl == 0",
+            "pipes.every_pipe_before_the_acknowledgement",
+        ),
+        ("spine", "hot_keys", r"cell = 1;", "cell = 0;", "hot_keys.reported_once_a_period"),
+        ("client_leaf", "loads", r"time > LOAD_LIFETIME", "time > 0xFFFFFFFE", "loads.a_spines_load_ages"),
+        (
+            "client_leaf",
+            "admission",
+            r"ROLE_SERVER, OP_UPDATE",
+            "_, OP_UPDATE",
+            "refusals.coherence_from_a_client",
+        ),
+    ],
+    ids=["tenancy", "walk", "bloom filter", "ageing", "admission"],
+)
+def test_a_fault_in_the_p4_is_found(tmp_path, monkeypatch, program, file, pattern, replacement, case):
+    with in_process(p4_16.source(program)) as bench:
+        assert statuses(bench.run(case, patience=2.0)) == {"passed"}
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
+    with in_process(mutate(tmp_path, program, f"features/{file}.p4", pattern, replacement)) as bench:
+        assert statuses(bench.run(case, patience=2.0)) == {"failed"}
+
+
+def test_a_frame_too_many_fails_its_own_case_only():
+    with in_process(p4_16.source("spine")) as bench:
+        send = bench.send
+
+        def doubling(port, frame):
+            for _ in range(1 + (b"k" * 1024 in frame)):
+                send(port, frame)
+
+        bench.send = doubling
+        doubled, later = bench.run("reads.shortest_and_longest_key", "reads.cached_absence").values()
+    assert doubled.status == "failed" and "a frame too many" in doubled.message
+    assert later.status == "passed"
+
+
+@pytest.mark.parametrize(("backend", "status"), [("model", "skipped"), ("hardware", "failed")])
+def test_only_the_model_may_have_a_stopped_clock(backend, status):
+    with in_process(p4_16.source("client_leaf")) as bench:
+        bench.nanoseconds_a_frame = 0
+        outcomes = bench.run(
+            "loads.choice_of_copy", "loads.a_spines_load_ages", backend=backend, patience=0.2
+        )
+    assert [outcome.status for outcome in outcomes.values()] == ["passed", status]
+
+
+def test_a_model_too_slow_to_hold_a_load_skips_and_does_not_fail():
+    with in_process(p4_16.source("client_leaf")) as bench:
+        bench.nanoseconds_a_frame = 200_000_000
+        outcomes = bench.run("dispatch", "loads.choice_of_copy", backend="model", patience=0.2)
+    assert outcomes.pop("loads.choice_of_copy").status == "skipped"
+    assert statuses(outcomes) == {"passed"}
+
+
+def test_one_pipe_is_enough_for_the_other_cases():
+    with in_process(p4_16.source("storage_leaf")) as bench:
+        assert statuses(bench.run("coherence", far=())) == {"passed"}
+        assert statuses(bench.run("pipes", far=())) == {"skipped"}
+
+
+def test_a_run_that_skips_every_case_has_not_passed(monkeypatch, capsys):
+    with in_process(p4_16.source("spine")) as bench:
+        outcomes = list(bench.run("pipes", far=()).values())
+    monkeypatch.setattr(command, "run", lambda *_, **__: Report("model", "tofino", "spine", "grpc", outcomes))
+    monkeypatch.setattr(command.signal, "signal", lambda *_: None)
+    assert command.main(["--backend=model", "--port=0=a", "--json"]) == 1
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["passed"] is False and "every case was skipped" in printed.err
+
+
+def test_the_models_table_does_not_hide_skipped_cases():
+    outcomes = [CaseResult("a.b", "passed", "", 0.0), CaseResult("a.c", "skipped", "why", 0.0)]
+    report = Report("model", "tofino", "leaf", "grpc", outcomes).as_json()
+    assert model._row({**report, "junit": ""})[2] == "passed, 1 of 2 skipped"
+
+
+def test_no_case_passes_on_a_switch_that_answers_only_probes():
+    with in_process(p4_16.source("spine")) as bench:
+        send = bench.send
+        bench.send = lambda port, frame: b"of the packet suite" not in frame or send(port, frame)
+        outcomes = bench.run(patience=0.02)
+    assert len(outcomes) > 30 and statuses(outcomes) == {"failed"}
+
+
+def test_a_dead_cable_is_named():
+    with in_process(p4_16.source("spine")) as bench:
+        send = bench.send
+        bench.send = lambda port, frame: port == FAR[0] or send(port, frame)
+        with pytest.raises(SetupError, match=f"no frame came back from dev_port {FAR[0]}"):
+            bench.run(patience=0.1)
+        assert bench.driver.read("$PORT") == []
+
+
+def settings_of(driver):
+    """All that the control plane sets, without what packets count."""
+    names = [name for name in driver.tables() if name.startswith("pipe.") or name == "$PORT"]
+    names = [name for name in names if not name.endswith((".cells", ".best", ".hits", ".packets"))]
+
+    def text(entry):
+        data = [item for item in entry.data.items() if "COUNTER" not in item[0]]
+        return str((sorted(entry.key.items()), entry.action, sorted(data)))
+
+    service = driver.read_default("pipe.Ingress.dispatch.service")
+    return {"service": service, **{name: sorted(map(text, driver.read(name))) for name in names}}
+
+
+def interrupt(outcome):
+    raise KeyboardInterrupt
+
+
+def test_a_blank_switch_is_left_blank_even_after_an_interruption():
+    with in_process(p4_16.source("leaf")) as bench:
+        before = settings_of(bench.driver)
+        with pytest.raises(KeyboardInterrupt):
+            bench.run("reads.cached_absence", progress=interrupt)
+        assert settings_of(bench.driver) == before
+
+
+def test_a_switch_in_use_gets_its_settings_back_and_not_its_keys():
+    theirs = Wiring("leaf", (3, 2, 12, 0), ()).config(dict.fromkeys((3, 2, 12, 0), ("25G", "rs")))
+    theirs = replace(
+        theirs,
+        service_address="10.0.0.1",
+        ports=[*theirs.ports, Port("128", Role.CLIENT, "100G", "rs")],
+        routes={f"10.0.1.{n}": hop for n, hop in enumerate(theirs.routes.values())},
+        spine_buckets=theirs.spine_buckets[::-1],
+        cache=replace(theirs.cache, id=replace(theirs.cache.id, node=9), threshold=77),
+    )
+    with in_process(p4_16.source("leaf")) as bench:
+        Agent(bench.driver, theirs, tenancies(1), 0.0)
+        before = settings_of(bench.driver)
+        cache.add(bench.driver, [cache.Listing(9, bytes(16), 1, 1)])
+        # Port 129 is a lane of their port 128, which has to make way.
+        outcomes = bench.run("reads.hit", "pipes.clients_in_every_pipe_are_served", far=(129,))
+        assert statuses(outcomes) == {"passed"}
+        assert settings_of(bench.driver) == before
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        (
+            {"interfaces": {0: "a", 1: "b", 2: "c", 128: "d"}},
+            r"4 ports in one pipe, and has only \[0, 1, 2\]",
+        ),
+        ({"interfaces": {}}, "4 ports in one pipe"),
+        ({"interfaces": {**PORTS, 512: "e"}}, "512 is not a dev_port"),
+        ({"interfaces": {**PORTS, 4: "a"}}, "interface a is given for two ports"),
+        ({"backend": "asic"}, "no back end named 'asic'"),
+        ({"speed": "11G"}, "no speed named '11G'"),
+        ({"fec": "RS"}, "no FEC named 'RS'"),
+        ({"patience": float("nan")}, "positive number of seconds"),
+        ({"only": ["read"]}, "no case or group named 'read'; the groups are ipv4, reads"),
+        ({"junit": p4_16.DIRECTORY / "absent" / "junit.xml"}, "cannot write"),
+        ({"capture": p4_16.DIRECTORY}, "cannot write"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_touched(changes, complaint):
+    with pytest.raises(ConfigError, match=complaint):
+        run(**{"address": "127.0.0.1:0", "interfaces": PORTS, "backend": "software", **changes})
+
+
+def test_cases_of_another_program_are_no_pass():
+    with in_process(p4_16.source("spine")) as bench, pytest.raises(ConfigError, match="applies to spine"):
+        bench.run("loads")
+
+
+def test_without_ptf_the_remedy_is_named():
+    program = "import sys; sys.modules['ptf'] = None; import distcache.lab.packets as m; exit(m.main())"
+    options = ["--backend=software", *(f"--port={port}={name}" for port, name in PORTS.items())]
+    done = subprocess.run([sys.executable, "-c", program, *options], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: ") and done.stderr.endswith("run `pip install ptf`\n")
+
+
+def test_junit_holds_any_message():
+    outcomes = [CaseResult("a.b", "failed", '<"\0&>', 1.0), CaseResult("a.c", "skipped", "why", 0.5)]
+    suite = ElementTree.fromstring(Report("model", "tofino2", "leaf", "sde", outcomes).as_junit())[0]
+    assert (suite.get("failures"), suite.get("skipped"), suite.get("time")) == ("1", "1", "1.500")
+    assert suite.find("testcase/failure").get("message") == '<"\\x00&>'
+    assert suite.find("properties/property[@name='backend']").get("value") == "model"

@@ -1,0 +1,1 @@
+"""Checks of correctness: the simulation and the packet suite."""

@@ -1,0 +1,88 @@
+"""The suite's ends of the cables: network interfaces, through PTF's data plane."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from distcache.core.errors import SetupError
+from distcache.verify.packets.framework import dataplane, netutils
+from distcache.verify.packets.wiring import MAC_PREFIX
+
+_DEVICE = 0
+_CONFIG = {"platform": "eth", "qlen": 4096, "socket_recv_size": 16384}
+_PREFIX = bytes.fromhex(MAC_PREFIX.replace(":", ""))
+
+
+class Cables(Protocol):
+    def send(self, port: int, frame: bytes) -> None: ...
+
+    def receive(self, timeout: float) -> tuple[int, bytes] | None:
+        """The oldest frame that left the switch, after its dev_port."""
+
+
+class _Interfaces:
+    def __init__(self, plane: dataplane.DataPlane, names: Mapping[int, str]) -> None:
+        self._plane = plane
+        self._names = names
+
+    def send(self, port: int, frame: bytes) -> None:
+        try:
+            self._plane.send(_DEVICE, port, frame)
+        except OSError as error:
+            raise SetupError(f"cannot send on {self._names[port]}: {error.strerror}") from None
+
+    def receive(self, timeout: float) -> tuple[int, bytes] | None:
+        # The kernel has its own things to say on an interface, such as IPv6 solicitations.
+        found = self._plane.poll(
+            _DEVICE, timeout=timeout, filters=[lambda frame: frame[6:].startswith(_PREFIX)]
+        )
+        return None if found.packet is None else (found.port, found.packet)
+
+
+@contextlib.contextmanager
+def plug(interfaces: Mapping[int, str], capture: Path | None) -> Iterator[Cables]:
+    for name in interfaces.values():
+        _check(name)
+    with contextlib.ExitStack() as stack:
+        plane = dataplane.DataPlane(_CONFIG)
+        stack.callback(plane.kill)
+        if capture is not None:
+            plane.start_pcap(str(capture))
+            stack.callback(plane.stop_pcap)
+        for port, name in interfaces.items():
+            if not _is_promiscuous(name):
+                stack.callback(_end_promiscuity, name)
+            plane.port_add(name, _DEVICE, port)
+        yield _Interfaces(plane, interfaces)
+
+
+def _is_promiscuous(name: str) -> bool:
+    (flags,) = struct.unpack_from("16xH", netutils.get_if(name, netutils.SIOCGIFFLAGS))
+    return bool(flags & netutils.IFF_PROMISC)
+
+
+def _end_promiscuity(name: str) -> None:
+    """PTF starts it, and would leave it on. The interface may be gone by now."""
+    with contextlib.suppress(OSError), socket.socket() as handle:
+        netutils.set_promisc(handle, name, 0)
+
+
+def _check(name: str) -> None:
+    """PTF would learn of these faults on its own thread, and die there."""
+    try:
+        socket.if_nametoindex(name)
+    except (OSError, ValueError):
+        raise SetupError(f"there is no network interface named {name!r}") from None
+    try:
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as probe:
+            probe.bind((name, dataplane.DataPlanePortLinux.ETH_P_ALL))
+            down = probe.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+    except PermissionError:
+        raise SetupError("the packet suite sends raw frames, and so needs root") from None
+    if down:
+        raise SetupError(f"the interface {name} is down; run `ip link set {name} up`")

@@ -1,0 +1,48 @@
+"""How a case is declared, and how it fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from distcache.core.errors import DistCacheError
+from distcache.verify.packets.wiring import Far
+
+if TYPE_CHECKING:
+    from distcache.verify.packets.rig import Rig
+
+
+class FailedError(DistCacheError):
+    """The switch did not do what a case expects."""
+
+
+class SkippedError(DistCacheError):
+    """This set-up cannot show what a case is about."""
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    programs: Sequence[str]
+    far: Far | None
+    body: Callable[[Rig], None]
+
+
+def case(programs: Sequence[str], far: Far | None = None) -> Callable[[Callable[[Rig], None]], Case]:
+    """A case that gives `far` needs a port in a second pipe."""
+
+    def declare(body: Callable[[Rig], None]) -> Case:
+        return Case(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", programs, far, body)
+
+    return declare
+
+
+def expect(what: str, found: object, wanted: object) -> None:
+    if found != wanted:
+        raise FailedError(f"{what}: expected {wanted!r}, found {found!r}")
+
+
+def expect_between(what: str, found: int, least: float, most: float) -> None:
+    if not least <= found <= most:
+        raise FailedError(f"{what}: expected {least:.0f} to {most:.0f}, found {found}")

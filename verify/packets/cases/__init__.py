@@ -1,0 +1,33 @@
+"""The cases, a group to a module."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from distcache.core.errors import ConfigError
+from distcache.verify.packets.case import Case
+from distcache.verify.packets.cases import (
+    coherence,
+    dispatch,
+    hot_keys,
+    ipv4,
+    loads,
+    mechanisms,
+    pipes,
+    reads,
+    refusals,
+    telemetry,
+)
+
+GROUPS = (ipv4, reads, coherence, hot_keys, telemetry, dispatch, loads, mechanisms, refusals, pipes)
+CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
+
+
+def select(only: Sequence[str]) -> list[Case]:
+    """The cases with these names or in these groups, or all."""
+    groups = {case.name: case.name.partition(".")[0] for case in CASES}
+    for name in only:
+        if name not in groups and name not in groups.values():
+            known = ", ".join(dict.fromkeys(groups.values()))
+            raise ConfigError(f"there is no case or group named {name!r}; the groups are {known}")
+    return [case for case in CASES if not only or case.name in only or groups[case.name] in only]

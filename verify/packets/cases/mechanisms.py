@@ -1,0 +1,76 @@
+"""What the mechanisms other than DistCache need of the switches, and the testbed's rate limits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from distcache.agents import emulation
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.messages import Spread
+from distcache.core.protocol.wire import Copy
+from distcache.verify.packets import storage
+from distcache.verify.packets.case import case, expect
+from distcache.verify.packets.clients import request, tell
+from distcache.verify.packets.rig import Rig
+from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
+
+# A fair coin shows one side this many times running once in a billion.
+_TOSSES = 32
+
+
+def _ways(rig: Rig, key: bytes) -> set[tuple[Copy, int]]:
+    """The copies that reads ask, and the spines that they name, while every spine seems idle."""
+    found = set()
+    for _ in range(_TOSSES):
+        for spine in rig.wiring.uplinks:
+            tell(rig, spine, 0, 1000)
+        client = rig.wiring.clients[0]
+        _, read = rig.exchange("a read", client, request(rig, client, key))
+        found.add((Copy(read.copy), read.spine))
+    return found
+
+
+@case(CLIENT_LEAVES)
+def partition_asks_only_the_leaf(rig: Rig) -> None:
+    rig.configure(replace(rig.agent.config, mechanism="partition"))
+    expect("the copies asked", _ways(rig, rig.key()), {(Copy.LEAF, SPINE)})
+
+
+@case(CLIENT_LEAVES)
+def random_asks_both(rig: Rig) -> None:
+    rig.configure(replace(rig.agent.config, mechanism="random"))
+    expect("the copies asked", _ways(rig, rig.key()), {(Copy.LEAF, SPINE), (Copy.SPINE, SPINE)})
+
+
+@case(CLIENT_LEAVES)
+def replication_asks_a_spine_for_its_keys_alone(rig: Rig) -> None:
+    rig.configure(replace(rig.agent.config, mechanism="replication"))
+    hot = rig.key()
+    rig.agent.spread([Spread(digest_of(hot), [SPINE, OTHER_SPINE])], 0.0)
+    expect("the copies asked for a replicated key", _ways(rig, hot), {(Copy.SPINE, SPINE)})
+    expect("the copies asked for another", _ways(rig, rig.key()), {(Copy.LEAF, SPINE)})
+
+
+@case(CLIENT_LEAVES)
+def adaptive_spreads_reads_over_spines_in_service(rig: Rig) -> None:
+    config = replace(rig.agent.config, mechanism="adaptive")
+    rig.configure(config)
+    hot = rig.key()
+    rig.agent.spread([Spread(digest_of(hot), [OTHER_SPINE, THIRD_SPINE])], 0.0)
+    expect("the spines named", {spine for _, spine in _ways(rig, hot)}, {OTHER_SPINE, THIRD_SPINE})
+    expect("the spines named for another key", {spine for _, spine in _ways(rig, rig.key())}, {SPINE})
+    buckets = [SPINE if spine == OTHER_SPINE else spine for spine in config.spine_buckets]
+    rig.agent.adjust(replace(config, spine_buckets=buckets))
+    expect("the spines named once one has left", {spine for _, spine in _ways(rig, hot)}, {THIRD_SPINE})
+
+
+@case(["spine", "leaf"])
+def a_rate_limit_stops_requests_and_not_replies(rig: Rig) -> None:
+    assert rig.agent.keeper is not None
+    emulation.limit(rig.driver, {rig.agent.keeper.id.node: (0, 0)})
+    try:
+        storage.expect_reply_passed(rig)
+        rig.expect_dropped("a read", rig.wiring.readers[0], storage.request(rig, rig.key()), "over_rate")
+    finally:
+        emulation.remove(rig.driver, [])
+    storage.expect_miss(rig, "once the limit is lifted", rig.key())

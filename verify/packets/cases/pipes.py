@@ -1,0 +1,148 @@
+"""Each pipe has registers of its own, and yet the switch must act as one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from distcache.agents import cache, hot_keys
+from distcache.agents.telemetry import TIME_CONSTANT
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Copy, Op
+from distcache.verify.packets import clients, storage
+from distcache.verify.packets.case import case, expect, expect_between
+from distcache.verify.packets.rig import Rig
+from distcache.verify.packets.storage import Tenant, expect_acknowledged, expect_hit, expect_miss
+from distcache.verify.packets.wiring import (
+    CACHES,
+    CLIENT_LEAVES,
+    COST,
+    SPINE,
+    STORAGE_LEAVES,
+    THRESHOLD,
+    Far,
+    Peer,
+)
+
+
+def _expect_everywhere(rig: Rig, key: bytes, value: bytes | None) -> None:
+    """None for a miss. The last pipe is asked first, as it is the last to be told."""
+    for reader in sorted(rig.wiring.readers, key=lambda peer: -peer.port):
+        if value is None:
+            expect_miss(
+                rig, f"on dev_port {reader.port}, once the invalidation is acknowledged,", key, reader
+            )
+        else:
+            expect_hit(
+                rig, f"on dev_port {reader.port}, once the update is acknowledged,", key, value, reader
+            )
+
+
+def _write(rig: Rig, tenant: Tenant, version: int, through: Peer) -> None:
+    expect_acknowledged(rig, storage.invalidation(rig, tenant.key, version, tenant.tour), through)
+    _expect_everywhere(rig, tenant.key, None)
+    value = b"version %d" % version
+    expect_acknowledged(rig, storage.update(rig, tenant.key, version, value, tenant.tour), through)
+    _expect_everywhere(rig, tenant.key, value)
+
+
+@case(CACHES, Far.READERS)
+def every_pipe_before_the_acknowledgement(rig: Rig) -> None:
+    tenant = Tenant.holding(rig, b"first")
+    _expect_everywhere(rig, tenant.key, b"first")
+    # Any of a spine's cables may bring a coherence packet.
+    ways_in = [rig.wiring.server, *(rig.wiring.readers if rig.wiring.program == "spine" else ())]
+    for version, through in enumerate(ways_in, 2):
+        _write(rig, tenant, version, through)
+    tenant.invalidate(100)
+    tenant.update(99, b"delayed")
+    _expect_everywhere(rig, tenant.key, None)
+
+
+@case(STORAGE_LEAVES, Far.READERS)
+def every_pipe_before_the_spine(rig: Rig) -> None:
+    tenant = Tenant.holding(rig, b"first")
+    sent = storage.invalidation(rig, tenant.key, 2, replace(tenant.tour, spine_tenancy=1))
+    storage.expect_onward(rig, "a tour of both", rig.wiring.server, sent, rig.wiring.uplinks[SPINE], sent)
+    _expect_everywhere(rig, tenant.key, None)
+
+
+@case(CACHES, Far.READERS)
+def a_new_tenant_is_invalid_in_every_pipe(rig: Rig) -> None:
+    Tenant.holding(rig, b"old").evict()
+    _expect_everywhere(rig, Tenant.listed(rig).key, None)
+
+
+@case(CACHES, Far.READERS)
+def counts_cover_all_pipes(rig: Rig) -> None:
+    hot_keys.renew(rig.driver)
+    tenant, readers = Tenant.holding(rig, b"cached"), rig.wiring.readers
+    _expect_everywhere(rig, tenant.key, b"cached")
+    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [tenant.listing.digest]), [len(readers)])
+    rig.eventually(
+        f"a hit count of {len(readers)}",
+        lambda: cache.hit_counts(rig.driver, [tenant.listing]) == [len(readers)] or None,
+    )
+
+
+@case(CACHES, Far.READERS)
+def every_pipe_reports_hot_keys(rig: Rig) -> None:
+    unheard = set()
+    for reader in rig.wiring.readers:
+        key = rig.key()
+        unheard.add(digest_of(key))
+        for _ in range(THRESHOLD):
+            expect_miss(rig, "of an uncached key", key, reader)
+
+    def heard() -> bool | None:
+        unheard.difference_update(hot_keys.reported(rig.driver.digests(0), rig.wiring.node))
+        return not unheard or None
+
+    rig.eventually("a report from every pipe", heard)
+
+
+@case(CACHES, Far.READERS)
+def loads_cover_all_pipes(rig: Rig) -> None:
+    """The agent reads no clock, so it can be told that a few reads took no time at all."""
+    telemetry, key = rig.agent.telemetry, rig.key()
+    assert telemetry is not None
+    rig.start_over()
+    reads, seconds = 4, 1e-6
+    telemetry.share(now=1.0)
+    before = telemetry.packets()
+    for _ in range(reads):
+        expect_miss(rig, "in another pipe", key, rig.wiring.readers[-1])
+    rig.eventually(f"a count of {reads} reads", lambda: telemetry.packets() - before >= reads or None)
+    telemetry.share(now=1.0 + seconds)
+    wanted = COST * TIME_CONSTANT * reads / seconds
+    found = storage.load_in(rig, storage.expect_reply_passed(rig))
+    expect_between("the load that the near pipe reports", found, 0.99 * wanted, 1.1 * wanted)
+
+
+@case(CACHES, Far.SERVER)
+def a_server_in_a_pipe_of_its_own(rig: Rig) -> None:
+    _write(rig, Tenant.holding(rig, b"first"), 2, rig.wiring.server)
+    storage.expect_reply_passed(rig)
+
+
+@case(CLIENT_LEAVES, Far.CLIENTS)
+def clients_in_every_pipe_are_served(rig: Rig) -> None:
+    for client in rig.wiring.clients:
+        for op in (Op.GET, Op.SET):
+            clients.ask(rig, rig.key(), op, client)
+        clients.expect_delivered(rig, clients.reply(rig, SPINE, client), client)
+
+
+@case(CLIENT_LEAVES, Far.CLIENTS)
+def clients_in_every_pipe_choose_by_load(rig: Rig) -> None:
+    """Replies bring the loads to the uplinks' pipe, and requests look for them in the client's."""
+    key = rig.key()
+
+    def choice(client: Peer, spine_load: int, leaf_load: int) -> Copy:
+        clients.tell(rig, SPINE, spine_load, leaf_load, client=client)
+        return Copy(clients.ask(rig, key, client=client).copy)
+
+    for client in rig.wiring.clients:
+        for loads, wanted in (((20, 10), Copy.LEAF), ((10, 20), Copy.SPINE)):
+            found = clients.while_fresh(rig, partial(choice, client, *loads), client)
+            expect(f"the choice for the client on dev_port {client.port}", found, wanted)

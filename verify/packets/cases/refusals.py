@@ -1,0 +1,167 @@
+"""What is dropped, and under which name it is counted."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Copy, Op, Tour
+from distcache.p4_16 import PROGRAMS
+from distcache.verify.packets import clients, storage
+from distcache.verify.packets.case import case, expect
+from distcache.verify.packets.frames import Datagram, plain
+from distcache.verify.packets.framework import packet
+from distcache.verify.packets.rig import Rig
+from distcache.verify.packets.storage import Tenant, expect_hit
+from distcache.verify.packets.wiring import (
+    CACHES,
+    CLIENT_LEAVES,
+    LEAF,
+    OTHER_LEAF,
+    OTHER_SPINE,
+    SERVICE,
+    SPINE,
+    STORAGE_LEAVES,
+    SWITCH_MAC,
+    Peer,
+)
+
+
+def _reads(rig: Rig) -> list[tuple[Peer, Datagram]]:
+    """A good read for each kind of port that takes them."""
+    reads = [(client, clients.request(rig, client, rig.key())) for client in rig.wiring.clients]
+    if rig.wiring.program in CACHES:
+        reads.append((rig.wiring.readers[0], storage.request(rig, rig.key())))
+    return reads
+
+
+@case(CLIENT_LEAVES)
+def coherence_from_a_client(rig: Rig) -> None:
+    client = rig.wiring.clients[0]
+    tenant = Tenant.holding(rig, b"true") if rig.wiring.program in CACHES else None
+    digest, tour = (tenant.listing.digest, tenant.tour) if tenant else (digest_of(b"key"), Tour(LEAF, 1))
+    # Long enough for the widest program.
+    update = wire.coherence(digest, wire.valid_stamp(2, b"false"), tour, b"false".ljust(256, b"\0"))
+    invalidation = wire.coherence(digest, wire.invalid_stamp(2), tour)
+    for dst in (SERVICE, rig.wiring.uplinks[SPINE].address):
+        sent = Datagram.sent_by(client, dst, invalidation)
+        rig.expect_dropped("a client's invalidation", client, sent, "forbidden")
+        rig.expect_dropped("a client's acknowledgement", client, replace(sent, op=Op.ACK), "forbidden")
+        rig.expect_dropped("a client's update", client, Datagram.sent_by(client, dst, update), "forbidden")
+    if tenant:
+        expect_hit(rig, "after a client's coherence packets", tenant.key, b"true")
+
+
+@case(CLIENT_LEAVES)
+def load_report_from_a_client(rig: Rig) -> None:
+    client, key = rig.wiring.clients[0], rig.key()
+    report = replace(clients.reply(rig, SPINE, client), src_mac=client.mac, src=client.address, via_load=9999)
+    rig.expect_dropped("a client's reply", client, report, "forbidden")
+
+    def choice(sent: Datagram) -> Copy:
+        clients.tell(rig, SPINE, 10, 1000)
+        if sent.op == Op.REPLY:
+            rig.send(client, sent)
+        else:
+            clients.expect_dispatched(rig, client, sent)
+        return Copy(clients.ask(rig, key).copy)
+
+    request = replace(clients.request(rig, client, key), leaf=LEAF, via=SPINE, via_load=9999)
+    for what, sent in (("reply", report), ("request", request)):
+        found = clients.while_fresh(rig, partial(choice, sent))
+        expect(f"the choice after a load in a client's {what}", found, Copy.SPINE)
+
+
+@case(PROGRAMS)
+def a_port_outside_the_topology(rig: Rig) -> None:
+    outsider, receiver = rig.wiring.peers[:2]
+    config, name = rig.agent.config, str(outsider.port)
+    without = replace(
+        config,
+        ports=[port for port in config.ports if port.name != name],
+        routes={host: hop for host, hop in config.routes.items() if hop.port != name},
+        uplinks={spine: hop for spine, hop in config.uplinks.items() if hop.port != name},
+    )
+    rig.configure(without)
+    sent = plain(outsider, receiver.address, packet.ICMP() / bytes(56))
+    rig.expect_dropped("a ping", outsider, sent, "forbidden")
+    rig.wire(rig.wiring)
+
+
+@case(STORAGE_LEAVES)
+def wrong_direction(rig: Rig) -> None:
+    tenant, server, uplink = Tenant.holding(rig, b"true"), rig.wiring.server, rig.wiring.readers[0]
+    update = storage.update(rig, tenant.key, 2, b"false", tenant.tour)
+    rig.expect_dropped("an update from a spine", uplink, update, "forbidden")
+    rig.expect_dropped("a read from a server", server, storage.request(rig, tenant.key), "forbidden")
+    expect_hit(rig, "after an update from a spine", tenant.key, b"true")
+
+
+@case(CACHES)
+def another_nodes_packets(rig: Rig) -> None:
+    """An acknowledgement would tell the shim that the other node's copy is invalid."""
+    tenant = Tenant.holding(rig, b"true")
+    for what, peer, sent in (
+        ("read", rig.wiring.readers[0], storage.request(rig, tenant.key)),
+        ("invalidation", rig.wiring.server, storage.invalidation(rig, tenant.key, 2, tenant.tour)),
+        ("update", rig.wiring.server, storage.update(rig, tenant.key, 2, b"false", tenant.tour)),
+    ):
+        astray = replace(sent, leaf=OTHER_LEAF, spine=OTHER_SPINE, via=OTHER_SPINE)
+        rig.expect_dropped(f"another node's {what}", peer, astray, "wrong_node")
+    expect_hit(rig, "after another node's packets", tenant.key, b"true")
+
+
+@case(PROGRAMS)
+def malformed_reads(rig: Rig) -> None:
+    for peer, read in _reads(rig):
+        for version in (0, wire.VERSION + 1):
+            rig.expect_dropped(f"version {version}", peer, replace(read, version=version), "malformed")
+        for name, value in (("flags", "MF"), ("chksum", 0xBAD), ("version", 6), ("ihl", 4)):
+            spoilt = read.layers()
+            spoilt[packet.IP].setfieldval(name, value)
+            rig.expect_dropped(f"a read with IPv4 {name} {value}", peer, spoilt, "malformed")
+        rig.expect_dropped("a header cut short", peer, bytes(read)[:80], "malformed")
+        rig.expect_dropped("a read with TTL 1", peer, replace(read, ttl=1), "expired")
+        rig.expect_dropped("an unknown operation", peer, replace(read, op=0xC0), "forbidden")
+
+
+@case(CLIENT_LEAVES)
+def wrong_lengths(rig: Rig) -> None:
+    client = rig.wiring.clients[0]
+    sent = clients.request(rig, client, rig.key(), Op.SET, b"value")
+    for what, spoilt in (
+        ("too long a key", replace(sent, key_length=sent.key_length + 1)),
+        ("too long a value", replace(sent, value_length=0x8000)),
+        ("bytes to spare", replace(sent, body=sent.body + b"\0")),
+    ):
+        rig.expect_dropped(f"a request with {what}", client, spoilt, "malformed")
+
+
+@case(CACHES)
+def short_coherence_packets(rig: Rig) -> None:
+    tenant, server = Tenant.holding(rig, b"true"), rig.wiring.server
+    for sent in (
+        storage.update(rig, tenant.key, 2, b"false", tenant.tour),
+        storage.invalidation(rig, tenant.key, 2, tenant.tour),
+    ):
+        # By more than the four bytes of a frame check sequence, which a chip's parser may see.
+        short = replace(sent, body=sent.body[:-8])
+        rig.expect_dropped(f"a short {Op(sent.op).name}", server, short, "malformed")
+    expect_hit(rig, "after coherence packets that were cut short", tenant.key, b"true")
+
+
+@case(PROGRAMS)
+def unsupported_frames(rig: Rig) -> None:
+    sender, receiver = rig.wiring.peers[:2]
+    for name, ether_type in (("ARP", 0x0806), ("IPv6", 0x86DD)):
+        frame = packet.Ether(src=sender.mac, dst=SWITCH_MAC, type=ether_type) / bytes(60)
+        rig.expect_dropped(name, sender, frame, "unsupported")
+    # Options would carry an invalidation past the parser.
+    hidden = packet.UDP(dport=wire.SERVICE_PORT) / wire.coherence(
+        bytes(16), wire.invalid_stamp(1), Tour(LEAF, 1)
+    )
+    for words in (1, 10):
+        sent = plain(sender, receiver.address, hidden, options=[packet.IPOption(b"\x01")] * 4 * words)
+        rig.expect_dropped(f"{words} word(s) of IPv4 options", sender, sent, "unsupported")

@@ -1,0 +1,79 @@
+"""What a run of the suite found, as text, JSON and JUnit XML."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+from xml.etree import ElementTree
+
+Backend = Literal["software", "model", "hardware"]
+Status = Literal["passed", "failed", "skipped"]
+
+_PLACES = {"software": "the software switch", "model": "tofino-model", "hardware": "hardware"}
+
+
+@dataclass(frozen=True)
+class CaseResult:
+    name: str  # group.case
+    status: Status
+    message: str
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"{self.status:8}{self.name}" + (f": {self.message}" if self.message else "")
+
+
+@dataclass(frozen=True)
+class Report:
+    backend: Backend
+    chip: str
+    program: str
+    driver: str
+    outcomes: list[CaseResult]
+
+    @property
+    def passed(self) -> bool:
+        """A run whose cases were all skipped has shown nothing, and has not passed."""
+        return self.count("failed") == 0 and self.count("passed") > 0
+
+    def count(self, status: Status) -> int:
+        return sum(outcome.status == status for outcome in self.outcomes)
+
+    def summary(self) -> str:
+        return (
+            f"{self.program} on {_PLACES[self.backend]} ({self.chip}, driver {self.driver}): "
+            f"{self.count('passed')} passed, {self.count('failed')} failed, {self.count('skipped')} skipped"
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return {"version": 1, "passed": self.passed, **asdict(self)}
+
+    def as_junit(self) -> bytes:
+        root = ElementTree.Element("testsuites")
+        title = f"{self.backend}.{self.chip}.{self.program}"
+        suite = ElementTree.SubElement(
+            root,
+            "testsuite",
+            name=title,
+            tests=str(len(self.outcomes)),
+            failures=str(self.count("failed")),
+            errors="0",
+            skipped=str(self.count("skipped")),
+            time=f"{sum(outcome.seconds for outcome in self.outcomes):.3f}",
+        )
+        properties = ElementTree.SubElement(suite, "properties")
+        for name in ("backend", "chip", "program", "driver"):
+            ElementTree.SubElement(properties, "property", name=name, value=getattr(self, name))
+        for outcome in self.outcomes:
+            group, _, name = outcome.name.partition(".")
+            case = ElementTree.SubElement(
+                suite, "testcase", classname=f"{title}.{group}", name=name, time=f"{outcome.seconds:.3f}"
+            )
+            if outcome.status != "passed":
+                # A switch's own words may hold characters that XML cannot.
+                message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in outcome.message)
+                tag = "failure" if outcome.status == "failed" else "skipped"
+                ElementTree.SubElement(case, tag, message=message)
+        ElementTree.indent(root)
+        document: bytes = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
+        return document + b"\n"

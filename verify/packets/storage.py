@@ -1,0 +1,158 @@
+"""The parts that readers, the agent and a shim play around a switch that caches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from distcache.agents import cache, values
+from distcache.core.protocol import wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.wire import Copy, Op, Status, Tour
+from distcache.verify.packets.case import FailedError, expect
+from distcache.verify.packets.frames import TTL, Datagram
+from distcache.verify.packets.rig import Rig
+from distcache.verify.packets.wiring import LEAF, SERVER, SERVICE, SPINE, Peer
+
+CLIENT_ID = 0x0123_4567_89AB_CDEF
+CLIENT_PORT = 40000
+# What an earlier switch has written into both load fields.
+OLD_LOAD = 0xABCD_0000
+
+
+def own_copy(rig: Rig) -> Copy:
+    return Copy.SPINE if rig.wiring.program == "spine" else Copy.LEAF
+
+
+def other_copy(rig: Rig) -> Copy:
+    return Copy.LEAF if rig.wiring.program == "spine" else Copy.SPINE
+
+
+def load_field(rig: Rig) -> str:
+    return "via_load" if rig.wiring.program == "spine" else "leaf_load"
+
+
+def load_in(rig: Rig, datagram: Datagram) -> int:
+    return int(getattr(datagram, load_field(rig)))
+
+
+def request(
+    rig: Rig, key: bytes, reader: Peer | None = None, op: int = Op.GET, value: bytes = b""
+) -> Datagram:
+    """As a client leaf sends it on. A read has chosen this switch's copy."""
+    reader = reader or rig.wiring.readers[0]
+    payload = wire.request(op, CLIENT_ID, rig.number(), digest_of(key), key, value)
+    return replace(
+        Datagram.sent_by(reader, SERVER.address, payload, CLIENT_PORT),
+        copy=own_copy(rig) if op == Op.GET else Copy.SERVER,
+        origin_address=reader.address,
+        origin_port=CLIENT_PORT,
+        leaf=LEAF,
+        spine=rig.homes(key)[1],
+        via=reader.spine,
+        leaf_load=OLD_LOAD,
+        via_load=OLD_LOAD,
+    )
+
+
+def expect_onward(rig: Rig, what: str, sender: Peer, sent: Datagram, to: Peer, wanted: Datagram) -> Datagram:
+    """The switch passes `wanted` on, with its own load written in."""
+    port, found = rig.exchange(what, sender, sent)
+    found.expect(what, wanted.routed(to), ignoring=[load_field(rig)])
+    expect(f"{what}: dev_port", port, to.port)
+    return found
+
+
+def expect_passed(rig: Rig, what: str, sent: Datagram, reader: Peer | None = None) -> Datagram:
+    """The request goes on to the server."""
+    reader = reader or rig.wiring.readers[0]
+    return expect_onward(rig, what, reader, sent, rig.wiring.server, sent)
+
+
+def expect_miss(rig: Rig, what: str, key: bytes, reader: Peer | None = None) -> Datagram:
+    return expect_passed(rig, f"a read {what} must miss", request(rig, key, reader), reader)
+
+
+def expect_hit(rig: Rig, what: str, key: bytes, value: bytes | None, reader: Peer | None = None) -> Datagram:
+    """A value of None is the key's absence."""
+    what, reader = f"a read {what} must hit", reader or rig.wiring.readers[0]
+    # With its last hop spent: the reply needs a TTL of its own.
+    sent = replace(request(rig, key, reader), ttl=2)
+    port, found = rig.exchange(what, reader, sent)
+    status = Status.ABSENT if value is None else Status.OK
+    wanted = replace(sent, dst=reader.address, op=Op.REPLY, status=status, value_length=len(value or b""))
+    found.expect(what, wanted.routed(reader), ignoring=["src", "ttl", "body", load_field(rig)])
+    expect(f"{what}: dev_port", port, reader.port)
+    if found.ttl < TTL // 2:
+        raise FailedError(f"{what}: the reply has a TTL of only {found.ttl}")
+    decoded = wire.decode(found.payload)
+    expect(f"{what}: value", decoded.value, value or b"")
+    expect(f"{what}: key", decoded.key, key)
+    padding = found.body[len(decoded.value) : len(found.body) - len(key)]
+    expect(f"{what}: padding", padding, bytes(len(padding)))
+    return found
+
+
+def expect_reply_passed(rig: Rig, reader: Peer | None = None, value: bytes = b"from the server") -> Datagram:
+    """A shim's reply goes back the way that its request came."""
+    reader, server = reader or rig.wiring.readers[0], rig.wiring.server
+    asked = wire.decode(request(rig, rig.key(), reader).payload)
+    sent = Datagram.sent_by(server, SERVICE, wire.reply(asked, Status.OK, value))
+    return expect_onward(rig, "a server's reply", server, sent, reader, replace(sent, dst=reader.address))
+
+
+@dataclass(frozen=True)
+class Tenant:
+    """A key that has a slot in the switch, as its shim knows it."""
+
+    rig: Rig
+    key: bytes
+    listing: cache.Listing
+
+    @classmethod
+    def listed(cls, rig: Rig, slot: int = 1, key: bytes | None = None) -> Tenant:
+        key = rig.key() if key is None else key
+        listing = cache.Listing(rig.wiring.node, digest_of(key), slot, next(rig.tenancies))
+        expect("keys that found no room", cache.add(rig.driver, [listing]), [])
+        return cls(rig, key, listing)
+
+    @classmethod
+    def holding(cls, rig: Rig, value: bytes | None, slot: int = 1) -> Tenant:
+        """Filled at version 1."""
+        tenant = cls.listed(rig, slot)
+        tenant.update(1, value)
+        return tenant
+
+    @property
+    def tour(self) -> Tour:
+        """With this switch as the only holder."""
+        if self.rig.wiring.program == "spine":
+            return Tour(LEAF, 0, SPINE, self.listing.tenancy)
+        return Tour(LEAF, self.listing.tenancy, SPINE, 0)
+
+    def evict(self) -> None:
+        cache.remove(self.rig.driver, [self.listing])
+
+    def update(self, version: int, value: bytes | None) -> None:
+        expect_acknowledged(self.rig, update(self.rig, self.key, version, value, self.tour))
+
+    def invalidate(self, version: int) -> None:
+        expect_acknowledged(self.rig, invalidation(self.rig, self.key, version, self.tour))
+
+
+def update(rig: Rig, key: bytes, version: int, value: bytes | None, tour: Tour) -> Datagram:
+    blocks = (value or b"").ljust(values.width(rig.driver), b"\0")
+    payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), tour, blocks)
+    return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
+
+
+def invalidation(rig: Rig, key: bytes, version: int, tour: Tour) -> Datagram:
+    payload = wire.coherence(digest_of(key), wire.invalid_stamp(version), tour)
+    return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
+
+
+def expect_acknowledged(rig: Rig, sent: Datagram, through: Peer | None = None) -> None:
+    server = rig.wiring.server
+    wanted = replace(sent, op=Op.ACK, src=sent.dst, dst=sent.src)
+    expect_onward(
+        rig, f"the acknowledgement of an {Op(sent.op).name}", through or server, sent, server, wanted
+    )

@@ -1,0 +1,96 @@
+"""The control network. A call may be late, be lost, or take effect after its caller has given up."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from distcache.core.address import Address
+from distcache.core.errors import DistCacheError, UnavailableError
+from distcache.core.protocol.messages import RefusedError
+from distcache.core.runtime import rpc
+from distcache.verify.simulation.loop import Loop, Process, resolve
+from distcache.verify.simulation.network_faults import Weather
+
+
+class Switchboard:
+    def __init__(self, loop: Loop, weather: Weather) -> None:
+        self.loop = loop
+        self.weather = weather
+        self.servers: dict[str, tuple[Process, object]] = {}
+        # Each set of process names is cut off from all the others.
+        self.islands: list[set[str]] = []
+
+    def joined(self, one: str, other: str) -> bool:
+        return all((one in island) == (other in island) for island in self.islands)
+
+
+class Network:
+    """One process's view of the switchboard."""
+
+    def __init__(self, board: Switchboard, process: Process) -> None:
+        self._board = board
+        self._process = process
+
+    def peer(self, service: rpc.Service, address: str) -> rpc.Peer:
+        return _Peer(self._board, self._process, address)
+
+    @asynccontextmanager
+    async def serving(self, service: rpc.Service, handler: object, address: Address) -> AsyncIterator[None]:
+        self._board.servers[str(address)] = (self._process, handler)
+        yield
+
+
+class _Peer:
+    def __init__(self, board: Switchboard, caller: Process, address: str) -> None:
+        self._board = board
+        self._caller = caller
+        self._address = address
+
+    async def call(self, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
+        if not self._caller.alive:
+            raise asyncio.CancelledError
+        loop, answer = self._board.loop, self._board.loop.create_future()
+        self._send(answer, self._arrive, answer, method, arguments)
+        timer = loop.call_later(deadline, resolve, answer, self._failure("it gave no answer"))
+        try:
+            result = await answer
+        finally:
+            timer.cancel()
+        if isinstance(result, DistCacheError):
+            raise result
+        return result
+
+    def close(self) -> None:
+        pass
+
+    def _send(self, answer: asyncio.Future[Any], arrive: Any, *arguments: Any) -> None:
+        """TCP hides duplicates, and shows a loss as a broken connection."""
+        if delays := self._board.weather.delays():
+            self._board.loop.outside(delays[0], arrive, *arguments)
+        else:
+            self._board.loop.outside(0.01, resolve, answer, self._failure("the connection broke"))
+
+    def _arrive(self, answer: asyncio.Future[Any], method: str, arguments: tuple[Any, ...]) -> None:
+        process, handler = self._board.servers.get(self._address, (None, None))
+        if process is not None and not self._board.joined(self._caller.name, process.name):
+            return
+        if process is None or not process.alive:
+            resolve(answer, self._failure("it is not listening"))
+            return
+
+        async def serve() -> None:
+            result = self._failure("the connection broke")
+            try:
+                result = await getattr(handler, method)(*arguments)
+            except DistCacheError as error:
+                result = RefusedError(str(error))
+            finally:
+                self._send(answer, resolve, answer, result if process.alive else self._failure("it has died"))
+
+        process.spawn(serve)
+
+    def _failure(self, reason: str) -> DistCacheError:
+        return UnavailableError(f"cannot reach {self._address}: {reason}")

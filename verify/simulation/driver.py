@@ -1,0 +1,44 @@
+"""An agent's driver in virtual time. It can die with its process halfway through a batch."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Sequence
+
+from distcache.tofino.bfrt.base import Write
+from distcache.tofino.driver import Digest, DisconnectedError
+from distcache.tofino.soft.bfrt.local import LocalDriver
+from distcache.verify.simulation.loop import Loop, Process
+from distcache.verify.simulation.wires import Wires
+
+
+class MortalDriver(LocalDriver):
+    def __init__(self, loop: Loop, wires: Wires, switch: str, process: Process, rng: random.Random) -> None:
+        self._loop = loop
+        self._wires = wires
+        self._process = process
+        self._rng = rng
+        # If set, the process dies in its next write.
+        self.doomed = False
+        self._check_alive()
+        super().__init__(wires.switches[switch])
+
+    def digests(self, timeout: float) -> list[Digest]:
+        if not (records := super().digests(0)):
+            self._loop.blocked_on = self._wires.next_digest(self._switch.name)
+        return records
+
+    def _write(self, writes: Sequence[Write], pipe: int) -> None:
+        self._check_alive()
+        if not self.doomed:
+            super()._write(writes, pipe)
+            return
+        try:
+            super()._write(writes[: self._rng.randint(0, len(writes))], pipe)
+        finally:
+            self._process.kill()
+        self._check_alive()
+
+    def _check_alive(self) -> None:
+        if not self._process.alive:
+            raise DisconnectedError("the agent is dead")

@@ -1,0 +1,60 @@
+"""A model of etcd: one lease, and writes that only its holder can make."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from distcache.control.lease import DeposedError
+from distcache.control.state import State
+from distcache.core.runtime import daemon
+from distcache.verify.simulation.calls import Switchboard
+from distcache.verify.simulation.loop import Process
+
+LEASE_SECONDS = 1.0
+RENEW_SECONDS = 0.4
+
+
+@dataclass
+class Etcd:
+    state: State | None = None
+    # The same, but the loss of etcd's data leaves it, for the checks.
+    last_state: State | None = None
+    holder: object = None
+    expiry: float = 0.0
+
+
+class Seat:
+    def __init__(self, etcd: Etcd, board: Switchboard, process: Process) -> None:
+        self._etcd = etcd
+        self._board = board
+        self._process = process
+
+    @asynccontextmanager
+    async def taken(self) -> AsyncIterator[State | None]:
+        while not (self._reaches() and self._etcd.expiry <= daemon.now()):  # noqa: ASYNC110
+            await asyncio.sleep(RENEW_SECONDS)
+        self._etcd.holder, self._etcd.expiry = self, daemon.now() + LEASE_SECONDS
+        yield self._etcd.state
+
+    async def save(self, state: State) -> None:
+        self._check()
+        self._etcd.state = self._etcd.last_state = state
+        await asyncio.sleep(0.005)
+
+    async def keep(self) -> None:
+        while True:
+            await asyncio.sleep(RENEW_SECONDS)
+            # A thawed leader learns the truth only after a round trip, and acts meanwhile.
+            await asyncio.sleep(0.02)
+            self._check()
+            self._etcd.expiry = daemon.now() + LEASE_SECONDS
+
+    def _reaches(self) -> bool:
+        return self._process.alive and self._board.joined(self._process.name, "etcd")
+
+    def _check(self) -> None:
+        if not self._reaches() or self._etcd.holder is not self or self._etcd.expiry <= daemon.now():
+            raise DeposedError("the lease is lost")

@@ -1,0 +1,109 @@
+"""The data plane: software switches, and cables that carry one frame at a time through the weather."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+from collections.abc import Callable
+
+from distcache.core.protocol import framing, wire
+from distcache.core.topology import Cable, Host, Topology
+from distcache.tofino.soft import Fabric, Program
+from distcache.tofino.software_fabric import device_port
+from distcache.verify.simulation.loop import Loop, resolve
+from distcache.verify.simulation.network_faults import Weather
+
+End = tuple[str, int]
+
+
+class Wires:
+    def __init__(
+        self, loop: Loop, weather: Weather, fabric: Fabric, program: Callable[[str], Program]
+    ) -> None:
+        self.switches = fabric.switches
+        # By the host's name: what takes the datagrams that reach it.
+        self.receivers: dict[str, Callable[[bytes], None]] = {}
+        self._loop = loop
+        self._weather = weather
+        self._fabric = fabric
+        self._program = program
+        self._clock = 0
+        self._service = b""
+        self._far: dict[End, End | str] = {}
+        self._hosts: dict[str, tuple[End, bytes]] = {}
+        self._cables: dict[Cable, tuple[End, End]] = {}
+        self._pulled: list[Cable] = []
+        self._listeners: dict[str, tuple[int, asyncio.Future[None]]] = {}
+
+    def build(self, layout: Topology) -> None:
+        """Adds what is missing."""
+        self._service = socket.inet_aton(layout.service)
+        for switch in layout.switches:
+            if switch.name not in self.switches:
+                self._fabric.add_switch(switch.name, self._program(switch.program), pipes=2)
+        for cable in layout.cables:
+            near, far = self._cables[cable] = (
+                self._end(cable.leaf, cable.port),
+                self._end(cable.spine, cable.spine_port),
+            )
+            self._far |= {near: far, far: near}
+        for host in layout.servers + layout.clients:
+            self._hosts[host.name] = (self._end(host.leaf, host.port), socket.inet_aton(host.address))
+            self._far[self._hosts[host.name][0]] = host.name
+        self._light()
+
+    def set_power(self, name: str, on: bool) -> None:
+        if not on:
+            self.switches[name].fail()
+            self._wake(name)
+        elif self.switches[name].failed:
+            self.switches[name].restart()
+        self._light()
+
+    def set_cable(self, cable: Cable, plugged: bool) -> None:
+        self._pulled = [other for other in self._pulled if other != cable] + [cable] * (not plugged)
+        self._light()
+
+    def next_digest(self, name: str) -> asyncio.Future[None]:
+        """Done when the switch has sent a digest or has failed."""
+        self._listeners[name] = (self.switches[name].counters().digests, self._loop.create_future())
+        return self._listeners[name][1]
+
+    def send(self, host: Host, datagram: bytes) -> None:
+        """To the service address."""
+        end, source = self._hosts[host.name]
+        self._carry(end, framing.headers(source, self._service, len(datagram)) + datagram)
+
+    def _end(self, switch: str, port: str) -> End:
+        return switch, device_port(self.switches[switch], port)
+
+    def _light(self) -> None:
+        for cable, ends in self._cables.items():
+            lit = cable not in self._pulled and not any(self.switches[name].failed for name, _ in ends)
+            for name, port in ends:
+                self.switches[name].set_link(port, lit)
+
+    def _carry(self, to: End | str, frame: bytes) -> None:
+        for delay in self._weather.delays():
+            self._loop.outside(delay, self._arrive, to, frame)
+
+    def _arrive(self, at: End | str, frame: bytes) -> None:
+        if isinstance(at, str):
+            if at in self.receivers:
+                self.receivers[at](framing.datagram(frame))
+            return
+        name, port = at
+        if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
+            self._fabric.advance(step)
+            self._clock += step
+        switch = self.switches[name]
+        switch.inject(port, frame)
+        for emitted in self._fabric.collect():
+            self._carry(self._far[emitted.switch, emitted.port], emitted.frame)
+        listener = self._listeners.get(name) if frame[framing.HEADER_BYTES + 1] == wire.Op.GET else None
+        if listener is not None and switch.counters().digests != listener[0]:
+            self._wake(name)
+
+    def _wake(self, name: str) -> None:
+        if name in self._listeners:
+            resolve(self._listeners.pop(name)[1], None)
