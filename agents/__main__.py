@@ -4,12 +4,12 @@ import argparse
 import secrets
 
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
 from distcache.core.address import Address
 from distcache.core.protocol.messages import AgentConfig
 from distcache.core.runtime import daemon, flags
-from distcache.core.runtime.persisted_config import FileMemory
+from distcache.core.runtime.persisted_config import ConfigFile
 from distcache.tofino import bfrt
 
 
@@ -28,12 +28,12 @@ def main() -> None:
     async def serve() -> None:
         switch = str(Address.parse(given.switch))
         network, listen = flags.network(given)
-        tenancy = tenancies(secrets.randbits(32))
+        generation = slot_generations(secrets.randbits(32))
         agent = AgentDaemon(
             lambda: bfrt.connect(switch, given.driver),
-            lambda driver, config, now: Agent(driver, config, tenancy, now),
+            lambda driver, config, now: Agent(driver, config, generation, now),
             network,
-            FileMemory(flags.state_file(given, "agent"), AgentConfig),
+            ConfigFile(flags.state_file(given, "agent"), AgentConfig),
         )
         async with flags.metrics_of(given, network, "agent", agent.reading):
             await agent.run(listen)

@@ -6,13 +6,13 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from distcache.agents import cache, dispatch, drops, links, overrides, routing
-from distcache.agents.cache_manager import Keeper
+from distcache.agents.cache_manager import CacheManager
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import AgentConfig, Layer, Spread, Survey
+from distcache.core.protocol.messages import AgentConfig, Layer, LoadReport, ReplicaSet
 from distcache.tofino.driver import Driver
 
 
@@ -26,7 +26,7 @@ class Agent:
         self,
         driver: Driver,
         config: AgentConfig,
-        tenancy: Iterator[int],
+        generation: Iterator[int],
         now: float,
         buckets: Sequence[int] = range(BUCKETS),
     ) -> None:
@@ -37,19 +37,19 @@ class Agent:
         if config.mechanism not in set(Mechanism):
             raise ConfigError(f"this agent does not know the mechanism {config.mechanism}; upgrade it")
         self.config = config
-        self.keeper: Keeper | None = None
+        self.manager: CacheManager | None = None
         self.telemetry: Telemetry | None = None
         self._driver = driver
         self._renewed = False
-        self._spreads: list[Spread] = []
+        self._replica_sets: list[ReplicaSet] = []
 
         ports = Ports(driver, config.ports)
         self.numbers = ports.numbers
         self._buckets = buckets
         if config.cache is not None:
             if ports.moves_reads():
-                cache.remove(driver, cache.listings(driver))
-            self.keeper = Keeper(driver, config, config.cache, tenancy, now)
+                cache.remove(driver, cache.table_entries(driver))
+            self.manager = CacheManager(driver, config, config.cache, generation, now)
             self.telemetry = Telemetry(driver, config.cache, ports.pipes, now)
         self._steer(config, None)
         ports.install()
@@ -59,28 +59,28 @@ class Agent:
         if _frame(config) != _frame(self.config):
             return False
         self._steer(config, self.config)
-        if self.keeper is not None:
-            self.keeper.repartition(config)
+        if self.manager is not None:
+            self.manager.repartition(config)
         self.config = config
         return True
 
-    def spread(self, spreads: list[Spread], now: float) -> None:
+    def set_replicas(self, replica_sets: list[ReplicaSet], now: float) -> None:
         if not Mechanism(self.config.mechanism).is_advised:
             return
-        if self.keeper is not None and self.keeper.id.layer == Layer.SPINE:
-            self.keeper.pin(spreads, now)
-        elif spreads != self._spreads and dispatch.is_present(self._driver):
-            overrides.install(self._driver, self.config, spreads)
-            self._spreads = spreads
+        if self.manager is not None and self.manager.id.layer == Layer.SPINE:
+            self.manager.pin(replica_sets, now)
+        elif replica_sets != self._replica_sets and dispatch.is_present(self._driver):
+            overrides.install(self._driver, self.config, replica_sets)
+            self._replica_sets = replica_sets
 
-    def survey(self, hottest: int, also: Sequence[bytes]) -> Survey:
-        if self.keeper is None or self.telemetry is None:
-            return Survey(0.0, [])
-        return Survey(self.telemetry.rate, self.keeper.rates(hottest, also))
+    def load_report(self, hottest: int, also: Sequence[bytes]) -> LoadReport:
+        if self.manager is None or self.telemetry is None:
+            return LoadReport(0.0, [])
+        return LoadReport(self.telemetry.rate, self.manager.rates(hottest, also))
 
-    def dark_uplinks(self) -> list[int]:
+    def down_uplinks(self) -> list[int]:
         """Safe on any thread."""
-        return links.dark(
+        return links.down(
             self._driver, {spine: self.numbers[hop.port] for spine, hop in self.config.uplinks.items()}
         )
 
@@ -89,24 +89,24 @@ class Agent:
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if dispatch.is_present(self._driver):
             dispatch.install(self._driver, config, before, self._buckets)
-            overrides.install(self._driver, config, self._spreads)
+            overrides.install(self._driver, config, self._replica_sets)
         self._driver.write(stale_routes)
 
     def review(self, now: float) -> bool:
         """End a period. Returns whether the sketch needs renewing, which a silent switch's does not."""
-        if self.keeper is None or self.telemetry is None:
+        if self.manager is None or self.telemetry is None:
             return False
         busy = self.telemetry.end_period(now) or not self._renewed
         self._renewed = True
-        self.keeper.review(now, silent=not busy)
+        self.manager.review(now, silent=not busy)
         return busy
 
     def counters(self) -> dict[str, int]:
         counters = {f"dropped_{reason}": count for reason, count in drops.read(self._driver).items()}
-        if self.keeper is not None and self.telemetry is not None:
+        if self.manager is not None and self.telemetry is not None:
             counters |= {
-                **self.keeper.counters,
-                "keys": len(self.keeper.listed),
+                **self.manager.counters,
+                "keys": len(self.manager.entries),
                 "packets": self.telemetry.packets(),
             }
         return counters

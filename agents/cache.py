@@ -15,11 +15,11 @@ _HITS = "pipe.Ingress.cache.hits"
 HIT_COUNT_RANGE = 2**32
 
 
-class Listing(NamedTuple):
+class TableEntry(NamedTuple):
     node: int
     digest: bytes
     slot: int
-    tenancy: int
+    generation: int
 
     def key(self) -> dict[str, int]:
         return {"node": self.node, **tables.digest_fields(self.digest)}
@@ -29,12 +29,12 @@ def slots(driver: Driver) -> int:
     return driver.tables()[f"pipe.{_STATES}"]
 
 
-def listings(driver: Driver) -> list[Listing]:
+def table_entries(driver: Driver) -> list[TableEntry]:
     entries = driver.read(_KEYS)
     used = [tables.number(entry.data["slot"]) for entry in entries]
     states = driver.read(f"pipe.{_STATES}", [{REGISTER_INDEX: slot} for slot in used])
     return [
-        Listing(
+        TableEntry(
             tables.number(entry.key["node"]),
             tables.digest_from(entry.key),
             slot,
@@ -44,11 +44,11 @@ def listings(driver: Driver) -> list[Listing]:
     ]
 
 
-def add(driver: Driver, new: Sequence[Listing]) -> list[Listing]:
+def add(driver: Driver, new: Sequence[TableEntry]) -> list[TableEntry]:
     """List keys as invalid. Returns those left out: a hash table can be full before its size."""
     resets = []
     for listing in new:
-        state = {f"{_STATES}.stamp": 0, f"{_STATES}.tenancy": listing.tenancy}
+        state = {f"{_STATES}.stamp": 0, f"{_STATES}.tenancy": listing.generation}
         resets.append(Update(Op.MODIFY, f"pipe.{_STATES}", Entry({REGISTER_INDEX: listing.slot}, state)))
         resets.append(Update(Op.MODIFY, _HITS, Entry({COUNTER_INDEX: listing.slot}, {PACKETS: 0})))
     # A write of its own: no key may be listed while its slot is still valid for the last tenant.
@@ -57,11 +57,11 @@ def add(driver: Driver, new: Sequence[Listing]) -> list[Listing]:
     return [new[i] for i in _write(driver, Op.INSERT, list(entries), tolerated=Code.RESOURCE_EXHAUSTED)]
 
 
-def remove(driver: Driver, old: Sequence[Listing]) -> None:
+def remove(driver: Driver, old: Sequence[TableEntry]) -> None:
     _write(driver, Op.DELETE, [Entry(listing.key()) for listing in old], tolerated=Code.NOT_FOUND)
 
 
-def hit_counts(driver: Driver, watched: Sequence[Listing]) -> list[int]:
+def hit_counts(driver: Driver, watched: Sequence[TableEntry]) -> list[int]:
     return tables.read_counters(driver, _HITS, (listing.slot for listing in watched))
 
 

@@ -12,31 +12,31 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from distcache.agents import cache, hot_keys, values
 from distcache.agents.admission import MAX_GLANCED, Policy
-from distcache.agents.cache import Listing
+from distcache.agents.cache import TableEntry
 from distcache.agents.notices import Notices
 from distcache.agents.partition import Partition
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.messages import (
+    AdmissionStatus,
     AgentConfig,
     CacheConfig,
+    DirectoryEntry,
     EvictionReason,
-    Holding,
     KeyRate,
     Layer,
-    Spread,
-    Standing,
+    ReplicaSet,
 )
 from distcache.tofino.driver import Digest, Driver
 
 
-def tenancies(start: int) -> Iterator[int]:
+def slot_generations(start: int) -> Iterator[int]:
     """Every 32-bit number but zero. A random start keeps a restarted agent clear of its old ones."""
     while True:
         start = start % (2**32 - 1) + 1
         yield start
 
 
-class Keeper:
+class CacheManager:
     """Starts from what the switch holds, so it is made anew after any doubt.
 
     On a chip that plays many nodes, each has a `share` of the slots, and they start empty.
@@ -47,7 +47,7 @@ class Keeper:
         driver: Driver,
         config: AgentConfig,
         settings: CacheConfig,
-        tenancy: Iterator[int],
+        generation: Iterator[int],
         now: float,
         share: range | None = None,
     ) -> None:
@@ -59,15 +59,15 @@ class Keeper:
         self.id = settings.id
         self.width = values.width(driver)
         self.counters: Counter[str] = Counter()
-        self.listed: dict[bytes, Listing] = {}
+        self.entries: dict[bytes, TableEntry] = {}
         self._driver = driver
         self._partition = Partition(config)
-        self._tenancy = tenancy
+        self._generation = generation
         self._policy = Policy(settings.size, settings.threshold, now)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
         self.notices: defaultdict[str, Notices] = defaultdict(Notices)
 
-        present = cache.listings(driver) if share is None else []
+        present = cache.table_entries(driver) if share is None else []
         ours = (item for item in present if item.node == self.id.node and self._owns(item.digest))
         kept = dict.fromkeys(itertools.islice(ours, settings.size))
         cache.remove(driver, [item for item in present if item not in kept])
@@ -88,7 +88,7 @@ class Keeper:
         if silent:
             policy.observe_silence(now)
         else:
-            watched = [self.listed[digest] for digest in policy.watched()]
+            watched = [self.entries[digest] for digest in policy.watched()]
             for listing, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
                 policy.observe(listing.digest, count, cache.HIT_COUNT_RANGE, now)
             candidates = policy.candidates()
@@ -121,32 +121,36 @@ class Keeper:
                 return True
             return new.server(digest).name != old.server(digest).name
 
-        self._evict(filter(passes_on, self.listed))
+        self._evict(filter(passes_on, self.entries))
         self._policy.drop_candidates(passes_on)
         self._partition, self._policy.pinned = new, pinned
 
-    def pin(self, spreads: Sequence[Spread], now: float) -> None:
+    def pin(self, replica_sets: Sequence[ReplicaSet], now: float) -> None:
         """Of a spine: hold the keys that name it, beside its own. One that is out of service stays empty."""
         policy, node = self._policy, self.id.node
         wanted = [
-            spread.digest for spread in spreads if node in spread.spines and node in self._partition.serving
+            spread.digest
+            for spread in replica_sets
+            if node in spread.spines and node in self._partition.serving
         ]
         released = sorted(policy.pinned.difference(wanted))
         policy.pinned = frozenset(wanted)
-        self._evict(digest for digest in released if digest in self.listed and not self._owns(digest))
-        new = [digest for digest in wanted if digest not in self.listed and not policy.is_barred(digest, now)]
+        self._evict(digest for digest in released if digest in self.entries and not self._owns(digest))
+        new = [
+            digest for digest in wanted if digest not in self.entries and not policy.is_barred(digest, now)
+        ]
         self._evict(policy.coldest(max(0, -policy.room, len(new) - len(self._free))))
         self.insert(dict.fromkeys(new, 0.0), now)
 
     def rates(self, hottest: int, also: Iterable[bytes]) -> list[KeyRate]:
         return [KeyRate(digest, reads) for digest, reads in self._policy.rates(hottest, also).items()]
 
-    def standing(self, digest: bytes, now: float) -> Standing:
+    def admission_status(self, digest: bytes, now: float) -> AdmissionStatus:
         policy = self._policy
         (reads,) = hot_keys.estimate(self._driver, [digest])
         coldest = min(policy.rates(0, policy.coldest(1)).values(), default=0.0)
-        return Standing(
-            digest in self.listed,
+        return AdmissionStatus(
+            digest in self.entries,
             policy.is_barred(digest, now),
             reads,
             policy.threshold,
@@ -155,14 +159,14 @@ class Keeper:
             policy.barred_for(digest, now) or EvictionReason.UNSTATED,
         )
 
-    def sweep(self, server: str) -> None:
-        self._evict(digest for digest in self.listed if self._partition.server(digest).name == server)
+    def purge(self, server: str) -> None:
+        self._evict(digest for digest in self.entries if self._partition.server(digest).name == server)
 
-    def evict(self, holdings: Iterable[Holding]) -> None:
+    def evict(self, holdings: Iterable[DirectoryEntry]) -> None:
         """End these tenancies."""
         self._evict(holding.digest for holding in holdings if self._is_current(holding))
 
-    def evict_for(self, reason: EvictionReason, holdings: Iterable[Holding], now: float) -> None:
+    def evict_for(self, reason: EvictionReason, holdings: Iterable[DirectoryEntry], now: float) -> None:
         """End these tenancies for their shim. The reason decides whether the keys may return at once."""
         current = list(filter(self._is_current, holdings))
         self.evict(current)
@@ -170,12 +174,12 @@ class Keeper:
         for holding in current:
             self._policy.bar(holding.digest, now, reason)
 
-    def ended(self, holdings: Iterable[Holding]) -> list[Holding]:
+    def ended(self, holdings: Iterable[DirectoryEntry]) -> list[DirectoryEntry]:
         return [holding for holding in holdings if not self._is_current(holding)]
 
-    def _is_current(self, holding: Holding) -> bool:
-        listing = self.listed.get(holding.digest)
-        return listing is not None and listing.tenancy == holding.tenancy
+    def _is_current(self, holding: DirectoryEntry) -> bool:
+        listing = self.entries.get(holding.digest)
+        return listing is not None and listing.generation == holding.generation
 
     def _owns(self, digest: bytes) -> bool:
         if self.id.layer == Layer.SPINE:
@@ -185,7 +189,9 @@ class Keeper:
     def insert(self, rates: Mapping[bytes, float], now: float) -> None:
         """List keys that are not listed, as far as there are free slots, given their reads a second."""
         fitting = list(rates)[: len(self._free)]
-        new = [Listing(self.id.node, digest, self._free.pop(), next(self._tenancy)) for digest in fitting]
+        new = [
+            TableEntry(self.id.node, digest, self._free.pop(), next(self._generation)) for digest in fitting
+        ]
         left_out = set(cache.add(self._driver, new))
         self._free += [listing.slot for listing in left_out]
         self.counters["shed_insertions"] += len(left_out)
@@ -194,20 +200,20 @@ class Keeper:
                 self._adopt(listing, now, rates[listing.digest])
                 self.counters["insertions"] += 1
 
-    def _adopt(self, listing: Listing, now: float, rate: float, count: int = 0) -> None:
-        self.listed[listing.digest] = listing
+    def _adopt(self, listing: TableEntry, now: float, rate: float, count: int = 0) -> None:
+        self.entries[listing.digest] = listing
         self._policy.added(listing.digest, now, rate, count)
-        self._notices(listing).holds.add(Holding(listing.digest, listing.tenancy))
+        self._notices(listing).holds.add(DirectoryEntry(listing.digest, listing.generation))
 
-    def _notices(self, listing: Listing) -> Notices:
+    def _notices(self, listing: TableEntry) -> Notices:
         return self.notices[self._partition.server(listing.digest).name]
 
     def _evict(self, digests: Iterable[bytes]) -> None:
-        old = [self.listed[digest] for digest in dict.fromkeys(digests)]
+        old = [self.entries[digest] for digest in dict.fromkeys(digests)]
         cache.remove(self._driver, old)
         for listing in old:
-            del self.listed[listing.digest]
+            del self.entries[listing.digest]
             self._policy.removed(listing.digest)
             self._free.append(listing.slot)
-            self._notices(listing).evicted(Holding(listing.digest, listing.tenancy))
+            self._notices(listing).evicted(DirectoryEntry(listing.digest, listing.generation))
         self.counters["evictions"] += len(old)

@@ -8,25 +8,26 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import Keeper
+from distcache.agents.cache_manager import CacheManager
 from distcache.agents.session import Session
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.protocol.keys import DIGEST_BYTES
 from distcache.core.protocol.mechanisms import MAX_REPLICATED
 from distcache.core.protocol.messages import (
+    AdmissionStatus,
     AgentConfig,
+    DirectoryEntry,
     EvictionReason,
     Health,
-    Holding,
+    LoadReport,
     RefusedError,
-    Spread,
-    Standing,
-    Survey,
+    ReplicaSet,
     check_successor,
 )
+from distcache.core.protocol.services import AGENT
 from distcache.core.runtime import daemon, metrics
-from distcache.core.runtime.persisted_config import Memory
+from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
@@ -45,20 +46,20 @@ class AgentDaemon:
         connect: Callable[[], Driver],
         make_agent: Callable[[Driver, AgentConfig, float], Agent],
         network: Network,
-        memory: Memory[AgentConfig],
+        persisted: PersistedConfig[AgentConfig],
     ) -> None:
         self._connect = connect
         self._make_agent = make_agent
         self._network = network
-        self._memory = memory
-        self._config = memory.load()
+        self._persisted = persisted
+        self._config = persisted.load()
         self._reconfigured = asyncio.Event()
         self._session: Session | None = None
-        self._complaints = daemon.Complaints("switch")
+        self._complaints = daemon.DeduplicatedLog("switch")
         self._worker = ThreadPoolExecutor(1, "agent")
 
     async def run(self, listen: Address) -> None:
-        async with self._network.serving("Agent", self, listen):
+        async with self._network.serving(AGENT, self, listen):
             while True:
                 try:
                     await self._serve_switch()
@@ -71,7 +72,7 @@ class AgentDaemon:
         """Returns at once. The configuration is in force when `health` has its epoch as `done`."""
         check_successor(config, self._config)
         if config != self._config:
-            self._memory.save(config)
+            self._persisted.save(config)
             self._config = config
             self._reconfigured.set()
 
@@ -85,7 +86,7 @@ class AgentDaemon:
         if (session := self._session) is None:
             return Health(epoch, self._problem(), cluster=cluster)
         session.look_at_links()
-        done, dark = session.agent.config.epoch, session.dark_uplinks
+        done, dark = session.agent.config.epoch, session.down_uplinks
         return Health(epoch, "", done, dark, cluster=cluster, quiet=session.quiet)
 
     async def counters(self) -> dict[str, int]:
@@ -93,11 +94,11 @@ class AgentDaemon:
         return await session.do(session.agent.counters)
 
     async def holds(self, digests: list[bytes]) -> list[bool]:
-        return await self._with_keeper(lambda keeper: [digest in keeper.listed for digest in digests])
+        return await self._with_manager(lambda manager: [digest in manager.entries for digest in digests])
 
-    async def standing(self, digest: bytes) -> Standing:
+    async def admission_status(self, digest: bytes) -> AdmissionStatus:
         now = daemon.now()
-        return await self._with_keeper(lambda keeper: keeper.standing(digest, now))
+        return await self._with_manager(lambda manager: manager.admission_status(digest, now))
 
     async def reading(self) -> metrics.Reading:
         try:
@@ -105,22 +106,24 @@ class AgentDaemon:
         except DistCacheError as error:
             return metrics.Reading(str(error), {})
 
-    async def survey(self, hottest: int, also: list[bytes]) -> Survey:
+    async def load_report(self, hottest: int, also: list[bytes]) -> LoadReport:
         session = self._current()
-        return await session.do(lambda: session.agent.survey(hottest, also))
+        return await session.do(lambda: session.agent.load_report(hottest, also))
 
-    async def spread(self, spreads: list[Spread]) -> None:
-        if any(len(one.digest) != DIGEST_BYTES or len(set(one.spines)) != len(one.spines) for one in spreads):
+    async def set_replicas(self, replica_sets: list[ReplicaSet]) -> None:
+        if any(
+            len(one.digest) != DIGEST_BYTES or len(set(one.spines)) != len(one.spines) for one in replica_sets
+        ):
             raise RefusedError(f"a spread needs a digest of {DIGEST_BYTES} bytes, and each spine once")
         session, now = self._current(), daemon.now()
-        await session.do(lambda: session.agent.spread(spreads[:MAX_REPLICATED], now))
+        await session.do(lambda: session.agent.set_replicas(replica_sets[:MAX_REPLICATED], now))
 
-    async def sweep(self, server: str) -> None:
-        await self._with_keeper(lambda keeper: keeper.sweep(server))
+    async def purge(self, server: str) -> None:
+        await self._with_manager(lambda manager: manager.purge(server))
 
-    async def evict(self, holdings: list[Holding], reason: int) -> None:
+    async def evict(self, holdings: list[DirectoryEntry], reason: int) -> None:
         now = daemon.now()
-        await self._with_keeper(lambda keeper: keeper.evict_for(EvictionReason(reason), holdings, now))
+        await self._with_manager(lambda manager: manager.evict_for(EvictionReason(reason), holdings, now))
 
     def _problem(self) -> str:
         return self._complaints.problem or (
@@ -132,11 +135,11 @@ class AgentDaemon:
             raise RefusedError(self._problem())
         return self._session
 
-    async def _with_keeper(self, work: Callable[[Keeper], T]) -> T:
+    async def _with_manager(self, work: Callable[[CacheManager], T]) -> T:
         session = self._current()
-        if (keeper := session.agent.keeper) is None:
+        if (manager := session.agent.manager) is None:
             raise RefusedError("this switch has no cache")
-        return await session.do(lambda: work(keeper))
+        return await session.do(lambda: work(manager))
 
     async def _serve_switch(self) -> None:
         loop = asyncio.get_running_loop()
@@ -152,8 +155,8 @@ class AgentDaemon:
                 agent = await loop.run_in_executor(
                     self._worker, self._make_agent, driver, self._config, daemon.now()
                 )
-                dark_uplinks = await loop.run_in_executor(self._worker, agent.dark_uplinks)
-                self._session = Session(agent, driver, self._worker, self._network, dark_uplinks)
+                down_uplinks = await loop.run_in_executor(self._worker, agent.down_uplinks)
+                self._session = Session(agent, driver, self._worker, self._network, down_uplinks)
                 try:
                     await self._session.run(self._next_config)
                 finally:

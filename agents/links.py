@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from distcache.tofino.driver import Driver
 
 
-def dark(driver: Driver, ports: Mapping[int, int]) -> list[int]:
+def down(driver: Driver, ports: Mapping[int, int]) -> list[int]:
     """The keys of `ports` whose device port is down."""
     entries = driver.read("$PORT", [{"$DEV_PORT": port} for port in ports.values()])
     return [name for name, entry in zip(ports, entries, strict=True) if not entry.data["$PORT_UP"]]

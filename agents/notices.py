@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from distcache.core.protocol.messages import Holding
+from distcache.core.protocol.messages import DirectoryEntry
 
 
 @dataclass
 class Notices:
-    holds: set[Holding] = field(default_factory=set)
-    releases: set[Holding] = field(default_factory=set)
+    holds: set[DirectoryEntry] = field(default_factory=set)
+    releases: set[DirectoryEntry] = field(default_factory=set)
     # The shim may believe in copies that are gone: ask it, in place of keeping releases without bound.
     audit: bool = True
 
@@ -20,7 +20,7 @@ class Notices:
     def copy(self) -> Notices:
         return Notices(set(self.holds), set(self.releases), self.audit)
 
-    def evicted(self, holding: Holding) -> None:
+    def evicted(self, holding: DirectoryEntry) -> None:
         self.holds.discard(holding)
         self.releases.add(holding)
 

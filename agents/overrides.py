@@ -9,7 +9,7 @@ from distcache.agents import tables
 from distcache.agents.partition import Partition
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import AgentConfig, Spread
+from distcache.core.protocol.messages import AgentConfig, ReplicaSet
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
 _CONTROL = "Ingress.dispatch"
@@ -22,16 +22,16 @@ _EVERY_DRAW = Range(0, _FACES - 1)
 _LEAF, _SPINE, _ANY_SPINE = 1, 2, 3
 
 
-def install(driver: Driver, config: AgentConfig, spreads: Sequence[Spread]) -> None:
+def install(driver: Driver, config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> None:
     """Names no spine that is out of service: the fence depends on that."""
     # Two keys may share their first word. The table holds the old entries beside the new for a moment.
-    entries = {frozenset(entry.key.items()): entry for entry in _entries(config, spreads)}
+    entries = {frozenset(entry.key.items()): entry for entry in _entries(config, replica_sets)}
     driver.write(
         tables.install(driver, _TABLE, itertools.islice(entries.values(), driver.tables()[_TABLE] // 2))
     )
 
 
-def _entries(config: AgentConfig, spreads: Sequence[Spread]) -> Iterator[Entry]:
+def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterator[Entry]:
     mechanism, partition = Mechanism(config.mechanism), Partition(config)
     if mechanism in (Mechanism.NOCACHE, Mechanism.PARTITION, Mechanism.REPLICATION):
         yield _go(_EVERY_KEY, _EVERY_DRAW, _LEAF)
@@ -45,7 +45,7 @@ def _entries(config: AgentConfig, spreads: Sequence[Spread]) -> Iterator[Entry]:
         for leaf, run in itertools.groupby(config.servers[server].leaf for server in config.server_buckets):
             for keys in _prefixes(first, first := first + len(list(run))):
                 yield _replace(keys, _EVERY_DRAW, partition.spine_over(leaf))
-    for spread in spreads:
+    for spread in replica_sets:
         key = Ternary(tables.digest_fields(spread.digest)["digest0"], _WORD)
         spines = [spine for spine in spread.spines if spine in partition.serving]
         if mechanism == Mechanism.REPLICATION:

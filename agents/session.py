@@ -11,13 +11,14 @@ from typing import TypeVar
 from distcache.agents import hot_keys
 from distcache.agents.admission import PERIOD
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import Keeper
+from distcache.agents.cache_manager import CacheManager
 from distcache.agents.notices import Notices
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.messages import AgentConfig, RefusedError, Server
-from distcache.core.runtime import daemon
-from distcache.core.runtime.rpc import Network, Peer
+from distcache.core.protocol.services import SHIM, ShimService
+from distcache.core.runtime import daemon, rpc
+from distcache.core.runtime.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 
 T = TypeVar("T")
@@ -34,20 +35,20 @@ class Session:
     """Everything that touches the Agent runs on `worker`, one thread. Reports and renewals have their own."""
 
     def __init__(
-        self, agent: Agent, driver: Driver, worker: Executor, network: Network, dark_uplinks: list[int]
+        self, agent: Agent, driver: Driver, worker: Executor, network: Network, down_uplinks: list[int]
     ) -> None:
         self.agent = agent
-        self.dark_uplinks = dark_uplinks
+        self.down_uplinks = down_uplinks
         self._network = network
         self._driver = driver
         self._worker = worker
         self._tasks = daemon.Tasks()
         self._news: dict[str, asyncio.Event] = {}
-        if agent.keeper is not None:
-            for server in agent.keeper.servers:
+        if agent.manager is not None:
+            for server in agent.manager.servers:
                 self._news[server.name] = asyncio.Event()
                 # Made here, so that the table never grows while the worker goes through it.
-                agent.keeper.notices.setdefault(server.name, Notices())
+                agent.manager.notices.setdefault(server.name, Notices())
         self._over = False
         self._silent_periods = 0
         self._asked = asyncio.Event()
@@ -76,11 +77,11 @@ class Session:
                 if self.agent.config.uplinks:
                     tasks.spawn("links", self._watch_links())
                 tasks.spawn("reports", self._hear())
-                if (keeper := self.agent.keeper) is not None:
+                if (manager := self.agent.manager) is not None:
                     tasks.spawn("reviews", self._review())
-                    tasks.spawn("glances", self._glance(keeper))
-                    for server in keeper.servers:
-                        tasks.spawn(f"shim {server.name}", self._inform(keeper, server))
+                    tasks.spawn("glances", self._glance(manager))
+                    for server in manager.servers:
+                        tasks.spawn(f"shim {server.name}", self._inform(manager, server))
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
                     tasks.spawn("loads", self._share(self.agent.telemetry))
                 await tasks.watch(outgrown)
@@ -96,7 +97,7 @@ class Session:
             except DriverError:
                 self._over = True
                 raise
-            notices = self.agent.keeper.notices if self.agent.keeper else {}
+            notices = self.agent.manager.notices if self.agent.manager else {}
             return result, [
                 server for server, pending in notices.items() if pending.holds or pending.releases
             ]
@@ -114,16 +115,16 @@ class Session:
         """On a switch with no cache too: this is how a lost connection shows."""
         while True:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
-            if records and (keeper := self.agent.keeper) is not None:
+            if records and (manager := self.agent.manager) is not None:
                 self._silent_periods = 0
-                await self.do(partial(keeper.hear, records, daemon.now()))
+                await self.do(partial(manager.hear, records, daemon.now()))
                 self._reported.set()
 
-    async def _glance(self, keeper: Keeper) -> None:
+    async def _glance(self, manager: CacheManager) -> None:
         while True:
             await daemon.wait(self._reported, None)
             await asyncio.sleep(GLANCE_SECONDS)
-            await self.do(partial(keeper.glance, daemon.now()))
+            await self.do(partial(manager.glance, daemon.now()))
 
     async def _review(self) -> None:
         due = daemon.now()
@@ -138,41 +139,38 @@ class Session:
     async def _watch_links(self) -> None:
         while True:
             await daemon.wait(self._asked, None)
-            self.dark_uplinks = await asyncio.to_thread(self.agent.dark_uplinks)
+            self.down_uplinks = await asyncio.to_thread(self.agent.down_uplinks)
 
     async def _share(self, telemetry: Telemetry) -> None:
         while True:
             busy = await self.do(partial(telemetry.share, daemon.now()))
             await asyncio.sleep(SHARE_SECONDS if busy else 2 * PERIOD if self.quiet else PERIOD / 2)
 
-    async def _inform(self, keeper: Keeper, server: Server) -> None:
-        shim = self._network.peer("Shim", server.shim)
-        complaints = daemon.Complaints(f"shim {server.name}")
-        try:
+    async def _inform(self, manager: CacheManager, server: Server) -> None:
+        complaints = daemon.DeduplicatedLog(f"shim {server.name}")
+        with rpc.Connection(self._network, SHIM, server.shim) as connection:
             while True:
                 try:
-                    await self._deliver(keeper, server, shim)
+                    await self._deliver(manager, server, connection.stub())
                 except (UnavailableError, RefusedError) as error:
                     complaints.note(error)
-                    await self.do(keeper.notices[server.name].undelivered)
+                    await self.do(manager.notices[server.name].undelivered)
                     await asyncio.sleep(RETRY_SECONDS)
                 else:
                     complaints.note("")
                     await daemon.wait(self._news[server.name], None)
-        finally:
-            shim.close()
 
-    async def _deliver(self, keeper: Keeper, server: Server, shim: Peer) -> None:
-        notices = keeper.notices[server.name]
+    async def _deliver(self, manager: CacheManager, server: Server, shim: ShimService) -> None:
+        notices = manager.notices[server.name]
         sent = await self.do(notices.copy)
         if not sent:
             return
         releases = sorted(sent.releases)
         if sent.audit:
-            believed = await shim.call("holdings", keeper.id)
-            releases += await self.do(lambda: keeper.ended(believed))
+            believed = await shim.directory_of(manager.id)
+            releases += await self.do(lambda: manager.ended(believed))
         if releases:
-            await shim.call("release", keeper.id, releases)
-        if sent.holds and (declined := await shim.call("hold", keeper.id, keeper.width, sorted(sent.holds))):
-            await self.do(lambda: keeper.evict(declined))
+            await shim.unregister(manager.id, releases)
+        if sent.holds and (declined := await shim.register(manager.id, manager.width, sorted(sent.holds))):
+            await self.do(lambda: manager.evict(declined))
         await self.do(lambda: notices.delivered(sent))

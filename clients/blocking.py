@@ -9,7 +9,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 from distcache.clients import operations
 from distcache.clients.exchange import as_bytes
 from distcache.clients.operations import Operation, Text
-from distcache.clients.socket_pool import Lanes, Stats
+from distcache.clients.socket_pool import SocketPool, Stats
 from distcache.core.errors import InvalidRequestError
 from distcache.core.protocol import wire
 from distcache.core.protocol.wire import Packet, Status
@@ -37,14 +37,14 @@ class Client:
     def __init__(
         self, address: str = "127.0.0.1:7890", *, timeout: float = 3.0, resend_after: float = 0.1
     ) -> None:
-        self._lanes = Lanes(address, timeout, resend_after)
+        self._lanes = SocketPool(address, timeout, resend_after)
         self._first_wait = 1000 * min(timeout, resend_after)
 
     def get(self, key: Text) -> bytes | None:
         """The key's value, or None if it has none."""
         # Most reads get a plain answer at once, and an Exchange would take as long as a hit does.
         name = key if type(key) is bytes else as_bytes("key", key)
-        if objection := wire.objection(name, b""):
+        if objection := wire.validation_error(name, b""):
             raise InvalidRequestError(objection)
         lane, start = self._lanes.take(), time.monotonic()
         try:

@@ -86,7 +86,7 @@ class Dispatcher:
         job.digest = digest_of(job.key)
         job.weight = _weight(len(job.value))
         window = self._windows.by_server[self.health.server_of(job.digest).name]
-        if objection := wire.objection(job.key, b""):
+        if objection := wire.validation_error(job.key, b""):
             self._end(job, InvalidRequestError(objection))
         elif job.deadline <= now:
             self._expire(job, f"no answer from {self._service} to earlier commands in time", known=True)
@@ -419,7 +419,7 @@ class Dispatcher:
 
 
 def _weight(length: int) -> int:
-    return 1 + min(length, PIECE_WINDOW * fragments.PIECE_BYTES) // _SLOT_BYTES
+    return 1 + min(length, PIECE_WINDOW * fragments.FRAGMENT_BYTES) // _SLOT_BYTES
 
 
 def _plain_result(reply: Packet) -> bytes | Literal[False] | None:

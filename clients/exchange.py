@@ -42,7 +42,7 @@ class Request(NamedTuple):
     @classmethod
     def checked(cls, op: Op, key: object, value: object = b"") -> Request:
         request = cls(op, as_bytes("key", key), as_bytes("value", value))
-        if objection := wire.objection(request.key, request.value):
+        if objection := wire.validation_error(request.key, request.value):
             raise InvalidRequestError(objection)
         return request
 

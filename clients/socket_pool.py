@@ -81,7 +81,7 @@ def check_timing(timeout: float, resend_after: float) -> None:
         raise ConfigError(f"resend_after is {resend_after}; it must be above 0 seconds")
 
 
-class Lane:
+class PooledSocket:
     """A socket, and the identity that its requests carry."""
 
     def __init__(self, service: Address) -> None:
@@ -131,16 +131,16 @@ class Lane:
         exchange.unreachable(str(problem))
 
 
-class Lanes:
+class SocketPool:
     def __init__(self, address: str, timeout: float, resend_after: float) -> None:
         check_timing(timeout, resend_after)
         self._service = Address.parse(address)
         self._timing = (timeout, resend_after)
-        self._idle: defaultdict[int, list[Lane]] = defaultdict(list)
+        self._idle: defaultdict[int, list[PooledSocket]] = defaultdict(list)
         self._identities: list[Identity] = []
         self._closed = False
 
-    def take(self) -> Lane:
+    def take(self) -> PooledSocket:
         """It has to be given back."""
         if self._closed:
             raise UnavailableError(CLOSED)
@@ -148,17 +148,17 @@ class Lanes:
             # By process: a forked child must share neither a socket nor an identity with its parent.
             return self._idle[os.getpid()].pop()
         except IndexError:
-            lane = Lane(self._service)
+            lane = PooledSocket(self._service)
             self._identities.append(lane.identity)
             return lane
 
-    def give_back(self, lane: Lane) -> None:
+    def give_back(self, lane: PooledSocket) -> None:
         self._idle[os.getpid()].append(lane)
         if self._closed:
             self.close()
 
     @contextmanager
-    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[Lane, Exchange]]:
+    def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[PooledSocket, Exchange]]:
         lane = self.take()
         try:
             yield lane, Exchange(lane.identity, requests, str(self._service), *self._timing)

@@ -51,8 +51,8 @@ def _send(ask: Ask, room: int) -> Steps[Packet]:
     if len(ask.value) > room:
         label = Label.of(ask.value)
         yield [
-            Ask(Op.UPLOAD, ask.digest, label.pack(index) + fragments.piece(ask.value, index))
-            for index in range(label.pieces)
+            Ask(Op.UPLOAD, ask.digest, label.pack(index) + fragments.fragment(ask.value, index))
+            for index in range(label.fragments)
         ]
         ask = Ask(Op.COMMIT, ask.digest, label.pack(ask.op))
     (reply,) = yield [ask]
@@ -60,7 +60,7 @@ def _send(ask: Ask, room: int) -> Steps[Packet]:
 
 
 def _download(digest: bytes, label: Label) -> Steps[bytes | None]:
-    replies = yield [Ask(Op.DOWNLOAD, digest, label.pack(index)) for index in range(label.pieces)]
+    replies = yield [Ask(Op.DOWNLOAD, digest, label.pack(index)) for index in range(label.fragments)]
     whole = b"".join(reply.value for reply in replies)
     return whole if Label.of(whole) == label else None
 

@@ -6,15 +6,16 @@ from pathlib import Path
 
 from distcache.control import plan
 from distcache.control.daemon import Controller, Source
-from distcache.control.lease import FileSeat, Seat
+from distcache.control.lease import FileLease, LeaderLease
 from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
-from distcache.core.runtime import daemon, flags, rpc, tls
+from distcache.core.runtime import daemon, flags, tls
+from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Topology
 
 
-def _reader(path: Path, network: rpc.Tcp) -> Source:
+def _reader(path: Path, network: Tcp) -> Source:
     """Parses the file again only when it has changed."""
     known: dict[bytes, Topology] = {}
 
@@ -29,7 +30,7 @@ def _reader(path: Path, network: rpc.Tcp) -> Source:
     return read
 
 
-def _check(layout: Topology, network: rpc.Tcp) -> None:
+def _check(layout: Topology, network: Tcp) -> None:
     plan.check(layout)
     if network.loopback_only or not (network.credentials or layout.allow_plaintext):
         daemons = [(s.name, s.agent) for s in layout.switches] + [(s.name, s.shim) for s in layout.servers]
@@ -38,8 +39,8 @@ def _check(layout: Topology, network: rpc.Tcp) -> None:
                 raise ConfigError(f"{name} at {endpoint} is not on loopback; {tls.PLAINTEXT_REMEDY}")
 
 
-def _replica(given: argparse.Namespace, layout: Topology, network: rpc.Tcp) -> Seat:
-    from distcache.control.etcd import EtcdSeat
+def _replica(given: argparse.Namespace, layout: Topology, network: Tcp) -> LeaderLease:
+    from distcache.control.etcd import EtcdLease
     from distcache.control.etcd_gateway import Endpoint, Gateway
     from distcache.control.mirror import Mirror
 
@@ -50,7 +51,7 @@ def _replica(given: argparse.Namespace, layout: Topology, network: rpc.Tcp) -> S
                 f"etcd at {endpoint} is not on loopback; write https:// and {tls.PLAINTEXT_REMEDY}"
             )
     gateway = Gateway(endpoints, network.credentials)
-    return EtcdSeat(gateway, given.etcd_prefix, Mirror(given.state), given.listen)
+    return EtcdLease(gateway, given.etcd_prefix, Mirror(given.state), given.listen)
 
 
 def main() -> None:
@@ -80,7 +81,7 @@ def main() -> None:
         layout = topology.load(given.topology)
         network, listen = flags.network(given)
         _check(layout, network)
-        seat = FileSeat(given.state) if given.etcd is None else _replica(given, layout, network)
+        seat = FileLease(given.state) if given.etcd is None else _replica(given, layout, network)
         controller = Controller(_reader(given.topology, network), seat, network, secrets.token_hex(8))
         async with flags.metrics_of(given, network, "controller", controller.reading):
             await controller.run(listen)

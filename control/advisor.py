@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 from distcache.core.protocol.keys import spine_bucket
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
-from distcache.core.protocol.messages import KeyRate, Spread, Survey
+from distcache.core.protocol.messages import KeyRate, LoadReport, ReplicaSet
 
 # A cached key's write costs its server three packets in place of one, and reads miss meanwhile. So a key
 # is shunned below the first number of reads for each write, and until it is above the second.
@@ -31,8 +31,8 @@ SURVEYED = 16
 
 @dataclass(frozen=True)
 class Advice:
-    spreads: list[Spread] = field(default_factory=list)
-    shunned: frozenset[bytes] = frozenset()
+    replica_sets: list[ReplicaSet] = field(default_factory=list)
+    no_cache: frozenset[bytes] = frozenset()
 
 
 class Advisor:
@@ -50,8 +50,8 @@ class Advisor:
         self,
         spine_buckets: Sequence[int],
         servers: int,
-        spines: Sequence[Survey],
-        leaves: Sequence[Survey],
+        spines: Sequence[LoadReport],
+        leaves: Sequence[LoadReport],
         written: Sequence[KeyRate],
     ) -> Advice:
         reads: defaultdict[bytes, float] = defaultdict(float)
@@ -63,23 +63,23 @@ class Advisor:
             reads[key.digest] = max(reads[key.digest] - key.reads, key.reads)
         serving = sorted(set(spine_buckets))
         if self._replicates:
-            self.advice = Advice([Spread(digest, serving) for digest in self._hottest(reads) if serving])
+            self.advice = Advice([ReplicaSet(digest, serving) for digest in self._hottest(reads) if serving])
             return self.advice
 
-        shunned = frozenset(
+        no_cache = frozenset(
             key.digest
             for key in written
             if reads[key.digest]
-            < key.writes * (SHUN_UNTIL if key.digest in self.advice.shunned else SHUN_BELOW)
+            < key.writes * (SHUN_UNTIL if key.digest in self.advice.no_cache else SHUN_BELOW)
         )
-        spreads = []
+        replica_sets = []
         if serving:
             writes = {key.digest: key.writes for key in written}
             per_copy = max(LEAST_COPY_READS, sum(survey.requests for survey in spines) / len(serving) / 2)
-            before = {spread.digest: spread.spines for spread in self.advice.spreads}
+            before = {spread.digest: spread.spines for spread in self.advice.replica_sets}
             burdens = dict.fromkeys(serving, 0.0)
             wanted = {}
-            for digest in sorted(reads.keys() - shunned, key=lambda digest: (-reads[digest], digest)):
+            for digest in sorted(reads.keys() - no_cache, key=lambda digest: (-reads[digest], digest)):
                 need, had = reads[digest] / per_copy, len(before.get(digest, ()))
                 copies = max(math.ceil(need), min(had, math.ceil(need * INERTIA)))
                 most = affordable(reads[digest], writes.get(digest, 0.0), len(serving), servers)
@@ -90,12 +90,14 @@ class Advisor:
             for digest, copies in wanted.items():
                 if copies > 1:
                     kept = [spine_buckets[spine_bucket(digest)], *before.get(digest, ())]
-                    spreads.append(Spread(digest, _filled(kept, copies, reads[digest] / copies, burdens)))
-        self.advice = Advice(spreads, shunned)
+                    replica_sets.append(
+                        ReplicaSet(digest, _filled(kept, copies, reads[digest] / copies, burdens))
+                    )
+        self.advice = Advice(replica_sets, no_cache)
         return self.advice
 
     def _hottest(self, reads: dict[bytes, float]) -> list[bytes]:
-        incumbents = {spread.digest for spread in self.advice.spreads}
+        incumbents = {spread.digest for spread in self.advice.replica_sets}
 
         def standing(digest: bytes) -> tuple[float, bytes]:
             return reads[digest] * (INERTIA if digest in incumbents else 1), digest

@@ -9,6 +9,7 @@ from distcache.control import overview, recovery
 from distcache.control.state import State
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.protocol.messages import AgentConfig, ShimPlacement
+from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, rpc
 from distcache.core.topology import Topology
 
@@ -17,14 +18,14 @@ RETRY_SECONDS = 0.1
 REFUSED_SECONDS = 2.0
 
 
-class Founding:
+class Bootstrap:
     def __init__(self, new_cluster: str, topology: Callable[[], Topology], network: rpc.Network) -> None:
         # Why there is no state yet.
         self.concerns = ["the controller has no state, and is asking the daemons where the keys lie"]
         self._new_cluster = new_cluster
         self._topology = topology
         self._network = network
-        self._complaints = daemon.Complaints("founding the cluster")
+        self._complaints = daemon.DeduplicatedLog("founding the cluster")
         # By the server's name and its shim's address.
         self._answers: dict[tuple[str, str | None], ShimPlacement] = {}
 
@@ -56,7 +57,7 @@ class Founding:
         async def ask(name: str, address: str | None) -> str:
             try:
                 if (name, address) not in self._answers:
-                    answer = await rpc.call_once(self._network, "Shim", str(address), "placement")
+                    answer = await rpc.stub(self._network, SHIM, address).placement()
                     self._answers[name, address] = answer
             except DistCacheError as error:
                 return f"{name}: {error}"
@@ -66,5 +67,8 @@ class Founding:
         return list(filter(None, reasons))
 
     async def _ask_agents(self, topology: Topology) -> list[AgentConfig]:
-        asked = (overview.ask(self._network, "Agent", s.agent, "configuration") for s in topology.switches)
+        asked = (
+            rpc.or_none(rpc.stub(self._network, AGENT, s.agent, overview.TIMEOUT).configuration())
+            for s in topology.switches
+        )
         return list(filter(None, await asyncio.gather(*asked)))

@@ -24,10 +24,10 @@ def transfers(owners: Sequence[str], servers: Iterable[str]) -> dict[str, dict[s
     held: dict[str, list[int]] = {name: [] for name in sorted(servers)}
     for bucket, owner in enumerate(owners):
         held[owner].append(bucket)
-    heirs = [name for name, theirs in held.items() if not theirs]
+    targets = [name for name, theirs in held.items() if not theirs]
     sources = [name for name, theirs in held.items() if theirs]
     moved: dict[str, dict[str, list[int]]] = {}
-    for heir in heirs:
+    for heir in targets:
         for _ in range(BUCKETS // len(held)):
             source = max(sources, key=lambda name: len(held[name]))
             moved.setdefault(source, {}).setdefault(heir, []).append(held[source].pop())

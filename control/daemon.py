@@ -10,18 +10,26 @@ from collections.abc import Callable
 
 from distcache.control import growth, overview, supervisor
 from distcache.control.advising import Advising
-from distcache.control.bootstrap import Founding
-from distcache.control.failure_detector import Evidence
-from distcache.control.lease import DeposedError, Seat
+from distcache.control.bootstrap import Bootstrap
+from distcache.control.failure_detector import FailureDetector
+from distcache.control.lease import DeposedError, LeaderLease
 from distcache.control.plan import Order, plan
 from distcache.control.state import FORMAT_VERSION, State
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.keys import key_text
-from distcache.core.protocol.messages import AgentConfig, ClusterStatus, Health, RefusedError
-from distcache.core.runtime import daemon, metrics
+from distcache.core.protocol.messages import (
+    AgentConfig,
+    ClusterStatus,
+    Concern,
+    ConcernKind,
+    Health,
+    RefusedError,
+)
+from distcache.core.protocol.services import AGENT, CONTROLLER, SHIM, AgentService, ShimService
+from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.metrics import Gauge
-from distcache.core.runtime.rpc import Network, Peer
+from distcache.core.runtime.rpc import Network
 from distcache.core.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -32,7 +40,7 @@ SHIM_POLL_SECONDS = 1.0
 RESTING_POLL_SECONDS = 2.0
 # While a daemon's word is awaited.
 QUICK_POLL_SECONDS = 0.05
-HEALTH_DEADLINE = 1.0
+HEALTH_TIMEOUT = 1.0
 DECIDE_SECONDS = 0.1
 TOPOLOGY_SECONDS = 0.5
 # In its metrics.
@@ -45,16 +53,16 @@ Source = Callable[[Topology | None], Topology]
 class Controller:
     """Its public coroutines, but for `run` and `reading`, are the Thrift service."""
 
-    def __init__(self, source: Source, seat: Seat, network: Network, new_cluster: str) -> None:
+    def __init__(self, source: Source, seat: LeaderLease, network: Network, new_cluster: str) -> None:
         self._source = source
         self._seat = seat
         self._network = network
         self._new_cluster = new_cluster
-        self._founding: Founding | None = None
+        self._founding: Bootstrap | None = None
         self._reign: _Reign | None = None
 
     async def run(self, listen: Address) -> None:
-        async with self._network.serving("Controller", self, listen):
+        async with self._network.serving(CONTROLLER, self, listen):
             while True:
                 try:
                     async with self._seat.taken() as saved:
@@ -69,9 +77,9 @@ class Controller:
     async def status(self) -> ClusterStatus:
         if self._reign is not None:
             return self._reign.status()
-        return (
-            ClusterStatus(True, concerns=self._founding.concerns) if self._founding else ClusterStatus(False)
-        )
+        if self._founding is None:
+            return ClusterStatus(leader=False)
+        return ClusterStatus.of([Concern(ConcernKind.NO_STATE, [], text) for text in self._founding.concerns])
 
     async def state(self) -> str:
         return json.dumps({"version": FORMAT_VERSION, **self._leading().state.encode()})
@@ -89,12 +97,12 @@ class Controller:
             for hot in await overview.hot_keys(self._network, reign.state, HOT_KEYS)
             if hot.key is not None
         ]
-        counts = {"concerns": len(status.concerns), "handovers": len(status.handovers)}
+        counts = {"concerns": len(status.concerns), "handovers": len(status.migrations)}
         return metrics.Reading("", {"leader": 1, "epoch": status.epoch, **counts}, gauges)
 
     async def _found(self) -> State:
         """Make the first state, and keep the seat meanwhile."""
-        founding = self._founding = Founding(self._new_cluster, lambda: self._source(None), self._network)
+        founding = self._founding = Bootstrap(self._new_cluster, lambda: self._source(None), self._network)
         states, is_found = list[State](), asyncio.Event()
 
         async def find() -> None:
@@ -118,18 +126,18 @@ class Controller:
 class _Reign:
     """One controller's time as the leader."""
 
-    def __init__(self, state: State, source: Source, seat: Seat, network: Network) -> None:
+    def __init__(self, state: State, source: Source, seat: LeaderLease, network: Network) -> None:
         self.state = state
         self._source = source
         self._seat = seat
         self._network = network
-        self._evidence = Evidence(state, daemon.now())
+        self._evidence = FailureDetector(state, daemon.now())
         self._tasks = daemon.Tasks()
         self._changing = asyncio.Lock()
         self._news = asyncio.Event()
         self._orders: dict[tuple[str, str], Order] = {}
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
-        self._topology_complaints = daemon.Complaints("the topology in force stays")
+        self._topology_complaints = daemon.DeduplicatedLog("the topology in force stays")
         # The daemons that are at a later epoch. While there is one, the state is out of date and is left
         # alone: its epoch could otherwise grow past theirs, and bring back where the keys once lay.
         self._ahead: set[str] = set()
@@ -146,10 +154,10 @@ class _Reign:
             self._over = True
 
     def status(self) -> ClusterStatus:
-        status = self._evidence.status(self.state)
+        own = []
         if problem := self._topology_complaints.problem:
-            status.concerns.append(f"the topology file is refused: {problem}")
-        return status
+            own.append(Concern(ConcernKind.TOPOLOGY_REFUSED, [], f"the topology file is refused: {problem}"))
+        return self._evidence.status(self.state, own)
 
     async def change(self, how: Callable[[State], State]) -> None:
         """A change makes a new epoch, and so does a new leader."""
@@ -158,7 +166,7 @@ class _Reign:
             before, state = self.state, how(self.state)
             if state == before and self._orders:
                 return
-            state = dataclasses.replace(supervisor.with_moves(state), epoch=before.epoch + 1)
+            state = dataclasses.replace(supervisor.with_migrations(state), epoch=before.epoch + 1)
             orders = plan(state)
             try:
                 await self._seat.save(state)
@@ -213,14 +221,17 @@ class _Reign:
     async def _attend(self, key: tuple[str, str]) -> None:
         name, endpoint = key
         is_agent = isinstance(self._orders[key].config, AgentConfig)
-        peer = self._network.peer("Agent" if is_agent else "Shim", endpoint)
-        complaints, last = daemon.Complaints(name), None
+        agent, shim = (
+            rpc.Connection(self._network, AGENT, endpoint),
+            rpc.Connection(self._network, SHIM, endpoint),
+        )
+        complaints, last = daemon.DeduplicatedLog(name), None
         try:
             while key in self._orders:
                 self._wake[key].clear()
                 pause = AGENT_POLL_SECONDS
                 try:
-                    health = await self._visit(self._orders[key], peer)
+                    health = await self._visit(self._orders[key], agent, shim)
                 except (UnavailableError, RefusedError) as error:
                     complaints.note(error)
                     self._evidence.missed(name, str(error))
@@ -232,7 +243,7 @@ class _Reign:
                         self._news.set()
                     last = health
                     self._evidence.heard(self.state, name, health, daemon.now())
-                    if 0 < health.done < health.epoch if is_agent else name in self.state.moves:
+                    if 0 < health.done < health.epoch if is_agent else name in self.state.migrations:
                         pause = QUICK_POLL_SECONDS
                     elif self._resting and not complaints.problem:
                         pause = RESTING_POLL_SECONDS * (1 if is_agent else 2)
@@ -245,31 +256,48 @@ class _Reign:
             self._ahead.discard(name)
             if key not in self._orders:
                 self._evidence.keep_only({name for name, _ in self._orders})
-            peer.close()
+            agent.close()
+            shim.close()
 
-    async def _visit(self, order: Order, peer: Peer) -> Health:
-        health: Health = await peer.call("health", deadline=HEALTH_DEADLINE)
+    async def _visit(
+        self, order: Order, agent: rpc.Connection[AgentService], shim: rpc.Connection[ShimService]
+    ) -> Health:
+        """Check a daemon's health, and send it its configuration if it has another one."""
+        config = order.config
+        checked = (agent if isinstance(config, AgentConfig) else shim).stub(HEALTH_TIMEOUT)
+        health = await checked.health()
         is_ahead = health.cluster == self.state.cluster and health.epoch > self.state.epoch
         (self._ahead.add if is_ahead else self._ahead.discard)(order.name)
-        if (health.cluster, health.epoch) != (order.config.cluster, order.config.epoch):
-            await peer.call("configure", order.config)
-            health = await peer.call("health", deadline=HEALTH_DEADLINE)
+        if (health.cluster, health.epoch) != (config.cluster, config.epoch):
+            if isinstance(config, AgentConfig):
+                await agent.stub().configure(config)
+            else:
+                await shim.stub().configure(config)
+            health = await checked.health()
         return health
 
 
 def _differences(before: State, after: State) -> list[str]:
     said = ["a new topology"] if before.topology != after.topology else []
-    said += [f"{leaf} to {spine} is dark" for leaf, spine in after.dark if (leaf, spine) not in before.dark]
-    said += [f"{leaf} to {spine} is lit" for leaf, spine in before.dark if (leaf, spine) not in after.dark]
+    said += [
+        f"{leaf} to {spine} is dark"
+        for leaf, spine in after.down_links
+        if (leaf, spine) not in before.down_links
+    ]
+    said += [
+        f"{leaf} to {spine} is lit"
+        for leaf, spine in before.down_links
+        if (leaf, spine) not in after.down_links
+    ]
     for name, spine in after.spines.items():
         if spine != before.spines.get(name):
             remarks = (
-                ", drained" * spine.drained + ", unconfirmed: reads from it may be stale" * spine.doubtful
+                ", drained" * spine.drained + ", unconfirmed: reads from it may be stale" * spine.unfenced
             )
             said.append(f"{name} is {spine.phase.value}{remarks}")
     said += [
         f"{name} is {move.stage.name.lower()}"
-        for name, move in after.moves.items()
-        if move != before.moves.get(name)
+        for name, move in after.migrations.items()
+        if move != before.migrations.get(name)
     ]
-    return said + [f"{name} has handed over" for name in before.moves if name not in after.moves]
+    return said + [f"{name} has handed over" for name in before.migrations if name not in after.migrations]

@@ -35,7 +35,7 @@ RENEW_SECONDS = 0.5
 POLL_SECONDS = 0.25
 
 
-class EtcdSeat:
+class EtcdLease:
     def __init__(self, gateway: Gateway, prefix: str, mirror: Mirror, name: str) -> None:
         self._etcd = gateway
         self._prefix = prefix.rstrip("/")

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 
-from distcache.control.state import Move, Phase, State
-from distcache.core.protocol.messages import ClusterStatus, Health, SpineStatus
+from distcache.control.state import MigrationState, Phase, State
+from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind, Health, SpineStatus
 
 # A switch forwards without its agent, so silence is no cause for haste. A switch that has died shows
 # sooner, in the links of its neighbours.
@@ -16,11 +16,9 @@ SILENCE_SECONDS = 3.0
 JOIN_SECONDS = 30.0
 # Longer than the time between two leaves' reports, so that one event makes one epoch.
 DARK_SECONDS = 0.4
-# In the concern about a daemon that runs and is still at work on a change. Every epoch makes such concerns.
-BEHIND = "has yet to follow epoch"
 
 
-class Evidence:
+class FailureDetector:
     def __init__(self, state: State, now: float) -> None:
         self._healths: dict[str, Health] = {}
         self._problems: dict[str, str] = {}
@@ -28,7 +26,7 @@ class Evidence:
         # The last epoch that each was heard to have in force, and when.
         self._last_done: dict[str, tuple[int, float]] = {}
         # A silent leaf's cables stay as they were last seen.
-        self._dark_since = dict.fromkeys(state.dark, -math.inf)
+        self._dark_since = dict.fromkeys(state.down_links, -math.inf)
         self._start = now
 
     def heard(self, state: State, name: str, health: Health, now: float) -> None:
@@ -39,7 +37,7 @@ class Evidence:
         if health.done:
             self._last_done[name] = (health.done, now)
             for spine_name, spine in state.spines.items():
-                if spine.node in health.dark_uplinks:
+                if spine.node in health.down_uplinks:
                     self._dark_since.setdefault((name, spine_name), now)
                 else:
                     self._dark_since.pop((name, spine_name), None)
@@ -58,7 +56,7 @@ class Evidence:
     def is_at_rest(self, state: State) -> bool:
         """Whether nothing is wrong, nothing is under way, and no client is there."""
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
-        if not all(health and health.quiet for health in caches) or state.moves or self._dark_since:
+        if not all(health and health.quiet for health in caches) or state.migrations or self._dark_since:
             return False
         return not self.status(state).concerns
 
@@ -87,46 +85,56 @@ class Evidence:
     def has_failed(self, switch: str, now: float) -> bool:
         return now - self._working_at.get(switch, self._start) > SILENCE_SECONDS
 
-    def dark(self, state: State, now: float) -> list[tuple[str, str]]:
+    def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
         cables = ((cable.leaf, cable.spine) for cable in state.topology.cables)
         return [cable for cable in cables if now - self._dark_since.get(cable, now) >= DARK_SECONDS]
 
-    def status(self, state: State) -> ClusterStatus:
-        concerns = [f"the cable from {leaf} to {spine} has no link" for leaf, spine in state.dark]
-        for name, spine in state.spines.items():
-            if spine.doubtful:
-                concerns.append(f"{name} is out of service unconfirmed: reads from it may be stale")
-            elif spine.phase == Phase.LEAVING:
-                concerns.append(
-                    f"{name} is being fenced: writes to its keys wait for it or for the client leaves"
-                )
-            elif (spine.phase == Phase.OUT) != spine.drained:
-                concerns.append(f"{name} is {'still in' if spine.drained else 'out of'} service")
-        advisories = []
-        switches = [switch.name for switch in state.topology.switches]
-        for name in (*switches, *(server.name for server in state.topology.servers)):
-            health = self._healths.get(name, Health(0, ""))
-            if health.obstacle and name in state.moves:
-                advisories.append(f"the migration from {name} is held up: {health.obstacle}")
-            problem = self._problems.get(name)
-            if problem and health.advisory:
-                advisories.append(f"{name}: {problem}")
-            if problem and not health.advisory:
-                concerns.append(f"{name}: {problem}")
-            elif (health.done if name in switches else health.epoch) != state.epoch:
-                concerns.append(f"{name} {BEHIND} {state.epoch}")
-        return ClusterStatus(
-            leader=True,
+    def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
+        """Return the controller's view of the cluster, with any concerns of its own at the end."""
+        found = [*_fabric_concerns(state), *self._daemon_concerns(state)]
+        return ClusterStatus.of(
+            [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
             spines=[
                 SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
             ],
-            concerns=concerns + advisories,
-            handovers=[self._describe(source, move) for source, move in state.moves.items()],
-            advisories=advisories,
+            migrations=[self._describe(source, move) for source, move in state.migrations.items()],
         )
 
-    def _describe(self, source: str, move: Move) -> str:
+    def _daemon_concerns(self, state: State) -> Iterator[Concern]:
+        switches = [switch.name for switch in state.topology.switches]
+        for name in (*switches, *(server.name for server in state.topology.servers)):
+            health = self._healths.get(name, Health(0, ""))
+            if health.obstacle and name in state.migrations:
+                text = f"the migration from {name} is held up: {health.obstacle}"
+                yield Concern(ConcernKind.MIGRATION_BLOCKED, [name], text, advisory=True)
+            problem = self._problems.get(name)
+            if problem and health.advisory:
+                yield Concern(ConcernKind.STORE_ADVISORY, [name], f"{name}: {problem}", advisory=True)
+            if problem and not health.advisory:
+                yield Concern(ConcernKind.DAEMON_PROBLEM, [name], f"{name}: {problem}")
+            elif (health.done if name in switches else health.epoch) != state.epoch:
+                text = f"{name} has yet to follow epoch {state.epoch}"
+                yield Concern(ConcernKind.DAEMON_BEHIND, [name], text)
+
+    def _describe(self, source: str, move: MigrationState) -> str:
         obstacle = self._healths[source].obstacle if source in self._healths else ""
-        said = f"{source} to {', '.join(move.heirs)}: {move.stage.name.lower()}"
+        said = f"{source} to {', '.join(move.targets)}: {move.stage.name.lower()}"
         return f"{said}, held up: {obstacle}" if obstacle else said
+
+
+def _fabric_concerns(state: State) -> Iterator[Concern]:
+    for leaf, spine_name in state.down_links:
+        text = f"the cable from {leaf} to {spine_name} has no link"
+        yield Concern(ConcernKind.LINK_DOWN, [leaf, spine_name], text)
+    for name, spine in state.spines.items():
+        if spine.unfenced:
+            text = f"{name} is out of service unconfirmed: reads from it may be stale"
+            yield Concern(ConcernKind.SPINE_UNFENCED, [name], text)
+        elif spine.phase == Phase.LEAVING:
+            text = f"{name} is being fenced: writes to its keys wait for it or for the client leaves"
+            yield Concern(ConcernKind.SPINE_FENCING, [name], text)
+        elif spine.drained and spine.phase != Phase.OUT:
+            yield Concern(ConcernKind.SPINE_DRAINING, [name], f"{name} is still in service")
+        elif not spine.drained and spine.phase == Phase.OUT:
+            yield Concern(ConcernKind.SPINE_OUT, [name], f"{name} is out of service")

@@ -7,9 +7,9 @@ import itertools
 from collections.abc import Iterable, Mapping
 
 from distcache.control import buckets
-from distcache.control.state import Move, Phase, Spine, State
+from distcache.control.state import MigrationState, Phase, Spine, State
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import Stage
+from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Topology
 
 
@@ -32,14 +32,17 @@ def adopt(state: State, topology: Topology) -> State:
             for name, node in nodes.items()
         },
         leaves=_numbered((leaf.name for leaf in topology.leaves if leaf.caches), state.leaves),
-        dark=[cable for cable in state.dark if cable in cables],
+        down_links=[cable for cable in state.down_links if cable in cables],
     )
 
 
-def next_moves(state: State) -> dict[str, Move]:
+def next_migrations(state: State) -> dict[str, MigrationState]:
     """What has to move for every server to have its share."""
     transfers = buckets.transfers(state.server_buckets, [server.name for server in state.topology.servers])
-    return {source: Move(Stage.COPYING, state.epoch + 1, heirs) for source, heirs in transfers.items()}
+    return {
+        source: MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
+        for source, targets in transfers.items()
+    }
 
 
 def _check(state: State, topology: Topology) -> None:

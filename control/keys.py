@@ -6,13 +6,14 @@ import asyncio
 from dataclasses import dataclass
 
 from distcache.control import plan
-from distcache.control.overview import ask
+from distcache.control.overview import TIMEOUT
 from distcache.control.state import State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import slots
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import EvictionReason, KeyFacts, Layer, Standing
+from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
+from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import rpc
 from distcache.core.topology import Host, Switch
 
@@ -54,28 +55,35 @@ async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation
         name for name, spine in state.spines.items() if spines and spine.node == spines[spine_bucket(digest)]
     ]
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
-    standings: list[Standing | None] = await asyncio.gather(
-        *(ask(network, "Agent", switch.agent, "standing", digest) for switch in switches)
+    standings: list[AdmissionStatus | None] = await asyncio.gather(
+        *(
+            rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest))
+            for switch in switches
+        )
     )
     try:
-        facts, problem = await rpc.call_once(network, "Shim", str(server.shim), "describe", key), ""
+        facts, problem = await rpc.stub(network, SHIM, server.shim).describe(key), ""
     except DistCacheError as error:
-        facts, problem = KeyFacts(None, None, valid=False, shunned=False), str(error)
+        facts, problem = KeyFacts(None, None, valid=False, no_cache=False), str(error)
     places = [
-        Place(switch.name, bool(standing and standing.listed), _reason(state, key, switch, standing, facts))
+        Place(
+            switch.name, bool(standing and standing.has_entry), _reason(state, key, switch, standing, facts)
+        )
         for switch, standing in zip(switches, standings, strict=True)
-        if switch.name in (*own, server.leaf) or (standing and standing.listed)
+        if switch.name in (*own, server.leaf) or (standing and standing.has_entry)
     ]
     cached = facts.valid and any(place.holds for place in places)
     return Explanation(digest.hex(), server.name, facts.length, facts.lifetime, problem, cached, places)
 
 
-def _reason(state: State, key: bytes, switch: Switch, standing: Standing | None, facts: KeyFacts) -> str:
-    layout, move = state.topology, state.moves.get(owner(state, key).name)
+def _reason(
+    state: State, key: bytes, switch: Switch, standing: AdmissionStatus | None, facts: KeyFacts
+) -> str:
+    layout, move = state.topology, state.migrations.get(owner(state, key).name)
     mechanism = Mechanism(layout.mechanism)
     if standing is None:
         return "its agent does not answer"
-    if standing.listed:
+    if standing.has_entry:
         return "it answers reads" if facts.valid else "it has a slot, which is not valid at the moment"
     if not layout.cache_size:
         return "cache_size is 0"
@@ -83,11 +91,11 @@ def _reason(state: State, key: bytes, switch: Switch, standing: Standing | None,
         return f"with `mechanism: {mechanism.value}` this switch picks no keys of its own"
     if (facts.length or 0) > slots.MAX_CACHED:
         return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_CACHED}"
-    if facts.shunned:
+    if facts.no_cache:
         return "it is written too often for caching to pay"
-    if move and any(server_bucket(digest_of(key)) in buckets for buckets in move.heirs.values()):
+    if move and any(server_bucket(digest_of(key)) in buckets for buckets in move.targets.values()):
         return "it is moving to another server"
-    if standing.barred:
+    if standing.held_down:
         why = _EVICTED.get(EvictionReason(standing.eviction_reason), "it was dropped or declined")
         return f"{why}, and stays out for up to 10 s"
     if standing.reads < standing.threshold:
@@ -102,9 +110,9 @@ def _reason(state: State, key: bytes, switch: Switch, standing: Standing | None,
 async def drop(network: rpc.Network, state: State, keys: list[bytes] | None) -> int:
     """None is every key. Returns how many copies there were. No failure keeps the others from being tried."""
     if keys is None:
-        calls = [rpc.call_once(network, "Shim", str(s.shim), "drop_all") for s in state.topology.servers]
+        calls = [rpc.stub(network, SHIM, s.shim).drop_all() for s in state.topology.servers]
     else:
-        calls = [rpc.call_once(network, "Shim", str(owner(state, key).shim), "drop", key) for key in keys]
+        calls = [rpc.stub(network, SHIM, owner(state, key).shim).drop(key) for key in keys]
     answers = await asyncio.gather(*calls, return_exceptions=True)
     if failures := [str(answer) for answer in answers if isinstance(answer, BaseException)]:
         raise UnavailableError(f"some copies may be left: {'; '.join(dict.fromkeys(failures))}")

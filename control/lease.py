@@ -18,7 +18,7 @@ class DeposedError(DistCacheError):
     """This controller may no longer be the leader."""
 
 
-class Seat(Protocol):
+class LeaderLease(Protocol):
     def taken(self) -> AbstractAsyncContextManager[State | None]:
         """Waits to be the leader, and gives the saved state, if any. Leaving the block steps down."""
 
@@ -29,7 +29,7 @@ class Seat(Protocol):
         """Runs while the seat is taken. Ends only by raising DeposedError."""
 
 
-class FileSeat:
+class FileLease:
     """For a single controller."""
 
     def __init__(self, path: Path) -> None:

@@ -20,7 +20,7 @@ class Mirror:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._unwritten: State | None = None
-        self._complaints = daemon.Complaints("the copy of the state")
+        self._complaints = daemon.DeduplicatedLog("the copy of the state")
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

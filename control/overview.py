@@ -6,15 +6,14 @@ import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 from distcache.control.state import State
-from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import server_bucket
-from distcache.core.protocol.messages import KeyName, Survey
+from distcache.core.protocol.messages import KeyName, LoadReport
+from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, rpc
 
-DEADLINE = 2.0
+TIMEOUT = 2.0
 
 
 @dataclass(frozen=True)
@@ -56,21 +55,15 @@ class Overview:
     imbalance: dict[str, float | None] = field(default_factory=dict)
 
 
-async def ask(
-    network: rpc.Network, service: rpc.Service, address: str | None, method: str, *given: Any
-) -> Any:
-    """None from a daemon that does not answer; the controller's concerns say why."""
-    try:
-        return await rpc.call_once(network, service, str(address), method, *given, deadline=DEADLINE)
-    except DistCacheError:
-        return None
-
-
 async def sample(network: rpc.Network, state: State) -> Sample:
     layout = state.topology
-    asked = {s.name: ask(network, "Agent", s.agent, "counters") for s in layout.switches if s.caches}
-    asked |= {server.name: ask(network, "Shim", server.shim, "counters") for server in layout.servers}
-    answers = zip(asked, await asyncio.gather(*asked.values()), strict=True)
+    asked = {
+        s.name: rpc.stub(network, AGENT, s.agent, TIMEOUT).counters() for s in layout.switches if s.caches
+    }
+    asked |= {
+        server.name: rpc.stub(network, SHIM, server.shim, TIMEOUT).counters() for server in layout.servers
+    }
+    answers = zip(asked, await asyncio.gather(*map(rpc.or_none, asked.values())), strict=True)
     return Sample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
 
 
@@ -120,8 +113,11 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     """Of the cached ones. A read that passes both copies counts in both, so the rates are upper bounds."""
     caches = [switch for switch in state.topology.switches if switch.caches]
     # A wide value has up to four parts beside it.
-    surveys: list[Survey | None] = await asyncio.gather(
-        *(ask(network, "Agent", switch.agent, "survey", 5 * count, []) for switch in caches)
+    surveys: list[LoadReport | None] = await asyncio.gather(
+        *(
+            rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).load_report(5 * count, []))
+            for switch in caches
+        )
     )
     holders: defaultdict[bytes, list[str]] = defaultdict(list)
     in_spines: defaultdict[bytes, float] = defaultdict(float)
@@ -135,7 +131,7 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     owners = {digest: state.server_buckets[server_bucket(digest)] for digest in hottest}
     answers: list[list[KeyName] | None] = await asyncio.gather(
         *(
-            ask(network, "Shim", server.shim, "names", theirs)
+            rpc.or_none(rpc.stub(network, SHIM, server.shim, TIMEOUT).names(theirs))
             for server in state.topology.servers
             if (theirs := [digest for digest in hottest if owners[digest] == server.name])
         )

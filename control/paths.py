@@ -9,11 +9,15 @@ from distcache.control.state import Phase, State
 
 def best_spines(state: State, here: str, there: str) -> list[str]:
     """Those with a link to both if there are any; of these, those in service, or else not drained."""
-    dark = set(state.dark)
+    down_links = set(state.down_links)
 
     def rank(name: str) -> tuple[bool, bool, bool]:
         spine = state.spines[name]
-        return (here, name) in dark or (there, name) in dark, spine.phase != Phase.SERVING, spine.drained
+        return (
+            (here, name) in down_links or (there, name) in down_links,
+            spine.phase != Phase.SERVING,
+            spine.drained,
+        )
 
     best = min(map(rank, state.spines))
     return [name for name in state.spines if rank(name) == best]

@@ -12,18 +12,18 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import (
     AgentConfig,
-    Arrival,
     CacheConfig,
     CacheId,
     CachePeer,
-    Handover,
-    Heir,
     Hop,
+    IncomingMigration,
     Layer,
+    Migration,
     Port,
     Role,
     Server,
     ShimConfig,
+    Target,
 )
 from distcache.core.topology import Cable, Host, Switch, Topology
 
@@ -95,10 +95,10 @@ class _Planner:
         holders = (
             self._switches[name] for name in (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
         )
-        handover = None
-        if (move := state.moves.get(server.name)) is not None:
-            heirs = [Heir(self._servers[name].shim, theirs) for name, theirs in move.heirs.items()]
-            handover = Handover(move.stage, move.since, heirs, move.receipt)
+        migration = None
+        if (move := state.migrations.get(server.name)) is not None:
+            targets = [Target(self._servers[name].shim, theirs) for name, theirs in move.targets.items()]
+            migration = Migration(move.stage, move.since, targets, move.receipt)
         return ShimConfig(
             epoch=state.epoch,
             name=server.name,
@@ -106,12 +106,12 @@ class _Planner:
             caches=[CachePeer(self._cache_id(switch), str(switch.agent)) for switch in holders],
             buckets=self._owned[server.name],
             prefer_availability=self._topology.partition == "availability",
-            handover=handover,
+            migration=migration,
             cluster=state.cluster,
-            arrivals=[
-                Arrival(source, move.heirs[server.name], move.receipt)
-                for source, move in state.moves.items()
-                if server.name in move.heirs
+            incoming=[
+                IncomingMigration(source, move.targets[server.name], move.receipt)
+                for source, move in state.migrations.items()
+                if server.name in move.targets
             ],
         )
 

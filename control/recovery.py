@@ -10,10 +10,17 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from distcache.control import buckets, growth
-from distcache.control.state import Move, Phase, Spine, State
+from distcache.control.state import MigrationState, Phase, Spine, State
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.messages import AgentConfig, Handover, Layer, ShimConfig, ShimPlacement, Stage
+from distcache.core.protocol.messages import (
+    AgentConfig,
+    Layer,
+    Migration,
+    MigrationStage,
+    ShimConfig,
+    ShimPlacement,
+)
 from distcache.core.topology import Topology
 
 # An agent that could not be asked may be some epochs ahead of those that were.
@@ -44,8 +51,8 @@ def recover(
         state,
         spines=_known_spines(state, configs[-1]) if configs else {},
         leaves={leaf_of[config.name]: config.leaf for config in configs},
-        moves={
-            config.name: _move(state, config.name, config.handover) for config in configs if config.handover
+        migrations={
+            config.name: _move(state, config.name, config.migration) for config in configs if config.migration
         },
     )
     # Any spine may still hold keys and be read from, so each is fenced before it serves again.
@@ -80,8 +87,8 @@ def _owners(
     for config in remembered:
         if isinstance(config, ShimConfig):
             owners |= dict.fromkeys(config.buckets, config.name)
-            if config.handover and config.handover.stage == Stage.CLEANING:
-                for name, theirs in _targets(topology, config.handover).items():
+            if config.migration and config.migration.stage == MigrationStage.CLEANING:
+                for name, theirs in _targets(topology, config.migration).items():
                     owners |= dict.fromkeys(theirs, name)
         else:
             owners |= {bucket: config.servers[at].name for bucket, at in enumerate(config.server_buckets)}
@@ -132,18 +139,18 @@ def _known_spines(state: State, newest: ShimConfig) -> dict[str, Spine]:
     return spines
 
 
-def _move(state: State, source: str, handover: Handover) -> Move:
+def _move(state: State, source: str, migration: Migration) -> MigrationState:
     """Return the migration that this source was at, to be taken up again."""
-    targets = _targets(state.topology, handover)
-    if state.server_buckets[handover.heirs[0].buckets[0]] == source:
-        return Move(Stage.COPYING, state.epoch + 1, targets)
-    receipt = handover.since if handover.stage == Stage.SEALED else handover.receipt
-    return Move(Stage.CLEANING, state.epoch + 1, targets, receipt)
+    targets = _targets(state.topology, migration)
+    if state.server_buckets[migration.targets[0].buckets[0]] == source:
+        return MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
+    receipt = migration.since if migration.stage == MigrationStage.SEALED else migration.receipt
+    return MigrationState(MigrationStage.CLEANING, state.epoch + 1, targets, receipt)
 
 
-def _targets(topology: Topology, handover: Handover) -> dict[str, list[int]]:
+def _targets(topology: Topology, migration: Migration) -> dict[str, list[int]]:
     """Return the buckets of a migration, by the name of the server that gets them."""
     names = {server.shim: server.name for server in topology.servers}
-    if unknown := [heir.shim for heir in handover.heirs if heir.shim not in names]:
+    if unknown := [heir.shim for heir in migration.targets if heir.shim not in names]:
         raise ConfigError(f"the topology lacks the server whose shim is at {unknown[0]}; {_RUNBOOK}")
-    return {names[heir.shim]: heir.buckets for heir in handover.heirs}
+    return {names[heir.shim]: heir.buckets for heir in migration.targets}

@@ -6,14 +6,14 @@ import asyncio
 import json
 from collections.abc import Sequence
 
-from distcache.control.failure_detector import BEHIND
 from distcache.control.state import FORMAT_VERSION, Phase, State
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.protocol.messages import ClusterStatus
+from distcache.core.protocol.messages import ClusterStatus, ConcernKind
+from distcache.core.protocol.services import CONTROLLER
 from distcache.core.runtime import daemon, rpc
 
 ANSWER_SECONDS = 1.0
-PATIENCE = 30.0
+TIMEOUT = 30.0
 # For a daemon that is down or has a problem, which may last. One that is only slow gets PATIENCE.
 SETTLE_SECONDS = 5.0
 
@@ -23,12 +23,9 @@ async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, C
 
     async def ask(address: str) -> ClusterStatus | DistCacheError:
         try:
-            status: ClusterStatus = await rpc.call_once(
-                network, "Controller", address, "status", deadline=ANSWER_SECONDS
-            )
+            return await rpc.stub(network, CONTROLLER, address, ANSWER_SECONDS).status()
         except DistCacheError as error:
             return error
-        return status
 
     answers = dict(zip(addresses, await asyncio.gather(*map(ask, addresses)), strict=True))
     leaders = [(address, a) for address, a in answers.items() if isinstance(a, ClusterStatus) and a.leader]
@@ -50,7 +47,7 @@ async def state(
 
 async def state_at(network: rpc.Network, address: str) -> State:
     """Fetch the state of the leader at that address."""
-    fields = json.loads(await rpc.call_once(network, "Controller", address, "state"))
+    fields = json.loads(await rpc.stub(network, CONTROLLER, address).state())
     if fields.pop("version") != FORMAT_VERSION:
         raise UnavailableError(f"the controller at {address} is of a later release; upgrade DistCache here")
     return State.decode(fields)
@@ -59,9 +56,9 @@ async def state_at(network: rpc.Network, address: str) -> State:
 async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:
     """Returns once the spine is out of service, or back in it, and every running daemon has followed."""
     address, _ = await leader(network, addresses)
-    await rpc.call_once(network, "Controller", address, "set_drained", spine, drained)
+    await rpc.stub(network, CONTROLLER, address).set_drained(spine, drained)
     wanted = Phase.OUT if drained else Phase.SERVING
-    deadline = daemon.now() + PATIENCE
+    deadline = daemon.now() + TIMEOUT
     while True:
         status = await _status(network, addresses, deadline)
         phases = {item.name: item.phase for item in status.spines}
@@ -77,12 +74,12 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
 
 async def _followed(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:
     start = daemon.now()
-    while concerns := (await _status(network, addresses, start + PATIENCE)).blocking_concerns:
-        behind = [concern for concern in concerns if BEHIND in concern]
+    while concerns := (await _status(network, addresses, start + TIMEOUT)).blocking_concerns:
+        behind = [concern.text for concern in concerns if concern.kind == ConcernKind.DAEMON_BEHIND]
         waited = daemon.now() - start
         if not behind and waited > SETTLE_SECONDS:
             return
-        if waited > PATIENCE:
+        if waited > TIMEOUT:
             raise UnavailableError(f"{decision}, but {'; '.join(behind)}; the controller keeps trying")
         await asyncio.sleep(0.05)
 

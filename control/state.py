@@ -5,14 +5,17 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 from distcache.core import topology
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.messages import Stage
+from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Topology
 
+T = TypeVar("T")
 FORMAT_VERSION = 1
+# The fields that have another name in the stored format.
+_STORED_NAMES = {"down_links": "dark", "migrations": "moves", "targets": "heirs", "unfenced": "doubtful"}
 
 
 class Phase(str, Enum):
@@ -33,15 +36,15 @@ class Spine:
     term: int = 0
     drained: bool = False
     # It is out, although a client leaf may still read from it.
-    doubtful: bool = False
+    unfenced: bool = False
 
 
 @dataclass(frozen=True)
-class Move:
-    stage: Stage
+class MigrationState:
+    stage: MigrationStage
     since: int
     # The buckets, by the server that gets them.
-    heirs: dict[str, list[int]]
+    targets: dict[str, list[int]]
     # While cleaning: what the heirs' stores must show before the source deletes its keys, if not zero.
     receipt: int = 0
 
@@ -56,9 +59,9 @@ class State:
     spines: dict[str, Spine] = field(default_factory=dict)
     leaves: dict[str, int] = field(default_factory=dict)
     # Cables with no link, as leaf and spine.
-    dark: list[tuple[str, str]] = field(default_factory=list)
+    down_links: list[tuple[str, str]] = field(default_factory=list)
     # By the server that gives buckets up.
-    moves: dict[str, Move] = field(default_factory=dict)
+    migrations: dict[str, MigrationState] = field(default_factory=dict)
 
     def in_phase(self, *phases: Phase) -> list[str]:
         return [name for name, spine in self.spines.items() if spine.phase in phases]
@@ -68,25 +71,32 @@ class State:
         return list(dict.fromkeys(client.leaf for client in self.topology.clients))
 
     def encode(self) -> dict[str, Any]:
-        """As JSON can hold it."""
+        """Return the state as JSON can hold it, under the names of the stored format."""
         return {
-            **vars(self),
+            **_stored(self),
             "topology": self.topology.document(),
-            "spines": {name: vars(spine) for name, spine in self.spines.items()},
-            "moves": {name: _without_defaults(move) for name, move in self.moves.items()},
+            "spines": {name: _stored(spine) for name, spine in self.spines.items()},
+            "moves": {name: _stored(migration) for name, migration in self.migrations.items()},
         }
 
     @classmethod
     def decode(cls, fields: dict[str, Any]) -> State:
-        """Raises ValueError for anything that `encode` did not make."""
+        """Read what `encode` made. Raises ValueError for anything else."""
         try:
-            plain = cls(**fields)
             state = dataclasses.replace(
-                plain,
+                _restored(cls, fields),
                 topology=topology.restore(fields["topology"], "the stored topology"),
-                spines={n: Spine(**{**s, "phase": Phase(s["phase"])}) for n, s in fields["spines"].items()},
-                dark=[(leaf, spine) for leaf, spine in fields["dark"]],
-                moves={n: Move(**{**m, "stage": Stage(m["stage"])}) for n, m in fields["moves"].items()},
+                spines={
+                    name: _restored(Spine, {**spine, "phase": Phase(spine["phase"])})
+                    for name, spine in fields["spines"].items()
+                },
+                down_links=[(leaf, spine) for leaf, spine in fields["dark"]],
+                migrations={
+                    name: _restored(
+                        MigrationState, {**migration, "stage": MigrationStage(migration["stage"])}
+                    )
+                    for name, migration in fields["moves"].items()
+                },
             )
             servers = {server.name for server in state.topology.servers}
             if len(state.server_buckets) == BUCKETS and servers.issuperset(state.server_buckets):
@@ -96,6 +106,12 @@ class State:
         raise ValueError("the buckets do not match the servers")
 
 
-def _without_defaults(move: Move) -> dict[str, Any]:
-    """Leave out a receipt of zero, as earlier releases refuse a field that they do not know."""
-    return {name: value for name, value in vars(move).items() if name != "receipt" or value}
+def _stored(record: object) -> dict[str, Any]:
+    """Return a record's fields. A zero receipt is left out, as release 0.1.0 refuses fields that it lacks."""
+    fields = vars(record).items()
+    return {_STORED_NAMES.get(name, name): value for name, value in fields if name != "receipt" or value}
+
+
+def _restored(kind: type[T], fields: dict[str, Any]) -> T:
+    names = {stored: name for name, stored in _STORED_NAMES.items()}
+    return kind(**{names.get(stored, stored): value for stored, value in fields.items()})

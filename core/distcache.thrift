@@ -1,5 +1,10 @@
-// The control plane: binary protocol, framed transport. core/protocol/messages.py has the same structs as
-// typed classes, and says what the fields mean. Fields are only ever added.
+// The control plane: binary protocol, framed transport. Fields and methods are only ever added, and released
+// names never change. core/protocol/messages.py says what each struct and field means, and
+// core/protocol/services.py what each method does. Some have other names there:
+//
+//   Heir      Target              Parcel    Batch              Spread    ReplicaSet
+//   Handover  Migration           Holding   DirectoryEntry     Standing  AdmissionStatus
+//   Arrival   IncomingMigration   Survey    LoadReport
 
 exception Refused {
     1: string reason
@@ -36,6 +41,7 @@ struct CacheConfig {
     2: i32 size
     3: i32 threshold
     4: i32 cost
+    5: string admission
 }
 
 struct AgentConfig {
@@ -171,6 +177,13 @@ struct SpineStatus {
     3: bool drained
 }
 
+struct Concern {
+    1: i32 kind
+    2: list<string> subjects
+    3: string text
+    4: bool advisory
+}
+
 struct ClusterStatus {
     1: bool leader
     2: i64 epoch
@@ -178,81 +191,58 @@ struct ClusterStatus {
     4: list<string> concerns
     5: list<string> handovers
     6: list<string> advisories
+    7: list<Concern> concern_details
 }
 
 service Agent {
     void configure(1: AgentConfig config) throws (1: Refused refused)
-    // The last one that it accepted, for a controller that has no state. Refused before the first.
     AgentConfig configuration() throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
-    // For each digest, whether the switch has a slot for it.
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
     Standing standing(1: binary digest) throws (1: Refused refused)
 
-    // The `hottest` cached keys, those that were spread to it, and those of `also` that it holds.
     Survey survey(1: i32 hottest, 2: list<binary> also) throws (1: Refused refused)
-    // Replaces the last list. A spine takes the keys that name it; a client leaf sends reads to them.
     void spread(1: list<Spread> spreads) throws (1: Refused refused)
 
-    // From a shim. Returns once no key of that server is left in the switch.
     void sweep(1: string server) throws (1: Refused refused)
-    // From a shim, for keys that it will not fill. The reason is an EvictionReason of core/protocol/messages.py.
     void evict(1: list<Holding> holdings, 2: i32 reason = 0) throws (1: Refused refused)
 }
 
 service Shim {
     void configure(1: ShimConfig config) throws (1: Refused refused)
-    // For a controller that has no state. Refused until the answer is ready, which may take a scan of the store.
     ShimPlacement placement() throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
 
-    // Of those digests that switches hold, where a request has told the key.
     list<KeyName> names(1: list<binary> digests) throws (1: Refused refused)
     KeyFacts describe(1: binary key) throws (1: Refused refused)
-    // Each returns how many copies there were, once no switch has them.
     i64 drop(1: binary key) throws (1: Refused refused)
     i64 drop_all() throws (1: Refused refused)
 
-    // Its most written keys since the last survey, with the reads that reached it.
     list<KeyRate> survey() throws (1: Refused refused)
-    // Keeps these keys out of the switches, until the next list or epoch.
     void shun(1: list<binary> digests) throws (1: Refused refused)
 
-    // From an agent, once the keys have slots. Returns those that the shim does not take on.
     list<Holding> hold(1: CacheId cache, 2: i32 width, 3: list<Holding> holdings) throws (1: Refused refused)
-    // From an agent, once the switch can no longer answer for the keys.
     void release(1: CacheId cache, 2: list<Holding> holdings) throws (1: Refused refused)
-    // What the shim believes that a cache holds.
     list<Holding> holdings(1: CacheId cache) throws (1: Refused refused)
 
-    // These three come from the source of a migration.
-    // Removes what an earlier copy left in the buckets, and returns the number that the first parcel must follow.
-    // Refused until that is done. Nothing is removed unless the source is intact: it still has all of the keys.
     i64 begin_copy(1: string source, 2: list<i32> buckets, 3: bool is_intact) throws (1: Refused refused)
-    // True once the store has the parcel. False if it lacks an earlier one, so that the copy has to begin again.
     bool continue_copy(1: Parcel parcel) throws (1: Refused refused)
-    // Whether the store has the whole copy, so that the source may delete its own. Refused until that is known.
     bool has_copy(1: string source) throws (1: Refused refused)
-    // As `continue_copy`, from a source that does not check that the copy is whole.
     void inherit(1: Parcel parcel) throws (1: Refused refused)
 }
 
 service Controller {
     ClusterStatus status() throws (1: Refused refused)
-    // The leader's state, in the JSON of its state file.
     string state() throws (1: Refused refused)
-    // Takes a spine out of service, or lets it return. Returns once the wish is recorded.
     void set_drained(1: string spine, 2: bool drained) throws (1: Refused refused)
 }
 
-// Only in the lab: the hands at its software switches.
+// Only a lab has this one.
 service Bench {
-    // Adds what the lab's topology has gained, and mends every fault.
     void refresh() throws (1: Refused refused)
     void set_power(1: string name, 2: bool on) throws (1: Refused refused)
     void set_cable(1: string leaf, 2: string spine, 3: bool plugged) throws (1: Refused refused)
-    // The switches that have no power.
     list<string> failed() throws (1: Refused refused)
 }

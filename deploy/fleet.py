@@ -18,7 +18,7 @@ from distcache.deploy.layout import SOFTWARE, Layout
 
 T = TypeVar("T")
 
-PATIENCE = 60.0
+TIMEOUT = 60.0
 _THREADS = 32
 
 
@@ -80,7 +80,7 @@ class Fleet:
         for connection in self._connections.values():
             connection.close()
 
-    def start(self, machine: str, command: Sequence[object], patience: float | None = PATIENCE) -> Remote:
+    def start(self, machine: str, command: Sequence[object], patience: float | None = TIMEOUT) -> Remote:
         line = shlex.join(map(str, command))
         try:
             with self._locks[machine]:
@@ -96,10 +96,10 @@ class Fleet:
             raise UnavailableError(f"{machine}: {error}") from None
         return Remote(machine, channel)
 
-    def run(self, machine: str, command: Sequence[object], patience: float | None = PATIENCE) -> str:
+    def run(self, machine: str, command: Sequence[object], patience: float | None = TIMEOUT) -> str:
         return self.start(machine, command, patience).finish()
 
-    def on_a_controller(self, command: Sequence[object], patience: float = PATIENCE) -> str:
+    def on_a_controller(self, command: Sequence[object], patience: float = TIMEOUT) -> str:
         """On the first whose machine can be reached."""
         *others, last = (service.machine for service in self.layout.services if service.role == "controller")
         for machine in others:

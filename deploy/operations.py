@@ -95,7 +95,7 @@ def logs(
     fleet: Fleet, services: list[Service], lines: int, follow: bool
 ) -> Iterator[tuple[Service, str | DistCacheError]]:
     """Each service's in one piece, unless they are followed. A failure stands in place of a line."""
-    arrivals: queue.Queue[tuple[Service, list[str | DistCacheError] | None]] = queue.Queue(1000)
+    incoming: queue.Queue[tuple[Service, list[str | DistCacheError] | None]] = queue.Queue(1000)
 
     def read(some: list[Service]) -> None:
         for service in some:
@@ -105,15 +105,15 @@ def logs(
                         service.machine, [SERVICE, "logs", lines, service.name, "follow"], None
                     )
                     for line in iter(remote.line, b""):
-                        arrivals.put((service, [line.decode(errors="replace").rstrip("\n")]))
+                        incoming.put((service, [line.decode(errors="replace").rstrip("\n")]))
                     remote.finish()
                 else:
                     text = fleet.run(service.machine, [SERVICE, "logs", lines, service.name])
-                    arrivals.put((service, [*text.splitlines()]))
+                    incoming.put((service, [*text.splitlines()]))
             except DistCacheError as error:
-                arrivals.put((service, [error]))
+                incoming.put((service, [error]))
                 break
-        arrivals.put((some[0], None))
+        incoming.put((some[0], None))
 
     machines = dict.fromkeys(service.machine for service in services)
     groups = (
@@ -122,7 +122,7 @@ def logs(
     for group in groups:
         threading.Thread(target=read, args=(group,), daemon=True).start()
     for _ in groups:
-        while (arrival := arrivals.get())[1] is not None:
+        while (arrival := incoming.get())[1] is not None:
             yield from ((arrival[0], line) for line in arrival[1])
 
 

@@ -15,6 +15,7 @@ from pydantic import TypeAdapter
 from distcache.control import health
 from distcache.core import files, topology
 from distcache.core.runtime import rpc, tls
+from distcache.core.runtime.tcp import Tcp
 from distcache.deploy import remote_job
 from distcache.deploy.layout import OPERATOR
 from distcache.deploy.node import steps
@@ -32,7 +33,7 @@ _COUNTS = ("reads", "writes", "failed_requests", "stale_reads", "wrong_values")
 
 
 def run(fleet: Fleet, choice: Choice, audience: Audience) -> Report:
-    from distcache.drills.fault_injector import Hands, out_of_reach
+    from distcache.drills.fault_injector import FaultInjector, out_of_reach
 
     layout, so_far = fleet.layout, Report(choice.name, "", {}, {})
 
@@ -53,7 +54,7 @@ def run(fleet: Fleet, choice: Choice, audience: Audience) -> Report:
         "tls": {name: files.read_bytes(layout.secrets / OPERATOR / name).decode() for name in names},
         "has_sde": any(switch.backend != "software" for switch in layout.topology.switches),
     }
-    with Hands(fleet) as hands:
+    with FaultInjector(fleet) as hands:
         handlers: dict[str, Callable[..., Any]] = {
             "say": audience.say,
             "event": lambda *fields: audience.tell(Event(*fields)),
@@ -80,13 +81,14 @@ class _Deployed:
         with tempfile.TemporaryDirectory() as folder:
             for name, text in task["tls"].items():
                 Path(folder, name).write_text(text)
-            self.network: rpc.Network = rpc.Tcp(tls.load(Path(folder)))
-        self.boot_seconds = steps.SWITCH_PATIENCE - steps.PATIENCE if task["has_sde"] else 0.0
-        self._patience = steps.SWITCH_PATIENCE if task["has_sde"] else steps.PATIENCE
+            self.network: rpc.Network = Tcp(tls.load(Path(folder)))
+        self.boot_seconds = steps.SWITCH_TIMEOUT - steps.TIMEOUT if task["has_sde"] else 0.0
+        self._patience = steps.SWITCH_TIMEOUT if task["has_sde"] else steps.TIMEOUT
         self._operator = operator
 
     def problems(self) -> list[str]:
-        return asyncio.run(health.problems(self.network, list(self.controllers.values())))
+        report = asyncio.run(health.check(self.network, list(self.controllers.values())))
+        return [concern.text for concern in report.concerns]
 
     def inject(self, fault: Fault) -> None:
         self._operator.ask("inject", fault.harm.name, fault.role, fault.subject, fault.spine)

@@ -26,7 +26,7 @@ def out_of_reach(layout: Layout) -> dict[Part, str]:
     return reasons
 
 
-class Hands:
+class FaultInjector:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._layout = fleet.layout
@@ -35,7 +35,7 @@ class Hands:
         self._ended: set[str] = set()
         self._casualties: dict[str, None] = {}
 
-    def __enter__(self) -> Hands:
+    def __enter__(self) -> FaultInjector:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -17,10 +17,11 @@ import psutil
 
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.runtime import processes, rpc
-from distcache.core.runtime.reaper import Nanny
+from distcache.core.runtime.reaper import Reaper
+from distcache.core.runtime.tcp import Tcp
 from distcache.drills import rescue, stores
 from distcache.drills.target import STALL_SECONDS, Fault, Footprint, Harm, Part
-from distcache.lab import health, launcher, nodes
+from distcache.lab import launcher, nodes, status
 from distcache.lab.planning import Say, Wishes
 from distcache.lab.record import Record
 
@@ -52,7 +53,7 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
             "edit its topology, or name a folder with no lab in --dir"
         )
     say(f"Using the lab in {folder}")
-    with _only_drill(lab), Nanny() as guard:
+    with _only_drill(lab), Reaper() as guard:
         guard.undo_with(rescue.command(lab.folder))
         cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder, _MEND_SECONDS), guard)
         try:
@@ -64,13 +65,13 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
 
 @contextmanager
 def _own_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
-    with Nanny() as nanny:
+    with Reaper() as reaper:
         folder = Path(tempfile.mkdtemp(prefix="distcache-drill-"))
-        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
         file = folder / "topology.json"
         file.write_text(json.dumps({**_OWN_TOPOLOGY, "partition": partition}))
-        lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), nanny, say)
-        bring_up = partial(launcher.start, folder, Wishes(), nanny, lambda _: None, _MEND_SECONDS)
+        lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), reaper, say)
+        bring_up = partial(launcher.start, folder, Wishes(), reaper, lambda _: None, _MEND_SECONDS)
         yield LocalCluster(lab, bring_up, None)
 
 
@@ -87,14 +88,14 @@ def _only_drill(lab: Record) -> Iterator[None]:
 class LocalCluster:
     """`guard` is told how to undo what `lab up` would not, in case this process is killed."""
 
-    def __init__(self, lab: Record, bring_up: Callable[[], Record], guard: Nanny | None) -> None:
+    def __init__(self, lab: Record, bring_up: Callable[[], Record], guard: Reaper | None) -> None:
         self.topology = lab.placed()
         self.service = str(lab.service)
         self.entrance = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
         self.controllers: Mapping[str, str] = dict(
             zip(lab.controller_names, lab.controller_addresses, strict=True)
         )
-        self.network: rpc.Network = rpc.Tcp()
+        self.network: rpc.Network = Tcp()
         self.out_of_reach: Mapping[Part, str] = (
             {} if lab.store == "redis" else {"stores": "it is written for Redis"}
         )
@@ -110,16 +111,16 @@ class LocalCluster:
         self._casualties: dict[processes.Process, str] = {}
 
     def problems(self) -> list[str]:
-        return asyncio.run(health.problems(self._lab))
+        return asyncio.run(status.problems(self._lab))
 
     def inject(self, fault: Fault) -> None:
         self.harmed = True
         lab = self._lab
         match fault.harm:
             case Harm.POWER_OFF:
-                asyncio.run(health.bench(lab, "set_power", fault.subject, False))
+                asyncio.run(status.switches(lab).set_power(fault.subject, False))
             case Harm.UNPLUG:
-                asyncio.run(health.bench(lab, "set_cable", fault.subject, fault.spine, False))
+                asyncio.run(status.switches(lab).set_cable(fault.subject, fault.spine, False))
             case Harm.STALL:
                 stores.stall(lab.store_url(fault.subject), STALL_SECONDS)
             case Harm.EXHAUST:

@@ -78,8 +78,8 @@ async def _admit(drill: Drill, cluster: DrillTarget) -> None:
             raise UnavailableError(f"the cluster is not whole, so no fault is added to it: {problems[0]}")
         await asyncio.sleep(0.2)
     _, view = await remote.leader(cluster.network, list(cluster.controllers.values()))
-    if view.handovers:
-        raise UnavailableError(f"keys are moving between servers ({view.handovers[0]}); drill afterwards")
+    if view.migrations:
+        raise UnavailableError(f"keys are moving between servers ({view.migrations[0]}); drill afterwards")
     drill.check(cluster, sum(spine.phase == "serving" for spine in view.spines))
 
 

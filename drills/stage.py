@@ -12,6 +12,7 @@ from typing import Literal, TypeVar
 
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.services import AGENT
 from distcache.core.runtime import daemon, rpc
 from distcache.core.runtime.daemon import together
 from distcache.drills.report import Promise, Report, Timing
@@ -166,10 +167,7 @@ class Stage:
         """Whether the switch has a slot for each. None if its agent cannot say."""
         agent = next(str(found.agent) for found in self.cluster.topology.switches if found.name == switch)
         digests = [digest_of(key.name) for key in keys]
-        try:
-            return list(await rpc.call_once(self.cluster.network, "Agent", agent, "holds", digests))
-        except DistCacheError:
-            return None
+        return await rpc.or_none(rpc.stub(self.cluster.network, AGENT, agent).holds(digests))
 
     async def holders(self, switches: Iterable[str], keys: Sequence[Key]) -> dict[Key, str]:
         names = list(switches)

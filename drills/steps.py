@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
-from distcache.control.failure_detector import BEHIND
+from distcache.core.protocol.messages import ConcernKind
 from distcache.drills.stage import BrokenPromiseError, Moment, Stage, Step
 from distcache.drills.traffic import READERS, Key
 
@@ -14,8 +14,9 @@ from distcache.drills.traffic import READERS, Key
 def noticed(stage: Stage, *names: str) -> Step:
     def mentioned(name: str) -> bool:
         return any(
-            concern.startswith((f"{name}:", f"{name} is ")) or concern.endswith(f" {name} has no link")
-            for concern in stage.timeline.view.concerns
+            concern.subjects[-1:] == [name]
+            and concern.kind not in (ConcernKind.DAEMON_BEHIND, ConcernKind.MIGRATION_BLOCKED)
+            for concern in stage.timeline.view.typed_concerns
         )
 
     what = f"the controller reports {' and '.join(names)}"
@@ -27,7 +28,7 @@ def remapped(stage: Stage, spines: Sequence[str]) -> Step:
     timeline, leaf = stage.timeline, stage.cluster.entrance
 
     def followed() -> bool:
-        behind = any(said.startswith((f"{leaf}:", f"{leaf} {BEHIND}")) for said in timeline.view.concerns)
+        behind = any(concern.subjects == [leaf] for concern in timeline.view.typed_concerns)
         return not behind and all(timeline.phase(spine) == "out" for spine in spines)
 
     return Step(f"the buckets of {' and '.join(spines)} are remapped", followed)

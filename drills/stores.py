@@ -20,7 +20,7 @@ from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.drills.target import STALL_SECONDS
 from distcache.servers.stores import memcached_link
 
-_PATIENCE = 10.0
+_TIMEOUT = 10.0
 
 
 class Limit(NamedTuple):
@@ -63,7 +63,7 @@ def restore(store: str, before: Limit) -> None:
 async def _in_memcached(address: Address, keys: Sequence[bytes]) -> list[bytes | None]:
     try:
         async with memcached_link.connected(address) as link:
-            found = await asyncio.wait_for(link.load(map(memcached_link.name_of, keys)), _PATIENCE)
+            found = await asyncio.wait_for(link.load(map(memcached_link.name_of, keys)), _TIMEOUT)
     except (OSError, EOFError, asyncio.TimeoutError) as error:
         raise UnavailableError(f"the Memcached at {address} does not serve: {error}") from None
     return [found[key].value if key in found else None for key in keys]
@@ -72,7 +72,7 @@ async def _in_memcached(address: Address, keys: Sequence[bytes]) -> list[bytes |
 @contextmanager
 def _connected(store: str) -> Iterator[Any]:
     try:
-        with redis.Redis.from_url(store, socket_timeout=_PATIENCE) as connection:
+        with redis.Redis.from_url(store, socket_timeout=_TIMEOUT) as connection:
             yield connection
     except redis.RedisError as error:
         raise UnavailableError(f"a Redis does not serve: {error}") from None

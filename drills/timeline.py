@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from typing import Protocol
 
 from distcache.control import remote
-from distcache.control.failure_detector import BEHIND
 from distcache.core.errors import DistCacheError
-from distcache.core.protocol.messages import ClusterStatus
+from distcache.core.protocol.messages import ClusterStatus, ConcernKind
 from distcache.core.runtime import daemon
 from distcache.drills.report import Event, Report, Sample
 from distcache.drills.target import DrillTarget
@@ -95,9 +94,9 @@ class Timeline:
     def _see(self, leader: str | None, view: ClusterStatus) -> None:
         if leader != self.leader:
             self.tell("controller", f"{leader} leads" if leader else "no controller is the leader")
-        for concern in view.concerns:
-            if concern not in self.view.concerns and BEHIND not in concern:
-                self.tell("controller", concern)
+        for concern in view.typed_concerns:
+            if concern.text not in self.view.concerns and concern.kind != ConcernKind.DAEMON_BEHIND:
+                self.tell("controller", concern.text)
         for spine in view.spines:
             if spine.phase == "serving" and self.phase(spine.name) not in (None, "serving"):
                 self.tell("controller", f"{spine.name} is in service")

@@ -37,5 +37,6 @@ def prepare(folder: Path, placed: Topology) -> None:
     """For a lab whose switches are all new: the controller keeps only where the keys lie."""
     if (state := lease.load(folder / CONTROLLER_STATE)) is not None:
         lease.save(
-            folder / CONTROLLER_STATE, growth.adopt(dataclasses.replace(state, spines={}, dark=[]), placed)
+            folder / CONTROLLER_STATE,
+            growth.adopt(dataclasses.replace(state, spines={}, down_links=[]), placed),
         )

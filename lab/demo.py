@@ -18,17 +18,19 @@ from distcache.clients.workloads.runner import Runner, Workload
 from distcache.core import topology
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import rpc
 from distcache.core.runtime.daemon import Tasks
-from distcache.core.runtime.reaper import Nanny
-from distcache.lab import health, launcher
+from distcache.core.runtime.reaper import Reaper
+from distcache.core.runtime.tcp import Tcp
+from distcache.lab import launcher
 from distcache.lab.nodes import Node, nodes
 from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
 from distcache.lab.record import Record
 
 HOT_KEYS_SHOWN = 8
 _GLANCE_SECONDS = 0.2
-_AGENT_DEADLINE = rpc.DEADLINE
+_AGENT_DEADLINE = rpc.TIMEOUT
 # The shims' counts are the result, so on a busy machine they are worth a long wait.
 _SHIM_DEADLINE = 60.0
 
@@ -91,15 +93,15 @@ def default_workload() -> Workload:
 
 
 def run(workload: Workload, audience: Audience) -> Result:
-    with Nanny() as nanny:
+    with Reaper() as reaper:
         folder = Path(tempfile.mkdtemp(prefix="distcache-demo-"))
-        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
         uncached = folder / "uncached.json"
         uncached.write_text(json.dumps({**topology.load(DEFAULT_TOPOLOGY).document(), "cache_size": 0}))
-        lab = launcher.start(folder, Wishes(uncached, port=0), nanny, audience.say)
+        lab = launcher.start(folder, Wishes(uncached, port=0), reaper, audience.say)
 
         async def switch_cache_on() -> None:
-            await asyncio.to_thread(launcher.start, folder, Wishes(DEFAULT_TOPOLOGY), nanny, lambda _: None)
+            await asyncio.to_thread(launcher.start, folder, Wishes(DEFAULT_TOPOLOGY), reaper, lambda _: None)
 
         return asyncio.run(_Show(lab, workload, audience).play(switch_cache_on))
 
@@ -169,7 +171,9 @@ class _Show:
     async def _ask(self, agent: Node, digests: list[bytes]) -> None:
         """A switch serves without its agent, so a late answer does not end the run."""
         try:
-            self._held[agent.subject] = await health.call(agent, "holds", digests, deadline=_AGENT_DEADLINE)
+            self._held[agent.subject] = await rpc.stub(
+                Tcp(), AGENT, str(agent.address), _AGENT_DEADLINE
+            ).holds(digests)
         except DistCacheError as error:
             if agent.subject not in self._late:
                 self._late.add(agent.subject)
@@ -177,7 +181,7 @@ class _Show:
 
     async def _loads(self) -> dict[str, int]:
         answers = await asyncio.gather(
-            *(health.call(shim, "counters", deadline=_SHIM_DEADLINE) for shim in self._shims)
+            *(rpc.stub(Tcp(), SHIM, str(shim.address), _SHIM_DEADLINE).counters() for shim in self._shims)
         )
         return {
             shim.subject: counters.get("reads", 0) + counters.get("writes", 0)

@@ -17,36 +17,36 @@ from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, processes
 from distcache.core.runtime.processes import Process
-from distcache.core.runtime.reaper import Nanny
-from distcache.lab import datasets, health, namespaces, nodes, planning, ports, stores
+from distcache.core.runtime.reaper import Reaper
+from distcache.lab import datasets, namespaces, nodes, planning, ports, status, stores
 from distcache.lab.nodes import Node
 from distcache.lab.planning import Say, Wishes
 from distcache.lab.record import FILE, Record
 
 # A start fails once no node has changed its state for this long.
-PATIENCE = 60.0
+TIMEOUT = 60.0
 # After this long without a change, it says what it is waiting for.
 SAY_AFTER = 5.0
 
 
 def up(folder: Path, wishes: Wishes, say: Say) -> Record:
     """Returns once the lab serves. A start that fails or is interrupted leaves no new process."""
-    with _locked(folder), Nanny() as nanny:
-        lab = start(folder, wishes, nanny, say)
-        nanny.let_go()
+    with _locked(folder), Reaper() as reaper:
+        lab = start(folder, wishes, reaper, say)
+        reaper.let_go()
         return lab
 
 
 def mend(folder: Path, timeout: float = math.inf) -> Record:
     """As `up`, but a lab that has been taken down stays down, even if that ends while this waits its turn."""
-    with _locked(folder), Nanny() as nanny:
+    with _locked(folder), Reaper() as reaper:
         Record.running_in(folder)
-        lab = start(folder, Wishes(), nanny, lambda _: None, timeout)
-        nanny.let_go()
+        lab = start(folder, Wishes(), reaper, lambda _: None, timeout)
+        reaper.let_go()
         return lab
 
 
-def start(folder: Path, wishes: Wishes, nanny: Nanny, say: Say, timeout: float = math.inf) -> Record:
+def start(folder: Path, wishes: Wishes, reaper: Reaper, say: Say, timeout: float = math.inf) -> Record:
     """As `up`, with the nodes that it starts left in the nanny's care.
 
     After `timeout` seconds it fails even if the nodes still change their states.
@@ -65,10 +65,10 @@ def start(folder: Path, wishes: Wishes, nanny: Nanny, say: Say, timeout: float =
             shutil.rmtree(lab.scratch, ignore_errors=True)
             datasets.prepare(lab.data, lab.placed())
             for name in namespaces.names(lab):
-                nanny.undo_with(namespaces.removal(name))
+                reaper.undo_with(namespaces.removal(name))
         lab.save()
         namespaces.create(lab)
-        _start_missing(lab, nanny, say)
+        _start_missing(lab, reaper, say)
         asyncio.run(_until_ready(lab, time.monotonic() + timeout, say))
     return lab
 
@@ -115,14 +115,14 @@ def _configure_stores(lab: Record) -> None:
             stores.configure(node.subject, lab.store_url(node.subject), lab.topology.stores)
 
 
-def _start_missing(lab: Record, nanny: Nanny, say: Say) -> None:
+def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
     alive = {name: process for name, process in lab.processes.items() if process.alive}
     processes.thaw(alive.values())
     missing = {node.process: node for node in nodes.nodes(lab) if node.process not in alive}
     if missing:
         say(f"Starting {', '.join(missing) if alive else f'{len(missing)} processes'}")
     if nodes.SWITCHES in alive:
-        asyncio.run(health.bench(lab, "refresh", deadline=PATIENCE))
+        asyncio.run(status.switches(lab, TIMEOUT).refresh())
     lab.scratch.mkdir(exist_ok=True)
     draft = lab.scratch / "topology.new"
     draft.write_text(json.dumps(lab.placed().document(), indent=1))
@@ -138,7 +138,7 @@ def _start_missing(lab: Record, nanny: Nanny, say: Say) -> None:
         folder, log = nodes.working_folder(lab, node), nodes.log_file(lab, node)
         for needed in (folder, log.parent):
             needed.mkdir(parents=True, exist_ok=True)
-        lab.processes[name] = Process.of(nanny.start(nodes.command(lab, node), folder, log))
+        lab.processes[name] = Process.of(reaper.start(nodes.command(lab, node), folder, log))
     lab.save()
 
 
@@ -149,16 +149,16 @@ async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
             raise SetupError(f"{dead[0].process} did not start: {_last_words(lab, dead[0])}")
         state = lease.load(lab.data / datasets.CONTROLLER_STATE)
         if state is None:
-            problems = await health.problems(lab) or ["the controller has not saved its state"]
+            problems = await status.problems(lab) or ["the controller has not saved its state"]
         elif state.topology != lab.placed():
             problems = ["the controller has not taken the topology"]
-        elif not (problems := await health.problems(lab, state.epoch)):
+        elif not (problems := await status.problems(lab, state.epoch)):
             return
         if problems != before:
             before, changed_at = problems, time.monotonic()
         if problems[0] != said and time.monotonic() > changed_at + SAY_AFTER:
             say(f"Waiting: {(said := problems[0])}")
-        if time.monotonic() > min(deadline, changed_at + PATIENCE):
+        if time.monotonic() > min(deadline, changed_at + TIMEOUT):
             raise SetupError(f"the lab is not ready: {problems[0]}; see the logs in {lab.folder / 'logs'}")
         await asyncio.sleep(0.2)
 

@@ -8,8 +8,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.services import LAB_SWITCHES
 from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.core.runtime import daemon, netns, rpc
+from distcache.core.runtime import daemon, netns
+from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Host
 from distcache.lab import namespaces
 from distcache.lab.record import Record
@@ -79,7 +81,7 @@ async def _serve(folder: Path) -> None:
         bench = Bench(folder, switches, servers)
         await bench.refresh()
         switches.start()
-        async with rpc.Tcp().serving("Bench", bench, Record.require(folder).bench):
+        async with Tcp().serving(LAB_SWITCHES, bench, Record.require(folder).bench):
             await asyncio.Event().wait()
 
 

@@ -8,7 +8,7 @@ from distcache.core import files
 from distcache.core.address import Address
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.runtime import daemon, flags
-from distcache.core.runtime.persisted_config import FileMemory
+from distcache.core.runtime.persisted_config import ConfigFile
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.data_socket import Port
 from distcache.servers.stores import memcached_link
@@ -43,9 +43,9 @@ def main() -> None:
         store = open_store(
             files.decode_text(files.read_bytes(path), path).strip() if path else given.store, given.name
         )
-        memory = FileMemory(flags.state_file(given, "shim"), ShimConfig)
+        persisted = ConfigFile(flags.state_file(given, "shim"), ShimConfig)
         port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
-        shim = ShimDaemon(given.name, port.send, store, network, memory, port.dropped)
+        shim = ShimDaemon(given.name, port.send, store, network, persisted, port.dropped)
         async with flags.metrics_of(given, network, "shim", shim.reading):
             with port.feeding(shim.receive):
                 await shim.run(listen)

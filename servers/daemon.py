@@ -10,27 +10,28 @@ from collections.abc import Callable, Iterable, Sequence
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
 from distcache.core.protocol.messages import (
+    Batch,
     CacheId,
     CachePeer,
+    DirectoryEntry,
     Health,
-    Heir,
-    Holding,
     KeyFacts,
     KeyName,
     KeyRate,
-    Parcel,
     RefusedError,
     ShimConfig,
     ShimPlacement,
+    Target,
 )
-from distcache.core.runtime import daemon, metrics
-from distcache.core.runtime.persisted_config import Memory
+from distcache.core.protocol.services import AGENT, SHIM
+from distcache.core.runtime import daemon, metrics, rpc
+from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
 from distcache.servers.inspection import Inspector
 from distcache.servers.jobs import Job
 from distcache.servers.migration.source import MigrationSource
 from distcache.servers.migration.target import MigrationTarget
-from distcache.servers.placement_scan import Census
+from distcache.servers.placement_scan import PlacementScan
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
 from distcache.servers.usage import MAX_REPORTED
@@ -54,7 +55,7 @@ class ShimDaemon:
         send: Callable[[list[bytes]], int],
         store: Store,
         network: Network,
-        memory: Memory[ShimConfig],
+        persisted: PersistedConfig[ShimConfig],
         dropped: Callable[[], int] = lambda: 0,
         wall: Callable[[], float] = time.time,
     ) -> None:
@@ -63,26 +64,26 @@ class ShimDaemon:
         self._dropped = dropped
         self._store = store
         self._network = network
-        self._memory = memory
-        self._store_complaints = daemon.Complaints("store")
-        self._fault_complaints = daemon.Complaints("the store's fitness")
+        self._persisted = persisted
+        self._store_complaints = daemon.DeduplicatedLog("store")
+        self._fault_complaints = daemon.DeduplicatedLog("the store's fitness")
         self._tasks = daemon.Tasks()
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
         self._source = MigrationSource(self._shim, store, network, self._flush)
         self._target = MigrationTarget(self._shim, store, self._tasks, wall)
-        self._census = Census(self._shim, store, Job("scanning its store", self._tasks))
+        self._placement_scan = PlacementScan(self._shim, store, Job("scanning its store", self._tasks))
         self._inspector = Inspector(self._shim, self._flush)
-        self._heirs: list[Heir] = []
+        self._targets: list[Target] = []
         self._moving: asyncio.Task[None] | None = None
 
     async def run(self, listen: Address) -> None:
         async with self._tasks as tasks:
-            if (remembered := self._memory.load()) is not None:
+            if (remembered := self._persisted.load()) is not None:
                 self._shim.check(remembered)
                 self._adopt(remembered)
-            async with self._network.serving("Shim", self, listen):
+            async with self._network.serving(SHIM, self, listen):
                 tasks.spawn("store", self._store.run(self))
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
                 tasks.spawn("arrivals", self._target.run())
@@ -92,14 +93,14 @@ class ShimDaemon:
     async def configure(self, config: ShimConfig) -> None:
         self._shim.check(config)
         if config != self._shim.config:
-            self._memory.save(config)
+            self._persisted.save(config)
             if self._shim.config is None:
-                self._tasks.spawn("census", self._census.check_first_configuration())
+                self._tasks.spawn("census", self._placement_scan.check_first_configuration())
             self._adopt(config)
 
     async def placement(self) -> ShimPlacement:
         try:
-            return await self._census.placement()
+            return await self._placement_scan.placement()
         except StoreError:
             # The fault names the cause and the remedy, where the scan's error is only a symptom.
             if (fault := self._shim.store_fault) is not None and fault.kind != FaultKind.FULL:
@@ -108,7 +109,7 @@ class ShimDaemon:
 
     async def health(self) -> Health:
         shim, source, fault = self._shim, self._source, self._shim.store_fault
-        problem, warning = shim.bar_to_writes(daemon.now()), self._census.warning
+        problem, warning = shim.bar_to_writes(daemon.now()), self._placement_scan.warning
         advice = fault.reason if fault is not None and fault.kind in _ADVISORY else ""
         if fault is not None and not advice and shim.has_store:
             problem = fault.reason
@@ -149,35 +150,37 @@ class ShimDaemon:
     async def drop_all(self) -> int:
         return await self._inspector.drop_all()
 
-    async def survey(self) -> list[KeyRate]:
+    async def write_report(self) -> list[KeyRate]:
         return self._shim.usage.report(daemon.now())
 
-    async def shun(self, digests: list[bytes]) -> None:
-        self._shim.coherence.shun(digests[:MAX_REPORTED])
+    async def set_no_cache(self, digests: list[bytes]) -> None:
+        self._shim.coherence.set_no_cache(digests[:MAX_REPORTED])
         self._flush()
 
-    async def hold(self, cache: CacheId, width: int, holdings: list[Holding]) -> list[Holding]:
-        declined = self._shim.hold(cache, width, holdings)
+    async def register(
+        self, cache: CacheId, width: int, holdings: list[DirectoryEntry]
+    ) -> list[DirectoryEntry]:
+        declined = self._shim.register(cache, width, holdings)
         self._flush()
         return declined
 
-    async def release(self, cache: CacheId, holdings: list[Holding]) -> None:
-        self._shim.release(cache, holdings)
+    async def unregister(self, cache: CacheId, holdings: list[DirectoryEntry]) -> None:
+        self._shim.unregister(cache, holdings)
         self._flush()
 
-    async def holdings(self, cache: CacheId) -> list[Holding]:
-        return self._shim.coherence.holdings(cache)
+    async def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
+        return self._shim.coherence.directory_of(cache)
 
     async def begin_copy(self, source: str, buckets: list[int], is_intact: bool) -> int:
         return await self._target.begin(source, buckets, is_intact)
 
-    async def continue_copy(self, parcel: Parcel) -> bool:
+    async def continue_copy(self, parcel: Batch) -> bool:
         return await self._target.store(parcel)
 
     async def has_copy(self, source: str) -> bool:
         return await self._target.confirm(source)
 
-    async def inherit(self, parcel: Parcel) -> None:
+    async def continue_unchecked_copy(self, parcel: Batch) -> None:
         await self._target.store(parcel)
 
     def receive(self, datagrams: Sequence[bytes]) -> None:
@@ -219,11 +222,11 @@ class ShimDaemon:
                     self._tasks.spawn(f"agent {peer.agent}", self._call_agent(peer, work)),
                     work,
                 )
-        if (heirs := config.handover.heirs if config.handover else []) != self._heirs:
-            self._heirs = heirs
+        if (targets := config.migration.targets if config.migration else []) != self._targets:
+            self._targets = targets
             if self._moving is not None:
                 self._moving.cancel()
-            if heirs:
+            if targets:
                 self._moving = self._tasks.spawn("handover", self._move(self._moving))
         self._target.work.set()
         self._flush()
@@ -260,21 +263,19 @@ class ShimDaemon:
             self._flush()
 
     async def _call_agent(self, peer: CachePeer, work: asyncio.Event) -> None:
-        agent = self._network.peer("Agent", peer.agent)
-        complaints = daemon.Complaints(f"agent {peer.agent}")
+        complaints = daemon.DeduplicatedLog(f"agent {peer.agent}")
         shim = self._shim
-        try:
+        with rpc.Connection(self._network, AGENT, peer.agent) as connection:
+            agent = connection.stub()
             while peer in self._callers:
                 try:
                     if (doubt := shim.unswept.get(peer.id)) is not None:
-                        await agent.call("sweep", shim.name)
+                        await agent.purge(shim.name)
                         shim.swept(peer.id, doubt)
                     for reason, unwanted in shim.coherence.evictions(peer.id).items():
-                        await agent.call("evict", unwanted, reason)
-                        await self.release(peer.id, unwanted)
+                        await agent.evict(unwanted, reason)
+                        await self.unregister(peer.id, unwanted)
                     complaints.note("")
                 except (UnavailableError, RefusedError) as error:
                     complaints.note(error)
                 await daemon.wait(work, RETRY_SECONDS if complaints.problem else None)
-        finally:
-            agent.close()

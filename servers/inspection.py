@@ -15,7 +15,7 @@ from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Fill, StoreResult
 
 # Below a caller's deadline.
-PATIENCE = 4.0
+TIMEOUT = 4.0
 
 
 class Inspector:
@@ -45,7 +45,7 @@ class Inspector:
             len(value) if status == Status.OK else None,
             lifetime,
             valid=copies is not None and copies.may_be_valid and not copies.invalidating,
-            shunned=probe.digest in shim.coherence.shunned,
+            no_cache=probe.digest in shim.coherence.no_cache,
         )
 
     async def drop(self, key: bytes) -> int:
@@ -73,7 +73,7 @@ class Inspector:
     async def _until(self, is_gone: Callable[[], bool]) -> None:
         """And until no cache can hold a copy unknown to us."""
         self._flush()
-        deadline = daemon.now() + PATIENCE
+        deadline = daemon.now() + TIMEOUT
         while self._shim.unswept or not is_gone():
             if daemon.now() > deadline:
                 raise UnavailableError(f"an agent does not answer {self._shim.name}, which keeps trying")

@@ -18,7 +18,7 @@ SAMPLE_KEYS = 1000
 RECHECK_SECONDS = 2.0
 
 
-class Census:
+class PlacementScan:
     def __init__(self, shim: Shim, store: Store, job: Job[list[int]]) -> None:
         # Says so if the store holds keys that no request can reach.
         self.warning = ""
@@ -67,5 +67,5 @@ class Census:
 
 
 def _buckets_with_keys(config: ShimConfig) -> list[int]:
-    moving = [*config.arrivals, *(config.handover.heirs if config.handover else ())]
+    moving = [*config.incoming, *(config.migration.targets if config.migration else ())]
     return [*config.buckets, *(bucket for part in moving for bucket in part.buckets)]

@@ -21,7 +21,7 @@ class _Item:
     content: bytes | dict[int, bytes]
 
 
-class Shelf:
+class ReassemblyBuffer:
     def __init__(self) -> None:
         self.size = 0
         self._items: OrderedDict[Label, _Item] = OrderedDict()
@@ -36,7 +36,7 @@ class Shelf:
         return label
 
     def put_piece(self, label: Label, index: int, piece: bytes, now: float) -> None:
-        size = min(fragments.PIECE_BYTES, label.length - index * fragments.PIECE_BYTES)
+        size = min(fragments.FRAGMENT_BYTES, label.length - index * fragments.FRAGMENT_BYTES)
         if not piece or len(piece) != size:
             raise wire.MalformedError(f"piece {index} of {label.length} bytes cannot have {len(piece)}")
         if isinstance(content := self._item(label, now).content, dict):
@@ -47,7 +47,7 @@ class Shelf:
         if label not in self._items:
             return None
         item = self._item(label, now)
-        if isinstance(item.content, dict) and len(item.content) == label.pieces:
+        if isinstance(item.content, dict) and len(item.content) == label.fragments:
             whole = b"".join(piece for _, piece in sorted(item.content.items()))
             item.content = whole if Label.of(whole) == label else {}
         return item.content if isinstance(item.content, bytes) else None
@@ -71,4 +71,4 @@ class Shelf:
 
 
 def _weight(label: Label) -> int:
-    return label.pieces * fragments.PIECE_BYTES
+    return label.fragments * fragments.FRAGMENT_BYTES

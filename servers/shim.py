@@ -10,21 +10,21 @@ from typing import NamedTuple
 from distcache.core.protocol import commands, fragments, slots, wire
 from distcache.core.protocol.keys import digest_of, server_bucket
 from distcache.core.protocol.messages import (
-    Arrival,
     CacheId,
+    DirectoryEntry,
     EvictionReason,
-    Handover,
-    Holding,
+    IncomingMigration,
+    Migration,
+    MigrationStage,
     RefusedError,
     ShimConfig,
-    Stage,
     check_successor,
 )
 from distcache.core.protocol.probes import Report
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.coherence.two_phase import Coherence
 from distcache.servers.outbox import Outbox
-from distcache.servers.reassembly import Shelf
+from distcache.servers.reassembly import ReassemblyBuffer
 from distcache.servers.replies import RecentReplies
 from distcache.servers.stores import records
 from distcache.servers.stores.base import Command, FaultKind, Fill, StoreFault, StoreResult
@@ -70,7 +70,7 @@ class Shim:
         self.out = Outbox()
         self.config: ShimConfig | None = None
         self.coherence = Coherence(self.out, wall)
-        self.shelf = Shelf()
+        self.reassembly = ReassemblyBuffer()
         self.usage = Usage()
         self.owned: frozenset[int] = frozenset()
         # Caches that may hold copies unknown to us, until their agents have swept them.
@@ -102,17 +102,17 @@ class Shim:
             **dict.fromkeys(_ALWAYS_COUNTED, 0),
             **self.out.counters,
             "held": len(self.coherence.held),
-            "shelf_bytes": self.shelf.size,
+            "shelf_bytes": self.reassembly.size,
         }
 
     @property
     def wake_at(self) -> float:
         """When to call `tick`."""
-        return min(self.coherence.wake_at, self.shelf.wake_at, self._replies.wake_at)
+        return min(self.coherence.wake_at, self.reassembly.wake_at, self._replies.wake_at)
 
     def tick(self, now: float) -> None:
         self.coherence.tick(now)
-        self.shelf.tick(now)
+        self.reassembly.tick(now)
         self._replies.tick(now)
 
     def check(self, config: ShimConfig) -> None:
@@ -130,10 +130,10 @@ class Shim:
     def configure(self, config: ShimConfig, now: float) -> None:
         first, self.config = self.config is None, config
         self.coherence.leaf = config.leaf
-        self.coherence.shun(())
+        self.coherence.set_no_cache(())
         self.owned = frozenset(config.buckets)
         self._update_served()
-        if config.handover is None:
+        if config.migration is None:
             self._uncached = frozenset()
         before, self._caches = self._caches, [peer.id for peer in config.caches]
         # The controller leaves a cache out only once no client leaf chooses it, or it is empty.
@@ -146,33 +146,33 @@ class Shim:
             self._doubt(now)
 
     @property
-    def handover(self) -> Handover | None:
-        return self.config.handover if self.config else None
+    def migration(self) -> Migration | None:
+        return self.config.migration if self.config else None
 
     @property
-    def unconfirmed(self) -> dict[str, Arrival]:
+    def unconfirmed(self) -> dict[str, IncomingMigration]:
         """The migrations that have made this server the owner, but whose keys its store may have lost."""
-        arrivals = self.config.arrivals if self.config else ()
-        return {a.source: a for a in arrivals if a.receipt and a.receipt != self.confirmed.get(a.source)}
+        incoming = self.config.incoming if self.config else ()
+        return {a.source: a for a in incoming if a.receipt and a.receipt != self.confirmed.get(a.source)}
 
     @property
     def withheld(self) -> frozenset[int]:
         """The buckets of those migrations, which are not served."""
         return frozenset[int]().union(*(arrival.buckets for arrival in self.unconfirmed.values()))
 
-    def confirm(self, arrival: Arrival) -> None:
+    def confirm(self, arrival: IncomingMigration) -> None:
         self.confirmed[arrival.source] = arrival.receipt
         self._update_served()
 
     def _sealed(self) -> list[int]:
-        if (handover := self.handover) is None or handover.stage != Stage.SEALED:
+        if (migration := self.migration) is None or migration.stage != MigrationStage.SEALED:
             return []
-        return [bucket for heir in handover.heirs for bucket in heir.buckets]
+        return [bucket for heir in migration.targets for bucket in heir.buckets]
 
     def _update_served(self) -> None:
         self._served = self.owned.difference(self._sealed(), self.withheld)
 
-    def hold(self, cache: CacheId, width: int, holdings: list[Holding]) -> list[Holding]:
+    def register(self, cache: CacheId, width: int, holdings: list[DirectoryEntry]) -> list[DirectoryEntry]:
         """Returns the holdings that the agent has to evict again."""
         if cache not in self._caches:
             raise RefusedError(f"the shim of {self.name} does not count this switch as in service")
@@ -190,12 +190,12 @@ class Shim:
                 declined.append(holding)
             else:
                 key = self._recent.get(holding.digest, self._older.get(holding.digest))
-                self.coherence.hold(cache, width, holding, key)
+                self.coherence.register(cache, width, holding, key)
         return declined
 
-    def release(self, cache: CacheId, holdings: list[Holding]) -> None:
+    def unregister(self, cache: CacheId, holdings: list[DirectoryEntry]) -> None:
         for holding in holdings:
-            self.coherence.release(cache, holding)
+            self.coherence.unregister(cache, holding)
 
     def uncache(self, buckets: frozenset[int]) -> bool:
         """Takes these buckets' keys out of the switches, and keeps them out. True once all are."""
@@ -269,7 +269,9 @@ class Shim:
         if len(value) <= wire.MAX_PAYLOAD:
             self.out.datagrams.append(wire.reply(command, status, value))
         elif len(value) <= fragments.MAX_LENGTH:
-            self.out.datagrams.append(wire.reply(command, Status.LONG, self.shelf.put(value, now).pack()))
+            self.out.datagrams.append(
+                wire.reply(command, Status.LONG, self.reassembly.put(value, now).pack())
+            )
         else:
             reason = f"the stored value has {len(value)} bytes and the limit is {wire.MAX_VALUE}"
             # A write has been carried out by now, which the other status would deny.
@@ -295,7 +297,7 @@ class Shim:
             elif packet.op >= _REPLY:
                 raise wire.MalformedError("not a request")
             elif (digest := digest_of(packet.key)) == packet.digest:
-                if packet.op == _GET and not wire.objection(packet.key, b""):
+                if packet.op == _GET and not wire.validation_error(packet.key, b""):
                     self._serve(packet, now)
                 else:
                     self._open(packet, now)
@@ -333,13 +335,13 @@ class Shim:
         label, number, piece = fragments.unpack(request.value)
         self.out.counters["pieces"] += request.op != Op.COMMIT
         if request.op == Op.UPLOAD:
-            self.shelf.put_piece(label, number, piece, now)
+            self.reassembly.put_piece(label, number, piece, now)
             self.out.answer(request, b"")
-        elif (whole := self.shelf.get(label, now)) is None:
+        elif (whole := self.reassembly.get(label, now)) is None:
             self.out.counters["lost_transfers"] += 1
             self.out.answer(request, None)
         elif request.op == Op.DOWNLOAD:
-            self.out.answer(request, fragments.piece(whole, number))
+            self.out.answer(request, fragments.fragment(whole, number))
         else:
             return request._replace(op=number, value=whole)
         return None
@@ -408,8 +410,8 @@ def _objection(request: Packet) -> str | None:
     words = commands.words_of(request)
     if request.op in (Op.COMMAND, Op.QUERY) and commands.op_of(words) != request.op:
         return f"operation {request.op} cannot carry the command {words[0][:64]!r}"
-    return wire.objection(request.key, max(words, key=len))
+    return wire.validation_error(request.key, max(words, key=len))
 
 
-def _is_sound(holding: Holding) -> bool:
-    return len(holding.digest) == 16 and 0 < holding.tenancy < 2**32
+def _is_sound(holding: DirectoryEntry) -> bool:
+    return len(holding.digest) == 16 and 0 < holding.generation < 2**32

@@ -34,7 +34,8 @@ On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topol
 def reach(
     controllers: list[str] | None, folder: Path, certificates: Path | None, on: Path | None
 ) -> tuple[Network, list[str]]:
-    from distcache.core.runtime import rpc, tls
+    from distcache.core.runtime import tls
+    from distcache.core.runtime.tcp import Tcp
     from distcache.lab.record import Record
 
     if on is not None:
@@ -45,5 +46,5 @@ def reach(
             deployed.controller_addresses,
             certificates or deployed.secrets / layout.OPERATOR,
         )
-    network = rpc.Tcp(tls.load(certificates) if certificates else None)
+    network = Tcp(tls.load(certificates) if certificates else None)
     return network, controllers or Record.running_in(folder).controller_addresses

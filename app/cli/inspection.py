@@ -75,6 +75,6 @@ def drop(
 
 
 def _checked(key: str) -> bytes:
-    if objection := wire.objection(name := os.fsencode(key), b""):
+    if objection := wire.validation_error(name := os.fsencode(key), b""):
         raise InvalidRequestError(objection)
     return name

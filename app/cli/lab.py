@@ -101,9 +101,9 @@ def down(
 
 
 def _report(lab: Record, as_json: bool) -> bool:
-    from distcache.lab import health
+    from distcache.lab import status
 
-    report = health.report(lab)
+    report = status.report(lab)
     if as_json:
         output.print_json(report)
     else:

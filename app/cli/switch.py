@@ -60,12 +60,21 @@ def status(
 
     _, found = asyncio.run(remote.leader(*reach(controllers, folder, tls, on)))
     if as_json:
-        output.print_json(dataclasses.asdict(found))
+        output.print_json(
+            {
+                "leader": found.leader,
+                "epoch": found.epoch,
+                "spines": [dataclasses.asdict(spine) for spine in found.spines],
+                "concerns": found.concerns,
+                "handovers": found.migrations,
+                "advisories": found.advisories,
+            }
+        )
     else:
         output.print_table(
             ("spine", "phase", ""), ((s.name, s.phase, "drained" * s.drained) for s in found.spines)
         )
-        output.say("\n".join(["", f"Epoch {found.epoch}", *found.handovers, *found.concerns]))
+        output.say("\n".join(["", f"Epoch {found.epoch}", *found.migrations, *found.concerns]))
     if found.concerns:
         raise typer.Exit(1)
 

@@ -72,7 +72,7 @@ async def _frames(network: Network, addresses: list[str], interval: float, keys:
         after = await overview.sample(network, state)
         try:
             state, status = await remote.state(network, addresses, state)
-            concerns = status.concerns + status.handovers
+            concerns = status.concerns + status.migrations
         except DistCacheError as error:
             concerns = [str(error)]
         hot_keys = [

@@ -79,7 +79,7 @@ async def _importable(source: Source, keys: Sequence[bytes], counts: Counts) -> 
         elif _is_unreadable(key, (kind, length), counts):
             continue
         # The value is not fetched to be measured: untouched zeros stand in for it, and cost no memory.
-        elif reason := wire.objection(key, bytes(length)):
+        elif reason := wire.validation_error(key, bytes(length)):
             counts.refused += 1
             counts.explain(key, reason)
         else:

@@ -94,7 +94,7 @@ class Series:
             self._values = [packed] * len(self.keys)
         for key in self.keys:
             # The parser has checked the values' lengths.
-            if objection := wire.objection(key, b""):
+            if objection := wire.validation_error(key, b""):
                 raise InvalidRequestError(objection)
 
     def next_requests(self, most: int) -> list[Request]:

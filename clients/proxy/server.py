@@ -81,7 +81,7 @@ async def serve(
 
 
 async def _log_outages(health: Health) -> None:
-    complaints = daemon.Complaints("servers")
+    complaints = daemon.DeduplicatedLog("servers")
     while True:
         await asyncio.sleep(_LOG_INTERVAL)
         complaints.note("; ".join(sorted(server.reason for server in health.down)))

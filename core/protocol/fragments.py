@@ -9,7 +9,7 @@ from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
 
 # With the longest key and a label, a piece still fits a datagram.
-PIECE_BYTES = 7680
+FRAGMENT_BYTES = 7680
 # The longest value, and room for the words or the reply around it.
 MAX_LENGTH = wire.MAX_VALUE + 4096
 
@@ -26,8 +26,8 @@ class Label(NamedTuple):
         return cls(len(whole), digest_of(whole))
 
     @property
-    def pieces(self) -> int:
-        return -(-self.length // PIECE_BYTES)
+    def fragments(self) -> int:
+        return -(-self.length // FRAGMENT_BYTES)
 
     def pack(self, number: int = 0) -> bytes:
         return _LABEL.pack(*self, number)
@@ -43,5 +43,5 @@ def unpack(value: bytes) -> tuple[Label, int, bytes]:
     return Label(length, content), number, value[_LABEL.size :]
 
 
-def piece(whole: bytes, index: int) -> bytes:
-    return whole[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
+def fragment(whole: bytes, index: int) -> bytes:
+    return whole[index * FRAGMENT_BYTES : (index + 1) * FRAGMENT_BYTES]

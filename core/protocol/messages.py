@@ -1,7 +1,12 @@
-"""The structs of distcache.thrift, as typed values."""
+"""The messages of the control plane, as typed values.
+
+Each class is a struct of core/distcache.thrift, and its nth field is the struct's field n. A field is only
+ever added at the end, with a default, so that daemons of different releases understand one another.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -23,12 +28,16 @@ class Role(IntEnum):
 
 
 class Layer(IntEnum):
+    """The layer of switches that a cache belongs to."""
+
     SPINE = 1
     LEAF = 2
 
 
 @dataclass(frozen=True)
 class Port:
+    """A switch port that the agent brings up."""
+
     name: str  # front-panel name, or a device port in decimal
     role: int
     speed: str
@@ -37,12 +46,16 @@ class Port:
 
 @dataclass(frozen=True)
 class Hop:
+    """A next hop: the port to send on, and the MAC address of the neighbour there."""
+
     port: str
     mac: str
 
 
 @dataclass(frozen=True)
 class Server:
+    """A storage server, as the agents know it."""
+
     name: str
     address: str
     leaf: int
@@ -53,6 +66,8 @@ class Server:
 
 @dataclass(frozen=True)
 class CacheId:
+    """Names one cache node."""
+
     layer: int
     node: int
     # The epoch at which a spine last entered service, empty. Each term counts as another cache.
@@ -61,14 +76,19 @@ class CacheId:
 
 @dataclass(frozen=True)
 class CacheConfig:
+    """The settings of one cache node."""
+
     id: CacheId
     size: int  # keys
     threshold: int  # the fewest reads in a second that make a key hot
     cost: int  # the load that one request adds; higher on a slower switch
+    admission: str = ""  # the name of the admission policy; empty for the default one
 
 
 @dataclass(frozen=True)
 class AgentConfig:
+    """All that the controller tells one agent."""
+
     epoch: int
     program: str
     mac: str
@@ -86,12 +106,14 @@ class AgentConfig:
 
 @dataclass(frozen=True)
 class CachePeer:
+    """A cache that may hold a server's keys, and the address of its agent."""
+
     id: CacheId
     agent: str
 
 
-class Stage(IntEnum):
-    """How far a server is with handing buckets over."""
+class MigrationStage(IntEnum):
+    """How far a migration has come. servers/migration describes the stages."""
 
     COPYING = 1
     SEALED = 2
@@ -99,40 +121,46 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True)
-class Heir:
+class Target:
+    """A shim that a migration sends buckets to."""
+
     shim: str
     buckets: list[int]
 
 
 @dataclass(frozen=True)
-class Handover:
+class Migration:
+    """Tells a shim to send some of its buckets to other servers."""
+
     stage: int
     since: int  # the epoch at which the stage began
-    heirs: list[Heir]
+    targets: list[Target]
     receipt: int = 0  # while cleaning: that of the sealed copy, or zero if the source made none
 
 
 @dataclass(frozen=True)
-class Arrival:
-    """Buckets that a migration is bringing to this server."""
+class IncomingMigration:
+    """Tells a shim of buckets that another server is sending to it."""
 
     source: str
     buckets: list[int]
-    # Once it owns them: it serves them only if its store has this receipt. Zero asks for none.
+    # Once the shim owns the buckets, it serves them only if its store has this receipt. Zero asks for none.
     receipt: int = 0
 
 
 @dataclass(frozen=True)
 class ShimConfig:
+    """All that the controller tells one shim."""
+
     epoch: int
     name: str
     leaf: int
     caches: list[CachePeer]  # every cache that may hold a key of this server
     buckets: list[int]  # those that it owns
     prefer_availability: bool = False
-    handover: Handover | None = None
+    migration: Migration | None = None
     cluster: str = ""
-    arrivals: list[Arrival] = field(default_factory=list)
+    incoming: list[IncomingMigration] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -146,30 +174,36 @@ class ShimPlacement:
 
 @dataclass(frozen=True)
 class Item:
+    """One key in a migration's batch."""
+
     key: bytes
     value: bytes | None  # None for a key that is gone
     deadline: int  # Unix milliseconds, as a lifetime would start again on arrival; zero for no end
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """Keys on their way to an heir. One with a higher number is newer."""
+class Batch:
+    """Keys on their way to a migration's target. A batch with a higher number is newer."""
 
     source: str
     number: int
     items: list[Item]
-    # The number of the parcel before it, which the store must have. Zero asks for none.
+    # The number of the batch before it, which the target's store must have. Zero asks for none.
     follows: int = 0
-    # Of the last parcel of a sealed copy: the epoch of the seal, which the store keeps as its proof.
+    # In the last batch of a sealed copy: the epoch of the seal, which the store keeps as its proof.
     receipt: int = 0
 
 
 @dataclass(frozen=True, order=True)
-class Holding:
-    """One stay of one key in one slot. A tenancy is never zero and never comes back."""
+class DirectoryEntry:
+    """Records that a cache has given a slot to a key. A shim's directory has one for each copy.
+
+    Each insertion gets a new slot generation, which is never zero. A coherence packet must name it, so a
+    late packet cannot touch the slot's next key.
+    """
 
     digest: bytes
-    tenancy: int
+    generation: int
 
 
 class EvictionReason(IntEnum):
@@ -185,26 +219,30 @@ class EvictionReason(IntEnum):
 
     @classmethod
     def _missing_(cls, value: object) -> EvictionReason:
-        """A later release may know more reasons."""
+        """Accept the reasons of a later release."""
         return cls.UNSTATED
 
 
 @dataclass(frozen=True)
 class KeyRate:
+    """How often a key is read and written, each per second."""
+
     digest: bytes
-    reads: float  # a second
+    reads: float
     writes: float = 0.0
 
 
 @dataclass(frozen=True)
-class Survey:
+class LoadReport:
+    """The load of one cache node, and the rates of some of its keys."""
+
     requests: float  # a second, of every kind
     keys: list[KeyRate]
 
 
 @dataclass(frozen=True)
-class Spread:
-    """A key that has copies in these spines, and not in its own alone."""
+class ReplicaSet:
+    """The spines that hold copies of a key which has more than the one in its own spine."""
 
     digest: bytes
     spines: list[int]
@@ -212,6 +250,8 @@ class Spread:
 
 @dataclass(frozen=True)
 class KeyName:
+    """The key that a digest stands for."""
+
     digest: bytes
     key: bytes
     part: int  # zero for the key's own digest
@@ -219,66 +259,140 @@ class KeyName:
 
 @dataclass(frozen=True)
 class KeyFacts:
+    """What a shim knows of one key."""
+
     length: int | None  # of the value, if there is one
     lifetime: int | None  # milliseconds, if it expires
     valid: bool  # whether its copies may answer
-    shunned: bool
+    no_cache: bool  # whether it is on the no-cache list
 
 
 @dataclass(frozen=True)
-class Standing:
-    """Of one key in one cache."""
+class AdmissionStatus:
+    """Whether one cache holds a key, and the figures that decide whether it will."""
 
-    listed: bool
-    barred: bool
+    has_entry: bool
+    held_down: bool  # whether a recent eviction keeps it out
     reads: int  # so far in this period, by the sketch
     threshold: int
     room: int  # keys
     coldest: float  # reads a second
-    eviction_reason: int = EvictionReason.UNSTATED  # if it is barred
+    eviction_reason: int = EvictionReason.UNSTATED  # if it is held down
 
 
 @dataclass(frozen=True)
 class Health:
+    """An agent's or a shim's answer to a health check."""
+
     epoch: int  # of the last configuration accepted; zero before the first
     problem: str  # why the daemon is not serving; empty if it is
-    # Of an agent, the epoch in force on its switch; of a shim, the `since` of a finished stage; or zero.
+    # For an agent, the epoch in force on its switch. For a shim, the `since` of a finished migration stage.
     done: int = 0
-    dark_uplinks: list[int] = field(default_factory=list)  # by spine
+    down_uplinks: list[int] = field(default_factory=list)  # by spine
     warning: str = ""
     cluster: str = ""
-    obstacle: str = ""  # what holds a shim's handover up
-    quiet: bool = False  # of a cache: no request has come for some seconds
-    receipt: int = 0  # of a shim: that of its last sealed copy
-    advisory: bool = False  # whether the warning is one of `ClusterStatus.advisories`
+    obstacle: str = ""  # what holds a shim's migration up
+    quiet: bool = False  # whether a cache has had no request for some seconds
+    receipt: int = 0  # that of a shim's last sealed copy
+    advisory: bool = False  # whether the warning is of the kind `ConcernKind.STORE_ADVISORY`
 
 
 @dataclass(frozen=True)
 class SpineStatus:
+    """Whether a spine is in service."""
+
     name: str
     phase: str
     drained: bool
 
 
+class ConcernKind(IntEnum):
+    """What a concern is about. Programs go by this, and only people read the concern's text."""
+
+    # The controller is of a release that has other kinds, or none.
+    UNKNOWN = 0
+    # Its subjects are the leaf and the spine.
+    LINK_DOWN = 1
+    # The spine is out of service although a client leaf may still read from it.
+    SPINE_UNFENCED = 2
+    SPINE_FENCING = 3
+    # The spine is out of service and not drained.
+    SPINE_OUT = 4
+    # The spine is drained and still in service.
+    SPINE_DRAINING = 5
+    # An agent or a shim does not answer, or reports a problem.
+    DAEMON_PROBLEM = 6
+    # An agent or a shim runs, and is still at work on the latest epoch. Every change causes this briefly.
+    DAEMON_BEHIND = 7
+    # A store serves reads but is full, or cannot take part in a migration.
+    STORE_ADVISORY = 8
+    MIGRATION_BLOCKED = 9
+    TOPOLOGY_REFUSED = 10
+    # The leader is still learning where the keys lie.
+    NO_STATE = 11
+    # A controller does not answer, or none is the leader.
+    CONTROLLER_DOWN = 12
+
+    @classmethod
+    def _missing_(cls, value: object) -> ConcernKind:
+        return cls.UNKNOWN
+
+
+@dataclass(frozen=True)
+class Concern:
+    """One thing that has failed or lags."""
+
+    kind: int
+    subjects: list[str]  # the switches and servers that it is about
+    text: str
+    # An advisory concern must not hold up a change to the cluster, since that may cure it.
+    advisory: bool = False
+
+
 @dataclass(frozen=True)
 class ClusterStatus:
-    """A controller's view. Only the leader has one."""
+    """A controller's view of the cluster. Only the leader has one."""
 
     leader: bool
     epoch: int = 0
     spines: list[SpineStatus] = field(default_factory=list)
-    # What has failed, lags or is in doubt. Empty when the cluster is whole.
+    # The text of every concern. It is empty when the cluster is healthy.
     concerns: list[str] = field(default_factory=list)
-    handovers: list[str] = field(default_factory=list)
-    # The concerns that must not hold up a change to the cluster, which may cure them, as of a full store.
+    migrations: list[str] = field(default_factory=list)
+    # The texts of the advisory concerns alone.
     advisories: list[str] = field(default_factory=list)
+    # The same concerns with their kinds. Use `typed_concerns`, as an older controller sends only texts.
+    concern_details: list[Concern] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        concerns: Sequence[Concern],
+        *,
+        leader: bool = True,
+        epoch: int = 0,
+        spines: Sequence[SpineStatus] = (),
+        migrations: Sequence[str] = (),
+    ) -> ClusterStatus:
+        """Return the status that has these concerns, as texts and with their kinds."""
+        texts = [concern.text for concern in concerns]
+        advisories = [concern.text for concern in concerns if concern.advisory]
+        return cls(leader, epoch, list(spines), texts, list(migrations), advisories, list(concerns))
 
     @property
-    def blocking_concerns(self) -> list[str]:
-        return [concern for concern in self.concerns if concern not in self.advisories]
+    def typed_concerns(self) -> list[Concern]:
+        return self.concern_details or [
+            Concern(ConcernKind.UNKNOWN, [], text, text in self.advisories) for text in self.concerns
+        ]
+
+    @property
+    def blocking_concerns(self) -> list[Concern]:
+        """The concerns that must end before the cluster is changed any further."""
+        return [concern for concern in self.typed_concerns if not concern.advisory]
 
 
 def check_successor(offered: AgentConfig | ShimConfig, current: AgentConfig | ShimConfig | None) -> None:
+    """Raise RefusedError if the offered configuration is of another cluster or of an older epoch."""
     if current is None:
         return
     if offered.cluster != current.cluster:

@@ -160,7 +160,7 @@ def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     )
 
 
-def objection(key: bytes, value: bytes) -> str | None:
+def validation_error(key: bytes, value: bytes) -> str | None:
     """Why this key and value cannot be accepted, if they cannot."""
     if len(key) > MAX_KEY:
         return f"the key has {len(key)} bytes and the limit is {MAX_KEY}; use a shorter key"
@@ -183,27 +183,27 @@ def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
 
 
 @dataclass(frozen=True)
-class Tour:
+class InvalidationPath:
     """The copies that one coherence packet visits. A tenancy of zero means no copy in that layer."""
 
     leaf: int
-    leaf_tenancy: int = 0
+    leaf_generation: int = 0
     spine: int = 0
-    spine_tenancy: int = 0
+    spine_generation: int = 0
 
 
-def coherence(digest: bytes, stamp: int, tour: Tour, blocks: bytes = b"") -> bytes:
+def coherence(digest: bytes, stamp: int, tour: InvalidationPath, blocks: bytes = b"") -> bytes:
     """An update if the stamp is valid, with the value padded to the switches' width. Else an invalidation."""
     op = Op.UPDATE if stamp & _VALID else Op.INVALIDATE
     fabric = _COHERENCE_FABRIC.pack(tour.leaf, tour.spine, tour.spine)
-    body = _COHERENCE.pack(stamp, tour.leaf_tenancy, tour.spine_tenancy) + blocks
+    body = _COHERENCE.pack(stamp, tour.leaf_generation, tour.spine_generation) + blocks
     return _HEADER.pack(VERSION, op, 0, 0, 0, len(body), 0, 0, digest, fabric) + body
 
 
-def decode_coherence(packet: Packet) -> tuple[int, Tour]:
+def decode_coherence(packet: Packet) -> tuple[int, InvalidationPath]:
     """The stamp and the tour of a coherence packet or its acknowledgement."""
     if len(packet.value) < _COHERENCE.size:
         raise MalformedError("the coherence header is cut short")
-    stamp, leaf_tenancy, spine_tenancy = _COHERENCE.unpack_from(packet.value)
+    stamp, leaf_generation, spine_generation = _COHERENCE.unpack_from(packet.value)
     leaf, spine, _ = _COHERENCE_FABRIC.unpack(packet.fabric)
-    return stamp, Tour(leaf, leaf_tenancy, spine, spine_tenancy)
+    return stamp, InvalidationPath(leaf, leaf_generation, spine, spine_generation)

@@ -122,7 +122,7 @@ class Tasks:
             await asyncio.sleep(0)
 
 
-class Complaints:
+class DeduplicatedLog:
     """Logs a problem when it appears, changes or goes, and not on every retry."""
 
     def __init__(self, subject: str) -> None:

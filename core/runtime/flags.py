@@ -10,7 +10,8 @@ from pathlib import Path
 
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
-from distcache.core.runtime import metrics, rpc, tls
+from distcache.core.runtime import metrics, tls
+from distcache.core.runtime.tcp import Tcp
 
 
 def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) -> None:
@@ -35,21 +36,21 @@ def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) 
         )
 
 
-def network(flags: argparse.Namespace) -> tuple[rpc.Tcp, Address]:
+def network(flags: argparse.Namespace) -> tuple[Tcp, Address]:
     address = Address.parse(flags.listen)
     if flags.tls is not None:
-        return rpc.Tcp(tls.load(flags.tls)), address
+        return Tcp(tls.load(flags.tls)), address
     confined = not _allows_plaintext(flags.topology)
     if confined and not address.is_loopback:
         raise ConfigError(
             f"whoever reaches {address} could reconfigure this daemon; "
             f"listen on loopback, {tls.PLAINTEXT_REMEDY}"
         )
-    return rpc.Tcp(loopback_only=confined), address
+    return Tcp(loopback_only=confined), address
 
 
 def metrics_of(
-    flags: argparse.Namespace, network: rpc.Tcp, role: str, read: Callable[[], Awaitable[metrics.Reading]]
+    flags: argparse.Namespace, network: Tcp, role: str, read: Callable[[], Awaitable[metrics.Reading]]
 ) -> AbstractAsyncContextManager[None]:
     address = Address.parse(flags.metrics) if flags.metrics else None
     if address and network.loopback_only and not address.is_loopback:

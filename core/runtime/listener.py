@@ -25,7 +25,7 @@ MAX_FRAME = 64 << 20
 MAX_BUFFERED = 128 << 20
 SMALL_FRAME = 64 << 10
 # For a handshake, for a frame from its first byte to its last, and for the peer to take an answer.
-PATIENCE = 10.0
+TIMEOUT = 10.0
 LOG_SECONDS = 10.0
 
 _TLS_HANDSHAKE = b"\x16"
@@ -105,7 +105,7 @@ class Listener:
         assert task is not None
         host, writer = self._open[task], None
         try:
-            reader, writer = await asyncio.wait_for(self._greet(connection), PATIENCE)
+            reader, writer = await asyncio.wait_for(self._greet(connection), TIMEOUT)
             del self._strangers[task]
             while True:
                 self._idle[task] = None
@@ -117,7 +117,7 @@ class Listener:
         except MalformedError as error:
             self._note(host, "rpc_malformed", f"a bad call: {error}")
         except asyncio.TimeoutError:
-            self._note(host, "rpc_too_slow", f"it stalled for {PATIENCE:g} s")
+            self._note(host, "rpc_too_slow", f"it stalled for {TIMEOUT:g} s")
         except (EOFError, OSError):
             pass
         except Exception:
@@ -162,7 +162,7 @@ class Listener:
     ) -> None:
         def patience() -> asyncio.TimerHandle:
             return asyncio.get_running_loop().call_later(
-                PATIENCE, reader.set_exception, asyncio.TimeoutError()
+                TIMEOUT, reader.set_exception, asyncio.TimeoutError()
             )
 
         held, timer = 0, patience()
@@ -179,7 +179,7 @@ class Listener:
             timer.cancel()
             writer.write(await answer(frame))
             if writer.transport.get_write_buffer_size():
-                await asyncio.wait_for(writer.drain(), PATIENCE)
+                await asyncio.wait_for(writer.drain(), TIMEOUT)
         finally:
             timer.cancel()
             self._buffered -= held

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 TARGETS = "prometheus-targets.json"
 MAX_CONNECTIONS = 32
 MAX_REQUEST_BYTES = 8 << 10
-PATIENCE = 5.0
+TIMEOUT = 5.0
 # The other numbers of a daemon only grow.
 _GAUGES = frozenset(
     ("keys", "held", "shelf_bytes", "connections", "epoch", "leader", "concerns", "handovers")
@@ -79,7 +79,7 @@ async def serving(
         try:
             with suppress(OSError, EOFError, asyncio.TimeoutError, asyncio.LimitOverrunError):
                 if len(writers) <= MAX_CONNECTIONS:
-                    await asyncio.wait_for(answer(reader, writer), PATIENCE)
+                    await asyncio.wait_for(answer(reader, writer), TIMEOUT)
         finally:
             writers.discard(writer)
             if not writer.is_closing():
@@ -94,7 +94,7 @@ async def serving(
             *address,
             limit=MAX_REQUEST_BYTES,
             ssl=credentials.server if credentials else None,
-            ssl_handshake_timeout=PATIENCE if credentials else None,
+            ssl_handshake_timeout=TIMEOUT if credentials else None,
         )
     except OSError as error:
         raise cannot_listen(address, error) from None

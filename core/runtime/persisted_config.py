@@ -18,13 +18,13 @@ T = TypeVar("T")
 FORMAT_VERSION = 1
 
 
-class Memory(Protocol[T]):
+class PersistedConfig(Protocol[T]):
     def load(self) -> T | None: ...
 
     def save(self, config: T) -> None: ...
 
 
-class FileMemory(Generic[T]):
+class ConfigFile(Generic[T]):
     def __init__(self, path: Path, kind: type[T]) -> None:
         self._path = path
         self._kind = kind

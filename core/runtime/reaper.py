@@ -21,7 +21,7 @@ from distcache.core.errors import SetupError
 _GRACE_SECONDS = 5.0
 
 
-class Nanny:
+class Reaper:
     """Leaving the block ends all that was started in it, unless `let_go` was called."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class Nanny:
             raise SetupError(answer)
         return answer
 
-    def __enter__(self) -> Nanny:
+    def __enter__(self) -> Reaper:
         return self
 
     def __exit__(self, *_: object) -> None:

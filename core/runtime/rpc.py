@@ -1,210 +1,96 @@
-"""Thrift calls between the daemons, with the values of core/protocol/messages.py on both ends.
+"""Typed stubs for the services of core/protocol/services.py, over any network.
 
-thriftpy2's own asyncio server would share a port that is in use, needs a loop to itself, bounds nothing,
-and awaits each number of a message apart.
+    health = await rpc.stub(network, SHIM, address).health()
+
+A call raises RefusedError if the daemon declines it. It raises UnavailableError if no answer comes, and may
+then have taken effect, or still do so later.
 """
 
 from __future__ import annotations
 
-import asyncio
-import functools
-import logging
-import os
-import ssl
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol
-
-from thriftpy2.thrift import TApplicationException, TMessageType
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, closing
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 from distcache.core.address import Address
-from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.protocol.messages import RefusedError
-from distcache.core.runtime import daemon, thrift_codec, tls
-from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
-from distcache.core.runtime.thrift_codec import IDL, Heading, MalformedError
+from distcache.core.errors import DistCacheError
+from distcache.core.protocol.services import Interface, Service
 
-log = logging.getLogger(__name__)
-
-Service = Literal["Agent", "Shim", "Controller", "Bench"]
-DEADLINE = 5.0
+T = TypeVar("T")
+TIMEOUT = 5.0
 
 
-class Peer(Protocol):
-    """A daemon to call. It connects on demand, and makes one call at a time."""
+class Call(NamedTuple):
+    """One call, as a stub hands it to the network. The method has its name in the interface."""
 
-    async def call(self, method: str, *arguments: Any, deadline: float = DEADLINE) -> Any:
-        """Raises RefusedError, or UnavailableError, after which the call may happen, or have happened."""
+    method: str
+    arguments: tuple[Any, ...]
+    timeout: float
+
+
+class Channel(Protocol):
+    """Carries calls to one daemon, one at a time. It connects when it has to."""
+
+    async def send(self, call: Call) -> Any: ...
 
     def close(self) -> None: ...
 
 
 class Network(Protocol):
-    """How a daemon reaches the others: over TCP, or in the simulation."""
+    """How a daemon reaches the others: over TCP, or in a simulation."""
 
-    def peer(self, service: Service, address: str) -> Peer: ...
+    def channel(self, service: Service[Any], address: str) -> Channel: ...
 
     def serving(
-        self, service: Service, handler: object, address: Address
+        self, service: Service[Interface], handler: Interface, address: Address
     ) -> AbstractAsyncContextManager[None]:
-        """`handler` has a coroutine for each method. A DistCacheError from one is a refusal."""
+        """Serve calls during the block. A DistCacheError from the handler reaches the caller as a refusal."""
 
 
-@dataclass(frozen=True)
-class Tcp:
-    """With credentials, every connection in or out is mutual TLS."""
+class Connection(Generic[Interface]):
+    """A connection to one daemon that is kept between calls. Leaving its block closes it."""
 
-    credentials: tls.Credentials | None = None
-    # Whether it calls no other host.
-    loopback_only: bool = False
+    def __init__(self, network: Network, service: Service[Interface], address: str) -> None:
+        self._channel = network.channel(service, address)
 
-    def peer(self, service: Service, address: str) -> Peer:
-        return _TcpPeer(self, service, Address.parse(address))
-
-    @asynccontextmanager
-    async def serving(self, service: Service, handler: object, address: Address) -> AsyncIterator[None]:
-        listener = Listener(self.credentials)
-        with listener.bind(address) as door:
-            async with daemon.Tasks() as tasks:
-                answering = functools.partial(answer, service, handler, listener.shed)
-                tasks.spawn("listener", listener.serve(door, answering))
-                yield
-
-
-async def call_once(
-    network: Network, service: Service, address: str, method: str, *arguments: Any, deadline: float = DEADLINE
-) -> Any:
-    peer = network.peer(service, address)
-    try:
-        return await peer.call(method, *arguments, deadline=deadline)
-    finally:
-        peer.close()
-
-
-async def answer(service: Service, handler: object, shed: Mapping[str, int], call: bytes) -> bytes:
-    """The frame that answers a frame's body. A daemon's `counters` gain `shed`. Raises MalformedError."""
-    methods, reader = getattr(IDL, service), thrift_codec.Reader(call)
-    method, kind, sequence = reader.heading()
-
-    def failure(code: int, reason: str) -> bytes:
-        return _frame(Heading(method, TMessageType.EXCEPTION, sequence), TApplicationException(code, reason))
-
-    if kind != TMessageType.CALL:
-        raise MalformedError(f"a message of type {kind}")
-    if method not in methods.thrift_services:
-        method = method[:100]
-        return failure(TApplicationException.UNKNOWN_METHOD, f"there is no method {method}")
-    arguments, result = getattr(methods, f"{method}_args"), getattr(methods, f"{method}_result")()
-    # An argument that was added to a method has a default.
-    defaults = {name: default for name, default in arguments.default_spec if default is not None}
-    given = defaults | reader.fields(arguments)
-    if len(given) < len(arguments.default_spec):
-        raise MalformedError(f"{method} lacks an argument")
-    try:
-        try:
-            value = await getattr(handler, method)(*(given[name] for name, _ in arguments.default_spec))
-            result.success = thrift_codec.to_thrift({**value, **shed} if method == "counters" else value)
-        except DistCacheError as error:
-            result.refused = IDL.Refused(thrift_codec.to_thrift(str(error)))
-        return _frame(Heading(method, TMessageType.REPLY, sequence), result)
-    except Exception as error:
-        log.exception("%s failed", method)
-        return failure(TApplicationException.INTERNAL_ERROR, ascii(error))
-
-
-def _frame(heading: Heading, payload: Any) -> bytes:
-    body = thrift_codec.encode(payload, heading)
-    return len(body).to_bytes(4, "big") + body
-
-
-class _TcpPeer:
-    def __init__(self, network: Tcp, service: Service, address: Address) -> None:
-        self._tls = network.credentials.client if network.credentials else None
-        self._forbidden = network.loopback_only and not address.is_loopback
-        self._address = address
-        self._name = f"the {service.lower()} at {address}"
-        self._service = getattr(IDL, service)
-        self._lock = asyncio.Lock()
-        self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
-
-    async def call(self, method: str, *arguments: Any, deadline: float = DEADLINE) -> Any:
-        if self._forbidden:
-            raise self._unreachable(f"it is not on loopback; {tls.PLAINTEXT_REMEDY}")
-        payload = getattr(self._service, f"{method}_args")(*map(thrift_codec.to_thrift, arguments))
-        request = _frame(Heading(method, TMessageType.CALL, 0), payload)
-        async with self._lock:
-            try:
-                return self._result(method, await asyncio.wait_for(self._exchange(request), deadline))
-            except RefusedError:
-                raise
-            except (EOFError, OSError, asyncio.TimeoutError, MalformedError, UnicodeError) as error:
-                reason = self._explain(error)
-                self.close()
-                raise self._unreachable(reason) from None
-            except BaseException:
-                self.close()
-                raise
+    def stub(self, timeout: float = TIMEOUT) -> Interface:
+        """Return a stub whose calls use this connection, and each wait so many seconds for their answer."""
+        return cast(Interface, _Stub(self._channel.send, timeout))
 
     def close(self) -> None:
-        if self._streams is not None:
-            # A polite close would keep the socket for as long as a frozen peer takes.
-            self._streams[1].transport.abort()
-            self._streams = None
+        self._channel.close()
 
-    async def _exchange(self, request: bytes) -> bytes:
-        if self._streams is not None:
-            try:
-                return await self._ask(request, *self._streams)
-            except (EOFError, OSError):
-                # The peer may have restarted since the last call. Every call is safe to repeat.
-                self.close()
-        self._streams = await asyncio.open_connection(*self._address, ssl=self._tls)
-        return await self._ask(request, *self._streams)
+    def __enter__(self) -> Connection[Interface]:
+        return self
 
-    async def _ask(self, request: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bytes:
-        if writer.is_closing():
-            raise EOFError
-        writer.write(request)
-        header = await reader.readexactly(4)
-        if header[:2] == TLS_ALERT[:2]:
-            raise self._unreachable("it speaks only TLS; add --tls")
-        if (size := int.from_bytes(header, "big")) > MAX_FRAME:
-            raise MalformedError(f"a frame of {size} bytes")
-        return await reader.readexactly(size)
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
-    def _result(self, method: str, reply: bytes) -> Any:
-        reader = thrift_codec.Reader(reply)
-        if reader.heading().kind == TMessageType.EXCEPTION:
-            failure = reader.fields(TApplicationException)
-            unknown = failure.get("type") == TApplicationException.UNKNOWN_METHOD
-            raise (RefusedError if unknown else UnavailableError)(
-                f"{self._name} cannot answer {method}: {failure.get('message')}"
-            )
-        result = getattr(self._service, f"{method}_result")
-        found = reader.fields(result)
-        if "refused" in found:
-            raise RefusedError(found["refused"].get("reason", ""))
-        if 0 in result.thrift_spec and "success" not in found:
-            raise MalformedError("it has no result")
-        return found.get("success")
 
-    def _explain(self, error: Exception) -> str:
-        if isinstance(error, ssl.SSLError):
-            plain = getattr(error, "reason", None) == "WRONG_VERSION_NUMBER"
-            return "it does not speak TLS" if plain else f"TLS failed: {tls.explain(error)}"
-        if isinstance(error, ConnectionRefusedError):
-            return "it is not listening"
-        if isinstance(error, MalformedError):
-            return f"its answer is not one of ours: {error}"
-        if isinstance(error, EOFError | ConnectionError) and self._tls:
-            # In TLS 1.3 the client's handshake is over before the server has judged its certificate.
-            return "it closed the connection; if TLS refused this certificate, its log says why"
-        if isinstance(error, EOFError | ConnectionError | asyncio.TimeoutError):
-            return "it gave no answer"
-        if isinstance(error, OSError) and error.errno:
-            return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
-        return str(error)
+def stub(
+    network: Network, service: Service[Interface], address: str | None, timeout: float = TIMEOUT
+) -> Interface:
+    """Return a stub that connects for each call, and so needs no closing."""
 
-    def _unreachable(self, reason: str) -> UnavailableError:
-        return UnavailableError(f"cannot reach {self._name}: {reason}")
+    async def send(call: Call) -> Any:
+        with closing(network.channel(service, str(address))) as channel:
+            return await channel.send(call)
+
+    return cast(Interface, _Stub(send, timeout))
+
+
+async def or_none(call: Awaitable[T]) -> T | None:
+    """Return a call's result, or None if it fails. Use it where the health check reports the cause."""
+    try:
+        return await call
+    except DistCacheError:
+        return None
+
+
+class _Stub:
+    def __init__(self, send: Callable[[Call], Awaitable[Any]], timeout: float) -> None:
+        self._send = send
+        self._timeout = timeout
+
+    def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
+        return lambda *arguments: self._send(Call(method, arguments, self._timeout))

@@ -1,4 +1,4 @@
-"""Between the values of core/protocol/messages.py and Thrift's binary encoding.
+"""Converts between the values of core/protocol/messages.py and Thrift's binary encoding.
 
 thriftpy2 reads the IDL and encodes. The decoder is ours: its C one believes every size that a message
 claims, reads on past the end, and leaves None where a field is missing.
@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import thriftpy2
 from thriftpy2.protocol import TBinaryProtocolFactory
@@ -23,7 +23,26 @@ T = TypeVar("T")
 
 IDL = thriftpy2.load(str(Path(__file__).parents[1] / "distcache.thrift"), module_name="distcache_thrift")
 
-# In one message. A value can take one byte there and a hundred in memory.
+# The IDL keeps its released names. These are the structs whose classes have other ones.
+_IDL_NAMES = {
+    messages.Target: "Heir",
+    messages.Migration: "Handover",
+    messages.IncomingMigration: "Arrival",
+    messages.Batch: "Parcel",
+    messages.DirectoryEntry: "Holding",
+    messages.LoadReport: "Survey",
+    messages.ReplicaSet: "Spread",
+    messages.AdmissionStatus: "Standing",
+}
+# The IDL's struct for each class of the messages, and the other way round.
+STRUCTS: dict[type, Any] = {
+    kind: getattr(IDL, _IDL_NAMES.get(kind, kind.__name__))
+    for kind in vars(messages).values()
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind)
+}
+_CLASSES = {struct_: kind for kind, struct_ in STRUCTS.items()}
+
+# The most values in one message. A value can take one byte there and a hundred in memory.
 MAX_VALUES = 1 << 20
 MAX_DEPTH = 16
 _VERSION = 0x8001
@@ -48,7 +67,7 @@ class Heading(NamedTuple):
 
 
 def to_thrift(value: Any) -> Any:
-    """Rebuilds the structs in `value` from the IDL's classes of the same name."""
+    """Rebuilds the structs in `value` from the IDL's classes."""
     if isinstance(value, str):
         return value.encode(errors="backslashreplace")
     if isinstance(value, list):
@@ -56,7 +75,7 @@ def to_thrift(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: to_thrift(item) for key, item in value.items()}
     if dataclasses.is_dataclass(value):
-        return getattr(IDL, type(value).__name__)(**to_thrift(vars(value)))
+        return STRUCTS[type(value)](*map(to_thrift, vars(value).values()))
     return value
 
 
@@ -74,7 +93,7 @@ def pack(value: object) -> bytes:
 
 
 def unpack(kind: type[T], data: bytes) -> T:
-    return kind(**_completed(kind, Reader(data).fields(getattr(IDL, kind.__name__))))
+    return _build(kind, Reader(data).fields(STRUCTS[kind]))
 
 
 class Reader:
@@ -115,8 +134,7 @@ class Reader:
             raise MalformedError(f"it nests deeper than {MAX_DEPTH}")
         if sent == TType.STRUCT:
             found = self.fields(detail, depth)
-            kind = getattr(messages, detail.__name__, None) if detail else None
-            return found if kind is None else kind(**_completed(kind, found))
+            return _build(_CLASSES[detail], found) if detail in _CLASSES else found
         if sent in (TType.LIST, TType.SET):
             return self._list(_split(detail), depth + 1)
         if sent == TType.MAP:
@@ -164,13 +182,24 @@ def _split(detail: Any) -> tuple[int | None, Any]:
     return detail if isinstance(detail, tuple) else (detail, None)
 
 
-def _completed(kind: type, found: dict[str, Any]) -> dict[str, Any]:
-    for name, may_be_none in _without_default(kind):
+def _build(kind: type[T], by_idl_name: dict[str, Any]) -> T:
+    """Make a message from the fields that were sent."""
+    found = {
+        ours: by_idl_name[theirs] for ours, theirs in _field_names(cast(type, kind)) if theirs in by_idl_name
+    }
+    for name, may_be_none in _without_default(cast(type, kind)):
         if name not in found:
             if not may_be_none:
                 raise MalformedError(f"{kind.__name__} lacks {name}")
             found[name] = None
-    return found
+    return kind(**found)
+
+
+@functools.cache
+def _field_names(kind: type) -> list[tuple[str, str]]:
+    """Return each field's name in the class and in the IDL."""
+    spec = STRUCTS[kind].thrift_spec
+    return [(field.name, spec[number][1]) for number, field in enumerate(dataclasses.fields(kind), 1)]
 
 
 @functools.cache

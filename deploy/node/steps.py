@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import importlib
 import os
-import re
 import secrets
 import sys
 import time
@@ -15,12 +14,14 @@ from pathlib import Path
 from distcache.clients.blocking import Client
 from distcache.control import health, remote
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
-from distcache.core.runtime import rpc, tls
+from distcache.core.protocol.messages import Concern, ConcernKind
+from distcache.core.runtime import tls
+from distcache.core.runtime.tcp import Tcp
 from distcache.deploy.layout import SETTINGS, TOPOLOGY
 
-PATIENCE = 60.0
+TIMEOUT = 60.0
 # bf_switchd can take minutes to start.
-SWITCH_PATIENCE = 600.0
+SWITCH_TIMEOUT = 600.0
 # Its files name the spines that a step has drained, so that a run after an interruption restores them.
 _DRAINED = SETTINGS / "drained"
 _SERVICES = ("agents.__main__", "control.__main__", "control.etcd", "servers.__main__", "deploy.node.switch")
@@ -33,8 +34,8 @@ def warm() -> None:
 
 def smoke() -> None:
     key, written = f"distcache-smoke:{secrets.token_hex(8)}", secrets.token_bytes(16)
-    caches, deadline = os.environ["DISTCACHE_MECHANISM"] != "nocache", time.monotonic() + PATIENCE
-    with Client(os.environ["DISTCACHE_SERVICE"], timeout=PATIENCE / 3) as client:
+    caches, deadline = os.environ["DISTCACHE_MECHANISM"] != "nocache", time.monotonic() + TIMEOUT
+    with Client(os.environ["DISTCACHE_SERVICE"], timeout=TIMEOUT / 3) as client:
         value: bytes | None = written
         try:
             client.set(key, written, ex=600)
@@ -56,13 +57,13 @@ def smoke() -> None:
 
 class _Cluster:
     def __init__(self) -> None:
-        self._network = rpc.Tcp(tls.load(Path(os.environ["DISTCACHE_TLS"])))
+        self._network = Tcp(tls.load(Path(os.environ["DISTCACHE_TLS"])))
         self._controllers = os.environ["DISTCACHE_CONTROLLERS"].split()
-        self._patience = SWITCH_PATIENCE if os.environ.get("DISTCACHE_HAS_SDE") else PATIENCE
+        self._patience = SWITCH_TIMEOUT if os.environ.get("DISTCACHE_HAS_SDE") else TIMEOUT
 
     async def problems(self) -> None:
-        for problem in await health.problems(self._network, self._controllers):
-            print(problem)
+        for concern in (await health.check(self._network, self._controllers)).concerns:
+            print(concern.text)
 
     async def before(self, node: str) -> None:
         """Drains a spine that is in service beside another. With no leader the restart may be the cure."""
@@ -78,10 +79,11 @@ class _Cluster:
 
     async def after(self, node: str) -> None:
         """Other nodes' problems do not count: their turn may be yet to come."""
-        about = re.compile(rf"^({re.escape(node)}[: ]|controllers: )| {re.escape(node)} (has no link|to )")
-        await health.wait(
-            self._network, self._controllers, self._patience, lambda text: bool(about.search(text))
-        )
+
+        def matters(concern: Concern) -> bool:
+            return node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+
+        await health.wait(self._network, self._controllers, self._patience, matters)
         if _mark(node).exists():
             await remote.set_drained(self._network, self._controllers, node, False)
             _mark(node).unlink()

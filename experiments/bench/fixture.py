@@ -22,7 +22,7 @@ from distcache.control import buckets
 from distcache.core.address import Address
 from distcache.core.errors import SetupError
 from distcache.core.protocol.keys import digest_of, server_bucket
-from distcache.core.runtime.reaper import Nanny
+from distcache.core.runtime.reaper import Reaper
 from distcache.core.topology import StoreSettings
 from distcache.experiments.bench.method import WrongResultError, median_microseconds
 from distcache.experiments.bench.traffic import VALUE
@@ -30,7 +30,7 @@ from distcache.lab import launcher, nodes, ports
 from distcache.lab.planning import Wishes
 from distcache.lab.record import Record
 
-PATIENCE = 60.0
+TIMEOUT = 60.0
 # For our stores and the peers' alike. A sync with each write would measure the disk, and slow the peers too.
 STORES = StoreSettings(durability="everysec")
 
@@ -47,10 +47,10 @@ def shape(racks: int = 4, servers: int = 4, spines: int = 4, **settings: object)
 
 
 def until(what: str, condition: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not condition():
         if time.monotonic() > deadline:
-            raise SetupError(f"not within {PATIENCE:g} s: {what}")
+            raise SetupError(f"not within {TIMEOUT:g} s: {what}")
 
 
 def heat(client: Client, keys: Sequence[bytes], share: float = 1.0) -> None:
@@ -107,8 +107,8 @@ def _store(lab: Record, server: str, keys: Sequence[bytes]) -> None:
 
 
 class Stand:
-    def __init__(self, nanny: Nanny, folder: Path) -> None:
-        self._nanny = nanny
+    def __init__(self, reaper: Reaper, folder: Path) -> None:
+        self._nanny = reaper
         self._folder = folder
         self._numbers = itertools.count()
 
@@ -148,10 +148,10 @@ class Stand:
 
 @contextmanager
 def set_up() -> Iterator[Stand]:
-    with Nanny() as nanny:
+    with Reaper() as reaper:
         folder = Path(tempfile.mkdtemp(prefix="distcache-bench-"))
-        nanny.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
-        yield Stand(nanny, folder)
+        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        yield Stand(reaper, folder)
 
 
 def twemproxy_program() -> str:

@@ -12,7 +12,8 @@ import psutil
 
 from distcache.clients.blocking import Client
 from distcache.control import remote
-from distcache.core.runtime import processes, rpc
+from distcache.core.runtime import processes
+from distcache.core.runtime.tcp import Tcp
 from distcache.experiments.bench import fixture, latency, servers
 from distcache.experiments.bench.method import Effort, Figure, Row, cpu_seconds, in_turns
 from distcache.experiments.bench.traffic import CLIENTS, Load
@@ -114,7 +115,7 @@ def _losing_a_spine(lab: Record) -> float:
     """A drain goes through the same epochs as a failure. What the controller spends at rest is taken off."""
 
     def set_drained(drained: bool) -> None:
-        asyncio.run(remote.set_drained(rpc.Tcp(), lab.controller_addresses, "spine1", drained))
+        asyncio.run(remote.set_drained(Tcp(), lab.controller_addresses, "spine1", drained))
 
     pid = lab.processes["controller"].pid
     before, start = cpu_seconds(pid), time.monotonic()

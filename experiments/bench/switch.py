@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import Keeper, tenancies
+from distcache.agents.cache_manager import CacheManager, slot_generations
 from distcache.control import growth, plan
 from distcache.control.state import Phase, Spine
 from distcache.core import topology
@@ -23,7 +23,7 @@ from distcache.core.protocol import framing, wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import AgentConfig
 from distcache.core.protocol.slots import SLOT_BYTES
-from distcache.core.protocol.wire import Copy, Op, Tour
+from distcache.core.protocol.wire import Copy, InvalidationPath, Op
 from distcache.core.topology import Topology
 from distcache.experiments.bench import fixture, traffic
 from distcache.experiments.bench.method import Effort, Figure, Goal, Row
@@ -38,14 +38,14 @@ _VALUE = b"v" * SLOT_BYTES
 _REPEATS = 8
 
 
-def _configured(switches: Fabric) -> tuple[Topology, dict[str, Keeper]]:
+def _configured(switches: Fabric) -> tuple[Topology, dict[str, CacheManager]]:
     """A spine, a rack and a client leaf, with no cables. Both caches list the keys."""
     document = fixture.shape(1, 1, 1)
     document["leaves"][0]["servers"] = [{"shim": "localhost:1"}]
     document["spines"] = [{"agent": "localhost:2"}]
     for port, leaf in enumerate(document["leaves"], 3):
         leaf["agent"] = f"localhost:{port}"
-    layout, keepers = topology.parse(json.dumps(document)), {}
+    layout, managers = topology.parse(json.dumps(document)), {}
     state = dataclasses.replace(
         growth.found("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
     )
@@ -54,15 +54,17 @@ def _configured(switches: Fabric) -> tuple[Topology, dict[str, Keeper]]:
         with closing(
             LocalDriver(switches.add_switch(node.name, software_fabric.program_of(node, layout)))
         ) as driver:
-            if (keeper := Agent(driver, order.config, tenancies(0), 0.0).keeper) is not None:
-                keeper.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
-                keepers[node.name] = keeper
-    return layout, keepers
+            if (manager := Agent(driver, order.config, slot_generations(0), 0.0).manager) is not None:
+                manager.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
+                managers[node.name] = manager
+    return layout, managers
 
 
-def _updates(layout: Topology, keepers: dict[str, Keeper]) -> list[bytes]:
-    leaf, spine = keepers["rack1"].listed, keepers["spine1"].listed
-    tours = {digest: Tour(0, leaf[digest].tenancy, 0, spine[digest].tenancy) for digest in spine}
+def _updates(layout: Topology, managers: dict[str, CacheManager]) -> list[bytes]:
+    leaf, spine = managers["rack1"].entries, managers["spine1"].entries
+    tours = {
+        digest: InvalidationPath(0, leaf[digest].generation, 0, spine[digest].generation) for digest in spine
+    }
     updates = (
         wire.coherence(digest, wire.valid_stamp(1, _VALUE), tour, _VALUE) for digest, tour in tours.items()
     )
@@ -80,10 +82,10 @@ def figures(effort: Effort) -> Iterator[Figure]:
 
 
 def _in_process(switches: Fabric, effort: Effort) -> Figure:
-    layout, keepers = _configured(switches)
+    layout, managers = _configured(switches)
     spine, client = switches.switches["spine1"], layout.clients[0].address
     rack, port = (software_fabric.device_port(spine, cable.spine_port) for cable in layout.cables)
-    spine.inject_many(rack, _updates(layout, keepers))
+    spine.inject_many(rack, _updates(layout, managers))
     switches.collect()
     # As a client leaf sends them on: with the copy that it has chosen, and their origin.
     reads = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in _KEYS)
@@ -114,7 +116,7 @@ def _in_process(switches: Fabric, effort: Effort) -> Figure:
 
 def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
     """No shim is there, so a read that is no hit would be lost, and end this."""
-    layout, keepers = _configured(switches)
+    layout, managers = _configured(switches)
     for cable in layout.cables:
         software_fabric.link(switches, cable)
     (rack, edge), (server,), (client,) = (
@@ -122,7 +124,7 @@ def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
         layout.servers,
         layout.clients,
     )
-    rack.inject_many(software_fabric.device_port(rack, server.port), _updates(layout, keepers))
+    rack.inject_many(software_fabric.device_port(rack, server.port), _updates(layout, managers))
     gateway = (layout.service, wire.SERVICE_PORT)
     ours = Address(
         *edge.attach_udp(software_fabric.device_port(edge, client.port), (HOST, 0), client.address, gateway)

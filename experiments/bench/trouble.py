@@ -66,7 +66,7 @@ class _Link:
 
     def __init__(self, server: Server) -> None:
         self._address = server.address
-        self._socket = socket.create_connection(server.address, fixture.PATIENCE)
+        self._socket = socket.create_connection(server.address, fixture.TIMEOUT)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._replies = self._socket.makefile("rb")
         self.send = self._socket.sendall

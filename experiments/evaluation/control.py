@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from distcache.agents.admission import PERIOD
-from distcache.agents.cache_manager import Keeper
+from distcache.agents.cache_manager import CacheManager
 from distcache.control.advisor import Advisor
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.mechanisms import Mechanism
@@ -41,38 +41,40 @@ class Control:
                 chip.review(now)
             if self.advising and self._mechanism.is_advised:
                 self._advise(now)
-            self.inform(switches.keepers.values())
+            self.inform(switches.managers.values())
         if self.learning and now >= self._hear_at:
             self._hear_at = now + _HEAR_SECONDS
-            self.inform([keeper for chip in switches.chips for keeper in chip.hear(now)])
+            self.inform([manager for chip in switches.chips for manager in chip.hear(now)])
 
-    def inform(self, keepers: Iterable[Keeper]) -> None:
+    def inform(self, managers: Iterable[CacheManager]) -> None:
         """Tells the shims of insertions and evictions."""
-        for keeper in keepers:
-            while keeper.notices:
-                server, notices = keeper.notices.popitem()
+        for manager in managers:
+            while manager.notices:
+                server, notices = manager.notices.popitem()
                 shim = self._servers.touch(int(server))
-                shim.release(keeper.id, sorted(notices.releases))
-                if notices.holds and (declined := shim.hold(keeper.id, keeper.width, sorted(notices.holds))):
-                    keeper.evict(declined)
+                shim.unregister(manager.id, sorted(notices.releases))
+                if notices.holds and (
+                    declined := shim.register(manager.id, manager.width, sorted(notices.holds))
+                ):
+                    manager.evict(declined)
 
     def remap(self, serving: Iterable[int], now: float) -> None:
         """The client leaf stops choosing a spine before the shims stop waiting for it."""
         self._switches.remap(serving)
         self._servers.configure(self._switches.config, now)
-        self.inform(self._switches.keepers.values())
+        self.inform(self._switches.managers.values())
 
     def _call_agents(self, index: int, now: float) -> None:
         shim = self._servers.touch(index)
         for cache in sorted(shim.out.calls, key=lambda cache: (cache.layer, cache.node)):
-            keeper = self._switches.keepers[cache]
+            manager = self._switches.managers[cache]
             if (doubt := shim.unswept.get(cache)) is not None:
-                if keeper.listed:
-                    keeper.sweep(shim.name)
+                if manager.entries:
+                    manager.purge(shim.name)
                 shim.swept(cache, doubt)
             for reason, unwanted in shim.coherence.evictions(cache).items():
-                keeper.evict_for(reason, unwanted, now)
-                shim.release(cache, unwanted)
+                manager.evict_for(reason, unwanted, now)
+                shim.unregister(cache, unwanted)
         shim.out.calls.clear()
 
     def _advise(self, now: float) -> None:
@@ -81,9 +83,9 @@ class Control:
         also = [key.digest for key in written]
         spines, leaves = (chip.surveys(advisor.surveyed, also) for chip in switches.chips)
         advice = advisor.decide(switches.config.spine_buckets, len(shims), spines, leaves, written)
-        shunned: list[list[bytes]] = [[] for _ in shims]
-        for digest in advice.shunned:
-            shunned[switches.config.server_buckets[server_bucket(digest)]].append(digest)
-        for index, digests in enumerate(shunned):
-            self._servers.touch(index).coherence.shun(digests)
-        switches.spread(advice.spreads, now)
+        no_cache: list[list[bytes]] = [[] for _ in shims]
+        for digest in advice.no_cache:
+            no_cache[switches.config.server_buckets[server_bucket(digest)]].append(digest)
+        for index, digests in enumerate(no_cache):
+            self._servers.touch(index).coherence.set_no_cache(digests)
+        switches.set_replicas(advice.replica_sets, now)

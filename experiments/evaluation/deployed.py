@@ -39,7 +39,7 @@ def check(layout: Layout) -> None:
 @contextmanager
 def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job, Watcher], Record]]:
     """The experiments take the agents' place. Afterwards the switches start afresh, and the agents return."""
-    from distcache.drills.fault_injector import Hands
+    from distcache.drills.fault_injector import FaultInjector
 
     layout = fleet.layout
     document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
@@ -52,7 +52,7 @@ def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job
         }
         return TypeAdapter(Record).validate_python(remote_job.give(fleet, __name__, task, handlers))
 
-    with Hands(fleet) as hands:
+    with FaultInjector(fleet) as hands:
         say("Stopping the agents")
         try:
             for switch in layout.topology.switches:
@@ -62,7 +62,7 @@ def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job
             say("Restarting the switches and the agents")
             for switch in layout.topology.switches:
                 hands.inject(Fault(Harm.KILL, "switch", switch.name))
-    fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_PATIENCE)
+    fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_TIMEOUT)
 
 
 class _Relay(Watcher):

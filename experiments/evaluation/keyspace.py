@@ -19,7 +19,7 @@ class Keyspace:
         self.value_bytes = max(SHORTEST_VALUE, load.value_bytes)
         self.pattern = b"%06x" % (seed % 16**6) + b"%010x" + b"." * (load.key_bytes - 16)
         """Gives a key's name from its number. Names sort as their numbers do."""
-        objection = wire.objection(self.pattern % 0, b"")
+        objection = wire.validation_error(self.pattern % 0, b"")
         if not objection and load.key_bytes + self.value_bytes > wire.MAX_PAYLOAD:
             objection = f"an experiment's key and value must fit one datagram of {wire.MAX_PAYLOAD} bytes"
         if objection:

@@ -11,7 +11,7 @@ from distcache.agents.partition import Partition
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import Spread
+from distcache.core.protocol.messages import ReplicaSet
 from distcache.experiments.evaluation.cluster import EmulatedCluster
 from distcache.experiments.planner import fluid
 
@@ -52,7 +52,7 @@ class Placement:
         partition, owners = Partition(switches.config), np.array(switches.config.server_buckets)
         servers = owners[[server_bucket(digest) for digest in self._digests]]
         in_spines = self._spine_copies()
-        in_leaves = {digest for keeper in switches.leaves.keepers for digest in keeper.listed}
+        in_leaves = {digest for manager in switches.leaves.managers for digest in manager.entries}
         uncached, cached = self._shares.copy(), []
         for digest in sorted((in_leaves | in_spines.keys()) & self._ranks.keys()):
             rank = self._ranks[digest]
@@ -77,9 +77,9 @@ class Placement:
 
     def _spine_copies(self) -> dict[bytes, list[int]]:
         copies = defaultdict(list)
-        for keeper in self._cluster.switches.spines.keepers:
-            for digest in keeper.listed:
-                copies[digest].append(keeper.id.node)
+        for manager in self._cluster.switches.spines.managers:
+            for digest in manager.entries:
+                copies[digest].append(manager.id.node)
         return copies
 
     async def _fill(self) -> None:
@@ -94,13 +94,13 @@ class Placement:
                 hottest = defaultdict(list)
                 for digest in self._digests:
                     hottest[node_of(digest)].append(digest)
-                for keeper in chip.keepers:
-                    keeper.insert(dict.fromkeys(hottest[keeper.id.node][:size], 0.0), cluster.seconds)
+                for manager in chip.managers:
+                    manager.insert(dict.fromkeys(hottest[manager.id.node][:size], 0.0), cluster.seconds)
         if self._mechanism == Mechanism.REPLICATION:
-            switches.spread(
-                [Spread(digest, partition.serving) for digest in self._digests[:size]], cluster.seconds
+            switches.set_replicas(
+                [ReplicaSet(digest, partition.serving) for digest in self._digests[:size]], cluster.seconds
             )
-        cluster.control.inform(switches.keepers.values())
+        cluster.control.inform(switches.managers.values())
 
         # A shim knows only the digest until someone asks for the key.
         rng = np.random.default_rng(cluster.setting.seed)

@@ -68,16 +68,16 @@ async def opened(keys: Keyspace, virtual_time: bool) -> AsyncIterator[Store]:
     with ports.Claims() as claims, tempfile.TemporaryDirectory() as folder:
         address = Address(ports.HOST, claims.take(1)[0])
         command = [*nodes.redis_command(address), "--appendonly", "no"]
-        keeper = await asyncio.create_subprocess_exec(
+        manager = await asyncio.create_subprocess_exec(
             "sh", "-c", _WHILE_WE_LIVE, "sh", *command, stdin=subprocess.PIPE, cwd=folder
         )
         try:
             _fill(address, keys)
             yield RedisStore(f"redis://{address}", "testbed")
         finally:
-            assert keeper.stdin is not None
-            keeper.stdin.close()
-            await keeper.wait()
+            assert manager.stdin is not None
+            manager.stdin.close()
+            await manager.wait()
 
 
 def _fill(address: Address, keys: Keyspace) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 
 from distcache.agents import cache, emulation, hot_keys, links, ports
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import Keeper, tenancies
+from distcache.agents.cache_manager import CacheManager, slot_generations
 from distcache.agents.telemetry import Telemetry
 from distcache.control import buckets
 from distcache.control.plan import UNIT_COST
@@ -25,11 +25,11 @@ from distcache.core.protocol.messages import (
     CacheId,
     Hop,
     Layer,
+    LoadReport,
     Port,
+    ReplicaSet,
     Role,
     Server,
-    Spread,
-    Survey,
 )
 from distcache.experiments.evaluation.setting import Setting
 from distcache.experiments.evaluation.testbed import Testbed
@@ -47,9 +47,9 @@ class Chip:
     def __init__(self, driver: Driver, config: AgentConfig, layer: Layer, now: float) -> None:
         self.driver = driver
         self.layer = layer
-        cache.remove(driver, cache.listings(driver))
+        cache.remove(driver, cache.table_entries(driver))
         self.agent = Agent(driver, config, iter(()), now)
-        self.keepers: list[Keeper] = []
+        self.managers: list[CacheManager] = []
         self.telemetry: list[Telemetry] = []
         self.queues: list[emulation.Queue] = []
 
@@ -64,16 +64,19 @@ class Chip:
         cables = [numbers[port.name] for port in config.ports if port.role in (Role.UPLINK, Role.DOWNLINK)]
         self.queues = emulation.queues(driver, cables, len(caches))
         emulation.install(driver, self.layer, self.queues, rate, burst)
-        share, tenancy = cache.slots(driver) // len(caches), tenancies(random.Random(seed).getrandbits(32))
+        share, generation = (
+            cache.slots(driver) // len(caches),
+            slot_generations(random.Random(seed).getrandbits(32)),
+        )
         for node, settings in enumerate(caches):
             slots = range(node * share, (node + 1) * share)
-            self.keepers.append(Keeper(driver, config, settings, tenancy, now, slots))
+            self.managers.append(CacheManager(driver, config, settings, generation, now, slots))
             self.telemetry.append(Telemetry(driver, settings, pipes, now, shared=True))
 
     def await_links(self) -> None:
         names = list(self.agent.numbers)
         deadline = time.monotonic() + LINK_SECONDS
-        while dark := links.dark(self.driver, dict(enumerate(self.agent.numbers.values()))):
+        while dark := links.down(self.driver, dict(enumerate(self.agent.numbers.values()))):
             if time.monotonic() > deadline:
                 raise UnavailableError(
                     f"port {names[dark[0]]} of the {self.layer.name.lower()} switch has no link; "
@@ -81,29 +84,29 @@ class Chip:
                 )
             time.sleep(0.2)
 
-    def hear(self, now: float) -> list[Keeper]:
+    def hear(self, now: float) -> list[CacheManager]:
         """Returns those that had reports."""
         reports: defaultdict[int, list[Digest]] = defaultdict(list)
         for record in self.driver.digests(0):
             reports[record.fields["node"]].append(record)
-        heard = [self.keepers[node] for node in reports if node < len(self.keepers)]
-        for keeper in heard:
-            keeper.hear(reports[keeper.id.node], now)
+        heard = [self.managers[node] for node in reports if node < len(self.managers)]
+        for manager in heard:
+            manager.hear(reports[manager.id.node], now)
         return heard
 
     def review(self, now: float) -> None:
-        for keeper, telemetry in zip(self.keepers, self.telemetry, strict=True):
-            keeper.review(now, silent=not telemetry.end_period(now))
+        for manager, telemetry in zip(self.managers, self.telemetry, strict=True):
+            manager.review(now, silent=not telemetry.end_period(now))
         hot_keys.renew(self.driver)
 
-    def surveys(self, hottest: int, also: Sequence[bytes]) -> list[Survey]:
-        pairs = zip(self.keepers, self.telemetry, strict=True)
-        return [Survey(telemetry.rate, keeper.rates(hottest, also)) for keeper, telemetry in pairs]
+    def surveys(self, hottest: int, also: Sequence[bytes]) -> list[LoadReport]:
+        pairs = zip(self.managers, self.telemetry, strict=True)
+        return [LoadReport(telemetry.rate, manager.rates(hottest, also)) for manager, telemetry in pairs]
 
     def release(self) -> None:
         """Leaves the chip at full speed, with nothing cached."""
         emulation.remove(self.driver, self.queues)
-        cache.remove(self.driver, cache.listings(self.driver))
+        cache.remove(self.driver, cache.table_entries(self.driver))
 
 
 class Switches:
@@ -121,12 +124,12 @@ class Switches:
                 for node in self._nodes
             ]
             chip.play(caches, *self._limit, setting.seed, now)
-        self.keepers = {keeper.id: keeper for chip in self.chips for keeper in chip.keepers}
+        self.managers = {manager.id: manager for chip in self.chips for manager in chip.managers}
 
-    def spread(self, spreads: list[Spread], now: float) -> None:
-        for keeper in self.spines.keepers:
-            keeper.pin(spreads, now)
-        self.leaves.agent.spread(spreads, now)
+    def set_replicas(self, replica_sets: list[ReplicaSet], now: float) -> None:
+        for manager in self.spines.managers:
+            manager.pin(replica_sets, now)
+        self.leaves.agent.set_replicas(replica_sets, now)
 
     def set_power(self, spine: int, on: bool) -> None:
         emulation.limit(self.spines.driver, {spine: self._limit if on else (0, 0)})
@@ -134,8 +137,8 @@ class Switches:
     def remap(self, serving: Iterable[int]) -> None:
         self.config = dataclasses.replace(self.config, spine_buckets=self._spine_buckets(serving))
         self.leaves.agent.adjust(self.config)
-        for keeper in self.spines.keepers:
-            keeper.repartition(self.config)
+        for manager in self.spines.managers:
+            manager.repartition(self.config)
 
     def _spine_buckets(self, serving: Iterable[int]) -> list[int]:
         capacities = tuple((str(node), 1.0) for node in self._nodes)

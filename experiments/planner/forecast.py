@@ -28,7 +28,7 @@ Indices = NDArray[np.int64]
 NEAR_BEST = 0.95
 _SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000)
 # The search ends when so many sizes in a row, which is ten times the keys, gain under a hundredth.
-_PATIENCE = 3
+_TIMEOUT = 3
 # Limits on the keys that one layer holds, in the search and at the size given, and on servers.
 _MOST_SEARCHED = 500_000
 _MOST_CACHED = 2_200_000
@@ -163,7 +163,7 @@ class Planner:
         rates = [one.throughput for one in tried]
         if rates[-1] >= 0.99 * cluster.spine_capacities.sum():
             return True
-        return len(rates) > _PATIENCE and max(rates[-_PATIENCE:]) < 1.01 * max(rates[:-_PATIENCE])
+        return len(rates) > _TIMEOUT and max(rates[-_TIMEOUT:]) < 1.01 * max(rates[:-_TIMEOUT])
 
     def _expect(self, mechanism: Mechanism, cache_size: int) -> Expectation:
         if cache_size > (most := _MOST_CACHED // self._cluster.widest_layer):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.messages import CacheId, Layer
-from distcache.core.protocol.wire import Packet, Tour
+from distcache.core.protocol.wire import InvalidationPath, Packet
 from distcache.servers.stores.base import Fill
 
 FIRST_RESEND = 0.02
@@ -16,7 +16,7 @@ SLOWEST_RESEND = 0.25
 
 class Holder(NamedTuple):
     cache: CacheId
-    tenancy: int
+    generation: int
 
 
 class Round:
@@ -37,21 +37,26 @@ class Round:
         """What to send now. A packet visits one copy in each layer, so usually there is one."""
         self.due = now + self._pause
         self._pause = min(2 * self._pause, SLOWEST_RESEND)
-        at_leaf = sorted(holder.tenancy for holder in self.awaited if holder.cache.layer == Layer.LEAF)
-        at_spines = sorted((h.cache.node, h.tenancy) for h in self.awaited if h.cache.layer == Layer.SPINE)
+        at_leaf = sorted(holder.generation for holder in self.awaited if holder.cache.layer == Layer.LEAF)
+        at_spines = sorted((h.cache.node, h.generation) for h in self.awaited if h.cache.layer == Layer.SPINE)
         return [
-            wire.coherence(digest, self.stamp, Tour(leaf, tenancy or 0, *(spine or ())), self.blocks or b"")
-            for tenancy, spine in itertools.zip_longest(at_leaf, at_spines)
+            wire.coherence(
+                digest,
+                self.stamp,
+                InvalidationPath(leaf, generation or 0, *(spine or ())),
+                self.blocks or b"",
+            )
+            for generation, spine in itertools.zip_longest(at_leaf, at_spines)
         ]
 
-    def acknowledge(self, stamp: int, tour: Tour) -> None:
+    def acknowledge(self, stamp: int, tour: InvalidationPath) -> None:
         if stamp == self.stamp:
             visited = (
-                (Layer.LEAF, tour.leaf, tour.leaf_tenancy),
-                (Layer.SPINE, tour.spine, tour.spine_tenancy),
+                (Layer.LEAF, tour.leaf, tour.leaf_generation),
+                (Layer.SPINE, tour.spine, tour.spine_generation),
             )
             self.awaited = {
-                h for h in self.awaited if (h.cache.layer, h.cache.node, h.tenancy) not in visited
+                h for h in self.awaited if (h.cache.layer, h.cache.node, h.generation) not in visited
             }
 
 

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from distcache.core.protocol import slots, wire
-from distcache.core.protocol.messages import CacheId, EvictionReason, Holding
+from distcache.core.protocol.messages import CacheId, DirectoryEntry, EvictionReason
 from distcache.core.protocol.wire import Packet, Status
 from distcache.servers.coherence.directory import Copies, Holder, Round
 from distcache.servers.coherence.timers import Alarms
@@ -33,9 +33,9 @@ class Coherence:
         # Of all keys together.
         self.holders = 0
         # Copies that will not be filled, until their agents have heard so.
-        self.unwanted: defaultdict[CacheId, dict[Holding, EvictionReason]] = defaultdict(dict)
+        self.unwanted: defaultdict[CacheId, dict[DirectoryEntry, EvictionReason]] = defaultdict(dict)
         # Keys that are not worth their coherence.
-        self.shunned: frozenset[bytes] = frozenset()
+        self.no_cache: frozenset[bytes] = frozenset()
         # When `tick` has work next, or earlier.
         self.wake_at = math.inf
         self._out = out
@@ -50,12 +50,12 @@ class Coherence:
         """Whether a round is under way."""
         return bool(self._in_round)
 
-    def hold(self, cache: CacheId, width: int, holding: Holding, key: bytes | None) -> None:
+    def register(self, cache: CacheId, width: int, holding: DirectoryEntry, key: bytes | None) -> None:
         copies = self.held.setdefault(holding.digest, Copies(holding.digest, key))
-        holder = Holder(cache, holding.tenancy)
+        holder = Holder(cache, holding.generation)
         self.holders += holder not in copies.holders
         copies.holders[holder] = width
-        if holding.digest in self.shunned:
+        if holding.digest in self.no_cache:
             self.dismiss(copies, copies.holders, EvictionReason.WRITE_HEAVY)
         self._refill(copies)
         if copies.key is None and self.part(holding.digest) is not None:
@@ -68,17 +68,17 @@ class Coherence:
                 return self.held[owner].parts[index]
         return None
 
-    def shun(self, digests: Iterable[bytes]) -> None:
-        self.shunned = frozenset(digests)
-        for digest in sorted(self.shunned & self.held.keys()):
+    def set_no_cache(self, digests: Iterable[bytes]) -> None:
+        self.no_cache = frozenset(digests)
+        for digest in sorted(self.no_cache & self.held.keys()):
             self.dismiss(self.held[digest], self.held[digest].holders, EvictionReason.WRITE_HEAVY)
 
-    def release(self, cache: CacheId, holding: Holding) -> None:
+    def unregister(self, cache: CacheId, holding: DirectoryEntry) -> None:
         self.unwanted.get(cache, {}).pop(holding, None)
         copies = self.held.get(holding.digest)
         if copies is None:
             return
-        holder = Holder(cache, holding.tenancy)
+        holder = Holder(cache, holding.generation)
         self.holders -= copies.holders.pop(holder, None) is not None
         if copies.round is not None:
             copies.round.awaited.discard(holder)
@@ -88,26 +88,26 @@ class Coherence:
             self._alarms.cancel(holding.digest)
 
     def forget(self, cache: CacheId) -> None:
-        for holding in self.holdings(cache):
-            self.release(cache, holding)
+        for holding in self.directory_of(cache):
+            self.unregister(cache, holding)
         self.unwanted.pop(cache, None)
 
     def dismiss(self, copies: Copies, holders: Iterable[Holder], reason: EvictionReason) -> None:
         """They count as holders until their agents have evicted the key."""
         for holder in holders:
-            self.unwanted[holder.cache][Holding(copies.digest, holder.tenancy)] = reason
+            self.unwanted[holder.cache][DirectoryEntry(copies.digest, holder.generation)] = reason
             self._out.calls.add(holder.cache)
 
-    def evictions(self, cache: CacheId) -> dict[EvictionReason, list[Holding]]:
+    def evictions(self, cache: CacheId) -> dict[EvictionReason, list[DirectoryEntry]]:
         """Return what the cache's agent has yet to be told to evict."""
-        by_reason: dict[EvictionReason, list[Holding]] = {}
+        by_reason: dict[EvictionReason, list[DirectoryEntry]] = {}
         for holding, reason in sorted(self.unwanted.get(cache, {}).items()):
             by_reason.setdefault(reason, []).append(holding)
         return by_reason
 
-    def holdings(self, cache: CacheId) -> list[Holding]:
+    def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
         return [
-            Holding(digest, holder.tenancy)
+            DirectoryEntry(digest, holder.generation)
             for digest, copies in self.held.items()
             for holder in copies.holders
             if holder.cache == cache
@@ -183,7 +183,7 @@ class Coherence:
 
     def acknowledged(self, packet: Packet) -> None:
         stamp, tour = wire.decode_coherence(packet)
-        self._out.counters["leaf_tours"] += not tour.spine_tenancy
+        self._out.counters["leaf_tours"] += not tour.spine_generation
         copies = self.held.get(packet.digest)
         if copies is not None and copies.round is not None:
             copies.round.acknowledge(stamp, tour)
@@ -257,7 +257,7 @@ class Coherence:
             self._refill(copies)
 
     def _refill(self, copies: Copies) -> None:
-        if copies.digest in self.shunned:
+        if copies.digest in self.no_cache:
             copies.fill = None
         elif copies.key is not None and copies.holders and not copies.invalidating:
             copies.fill = Fill(copies.digest, copies.key)

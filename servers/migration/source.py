@@ -23,13 +23,14 @@ from dataclasses import dataclass
 
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.keys import server_bucket
-from distcache.core.protocol.messages import Handover, Item, Parcel, RefusedError, Stage
+from distcache.core.protocol.messages import Batch, Item, Migration, MigrationStage, RefusedError
+from distcache.core.protocol.services import SHIM, ShimService
 from distcache.core.protocol.wire import Op, Packet
-from distcache.core.runtime import daemon
-from distcache.core.runtime.rpc import Network, Peer
+from distcache.core.runtime import daemon, rpc
+from distcache.core.runtime.rpc import Network
 from distcache.servers.shim import Shim
 from distcache.servers.stores import records
-from distcache.servers.stores.base import PARCEL_KEYS, Command, Store
+from distcache.servers.stores.base import BATCH_KEYS, Command, Store
 
 PAUSE_SECONDS = 0.05
 # After an obstacle, since getting past it may take a scan.
@@ -46,7 +47,7 @@ class CopyLostError(DistCacheError):
 class _Target:
     shim: str
     buckets: frozenset[int]
-    peer: Peer
+    peer: rpc.Connection[ShimService]
     # Of the last parcel that it has taken.
     number: int = 0
 
@@ -70,7 +71,7 @@ class MigrationSource:
         self.done = 0
         # The receipt of the last sealed copy.
         self.receipt = 0
-        self.complaints = daemon.Complaints("handover")
+        self.complaints = daemon.DeduplicatedLog("handover")
         self._shim = shim
         self._store = store
         self._network = network
@@ -91,17 +92,17 @@ class MigrationSource:
 
     async def run(self) -> None:
         """Follow the migration of the shim's configuration through its stages, until that has none."""
-        if (handover := self._shim.handover) is None:
+        if (migration := self._shim.migration) is None:
             return
         targets = [
-            _Target(heir.shim, frozenset(heir.buckets), self._network.peer("Shim", heir.shim))
-            for heir in handover.heirs
+            _Target(heir.shim, frozenset(heir.buckets), rpc.Connection(self._network, SHIM, heir.shim))
+            for heir in migration.targets
         ]
         try:
-            while (handover := self._shim.handover) is not None:
+            while (migration := self._shim.migration) is not None:
                 try:
-                    if self.done != handover.since or handover.stage == Stage.COPYING:
-                        await self._step(handover, targets)
+                    if self.done != migration.since or migration.stage == MigrationStage.COPYING:
+                        await self._step(migration, targets)
                     self.complaints.note("")
                 except DistCacheError as error:
                     if isinstance(error, CopyLostError):
@@ -115,24 +116,24 @@ class MigrationSource:
             for target in targets:
                 target.peer.close()
 
-    async def _step(self, handover: Handover, targets: list[_Target]) -> None:
-        if handover.stage == Stage.CLEANING:
-            await self._clean(targets, handover.receipt)
+    async def _step(self, migration: Migration, targets: list[_Target]) -> None:
+        if migration.stage == MigrationStage.CLEANING:
+            await self._clean(targets, migration.receipt)
         else:
             copy = await self._copy_all(targets, is_intact=True)
             # With no copy in a switch, no write is waiting for one: all are at the store, and noted.
             uncached = self._shim.uncache(copy.buckets)
             self._flush()
-            await self._catch_up(copy, PARCEL_KEYS if handover.stage == Stage.COPYING else 1)
+            await self._catch_up(copy, BATCH_KEYS if migration.stage == MigrationStage.COPYING else 1)
             if not uncached:
                 return
-            if handover.stage == Stage.SEALED:
+            if migration.stage == MigrationStage.SEALED:
                 # A store that takes no writes must not keep its keys from leaving.
                 with suppress(StoreError):
-                    await self._store.write_record(records.INTACT, b"%d" % handover.since)
-                await self._finish(copy, handover.since)
-                self.receipt = handover.since
-        self.done = handover.since
+                    await self._store.write_record(records.INTACT, b"%d" % migration.since)
+                await self._finish(copy, migration.since)
+                self.receipt = migration.since
+        self.done = migration.since
 
     async def _copy_all(self, targets: list[_Target], is_intact: bool) -> _Copy:
         """Send every key, unless that has been done. The keys that are written meanwhile stay pending."""
@@ -149,14 +150,14 @@ class MigrationSource:
                 copy.pending |= {
                     key: None for key, bucket in placed if bucket is None or bucket in copy.buckets
                 }
-                await self._catch_up(copy, PARCEL_KEYS)
+                await self._catch_up(copy, BATCH_KEYS)
                 self.complaints.note("")
             copy.scanned = True
         return copy
 
     async def _begin(self, target: _Target, is_intact: bool) -> None:
         name = self._shim.name
-        target.number = await target.peer.call("begin_copy", name, sorted(target.buckets), is_intact)
+        target.number = await target.peer.stub().begin_copy(name, sorted(target.buckets), is_intact)
         (ours,) = await self._store.read([records.of_source(name)])
         if records.Progress.decode(ours.value).number == target.number:
             raise StoreError(
@@ -166,7 +167,7 @@ class MigrationSource:
     async def _catch_up(self, copy: _Copy, few: int) -> None:
         """Send pending keys: one parcel, and more until fewer than `few` are left."""
         self._check(copy)
-        while keys := list(itertools.islice(copy.pending, PARCEL_KEYS)):
+        while keys := list(itertools.islice(copy.pending, BATCH_KEYS)):
             # Before they are read, so that a write from here on makes its key pending again.
             for key in keys:
                 del copy.pending[key]
@@ -196,10 +197,10 @@ class MigrationSource:
 
     async def _send(self, target: _Target, items: Sequence[Item], receipt: int = 0) -> None:
         """Send one parcel until the target has it."""
-        parcel = Parcel(self._shim.name, target.number + 1, list(items), target.number, receipt)
+        parcel = Batch(self._shim.name, target.number + 1, list(items), target.number, receipt)
         while True:
             try:
-                is_stored = await target.peer.call("continue_copy", parcel)
+                is_stored = await target.peer.stub().continue_copy(parcel)
                 break
             except (UnavailableError, RefusedError) as error:
                 self.complaints.note(error)
@@ -220,7 +221,7 @@ class MigrationSource:
     async def _confirm(self, targets: list[_Target], receipt: int) -> None:
         """Return once every target has the sealed copy. One that has lost it gets what is left here."""
         for target in targets if receipt else ():
-            while not await target.peer.call("has_copy", self._shim.name):
+            while not await target.peer.stub().has_copy(self._shim.name):
                 self._copy = None
                 (intact,) = await self._store.read([records.INTACT])
                 copy = await self._copy_all([target], records.number_in(intact.value) == receipt)

@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 
 from distcache.core.errors import StoreError
-from distcache.core.protocol.messages import Parcel, RefusedError
+from distcache.core.protocol.messages import Batch, RefusedError
 from distcache.core.runtime import daemon
 from distcache.servers.jobs import Job
 from distcache.servers.shim import Shim
@@ -42,10 +42,10 @@ class MigrationTarget:
         job = self._beginnings.setdefault(source, Job("clearing an earlier copy", self._tasks))
         return await job.result(partial(self._begin, source, frozenset(buckets), is_intact))
 
-    async def store(self, parcel: Parcel) -> bool:
+    async def store(self, parcel: Batch) -> bool:
         """Return whether the store has the parcel now."""
         self._require_waiting(records.bucket_of(item.key) for item in parcel.items)
-        return await self._store.unpack(parcel)
+        return await self._store.store_batch(parcel)
 
     async def confirm(self, source: str) -> bool:
         """Return whether the store has the source's sealed copy. If so, the shim serves its buckets."""

@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
-from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Packet, Status
 
 # How many keys one parcel takes, and the size from which it takes no further value.
-PARCEL_KEYS = 256
-PARCEL_BYTES = 2 << 20
+BATCH_KEYS = 256
+BATCH_BYTES = 2 << 20
 # A store does not say when it has room again, so it counts as full for this long after a refusal.
 FULL_SECONDS = 10.0
 
@@ -62,7 +62,7 @@ class Listener(Protocol):
 class Store(Protocol):
     """The methods after `submit` serve migrations. They keep its order, and raise a DistCacheError.
 
-    All but `unpack` also work on a store that is full.
+    All but `store_batch` also work on a store that is full.
     """
 
     async def run(self, listener: Listener) -> None:
@@ -82,7 +82,7 @@ class Store(Protocol):
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         """Return the first of these keys as they are now: at least one, and as many as fit a parcel."""
 
-    async def unpack(self, parcel: Parcel) -> bool:
+    async def store_batch(self, parcel: Batch) -> bool:
         """Store the parcel and its source's progress, if it is next. Return whether the store has it now."""
 
     async def write_record(self, key: bytes, value: bytes) -> None: ...

@@ -19,7 +19,7 @@ from distcache.core.runtime import daemon
 from distcache.servers.stores.semantics import Entry
 
 SCHEME = "memcached://"
-PATIENCE = 2.0
+TIMEOUT = 2.0
 OUT_OF_MEMORY = b"out of memory storing object"
 # The number is the version of the items' format.
 _PREFIX = b"distcache:1:"
@@ -40,7 +40,7 @@ def name_of(key: bytes) -> bytes:
 
 @asynccontextmanager
 async def connected(address: Address) -> AsyncIterator[Link]:
-    reader, writer = await asyncio.wait_for(asyncio.open_connection(*address), PATIENCE)
+    reader, writer = await asyncio.wait_for(asyncio.open_connection(*address), TIMEOUT)
     try:
         yield Link(reader, writer)
     finally:
@@ -62,13 +62,13 @@ class Link:
         """Raises once Memcached has kept a caller waiting, and said nothing."""
         while True:
             waiting, lines = is_waiting.locked(), self._lines
-            await asyncio.sleep(PATIENCE)
+            await asyncio.sleep(TIMEOUT)
             if waiting and lines == self._lines:
                 raise asyncio.TimeoutError
 
     async def take_over(self) -> None:
         """Waits for the last shim's connection to end: none of its writes may land after our first fill."""
-        last, deadline = (await self._get([_OWNER])).get(_OWNER), daemon.now() + PATIENCE
+        last, deadline = (await self._get([_OWNER])).get(_OWNER), daemon.now() + TIMEOUT
         while last is not None and daemon.now() < deadline:
             self._writer.write(b"stats conns\r\n")
             if not [line async for line in self._until_end() if line.endswith(b":addr tcp:" + last)]:

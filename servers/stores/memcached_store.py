@@ -16,13 +16,13 @@ from contextlib import asynccontextmanager
 from distcache.core.address import Address
 from distcache.core.errors import StoreError
 from distcache.core.protocol import commands, wire
-from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
 from distcache.servers.stores import memcached_link, records, semantics
 from distcache.servers.stores.base import (
+    BATCH_BYTES,
     FULL_SECONDS,
-    PARCEL_BYTES,
     Command,
     FaultKind,
     Fill,
@@ -108,12 +108,12 @@ class MemcachedStore:
             found, now = await link.load(map(name_of, keys)), _now()
         items, size = [], 0
         for key in keys:
-            if size < PARCEL_BYTES:
+            if size < BATCH_BYTES:
                 items.append(semantics.item_of(key, found.get(key), now))
                 size += len(items[-1].value or b"")
         return items
 
-    async def unpack(self, parcel: Parcel) -> bool:
+    async def store_batch(self, parcel: Batch) -> bool:
         progress = records.of_source(parcel.source)
         theirs = [item.key for item in parcel.items if item.key.startswith(records.CLIENT)]
         async with self._in_turn() as link:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket
-from distcache.core.protocol.messages import Parcel
+from distcache.core.protocol.messages import Batch
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.stores.base import StoreResult
 
@@ -32,7 +32,7 @@ class Progress(NamedTuple):
     receipt: int | None = 0
 
     @classmethod
-    def after(cls, parcel: Parcel) -> Progress:
+    def after(cls, parcel: Batch) -> Progress:
         return cls(parcel.number, parcel.receipt if parcel.follows else None)
 
     @classmethod

@@ -22,7 +22,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Status
 
 # A Redis that owes a reply and sends none for this long counts as lost.
-PATIENCE = 2.0
+TIMEOUT = 2.0
 # How a lost connection shows.
 LOST = (OSError, asyncio.TimeoutError)
 _READ_BYTES = 64 << 10
@@ -61,7 +61,7 @@ class Endpoint:
         """Open a connection that is logged in to the URL's database. Raises one of LOST."""
         connection = Connection(answered)
         try:
-            await asyncio.wait_for(self._open(connection), PATIENCE)
+            await asyncio.wait_for(self._open(connection), TIMEOUT)
             yield connection
         finally:
             connection.close(ConnectionResetError("the connection was closed"))
@@ -106,7 +106,7 @@ class Connection(asyncio.BufferedProtocol):
         """Send the commands at once, and return their replies. Raises one of LOST."""
         answers = [asyncio.get_running_loop().create_future() for _ in commands]
         self.send(answers, b"".join(map(hiredis.pack_command, commands)))
-        await asyncio.wait([answers[-1], self._ended], timeout=PATIENCE, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([answers[-1], self._ended], timeout=TIMEOUT, return_when=asyncio.FIRST_COMPLETED)
         if not answers[-1].done():
             raise self._ended.result() if self._ended.done() else asyncio.TimeoutError
         return [answer.result() for answer in answers]
@@ -126,7 +126,7 @@ class Connection(asyncio.BufferedProtocol):
         """Raise once the connection is lost, or Redis has owed a reply and said nothing for too long."""
         while not self._ended.done():
             owed, reads = bool(self.owed), self._reads
-            await asyncio.wait([self._ended], timeout=PATIENCE)
+            await asyncio.wait([self._ended], timeout=TIMEOUT)
             if owed and reads == self._reads:
                 self.close(asyncio.TimeoutError())
         raise self._ended.result()

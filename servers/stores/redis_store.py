@@ -13,14 +13,14 @@ import hiredis
 
 from distcache.core.errors import StoreError
 from distcache.core.protocol import commands, wire
-from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
 from distcache.servers.stores import records, redis_health
 from distcache.servers.stores.base import (
+    BATCH_BYTES,
+    BATCH_KEYS,
     FULL_SECONDS,
-    PARCEL_BYTES,
-    PARCEL_KEYS,
     Command,
     Fill,
     Listener,
@@ -68,7 +68,7 @@ class RedisStore:
         if await self._ask(b"EXISTS", records.CHANGED, records.SENDING):
             yield await self._ask(b"SUNION", records.CHANGED, records.SENDING)
         while True:
-            cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", PARCEL_KEYS, b"TYPE", b"string")
+            cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", BATCH_KEYS, b"TYPE", b"string")
             # A cursor means nothing to a Redis that has restarted.
             if self._link.connection is not connection:
                 raise StoreError("Redis was lost during a scan")
@@ -77,9 +77,9 @@ class RedisStore:
                 return
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
-        return [Item(*item) for item in await self._ask(*_script("read", list(keys), PARCEL_BYTES))]
+        return [Item(*item) for item in await self._ask(*_script("read", list(keys), BATCH_BYTES))]
 
-    async def unpack(self, parcel: Parcel) -> bool:
+    async def store_batch(self, parcel: Batch) -> bool:
         keys = [records.of_source(parcel.source), *(item.key for item in parcel.items)]
         heading = (parcel.number, parcel.follows, records.Progress.after(parcel).encode(), records.CLIENT)
         values = (

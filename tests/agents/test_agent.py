@@ -7,14 +7,15 @@ import pytest
 from distcache.agents import cache, tables
 from distcache.agents.admission import MAX_CANDIDATES
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import digest_of, spine_bucket
-from distcache.core.protocol.messages import AgentConfig, Holding, RefusedError
-from distcache.core.runtime import daemon, rpc
-from distcache.core.runtime.persisted_config import FileMemory
+from distcache.core.protocol.messages import AgentConfig, DirectoryEntry, RefusedError
+from distcache.core.runtime import daemon
+from distcache.core.runtime.persisted_config import ConfigFile
+from distcache.core.runtime.tcp import Tcp
 from distcache.lab import ports
 from distcache.tofino import software_fabric
 from distcache.tofino.driver import Digest
@@ -58,33 +59,33 @@ def spine_config(spines=1, **settings):
 def test_a_new_agent_keeps_what_the_switch_holds_and_tells_the_shims_again(switch_for):
     config = spine_config()
     driver = Watched(switch_for(config))
-    first = Agent(driver, config, tenancies(0), 0.0)
-    first.keeper.hear(reports(config, range(20)), 0.0)
-    second = Agent(driver, config, tenancies(1000), 0.0)
-    assert second.keeper.listed == first.keeper.listed
-    holds = {holding for notices in second.keeper.notices.values() for holding in notices.holds}
-    assert holds == {Holding(item.digest, item.tenancy) for item in first.keeper.listed.values()}
-    second.keeper.hear(reports(config, range(40)), 0.0)
-    assert len({listing.slot for listing in cache.listings(driver)}) == 40
+    first = Agent(driver, config, slot_generations(0), 0.0)
+    first.manager.hear(reports(config, range(20)), 0.0)
+    second = Agent(driver, config, slot_generations(1000), 0.0)
+    assert second.manager.entries == first.manager.entries
+    holds = {holding for notices in second.manager.notices.values() for holding in notices.holds}
+    assert holds == {DirectoryEntry(item.digest, item.generation) for item in first.manager.entries.values()}
+    second.manager.hear(reports(config, range(40)), 0.0)
+    assert len({listing.slot for listing in cache.table_entries(driver)}) == 40
 
 
 def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for):
     config = spine_config(spines=2)
     driver = Watched(switch_for(config))
-    agent = Agent(driver, config, tenancies(0), 0.0)
-    agent.keeper.hear(reports(config, range(100)), 0.0)
-    assert 30 < len(agent.keeper.listed) < 70
-    assert {config.spine_buckets[spine_bucket(digest)] for digest in agent.keeper.listed} == {0}
+    agent = Agent(driver, config, slot_generations(0), 0.0)
+    agent.manager.hear(reports(config, range(100)), 0.0)
+    assert 30 < len(agent.manager.entries) < 70
+    assert {config.spine_buckets[spine_bucket(digest)] for digest in agent.manager.entries} == {0}
     assert agent.adjust(replace(config, epoch=2, spine_buckets=[1] * 4096))
-    assert cache.listings(driver) == [] and all(
-        n.releases and not n.holds for n in agent.keeper.notices.values()
+    assert cache.table_entries(driver) == [] and all(
+        n.releases and not n.holds for n in agent.manager.notices.values()
     )
 
 
 def test_a_remap_writes_only_the_buckets_that_move(switch_for):
     config = configs(serving(layout()))["edge"]
     driver = Watched(switch_for(config))
-    agent = Agent(driver, config, tenancies(0), 0.0)
+    agent = Agent(driver, config, slot_generations(0), 0.0)
     driver.entries_read = driver.entries_written = 0
     assert agent.adjust(
         replace(
@@ -99,13 +100,13 @@ def test_a_remap_writes_only_the_buckets_that_move(switch_for):
 def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
     config = spine_config(cache_size=32768)
     driver = Watched(switch_for(config))
-    agent = Agent(driver, config, tenancies(0), 0.0)
-    agent.keeper.hear(reports(config, range(32768)), 0.0)
-    assert len(agent.keeper.listed) == 32768
+    agent = Agent(driver, config, slot_generations(0), 0.0)
+    agent.manager.hear(reports(config, range(32768)), 0.0)
+    assert len(agent.manager.entries) == 32768
     for second in range(1, 4):
-        agent.keeper.hear(reports(config, range(second * 40_000, second * 40_000 + 1000)), second - 0.5)
+        agent.manager.hear(reports(config, range(second * 40_000, second * 40_000 + 1000)), second - 0.5)
         driver.entries_read = 0
-        agent.keeper.review(float(second), silent=False)
+        agent.manager.review(float(second), silent=False)
         for _ in range(10):
             agent.telemetry.share(float(second))
         assert 1000 < driver.entries_read < 2000
@@ -113,9 +114,9 @@ def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
 
 def test_reports_that_find_no_room_are_counted(switch_for):
     config = spine_config(cache_size=10)
-    agent = Agent(Watched(switch_for(config)), config, tenancies(0), 0.0)
+    agent = Agent(Watched(switch_for(config)), config, slot_generations(0), 0.0)
     for _ in range(2):
-        agent.keeper.hear(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
+        agent.manager.hear(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
     assert (agent.counters()["keys"], agent.counters()["shed_reports"]) == (10, 14)
 
 
@@ -123,9 +124,9 @@ def test_the_wrong_program_or_too_many_keys_are_named(switch_for):
     config = spine_config()
     driver = Watched(switch_for(config))
     with pytest.raises(ConfigError, match="runs spine and the topology needs leaf"):
-        Agent(driver, replace(config, program="leaf"), tenancies(0), 0.0)
+        Agent(driver, replace(config, program="leaf"), slot_generations(0), 0.0)
     with pytest.raises(ConfigError, match="has 32768 slots"):
-        Agent(driver, replace(config, cache=replace(config.cache, size=40_000)), tenancies(0), 0.0)
+        Agent(driver, replace(config, cache=replace(config.cache, size=40_000)), slot_generations(0), 0.0)
 
 
 def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal(switch_for, tmp_path):
@@ -145,10 +146,10 @@ def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal
             return reports(config, [1]) if super().digests(0.01) == [] and renewing.is_set() else []
 
     async def main():
-        memory = FileMemory(tmp_path / "agent", AgentConfig)
+        memory = ConfigFile(tmp_path / "agent", AgentConfig)
         memory.save(config)
         agent = AgentDaemon(
-            lambda: Slow(switch), lambda d, c, now: Agent(d, c, tenancies(0), now), rpc.Tcp(), memory
+            lambda: Slow(switch), lambda d, c, now: Agent(d, c, slot_generations(0), now), Tcp(), memory
         )
         async with daemon.Tasks() as tasks:
             tasks.spawn("agent", agent.run(listen))

@@ -14,7 +14,7 @@ from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.servers.shim import Shim
-from distcache.servers.stores.base import Outcome
+from distcache.servers.stores.base import StoreResult
 
 PROXY = Settings(timeout=3.0, resend_after=0.1, window=256, backlog=16384, fail_fast=True)
 LIBRARY = replace(PROXY, fail_fast=False)
@@ -101,7 +101,7 @@ class Cluster:
             for _ in range(min(speed, len(backlog))):
                 command = backlog.popleft()
                 self.written[command.key] += command.op == Op.SET
-                shim.stored(command, Outcome(Status.OK), self.now)
+                shim.stored(command, StoreResult(Status.OK), self.now)
             replies, shim.out.datagrams = replies + shim.out.datagrams, []
         return replies
 

@@ -1,7 +1,7 @@
 from distcache.control.advisor import Advisor
 from distcache.core.protocol.keys import BUCKETS, digest_of, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import KeyRate, Survey
+from distcache.core.protocol.messages import KeyRate, LoadReport
 
 HOT, WARM, COLD = (digest_of(name) for name in (b"hot", b"warm", b"cold"))
 SPINES = [bucket % 8 for bucket in range(BUCKETS)]
@@ -12,11 +12,11 @@ TOTAL = 16_000
 def advise(advisor, reads, written=(), buckets=SPINES):
     """Half of each key's reads are counted by a spine, and half by a leaf."""
     halves = [KeyRate(digest, rate / 2) for digest, rate in reads.items()]
-    return advisor.decide(buckets, 64, [Survey(TOTAL, halves)], [Survey(0, halves)], written)
+    return advisor.decide(buckets, 64, [LoadReport(TOTAL, halves)], [LoadReport(0, halves)], written)
 
 
 def copies(advice):
-    return {spread.digest: spread.spines for spread in advice.spreads}
+    return {spread.digest: spread.spines for spread in advice.replica_sets}
 
 
 def adaptive():
@@ -35,7 +35,7 @@ def test_noise_moves_no_copy_and_cooling_removes_them():
     first = advise(advisor, {HOT: 3050})
     assert all(advise(advisor, {HOT: rate}) == first for rate in (2900, 3100, 2500))
     assert copies(advise(advisor, {HOT: 1400}))[HOT] == copies(first)[HOT][:2]
-    assert not advise(advisor, {HOT: 100}).spreads
+    assert not advise(advisor, {HOT: 100}).replica_sets
 
 
 def test_a_spine_that_leaves_is_replaced():
@@ -44,7 +44,7 @@ def test_a_spine_that_leaves_is_replaced():
     buckets = [kept[0] if spine == gone else spine for spine in SPINES]
     spines = copies(advise(advisor, {HOT: 3500}, buckets=buckets))[HOT]
     assert spines[:3] == kept and len(spines) == 4 and gone not in spines
-    assert not advise(advisor, {HOT: 3500}, buckets=[]).spreads
+    assert not advise(advisor, {HOT: 3500}, buckets=[]).replica_sets
 
 
 def test_writes_limit_the_copies():
@@ -57,10 +57,10 @@ def test_writes_limit_the_copies():
 
 def test_a_much_written_key_is_shunned_until_it_is_clearly_worth_caching():
     advisor = adaptive()
-    assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, 100)]).shunned
-    assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, 100)]).shunned == {HOT}
-    assert advise(advisor, {}, [KeyRate(HOT, 400, 100)]).shunned == {HOT}
-    assert not advise(advisor, {}, [KeyRate(HOT, 500, 100)]).shunned
+    assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, 100)]).no_cache
+    assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, 100)]).no_cache == {HOT}
+    assert advise(advisor, {}, [KeyRate(HOT, 400, 100)]).no_cache == {HOT}
+    assert not advise(advisor, {}, [KeyRate(HOT, 500, 100)]).no_cache
 
 
 def test_replication_keeps_the_hottest_everywhere_without_churn():

@@ -27,8 +27,8 @@ def test_the_first_placement_does_not_depend_on_the_files_order():
 
 def test_new_servers_get_an_equal_share_and_old_ones_only_give():
     owners = buckets.to_servers("abc")
-    for source, heirs in buckets.transfers(owners, "abcde").items():
-        for heir, moved in heirs.items():
+    for source, targets in buckets.transfers(owners, "abcde").items():
+        for heir, moved in targets.items():
             assert heir in "de" and {owners[bucket] for bucket in moved} == {source}
             for bucket in moved:
                 owners[bucket] = heir

@@ -11,7 +11,7 @@ import pytest
 
 from distcache.control import etcd, etcd_gateway, growth, lease
 from distcache.control.etcd_gateway import Endpoint, Gateway
-from distcache.control.lease import DeposedError, FileSeat
+from distcache.control.lease import DeposedError, FileLease
 from distcache.control.mirror import Mirror
 from distcache.core import files, topology
 from distcache.core.errors import ConfigError, SetupError, UnavailableError
@@ -47,7 +47,7 @@ def prefix(tmp_path):
 def replica(request, tmp_path, prefix):
     def make(name, urls=None, prefix=prefix):
         endpoints = [Endpoint.parse(url) for url in urls or [request.getfixturevalue("member").url]]
-        return etcd.EtcdSeat(Gateway(endpoints, None), prefix, Mirror(tmp_path / name), name)
+        return etcd.EtcdLease(Gateway(endpoints, None), prefix, Mirror(tmp_path / name), name)
 
     return make
 
@@ -131,9 +131,9 @@ async def test_a_save_with_no_answer_deposes(replica, member, monkeypatch):
 
 @in_loop
 async def test_a_single_controller_becomes_replicas_and_back(replica, tmp_path):
-    await reign(FileSeat(tmp_path / "a"), at(4))
+    await reign(FileLease(tmp_path / "a"), at(4))
     assert await reign(replica("a"), at(5)) == at(4)
-    assert await reign(FileSeat(tmp_path / "a"), at(6)) == at(5)
+    assert await reign(FileLease(tmp_path / "a"), at(6)) == at(5)
     assert await reign(replica("a"), at(7)) == at(6)
     lease.save(tmp_path / "behind", at(2))
     assert await reign(replica("behind")) == at(7)
@@ -142,12 +142,12 @@ async def test_a_single_controller_becomes_replicas_and_back(replica, tmp_path):
 
 @in_loop
 async def test_a_single_controller_and_a_replica_never_share_a_file(replica, tmp_path):
-    async with FileSeat(tmp_path / "a").taken():
+    async with FileLease(tmp_path / "a").taken():
         with pytest.raises(SetupError, match="without --etcd uses it"):
             await reign(replica("a"))
     async with replica("a").taken():
         with pytest.raises(SetupError, match="another controller uses it"):
-            await reign(FileSeat(tmp_path / "a"))
+            await reign(FileLease(tmp_path / "a"))
 
 
 def test_the_mirror_keeps_a_higher_epoch(tmp_path):

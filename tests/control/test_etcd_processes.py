@@ -7,7 +7,8 @@ from contextlib import ExitStack
 import pytest
 
 from distcache.control import lease
-from distcache.core.runtime import rpc, tls
+from distcache.core.runtime import tls
+from distcache.core.runtime.tcp import Tcp
 from support import calls, etcds
 from support.calls import Daemon
 from support.certificates import Authority
@@ -72,7 +73,7 @@ def secured(tmp_path_factory):
 def test_controller_shim_etcd_and_operator_speak_tls(tmp_path, secured):
     authority, member = secured
     operator = authority.issue("operator")
-    network = rpc.Tcp(tls.load(operator))
+    network = Tcp(tls.load(operator))
     with calls.empty_shim(tmp_path, "--tls", authority.issue("shim"), network=network) as shim:
         flags = calls.topology(tmp_path, shim=shim.address), "--state", "state.json", "--etcd", member.url
         with Daemon(

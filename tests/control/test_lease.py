@@ -9,10 +9,10 @@ from support.clusters import layout, serving
 
 
 def test_a_state_in_mid_handover_reads_back(tmp_path):
-    state = supervisor.with_moves(growth.adopt(serving(layout()), layout(servers="abc")))
-    state = replace(state, dark=[("edge", "spine1")])
+    state = supervisor.with_migrations(growth.adopt(serving(layout()), layout(servers="abc")))
+    state = replace(state, down_links=[("edge", "spine1")])
     lease.save(tmp_path / "state", state)
-    assert state.moves and lease.load(tmp_path / "state") == state
+    assert state.migrations and lease.load(tmp_path / "state") == state
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def test_a_damaged_state_is_refused(tmp_path, old, new):
 
 def test_two_controllers_cannot_share_a_file(tmp_path):
     async def both():
-        async with lease.FileSeat(tmp_path / "state").taken(), lease.FileSeat(tmp_path / "state").taken():
+        async with lease.FileLease(tmp_path / "state").taken(), lease.FileLease(tmp_path / "state").taken():
             pass
 
     with pytest.raises(SetupError, match="another controller"):

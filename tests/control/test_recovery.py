@@ -8,7 +8,7 @@ import pytest
 from distcache.control import growth, recovery
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import AgentConfig, ShimPlacement, Stage
+from distcache.core.protocol.messages import AgentConfig, MigrationStage, ShimPlacement
 from support.clusters import configs, layout
 from support.supervised import World
 
@@ -20,7 +20,7 @@ def states_of_a_growth():
     world = World()
     world.change(growth.adopt(world.state, GROWN))
     states = [world.state]
-    while world.state.moves:
+    while world.state.migrations:
         world.run(0.1)
         states.append(world.state)
     return states
@@ -50,7 +50,7 @@ def test_a_new_cluster_is_founded_as_ever():
 def test_the_shims_memory_restores_a_grown_cluster():
     state = recovery.recover("new", GROWN, remembering(DONE), [])
     assert state.server_buckets == DONE.server_buckets != growth.found("new", GROWN).server_buckets
-    assert (state.cluster, state.moves) == (DONE.cluster, {}) and state.epoch > DONE.epoch
+    assert (state.cluster, state.migrations) == (DONE.cluster, {}) and state.epoch > DONE.epoch
     assert State.decode(state.encode()) == state
     # Each shim goes on waiting for the copies that it knows of, until the spine is fenced.
     assert {spine.phase for spine in state.spines.values()} == {Phase.LEAVING}
@@ -78,18 +78,18 @@ def test_the_keys_alone_say_where_they_lie_and_the_shares_stay_equal(every):
 @pytest.mark.parametrize(
     ("sources", "target", "stage", "owners"),
     [
-        (COPYING, COPYING, Stage.COPYING, COPYING),
-        (SEALED, SEALED, Stage.COPYING, COPYING),
-        (SEALED, CLEANING, Stage.CLEANING, DONE),
-        (CLEANING, SEALED, Stage.CLEANING, DONE),
-        (CLEANING, DONE, Stage.CLEANING, DONE),
+        (COPYING, COPYING, MigrationStage.COPYING, COPYING),
+        (SEALED, SEALED, MigrationStage.COPYING, COPYING),
+        (SEALED, CLEANING, MigrationStage.CLEANING, DONE),
+        (CLEANING, SEALED, MigrationStage.CLEANING, DONE),
+        (CLEANING, DONE, MigrationStage.CLEANING, DONE),
     ],
 )
 def test_a_migration_goes_on_from_the_newest_that_any_daemon_has_heard(sources, target, stage, owners):
     shims = remembering(sources) | {"c": remembering(target)["c"]}
     state = recovery.recover("new", GROWN, shims, [])
     assert state.server_buckets == owners.server_buckets
-    assert {name: move.stage for name, move in state.moves.items()} == {"a": stage, "b": stage}
+    assert {name: move.stage for name, move in state.migrations.items()} == {"a": stage, "b": stage}
 
 
 def without(name):

@@ -21,18 +21,18 @@ class Cluster:
         self.world.run(1)
         self.start = self.world.now
 
-    def peer(self, service, address):
+    def channel(self, service, address):
         return self
 
     def close(self):
         pass
 
-    async def call(self, method, *arguments, deadline):
+    async def send(self, call):
         world = self.world
-        if method == "set_drained":
+        if call.method == "set_drained":
             world.stuck[self.slow] = world.state.epoch
             self.loop.call_later(self.lag, world.stuck.clear)
-            world.change(supervisor.with_drained(world.state, *arguments))
+            world.change(supervisor.with_drained(world.state, *call.arguments))
             return None
         if self.outage[0] < self.loop.now < self.outage[1]:
             raise UnavailableError("it gave no answer")

@@ -2,7 +2,7 @@ import pytest
 
 from distcache.control import growth, supervisor
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import RefusedError, Stage
+from distcache.core.protocol.messages import MigrationStage, RefusedError
 from support.clusters import configs, layout
 from support.supervised import World
 
@@ -15,10 +15,10 @@ def test_a_healthy_cluster_keeps_its_epoch():
 def test_dead_spines_go_out_and_return_under_a_new_term():
     world = World()
     world.silent = {"spine1", "spine2"}
-    world.dark = {(leaf, spine) for leaf in ("edge", "rack-a", "rack-b") for spine in world.silent}
+    world.down_links = {(leaf, spine) for leaf in ("edge", "rack-a", "rack-b") for spine in world.silent}
     assert world.run(0.7) == {"spine1": "out", "spine2": "out"}
     assert (world.chosen(), world.awaited()) == ({2}, ["localhost:102"])
-    world.silent, world.dark = set(), set()
+    world.silent, world.down_links = set(), set()
     assert world.run(1) == {} and world.state.spines["spine1"].term > 1
 
 
@@ -60,13 +60,13 @@ def test_availability_goes_on_and_says_so_until_the_spine_is_empty():
 
 def test_a_leaf_with_no_link_at_all_costs_no_spine():
     world = World()
-    world.dark = {("rack-a", f"spine{n}") for n in (1, 2, 3)}
+    world.down_links = {("rack-a", f"spine{n}") for n in (1, 2, 3)}
     assert world.run(5) == {}
 
 
 def test_with_no_whole_spine_each_rack_gets_the_path_that_is_left():
     world = World(spines=2)
-    world.dark = {("rack-a", "spine1"), ("rack-b", "spine2")}
+    world.down_links = {("rack-a", "spine1"), ("rack-b", "spine2")}
     assert world.run(1) == {"spine1": "out", "spine2": "out"}
     edge = configs(world.state)["edge"]
     assert [server.via for server in edge.servers] == [1, 0]
@@ -86,14 +86,16 @@ def test_buckets_change_hands_only_after_their_server_has_sealed_them():
     world = World()
     world.change(growth.adopt(world.state, layout(servers="abc")))
     world.run(0.1)
-    assert {move.stage for move in world.state.moves.values()} == {Stage.SEALED}
+    assert {move.stage for move in world.state.migrations.values()} == {MigrationStage.SEALED}
     world.silent = {"a"}
     world.run(3)
-    assert world.state.moves.keys() == {"a"} and world.state.moves["a"].stage == Stage.COPYING
+    assert (
+        world.state.migrations.keys() == {"a"} and world.state.migrations["a"].stage == MigrationStage.COPYING
+    )
     assert world.state.server_buckets.count("a") == 2048
     world.silent = set()
     world.run(1)
-    assert not world.state.moves and world.state.server_buckets.count("c") == 1365
+    assert not world.state.migrations and world.state.server_buckets.count("c") == 1365
 
 
 @pytest.mark.parametrize(("smaller", "message"), [({"servers": "a"}, "lacks b"), ({"spines": 2}, "drain")])
@@ -104,9 +106,9 @@ def test_a_topology_that_would_lose_something_is_refused(smaller, message):
 
 def test_nothing_is_remembered_of_a_node_that_has_left():
     world = World()
-    world.dark = {("edge", "spine1"), ("edge", "spine2")}
+    world.down_links = {("edge", "spine1"), ("edge", "spine2")}
     world.run(1)
     world.evidence.keep_only(configs(world.state).keys() - {"spine1"})
     assert "spine1" not in repr(vars(world.evidence))
-    assert world.evidence.dark(world.state, world.now) == [("edge", "spine2")]
+    assert world.evidence.down_links(world.state, world.now) == [("edge", "spine2")]
     assert world.evidence.done("spine2")

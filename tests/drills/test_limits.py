@@ -106,7 +106,7 @@ def test_a_deployed_service_that_dies_after_its_restart_is_a_casualty(monkeypatc
     session = SimpleNamespace(line=lambda: b"done\n", finish=lambda: "")
     fleet = SimpleNamespace(layout=SimpleNamespace(services=[shim]), start=lambda *_: session)
     monkeypatch.setattr(fault_injector.operations, "conditions", lambda _: SimpleNamespace(services=[shim]))
-    with fault_injector.Hands(fleet) as injector:
+    with fault_injector.FaultInjector(fleet) as injector:
         injector.inject(FAULT)
         injector.undo()
         shim.pid = 2

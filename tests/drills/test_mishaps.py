@@ -17,7 +17,7 @@ from distcache.core.errors import SetupError, UnavailableError
 from distcache.drills import catalogue, local, network_drills, runner, stage, steps, timeline
 from distcache.drills.target import Fault, Harm
 from distcache.drills.traffic import PREFIX
-from distcache.lab import health, launcher
+from distcache.lab import launcher, status
 from support import labs
 from support.labs import eventually
 
@@ -144,7 +144,7 @@ def test_a_repair_ends_even_if_the_lab_keeps_changing_its_complaint(lab, monkeyp
     async def flapping(*_):
         return [f"spine1 has yet to follow epoch {next(epochs)}"]
 
-    monkeypatch.setattr(health, "problems", flapping)
+    monkeypatch.setattr(status, "problems", flapping)
     with pytest.raises(SetupError, match="the lab is not ready: spine1 has yet to follow"):
         launcher.mend(lab.folder / ".distcache/lab", timeout=0.5)
 

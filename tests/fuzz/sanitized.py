@@ -14,7 +14,7 @@ from pathlib import Path
 
 from distcache import p4_16
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.control import growth, plan
 from distcache.control.state import Phase, Spine
 from distcache.core import topology
@@ -74,14 +74,16 @@ class Cluster:
     def __init__(self, fabric, programs):
         self.fabric = fabric
         # Every frame that has entered a switch, with the switch and port.
-        self.arrivals = []
+        self.incoming = []
         self.answers = Counter()
         state = growth.found("ours", LAYOUT)
         state.spines["spine"] = Spine(0, Phase.SERVING, 0)
         configs = {order.name: order.config for order in plan.plan(state)}
         buckets = sorted({of(digest_of(key)) for key in KEYS for of in (server_bucket, spine_bucket)})
         self.drivers = {name: LocalDriver(fabric.add_switch(name, programs[name])) for name in programs}
-        self.agents = {n: Agent(d, configs[n], tenancies(0), 0, buckets) for n, d in self.drivers.items()}
+        self.agents = {
+            n: Agent(d, configs[n], slot_generations(0), 0, buckets) for n, d in self.drivers.items()
+        }
         self.far = {self.end(host.leaf, host.port): host for host in LAYOUT.servers + LAYOUT.clients}
         for cable in LAYOUT.cables:
             near, far = self.end(cable.leaf, cable.port), self.end(cable.spine, cable.spine_port)
@@ -99,13 +101,13 @@ class Cluster:
         for op in (Op.GET, Op.GET, Op.GET, Op.SET, Op.GET):
             for client in LAYOUT.clients:
                 for key in KEYS:
-                    self.send(client, wire.request(op, 1, len(self.arrivals), digest_of(key), key))
+                    self.send(client, wire.request(op, 1, len(self.incoming), digest_of(key), key))
             for name, agent in self.agents.items():
-                if keeper := agent.keeper:
-                    keeper.hear(self.drivers[name].digests(0), 0)
+                if manager := agent.manager:
+                    manager.hear(self.drivers[name].digests(0), 0)
                     for server, shim in self.shims.items():
-                        if notices := keeper.notices.get(shim.name):
-                            shim.hold(keeper.id, keeper.width, sorted(notices.holds))
+                        if notices := manager.notices.get(shim.name):
+                            shim.register(manager.id, manager.width, sorted(notices.holds))
                             self.flush(server)
 
     def send(self, host, datagram):
@@ -116,7 +118,7 @@ class Cluster:
 
     def carry(self, to, frame):
         if isinstance(to, tuple):
-            self.arrivals.append((*to, frame))
+            self.incoming.append((*to, frame))
             self.fabric.switches[to[0]].inject(to[1], frame)
             for emitted in self.fabric.collect():
                 self.carry(self.far[emitted.switch, emitted.port], emitted.frame)
@@ -141,7 +143,7 @@ def mutate_frames(cluster):
         fabric.switches[name].limit_queue(port, 0, 4)
     for rng in cases(400):
         for _ in range(100):
-            name, port, frame = rng.choice(cluster.arrivals)
+            name, port, frame = rng.choice(cluster.incoming)
             if rng.randrange(8) == 0:
                 name, port = rng.choice(ends)
             kept = rng.choice((0, HEADERS.size))
@@ -154,7 +156,7 @@ def mutate_frames(cluster):
     return forwarded
 
 
-def mutate_datagrams(programs, arrivals):
+def mutate_datagrams(programs, incoming):
     """As the lab runs: on the packet thread, with UDP sockets for hosts. Returns how many reached one."""
     with Fabric() as fabric, socket.socket(type=socket.SOCK_DGRAM) as hosts:
         cluster, doors, received = Cluster(fabric, programs), [], 0
@@ -170,7 +172,7 @@ def mutate_datagrams(programs, arrivals):
         fabric.start()
         for rng in cases(100):
             for _ in range(20):
-                hosts.sendto(mutate(rng, rng.choice(arrivals)[2][HEADERS.size :])[:60_000], rng.choice(doors))
+                hosts.sendto(mutate(rng, rng.choice(incoming)[2][HEADERS.size :])[:60_000], rng.choice(doors))
             while select.select([hosts], [], [], 0.005)[0]:
                 received += bool(hosts.recv(1))
         return received
@@ -182,7 +184,7 @@ def main():
         cluster = Cluster(fabric, programs)
         cluster.work()
         forwarded = mutate_frames(cluster)
-    datagrams = mutate_datagrams(programs, cluster.arrivals)
+    datagrams = mutate_datagrams(programs, cluster.incoming)
     print(json.dumps({"answers": cluster.answers, "forwarded": forwarded, "datagrams": datagrams}))
 
 

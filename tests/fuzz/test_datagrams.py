@@ -9,7 +9,7 @@ from distcache.clients.exchange import Exchange, Identity, Request
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, digest_of
-from distcache.core.protocol.messages import CacheId, CachePeer, Holding, Layer, ShimConfig
+from distcache.core.protocol.messages import CacheId, CachePeer, DirectoryEntry, Layer, ShimConfig
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Fill, StoreResult
@@ -56,7 +56,7 @@ def caching_shim():
     shim.store_connected()
     for cache in CACHES:
         shim.swept(cache, shim.unswept[cache])
-        assert not shim.hold(cache, 128, [Holding(digest_of(b"hot"), 7)])
+        assert not shim.register(cache, 128, [DirectoryEntry(digest_of(b"hot"), 7)])
     return shim
 
 

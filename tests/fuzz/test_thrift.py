@@ -8,30 +8,36 @@ from thriftpy2.thrift import TMessageType
 
 from distcache.control import growth, plan
 from distcache.core import topology
+from distcache.core.protocol import services
 from distcache.core.protocol.messages import (
     AgentConfig,
+    Batch,
     CacheId,
-    Handover,
-    Heir,
-    Holding,
+    DirectoryEntry,
     Item,
-    Parcel,
+    Migration,
     ShimConfig,
+    Target,
 )
-from distcache.core.runtime import rpc, thrift_codec
+from distcache.core.runtime import tcp, thrift_codec
 from support import labs
 from support.calls import in_loop
 from support.fuzzing import blaming, cases, mutate
 
 *_, AGENT, SHIM = (order.config for order in plan.plan(growth.found("ours", topology.parse(labs.TINY))))
 AGENT = dataclasses.replace(AGENT, server_buckets=[0, 0], spine_buckets=[1])
-SHIM = dataclasses.replace(SHIM, buckets=[1, 2], handover=Handover(1, 2, [Heir("a:1", [2])]))
+SHIM = dataclasses.replace(SHIM, buckets=[1, 2], migration=Migration(1, 2, [Target("a:1", [2])]))
 CALLS = [
     ("Agent", "configure", (AGENT,), tuple[AgentConfig]),
     ("Agent", "holds", ([b"a", b"\xff"],), tuple[list[bytes]]),
     ("Shim", "configure", (SHIM,), tuple[ShimConfig]),
-    ("Shim", "hold", (CacheId(1, 2), 128, [Holding(bytes(16), 3)]), tuple[CacheId, int, list[Holding]]),
-    ("Shim", "inherit", (Parcel("s", 1, [Item(b"k", b"v", 0), Item(b"l", None, 9)]),), tuple[Parcel]),
+    (
+        "Shim",
+        "hold",
+        (CacheId(1, 2), 128, [DirectoryEntry(bytes(16), 3)]),
+        tuple[CacheId, int, list[DirectoryEntry]],
+    ),
+    ("Shim", "inherit", (Batch("s", 1, [Item(b"k", b"v", 0), Item(b"l", None, 9)]),), tuple[Batch]),
     ("Controller", "set_drained", ("spine", True), tuple[str, bool]),
 ]
 
@@ -59,7 +65,7 @@ async def test_calls():
         handler = Handler()
         with blaming(frame):
             try:
-                answer = await rpc.answer(service, handler, {}, frame)
+                answer = await tcp.answer(getattr(services, service.upper()), handler, {}, frame)
             except thrift_codec.MalformedError:
                 assert handler.heard is None
                 seen["refused"] += 1

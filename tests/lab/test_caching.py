@@ -10,7 +10,7 @@ import pytest
 from distcache.core.address import Address
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.wire import Op, Status, Tour
+from distcache.core.protocol.wire import InvalidationPath, Op, Status
 from support import labs
 from support.labs import eventually
 
@@ -124,7 +124,9 @@ def test_bad_packets_are_dropped_and_counted(lab, client, raw):
     good = wire.request(Op.SET, 78, 1, digest, b"target", b"false")
     for datagram in (b"", b"short", b"\x09" + good[1:], good[:-1], good + b"!"):
         raw.send(datagram)
-    raw.send(wire.coherence(digest, wire.valid_stamp(9999, b"false"), Tour(0, 1), b"false".ljust(128)))
+    raw.send(
+        wire.coherence(digest, wire.valid_stamp(9999, b"false"), InvalidationPath(0, 1), b"false".ljust(128))
+    )
     raw.send(wire.reply(wire.decode(good), Status.OK))
     raw.send(wire.request(Op.SET, 78, 2, digest, b"other key", b"false"))
     eventually(lambda: counts() == [malformed + 5, forbidden + 2, at_shim + 1])

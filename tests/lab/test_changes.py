@@ -13,7 +13,7 @@ import redis
 
 from distcache import StoreError
 from distcache.core.protocol.keys import digest_of
-from distcache.lab import health
+from distcache.lab import status
 from distcache.lab.record import Record
 from support import labs, prometheus, stores
 from support.labs import SMALL, eventually
@@ -49,7 +49,7 @@ def load(lab):
 
 
 def view(lab):
-    return asyncio.run(health.survey(Record.require(lab.folder / ".distcache/lab"))).cluster
+    return asyncio.run(status.inspect(Record.require(lab.folder / ".distcache/lab"))).cluster
 
 
 def fill(lab, count):
@@ -61,7 +61,7 @@ def fill(lab, count):
 
 
 def assert_whole(lab, values):
-    eventually(lambda: not view(lab).handovers, 120)
+    eventually(lambda: not view(lab).migrations, 120)
     with lab.client(timeout=60) as client:
         assert client.mget(values) == list(values.values())
     shares = [len(store.keys("stored:*")) for store in lab.stores()]
@@ -87,8 +87,8 @@ def test_a_handover_resumes_after_every_party_has_crashed(tmp_path):
             # Until it restarts, this Redis holds its shim's handover up.
             source.execute_command("ACL", "SETUSER", "default", "-scan")
             lab.up(topology=GROWN)
-            eventually(lambda: [move.split()[0] for move in view(lab).handovers] == ["rack2-s1"], 120)
-            eventually(lambda: "refused" in view(lab).handovers[0])
+            eventually(lambda: [move.split()[0] for move in view(lab).migrations] == ["rack2-s1"], 120)
+            eventually(lambda: "refused" in view(lab).migrations[0])
             for name in ("controller", "shim-rack2-s1", "store-rack2-s1", "shim-rack3-s1", "store-rack3-s1"):
                 lab.kill(name)
             assert_whole(lab.up(), values)
@@ -111,7 +111,7 @@ def test_requests_take_the_only_path_that_is_left_to_each_rack(tmp_path):
     with labs.running(tmp_path) as lab, load(lab):
         record = Record.require(tmp_path / ".distcache/lab")
         for leaf, spine in (("rack1", "spine1"), ("rack2", "spine2")):
-            asyncio.run(health.bench(record, "set_cable", leaf, spine, False))
+            asyncio.run(status.switches(record).set_cable(leaf, spine, False))
         eventually(lambda: [spine.phase for spine in view(lab).spines] == ["out", "out"])
         assert_whole(lab, fill(lab, 500))
         lab.up()
@@ -143,7 +143,7 @@ def test_adding_servers_cures_full_stores_and_bans_no_hot_key(tmp_path):
         assert_whole(lab, values)
         assert lab.total("agent", "evicted_migration") > 0
         for agent in ("agent-spine1", "agent-spine2", "agent-rack1", "agent-rack2"):
-            assert not any(lab.call(agent, "standing", digest_of(key)).barred for key in hot)
+            assert not any(lab.call(agent, "admission_status", digest_of(key)).held_down for key in hot)
         eventually(lambda: not view(lab).concerns)
         client.mset(dict.fromkeys(map(str, range(20)), "there is room again"))
 

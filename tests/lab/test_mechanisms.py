@@ -25,13 +25,13 @@ def test_adaptive_spreads_a_hot_key_and_shuns_it_once_it_is_written(tmp_path):
         lab.run("switch", "drain", "spine2")
         read_until_held_by(lab, client, b"second", ["spine1", "spine3", "rack"])
 
-        def shunned():
+        def no_cache():
             for number in range(50):
                 client.set("hot", str(number))
                 assert client.get("hot") == b"%d" % number
             return not lab.holders(b"hot")
 
-        eventually(shunned, 60)
+        eventually(no_cache, 60)
 
 
 def test_replication_answers_from_every_spine_and_nocache_from_none(tmp_path):

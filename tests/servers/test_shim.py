@@ -4,7 +4,14 @@ import pytest
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket
-from distcache.core.protocol.messages import EvictionReason, Handover, Heir, Holding, RefusedError, Stage
+from distcache.core.protocol.messages import (
+    DirectoryEntry,
+    EvictionReason,
+    Migration,
+    MigrationStage,
+    RefusedError,
+    Target,
+)
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers import shim
 from distcache.servers.coherence import two_phase
@@ -50,7 +57,7 @@ class Rig:
     def cache(self, key):
         self.request(Op.GET, key)
         for cache in (LEAF, SPINE):
-            assert self.shim.hold(cache, 128, [Holding(digest_of(key), 7)]) == []
+            assert self.shim.register(cache, 128, [DirectoryEntry(digest_of(key), 7)]) == []
         for update in self.sent():
             self.acknowledge(update)
 
@@ -92,10 +99,10 @@ def test_a_write_waits_for_a_silent_spine_only_until_the_controller_drops_it():
     rig.shim.configure(replace(CONFIG, epoch=2, caches=CONFIG.caches[:1]), 0.0)
     rig.shim.coherence.tick(1.0)
     (invalidation,) = rig.sent()
-    assert wire.decode_coherence(wire.decode(invalidation))[1].spine_tenancy == 0
+    assert wire.decode_coherence(wire.decode(invalidation))[1].spine_generation == 0
     assert ops(rig.acknowledge(invalidation))[0] == Op.REPLY
     with pytest.raises(RefusedError, match="in service"):
-        rig.shim.hold(SPINE, 128, [Holding(digest_of(b"k"), 8)])
+        rig.shim.register(SPINE, 128, [DirectoryEntry(digest_of(b"k"), 8)])
 
 
 def test_a_version_that_nears_its_width_ends_the_tenancy():
@@ -106,7 +113,7 @@ def test_a_version_that_nears_its_width_ends_the_tenancy():
     assert ops(rig.acknowledge(invalidation)) == [Op.REPLY]
     for cache in (LEAF, SPINE):
         assert rig.shim.coherence.evictions(cache) == {
-            EvictionReason.VERSIONS_USED: [Holding(digest_of(b"k"), 7)]
+            EvictionReason.VERSIONS_USED: [DirectoryEntry(digest_of(b"k"), 7)]
         }
 
 
@@ -119,9 +126,9 @@ def test_a_version_that_nears_its_width_ends_the_tenancy():
     ],
 )
 def test_an_eviction_says_what_was_wrong_with_the_fill(outcome, reason):
-    rig, holding = Rig(), Holding(digest_of(b"k"), 7)
+    rig, holding = Rig(), DirectoryEntry(digest_of(b"k"), 7)
     rig.request(Op.GET, b"k")
-    rig.shim.hold(LEAF, 128, [holding])
+    rig.shim.register(LEAF, 128, [holding])
     rig.shim.stored(*rig.shim.take_commands(0.0), outcome, 0.0)
     assert rig.shim.coherence.evictions(LEAF) == {reason: [holding]}
 
@@ -134,15 +141,15 @@ def test_an_eviction_for_a_migration_says_so():
 
 
 def test_nothing_stays_cached_from_a_store_that_has_become_a_replica():
-    rig, holding = Rig(), Holding(digest_of(b"k"), 8)
+    rig, holding = Rig(), DirectoryEntry(digest_of(b"k"), 8)
     rig.cache(b"k")
     rig.shim.store_checked(StoreFault(FaultKind.REPLICA, "a replica"), 0.0)
     assert rig.shim.unswept.keys() == {LEAF, SPINE}
     rig.sweep()
-    assert rig.shim.hold(LEAF, 128, [holding]) == [holding]
+    assert rig.shim.register(LEAF, 128, [holding]) == [holding]
     assert wire.decode(rig.request(Op.GET, b"k")[0]).status == Status.OK
     rig.shim.store_checked(None, 0.0)
-    assert rig.shim.hold(LEAF, 128, [holding]) == []
+    assert rig.shim.register(LEAF, 128, [holding]) == []
 
 
 @pytest.mark.parametrize("prefer_availability", [False, True])
@@ -177,10 +184,10 @@ def test_a_configuration_that_is_not_for_it_is_refused(change, message):
 
 
 def test_a_sealed_bucket_is_neither_served_nor_cached():
-    heir = Heir("localhost:1", [server_bucket(digest_of(b"k"))])
-    rig = Rig(replace(CONFIG, handover=Handover(Stage.SEALED, 1, [heir])))
+    heir = Target("localhost:1", [server_bucket(digest_of(b"k"))])
+    rig = Rig(replace(CONFIG, migration=Migration(MigrationStage.SEALED, 1, [heir])))
     assert "moving" in refusal(rig.request(Op.GET, b"k"))
-    assert rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)]) != []
+    assert rig.shim.register(LEAF, 128, [DirectoryEntry(digest_of(b"k"), 7)]) != []
     assert wire.decode(rig.request(Op.SET, b"other", b"v")[0]).status == Status.OK
 
 
@@ -198,36 +205,38 @@ def test_overload_is_shed_and_counted(monkeypatch):
 
 def test_holders_beyond_the_limit_are_declined_until_others_leave(monkeypatch):
     monkeypatch.setattr(shim, "MAX_HOLDERS", 3)
-    rig, stays = Rig(), [Holding(digest_of(b"k"), tenancy) for tenancy in range(1, 6)]
-    assert rig.shim.hold(LEAF, 128, stays[:1] * 2 + stays) == stays[3:]
+    rig, stays = Rig(), [DirectoryEntry(digest_of(b"k"), generation) for generation in range(1, 6)]
+    assert rig.shim.register(LEAF, 128, stays[:1] * 2 + stays) == stays[3:]
     assert rig.shim.counters()["shed_holdings"] == 2
-    rig.shim.release(LEAF, [stays[0], stays[0], stays[4]])
-    assert rig.shim.hold(SPINE, 128, stays) == stays[1:]
+    rig.shim.unregister(LEAF, [stays[0], stays[0], stays[4]])
+    assert rig.shim.register(SPINE, 128, stays) == stays[1:]
     rig.shim.store_lost("gone", 0.0)
     rig.shim.store_connected()
     rig.sweep()
-    assert rig.shim.hold(LEAF, 128, stays) == stays[3:]
+    assert rig.shim.register(LEAF, 128, stays) == stays[3:]
 
 
 def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
     monkeypatch.setattr(shim, "MAX_BACKLOG", 10)
     rig = Rig()
     rig.request(Op.GET, b"k")
-    for tenancy in range(1, 101):
-        holdings = [Holding(digest_of(b"k"), tenancy)]
-        rig.shim.hold(LEAF, 128, holdings)
-        rig.shim.release(LEAF, holdings)
+    for generation in range(1, 101):
+        holdings = [DirectoryEntry(digest_of(b"k"), generation)]
+        rig.shim.register(LEAF, 128, holdings)
+        rig.shim.unregister(LEAF, holdings)
     assert (len(rig.shim.take_commands(0.0)), rig.shim.counters()["shed_holdings"]) == (10, 90)
 
 
 @pytest.mark.parametrize(
-    ("width", "size", "tenancy"),
+    ("width", "size", "generation"),
     [(2**31 - 1, 16, 1), (-1, 16, 1), (128, 0, 1), (128, 16, 0), (128, 16, 2**32)],
 )
-def test_a_holding_that_no_packet_could_carry_is_refused_whole(width, size, tenancy):
+def test_a_holding_that_no_packet_could_carry_is_refused_whole(width, size, generation):
     rig = Rig()
     with pytest.raises(RefusedError, match="does not fit"):
-        rig.shim.hold(LEAF, width, [Holding(digest_of(b"k"), 1), Holding(bytes(size), tenancy)])
+        rig.shim.register(
+            LEAF, width, [DirectoryEntry(digest_of(b"k"), 1), DirectoryEntry(bytes(size), generation)]
+        )
     assert not rig.shim.coherence.held
 
 
@@ -253,7 +262,7 @@ def test_a_slow_store_gets_neither_repeats_nor_the_reads_that_a_fill_can_answer(
 def test_a_value_too_wide_or_too_near_its_end_is_not_sent_to_the_switches(size, lifetime):
     rig = Rig()
     rig.request(Op.GET, b"k")
-    rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
+    rig.shim.register(LEAF, 128, [DirectoryEntry(digest_of(b"k"), 7)])
     (fill,) = rig.shim.take_commands(0.0)
     rig.shim.stored(fill, StoreResult(Status.OK, bytes(size), lifetime), 0.0)
     assert rig.sent() == []
@@ -262,7 +271,7 @@ def test_a_value_too_wide_or_too_near_its_end_is_not_sent_to_the_switches(size, 
 def test_copies_are_invalidated_before_their_key_expires():
     rig = Rig()
     rig.request(Op.GET, b"k")
-    rig.shim.hold(LEAF, 128, [Holding(digest_of(b"k"), 7)])
+    rig.shim.register(LEAF, 128, [DirectoryEntry(digest_of(b"k"), 7)])
     (fill,) = rig.shim.take_commands(0.0)
     rig.shim.stored(fill, StoreResult(Status.OK, b"v", 5000), 0.0)
     rig.acknowledge(*rig.sent())

@@ -11,9 +11,10 @@ import sys
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 
 from distcache.core.address import Address
-from distcache.core.errors import DistCacheError
 from distcache.core.protocol.messages import Health, RefusedError
+from distcache.core.protocol.services import AGENT, CONTROLLER, SHIM
 from distcache.core.runtime import rpc
+from distcache.core.runtime.tcp import Tcp
 from support import stores
 from support.labs import eventually
 
@@ -63,7 +64,7 @@ async def until(condition):
 class Agent:
     def __init__(self):
         self.heard = []
-        self.swept = asyncio.Event()
+        self.purged = asyncio.Event()
 
     async def configure(self, config):
         self.heard.append(config)
@@ -77,9 +78,9 @@ class Agent:
     async def holds(self, digests):
         return [digest == b"\xff" for digest in digests]
 
-    async def sweep(self, server):
+    async def purge(self, server):
         self.heard.append(server)
-        await self.swept.wait()
+        await self.purged.wait()
 
     async def evict(self, holdings, reason):
         raise RefusedError("not now") if holdings else KeyError("a fault of ours")
@@ -89,8 +90,8 @@ class Agent:
 async def served(network=None, address=None):
     agent = Agent()
     agent.address = address or free_address()
-    agent.call = functools.partial(rpc.call_once, network or rpc.Tcp(), "Agent", str(agent.address))
-    async with (network or rpc.Tcp()).serving("Agent", agent, agent.address):
+    agent.stub = rpc.stub(network or Tcp(), AGENT, str(agent.address))
+    async with (network or Tcp()).serving(AGENT, agent, agent.address):
         yield agent
 
 
@@ -99,8 +100,8 @@ class Daemon:
 
     def __init__(self, folder, module, *arguments, network=None, listen=None):
         self.address = listen or free_address()
-        self._service = {"control": "Controller", "agents": "Agent", "servers": "Shim"}[module]
-        self._network = network or rpc.Tcp()
+        self._service = {"control": CONTROLLER, "agents": AGENT, "servers": SHIM}[module]
+        self._network = network or Tcp()
         self._log = folder / f"{module}-{self.address.port}.log"
         command = [sys.executable, "-m", f"distcache.{module}", "--listen", self.address, *arguments]
         with self._log.open("w") as log:
@@ -131,14 +132,8 @@ class Daemon:
 
     def call(self, method, *arguments):
         """None while it does not answer."""
-        try:
-            return asyncio.run(
-                rpc.call_once(
-                    self._network, self._service, str(self.address), method, *arguments, deadline=20
-                )
-            )
-        except DistCacheError:
-            return None
+        stub = rpc.stub(self._network, self._service, str(self.address), timeout=20)
+        return asyncio.run(rpc.or_none(getattr(stub, method)(*arguments)))
 
 
 def topology(folder, *, shim=None, extra=""):

@@ -13,10 +13,13 @@ import redis
 
 from distcache import Client
 from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.services import AGENT, CONTROLLER, SHIM
 from distcache.core.runtime import processes, rpc
+from distcache.core.runtime.tcp import Tcp
 from distcache.lab import planning
 from support.programs import require
 
+SERVICES = {"agent": AGENT, "shim": SHIM, "controller": CONTROLLER}
 COMMAND = [sys.executable, "-m", "distcache"]
 DEFAULT = planning.DEFAULT_TOPOLOGY
 SMALL = """
@@ -102,7 +105,7 @@ class Lab:
     def call(self, name, method, *arguments):
         node = self.node(name)
         return asyncio.run(
-            rpc.call_once(rpc.Tcp(), node["role"].title(), node["address"], method, *arguments)
+            getattr(rpc.stub(Tcp(), SERVICES[node["role"]], node["address"]), method)(*arguments)
         )
 
     def total(self, role, counter):

@@ -8,7 +8,8 @@ from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, digest_of
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.protocol.wire import Op, Status
-from distcache.core.runtime import daemon, rpc
+from distcache.core.runtime import daemon
+from distcache.core.runtime.tcp import Tcp
 from distcache.servers.__main__ import open_store
 from distcache.servers.daemon import ShimDaemon
 from support import calls
@@ -39,7 +40,7 @@ class Shim:
         self.config = config
 
     async def start(self):
-        self.daemon = ShimDaemon(self.name, self._send, open_store(self.url, self.name), rpc.Tcp(), self)
+        self.daemon = ShimDaemon(self.name, self._send, open_store(self.url, self.name), Tcp(), self)
         tasks = await self._running.enter_async_context(daemon.Tasks())
         tasks.spawn("shim", self.daemon.run(self.address))
         await asyncio.sleep(0)

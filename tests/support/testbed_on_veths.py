@@ -64,7 +64,7 @@ def main(folder):
                 servers.enter_context(BfRuntimeServer(switch, f"127.0.0.1:{port}"))
             results = asyncio.run(offer(path))
         with closing(LocalDriver(leaf)) as driver:
-            print(*results, len(cache.listings(driver)))
+            print(*results, len(cache.table_entries(driver)))
 
 
 if __name__ == "__main__":

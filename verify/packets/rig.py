@@ -9,7 +9,7 @@ from typing import SupportsBytes, TypeVar
 
 from distcache.agents import cache, drops
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.core.errors import SetupError
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
 from distcache.core.protocol.messages import AgentConfig, Server
@@ -44,7 +44,7 @@ class Rig:
     ) -> None:
         self.driver = driver
         self.patience = patience
-        self.tenancies = tenancies(0x7FFF_FFF0)
+        self.slot_generations = slot_generations(0x7FFF_FFF0)
         self._cables = cables
         self._links = links
         self._backend = backend
@@ -59,7 +59,7 @@ class Rig:
             return
         self.wiring, self._wired = wiring, None
         self._empty_cache()
-        self.agent = Agent(self.driver, wiring.config(self._links), self.tenancies, now=0.0)
+        self.agent = Agent(self.driver, wiring.config(self._links), self.slot_generations, now=0.0)
         for peer in wiring.peers:
             self._await_link(peer)
         self._wired = wiring
@@ -75,7 +75,7 @@ class Rig:
     def configure(self, config: AgentConfig) -> None:
         """For the rest of this case."""
         self.start_over()
-        self.agent = Agent(self.driver, config, self.tenancies, now=0.0)
+        self.agent = Agent(self.driver, config, self.slot_generations, now=0.0)
 
     def start_over(self) -> None:
         """The next case gets a new agent."""
@@ -159,7 +159,7 @@ class Rig:
 
     def _empty_cache(self) -> None:
         if self.wiring.program in CACHES:
-            cache.remove(self.driver, cache.listings(self.driver))
+            cache.remove(self.driver, cache.table_entries(self.driver))
 
     def _attempts(self) -> Iterator[None]:
         deadline = time.monotonic() + self.patience

@@ -54,7 +54,7 @@ def run_cases(
         raise ConfigError(f"none of the chosen cases applies to {program}")
     if program in CACHES:
         # Not journalled: the suite overwrites the slots, so their keys must never come back.
-        cache.remove(driver, cache.listings(driver))
+        cache.remove(driver, cache.table_entries(driver))
     journal = Journal(driver)
     rig = Rig(journal, cables, _links(driver, settings), settings.backend, settings.patience)
     outcomes = []

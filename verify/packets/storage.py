@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from distcache.agents import cache, values
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.wire import Copy, Op, Status, Tour
+from distcache.core.protocol.wire import Copy, InvalidationPath, Op, Status
 from distcache.verify.packets.case import FailedError, expect
 from distcache.verify.packets.frames import TTL, Datagram
 from distcache.verify.packets.rig import Rig
@@ -106,28 +106,28 @@ class Tenant:
 
     rig: Rig
     key: bytes
-    listing: cache.Listing
+    listing: cache.TableEntry
 
     @classmethod
-    def listed(cls, rig: Rig, slot: int = 1, key: bytes | None = None) -> Tenant:
+    def entries(cls, rig: Rig, slot: int = 1, key: bytes | None = None) -> Tenant:
         key = rig.key() if key is None else key
-        listing = cache.Listing(rig.wiring.node, digest_of(key), slot, next(rig.tenancies))
+        listing = cache.TableEntry(rig.wiring.node, digest_of(key), slot, next(rig.slot_generations))
         expect("keys that found no room", cache.add(rig.driver, [listing]), [])
         return cls(rig, key, listing)
 
     @classmethod
     def holding(cls, rig: Rig, value: bytes | None, slot: int = 1) -> Tenant:
         """Filled at version 1."""
-        tenant = cls.listed(rig, slot)
+        tenant = cls.entries(rig, slot)
         tenant.update(1, value)
         return tenant
 
     @property
-    def tour(self) -> Tour:
+    def tour(self) -> InvalidationPath:
         """With this switch as the only holder."""
         if self.rig.wiring.program == "spine":
-            return Tour(LEAF, 0, SPINE, self.listing.tenancy)
-        return Tour(LEAF, self.listing.tenancy, SPINE, 0)
+            return InvalidationPath(LEAF, 0, SPINE, self.listing.generation)
+        return InvalidationPath(LEAF, self.listing.generation, SPINE, 0)
 
     def evict(self) -> None:
         cache.remove(self.rig.driver, [self.listing])
@@ -139,13 +139,13 @@ class Tenant:
         expect_acknowledged(self.rig, invalidation(self.rig, self.key, version, self.tour))
 
 
-def update(rig: Rig, key: bytes, version: int, value: bytes | None, tour: Tour) -> Datagram:
+def update(rig: Rig, key: bytes, version: int, value: bytes | None, tour: InvalidationPath) -> Datagram:
     blocks = (value or b"").ljust(values.width(rig.driver), b"\0")
     payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), tour, blocks)
     return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
 
 
-def invalidation(rig: Rig, key: bytes, version: int, tour: Tour) -> Datagram:
+def invalidation(rig: Rig, key: bytes, version: int, tour: InvalidationPath) -> Datagram:
     payload = wire.coherence(digest_of(key), wire.invalid_stamp(version), tour)
     return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
 

@@ -10,15 +10,16 @@ from typing import Any
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.services import Interface, Service
 from distcache.core.runtime import rpc
 from distcache.verify.simulation.loop import Loop, Process, resolve
-from distcache.verify.simulation.network_faults import Weather
+from distcache.verify.simulation.network_faults import NetworkFaults
 
 
 class Switchboard:
-    def __init__(self, loop: Loop, weather: Weather) -> None:
+    def __init__(self, loop: Loop, network_faults: NetworkFaults) -> None:
         self.loop = loop
-        self.weather = weather
+        self.network_faults = network_faults
         self.servers: dict[str, tuple[Process, object]] = {}
         # Each set of process names is cut off from all the others.
         self.islands: list[set[str]] = []
@@ -34,27 +35,29 @@ class Network:
         self._board = board
         self._process = process
 
-    def peer(self, service: rpc.Service, address: str) -> rpc.Peer:
-        return _Peer(self._board, self._process, address)
+    def channel(self, service: Service[Any], address: str) -> rpc.Channel:
+        return _Channel(self._board, self._process, address)
 
     @asynccontextmanager
-    async def serving(self, service: rpc.Service, handler: object, address: Address) -> AsyncIterator[None]:
+    async def serving(
+        self, service: Service[Interface], handler: Interface, address: Address
+    ) -> AsyncIterator[None]:
         self._board.servers[str(address)] = (self._process, handler)
         yield
 
 
-class _Peer:
+class _Channel:
     def __init__(self, board: Switchboard, caller: Process, address: str) -> None:
         self._board = board
         self._caller = caller
         self._address = address
 
-    async def call(self, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
+    async def send(self, call: rpc.Call) -> Any:
         if not self._caller.alive:
             raise asyncio.CancelledError
         loop, answer = self._board.loop, self._board.loop.create_future()
-        self._send(answer, self._arrive, answer, method, arguments)
-        timer = loop.call_later(deadline, resolve, answer, self._failure("it gave no answer"))
+        self._send(answer, self._arrive, answer, call)
+        timer = loop.call_later(call.timeout, resolve, answer, self._failure("it gave no answer"))
         try:
             result = await answer
         finally:
@@ -68,12 +71,12 @@ class _Peer:
 
     def _send(self, answer: asyncio.Future[Any], arrive: Any, *arguments: Any) -> None:
         """TCP hides duplicates, and shows a loss as a broken connection."""
-        if delays := self._board.weather.delays():
+        if delays := self._board.network_faults.delays():
             self._board.loop.outside(delays[0], arrive, *arguments)
         else:
             self._board.loop.outside(0.01, resolve, answer, self._failure("the connection broke"))
 
-    def _arrive(self, answer: asyncio.Future[Any], method: str, arguments: tuple[Any, ...]) -> None:
+    def _arrive(self, answer: asyncio.Future[Any], call: rpc.Call) -> None:
         process, handler = self._board.servers.get(self._address, (None, None))
         if process is not None and not self._board.joined(self._caller.name, process.name):
             return
@@ -84,7 +87,7 @@ class _Peer:
         async def serve() -> None:
             result = self._failure("the connection broke")
             try:
-                result = await getattr(handler, method)(*arguments)
+                result = await getattr(handler, call.method)(*call.arguments)
             except DistCacheError as error:
                 result = RefusedError(str(error))
             finally:

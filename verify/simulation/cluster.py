@@ -8,12 +8,12 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
 from distcache.control.daemon import Controller
 from distcache.core.address import Address
 from distcache.core.protocol.keys import digest_of, server_bucket
-from distcache.core.protocol.messages import Stage
+from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Host, Topology
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.stores import records
@@ -70,7 +70,7 @@ class SimulatedCluster:
         self._buckets = buckets
         self._clocks = clocks
         self._disks: dict[str, Any] = {}
-        self._seats: dict[str, etcd.Seat] = {}
+        self._seats: dict[str, etcd.LeaderLease] = {}
         self._programs: dict[str, Callable[[Process], Coroutine[Any, Any, None]]] = dict.fromkeys(
             CONTROLLERS, self._controller
         )
@@ -115,17 +115,17 @@ class SimulatedCluster:
         if (state := self.etcd.last_state) is None:
             return set(self._buckets)
         buckets = {bucket for bucket in self._buckets if state.server_buckets[bucket] == server}
-        for source, move in state.moves.items():
+        for source, move in state.migrations.items():
             if source == server:
-                buckets.update(*move.heirs.values())
-            elif move.stage == Stage.CLEANING:
+                buckets.update(*move.targets.values())
+            elif move.stage == MigrationStage.CLEANING:
                 record = self.stores[server].read([records.of_source(source)])[0]
                 if records.Progress.decode(record.value) != records.Progress(0, move.receipt):
-                    buckets.difference_update(move.heirs.get(server, ()))
+                    buckets.difference_update(move.targets.get(server, ()))
         return buckets
 
     async def _controller(self, process: Process) -> None:
-        self._seats[process.name] = etcd.Seat(self.etcd, self.board, process)
+        self._seats[process.name] = etcd.LeaderLease(self.etcd, self.board, process)
         controller = Controller(
             lambda _: self.layout, self._seats[process.name], Network(self.board, process), "sim"
         )
@@ -137,10 +137,10 @@ class SimulatedCluster:
             self.drivers[process.name] = MortalDriver(self._loop, self.wires, switch, process, self._rng)
             return self.drivers[process.name]
 
-        tenancy = tenancies(self._rng.getrandbits(32))
+        generation = slot_generations(self._rng.getrandbits(32))
         await AgentDaemon(
             connect,
-            lambda driver, config, now: Agent(driver, config, tenancy, now, self._buckets),
+            lambda driver, config, now: Agent(driver, config, generation, now, self._buckets),
             Network(self.board, process),
             _Disk(self._disks, process),
         ).run(Address(process.name, 1))

@@ -26,7 +26,7 @@ class Etcd:
     expiry: float = 0.0
 
 
-class Seat:
+class LeaderLease:
     def __init__(self, etcd: Etcd, board: Switchboard, process: Process) -> None:
         self._etcd = etcd
         self._board = board

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from distcache.core.errors import DistCacheError
-from distcache.core.protocol.messages import Stage
+from distcache.core.protocol.messages import MigrationStage
 from distcache.verify.simulation.cluster import CONTROLLERS, SimulatedCluster
 
 # It yields what it has done, to wait for a random time; or a number of seconds to wait.
@@ -114,16 +114,16 @@ def store(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
 def data_loss(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str | float]:
     """A store restarts empty, or without its latest writes. It is often the target of a migration."""
 
-    def targets(*stages: Stage) -> list[str]:
+    def targets(*stages: MigrationStage) -> list[str]:
         state = cluster.etcd.last_state
-        moves = state.moves.values() if state else ()
-        return [name for move in moves if move.stage in stages for name in move.heirs]
+        migrations = state.migrations.values() if state else ()
+        return [name for move in migrations if move.stage in stages for name in move.targets]
 
-    stage = rng.choice(list(Stage))
+    stage = rng.choice(list(MigrationStage))
     for _ in range(rng.choice((0, 500, 500, 500))):
         if not targets(stage):
             yield 0.005
-    name = rng.choice(2 * targets(*Stage) + [server.name for server in cluster.layout.servers])
+    name = rng.choice(2 * targets(*MigrationStage) + [server.name for server in cluster.layout.servers])
     redis, pace = cluster.stores[name], rng.choice((0.02, 0.1, 0.3))
     yield rng.uniform(0, pace)
     earlier, losses = dict(redis.data), redis.losses

@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 
 
-class Weather:
+class NetworkFaults:
     """Each seed has its own rates. Different delays also reorder."""
 
     def __init__(self, rng: random.Random) -> None:

@@ -20,7 +20,7 @@ from distcache.verify.simulation.clients import Client, History
 from distcache.verify.simulation.clocks import Clocks
 from distcache.verify.simulation.cluster import SimulatedCluster
 from distcache.verify.simulation.loop import Loop
-from distcache.verify.simulation.network_faults import Weather
+from distcache.verify.simulation.network_faults import NetworkFaults
 from distcache.verify.simulation.wires import Wires
 
 # At least. It lasts until every fault is mended.
@@ -58,20 +58,18 @@ def run(
     rng = random.Random(seed)
     loop = Loop(rng)
     with Fabric(virtual_time=True, seed=seed) as fabric:
-        weather = Weather(rng)
-        return loop.run(
-            _Scenario(rng, loop, weather, Wires(loop, weather, fabric, program)).play(seed, kinds)
-        )
+        faults = NetworkFaults(rng)
+        return loop.run(_Scenario(rng, loop, faults, Wires(loop, faults, fabric, program)).play(seed, kinds))
 
 
 class _Scenario:
-    def __init__(self, rng: random.Random, loop: Loop, weather: Weather, wires: Wires) -> None:
+    def __init__(self, rng: random.Random, loop: Loop, faults: NetworkFaults, wires: Wires) -> None:
         self._rng = rng
-        self._weather = weather
+        self._weather = faults
         self._shape = (rng.random() < 0.5, rng.random() < 0.25, rng.choice(shapes.MECHANISMS))
         self._clocks = Clocks(loop, rng)
         self._cluster = SimulatedCluster(
-            loop, rng, wires, Switchboard(loop, weather), shapes.shape(*self._shape), _BUCKETS, self._clocks
+            loop, rng, wires, Switchboard(loop, faults), shapes.shape(*self._shape), _BUCKETS, self._clocks
         )
         self._history: History = defaultdict(list)
         self._clients = [
@@ -136,7 +134,7 @@ class _Scenario:
             if spine.drained:
                 faults.set_drained(cluster, spine.name, False)
                 return f"{spine.name} is drained"
-        if unrest := status.concerns + status.handovers:
+        if unrest := status.concerns + status.migrations:
             return unrest[0]
         # A lost write shows in these reads.
         for key in _ALL_KEYS:

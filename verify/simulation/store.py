@@ -11,7 +11,7 @@ from typing import Any
 
 from distcache.core.errors import StoreError
 from distcache.core.protocol import commands
-from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.stores import records, semantics
 from distcache.servers.stores.base import Command, Fill, Listener, StoreFault, StoreResult
@@ -60,7 +60,7 @@ class Redis:
     def read(self, keys: Sequence[bytes]) -> list[Item]:
         return [semantics.item_of(key, self.data.get(key), self._now()) for key in keys]
 
-    def unpack(self, parcel: Parcel) -> bool | StoreResult:
+    def store_batch(self, parcel: Batch) -> bool | StoreResult:
         progress = records.of_source(parcel.source)
         if not parcel.follows <= (last := self._number(progress)) < parcel.number:
             return last == parcel.number
@@ -146,8 +146,8 @@ class Connection:
         items: list[Item] = await self._ask(self._redis.read, keys)
         return items
 
-    async def unpack(self, parcel: Parcel) -> bool:
-        return bool(await self._ask(self._redis.unpack, parcel))
+    async def store_batch(self, parcel: Batch) -> bool:
+        return bool(await self._ask(self._redis.store_batch, parcel))
 
     async def write_record(self, key: bytes, value: bytes) -> None:
         await self._ask(self._redis.write_record, key, value)

@@ -11,20 +11,20 @@ from distcache.core.topology import Cable, Host, Topology
 from distcache.tofino.soft import Fabric, Program
 from distcache.tofino.software_fabric import device_port
 from distcache.verify.simulation.loop import Loop, resolve
-from distcache.verify.simulation.network_faults import Weather
+from distcache.verify.simulation.network_faults import NetworkFaults
 
 End = tuple[str, int]
 
 
 class Wires:
     def __init__(
-        self, loop: Loop, weather: Weather, fabric: Fabric, program: Callable[[str], Program]
+        self, loop: Loop, network_faults: NetworkFaults, fabric: Fabric, program: Callable[[str], Program]
     ) -> None:
         self.switches = fabric.switches
         # By the host's name: what takes the datagrams that reach it.
         self.receivers: dict[str, Callable[[bytes], None]] = {}
         self._loop = loop
-        self._weather = weather
+        self._weather = network_faults
         self._fabric = fabric
         self._program = program
         self._clock = 0

@@ -65,7 +65,7 @@ class _Table:
                 # Files that were joined have the header again.
                 if name == key_name and cells.trimmed(row) == sample.header:
                     continue
-                if objection := wire.objection(key := name.encode(), b""):
+                if objection := wire.validation_error(key := name.encode(), b""):
                     raise _RowError(objection)
                 op = self._op(row)
                 ttl = self._ttl(row) if op is Op.SET else 0

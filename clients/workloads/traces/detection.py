@@ -84,6 +84,6 @@ def _keys(lines: Iterable[str], path: Path) -> Iterator[Request]:
     """Yield a read for each line. Blank lines, and blanks around a key, do not count."""
     for number, line in enumerate(lines, 1):
         if key := line.encode().strip():
-            if objection := wire.objection(key, b""):
+            if objection := wire.validation_error(key, b""):
                 raise ConfigError(f"{path}:{number}: {objection}")
             yield Request(key)

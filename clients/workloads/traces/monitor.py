@@ -69,7 +69,7 @@ class _Reader:
             key = arguments[position]
             # The same name in another database is another key.
             unique = b"db%d\0%b" % (database, key) if database else key
-            if wire.objection(key, b"") or len(unique) > wire.MAX_KEY:
+            if wire.validation_error(key, b"") or len(unique) > wire.MAX_KEY:
                 self._refused_keys += 1
                 continue
             if name not in commands.SERVED:

@@ -16,7 +16,7 @@ from distcache.experiments.evaluation.failure import failure
 from distcache.experiments.evaluation.measure import measure
 from distcache.experiments.evaluation.setting import Setting
 from distcache.servers.coherence.two_phase import Coherence
-from distcache.servers.stores.base import Fill, Outcome
+from distcache.servers.stores.base import Fill, StoreResult
 
 WRITING = Setting(racks=2, rack_servers=4, cache_size=10, write_ratio=0.2, virtual_time=True)
 STEEP = loads.zipf(1.5, 1000)
@@ -111,7 +111,7 @@ def test_a_store_that_loses_one_write_in_a_hundred_fails_the_experiment(monkeypa
     def lose_some(self, commands):
         for command in commands:
             if not isinstance(command, Fill) and command.op == Op.SET and next(writes) % 100 == 0:
-                self._listener.stored([(command, Outcome(Status.OK))])
+                self._listener.stored([(command, StoreResult(Status.OK))])
             else:
                 submit(self, [command])
 

@@ -10,7 +10,7 @@ import pytest
 from distcache import p4_16
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.protocol.wire import Copy, Op, Status, Tour
+from distcache.core.protocol.wire import Copy, InvalidationPath, Op, Status
 from distcache.lab.record import Record
 from distcache.verify.packets.frames import Datagram
 from support import labs
@@ -21,7 +21,7 @@ BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.INVALIDATE, Op.UPDATE, Op.A
 KEY = b"user:42"
 DIGEST = digest_of(KEY)
 GET = wire.request(Op.GET, 1, 2, DIGEST, KEY)
-TOUR = Tour(leaf=1, leaf_tenancy=2, spine=3, spine_tenancy=4)
+TOUR = InvalidationPath(leaf=1, leaf_generation=2, spine=3, spine_generation=4)
 INVALIDATION = wire.coherence(DIGEST, wire.invalid_stamp(5), TOUR)
 UPDATE = wire.coherence(DIGEST, wire.valid_stamp(5, b"new"), TOUR, b"new".ljust(16, b"\0"))
 NUMBERS = "version op status copy key_length value_length client sequence origin_port leaf spine via"
@@ -49,7 +49,7 @@ def assert_agrees(frame, datagram):
         assert raw(frame, "value") == packet.value
         return
     stamp, tour = wire.decode_coherence(packet)
-    assert tour == Tour(
+    assert tour == InvalidationPath(
         *(number(frame, field) for field in ("leaf", "leaf_tenancy", "spine", "spine_tenancy"))
     )
     version, value = number(frame, "stamp.version"), raw(frame, "value")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from distcache import p4_16
 from distcache.core.protocol import keys, wire
 from distcache.core.protocol.messages import Role
-from distcache.core.protocol.wire import Copy, Op, Status, Tour
+from distcache.core.protocol.wire import Copy, InvalidationPath, Op, Status
 
 DIGEST = keys.digest_of(b"k")
 
@@ -68,7 +68,7 @@ def test_stamps_grow_with_the_version_whatever_the_value():
 
 
 def test_a_coherence_packet_keeps_its_tour():
-    tour = Tour(3, 0xFFFFFFFF, 200, 7)
+    tour = InvalidationPath(3, 0xFFFFFFFF, 200, 7)
     packet = wire.decode(wire.coherence(DIGEST, wire.invalid_stamp(5), tour))
     assert (packet.op, wire.decode_coherence(packet)) == (Op.INVALIDATE, (wire.invalid_stamp(5), tour))
 

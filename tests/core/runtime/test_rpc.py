@@ -1,5 +1,4 @@
 import asyncio
-import dataclasses
 import socket
 import struct
 import typing
@@ -12,9 +11,11 @@ from thriftpy2.transport import TFramedTransportFactory
 from distcache.control import growth, plan
 from distcache.core import topology
 from distcache.core.errors import SetupError, UnavailableError
-from distcache.core.protocol import messages
-from distcache.core.protocol.messages import Health, Holding, RefusedError
+from distcache.core.protocol import services
+from distcache.core.protocol.messages import DirectoryEntry, Health, RefusedError
+from distcache.core.protocol.services import AGENT, CONTROLLER
 from distcache.core.runtime import listener, rpc, thrift_codec
+from distcache.core.runtime.tcp import Tcp
 from distcache.core.runtime.thrift_codec import IDL
 from support import labs
 from support.calls import free_address, in_loop, served, until
@@ -49,18 +50,18 @@ async def closed(connection):
 @in_loop
 async def test_values_cross_unchanged():
     async with served() as agent:
-        assert await agent.call("configure", CONFIG) is None
+        assert await agent.stub.configure(CONFIG) is None
         assert agent.heard == [CONFIG]
-        assert await agent.call("health") == Health(7, "")
-        assert await agent.call("holds", [b"\xff", b"", b"text"]) == [True, False, False]
-        assert await agent.call("holds", []) == []
+        assert await agent.stub.health() == Health(7, "")
+        assert await agent.stub.holds([b"\xff", b"", b"text"]) == [True, False, False]
+        assert await agent.stub.holds([]) == []
 
 
 @in_loop
 async def test_text_that_is_not_unicode_arrives_escaped():
     async with served() as agent:
-        agent.swept.set()
-        await agent.call("sweep", "é\udcff")
+        agent.purged.set()
+        await agent.stub.purge("é\udcff")
         assert agent.heard == ["é\\udcff"]
 
 
@@ -68,9 +69,9 @@ async def test_text_that_is_not_unicode_arrives_escaped():
 async def test_a_refusal_and_a_fault_are_told_apart(caplog):
     async with served() as agent:
         with pytest.raises(RefusedError, match=r"^not now$"):
-            await agent.call("evict", [Holding(b"d", 1)])
+            await agent.stub.evict([DirectoryEntry(b"d", 1)], 0)
         with pytest.raises(UnavailableError, match="cannot answer evict: KeyError"):
-            await agent.call("evict", [])
+            await agent.stub.evict([], 0)
         assert caplog.text.count("evict failed") == 1
 
 
@@ -78,30 +79,30 @@ async def test_a_refusal_and_a_fault_are_told_apart(caplog):
 async def test_an_unknown_method_is_refused():
     async with served() as agent:
         with pytest.raises(RefusedError, match="there is no method status"):
-            await rpc.call_once(rpc.Tcp(), "Controller", str(agent.address), "status")
+            await rpc.stub(Tcp(), CONTROLLER, str(agent.address)).status()
 
 
 @in_loop
 async def test_a_late_answer_is_not_taken_for_the_next():
     async with served() as agent:
-        peer = rpc.Tcp().peer("Agent", str(agent.address))
+        peer = rpc.Connection(Tcp(), AGENT, str(agent.address))
         with pytest.raises(UnavailableError, match=f"the agent at {agent.address}: it gave no answer"):
-            await peer.call("sweep", "s", deadline=0.05)
-        agent.swept.set()
-        assert await peer.call("health") == Health(7, "")
+            await peer.stub(0.05).purge("s")
+        agent.purged.set()
+        assert await peer.stub().health() == Health(7, "")
         peer.close()
 
 
 @in_loop
 async def test_a_peer_reconnects_after_a_restart():
     address = free_address()
-    peer = rpc.Tcp().peer("Agent", str(address))
+    peer = rpc.Connection(Tcp(), AGENT, str(address))
     for _ in range(2):
         async with served(address=address):
-            answers = await asyncio.gather(peer.call("health"), peer.call("holds", [b"\xff"]))
+            answers = await asyncio.gather(peer.stub().health(), peer.stub().holds([b"\xff"]))
             assert answers == [Health(7, ""), [True]]
     with pytest.raises(UnavailableError, match="it is not listening"):
-        await peer.call("health")
+        await peer.stub().health()
 
 
 @in_loop
@@ -151,7 +152,7 @@ async def test_garbage_is_counted_and_reaches_no_handler(name, caplog):
     async with served() as agent:
         for _ in range(2):
             assert await closed(await connected(agent, GARBAGE[name])) == b""
-        assert await agent.call("counters") == {"rpc_malformed": 2}
+        assert await agent.stub.counters() == {"rpc_malformed": 2}
         assert not agent.heard
         assert caplog.text.count("closed a connection from 127.0.0.1: a bad call") == 1
 
@@ -179,7 +180,7 @@ async def test_a_garbled_answer_is_named(answer):
     address = free_address()
     async with await asyncio.start_server(converse, *address):
         with pytest.raises(UnavailableError, match="its answer is not one of ours"):
-            await rpc.call_once(rpc.Tcp(), "Agent", str(address), "health")
+            await rpc.stub(Tcp(), AGENT, str(address)).health()
 
 
 @pytest.mark.parametrize("sent", [b"", b"\0\0", call_of(b"health")[:-1]], ids=["nothing", "size", "body"])
@@ -189,13 +190,13 @@ async def test_a_stalled_caller_is_dropped_and_an_idle_one_is_not(sent, monkeypa
         idle = await connected(agent, call_of(b"health"))
         answer = await idle[0].read(1000)
         with monkeypatch.context() as patch:
-            patch.setattr(listener, "PATIENCE", 0.3)
+            patch.setattr(listener, "TIMEOUT", 0.3)
             idle[1].write(call_of(b"health"))
             assert await idle[0].read(1000) == answer
             await closed(await connected(agent, sent))
         idle[1].write(call_of(b"health"))
         assert await idle[0].read(1000) == answer
-        assert await agent.call("counters") == {"rpc_too_slow": 1}
+        assert await agent.stub.counters() == {"rpc_too_slow": 1}
         idle[1].close()
 
 
@@ -204,7 +205,7 @@ async def test_a_caller_that_takes_no_answers_is_dropped(monkeypatch, caplog):
     async def large():
         return Health(1, "x" * 1_000_000)
 
-    monkeypatch.setattr(listener, "PATIENCE", 0.3)
+    monkeypatch.setattr(listener, "TIMEOUT", 0.3)
     async with served() as agent:
         agent.health = large
         with socket.create_connection(agent.address) as deaf:
@@ -223,7 +224,7 @@ async def test_silent_connections_displace_only_each_other(monkeypatch):
             await closed(connection)
         known[1].write(call_of(b"health"))
         assert await known[0].read(1000) == answer
-        assert await agent.call("counters") == {"rpc_displaced": 4}
+        assert await agent.stub.counters() == {"rpc_displaced": 4}
         for _, writer in (known, *silent):
             writer.close()
 
@@ -232,16 +233,16 @@ async def test_silent_connections_displace_only_each_other(monkeypatch):
 async def test_more_peers_than_connections_take_turns_unless_all_are_busy(monkeypatch):
     monkeypatch.setattr(listener, "MAX_CONNECTIONS", 2)
     async with served() as agent:
-        peers = [rpc.Tcp().peer("Agent", str(agent.address)) for _ in range(3)]
+        peers = [rpc.Connection(Tcp(), AGENT, str(agent.address)) for _ in range(3)]
         for peer in peers * 2:
-            assert await peer.call("health") == Health(7, "")
-        busy = asyncio.gather(*(peer.call("sweep", "s") for peer in peers[1:]))
+            assert await peer.stub().health() == Health(7, "")
+        busy = asyncio.gather(*(peer.stub().purge("s") for peer in peers[1:]))
         await until(lambda: len(agent.heard) == 2)
         with pytest.raises(UnavailableError):
-            await agent.call("health")
-        agent.swept.set()
+            await agent.stub.health()
+        agent.purged.set()
         await busy
-        assert await peers[2].call("counters") == {"rpc_displaced": 4, "rpc_overloaded": 1}
+        assert await peers[2].stub().counters() == {"rpc_displaced": 4, "rpc_overloaded": 1}
         for peer in peers:
             peer.close()
 
@@ -250,14 +251,14 @@ async def test_more_peers_than_connections_take_turns_unless_all_are_busy(monkey
 async def test_large_frames_share_a_budget(monkeypatch):
     monkeypatch.setattr(listener, "MAX_BUFFERED", 300_000)
     async with served() as agent:
-        busy = asyncio.create_task(agent.call("sweep", "s" * 200_000))
+        busy = asyncio.create_task(agent.stub.purge("s" * 200_000))
         await until(lambda: agent.heard)
         with pytest.raises(UnavailableError):
-            await agent.call("holds", [bytes(200_000)])
-        assert await agent.call("counters") == {"rpc_overloaded": 1}
-        agent.swept.set()
+            await agent.stub.holds([bytes(200_000)])
+        assert await agent.stub.counters() == {"rpc_overloaded": 1}
+        agent.purged.set()
         await busy
-        assert await agent.call("holds", [bytes(200_000)]) == [False]
+        assert await agent.stub.holds([bytes(200_000)]) == [False]
 
 
 @in_loop
@@ -265,9 +266,9 @@ async def test_a_confined_network_opens_no_connection_beyond_loopback():
     async with served() as agent:
         # Not loopback by our rule, yet the kernel leads it to our own agent.
         address = f"0.0.0.0:{agent.address.port}"
-        assert await rpc.call_once(rpc.Tcp(), "Agent", address, "health") == Health(7, "")
+        assert await rpc.stub(Tcp(), AGENT, address).health() == Health(7, "")
         with pytest.raises(UnavailableError, match="is not on loopback; use --tls"):
-            await rpc.call_once(rpc.Tcp(loopback_only=True), "Agent", address, "configure", CONFIG)
+            await rpc.stub(Tcp(loopback_only=True), AGENT, address).configure(CONFIG)
         assert not agent.heard
 
 
@@ -284,7 +285,7 @@ def python_type(kind, detail=None):
 
     match kind:
         case TType.STRUCT:
-            return getattr(messages, detail.__name__)
+            return next(ours for ours, theirs in thrift_codec.STRUCTS.items() if theirs is detail)
         case TType.LIST:
             return list[element(detail)]
         case TType.MAP:
@@ -294,12 +295,43 @@ def python_type(kind, detail=None):
 
 
 def test_the_idl_and_the_messages_agree_field_for_field():
-    ours = {name: kind for name, kind in vars(messages).items() if dataclasses.is_dataclass(kind)}
-    theirs = {kind.__name__: kind for kind in IDL.__thrift_meta__["structs"]}
-    assert ours.keys() == theirs.keys()
-    for name, kind in ours.items():
+    assert set(thrift_codec.STRUCTS.values()) == set(IDL.__thrift_meta__["structs"])
+    for kind, struct_ in thrift_codec.STRUCTS.items():
         hints = typing.get_type_hints(kind)
-        described = {spec[1]: python_type(spec[0], *spec[2:-1]) for spec in theirs[name].thrift_spec.values()}
-        assert list(hints) == list(described), name
-        for field, hint in hints.items():
-            assert hint in (described[field], described[field] | None), f"{name}.{field}"
+        assert list(struct_.thrift_spec) == list(range(1, len(hints) + 1)), kind
+        for (field, hint), spec in zip(hints.items(), struct_.thrift_spec.values(), strict=True):
+            described = python_type(spec[0], *spec[2:-1])
+            assert hint in (described, described | None), f"{kind.__name__}.{field}"
+            assert field == RENAMED_FIELDS.get(spec[1], spec[1])
+
+
+# Fields are matched by position, so this is what shows two of one type that have changed places.
+RENAMED_FIELDS = {
+    "heirs": "targets",
+    "handover": "migration",
+    "handovers": "migrations",
+    "arrivals": "incoming",
+    "tenancy": "generation",
+    "shunned": "no_cache",
+    "listed": "has_entry",
+    "barred": "held_down",
+    "dark_uplinks": "down_uplinks",
+}
+
+
+@pytest.mark.parametrize("name", ["AGENT", "SHIM", "CONTROLLER", "LAB_SWITCHES"])
+def test_the_idl_and_the_interfaces_agree_method_for_method(name):
+    service = getattr(services, name)
+    (interface,) = typing.get_args(typing.get_type_hints(services)[name])
+    methods = {name: method for name, method in vars(interface).items() if not name.startswith("_")}
+    described = getattr(IDL, service.name)
+    assert list(map(service.wire_name, methods)) == list(described.thrift_services)
+    for name, method in methods.items():
+        wire_name = service.wire_name(name)
+        assert service.method(wire_name) == name
+        arguments = getattr(described, f"{wire_name}_args").thrift_spec.values()
+        result = getattr(described, f"{wire_name}_result").thrift_spec.get(0)
+        assert list(typing.get_type_hints(method).values()) == [
+            *(python_type(spec[0], *spec[2:-1]) for spec in arguments),
+            python_type(result[0], *result[2:-1]) if result else type(None),
+        ], name

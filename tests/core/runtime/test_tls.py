@@ -7,7 +7,9 @@ import pytest
 
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.messages import Health
+from distcache.core.protocol.services import AGENT
 from distcache.core.runtime import listener, rpc, tls
+from distcache.core.runtime.tcp import Tcp
 from support.calls import free_address, in_loop, served, until
 from support.certificates import Authority, openssl
 
@@ -24,12 +26,12 @@ def theirs(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def secure(ours):
-    return rpc.Tcp(tls.load(ours.issue("member")))
+    return Tcp(tls.load(ours.issue("member")))
 
 
 async def failure(network, agent):
     with pytest.raises(UnavailableError) as caught:
-        await rpc.call_once(network, "Agent", str(agent.address), "sweep", "s")
+        await rpc.stub(network, AGENT, str(agent.address)).purge("s")
     assert not agent.heard
     return str(caught.value)
 
@@ -37,10 +39,10 @@ async def failure(network, agent):
 @in_loop
 async def test_members_call_each_other_across_a_restart(ours, secure):
     address = free_address()
-    peer = rpc.Tcp(tls.load(ours.issue("caller"))).peer("Agent", str(address))
+    peer = rpc.Connection(Tcp(tls.load(ours.issue("caller"))), AGENT, str(address))
     for _ in range(2):
         async with served(secure, address):
-            assert await peer.call("holds", [bytes(1_000_000), b"\xff"]) == [False, True]
+            assert await peer.stub().holds([bytes(1_000_000), b"\xff"]) == [False, True]
     peer.close()
 
 
@@ -49,46 +51,46 @@ async def test_a_caller_with_no_certificate_is_refused(ours, secure, caplog):
     anonymous = ssl.create_default_context(cafile=ours.folder / "ca.crt")
     anonymous.verify_flags = ssl.VERIFY_DEFAULT
     async with served(secure) as agent:
-        assert "TLS" in await failure(rpc.Tcp(tls.Credentials(None, anonymous)), agent)
-        assert await agent.call("counters") == {"rpc_tls_refused": 1}
+        assert "TLS" in await failure(Tcp(tls.Credentials(None, anonymous)), agent)
+        assert await agent.stub.counters() == {"rpc_tls_refused": 1}
         assert "peer did not return a certificate" in caplog.text
 
 
 @in_loop
 async def test_a_caller_of_another_authority_is_refused(ours, theirs, secure, caplog):
     async with served(secure) as agent:
-        assert "TLS" in await failure(rpc.Tcp(tls.load(theirs.issue("guest", trusting=[ours]))), agent)
-        assert await agent.call("counters") == {"rpc_tls_refused": 1}
+        assert "TLS" in await failure(Tcp(tls.load(theirs.issue("guest", trusting=[ours]))), agent)
+        assert await agent.stub.counters() == {"rpc_tls_refused": 1}
         assert re.search("TLS failed: (self.signed|unable to get local issuer)", caplog.text)
 
 
 @in_loop
 async def test_a_server_of_another_authority_or_name_is_refused(ours, theirs, secure):
-    async with served(rpc.Tcp(tls.load(theirs.issue("host", trusting=[ours])))) as agent:
+    async with served(Tcp(tls.load(theirs.issue("host", trusting=[ours])))) as agent:
         assert re.search("TLS failed: (self.signed|unable to get local issuer)", await failure(secure, agent))
-    async with served(rpc.Tcp(tls.load(ours.issue("other", host="DNS:other.invalid")))) as agent:
+    async with served(Tcp(tls.load(ours.issue("other", host="DNS:other.invalid")))) as agent:
         assert "TLS failed: IP address mismatch" in await failure(secure, agent)
 
 
 @in_loop
 async def test_plaintext_and_tls_name_each_other(secure):
     async with served(secure) as agent:
-        assert "it speaks only TLS; add --tls" in await failure(rpc.Tcp(), agent)
-        assert await agent.call("counters") == {"rpc_tls_refused": 1}
+        assert "it speaks only TLS; add --tls" in await failure(Tcp(), agent)
+        assert await agent.stub.counters() == {"rpc_tls_refused": 1}
     async with served() as agent:
         assert "it does not speak TLS" in await failure(secure, agent)
-        assert await agent.call("counters") == {"rpc_tls_refused": 1}
+        assert await agent.stub.counters() == {"rpc_tls_refused": 1}
 
 
 @in_loop
 async def test_a_stalled_handshake_is_dropped(secure, monkeypatch, caplog):
     async with served(secure) as agent:
         with monkeypatch.context() as patch:
-            patch.setattr(listener, "PATIENCE", 0.2)
+            patch.setattr(listener, "TIMEOUT", 0.2)
             _, writer = await asyncio.open_connection(*agent.address)
             writer.write(b"\x16\3\1")
             await until(lambda: "rpc_too_slow: 1" in caplog.text)
-        assert await agent.call("health") == Health(7, "")
+        assert await agent.stub.health() == Health(7, "")
         writer.close()
 
 

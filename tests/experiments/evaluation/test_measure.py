@@ -17,7 +17,7 @@ from distcache.experiments.evaluation import stores
 from distcache.experiments.evaluation.failure import failure
 from distcache.experiments.evaluation.measure import OverloadError, measure
 from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Setting
-from distcache.servers.stores.base import Outcome
+from distcache.servers.stores.base import StoreResult
 
 SMALL = Setting(racks=8, rack_servers=8, cache_size=20, virtual_time=True)
 STEEP = loads.zipf(1.5, 100_000)
@@ -84,7 +84,7 @@ def test_a_shifting_hot_set_needs_learning_and_costs_throughput():
     )
 
 
-@pytest.mark.parametrize("outcome", [Outcome(Status.OK, b"x" * 64), Outcome(Status.ABSENT)])
+@pytest.mark.parametrize("outcome", [StoreResult(Status.OK, b"x" * 64), StoreResult(Status.ABSENT)])
 def test_a_wrong_value_ends_the_measurement(monkeypatch, outcome):
     def submit(self, commands):
         for command in commands:

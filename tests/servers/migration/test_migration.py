@@ -8,7 +8,15 @@ import pytest
 import redis
 
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.messages import Arrival, Handover, Heir, Item, Parcel, RefusedError, Stage
+from distcache.core.protocol.messages import (
+    Batch,
+    IncomingMigration,
+    Item,
+    Migration,
+    MigrationStage,
+    RefusedError,
+    Target,
+)
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.migration import source as migration_source
 from distcache.servers.stores import records
@@ -44,7 +52,7 @@ class Store:
         ).execute()
 
 
-class Migration:
+class RunningMigration:
     def __init__(self, source, target, old, new):
         self.source, self.target, self.old, self.new = source, target, old, new
         self.values = {key: b"value of " + key for key in KEYS}
@@ -53,13 +61,13 @@ class Migration:
 
     async def enter(self, stage):
         self.since = next(self._since)
-        receipt = (await self.source.daemon.health()).receipt if stage == Stage.CLEANING else 0
-        has_moved = stage == Stage.CLEANING
+        receipt = (await self.source.daemon.health()).receipt if stage == MigrationStage.CLEANING else 0
+        has_moved = stage == MigrationStage.CLEANING
         await self.target.configure(
-            MOVING if has_moved else [], arrivals=[Arrival("a", list(MOVING), receipt)]
+            MOVING if has_moved else [], incoming=[IncomingMigration("a", list(MOVING), receipt)]
         )
-        handover = Handover(stage, self.since, [Heir(str(self.target.address), list(MOVING))], receipt)
-        await self.source.configure(KEPT if has_moved else range(BUCKETS), handover=handover)
+        migration = Migration(stage, self.since, [Target(str(self.target.address), list(MOVING))], receipt)
+        await self.source.configure(KEPT if has_moved else range(BUCKETS), migration=migration)
 
     async def finish(self):
         await self.source.shows(lambda health: health.done == self.since)
@@ -87,7 +95,7 @@ async def migration(kind="redis"):
         stack.callback(new.stop)
         source = await stack.enter_async_context(shims.running("a", old.url))
         target = await stack.enter_async_context(shims.running("b", new.url))
-        found = Migration(source, target, old, new)
+        found = RunningMigration(source, target, old, new)
         await source.configure()
         for key, value in found.values.items():
             await found.write(key, value)
@@ -95,11 +103,13 @@ async def migration(kind="redis"):
 
 
 @each_kind
-@pytest.mark.parametrize("after", [Stage.COPYING, Stage.SEALED], ids=lambda stage: stage.name)
+@pytest.mark.parametrize(
+    "after", [MigrationStage.COPYING, MigrationStage.SEALED], ids=lambda stage: stage.name
+)
 @in_loop
 async def test_a_target_that_restarts_empty_gets_the_copy_again(kind, after):
     async with migration(kind) as move:
-        for stage in Stage:
+        for stage in MigrationStage:
             await move.complete(stage)
             if stage == after:
                 move.new.restart_empty()
@@ -109,38 +119,38 @@ async def test_a_target_that_restarts_empty_gets_the_copy_again(kind, after):
 @in_loop
 async def test_a_target_that_is_flushed_with_its_connection_up_gets_the_copy_again():
     async with migration() as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         move.new.redis.flushall()
         await move.write(KEYS[0], b"written after the flush")
-        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
         await move.assert_moved()
 
 
 @in_loop
 async def test_a_target_that_loses_its_latest_writes_keeps_no_deleted_key():
     async with migration() as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         earlier = move.new.snapshot()
         await move.write(KEYS[0], None)
         await move.write(KEYS[1], b"newer")
-        await move.complete(Stage.SEALED, Stage.COPYING)
+        await move.complete(MigrationStage.SEALED, MigrationStage.COPYING)
         move.new.redis.mset(earlier)
-        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
         await move.assert_moved()
 
 
 @in_loop
 async def test_a_target_that_loses_writes_after_the_seal_keeps_no_deleted_key(monkeypatch):
     async with migration() as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         earlier = move.new.snapshot()
         await move.write(KEYS[0], None)
-        await move.complete(Stage.SEALED)
+        await move.complete(MigrationStage.SEALED)
         move.new.roll_back(earlier)
         # The source restarts before it finds out, so only its store can know that it has deleted nothing.
         with monkeypatch.context() as patch:
             patch.setattr(migration_source.MigrationSource, "_clean", lambda *_: asyncio.Event().wait())
-            await move.enter(Stage.CLEANING)
+            await move.enter(MigrationStage.CLEANING)
             await move.source.stop()
         await move.source.start()
         await move.finish()
@@ -151,11 +161,11 @@ async def test_a_target_that_loses_writes_after_the_seal_keeps_no_deleted_key(mo
 @in_loop
 async def test_a_target_that_loses_writes_keeps_the_keys_that_the_source_has_deleted():
     async with migration() as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         earlier = move.new.snapshot()
-        await move.complete(Stage.SEALED)
+        await move.complete(MigrationStage.SEALED)
         move.old.redis.execute_command("ACL", "SETUSER", "default", "-scan")
-        await move.enter(Stage.CLEANING)
+        await move.enter(MigrationStage.CLEANING)
         await move.source.shows(lambda health: "scan" in health.obstacle.lower())
         move.old.redis.delete(*KEYS[:100])
         move.new.roll_back(earlier)
@@ -168,12 +178,12 @@ async def test_a_target_that_loses_writes_keeps_the_keys_that_the_source_has_del
 @in_loop
 async def test_a_late_request_to_begin_a_copy_leaves_the_sealed_one_alone(monkeypatch):
     async with migration() as move:
-        await move.complete(Stage.COPYING, Stage.SEALED)
+        await move.complete(MigrationStage.COPYING, MigrationStage.SEALED)
         await move.source.stop()
         receipt = move.since
         # The request arrives before the new owner has looked at its store.
         monkeypatch.setattr(move.target.daemon._target, "confirm", lambda _: asyncio.sleep(0))
-        await move.target.configure(MOVING, arrivals=[Arrival("a", list(MOVING), receipt)])
+        await move.target.configure(MOVING, incoming=[IncomingMigration("a", list(MOVING), receipt)])
         before = move.new.snapshot()
         with pytest.raises(RefusedError, match="has the sealed copy"):
             await move.target.daemon.begin_copy("a", list(MOVING), True)
@@ -183,9 +193,9 @@ async def test_a_late_request_to_begin_a_copy_leaves_the_sealed_one_alone(monkey
 @in_loop
 async def test_a_new_owner_serves_nothing_until_it_has_the_copy_that_it_lost():
     async with migration() as move:
-        await move.complete(Stage.COPYING, Stage.SEALED)
+        await move.complete(MigrationStage.COPYING, MigrationStage.SEALED)
         move.old.redis.execute_command("ACL", "SETUSER", "default", "-scan")
-        await move.enter(Stage.CLEANING)
+        await move.enter(MigrationStage.CLEANING)
         assert await move.target.served(Op.GET, KEYS[0]) == move.values[KEYS[0]]
 
         move.new.restart_empty()
@@ -202,27 +212,27 @@ async def test_a_new_owner_serves_nothing_until_it_has_the_copy_that_it_lost():
 @in_loop
 async def test_a_deletion_that_a_source_had_yet_to_send_survives_its_restart(kind):
     async with migration(kind) as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         await move.target.stop()
         await move.write(KEYS[0], None)
         await move.source.stop()
         await move.source.start()
         await move.target.start()
-        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
         await move.assert_moved()
 
 
 @in_loop
 async def test_more_writes_than_can_be_noted_begin_the_copy_again(monkeypatch):
     async with migration() as move:
-        await move.complete(Stage.COPYING)
+        await move.complete(MigrationStage.COPYING)
         await move.target.stop()
         with monkeypatch.context() as patch:
             patch.setattr(migration_source, "MAX_CHANGED", 3)
             for number, key in enumerate(KEYS[:20]):
                 await move.write(key, b"changed" if number % 2 else None)
         await move.target.start()
-        await move.complete(Stage.SEALED, Stage.CLEANING)
+        await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
         await move.assert_moved()
 
 
@@ -231,11 +241,11 @@ async def test_a_source_at_maxmemory_hands_its_keys_over():
     async with migration() as move:
         move.old.redis.config_set("maxmemory", 1)
         await move.target.stop()
-        await move.enter(Stage.COPYING)
+        await move.enter(MigrationStage.COPYING)
         await move.write(KEYS[0], None)
         await move.source.shows(lambda health: health.obstacle)
         await move.target.start()
-        await move.complete(*Stage)
+        await move.complete(*MigrationStage)
         await move.assert_moved()
 
 
@@ -243,11 +253,11 @@ async def test_a_source_at_maxmemory_hands_its_keys_over():
 async def test_a_full_target_holds_the_migration_up_and_says_so():
     async with migration() as move:
         move.new.redis.config_set("maxmemory", 1)
-        await move.enter(Stage.COPYING)
+        await move.enter(MigrationStage.COPYING)
         health = await move.source.shows(lambda health: "maxmemory" in health.obstacle)
         assert not health.done
         move.new.redis.config_set("maxmemory", 0)
-        await move.complete(*Stage)
+        await move.complete(*MigrationStage)
         await move.assert_moved()
 
 
@@ -260,7 +270,7 @@ async def test_keys_that_a_target_had_before_are_never_deleted(kind):
         await move.target.stop()
         move.target.config = None
         await move.target.start()
-        await move.enter(Stage.COPYING)
+        await move.enter(MigrationStage.COPYING)
         await move.source.shows(lambda health: "give a new server an empty store" in health.obstacle)
         await move.target.configure()
         assert await move.target.served(Op.GET, KEYS[0]) == b"somebody's only copy"
@@ -273,7 +283,7 @@ async def test_a_target_on_the_sources_own_store_is_refused():
         await move.target.stop()
         move.target.url = move.old.url
         await move.target.start()
-        await move.enter(Stage.COPYING)
+        await move.enter(MigrationStage.COPYING)
         await move.source.shows(lambda health: "has the same store as a" in health.obstacle)
 
 
@@ -285,11 +295,11 @@ async def test_a_copy_that_the_first_release_began_is_finished(kind):
         await move.target.configure([])
         await move.target.shows(lambda health: not health.problem)
         items = [Item(key, value, 0) for key, value in move.values.items()]
-        await move.target.daemon.inherit(Parcel("a", 1_700_000_000_000_000, items))
+        await move.target.daemon.continue_unchecked_copy(Batch("a", 1_700_000_000_000_000, items))
         await move.write(KEYS[0], None)
         if kind == "redis":
             move.old.redis.sadd(b"__distcache__:1:changed", KEYS[0])
         else:
             await move.source.daemon._store.write_record(b"__distcache__:1:changed:" + KEYS[0], b"")
-        await move.complete(*Stage)
+        await move.complete(*MigrationStage)
         await move.assert_moved()

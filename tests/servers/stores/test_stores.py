@@ -12,7 +12,7 @@ import redis
 from distcache.core.errors import ConfigError
 from distcache.core.protocol import commands, wire
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.messages import Item, Parcel
+from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Status
 from distcache.core.runtime import daemon
 from distcache.servers.__main__ import open_store
@@ -130,7 +130,7 @@ def test_a_write_that_memcached_had_only_in_part_is_not_repeated(start, monkeypa
 @each_kind
 def test_a_frozen_store_counts_as_lost_and_is_found_again(start, kind, monkeypatch):
     for link in (redis_connection, memcached_link):
-        monkeypatch.setattr(link, "PATIENCE", 0.5)
+        monkeypatch.setattr(link, "TIMEOUT", 0.5)
 
     async def main(server):
         async with shim_on(server) as shim:
@@ -241,15 +241,19 @@ def test_parcels_carry_values_deadlines_deletions_and_records(start, kind, heir_
             await source.do(Op.SET, b"doomed", b"v", sequence=3)
             keys = [key async for batch in source.store.scan() for key in batch]
             assert set(keys) == {b"\xff", b"mortal", b"doomed", records.of_client(1)}
-            first = Parcel("a", 1, await source.store.read(keys))
+            first = Batch("a", 1, await source.store.read(keys))
             await source.do(Op.DELETE, b"doomed", sequence=4)
-            second = Parcel("a", 2, await source.store.read([b"doomed", records.of_client(1)]), follows=1)
-            stored = [await heir.store.unpack(parcel) for parcel in (second, first, second, second, first)]
+            second = Batch("a", 2, await source.store.read([b"doomed", records.of_client(1)]), follows=1)
+            stored = [
+                await heir.store.store_batch(parcel) for parcel in (second, first, second, second, first)
+            ]
             assert stored == [False, True, True, True, False]
 
-            await heir.store.unpack(Parcel("b", 1, [item for item in first.items if b":client:" in item.key]))
+            await heir.store.store_batch(
+                Batch("b", 1, [item for item in first.items if b":client:" in item.key])
+            )
             await heir.do(Op.SET, b"doomed", b"repeated", sequence=4)
-            await heir.store.unpack(Parcel("b", 2, [Item(b"from b", b"v", 0)]))
+            await heir.store.store_batch(Batch("b", 2, [Item(b"from b", b"v", 0)]))
             statuses = [(await heir.do(Op.GET, key))[0] for key in (b"\xff", b"mortal", b"doomed", b"from b")]
             assert statuses == [Status.OK, Status.OK, Status.ABSENT, Status.OK]
             assert await heir.command(b"mortal", b"expiretime") == b":%d\r\n" % deadline

@@ -11,7 +11,7 @@ import pytest
 from distcache import p4_16
 from distcache.agents import cache
 from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import tenancies
+from distcache.agents.cache_manager import slot_generations
 from distcache.cli import model
 from distcache.core.errors import ConfigError, SetupError
 from distcache.core.protocol.messages import Port, Role
@@ -175,9 +175,9 @@ def test_a_switch_in_use_gets_its_settings_back_and_not_its_keys():
         cache=replace(theirs.cache, id=replace(theirs.cache.id, node=9), threshold=77),
     )
     with in_process(p4_16.source("leaf")) as bench:
-        Agent(bench.driver, theirs, tenancies(1), 0.0)
+        Agent(bench.driver, theirs, slot_generations(1), 0.0)
         before = settings_of(bench.driver)
-        cache.add(bench.driver, [cache.Listing(9, bytes(16), 1, 1)])
+        cache.add(bench.driver, [cache.TableEntry(9, bytes(16), 1, 1)])
         # Port 129 is a lane of their port 128, which has to make way.
         outcomes = bench.run("reads.hit", "pipes.clients_in_every_pipe_are_served", far=(129,))
         assert statuses(outcomes) == {"passed"}

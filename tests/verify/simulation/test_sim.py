@@ -6,7 +6,7 @@ import pytest
 
 from distcache.agents import daemon as agent_daemon
 from distcache.control import buckets, recovery
-from distcache.control.failure_detector import Evidence
+from distcache.control.failure_detector import FailureDetector
 from distcache.control.supervisor import Supervisor
 from distcache.core.protocol import slots
 from distcache.servers import shim
@@ -98,13 +98,15 @@ def test_without_write_deduplication_an_increment_counts_twice(monkeypatch):
 
 def test_without_the_chain_of_parcels(monkeypatch):
     """The target takes a parcel although its store has lost those before it."""
-    unpack = store.Redis.unpack
-    monkeypatch.setattr(store.Redis, "unpack", lambda self, parcel: unpack(self, replace(parcel, follows=-1)))
+    unpack = store.Redis.store_batch
+    monkeypatch.setattr(
+        store.Redis, "store_batch", lambda self, parcel: unpack(self, replace(parcel, follows=-1))
+    )
     assert_caught(["data_loss"])
 
 
 def test_without_the_receipt_of_the_sealed_copy(monkeypatch):
-    monkeypatch.setattr(Evidence, "receipt", lambda *_: 0)
+    monkeypatch.setattr(FailureDetector, "receipt", lambda *_: 0)
     assert_caught(["data_loss"])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from distcache.core.protocol.wire import MAX_VERSION, Op, Tour
+from distcache.core.protocol.wire import MAX_VERSION, InvalidationPath, Op
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.frames import Datagram
@@ -61,7 +61,7 @@ def versions_are_unsigned(rig: Rig) -> None:
 def earlier_tenancy_of_the_key(rig: Rig) -> None:
     before = Tenant.holding(rig, b"old")
     before.evict()
-    after = Tenant.listed(rig, key=before.key)
+    after = Tenant.entries(rig, key=before.key)
     expect_miss(rig, "of a key that has just returned", after.key)
     before.update(9, b"stale")
     expect_miss(rig, "after an update of an earlier tenancy", after.key)
@@ -75,7 +75,7 @@ def earlier_tenancy_of_the_key(rig: Rig) -> None:
 def earlier_tenant_of_the_slot(rig: Rig) -> None:
     before = Tenant.holding(rig, b"old")
     before.evict()
-    after = Tenant.listed(rig)
+    after = Tenant.entries(rig)
     before.update(9, b"stale")
     expect_miss(rig, "of a slot's new key", after.key)
     after.update(1, b"fresh")
@@ -99,9 +99,9 @@ def _expect_sent_up(rig: Rig, sent: Datagram) -> None:
 
 @case(STORAGE_LEAVES)
 def tour_of_the_leaf_only(rig: Rig) -> None:
-    tenant = Tenant.listed(rig)
+    tenant = Tenant.entries(rig)
     for version, spine in enumerate(rig.wiring.uplinks, 1):
-        tour = Tour(LEAF, tenant.listing.tenancy, spine, 0)
+        tour = InvalidationPath(LEAF, tenant.listing.generation, spine, 0)
         expect_acknowledged(rig, storage.invalidation(rig, tenant.key, version, tour))
         expect_miss(rig, "after a tour of the leaf", tenant.key)
         expect_acknowledged(rig, storage.update(rig, tenant.key, version, b"value", tour))
@@ -111,9 +111,9 @@ def tour_of_the_leaf_only(rig: Rig) -> None:
 @case(STORAGE_LEAVES)
 def tour_past_the_leaf(rig: Rig) -> None:
     """The spine is the only holder that the shim knows, so the leaf's slot must stay invalid."""
-    tenant = Tenant.listed(rig)
+    tenant = Tenant.entries(rig)
     for spine in rig.wiring.uplinks:
-        tour = Tour(LEAF, 0, spine, tenant.listing.tenancy)
+        tour = InvalidationPath(LEAF, 0, spine, tenant.listing.generation)
         _expect_sent_up(rig, storage.invalidation(rig, tenant.key, 1, tour))
         _expect_sent_up(rig, storage.update(rig, tenant.key, 1, b"for the spine", tour))
     expect_miss(rig, "after a tour of the spine alone", tenant.key)
@@ -122,7 +122,7 @@ def tour_past_the_leaf(rig: Rig) -> None:
 @case(STORAGE_LEAVES)
 def tour_of_both_at_the_leaf(rig: Rig) -> None:
     tenant = Tenant.holding(rig, b"old")
-    tour = replace(tenant.tour, spine_tenancy=_ELSEWHERE)
+    tour = replace(tenant.tour, spine_generation=_ELSEWHERE)
     _expect_sent_up(rig, storage.invalidation(rig, tenant.key, 2, tour))
     expect_miss(rig, "after a tour of both", tenant.key)
     _expect_sent_up(rig, storage.update(rig, tenant.key, 2, b"new", tour))
@@ -133,13 +133,13 @@ def tour_of_both_at_the_leaf(rig: Rig) -> None:
 
 @case(["spine"])
 def tours_end_at_the_spine(rig: Rig) -> None:
-    tenant = Tenant.listed(rig)
-    for version, leaf_tenancy in enumerate((0, _ELSEWHERE), 1):
-        tour = Tour(LEAF, leaf_tenancy, SPINE, tenant.listing.tenancy)
+    tenant = Tenant.entries(rig)
+    for version, leaf_generation in enumerate((0, _ELSEWHERE), 1):
+        tour = InvalidationPath(LEAF, leaf_generation, SPINE, tenant.listing.generation)
         expect_acknowledged(rig, storage.invalidation(rig, tenant.key, version, tour))
         expect_miss(rig, "after a tour", tenant.key)
         expect_acknowledged(rig, storage.update(rig, tenant.key, version, b"value", tour))
         expect_hit(rig, "after a tour", tenant.key, b"value")
-    swapped = Tour(LEAF, tenant.listing.tenancy, SPINE, _ELSEWHERE)
+    swapped = InvalidationPath(LEAF, tenant.listing.generation, SPINE, _ELSEWHERE)
     expect_acknowledged(rig, storage.update(rig, tenant.key, 9, b"not for this tenancy", swapped))
     expect_hit(rig, "after an update that names its tenancy in the other layer", tenant.key, b"value")

@@ -100,7 +100,7 @@ def reads_of_the_other_copy_count(rig: Rig) -> None:
 
 @case(CACHES)
 def listed_keys_are_not_reported(rig: Rig) -> None:
-    key = Tenant.listed(rig).key
+    key = Tenant.entries(rig).key
     _read(rig, key, THRESHOLD + 1)
     expect("reports of a listed key", len(_reports(rig, key)), 0)
 
@@ -115,14 +115,14 @@ def other_spines_keys_are_not_reported(rig: Rig) -> None:
 
 @case(CACHES)
 def from_report_to_hit(rig: Rig) -> None:
-    keeper, key = rig.agent.keeper, rig.key()
-    assert keeper is not None
+    manager, key = rig.agent.manager, rig.key()
+    assert manager is not None
     _read(rig, key, THRESHOLD)
-    keeper.hear(_reports(rig, key), now=0.0)
-    if digest_of(key) not in keeper.listed:
+    manager.hear(_reports(rig, key), now=0.0)
+    if digest_of(key) not in manager.entries:
         raise FailedError("the agent did not insert a hot key")
     expect_miss(rig, "before the shim has filled the key", key)
-    Tenant(rig, key, keeper.listed[digest_of(key)]).update(1, b"hot")
+    Tenant(rig, key, manager.entries[digest_of(key)]).update(1, b"hot")
     expect_hit(rig, "of a hot key", key, b"hot")
-    keeper.sweep(rig.homes(key)[0].name)
+    manager.purge(rig.homes(key)[0].name)
     expect_miss(rig, "after the agent has evicted the key", key)

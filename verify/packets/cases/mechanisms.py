@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from distcache.agents import emulation
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.messages import Spread
+from distcache.core.protocol.messages import ReplicaSet
 from distcache.core.protocol.wire import Copy
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
@@ -46,7 +46,7 @@ def random_asks_both(rig: Rig) -> None:
 def replication_asks_a_spine_for_its_keys_alone(rig: Rig) -> None:
     rig.configure(replace(rig.agent.config, mechanism="replication"))
     hot = rig.key()
-    rig.agent.spread([Spread(digest_of(hot), [SPINE, OTHER_SPINE])], 0.0)
+    rig.agent.set_replicas([ReplicaSet(digest_of(hot), [SPINE, OTHER_SPINE])], 0.0)
     expect("the copies asked for a replicated key", _ways(rig, hot), {(Copy.SPINE, SPINE)})
     expect("the copies asked for another", _ways(rig, rig.key()), {(Copy.LEAF, SPINE)})
 
@@ -56,7 +56,7 @@ def adaptive_spreads_reads_over_spines_in_service(rig: Rig) -> None:
     config = replace(rig.agent.config, mechanism="adaptive")
     rig.configure(config)
     hot = rig.key()
-    rig.agent.spread([Spread(digest_of(hot), [OTHER_SPINE, THIRD_SPINE])], 0.0)
+    rig.agent.set_replicas([ReplicaSet(digest_of(hot), [OTHER_SPINE, THIRD_SPINE])], 0.0)
     expect("the spines named", {spine for _, spine in _ways(rig, hot)}, {OTHER_SPINE, THIRD_SPINE})
     expect("the spines named for another key", {spine for _, spine in _ways(rig, rig.key())}, {SPINE})
     buckets = [SPINE if spine == OTHER_SPINE else spine for spine in config.spine_buckets]
@@ -66,8 +66,8 @@ def adaptive_spreads_reads_over_spines_in_service(rig: Rig) -> None:
 
 @case(["spine", "leaf"])
 def a_rate_limit_stops_requests_and_not_replies(rig: Rig) -> None:
-    assert rig.agent.keeper is not None
-    emulation.limit(rig.driver, {rig.agent.keeper.id.node: (0, 0)})
+    assert rig.agent.manager is not None
+    emulation.limit(rig.driver, {rig.agent.manager.id.node: (0, 0)})
     try:
         storage.expect_reply_passed(rig)
         rig.expect_dropped("a read", rig.wiring.readers[0], storage.request(rig, rig.key()), "over_rate")

@@ -62,7 +62,7 @@ def every_pipe_before_the_acknowledgement(rig: Rig) -> None:
 @case(STORAGE_LEAVES, Far.READERS)
 def every_pipe_before_the_spine(rig: Rig) -> None:
     tenant = Tenant.holding(rig, b"first")
-    sent = storage.invalidation(rig, tenant.key, 2, replace(tenant.tour, spine_tenancy=1))
+    sent = storage.invalidation(rig, tenant.key, 2, replace(tenant.tour, spine_generation=1))
     storage.expect_onward(rig, "a tour of both", rig.wiring.server, sent, rig.wiring.uplinks[SPINE], sent)
     _expect_everywhere(rig, tenant.key, None)
 
@@ -70,7 +70,7 @@ def every_pipe_before_the_spine(rig: Rig) -> None:
 @case(CACHES, Far.READERS)
 def a_new_tenant_is_invalid_in_every_pipe(rig: Rig) -> None:
     Tenant.holding(rig, b"old").evict()
-    _expect_everywhere(rig, Tenant.listed(rig).key, None)
+    _expect_everywhere(rig, Tenant.entries(rig).key, None)
 
 
 @case(CACHES, Far.READERS)

@@ -17,7 +17,7 @@ from distcache.verify.packets.wiring import CACHES
 @case(CACHES)
 def miss(rig: Rig) -> None:
     expect_miss(rig, "of an unknown key", rig.key())
-    expect_miss(rig, "of a key that is listed and not yet filled", Tenant.listed(rig).key)
+    expect_miss(rig, "of a key that is listed and not yet filled", Tenant.entries(rig).key)
 
 
 @case(CACHES)
@@ -31,7 +31,7 @@ def hit(rig: Rig) -> None:
 @case(CACHES)
 def each_value_length(rig: Rig) -> None:
     """Longest first, so that a remnant of the last value would show."""
-    tenant, noise = Tenant.listed(rig), random.Random(0)
+    tenant, noise = Tenant.entries(rig), random.Random(0)
     for version, length in enumerate(range(values.width(rig.driver), -1, -1), 1):
         value = bytes(noise.randrange(1, 256) for _ in range(length))
         tenant.update(version, value)
@@ -41,7 +41,7 @@ def each_value_length(rig: Rig) -> None:
 @case(CACHES)
 def shortest_and_longest_key(rig: Rig) -> None:
     for slot, key in enumerate((b"", b"k" * MAX_KEY)):
-        Tenant.listed(rig, slot, key).update(1, b"value")
+        Tenant.entries(rig, slot, key).update(1, b"value")
         expect_hit(rig, f"of a key of {len(key)} bytes", key, b"value")
 
 
@@ -98,7 +98,7 @@ def replies_pass(rig: Rig) -> None:
 @case(CACHES)
 def hit_counts(rig: Rig) -> None:
     """Reads count, whichever copy they chose and valid or not. Nothing else does."""
-    busy, quiet = Tenant.listed(rig, 1), Tenant.holding(rig, b"quiet", 2)
+    busy, quiet = Tenant.entries(rig, 1), Tenant.holding(rig, b"quiet", 2)
     expect_miss(rig, "before the fill", busy.key)
     busy.update(1, b"busy")
     expect_passed(rig, "a SET", request(rig, quiet.key, op=Op.SET))
@@ -115,4 +115,4 @@ def hit_counts(rig: Rig) -> None:
 
     expect("hit counts", rig.eventually("a hit count of 5", counted), [5, 0])
     busy.evict()
-    expect("a new tenant's hit count", cache.hit_counts(rig.driver, [Tenant.listed(rig, 1).listing]), [0])
+    expect("a new tenant's hit count", cache.hit_counts(rig.driver, [Tenant.entries(rig, 1).listing]), [0])

@@ -7,7 +7,7 @@ from functools import partial
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.wire import Copy, Op, Tour
+from distcache.core.protocol.wire import Copy, InvalidationPath, Op
 from distcache.p4_16 import PROGRAMS
 from distcache.verify.packets import clients, storage
 from distcache.verify.packets.case import case, expect
@@ -41,7 +41,9 @@ def _reads(rig: Rig) -> list[tuple[Peer, Datagram]]:
 def coherence_from_a_client(rig: Rig) -> None:
     client = rig.wiring.clients[0]
     tenant = Tenant.holding(rig, b"true") if rig.wiring.program in CACHES else None
-    digest, tour = (tenant.listing.digest, tenant.tour) if tenant else (digest_of(b"key"), Tour(LEAF, 1))
+    digest, tour = (
+        (tenant.listing.digest, tenant.tour) if tenant else (digest_of(b"key"), InvalidationPath(LEAF, 1))
+    )
     # Long enough for the widest program.
     update = wire.coherence(digest, wire.valid_stamp(2, b"false"), tour, b"false".ljust(256, b"\0"))
     invalidation = wire.coherence(digest, wire.invalid_stamp(2), tour)
@@ -160,7 +162,7 @@ def unsupported_frames(rig: Rig) -> None:
         rig.expect_dropped(name, sender, frame, "unsupported")
     # Options would carry an invalidation past the parser.
     hidden = packet.UDP(dport=wire.SERVICE_PORT) / wire.coherence(
-        bytes(16), wire.invalid_stamp(1), Tour(LEAF, 1)
+        bytes(16), wire.invalid_stamp(1), InvalidationPath(LEAF, 1)
     )
     for words in (1, 10):
         sent = plain(sender, receiver.address, hidden, options=[packet.IPOption(b"\x01")] * 4 * words)

@@ -1,4 +1,4 @@
-"""Asks a lab's nodes how they are."""
+"""The status of each of a lab's nodes."""
 
 from __future__ import annotations
 
@@ -6,17 +6,21 @@ import asyncio
 from dataclasses import dataclass
 from typing import Any
 
-from distcache.control import remote
+from distcache.control import health, remote
 from distcache.core import urls
 from distcache.core.errors import DistCacheError
-from distcache.core.protocol.messages import ClusterStatus, Health
+from distcache.core.protocol.messages import ClusterStatus
+from distcache.core.protocol.services import (
+    LAB_SWITCHES,
+    LabSwitchesService,
+)
 from distcache.core.runtime import rpc
+from distcache.core.runtime.tcp import Tcp
 from distcache.lab.nodes import Node, metrics_address, nodes
 from distcache.lab.record import Record
 
 DEAD = "dead"
 UP = "up"
-_PATIENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Survey:
+class LabStatus:
     conditions: list[Condition]
     # The name of the leading controller, and its view.
     leader: str | None
@@ -43,65 +47,56 @@ class Survey:
         return self.down or self.cluster.concerns
 
 
-async def call(node: Node, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
-    """One Thrift call to an agent, a shim or a controller."""
-    services: dict[str, rpc.Service] = {"agent": "Agent", "shim": "Shim", "controller": "Controller"}
-    return await rpc.call_once(
-        rpc.Tcp(), services[node.role], str(node.address), method, *arguments, deadline=deadline
+def switches(lab: Record, timeout: float = rpc.TIMEOUT) -> LabSwitchesService:
+    """Return a stub for the process that runs the lab's switches."""
+    return rpc.stub(Tcp(), LAB_SWITCHES, str(lab.bench), timeout)
+
+
+async def inspect(lab: Record) -> LabStatus:
+    """Run the cluster's health check, and add what only a lab can know: its processes and their power."""
+    alive = {name: process for name, process in lab.processes.items() if process.alive}
+    checked, switch_problems = await asyncio.gather(
+        health.check(Tcp(), lab.controller_addresses, lab.placed()), _switch_problems(lab)
     )
 
-
-async def bench(lab: Record, method: str, *arguments: Any, deadline: float = rpc.DEADLINE) -> Any:
-    """One Thrift call to the process that runs the switches."""
-    return await rpc.call_once(rpc.Tcp(), "Bench", str(lab.bench), method, *arguments, deadline=deadline)
-
-
-async def survey(lab: Record) -> Survey:
-    async def examine(node: Node) -> Condition:
-        process = lab.processes.get(node.process)
-        if process is None or not process.alive:
+    def condition(node: Node) -> Condition:
+        if node.process not in alive:
             return Condition(node, None, DEAD)
-        try:
-            return Condition(node, process.pid, await _problem(lab, node) or UP)
-        except DistCacheError as error:
-            return Condition(node, process.pid, str(error))
+        problem = (
+            switch_problems.get(node.name)
+            if node.role == "switch"
+            else checked.problems.get(str(node.address))
+        )
+        return Condition(node, alive[node.process].pid, problem or UP)
 
-    conditions = await asyncio.gather(*map(examine, nodes(lab)))
-    try:
-        address, cluster = await remote.leader(rpc.Tcp(), lab.controller_addresses)
-    except DistCacheError as error:
-        return Survey(conditions, None, ClusterStatus(leader=False, concerns=[str(error)]))
-    return Survey(conditions, next(node.name for node in nodes(lab) if str(node.address) == address), cluster)
+    leader = next((node.name for node in nodes(lab) if str(node.address) == checked.leader), None)
+    return LabStatus(list(map(condition, nodes(lab))), leader, checked.status)
 
 
 async def problems(lab: Record, least_epoch: int = 0) -> list[str]:
     """Return why the lab is not ready. The controller is asked first, which is cheap; its news may be old."""
     try:
-        _, cluster = await remote.leader(rpc.Tcp(), lab.controller_addresses)
+        _, cluster = await remote.leader(Tcp(), lab.controller_addresses)
     except DistCacheError as error:
         return [str(error)]
     if cluster.epoch < least_epoch:
         return ["the controller is changing its epoch"]
     if cluster.blocking_concerns:
-        return cluster.blocking_concerns
-    found = await survey(lab)
-    return found.down or found.cluster.blocking_concerns
+        return [concern.text for concern in cluster.blocking_concerns]
+    found = await inspect(lab)
+    return found.down or [concern.text for concern in found.cluster.blocking_concerns]
 
 
-async def _problem(lab: Record, node: Node) -> str:
-    if node.role == "switch":
-        return "powered off" if node.name in await bench(lab, "failed", deadline=_PATIENCE) else ""
-    if node.role == "controller":
-        await call(node, "status", deadline=_PATIENCE)
-    elif node.role in ("agent", "shim"):
-        health: Health = await call(node, "health", deadline=_PATIENCE)
-        return health.problem
-    return ""
+async def _switch_problems(lab: Record) -> dict[str, str]:
+    try:
+        return dict.fromkeys(await switches(lab, health.TIMEOUT).failed(), "powered off")
+    except DistCacheError as error:
+        return {switch.name: str(error) for switch in lab.topology.switches}
 
 
 def report(lab: Record) -> dict[str, Any]:
     """What `lab status --json` prints."""
-    found = asyncio.run(survey(lab))
+    found = asyncio.run(inspect(lab))
     hosts = lab.topology.servers + lab.topology.clients
     return {
         "service": str(lab.service),
@@ -120,7 +115,7 @@ def report(lab: Record) -> dict[str, Any]:
         "leader": found.leader,
         "drained": [spine.name for spine in found.cluster.spines if spine.drained],
         "concerns": found.cluster.concerns,
-        "handovers": found.cluster.handovers,
+        "handovers": found.cluster.migrations,
         "existing_stores": {s.name: urls.redacted(s.store) for s in lab.topology.servers if s.store},
         "hosts": [
             {"name": host.name, "address": host.address, "namespace": namespace}

@@ -1,0 +1,178 @@
+"""The Thrift services of core/distcache.thrift, as typed interfaces.
+
+A daemon implements an interface, and its callers get a stub of the same type from core/runtime/rpc.py. So the
+type checker holds both ends to it. Every method is safe to repeat, and may raise RefusedError.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Generic, Protocol, TypeVar
+
+from distcache.core.protocol.messages import (
+    AdmissionStatus,
+    AgentConfig,
+    Batch,
+    CacheId,
+    ClusterStatus,
+    DirectoryEntry,
+    Health,
+    KeyFacts,
+    KeyName,
+    KeyRate,
+    LoadReport,
+    ReplicaSet,
+    ShimConfig,
+    ShimPlacement,
+)
+
+Interface = TypeVar("Interface")
+
+
+class AgentService(Protocol):
+    """What the controller, the shims and operators can ask of an agent."""
+
+    async def configure(self, config: AgentConfig, /) -> None:
+        """Accept a configuration. It is in force once `health` has its epoch as `done`."""
+
+    async def configuration(self) -> AgentConfig:
+        """Return the last configuration that was accepted, for a controller that has no state."""
+
+    async def health(self) -> Health: ...
+
+    async def counters(self) -> dict[str, int]: ...
+
+    async def holds(self, digests: list[bytes], /) -> list[bool]:
+        """Return for each digest whether the switch has a slot for it."""
+
+    async def admission_status(self, digest: bytes, /) -> AdmissionStatus: ...
+
+    async def load_report(self, hottest: int, also: list[bytes], /) -> LoadReport:
+        """Report on the `hottest` cached keys, on pinned replicas, and on the cached keys among `also`."""
+
+    async def set_replicas(self, replica_sets: list[ReplicaSet], /) -> None:
+        """Replace the replica sets. A spine pins the keys that name it; a client leaf sends reads there."""
+
+    async def purge(self, server: str, /) -> None:
+        """Evict every key of that server, and return once none is left in the switch."""
+
+    async def evict(self, entries: list[DirectoryEntry], reason: int, /) -> None:
+        """Evict keys that their shim will not fill, for an `EvictionReason`."""
+
+
+class ShimService(Protocol):
+    """What the controller, the agents, other shims and operators can ask of a shim."""
+
+    async def configure(self, config: ShimConfig, /) -> None: ...
+
+    async def placement(self) -> ShimPlacement:
+        """Tell a controller without state where the keys lie. It is refused while the store is scanned."""
+
+    async def health(self) -> Health: ...
+
+    async def counters(self) -> dict[str, int]: ...
+
+    async def names(self, digests: list[bytes], /) -> list[KeyName]:
+        """Return the keys of those digests that switches hold, as far as requests have shown them."""
+
+    async def describe(self, key: bytes, /) -> KeyFacts: ...
+
+    async def drop(self, key: bytes, /) -> int:
+        """Take a key out of every switch, and return how many copies there were."""
+
+    async def drop_all(self) -> int:
+        """Take all of this server's keys out of every switch, and return how many copies there were."""
+
+    async def write_report(self) -> list[KeyRate]:
+        """Return the most written keys since the last report, with the reads that reached the shim."""
+
+    async def set_no_cache(self, digests: list[bytes], /) -> None:
+        """Keep these keys out of the switches, until the next list or the next epoch."""
+
+    async def register(
+        self, cache: CacheId, width: int, entries: list[DirectoryEntry], /
+    ) -> list[DirectoryEntry]:
+        """Add keys that have slots of `width` bytes to the directory. Return those that it declines."""
+
+    async def unregister(self, cache: CacheId, entries: list[DirectoryEntry], /) -> None:
+        """Remove keys from the directory. The switch must no longer be able to answer for them."""
+
+    async def directory_of(self, cache: CacheId, /) -> list[DirectoryEntry]:
+        """Return the keys that the directory has for that cache."""
+
+    async def begin_copy(self, source: str, buckets: list[int], is_intact: bool, /) -> int:
+        """Prepare for a migration's copy, and return the number that its first batch must follow.
+
+        If the source is intact, which means that it still has all of the keys, the remains of an earlier
+        copy are removed first. The call is refused until that is done.
+        """
+
+    async def continue_copy(self, batch: Batch, /) -> bool:
+        """Store a batch. Return false if the store lacks an earlier one, so the copy must begin again."""
+
+    async def has_copy(self, source: str, /) -> bool:
+        """Return whether the store has the whole copy, so that the source may delete its own."""
+
+    async def continue_unchecked_copy(self, batch: Batch, /) -> None:
+        """Store a batch from a source of release 0.1.0, which does not check that its copy is whole."""
+
+
+class ControllerService(Protocol):
+    """What operators can ask of a controller."""
+
+    async def status(self) -> ClusterStatus: ...
+
+    async def state(self) -> str:
+        """Return the leader's state, in the JSON of its state file."""
+
+    async def set_drained(self, spine: str, drained: bool, /) -> None:
+        """Record that a spine is to leave service, or may return. It does not wait for that to happen."""
+
+
+class LabSwitchesService(Protocol):
+    """Injects faults into the software switches of a lab."""
+
+    async def refresh(self) -> None:
+        """Add what the lab's topology has gained, and repair every fault."""
+
+    async def set_power(self, name: str, on: bool, /) -> None: ...
+
+    async def set_cable(self, leaf: str, spine: str, plugged: bool, /) -> None: ...
+
+    async def failed(self) -> list[str]:
+        """Return the switches that have no power."""
+
+
+@dataclass(frozen=True)
+class Service(Generic[Interface]):
+    """Ties an interface to its service in the IDL."""
+
+    name: str
+    # The IDL keeps its released names. This has those that differ from the interface's, by the latter.
+    wire_names: Mapping[str, str] = field(default_factory=dict)
+
+    def wire_name(self, method: str) -> str:
+        return self.wire_names.get(method, method)
+
+    def method(self, wire_name: str) -> str:
+        return next((ours for ours, theirs in self.wire_names.items() if theirs == wire_name), wire_name)
+
+
+AGENT: Service[AgentService] = Service(
+    "Agent",
+    {"admission_status": "standing", "load_report": "survey", "set_replicas": "spread", "purge": "sweep"},
+)
+SHIM: Service[ShimService] = Service(
+    "Shim",
+    {
+        "write_report": "survey",
+        "set_no_cache": "shun",
+        "register": "hold",
+        "unregister": "release",
+        "directory_of": "holdings",
+        "continue_unchecked_copy": "inherit",
+    },
+)
+CONTROLLER: Service[ControllerService] = Service("Controller")
+LAB_SWITCHES: Service[LabSwitchesService] = Service("Bench")

@@ -1,0 +1,188 @@
+"""Carries Thrift calls over TCP, with or without TLS.
+
+thriftpy2's own asyncio server would share a port that is in use, needs a loop to itself, bounds nothing,
+and awaits each number of a message apart.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import logging
+import os
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from thriftpy2.thrift import TApplicationException, TMessageType
+
+from distcache.core.address import Address
+from distcache.core.errors import DistCacheError, UnavailableError
+from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.services import Interface, Service
+from distcache.core.runtime import daemon, thrift_codec, tls
+from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
+from distcache.core.runtime.rpc import Call, Channel
+from distcache.core.runtime.thrift_codec import IDL, Heading, MalformedError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tcp:
+    """The real network. With credentials, every connection in or out is mutual TLS."""
+
+    credentials: tls.Credentials | None = None
+    # Whether it refuses to call any other host.
+    loopback_only: bool = False
+
+    def channel(self, service: Service[Any], address: str) -> Channel:
+        return _TcpChannel(self, service, Address.parse(address))
+
+    @asynccontextmanager
+    async def serving(
+        self, service: Service[Interface], handler: Interface, address: Address
+    ) -> AsyncIterator[None]:
+        listener = Listener(self.credentials)
+        with listener.bind(address) as door:
+            async with daemon.Tasks() as tasks:
+                answering = functools.partial(answer, service, handler, listener.shed)
+                tasks.spawn("listener", listener.serve(door, answering))
+                yield
+
+
+async def answer(service: Service[Any], handler: object, shed: Mapping[str, int], call: bytes) -> bytes:
+    """Run the call that a frame's body holds, and return the frame that answers it. Raises MalformedError.
+
+    `shed` counts the connections that the listener has closed, and is added to the daemon's `counters`.
+    """
+    methods, reader = getattr(IDL, service.name), thrift_codec.Reader(call)
+    method, kind, sequence = reader.heading()
+
+    def failure(code: int, reason: str) -> bytes:
+        return _frame(Heading(method, TMessageType.EXCEPTION, sequence), TApplicationException(code, reason))
+
+    if kind != TMessageType.CALL:
+        raise MalformedError(f"a message of type {kind}")
+    if method not in methods.thrift_services:
+        method = method[:100]
+        return failure(TApplicationException.UNKNOWN_METHOD, f"there is no method {method}")
+    arguments, result = getattr(methods, f"{method}_args"), getattr(methods, f"{method}_result")()
+    # An argument that was added to a method has a default.
+    defaults = {name: default for name, default in arguments.default_spec if default is not None}
+    given = defaults | reader.fields(arguments)
+    if len(given) < len(arguments.default_spec):
+        raise MalformedError(f"{method} lacks an argument")
+    try:
+        try:
+            value = await getattr(handler, service.method(method))(
+                *(given[name] for name, _ in arguments.default_spec)
+            )
+            result.success = thrift_codec.to_thrift({**value, **shed} if method == "counters" else value)
+        except DistCacheError as error:
+            result.refused = IDL.Refused(thrift_codec.to_thrift(str(error)))
+        return _frame(Heading(method, TMessageType.REPLY, sequence), result)
+    except Exception as error:
+        log.exception("%s failed", method)
+        return failure(TApplicationException.INTERNAL_ERROR, ascii(error))
+
+
+def _frame(heading: Heading, payload: Any) -> bytes:
+    body = thrift_codec.encode(payload, heading)
+    return len(body).to_bytes(4, "big") + body
+
+
+class _TcpChannel:
+    def __init__(self, network: Tcp, service: Service[Any], address: Address) -> None:
+        self._tls = network.credentials.client if network.credentials else None
+        self._forbidden = network.loopback_only and not address.is_loopback
+        self._address = address
+        self._name = f"the {service.name.lower()} at {address}"
+        self._service = getattr(IDL, service.name)
+        self._wire_name = service.wire_name
+        self._lock = asyncio.Lock()
+        self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+
+    async def send(self, call: Call) -> Any:
+        method = self._wire_name(call.method)
+        if self._forbidden:
+            raise self._unreachable(f"it is not on loopback; {tls.PLAINTEXT_REMEDY}")
+        payload = getattr(self._service, f"{method}_args")(*map(thrift_codec.to_thrift, call.arguments))
+        request = _frame(Heading(method, TMessageType.CALL, 0), payload)
+        async with self._lock:
+            try:
+                return self._result(method, await asyncio.wait_for(self._exchange(request), call.timeout))
+            except RefusedError:
+                raise
+            except (EOFError, OSError, asyncio.TimeoutError, MalformedError, UnicodeError) as error:
+                reason = self._explain(error)
+                self.close()
+                raise self._unreachable(reason) from None
+            except BaseException:
+                self.close()
+                raise
+
+    def close(self) -> None:
+        if self._streams is not None:
+            # A polite close would keep the socket for as long as a frozen peer takes.
+            self._streams[1].transport.abort()
+            self._streams = None
+
+    async def _exchange(self, request: bytes) -> bytes:
+        if self._streams is not None:
+            try:
+                return await self._ask(request, *self._streams)
+            except (EOFError, OSError):
+                # The peer may have restarted since the last call. Every call is safe to repeat.
+                self.close()
+        self._streams = await asyncio.open_connection(*self._address, ssl=self._tls)
+        return await self._ask(request, *self._streams)
+
+    async def _ask(self, request: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bytes:
+        if writer.is_closing():
+            raise EOFError
+        writer.write(request)
+        header = await reader.readexactly(4)
+        if header[:2] == TLS_ALERT[:2]:
+            raise self._unreachable("it speaks only TLS; add --tls")
+        if (size := int.from_bytes(header, "big")) > MAX_FRAME:
+            raise MalformedError(f"a frame of {size} bytes")
+        return await reader.readexactly(size)
+
+    def _result(self, method: str, reply: bytes) -> Any:
+        reader = thrift_codec.Reader(reply)
+        if reader.heading().kind == TMessageType.EXCEPTION:
+            failure = reader.fields(TApplicationException)
+            unknown = failure.get("type") == TApplicationException.UNKNOWN_METHOD
+            raise (RefusedError if unknown else UnavailableError)(
+                f"{self._name} cannot answer {method}: {failure.get('message')}"
+            )
+        result = getattr(self._service, f"{method}_result")
+        found = reader.fields(result)
+        if "refused" in found:
+            raise RefusedError(found["refused"].get("reason", ""))
+        if 0 in result.thrift_spec and "success" not in found:
+            raise MalformedError("it has no result")
+        return found.get("success")
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, ssl.SSLError):
+            plain = getattr(error, "reason", None) == "WRONG_VERSION_NUMBER"
+            return "it does not speak TLS" if plain else f"TLS failed: {tls.explain(error)}"
+        if isinstance(error, ConnectionRefusedError):
+            return "it is not listening"
+        if isinstance(error, MalformedError):
+            return f"its answer is not one of ours: {error}"
+        if isinstance(error, EOFError | ConnectionError) and self._tls:
+            # In TLS 1.3 the client's handshake is over before the server has judged its certificate.
+            return "it closed the connection; if TLS refused this certificate, its log says why"
+        if isinstance(error, EOFError | ConnectionError | asyncio.TimeoutError):
+            return "it gave no answer"
+        if isinstance(error, OSError) and error.errno:
+            return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
+        return str(error)
+
+    def _unreachable(self, reason: str) -> UnavailableError:
+        return UnavailableError(f"cannot reach {self._name}: {reason}")
