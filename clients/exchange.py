@@ -16,10 +16,9 @@ from distcache.core.errors import (
     InvalidRequestError,
     OutcomeUnknownError,
     RequestTimeoutError,
-    StoreError,
     UnavailableError,
 )
-from distcache.core.protocol import commands, fragments, wire
+from distcache.core.protocol import commands, fragments, refusals, wire
 from distcache.core.protocol.keys import digest_of, key_text
 from distcache.core.protocol.wire import Copy, Op, Packet, Status
 
@@ -80,9 +79,13 @@ def failure(op: int, cause: str, *, known: bool, may_be_applied: bool = False) -
         if known:
             return UnavailableError(cause)
         return RequestTimeoutError(f"{cause}; check the address, and that the switches and shims are running")
-    if may_be_applied:
-        return OutcomeUnknownError(cause + _MAYBE_APPLIED)
-    return UnavailableError(cause + _NOT_APPLIED)
+    error = (
+        OutcomeUnknownError(cause + _MAYBE_APPLIED)
+        if may_be_applied
+        else UnavailableError(cause + _NOT_APPLIED)
+    )
+    error.write_cause = cause
+    return error
 
 
 def series_failure(error: DistCacheError, failed: Request, position: int, count: int) -> DistCacheError:
@@ -93,7 +96,7 @@ def series_failure(error: DistCacheError, failed: Request, position: int, count:
     unknown = isinstance(error, OutcomeUnknownError)
     if failed.op in _READS or count == 1 or not (position or unknown):
         return error
-    cause = str(error).removesuffix(_MAYBE_APPLIED if unknown else _NOT_APPLIED)
+    cause = error.write_cause or str(error)
     verb = "deleted" if failed.op == Op.DELETE else "written"
     key = f"key {position + 1} of {count}, '{key_text(failed.key[:64])}',"
     account = [f"{key} {'may or may not have been' if unknown else 'was not'} {verb}"]
@@ -339,7 +342,8 @@ class Exchange:
         if reply.status in (Status.RETRY, Status.STORE_ERROR):
             call.open -= flight.writes
         if reply.status == Status.STORE_ERROR:
-            raise self.in_context(StoreError(call.reason) if call.open == 0 else self._failure(call))
+            refused = refusals.to_error(refusals.decode(reply.value))
+            raise self.in_context(refused if call.open == 0 else self._failure(call))
 
     def _failure(self, call: _Call) -> DistCacheError:
         cause = call.reason or f"no answer from {self._service} in {self._timeout:g} s"

@@ -1,8 +1,48 @@
 """The errors that DistCache raises. Each message names the cause and, where there is one, the remedy."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class StoreKind(Enum):
+    """The stores that a refusal can name."""
+
+    REDIS = auto()
+    MEMCACHED = auto()
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why a request was not carried out. core/protocol/refusals.py has its form on the wire."""
+
+    # None if the shim itself refused.
+    store: StoreKind | None
+    # The error as the store gave it, without the framing of the store's protocol.
+    error: bytes
+
+    @property
+    def code(self) -> str:
+        """The error's code, such as OOM or READONLY, or "" if it has none.
+
+        As in Redis's protocol, the code is a first word in capitals. Memcached's errors have none.
+        """
+        word = self.error.decode(errors="replace").partition(" ")[0]
+        return word if word.isupper() and self.store is not StoreKind.MEMCACHED else ""
+
+    @property
+    def message(self) -> str:
+        """The error without its code."""
+        text = self.error.decode(errors="replace")
+        return text.partition(" ")[2] if self.code else text
+
 
 class DistCacheError(Exception):
     """The base of every DistCache error."""
+
+    # Set where the message goes on to say whether a write was applied: the part before that.
+    write_cause: str | None = None
 
 
 class ConfigError(DistCacheError):
@@ -31,6 +71,9 @@ class OutcomeUnknownError(RequestTimeoutError):
 
 class StoreError(DistCacheError):
     """The store behind the shim refused the request. Nothing was changed."""
+
+    # The store, its error code and its message. None if the store failed without giving an error.
+    refusal: Refusal | None = None
 
 
 class CommandError(DistCacheError):

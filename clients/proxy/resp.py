@@ -36,9 +36,10 @@ def error(text: str, code: str = "ERR") -> bytes:
 
 
 def error_reply(problem: DistCacheError) -> bytes:
-    """What Redis itself has refused keeps its code, such as OOM."""
-    code, _, rest = str(problem).removeprefix("Redis refused: ").partition(" ")
-    return error(rest, code) if isinstance(problem, StoreError) and code.isupper() else error(str(problem))
+    """Return the reply for a failed request. A refusal by Redis itself keeps its code, such as OOM."""
+    if isinstance(problem, StoreError) and (refusal := problem.refusal) and refusal.code:
+        return error(refusal.message, refusal.code)
+    return error(str(problem))
 
 
 def bulk(value: bytes) -> bytes:

@@ -75,6 +75,7 @@ class Status(IntEnum):
     OK = 0
     ABSENT = 1
     INVALID = 2
+    # The text has a fixed form: core/protocol/refusals.py.
     STORE_ERROR = 3
     RETRY = 4
     # The exception: the store was lost while it had the request.

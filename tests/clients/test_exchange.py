@@ -85,3 +85,16 @@ def test_a_sequence_never_wraps_under_one_identity():
     identity = Identity(5)
     identity.sequence = wire.MAX_SEQUENCE
     assert (identity.advance(), identity.client) == (1, 6)
+
+
+def test_a_store_error_carries_the_refusal():
+    exchange = begin(SET)
+    (sent,) = exchange.poll(0)
+    with pytest.raises(StoreError, match=r"^Redis refused: OOM full$") as caught:
+        answer(exchange, sent, Status.STORE_ERROR, b"Redis refused: OOM full")
+    assert caught.value.refusal.code == "OOM"
+
+
+def test_the_error_of_several_writes_quotes_the_cause_without_its_verdict_on_one():
+    with pytest.raises(OutcomeUnknownError, match=r"key 1 of 2.* The cause: no answer from here:1 in 1 s$"):
+        run_out(begin(SET, SET), None)
