@@ -1,34 +1,51 @@
-"""Which keys deserve a slot. No I/O: reports, counts and the time go in, and decisions come out."""
+"""Decides which keys deserve a slot in one cache node.
+
+It has no I/O: hot-key reports, counts and the time go in, and decisions come out. The cache manager carries
+them out. Whether one key replaces another is up to a policy of core/protocol/admission_policies.py.
+"""
 
 from __future__ import annotations
 
 import heapq
 import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from distcache.core.protocol.admission_policies import AdmissionPolicy
 from distcache.core.protocol.messages import EvictionReason
 
+# Seconds between two reviews of the cache. The sketch is cleared after each.
 PERIOD = 1.0
 # What is read from the chip in a period: one hit counter for each watched key and four sketch cells
 # for each candidate. A real control channel manages a few thousand entries a second.
 MAX_WATCHED = 1000
 MAX_CANDIDATES = 200
-# Between reviews, so many of the newest candidates are looked at, at most ten times a second.
-MAX_GLANCED = 16
-# More reports in a period than this, and the threshold doubles.
+# Between reviews, this many of the newest candidates are checked, at most ten times a second.
+MAX_EARLY_CANDIDATES = 16
+# The threshold doubles after a period with more reports than this.
 MAX_REPORTS = 1000
+# A cell of the sketch stops counting here.
 SKETCH_LIMIT = 0xFFFF
-# A key that its shim has had evicted is left out for this long, unless the reason is one that passes.
-BAR_SECONDS = 10.0
-_PASSING = frozenset((EvictionReason.FILL_FAILED, EvictionReason.MIGRATION, EvictionReason.VERSIONS_USED))
-MAX_BARRED = 4096
+# Each pipe has a sketch of its own, so a key's reads may be split this many ways.
+_MAX_PIPES = 4
+# A key that was evicted at its shim's request stays out for this long, unless the reason is transient.
+HOLD_DOWN_SECONDS = 10.0
+_TRANSIENT = frozenset((EvictionReason.FILL_FAILED, EvictionReason.MIGRATION, EvictionReason.VERSIONS_USED))
+MAX_HELD_DOWN = 4096
+
+
+class Swap(NamedTuple):
+    """A decision to evict one key and insert another."""
+
+    victim: bytes
+    newcomer: bytes
+    rate: float  # the newcomer's reads a second
 
 
 @dataclass
-class _Heat:
-    """A cached key's reads a second, at its last two readings."""
+class _ReadRate:
+    """A cached key's reads a second, at the last two readings of its hit counter."""
 
     count: int
     read_at: float
@@ -42,68 +59,70 @@ class _Heat:
         return max(self.latest, self.earlier)
 
 
-def outranks(candidate: float, resident: float) -> bool:
-    """The hysteresis: twice as hot, after taking three standard deviations off the candidate's count."""
-    return candidate - 3 * math.sqrt(candidate) > 2 * resident
+class Admission:
+    """Tracks the read rates of cached keys and of candidates, and picks the keys to insert and to evict."""
 
-
-class Policy:
-    def __init__(self, size: int, least_threshold: int, now: float) -> None:
+    def __init__(self, policy: AdmissionPolicy, size: int, least_threshold: int, now: float) -> None:
         self.size = size
         self.least_threshold = least_threshold
+        # The switch reports a key once it has this many reads in a period.
         self.threshold = least_threshold
-        # Reports that found neither a free slot nor room among the candidates.
+        # Counts the reports that found neither a free slot nor room among the candidates.
         self.shed = 0
-        # Keys that the controller has placed here. They are kept beside the `size` that the policy picks.
+        # The keys that the controller has placed here. They do not count towards `size`.
         self.pinned: frozenset[bytes] = frozenset()
+        self._policy = policy
         # In the order of their last readings.
-        self._heats: dict[bytes, _Heat] = {}
-        # With the time that each took to reach the threshold. The hottest report first.
+        self._cached: dict[bytes, _ReadRate] = {}
+        # The time that each took to reach the threshold. The hottest keys are reported first.
         self._candidates: dict[bytes, float] = {}
-        # Until when, and why.
-        self._barred: dict[bytes, tuple[float, EvictionReason]] = {}
+        # When each hold-down ends, and its reason.
+        self._hold_downs: dict[bytes, tuple[float, EvictionReason]] = {}
         self._reports = 0
         self._flood_threshold = 0
         self._period_start = now
 
     def added(self, digest: bytes, now: float, rate: float, count: int = 0) -> None:
-        self._heats[digest] = _Heat(count, now, rate, rate, measured=False)
+        """Record that a key has a slot, with a guess at its rate and the value of its hit counter."""
+        self._cached[digest] = _ReadRate(count, now, rate, rate, measured=False)
 
     def removed(self, digest: bytes) -> None:
-        del self._heats[digest]
+        del self._cached[digest]
 
     @property
     def room(self) -> int:
-        return self.size - len(self._heats) + sum(digest in self._heats for digest in self.pinned)
+        """How many more keys may be admitted. It is negative if there are too many."""
+        return self.size - len(self._cached) + sum(digest in self._cached for digest in self.pinned)
 
-    def is_barred(self, digest: bytes, now: float) -> bool:
-        return self.barred_for(digest, now) is not None
+    def is_held_down(self, digest: bytes, now: float) -> bool:
+        return self.hold_down_reason(digest, now) is not None
 
-    def barred_for(self, digest: bytes, now: float) -> EvictionReason | None:
-        until, reason = self._barred.get(digest, (now, None))
+    def hold_down_reason(self, digest: bytes, now: float) -> EvictionReason | None:
+        until, reason = self._hold_downs.get(digest, (now, None))
         return reason if until > now else None
 
     def rates(self, hottest: int, also: Iterable[bytes]) -> dict[bytes, float]:
-        chosen = heapq.nlargest(hottest, self._heats, key=lambda digest: self._heats[digest].latest)
+        """Return the latest rates of the `hottest` keys, the pinned ones, and the cached ones of `also`."""
+        chosen = heapq.nlargest(hottest, self._cached, key=lambda digest: self._cached[digest].latest)
         wanted = (*chosen, *sorted(self.pinned), *also)
-        return {digest: self._heats[digest].latest for digest in wanted if digest in self._heats}
+        return {digest: self._cached[digest].latest for digest in wanted if digest in self._cached}
 
-    def bar(self, digest: bytes, now: float, reason: EvictionReason) -> None:
+    def hold_down(self, digest: bytes, now: float, reason: EvictionReason) -> None:
         """Keep an evicted key out for a while, if the reason is likely to last."""
-        if reason in _PASSING:
+        if reason in _TRANSIENT:
             return
-        self._barred.pop(digest, None)
-        self._barred[digest] = (now + BAR_SECONDS, reason)
-        if len(self._barred) > MAX_BARRED:
-            del self._barred[next(iter(self._barred))]
+        self._hold_downs.pop(digest, None)
+        self._hold_downs[digest] = (now + HOLD_DOWN_SECONDS, reason)
+        if len(self._hold_downs) > MAX_HELD_DOWN:
+            del self._hold_downs[next(iter(self._hold_downs))]
 
     def admit(self, reported: list[bytes], now: float) -> dict[bytes, float]:
-        """The reported keys that get a free slot now, with their rates. The rest wait for `swaps`."""
+        """Return the reported keys that get a free slot, with their rates. The rest become candidates."""
         self._reports += len(reported)
         admitted: dict[bytes, float] = {}
         room = self.room
         for digest in reported:
-            if digest in self._heats or digest in admitted or self.is_barred(digest, now):
+            if digest in self._cached or digest in admitted or self.is_held_down(digest, now):
                 continue
             if len(admitted) < room:
                 admitted[digest] = self.threshold / PERIOD
@@ -114,69 +133,82 @@ class Policy:
         return admitted
 
     def candidates(self) -> list[bytes]:
-        return [digest for digest in self._candidates if digest not in self._heats]
+        """Return the keys that were reported in this period and wait for a slot, oldest first."""
+        return [digest for digest in self._candidates if digest not in self._cached]
 
     def drop_candidates(self, unwanted: Callable[[bytes], bool]) -> None:
         self._candidates = {digest: time for digest, time in self._candidates.items() if not unwanted(digest)}
 
     def watched(self) -> list[bytes]:
-        """Whose hit counts to read: all of a small cache, or else the coldest and the longest unread."""
-        if len(self._heats) <= MAX_WATCHED:
-            return list(self._heats)
-        unread = itertools.islice(self._heats, MAX_WATCHED // 2)
+        """Return the keys whose hit counters to read: all, or else the coldest and the longest unread."""
+        if len(self._cached) <= MAX_WATCHED:
+            return list(self._cached)
+        unread = itertools.islice(self._cached, MAX_WATCHED // 2)
         return list(dict.fromkeys([*unread, *self.coldest(MAX_WATCHED // 2)]))
 
     def coldest(self, count: int) -> list[bytes]:
-        return heapq.nsmallest(count, self._picked(), key=lambda digest: self._heats[digest].rate)
+        """Return the coldest keys that are not pinned, coldest first."""
+        return heapq.nsmallest(count, self._unpinned(), key=lambda digest: self._cached[digest].rate)
 
-    def _picked(self) -> list[bytes]:
-        return [digest for digest in self._heats if digest not in self.pinned]
+    def _unpinned(self) -> list[bytes]:
+        return [digest for digest in self._cached if digest not in self.pinned]
 
     def observe(self, digest: bytes, count: int, wrap: int, now: float) -> None:
-        heat = self._heats[digest]
-        elapsed = now - heat.read_at
+        """Update a key's rate from its hit counter, unless too little time has passed to tell."""
+        last = self._cached[digest]
+        elapsed = now - last.read_at
         if elapsed >= PERIOD / 2:
-            del self._heats[digest]
-            self._heats[digest] = _Heat(count, now, (count - heat.count) % wrap / elapsed, heat.latest)
+            del self._cached[digest]
+            self._cached[digest] = _ReadRate(count, now, (count - last.count) % wrap / elapsed, last.latest)
 
     def observe_silence(self, now: float) -> None:
-        """No packet has come since the last period, so there is nothing to read."""
+        """Record a period without packets, in which no hit counter can have changed."""
         for digest in self.watched():
-            self.observe(digest, self._heats[digest].count, 1, now)
+            self.observe(digest, self._cached[digest].count, 1, now)
 
-    def swaps(self, counts: Mapping[bytes, int], now: float) -> list[tuple[bytes, bytes, float]]:
-        """Victim, newcomer and the newcomer's rate, from the candidates' counts in this period."""
+    def swaps(self, counts: Mapping[bytes, int], now: float) -> list[Swap]:
+        """Return the swaps to make at the end of a period, given the candidates' counts in the sketch."""
         elapsed = max(now - self._period_start, PERIOD)
         rates = {digest: count / elapsed for digest, count in counts.items()}
         for digest, count in counts.items():
             if count >= SKETCH_LIMIT:
                 rates[digest] = max(rates[digest], self.threshold / max(self._candidates[digest], 1e-3))
-        # Only a fresh reading can condemn a key.
-        victims = [digest for digest in self.coldest(MAX_WATCHED // 2) if self._heats[digest].read_at == now]
-        pairs = zip(victims, sorted(rates, key=rates.__getitem__, reverse=True), strict=False)
-        return [(old, new, rates[new]) for old, new in pairs if outranks(rates[new], self._heats[old].rate)]
+        # A key is evicted only on a fresh reading.
+        victims = [digest for digest in self.coldest(MAX_WATCHED // 2) if self._cached[digest].read_at == now]
+        return self._pair(victims, rates)
 
-    def early_swaps(self, counts: Mapping[bytes, int]) -> list[tuple[bytes, bytes, float]]:
-        """As `swaps`, for candidates that have won already with the part of the period that has passed."""
-        victims = (digest for digest in self.coldest(2 * len(counts)) if self._heats[digest].measured)
-        pairs = zip(victims, sorted(counts, key=counts.__getitem__, reverse=True), strict=False)
-        rates = {digest: count / PERIOD for digest, count in counts.items()}
-        return [(old, new, rates[new]) for old, new in pairs if outranks(rates[new], self._heats[old].rate)]
+    def early_swaps(self, counts: Mapping[bytes, int]) -> list[Swap]:
+        """Return the swaps for candidates that win even if they get no more reads in this period."""
+        victims = (digest for digest in self.coldest(2 * len(counts)) if self._cached[digest].measured)
+        return self._pair(victims, {digest: count / PERIOD for digest, count in counts.items()})
+
+    def _pair(self, victims: Iterable[bytes], rates: Mapping[bytes, float]) -> list[Swap]:
+        """Pair the coldest victims with the hottest candidates, and keep the pairs that the policy swaps."""
+        pairs = zip(victims, sorted(rates, key=rates.__getitem__, reverse=True), strict=False)
+        return [
+            Swap(old, new, rates[new])
+            for old, new in pairs
+            if self._policy.should_replace(rates[new], self._cached[old].rate)
+        ]
 
     def end_period(self, now: float) -> None:
-        """Sets the threshold for the next one."""
+        """Forget this period's candidates, and set the threshold for the next."""
         if self._reports > MAX_REPORTS:
             self._flood_threshold = 2 * self.threshold
         elif self._reports < MAX_REPORTS / 4:
             self._flood_threshold //= 2
-        worth_hearing = 0.0
-        if self.room <= 0:
-            # A winner has twice the coldest key's reads, but they may be spread over four pipes.
-            latest = (self._heats[digest].latest for digest in self._picked())
-            worth_hearing = min(latest, default=2 * SKETCH_LIMIT) / 2
         self.threshold = min(
-            SKETCH_LIMIT, max(self.least_threshold, self._flood_threshold, int(worth_hearing))
+            SKETCH_LIMIT, max(self.least_threshold, self._flood_threshold, self._useful_threshold())
         )
         self._reports = 0
         self._candidates.clear()
         self._period_start = now
+
+    def _useful_threshold(self) -> int:
+        """Return the count in one pipe below which a key cannot get a slot, and so need not be reported."""
+        if self.room > 0:
+            return 0
+        coldest = min((self._cached[digest].latest for digest in self._unpinned()), default=None)
+        if coldest is None:
+            return SKETCH_LIMIT
+        return int(min(self._policy.rate_to_beat(coldest) / _MAX_PIPES, SKETCH_LIMIT))

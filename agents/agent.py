@@ -10,6 +10,7 @@ from distcache.agents.cache_manager import CacheManager
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import AgentConfig, Layer, LoadReport, ReplicaSet
@@ -36,6 +37,9 @@ class Agent:
             )
         if config.mechanism not in set(Mechanism):
             raise ConfigError(f"this agent does not know the mechanism {config.mechanism}; upgrade it")
+        if config.cache is not None:
+            # Refuse an unknown policy before anything in the switch is changed.
+            policy_named(config.cache.admission)
         self.config = config
         self.manager: CacheManager | None = None
         self.telemetry: Telemetry | None = None

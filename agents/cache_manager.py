@@ -11,11 +11,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from distcache.agents import cache, hot_keys, values
-from distcache.agents.admission import MAX_GLANCED, Policy
+from distcache.agents.admission import MAX_EARLY_CANDIDATES, Admission, Swap
 from distcache.agents.cache import TableEntry
 from distcache.agents.notices import Notices
 from distcache.agents.partition import Partition
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.messages import (
     AdmissionStatus,
     AgentConfig,
@@ -63,7 +64,7 @@ class CacheManager:
         self._driver = driver
         self._partition = Partition(config)
         self._generation = generation
-        self._policy = Policy(settings.size, settings.threshold, now)
+        self._admission = Admission(policy_named(settings.admission), settings.size, settings.threshold, now)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
         self.notices: defaultdict[str, Notices] = defaultdict(Notices)
 
@@ -74,47 +75,47 @@ class CacheManager:
         self._free = sorted(set(slots) - {item.slot for item in kept}, reverse=True)
         for listing, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
             self._adopt(listing, now, settings.threshold, count)
-        hot_keys.set_threshold(driver, self.id.node, self._policy.threshold)
+        hot_keys.set_threshold(driver, self.id.node, self._admission.threshold)
 
     def hear(self, records: Iterable[Digest], now: float) -> None:
         reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
         self.counters["reports"] += len(reported)
-        self.insert(self._policy.admit(reported, now), now)
-        self.counters["shed_reports"] = self._policy.shed
+        self.insert(self._admission.admit(reported, now), now)
+        self.counters["shed_reports"] = self._admission.shed
 
     def review(self, now: float, silent: bool) -> None:
         """End a period: swap cold keys for hotter ones. The caller then renews the sketch."""
-        policy = self._policy
+        admission = self._admission
         if silent:
-            policy.observe_silence(now)
+            admission.observe_silence(now)
         else:
-            watched = [self.entries[digest] for digest in policy.watched()]
+            watched = [self.entries[digest] for digest in admission.watched()]
             for listing, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
-                policy.observe(listing.digest, count, cache.HIT_COUNT_RANGE, now)
-            candidates = policy.candidates()
-            swaps = policy.swaps(
+                admission.observe(listing.digest, count, cache.HIT_COUNT_RANGE, now)
+            candidates = admission.candidates()
+            swaps = admission.swaps(
                 dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
             )
             self._swap(swaps, now)
-        before = policy.threshold
-        policy.end_period(now)
-        if policy.threshold != before:
-            hot_keys.set_threshold(self._driver, self.id.node, policy.threshold)
+        before = admission.threshold
+        admission.end_period(now)
+        if admission.threshold != before:
+            hot_keys.set_threshold(self._driver, self.id.node, admission.threshold)
 
     def glance(self, now: float) -> None:
         """A key that dominates the traffic need not wait for the review."""
-        if newest := self._policy.candidates()[-MAX_GLANCED:]:
+        if newest := self._admission.candidates()[-MAX_EARLY_CANDIDATES:]:
             counts = dict(zip(newest, hot_keys.estimate(self._driver, newest), strict=True))
-            self._swap(self._policy.early_swaps(counts), now)
+            self._swap(self._admission.early_swaps(counts), now)
 
-    def _swap(self, swaps: list[tuple[bytes, bytes, float]], now: float) -> None:
-        self._evict(victim for victim, _, _ in swaps)
-        self.insert({newcomer: rate for _, newcomer, rate in swaps}, now)
+    def _swap(self, swaps: list[Swap], now: float) -> None:
+        self._evict(swap.victim for swap in swaps)
+        self.insert({swap.newcomer: swap.rate for swap in swaps}, now)
 
     def repartition(self, config: AgentConfig) -> None:
         """Evict the keys that pass to another spine or server. The servers themselves are the same."""
         old, new = self._partition, Partition(config)
-        pinned = self._policy.pinned if self.id.node in new.serving else frozenset()
+        pinned = self._admission.pinned if self.id.node in new.serving else frozenset()
 
         def passes_on(digest: bytes) -> bool:
             if self.id.layer == Layer.SPINE and new.spine(digest) != self.id.node and digest not in pinned:
@@ -122,41 +123,43 @@ class CacheManager:
             return new.server(digest).name != old.server(digest).name
 
         self._evict(filter(passes_on, self.entries))
-        self._policy.drop_candidates(passes_on)
-        self._partition, self._policy.pinned = new, pinned
+        self._admission.drop_candidates(passes_on)
+        self._partition, self._admission.pinned = new, pinned
 
     def pin(self, replica_sets: Sequence[ReplicaSet], now: float) -> None:
         """Of a spine: hold the keys that name it, beside its own. One that is out of service stays empty."""
-        policy, node = self._policy, self.id.node
+        admission, node = self._admission, self.id.node
         wanted = [
             spread.digest
             for spread in replica_sets
             if node in spread.spines and node in self._partition.serving
         ]
-        released = sorted(policy.pinned.difference(wanted))
-        policy.pinned = frozenset(wanted)
+        released = sorted(admission.pinned.difference(wanted))
+        admission.pinned = frozenset(wanted)
         self._evict(digest for digest in released if digest in self.entries and not self._owns(digest))
         new = [
-            digest for digest in wanted if digest not in self.entries and not policy.is_barred(digest, now)
+            digest
+            for digest in wanted
+            if digest not in self.entries and not admission.is_held_down(digest, now)
         ]
-        self._evict(policy.coldest(max(0, -policy.room, len(new) - len(self._free))))
+        self._evict(admission.coldest(max(0, -admission.room, len(new) - len(self._free))))
         self.insert(dict.fromkeys(new, 0.0), now)
 
     def rates(self, hottest: int, also: Iterable[bytes]) -> list[KeyRate]:
-        return [KeyRate(digest, reads) for digest, reads in self._policy.rates(hottest, also).items()]
+        return [KeyRate(digest, reads) for digest, reads in self._admission.rates(hottest, also).items()]
 
     def admission_status(self, digest: bytes, now: float) -> AdmissionStatus:
-        policy = self._policy
+        admission = self._admission
         (reads,) = hot_keys.estimate(self._driver, [digest])
-        coldest = min(policy.rates(0, policy.coldest(1)).values(), default=0.0)
+        coldest = min(admission.rates(0, admission.coldest(1)).values(), default=0.0)
         return AdmissionStatus(
             digest in self.entries,
-            policy.is_barred(digest, now),
+            admission.is_held_down(digest, now),
             reads,
-            policy.threshold,
-            policy.room,
+            admission.threshold,
+            admission.room,
             coldest,
-            policy.barred_for(digest, now) or EvictionReason.UNSTATED,
+            admission.hold_down_reason(digest, now) or EvictionReason.UNSTATED,
         )
 
     def purge(self, server: str) -> None:
@@ -172,7 +175,7 @@ class CacheManager:
         self.evict(current)
         self.counters[f"evicted_{reason.name.lower()}"] += len(current)
         for holding in current:
-            self._policy.bar(holding.digest, now, reason)
+            self._admission.hold_down(holding.digest, now, reason)
 
     def ended(self, holdings: Iterable[DirectoryEntry]) -> list[DirectoryEntry]:
         return [holding for holding in holdings if not self._is_current(holding)]
@@ -202,7 +205,7 @@ class CacheManager:
 
     def _adopt(self, listing: TableEntry, now: float, rate: float, count: int = 0) -> None:
         self.entries[listing.digest] = listing
-        self._policy.added(listing.digest, now, rate, count)
+        self._admission.added(listing.digest, now, rate, count)
         self._notices(listing).holds.add(DirectoryEntry(listing.digest, listing.generation))
 
     def _notices(self, listing: TableEntry) -> Notices:
@@ -213,7 +216,7 @@ class CacheManager:
         cache.remove(self._driver, old)
         for listing in old:
             del self.entries[listing.digest]
-            self._policy.removed(listing.digest)
+            self._admission.removed(listing.digest)
             self._free.append(listing.slot)
             self._notices(listing).evicted(DirectoryEntry(listing.digest, listing.generation))
         self.counters["evictions"] += len(old)

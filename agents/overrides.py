@@ -8,22 +8,26 @@ from collections.abc import Iterator, Sequence
 from distcache.agents import tables
 from distcache.agents.partition import Partition
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import AgentConfig, ReplicaSet
+from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash
+from distcache.core.protocol.messages import AgentConfig, Layer, ReplicaSet
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
 _CONTROL = "Ingress.dispatch"
 _TABLE = f"pipe.{_CONTROL}.overrides"
-_FACES = 256
+_DRAWS = 256
 _WORD = 0xFFFFFFFF
 _EVERY_KEY = Ternary(0, 0)
-_EVERY_DRAW = Range(0, _FACES - 1)
-# The WAY_ constants.
-_LEAF, _SPINE, _ANY_SPINE = 1, 2, 3
+_EVERY_DRAW = Range(0, _DRAWS - 1)
+# The WAY_ constants of the P4 program.
+_WAYS = {Layer.LEAF: 1, Layer.SPINE: 2}
+_ANY_SPINE = 3
 
 
 def install(driver: Driver, config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> None:
-    """Names no spine that is out of service: the fence depends on that."""
+    """Bring the table in line with the mechanism and the replica sets.
+
+    No entry names a spine that is out of service. Fencing a spine depends on that.
+    """
     # Two keys may share their first word. The table holds the old entries beside the new for a moment.
     entries = {frozenset(entry.key.items()): entry for entry in _entries(config, replica_sets)}
     driver.write(
@@ -33,33 +37,34 @@ def install(driver: Driver, config: AgentConfig, replica_sets: Sequence[ReplicaS
 
 def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterator[Entry]:
     mechanism, partition = Mechanism(config.mechanism), Partition(config)
-    if mechanism in (Mechanism.NOCACHE, Mechanism.PARTITION, Mechanism.REPLICATION):
-        yield _go(_EVERY_KEY, _EVERY_DRAW, _LEAF)
+    routing = mechanism.traits.routing
+    if partition.serving or routing is ReadRouting.LEAF:
+        layers: tuple[Layer, ...] = routing.value
+        for index, layer in enumerate(layers):
+            yield _go(_EVERY_KEY, _part(index, len(layers)), _WAYS[layer])
     if not partition.serving:
         return
-    if mechanism == Mechanism.RANDOM:
-        yield _go(_EVERY_KEY, _part(0, 2), _LEAF)
-        yield _go(_EVERY_KEY, _part(1, 2), _SPINE)
-    if mechanism == Mechanism.ONE_HASH:
+    if mechanism.traits.spine_hash is SpineHash.SAME_AS_LEAF:
         first = 0
         for leaf, run in itertools.groupby(config.servers[server].leaf for server in config.server_buckets):
             for keys in _prefixes(first, first := first + len(list(run))):
                 yield _replace(keys, _EVERY_DRAW, partition.spine_over(leaf))
-    for spread in replica_sets:
-        key = Ternary(tables.digest_fields(spread.digest)["digest0"], _WORD)
-        spines = [spine for spine in spread.spines if spine in partition.serving]
-        if mechanism == Mechanism.REPLICATION:
+    for replica_set in replica_sets:
+        key = Ternary(tables.digest_fields(replica_set.digest)["digest0"], _WORD)
+        spines = [spine for spine in replica_set.spines if spine in partition.serving]
+        if mechanism.replicates:
             yield _go(key, _EVERY_DRAW, _ANY_SPINE)
         else:
             yield from (_replace(key, _part(i, len(spines)), spine) for i, spine in enumerate(spines))
 
 
 def _part(index: int, parts: int) -> Range:
-    return Range(index * _FACES // parts, (index + 1) * _FACES // parts - 1)
+    """Return one of `parts` equal ranges of the random byte that each request draws."""
+    return Range(index * _DRAWS // parts, (index + 1) * _DRAWS // parts - 1)
 
 
 def _prefixes(first: int, end: int) -> Iterator[Ternary]:
-    """Those of a digest's first word that cover the server buckets from `first` up to `end`."""
+    """Yield the prefixes of a digest's first word that cover the server buckets from `first` up to `end`."""
     step = (_WORD + 1) // BUCKETS
     while first < end:
         count = min(first & -first or BUCKETS, 1 << (end - first).bit_length() - 1)
@@ -76,5 +81,5 @@ def _replace(keys: Ternary, draws: Range, spine: int) -> Entry:
 
 
 def _key(keys: Ternary, draws: Range) -> dict[str, int | Ternary | Range]:
-    """The lowest number wins, so a rule for one key goes before a rule for all."""
+    """Return an entry's key. The lowest priority wins, so a rule for one key goes before a wider rule."""
     return {"digest0": keys, "draw": draws, "$MATCH_PRIORITY": int(keys.mask != _WORD)}

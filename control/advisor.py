@@ -38,7 +38,7 @@ class Advice:
 class Advisor:
     def __init__(self, mechanism: Mechanism, cache_size: int) -> None:
         self.advice = Advice()
-        self._replicates = mechanism == Mechanism.REPLICATION
+        self._replicates = mechanism.replicates
         self._replicated = min(cache_size, MAX_REPLICATED)
         self.surveyed = self._replicated if self._replicates else SURVEYED
 

@@ -10,6 +10,7 @@ from distcache.control.overview import TIMEOUT
 from distcache.control.state import State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import slots
+from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
@@ -101,9 +102,7 @@ def _reason(
     if standing.reads < standing.threshold:
         return f"it is not hot: {standing.reads} reads in this second, of {standing.threshold} needed"
     if standing.room <= 0:
-        return (
-            f"the switch is full: it takes over twice the {standing.coldest:.0f} reads/s of its coldest key"
-        )
+        return f"the switch is full: it takes {policy_named(layout.admission).requirement(standing.coldest)}"
     return "it is hot, and about to be cached"
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
+
 
 @dataclass(frozen=True)
 class Switch:
@@ -137,12 +139,14 @@ class Topology:
     cables: tuple[Cable, ...]
     servers: tuple[Host, ...]
     clients: tuple[Host, ...]
-    mechanism: str = "distcache"
+    mechanism: str = DEFAULT_MECHANISM.value
     testbed: Testbed | None = None
     controllers: tuple[Controller, ...] = ()
     # Set exactly if the nodes have `ssh`, and then they all do.
     deploy: Deployment | None = None
     stores: StoreSettings = StoreSettings()
+    # The name of the admission policy. As in `CacheConfig`, it is empty for the default one.
+    admission: str = ""
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -172,6 +176,8 @@ class Topology:
         optional: dict[str, Any] = {
             name: value for name, value in vars(self.stores).items() if value != getattr(StoreSettings, name)
         }
+        if self.admission:
+            optional["admission"] = self.admission
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]
             optional["deploy"] = fields(self.deploy)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import ipaddress
 
+from distcache.core.protocol.admission_policies import DEFAULT_POLICY
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import MAX_REPLICATED
+from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.topology.machines import check_machines
 from distcache.core.topology.mistakes import Location, Mistake, some
 from distcache.core.topology.model import (
@@ -91,6 +92,7 @@ class _Resolver:
             controllers=tuple(Controller(**controller.model_dump()) for controller in spec.controllers),
             deploy=deployment,
             stores=StoreSettings(spec.durability, spec.maxmemory, spec.maxmemory_policy),
+            admission="" if spec.admission == DEFAULT_POLICY else spec.admission,
         )
         self._check_sizes(topology)
         return topology
@@ -230,8 +232,10 @@ class _Resolver:
         ):
             if count > limit:
                 self._wrong(("leaves",), f"there are {count} {kind} and the limit is {limit}")
-        if topology.mechanism == "replication" and topology.cache_size > MAX_REPLICATED:
-            self._wrong(("cache_size",), f"replication takes at most {MAX_REPLICATED} keys; lower it")
+        if Mechanism(topology.mechanism).replicates and topology.cache_size > MAX_REPLICATED:
+            self._wrong(
+                ("cache_size",), f"{topology.mechanism} takes at most {MAX_REPLICATED} keys; lower it"
+            )
         if topology.stores.evicts and not topology.stores.maxmemory:
             self._wrong(("maxmemory_policy",), "has no effect without a limit; set maxmemory too")
         if topology.cache_size > topology.cache_slots:

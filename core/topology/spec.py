@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import ipaddress
 import re
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.admission_policies import DEFAULT_POLICY, POLICIES
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 
 FORMAT_VERSION = 1
 # A node is one byte on the wire.
@@ -148,6 +150,14 @@ EvictionPolicy = Literal[
     "volatile-random",
     "volatile-ttl",
 ]
+_MECHANISMS = {one.value: one.traits.label for one in Mechanism if not one.traits.is_ablation}
+# A type checker cannot follow a Literal that is built from a registry.
+if TYPE_CHECKING:
+    MechanismName = str
+    AdmissionName = str
+else:
+    MechanismName = Literal[tuple(_MECHANISMS)]
+    AdmissionName = Literal[tuple(POLICIES)]
 
 
 class _Section(BaseModel):
@@ -318,8 +328,13 @@ class TopologySpec(_Section):
     partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(
         default="consistency", description="What writes do when the network is partitioned."
     )
-    mechanism: Annotated[Literal["nocache", "partition", "replication", "distcache", "adaptive"], _Lower] = (
-        Field(default="distcache", description="How keys are placed in the switches.")
+    mechanism: Annotated[MechanismName, _Lower] = Field(
+        default=DEFAULT_MECHANISM.value,
+        description="How keys are placed in the switches."
+        + "".join(f" {name}: {label}." for name, label in _MECHANISMS.items()),
+    )
+    admission: Annotated[AdmissionName, _Lower] = Field(
+        default=DEFAULT_POLICY, description="The policy by which a hot key replaces another in a full switch."
     )
     allow_plaintext: bool = Field(
         default=False, description="Lets daemons listen beyond loopback without TLS."

@@ -16,7 +16,7 @@ from distcache.clients.workloads.loads import Demand, Floats
 from distcache.control import advisor, buckets
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
+from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism, ReadRouting, SpineHash
 from distcache.core.protocol.messages import Layer
 from distcache.core.topology import Topology
 from distcache.core.topology.spec import MAX_NODES
@@ -144,10 +144,10 @@ class Planner:
 
     def forecast(self, mechanism: Mechanism, cache_size: int) -> Forecast:
         expected = self.expect(mechanism, cache_size)
-        tried = [self.expect(Mechanism.NOCACHE, 0)]
+        tried = [self.expect(mechanism, 0)]
         largest = min(self._cluster.cache_slots, _MOST_SEARCHED // self._cluster.widest_layer)
         for size in _SIZES:
-            if size > largest or mechanism is Mechanism.NOCACHE or self._settled(tried):
+            if size > largest or not mechanism.caches or self._settled(tried):
                 break
             tried.append(self.expect(mechanism, size))
         rising = (
@@ -244,23 +244,22 @@ class _Hashing:
         """And how many extra copies it has."""
         cluster, hot = self._cluster, self._hot
         rack_places, home_places = self._rack_places, self._home_places
-        if mechanism is Mechanism.NOCACHE:
-            cache_size = 0
-        elif mechanism is Mechanism.ADAPTIVE and len(hot.read_mostly) < len(hot.candidates):
+        if mechanism.adapts and len(hot.read_mostly) < len(hot.candidates):
             rack_places, home_places = (_places(one, hot.read_mostly) for one in (self._racks, self._homes))
-        in_leaf = rack_places < cache_size
+        in_leaf = rack_places < (cache_size if mechanism.chooses_keys(Layer.LEAF) else 0)
         ranks, spines = self._spine_copies(mechanism, cache_size, home_places)
-        extras = self._extra_copies(ranks) if mechanism is Mechanism.ADAPTIVE else []
+        extras = self._extra_copies(ranks) if mechanism.adapts else []
         ranks, spines = np.hstack([[ranks, spines], np.array(extras, np.int64).reshape(-1, 2).T])
         cached = in_leaf.copy()
         cached[ranks] = True
+        at_random = mechanism.traits.routing is ReadRouting.RANDOM
         placement = fluid.Placement(
             self._shares[cached],
             self._servers[cached],
             in_leaf[cached],
             np.cumsum(cached)[ranks] - 1,
             spines,
-            self._homes[cached] if mechanism is Mechanism.RANDOM else np.full(cached.sum(), -1),
+            self._homes[cached] if at_random else np.full(cached.sum(), -1),
         )
         uncached = np.bincount(self._servers, self._shares * ~cached, cluster.servers)
         model = fluid.Model(
@@ -282,11 +281,11 @@ class _Hashing:
         count = self._cluster.spines
         if not mechanism.chooses_keys(Layer.SPINE):
             everywhere = self._hot.candidates[
-                : min(cache_size, MAX_REPLICATED) if mechanism.is_advised else 0
+                : min(cache_size, MAX_REPLICATED) if mechanism.replicates else 0
             ]
             return np.repeat(everywhere, count), np.tile(np.arange(count), len(everywhere))
         homes = self._homes
-        if mechanism is Mechanism.ONE_HASH:
+        if mechanism.traits.spine_hash is SpineHash.SAME_AS_LEAF:
             homes = self._racks % count
             places = (
                 self._rack_places if count >= self._cluster.racks else _places(homes, self._hot.candidates)

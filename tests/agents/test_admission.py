@@ -4,44 +4,47 @@ from collections import Counter
 
 import pytest
 
-from distcache.agents.admission import BAR_SECONDS, MAX_CANDIDATES, MAX_REPORTS, MAX_WATCHED, Policy
+from distcache.agents.admission import HOLD_DOWN_SECONDS, MAX_CANDIDATES, MAX_REPORTS, MAX_WATCHED, Admission
+from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.messages import EvictionReason
+
+DEFAULT = policy_named("")
 
 
 class Chip:
-    """Counts as a switch would, for one Policy."""
+    """Counts as a switch would, for one Admission."""
 
-    def __init__(self, size):
-        self.policy = Policy(size, 4, 0.0)
+    def __init__(self, size, policy=""):
+        self.admission = Admission(policy_named(policy), size, 4, 0.0)
         self.now = 0.0
         self.hits = {}
         self.evictions = 0
 
     def second(self, reads):
-        policy, counts = self.policy, Counter()
+        admission, counts = self.admission, Counter()
         for position, key in enumerate(reads):
             counts[key] += 1
             now = self.now + position / len(reads)
             if key in self.hits:
                 self.hits[key] += 1
-            elif counts[key] == policy.threshold:
-                for admitted, rate in policy.admit([key], now).items():
+            elif counts[key] == admission.threshold:
+                for admitted, rate in admission.admit([key], now).items():
                     self._add(admitted, now, rate)
         self.now += 1
-        for key in policy.watched():
-            policy.observe(key, self.hits[key], 2**32, self.now)
-        for victim, newcomer, rate in policy.swaps(
-            {key: counts[key] for key in policy.candidates()}, self.now
+        for key in admission.watched():
+            admission.observe(key, self.hits[key], 2**32, self.now)
+        for victim, newcomer, rate in admission.swaps(
+            {key: counts[key] for key in admission.candidates()}, self.now
         ):
-            policy.removed(victim)
+            admission.removed(victim)
             del self.hits[victim]
             self.evictions += 1
             self._add(newcomer, self.now, rate)
-        policy.end_period(self.now)
+        admission.end_period(self.now)
 
     def _add(self, key, now, rate):
         self.hits[key] = 0
-        self.policy.added(key, now, rate)
+        self.admission.added(key, now, rate)
 
 
 def zipf(rng, first=0, keys=2000, reads=10_000):
@@ -75,42 +78,42 @@ def test_a_new_hot_set_is_in_after_three_periods():
 
 
 def test_a_period_reads_a_bounded_number_of_entries():
-    policy = Policy(5000, 4, 0.0)
-    for key in policy.admit(list(range(9000)), 0.0):
-        policy.added(key, 0.0, 4)
-    policy.admit(list(range(9000)), 0.5)
-    assert len(policy.watched()) <= MAX_WATCHED and len(policy.candidates()) == MAX_CANDIDATES
+    admission = Admission(DEFAULT, 5000, 4, 0.0)
+    for key in admission.admit(list(range(9000)), 0.0):
+        admission.added(key, 0.0, 4)
+    admission.admit(list(range(9000)), 0.5)
+    assert len(admission.watched()) <= MAX_WATCHED and len(admission.candidates()) == MAX_CANDIDATES
     assert MAX_WATCHED + 4 * MAX_CANDIDATES < 2000
 
 
 def test_a_flood_of_reports_raises_the_threshold_for_a_while():
-    policy = Policy(10, 4, 0.0)
-    policy.admit(list(range(MAX_REPORTS + 1)), 0.5)
-    policy.end_period(1.0)
-    raised = policy.threshold
-    policy.end_period(2.0)
-    assert (raised, policy.threshold) == (8, 4)
+    admission = Admission(DEFAULT, 10, 4, 0.0)
+    admission.admit(list(range(MAX_REPORTS + 1)), 0.5)
+    admission.end_period(1.0)
+    raised = admission.threshold
+    admission.end_period(2.0)
+    assert (raised, admission.threshold) == (8, 4)
 
 
 @pytest.mark.parametrize("reason", ["FILL_FAILED", "MIGRATION", "VERSIONS_USED"])
-def test_a_key_evicted_for_a_passing_reason_returns_at_once(reason):
-    policy = Policy(10, 4, 0.0)
-    policy.bar(b"k", 0.0, EvictionReason[reason])
-    assert policy.admit([b"k"], 0.0)
+def test_a_key_evicted_for_a_transient_reason_returns_at_once(reason):
+    admission = Admission(DEFAULT, 10, 4, 0.0)
+    admission.hold_down(b"k", 0.0, EvictionReason[reason])
+    assert admission.admit([b"k"], 0.0)
 
 
 @pytest.mark.parametrize("reason", [0, 1, 2, 3, 99])
-def test_a_barred_key_returns_later(reason):
-    policy = Policy(10, 4, 0.0)
-    policy.bar(b"k", 0.0, EvictionReason(reason))
-    assert not policy.admit([b"k"], BAR_SECONDS - 1)
-    assert policy.admit([b"k"], BAR_SECONDS)
+def test_a_held_down_key_returns_later(reason):
+    admission = Admission(DEFAULT, 10, 4, 0.0)
+    admission.hold_down(b"k", 0.0, EvictionReason(reason))
+    assert not admission.admit([b"k"], HOLD_DOWN_SECONDS - 1)
+    assert admission.admit([b"k"], HOLD_DOWN_SECONDS)
 
 
 def test_only_a_clear_winner_is_swapped_in_early_and_only_for_a_key_that_was_measured():
-    policy = Policy(2, 4, 0.0)
-    policy.added(b"known", 0.0, 4)
-    policy.observe(b"known", 50, 2**32, 1.0)
-    policy.added(b"just admitted", 1.0, 4)
-    assert policy.early_swaps({b"warm": 120}) == []
-    assert policy.early_swaps({b"warm": 120, b"hot": 500, b"hotter": 900}) == [(b"known", b"hotter", 900)]
+    admission = Admission(DEFAULT, 2, 4, 0.0)
+    admission.added(b"known", 0.0, 4)
+    admission.observe(b"known", 50, 2**32, 1.0)
+    admission.added(b"just admitted", 1.0, 4)
+    assert admission.early_swaps({b"warm": 120}) == []
+    assert admission.early_swaps({b"warm": 120, b"hot": 500, b"hotter": 900}) == [(b"known", b"hotter", 900)]
