@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from distcache.control import lease
+from distcache.core import files
 from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, processes
@@ -124,9 +125,8 @@ def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
     if nodes.SWITCHES in alive:
         asyncio.run(status.switches(lab, TIMEOUT).refresh())
     lab.scratch.mkdir(exist_ok=True)
-    draft = lab.scratch / "topology.new"
-    draft.write_text(json.dumps(lab.placed().document(), indent=1))
-    draft.replace(lab.scratch / nodes.CONTROLLER_TOPOLOGY)
+    placed = json.dumps(lab.placed().document(), indent=1)
+    files.write_atomically(lab.scratch / nodes.CONTROLLER_TOPOLOGY, placed.encode())
     for server in lab.topology.servers:
         if server.store:
             write_private(nodes.store_file(lab, server), server.store.encode())

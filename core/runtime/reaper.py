@@ -1,5 +1,7 @@
-"""A process that starts the lab's processes, and ends them if whoever asked dies first, even by SIGKILL.
+"""Runs processes that end with their parent, even if the parent dies by SIGKILL.
 
+The reaper is a helper process that starts commands on the parent's behalf, taking one JSON request a line
+from a pipe. The pipe closes however the parent ends, and the reaper then ends everything that it started.
 It leads a session of its own, so the terminal's signals reach only the command that the user typed.
 """
 
@@ -7,22 +9,24 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
-import time
+import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from distcache.core.errors import SetupError
+from distcache.core.runtime import processes
 
 _GRACE_SECONDS = 5.0
 
 
 class Reaper:
-    """Leaving the block ends all that was started in it, unless `let_go` was called."""
+    """The parent's handle on a reaper. Leaving the block ends all that it started, unless after `let_go`."""
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -36,17 +40,24 @@ class Reaper:
         )
 
     def start(self, command: Sequence[str], folder: Path, log: Path) -> int:
-        """Returns the process id."""
-        return int(self._ask({"start": command, "folder": str(folder), "log": str(log)}))
+        """Start a command in a folder, with its output appended to a log, and return its pid."""
+        return int(self._request({"start": command, "folder": str(folder), "log": str(log)}))
 
     def undo_with(self, command: Sequence[str]) -> None:
-        """A command to run after the processes have been ended."""
-        self._ask({"undo": command})
+        """Register a cleanup command. They run after the processes have ended, the last registered first."""
+        self._request({"undo": command})
+
+    def temporary_folder(self, prefix: str) -> Path:
+        """Create a folder that is deleted after the processes have ended."""
+        folder = Path(tempfile.mkdtemp(prefix=prefix))
+        self.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        return folder
 
     def let_go(self) -> None:
-        self._ask({})
+        """Have the reaper exit, leaving its processes running and its cleanup commands unrun."""
+        self._request({})
 
-    def _ask(self, request: dict[str, Any]) -> Any:
+    def _request(self, request: dict[str, Any]) -> Any:
         assert self._process.stdin and self._process.stdout
         try:
             print(json.dumps(request), file=self._process.stdin, flush=True)
@@ -65,30 +76,30 @@ class Reaper:
 
 
 def _start(command: list[str], folder: str, log: str) -> int | str:
+    """Return the pid, or an error message."""
     try:
-        with Path(log).open("ab") as output:
-            child = subprocess.Popen(
-                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
+        return processes.spawn(command, Path(folder), Path(log)).pid
     except OSError as error:
         return f"cannot start {command[0]}: {error}"
-    return child.pid
 
 
-def _end_children(undo: list[list[str]]) -> None:
+def _clean_up(undo: list[list[str]]) -> None:
+    """End the session's other processes, run the cleanup commands, and exit."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    os.killpg(0, signal.SIGTERM)
-    os.killpg(0, signal.SIGCONT)
-    deadline = time.monotonic() + _GRACE_SECONDS
-    with suppress(ChildProcessError):
-        while time.monotonic() < deadline:
-            if os.waitpid(-1, os.WNOHANG)[0] == 0:
-                time.sleep(0.01)
+    own_pid = os.getpid()
     try:
+        # The cleanup commands must run even if a process cannot be signalled.
+        with suppress(Exception):
+            others = [process for process in processes.in_session(own_pid) if process.pid != own_pid]
+            processes.stop(others, _GRACE_SECONDS)
+        with suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
         for command in reversed(undo):
             subprocess.run(command, check=False)
     finally:
-        os.killpg(0, signal.SIGKILL)
+        # This also ends whatever was forked in the meantime.
+        os.killpg(own_pid, signal.SIGKILL)
 
 
 def _serve() -> None:
@@ -104,7 +115,7 @@ def _serve() -> None:
             print(json.dumps(answer), flush=True)
             if not request:
                 return
-    _end_children(undo)
+    _clean_up(undo)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -149,9 +148,7 @@ class Stand:
 @contextmanager
 def set_up() -> Iterator[Stand]:
     with Reaper() as reaper:
-        folder = Path(tempfile.mkdtemp(prefix="distcache-bench-"))
-        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
-        yield Stand(reaper, folder)
+        yield Stand(reaper, reaper.temporary_folder("distcache-bench-"))
 
 
 def twemproxy_program() -> str:

@@ -93,8 +93,7 @@ def _of_the_racks(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     """While one lab is measured, the other is frozen."""
 
     def side(lab: Record, other: Record) -> tuple[float, float, float]:
-        for process in other.processes.values():
-            psutil.Process(process.pid).suspend()
+        processes.freeze(other.processes.values())
         processes.thaw(lab.processes.values())
         bench.mend(lab)
         cold = itertools.cycle(latency.COLD)

@@ -12,8 +12,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 
-import psutil
-
 from distcache.clients.proxy import resp
 from distcache.core.runtime import daemon, processes
 from distcache.experiments.bench import fixture
@@ -121,7 +119,7 @@ def _reads_beside_victim(
     with closing(_Link(server)) as hog:
         try:
             if frozen:
-                psutil.Process(shim.pid).suspend()
+                processes.freeze([shim])
             hog.send(flood)
             served = load.offer(server.address, 3 * seconds)
         finally:

@@ -99,8 +99,8 @@ class Lab:
 
     def kill(self, name):
         process = processes.Process.of(self.node(name)["pid"])
-        psutil.Process(process.pid).kill()
-        eventually(lambda: not process.alive)
+        assert process.alive, f"{name} is not running"
+        assert not processes.kill([process], 30)
 
     def call(self, name, method, *arguments):
         node = self.node(name)

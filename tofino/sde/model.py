@@ -13,11 +13,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from distcache.core.errors import SetupError
-from distcache.core.runtime import netns
+from distcache.core.runtime import netns, processes
 from distcache.tofino.sde import model_plan
 from distcache.tofino.sde.layout import TARGETS
 from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, PORT_MAP, STATUS_PORT, Plan
-from distcache.tofino.sde.model_record import Record, locked
+from distcache.tofino.sde.model_record import ModelRecord, locked
 
 _STEP_SECONDS = 120
 _TAIL_LINES = 15
@@ -28,19 +28,19 @@ def refuse(problems: Sequence[str]) -> None:
         raise SetupError("\n".join(dict.fromkeys(problems)))
 
 
-def up(plan: Plan, timeout: float) -> tuple[Record, bool]:
+def up(plan: Plan, timeout: float) -> tuple[ModelRecord, bool]:
     """The model, once it is ready, and whether this call started it. One with another build is replaced."""
     refuse(plan.missing())
     model_plan.require_root()
     refuse(model_plan.machine_problems())
     digest = plan.build_digest()
     with locked():
-        if (old := Record.load(plan.namespace)) is not None:
+        if (old := ModelRecord.load(plan.namespace)) is not None:
             same = (old.target, old.program, old.build_digest) == (plan.target, plan.program, digest)
             if same and old.trace >= plan.trace and _is_ready(old):
                 return old, False
             _stop(old)
-        record = Record(plan.namespace, plan.target, plan.program, digest, str(plan.logs), plan.trace)
+        record = ModelRecord(plan.namespace, plan.target, plan.program, digest, str(plan.logs), plan.trace)
         if record.has_namespace():
             raise SetupError(
                 f"the network namespace {plan.namespace} exists and is not ours; pass another --namespace"
@@ -53,20 +53,20 @@ def up(plan: Plan, timeout: float) -> tuple[Record, bool]:
         return record, True
 
 
-def down(namespace: str) -> Record | None:
+def down(namespace: str) -> ModelRecord | None:
     """What was stopped, if there was anything. The logs stay."""
-    if Record.load(namespace) is None:
+    if ModelRecord.load(namespace) is None:
         return None
     model_plan.require_root()
     with locked():
-        if (record := Record.load(namespace)) is not None:
+        if (record := ModelRecord.load(namespace)) is not None:
             _stop(record)
         return record
 
 
 def teardown(namespace: str) -> list[list[str]]:
     """What `down` would come to."""
-    if (record := Record.load(namespace)) is None:
+    if (record := ModelRecord.load(namespace)) is None:
         return []
     model_plan.require_root()
     groups = (sorted(process.pid for process in record.processes(name)) for name in reversed(record.pids))
@@ -76,7 +76,7 @@ def teardown(namespace: str) -> list[list[str]]:
 
 def choose(namespace: str, target: str | None, programs: Sequence[str]) -> tuple[str, Sequence[str]]:
     """The chip and the programs, with what the user left out taken from the model that is up."""
-    record = Record.load(namespace)
+    record = ModelRecord.load(namespace)
     if record is None or target not in (None, record.target):
         return TARGETS[0] if target is None else target, programs
     return record.target, programs or [record.program]
@@ -87,7 +87,7 @@ def removal(namespace: str) -> list[str]:
 
 
 @contextmanager
-def running(plan: Plan, timeout: float) -> Iterator[Record]:
+def running(plan: Plan, timeout: float) -> Iterator[ModelRecord]:
     """A model for the block. It stays afterwards only if it was up before."""
     record, started = up(plan, timeout)
     try:
@@ -97,7 +97,7 @@ def running(plan: Plan, timeout: float) -> Iterator[Record]:
             down(plan.namespace)
 
 
-def _is_ready(record: Record) -> bool:
+def _is_ready(record: ModelRecord) -> bool:
     return len(record.pids) == 2 and all(map(record.processes, record.pids)) and _answers(record.namespace)
 
 
@@ -115,7 +115,7 @@ def _answers(namespace: str) -> bool:
     return True
 
 
-def _start(plan: Plan, record: Record, timeout: float) -> None:
+def _start(plan: Plan, record: ModelRecord, timeout: float) -> None:
     plan.logs.mkdir(parents=True, exist_ok=True)
     (plan.logs / PORT_MAP).write_text(model_plan.port_map(plan.target))
     record.save()
@@ -148,17 +148,10 @@ def _start(plan: Plan, record: Record, timeout: float) -> None:
 
 
 def _spawn(plan: Plan, name: str, command: list[str]) -> subprocess.Popen[bytes]:
-    """In the folder of logs, since both daemons write files of their own where they stand."""
-    with _log(plan, name).open("wb") as log:
-        return subprocess.Popen(
-            command,
-            cwd=plan.logs,
-            env=plan.environment(),
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
+    """Start a command with an empty log, in the logs' folder: both daemons write files where they run."""
+    log = _log(plan, name)
+    log.write_bytes(b"")
+    return processes.spawn(command, plan.logs, log, environment=plan.environment(), new_session=True)
 
 
 def _log(plan: Plan, name: str) -> Path:
@@ -171,10 +164,10 @@ def _failure(plan: Plan, name: str, what: str) -> SetupError:
     return SetupError("\n  ".join([f"{what}. The end of {log}:", *tail]))
 
 
-def _stop(record: Record) -> None:
+def _stop(record: ModelRecord) -> None:
     record.end_processes()
     if record.has_namespace():
         done = subprocess.run(removal(record.namespace), capture_output=True, text=True)
         if done.returncode:
             raise SetupError(f"cannot delete the network namespace {record.namespace}: {done.stderr.strip()}")
-    record.forget()
+    record.delete()

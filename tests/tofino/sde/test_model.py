@@ -53,7 +53,7 @@ class Site:
         return {one for one in every if any(str(self.folder) in word for word in one.info["cmdline"] or ())}
 
     def is_clean(self):
-        record = model_record.Record.load(self.namespace)
+        record = model_record.ModelRecord.load(self.namespace)
         return not (self.processes() or record or (netns.DIRECTORY / self.namespace).exists())
 
 
@@ -236,7 +236,7 @@ def test_down_ends_all_of_ours_and_nothing_else(site, monkeypatch, habit):
     with netns.entered(site.namespace):
         guest = subprocess.Popen(["cat"], stdin=subprocess.PIPE)
     with guest, subprocess.Popen(["cat"], stdin=subprocess.PIPE, start_new_session=True) as stranger:
-        record = model_record.Record.load(site.namespace)
+        record = model_record.ModelRecord.load(site.namespace)
         record.pids["a script whose pid was reused"] = stranger.pid
         record.save()
         site.json("down")
