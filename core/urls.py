@@ -1,4 +1,4 @@
-"""Checks the URL of a store, and prints one without its secrets.
+"""Reads the URL of a store: checks it, says where it leads, and prints it without its secrets.
 
 No message here quotes a part of a URL that was refused, since any part may be a piece of a password.
 """
@@ -6,10 +6,14 @@ No message here quotes a part of a URL that was refused, since any part may be a
 from __future__ import annotations
 
 import re
+from typing import Any, NamedTuple
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
-from distcache.core.errors import ConfigError
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, StoreKind
 
+MEMCACHED_SCHEME = "memcached://"
+_REDIS_PORT = 6379
 _HIDDEN = "***"
 _SCHEME = re.compile(r"(?i)(rediss?|unix|memcached)://")
 _HOST_AND_DATABASE = re.compile(r"([\w.-]*|\[[0-9a-f:.]+\])(:\d{1,5})?(/\d*)?", re.ASCII | re.IGNORECASE)
@@ -53,6 +57,56 @@ _OPTIONS = {
         "ssl_min_version": _NUMBER,
     },
 }
+# These are a pool's, or would make redis-py reconnect or send commands of its own.
+_IGNORED_OPTIONS = {"retry_on_timeout", "health_check_interval", "max_connections", "client_name"}
+
+
+class StoreLocation(NamedTuple):
+    """Where a store's URL leads."""
+
+    kind: StoreKind
+    # A host and port, or the path of a Unix socket.
+    address: Address | str
+    database: int = 0
+
+
+def store_kind(url: str) -> StoreKind:
+    """Return the kind of store by the URL's scheme alone. An unknown one is left to Redis's check."""
+    return StoreKind.MEMCACHED if url.startswith(MEMCACHED_SCHEME) else StoreKind.REDIS
+
+
+def store_location(url: str) -> StoreLocation:
+    """Return where the URL leads, or raise `ConfigError` if a shim cannot use it."""
+    if store_kind(url) is StoreKind.MEMCACHED:
+        return StoreLocation(StoreKind.MEMCACHED, memcached_address(url))
+    check_redis_url(url)
+    parts = urlsplit(url)
+    database = dict(parse_qsl(parts.query)).get("db")
+    if parts.scheme == "unix":
+        return StoreLocation(StoreKind.REDIS, unquote(parts.path), int(database or 0))
+    address = Address(parts.hostname or "localhost", parts.port or _REDIS_PORT)
+    return StoreLocation(StoreKind.REDIS, address, int(database or parts.path.strip("/") or 0))
+
+
+def memcached_address(url: str) -> Address:
+    """Return the address in a memcached:// URL, or raise `ConfigError`."""
+    try:
+        return Address.parse(url.removeprefix(MEMCACHED_SCHEME).rstrip("/"))
+    except ConfigError:
+        raise ConfigError("write memcached://HOST:PORT, with no user, password, path or option") from None
+
+
+def redis_options(url: str) -> dict[str, Any]:
+    """Check a Redis URL, and return the settings of one asyncio connection of redis-py, in RESP2.
+
+    `connection_class` is the class to make, and the other items are its arguments.
+    """
+    # redis-py is slow to import, and checking a topology does not need it.
+    from redis.asyncio import connection
+
+    check_redis_url(url)
+    given = {name: value for name, value in connection.parse_url(url).items() if name not in _IGNORED_OPTIONS}
+    return {"connection_class": connection.Connection, **given, "protocol": 2}
 
 
 def redacted(url: str) -> str:

@@ -4,14 +4,14 @@ import argparse
 import os
 from pathlib import Path
 
-from distcache.core import files
+from distcache.core import files, urls
 from distcache.core.address import Address
+from distcache.core.errors import StoreKind
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.runtime import daemon, flags
 from distcache.core.runtime.persisted_config import ConfigFile
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.data_socket import Port
-from distcache.servers.stores import memcached_link
 from distcache.servers.stores.base import Store
 from distcache.servers.stores.memcached_store import MemcachedStore
 from distcache.servers.stores.redis_store import RedisStore
@@ -54,8 +54,9 @@ def main() -> None:
 
 
 def open_store(url: str, name: str) -> Store:
-    if url.startswith(memcached_link.SCHEME):
-        return MemcachedStore(memcached_link.address_of(url))
+    """Return the store at this URL for the server of that name. It connects once it is run."""
+    if urls.store_kind(url) is StoreKind.MEMCACHED:
+        return MemcachedStore(urls.memcached_address(url))
     return RedisStore(url, name)
 
 

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from typing import NamedTuple
-from urllib.parse import parse_qsl, unquote, urlsplit
 
 from distcache.core import urls
-from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.topology.machines import Login
 from distcache.core.topology.mistakes import Mistake, some
 from distcache.core.topology.model import StoreSettings, Topology
 from distcache.core.topology.spec import TopologySpec
 
-_REDIS_PORT = 6379
-_LOOPBACK = (None, "localhost", "127.0.0.1", "::1")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 class _Endpoint(NamedTuple):
@@ -27,7 +24,7 @@ class _Endpoint(NamedTuple):
 
 
 def check_stores(spec: TopologySpec) -> list[Mistake]:
-    """Check a topology whose names are filled in."""
+    """Return the mistakes in the stores' URLs and settings. The servers' names must be filled in."""
     mistakes = []
     users: dict[tuple[str, _Endpoint], str] = {}
     for leaf_index, leaf in enumerate(spec.leaves):
@@ -58,20 +55,10 @@ def check_stores(spec: TopologySpec) -> list[Mistake]:
 
 def _endpoint(url: str) -> _Endpoint:
     """Return where the URL leads, or raise a ConfigError that quotes none of it if a shim cannot use it."""
-    scheme, _, rest = url.partition("://")
-    if scheme == "memcached":
-        try:
-            Address.parse(rest.rstrip("/"))
-        except ConfigError:
-            raise ConfigError("write memcached://HOST:PORT, with no user, password, path or option") from None
-    else:
-        urls.check_redis_url(url)
-    parts = urlsplit(url)
-    database = dict(parse_qsl(parts.query)).get("db")
-    if scheme == "unix":
-        return _Endpoint(None, unquote(parts.path), int(database or 0))
-    host = None if parts.hostname in _LOOPBACK else parts.hostname
-    return _Endpoint(host, parts.port or _REDIS_PORT, int(database or parts.path.strip("/") or 0))
+    _, address, database = urls.store_location(url)
+    if isinstance(address, str):
+        return _Endpoint(None, address, database)
+    return _Endpoint(None if address.host in _LOOPBACK else address.host, address.port, database)
 
 
 def warnings(topology: Topology) -> list[str]:

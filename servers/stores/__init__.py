@@ -1,1 +1,1 @@
-"""The stores that a shim can stand before, and the interface that they share."""
+"""The stores that can hold a shim's keys (Redis, Memcached and memory), and the interface that they share."""

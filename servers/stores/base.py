@@ -1,19 +1,25 @@
-"""What the shim asks of a store. A store carries out its commands in the order that they were given."""
+"""The interface between the shim and its store. A store carries out commands in the order given."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
+from distcache.core.errors import Refusal, StoreKind
+from distcache.core.protocol import refusals
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Packet, Status
 
-# How many keys one parcel takes, and the size from which it takes no further value.
+# How many keys one batch of a migration takes, and the size from which it takes no further value.
 BATCH_KEYS = 256
 BATCH_BYTES = 2 << 20
 # A store does not say when it has room again, so it counts as full for this long after a refusal.
 FULL_SECONDS = 10.0
+# The pause between two checks of a store, and between two attempts to connect to it.
+CHECK_SECONDS = 1.0
+RECONNECT_SECONDS = 0.1
 
 
 class Fill(NamedTuple):
@@ -28,14 +34,23 @@ Command = Packet | Fill
 
 
 class StoreResult(NamedTuple):
+    """A store's answer to one command."""
+
     status: Status
-    # Of a COMMAND or a QUERY, the reply in RESP2.
+    # For a COMMAND or a QUERY, the reply in RESP2.
     value: bytes = b""
-    # Of a fill: the milliseconds that the key has left, if it expires.
+    # For a fill: the milliseconds that the key has left, if it expires.
     lifetime: int | None = None
+
+    @classmethod
+    def refused(cls, store: StoreKind | None, error: bytes) -> StoreResult:
+        """Return the result of a command that the store refused with this error."""
+        return cls(Status.STORE_ERROR, refusals.encode(Refusal(store, error)))
 
 
 class FaultKind(Enum):
+    """The ways in which a store that answers can fail at its job."""
+
     # It cannot do all that requests need: it is too old, is out of disk, or denies a right, for example.
     UNFIT = auto()
     # It is a replica, so its data changes without the shim.
@@ -51,7 +66,22 @@ class StoreFault(NamedTuple):
     reason: str
 
 
+class FullTimer:
+    """Counts a store as full for a while after it has refused a write for lack of memory."""
+
+    def __init__(self) -> None:
+        self._refused_at = -math.inf
+
+    def note_refusal(self, now: float) -> None:
+        self._refused_at = now
+
+    def is_full(self, now: float) -> bool:
+        return now < self._refused_at + FULL_SECONDS
+
+
 class Listener(Protocol):
+    """Receives a store's results, and the changes of its connection."""
+
     def store_connected(self) -> None: ...
 
     def store_lost(self, reason: str) -> None: ...
@@ -60,9 +90,10 @@ class Listener(Protocol):
 
 
 class Store(Protocol):
-    """The methods after `submit` serve migrations. They keep its order, and raise a DistCacheError.
+    """A shim's connection to the store that holds its keys.
 
-    All but `store_batch` also work on a store that is full.
+    The methods after `submit` serve migrations. They run behind the commands submitted so far, and fail with
+    a DistCacheError. All but `store_batch` also work on a store that is full.
     """
 
     async def run(self, listener: Listener) -> None:
@@ -71,7 +102,8 @@ class Store(Protocol):
     async def watch(self, report: Callable[[StoreFault | None], None]) -> None:
         """Check the store again and again, until cancelled, and report each finding."""
 
-    def submit(self, batch: list[Command]) -> None: ...
+    def submit(self, batch: list[Command]) -> None:
+        """Queue the commands. The listener gets a result for each, after this has returned."""
 
     def scan(self) -> AsyncIterator[list[bytes]]:
         """Yield, in batches, every key that is there throughout, and the records of clients' writes.
@@ -80,11 +112,12 @@ class Store(Protocol):
         """
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
-        """Return the first of these keys as they are now: at least one, and as many as fit a parcel."""
+        """Return the first of these keys as they are now: at least one, and as many as fit a batch."""
 
-    async def store_batch(self, parcel: Batch) -> bool:
-        """Store the parcel and its source's progress, if it is next. Return whether the store has it now."""
+    async def store_batch(self, batch: Batch) -> bool:
+        """Store the batch and its source's progress, if it is next. Return whether the store has it now."""
 
-    async def write_record(self, key: bytes, value: bytes) -> None: ...
+    async def write_record(self, key: bytes, value: bytes) -> None:
+        """Store one of the shim's own small records."""
 
     async def remove(self, keys: Sequence[bytes]) -> None: ...

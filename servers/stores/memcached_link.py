@@ -1,4 +1,4 @@
-"""One connection to Memcached, as a table of entries.
+"""One connection to Memcached, which is the engine's back end in the Memcached store.
 
 Memcached takes neither long keys nor milliseconds. So an item is named by its key's digest, and holds the
 deadline, the key and the value. Its Python clients are blocking, or send one command at a time.
@@ -13,12 +13,14 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from urllib.parse import unquote_to_bytes
 
+from distcache.core import urls
 from distcache.core.address import Address
+from distcache.core.errors import StoreKind
 from distcache.core.protocol.keys import digest_of
 from distcache.core.runtime import daemon
 from distcache.servers.stores.semantics import Entry
 
-SCHEME = "memcached://"
+SCHEME = urls.MEMCACHED_SCHEME
 TIMEOUT = 2.0
 OUT_OF_MEMORY = b"out of memory storing object"
 # The number is the version of the items' format.
@@ -31,10 +33,11 @@ _LONGEST_RELATIVE = 30 * 86400
 
 
 def address_of(url: str) -> Address:
-    return Address.parse(url.removeprefix(SCHEME).rstrip("/"))
+    return urls.memcached_address(url)
 
 
 def name_of(key: bytes) -> bytes:
+    """Return the name of the Memcached item that holds the key."""
     return _PREFIX + digest_of(key).hex().encode()
 
 
@@ -48,7 +51,12 @@ async def connected(address: Address) -> AsyncIterator[Link]:
 
 
 class Link:
-    """For one caller at a time. A lost connection is an OSError, an EOFError or a time-out."""
+    """Speaks Memcached's text protocol, for one caller at a time.
+
+    A lost connection raises an OSError, an EOFError or a timeout.
+    """
+
+    kind = StoreKind.MEMCACHED
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
@@ -59,7 +67,7 @@ class Link:
         self._writer.transport.abort()
 
     async def watch(self, is_waiting: asyncio.Lock) -> None:
-        """Raises once Memcached has kept a caller waiting, and said nothing."""
+        """Raise a timeout once a caller holds the lock and Memcached has sent nothing for too long."""
         while True:
             waiting, lines = is_waiting.locked(), self._lines
             await asyncio.sleep(TIMEOUT)
@@ -67,7 +75,7 @@ class Link:
                 raise asyncio.TimeoutError
 
     async def take_over(self) -> None:
-        """Waits for the last shim's connection to end: none of its writes may land after our first fill."""
+        """Wait for the last shim's connection to end: none of its writes may land after our first fill."""
         last, deadline = (await self._get([_OWNER])).get(_OWNER), daemon.now() + TIMEOUT
         while last is not None and daemon.now() < deadline:
             self._writer.write(b"stats conns\r\n")
@@ -88,8 +96,11 @@ class Link:
         self._writer.write(b"version\r\n")
         await self._line()
 
+    async def fetch(self, keys: Iterable[bytes]) -> dict[bytes, Entry]:
+        return await self.load(map(name_of, keys))
+
     async def load(self, names: Iterable[bytes]) -> dict[bytes, Entry]:
-        """By key. It may have entries that have expired."""
+        """Return the entries in the items of these names, by key. Some may have expired."""
         entries = {}
         for item in (await self._get(names)).values():
             deadline, length = _HEADER.unpack_from(item)
@@ -98,7 +109,6 @@ class Link:
         return entries
 
     async def save(self, entries: Mapping[bytes, Entry | None]) -> dict[bytes, bytes]:
-        """Returns the keys that were refused and are unchanged, with the reasons."""
         refused: dict[bytes, bytes] = {}
         # Not `set`, which deletes the old value when it cannot store the new one.
         for verb in (b"replace", b"add"):
@@ -111,7 +121,7 @@ class Link:
         return refused | dict.fromkeys(entries, b"somebody else writes this item")
 
     async def names(self) -> list[bytes]:
-        """Of all our items. Memcached wants a connection of its own for this."""
+        """Return the names of all our items. Memcached wants a connection of its own for this."""
         self._writer.write(b"lru_crawler metadump hash\r\n")
         found = [unquote_to_bytes(line.split()[0].removeprefix(b"key=")) async for line in self._until_end()]
         return [name for name in found if name.startswith(_PREFIX)]
@@ -146,7 +156,10 @@ def _command(verb: bytes, key: bytes, entry: Entry | None) -> bytes:
 
 
 def _expiry(deadline: int | None) -> int:
-    """A little after the deadline, as Memcached's clock is coarse. It cannot hold a date past 2038."""
+    """Return an item's expiry time: a little after the deadline, as Memcached's clock is coarse.
+
+    Memcached cannot hold a date past 2038, so such an item gets none.
+    """
     if deadline is None or (date := deadline // 1000 + 3) >= 2**31:
         return 0
     return max(1, left) if (left := date - int(time.time())) <= _LONGEST_RELATIVE else date

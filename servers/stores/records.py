@@ -1,9 +1,14 @@
-"""What a shim keeps in its store beside the users' keys. The number in the prefix is the format's version."""
+"""The records that a shim keeps in its store beside the users' keys: their names and their formats.
+
+A client's record de-duplicates its writes, and a source's record tracks a migration. The number in the
+prefix is the format's version.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from distcache.core.errors import StoreKind
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket
 from distcache.core.protocol.messages import Batch
@@ -26,14 +31,14 @@ CHANGED, SENDING = OURS + b"changed", OURS + b"sending"
 class Progress(NamedTuple):
     """How much of one source's copy the store of a migration's target has."""
 
-    # The number of the last parcel. It is zero if no copy is under way.
+    # The number of the last batch. It is zero if no copy is under way.
     number: int = 0
-    # That of the last parcel. It is None if the source does not check its copy.
+    # The receipt of the last batch. It is None if the source does not check its copy.
     receipt: int | None = 0
 
     @classmethod
-    def after(cls, parcel: Batch) -> Progress:
-        return cls(parcel.number, parcel.receipt if parcel.follows else None)
+    def after(cls, batch: Batch) -> Progress:
+        return cls(batch.number, batch.receipt if batch.follows else None)
 
     @classmethod
     def decode(cls, record: bytes | None) -> Progress:
@@ -45,6 +50,7 @@ class Progress(NamedTuple):
 
 
 def of_client(client: int) -> bytes:
+    """Return the name of the record that holds the client's last write."""
     return CLIENT + b"%016x" % client
 
 
@@ -54,7 +60,7 @@ def of_source(source: str) -> bytes:
 
 
 def moves(key: bytes) -> bool:
-    """Whether a handover may have to send it."""
+    """Return whether a migration may have to send the key: it is a user's key or a client's record."""
     return key.startswith(CLIENT) or not key.startswith(wire.RESERVED_PREFIX)
 
 
@@ -85,12 +91,17 @@ def _unknown(reply: bytes) -> StoreResult:
 APPLIED_EARLIER = _unknown(REPLY_NOT_KEPT)
 
 
-def outcome_of(op: int, reply: bytes, store: bytes) -> StoreResult:
-    """Of a write, given its reply in RESP2."""
+def result_of(op: int, reply: bytes, store: StoreKind | None) -> StoreResult:
+    """Return the result of a write, given its reply in RESP2 and the kind of store that gave it."""
     if reply in (REPLY_NOT_KEPT, UNCONFIRMED):
         return _unknown(reply)
     if op == Op.COMMAND:
         return StoreResult(Status.OK, reply)
     if reply.startswith(b"-"):
-        return StoreResult(Status.STORE_ERROR, b"%b refused: %b" % (store, reply[1:-2]))
+        return StoreResult.refused(store, reply[1:-2])
     return StoreResult(Status.ABSENT if reply == b":0\r\n" else Status.OK)
+
+
+def outcome_of(op: int, reply: bytes, store: bytes) -> StoreResult:
+    """Like `result_of`, given the store's name."""
+    return result_of(op, reply, StoreKind[store.decode().upper()])

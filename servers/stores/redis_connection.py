@@ -18,12 +18,12 @@ import redis.asyncio
 from redis.exceptions import RedisError
 
 from distcache.core import urls
-from distcache.core.errors import ConfigError
+from distcache.core.errors import ConfigError, Refusal, StoreKind
 from distcache.core.protocol.wire import Status
 
 # A Redis that owes a reply and sends none for this long counts as lost.
 TIMEOUT = 2.0
-# How a lost connection shows.
+# The exceptions that a lost connection raises.
 LOST = (OSError, asyncio.TimeoutError)
 _READ_BYTES = 64 << 10
 
@@ -34,8 +34,12 @@ class RefusedCommandError(ConnectionError):
 
 @dataclass(frozen=True)
 class Failure:
+    """Stands in for the reply to a command that Redis refused, or that it could not be asked."""
+
     status: Status
     reason: str
+    # The first word of Redis's error, such as OOM. It is empty if the failure is not Redis's reply.
+    code: str = ""
 
 
 # Pairs of a request's tag and Redis's reply or a Failure.
@@ -46,9 +50,9 @@ class Endpoint:
     """The Redis that a URL names."""
 
     def __init__(self, url: str) -> None:
-        urls.check_redis_url(url)
         try:
-            self._settings: Any = redis.asyncio.ConnectionPool.from_url(url).make_connection()
+            options = urls.redis_options(url)
+            self._settings: Any = options.pop("connection_class")(**options)
             is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
             self._tls = self._settings.ssl_context.get() if is_tls else None
         except (ValueError, TypeError, OSError, RedisError) as error:
@@ -81,12 +85,15 @@ class Endpoint:
 
 
 class Connection(asyncio.BufferedProtocol):
-    """Hands each reply to the tag of its command: to the future that the tag is, or else to `answered`."""
+    """Sends commands, each with a tag, and matches the replies to them.
+
+    A tag that is a future gets its reply as its result. The other tags go to `answered` with their replies.
+    """
 
     transport: asyncio.Transport
 
     def __init__(self, answered: Callable[[Replies], None]) -> None:
-        self.owed: deque[Any] = deque()
+        self.unanswered: deque[Any] = deque()
         self._answered = answered
         self._is_open = False
         self._ended: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
@@ -99,7 +106,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def send(self, tags: Iterable[Any], packed: bytes) -> None:
         """Send commands that are packed in RESP, one for each tag."""
-        self.owed.extend(tags)
+        self.unanswered.extend(tags)
         self.transport.write(packed)
 
     async def ask(self, commands: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -125,9 +132,9 @@ class Connection(asyncio.BufferedProtocol):
     async def watch(self) -> None:
         """Raise once the connection is lost, or Redis has owed a reply and said nothing for too long."""
         while not self._ended.done():
-            owed, reads = bool(self.owed), self._reads
+            was_waiting, reads = bool(self.unanswered), self._reads
             await asyncio.wait([self._ended], timeout=TIMEOUT)
-            if owed and reads == self._reads:
+            if was_waiting and reads == self._reads:
                 self.close(asyncio.TimeoutError())
         raise self._ended.result()
 
@@ -151,10 +158,10 @@ class Connection(asyncio.BufferedProtocol):
         self._reads += 1
         try:
             self._reader.feed(self._buffer, 0, nbytes)
-            next_reply, next_tag, replies = self._reader.gets, self.owed.popleft, []
+            next_reply, next_tag, replies = self._reader.gets, self.unanswered.popleft, []
             while (reply := next_reply()) is not False:
                 replies.append(reply)
-            if len(replies) > len(self.owed):
+            if len(replies) > len(self.unanswered):
                 # This is how Redis turns a client away, when it has too many or is in protected mode.
                 raise ConnectionResetError(getattr(replies[-1], "reason", "it sent a reply unasked"))
             deliver([(next_tag(), reply) for reply in replies], self._answered)
@@ -163,6 +170,7 @@ class Connection(asyncio.BufferedProtocol):
 
 
 def deliver(replies: Replies, answered: Callable[[Replies], None]) -> None:
+    """Resolve the tags that are futures, and pass the other replies to `answered`."""
     others = []
     for pair in replies:
         if type(tag := pair[0]) is not asyncio.Future:
@@ -174,6 +182,7 @@ def deliver(replies: Replies, answered: Callable[[Replies], None]) -> None:
 
 
 def _refusal(text: str) -> Failure:
-    if text.startswith(("NOSCRIPT", "LOADING")):
+    code = Refusal(StoreKind.REDIS, text.encode()).code
+    if code in ("NOSCRIPT", "LOADING"):
         raise ConnectionResetError(text)
-    return Failure(Status.STORE_ERROR, text)
+    return Failure(Status.STORE_ERROR, text, code)

@@ -14,11 +14,9 @@ from typing import Any
 
 from distcache.core.protocol import commands, wire
 from distcache.servers.stores import records
-from distcache.servers.stores.base import FaultKind, StoreFault
+from distcache.servers.stores.base import CHECK_SECONDS, RECONNECT_SECONDS, FaultKind, StoreFault
 from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, RefusedCommandError
-from distcache.servers.stores.redis_link import RECONNECT_SECONDS
 
-CHECK_SECONDS = 1.0
 # While all is well, only every so many checks try every command. The others try one write.
 FULL_CHECK_EVERY = 5
 
@@ -100,7 +98,7 @@ async def _examine(connection: Connection) -> StoreFault | None:
     replies = zip(trials, await connection.ask(trials), strict=True)
     if isinstance(role, list) and role[0] == b"slave":
         return _REPLICA
-    return _diagnosis({words[0]: reply.reason for words, reply in replies if isinstance(reply, Failure)})
+    return _diagnosis({words[0]: reply for words, reply in replies if isinstance(reply, Failure)})
 
 
 async def _refuses_writes(connection: Connection) -> bool:
@@ -108,28 +106,31 @@ async def _refuses_writes(connection: Connection) -> bool:
     return isinstance(reply, Failure)
 
 
-def _diagnosis(refusals: Mapping[str, str]) -> StoreFault | None:
-    """Return the gravest fault that these errors show, given by their commands."""
+def _diagnosis(refusals: Mapping[str, Failure]) -> StoreFault | None:
+    """Return the gravest fault that these refusals show. They are keyed by the command's name."""
 
-    def refused(start: str) -> list[str]:
-        return [name for name, error in refusals.items() if error.startswith(start) and name not in _OPTIONAL]
+    def refused(code: str) -> list[str]:
+        return [name for name, failure in refusals.items() if failure.code == code and name not in _OPTIONAL]
 
     for code, fault in _BY_CODE.items():
-        if refused(f"{code} "):
+        if refused(code):
             return fault
-    if unknown := refused("ERR unknown command"):
+    # Redis has no code of its own for an unknown command.
+    if unknown := [
+        name for name in refused("ERR") if refusals[name].reason.startswith("ERR unknown command")
+    ]:
         reason = f"Redis lacks {', '.join(unknown)}; use Redis 6.2 or later, with no command renamed"
         return StoreFault(_kind_without(unknown), reason)
     if denied := refused("NOPERM"):
         # Redis has one code for a command and for a key that are not allowed.
-        if denied == ["PERSIST"] and "key" in refusals["PERSIST"]:
+        if denied == ["PERSIST"] and "key" in refusals["PERSIST"].reason:
             reason = "Redis's ACL allows this user only some keys; allow ~*"
-        elif any("key" in refusals[name] for name in denied):
+        elif any("key" in refusals[name].reason for name in denied):
             reason = f"Redis's ACL denies this user the keys under {wire.RESERVED_PREFIX.decode()}; allow ~*"
         else:
             reason = f"Redis's ACL denies this user {', '.join(denied)}; allow what docs/stores.md lists"
         return StoreFault(_kind_without(denied), reason)
-    return _FULL if refused("OOM ") else None
+    return _FULL if refused("OOM") else None
 
 
 def _kind_without(names: list[str]) -> FaultKind:

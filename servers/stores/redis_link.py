@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from distcache.core.protocol.wire import Status
+from distcache.servers.stores.base import RECONNECT_SECONDS
 from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, Replies, deliver
 
-RECONNECT_SECONDS = 0.1
-# What Redis has not read yet. Beyond it, requests are refused.
+# Requests are refused while more than this waits for Redis to read it.
 MAX_UNSENT_BYTES = 64 << 20
 
 
 class RedisLink:
+    """Connects to Redis again and again, and fails the commands that a lost connection leaves open."""
+
     def __init__(
         self, endpoint: Endpoint, name: str, scripts: Iterable[bytes], answered: Callable[[Replies], None]
     ) -> None:
@@ -26,7 +28,7 @@ class RedisLink:
         self._problem = "Redis is not connected yet"
 
     def submit(self, tags: list[Any], packed: bytes) -> None:
-        """`packed` has one command in RESP for each tag. No answer comes before this returns."""
+        """Send commands that are packed in RESP, one for each tag. No answer comes before this returns."""
         if (connection := self.connection) is None:
             reason = self._problem
         elif connection.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
@@ -49,7 +51,7 @@ class RedisLink:
                 self._problem = f"Redis is unavailable: {str(error) or 'it does not answer'}"
                 lost(self._problem)
                 if broken is not None:
-                    self._fail(broken.owed, Failure(Status.UNKNOWN, self._problem))
+                    self._fail(broken.unanswered, Failure(Status.UNKNOWN, self._problem))
             await asyncio.sleep(RECONNECT_SECONDS)
 
     async def _take_over(self, connection: Connection) -> None:

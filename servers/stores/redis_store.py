@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
-import math
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import hiredis
 
-from distcache.core.errors import StoreError
-from distcache.core.protocol import commands, wire
+from distcache.core.errors import Refusal, StoreError, StoreKind
+from distcache.core.protocol import commands, refusals, wire
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
@@ -20,9 +19,9 @@ from distcache.servers.stores import records, redis_health
 from distcache.servers.stores.base import (
     BATCH_BYTES,
     BATCH_KEYS,
-    FULL_SECONDS,
     Command,
     Fill,
+    FullTimer,
     Listener,
     StoreFault,
     StoreResult,
@@ -41,18 +40,20 @@ _ABSENT = StoreResult(Status.ABSENT)
 
 
 class RedisStore:
+    """A `Store` on one Redis. Whatever must be atomic runs there, as one of the Lua scripts."""
+
     def __init__(self, url: str, server: str) -> None:
         self._endpoint = Endpoint(url)
         self._link = RedisLink(self._endpoint, f"distcache-shim-{server}", _SCRIPTS.values(), self._answered)
         self._listener: Listener | None = None
-        self._full_at = -math.inf
+        self._full = FullTimer()
 
     async def run(self, listener: Listener) -> None:
         self._listener = listener
         await self._link.run(listener.store_connected, listener.store_lost)
 
     async def watch(self, report: Callable[[StoreFault | None], None]) -> None:
-        await redis_health.watch(self._endpoint, report, lambda: daemon.now() < self._full_at + FULL_SECONDS)
+        await redis_health.watch(self._endpoint, report, lambda: self._full.is_full(daemon.now()))
 
     def submit(self, batch: list[Command]) -> None:
         packed = [
@@ -79,12 +80,12 @@ class RedisStore:
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         return [Item(*item) for item in await self._ask(*_script("read", list(keys), BATCH_BYTES))]
 
-    async def store_batch(self, parcel: Batch) -> bool:
-        keys = [records.of_source(parcel.source), *(item.key for item in parcel.items)]
-        heading = (parcel.number, parcel.follows, records.Progress.after(parcel).encode(), records.CLIENT)
+    async def store_batch(self, batch: Batch) -> bool:
+        keys = [records.of_source(batch.source), *(item.key for item in batch.items)]
+        heading = (batch.number, batch.follows, records.Progress.after(batch).encode(), records.CLIENT)
         values = (
             word
-            for item in parcel.items
+            for item in batch.items
             for word in (int(item.value is not None), item.value or b"", item.deadline)
         )
         return bool(await self._ask(*_script("store_batch", keys, *heading, *values)))
@@ -112,9 +113,9 @@ class RedisStore:
             if type(tag) is Packet and tag.op == _GET and type(reply) is bytes:
                 results.append((tag, tuple.__new__(StoreResult, (_OK, reply, None))))
             else:
-                if type(reply) is Failure and reply.reason.startswith("OOM "):
-                    self._full_at = daemon.now()
-                results.append((tag, _outcome(tag, reply)))
+                if type(reply) is Failure and reply.code == "OOM":
+                    self._full.note_refusal(daemon.now())
+                results.append((tag, _result(tag, reply)))
         assert self._listener is not None
         self._listener.stored(results)
 
@@ -122,22 +123,22 @@ class RedisStore:
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         self._link.submit([answer], hiredis.pack_command(words))
         if isinstance(reply := await answer, Failure):
-            raise StoreError(_reason(reply))
+            raise _error(reply)
         return reply
 
 
-def _outcome(command: Command, reply: Any) -> StoreResult:
+def _result(command: Command, reply: Any) -> StoreResult:
     if not isinstance(command, Fill) and command.op == Op.QUERY:
-        return _query_outcome(command, reply)
+        return _query_result(command, reply)
     if isinstance(reply, Failure):
-        return StoreResult(reply.status, _reason(reply).encode())
+        return StoreResult(reply.status, str(_error(reply)).encode())
     if isinstance(command, Fill):
         value, lifetime = reply
         return _ABSENT if value is None else StoreResult(_OK, value, None if lifetime < 0 else lifetime)
-    return _ABSENT if reply is None else records.outcome_of(command.op, reply, b"Redis")
+    return _ABSENT if reply is None else records.result_of(command.op, reply, StoreKind.REDIS)
 
 
-def _query_outcome(query: Packet, reply: Any) -> StoreResult:
+def _query_result(query: Packet, reply: Any) -> StoreResult:
     if isinstance(reply, Failure):
         if reply.status != Status.STORE_ERROR:
             return StoreResult(reply.status, reply.reason.encode())
@@ -149,8 +150,10 @@ def _query_outcome(query: Packet, reply: Any) -> StoreResult:
     return StoreResult(_OK, b"$-1\r\n" if reply is None else b"$%d\r\n%b\r\n" % (len(reply), reply))
 
 
-def _reason(failure: Failure) -> str:
-    return f"Redis refused: {failure.reason}" if failure.status == Status.STORE_ERROR else failure.reason
+def _error(failure: Failure) -> StoreError:
+    if failure.status == Status.STORE_ERROR:
+        return refusals.to_error(Refusal(StoreKind.REDIS, failure.reason.encode()))
+    return StoreError(failure.reason)
 
 
 def _script(name: str, keys: list[bytes], *arguments: Any) -> tuple[Any, ...]:

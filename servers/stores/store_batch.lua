@@ -1,5 +1,5 @@
--- Stores a parcel of a migration if it is the next one from its source, and returns 1 if the store has it now.
--- KEYS: the record of the source's progress, then the parcel's keys.
+-- Stores a batch of a migration if it is the next one from its source, and returns 1 if the store has it now.
+-- KEYS: the record of the source's progress, then the batch's keys.
 -- ARGV: its number, the number that it follows, the new record, the prefix of clients' records, and then for
 -- each key: 1 if it exists, value, deadline.
 local function number(record)
@@ -9,7 +9,7 @@ local last = number(redis.call('GET', KEYS[1]))
 if last >= tonumber(ARGV[1]) or last < tonumber(ARGV[2]) then
   return last == tonumber(ARGV[1]) and 1 or 0
 end
--- A Redis that is out of memory checks only a script's first write, so this one decides for the whole parcel.
+-- A Redis that is out of memory checks only a script's first write, so this one decides for the whole batch.
 redis.call('SET', KEYS[1], '', 'NX', 'PX', 1)
 for i = 2, #KEYS do
   local key, exists, value, deadline = KEYS[i], ARGV[3 * i - 1] == '1', ARGV[3 * i], ARGV[3 * i + 1]

@@ -5,9 +5,12 @@ from urllib.parse import quote
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from redis.asyncio import connection
 from redis.connection import parse_url
 
-from distcache.core.errors import ConfigError
+from distcache.core import urls
+from distcache.core.address import Address
+from distcache.core.errors import ConfigError, StoreKind
 from distcache.core.urls import check_redis_url, redacted
 
 PLACES = [
@@ -109,3 +112,28 @@ def test_urls_that_redis_py_reads_rightly_pass(url):
 def test_urls_that_redis_py_would_misread_or_refuse_are_refused(url, cause):
     with pytest.raises(ConfigError, match=re.escape(cause)):
         check_redis_url(url)
+
+
+@pytest.mark.parametrize(
+    ("url", "location"),
+    [
+        ("redis://", (StoreKind.REDIS, Address("localhost", 6379), 0)),
+        ("rediss://me:secret@db:7000/5", (StoreKind.REDIS, Address("db", 7000), 5)),
+        ("unix:///run/a%20b.sock?db=2", (StoreKind.REDIS, "/run/a b.sock", 2)),
+        ("memcached://db:11211/", (StoreKind.MEMCACHED, Address("db", 11211), 0)),
+    ],
+)
+def test_a_url_gives_the_kind_and_the_address_of_its_store(url, location):
+    assert urls.store_location(url) == location
+    assert urls.store_kind(url) is location[0]
+
+
+def test_a_url_gives_the_settings_of_one_connection_that_sends_nothing_of_its_own():
+    assert urls.redis_options("redis://:p%2Fw@db/3?protocol=3&client_name=x&max_connections=2") == {
+        "connection_class": connection.Connection,
+        "host": "db",
+        "password": "p/w",
+        "db": 3,
+        "protocol": 2,
+    }
+    assert urls.redis_options("rediss://db")["connection_class"] is connection.SSLConnection

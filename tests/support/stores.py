@@ -1,14 +1,20 @@
-"""Real stores for tests, each on a port of its own."""
+"""Real stores for tests, each on a port of its own, and a stand-in for the shim that uses one."""
 
+import asyncio
 import socket
 import subprocess
 import tempfile
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from distcache.core.address import Address
+from distcache.core.protocol import commands, wire
+from distcache.core.protocol.keys import digest_of
+from distcache.core.runtime import daemon
 from distcache.lab import nodes, ports
+from distcache.servers.__main__ import open_store
+from distcache.servers.stores.memory import MemoryServer, MemoryStore
 from support.certificates import Authority
 from support.labs import eventually
 from support.programs import require
@@ -21,7 +27,7 @@ def listens(address):
 
 @contextmanager
 def started(command, *flags, address=None):
-    """Yields the address and the process."""
+    """Start a server, and yield its address and its process."""
     with free_address() as spare, tempfile.TemporaryDirectory() as folder:
         address = address or spare
         process = subprocess.Popen([*command(address), *flags], cwd=folder, stdout=subprocess.DEVNULL)
@@ -91,3 +97,44 @@ def of_kind(kind, *flags, address=None):
             url, own = f"unix://{folder}/redis.sock?db=1", ("--unixsocket", folder / "redis.sock")
         start = memcached if kind == "memcached" else redis_server
         yield Server(url, *stack.enter_context(start(*own, *flags, address=address)))
+
+
+class StoreClient:
+    """Gives a store its commands, and listens to it, as a shim does."""
+
+    def __init__(self, store):
+        self.store = store
+        self.events = asyncio.Queue()
+        self.connected = asyncio.Event()
+
+    def store_connected(self):
+        self.connected.set()
+
+    def store_lost(self, reason):
+        self.connected.clear()
+
+    def stored(self, results):
+        for _, result in results:
+            self.events.put_nowait(result[:2])
+
+    def send(self, op, key, value=b"", client=1, sequence=0):
+        self.store.submit([wire.decode(wire.request(op, client, sequence, digest_of(key), key, value))])
+
+    async def do(self, *request, **sender):
+        """Send a request, and return the status and the value of the next result."""
+        self.send(*request, **sender)
+        return await self.events.get()
+
+    async def command(self, key, *words, sequence=0):
+        return (await self.do(commands.op_of(list(words)), key, commands.pack(words), sequence=sequence))[1]
+
+
+@asynccontextmanager
+async def shim_on(server, channel=None):
+    """Yield a `StoreClient` that is connected to a `Server` or a `MemoryServer`."""
+    store = MemoryStore(server, channel) if isinstance(server, MemoryServer) else open_store(server.url, "a")
+    async with daemon.Tasks() as tasks:
+        shim = StoreClient(store)
+        tasks.spawn("store", store.run(shim))
+        await shim.connected.wait()
+        yield shim

@@ -12,7 +12,7 @@ from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.messages import ShimPlacement
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers import replies
-from distcache.servers.stores import memcached_store, records, redis_health, redis_store
+from distcache.servers.stores import base, memcached_store, records, redis_health
 from support import shims, stores
 from support.calls import in_loop
 
@@ -36,7 +36,7 @@ async def assert_healthy(shim):
 
 
 @pytest.mark.parametrize(
-    ("harm", "cure", "words"),
+    ("fault", "cure", "words"),
     [
         ("REPLICAOF {nowhere}", "REPLICAOF NO ONE", "read-only replica"),
         ("CONFIG SET min-replicas-to-write 1", "CONFIG SET min-replicas-to-write 0", "min-replicas-to-write"),
@@ -49,13 +49,13 @@ async def assert_healthy(shim):
     ],
 )
 @in_loop
-async def test_a_fault_is_named_while_it_lasts(harm, cure, words):
+async def test_a_fault_is_named_while_it_lasts(fault, cure, words):
     with stores.of_kind("redis") as server, stores.free_address() as nowhere:
         operator = redis.Redis(*server.address)
         async with shims.running("a", server.url) as shim:
             await shim.configure()
             await assert_healthy(shim)
-            operator.execute_command(*harm.format(nowhere=f"{nowhere.host} {nowhere.port}").split())
+            operator.execute_command(*fault.format(nowhere=f"{nowhere.host} {nowhere.port}").split())
             await assert_unhealthy(shim, words)
             operator.execute_command(*cure.split())
             await assert_healthy(shim)
@@ -138,7 +138,7 @@ async def test_a_redis_that_has_room_only_for_small_writes_counts_as_full_for_a_
         async with shims.running("a", server.url) as shim:
             await shim.configure()
             await assert_healthy(shim)
-            monkeypatch.setattr(redis_store, "FULL_SECONDS", 600)
+            monkeypatch.setattr(base, "FULL_SECONDS", 600)
             operator.config_set("maxmemory", 1)
             assert (await shim.request(Op.SET, b"k", b"v"))[0] == Status.STORE_ERROR
             operator.config_set("maxmemory", 0)
@@ -149,7 +149,7 @@ async def test_a_redis_that_has_room_only_for_small_writes_counts_as_full_for_a_
 
             await shims.eventually(has_checked_again)
             assert "at maxmemory" in (await shim.daemon.reading()).problem
-            monkeypatch.setattr(redis_store, "FULL_SECONDS", 0)
+            monkeypatch.setattr(base, "FULL_SECONDS", 0)
             await assert_healthy(shim)
 
 

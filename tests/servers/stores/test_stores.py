@@ -1,10 +1,11 @@
-"""Both stores, each on its real server, and over every kind of URL."""
+"""The three stores: Redis and Memcached on real servers, over every kind of URL, and the one in memory."""
 
 import asyncio
+import itertools
 import random
 import signal
 import time
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack
 
 import pytest
 import redis
@@ -14,51 +15,24 @@ from distcache.core.protocol import commands, wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Status
-from distcache.core.runtime import daemon
 from distcache.servers.__main__ import open_store
 from distcache.servers.stores import memcached_link, records, redis_connection
+from distcache.servers.stores.memory import MemoryServer
 from support import calls, stores
+from support.stores import shim_on
 
-each_kind = pytest.mark.parametrize("kind", stores.URL_KINDS)
+KINDS = (*stores.URL_KINDS, "memory")
+each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
 @pytest.fixture
 def start():
     with ExitStack() as stack:
-        yield lambda kind, *flags: stack.enter_context(stores.of_kind(kind, *flags))
-
-
-class Shim:
-    def __init__(self, server):
-        self.store = open_store(server.url, "a")
-        self.events = asyncio.Queue()
-        self.connected = asyncio.Event()
-
-    def store_connected(self):
-        self.connected.set()
-
-    def store_lost(self, reason):
-        self.connected.clear()
-
-    def stored(self, results):
-        for _, outcome in results:
-            self.events.put_nowait(outcome[:2])
-
-    async def do(self, op, key, value=b"", client=1, sequence=0):
-        self.store.submit([wire.decode(wire.request(op, client, sequence, digest_of(key), key, value))])
-        return await self.events.get()
-
-    async def command(self, key, *words, sequence=0):
-        return (await self.do(commands.op_of(list(words)), key, commands.pack(words), sequence=sequence))[1]
-
-
-@asynccontextmanager
-async def shim_on(server):
-    async with daemon.Tasks() as tasks:
-        shim = Shim(server)
-        tasks.spawn("store", shim.store.run(shim))
-        await shim.connected.wait()
-        yield shim
+        yield (
+            lambda kind, *flags: (
+                MemoryServer() if kind == "memory" else stack.enter_context(stores.of_kind(kind, *flags))
+            )
+        )
 
 
 @each_kind
@@ -127,7 +101,7 @@ def test_a_write_that_memcached_had_only_in_part_is_not_repeated(start, monkeypa
     asyncio.run(main(start("memcached")))
 
 
-@each_kind
+@pytest.mark.parametrize("kind", stores.URL_KINDS)
 def test_a_frozen_store_counts_as_lost_and_is_found_again(start, kind, monkeypatch):
     for link in (redis_connection, memcached_link):
         monkeypatch.setattr(link, "TIMEOUT", 0.5)
@@ -145,7 +119,7 @@ def test_a_frozen_store_counts_as_lost_and_is_found_again(start, kind, monkeypat
 
 
 @each_kind
-def test_concurrent_requests_each_get_their_own_value(start, kind):
+def test_concurrent_requests_each_get_ttarget_own_value(start, kind):
     """The values are long enough for one read from the socket to hold several TLS records."""
     rng = random.Random(1)
     values = {b"key:%d" % n: rng.randbytes(rng.choice((100, 3000, 8000))) for n in range(300)}
@@ -189,7 +163,7 @@ def test_a_url_that_names_a_missing_certificate_is_refused_without_its_password(
 
 
 @pytest.mark.parametrize("words", [(b"getdel",), (b"getex",), (b"getset", b"new"), (b"set", b"new", b"get")])
-@pytest.mark.parametrize("kind", ["redis", "memcached"])
+@pytest.mark.parametrize("kind", ["redis", "memcached", "memory"])
 def test_the_record_of_a_write_keeps_no_value(start, kind, words):
     async def main(server):
         async with shim_on(server) as shim:
@@ -228,14 +202,14 @@ def test_a_write_that_cannot_be_recorded_is_refused_whole(start):
 
 
 @pytest.mark.parametrize(
-    ("kind", "heir_kind"),
-    [*((kind, kind) for kind in stores.URL_KINDS), ("redis", "memcached"), ("memcached", "redis")],
+    ("kind", "target_kind"),
+    [*((kind, kind) for kind in KINDS), *itertools.permutations(("redis", "memcached", "memory"), 2)],
 )
-def test_parcels_carry_values_deadlines_deletions_and_records(start, kind, heir_kind):
+def test_batches_carry_values_deadlines_deletions_and_records(start, kind, target_kind):
     deadline = int(time.time()) + 1000
 
     async def main(old, new):
-        async with shim_on(new) as heir, shim_on(old) as source:
+        async with shim_on(new) as target, shim_on(old) as source:
             await source.do(Op.SET, b"\xff", b"", sequence=1)
             await source.command(b"mortal", b"set", b"v", b"exat", b"%d" % deadline, sequence=2)
             await source.do(Op.SET, b"doomed", b"v", sequence=3)
@@ -245,18 +219,20 @@ def test_parcels_carry_values_deadlines_deletions_and_records(start, kind, heir_
             await source.do(Op.DELETE, b"doomed", sequence=4)
             second = Batch("a", 2, await source.store.read([b"doomed", records.of_client(1)]), follows=1)
             stored = [
-                await heir.store.store_batch(parcel) for parcel in (second, first, second, second, first)
+                await target.store.store_batch(batch) for batch in (second, first, second, second, first)
             ]
             assert stored == [False, True, True, True, False]
 
-            await heir.store.store_batch(
+            await target.store.store_batch(
                 Batch("b", 1, [item for item in first.items if b":client:" in item.key])
             )
-            await heir.do(Op.SET, b"doomed", b"repeated", sequence=4)
-            await heir.store.store_batch(Batch("b", 2, [Item(b"from b", b"v", 0)]))
-            statuses = [(await heir.do(Op.GET, key))[0] for key in (b"\xff", b"mortal", b"doomed", b"from b")]
+            await target.do(Op.SET, b"doomed", b"repeated", sequence=4)
+            await target.store.store_batch(Batch("b", 2, [Item(b"from b", b"v", 0)]))
+            statuses = [
+                (await target.do(Op.GET, key))[0] for key in (b"\xff", b"mortal", b"doomed", b"from b")
+            ]
             assert statuses == [Status.OK, Status.OK, Status.ABSENT, Status.OK]
-            assert await heir.command(b"mortal", b"expiretime") == b":%d\r\n" % deadline
-            assert await heir.command(b"\xff", b"ttl") == b":-1\r\n"
+            assert await target.command(b"mortal", b"expiretime") == b":%d\r\n" % deadline
+            assert await target.command(b"\xff", b"ttl") == b":-1\r\n"
 
-    asyncio.run(main(start(kind), start(heir_kind)))
+    asyncio.run(main(start(kind), start(target_kind)))
