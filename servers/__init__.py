@@ -1,1 +1,1 @@
-"""The shim: it stands before a Redis and keeps the switches' copies coherent with it."""
+"""The shim: it stands before one store, serves its keys, and keeps their copies in the switches coherent."""

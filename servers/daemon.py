@@ -1,4 +1,4 @@
-"""Runs a Shim: between the fabric, the store, and Thrift to the controller, agents and other shims."""
+"""Runs a Shim on the event loop, between the fabric, the store and the other daemons."""
 
 from __future__ import annotations
 
@@ -21,16 +21,14 @@ from distcache.core.protocol.messages import (
     RefusedError,
     ShimConfig,
     ShimPlacement,
-    Target,
 )
 from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
 from distcache.servers.inspection import Inspector
-from distcache.servers.jobs import Job
-from distcache.servers.migration.source import MigrationSource
-from distcache.servers.migration.target import MigrationTarget
+from distcache.servers.jobs import BackgroundJob
+from distcache.servers.migration.runner import MigrationRunner
 from distcache.servers.placement_scan import PlacementScan
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
@@ -44,9 +42,9 @@ _CLOCK_GRAIN = 1e-6
 
 
 class ShimDaemon:
-    """Its public coroutines, but for `run` and `reading`, are the Thrift service.
+    """Implements ShimService, and is its store's Listener.
 
-    `send` returns how many datagrams it could not send.
+    `send` returns how many datagrams it could not send, and `dropped` how many the socket has lost.
     """
 
     def __init__(
@@ -65,28 +63,27 @@ class ShimDaemon:
         self._store = store
         self._network = network
         self._persisted = persisted
-        self._store_complaints = daemon.DeduplicatedLog("store")
-        self._fault_complaints = daemon.DeduplicatedLog("the store's fitness")
+        self._store_log = daemon.DeduplicatedLog("store")
+        self._fault_log = daemon.DeduplicatedLog("the store's fitness")
         self._tasks = daemon.Tasks()
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
-        self._source = MigrationSource(self._shim, store, network, self._flush)
-        self._target = MigrationTarget(self._shim, store, self._tasks, wall)
-        self._placement_scan = PlacementScan(self._shim, store, Job("scanning its store", self._tasks))
+        self._migrations = MigrationRunner(self._shim, store, network, self._tasks, self._flush, wall)
+        self._placement_scan = PlacementScan(
+            self._shim, store, BackgroundJob("scanning its store", self._tasks)
+        )
         self._inspector = Inspector(self._shim, self._flush)
-        self._targets: list[Target] = []
-        self._moving: asyncio.Task[None] | None = None
 
     async def run(self, listen: Address) -> None:
         async with self._tasks as tasks:
-            if (remembered := self._persisted.load()) is not None:
-                self._shim.check(remembered)
-                self._adopt(remembered)
+            if (persisted_config := self._persisted.load()) is not None:
+                self._shim.check(persisted_config)
+                self._adopt(persisted_config)
             async with self._network.serving(SHIM, self, listen):
                 tasks.spawn("store", self._store.run(self))
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
-                tasks.spawn("arrivals", self._target.run())
+                tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
                 tasks.spawn("timers", self._keep_time())
                 await tasks.watch()
 
@@ -95,7 +92,7 @@ class ShimDaemon:
         if config != self._shim.config:
             self._persisted.save(config)
             if self._shim.config is None:
-                self._tasks.spawn("census", self._placement_scan.check_first_configuration())
+                self._tasks.spawn("placement check", self._placement_scan.check_first_configuration())
             self._adopt(config)
 
     async def placement(self) -> ShimPlacement:
@@ -108,24 +105,22 @@ class ShimDaemon:
             raise
 
     async def health(self) -> Health:
-        shim, source, fault = self._shim, self._source, self._shim.store_fault
-        problem, warning = shim.bar_to_writes(daemon.now()), self._placement_scan.warning
+        shim, source, fault = self._shim, self._migrations.source, self._shim.store_fault
+        problem, warning = shim.write_problem(daemon.now()), self._placement_scan.warning
         advice = fault.reason if fault is not None and fault.kind in _ADVISORY else ""
         if fault is not None and not advice and shim.has_store:
             problem = fault.reason
-        elif shim.unswept and not problem:
+        elif shim.purges.pending and not problem:
             warning = "takes writes although switches may hold its keys unknown to it: reads may be stale"
-        elif shim.unconfirmed:
-            warning = (
-                f"holds off the keys from {', '.join(shim.unconfirmed)} until its store has their whole copy"
-            )
+        elif unconfirmed := shim.ownership.unconfirmed:
+            warning = f"holds off the keys from {', '.join(unconfirmed)} until its store has their whole copy"
         return Health(
             epoch=shim.config.epoch if shim.config else 0,
             problem=problem,
             done=source.done,
             warning=warning or advice,
             cluster=shim.config.cluster if shim.config else "",
-            obstacle=source.complaints.problem,
+            obstacle=source.obstacle,
             receipt=source.receipt,
             advisory=bool(advice) and not problem and not warning,
         )
@@ -158,30 +153,30 @@ class ShimDaemon:
         self._flush()
 
     async def register(
-        self, cache: CacheId, width: int, holdings: list[DirectoryEntry]
+        self, cache: CacheId, width: int, entries: list[DirectoryEntry]
     ) -> list[DirectoryEntry]:
-        declined = self._shim.register(cache, width, holdings)
+        declined = self._shim.register(cache, width, entries)
         self._flush()
         return declined
 
-    async def unregister(self, cache: CacheId, holdings: list[DirectoryEntry]) -> None:
-        self._shim.unregister(cache, holdings)
+    async def unregister(self, cache: CacheId, entries: list[DirectoryEntry]) -> None:
+        self._shim.unregister(cache, entries)
         self._flush()
 
     async def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
         return self._shim.coherence.directory_of(cache)
 
     async def begin_copy(self, source: str, buckets: list[int], is_intact: bool) -> int:
-        return await self._target.begin(source, buckets, is_intact)
+        return await self._migrations.begin_copy(source, buckets, is_intact)
 
-    async def continue_copy(self, parcel: Batch) -> bool:
-        return await self._target.store(parcel)
+    async def continue_copy(self, batch: Batch) -> bool:
+        return await self._migrations.continue_copy(batch)
 
     async def has_copy(self, source: str) -> bool:
-        return await self._target.confirm(source)
+        return await self._migrations.has_copy(source)
 
-    async def continue_unchecked_copy(self, parcel: Batch) -> None:
-        await self._target.store(parcel)
+    async def continue_unchecked_copy(self, batch: Batch) -> None:
+        await self._migrations.continue_copy(batch)
 
     def receive(self, datagrams: Sequence[bytes]) -> None:
         now = daemon.now()
@@ -192,22 +187,22 @@ class ShimDaemon:
 
     def stored(self, results: Iterable[tuple[Command, StoreResult]]) -> None:
         now = daemon.now()
-        for command, outcome in results:
-            self._shim.stored(command, outcome, now)
+        for command, result in results:
+            self._shim.stored(command, result, now)
         self._flush()
 
     def store_connected(self) -> None:
-        self._store_complaints.note("")
+        self._store_log.note("")
         self._shim.store_connected()
-        self._target.work.set()
+        self._migrations.store_connected()
 
     def store_lost(self, reason: str) -> None:
-        self._store_complaints.note(reason)
+        self._store_log.note(reason)
         self._shim.store_lost(reason, daemon.now())
         self._flush()
 
     def _store_checked(self, fault: StoreFault | None) -> None:
-        self._fault_complaints.note(fault.reason if fault else "")
+        self._fault_log.note(fault.reason if fault else "")
         self._shim.store_checked(fault, daemon.now())
         self._flush()
 
@@ -222,18 +217,8 @@ class ShimDaemon:
                     self._tasks.spawn(f"agent {peer.agent}", self._call_agent(peer, work)),
                     work,
                 )
-        if (targets := config.migration.targets if config.migration else []) != self._targets:
-            self._targets = targets
-            if self._moving is not None:
-                self._moving.cancel()
-            if targets:
-                self._moving = self._tasks.spawn("handover", self._move(self._moving))
-        self._target.work.set()
+        self._migrations.configured()
         self._flush()
-
-    async def _move(self, last: asyncio.Task[None] | None) -> None:
-        await daemon.end([last] if last else [])
-        await self._source.run()
 
     def _flush(self) -> None:
         out = self._shim.out
@@ -243,7 +228,7 @@ class ShimDaemon:
                 out.counters["unsent"] += unsent
         if out.commands:
             batch = self._shim.take_commands(daemon.now())
-            self._source.note(batch)
+            self._migrations.source.note_writes(batch)
             self._store.submit(batch)
         if out.calls:
             for peer, (_, work) in self._callers.items():
@@ -263,19 +248,19 @@ class ShimDaemon:
             self._flush()
 
     async def _call_agent(self, peer: CachePeer, work: asyncio.Event) -> None:
-        complaints = daemon.DeduplicatedLog(f"agent {peer.agent}")
+        problem_log = daemon.DeduplicatedLog(f"agent {peer.agent}")
         shim = self._shim
         with rpc.Connection(self._network, AGENT, peer.agent) as connection:
             agent = connection.stub()
             while peer in self._callers:
                 try:
-                    if (doubt := shim.unswept.get(peer.id)) is not None:
+                    if (purge := shim.purges.pending.get(peer.id)) is not None:
                         await agent.purge(shim.name)
-                        shim.swept(peer.id, doubt)
-                    for reason, unwanted in shim.coherence.evictions(peer.id).items():
-                        await agent.evict(unwanted, reason)
-                        await self.unregister(peer.id, unwanted)
-                    complaints.note("")
+                        shim.purges.confirm(peer.id, purge)
+                    for reason, entries in shim.coherence.evictions(peer.id).items():
+                        await agent.evict(entries, reason)
+                        await self.unregister(peer.id, entries)
+                    problem_log.note("")
                 except (UnavailableError, RefusedError) as error:
-                    complaints.note(error)
-                await daemon.wait(work, RETRY_SECONDS if complaints.problem else None)
+                    problem_log.note(error)
+                await daemon.wait(work, RETRY_SECONDS if problem_log.problem else None)

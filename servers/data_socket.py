@@ -33,7 +33,7 @@ class Port:
         self.send = self._datagrams.send
 
     def dropped(self) -> int:
-        """Datagrams that found the receive buffer full. Zero where the kernel does not say."""
+        """Return how many datagrams found the receive buffer full, or zero where the kernel does not say."""
         if sys.platform == "linux":
             with suppress(OSError, struct.error):
                 return int(_DROPS.unpack(self._socket.getsockopt(*_MEMINFO, _DROPS.size))[0])
@@ -41,7 +41,7 @@ class Port:
 
     @contextmanager
     def feeding(self, receive: Callable[[list[bytes]], None]) -> Iterator[None]:
-        """Closes the socket at the end."""
+        """Hand the datagrams that arrive to `receive` during the block, and then close the socket."""
         loop = asyncio.get_running_loop()
         loop.add_reader(self._socket, lambda: receive(self._datagrams.receive()))
         try:

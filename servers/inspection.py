@@ -12,69 +12,70 @@ from distcache.core.protocol.messages import EvictionReason, KeyFacts, KeyName
 from distcache.core.protocol.wire import Status
 from distcache.core.runtime import daemon
 from distcache.servers.shim import Shim
-from distcache.servers.stores.base import Fill, StoreResult
+from distcache.servers.stores.base import StoreResult
 
-# Below a caller's deadline.
+# This is below a caller's timeout.
 TIMEOUT = 4.0
 
 
 class Inspector:
+    """Serves `distcache explain`, `top` and `drop`. `flush` sends what the shim has in its outbox."""
+
     def __init__(self, shim: Shim, flush: Callable[[], None]) -> None:
         self._shim = shim
         self._flush = flush
 
     def names(self, digests: list[bytes]) -> list[KeyName]:
-        held, found = self._shim.coherence.held, []
+        directory, found = self._shim.coherence.directory, []
         for digest in digests:
             for part, owner in enumerate([digest, *slots.part_digests(digest[:16])]):
-                if owner in held and (key := held[owner].key) is not None:
+                if owner in directory and (key := directory[owner].key) is not None:
                     found.append(KeyName(digest, key, part))
                     break
         return found
 
     async def describe(self, key: bytes) -> KeyFacts:
-        shim, probe, answers = self._shim, Fill(digest_of(key), key), asyncio.Queue[StoreResult]()
-        shim.probes[id(probe)] = answers.put_nowait
-        shim.out.commands.append(probe)
+        coherence, digest, results = self._shim.coherence, digest_of(key), asyncio.Queue[StoreResult]()
+        self._shim.look_up(key, results.put_nowait)
         self._flush()
-        status, value, lifetime = await answers.get()
+        status, value, lifetime = await results.get()
         if status > Status.ABSENT:
             raise StoreError(value.decode(errors="replace"))
-        copies = shim.coherence.held.get(probe.digest)
+        cached = coherence.directory.get(digest)
         return KeyFacts(
             len(value) if status == Status.OK else None,
             lifetime,
-            valid=copies is not None and copies.may_be_valid and not copies.invalidating,
-            no_cache=probe.digest in shim.coherence.no_cache,
+            valid=cached is not None and cached.is_served,
+            no_cache=digest in coherence.no_cache,
         )
 
     async def drop(self, key: bytes) -> int:
-        """Returns how many copies there were, once none of them is left."""
+        """Evict a key's copies, and return how many there were once none of them is left."""
         coherence = self._shim.coherence
-        copies = coherence.held.get(digest_of(key))
-        holders = set(copies.holders if copies else ())
-        if copies is not None:
-            coherence.dismiss(copies, holders, EvictionReason.DROPPED)
-        await self._until(
+        cached = coherence.directory.get(digest_of(key))
+        holders = set(cached.holders if cached else ())
+        if cached is not None:
+            coherence.evict(cached, holders, EvictionReason.DROPPED)
+        await self._wait_until(
             lambda: (
-                copies is None
-                or coherence.held.get(copies.digest) is not copies
-                or not holders & copies.holders.keys()
+                cached is None
+                or coherence.directory.get(cached.digest) is not cached
+                or not holders & cached.holders.keys()
             )
         )
         return len(holders)
 
     async def drop_all(self) -> int:
-        count = self._shim.coherence.holders
-        self._shim.start_afresh("the switches are being emptied", daemon.now())
-        await self._until(lambda: True)
+        count = self._shim.coherence.holder_count
+        self._shim.purge_caches("the switches are being emptied", daemon.now())
+        await self._wait_until(lambda: True)
         return count
 
-    async def _until(self, is_gone: Callable[[], bool]) -> None:
-        """And until no cache can hold a copy unknown to us."""
+    async def _wait_until(self, is_gone: Callable[[], bool]) -> None:
+        """Wait until the condition holds and no purge is pending, which could hide a copy."""
         self._flush()
         deadline = daemon.now() + TIMEOUT
-        while self._shim.unswept or not is_gone():
+        while self._shim.purges.pending or not is_gone():
             if daemon.now() > deadline:
                 raise UnavailableError(f"an agent does not answer {self._shim.name}, which keeps trying")
             await asyncio.sleep(0.01)

@@ -12,28 +12,28 @@ from distcache.core.runtime import daemon
 
 T = TypeVar("T")
 
-# Below a caller's deadline.
+# This is below a caller's timeout.
 WAIT_SECONDS = 2.0
 
 
-class Job(Generic[T]):
+class BackgroundJob(Generic[T]):
     """Runs the work in the background. A caller that is refused asks again, and finds it further on."""
 
     def __init__(self, name: str, tasks: daemon.Tasks) -> None:
         self._name = name
         self._tasks = tasks
-        self._outcome: asyncio.Future[T | DistCacheError] | None = None
+        self._result_or_error: asyncio.Future[T | DistCacheError] | None = None
 
     async def result(self, work: Callable[[], Awaitable[T]]) -> T:
         """Start the work unless it is under way, and return its result or raise its error."""
-        if (outcome := self._outcome) is None:
-            outcome = self._outcome = asyncio.get_running_loop().create_future()
+        if (outcome := self._result_or_error) is None:
+            outcome = self._result_or_error = asyncio.get_running_loop().create_future()
             self._tasks.spawn(self._name, _run(work, outcome))
         await asyncio.wait([outcome], timeout=WAIT_SECONDS)
         if not outcome.done():
             raise RefusedError(f"it is still {self._name}")
-        if self._outcome is outcome:
-            self._outcome = None
+        if self._result_or_error is outcome:
+            self._result_or_error = None
         if isinstance(result := outcome.result(), DistCacheError):
             raise result
         return result

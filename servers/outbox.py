@@ -1,4 +1,4 @@
-"""What the shim wants done."""
+"""The output of the shim's logic: datagrams to send, commands for the store, and agents to call."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from distcache.servers.stores.base import Command
 
 @dataclass
 class Outbox:
-    """The shim's driver empties the lists."""
+    """Whoever runs the shim empties the lists and the set."""
 
     datagrams: list[bytes] = field(default_factory=list)
     commands: list[Command] = field(default_factory=list)
@@ -22,7 +22,7 @@ class Outbox:
     counters: Counter[str] = field(default_factory=Counter)
 
     def answer(self, request: Packet, value: bytes | None) -> None:
-        """From the shim's memory, which may no longer have it."""
+        """Reply with a value from the shim's own memory, or with GONE if that no longer has it."""
         self.datagrams.append(wire.reply(request, Status.GONE if value is None else Status.OK, value or b""))
 
     def refuse(self, request: Packet, status: Status, reason: str) -> None:
@@ -30,5 +30,6 @@ class Outbox:
         self.datagrams.append(wire.reply(request, status, reason.encode()))
 
     def shed(self, request: Packet, reason: str) -> None:
+        """Refuse a request because of overload."""
         self.counters["shed_requests"] += 1
         self.refuse(request, Status.RETRY, reason)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from distcache.core.errors import StoreError
 from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.messages import ShimConfig, ShimPlacement
-from distcache.servers.jobs import Job
+from distcache.servers.jobs import BackgroundJob
 from distcache.servers.shim import Shim
 from distcache.servers.stores import records
 from distcache.servers.stores.base import Store
@@ -19,8 +19,10 @@ RECHECK_SECONDS = 2.0
 
 
 class PlacementScan:
-    def __init__(self, shim: Shim, store: Store, job: Job[list[int]]) -> None:
-        # Says so if the store holds keys that no request can reach.
+    """Answers a controller that has no state, and checks the placement that it then gives this shim."""
+
+    def __init__(self, shim: Shim, store: Store, job: BackgroundJob[list[int]]) -> None:
+        # It is set while the store holds keys that no request can reach.
         self.warning = ""
         self._shim = shim
         self._store = store

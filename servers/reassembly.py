@@ -1,4 +1,4 @@
-"""The long values that clients are sending or fetching. Losing one only makes its client start again."""
+"""Holds the long values that clients are uploading or downloading in fragments."""
 
 from __future__ import annotations
 
@@ -10,64 +10,66 @@ from distcache.core.protocol import fragments, wire
 from distcache.core.protocol.fragments import Label
 
 MAX_BYTES = 64 << 20
-# Since it was last used.
+# A value is kept for this long after it was last used.
 KEEP_SECONDS = 5.0
 
 
 @dataclass
-class _Item:
+class _Transfer:
     used: float
-    # The whole value, or the pieces that have come.
+    # The whole value, or the fragments that have come.
     content: bytes | dict[int, bytes]
 
 
 class ReassemblyBuffer:
+    """It drops the oldest values when it is full, which only makes their clients start again."""
+
     def __init__(self) -> None:
         self.size = 0
-        self._items: OrderedDict[Label, _Item] = OrderedDict()
+        self._transfers: OrderedDict[Label, _Transfer] = OrderedDict()
 
     @property
     def wake_at(self) -> float:
-        return next(iter(self._items.values())).used + KEEP_SECONDS if self._items else math.inf
+        return next(iter(self._transfers.values())).used + KEEP_SECONDS if self._transfers else math.inf
 
-    def put(self, whole: bytes, now: float) -> Label:
-        label = Label.of(whole)
-        self._item(label, now).content = whole
+    def put(self, value: bytes, now: float) -> Label:
+        label = Label.of(value)
+        self._transfer(label, now).content = value
         return label
 
-    def put_piece(self, label: Label, index: int, piece: bytes, now: float) -> None:
+    def put_fragment(self, label: Label, index: int, fragment: bytes, now: float) -> None:
         size = min(fragments.FRAGMENT_BYTES, label.length - index * fragments.FRAGMENT_BYTES)
-        if not piece or len(piece) != size:
-            raise wire.MalformedError(f"piece {index} of {label.length} bytes cannot have {len(piece)}")
-        if isinstance(content := self._item(label, now).content, dict):
-            content[index] = piece
+        if not fragment or len(fragment) != size:
+            raise wire.MalformedError(f"fragment {index} of {label.length} bytes cannot have {len(fragment)}")
+        if isinstance(content := self._transfer(label, now).content, dict):
+            content[index] = fragment
 
     def get(self, label: Label, now: float) -> bytes | None:
-        """The value, if all of it is here and it is what the label says."""
-        if label not in self._items:
+        """Return the value, if all of it is here and it is what the label says."""
+        if label not in self._transfers:
             return None
-        item = self._item(label, now)
-        if isinstance(item.content, dict) and len(item.content) == label.fragments:
-            whole = b"".join(piece for _, piece in sorted(item.content.items()))
-            item.content = whole if Label.of(whole) == label else {}
-        return item.content if isinstance(item.content, bytes) else None
+        transfer = self._transfer(label, now)
+        if isinstance(transfer.content, dict) and len(transfer.content) == label.fragments:
+            value = b"".join(fragment for _, fragment in sorted(transfer.content.items()))
+            transfer.content = value if Label.of(value) == label else {}
+        return transfer.content if isinstance(transfer.content, bytes) else None
 
     def tick(self, now: float) -> None:
         while self.wake_at <= now:
             self._drop_oldest()
 
-    def _item(self, label: Label, now: float) -> _Item:
-        if (item := self._items.get(label)) is None:
-            item = self._items[label] = _Item(now, {})
+    def _transfer(self, label: Label, now: float) -> _Transfer:
+        if (transfer := self._transfers.get(label)) is None:
+            transfer = self._transfers[label] = _Transfer(now, {})
             self.size += _weight(label)
             while self.size > MAX_BYTES:
                 self._drop_oldest()
-        item.used = now
-        self._items.move_to_end(label)
-        return item
+        transfer.used = now
+        self._transfers.move_to_end(label)
+        return transfer
 
     def _drop_oldest(self) -> None:
-        self.size -= _weight(self._items.popitem(last=False)[0])
+        self.size -= _weight(self._transfers.popitem(last=False)[0])
 
 
 def _weight(label: Label) -> int:

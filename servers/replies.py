@@ -1,4 +1,7 @@
-"""Keeps the latest replies that hold a value, which the store does not, for clients that repeat a write."""
+"""Keeps recent replies for clients that repeat a write.
+
+The store's record of a write leaves out a reply that holds a value, such as that of GETDEL.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import NamedTuple
 from distcache.core.protocol.wire import Packet
 
 MAX_BYTES = 16 << 20
-# Since it was last sent. A client that waits repeats its write several times as often.
+# A reply is kept for this long after it was last sent. A client that waits repeats its write far sooner.
 KEEP_SECONDS = 5.0
 # What an entry costs beside its reply.
 _OVERHEAD = 200

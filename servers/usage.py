@@ -1,4 +1,4 @@
-"""How often the most written keys are written and read at this server. No I/O."""
+"""Counts the writes and reads of a server's most written keys, for the controller's no-cache list. No I/O."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ MAX_COUNTED = 1024
 MAX_REPORTED = 16
 
 
-class Usage:
-    """It counts nothing until the first report has been asked for."""
+class KeyUsage:
+    """Counts between one report and the next. It counts nothing until the first has been asked for."""
 
     def __init__(self) -> None:
         self._writes: dict[bytes, int] = {}
@@ -26,7 +26,7 @@ class Usage:
             self._writes[digest], self._reads[digest] = 1, 0
 
     def report(self, now: float) -> list[KeyRate]:
-        """Since the last one. The keys in it have their reads counted from the start of the next."""
+        """Return the rates since the last report. The reads of these keys are counted from now on."""
         elapsed = now - self._since if self._since is not None else 0.0
         most = heapq.nlargest(MAX_REPORTED, self._writes, key=self._writes.__getitem__)
         rates = [

@@ -68,10 +68,10 @@ class Control:
         shim = self._servers.touch(index)
         for cache in sorted(shim.out.calls, key=lambda cache: (cache.layer, cache.node)):
             manager = self._switches.managers[cache]
-            if (doubt := shim.unswept.get(cache)) is not None:
+            if (purge := shim.purges.pending.get(cache)) is not None:
                 if manager.entries:
                     manager.purge(shim.name)
-                shim.swept(cache, doubt)
+                shim.purges.confirm(cache, purge)
             for reason, unwanted in shim.coherence.evictions(cache).items():
                 manager.evict_for(reason, unwanted, now)
                 shim.unregister(cache, unwanted)

@@ -105,7 +105,7 @@ class Placement:
         # A shim knows only the digest until someone asks for the key.
         rng = np.random.default_rng(cluster.setting.seed)
         for _ in range(_FILL_ATTEMPTS):
-            held = (copies for shim in cluster.servers.shims for copies in shim.coherence.held.values())
+            held = (copies for shim in cluster.servers.shims for copies in shim.coherence.directory.values())
             ranks = np.array([self._ranks[copies.digest] for copies in held if copies.key is None], np.int64)
             if not len(ranks):
                 return

@@ -1,4 +1,4 @@
-"""At most one moment for each key, and which of them have come."""
+"""Timers by digest, for keys that expire."""
 
 from __future__ import annotations
 
@@ -6,15 +6,17 @@ import heapq
 import math
 
 
-class Alarms:
+class Timers:
+    """A key has at most one timer. Setting it again moves it."""
+
     def __init__(self) -> None:
         self._times: dict[bytes, float] = {}
-        # It also has alarms that were moved or cancelled, but never many more than live ones.
+        # It also has timers that were moved or cancelled, but never many more than live ones.
         self._heap: list[tuple[float, bytes]] = []
 
     @property
     def first(self) -> float:
-        """No alarm is earlier."""
+        """A time before which no timer is due."""
         return self._heap[0][0] if self._heap else math.inf
 
     def set(self, digest: bytes, time: float) -> None:

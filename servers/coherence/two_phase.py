@@ -1,7 +1,7 @@
-"""The two-phase protocol (paper, section 4.3), without I/O.
+"""The two-phase protocol for all of a shim's keys: invalidate the copies, write the store, update the copies.
 
-One rule carries it: a write goes to the store only while no copy of its key can be valid. The store
-keeps its commands in order, so a fill that is queued behind a write sees that write.
+A fill reads a key from the store on behalf of the switches, and its result becomes an update. The store keeps
+its commands in order, so a fill that is queued behind a write sees that write.
 """
 
 from __future__ import annotations
@@ -13,256 +13,278 @@ from collections.abc import Callable, Iterable
 from distcache.core.protocol import slots, wire
 from distcache.core.protocol.messages import CacheId, DirectoryEntry, EvictionReason
 from distcache.core.protocol.wire import Packet, Status
-from distcache.servers.coherence.directory import Copies, Holder, Round
-from distcache.servers.coherence.timers import Alarms
+from distcache.servers.coherence.key_state import CachedKey, KeyState, WaitingWrite
+from distcache.servers.coherence.rounds import Holder, Round
+from distcache.servers.coherence.timers import Timers
 from distcache.servers.outbox import Outbox
 from distcache.servers.stores.base import Fill, StoreResult
 
 # A write counts once more for each 16 KiB of its value.
 MAX_WAITING_WRITES = 4096
-# Far below wire.WRITE_MEMORY, so that a waiting duplicate cannot outlive the record of its original.
-WRITE_PATIENCE = 5.0
+# It is far below wire.WRITE_MEMORY, so that a waiting duplicate cannot outlive the record of its original.
+WRITE_TIMEOUT = 5.0
 # Copies are invalidated this long before their key expires.
 EXPIRY_LEAD = 0.1
 
 
 class Coherence:
+    """Events come in through its methods, and packets, store commands and evictions go to the outbox."""
+
     def __init__(self, out: Outbox, wall: Callable[[], float]) -> None:
+        # The node number of this server's leaf.
         self.leaf = 0
-        self.held: dict[bytes, Copies] = {}
-        # Of all keys together.
-        self.holders = 0
-        # Copies that will not be filled, until their agents have heard so.
-        self.unwanted: defaultdict[CacheId, dict[DirectoryEntry, EvictionReason]] = defaultdict(dict)
-        # Keys that are not worth their coherence.
+        # Every key that a switch holds, by its digest.
+        self.directory: dict[bytes, CachedKey] = {}
+        # The holders of all keys together.
+        self.holder_count = 0
+        # Keys that are written too often for caching to pay.
         self.no_cache: frozenset[bytes] = frozenset()
         # When `tick` has work next, or earlier.
         self.wake_at = math.inf
         self._out = out
         self._wall = wall
-        self._alarms = Alarms()
-        self._asking: list[Copies] = []
-        self._in_round: dict[bytes, Copies] = {}
-        self._waiting = 0
+        self._timers = Timers()
+        # The copies that their agents have yet to evict.
+        self._evictions: defaultdict[CacheId, dict[DirectoryEntry, EvictionReason]] = defaultdict(dict)
+        # The keys whose fills are still in the outbox.
+        self._unsent_fills: list[CachedKey] = []
+        self._in_round: dict[bytes, CachedKey] = {}
+        self._waiting_weight = 0
 
     @property
     def busy(self) -> bool:
         """Whether a round is under way."""
         return bool(self._in_round)
 
-    def register(self, cache: CacheId, width: int, holding: DirectoryEntry, key: bytes | None) -> None:
-        copies = self.held.setdefault(holding.digest, Copies(holding.digest, key))
-        holder = Holder(cache, holding.generation)
-        self.holders += holder not in copies.holders
-        copies.holders[holder] = width
-        if holding.digest in self.no_cache:
-            self.dismiss(copies, copies.holders, EvictionReason.WRITE_HEAVY)
-        self._refill(copies)
-        if copies.key is None and self.part(holding.digest) is not None:
-            self._ring_at(holding.digest, 0.0)
+    # The directory.
 
-    def part(self, digest: bytes) -> bytes | None:
-        """What the slot of that digest should hold, if it is a part of a held key's value."""
-        for index, owner in enumerate(slots.part_digests(digest)):
-            if owner in self.held and index < len(self.held[owner].parts):
-                return self.held[owner].parts[index]
-        return None
+    def register(self, cache: CacheId, width: int, entry: DirectoryEntry, key: bytes | None) -> None:
+        """Add a holder, whose slot is invalid so far, and fill it if the key is known."""
+        cached = self.directory.setdefault(entry.digest, CachedKey(entry.digest, key))
+        holder = Holder(cache, entry.generation)
+        self.holder_count += holder not in cached.holders
+        cached.holders[holder] = width
+        if entry.digest in self.no_cache:
+            self.evict(cached, cached.holders, EvictionReason.WRITE_HEAVY)
+        self._refill(cached)
+        if cached.key is None and self.part(entry.digest) is not None:
+            self._set_timer(entry.digest, 0.0)
 
-    def set_no_cache(self, digests: Iterable[bytes]) -> None:
-        self.no_cache = frozenset(digests)
-        for digest in sorted(self.no_cache & self.held.keys()):
-            self.dismiss(self.held[digest], self.held[digest].holders, EvictionReason.WRITE_HEAVY)
-
-    def unregister(self, cache: CacheId, holding: DirectoryEntry) -> None:
-        self.unwanted.get(cache, {}).pop(holding, None)
-        copies = self.held.get(holding.digest)
-        if copies is None:
+    def unregister(self, cache: CacheId, entry: DirectoryEntry) -> None:
+        """Remove a holder that can no longer answer for the key. No round waits for it any longer."""
+        self._evictions.get(cache, {}).pop(entry, None)
+        cached = self.directory.get(entry.digest)
+        if cached is None:
             return
-        holder = Holder(cache, holding.generation)
-        self.holders -= copies.holders.pop(holder, None) is not None
-        if copies.round is not None:
-            copies.round.awaited.discard(holder)
-            self._settle(copies)
-        if not copies.holders:
-            del self.held[holding.digest]
-            self._alarms.cancel(holding.digest)
-
-    def forget(self, cache: CacheId) -> None:
-        for holding in self.directory_of(cache):
-            self.unregister(cache, holding)
-        self.unwanted.pop(cache, None)
-
-    def dismiss(self, copies: Copies, holders: Iterable[Holder], reason: EvictionReason) -> None:
-        """They count as holders until their agents have evicted the key."""
-        for holder in holders:
-            self.unwanted[holder.cache][DirectoryEntry(copies.digest, holder.generation)] = reason
-            self._out.calls.add(holder.cache)
-
-    def evictions(self, cache: CacheId) -> dict[EvictionReason, list[DirectoryEntry]]:
-        """Return what the cache's agent has yet to be told to evict."""
-        by_reason: dict[EvictionReason, list[DirectoryEntry]] = {}
-        for holding, reason in sorted(self.unwanted.get(cache, {}).items()):
-            by_reason.setdefault(reason, []).append(holding)
-        return by_reason
+        holder = Holder(cache, entry.generation)
+        self.holder_count -= cached.holders.pop(holder, None) is not None
+        if cached.round is not None:
+            cached.round.awaited.discard(holder)
+            self._finish_if_acknowledged(cached)
+        if not cached.holders:
+            del self.directory[entry.digest]
+            self._timers.cancel(entry.digest)
 
     def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
         return [
             DirectoryEntry(digest, holder.generation)
-            for digest, copies in self.held.items()
-            for holder in copies.holders
+            for digest, cached in self.directory.items()
+            for holder in cached.holders
             if holder.cache == cache
         ]
 
-    def abandon(self, reason: str) -> None:
-        """Forget every copy. The caller admits no write until the caches have been swept."""
-        for copies in self._in_round.values():
-            for request, _ in copies.writes.values():
-                self._out.refuse(request, Status.RETRY, reason)
-        self.held.clear()
-        self.unwanted.clear()
+    def forget(self, cache: CacheId) -> None:
+        """Unregister all that a cache holds, once it is out of service."""
+        for entry in self.directory_of(cache):
+            self.unregister(cache, entry)
+        self._evictions.pop(cache, None)
+
+    def clear(self, reason: str) -> None:
+        """Forget every copy, and refuse the waiting writes. The caller must have the caches purged."""
+        for cached in self._in_round.values():
+            for write in cached.waiting_writes.values():
+                self._out.refuse(write.request, Status.RETRY, reason)
+        self.directory.clear()
+        self._evictions.clear()
         self._in_round.clear()
-        self._alarms = Alarms()
-        self.holders = self._waiting = 0
+        self._timers = Timers()
+        self.holder_count = self._waiting_weight = 0
 
-    def learn_key(self, copies: Copies, key: bytes) -> None:
-        copies.key = key
-        self._refill(copies)
+    def part(self, digest: bytes) -> bytes | None:
+        """Return what the slot of that digest should hold, if it is a part of a cached key's wide value."""
+        for index, owner in enumerate(slots.part_digests(digest)):
+            if owner in self.directory and index < len(self.directory[owner].parts):
+                return self.directory[owner].parts[index]
+        return None
 
-    def write(self, copies: Copies, request: Packet, now: float) -> None:
-        if not copies.may_be_valid:
+    # Evictions.
+
+    def evict(self, cached: CachedKey, holders: Iterable[Holder], reason: EvictionReason) -> None:
+        """Ask for these copies to be evicted. They stay in the directory until their agents have done so."""
+        for holder in holders:
+            self._evictions[holder.cache][DirectoryEntry(cached.digest, holder.generation)] = reason
+            self._out.calls.add(holder.cache)
+
+    def evictions(self, cache: CacheId) -> dict[EvictionReason, list[DirectoryEntry]]:
+        """Return what the cache's agent has yet to evict."""
+        by_reason: dict[EvictionReason, list[DirectoryEntry]] = {}
+        for entry, reason in sorted(self._evictions.get(cache, {}).items()):
+            by_reason.setdefault(reason, []).append(entry)
+        return by_reason
+
+    def set_no_cache(self, digests: Iterable[bytes]) -> None:
+        """Replace the no-cache list, and evict the keys on it."""
+        self.no_cache = frozenset(digests)
+        for digest in sorted(self.no_cache & self.directory.keys()):
+            self.evict(self.directory[digest], self.directory[digest].holders, EvictionReason.WRITE_HEAVY)
+
+    # Events.
+
+    def learn_key(self, cached: CachedKey, key: bytes) -> None:
+        """Take note of the key that a request has shown for a digest, which makes a fill possible."""
+        cached.key = key
+        self._refill(cached)
+
+    def write(self, cached: CachedKey, request: Packet, now: float) -> None:
+        """Send a write to the store, at once if no copy is valid and otherwise after an invalidation."""
+        if cached.state is KeyState.INVALID:
             self._out.commands.append(request)
-            self._refill(copies)
+            self._refill(cached)
             return
         identity = (request.client, request.sequence)
-        if identity in copies.writes:
+        if identity in cached.waiting_writes:
             return
-        if self._waiting >= MAX_WAITING_WRITES:
+        if self._waiting_weight >= MAX_WAITING_WRITES:
             self._out.shed(request, "too many writes are waiting for the switches")
             return
-        self._waiting += _weight(request)
-        copies.writes[identity] = (request, now + WRITE_PATIENCE)
-        self._invalidate(copies, now)
+        if cached.is_served:
+            self._invalidate(cached, now)
+        self._waiting_weight += _weight(request)
+        cached.waiting_writes[identity] = WaitingWrite(request, now + WRITE_TIMEOUT)
 
-    def asked(self, now: float) -> None:
-        """The fills in the outbox go to the store."""
-        while self._asking:
-            self._asking.pop().asked = now
+    def fills_sent(self, now: float) -> None:
+        """Record that the fills in the outbox are going to the store."""
+        while self._unsent_fills:
+            self._unsent_fills.pop().fill_sent_at = now
 
-    def filled(self, fill: Fill, outcome: StoreResult, now: float) -> None:
-        copies = self.held.get(fill.digest)
-        if copies is None or copies.fill is not fill:
+    def filled(self, fill: Fill, result: StoreResult, now: float) -> None:
+        """Update the copies with a fill's result, unless a write or a newer fill has overtaken it."""
+        cached = self.directory.get(fill.digest)
+        if cached is None or cached.fill is not fill:
             return
-        copies.fill = None
-        status, value, lifetime = outcome
+        cached.fill = None
+        status, value, lifetime = result
         if status > Status.ABSENT:
-            self.dismiss(copies, copies.holders, EvictionReason.FILL_FAILED)
+            self.evict(cached, cached.holders, EvictionReason.FILL_FAILED)
         elif len(value) > slots.MAX_CACHED:
-            self.dismiss(copies, copies.holders, EvictionReason.TOO_LONG)
+            self.evict(cached, cached.holders, EvictionReason.TOO_LONG)
         elif lifetime is None:
-            self._alarms.cancel(copies.digest)
-            self._publish(copies, value if status == Status.OK else None, None, now)
-        elif (left := copies.asked + lifetime / 1000 - now) > 2 * EXPIRY_LEAD:
-            self._ring_at(copies.digest, now + left - EXPIRY_LEAD)
-            self._publish(copies, value, self._wall() + left, now)
-        elif copies.may_be_valid:
-            self._invalidate(copies, now)
+            self._timers.cancel(cached.digest)
+            self._publish(cached, value if status == Status.OK else None, None, now)
+        elif (left := cached.fill_sent_at + lifetime / 1000 - now) > 2 * EXPIRY_LEAD:
+            self._set_timer(cached.digest, now + left - EXPIRY_LEAD)
+            self._publish(cached, value, self._wall() + left, now)
+        elif cached.is_served:
+            self._invalidate(cached, now)
         else:
-            # By then the key is gone, and its absence can be cached.
-            self._ring_at(copies.digest, now + (lifetime + 2) / 1000)
-
-    def _publish(self, copies: Copies, value: bytes | None, deadline: float | None, now: float) -> None:
-        if value is None or (deadline is None and len(value) <= slots.SLOT_BYTES):
-            copies.parts = []
-            self._update(copies, value, False, now)
-            return
-        copies.parts = slots.split(value)
-        for digest, part in zip(slots.part_digests(copies.digest), copies.parts, strict=False):
-            if digest in self.held:
-                self._update(self.held[digest], part, False, now)
-        self._update(copies, slots.seal(value, deadline), True, now)
+            # The key is about to expire. By then it is gone, and its absence can be cached.
+            self._set_timer(cached.digest, now + (lifetime + 2) / 1000)
 
     def acknowledged(self, packet: Packet) -> None:
-        stamp, tour = wire.decode_coherence(packet)
-        self._out.counters["leaf_tours"] += not tour.spine_generation
-        copies = self.held.get(packet.digest)
-        if copies is not None and copies.round is not None:
-            copies.round.acknowledge(stamp, tour)
-            self._settle(copies)
+        stamp, path = wire.decode_coherence(packet)
+        self._out.counters["leaf_tours"] += not path.spine_generation
+        cached = self.directory.get(packet.digest)
+        if cached is not None and cached.round is not None:
+            cached.round.acknowledge(stamp, path)
+            self._finish_if_acknowledged(cached)
 
     def tick(self, now: float) -> None:
-        for digest in self._alarms.take_due(now):
-            copies = self.held[digest]
-            if copies.key is None:
-                if (part := self.part(digest)) is not None:
-                    self._update(copies, part, False, now)
-            elif copies.may_be_valid:
-                self._invalidate(copies, now)
-            else:
-                self._refill(copies)
-        for copies in self._in_round.values():
-            if copies.round is not None and copies.round.due <= now:
+        """Act on the timers that are due, resend the rounds that are, and time their writes out."""
+        for digest in self._timers.take_due(now):
+            self._on_timer(self.directory[digest], now)
+        for cached in self._in_round.values():
+            if cached.round is not None and cached.round.resend_at <= now:
                 self._out.counters["resends"] += 1
-                self._out.datagrams += copies.round.packets(copies.digest, self.leaf, now)
-                for identity, (request, deadline) in list(copies.writes.items()):
-                    if deadline <= now:
-                        del copies.writes[identity]
-                        self._waiting -= _weight(request)
-                        self._out.refuse(request, Status.RETRY, "a switch that holds the key does not answer")
-        resends = (copies.round.due for copies in self._in_round.values() if copies.round is not None)
-        self.wake_at = min(self._alarms.first, min(resends, default=math.inf))
+                self._out.datagrams += cached.round.packets(cached.digest, self.leaf, now)
+                self._time_out_writes(cached, now)
+        resends = (cached.round.resend_at for cached in self._in_round.values() if cached.round is not None)
+        self.wake_at = min(self._timers.first, min(resends, default=math.inf))
 
-    def _invalidate(self, copies: Copies, now: float) -> None:
-        if not copies.invalidating:
-            copies.fill = None
-            copies.version += 1
-            self._out.counters["invalidations"] += 1
-            self._begin(copies, Round(wire.invalid_stamp(copies.version), None, set(copies.holders)), now)
+    def _on_timer(self, cached: CachedKey, now: float) -> None:
+        """Fill a part that has just got a slot, or follow a key that is about to expire or has done so."""
+        if cached.key is None:
+            if (part := self.part(cached.digest)) is not None:
+                self._update(cached, part, False, now)
+        elif cached.is_served:
+            self._invalidate(cached, now)
+        else:
+            self._refill(cached)
 
-    def _update(self, copies: Copies, content: bytes | None, sealed: bool, now: float) -> None:
-        # The last version is kept for an invalidation. Eviction then ends the tenancies, and the count.
-        usable, blocks = copies.version + 1 < wire.MAX_VERSION, content or b""
-        takers = {holder for holder, width in copies.holders.items() if usable and len(blocks) <= width}
-        reason = EvictionReason.TOO_LONG if usable else EvictionReason.VERSIONS_USED
-        self.dismiss(copies, copies.holders.keys() - takers, reason)
-        if takers:
-            copies.version += 1
-            copies.may_be_valid = True
-            stamp = wire.valid_stamp(copies.version, content, sealed)
-            self._out.counters["updates"] += 1
-            self._begin(copies, Round(stamp, blocks.ljust(max(copies.holders.values()), b"\0"), takers), now)
+    def _time_out_writes(self, cached: CachedKey, now: float) -> None:
+        for identity, (request, deadline) in list(cached.waiting_writes.items()):
+            if deadline <= now:
+                del cached.waiting_writes[identity]
+                self._waiting_weight -= _weight(request)
+                self._out.refuse(request, Status.RETRY, "a switch that holds the key does not answer")
 
-    def _ring_at(self, digest: bytes, time: float) -> None:
-        self._alarms.set(digest, time)
-        self.wake_at = min(self.wake_at, time)
+    # Transitions.
 
-    def _begin(self, copies: Copies, round_: Round, now: float) -> None:
-        copies.round = round_
-        self._in_round[copies.digest] = copies
-        self._out.datagrams += round_.packets(copies.digest, self.leaf, now)
-        self.wake_at = min(self.wake_at, round_.due)
+    def _refill(self, cached: CachedKey) -> None:
+        """Queue a fill, which replaces any earlier one. An invalidation does so itself when it ends."""
+        if cached.digest in self.no_cache:
+            cached.fill = None
+        elif cached.key is not None and cached.holders and cached.state is not KeyState.INVALIDATING:
+            cached.fill = Fill(cached.digest, cached.key)
+            self._out.commands.append(cached.fill)
+            self._unsent_fills.append(cached)
 
-    def _settle(self, copies: Copies) -> None:
-        """End the round if nobody is awaited. An invalidation's end lets the writes through."""
-        if copies.round is None or copies.round.awaited:
+    def _publish(self, cached: CachedKey, value: bytes | None, deadline: float | None, now: float) -> None:
+        """Update the key's slot, and those of its parts. A wide or expiring value goes in an envelope."""
+        if value is None or (deadline is None and len(value) <= slots.SLOT_BYTES):
+            cached.parts = []
+            self._update(cached, value, False, now)
             return
-        invalidated = copies.invalidating
-        copies.round = None
-        del self._in_round[copies.digest]
-        if invalidated:
-            copies.may_be_valid = False
-            for request, _ in copies.writes.values():
-                self._out.commands.append(request)
-                self._waiting -= _weight(request)
-            copies.writes.clear()
-            self._refill(copies)
+        cached.parts = slots.split(value)
+        for digest, part in zip(slots.part_digests(cached.digest), cached.parts, strict=False):
+            if digest in self.directory:
+                self._update(self.directory[digest], part, False, now)
+        self._update(cached, slots.seal(value, deadline), True, now)
 
-    def _refill(self, copies: Copies) -> None:
-        if copies.digest in self.no_cache:
-            copies.fill = None
-        elif copies.key is not None and copies.holders and not copies.invalidating:
-            copies.fill = Fill(copies.digest, copies.key)
-            self._out.commands.append(copies.fill)
-            self._asking.append(copies)
+    def _update(self, cached: CachedKey, content: bytes | None, is_envelope: bool, now: float) -> None:
+        """Update the holders that can take the content, and evict the others."""
+        if not cached.has_versions_left:
+            # Its next insertion gets a new slot generation, and starts the count again.
+            self.evict(cached, cached.holders, EvictionReason.VERSIONS_USED)
+            return
+        wide_enough = {holder for holder, width in cached.holders.items() if len(content or b"") <= width}
+        self.evict(cached, cached.holders.keys() - wide_enough, EvictionReason.TOO_LONG)
+        if wide_enough:
+            self._out.counters["updates"] += 1
+            self._send(cached, cached.begin_update(content, is_envelope, wide_enough), now)
+
+    def _invalidate(self, cached: CachedKey, now: float) -> None:
+        self._out.counters["invalidations"] += 1
+        self._send(cached, cached.begin_invalidation(), now)
+
+    def _finish_if_acknowledged(self, cached: CachedKey) -> None:
+        """End the round if it awaits nobody. After an invalidation the writes go ahead, then a fill."""
+        if cached.round is None or cached.round.awaited:
+            return
+        del self._in_round[cached.digest]
+        for request in cached.finish_round():
+            self._out.commands.append(request)
+            self._waiting_weight -= _weight(request)
+        if cached.state is KeyState.INVALID:
+            self._refill(cached)
+
+    def _send(self, cached: CachedKey, round_: Round, now: float) -> None:
+        self._in_round[cached.digest] = cached
+        self._out.datagrams += round_.packets(cached.digest, self.leaf, now)
+        self.wake_at = min(self.wake_at, round_.resend_at)
+
+    def _set_timer(self, digest: bytes, time: float) -> None:
+        self._timers.set(digest, time)
+        self.wake_at = min(self.wake_at, time)
 
 
 def _weight(write: Packet) -> int:

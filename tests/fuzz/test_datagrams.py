@@ -55,7 +55,7 @@ def caching_shim():
     shim.configure(CONFIG, 0)
     shim.store_connected()
     for cache in CACHES:
-        shim.swept(cache, shim.unswept[cache])
+        shim.purges.confirm(cache, shim.purges.pending[cache])
         assert not shim.register(cache, 128, [DirectoryEntry(digest_of(b"hot"), 7)])
     return shim
 
@@ -81,7 +81,7 @@ def test_the_shim_stores_only_sound_requests_and_sends_only_sound_datagrams():
                     sent = shim.out.datagrams.pop()
                     if wire.decode(sent).op != Op.REPLY:
                         acknowledgements.append(bytes([sent[0], Op.ACK]) + sent[2:])
-        assert list(shim.coherence.held) == [digest_of(b"hot")]
+        assert list(shim.coherence.directory) == [digest_of(b"hot")]
         seen += shim.out.counters
     assert all(seen[name] for name in ("malformed", "refused", "reads", "writes", "invalidations", "updates"))
 

@@ -23,18 +23,18 @@ LEAF, SPINE = (peer.id for peer in CONFIG.caches)
 
 
 class Rig:
-    def __init__(self, config=CONFIG, swept=True):
+    def __init__(self, config=CONFIG, purged=True):
         self.shim = shim.Shim("a")
         self.shim.configure(config, 0.0)
         self.shim.store_connected()
         self.sequence = 0
         self.data = {}
-        if swept:
-            self.sweep()
+        if purged:
+            self.purge()
 
-    def sweep(self):
-        for cache, doubt in list(self.shim.unswept.items()):
-            self.shim.swept(cache, doubt)
+    def purge(self):
+        for cache, purge in list(self.shim.purges.pending.items()):
+            self.shim.purges.confirm(cache, purge)
 
     def request(self, op, key, value=b"", now=0.0):
         self.sequence += 1
@@ -105,10 +105,10 @@ def test_a_write_waits_for_a_silent_spine_only_until_the_controller_drops_it():
         rig.shim.register(SPINE, 128, [DirectoryEntry(digest_of(b"k"), 8)])
 
 
-def test_a_version_that_nears_its_width_ends_the_tenancy():
+def test_a_version_that_nears_its_width_has_the_key_evicted():
     rig = Rig()
     rig.cache(b"k")
-    rig.shim.coherence.held[digest_of(b"k")].version = wire.MAX_VERSION - 1
+    rig.shim.coherence.directory[digest_of(b"k")].version = wire.MAX_VERSION - 1
     (invalidation,) = rig.request(Op.SET, b"k", b"v")
     assert ops(rig.acknowledge(invalidation)) == [Op.REPLY]
     for cache in (LEAF, SPINE):
@@ -126,11 +126,11 @@ def test_a_version_that_nears_its_width_ends_the_tenancy():
     ],
 )
 def test_an_eviction_says_what_was_wrong_with_the_fill(outcome, reason):
-    rig, holding = Rig(), DirectoryEntry(digest_of(b"k"), 7)
+    rig, entry = Rig(), DirectoryEntry(digest_of(b"k"), 7)
     rig.request(Op.GET, b"k")
-    rig.shim.register(LEAF, 128, [holding])
+    rig.shim.register(LEAF, 128, [entry])
     rig.shim.stored(*rig.shim.take_commands(0.0), outcome, 0.0)
-    assert rig.shim.coherence.evictions(LEAF) == {reason: [holding]}
+    assert rig.shim.coherence.evictions(LEAF) == {reason: [entry]}
 
 
 def test_an_eviction_for_a_migration_says_so():
@@ -141,31 +141,31 @@ def test_an_eviction_for_a_migration_says_so():
 
 
 def test_nothing_stays_cached_from_a_store_that_has_become_a_replica():
-    rig, holding = Rig(), DirectoryEntry(digest_of(b"k"), 8)
+    rig, entry = Rig(), DirectoryEntry(digest_of(b"k"), 8)
     rig.cache(b"k")
     rig.shim.store_checked(StoreFault(FaultKind.REPLICA, "a replica"), 0.0)
-    assert rig.shim.unswept.keys() == {LEAF, SPINE}
-    rig.sweep()
-    assert rig.shim.register(LEAF, 128, [holding]) == [holding]
+    assert rig.shim.purges.pending.keys() == {LEAF, SPINE}
+    rig.purge()
+    assert rig.shim.register(LEAF, 128, [entry]) == [entry]
     assert wire.decode(rig.request(Op.GET, b"k")[0]).status == Status.OK
     rig.shim.store_checked(None, 0.0)
-    assert rig.shim.register(LEAF, 128, [holding]) == []
+    assert rig.shim.register(LEAF, 128, [entry]) == []
 
 
 @pytest.mark.parametrize("prefer_availability", [False, True])
-def test_a_new_shim_takes_no_write_before_the_sweep_unless_told_to(prefer_availability):
-    rig = Rig(replace(CONFIG, prefer_availability=prefer_availability), swept=False)
+def test_a_new_shim_takes_no_write_before_the_purge_unless_told_to(prefer_availability):
+    rig = Rig(replace(CONFIG, prefer_availability=prefer_availability), purged=False)
     assert "waiting for the agents" in refusal(rig.request(Op.SET, b"k", b"early"))
     assert wire.decode(rig.request(Op.GET, b"k")[0]).status == Status.OK
     rig.request(Op.SET, b"k", b"late", now=60.0)
     assert bool(rig.data) == prefer_availability
 
 
-def test_a_lost_store_puts_every_cache_in_doubt():
+def test_a_lost_store_has_every_cache_purged():
     rig = Rig()
     rig.cache(b"k")
     rig.shim.store_lost("gone", 0.0)
-    assert rig.shim.out.calls == rig.shim.unswept.keys() == {LEAF, SPINE}
+    assert rig.shim.out.calls == rig.shim.purges.pending.keys() == {LEAF, SPINE}
     assert "gone" in refusal(rig.request(Op.GET, b"k"))
 
 
@@ -184,8 +184,8 @@ def test_a_configuration_that_is_not_for_it_is_refused(change, message):
 
 
 def test_a_sealed_bucket_is_neither_served_nor_cached():
-    heir = Target("localhost:1", [server_bucket(digest_of(b"k"))])
-    rig = Rig(replace(CONFIG, migration=Migration(MigrationStage.SEALED, 1, [heir])))
+    target = Target("localhost:1", [server_bucket(digest_of(b"k"))])
+    rig = Rig(replace(CONFIG, migration=Migration(MigrationStage.SEALED, 1, [target])))
     assert "moving" in refusal(rig.request(Op.GET, b"k"))
     assert rig.shim.register(LEAF, 128, [DirectoryEntry(digest_of(b"k"), 7)]) != []
     assert wire.decode(rig.request(Op.SET, b"other", b"v")[0]).status == Status.OK
@@ -205,15 +205,15 @@ def test_overload_is_shed_and_counted(monkeypatch):
 
 def test_holders_beyond_the_limit_are_declined_until_others_leave(monkeypatch):
     monkeypatch.setattr(shim, "MAX_HOLDERS", 3)
-    rig, stays = Rig(), [DirectoryEntry(digest_of(b"k"), generation) for generation in range(1, 6)]
-    assert rig.shim.register(LEAF, 128, stays[:1] * 2 + stays) == stays[3:]
+    rig, entries = Rig(), [DirectoryEntry(digest_of(b"k"), generation) for generation in range(1, 6)]
+    assert rig.shim.register(LEAF, 128, entries[:1] * 2 + entries) == entries[3:]
     assert rig.shim.counters()["shed_holdings"] == 2
-    rig.shim.unregister(LEAF, [stays[0], stays[0], stays[4]])
-    assert rig.shim.register(SPINE, 128, stays) == stays[1:]
+    rig.shim.unregister(LEAF, [entries[0], entries[0], entries[4]])
+    assert rig.shim.register(SPINE, 128, entries) == entries[1:]
     rig.shim.store_lost("gone", 0.0)
     rig.shim.store_connected()
-    rig.sweep()
-    assert rig.shim.register(LEAF, 128, stays) == stays[3:]
+    rig.purge()
+    assert rig.shim.register(LEAF, 128, entries) == entries[3:]
 
 
 def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
@@ -221,9 +221,9 @@ def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
     rig = Rig()
     rig.request(Op.GET, b"k")
     for generation in range(1, 101):
-        holdings = [DirectoryEntry(digest_of(b"k"), generation)]
-        rig.shim.register(LEAF, 128, holdings)
-        rig.shim.unregister(LEAF, holdings)
+        entries = [DirectoryEntry(digest_of(b"k"), generation)]
+        rig.shim.register(LEAF, 128, entries)
+        rig.shim.unregister(LEAF, entries)
     assert (len(rig.shim.take_commands(0.0)), rig.shim.counters()["shed_holdings"]) == (10, 90)
 
 
@@ -231,13 +231,13 @@ def test_fills_do_not_pile_up_before_a_slow_store(monkeypatch):
     ("width", "size", "generation"),
     [(2**31 - 1, 16, 1), (-1, 16, 1), (128, 0, 1), (128, 16, 0), (128, 16, 2**32)],
 )
-def test_a_holding_that_no_packet_could_carry_is_refused_whole(width, size, generation):
+def test_an_entry_that_no_packet_could_carry_is_refused_whole(width, size, generation):
     rig = Rig()
     with pytest.raises(RefusedError, match="does not fit"):
         rig.shim.register(
             LEAF, width, [DirectoryEntry(digest_of(b"k"), 1), DirectoryEntry(bytes(size), generation)]
         )
-    assert not rig.shim.coherence.held
+    assert not rig.shim.coherence.directory
 
 
 def test_a_slow_store_gets_neither_repeats_nor_the_reads_that_a_fill_can_answer():

@@ -1,9 +1,9 @@
 from distcache.core.protocol.messages import KeyRate
-from distcache.servers.usage import MAX_COUNTED, Usage
+from distcache.servers.usage import MAX_COUNTED, KeyUsage
 
 
 def test_rates_of_written_keys():
-    usage = Usage()
+    usage = KeyUsage()
     usage.note(b"early", reading=False)
     assert usage.report(10.0) == []
     for digest, reading in (
@@ -15,7 +15,7 @@ def test_rates_of_written_keys():
 
 
 def test_a_flood_of_keys_does_not_push_out_a_hot_one():
-    usage = Usage()
+    usage = KeyUsage()
     usage.report(0.0)
     for second in (1.0, 2.0):
         for number in range(10 * MAX_COUNTED):

@@ -19,6 +19,7 @@ from distcache.core.protocol.messages import (
 )
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.migration import source as migration_source
+from distcache.servers.migration.actions import Sleep
 from distcache.servers.stores import records
 from support import shims, stores
 from support.calls import in_loop
@@ -149,7 +150,7 @@ async def test_a_target_that_loses_writes_after_the_seal_keeps_no_deleted_key(mo
         move.new.roll_back(earlier)
         # The source restarts before it finds out, so only its store can know that it has deleted nothing.
         with monkeypatch.context() as patch:
-            patch.setattr(migration_source.MigrationSource, "_clean", lambda *_: asyncio.Event().wait())
+            patch.setattr(migration_source.MigrationSource, "_clean", lambda *_: iter(Sleep(3600)))
             await move.enter(MigrationStage.CLEANING)
             await move.source.stop()
         await move.source.start()
@@ -182,7 +183,7 @@ async def test_a_late_request_to_begin_a_copy_leaves_the_sealed_one_alone(monkey
         await move.source.stop()
         receipt = move.since
         # The request arrives before the new owner has looked at its store.
-        monkeypatch.setattr(move.target.daemon._target, "confirm", lambda _: asyncio.sleep(0))
+        monkeypatch.setattr(move.target.daemon._migrations, "has_copy", lambda _: asyncio.sleep(0))
         await move.target.configure(MOVING, incoming=[IncomingMigration("a", list(MOVING), receipt)])
         before = move.new.snapshot()
         with pytest.raises(RefusedError, match="has the sealed copy"):
@@ -228,7 +229,7 @@ async def test_more_writes_than_can_be_noted_begin_the_copy_again(monkeypatch):
         await move.complete(MigrationStage.COPYING)
         await move.target.stop()
         with monkeypatch.context() as patch:
-            patch.setattr(migration_source, "MAX_CHANGED", 3)
+            patch.setattr(migration_source, "MAX_PENDING", 3)
             for number, key in enumerate(KEYS[:20]):
                 await move.write(key, b"changed" if number % 2 else None)
         await move.target.start()

@@ -58,7 +58,7 @@ def test_without_holder_registration(monkeypatch):
 
     def fill_and_forget(self, command, outcome, now):
         fill(self, command, outcome, now)
-        if (copies := self.held.get(command.digest)) is not None and len(copies.holders) > 1:
+        if (copies := self.directory.get(command.digest)) is not None and len(copies.holders) > 1:
             copies.holders.popitem()
 
     monkeypatch.setattr(Coherence, "filled", fill_and_forget)
@@ -66,7 +66,7 @@ def test_without_holder_registration(monkeypatch):
 
 
 def test_without_the_sweep_after_a_restart(monkeypatch):
-    monkeypatch.setattr(shim.Shim, "_doubt", lambda *_: None)
+    monkeypatch.setattr(shim.Shim, "_require_purges", lambda *_: None)
     assert_caught(["kill"])
 
 
@@ -87,7 +87,7 @@ def test_without_the_fence_before_the_remap(monkeypatch):
 
 
 def test_without_noting_writes_during_a_handover(monkeypatch):
-    monkeypatch.setattr(MigrationSource, "note", lambda *_: None)
+    monkeypatch.setattr(MigrationSource, "note_writes", lambda *_: None)
     assert_caught([])
 
 

@@ -1,0 +1,59 @@
+"""A round: one invalidation or update, which is sent to a key's holders until each has acknowledged it."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+from distcache.core.protocol import wire
+from distcache.core.protocol.messages import CacheId, Layer
+from distcache.core.protocol.wire import InvalidationPath
+
+# The pause before a resend doubles from the first of these to the second, in seconds.
+FIRST_RESEND = 0.02
+SLOWEST_RESEND = 0.25
+
+
+class Holder(NamedTuple):
+    """A cache that has given the key a slot, and the generation of that slot."""
+
+    cache: CacheId
+    generation: int
+
+
+class Round:
+    """One stamp on its way to the holders. An update also carries the value, as `blocks`."""
+
+    def __init__(self, stamp: int, holders: set[Holder], blocks: bytes = b"") -> None:
+        self.stamp = stamp
+        self.blocks = blocks
+        # The holders that have yet to acknowledge.
+        self.awaited = holders
+        self.resend_at = 0.0
+        self._pause = FIRST_RESEND
+
+    def packets(self, digest: bytes, leaf: int, now: float) -> list[bytes]:
+        """Return the packets to send now, and schedule the resend.
+
+        A packet visits one copy in each layer, so there is only one unless several spines hold the key.
+        """
+        self.resend_at = now + self._pause
+        self._pause = min(2 * self._pause, SLOWEST_RESEND)
+        at_leaf = sorted(holder.generation for holder in self.awaited if holder.cache.layer == Layer.LEAF)
+        at_spines = sorted((h.cache.node, h.generation) for h in self.awaited if h.cache.layer == Layer.SPINE)
+        paths = (
+            InvalidationPath(leaf, generation or 0, *(spine or ()))
+            for generation, spine in itertools.zip_longest(at_leaf, at_spines)
+        )
+        return [wire.coherence(digest, self.stamp, path, self.blocks) for path in paths]
+
+    def acknowledge(self, stamp: int, path: InvalidationPath) -> None:
+        """Stop waiting for the holders on that path. The acknowledgement of another round is ignored."""
+        if stamp == self.stamp:
+            visited = (
+                (Layer.LEAF, path.leaf, path.leaf_generation),
+                (Layer.SPINE, path.spine, path.spine_generation),
+            )
+            self.awaited = {
+                h for h in self.awaited if (h.cache.layer, h.cache.node, h.generation) not in visited
+            }
