@@ -9,33 +9,37 @@ from typing import NamedTuple
 
 from distcache.core.errors import ConfigError
 from distcache.drills import daemon_drills, network_drills, soak
-from distcache.drills.stage import Stage
-from distcache.drills.target import DrillTarget, Part
+from distcache.drills.context import DrillContext
+from distcache.drills.target import Component, DrillTarget
 
 SOAK = "soak"
 
 
 @dataclass(frozen=True)
 class Drill:
+    """A script, with a description of its fault and what it needs of a cluster."""
+
     name: str
     fault: str
-    script: Callable[[Stage], Awaitable[None]]
+    script: Callable[[DrillContext], Awaitable[None]]
     # The least that it needs: spines in service, racks, and racks other than the client's own leaf.
     spines: int = 1
     racks: int = 1
-    far_racks: int = 0
-    # Of a lab that is started for it.
+    remote_racks: int = 0
+    # The number of controllers in a lab that is started for this drill.
     controllers: int = 1
-    harms: Part | None = None
+    # What it injects faults into, if not every cluster allows that.
+    needs: Component | None = None
 
     def check(self, cluster: DrillTarget, serving: int) -> None:
-        if self.harms is not None and self.harms in cluster.out_of_reach:
-            raise ConfigError(f"the drill {self.name} cannot run here: {cluster.out_of_reach[self.harms]}")
+        """Raise ConfigError unless the cluster, with `serving` spines in service, can run this drill."""
+        if self.needs is not None and self.needs in cluster.unsupported:
+            raise ConfigError(f"the drill {self.name} cannot run here: {cluster.unsupported[self.needs]}")
         racks = {server.leaf for server in cluster.topology.servers}
         for what, least, found in (
             ("spines in service", self.spines, serving),
             ("racks", self.racks, len(racks)),
-            ("rack with no client of the drill", self.far_racks, len(racks - {cluster.entrance})),
+            ("rack with no client of the drill", self.remote_racks, len(racks - {cluster.client_leaf})),
             ("key of cache_size", 1, cluster.topology.cache_size),
         ):
             if found < least:
@@ -55,35 +59,37 @@ DRILLS = (
         "a cable from a rack to a spine is pulled",
         network_drills.link,
         spines=2,
-        far_racks=1,
-        harms="cables",
+        remote_racks=1,
+        needs="cables",
     ),
     Drill(
         "partition",
         "a spine is cut off from all but a client leaf",
         network_drills.partition,
         spines=2,
-        far_racks=1,
-        harms="cables",
+        remote_racks=1,
+        needs="cables",
     ),
     Drill("agent", "two agents are killed, then frozen", daemon_drills.agent),
     Drill("shim", "a shim is killed, then frozen", daemon_drills.shim),
     Drill(
-        "store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store, harms="stores"
+        "store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store, needs="stores"
     ),
     Drill("controller", "the leading controller is killed", daemon_drills.controller, controllers=3),
     Drill("all-controllers", "every controller is killed", daemon_drills.all_controllers),
 )
 
 
-class Choice(NamedTuple):
+class DrillChoice(NamedTuple):
+    """The drill that the user has asked for, in a form that can be sent to another machine."""
+
     name: str
-    # Of a soak.
+    # Only a soak has these.
     minutes: float = 0.0
     seed: int = 0
 
 
-def chosen(choice: Choice) -> Drill:
+def chosen(choice: DrillChoice) -> Drill:
     return soak_of(choice.minutes, choice.seed) if choice.name == SOAK else named(choice.name)
 
 

@@ -1,4 +1,8 @@
-"""A drill on a deployed cluster. `run` is the operator's part; as a program, this is the client machine's."""
+"""Runs a drill on a deployed cluster, as a remote job.
+
+The drill itself runs on a client machine, with this module as its program. `run` is the operator's side: it
+injects the faults that the drill asks for, and displays its progress.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,10 @@ from distcache.deploy.layout import OPERATOR
 from distcache.deploy.node import steps
 from distcache.deploy.remote_job import Operator
 from distcache.drills import catalogue, runner
-from distcache.drills.catalogue import Choice
-from distcache.drills.report import Event, Report, Sample
-from distcache.drills.target import Fault, Footprint, Harm, Part
-from distcache.drills.timeline import Audience
+from distcache.drills.catalogue import DrillChoice
+from distcache.drills.report import DrillReport, Event, Sample
+from distcache.drills.target import Component, Fault, Harm, ProcessMemory
+from distcache.drills.timeline import DrillObserver
 
 if TYPE_CHECKING:
     from distcache.deploy.fleet import Fleet
@@ -32,58 +36,58 @@ if TYPE_CHECKING:
 _COUNTS = ("reads", "writes", "failed_requests", "stale_reads", "wrong_values")
 
 
-def run(fleet: Fleet, choice: Choice, audience: Audience) -> Report:
-    from distcache.drills.fault_injector import FaultInjector, out_of_reach
+def run(fleet: Fleet, choice: DrillChoice, observer: DrillObserver) -> DrillReport:
+    from distcache.drills.fault_injector import FaultInjector, unsupported
 
-    layout, so_far = fleet.layout, Report(choice.name, "", {}, {})
+    layout, partial = fleet.layout, DrillReport(choice.name, "", {}, {})
 
     def show(sample: list[Any], counts: list[int], awaited: list[str]) -> None:
-        so_far.samples.append(Sample(*sample))
-        vars(so_far).update(zip(_COUNTS, counts, strict=True))
-        audience.show(so_far, awaited)
+        partial.samples.append(Sample(*sample))
+        vars(partial).update(zip(_COUNTS, counts, strict=True))
+        observer.show(partial, awaited)
 
     names = (tls.AUTHORITY, tls.CERTIFICATE, tls.KEY)
     client = next(machine.client for machine in layout.machines.values() if machine.client)
     task = {
         "choice": choice,
         "topology": layout.public().document(),
-        "entrance": next(host.leaf for host in layout.topology.clients if host.name == client),
+        "client_leaf": next(host.leaf for host in layout.topology.clients if host.name == client),
         "service": str(layout.service_address),
         "controllers": {controller.name: controller.listen for controller in layout.topology.controllers},
-        "out_of_reach": out_of_reach(layout),
+        "unsupported": unsupported(layout),
         "tls": {name: files.read_bytes(layout.secrets / OPERATOR / name).decode() for name in names},
         "has_sde": any(switch.backend != "software" for switch in layout.topology.switches),
     }
-    with FaultInjector(fleet) as hands:
+    with FaultInjector(fleet) as injector:
         handlers: dict[str, Callable[..., Any]] = {
-            "say": audience.say,
-            "event": lambda *fields: audience.tell(Event(*fields)),
+            "say": observer.say,
+            "event": lambda *fields: observer.event(Event(*fields)),
             "show": show,
-            "inject": lambda harm, *rest: hands.inject(Fault(Harm[harm], *rest)),
-            "undo": hands.undo,
-            "mended": hands.watch_again,
-            "casualties": hands.casualties,
-            "stored": hands.stored,
-            "footprints": hands.footprints,
+            "inject": lambda kind, *rest: injector.inject(Fault(Harm[kind], *rest)),
+            "undo": injector.undo,
+            "repaired": injector.track_restarts,
+            "crashes": injector.crashes,
+            "stored": injector.stored,
+            "memory_usage": injector.memory_usage,
         }
-        return TypeAdapter(Report).validate_python(remote_job.give(fleet, __name__, task, handlers))
+        return TypeAdapter(DrillReport).validate_python(remote_job.give(fleet, __name__, task, handlers))
 
 
-class _Deployed:
-    """The drill's cluster and its audience, both by way of the operator."""
+class _DeployedCluster:
+    """The `DrillTarget` and the `DrillObserver` on the client machine. Both forward to the operator."""
 
     def __init__(self, task: dict[str, Any], operator: Operator) -> None:
         self.topology = topology.parse(json.dumps(task["topology"]))
         self.service: str = task["service"]
-        self.entrance: str = task["entrance"]
+        self.client_leaf: str = task["client_leaf"]
         self.controllers: Mapping[str, str] = task["controllers"]
-        self.out_of_reach: Mapping[Part, str] = task["out_of_reach"]
+        self.unsupported: Mapping[Component, str] = task["unsupported"]
         with tempfile.TemporaryDirectory() as folder:
             for name, text in task["tls"].items():
                 Path(folder, name).write_text(text)
             self.network: rpc.Network = Tcp(tls.load(Path(folder)))
         self.boot_seconds = steps.SWITCH_TIMEOUT - steps.TIMEOUT if task["has_sde"] else 0.0
-        self._patience = steps.SWITCH_TIMEOUT if task["has_sde"] else steps.TIMEOUT
+        self._timeout = steps.SWITCH_TIMEOUT if task["has_sde"] else steps.TIMEOUT
         self._operator = operator
 
     def problems(self) -> list[str]:
@@ -91,38 +95,38 @@ class _Deployed:
         return [concern.text for concern in report.concerns]
 
     def inject(self, fault: Fault) -> None:
-        self._operator.ask("inject", fault.harm.name, fault.role, fault.subject, fault.spine)
+        self._operator.ask("inject", fault.kind.name, fault.role, fault.subject, fault.spine)
 
-    def mend(self) -> None:
+    def repair(self) -> None:
         self._operator.ask("undo")
-        asyncio.run(health.wait(self.network, list(self.controllers.values()), self._patience))
-        self._operator.ask("mended")
+        asyncio.run(health.wait(self.network, list(self.controllers.values()), self._timeout))
+        self._operator.ask("repaired")
 
-    def casualties(self) -> list[str]:
-        return list(self._operator.ask("casualties"))
+    def crashes(self) -> list[str]:
+        return list(self._operator.ask("crashes"))
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
         values = self._operator.ask("stored", server, [key.hex() for key in keys])
         return [None if value is None else bytes.fromhex(value) for value in values]
 
-    def footprints(self) -> dict[str, Footprint]:
-        return {name: Footprint(*found) for name, found in self._operator.ask("footprints").items()}
+    def memory_usage(self) -> dict[str, ProcessMemory]:
+        return {name: ProcessMemory(*found) for name, found in self._operator.ask("memory_usage").items()}
 
     def say(self, text: str) -> None:
         self._operator.tell("say", text)
 
-    def tell(self, event: Event) -> None:
+    def event(self, event: Event) -> None:
         self._operator.tell("event", *astuple(event))
 
-    def show(self, report: Report, awaited: list[str]) -> None:
+    def show(self, report: DrillReport, awaited: list[str]) -> None:
         self._operator.tell(
             "show", astuple(report.samples[-1]), [getattr(report, n) for n in _COUNTS], awaited
         )
 
 
 def _drill(task: dict[str, Any], operator: Operator) -> dict[str, Any]:
-    deployed = _Deployed(task, operator)
-    return asdict(runner.run(catalogue.chosen(Choice(*task["choice"])), deployed, deployed))
+    deployed = _DeployedCluster(task, operator)
+    return asdict(runner.run(catalogue.chosen(DrillChoice(*task["choice"])), deployed, deployed))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,10 @@
-"""A lab on this machine, as the cluster of a drill."""
+"""Runs drills on a lab on this machine: the one that is running, or a temporary one."""
 
 from __future__ import annotations
 
 import asyncio
 import fcntl
 import json
-import shutil
-import tempfile
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,15 +16,15 @@ from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.runtime import processes, rpc
 from distcache.core.runtime.reaper import Reaper
 from distcache.core.runtime.tcp import Tcp
-from distcache.drills import rescue, stores
-from distcache.drills.target import STALL_SECONDS, Fault, Footprint, Harm, Part
+from distcache.drills import cleanup, stores
+from distcache.drills.target import STALL_SECONDS, Component, Fault, Harm, ProcessMemory
 from distcache.lab import launcher, nodes, status
 from distcache.lab.planning import Say, Wishes
 from distcache.lab.record import Record
 
-# Far past a drill's limit: a slow repair fails the drill, and should still leave the lab whole.
-_MEND_SECONDS = 600.0
-_OWN_TOPOLOGY = {
+# Far past a drill's limit: a slow repair fails the drill, and should still leave the lab healthy.
+_REPAIR_SECONDS = 600.0
+_TEMPORARY_TOPOLOGY = {
     "version": 1,
     "spines": 3,
     "leaves": [
@@ -40,11 +37,11 @@ _OWN_TOPOLOGY = {
 
 @contextmanager
 def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> Iterator[LocalCluster]:
-    """The lab that runs in the folder, or else one with that many controllers, which ends with the block."""
+    """Yield the lab that runs in the folder, or else a temporary one with that many controllers."""
     lab = Record.load(folder.absolute())
     if lab is None or not lab.running:
         say(f"No lab is running in {folder}: starting a small one for this drill")
-        with _own_lab(controllers, partition or "consistency", say) as cluster:
+        with _temporary_lab(controllers, partition or "consistency", say) as cluster:
             yield cluster
         return
     if partition not in (None, lab.topology.partition):
@@ -53,30 +50,29 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
             "edit its topology, or name a folder with no lab in --dir"
         )
     say(f"Using the lab in {folder}")
-    with _only_drill(lab), Reaper() as guard:
-        guard.undo_with(rescue.command(lab.folder))
-        cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder, _MEND_SECONDS), guard)
+    with _drill_lock(lab), Reaper() as reaper:
+        reaper.undo_with(cleanup.command(lab.folder))
+        cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder, _REPAIR_SECONDS), reaper)
         try:
             yield cluster
         finally:
-            if not cluster.harmed:
-                guard.let_go()
+            if not cluster.has_faults:
+                reaper.let_go()
 
 
 @contextmanager
-def _own_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
+def _temporary_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
     with Reaper() as reaper:
-        folder = Path(tempfile.mkdtemp(prefix="distcache-drill-"))
-        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        folder = reaper.temporary_folder("distcache-drill-")
         file = folder / "topology.json"
-        file.write_text(json.dumps({**_OWN_TOPOLOGY, "partition": partition}))
+        file.write_text(json.dumps({**_TEMPORARY_TOPOLOGY, "partition": partition}))
         lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), reaper, say)
-        bring_up = partial(launcher.start, folder, Wishes(), reaper, lambda _: None, _MEND_SECONDS)
+        bring_up = partial(launcher.start, folder, Wishes(), reaper, lambda _: None, _REPAIR_SECONDS)
         yield LocalCluster(lab, bring_up, None)
 
 
 @contextmanager
-def _only_drill(lab: Record) -> Iterator[None]:
+def _drill_lock(lab: Record) -> Iterator[None]:
     with (lab.scratch / "drill.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -86,37 +82,40 @@ def _only_drill(lab: Record) -> Iterator[None]:
 
 
 class LocalCluster:
-    """`guard` is told how to undo what `lab up` would not, in case this process is killed."""
+    """A lab as a `DrillTarget`.
 
-    def __init__(self, lab: Record, bring_up: Callable[[], Record], guard: Reaper | None) -> None:
+    In case this process is killed, the `reaper` is told how to undo the faults that `lab up` would not.
+    """
+
+    def __init__(self, lab: Record, bring_up: Callable[[], Record], reaper: Reaper | None) -> None:
         self.topology = lab.placed()
         self.service = str(lab.service)
-        self.entrance = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
+        self.client_leaf = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
         self.controllers: Mapping[str, str] = dict(
             zip(lab.controller_names, lab.controller_addresses, strict=True)
         )
         self.network: rpc.Network = Tcp()
-        self.out_of_reach: Mapping[Part, str] = (
+        self.unsupported: Mapping[Component, str] = (
             {} if lab.store == "redis" else {"stores": "it is written for Redis"}
         )
         if any(server.store for server in lab.topology.servers):
-            self.out_of_reach = {"stores": "it would harm a store that the lab does not run"}
+            self.unsupported = {"stores": "it would disrupt a store that the lab does not run"}
         self.boot_seconds = 0.0
-        self.harmed = False
+        self.has_faults = False
         self._lab = lab
         self._bring_up = bring_up
-        self._guard = guard
-        self._limits: dict[str, stores.Limit] = {}
+        self._reaper = reaper
+        self._limits: dict[str, stores.MemoryLimit] = {}
         self._ended: set[processes.Process] = set()
-        self._casualties: dict[processes.Process, str] = {}
+        self._crashes: dict[processes.Process, str] = {}
 
     def problems(self) -> list[str]:
         return asyncio.run(status.problems(self._lab))
 
     def inject(self, fault: Fault) -> None:
-        self.harmed = True
+        self.has_faults = True
         lab = self._lab
-        match fault.harm:
+        match fault.kind:
             case Harm.POWER_OFF:
                 asyncio.run(status.switches(lab).set_power(fault.subject, False))
             case Harm.UNPLUG:
@@ -126,53 +125,49 @@ class LocalCluster:
             case Harm.EXHAUST:
                 store = lab.store_url(fault.subject)
                 limit = self._limits.setdefault(fault.subject, stores.limit(store))
-                if self._guard is not None:
-                    self._guard.undo_with(rescue.command(lab.folder, fault.subject, *limit))
+                if self._reaper is not None:
+                    self._reaper.undo_with(cleanup.command(lab.folder, fault.subject, *limit))
                 stores.exhaust(store)
             case Harm.SHUT_DOWN:
                 self._ended.add(process := self._process(fault))
                 processes.stop([process])
             case Harm.FREEZE:
-                psutil.Process(self._process(fault).pid).suspend()
+                processes.freeze([self._process(fault)])
             case Harm.KILL:
                 self._ended.add(process := self._process(fault))
-                psutil.Process(process.pid).kill()
-                deadline = time.monotonic() + processes.GRACE_SECONDS
-                while process.alive:
-                    if time.monotonic() > deadline:
-                        raise UnavailableError(f"the {fault.role} of {fault.subject} has outlived its kill")
-                    time.sleep(0.005)
+                if processes.kill([process]):
+                    raise UnavailableError(f"the {fault.role} of {fault.subject} has outlived its kill")
 
-    def mend(self) -> None:
-        self._note_casualties()
+    def repair(self) -> None:
+        self._note_crashes()
         # A store that cannot be reached now gets its limit back once it can.
         with suppress(UnavailableError):
             self._restore_limits()
         self._lab = self._bring_up()
         self._restore_limits()
-        self.harmed = False
+        self.has_faults = False
 
-    def casualties(self) -> list[str]:
-        self._note_casualties()
-        return list(self._casualties.values())
+    def crashes(self) -> list[str]:
+        self._note_crashes()
+        return list(self._crashes.values())
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
         return stores.values(self._lab.store_url(server), keys)
 
-    def footprints(self) -> dict[str, Footprint]:
+    def memory_usage(self) -> dict[str, ProcessMemory]:
         found = {}
         for name, process in self._lab.processes.items():
             with suppress(psutil.Error):
                 if process.alive:
-                    found[name] = Footprint(process.pid, psutil.Process(process.pid).memory_info().rss)
+                    found[name] = ProcessMemory(process.pid, psutil.Process(process.pid).memory_info().rss)
         return found
 
-    def _note_casualties(self) -> None:
+    def _note_crashes(self) -> None:
         for node in nodes.nodes(self._lab):
             process = self._lab.processes[node.process]
-            if not (process in self._ended or process in self._casualties or process.alive):
+            if not (process in self._ended or process in self._crashes or process.alive):
                 log = nodes.log_file(self._lab, node)
-                self._casualties[process] = f"{node.process} has died by itself; see {log}"
+                self._crashes[process] = f"{node.process} has died by itself; see {log}"
 
     def _restore_limits(self) -> None:
         for server, limit in list(self._limits.items()):

@@ -1,4 +1,4 @@
-"""A report as an SVG picture. Written out here, so that a drill needs no plotting library."""
+"""Draws a drill's report as SVG. It writes the markup itself, since a plain install has no matplotlib."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import fields
 
-from distcache.drills.report import Report, Sample
+from distcache.drills.report import DrillReport, Sample
 
 WIDTH, LEFT, RIGHT = 900, 64, 876
 MAX_POINTS = 400
@@ -18,17 +18,17 @@ MAX_LISTED = 8
 BLUE, SKY, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#56b4e9", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 GREY, SHADE = "#666666", "#fbe5dc"
 _ANSWERS = {"spine_hits": BLUE, "leaf_hits": SKY, "server_reads": ORANGE, "writes": GREEN}
-_TROUBLES = {"failed_requests": RED, "stale_reads": PURPLE}
+_FAILURES = {"failed_requests": RED, "stale_reads": PURPLE}
 _ROLES = {"switches": BLUE, "agent": SKY, "shim": ORANGE, "store": GREEN, "controller": PURPLE, "etcd": GREY}
 
 Points = Sequence[tuple[float, float]]
 
 
-def draw(report: Report) -> str:
-    samples = _thinned(report.samples)
-    sheet = _Sheet(samples[-1].seconds if samples else 1.0, _outages(report))
-    sheet.line(f"Drill {report.drill}: {report.verdict}", size=17)
-    sheet.line(
+def draw(report: DrillReport) -> str:
+    samples = _downsampled(report.samples)
+    canvas = _Canvas(samples[-1].seconds if samples else 1.0, _outages(report))
+    canvas.line(f"Drill {report.drill}: {report.verdict}", size=17)
+    canvas.line(
         "{spines} spines, {leaves} leaves, {servers} servers, partition: {partition}. ".format(
             **report.cluster
         )
@@ -42,33 +42,33 @@ def draw(report: Report) -> str:
         GREY,
     )
     marks = [event for event in report.events if event.source in ("fault", "repair")]
-    marks = marks if len(sheet.outages) <= MAX_LISTED else []
-    _stack(sheet, "Answered, a second", 200, samples, _ANSWERS, [event.seconds for event in marks])
-    _stack(sheet, "Gone wrong, a second", 60, samples, _TROUBLES)
+    marks = marks if len(canvas.outages) <= MAX_LISTED else []
+    _stack(canvas, "Answered, a second", 200, samples, _ANSWERS, [event.seconds for event in marks])
+    _stack(canvas, "Gone wrong, a second", 60, samples, _FAILURES)
     if report.memory:
         peak = max(size for process in report.memory for _, size in process.samples)
         roles = {p.process: next(r for r in _ROLES if p.process.startswith(r)) for p in report.memory}
         legend = {role: colour for role, colour in _ROLES.items() if role in roles.values()}
-        sheet.panel("Resident MiB, over each process's longest life", 180, peak, legend)
+        canvas.panel("Resident MiB, over each process's longest life", 180, peak, legend)
         for process in report.memory:
-            sheet.curve(
+            canvas.curve(
                 process.samples[:: 1 + len(process.samples) // MAX_POINTS], legend[roles[process.process]]
             )
-    sheet.time_axis()
+    canvas.time_axis()
     for number, event in enumerate(marks, 1):
-        sheet.line(f"{number}. At {event.seconds:.1f} s: {event.text}")
+        canvas.line(f"{number}. At {event.seconds:.1f} s: {event.text}")
     for timing in report.timings:
         if timing.target is not None:
             took = "not seen" if timing.seconds is None else f"{timing.seconds:.2f} s"
             verdict = f"target {timing.target:g} s, {'met' if timing.met else 'MISSED'}"
-            sheet.line(f"{timing.what.capitalize()}: {took} after {timing.since} ({verdict})", GREY)
+            canvas.line(f"{timing.what.capitalize()}: {took} after {timing.since} ({verdict})", GREY)
     for failure in report.failures:
-        sheet.line(f"Failed: {failure}", RED)
-    return sheet.svg()
+        canvas.line(f"Failed: {failure}", RED)
+    return canvas.svg()
 
 
 def _stack(
-    sheet: _Sheet,
+    canvas: _Canvas,
     title: str,
     height: int,
     samples: list[Sample],
@@ -80,12 +80,12 @@ def _stack(
         [(sample.seconds, sum(getattr(sample, name) for name in names[: depth + 1])) for sample in samples]
         for depth in range(len(names))
     ]
-    sheet.panel(title, height, max((value for _, value in tops[-1]), default=0), colours, marks)
+    canvas.panel(title, height, max((value for _, value in tops[-1]), default=0), colours, marks)
     for name, points in reversed(list(zip(names, tops, strict=True))):
-        sheet.area(points, colours[name])
+        canvas.area(points, colours[name])
 
 
-def _thinned(samples: list[Sample]) -> list[Sample]:
+def _downsampled(samples: list[Sample]) -> list[Sample]:
     step = 1 + len(samples) // MAX_POINTS
     groups = (samples[start : start + step] for start in range(0, len(samples), step))
     rates = [field.name for field in fields(Sample)[1:]]
@@ -98,22 +98,22 @@ def _thinned(samples: list[Sample]) -> list[Sample]:
     ]
 
 
-def _outages(report: Report) -> list[tuple[float, float]]:
+def _outages(report: DrillReport) -> list[tuple[float, float]]:
     repairs = [event.seconds for event in report.events if event.source == "repair"]
     faults = (event.seconds for event in report.events if event.source == "fault")
     return [(start, next((end for end in repairs if end >= start), start)) for start in faults]
 
 
 def _ticks(most: float, count: int) -> list[float]:
-    """Round numbers from zero to just past `most`."""
+    """Return round numbers from zero to just past `most`."""
     rough = max(most / count, 1)
     unit = 10 ** math.floor(math.log10(rough))
     step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough)
     return [step * index for index in range(max(1, math.ceil(most / step)) + 1)]
 
 
-class _Sheet:
-    """Filled from top to bottom. Curves and areas go into the last panel."""
+class _Canvas:
+    """A picture that is filled from top to bottom. Curves and areas go into the last panel."""
 
     def __init__(self, seconds: float, outages: list[tuple[float, float]]) -> None:
         self.outages = outages
@@ -162,7 +162,7 @@ class _Sheet:
             self._text(free, top - 7, str(number), 'text-anchor="middle"')
 
     def area(self, points: Points, colour: str) -> None:
-        """Each value stands for the time since the one before it."""
+        """Fill the area under a step curve, in which each value holds since the point before it."""
         steps, start = [(0.0, 0.0)], 0.0
         for seconds, value in points:
             steps += [(start, value), (seconds, value)]

@@ -1,4 +1,4 @@
-"""What a drill found, and the files that it leaves."""
+"""A drill's report, and the files in which it is saved. The names of all fields are JSON keys."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Event:
+    """One line of the timeline, at its time since the start."""
+
     seconds: float
     # "fault", "repair", "controller", "client", "checker" or "drill".
     source: str
@@ -25,7 +27,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Sample:
-    """Requests a second, since the sample before."""
+    """The rates of requests, per second, since the previous sample."""
 
     seconds: float
     spine_hits: int
@@ -42,6 +44,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class Timing:
+    """How long a step took from the moment that `since` names, and whether that met its target."""
+
     what: str
     since: str
     # None if the drill gave up waiting.
@@ -51,25 +55,29 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class Promise:
+class Guarantee:
+    """Something that must hold during a drill, and whether it did."""
+
     what: str
     kept: bool
 
 
 @dataclass(frozen=True)
-class Memory:
-    """One process over its longest life."""
+class MemoryUsage:
+    """The resident memory of one process, over its longest stretch without a restart."""
 
     process: str
     # Seconds into the soak, and resident MiB.
     samples: list[tuple[float, float]]
-    # Both None for a life too short to judge.
+    # Both None for a stretch too short to judge.
     growth_mib: float | None
     flat: bool | None
 
 
 @dataclass
-class Report:
+class DrillReport:
+    """Everything that a drill has measured. It is filled in as the drill runs."""
+
     drill: str
     started: str
     cluster: dict[str, Any]
@@ -89,12 +97,12 @@ class Report:
     detection_seconds: float | None = None
     recovery_seconds: float | None = None
     timings: list[Timing] = field(default_factory=list)
-    promises: list[Promise] = field(default_factory=list)
+    promises: list[Guarantee] = field(default_factory=list)
     errors: dict[str, int] = field(default_factory=dict)
-    # Of a soak.
+    # Only a soak has these three.
     seed: int | None = None
     memory_flat: bool | None = None
-    memory: list[Memory] = field(default_factory=list)
+    memory: list[MemoryUsage] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
 
@@ -104,7 +112,7 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        """Never a plain "passed" if a time target was missed, or a soak has not judged memory."""
+        """The result in words. "passed" has a caveat if a target was missed or memory was not judged."""
         if not self.passed:
             return "FAILED"
         caveats = []
@@ -118,7 +126,7 @@ class Report:
         return {"version": FORMAT_VERSION, **dataclasses.asdict(self), "missed_targets": self.missed_targets}
 
     def summary(self) -> dict[str, Any]:
-        """The document without its series."""
+        """Return the document without its time series."""
         document = self.document()
         del document["events"], document["samples"]
         for process in document["memory"]:
@@ -127,7 +135,7 @@ class Report:
 
 
 def prepare(folder: Path) -> None:
-    """Fails before a drill, rather than after it."""
+    """Make sure that reports can be saved in the folder, so that this fails before a drill, not after."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -137,8 +145,8 @@ def prepare(folder: Path) -> None:
         ) from None
 
 
-def save(report: Report, plot: str, folder: Path) -> tuple[Path, Path]:
-    """Returns the report's file and the plot's. Earlier ones stay."""
+def save(report: DrillReport, plot: str, folder: Path) -> tuple[Path, Path]:
+    """Write the report and its plot, and return their paths. No earlier report is overwritten."""
     stem = f"{report.drill}-{report.started.replace('-', '').replace(':', '')}"
     names = (folder / f"{stem}{f'-{n}' if n > 1 else ''}.json" for n in itertools.count(1))
     path = next(name for name in names if not name.exists())

@@ -1,4 +1,4 @@
-"""Runs one drill from end to end: the checks before, the script, the repair, the audit and the tidying."""
+"""Runs one drill from end to end: the checks before, the script, the repair, the audit and the clean-up."""
 
 from __future__ import annotations
 
@@ -10,82 +10,85 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timezone
 from functools import partial
 
+from distcache.clients.workloads.paced import COLD_WRITERS, HOT_KEYS, TrackedKey
 from distcache.control import remote
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.runtime import daemon
 from distcache.drills.catalogue import Drill
-from distcache.drills.report import Report
-from distcache.drills.stage import BrokenPromiseError, Moment, Stage
+from distcache.drills.context import DrillContext, Moment, StepFailedError
+from distcache.drills.report import DrillReport
 from distcache.drills.target import DrillTarget
-from distcache.drills.timeline import Audience, Timeline
-from distcache.drills.traffic import HOT_KEYS, SCRIBES, Key
+from distcache.drills.timeline import DrillObserver, Timeline
 
-# For a concern that passes by itself.
-WHOLE_SECONDS = 5.0
+# How long to wait for the cluster to be healthy at the start, since a concern may pass by itself.
+HEALTHY_SECONDS = 5.0
 # After this, the drill makes do with the keys that the switches have room for.
 WARM_SECONDS = 10.0
 BASELINE_SECONDS = 2.0
-CODA_SECONDS = 1.0
-# Of each hot key at the end, so that both its copies are likely to be asked.
+COOL_DOWN_SECONDS = 1.0
+# Each hot key is read this often at the end, so that both its copies are likely to be asked.
 AUDIT_READS = 8
-# Of those reads, and of deleting the keys.
+# Those reads, and the deletion of the keys, are tried this often.
 ATTEMPTS = 3
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def run(drill: Drill, cluster: DrillTarget, audience: Audience) -> Report:
-    """Raises, having done nothing, if the cluster cannot hold the drill. Signals end it early and tidily."""
-    return asyncio.run(_run(drill, cluster, audience))
+def run(drill: Drill, cluster: DrillTarget, observer: DrillObserver) -> DrillReport:
+    """Run the drill and return its report. A signal ends it early, but the cluster is still repaired.
+
+    If the cluster is unhealthy or too small, this raises before it has changed anything.
+    """
+    return asyncio.run(_run(drill, cluster, observer))
 
 
-async def _run(drill: Drill, cluster: DrillTarget, audience: Audience) -> Report:
-    await _admit(drill, cluster)
+async def _run(drill: Drill, cluster: DrillTarget, observer: DrillObserver) -> DrillReport:
+    await _check_preconditions(drill, cluster)
     report = _blank_report(drill, cluster)
-    timeline = Timeline(report, audience)
-    with ThreadPoolExecutor(1, "drill") as hands:
+    timeline = Timeline(report, observer)
+    with ThreadPoolExecutor(1, "drill") as executor:
         async with daemon.Tasks() as tasks:
-            stage = Stage(cluster, report, timeline, tasks, hands)
+            context = DrillContext(cluster, report, timeline, tasks, executor)
             watchers = [
-                tasks.spawn("samples", timeline.sample(stage.traffic.totals)),
+                tasks.spawn("samples", timeline.sample(context.workload.totals)),
                 tasks.spawn("controller", timeline.follow(cluster)),
             ]
-            play = asyncio.create_task(_play(drill, stage), name="script")
+            script = asyncio.create_task(_run_script(drill, context), name="script")
             crash = asyncio.create_task(tasks.watch(), name="crash")
 
             def interrupt() -> None:
-                timeline.tell("drill", "interrupted: restoring everything first")
-                report.interrupted = report.interrupted or play.cancel()
+                timeline.log("drill", "interrupted: restoring everything first")
+                report.interrupted = report.interrupted or script.cancel()
 
             for number in _SIGNALS:
                 asyncio.get_running_loop().add_signal_handler(number, interrupt)
             try:
-                while not (play.done() or crash.done() or report.interrupted):
-                    await asyncio.wait([play, crash], timeout=0.1, return_when=asyncio.FIRST_COMPLETED)
+                while not (script.done() or crash.done() or report.interrupted):
+                    await asyncio.wait([script, crash], timeout=0.1, return_when=asyncio.FIRST_COMPLETED)
             finally:
-                await daemon.end([play, crash])
-                await _wind_up(stage, watchers)
-            for task in (play, crash):
+                await daemon.end([script, crash])
+                await _clean_up(context, watchers)
+            for task in (script, crash):
                 if not task.cancelled():
                     task.result()
-    _conclude(stage)
+    _conclude(context)
     return report
 
 
-async def _admit(drill: Drill, cluster: DrillTarget) -> None:
-    deadline = daemon.now() + WHOLE_SECONDS
+async def _check_preconditions(drill: Drill, cluster: DrillTarget) -> None:
+    deadline = daemon.now() + HEALTHY_SECONDS
     while problems := await asyncio.to_thread(cluster.problems):
         if daemon.now() > deadline:
-            raise UnavailableError(f"the cluster is not whole, so no fault is added to it: {problems[0]}")
+            raise UnavailableError(f"the cluster is not healthy, so no fault is added to it: {problems[0]}")
         await asyncio.sleep(0.2)
-    _, view = await remote.leader(cluster.network, list(cluster.controllers.values()))
-    if view.migrations:
-        raise UnavailableError(f"keys are moving between servers ({view.migrations[0]}); drill afterwards")
-    drill.check(cluster, sum(spine.phase == "serving" for spine in view.spines))
+    _, status = await remote.leader(cluster.network, list(cluster.controllers.values()))
+    if status.migrations:
+        raise UnavailableError(f"keys are moving between servers ({status.migrations[0]}); drill afterwards")
+    drill.check(cluster, sum(spine.phase == "serving" for spine in status.spines))
 
 
-def _blank_report(drill: Drill, cluster: DrillTarget) -> Report:
+def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
     topology = cluster.topology
-    return Report(
+    return DrillReport(
         drill.name,
         datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ"),
         cluster={
@@ -99,109 +102,110 @@ def _blank_report(drill: Drill, cluster: DrillTarget) -> Report:
     )
 
 
-async def _play(drill: Drill, stage: Stage) -> None:
+async def _run_script(drill: Drill, context: DrillContext) -> None:
     try:
-        await _warm_up(stage)
-        await drill.script(stage)
-        await stage.hold(Moment.now("the end"), CODA_SECONDS)
+        await _warm_up(context)
+        await drill.script(context)
+        await context.wait_until(Moment.now("the end"), COOL_DOWN_SECONDS)
     except DistCacheError as error:
-        stage.report.failures.append(str(error))
-        stage.timeline.tell("drill", f"giving up: {error}")
+        context.report.failures.append(str(error))
+        context.timeline.log("drill", f"giving up: {error}")
 
 
-async def _warm_up(stage: Stage) -> None:
-    traffic, topology = stage.traffic, stage.cluster.topology
-    keys = [traffic.new_key() for _ in range(HOT_KEYS)]
-    if not all(await asyncio.gather(*map(traffic.write, keys))):
-        raise UnavailableError(f"writes fail before any fault: {next(iter(traffic.errors))}")
+async def _warm_up(context: DrillContext) -> None:
+    """Start the workload, wait until its hot keys are cached, and note where each lies."""
+    workload, topology = context.workload, context.cluster.topology
+    keys = [workload.new_key() for _ in range(HOT_KEYS)]
+    if not all(await asyncio.gather(*map(workload.write, keys))):
+        raise UnavailableError(f"writes fail before any fault: {next(iter(workload.errors))}")
     for server in topology.servers:
-        for key in await _stored(stage, server.name, keys):
+        for key in await _stored(context, server.name, keys):
             key.server, key.rack = server.name, server.leaf
     for key in keys:
-        traffic.heat(key, stage.tasks)
-    for _ in range(SCRIBES):
-        traffic.add_scribe(stage.tasks)
-    impatient = daemon.now() + WARM_SECONDS
+        workload.make_hot(key, context.tasks)
+    for _ in range(COLD_WRITERS):
+        workload.add_cold_writer(context.tasks)
+    deadline = daemon.now() + WARM_SECONDS
 
     async def cached() -> bool:
-        spines = await stage.holders((spine.name for spine in topology.spines), keys)
-        racks = await stage.holders({key.rack for key in keys if key.rack}, keys)
+        spines = await context.holders((spine.name for spine in topology.spines), keys)
+        racks = await context.holders({key.rack for key in keys if key.rack}, keys)
         for key, spine in spines.items():
             key.spine = spine
-        stage.cached = [key for key in spines if key in racks and key.reader.stats().spine_hits]
-        return len(stage.cached) >= (len(keys) if daemon.now() < impatient else 1)
+        context.cached = [key for key in spines if key in racks and key.reader.stats().spine_hits]
+        return len(context.cached) >= (len(keys) if daemon.now() < deadline else 1)
 
     try:
-        await stage.require(Moment.now("the first writes"), "the switches cache the hot keys", cached)
-    except BrokenPromiseError:
+        await context.require(Moment.now("the first writes"), "the switches cache the hot keys", cached)
+    except StepFailedError:
         raise UnavailableError(
             "the switches do not cache the drill's keys: hotter ones fill them, or hot_threshold is too high"
         ) from None
-    stage.timeline.tell("drill", f"{len(stage.cached)} of {len(keys)} hot keys are in a spine and a leaf")
-    await stage.hold(Moment.now("the warm-up"), BASELINE_SECONDS)
+    context.timeline.log("drill", f"{len(context.cached)} of {len(keys)} hot keys are in a spine and a leaf")
+    await context.wait_until(Moment.now("the warm-up"), BASELINE_SECONDS)
 
 
-async def _stored(stage: Stage, server: str, keys: Sequence[Key]) -> dict[Key, bytes]:
-    values = await stage.do(partial(stage.cluster.stored, server, [key.name for key in keys]))
+async def _stored(context: DrillContext, server: str, keys: Sequence[TrackedKey]) -> dict[TrackedKey, bytes]:
+    values = await context.run_blocking(partial(context.cluster.stored, server, [key.name for key in keys]))
     return {key: value for key, value in zip(keys, values, strict=True) if value is not None}
 
 
-async def _wind_up(stage: Stage, watchers: list[asyncio.Task[None]]) -> None:
-    """Each part is tried, whatever became of those before it."""
-    traffic, failures = stage.traffic, stage.report.failures
+async def _clean_up(context: DrillContext, watchers: list[asyncio.Task[None]]) -> None:
+    """Repair the cluster, audit the keys and delete them. Each part runs even if an earlier one failed."""
+    workload, failures = context.workload, context.report.failures
     try:
-        if stage.harmed:
-            await stage.mend()
-            stage.timeline.tell("drill", "the cluster is whole")
+        if context.has_faults:
+            await context.repair_faults()
+            context.timeline.log("drill", "the cluster is healthy")
     except DistCacheError as error:
         failures.append(f"the cluster could not be restored: {error}")
     try:
-        failures += await stage.do(stage.cluster.casualties)
+        failures += await context.run_blocking(context.cluster.crashes)
     except DistCacheError as error:
         failures.append(f"the processes could not be checked: {error}")
     await daemon.end(watchers)
-    await traffic.stop()
-    stage.judge_promises()
+    await workload.stop()
+    context.check_guarantees()
     try:
-        await _audit(stage)
+        await _audit(context)
     except DistCacheError as error:
         failures.append(f"the writes could not be verified: {error}")
-    left = traffic.keys
+    left = workload.keys
     for _ in range(ATTEMPTS):
-        left = await traffic.erase(left)
+        left = await workload.delete(left)
     if left:
         failures.append(f"{len(left)} keys could not be deleted, such as {left[0].name.decode()}")
-    await traffic.close()
+    await workload.close()
 
 
-async def _audit(stage: Stage) -> None:
-    """The stores must have the last writes, and then the switches must agree with the stores."""
-    traffic, stored = stage.traffic, {}
-    for server in stage.cluster.topology.servers if traffic.keys else ():
-        stored.update(await _stored(stage, server.name, traffic.keys))
-    traffic.audit({key.name: value for key, value in stored.items()})
-    stage.report.lost_writes = traffic.tally["lost_writes"]
-    unread = [key for key in traffic.hot for _ in range(AUDIT_READS)]
+async def _audit(context: DrillContext) -> None:
+    """Check that the stores have the last writes, and then that the switches agree with the stores."""
+    workload, stored = context.workload, {}
+    for server in context.cluster.topology.servers if workload.keys else ():
+        stored.update(await _stored(context, server.name, workload.keys))
+    workload.audit({key.name: value for key, value in stored.items()})
+    context.report.lost_writes = workload.counts["lost_writes"]
+    unread = [key for key in workload.hot for _ in range(AUDIT_READS)]
     for _ in range(ATTEMPTS):
-        answered = await asyncio.gather(*map(traffic.read, unread))
+        answered = await asyncio.gather(*map(workload.read, unread))
         unread = [key for key, done in zip(unread, answered, strict=True) if not done]
     if unread:
         raise UnavailableError(
             f"{len(set(unread))} hot keys cannot be read, such as {unread[0].name.decode()}"
         )
-    stage.timeline.tell("checker", f"{len(traffic.keys)} keys are compared with the stores")
+    context.timeline.log("checker", f"{len(workload.keys)} keys are compared with the stores")
 
 
-def _conclude(stage: Stage) -> None:
-    report = stage.report
-    stage.timeline.count(stage.traffic.tally)
-    report.errors = dict(stage.traffic.errors)
+def _conclude(context: DrillContext) -> None:
+    report = context.report
+    context.timeline.count(context.workload.counts)
+    report.errors = dict(context.workload.errors)
     report.machine["load"] = round(os.getloadavg()[0], 1)
     for kind in ("stale_reads", "lost_writes", "wrong_values"):
         if count := getattr(report, kind):
             report.failures.append(f"{kind.replace('_', ' ')}: {count}")
     report.failures += [
-        f"it is not so that {promise.what}" for promise in report.promises if not promise.kept
+        f"it is not so that {guarantee.what}" for guarantee in report.promises if not guarantee.kept
     ]
     if report.interrupted:
         report.failures.append("it was interrupted")

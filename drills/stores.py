@@ -1,4 +1,4 @@
-"""What drills do to a store directly, given its URL.
+"""Reads a store directly, and injects faults into it, given its URL.
 
 On a deployment it runs as a program on the store's machine, given an action and the file that holds the URL.
 """
@@ -23,7 +23,9 @@ from distcache.servers.stores import memcached_link
 _TIMEOUT = 10.0
 
 
-class Limit(NamedTuple):
+class MemoryLimit(NamedTuple):
+    """A Redis's memory limit and eviction policy."""
+
     maxmemory: str
     policy: str
 
@@ -40,21 +42,21 @@ def stall(store: str, seconds: float) -> None:
         connection.client_pause(round(seconds * 1000))
 
 
-def limit(store: str) -> Limit:
+def limit(store: str) -> MemoryLimit:
     with _connected(store) as connection:
         settings = connection.config_get("maxmemory*")
-        return Limit(settings["maxmemory"], settings["maxmemory-policy"])
+        return MemoryLimit(settings["maxmemory"], settings["maxmemory-policy"])
 
 
 def exhaust(store: str) -> None:
-    """The policy first, or Redis would make room by evicting the user's keys."""
+    """Make Redis refuse writes as if it were full. Eviction goes off first, to keep the user's keys."""
     with _connected(store) as connection:
         connection.config_set("maxmemory-policy", "noeviction")
         connection.config_set("maxmemory", 1)
 
 
-def restore(store: str, before: Limit) -> None:
-    """The policy last, for the same reason."""
+def restore(store: str, before: MemoryLimit) -> None:
+    """Undo `exhaust`. The policy is restored last, or Redis would evict the user's keys."""
     with _connected(store) as connection:
         connection.config_set("maxmemory", before.maxmemory)
         connection.config_set("maxmemory-policy", before.policy)

@@ -1,4 +1,4 @@
-"""All that a drill knows of the cluster that it runs on, and all that it can do to it."""
+"""Faults, and the interface through which a drill reaches a lab or a deployment."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from typing import Literal, NamedTuple, Protocol
 from distcache.core.runtime.rpc import Network
 from distcache.core.topology import Topology
 
-# Less than a shim's patience with its store.
+# Less than a shim's timeout for its store.
 STALL_SECONDS = 1.0
 
-# What not every cluster lets a drill harm.
-Part = Literal["cables", "stores"]
+# The components that some clusters allow no fault in.
+Component = Literal["cables", "stores"]
 
 
 class Harm(Enum):
+    """The kind of a fault. Its value describes it in the timeline."""
+
     POWER_OFF = "loses power"
     UNPLUG = "is pulled"
     KILL = "is killed"
@@ -31,55 +33,59 @@ class Harm(Enum):
 
 @dataclass(frozen=True)
 class Fault:
-    harm: Harm
+    """One fault in one component."""
+
+    kind: Harm
     # "switch", "cable", "agent", "shim", "store" or "controller".
     role: str
-    # The switch, server or controller. Of a cable, the leaf.
+    # The switch, server or controller. For a cable this is its leaf, and `spine` its other end.
     subject: str
     spine: str = ""
 
     def __str__(self) -> str:
         if self.role == "cable":
-            return f"the cable from {self.subject} to {self.spine} {self.harm.value}"
+            return f"the cable from {self.subject} to {self.spine} {self.kind.value}"
         if self.role in ("switch", "controller"):
-            return f"{self.subject} {self.harm.value}"
-        return f"the {self.role} of {self.subject} {self.harm.value}"
+            return f"{self.subject} {self.kind.value}"
+        return f"the {self.role} of {self.subject} {self.kind.value}"
 
 
-class Footprint(NamedTuple):
+class ProcessMemory(NamedTuple):
+    """The resident memory of a process. Its pid tells whether it has been restarted."""
+
     pid: int
     resident_bytes: int
 
 
 class DrillTarget(Protocol):
-    """Its methods block. A drill calls them away from its event loop."""
+    """A cluster that a drill can run on. Its methods block, so a drill calls them in another thread."""
 
     # Says where the agents listen.
     topology: Topology
     service: str
     # The leaf by which this machine's requests enter.
-    entrance: str
+    client_leaf: str
     # Addresses by name.
     controllers: Mapping[str, str]
     network: Network
-    # With the reasons.
-    out_of_reach: Mapping[Part, str]
+    # The components that no fault can be injected into, with the reasons.
+    unsupported: Mapping[Component, str]
     # What a switch may need to start. A repair has this long on top of the drill's limit.
     boot_seconds: float
 
     def problems(self) -> list[str]:
-        """None while the cluster is whole."""
+        """Return what is wrong with the cluster, which is nothing while it is healthy."""
 
     def inject(self, fault: Fault) -> None: ...
 
-    def mend(self) -> None:
-        """Undoes every fault, and returns once the cluster is whole. Raises if that does not come about."""
+    def repair(self) -> None:
+        """Undo every fault, and return once the cluster is healthy. Raise if it does not become so."""
 
-    def casualties(self) -> list[str]:
-        """What has died during the drill without being told to, even if `mend` has started it again."""
+    def crashes(self) -> list[str]:
+        """Describe each process that has died by itself, even if `repair` has restarted it."""
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
-        """What the server's store itself has, whatever the switches hold."""
+        """Return what the server's store itself has, whatever the switches hold."""
 
-    def footprints(self) -> dict[str, Footprint]:
-        """Of every process that runs, by name."""
+    def memory_usage(self) -> dict[str, ProcessMemory]:
+        """Return the memory of every running process, by name."""

@@ -12,43 +12,47 @@ from distcache.control import remote
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.messages import ClusterStatus, ConcernKind
 from distcache.core.runtime import daemon
-from distcache.drills.report import Event, Report, Sample
+from distcache.drills.report import DrillReport, Event, Sample
 from distcache.drills.target import DrillTarget
 
 SAMPLE_SECONDS = 0.2
 POLL_SECONDS = 0.05
 
 
-class Audience(Protocol):
+class DrillObserver(Protocol):
+    """Receives a drill's progress, to display it."""
+
     def say(self, text: str) -> None: ...
 
-    def tell(self, event: Event) -> None: ...
+    def event(self, event: Event) -> None: ...
 
-    def show(self, report: Report, awaited: list[str]) -> None:
-        """After each sample."""
+    def show(self, report: DrillReport, awaited: list[str]) -> None:
+        """Display the report so far and what the drill waits for. This is called after each sample."""
 
 
 class Timeline:
-    def __init__(self, report: Report, audience: Audience) -> None:
-        # The leading controller and its view, while there is one.
+    """Adds events and samples to the report, and passes them on to the observer."""
+
+    def __init__(self, report: DrillReport, observer: DrillObserver) -> None:
+        # The leading controller and its status, while there is one.
         self.leader: str | None = None
-        self.view = ClusterStatus(leader=False)
+        self.status = ClusterStatus(leader=False)
         self._awaited: list[str] = []
         self._report = report
-        self._audience = audience
+        self._observer = observer
         self._start = daemon.now()
 
     @property
     def seconds(self) -> float:
         return round(daemon.now() - self._start, 3)
 
-    def tell(self, source: str, text: str) -> None:
+    def log(self, source: str, text: str) -> None:
         self._report.events.append(Event(self.seconds, source, text))
-        self._audience.tell(self._report.events[-1])
+        self._observer.event(self._report.events[-1])
 
     @contextmanager
     def awaiting(self, what: str) -> Iterator[None]:
-        """Shows what the drill waits for, during the block."""
+        """Show what the drill waits for, during the block."""
         self._awaited.append(what)
         try:
             yield
@@ -56,10 +60,10 @@ class Timeline:
             self._awaited.remove(what)
 
     def phase(self, spine: str) -> str | None:
-        return next((found.phase for found in self.view.spines if found.name == spine), None)
+        return next((found.phase for found in self.status.spines if found.name == spine), None)
 
     def rate(self, seconds: float) -> float:
-        """Requests answered in a second, over the last samples."""
+        """Return the mean rate of answered requests over the last `seconds`."""
         samples = self._report.samples[-round(seconds / SAMPLE_SECONDS) :]
         return sum(sample.answered for sample in samples) / max(1, len(samples))
 
@@ -78,26 +82,27 @@ class Timeline:
             names = ("spine_hits", "leaf_hits", "server_reads", "writes", "failed_requests", "stale_reads")
             self._report.samples.append(Sample(now, *(round(new[name] / (now - then)) for name in names)))
             self.count(after)
-            self._audience.show(self._report, self._awaited)
+            self._observer.show(self._report, self._awaited)
             then, before = now, after
 
     async def follow(self, cluster: DrillTarget) -> None:
+        """Poll the leading controller until cancelled, and log what changes in its status."""
         names = {address: name for name, address in cluster.controllers.items()}
         while True:
             try:
-                address, view = await remote.leader(cluster.network, list(names))
-                self._see(names[address], view)
+                address, status = await remote.leader(cluster.network, list(names))
+                self._update(names[address], status)
             except DistCacheError:
-                self._see(None, ClusterStatus(leader=False))
+                self._update(None, ClusterStatus(leader=False))
             await asyncio.sleep(POLL_SECONDS)
 
-    def _see(self, leader: str | None, view: ClusterStatus) -> None:
+    def _update(self, leader: str | None, status: ClusterStatus) -> None:
         if leader != self.leader:
-            self.tell("controller", f"{leader} leads" if leader else "no controller is the leader")
-        for concern in view.typed_concerns:
-            if concern.text not in self.view.concerns and concern.kind != ConcernKind.DAEMON_BEHIND:
-                self.tell("controller", concern.text)
-        for spine in view.spines:
+            self.log("controller", f"{leader} leads" if leader else "no controller is the leader")
+        for concern in status.typed_concerns:
+            if concern.text not in self.status.concerns and concern.kind != ConcernKind.DAEMON_BEHIND:
+                self.log("controller", concern.text)
+        for spine in status.spines:
             if spine.phase == "serving" and self.phase(spine.name) not in (None, "serving"):
-                self.tell("controller", f"{spine.name} is in service")
-        self.leader, self.view = leader, view
+                self.log("controller", f"{spine.name} is in service")
+        self.leader, self.status = leader, status

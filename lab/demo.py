@@ -1,20 +1,17 @@
-"""The demo: one workload on a lab of its own, without the cache and then with it."""
+"""The demo, which runs one workload on a temporary lab, first without the cache and then with it."""
 
 from __future__ import annotations
 
 import asyncio
 import json
-import shutil
-import tempfile
 from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 from distcache.clients.asynchronous import AsyncClient
-from distcache.clients.workloads import runner
-from distcache.clients.workloads.runner import Runner, Workload
+from distcache.clients.workloads.runner import Runner
+from distcache.clients.workloads.workload import Workload, zipf
 from distcache.core import topology
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import digest_of
@@ -29,22 +26,26 @@ from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
 from distcache.lab.record import Record
 
 HOT_KEYS_SHOWN = 8
-_GLANCE_SECONDS = 0.2
-_AGENT_DEADLINE = rpc.TIMEOUT
+_PROGRESS_SECONDS = 0.2
+_AGENT_TIMEOUT = rpc.TIMEOUT
 # The shims' counts are the result, so on a busy machine they are worth a long wait.
-_SHIM_DEADLINE = 60.0
+_SHIM_TIMEOUT = 60.0
 
 
 @dataclass(frozen=True)
 class HotKey:
+    """One of the hottest keys, with its share of the requests and the switches that cache it."""
+
     key: bytes
     share: float
     switches: list[str]
 
 
 @dataclass(frozen=True)
-class Glance:
-    stage: str
+class DemoProgress:
+    """How far the current phase has come."""
+
+    phase: str
     done: int
     total: int
     hit_ratio: float
@@ -53,7 +54,9 @@ class Glance:
 
 
 @dataclass(frozen=True)
-class Result:
+class DemoResult:
+    """The figures of both runs."""
+
     workload: Workload
     wrong: int
     failed: int
@@ -64,7 +67,7 @@ class Result:
     distcache: dict[str, int]
 
     def summary(self) -> dict[str, Any]:
-        """`requests` is the length of one run. `wrong` and `failed` count all runs."""
+        """Return the JSON output. `requests` is the length of one run; `wrong` and `failed` count all."""
         return {
             "workload": self.workload.name,
             "requests": len(self.workload.keys),
@@ -82,34 +85,36 @@ class Result:
         }
 
 
-class Audience(Protocol):
+class DemoObserver(Protocol):
+    """Receives the demo's messages and progress, to display them."""
+
     def say(self, text: str) -> None: ...
 
-    def show(self, glance: Glance) -> None: ...
+    def show(self, progress: DemoProgress) -> None: ...
 
 
 def default_workload() -> Workload:
-    return runner.zipf(keys=10_000, requests=80_000, exponent=0.99, write_every=100)
+    return zipf(keys=10_000, requests=80_000, exponent=0.99, write_every=100)
 
 
-def run(workload: Workload, audience: Audience) -> Result:
+def run(workload: Workload, observer: DemoObserver) -> DemoResult:
+    """Start a lab, run the demo on it, and remove it."""
     with Reaper() as reaper:
-        folder = Path(tempfile.mkdtemp(prefix="distcache-demo-"))
-        reaper.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        folder = reaper.temporary_folder("distcache-demo-")
         uncached = folder / "uncached.json"
         uncached.write_text(json.dumps({**topology.load(DEFAULT_TOPOLOGY).document(), "cache_size": 0}))
-        lab = launcher.start(folder, Wishes(uncached, port=0), reaper, audience.say)
+        lab = launcher.start(folder, Wishes(uncached, port=0), reaper, observer.say)
 
         async def switch_cache_on() -> None:
             await asyncio.to_thread(launcher.start, folder, Wishes(DEFAULT_TOPOLOGY), reaper, lambda _: None)
 
-        return asyncio.run(_Show(lab, workload, audience).play(switch_cache_on))
+        return asyncio.run(_Demo(lab, workload, observer).run(switch_cache_on))
 
 
-class _Show:
-    def __init__(self, lab: Record, workload: Workload, audience: Audience) -> None:
+class _Demo:
+    def __init__(self, lab: Record, workload: Workload, observer: DemoObserver) -> None:
         self._workload = workload
-        self._audience = audience
+        self._observer = observer
         self._counts = Counter(workload.keys)
         self._hottest = self._counts.most_common(HOT_KEYS_SHOWN)
         self._client = AsyncClient(str(lab.service))
@@ -120,45 +125,46 @@ class _Show:
         self._held = {agent.subject: [False] * len(self._hottest) for agent in self._agents}
         self._late: set[str] = set()
 
-    async def play(self, switch_cache_on: Callable[[], Awaitable[None]]) -> Result:
+    async def run(self, switch_cache_on: Callable[[], Awaitable[None]]) -> DemoResult:
         runner, workload = self._runner, self._workload
         async with self._client:
-            await self._stage("Storing the keys", runner.store(self._counts), len(self._counts))
-            _, nocache = await self._stage("Without the cache", runner.run(workload), len(workload.keys))
+            await self._run_phase("Storing the keys", runner.store(self._counts), len(self._counts))
+            _, nocache = await self._run_phase("Without the cache", runner.run(workload), len(workload.keys))
             await switch_cache_on()
-            last, distcache = await self._stage(
+            last, distcache = await self._run_phase(
                 "With the cache", runner.run(workload), len(workload.keys), True
             )
-        return Result(
+        return DemoResult(
             workload, runner.wrong, runner.failed, last.hit_ratio, last.hot_keys, nocache, distcache
         )
 
-    async def _stage(
-        self, stage: str, work: Coroutine[Any, Any, None], total: int, cached: bool = False
-    ) -> tuple[Glance, dict[str, int]]:
+    async def _run_phase(
+        self, phase: str, work: Coroutine[Any, Any, None], total: int, cached: bool = False
+    ) -> tuple[DemoProgress, dict[str, int]]:
+        """Run `work` and report its progress. Return the last progress, and each server's requests."""
         loads, done, stats = await self._loads(), self._runner.done, self._client.stats()
 
-        async def glance() -> Glance:
+        async def report_progress() -> DemoProgress:
             hot_keys = await self._hot_keys() if cached else []
             now = self._client.stats()
             hits = now.spine_hits + now.leaf_hits - stats.spine_hits - stats.leaf_hits
             reads = hits + now.server_reads - stats.server_reads
-            seen = Glance(stage, self._runner.done - done, total, hits / max(1, reads), hot_keys)
-            self._audience.show(seen)
+            seen = DemoProgress(phase, self._runner.done - done, total, hits / max(1, reads), hot_keys)
+            self._observer.show(seen)
             return seen
 
-        await glance()
+        await report_progress()
         async with Tasks() as tasks:
-            task = tasks.spawn(stage, work)
+            task = tasks.spawn(phase, work)
             while not task.done():
-                await asyncio.wait([task], timeout=_GLANCE_SECONDS)
-                last = await glance()
+                await asyncio.wait([task], timeout=_PROGRESS_SECONDS)
+                last = await report_progress()
             task.result()
         return last, {name: count - loads[name] for name, count in (await self._loads()).items()}
 
     async def _hot_keys(self) -> list[HotKey]:
         digests = [digest_of(key) for key, _ in self._hottest]
-        await asyncio.gather(*(self._ask(agent, digests) for agent in self._agents))
+        await asyncio.gather(*(self._poll_agent(agent, digests) for agent in self._agents))
         return [
             HotKey(
                 key,
@@ -168,20 +174,20 @@ class _Show:
             for rank, (key, count) in enumerate(self._hottest)
         ]
 
-    async def _ask(self, agent: Node, digests: list[bytes]) -> None:
-        """A switch serves without its agent, so a late answer does not end the run."""
+    async def _poll_agent(self, agent: Node, digests: list[bytes]) -> None:
+        """Ask an agent which hot keys it caches. Its switch serves without it, so a timeout is no failure."""
         try:
             self._held[agent.subject] = await rpc.stub(
-                Tcp(), AGENT, str(agent.address), _AGENT_DEADLINE
+                Tcp(), AGENT, str(agent.address), _AGENT_TIMEOUT
             ).holds(digests)
         except DistCacheError as error:
             if agent.subject not in self._late:
                 self._late.add(agent.subject)
-                self._audience.say(f"The keys of {agent.subject} are shown as last seen: {error}")
+                self._observer.say(f"The keys of {agent.subject} are shown as last seen: {error}")
 
     async def _loads(self) -> dict[str, int]:
         answers = await asyncio.gather(
-            *(rpc.stub(Tcp(), SHIM, str(shim.address), _SHIM_DEADLINE).counters() for shim in self._shims)
+            *(rpc.stub(Tcp(), SHIM, str(shim.address), _SHIM_TIMEOUT).counters() for shim in self._shims)
         )
         return {
             shim.subject: counters.get("reads", 0) + counters.get("writes", 0)

@@ -1,4 +1,4 @@
-"""`distcache demo`."""
+"""The command `distcache demo`."""
 
 from __future__ import annotations
 
@@ -15,15 +15,16 @@ def demo(
 ) -> None:
     """Run a skewed workload without and with the cache, on a lab of its own."""
     from distcache.cli import demo_screen
-    from distcache.clients.workloads import runner, traces
+    from distcache.clients.workloads import traces
+    from distcache.clients.workloads.workload import recorded
     from distcache.lab import demo
 
     workload, summary = demo.default_workload(), None
     if source := eval_common.trace_source(trace, trace_format, trace_columns):
         requests, summary = traces.first_requests(source)
         output.progress(str(summary))
-        workload = runner.recorded(source.path.name, requests, with_sizes=False)
-    with demo_screen.Screen() as screen:
+        workload = recorded(source.path.name, requests, with_sizes=False)
+    with demo_screen.DemoScreen() as screen:
         result = demo.run(workload, screen)
     if as_json:
         output.print_json(result.summary() | eval_common.trace_json(summary))

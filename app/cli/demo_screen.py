@@ -1,4 +1,4 @@
-"""What the demo shows."""
+"""Displays the demo's progress and its result."""
 
 from __future__ import annotations
 
@@ -10,22 +10,22 @@ from rich.text import Text
 
 from distcache.cli import output
 from distcache.core.protocol.keys import key_text
-from distcache.lab.demo import Glance, HotKey, Result
+from distcache.lab.demo import DemoProgress, DemoResult, HotKey
 
 _KEY_COLUMNS = 32
 _BAR_COLUMNS = 24
 
 
-class Screen:
-    """Progress on stderr: redrawn on a terminal, and a line for each event elsewhere."""
+class DemoScreen:
+    """Shows progress on stderr: redrawn on a terminal, and a line for each event elsewhere."""
 
     def __init__(self) -> None:
         self._live = Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False)
         self._redraws = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
-        self._stage = ""
+        self._phase = ""
         self._holders: dict[bytes, list[str]] = {}
 
-    def __enter__(self) -> Screen:
+    def __enter__(self) -> DemoScreen:
         if self._redraws:
             self._live.start()
         return self
@@ -36,25 +36,25 @@ class Screen:
     def say(self, text: str) -> None:
         output.progress(text)
 
-    def show(self, glance: Glance) -> None:
-        if glance.stage != self._stage:
-            self._stage = glance.stage
-            self.say(f"{glance.stage}: {glance.total:,} requests")
+    def show(self, progress: DemoProgress) -> None:
+        if progress.phase != self._phase:
+            self._phase = progress.phase
+            self.say(f"{progress.phase}: {progress.total:,} requests")
         if self._redraws:
             line = Table.grid(padding=(0, 2))
-            hits = f"{glance.hit_ratio:.0%} of reads from switches" if glance.hot_keys else ""
-            line.add_row(ProgressBar(glance.total, glance.done, width=30), f"{glance.done:,}", hits)
+            hits = f"{progress.hit_ratio:.0%} of reads from switches" if progress.hot_keys else ""
+            line.add_row(ProgressBar(progress.total, progress.done, width=30), f"{progress.done:,}", hits)
             self._live.update(
-                Group(line, "", _hot_keys(glance.hot_keys)) if glance.hot_keys else line, refresh=True
+                Group(line, "", _hot_keys(progress.hot_keys)) if progress.hot_keys else line, refresh=True
             )
             return
-        for hot in glance.hot_keys:
+        for hot in progress.hot_keys:
             if hot.switches != self._holders.get(hot.key, []):
                 self._holders[hot.key] = hot.switches
                 self.say(f"  {_name(hot.key)} is in {' and '.join(hot.switches) or 'no switch'}")
 
 
-def print_result(result: Result) -> None:
+def print_result(result: DemoResult) -> None:
     summary = result.summary()
     before, after = summary["busiest_server"].values()
     loads = output.table("server", "without the cache", "with the cache")

@@ -1,4 +1,4 @@
-"""`distcache drill`."""
+"""The command `distcache drill`."""
 
 from __future__ import annotations
 
@@ -19,13 +19,15 @@ from distcache.core.errors import ConfigError
 
 
 class Partition(str, Enum):
+    """The values of the topology's `partition`, as choices of --partition."""
+
     CONSISTENCY = "consistency"
     AVAILABILITY = "availability"
 
 
 def drill(
     name: Annotated[str | None, typer.Argument(help="One of --list, or `soak` for random faults.")] = None,
-    listing: Annotated[bool, typer.Option("--list", help="Name the drills.")] = False,
+    list_drills: Annotated[bool, typer.Option("--list", help="Name the drills.")] = False,
     on: On = None,
     yes: Yes = False,
     folder: Folder = DEFAULT_FOLDER,
@@ -43,7 +45,7 @@ def drill(
     from distcache.cli import drill_screen
     from distcache.drills import catalogue, local, plot, report, runner
 
-    if listing:
+    if list_drills:
         if as_json:
             output.print_json([found.name for found in catalogue.DRILLS])
         else:
@@ -53,7 +55,7 @@ def drill(
         raise ConfigError("name a drill; `distcache drill --list` shows them")
     if name != catalogue.SOAK and (minutes, seed) != (None, None):
         raise ConfigError("--minutes and --seed are for `distcache drill soak`")
-    choice = catalogue.Choice(
+    choice = catalogue.DrillChoice(
         name, 10 if minutes is None else minutes, secrets.randbelow(10**6) if seed is None else seed
     )
     chosen = catalogue.chosen(choice)
@@ -61,7 +63,7 @@ def drill(
     if on is None:
         setting = partition.value if partition else None
         with (
-            drill_screen.Screen() as screen,
+            drill_screen.DrillScreen() as screen,
             local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
         ):
             found = runner.run(chosen, lab, screen)
@@ -75,7 +77,7 @@ def drill(
                 output.confirm(
                     f"This breaks the cluster of {on} for a while: {chosen.fault}. Requests may fail."
                 )
-            with drill_screen.Screen() as screen:
+            with drill_screen.DrillScreen() as screen:
                 found = deployed.run(fleet, choice, screen)
     file, picture = report.save(found, plot.draw(found), out)
     if as_json:

@@ -1,4 +1,4 @@
-"""What a drill shows."""
+"""Displays a drill's progress and its report."""
 
 from __future__ import annotations
 
@@ -10,23 +10,23 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
-from distcache.drills.report import Event, Report, Timing
+from distcache.drills.report import DrillReport, Event, Timing
 
 _STYLES = {"fault": "bold red", "repair": "bold green", "controller": "cyan", "client": "yellow"}
 _BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " ..::||##"
 
 
-class Screen:
-    """A line on stderr for each event. A terminal also has the throughput, redrawn below them.
+class DrillScreen:
+    """Prints a line on stderr for each event, and on a terminal redraws the throughput below them.
 
-    A terminal that has gone must not keep a drill from restoring the cluster.
+    Errors of output are ignored: a terminal that has gone must not keep a drill from repairing the cluster.
     """
 
     def __init__(self) -> None:
         self._live = Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False)
         self._redraws = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
 
-    def __enter__(self) -> Screen:
+    def __enter__(self) -> DrillScreen:
         if self._redraws:
             self._live.start()
         return self
@@ -38,7 +38,7 @@ class Screen:
     def say(self, text: str) -> None:
         output.progress(text)
 
-    def tell(self, event: Event) -> None:
+    def event(self, event: Event) -> None:
         head, text = f"{event.seconds:6.2f} s  {event.source:<10}  ", output.printable(event.text)
         with suppress(OSError):
             if not self._redraws:
@@ -50,7 +50,7 @@ class Screen:
             line.add_row(head, text, style=_STYLES.get(event.source))
             output.stderr.print(line)
 
-    def show(self, report: Report, awaited: list[str]) -> None:
+    def show(self, report: DrillReport, awaited: list[str]) -> None:
         if not self._redraws:
             return
         bars = _PLAIN_BARS if output.stderr.options.ascii_only else _BARS
@@ -65,7 +65,7 @@ class Screen:
             self._live.update(Group("", graph, _counts(report), waiting), refresh=True)
 
 
-def print_report(report: Report) -> None:
+def print_report(report: DrillReport) -> None:
     output.say()
     if report.memory:
         _print_memory(report)
@@ -87,7 +87,7 @@ def print_report(report: Report) -> None:
     output.say("\n".join([*lines, f"Drill {report.drill}: {report.verdict}."]))
 
 
-def _counts(report: Report) -> str:
+def _counts(report: DrillReport) -> str:
     return (
         f"{report.reads:,} reads, {report.writes:,} writes, {report.failed_requests:,} failed; "
         f"{report.stale_reads:,} stale, {report.wrong_values:,} wrong"
@@ -104,7 +104,7 @@ def _timing(timing: Timing) -> tuple[str, ...]:
     )
 
 
-def _print_memory(report: Report) -> None:
+def _print_memory(report: DrillReport) -> None:
     verdicts = {True: "flat", False: "GROWS", None: "too short to judge"}
     output.print_table(
         ("process", "watched", "MiB", "growth", ""),

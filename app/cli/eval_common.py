@@ -1,4 +1,4 @@
-"""What `plan`, `load` and `eval` share: the options that choose a load, and how rates read."""
+"""The options that choose a load, which `plan`, `load`, `eval` and `demo` share, and the format of rates."""
 
 from __future__ import annotations
 
@@ -48,6 +48,7 @@ WriteRatio = Annotated[
 
 
 def trace_source(path: Path | None, format_name: str | None, columns: str | None) -> Source | None:
+    """Return the trace that --trace, --trace-format and --trace-columns describe, if one is given."""
     from distcache.clients.workloads.traces import Format, Source
 
     if path is None:
@@ -107,4 +108,5 @@ class LoadOptions:
 
 
 def rate(servers_worth: float) -> str:
+    """Format a throughput that is given as a multiple of one server's."""
     return f"{servers_worth:,.0f}" if servers_worth >= 100 else f"{servers_worth:.3g}"

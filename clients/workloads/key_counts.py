@@ -13,9 +13,9 @@ from distcache.clients.workloads.traces import Request
 from distcache.core.protocol.wire import Op
 
 MOST_KEYS = 500_000
-# The smallest so many hashes estimate the number of keys, with a standard error of 0.4%.
+# This many of the smallest hashes estimate the number of keys, with a standard error of 0.4%.
 _SMALLEST = 1 << 16
-# A row for each key. `weight` decides which keys stay.
+# The columns of a key's row. Its weight decides whether it is kept.
 _REQUESTS, _WRITES, _WEIGHT, _VALUE_BYTES = range(4)
 
 Hashes = NDArray[np.uint64]
@@ -24,7 +24,7 @@ Counts = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class KeyCounts:
-    """The columns have an entry for each key that was kept, the hottest first."""
+    """The counts of a trace's keys. Each column has an entry for each key that was kept, hottest first."""
 
     keys: int
     exact: bool
@@ -32,17 +32,17 @@ class KeyCounts:
     requests: Counts
     writes: Counts
     value_bytes: Counts
-    """The longest that was stated."""
+    """The longest value that the trace states for the key."""
 
 
-def count(tallies: Iterable[Mapping[Request, int]], most_keys: int = MOST_KEYS) -> KeyCounts:
+def count(batches: Iterable[Mapping[Request, int]], most_keys: int = MOST_KEYS) -> KeyCounts:
     """Count exactly up to `most_keys` keys, and beyond that keep the hottest, by Misra and Gries's rule.
 
     A key's count is then short by at most one in `most_keys` of all requests.
     """
     table, pending = _Table(most_keys), []
-    for tally in tallies:
-        pending.append(_rows(tally))
+    for batch in batches:
+        pending.append(_rows(batch))
         if 4 * sum(len(hashes) for hashes, _ in pending) >= most_keys:
             table.merge(pending)
             pending = []
@@ -50,12 +50,12 @@ def count(tallies: Iterable[Mapping[Request, int]], most_keys: int = MOST_KEYS) 
     return table.result()
 
 
-def _rows(tally: Mapping[Request, int]) -> tuple[Hashes, Counts]:
-    hashes = b"".join([hashlib.blake2s(request.key, digest_size=8).digest() for request in tally])
-    rows = np.empty((len(tally), 4), np.int64)
-    rows[:, _REQUESTS] = rows[:, _WEIGHT] = list(tally.values())
-    rows[:, _WRITES] = rows[:, _REQUESTS] * [request.op is not Op.GET for request in tally]
-    rows[:, _VALUE_BYTES] = [request.value_bytes for request in tally]
+def _rows(batch: Mapping[Request, int]) -> tuple[Hashes, Counts]:
+    hashes = b"".join([hashlib.blake2s(request.key, digest_size=8).digest() for request in batch])
+    rows = np.empty((len(batch), 4), np.int64)
+    rows[:, _REQUESTS] = rows[:, _WEIGHT] = list(batch.values())
+    rows[:, _WRITES] = rows[:, _REQUESTS] * [request.op is not Op.GET for request in batch]
+    rows[:, _VALUE_BYTES] = [request.value_bytes for request in batch]
     return np.frombuffer(hashes, "<u8"), rows
 
 

@@ -1,4 +1,7 @@
-"""Which keys requests ask for. A key is known by its rank, and 0 is the hottest."""
+"""Distributions of requests over keys, for the planner, the evaluation and `distcache load`.
+
+A key is known by its rank, and rank 0 is the hottest. This module needs numpy.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from distcache.clients.workloads import key_names
 from distcache.clients.workloads.key_counts import KeyCounts
 from distcache.clients.workloads.traces import Summary
+from distcache.clients.workloads.workload import Workload, spread_writes
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.slots import MAX_CACHED
 
@@ -26,7 +31,7 @@ PAPER_EXPONENT = 0.99
 MAX_KEYS = 10**11
 SHORTEST_KEY = 16
 VALUE_BYTES = 64
-# Draws made at once: their arrays stay in the processor's cache.
+# Ranks are drawn this many at a time, so that their arrays stay in the processor's cache.
 _BATCH = 1 << 14
 # Terms of Zipf's normalising sum that are added one by one. The rest is an integral, off by under 1e-11.
 _SUMMED = 100_000
@@ -34,12 +39,12 @@ _SUMMED = 100_000
 
 @dataclass(frozen=True, kw_only=True)
 class Demand(abc.ABC):
-    """How often each key is asked for, which is all that the planner needs."""
+    """The popularity of each key, which is all that the planner needs."""
 
     name: str
     keys: int
     write_ratio: float = field(default=0.0, compare=False)
-    """What the load's file prescribes. A measurement goes by its `Setting`."""
+    """The share of writes that the load's file states. An experiment uses that of its `Setting` instead."""
     notes: tuple[str, ...] = field(default=(), compare=False)
     """Where this load departs from its file."""
     trace: Summary | None = field(default=None, compare=False)
@@ -51,10 +56,10 @@ class Demand(abc.ABC):
 
     @abc.abstractmethod
     def shares(self, count: int) -> Floats:
-        """The probabilities of the hottest `count` keys, or of all if there are fewer."""
+        """Return the probabilities of the hottest `count` keys, or of all if there are fewer."""
 
     def write_ratios(self, count: int) -> Floats | None:
-        """Return the share of writes of each of those keys, or None if it is the same for all."""
+        """Return the share of writes of each of the hottest `count` keys, or None if all have the same."""
         return None
 
     def too_long(self, count: int) -> Ranks:
@@ -83,28 +88,33 @@ class Profile(Demand):
 
 @dataclass(frozen=True, kw_only=True)
 class Load(Demand):
-    """A demand from which requests can be drawn."""
+    """A distribution from which requests can be drawn, with the sizes of their keys and values."""
 
     key_bytes: int = SHORTEST_KEY
     value_bytes: int = VALUE_BYTES
     stated_value_bytes: int | None = field(default=None, compare=False)
-    """The file's, where `value_bytes` is cut to one slot."""
+    """The size that the file states, if `value_bytes` had to be cut to one slot."""
     shift: tuple[float, int] | None = None
-    """Every so many seconds, the hot set moves on by so many keys. `draw` leaves that to its caller."""
+    """A period in seconds, and by how many keys the hot set moves in each. `draw` does not apply it."""
 
     def identity(self) -> dict[str, Any]:
-        """What tells this load from every other, in JSON's types."""
+        """Return the fields that distinguish this load from every other, in JSON's types."""
         values = {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
         return {**values, "shift": self.shift and list(self.shift)}
 
     @abc.abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Ranks:
-        """The keys of so many requests."""
+        """Return the ranks of the keys of `count` requests."""
+
+    def workload(self, count: int, seed: int) -> Workload:
+        """Draw `count` requests on new keys, with this load's share of writes."""
+        keys = key_names.for_ranks(self.draw(count, np.random.default_rng(seed)).tolist(), self.key_bytes)
+        return Workload(self.name, keys, spread_writes(count, self.write_ratio))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Zipf(Load):
-    """Rank r is asked for in proportion to (r + 1) ** -exponent, so an exponent of 0 is uniform."""
+    """Requests rank r in proportion to (r + 1) ** -exponent, so an exponent of 0 is uniform."""
 
     exponent: float
 
@@ -131,8 +141,9 @@ class Zipf(Load):
         return self._weights(min(count, self.keys)) / total
 
     def _attempt(self, count: int, rng: np.random.Generator) -> Floats:
-        """Rejection-inversion (Hörmann and Derflinger, 1996), which is exact and needs no table.
+        """Draw `count` candidates, and return those that are accepted, as ranks from 1.
 
+        This is rejection-inversion (Hörmann and Derflinger, 1996), which is exact and needs no table.
         The area under x ** -exponent within a half of k is at least k's weight. A point of that area
         stands for k, and is kept if it lies in the part, at the right, that is just as large as the weight.
         """
@@ -145,12 +156,12 @@ class Zipf(Load):
         return np.arange(1, count + 1, dtype=np.float64) ** -self.exponent
 
     def _area(self, positions: Floats) -> Floats:
-        """Under x ** -exponent, from 1 to each position."""
+        """Return the area under x ** -exponent from 1 to each position."""
         power = 1 - self.exponent
         return np.expm1(power * np.log(positions)) / power if power else np.log(positions)
 
     def _position(self, areas: Floats) -> Floats:
-        """The inverse of `_area`."""
+        """Return the position at which `_area` reaches each of these areas."""
         power = 1 - self.exponent
         return np.exp(np.log1p(power * areas) / power if power else areas)
 
@@ -199,7 +210,7 @@ def uniform(keys: int = PAPER_KEYS) -> Zipf:
 
 
 def replay(name: str, requests: Iterable[bytes]) -> Trace:
-    """Keys are ranked by frequency, and those that tie by their first request."""
+    """Return a load that replays these keys. They are ranked by frequency, and ties by first request."""
     numbers: dict[bytes, int] = {}
     numbered = np.fromiter((numbers.setdefault(key, len(numbers)) for key in requests), np.int64)
     ranks = np.argsort(np.argsort(-np.bincount(numbered), kind="stable"))[numbered]

@@ -1,4 +1,4 @@
-"""Loads that files describe: traces, YCSB's property files, and the table of Twitter's cache clusters."""
+"""Builds loads from files: traces, YCSB's property files, and the table of Twitter's cache clusters."""
 
 from __future__ import annotations
 
@@ -38,11 +38,13 @@ _TWITTER = ("cluster", "mean_key_bytes", "mean_value_bytes", "read_share", "zipf
 
 @dataclass(frozen=True)
 class _Field:
+    """A named value in a file. `place` is the file and line, for error messages."""
+
     place: str
     name: str
     text: str
 
-    def wrong(self, remedy: str) -> ConfigError:
+    def invalid(self, remedy: str) -> ConfigError:
         found = repr(self.text[:40]) if self.text else "empty"
         return ConfigError(f"{self.place}: {self.name} is {found}; {remedy}")
 
@@ -50,24 +52,26 @@ class _Field:
         plain = re.fullmatch(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", self.text)
         if not plain or not float(self.text) <= most or math.isinf(float(self.text)):
             limit = "up" if math.isinf(most) else f"to {most:g}"
-            raise self.wrong(f"write a number from 0 {limit}, with no commas")
+            raise self.invalid(f"write a number from 0 {limit}, with no commas")
         return float(self.text)
 
     def size(self, most: float = math.inf) -> int:
-        """A mean number of bytes."""
+        """Parse a mean number of bytes, and round it."""
         if re.fullmatch(r"\+?[1-9][0-9]{0,2}\.[0-9]{3}", self.text):
-            raise self.wrong("its point may mark thousands or a fraction; write whole bytes, in digits only")
+            raise self.invalid(
+                "its point may mark thousands or a fraction; write whole bytes, in digits only"
+            )
         return round(self.number(most))
 
     def with_point(self) -> _Field:
-        """For a number that is never in the thousands, so that a comma can only be a decimal one."""
+        """Return the field with a decimal comma made a point. Its number must never reach a thousand."""
         return dataclasses.replace(self, text=self.text.replace(",", "."))
 
-    def whole(self, least: int, most: int) -> int:
+    def integer(self, least: int, most: int) -> int:
         # 1.000 may be one or a thousand.
         found = re.fullmatch(r"\+?([0-9]{1,18})(\.00?)?", self.text)
         if not found or not least <= int(found[1]) <= most:
-            raise self.wrong(f"write a whole number from {least} to {most}, in digits only")
+            raise self.invalid(f"write a whole number from {least} to {most}, in digits only")
         return int(found[1])
 
 
@@ -89,9 +93,9 @@ def trace(source: traces.Source, most: int = traces.MOST_HELD) -> Load:
 
 
 def profile(source: traces.Source, write_ratio: float | None = None) -> loads.Profile:
-    """Count a whole trace. `write_ratio` stands in for the writes of each of its keys."""
+    """Count a whole trace. A `write_ratio` overrides each key's own share of writes."""
     with traces.opened(source) as reader:
-        counts = key_counts.count(reader.tallies())
+        counts = key_counts.count(reader.batch_counts())
         summary = reader.summary()
     too_long, wide = (counts.requests[counts.value_bytes > size].sum() for size in (MAX_CACHED, SLOT_BYTES))
     notes = []
@@ -127,7 +131,7 @@ def profile(source: traces.Source, write_ratio: float | None = None) -> loads.Pr
 
 
 def ycsb(path: Path, keys: int | None = None) -> Load:
-    """`keys` stands in for the file's recordcount."""
+    """Return the load of a YCSB property file. `keys` overrides its recordcount."""
     given = _properties(path)
     if not given:
         raise ConfigError(f"{path}: has no YCSB property, such as recordcount=1000 or readproportion=0.95")
@@ -135,16 +139,16 @@ def ycsb(path: Path, keys: int | None = None) -> Load:
     if keys is None:
         if "recordcount" not in given:
             raise ConfigError(f"{path}: has no recordcount; add one, or give --keys")
-        keys = fields["recordcount"].whole(1, loads.MAX_KEYS)
+        keys = fields["recordcount"].integer(1, loads.MAX_KEYS)
     read, update, insert, scan, both = (
         fields[f"{kind}proportion"].number(100)
         for kind in ("read", "update", "insert", "scan", "readmodifywrite")
     )
     if scan:
-        raise fields["scanproportion"].wrong("DistCache has no scans, so set it to 0")
+        raise fields["scanproportion"].invalid("DistCache has no scans, so set it to 0")
     writes = update + insert + both
     if not read + writes:
-        raise fields["readproportion"].wrong("so is every other proportion; raise one")
+        raise fields["readproportion"].invalid("so is every other proportion; raise one")
     load = dataclasses.replace(
         _distribution(fields, keys),
         name=f"YCSB {path.name}",
@@ -153,7 +157,7 @@ def ycsb(path: Path, keys: int | None = None) -> Load:
     )
     if given.keys().isdisjoint({"fieldcount", "fieldlength"}):
         return load
-    return _sized(load, fields["fieldcount"].whole(1, 10**6) * fields["fieldlength"].whole(0, 10**9))
+    return _sized(load, fields["fieldcount"].integer(1, 10**6) * fields["fieldlength"].integer(0, 10**9))
 
 
 def _distribution(fields: dict[str, _Field], keys: int) -> Load:
@@ -163,11 +167,11 @@ def _distribution(fields: dict[str, _Field], keys: int) -> Load:
     if kind == "uniform":
         return loads.uniform(keys)
     if kind != "hotspot":
-        raise fields["requestdistribution"].wrong("write uniform, zipfian, latest or hotspot")
+        raise fields["requestdistribution"].invalid("write uniform, zipfian, latest or hotspot")
     hot_keys = int(keys * fields["hotspotdatafraction"].number(1))
     hot_share = fields["hotspotopnfraction"].number(1)
     if not 0 < hot_keys < keys:
-        raise fields["hotspotdatafraction"].wrong(
+        raise fields["hotspotdatafraction"].invalid(
             f"it must leave some of the {keys:,} keys hot and some cold"
         )
     if hot_share * keys < hot_keys:
@@ -176,7 +180,10 @@ def _distribution(fields: dict[str, _Field], keys: int) -> Load:
 
 
 def _properties(path: Path) -> dict[str, _Field]:
-    """Those of `_YCSB`. As in Java, a backslash continues a line, and the last of a name counts."""
+    """Return the file's properties that `_YCSB` names.
+
+    As in Java, a backslash continues a line, and a repeated property has its last value.
+    """
     found = {}
     lines = enumerate(decode_text(read_bytes(path), path, any_code_page=True).split("\n"), 1)
     for number, raw in lines:
@@ -194,7 +201,7 @@ def _properties(path: Path) -> dict[str, _Field]:
 
 
 def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
-    """The table does not say how many keys a cluster has."""
+    """Return the load of one cluster in Twitter's table, which does not state its number of `keys`."""
     rows = _clusters(path)
     chosen = [row for row in rows if re.fullmatch(rf"(?i)(cluster)?[\s_-]*0*{cluster}", row["cluster"].text)]
     if not chosen:
@@ -205,7 +212,7 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
         if any(other[name].text != row[name].text for name in _TWITTER):
             raise ConfigError(f"{other['cluster'].place}: cluster{cluster} comes twice, with other figures")
     if not row["zipf_alpha"].text:
-        raise row["zipf_alpha"].wrong("choose a cluster whose skew is known")
+        raise row["zipf_alpha"].invalid("choose a cluster whose skew is known")
     load = dataclasses.replace(
         loads.zipf(row["zipf_alpha"].with_point().number(), keys),
         name=f"Twitter cluster{cluster}",
@@ -216,7 +223,7 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
 
 
 def _clusters(path: Path) -> list[dict[str, _Field]]:
-    """The rows under the header, which may have a title above it and its columns in any order."""
+    """Return the rows under the header, which may have a title above it and its columns in any order."""
     text = decode_text(read_bytes(path), path, any_code_page=True)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -250,6 +257,7 @@ def _rows(
 
 
 def _sized(load: Load, value_bytes: int) -> Load:
+    """Return the load with values of this size, cut to one slot with a note if they are longer."""
     if value_bytes <= SLOT_BYTES:
         return dataclasses.replace(load, value_bytes=value_bytes)
     note = (

@@ -1,4 +1,4 @@
-"""A skewed workload on slow Redis servers, through the proxy and through twemproxy's sharding."""
+"""Benchmarks a skewed workload on throttled Redis servers, through the proxy and through twemproxy."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 
-from distcache.clients.workloads import runner
+from distcache.clients.workloads import workload
 from distcache.core.address import Address
 from distcache.core.runtime import processes
 from distcache.experiments.bench import fixture, throttle
@@ -22,11 +22,11 @@ WARM_SECONDS = 10
 
 
 def figures(effort: Effort) -> Iterator[Figure]:
-    keys = runner.zipf(KEYS, 200_000, EXPONENT, 0).keys
+    keys = workload.zipf(KEYS, 200_000, EXPONENT, 0).keys
     with fixture.set_up() as bench:
         lab = bench.lab(fixture.shape())
         fixture.fill_all(lab, keys)
-        stores = _slow_down(bench, lab)
+        stores = _throttle_stores(bench, lab)
         ours, peer = bench.proxy(lab).address, bench.twemproxy(stores).address
         for name, write_ratio in (("reads", 0.0), ("5% writes", 0.05)):
             load = Load.of(keys, write_ratio, datagrams=False)
@@ -39,8 +39,8 @@ def figures(effort: Effort) -> Iterator[Figure]:
             yield row.figure((_p99(a.latencies), _p99(b.latencies)) for a, b in pairs)
 
 
-def _slow_down(bench: fixture.Stand, lab: Record) -> list[Address]:
-    """Puts a throttle before each store, and starts the shims again on those. Returns their addresses."""
+def _throttle_stores(bench: fixture.Stand, lab: Record) -> list[Address]:
+    """Put a throttle in front of each store, and restart the shims on those. Return their addresses."""
     names = [server.name for server in lab.topology.servers]
 
     def command(last: Address, _: Address) -> list[str]:

@@ -1,4 +1,7 @@
-"""An open-loop client: each request goes out at its own moment, whatever became of the others."""
+"""The evaluation's traffic generator, which builds the frames of requests and records their replies.
+
+It is an open loop: each request is sent at its own time, whether or not earlier ones have been answered.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,16 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from distcache.clients.workloads import values
 from distcache.clients.workloads.checkers.versioned import NEVER, Reads, Writes, WrongValueError
 from distcache.core.protocol import framing, wire
 from distcache.core.protocol.keys import DIGEST_BYTES, digest_of
 from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.core.topology import Topology
-from distcache.experiments.evaluation.keyspace import VERSION_BYTES, Keyspace
+from distcache.experiments.evaluation.keyspace import Keyspace
 from distcache.experiments.evaluation.wires import CLIENT, Outgoing
 
-# A client has one write under way, so the generator plays so many, and more if all of them are waiting.
+# A client may have one write in flight, so the generator acts as this many, and as more if all are waiting.
 _CLIENTS = 4096
 _UNANSWERED = 0xFF
 _REFUSALS = (Status.INVALID, Status.STORE_ERROR, Status.RETRY)
@@ -28,14 +32,15 @@ _STATUS, _COPY, _LENGTH, _RUN, _CLIENT, _SEQUENCE, _DIGEST, _VALUE = (
 
 
 def macs(layout: Topology, sender: str) -> bytes:
-    """For a frame from the host with this MAC to the leaf."""
+    """Return the destination and source MAC of a frame from the MAC `sender` to the leaf."""
     return bytes.fromhex((layout.leaves[0].mac + sender).replace(":", ""))
 
 
 class Run:
-    """One stream of requests, and what came back.
+    """One stream of requests, and their replies.
 
-    `number` tells its replies from an earlier run's. Its writes store the versions from `first_version` up.
+    `number` distinguishes its replies from an earlier run's. Its writes store the versions from
+    `first_version` up. `times`, `numbers` and `writes` give each request's send time, key and kind.
     """
 
     def __init__(
@@ -70,9 +75,11 @@ class Run:
         )
 
     def next_due(self) -> int | None:
+        """Return the time of the next request, or None if all have been sent."""
         return int(self.times[self._sent]) if self._sent < len(self.times) else None
 
     def due(self, until: int) -> list[Outgoing]:
+        """Return the frames of the requests that are due before `until`, and count them as sent."""
         first, self._sent = self._sent, int(self.times.searchsorted(until))
         columns = (
             column[first : self._sent].tolist() for column in (self.times, self._numbers, self._writes)
@@ -91,7 +98,7 @@ class Run:
         return frames
 
     def receive(self, frames: Iterable[tuple[int, bytes]]) -> None:
-        """Notes the replies. Raises WrongValueError for a value that is no version of the key asked for."""
+        """Record the replies. Raise WrongValueError for a value that is no version of the requested key."""
         ours, size = self._number.to_bytes(4, "big"), self._keys.value_bytes
         length, indexes, times, versions = size.to_bytes(2, "big"), [], [], []
         for when, frame in frames:
@@ -102,11 +109,11 @@ class Run:
             if self._writes[index]:
                 self._idle_clients.append(int.from_bytes(frame[_CLIENT:_SEQUENCE], "big"))
             elif not frame[_STATUS]:
-                value = frame[_VALUE : _VALUE + size]
-                version = int.from_bytes(value[:VERSION_BYTES], "big")
                 digest = self._digests[DIGEST_BYTES * index : DIGEST_BYTES * (index + 1)]
-                if frame[_LENGTH:_RUN] != length or value != self._keys.value(bytes(digest), version):
+                found = values.version_of(bytes(digest), frame[_VALUE : _VALUE + size])
+                if found is None or frame[_LENGTH:_RUN] != length:
                     raise WrongValueError(f"a read of key {self._numbers[index]} returned a wrong value")
+                version = found
             indexes.append(index)
             times.append(when)
             versions.append(version)
@@ -114,14 +121,17 @@ class Run:
         self._versions_read[indexes] = versions
 
     def writes(self) -> Writes:
-        """Returns the writes that were sent."""
+        """Return the writes that were sent."""
         sent = np.flatnonzero(self._writes[: self._sent])
         statuses = np.frombuffer(self._statuses, np.uint8)[sent]
-        ended = np.where(statuses <= Status.ABSENT, self._answered_at[sent], NEVER)
-        return Writes(self._numbers[sent], self.times[sent], ended, np.isin(statuses, _REFUSALS))
+        end = np.where(statuses <= Status.ABSENT, self._answered_at[sent], NEVER)
+        return Writes(self._numbers[sent], self.times[sent], end, np.isin(statuses, _REFUSALS))
 
     def reads(self) -> Reads:
-        """Returns the reads that were answered. Raises WrongValueError if one denies or invents a key."""
+        """Return the reads that were answered.
+
+        Raise WrongValueError if one found a stored key absent, or found a value that was never stored.
+        """
         statuses = np.frombuffer(self._statuses, np.uint8)
         answered = np.flatnonzero(~self._writes & (statuses <= Status.ABSENT))
         columns = (self._numbers, self.times, self._answered_at, self._versions_read)
@@ -133,16 +143,16 @@ class Run:
             raise WrongValueError(f"key {reads.keys[invented.argmax()]} had a value that was never stored")
         return reads
 
-    def served(self, patience: int, count: int | None = None) -> NDArray[np.bool_]:
-        """Whether each of the first requests was carried out and answered in time."""
+    def served(self, timeout: int, count: int | None = None) -> NDArray[np.bool_]:
+        """Return whether each of the first `count` requests succeeded within the timeout."""
         statuses = np.frombuffer(self._statuses, np.uint8)[:count]
-        served: NDArray[np.bool_] = (statuses <= Status.ABSENT) & (self.latencies(count) <= patience)
+        served: NDArray[np.bool_] = (statuses <= Status.ABSENT) & (self.latencies(count) <= timeout)
         return served
 
     def latencies(self, count: int | None = None) -> NDArray[np.int64]:
         return self._answered_at[:count] - self.times[:count]
 
     def hit_ratio(self) -> float:
-        """Of the reads."""
+        """Return the share of the reads that switches answered."""
         hits = np.count_nonzero(np.frombuffer(self._copies, np.uint8) != Copy.SERVER)
         return int(hits) / max(1, int(np.count_nonzero(~self._writes)))

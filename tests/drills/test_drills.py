@@ -86,7 +86,7 @@ def test_no_request_fails_while_every_controller_is_down(runs):
     assert (summary["cluster"]["controllers"], summary["failed_requests"]) == (3, 0)
 
 
-def test_afterwards_the_labs_are_whole_and_hold_the_users_keys_alone(two_labs, runs):
+def test_afterwards_the_labs_are_healthy_and_hold_the_users_keys_alone(two_labs, runs):
     for run in runs.values():
         run.result()
     for lab in two_labs:

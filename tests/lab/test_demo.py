@@ -9,26 +9,26 @@ from typer.testing import CliRunner
 
 from distcache.cli import app
 from distcache.clients.asynchronous import AsyncClient
-from distcache.clients.workloads import runner
+from distcache.clients.workloads.workload import zipf
 from distcache.lab import demo
 from distcache.lab.record import Record
 from support import labs
 
 
 def test_the_demo_goes_on_when_an_agent_does_not_answer_and_says_so_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "_AGENT_DEADLINE", 0.5)
+    monkeypatch.setattr(demo, "_AGENT_TIMEOUT", 0.5)
     said = []
-    audience = SimpleNamespace(say=said.append, show=lambda glance: None)
-    workload = runner.zipf(keys=20, requests=200, exponent=0.99, write_every=100)
+    observer = SimpleNamespace(say=said.append, show=lambda progress: None)
+    workload = zipf(keys=20, requests=200, exponent=0.99, write_every=100)
     with labs.running(tmp_path, labs.TINY) as lab:
         agent = psutil.Process(lab.node("agent-rack")["pid"])
 
         async def freeze():
             agent.suspend()
 
-        show = demo._Show(Record.require(tmp_path / ".distcache/lab"), workload, audience)
+        running = demo._Demo(Record.require(tmp_path / ".distcache/lab"), workload, observer)
         try:
-            result = asyncio.run(show.play(freeze))
+            result = asyncio.run(running.run(freeze))
         finally:
             agent.resume()
     assert (result.wrong, result.failed) == (0, 0)
@@ -38,12 +38,12 @@ def test_the_demo_goes_on_when_an_agent_does_not_answer_and_says_so_once(tmp_pat
 
 @pytest.fixture
 def small_demo(tmp_path, monkeypatch):
-    """Returns a function that runs the command on a lab of one server, with these further settings."""
+    """Return a function that runs the command on a lab of one server, with these further settings."""
 
     def run(**settings):
         (file := tmp_path / "topology.yaml").write_text(yaml.safe_dump(yaml.safe_load(labs.TINY) | settings))
         monkeypatch.setattr(demo, "DEFAULT_TOPOLOGY", file)
-        monkeypatch.setattr(demo, "default_workload", lambda: runner.zipf(20, 2000, 0.99, 100))
+        monkeypatch.setattr(demo, "default_workload", lambda: zipf(20, 2000, 0.99, 100))
         return CliRunner().invoke(app, ["demo", "--json"])
 
     return run

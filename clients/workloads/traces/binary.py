@@ -21,6 +21,7 @@ _ENOUGH_REPEATS = 8
 
 
 def detect(stream: Stream) -> Format:
+    """Return the format of a file that is not text. Raise ConfigError if it is ambiguous."""
     path = stream.path
     if "oraclegeneral" in path.name.lower().split(".") or _is_oracle_general(stream.head):
         return Format.ORACLE_GENERAL
@@ -69,7 +70,9 @@ def _has_wide_keys(head: bytes) -> bool:
 
 def read(stream: Stream, format_: Format) -> Reading:
     if format_ is Format.ORACLE_GENERAL:
-        records = chain.from_iterable(map(_ORACLE.iter_unpack, _whole(stream, format_, _ORACLE.size)))
+        records = chain.from_iterable(
+            map(_ORACLE.iter_unpack, _aligned_chunks(stream, format_, _ORACLE.size))
+        )
         return Reading(format_, (Request(b"%d" % key, value_bytes=size) for _, key, size, _ in records))
     return Reading(format_, chain.from_iterable(_numbers(stream, format_)))
 
@@ -77,13 +80,13 @@ def read(stream: Stream, format_: Format) -> Reading:
 def _numbers(stream: Stream, format_: Format) -> Iterator[Iterator[Request]]:
     code = _NUMBERS[format_]
     width = struct.calcsize(f">{code}")
-    for chunk in _whole(stream, format_, width):
+    for chunk in _aligned_chunks(stream, format_, width):
         numbers = struct.unpack(f">{len(chunk) // width}{code}", chunk)
         requests = {number: Request(b"%d" % number) for number in set(numbers)}
         yield map(requests.__getitem__, numbers)
 
 
-def _whole(stream: Stream, format_: Format, width: int) -> Iterator[bytes]:
+def _aligned_chunks(stream: Stream, format_: Format, width: int) -> Iterator[bytes]:
     """Yield the chunks, and refuse one that ends inside a record."""
     length = 0
     for chunk in stream.chunks:

@@ -1,4 +1,4 @@
-"""What the cells of delimited text can hold: operations, numbers, and the names of columns."""
+"""Splits a line of delimited text into cells, and recognises operations, numbers and column names."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ BLANKS = " "
 """As a delimiter, any run of spaces and tabs."""
 DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 
-# Memcached's, CacheLib's, HTTP's and YCSB's.
+# The operations of Memcached, CacheLib, HTTP and YCSB.
 _COMMON_OPS = {
     Op.GET: "get gets mget get_lease read r head lookup",
     Op.SET: "set set_lease add replace cas append prepend incr decr touch gat gats write w put post patch "
@@ -22,7 +22,7 @@ _COMMON_OPS = {
 COMMON_OPS = {word: op for op, words in _COMMON_OPS.items() for word in words.split()}
 OPS = {name.decode(): runs[0].op for name, runs in COMMANDS.items()} | COMMON_OPS
 
-# For what a column can hold, the names that say so, and those that count only when the first are absent.
+# For each role of a column: the names that clearly mean it, and those that count only if there is none such.
 NAMES = {
     "key": (
         "key keys cachekey anonymizedkey anonkey keyid keyname keyhash objid objectid obj object",

@@ -1,4 +1,4 @@
-"""Decides which column of delimited text holds what: by the user's word, the header, or the values."""
+"""Decides which column of delimited text holds what: by --trace-columns, the header, or the values."""
 
 from __future__ import annotations
 
@@ -142,7 +142,7 @@ def _guessed(source: Source, sample: Sample, taken: set[int | None]) -> Roles:
         raise _unclear(source, sample)
     # Keys that are numbered as they first come rise like times, and the candidate is then their size.
     rising = [columns[index] for index in times if _are_numbers(columns[index])]
-    if _are_numbers(key) and (len(rising) > 1 or any(_follows(key, values) for values in rising)):
+    if _are_numbers(key) and (len(rising) > 1 or any(_is_determined_by(key, values) for values in rising)):
         raise _unclear(source, sample)
     return {"key": candidates[0]}
 
@@ -152,7 +152,7 @@ def _is_time_key_size(times: Sequence[str], keys: Sequence[str], sizes: Sequence
     return (
         (_is_time(times) or (len(set(times)) == 1 and _are_numbers(times)))
         and _are_numbers(sizes)
-        and _follows(sizes, keys)
+        and _is_determined_by(sizes, keys)
         and len(set(keys)) >= len(set(sizes))
         and not _are_addresses(keys)
     )
@@ -182,7 +182,7 @@ def _are_addresses(values: Sequence[str]) -> bool:
     return all(map(_ADDRESS.fullmatch, values))
 
 
-def _follows(values: Sequence[str], keys: Sequence[str]) -> bool:
+def _is_determined_by(values: Sequence[str], keys: Sequence[str]) -> bool:
     """Tell whether keys come again, and mostly with the value that they had before."""
     last: dict[str, str] = {}
     same = []

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _ABSENT = ("", "-", "na", "n/a", "nan", "null", "none")
 _MOST_REPEATS = 10**9
-_remembered = functools.lru_cache(maxsize=4096)
+_cached = functools.lru_cache(maxsize=4096)
 
 
 class _RowError(Exception):
@@ -46,8 +46,8 @@ class _Table:
             or (self.format is Format.DELIMITED and any(len(row) != self._width for row in sample.rows))
         )
         self._op = self._field("op", _op, Op.GET)
-        self._size = self._field("size", _whole, 0)
-        self._key_size = self._field("key_size", _whole, 0)
+        self._size = self._field("size", _integer, 0)
+        self._key_size = self._field("key_size", _integer, 0)
         self._ttl = self._field("ttl", _seconds, 0.0)
         self._count = self._field("count", _repeats, 1)
 
@@ -65,8 +65,8 @@ class _Table:
                 # Files that were joined have the header again.
                 if name == key_name and cells.trimmed(row) == sample.header:
                     continue
-                if objection := wire.validation_error(key := name.encode(), b""):
-                    raise _RowError(objection)
+                if problem := wire.validation_error(key := name.encode(), b""):
+                    raise _RowError(problem)
                 op = self._op(row)
                 ttl = self._ttl(row) if op is Op.SET else 0
                 request, count = Request(key, op, self._size(row), ttl, self._key_size(row)), self._count(row)
@@ -86,18 +86,20 @@ class _Table:
             )
         if len(row) < self._needed or not row[self.roles["key"]]:
             lacking = "key" if not any(row[self.roles["key"] :][:1]) else "op"
-            raise _RowError(f"has no {lacking} in column {self.roles[lacking] + 1}; mend or delete the line")
+            raise _RowError(
+                f"has no {lacking} in column {self.roles[lacking] + 1}; correct or delete the line"
+            )
         return row + [""] * (self._width - len(row))
 
     def _field(self, role: str, parse: Callable[[str], T], default: T) -> Callable[[list[str]], T]:
         """Return a function that takes one field from a row."""
         if (index := self.roles.get(role)) is None:
             return lambda _: default
-        remembered = _remembered(lambda cell: parse(cell.strip().lower()))
+        cached_parse = _cached(lambda cell: parse(cell.strip().lower()))
 
         def field(row: list[str]) -> T:
             try:
-                return remembered(row[index])
+                return cached_parse(row[index])
             except _RowError as error:
                 raise _RowError(
                     f"the {role} in column {index + 1} is {row[index][:40]!r}; {error}, "
@@ -113,7 +115,7 @@ def _op(cell: str) -> Op:
     return cells.OPS[cell]
 
 
-def _whole(cell: str) -> int:
+def _integer(cell: str) -> int:
     # 1.000 may be one or a thousand.
     if found := re.fullmatch(r"\+?([0-9]{1,15})([.,]00?)?", cell):
         return int(found[1])
@@ -125,7 +127,7 @@ def _whole(cell: str) -> int:
 
 
 def _repeats(cell: str) -> int:
-    if (count := 1 if cell in _ABSENT else _whole(cell)) > _MOST_REPEATS:
+    if (count := 1 if cell in _ABSENT else _integer(cell)) > _MOST_REPEATS:
         raise _RowError(f"write at most {_MOST_REPEATS}")
     return count
 
@@ -133,4 +135,4 @@ def _repeats(cell: str) -> int:
 def _seconds(cell: str) -> float:
     if re.fullmatch(r"0[.,][0-9]+|[0-9]{1,15}[.,]([0-9]{1,2}|[0-9]{4,})", cell):
         return float(cell.replace(",", "."))
-    return _whole(cell)
+    return _integer(cell)

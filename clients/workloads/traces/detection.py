@@ -1,4 +1,4 @@
-"""Tells a trace's format from its first bytes, and starts the reader for it."""
+"""Detects a trace's format from its first bytes, and starts the reader for it."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _SAMPLE_CHARACTERS = 1 << 20
 
 
 def start(source: Source, stream: Stream) -> Reading:
+    """Start to parse the stream, in the format that the user gave or else the one that is detected."""
     reading = _start(source, stream)
     if source.columns is not None and not reading.columns:
         raise ConfigError(
@@ -40,15 +41,15 @@ def _start(source: Source, stream: Stream) -> Reading:
         return Reading(Format.LINES, _keys(lines, path))
     if format_ is Format.MONITOR or (format_ is None and monitor.recognises(first)):
         return monitor.read(lines, path)
-    told = format_ in _TABLES or source.columns is not None
-    if not told and _is_json(filled[0]):
+    is_table = format_ in _TABLES or source.columns is not None
+    if not is_table and _is_json(filled[0]):
         raise ConfigError(
             f"{path}: holds JSON; export it as CSV, or pass --trace-format lines if each whole line is a key"
         )
     table = sample.of(first)
-    if table is None and (told or (cells.plain_name(filled[0]) == "key" and filled[0] not in filled[1:])):
+    if table is None and (is_table or (cells.plain_name(filled[0]) == "key" and filled[0] not in filled[1:])):
         table = sample.split_by(first, "\t")
-    if table is None or not (told or _has_columns(table)):
+    if table is None or not (is_table or _has_columns(table)):
         return Reading(Format.LINES, _keys(lines, path))
     return delimited.read(lines, source, table)
 
@@ -84,6 +85,6 @@ def _keys(lines: Iterable[str], path: Path) -> Iterator[Request]:
     """Yield a read for each line. Blank lines, and blanks around a key, do not count."""
     for number, line in enumerate(lines, 1):
         if key := line.encode().strip():
-            if objection := wire.validation_error(key, b""):
-                raise ConfigError(f"{path}:{number}: {objection}")
+            if problem := wire.validation_error(key, b""):
+                raise ConfigError(f"{path}:{number}: {problem}")
             yield Request(key)

@@ -1,4 +1,4 @@
-"""What every trace format has in common: how a file is named, and the requests that it holds."""
+"""The types that all trace formats share: a trace file, its requests, and a parse in progress."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from distcache.core.protocol.wire import Op
 
 
 class Format(Enum):
+    """A trace format. The values are the names that `--trace-format` takes."""
+
     LINES = "lines"
     DELIMITED = "delimited"
     TWITTER = "twitter"
@@ -24,7 +26,7 @@ class Format(Enum):
 
 @dataclass(frozen=True)
 class Source:
-    """A trace file, with what the user said of it. The rest is told from its content."""
+    """A trace file, with the options that the user gave. The rest is detected from its content."""
 
     path: Path
     format: Format | None = None
@@ -33,7 +35,7 @@ class Source:
 
 
 class Request(NamedTuple):
-    """A size or a time to live is zero where the trace states none."""
+    """One request of a trace. A size or a time to live is zero where the trace states none."""
 
     key: bytes
     op: Op = Op.GET
@@ -41,12 +43,13 @@ class Request(NamedTuple):
     value_bytes: int = 0
     ttl: float = 0
     key_bytes: int = 0
-    """The length of the real key, for a trace that holds a stand-in."""
+    """The length of the real key, if the trace holds an anonymised one."""
 
 
 class Column(NamedTuple):
+    """A column of a table, numbered from 1, with its name in the header."""
+
     number: int
-    """From 1."""
     name: str | None
 
 
@@ -57,6 +60,6 @@ class Reading:
     format: Format
     requests: Iterator[Request]
     columns: dict[str, Column] = field(default_factory=dict)
-    """By what each holds."""
+    """The columns that are read, by role."""
     notes: Callable[[], list[str]] = list
     """Returns what was left out or changed in the requests so far."""

@@ -20,7 +20,7 @@ _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|[nrtab])")
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
 # MONITOR also shows the commands that a script runs, so its keys are counted there.
 _SCRIPTS = frozenset(b"eval evalsha eval_ro evalsha_ro fcall fcall_ro".split())
-# How many arguments after its key a command has the whole new value.
+# The position of the new value, counted from the key, for commands that replace the whole value.
 _VALUE_AT = {b"set": 1, b"setnx": 1, b"getset": 1, b"mset": 1, b"msetnx": 1, b"setex": 2, b"psetex": 2}
 # The commands whose second argument is a time, and where others' options start.
 _TIME_UNITS = {
@@ -30,7 +30,7 @@ _TIME_UNITS = {
 _OPTIONS_AT = {b"set": 2, b"getex": 1}
 _SHORTEST_TTL = 0.001
 _NAMED = 3
-# So many names are tallied, which bounds the memory for a file of nonsense.
+# At most this many command names are counted, which bounds the memory for a file of nonsense.
 _MOST_NAMES = 1000
 
 
@@ -82,18 +82,18 @@ class _Reader:
     def notes(self) -> list[str]:
         notes = []
         if self._keyless:
-            notes.append(f"Commands with no known key were left out: {_tally(self._keyless)}.")
+            notes.append(f"Commands with no known key were left out: {_most_common(self._keyless)}.")
         if self._not_strings:
             notes.append(
                 "Requests by commands that DistCache does not serve count as plain reads and writes: "
-                f"{_tally(self._not_strings)}."
+                f"{_most_common(self._not_strings)}."
             )
         if self._refused_keys:
             notes.append(f"Requests for reserved or overlong keys were left out: {self._refused_keys:,}.")
         return notes
 
 
-def _tally(counts: Counter[bytes]) -> str:
+def _most_common(counts: Counter[bytes]) -> str:
     named = [f"{n:,} {name[:40].decode(errors='replace').upper()}" for name, n in counts.most_common(_NAMED)]
     others = sum(n for _, n in counts.most_common()[_NAMED:])
     return ", ".join(named) + (f" and {others:,} more" if others else "")

@@ -15,7 +15,7 @@ from distcache.clients.workloads.traces.model import Column, Reading, Request, S
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Op
 
-# A command that replays a trace from memory takes so many of its requests.
+# A command that replays a trace from memory takes at most this many of its requests.
 MOST_HELD = 10_000_000
 _BATCH = 1 << 15
 
@@ -63,7 +63,7 @@ class Summary:
 
 
 class Reader:
-    """Holds one batch of requests at a time, so its memory does not depend on the trace's length."""
+    """Yields a trace's requests and sums them up. It holds one batch at a time, however long the trace."""
 
     def __init__(self, stream: streams.Stream, reading: Reading) -> None:
         self._stream = stream
@@ -79,10 +79,10 @@ class Reader:
             yield from batch
         self._complete = next(self._reading.requests, None) is None
 
-    def tallies(self) -> Iterator[Counter[Request]]:
+    def batch_counts(self) -> Iterator[Counter[Request]]:
         """Yield for each batch of the whole trace how often each request comes in it."""
-        for _, tally in self._batches(self._reading.requests):
-            yield tally
+        for _, counts in self._batches(self._reading.requests):
+            yield counts
         self._complete = True
 
     def summary(self) -> Summary:
@@ -104,8 +104,8 @@ class Reader:
 
     def _batches(self, requests: Iterator[Request]) -> Iterator[tuple[list[Request], Counter[Request]]]:
         while batch := list(islice(requests, _BATCH)):
-            tally = Counter(batch)
-            for (key, op, value_bytes, ttl, key_bytes), times in tally.items():
+            counts = Counter(batch)
+            for (key, op, value_bytes, ttl, key_bytes), times in counts.items():
                 self._ops[op] += times
                 self._key_bytes += times * (key_bytes or len(key))
                 if value_bytes:
@@ -114,7 +114,7 @@ class Reader:
                 if ttl:
                     self._expiring += times
                     self._ttl_seconds += times * ttl
-            yield batch, tally
+            yield batch, counts
         if not self._ops:
             raise ConfigError(
                 f"{self._stream.path}: has no keys, read as {self._reading.format.value}; "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from distcache.clients.workloads.traces import cells
 
-# The header and the first request lie among so many rows.
+# The header and the first request lie within this many rows.
 _PREAMBLE = 20
 
 Row = list[str]
@@ -36,7 +36,7 @@ class Sample:
 
 
 def of(lines: Sequence[str]) -> Sample | None:
-    """Return the lines as a table, or None if no delimiter parts most of them."""
+    """Return the lines as a table, or None if no delimiter splits most of them."""
     filled = [line for line in lines if line.strip()]
     tables = {}
     for delimiter in cells.DELIMITERS:
@@ -45,10 +45,10 @@ def of(lines: Sequence[str]) -> Sample | None:
             tables[delimiter] = rows
     if not tables:
         return None
-    return split_by(lines, max(tables, key=lambda delimiter: _sense(tables[delimiter])))
+    return split_by(lines, max(tables, key=lambda delimiter: _plausibility(tables[delimiter])))
 
 
-def _sense(rows: list[Row]) -> tuple[bool, int]:
+def _plausibility(rows: list[Row]) -> tuple[bool, int]:
     """Rate a way to split: by whether the first row names a column, then by its numbers and operations."""
     words = [cell.strip().lower() for row in rows for cell in row]
     typed = sum(cells.is_number(word) or word in cells.COMMON_OPS for word in words)

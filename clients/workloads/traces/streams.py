@@ -1,4 +1,4 @@
-"""Reads a file of any length piece by piece, unpacking it and decoding its text on the way."""
+"""Reads a file of any length in chunks, unpacking it and decoding its text on the way."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Stream:
     path: Path
     compression: str | None
     head: bytes
-    """The first chunk, from which the format is told."""
+    """The first chunk, from which the format is detected."""
     chunks: Iterator[bytes]
     """All chunks, the first too."""
 
@@ -80,12 +80,12 @@ class Stream:
             if found := _NOT_TEXT.search(text):
                 number += text.count("\n", 0, found.start())
                 raise ConfigError(f"{self.path}:{number}: this is not UTF-8 text; save the file as UTF-8")
-            *whole, rest = text.split("\n")
-            if whole:
-                whole[0], unfinished = unfinished + whole[0], ""
+            *complete, rest = text.split("\n")
+            if complete:
+                complete[0], unfinished = unfinished + complete[0], ""
             unfinished += rest
-            number += len(whole)
-            yield from whole
+            number += len(complete)
+            yield from complete
             if len(unfinished) > MAX_LINE:
                 raise ConfigError(
                     f"{self.path}:{number}: is longer than {MAX_LINE >> 20} MiB; write a request on each line"

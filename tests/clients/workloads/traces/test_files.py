@@ -1,4 +1,4 @@
-"""Telling a trace's format, compression and encoding, and passing over it once."""
+"""Detecting a trace's format, compression and encoding, and passing over it once."""
 
 import bz2
 import gzip
@@ -41,7 +41,7 @@ def keys(*arguments, **options):
 
 @pytest.mark.parametrize("compression", PACKERS)
 @pytest.mark.parametrize("format_", FILES)
-def test_every_format_is_told_and_read_however_it_is_packed(tmp_path, format_, compression):
+def test_every_format_is_detected_and_read_however_it_is_packed(tmp_path, format_, compression):
     data, pack = FILES[format_], PACKERS[compression]
     expected = [(key, writes and format_ in WITH_WRITES) for key, writes in RUN]
     # Two frames, as a parallel packer writes.
@@ -185,7 +185,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch, format_):
         tracemalloc.start()
         try:
             with traces.opened(traces.Source(path)) as trace:
-                assert sum(tally.total() for tally in trace.tallies()) == 500 * laps
+                assert sum(counts.total() for counts in trace.batch_counts()) == 500 * laps
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

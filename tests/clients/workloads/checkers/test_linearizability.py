@@ -24,11 +24,11 @@ def read(value, start, end):
 
 
 def by_trying_every_order(history):
-    certain = [op for op in history if op.end < math.inf]
-    doubtful = [op for op in history if op.end == math.inf]
-    for count in range(len(doubtful) + 1):
-        for chosen in itertools.combinations(doubtful, count):
-            for order in itertools.permutations([*certain, *chosen]):
+    confirmed = [op for op in history if op.end < math.inf]
+    unconfirmed = [op for op in history if op.end == math.inf]
+    for count in range(len(unconfirmed) + 1):
+        for chosen in itertools.combinations(unconfirmed, count):
+            for order in itertools.permutations([*confirmed, *chosen]):
                 values = itertools.accumulate([None, *order], lambda v, op: op.value if op.writes else v)
                 if all(
                     op.writes or op.value == value for op, value in zip(order, values, strict=False)
@@ -93,8 +93,8 @@ def test_a_loss_excuses_old_values_only_until_the_next_write():
 
 
 def test_skew_excuses_a_late_read_only_while_the_clocks_disagree():
-    mortal = [Operation("w", True, b"a", 0, 1, expires=10), Operation(EXPIRY, True, None, 10)]
-    assert not expired_reads(allowances.for_skew([*mortal, read(b"a", 12, 13)], 1))
-    assert expired_reads(allowances.for_skew([*mortal, read(b"a", 14, 15)], 1))
-    assert is_linearizable(allowances.for_skew([*mortal, read(None, 9.2, 9.5)], 1))
-    assert not is_linearizable(allowances.for_skew([*mortal, read(None, 8, 8.5)], 1))
+    expiring = [Operation("w", True, b"a", 0, 1, expires=10), Operation(EXPIRY, True, None, 10)]
+    assert not expired_reads(allowances.for_skew([*expiring, read(b"a", 12, 13)], 1))
+    assert expired_reads(allowances.for_skew([*expiring, read(b"a", 14, 15)], 1))
+    assert is_linearizable(allowances.for_skew([*expiring, read(None, 9.2, 9.5)], 1))
+    assert not is_linearizable(allowances.for_skew([*expiring, read(None, 8, 8.5)], 1))

@@ -13,10 +13,11 @@ import pytest
 from typer.testing import CliRunner
 
 from distcache.cli import app
+from distcache.clients.workloads import values
+from distcache.clients.workloads.paced import PREFIX, VALUE_BYTES
 from distcache.core.errors import SetupError, UnavailableError
-from distcache.drills import catalogue, local, network_drills, runner, stage, steps, timeline
+from distcache.drills import catalogue, context, local, network_drills, runner, steps, timeline
 from distcache.drills.target import Fault, Harm
-from distcache.drills.traffic import PREFIX
 from distcache.lab import launcher, status
 from support import labs
 from support.labs import eventually
@@ -36,13 +37,13 @@ with lab_for(pathlib.Path(".distcache/lab"), 1, None, print) as cluster:
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    with labs.running(tmp_path_factory.mktemp("mishaps")) as running:
+    with labs.running(tmp_path_factory.mktemp("failing")) as running:
         yield running
 
 
 @pytest.fixture
 def failing(lab, monkeypatch):
-    """Runs a script as `distcache drill` runs its own. It has to fail; returns the summary."""
+    """Return a function that runs a script as a drill, expects it to fail, and returns its summary."""
 
     def run(script):
         monkeypatch.chdir(lab.folder)
@@ -77,27 +78,27 @@ def assert_restored(lab):
 
 
 def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
-    async def tamper(scene):
-        for value in (b"%s=1", b"%s=99"):
-            key = scene.traffic.new_key()
-            assert await scene.traffic.write(key) and await scene.traffic.write(key)
+    async def tamper(drill):
+        for version in (1, 99):
+            key = drill.workload.new_key()
+            assert await drill.workload.write(key) and await drill.workload.write(key)
             for store in lab.stores():
-                store.set(key.name, value % key.name, xx=True)
-            assert await scene.traffic.read(key)
+                store.set(key.name, values.make(key.name, version, VALUE_BYTES), xx=True)
+            assert await drill.workload.read(key)
 
     # The invented value counts twice: as it is read, and as it is stored.
     assert failing(tamper)["failures"] == ["stale reads: 1", "lost writes: 1", "wrong values: 2"]
 
 
-def test_a_broken_promise_a_missing_step_and_a_crash_each_fail_the_drill(lab, failing, monkeypatch):
-    async def disappoint(scene):
+def test_a_broken_guarantee_a_missing_step_and_a_crash_each_fail_the_drill(lab, failing, monkeypatch):
+    async def disappoint(drill):
         crashing = psutil.Process(lab.node("controller")["pid"])
         crashing.send_signal(signal.SIGSEGV)
         eventually(lambda: crashing not in labs.working_in(lab.folder))
-        fault = await scene.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
-        monkeypatch.setattr(stage, "LIMIT_SECONDS", 0.2)
-        scene.promise("pigs fly", False)
-        await scene.expect(fault, stage.Step("hell freezes", lambda: False, target=0.1))
+        fault = await drill.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
+        monkeypatch.setattr(context, "LIMIT_SECONDS", 0.2)
+        drill.record_guarantee("pigs fly", False)
+        await drill.expect(fault, context.Step("hell freezes", lambda: False, target=0.1))
 
     summary, log = failing(disappoint), lab.folder / ".distcache/lab/logs/controller.log"
     assert "Segmentation fault" in log.read_text()
@@ -110,15 +111,15 @@ def test_a_broken_promise_a_missing_step_and_a_crash_each_fail_the_drill(lab, fa
 
 
 def test_a_throughput_that_never_comes_back_fails_the_spine_drill(failing, monkeypatch):
-    expect = stage.Stage.expect
+    expect = context.DrillContext.expect
 
     async def hurried(self, since, *steps):
         """The steps that are timed from the fault are waiting by then, under the usual limit."""
         if since.name == "the remap":
-            monkeypatch.setattr(stage, "LIMIT_SECONDS", 0.2)
+            monkeypatch.setattr(context, "LIMIT_SECONDS", 0.2)
         await expect(self, since, *steps)
 
-    monkeypatch.setattr(stage.Stage, "expect", hurried)
+    monkeypatch.setattr(context.DrillContext, "expect", hurried)
     monkeypatch.setattr(timeline.Timeline, "rate", lambda self, seconds: 1000 if seconds > 1 else 500)
     summary = failing(network_drills.spine)
     assert summary["failures"] == ["not within 0.2 s of the remap: throughput is back"]
@@ -129,16 +130,16 @@ def test_requests_that_fail_after_the_script_has_ended_fail_the_drill(failing, m
     async def refuse(key):
         raise UnavailableError("no answer")
 
-    async def leave_a_key_unreadable(scene):
-        steps.promise_no_failures(scene)
-        monkeypatch.setattr(scene.traffic.hot[0].reader, "get", refuse)
+    async def leave_a_key_unreadable(drill):
+        steps.guarantee_no_failures(drill)
+        monkeypatch.setattr(drill.workload.hot[0].reader, "get", refuse)
 
     unverified, broken = failing(leave_a_key_unreadable)["failures"]
     assert unverified.startswith("the writes could not be verified: 1 hot keys cannot be read")
     assert broken == "it is not so that no request fails"
 
 
-def test_a_repair_ends_even_if_the_lab_keeps_changing_its_complaint(lab, monkeypatch):
+def test_a_repair_ends_even_if_the_lab_keeps_changing_its_problem(lab, monkeypatch):
     epochs = itertools.count()
 
     async def flapping(*_):
@@ -151,7 +152,7 @@ def test_a_repair_ends_even_if_the_lab_keeps_changing_its_complaint(lab, monkeyp
 
 def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):
     with start_drill(lab, "shim") as drill:
-        for cue in ("cannot reach the shim", "mending every fault"):
+        for cue in ("cannot reach the shim", "repairing every fault"):
             assert any(cue in line for line in drill.stderr)
             drill.send_signal(signal.SIGINT)
         out, rest = drill.communicate()
@@ -178,7 +179,7 @@ def test_a_spine_is_not_remapped_until_a_slow_client_leaf_has_followed(lab):
     assert next(found["seconds"] for found in summary["timings"] if "remapped" in found["what"]) > delay
 
 
-def test_a_drill_that_is_killed_leaves_the_lab_whole_and_evicts_nothing(lab):
+def test_a_drill_that_is_killed_leaves_the_lab_healthy_and_evicts_nothing(lab):
     store, limit = lab.stores()[0], {"maxmemory": str(2**30), "maxmemory-policy": "allkeys-lru"}
     for name, value in limit.items():
         store.config_set(name, value)
@@ -190,7 +191,7 @@ def test_a_drill_that_is_killed_leaves_the_lab_whole_and_evicts_nothing(lab):
     assert store.get("the user's") == b"key"
 
 
-def test_a_short_soak_mends_its_faults_and_does_not_judge_memory(lab):
+def test_a_short_soak_repairs_its_faults_and_does_not_judge_memory(lab):
     summary = json.loads(lab.run("drill", "soak", "--minutes", "0.001", "--seed", "3", "--json").stdout)
     assert (summary["passed"], summary["seed"], summary["memory_flat"]) == (True, 3, None)
     assert {"switches", "controller", "shim-rack1-s1"} <= {found["process"] for found in summary["memory"]}
@@ -199,12 +200,12 @@ def test_a_short_soak_mends_its_faults_and_does_not_judge_memory(lab):
     assert_restored(lab)
 
 
-def test_a_lab_that_is_not_whole_is_refused_and_left_as_it_is(lab, monkeypatch):
-    monkeypatch.setattr(runner, "WHOLE_SECONDS", 0)
+def test_a_lab_that_is_not_healthy_is_refused_and_left_as_it_is(lab, monkeypatch):
+    monkeypatch.setattr(runner, "HEALTHY_SECONDS", 0)
     lab.up().kill("shim-rack1-s1")
     arguments = ["drill", "spine", "--dir", lab.folder / ".distcache/lab", "--out", lab.folder / "refused"]
     try:
-        with pytest.raises(UnavailableError, match=r"not whole, so no fault is added to it: .*rack1-s1"):
+        with pytest.raises(UnavailableError, match=r"not healthy, so no fault is added to it: .*rack1-s1"):
             CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
         status = json.loads(lab.run("lab", "status", "--json", status=1).stdout)
         assert [node["name"] for node in status["nodes"] if node["state"] != "up"] == ["shim-rack1-s1"]

@@ -1,4 +1,4 @@
-"""What a nanny runs when a drill is killed halfway."""
+"""The program that the reaper runs to repair a lab, if a drill is killed halfway."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from distcache.lab.record import Record
 
 
 def command(folder: Path, *server_and_limit: str) -> list[str]:
-    """Mends the lab, or gives one server's store its memory limit back."""
+    """Return a command that repairs the lab, or that restores the memory limit of one server's store."""
     return [sys.executable, "-m", __name__, str(folder), *server_and_limit]
 
 
@@ -21,4 +21,4 @@ if __name__ == "__main__":
             launcher.mend(Path(folder))
         case [folder, server, maxmemory, policy]:
             store = Record.running_in(Path(folder)).store_url(server)
-            stores.restore(store, stores.Limit(maxmemory, policy))
+            stores.restore(store, stores.MemoryLimit(maxmemory, policy))

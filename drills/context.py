@@ -1,4 +1,4 @@
-"""What a drill's script can do, wait for and promise."""
+"""What a drill's script works with: it injects faults, waits for steps, and records guarantees."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
+from distcache.clients.workloads.paced import PacedWorkload, TrackedKey
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.services import AGENT
 from distcache.core.runtime import daemon, rpc
 from distcache.core.runtime.daemon import together
-from distcache.drills.report import Promise, Report, Timing
+from distcache.drills.report import DrillReport, Guarantee, Timing
 from distcache.drills.target import DrillTarget, Fault
 from distcache.drills.timeline import Timeline
-from distcache.drills.traffic import Key, Traffic
 
 T = TypeVar("T")
 Condition = Callable[[], bool | Awaitable[bool]]
@@ -28,14 +28,16 @@ Condition = Callable[[], bool | Awaitable[bool]]
 LIMIT_SECONDS = 60.0
 
 
-class BrokenPromiseError(DistCacheError):
-    """The script cannot go on."""
+class StepFailedError(DistCacheError):
+    """A step has not come about in time, or cannot be shown, so the script cannot go on."""
 
 
 @dataclass(frozen=True)
 class Moment:
+    """A named action, such as a fault or a repair, from which steps are timed."""
+
     name: str
-    # Times count from the first, and only requests that begin after the second prove anything.
+    # Steps are timed from `began`, but only a request that starts after `ended` shows the action's effect.
     began: float
     ended: float
     # Seconds that are added to the limit, where switches have to boot first.
@@ -48,7 +50,10 @@ class Moment:
 
 @dataclass(frozen=True)
 class Step:
-    """Something that has to come about. `measures` names the report's figure that it may set."""
+    """A condition that has to come true.
+
+    `measures` names the figure of the report that its time sets, and `target` is the time that it aims for.
+    """
 
     what: str
     condition: Condition
@@ -56,120 +61,131 @@ class Step:
     target: float | None = None
 
 
-class Stage:
+class DrillContext:
+    """The cluster, the workload and the report of one running drill."""
+
     def __init__(
-        self, cluster: DrillTarget, report: Report, timeline: Timeline, tasks: daemon.Tasks, hands: Executor
+        self,
+        cluster: DrillTarget,
+        report: DrillReport,
+        timeline: Timeline,
+        tasks: daemon.Tasks,
+        executor: Executor,
     ) -> None:
         self.cluster = cluster
         self.report = report
         self.timeline = timeline
         self.tasks = tasks
-        self.traffic = Traffic(cluster.service, timeline.tell)
+        self.workload = PacedWorkload(cluster.service, timeline.log)
         # The hot keys that both their switches held before the fault.
-        self.cached: list[Key] = []
-        self.harmed = False
-        self._hands = hands
-        self._standing_promises: list[tuple[str, Callable[[], bool]]] = []
+        self.cached: list[TrackedKey] = []
+        self.has_faults = False
+        self._executor = executor
+        self._pending_guarantees: list[tuple[str, Callable[[], bool]]] = []
 
-    async def do(self, work: Callable[[], T]) -> T:
-        """One at a time, so a repair follows a fault that was cancelled halfway."""
-        return await asyncio.get_running_loop().run_in_executor(self._hands, work)
+    async def run_blocking(self, work: Callable[[], T]) -> T:
+        """Run a blocking call on the cluster.
+
+        Calls run one at a time, so a repair comes after an injection even if that was cancelled halfway.
+        """
+        return await asyncio.get_running_loop().run_in_executor(self._executor, work)
 
     async def inject(self, name: str, *faults: Fault) -> Moment:
         def inject() -> None:
             for fault in faults:
                 self.cluster.inject(fault)
 
-        self.harmed = True
-        self.timeline.tell("fault", "; ".join(map(str, faults)))
+        self.has_faults = True
+        self.timeline.log("fault", "; ".join(map(str, faults)))
         start = Moment.now(name)
-        await self._finish(start, "the fault is injected", self.do(inject))
+        await self._within_limit(start, "the fault is injected", self.run_blocking(inject))
         return Moment(name, start.began, daemon.now())
 
-    async def mend(self) -> None:
-        """Undoes every fault. Only the cluster limits how long this takes, so scripts use `repair`."""
-        self.timeline.tell("repair", "mending every fault")
-        await self.do(self.cluster.mend)
-        self.harmed = False
-        self.traffic.excused = ()
+    async def repair_faults(self) -> None:
+        """Undo every fault. Only the cluster limits how long this takes, so scripts use `repair`."""
+        self.timeline.log("repair", "repairing every fault")
+        await self.run_blocking(self.cluster.repair)
+        self.has_faults = False
+        self.workload.stale_permitted = ()
 
     async def repair(self, name: str, steps: Callable[[Moment], Iterable[Step]] = lambda _: ()) -> Moment:
-        """Mends the cluster, and times that and the steps from the start of it."""
+        """Repair the cluster, and time both that and the steps from the start of the repair."""
         moment = Moment.now(name, self.cluster.boot_seconds)
-        mending = asyncio.ensure_future(self.mend())
+        repairing = asyncio.ensure_future(self.repair_faults())
 
-        def mended() -> bool:
-            return mending.done() and mending.result() is None
+        def repaired() -> bool:
+            return repairing.done() and repairing.result() is None
 
         try:
-            await self.expect(moment, Step("the cluster is whole", mended), *steps(moment))
+            await self.expect(moment, Step("the cluster is healthy", repaired), *steps(moment))
         finally:
-            await daemon.end([mending])
+            await daemon.end([repairing])
         return moment
 
     async def expect(self, since: Moment, *steps: Step) -> None:
-        """Waits for the steps side by side, and times them. Raises if one passes the limit."""
+        """Wait for the steps side by side, and time them. Raise if one passes the limit."""
         await together(*(self._expect(since, step) for step in steps))
 
     async def _expect(self, since: Moment, step: Step) -> None:
         try:
             await self.require(since, step.what, step.condition)
-        except BrokenPromiseError:
+        except StepFailedError:
             met = None if step.target is None else False
             self.report.timings.append(Timing(step.what, since.name, None, step.target, met))
             raise
         elapsed = daemon.now() - since.began
         seconds, met = round(elapsed, 2), None if step.target is None else elapsed <= step.target
         self.report.timings.append(Timing(step.what, since.name, seconds, step.target, met))
-        self.timeline.tell("drill", f"{step.what}, {seconds:.2f} s after {since.name}")
+        self.timeline.log("drill", f"{step.what}, {seconds:.2f} s after {since.name}")
         if step.measures:
             setattr(self.report, step.measures, max(seconds, getattr(self.report, step.measures) or 0))
 
     async def require(self, since: Moment, what: str, condition: Condition) -> None:
-        """Waits for the condition, and raises unless it is seen within the limit of the moment."""
+        """Wait for the condition, and raise unless it is seen within the limit of the moment."""
         with self.timeline.awaiting(what):
-            await self._finish(since, what, _poll(condition))
+            await self._within_limit(since, what, _poll(condition))
 
-    async def _finish(self, since: Moment, what: str, work: Awaitable[None]) -> None:
-        """Every wait of a script ends here. Time that has passed since the moment counts, however it went."""
+    async def _within_limit(self, since: Moment, what: str, work: Awaitable[None]) -> None:
+        """Await `work`, and raise unless it ends within the limit, which counts from the moment."""
         limit, task = LIMIT_SECONDS + since.allowance, asyncio.ensure_future(work)
         try:
             await asyncio.wait([task], timeout=since.began + limit - daemon.now())
             if task.done():
                 task.result()
             if not task.done() or daemon.now() > since.began + limit:
-                raise BrokenPromiseError(f"not within {limit:g} s of {since.name}: {what}")
+                raise StepFailedError(f"not within {limit:g} s of {since.name}: {what}")
         finally:
             await daemon.end([task])
 
-    async def hold(self, since: Moment, seconds: float) -> None:
-        """Lets the traffic run on until that long after the moment."""
+    async def wait_until(self, since: Moment, seconds: float) -> None:
+        """Let the workload run on until that long after the moment."""
         with self.timeline.awaiting("the workload runs on"):
             await asyncio.sleep(since.ended + seconds - daemon.now())
 
-    def promise(self, what: str, kept: bool) -> None:
-        self.report.promises.append(Promise(what, kept))
-        self.timeline.tell("checker", f"{'kept' if kept else 'BROKEN'}: {what}")
+    def record_guarantee(self, what: str, kept: bool) -> None:
+        self.report.promises.append(Guarantee(what, kept))
+        self.timeline.log("checker", f"{'kept' if kept else 'BROKEN'}: {what}")
 
-    def promise_throughout(self, what: str, kept: Callable[[], bool]) -> None:
-        """Makes a promise about requests, which is judged once the last of them has ended."""
-        self._standing_promises.append((what, kept))
+    def guarantee_throughout(self, what: str, kept: Callable[[], bool]) -> None:
+        """Add a guarantee about requests, which is checked once the last of them has ended."""
+        self._pending_guarantees.append((what, kept))
 
-    def judge_promises(self) -> None:
-        for what, kept in self._standing_promises:
-            self.promise(what, kept())
+    def check_guarantees(self) -> None:
+        for what, kept in self._pending_guarantees:
+            self.record_guarantee(what, kept())
 
-    def busiest(self, place: Callable[[Key], str], but: str = "") -> list[str]:
-        """The switches or servers of the cached keys, those with the most first."""
+    def busiest(self, place: Callable[[TrackedKey], str], but: str = "") -> list[str]:
+        """Return the switches or servers of the cached keys, those with the most first."""
         return [name for name, _ in Counter(map(place, self.cached)).most_common() if name != but]
 
-    async def held(self, switch: str, keys: Sequence[Key]) -> list[bool] | None:
-        """Whether the switch has a slot for each. None if its agent cannot say."""
+    async def held(self, switch: str, keys: Sequence[TrackedKey]) -> list[bool] | None:
+        """Return whether the switch has a slot for each key, or None if its agent does not answer."""
         agent = next(str(found.agent) for found in self.cluster.topology.switches if found.name == switch)
         digests = [digest_of(key.name) for key in keys]
         return await rpc.or_none(rpc.stub(self.cluster.network, AGENT, agent).holds(digests))
 
-    async def holders(self, switches: Iterable[str], keys: Sequence[Key]) -> dict[Key, str]:
+    async def holders(self, switches: Iterable[str], keys: Sequence[TrackedKey]) -> dict[TrackedKey, str]:
+        """Return, for each key that one of the switches caches, the name of that switch."""
         names = list(switches)
         answers = await asyncio.gather(*(self.held(name, keys) for name in names))
         return {

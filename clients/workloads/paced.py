@@ -1,0 +1,214 @@
+"""The workload of drills: concurrent, checked reads and writes at a fixed rate, until it is stopped.
+
+Each hot key has clients of its own, so a request that hangs holds up no other key.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import math
+import random
+import secrets
+from collections import Counter
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+
+from distcache.clients.asynchronous import AsyncClient
+from distcache.clients.workloads import values
+from distcache.clients.workloads.checkers.single_writer import KeyChecker, Verdict
+from distcache.core.errors import DistCacheError, StoreError, UnavailableError
+from distcache.core.runtime import daemon
+
+PREFIX = "distcache-drill:"
+HOT_KEYS = 24
+READERS = 2
+READ_SECONDS = 0.05
+WRITE_SECONDS = 0.2
+# A hot key's next write would hide a lost one. So each cold writer cycles through many keys, and reads each
+# before it writes it again.
+COLD_WRITERS = 4
+COLD_KEYS = 250
+VALUE_BYTES = 32
+# One in this many writes of a key is a delete.
+DELETE_EVERY = 8
+MAX_MESSAGES = 100
+
+
+class TrackedKey:
+    """A key of the workload, with its checker and the start times of its latest requests."""
+
+    def __init__(self, name: bytes, reader: AsyncClient, writer: AsyncClient) -> None:
+        self.name = name
+        self.checker = KeyChecker(name)
+        self.writes_started = 0
+        self.reader = reader
+        self.writer = writer
+        self.read_at = self.written_at = self.failed_at = self.write_failed_at = -math.inf
+        self.write_error = ""
+        # While this is set, the key is not read.
+        self.reads_paused = False
+        # Its server and the switches that cached it before the fault. The drill fills these in.
+        self.server = self.rack = self.spine = ""
+
+
+class PacedWorkload:
+    """Sends the requests and counts their results. `log` takes the source and the text of an event."""
+
+    def __init__(self, service: str, log: Callable[[str, str], None]) -> None:
+        self.hot: list[TrackedKey] = []
+        self.counts: Counter[str] = Counter()
+        self.errors: Counter[str] = Counter()
+        # Keys whose stale reads `partition: availability` permits for now.
+        self.stale_permitted: Collection[TrackedKey] = ()
+        self.keys: list[TrackedKey] = []
+        self._service = service
+        self._log = log
+        self._prefix = f"{PREFIX}{secrets.token_hex(6)}:"
+        self._clients: list[AsyncClient] = []
+        self._loops: list[asyncio.Task[None]] = []
+        self._stopping = False
+
+    def new_key(self, client: AsyncClient | None = None) -> TrackedKey:
+        name = f"{self._prefix}{len(self.keys)}".encode()
+        self.keys.append(TrackedKey(name, client or self._client(), client or self._client()))
+        return self.keys[-1]
+
+    def make_hot(self, key: TrackedKey, tasks: daemon.Tasks) -> None:
+        """Start a writer and several readers of the key."""
+
+        async def read() -> None:
+            if not key.reads_paused:
+                await self.read(key)
+
+        self.hot.append(key)
+        self._repeat(tasks, WRITE_SECONDS, lambda: self.write(key))
+        for _ in range(READERS):
+            self._repeat(tasks, READ_SECONDS, read)
+
+    def add_cold_writer(self, tasks: daemon.Tasks) -> None:
+        client = self._client()
+        keys = itertools.cycle(self.new_key(client) for _ in range(COLD_KEYS))
+
+        async def visit() -> None:
+            key = next(keys)
+            if key.written_at == -math.inf or await self.read(key):
+                await self.write(key)
+
+        self._repeat(tasks, WRITE_SECONDS / 2, visit)
+
+    async def stop(self) -> None:
+        """Send no more requests, and wait for those in flight."""
+        self._stopping = True
+        if self._loops:
+            await asyncio.wait(self._loops)
+
+    async def close(self) -> None:
+        for client in self._clients:
+            await client.close()
+
+    def totals(self) -> Counter[str]:
+        """Return the counts together with the clients' statistics, which say who answered the reads."""
+        totals = self.counts.copy()
+        for client in self._clients:
+            totals.update(vars(client.stats()))
+        return totals
+
+    async def read(self, key: TrackedKey) -> bool:
+        """Read the key and check its value. Return whether the read was answered."""
+        start, floor, permitted = daemon.now(), key.checker.floor, key in self.stale_permitted
+        try:
+            value = await key.reader.get(key.name)
+        except DistCacheError as error:
+            self._failed(key, start, error)
+            return False
+        key.read_at = max(key.read_at, start)
+        self.counts["reads"] += 1
+        verdict = key.checker.judge(value, floor)
+        if verdict is Verdict.WRONG:
+            self._violation("wrong_values", key, "read", value, ", which its store never took")
+        elif verdict is Verdict.STALE:
+            kind = "permitted_stale_reads" if permitted or key in self.stale_permitted else "stale_reads"
+            self._violation(kind, key, "read", value, f" after write {floor.number}")
+        return True
+
+    async def write(self, key: TrackedKey) -> bool:
+        """Write the key's next version, which may be a delete. Return whether it was acknowledged."""
+        start, value = daemon.now(), None
+        key.writes_started += 1
+        if key.writes_started % DELETE_EVERY:
+            value = key.checker.start_set(VALUE_BYTES)
+        else:
+            key.checker.start_delete()
+        try:
+            await (key.writer.delete(key.name) if value is None else key.writer.set(key.name, value))
+        except DistCacheError as error:
+            key.write_failed_at, key.write_error = start, str(error)
+            self._failed(key, start, error)
+            if isinstance(error, UnavailableError | StoreError) and key.checker.refused() is Verdict.WRONG:
+                self._violation("wrong_values", key, "read", value, ", a write that was then refused")
+            return False
+        key.checker.acknowledged()
+        key.written_at = start
+        self.counts["writes"] += 1
+        return True
+
+    def audit(self, stored: Mapping[bytes, bytes]) -> None:
+        """Check what the stores hold of every key, once the workload has stopped."""
+        for key in self.keys:
+            floor, value = key.checker.floor, stored.get(key.name)
+            verdict = key.checker.judge(value, floor)
+            if verdict is not Verdict.FRESH:
+                kind = "lost_writes" if verdict is Verdict.STALE else "wrong_values"
+                self._violation(kind, key, "stored", value, f" after write {floor.number}")
+
+    async def delete(self, keys: Iterable[TrackedKey]) -> list[TrackedKey]:
+        """Delete the keys, and return those that are left.
+
+        Each is deleted by its own writer, so that no late write can take effect after the delete.
+        """
+
+        async def delete(theirs: list[TrackedKey]) -> list[TrackedKey]:
+            with suppress(DistCacheError):
+                while theirs:
+                    await theirs[-1].writer.delete(theirs[-1].name)
+                    theirs.pop()
+            return theirs
+
+        by_writer: dict[AsyncClient, list[TrackedKey]] = {}
+        for key in keys:
+            by_writer.setdefault(key.writer, []).append(key)
+        return [key for left in await asyncio.gather(*map(delete, by_writer.values())) for key in left]
+
+    def _client(self) -> AsyncClient:
+        self._clients.append(AsyncClient(self._service))
+        return self._clients[-1]
+
+    def _repeat(self, tasks: daemon.Tasks, period: float, request: Callable[[], Awaitable[object]]) -> None:
+        async def loop() -> None:
+            due = daemon.now() + random.uniform(0, period)
+            while True:
+                await asyncio.sleep(due - daemon.now())
+                if self._stopping:
+                    return
+                await request()
+                due = max(due + period, daemon.now())
+
+        self._loops.append(tasks.spawn("workload", loop()))
+
+    def _failed(self, key: TrackedKey, start: float, error: DistCacheError) -> None:
+        key.failed_at = max(key.failed_at, start)
+        self.counts["failed_requests"] += 1
+        message = f"{type(error).__name__}: {error}"
+        if message not in self.errors:
+            if len(self.errors) >= MAX_MESSAGES:
+                return
+            self._log("client", message)
+        self.errors[message] += 1
+
+    def _violation(self, kind: str, key: TrackedKey, action: str, value: bytes | None, remark: str) -> None:
+        """Count a violation, and log the first few of each kind."""
+        self.counts[kind] += 1
+        if self.counts[kind] <= 3:
+            what = f"{action} as {values.describe(key.name, value)}{remark}"
+            self._log("checker", f"{kind.replace('_', ' ')[:-1]}: {key.name.decode()} {what}")

@@ -1,0 +1,62 @@
+"""The evaluation's check of values catches a shim or a store that is broken on purpose."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+
+from distcache.clients.workloads import loads
+from distcache.clients.workloads.checkers.versioned import WrongValueError
+from distcache.core.protocol.wire import Op, Status
+from distcache.experiments.evaluation import stores
+from distcache.experiments.evaluation.failure import failure
+from distcache.experiments.evaluation.measure import measure
+from distcache.experiments.evaluation.setting import Setting
+from distcache.servers.coherence.two_phase import Coherence
+from distcache.servers.stores.base import Fill, StoreResult
+
+WRITING = Setting(racks=2, rack_servers=4, cache_size=10, write_ratio=0.2, virtual_time=True)
+STEEP = loads.zipf(1.5, 1000)
+
+
+@pytest.fixture
+def no_invalidations(monkeypatch):
+    """Shims send a write to the store, and tell no switch."""
+    monkeypatch.setattr(Coherence, "write", lambda self, _, request, now: self._out.commands.append(request))
+
+
+@pytest.mark.usefixtures("no_invalidations")
+@pytest.mark.parametrize(
+    ("experiment", "setting", "load"),
+    [
+        (measure, WRITING, STEEP),
+        (measure, WRITING, replace(STEEP, value_bytes=1)),
+        (measure, replace(WRITING, virtual_time=False), STEEP),
+        (failure, WRITING, STEEP),
+    ],
+    ids=["virtual time", "short values", "wall clock", "timeline"],
+)
+def test_a_shim_that_does_not_invalidate_fails_the_experiment(experiment, setting, load):
+    with pytest.raises(WrongValueError, match="was stale"):
+        experiment(setting, load)
+
+
+def test_a_store_that_loses_one_write_in_a_hundred_fails_the_experiment(monkeypatch):
+    submit, writes = stores.ModelStore.submit, itertools.count(1)
+
+    def lose_some(self, commands):
+        for command in commands:
+            if not isinstance(command, Fill) and command.op == Op.SET and next(writes) % 100 == 0:
+                self._listener.stored([(command, StoreResult(Status.OK))])
+            else:
+                submit(self, [command])
+
+    monkeypatch.setattr(stores.ModelStore, "submit", lose_some)
+    with pytest.raises(WrongValueError, match="was stale"):
+        measure(WRITING, STEEP)
+
+
+@pytest.mark.parametrize("mechanism", ["distcache", "replication", "adaptive"])
+def test_reads_stay_linearizable_while_a_spine_fails_and_returns(mechanism):
+    timeline = failure(replace(WRITING, mechanism=mechanism), STEEP)
+    assert min(timeline.answered[:4]) > 0 and timeline.answered[-1] > 0
