@@ -1,4 +1,4 @@
-"""HOST:PORT, as users write it."""
+"""Network addresses in the form HOST:PORT, as users write them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from distcache.core.errors import ConfigError, SetupError
 
 
 class Address(NamedTuple):
+    """A host name or IPv4 address, and a port. Socket calls take it as it is."""
+
     host: str
     port: int
 
@@ -33,5 +35,6 @@ class Address(NamedTuple):
 
 
 def cannot_listen(address: Address, error: OSError) -> SetupError:
+    """Return the error to show for a failed bind."""
     reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
     return SetupError(f"cannot listen on {address}: {reason.lower()}; free that port or choose another")

@@ -16,11 +16,13 @@ _MAX_PIPES = 4
 # It is the CPU's Ethernet port on a board with 32 connectors, and an ordinary one on a larger board.
 _SMALL_BOARD_CPU_CONNECTOR = 33
 
-# The topology's names of the corrections, and the names that bf_switchd reads back.
+# The topology's names of the FEC modes, and the names that bf_switchd reads back.
 FEC_NAMES = {"none": "BF_FEC_TYP_NONE", "fc": "BF_FEC_TYP_FC", "rs": "BF_FEC_TYP_REED_SOLOMON"}
 
 
-class Mode(NamedTuple):
+class PortMode(NamedTuple):
+    """One way to run a port: a speed on so many lanes, and the FEC modes that it allows."""
+
     speed: str
     lanes: int
     fecs: tuple[str, ...]
@@ -30,22 +32,22 @@ class Mode(NamedTuple):
 
 # Of a speed's modes, the first is the one that bf_switchd gives a port unless it is told the lanes.
 _MODES = (
-    Mode("10G", 1, ("none", "fc"), 1),
-    Mode("25G", 1, ("none", "fc", "rs"), 1),
-    Mode("40G", 4, ("none", "fc"), 4),
-    Mode("50G", 2, ("none", "fc", "rs"), 2),
+    PortMode("10G", 1, ("none", "fc"), 1),
+    PortMode("25G", 1, ("none", "fc", "rs"), 1),
+    PortMode("40G", 4, ("none", "fc"), 4),
+    PortMode("50G", 2, ("none", "fc", "rs"), 2),
 )
-_100G = Mode("100G", 4, ("none", "rs"), 4)
-_CPU_1G = Mode("1G", 1, ("none",), 1)
+_100G = PortMode("100G", 4, ("none", "rs"), 4)
+_CPU_1G = PortMode("1G", 1, ("none",), 1)
 _TOFINO2_MODES = (
-    Mode("1G", 1, ("none",), 2),
+    PortMode("1G", 1, ("none",), 2),
     *_MODES,
-    Mode("50G", 1, ("rs",), 1),
+    PortMode("50G", 1, ("rs",), 1),
     _100G,
-    Mode("100G", 2, ("rs",), 2),
-    Mode("200G", 4, ("rs",), 4),
-    Mode("200G", 8, ("rs",), 8),
-    Mode("400G", 8, ("rs",), 8),
+    PortMode("100G", 2, ("rs",), 2),
+    PortMode("200G", 4, ("rs",), 4),
+    PortMode("200G", 8, ("rs",), 8),
+    PortMode("400G", 8, ("rs",), 8),
 )
 
 
@@ -55,20 +57,22 @@ class Position(NamedTuple):
     # The name of the connector's first lane, such as 1/0 or 132.
     connector: str
     lane: int
-    modes: tuple[Mode, ...]
+    modes: tuple[PortMode, ...]
 
 
 @dataclass(frozen=True)
 class ChipPorts:
+    """The connectors, device ports and port modes of one chip."""
+
     title: str
     # The most that a board has, not counting that of the CPU's Ethernet port, which comes after them.
     connectors: int
     lanes: int
     # The device ports of the first pipe that lead to the front panel.
     front_ports: range
-    front_modes: tuple[Mode, ...]
+    front_modes: tuple[PortMode, ...]
     cpu_ports: range
-    cpu_modes: tuple[Mode, ...]
+    cpu_modes: tuple[PortMode, ...]
 
     def locate(self, name: str) -> Position:
         """Return the position of a front-panel name or a device port. Raise if no board has that port."""
@@ -127,15 +131,15 @@ CHIP_PORTS = {
 
 
 class Request(NamedTuple):
-    """A port that is wanted at a speed and with a correction."""
+    """A port that is wanted at a speed and with a FEC mode."""
 
     name: str
     position: Position
     speed: str
     fec: str
 
-    def modes(self) -> list[Mode]:
-        """Return the modes that give this port its speed and correction, whatever its neighbours need."""
+    def modes(self) -> list[PortMode]:
+        """Return the modes that give this port its speed and FEC, whatever its neighbours need."""
         return [
             mode
             for mode in self.position.modes
@@ -143,7 +147,9 @@ class Request(NamedTuple):
         ]
 
 
-class Refusal(NamedTuple):
+class PortRefusal(NamedTuple):
+    """Why a port cannot run as it was requested."""
+
     # The key of the topology that is most likely wrong.
     key: Literal["port", "speed", "fec"]
     message: str
@@ -153,7 +159,7 @@ class LanePlan(NamedTuple):
     """By port name, how many lanes each port gets, or why it cannot run."""
 
     lanes: dict[str, int]
-    refusals: dict[str, Refusal]
+    refusals: dict[str, PortRefusal]
 
 
 def plan_lanes(chip: ChipPorts, requests: Iterable[Request]) -> LanePlan:
@@ -178,7 +184,7 @@ def plan_lanes(chip: ChipPorts, requests: Iterable[Request]) -> LanePlan:
                     f"at {request.speed}, port {request.name} takes the lane of port {following.name}; "
                     f"it needs {min(widths)} lanes, so move one of the two"
                 )
-                plan.refusals[request.name] = Refusal("port", message)
+                plan.refusals[request.name] = PortRefusal("port", message)
             else:
                 fitting[request] = [width for width in widths if width <= room]
         for request, widths in fitting.items():
@@ -187,16 +193,18 @@ def plan_lanes(chip: ChipPorts, requests: Iterable[Request]) -> LanePlan:
     return plan
 
 
-def _unsupported(chip: ChipPorts, request: Request) -> Refusal:
+def _unsupported(chip: ChipPorts, request: Request) -> PortRefusal:
     start = f"port {request.name} cannot run at {request.speed} with FEC {request.fec}"
     at_speed = [mode for mode in request.position.modes if mode.speed == request.speed]
     if not at_speed:
         speeds = _choice(mode.speed for mode in request.position.modes)
-        return Refusal("speed", f"{start}: a {chip.title} has no {request.speed} there; write {speeds}")
+        return PortRefusal("speed", f"{start}: a {chip.title} has no {request.speed} there; write {speeds}")
     if aligned := [mode for mode in at_speed if request.position.lane % mode.alignment == 0]:
-        return Refusal("fec", f"{start}; write fec: {_choice(fec for mode in aligned for fec in mode.fecs)}")
+        return PortRefusal(
+            "fec", f"{start}; write fec: {_choice(fec for mode in aligned for fec in mode.fecs)}"
+        )
     lanes = _choice(map(str, range(0, chip.lanes, min(mode.alignment for mode in at_speed))))
-    return Refusal("port", f"{start}: on a {chip.title} that speed starts at lane {lanes}; move the port")
+    return PortRefusal("port", f"{start}: on a {chip.title} that speed starts at lane {lanes}; move the port")
 
 
 def _choice(words: Iterable[str]) -> str:

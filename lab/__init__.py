@@ -1,1 +1,1 @@
-"""The local lab, and what runs on it."""
+"""The lab, a cluster of local processes on software switches, and the demo that runs on it."""

@@ -1,6 +1,7 @@
-"""The folders in which labs keep their stores' data and their controller's state.
+"""Chooses the dataset of a lab: the folder that holds its stores' data and its controller's state.
 
-Servers can be added to a cluster and never removed, so a lab that lacks some starts a folder of its own.
+Servers can be added to a cluster and never removed. So a lab that lacks some of a dataset's servers starts a
+new dataset, and leaves the old one as it is.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ CONTROLLER_STATE = "controller.json"
 
 
 def choose(parent: Path, layout: Topology) -> Path:
-    """The one with the most of these servers and no others, or a new one."""
+    """Return the dataset that has the most of these servers and no others, or else an unused folder."""
     names = {server.name for server in layout.servers}
     fitting = {}
     for folder in sorted(parent.glob("*")):
@@ -34,7 +35,7 @@ def store_folder(folder: Path, server: str) -> Path:
 
 
 def prepare(folder: Path, placed: Topology) -> None:
-    """For a lab whose switches are all new: the controller keeps only where the keys lie."""
+    """Reset the controller's state for a lab whose switches are all new. The keys' placement is kept."""
     if (state := lease.load(folder / CONTROLLER_STATE)) is not None:
         lease.save(
             folder / CONTROLLER_STATE,

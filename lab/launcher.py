@@ -1,4 +1,8 @@
-"""Brings a lab up and takes it down. Both are safe to repeat."""
+"""Brings a lab up and takes it down. Both are safe to repeat.
+
+planning.py turns the user's options into the lab's record, nodes.py gives each process its command, and
+status.py tells when the lab is ready.
+"""
 
 from __future__ import annotations
 
@@ -26,20 +30,26 @@ from distcache.lab.record import FILE, Record
 
 # A start fails once no node has changed its state for this long.
 TIMEOUT = 60.0
-# After this long without a change, it says what it is waiting for.
-SAY_AFTER = 5.0
+# After this long without a change, a start reports what it is waiting for.
+REPORT_AFTER = 5.0
 
 
-def up(folder: Path, wishes: Wishes, say: Say) -> Record:
-    """Returns once the lab serves. A start that fails or is interrupted leaves no new process."""
+def up(folder: Path, options: Wishes, say: Say) -> Record:
+    """Start a lab, or repair and extend a running one, and return once it serves.
+
+    A start that fails or is interrupted leaves no new process.
+    """
     with _locked(folder), Reaper() as reaper:
-        lab = start(folder, wishes, reaper, say)
+        lab = start(folder, options, reaper, say)
         reaper.let_go()
         return lab
 
 
 def mend(folder: Path, timeout: float = math.inf) -> Record:
-    """As `up`, but a lab that has been taken down stays down, even if that ends while this waits its turn."""
+    """Repair a running lab, as `up` does.
+
+    A lab that has been taken down stays down, even if that happens while this waits for the lock.
+    """
     with _locked(folder), Reaper() as reaper:
         Record.running_in(folder)
         lab = start(folder, Wishes(), reaper, lambda _: None, timeout)
@@ -47,26 +57,26 @@ def mend(folder: Path, timeout: float = math.inf) -> Record:
         return lab
 
 
-def start(folder: Path, wishes: Wishes, reaper: Reaper, say: Say, timeout: float = math.inf) -> Record:
-    """As `up`, with the nodes that it starts left in the nanny's care.
+def start(folder: Path, options: Wishes, reaper: Reaper, say: Say, timeout: float = math.inf) -> Record:
+    """Do what `up` does, but take no lock, and let the new processes end with the caller's reaper.
 
-    After `timeout` seconds it fails even if the nodes still change their states.
+    After `timeout` seconds it fails even if the nodes are still changing state.
     """
     folder = folder.absolute()
     lab = Record.load(folder)
     with ports.Claims() as claims:
         if lab is not None and lab.running:
-            planning.adjust(lab, wishes, claims, say)
-            if wishes.topology is not None:
+            planning.adjust(lab, options, claims, say)
+            if options.topology is not None:
                 _configure_stores(lab)
         else:
-            crashed, lab = lab, planning.new_lab(folder, wishes, lab, claims, say)
+            crashed, lab = lab, planning.new_lab(folder, options, lab, claims, say)
             if crashed is not None:
                 namespaces.remove(crashed)
             shutil.rmtree(lab.scratch, ignore_errors=True)
             datasets.prepare(lab.data, lab.placed())
             for name in namespaces.names(lab):
-                reaper.undo_with(namespaces.removal(name))
+                reaper.undo_with(namespaces.removal_command(name))
         lab.save()
         namespaces.create(lab)
         _start_missing(lab, reaper, say)
@@ -75,7 +85,7 @@ def start(folder: Path, wishes: Wishes, reaper: Reaper, say: Say, timeout: float
 
 
 def down(folder: Path, wipe: bool = False) -> int:
-    """Returns how many processes it ended. The stores' data stays, unless `wipe`."""
+    """Stop a lab, and return how many processes were ended. The stores' data stays, unless `wipe`."""
     if not (folder / "lock").exists():
         return 0
     with _locked(folder):
@@ -93,7 +103,7 @@ def down(folder: Path, wipe: bool = False) -> int:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The lock file also marks the folder as a lab's, in which `down` may delete things."""
+    """Hold the lab's lock. Its file also marks the folder as a lab's, in which `down` may delete things."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if not (folder / "lock").exists() and {path.name for path in folder.iterdir()} - {"lock"}:
@@ -117,6 +127,7 @@ def _configure_stores(lab: Record) -> None:
 
 
 def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
+    """Thaw the processes that are alive, restore the switches' power and cables, and start the rest."""
     alive = {name: process for name, process in lab.processes.items() if process.alive}
     processes.thaw(alive.values())
     missing = {node.process: node for node in nodes.nodes(lab) if node.process not in alive}
@@ -143,10 +154,10 @@ def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
 
 
 async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
-    before, changed_at, said = None, time.monotonic(), ""
+    before, changed_at, reported = None, time.monotonic(), ""
     while True:
         if dead := [node for node in nodes.nodes(lab) if not lab.processes[node.process].alive]:
-            raise SetupError(f"{dead[0].process} did not start: {_last_words(lab, dead[0])}")
+            raise SetupError(f"{dead[0].process} did not start: {_last_log_line(lab, dead[0])}")
         state = lease.load(lab.data / datasets.CONTROLLER_STATE)
         if state is None:
             problems = await status.problems(lab) or ["the controller has not saved its state"]
@@ -156,14 +167,14 @@ async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
             return
         if problems != before:
             before, changed_at = problems, time.monotonic()
-        if problems[0] != said and time.monotonic() > changed_at + SAY_AFTER:
-            say(f"Waiting: {(said := problems[0])}")
+        if problems[0] != reported and time.monotonic() > changed_at + REPORT_AFTER:
+            say(f"Waiting: {(reported := problems[0])}")
         if time.monotonic() > min(deadline, changed_at + TIMEOUT):
             raise SetupError(f"the lab is not ready: {problems[0]}; see the logs in {lab.folder / 'logs'}")
         await asyncio.sleep(0.2)
 
 
-def _last_words(lab: Record, node: Node) -> str:
+def _last_log_line(lab: Record, node: Node) -> str:
     log = nodes.log_file(lab, node)
     lines = log.read_text(errors="replace").strip().splitlines()
-    return f"{lines[-1].removeprefix('error: ') if lines else 'it said nothing'} (from {log})"
+    return f"{lines[-1].removeprefix('error: ') if lines else 'it reported nothing'} (from {log})"

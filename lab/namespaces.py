@@ -1,4 +1,4 @@
-"""A network namespace for each host, and one for the switches' ends of their cables.
+"""Sets up `lab up --netns`: a network namespace for each host, and one for the switches' ends of the veths.
 
 The machine's own namespace gets no interface, address or route.
 """
@@ -26,7 +26,7 @@ def require_support() -> None:
 
 
 def interface(host: Host) -> str:
-    """The switch's end of the host's cable."""
+    """Return the name of the switch's end of the host's veth pair."""
     return f"h{hashlib.blake2b(host.name.encode(), digest_size=7).hexdigest()}"
 
 
@@ -36,7 +36,7 @@ def names(lab: Record) -> list[str]:
 
 
 def create(lab: Record) -> None:
-    """Those that are missing."""
+    """Create the namespaces that are missing, each with its veth pair, address and route."""
     layout = lab.topology
     missing = [name for name in names(lab) if not (netns.DIRECTORY / name).exists()]
     if missing:
@@ -62,14 +62,14 @@ def create(lab: Record) -> None:
         )
 
 
-def removal(name: str) -> list[str]:
+def removal_command(name: str) -> list[str]:
     return ["ip", "netns", "delete", name]
 
 
 def remove(lab: Record) -> None:
     for name in names(lab):
         if (netns.DIRECTORY / name).exists():
-            _run(removal(name))
+            _run(removal_command(name))
 
 
 def _ip(namespace: str | None, *commands: str) -> None:

@@ -31,6 +31,8 @@ _REDIS_WITH_ALL_COMMANDS = 7
 
 @dataclass(frozen=True)
 class Node:
+    """One part of a lab, as `lab status` lists it."""
+
     name: str
     role: Role
     # The switch or server of the topology that it belongs to.
@@ -74,18 +76,20 @@ def store_file(lab: Record, server: Host) -> Path:
 
 
 def command(lab: Record, node: Node) -> list[str]:
+    """Return the command line of the node's process."""
+
     def python(module: str, *arguments: object) -> list[str]:
         return [sys.executable, "-m", f"distcache.{module}", *map(str, arguments)]
 
     listen = ("--listen", node.address, "--metrics", metrics_address(lab, node))
-    remember = ("--state", lab.scratch / f"{node.name}.json")
+    state = ("--state", lab.scratch / f"{node.name}.json")
     etcd = f"http://{lab.address('etcd', 'clients')}"
     match node.role:
         case "switch":
             return python("lab.switches", lab.folder)
         case "agent":
             switch = lab.address("switch", node.subject)
-            return python("agents", *listen, *remember, "--switch", switch, "--driver", lab.driver)
+            return python("agents", *listen, *state, "--switch", switch, "--driver", lab.driver)
         case "controller":
             return python(
                 "control",
@@ -105,7 +109,12 @@ def command(lab: Record, node: Node) -> list[str]:
         case "shim":
             server = next(server for server in lab.topology.servers if server.name == node.subject)
             return python(
-                "servers", server.name, *listen, *remember, *_store(lab, server), *_cable(lab, server)
+                "servers",
+                server.name,
+                *listen,
+                *state,
+                *_store_arguments(lab, server),
+                *_data_arguments(lab, server),
             )
         case "store":
             store_command = memcached_command if lab.store == "memcached" else redis_command
@@ -113,18 +122,18 @@ def command(lab: Record, node: Node) -> list[str]:
 
 
 def metrics_address(lab: Record, node: Node) -> Address | None:
-    has_some = node.role in ("agent", "shim", "controller")
-    return lab.address(f"{node.role}-metrics", node.subject or node.name) if has_some else None
+    has_metrics = node.role in ("agent", "shim", "controller")
+    return lab.address(f"{node.role}-metrics", node.subject or node.name) if has_metrics else None
 
 
-def _store(lab: Record, server: Host) -> list[object]:
+def _store_arguments(lab: Record, server: Host) -> list[object]:
     if server.store:
         return ["--store-file", store_file(lab, server)]
     kind = "detour" if f"detour/{server.name}" in lab.ports else "store"
     return ["--store", lab.store_url(server.name, kind)]
 
 
-def _cable(lab: Record, server: Host) -> list[object]:
+def _data_arguments(lab: Record, server: Host) -> list[object]:
     if (namespace := lab.namespace(server.name)) is None:
         return ["--data", lab.address("data", server.name), "--service", lab.address("wire", server.name)]
     data, service = Address(server.address, SERVICE_PORT), Address(lab.topology.service, SERVICE_PORT)
@@ -153,9 +162,10 @@ def etcd_program() -> str:
     return program("etcd", "several controllers need", "etcd-server")
 
 
-def program(name: str, who_needs: str, package: str) -> str:
+def program(name: str, needed_by: str, package: str) -> str:
+    """Return the path of a program on PATH, or raise an error that names the package to install."""
     if (found := shutil.which(name)) is None:
-        raise SetupError(f"{who_needs} the program {name} on PATH; install it (Debian: {package})")
+        raise SetupError(f"{needed_by} the program {name} on PATH; install it (Debian: {package})")
     return str(Path(found).absolute())
 
 
@@ -174,9 +184,9 @@ def redis_program() -> str:
 
 @functools.cache
 def redis_version(program: str) -> tuple[str, float]:
-    """Return what the program calls itself, and its major version. One that does not say counts as new."""
+    """Return the program's product name and major version. One that does not say counts as new."""
     with suppress(OSError, subprocess.SubprocessError):
-        said = subprocess.run([program, "--version"], capture_output=True, timeout=30, check=False).stdout
-        if match := re.match(rb"(\w+) server v=(\d+)", said):
+        printed = subprocess.run([program, "--version"], capture_output=True, timeout=30, check=False).stdout
+        if match := re.match(rb"(\w+) server v=(\d+)", printed):
             return match[1].decode(), int(match[2])
     return "", math.inf

@@ -1,4 +1,4 @@
-"""From what the user asks for to a lab's record. Whatever can be checked before a start is checked here."""
+"""Turns the options of `lab up` into a lab's record, checking all that can be checked before a start."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ from distcache.lab.record import LOOPBACK_CLIENT, Record
 
 DEFAULT_TOPOLOGY = Path(__file__).with_name("default.yaml")
 
+# Shows the user a line of progress.
 Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """What is None stays as it is in a running lab, and has its default in a new one."""
+    """The options of `lab up`. One that is None stays as it is in a running lab, or takes its default."""
 
     topology: Path | None = None
     # Zero is any free port. The default is 7890 if that is free.
@@ -36,54 +37,58 @@ class Wishes:
     store: str | None = None
 
 
-def new_lab(folder: Path, wishes: Wishes, crashed: Record | None, claims: ports.Claims, say: Say) -> Record:
-    if wishes.topology is None and crashed is not None:
+def new_lab(folder: Path, options: Wishes, crashed: Record | None, claims: ports.Claims, say: Say) -> Record:
+    """Plan a lab that is not running. `crashed` is the record that one left behind, and gives defaults."""
+    if options.topology is None and crashed is not None:
         layout = crashed.topology
     else:
-        layout = _load(wishes.topology or DEFAULT_TOPOLOGY, None, say)
-    if wishes.netns:
+        layout = _load(options.topology or DEFAULT_TOPOLOGY, None, say)
+    if options.netns:
         namespaces.require_support()
         layout = _with_loopback_client(layout, None)
-    if wishes.driver == "sde":
+    if options.driver == "sde":
         from distcache.tofino.bfrt.sde_client import load_client
 
         load_client()
-    store = wishes.store or (crashed.store if crashed else "redis")
+    store = options.store or (crashed.store if crashed else "redis")
     _check_stores(layout, None, store, say)
-    if (controllers := wishes.controllers or 1) > 1:
+    if (controllers := options.controllers or 1) > 1:
         nodes.etcd_program()
-    if wishes.port:
-        ports.require_udp(wishes.port)
-    _rehearse(layout, say)
+    if options.port:
+        ports.require_udp(options.port)
+    _run_preflight(layout, say)
 
     dataset = datasets.choose(folder / "data", layout)
     if dataset.name != "1" and not dataset.exists():
         say(f"These servers start empty. What other servers stored stays in {dataset.parent}")
-    prefix = f"dc{secrets.token_hex(3)}" if wishes.netns else None
-    lab = Record(folder, layout, dataset.name, wishes.driver or "grpc", prefix, controllers, store)
+    prefix = f"dc{secrets.token_hex(3)}" if options.netns else None
+    lab = Record(folder, layout, dataset.name, options.driver or "grpc", prefix, controllers, store)
     for server in layout.servers:
         if server.store and (earlier := datasets.store_folder(dataset, server.name)).exists():
             say(f"{server.name} now uses its `store`. What the lab stored for it stays in {earlier}")
-    _give_ports(lab, claims)
-    if wishes.port or (wishes.port is None and claims.take_udp(SERVICE_PORT)):
-        lab.ports[f"wire/{lab.entrance}"] = wishes.port or SERVICE_PORT
+    _assign_ports(lab, claims)
+    if options.port or (options.port is None and claims.take_udp(SERVICE_PORT)):
+        lab.ports[f"wire/{lab.entrance}"] = options.port or SERVICE_PORT
     return lab
 
 
-def adjust(lab: Record, wishes: Wishes, claims: ports.Claims, say: Say) -> None:
-    """A running lab takes new settings, and more spines, racks and hosts."""
+def adjust(lab: Record, options: Wishes, claims: ports.Claims, say: Say) -> None:
+    """Apply the options to a running lab's record. It can take new settings, spines, racks and hosts."""
     layout = lab.topology
-    if wishes.topology is not None:
-        layout = _load(wishes.topology, lab.topology, say)
+    if options.topology is not None:
+        layout = _load(options.topology, lab.topology, say)
         if lab.namespaces:
             layout = _with_loopback_client(layout, lab.topology)
     for what, differs in (
-        (f"topology ({_lost_part(lab.topology, layout)})", _lost_part(lab.topology, layout)),
-        ("port", wishes.port not in (None, 0, lab.service.port)),
-        ("driver", wishes.driver not in (None, lab.driver)),
-        ("store", wishes.store not in (None, lab.store)),
-        ("--netns setting", wishes.netns not in (None, bool(lab.namespaces))),
-        ("number of controllers", wishes.controllers not in (None, lab.controllers)),
+        (
+            f"topology ({_incompatible_change(lab.topology, layout)})",
+            _incompatible_change(lab.topology, layout),
+        ),
+        ("port", options.port not in (None, 0, lab.service.port)),
+        ("driver", options.driver not in (None, lab.driver)),
+        ("store", options.store not in (None, lab.store)),
+        ("--netns setting", options.netns not in (None, bool(lab.namespaces))),
+        ("number of controllers", options.controllers not in (None, lab.controllers)),
     ):
         if differs:
             raise ConfigError(
@@ -92,13 +97,13 @@ def adjust(lab: Record, wishes: Wishes, claims: ports.Claims, say: Say) -> None:
             )
     if layout != lab.topology:
         _check_stores(layout, lab.topology, lab.store, say)
-        _rehearse(layout, say)
+        _run_preflight(layout, say)
         lab.topology = layout
-        _give_ports(lab, claims)
+        _assign_ports(lab, claims)
 
 
 def _load(file: Path, previous: Topology | None, say: Say) -> Topology:
-    """Read a topology, without the stores of a deployment: a lab would take those from their own shims."""
+    """Read a topology, but drop the stores of deployed servers, which their own shims are using."""
     layout = topology.load(file, previous)
     if deployed := [server.name for server in layout.servers if server.store and server.ssh]:
         say(f"The `store` of {some(deployed)} belongs to its `ssh` machine, so the lab runs its own instead")
@@ -106,24 +111,24 @@ def _load(file: Path, previous: Topology | None, say: Say) -> Topology:
 
 
 def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Say) -> None:
-    """See that the lab can run its stores and reach the new ones of `layout`, and say what they may lose."""
-    cautions = warnings(layout)
+    """Check that the lab can run its stores and reach the new external ones, and warn of data loss."""
+    risks = warnings(layout)
     if any(server.store is None for server in layout.servers):
         if kind == "memcached":
             nodes.memcached_program()
             stores.require_memcached_support(layout.stores)
-            cautions.append("Memcached has no durability: it loses its keys when it stops")
+            risks.append("Memcached has no durability: it loses its keys when it stops")
         else:
             nodes.redis_program()
     for server in layout.servers:
         if server.store and (running is None or server not in running.servers):
             stores.require_reachable(server)
-    for caution in cautions:
-        say(f"warning: {caution}")
+    for risk in risks:
+        say(f"warning: {risk}")
 
 
-def _lost_part(old: Topology, new: Topology) -> str:
-    """What `new` takes away or changes, where a running lab can only grow."""
+def _incompatible_change(old: Topology, new: Topology) -> str:
+    """Describe something that `new` removes or changes, or return "". A running lab can only grow."""
     if (old.service, old.cache_slots, old.clients[0].name) != (
         new.service,
         new.cache_slots,
@@ -139,21 +144,24 @@ def _lost_part(old: Topology, new: Topology) -> str:
     return f"{gone[0]} is missing or changed" if gone else ""
 
 
-def _give_ports(lab: Record, claims: ports.Claims) -> None:
+def _assign_ports(lab: Record, claims: ports.Claims) -> None:
     names = [name for name in lab.port_names() if name not in lab.ports]
     if names:
         lab.ports.update(zip(names, claims.take(len(names)), strict=True))
 
 
-def _rehearse(layout: Topology, say: Say) -> None:
-    from distcache.lab.rehearsal import rehearse
+def _run_preflight(layout: Topology, say: Say) -> None:
+    from distcache.lab.preflight import check_ports
 
     say("Compiling the P4 programs for the software switch, unless they are cached")
-    rehearse(layout)
+    check_ports(layout)
 
 
 def _with_loopback_client(layout: Topology, previous: Topology | None) -> Topology:
-    """It keeps the port and address that it had in `previous`."""
+    """Add the client through which programs outside the namespaces reach the lab.
+
+    It keeps the port and address that it had in `previous`.
+    """
     if any(client.name == LOOPBACK_CLIENT for client in layout.clients):
         return layout
     document = layout.document()

@@ -1,4 +1,4 @@
-"""Loopback ports for a lab, such that labs which start at the same moment get different ones."""
+"""Allocates loopback ports, such that labs which start at the same moment get different ones."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ from distcache.core.address import Address, cannot_listen
 from distcache.core.errors import SetupError
 
 HOST = "127.0.0.1"
-# Below the ports that systems hand out by themselves, so that a dead node's port stays free for it.
+# Below the ephemeral range, so that a dead node's port stays free for it.
 _BLOCKS = range(20000, 32000, 100)
 
 
 class Claims(ExitStack):
-    """Holds a TCP port as a token for each claim, until the lab's own sockets are open."""
+    """Reserves ports against other labs during its block, which lasts until the lab's sockets are open.
+
+    Ports come in blocks of 100. A bound TCP socket on a block's first port is the lock on that block.
+    """
 
     def take(self, count: int) -> list[int]:
+        """Reserve and return that many ports, each free for both TCP and UDP."""
         ports: list[int] = []
         for first in random.sample(_BLOCKS, len(_BLOCKS)):
             block = range(first + 1, first + _BLOCKS.step)
@@ -31,6 +35,7 @@ class Claims(ExitStack):
         )
 
     def take_udp(self, port: int) -> bool:
+        """Try to reserve one particular UDP port."""
         return self._hold(port) and _is_free(port, socket.SOCK_DGRAM)
 
     def _hold(self, port: int) -> bool:
@@ -43,8 +48,9 @@ class Claims(ExitStack):
 
 
 def require_udp(port: int) -> None:
+    """Raise unless this UDP port is free."""
     try:
-        _try(port, socket.SOCK_DGRAM)
+        _try_bind(port, socket.SOCK_DGRAM)
     except OSError as error:
         raise cannot_listen(Address(HOST, port), error) from None
 
@@ -52,12 +58,12 @@ def require_udp(port: int) -> None:
 def _is_free(port: int, *kinds: int) -> bool:
     try:
         for kind in kinds or (socket.SOCK_STREAM, socket.SOCK_DGRAM):
-            _try(port, kind)
+            _try_bind(port, kind)
     except OSError:
         return False
     return True
 
 
-def _try(port: int, kind: int) -> None:
+def _try_bind(port: int, kind: int) -> None:
     with socket.socket(socket.AF_INET, kind) as probe:
         probe.bind((HOST, port))

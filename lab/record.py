@@ -1,4 +1,4 @@
-"""What a lab's folder says about the lab: its topology, ports and processes."""
+"""The record of a lab in `lab.json`, by which later commands find its topology, ports and processes."""
 
 from __future__ import annotations
 
@@ -21,16 +21,19 @@ LOOPBACK_CLIENT = "lab-loopback"
 
 @dataclass
 class Record:
+    """One lab. Apart from `folder`, the names of the fields are the keys of `lab.json`."""
+
     folder: Path
     topology: Topology
+    # The name of its folder under data/. See datasets.py.
     dataset: str
     driver: str
-    # What the names of its network namespaces start with, if it has any.
+    # The prefix of its network namespaces' names, if it has any.
     namespaces: str | None
     controllers: int
-    # What it runs for the servers that have no `store`: "redis" or "memcached".
+    # The store that it runs for the servers that have no `store`: "redis" or "memcached".
     store: str
-    # By the names of `port_names`.
+    # Keyed by the names that `port_names` returns.
     ports: dict[str, int] = field(default_factory=dict)
     processes: dict[str, Process] = field(default_factory=dict)
 
@@ -38,7 +41,10 @@ class Record:
         return Address(HOST, self.ports[f"{kind}/{name}"])
 
     def store_url(self, server: str, kind: str = "store") -> str:
-        """Return a URL that may hold a password. A benchmark may put a "detour" before a store."""
+        """Return the URL of a server's store, which may hold a password.
+
+        The kind "detour" names the throttle that a benchmark has put before the store.
+        """
         own = next(host.store for host in self.topology.servers if host.name == server)
         return own or f"{self.store}://{self.address(kind, server)}"
 
@@ -49,11 +55,12 @@ class Record:
 
     @property
     def entrance(self) -> str:
-        """The client whose port this machine's programs use."""
+        """The name of the client host through whose switch port this machine's programs reach the lab."""
         return LOOPBACK_CLIENT if self.namespaces else self.topology.clients[0].name
 
     @property
     def service(self) -> Address:
+        """The address that clients use."""
         return self.address("wire", self.entrance)
 
     @property
@@ -66,11 +73,12 @@ class Record:
 
     @property
     def scratch(self) -> Path:
-        """For what means nothing once the switches are gone."""
+        """The folder for files that are valid only while the switches run."""
         return self.folder / "run"
 
     @property
-    def bench(self) -> Address:
+    def switches_address(self) -> Address:
+        """Where the switches' process serves its Thrift interface."""
         return self.address("bench", "switches")
 
     @property
@@ -86,7 +94,11 @@ class Record:
         return [str(self.address("controller", name)) for name in self.controller_names]
 
     def port_names(self) -> list[str]:
-        """`wire` is the switch's end of a host's cable, and `data` is a shim's end."""
+        """Return a name for each port that the lab needs.
+
+        `wire` is the switch's end of a host's cable, `data` is a shim's end, and `bench` is the Thrift port
+        of the switches' process.
+        """
         layout = self.topology
         kinds = (
             (("switch", "agent", "agent-metrics"), layout.switches),
@@ -102,7 +114,7 @@ class Record:
         ]
 
     def namespace(self, host: str | None = None) -> str | None:
-        """A host's namespace, or that of the switches' ends of the cables."""
+        """Return a host's network namespace, or with no host that of the switches. None means the default."""
         if self.namespaces is None or host == LOOPBACK_CLIENT:
             return None
         return self.namespaces if host is None else f"{self.namespaces}-{host}"
@@ -143,13 +155,14 @@ class Record:
 
     @classmethod
     def require(cls, folder: Path) -> Record:
+        """Load the record, or raise if there is none."""
         if (lab := cls.load(folder)) is None:
             raise _not_running(folder)
         return lab
 
     @classmethod
     def running_in(cls, folder: Path) -> Record:
-        """The ports of a lab that has stopped may belong to another by now."""
+        """Load the record, or raise unless the lab runs. A stopped lab's ports may belong to another."""
         if not (lab := cls.require(folder)).running:
             raise _not_running(folder)
         return lab

@@ -1,4 +1,4 @@
-"""The status of each of a lab's nodes."""
+"""Finds out the state of each of a lab's nodes, for `lab status` and for the wait in `lab up`."""
 
 from __future__ import annotations
 
@@ -10,10 +10,7 @@ from distcache.control import health, remote
 from distcache.core import urls
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.messages import ClusterStatus
-from distcache.core.protocol.services import (
-    LAB_SWITCHES,
-    LabSwitchesService,
-)
+from distcache.core.protocol.services import LAB_SWITCHES, LabSwitchesService
 from distcache.core.runtime import rpc
 from distcache.core.runtime.tcp import Tcp
 from distcache.lab.nodes import Node, metrics_address, nodes
@@ -24,7 +21,9 @@ UP = "up"
 
 
 @dataclass(frozen=True)
-class Condition:
+class NodeStatus:
+    """A node, with its process and its state."""
+
     node: Node
     pid: int | None
     # UP, DEAD, or why it does not serve.
@@ -33,14 +32,16 @@ class Condition:
 
 @dataclass(frozen=True)
 class LabStatus:
-    conditions: list[Condition]
-    # The name of the leading controller, and its view.
+    """The state of every node, and of the cluster as its controller sees it."""
+
+    nodes: list[NodeStatus]
+    # The name of the leading controller, and the status that it reports.
     leader: str | None
     cluster: ClusterStatus
 
     @property
     def down(self) -> list[str]:
-        return [f"{found.node.name}: {found.state}" for found in self.conditions if found.state != UP]
+        return [f"{found.node.name}: {found.state}" for found in self.nodes if found.state != UP]
 
     @property
     def problems(self) -> list[str]:
@@ -49,7 +50,7 @@ class LabStatus:
 
 def switches(lab: Record, timeout: float = rpc.TIMEOUT) -> LabSwitchesService:
     """Return a stub for the process that runs the lab's switches."""
-    return rpc.stub(Tcp(), LAB_SWITCHES, str(lab.bench), timeout)
+    return rpc.stub(Tcp(), LAB_SWITCHES, str(lab.switches_address), timeout)
 
 
 async def inspect(lab: Record) -> LabStatus:
@@ -59,22 +60,25 @@ async def inspect(lab: Record) -> LabStatus:
         health.check(Tcp(), lab.controller_addresses, lab.placed()), _switch_problems(lab)
     )
 
-    def condition(node: Node) -> Condition:
+    def status_of(node: Node) -> NodeStatus:
         if node.process not in alive:
-            return Condition(node, None, DEAD)
+            return NodeStatus(node, None, DEAD)
         problem = (
             switch_problems.get(node.name)
             if node.role == "switch"
             else checked.problems.get(str(node.address))
         )
-        return Condition(node, alive[node.process].pid, problem or UP)
+        return NodeStatus(node, alive[node.process].pid, problem or UP)
 
     leader = next((node.name for node in nodes(lab) if str(node.address) == checked.leader), None)
-    return LabStatus(list(map(condition, nodes(lab))), leader, checked.status)
+    return LabStatus(list(map(status_of, nodes(lab))), leader, checked.status)
 
 
 async def problems(lab: Record, least_epoch: int = 0) -> list[str]:
-    """Return why the lab is not ready. The controller is asked first, which is cheap; its news may be old."""
+    """Return why the lab is not ready.
+
+    The controller is asked first, which is cheap. Its view may be stale, so every node is then checked too.
+    """
     try:
         _, cluster = await remote.leader(Tcp(), lab.controller_addresses)
     except DistCacheError as error:
@@ -95,7 +99,7 @@ async def _switch_problems(lab: Record) -> dict[str, str]:
 
 
 def report(lab: Record) -> dict[str, Any]:
-    """What `lab status --json` prints."""
+    """Return what `lab status --json` prints."""
     found = asyncio.run(inspect(lab))
     hosts = lab.topology.servers + lab.topology.clients
     return {
@@ -103,14 +107,14 @@ def report(lab: Record) -> dict[str, Any]:
         "healthy": not found.problems,
         "nodes": [
             {
-                "name": c.node.name,
-                "role": c.node.role,
-                "pid": c.pid,
-                "address": str(c.node.address),
-                "state": c.state,
-                "metrics": (address := metrics_address(lab, c.node)) and str(address),
+                "name": each.node.name,
+                "role": each.node.role,
+                "pid": each.pid,
+                "address": str(each.node.address),
+                "state": each.state,
+                "metrics": (address := metrics_address(lab, each.node)) and str(address),
             }
-            for c in found.conditions
+            for each in found.nodes
         ],
         "leader": found.leader,
         "drained": [spine.name for spine in found.cluster.spines if spine.drained],

@@ -1,4 +1,4 @@
-"""Talks to a lab's stores: reaches those that the topology names, and configures the lab's own."""
+"""Checks that the external stores of a lab's topology answer, and configures the stores that the lab runs."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def require_reachable(server: Host) -> None:
     url = str(server.store)
     with _failing_as(f"cannot use {urls.redacted(url)}, the store of {server.name}", "or correct `store`"):
         if url.startswith(memcached_link.SCHEME):
-            _ask_memcached(memcached_link.address_of(url), "version", "VERSION")
+            _memcached_command(memcached_link.address_of(url), "version", "VERSION")
         else:
             with _redis(url) as store, suppress(redis.exceptions.NoPermissionError, redis.BusyLoadingError):
                 store.ping()
@@ -60,18 +60,18 @@ def require_memcached_support(settings: StoreSettings) -> None:
 
 
 def _configure_memcached(address: Address, settings: StoreSettings) -> None:
-    evicts = "STAT evictions on" in _ask_memcached(address, "stats settings", "END")
+    evicts = "STAT evictions on" in _memcached_command(address, "stats settings", "END")
     if evicts != settings.evicts:
         raise ConfigError(
             "a running Memcached cannot change its maxmemory_policy; "
             f"keep {'allkeys-lru' if evicts else 'noeviction'}, "
             "or run `distcache lab down` first, which loses its keys"
         )
-    _ask_memcached(address, f"cache_memlimit {memcached_megabytes(settings)}", "OK")
+    _memcached_command(address, f"cache_memlimit {memcached_megabytes(settings)}", "OK")
 
 
-def _ask_memcached(address: Address, command: str, last: str) -> list[str]:
-    """Return the statistics that come before the line which starts with `last`."""
+def _memcached_command(address: Address, command: str, last: str) -> list[str]:
+    """Send a command, and return the STAT lines of its reply. The next line must start with `last`."""
     with socket.create_connection(address, _TIMEOUT) as connection, connection.makefile("rb") as answer:
         connection.sendall(f"{command}\r\n".encode())
         lines = []

@@ -20,8 +20,8 @@ from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 
-class Bench:
-    """Its coroutines are the Thrift service."""
+class LabSwitches:
+    """Implements `LabSwitchesService`, through which the launcher and the drills control the switches."""
 
     def __init__(self, folder: Path, switches: Fabric, servers: ExitStack) -> None:
         self._folder = folder
@@ -31,6 +31,7 @@ class Bench:
         self._hosts: set[str] = set()
 
     async def refresh(self) -> None:
+        """Add the switches, cables and hosts that the record has gained, and power and plug in them all."""
         lab = Record.require(self._folder)
         layout, switches = lab.topology, self._fabric.switches
         for switch in layout.switches:
@@ -78,10 +79,10 @@ def _attach(lab: Record, leaf: Switch, host: Host) -> None:
 
 async def _serve(folder: Path) -> None:
     with Fabric() as switches, ExitStack() as servers:
-        bench = Bench(folder, switches, servers)
-        await bench.refresh()
+        handler = LabSwitches(folder, switches, servers)
+        await handler.refresh()
         switches.start()
-        async with Tcp().serving(LAB_SWITCHES, bench, Record.require(folder).bench):
+        async with Tcp().serving(LAB_SWITCHES, handler, Record.require(folder).switches_address):
             await asyncio.Event().wait()
 
 

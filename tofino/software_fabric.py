@@ -1,4 +1,4 @@
-"""Software switches for a topology."""
+"""Builds the software switches and links that a topology describes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from distcache.tofino.soft import Fabric, Program, Switch, compile_program, fron
 
 
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
+    """Return the switch's P4 program, compiled for its chip and the topology's cache size."""
     return compiled(switch.program, layout.cache_slots, switch.chip)
 
 
@@ -20,11 +21,12 @@ def compiled(program: str, slots: int, chip: str) -> Program:
 
 
 def device_port(switch: Switch, name: str) -> int:
+    """Return the device port for a topology's port: a front-panel name such as 1/0, or a number."""
     return front_panel_port(switch.chip.name, name) if "/" in name else int(name)
 
 
 def link(fabric: Fabric, cable: Cable) -> int:
-    """Returns the leaf's device port."""
+    """Connect a cable's leaf and spine, and return the leaf's device port."""
     leaf, spine = fabric.switches[cable.leaf], fabric.switches[cable.spine]
     fabric.link(leaf, port := device_port(leaf, cable.port), spine, device_port(spine, cable.spine_port))
     return port

@@ -1,4 +1,4 @@
-"""`distcache bench`."""
+"""`distcache bench`: run the benchmarks of experiments/bench, and print their figures."""
 
 from __future__ import annotations
 
@@ -16,13 +16,15 @@ from distcache.core.errors import ConfigError, SetupError
 if TYPE_CHECKING:
     from distcache.experiments.bench.method import Figure
 
-_USUAL = ("latency", "shim", "proxy", "switch", "skew")
+_DEFAULT_BENCHMARKS = ("latency", "shim", "proxy", "switch", "skew")
 
 
 def bench(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NAME]...", help=f"{', '.join(_USUAL)}; or growth or trouble, if named."),
+        typer.Argument(
+            metavar="[NAME]...", help=f"{', '.join(_DEFAULT_BENCHMARKS)}; or growth or trouble, if named."
+        ),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=1000, help="Turns of ours and the peer.")] = 5,
     seconds: Annotated[float, typer.Option(min=0.01, max=60, help="About the length of a turn.")] = 1.0,
@@ -36,7 +38,7 @@ def bench(
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures}
-    chosen = names or list(_USUAL)
+    chosen = names or list(_DEFAULT_BENCHMARKS)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
     if {"shim", "proxy", "skew", "trouble"} & set(chosen):

@@ -34,6 +34,7 @@ On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topol
 def reach(
     controllers: list[str] | None, folder: Path, certificates: Path | None, on: Path | None
 ) -> tuple[Network, list[str]]:
+    """Return the network and the controllers' addresses: from --on, or else --controller, or else the lab."""
     from distcache.core.runtime import tls
     from distcache.core.runtime.tcp import Tcp
     from distcache.lab.record import Record

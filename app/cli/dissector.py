@@ -1,4 +1,4 @@
-"""`distcache dissector`."""
+"""`distcache dissector`: locate the Wireshark dissector."""
 
 from importlib.resources import files
 

@@ -1,4 +1,4 @@
-"""`distcache lab`."""
+"""`distcache lab`: start, inspect and stop a cluster on this machine."""
 
 from __future__ import annotations
 
@@ -25,11 +25,15 @@ app = typer.Typer(help="Run a cluster on this machine, on software switches.", n
 
 
 class DriverName(str, Enum):
+    """The choices of --driver."""
+
     GRPC = "grpc"
     SDE = "sde"
 
 
 class StoreName(str, Enum):
+    """The choices of --store."""
+
     REDIS = "redis"
     MEMCACHED = "memcached"
 
@@ -58,10 +62,10 @@ def up(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Start the lab. In a running one, mend what has failed and add what FILE has gained."""
+    """Start the lab. In a running one, repair what has failed and add what FILE has gained."""
     from distcache.lab import launcher, planning
 
-    wishes = planning.Wishes(
+    options = planning.Wishes(
         file,
         port,
         driver.value if driver else None,
@@ -69,7 +73,7 @@ def up(
         controllers,
         store.value if store else None,
     )
-    _report(launcher.up(folder, wishes, output.progress), as_json)
+    _report(launcher.up(folder, options, output.progress), as_json)
     if not as_json:
         where = "" if folder == DEFAULT_FOLDER else f" --dir {shlex.quote(str(folder))}"
         output.say(f"Try: distcache set greeting hello{where} && distcache get greeting{where}")
@@ -81,7 +85,7 @@ def status(folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False) -> None:
     from distcache.lab.record import Record
 
     if not _report(Record.running_in(folder), as_json):
-        raise UnavailableError("the lab is not whole; `distcache lab up` restarts what has died")
+        raise UnavailableError("the lab is not healthy; `distcache lab up` restarts what has died")
 
 
 @app.command()
@@ -101,6 +105,7 @@ def down(
 
 
 def _report(lab: Record, as_json: bool) -> bool:
+    """Print the lab's status, and return whether it is healthy."""
     from distcache.lab import status
 
     report = status.report(lab)

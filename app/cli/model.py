@@ -15,7 +15,7 @@ from distcache.cli import output
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 
 if TYPE_CHECKING:
-    from distcache.tofino.sde.model_plan import Plan
+    from distcache.tofino.sde.model_plan import ModelPlan
 
 app = typer.Typer(help="Run the programs on an installed SDE's tofino-model.", no_args_is_help=True)
 
@@ -31,7 +31,7 @@ _Install = Annotated[
 _Builds = Annotated[Path, typer.Option(metavar="DIR", help="The --output of `distcache p4 build`.")]
 _Logs = Annotated[Path, typer.Option(metavar="DIR", help="Logs and results go to DIR/TARGET/PROGRAM.")]
 _Namespace = Annotated[str, typer.Option(metavar="NAME", help="The model's network namespace.")]
-_Trace = Annotated[bool, typer.Option("--trace", help="Have the model log each packet's way. Slow.")]
+_Trace = Annotated[bool, typer.Option("--trace", help="Have the model log each packet's path. Slow.")]
 _Timeout = Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How long a start may take.")]
 _DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the commands, and run none.")]
 
@@ -90,8 +90,9 @@ def test(
     only: Annotated[
         list[str] | None, typer.Option(metavar="GROUP[.CASE]", help="Run only this. May be repeated.")
     ] = None,
-    patience: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="The deadline of each of the suite's waits.")
+    wait_timeout: Annotated[
+        float | None,
+        typer.Option("--patience", metavar="SECONDS", help="The deadline of each of the suite's waits."),
     ] = None,
     sde: _Sde = None,
     sde_install: _Install = None,
@@ -110,13 +111,13 @@ def test(
     plans = _plans(names, target, sde, sde_install, builds, logs, namespace, trace)
     suite = [sys.executable, "-m", "distcache.lab.packets", "--driver", driver.value]
     suite += [f"--only={name}" for name in only or ()]
-    suite += [] if patience is None else [f"--patience={patience}"]
+    suite += [] if wait_timeout is None else [f"--patience={wait_timeout}"]
     missing = [problem for plan in plans for problem in plan.missing()]
     if dry_run:
         _show([command for plan in plans for command in model_suite.commands(plan, suite)], missing, as_json)
         return
-    model_suite.forget_results(plans)
-    model.refuse(missing)
+    model_suite.delete_results(plans)
+    model.raise_problems(missing)
     reports = []
     for plan in plans:
         output.progress(f"Testing {plan.program} on the {target} model")
@@ -137,7 +138,7 @@ def down(
     from distcache.tofino.sde import model
 
     if dry_run:
-        _show(model.teardown(namespace), [], as_json)
+        _show(model.teardown_commands(namespace), [], as_json)
         return
     record = model.down(namespace)
     if as_json:
@@ -155,12 +156,12 @@ def _plans(
     logs: Path,
     namespace: str,
     trace: bool,
-) -> list[Plan]:
+) -> list[ModelPlan]:
     from distcache.tofino.sde.build import choose
-    from distcache.tofino.sde.model_plan import Plan, Sde
+    from distcache.tofino.sde.model_plan import ModelPlan, Sde
 
     return [
-        Plan(
+        ModelPlan(
             Sde.at(home, install),
             target,
             name,
@@ -181,11 +182,11 @@ def _row(report: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _show(commands: list[list[str]], missing: list[str], as_json: bool) -> None:
-    from distcache.tofino.sde.model import refuse
+    from distcache.tofino.sde.model import raise_problems
 
     if as_json:
         output.print_json({"commands": commands, "missing": list(dict.fromkeys(missing))})
     else:
         for command in commands:
             output.say(shlex.join(command))
-    refuse(missing)
+    raise_problems(missing)

@@ -1,4 +1,4 @@
-"""How commands speak: results on stdout, progress on stderr, and users' text never read as markup."""
+"""Prints for all commands: results on stdout, progress on stderr, and users' text never read as markup."""
 
 from __future__ import annotations
 
@@ -21,19 +21,22 @@ stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that they cannot act on a terminal."""
+    """Escape control characters, so that they cannot act on a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str = "") -> None:
+    """Print a line of the result on stdout."""
     stdout.print(printable(text), soft_wrap=True)
 
 
 def progress(text: str) -> None:
+    """Print a line on stderr."""
     stderr.print(printable(text), soft_wrap=True)
 
 
 def confirm(warning: str) -> None:
+    """Show the warning, and raise unless the user agrees at a terminal."""
     progress(warning)
     if not sys.stdin.isatty():
         raise ConfigError("there is no terminal to ask at; pass --yes to go on")

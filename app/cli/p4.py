@@ -13,7 +13,7 @@ from distcache.core.errors import ConfigError
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 
 if TYPE_CHECKING:
-    from distcache.tofino.sde.summary import Summary
+    from distcache.tofino.sde.summary import BuildSummary
 
 app = typer.Typer(help="Build the P4 programs with a Tofino compiler.", no_args_is_help=True)
 
@@ -110,7 +110,7 @@ def resources(
         output.say(f"{', '.join(names)}: {note}")
 
 
-def _describe(summary: Summary) -> dict[str, Any]:
+def _describe(summary: BuildSummary) -> dict[str, Any]:
     return {
         "name": summary.program,
         **asdict(summary.usage),

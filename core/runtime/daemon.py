@@ -26,7 +26,7 @@ def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
         task = asyncio.create_task(main(), name="main")
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with heap.kept_small(), suppress(asyncio.CancelledError):
+        with heap.periodic_trimming(), suppress(asyncio.CancelledError):
             await task
 
     try:
@@ -46,12 +46,12 @@ def raise_descriptor_limit(wanted: int) -> None:
 
 
 def now() -> float:
-    """The event loop's clock, which is the only one that a daemon reads."""
+    """Return the time of the event loop's clock, which is the only one that a daemon reads."""
     return asyncio.get_running_loop().time()
 
 
 async def wait(event: asyncio.Event, seconds: float | None) -> None:
-    """Until the event is set or the time is up. Leaves the event clear."""
+    """Wait until the event is set or the time is up, and leave the event clear."""
     timer = None if seconds is None else asyncio.get_running_loop().call_later(seconds, event.set)
     try:
         await event.wait()
@@ -62,13 +62,16 @@ async def wait(event: asyncio.Event, seconds: float | None) -> None:
 
 
 async def end(tasks: list[asyncio.Task[None]]) -> None:
-    """Cancels until all have ended: before Python 3.12, wait_for can swallow a cancellation."""
+    """Cancel the tasks and wait until all have ended.
+
+    It cancels repeatedly, because before Python 3.12 wait_for can swallow a cancellation.
+    """
     while tasks := [task for task in tasks if task.cancel()]:
         await asyncio.wait(tasks, timeout=0.1)
 
 
 async def together(*works: Awaitable[None]) -> None:
-    """The first to fail ends the others."""
+    """Run the awaitables concurrently. The first to fail cancels the others, and its error is raised."""
     tasks = [asyncio.ensure_future(work) for work in works]
     try:
         await asyncio.gather(*tasks)
@@ -77,7 +80,7 @@ async def together(*works: Awaitable[None]) -> None:
 
 
 class Tasks:
-    """Owns named tasks: the first to fail fails `watch`, and leaving the block ends them all."""
+    """A group of named tasks. `watch` raises the first failure, and leaving the block cancels them all."""
 
     def __init__(self) -> None:
         # In the order of their starts, which lets a simulation repeat.
@@ -97,6 +100,7 @@ class Tasks:
             self.fail(error)
 
     def fail(self, error: BaseException) -> None:
+        """Have `watch` raise this error, unless there was an earlier one."""
         self._failure = self._failure or error
         self._stop.set()
 
@@ -130,6 +134,7 @@ class DeduplicatedLog:
         self.problem = ""
 
     def note(self, problem: object) -> None:
+        """Record the present problem. An empty string means that there is none."""
         if str(problem) != self.problem:
             self.problem = str(problem)
             logging.log(

@@ -15,12 +15,12 @@ from itertools import groupby
 from distcache.core.protocol import wire
 
 BATCH = 64
-# Set to 0, it turns batches off. A capture on the sending host shows a batch as one long datagram.
-SWITCH = "DISTCACHE_BATCHING"
+# Set to 0, it turns batching off, for captures: on the sending host a batch shows as one long datagram.
+BATCHING_VARIABLE = "DISTCACHE_BATCHING"
 
-# One byte more than fits shows that a datagram is too long.
-_ROOM = wire.MAX_DATAGRAM + 1
-_STARTS = tuple(range(0, BATCH * _ROOM, _ROOM))
+# The extra byte shows that a datagram is too long.
+_BUFFER_BYTES = wire.MAX_DATAGRAM + 1
+_STARTS = tuple(range(0, BATCH * _BUFFER_BYTES, _BUFFER_BYTES))
 # Linux's UDP_SEGMENT, which the socket module lacks, and its limits.
 _SEGMENT = (socket.IPPROTO_UDP, 103)
 _SEGMENT_SIZE = struct.Struct("H")
@@ -51,11 +51,11 @@ class _Message(ctypes.Structure):
 
 
 class Datagrams:
-    """Works a UDP socket, which it makes non-blocking and the caller closes. For one thread at a time.
+    """Sends and receives batches on a UDP socket, which it makes non-blocking and the caller closes.
 
-    `to` is where an unconnected socket sends. No method raises an OSError: `on_error` hears of each, such
-    as a ConnectionRefusedError on a connected socket. An empty receive queue is no error. `on_unsent` is
-    also given each datagram that an error has kept from leaving.
+    `to` is where an unconnected socket sends. No method raises an OSError: each is passed to `on_error`, such
+    as a ConnectionRefusedError on a connected socket. An empty receive queue is no error. `on_unsent` is also
+    given each datagram that an error has kept from leaving. Only one thread may use it at a time.
     """
 
     def __init__(
@@ -67,36 +67,36 @@ class Datagrams:
     ) -> None:
         udp.setblocking(False)
         self._socket, self._to, self._on_error, self._on_unsent = udp, to, on_error, on_unsent
-        self._batching = sys.platform == "linux" and os.environ.get(SWITCH) != "0"
+        self._batching = sys.platform == "linux" and os.environ.get(BATCHING_VARIABLE) != "0"
         self._segmenting = self._batching and _can_segment(udp)
         if self._batching:
             self._recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg
             # Private, so that a forked child has its own. Only pages that datagrams reach take memory.
-            self._room = mmap.mmap(-1, BATCH * _ROOM, mmap.MAP_PRIVATE)
-            base = ctypes.addressof(ctypes.c_char.from_buffer(self._room))
+            self._buffers = mmap.mmap(-1, BATCH * _BUFFER_BYTES, mmap.MAP_PRIVATE)
+            base = ctypes.addressof(ctypes.c_char.from_buffer(self._buffers))
             self._messages = (_Message * BATCH)()
             for message, start in zip(self._messages, _STARTS, strict=True):
-                message.header.vectors = ctypes.pointer(_Vector(base + start, _ROOM))
+                message.header.vectors = ctypes.pointer(_Vector(base + start, _BUFFER_BYTES))
                 message.header.vector_count = 1
             words = memoryview(self._messages).cast("B").cast("I")
             self._lengths = words[_Message.length.offset // 4 :: ctypes.sizeof(_Message) // 4]
 
     def receive(self) -> list[bytes]:
-        """Up to BATCH of the datagrams that wait, oldest first. A shorter list means that no more did."""
+        """Return up to BATCH waiting datagrams, oldest first. Fewer means that the queue is empty."""
         if not self._batching:
             return self._receive_singly()
         count = self._recvmmsg(self._socket.fileno(), self._messages, BATCH, 0, None)
-        room = self._room
+        buffers = self._buffers
         if count == 1:
-            return [room[: self._lengths[0]]]
+            return [buffers[: self._lengths[0]]]
         if count < 0:
             if (number := ctypes.get_errno()) != errno.EAGAIN:
                 self._on_error(OSError(number, os.strerror(number)))
             return []
-        return [room[at : at + length] for length, at in zip(self._lengths[:count], _STARTS, strict=False)]
+        return [buffers[at : at + length] for length, at in zip(self._lengths[:count], _STARTS, strict=False)]
 
     def send(self, datagrams: Sequence[bytes]) -> int:
-        """Returns how many could not be sent. Only datagrams of the same length keep their order."""
+        """Send the datagrams, and return how many failed. Only those of equal length keep their order."""
         if len(datagrams) < 2 or not self._segmenting:
             return self._send_singly(datagrams)
         unsent = 0
@@ -105,11 +105,11 @@ class Datagrams:
             step = min(_MAX_SEGMENTS, _MAX_SEGMENTED_BYTES // length or 1) if length else 1
             for start in range(0, len(alike), step):
                 run = alike[start : start + step]
-                if len(run) == 1 or not self._send_together(run, length):
+                if len(run) == 1 or not self._send_segmented(run, length):
                     unsent += self._send_singly(run)
         return unsent
 
-    def _send_together(self, run: list[bytes], length: int) -> bool:
+    def _send_segmented(self, run: list[bytes], length: int) -> bool:
         parts, control = (b"".join(run),), ((*_SEGMENT, _SEGMENT_SIZE.pack(length)),)
         try:
             if self._to is None:
@@ -117,7 +117,7 @@ class Datagrams:
             else:
                 self._socket.sendmsg(parts, control, 0, self._to)
         except ConnectionRefusedError as error:
-            # News of an earlier datagram, which the socket tells only once.
+            # The error belongs to an earlier datagram, and the socket reports it only once.
             self._on_error(error)
             return False
         except OSError as error:
@@ -144,7 +144,7 @@ class Datagrams:
         received: list[bytes] = []
         try:
             while len(received) < BATCH:
-                received.append(self._socket.recv(_ROOM))
+                received.append(self._socket.recv(_BUFFER_BYTES))
         except BlockingIOError:
             pass
         except OSError as error:
@@ -153,7 +153,7 @@ class Datagrams:
 
 
 def _can_segment(udp: socket.socket) -> bool:
-    """A kernel before 4.18 would ignore the request, and send the batch as one datagram."""
+    """Return whether the kernel has UDP_SEGMENT. One before 4.18 would send a batch as one datagram."""
     try:
         udp.getsockopt(*_SEGMENT)
     except OSError:

@@ -15,6 +15,7 @@ from distcache.core.runtime.tcp import Tcp
 
 
 def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) -> None:
+    """Add --listen, --tls and --metrics, and --topology unless the daemon takes a topology anyway."""
     parser.add_argument("--listen", required=True, metavar="HOST:PORT", help="where to serve Thrift")
     parser.add_argument(
         "--tls",
@@ -37,6 +38,10 @@ def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) 
 
 
 def network(flags: argparse.Namespace) -> tuple[Tcp, Address]:
+    """Return the network that the flags ask for, and the address to serve on.
+
+    Plaintext is confined to loopback unless the topology allows it.
+    """
     address = Address.parse(flags.listen)
     if flags.tls is not None:
         return Tcp(tls.load(flags.tls)), address
@@ -52,6 +57,7 @@ def network(flags: argparse.Namespace) -> tuple[Tcp, Address]:
 def metrics_of(
     flags: argparse.Namespace, network: Tcp, role: str, read: Callable[[], Awaitable[metrics.Reading]]
 ) -> AbstractAsyncContextManager[None]:
+    """Return a context that serves the metrics if --metrics was given, under the same rule on plaintext."""
     address = Address.parse(flags.metrics) if flags.metrics else None
     if address and network.loopback_only and not address.is_loopback:
         raise ConfigError(
@@ -63,7 +69,7 @@ def metrics_of(
 def _allows_plaintext(path: Path | None) -> bool:
     if path is None:
         return False
-    from distcache.core import topology  # Only now: its libraries are slow to load.
+    from distcache.core import topology  # Imported late, as its libraries are slow to load.
 
     return topology.load(path).allow_plaintext
 
@@ -78,5 +84,6 @@ def add_state(parser: argparse.ArgumentParser) -> None:
 
 
 def state_file(flags: argparse.Namespace, role: str) -> Path:
+    """Return the path of the daemon's persisted configuration."""
     home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
     return flags.state or home / "distcache" / f"{role}-{Address.parse(flags.listen)}.json"

@@ -1,7 +1,8 @@
-"""Keeps a daemon's memory to what it uses.
+"""Returns a daemon's unused memory to the system.
 
-Python looks for old garbage only after many allocations, which a steady daemon may not make for hours.
-glibc gives each thread a heap of its own and returns little of any. Either way each reconnection adds a step.
+Python collects old garbage only after many allocations, which a steady daemon may not make for hours. glibc
+gives each thread a heap of its own and returns little of any. Either would make a daemon grow with each
+reconnection.
 """
 
 from __future__ import annotations
@@ -13,15 +14,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-TIDY_SECONDS = 5.0
-# A large heap is tidied less often, so that this takes at most a thousandth of the time.
-_REST = 1000
+TRIM_SECONDS = 5.0
+# A large heap is trimmed less often, so that this takes at most a thousandth of the time.
+_PAUSE_FACTOR = 1000
 _M_ARENA_MAX = -8
 
 
 @contextmanager
-def kept_small() -> Iterator[None]:
-    """On the event loop, before any thread starts."""
+def periodic_trimming() -> Iterator[None]:
+    """Collect garbage and trim the heap during the block. Enter it on the loop, before any thread starts."""
     libc, loop = ctypes.CDLL(None), asyncio.get_running_loop()
     if is_glibc := hasattr(libc, "malloc_trim"):
         libc.mallopt(_M_ARENA_MAX, 1)
@@ -29,16 +30,16 @@ def kept_small() -> Iterator[None]:
     gc.freeze()
     timer: asyncio.TimerHandle
 
-    def tidy() -> None:
+    def trim() -> None:
         nonlocal timer
         start = time.thread_time()
         if any(gc.get_count()[1:]):
             gc.collect()
         if is_glibc:
             libc.malloc_trim(0)
-        timer = loop.call_later(max(TIDY_SECONDS, _REST * (time.thread_time() - start)), tidy)
+        timer = loop.call_later(max(TRIM_SECONDS, _PAUSE_FACTOR * (time.thread_time() - start)), trim)
 
-    timer = loop.call_later(TIDY_SECONDS, tidy)
+    timer = loop.call_later(TRIM_SECONDS, trim)
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""The server's end of framed connections, with a bound on everything that a peer can make it hold."""
+"""The server side of Thrift's framed transport, with a bound on everything that a peer can make it hold."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from distcache.core.runtime.thrift_codec import MalformedError
 log = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 1024
-# Of those, the ones that have yet to send a byte or to finish their handshake.
-MAX_STRANGERS = 256
+# The limit on pending connections: those that have yet to send a byte or to finish their handshake.
+MAX_PENDING = 256
 MAX_FRAME = 64 << 20
-# For all frames that are arriving or being answered, but for small ones, which always have room.
+# The budget for all frames that are arriving or being answered. Small frames are exempt.
 MAX_BUFFERED = 128 << 20
 SMALL_FRAME = 64 << 10
 # For a handshake, for a frame from its first byte to its last, and for the peer to take an answer.
@@ -29,108 +29,125 @@ TIMEOUT = 10.0
 LOG_SECONDS = 10.0
 
 _TLS_HANDSHAKE = b"\x16"
-# Each end answers the other's language in its own, so that the caller can name the cause.
+# If only one end speaks TLS, the server answers in its own protocol, so that the caller can name the cause.
 TLS_ALERT = bytes.fromhex("15030300020228")
 _EMPTY_FRAMES = bytes(8)
 
 
 class _ShedError(Exception):
-    """Its arguments are the name of a counter and the reason."""
+    """Closes a connection. Its arguments are the name of the counter to raise and the reason to log."""
 
 
 class Listener:
+    """Accepts connections and answers their calls, within limits on connections, memory and time.
+
+    A connection is pending until its handshake is over, and then either idle or in a call. At a limit, the
+    oldest pending or idle connection makes way for a new one.
+    """
+
     def __init__(self, credentials: tls.Credentials | None) -> None:
         # Connections that it closed, by cause.
         self.shed: Counter[str] = Counter()
         self._tls = credentials.server if credentials else None
         # Half of the descriptors are left for the daemon's own calls.
-        self._room = min(MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        self._capacity = min(MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         self._open: dict[asyncio.Task[None], str] = {}
         # Oldest first.
-        self._strangers: dict[asyncio.Task[None], None] = {}
+        self._pending: dict[asyncio.Task[None], None] = {}
         self._idle: dict[asyncio.Task[None], None] = {}
         self._buffered = 0
         self._logged: dict[str, float] = {}
 
     @staticmethod
     def bind(address: Address) -> socket.socket:
-        door = socket.socket()
+        listening = socket.socket()
         try:
-            door.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            door.bind(address)
-            door.listen(MAX_CONNECTIONS)
+            listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            listening.bind(address)
+            listening.listen(MAX_CONNECTIONS)
         except OSError as error:
-            door.close()
+            listening.close()
             raise cannot_listen(address, error) from None
-        door.setblocking(False)
-        return door
+        listening.setblocking(False)
+        return listening
 
-    async def serve(self, door: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]) -> None:
-        """Until it is cancelled. `answer` turns the body of a frame into a whole frame."""
+    async def serve(self, listening: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]) -> None:
+        """Serve connections until cancelled. `answer` turns a call's body into the frame of its reply."""
         async with daemon.Tasks() as tasks:
             while True:
-                await _readable(door)
+                await _readable(listening)
                 try:
-                    connection, (host, _) = door.accept()
+                    connection, (host, _) = listening.accept()
                 except (BlockingIOError, ConnectionError):
                     continue
                 except OSError as error:
-                    self._note("this host", "rpc_overloaded", f"cannot accept: {error.strerror}")
+                    self._count_and_log("this host", "rpc_overloaded", f"cannot accept: {error.strerror}")
                     await asyncio.sleep(0.1)
                     continue
                 if await self._make_room():
-                    task = tasks.spawn(f"calls from {host}", self._converse(connection, answer))
-                    self._open[task], self._strangers[task] = host, None
+                    task = tasks.spawn(f"calls from {host}", self._serve_connection(connection, answer))
+                    self._open[task], self._pending[task] = host, None
                 else:
-                    self._note(host, "rpc_overloaded", f"all {self._room} connections are in a call")
+                    self._count_and_log(
+                        host, "rpc_overloaded", f"all {self._capacity} connections are in a call"
+                    )
                     connection.close()
 
     async def _make_room(self) -> bool:
-        """A peer whose idle connection is closed opens another when it next calls."""
-        if len(self._strangers) >= MAX_STRANGERS:
-            spare = self._strangers
-        elif len(self._open) >= self._room:
-            spare = self._idle or self._strangers
+        """Close an unused connection if at a limit, and return whether there is room for a new one.
+
+        A peer whose idle connection is closed opens another when it next calls.
+        """
+        if len(self._pending) >= MAX_PENDING:
+            displaceable = self._pending
+        elif len(self._open) >= self._capacity:
+            displaceable = self._idle or self._pending
         else:
             return True
-        if not spare:
+        if not displaceable:
             return False
-        oldest = next(iter(spare))
-        self._note(self._open[oldest], "rpc_displaced", "it was silent, and another needed its place")
+        oldest = next(iter(displaceable))
+        self._count_and_log(
+            self._open[oldest], "rpc_displaced", "it was silent, and another needed its place"
+        )
         await daemon.end([oldest])
         return True
 
-    async def _converse(self, connection: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]) -> None:
+    async def _serve_connection(
+        self, connection: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]
+    ) -> None:
         task = asyncio.current_task()
         assert task is not None
         host, writer = self._open[task], None
         try:
-            reader, writer = await asyncio.wait_for(self._greet(connection), TIMEOUT)
-            del self._strangers[task]
+            reader, writer = await asyncio.wait_for(self._handshake(connection), TIMEOUT)
+            del self._pending[task]
             while True:
                 self._idle[task] = None
                 first = await reader.readexactly(1)
                 del self._idle[task]
-                await self._exchange(first, reader, writer, answer)
+                await self._serve_call(first, reader, writer, answer)
         except _ShedError as error:
-            self._note(host, *error.args)
+            self._count_and_log(host, *error.args)
         except MalformedError as error:
-            self._note(host, "rpc_malformed", f"a bad call: {error}")
+            self._count_and_log(host, "rpc_malformed", f"a bad call: {error}")
         except asyncio.TimeoutError:
-            self._note(host, "rpc_too_slow", f"it stalled for {TIMEOUT:g} s")
+            self._count_and_log(host, "rpc_too_slow", f"it stalled for {TIMEOUT:g} s")
         except (EOFError, OSError):
             pass
         except Exception:
             log.exception("closed a connection from %s", host)
         finally:
-            for table in (self._open, self._strangers, self._idle):
+            for table in (self._open, self._pending, self._idle):
                 table.pop(task, None)
             if writer is None:
                 connection.close()
             else:
                 writer.transport.abort()
 
-    async def _greet(self, connection: socket.socket) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    async def _handshake(
+        self, connection: socket.socket
+    ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await _readable(connection)
@@ -153,19 +170,19 @@ class Listener:
             raise _ShedError("rpc_tls_refused", "it broke the TLS handshake off") from None
         return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
 
-    async def _exchange(
+    async def _serve_call(
         self,
         first: bytes,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
         answer: Callable[[bytes], Awaitable[bytes]],
     ) -> None:
-        def patience() -> asyncio.TimerHandle:
+        def start_timeout() -> asyncio.TimerHandle:
             return asyncio.get_running_loop().call_later(
                 TIMEOUT, reader.set_exception, asyncio.TimeoutError()
             )
 
-        held, timer = 0, patience()
+        held, timer = 0, start_timeout()
         try:
             size = int.from_bytes(first + await reader.readexactly(3), "big")
             if size > MAX_FRAME:
@@ -184,7 +201,8 @@ class Listener:
             timer.cancel()
             self._buffered -= held
 
-    def _note(self, host: str, counter: str, reason: str) -> None:
+    def _count_and_log(self, host: str, counter: str, reason: str) -> None:
+        """Count a closed connection. Each cause is logged at most once in LOG_SECONDS."""
         self.shed[counter] += 1
         if daemon.now() >= self._logged.get(counter, -LOG_SECONDS) + LOG_SECONDS:
             self._logged[counter] = daemon.now()

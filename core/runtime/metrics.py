@@ -1,4 +1,4 @@
-"""A daemon's /metrics for Prometheus, and its /health."""
+"""Serves a daemon's /metrics for Prometheus, and its /health."""
 
 from __future__ import annotations
 
@@ -19,15 +19,17 @@ TARGETS = "prometheus-targets.json"
 MAX_CONNECTIONS = 32
 MAX_REQUEST_BYTES = 8 << 10
 TIMEOUT = 5.0
-# The other numbers of a daemon only grow.
+# These are exported as gauges, and a daemon's other numbers as counters.
 _GAUGES = frozenset(
     ("keys", "held", "shelf_bytes", "connections", "epoch", "leader", "concerns", "handovers")
 )
 # Counters that start like this are one metric, with the rest of the name as the label `reason`.
-_KINDS = {"dropped_": "dropped", "evicted_": "evicted", "shed_": "shed", "rpc_": "rpc_closed"}
+_LABELLED_PREFIXES = {"dropped_": "dropped", "evicted_": "evicted", "shed_": "shed", "rpc_": "rpc_closed"}
 
 
 class Gauge(NamedTuple):
+    """One sample of a gauge that has labels."""
+
     name: str
     labels: dict[str, str]
     value: float
@@ -35,6 +37,8 @@ class Gauge(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
+    """A snapshot of a daemon's health and metrics, taken for each request."""
+
     # Why the daemon does not serve, if it does not.
     problem: str
     numbers: Mapping[str, int]
@@ -42,7 +46,7 @@ class Reading:
 
 
 def targets(daemons: Iterable[tuple[str, str, Address | None]]) -> str:
-    """For Prometheus's file_sd_configs, given each daemon's role, node and address."""
+    """Return a file for Prometheus's file_sd_configs, given each daemon's role, node and address."""
     found = [
         {"targets": [str(at)], "labels": {"role": role, "node": node}} for role, node, at in daemons if at
     ]
@@ -56,7 +60,10 @@ async def serving(
     role: str,
     read: Callable[[], Awaitable[Reading]],
 ) -> AsyncIterator[None]:
-    """It runs on the daemon's loop, so a daemon that hangs fails its health check."""
+    """Serve HTTP during the block, if there is an address.
+
+    It runs on the daemon's own event loop, so a daemon that hangs fails its health check.
+    """
     writers: set[asyncio.StreamWriter] = set()
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -74,7 +81,7 @@ async def serving(
         writer.close()
         await writer.wait_closed()
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def serve_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writers.add(writer)
         try:
             with suppress(OSError, EOFError, asyncio.TimeoutError, asyncio.LimitOverrunError):
@@ -90,7 +97,7 @@ async def serving(
         return
     try:
         server = await asyncio.start_server(
-            converse,
+            serve_connection,
             *address,
             limit=MAX_REQUEST_BYTES,
             ssl=credentials.server if credentials else None,
@@ -105,7 +112,7 @@ async def serving(
 
 
 def _exposition(role: str, reading: Reading) -> bytes:
-    # Only now: a lab starts dozens of daemons that nobody may ever scrape.
+    # Imported late, as a lab starts dozens of daemons that nobody may ever scrape.
     from prometheus_client import REGISTRY, generate_latest
     from prometheus_client.core import Metric
     from prometheus_client.registry import Collector
@@ -119,16 +126,21 @@ def _exposition(role: str, reading: Reading) -> bytes:
 
     add("healthy", "gauge", {}, not reading.problem)
     for name, value in reading.numbers.items():
-        if prefix := next((prefix for prefix in _KINDS if name.startswith(prefix)), None):
-            add(f"{role}_{_KINDS[prefix]}", "counter", {"reason": name.removeprefix(prefix)}, value)
+        if prefix := next((prefix for prefix in _LABELLED_PREFIXES if name.startswith(prefix)), None):
+            add(
+                f"{role}_{_LABELLED_PREFIXES[prefix]}",
+                "counter",
+                {"reason": name.removeprefix(prefix)},
+                value,
+            )
         else:
             add(f"{role}_{name}", "gauge" if name in _GAUGES else "counter", {}, value)
     for gauge in reading.gauges:
         add(f"{role}_{gauge.name}", "gauge", gauge.labels, gauge.value)
 
-    class Ours(Collector):
+    class DaemonCollector(Collector):
         def collect(self) -> Iterator[Metric]:
             yield from families.values()
             yield from REGISTRY.collect()
 
-    return generate_latest(Ours())
+    return generate_latest(DaemonCollector())

@@ -1,4 +1,4 @@
-"""Opening sockets in a named network namespace. A socket stays in the one where it was opened."""
+"""Enters named network namespaces, to open sockets or start processes there. Those stay in the namespace."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _CLONE_NEWNET = 0x40000000
 
 @contextmanager
 def entered(name: str | None) -> Iterator[None]:
-    """Moves this thread into a namespace of `ip netns` for the block. With None, it stays where it is."""
+    """Move this thread into a namespace of `ip netns` for the block. With None, it stays where it is."""
     with ExitStack() as stack:
         if name is not None:
             try:

@@ -19,12 +19,16 @@ FORMAT_VERSION = 1
 
 
 class PersistedConfig(Protocol[T]):
+    """Where a daemon keeps its configuration: a file, or memory in a simulation."""
+
     def load(self) -> T | None: ...
 
     def save(self, config: T) -> None: ...
 
 
 class ConfigFile(Generic[T]):
+    """Keeps a configuration in a state file, in Thrift's encoding and with a checksum."""
+
     def __init__(self, path: Path, kind: type[T]) -> None:
         self._path = path
         self._kind = kind

@@ -46,10 +46,10 @@ class Tcp:
         self, service: Service[Interface], handler: Interface, address: Address
     ) -> AsyncIterator[None]:
         listener = Listener(self.credentials)
-        with listener.bind(address) as door:
+        with listener.bind(address) as listening:
             async with daemon.Tasks() as tasks:
                 answering = functools.partial(answer, service, handler, listener.shed)
-                tasks.spawn("listener", listener.serve(door, answering))
+                tasks.spawn("listener", listener.serve(listening, answering))
                 yield
 
 
@@ -133,14 +133,16 @@ class _TcpChannel:
     async def _exchange(self, request: bytes) -> bytes:
         if self._streams is not None:
             try:
-                return await self._ask(request, *self._streams)
+                return await self._round_trip(request, *self._streams)
             except (EOFError, OSError):
                 # The peer may have restarted since the last call. Every call is safe to repeat.
                 self.close()
         self._streams = await asyncio.open_connection(*self._address, ssl=self._tls)
-        return await self._ask(request, *self._streams)
+        return await self._round_trip(request, *self._streams)
 
-    async def _ask(self, request: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bytes:
+    async def _round_trip(
+        self, request: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> bytes:
         if writer.is_closing():
             raise EOFError
         writer.write(request)

@@ -61,13 +61,15 @@ class MalformedError(ValueError):
 
 
 class Heading(NamedTuple):
+    """The header of a Thrift message."""
+
     method: str
     kind: int
     sequence: int
 
 
 def to_thrift(value: Any) -> Any:
-    """Rebuilds the structs in `value` from the IDL's classes."""
+    """Return `value` with each message in it converted to the IDL's class."""
     if isinstance(value, str):
         return value.encode(errors="backslashreplace")
     if isinstance(value, list):
@@ -80,7 +82,7 @@ def to_thrift(value: Any) -> Any:
 
 
 def encode(payload: Any, heading: Heading | None = None) -> bytes:
-    """`payload` is an instance of one of the IDL's classes."""
+    """Serialize an instance of one of the IDL's classes, after the message header if there is one."""
     writer = TBinaryProtocolFactory().get_protocol(TMemoryBuffer())
     if heading is not None:
         writer.write_message_begin(*heading)
@@ -89,15 +91,17 @@ def encode(payload: Any, heading: Heading | None = None) -> bytes:
 
 
 def pack(value: object) -> bytes:
+    """Serialize a message for storage."""
     return encode(to_thrift(value))
 
 
 def unpack(kind: type[T], data: bytes) -> T:
+    """Parse what `pack` returned. Raises MalformedError."""
     return _build(kind, Reader(data).fields(STRUCTS[kind]))
 
 
 class Reader:
-    """Raises only MalformedError."""
+    """Decodes Thrift's binary protocol from untrusted bytes. It raises only MalformedError."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
@@ -111,7 +115,10 @@ class Reader:
         return Heading(self._value(TType.STRING, TType.STRING, None, 0), kind, self._unpack(">i")[0])
 
     def fields(self, payload: Any, depth: int = 0) -> dict[str, Any]:
-        """Those that the IDL's class `payload` knows, by name. Others are of a later release, and skipped."""
+        """Read a struct of the IDL's class `payload`, and return its fields by name.
+
+        Unknown fields come from a later release, and are skipped.
+        """
         known = payload.thrift_spec if payload else {}
         found = {}
         while (sent := self._unpack("B")[0]) != TType.STOP:
@@ -123,7 +130,7 @@ class Reader:
         return found
 
     def _value(self, sent: int, wanted: int | None, detail: Any, depth: int) -> Any:
-        """With nothing wanted, it only moves past the value."""
+        """Read a value of type `sent`, which must match `wanted`. With nothing wanted, only skip it."""
         _check_type(sent, wanted)
         if sent in _NUMBERS:
             return self._unpack(">" + _NUMBERS[sent])[0]
@@ -178,7 +185,7 @@ def _check_type(sent: int, wanted: int | None) -> None:
 
 
 def _split(detail: Any) -> tuple[int | None, Any]:
-    """The IDL describes an element by its type, or by its type and a detail."""
+    """Return an element's type and detail. The IDL gives a pair, or the type alone."""
     return detail if isinstance(detail, tuple) else (detail, None)
 
 
@@ -204,6 +211,7 @@ def _field_names(kind: type) -> list[tuple[str, str]]:
 
 @functools.cache
 def _without_default(kind: type) -> list[tuple[str, bool]]:
+    """Return each field that has no default, and whether it may be None."""
     return [
         (field.name, str(field.type).endswith("| None"))
         for field in dataclasses.fields(kind)

@@ -18,23 +18,25 @@ PLAINTEXT_REMEDY = "use --tls, or start with a topology that says `allow_plainte
 
 @dataclass(frozen=True)
 class Credentials:
+    """A host's TLS contexts, for the connections that it accepts and those that it opens."""
+
     server: ssl.SSLContext
     client: ssl.SSLContext
 
 
 def load(folder: Path) -> Credentials:
-    """Refuses files that a peer with the same authority would refuse."""
+    """Load a folder's credentials, refusing files that a peer with the same authority would refuse."""
     for name in (AUTHORITY, CERTIFICATE, KEY):
         try:
             files.read_bytes(folder / name)
         except ConfigError as error:
             raise ConfigError(f"{error}; --tls needs {AUTHORITY}, {CERTIFICATE} and {KEY}") from None
-    _rehearse(folder)
+    _self_test(folder)
     return Credentials(_context(folder, ssl.PROTOCOL_TLS_SERVER), _context(folder, ssl.PROTOCOL_TLS_CLIENT))
 
 
 def explain(error: ssl.SSLError) -> str:
-    """OpenSSL's reason, without its codes and source lines."""
+    """Return OpenSSL's reason, without its codes and source lines."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return error.verify_message.rstrip(".")
     return (getattr(error, "reason", None) or str(error)).lower().replace("_", " ")
@@ -68,8 +70,8 @@ def _trust(context: ssl.SSLContext, path: Path) -> None:
         raise ConfigError(f"{path}: holds no certificate in PEM form") from None
 
 
-def _rehearse(folder: Path) -> None:
-    """A handshake with ourselves, in memory, has OpenSSL check the dates, the chain and the usages."""
+def _self_test(folder: Path) -> None:
+    """Shake hands with ourselves in memory, so that OpenSSL checks the dates, the chain and the usages."""
     client = _context(folder, ssl.PROTOCOL_TLS_CLIENT)
     client.check_hostname = False
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()

@@ -1,4 +1,4 @@
-"""What a benchmark starts: labs, proxies and twemproxy. All of it ends with the stand."""
+"""Starts what a benchmark needs (labs, proxies and twemproxy), and fills the stores and the caches."""
 
 from __future__ import annotations
 
@@ -35,17 +35,20 @@ STORES = StoreSettings(durability="everysec")
 
 
 class Server(NamedTuple):
+    """A process under test, and where it takes requests."""
+
     address: Address
     pid: int
 
 
 def shape(racks: int = 4, servers: int = 4, spines: int = 4, **settings: object) -> dict[str, Any]:
-    """By default, that of the default lab."""
+    """Return a topology document. The defaults give that of the default lab."""
     leaves = [{"name": f"rack{n + 1}", "servers": servers} for n in range(racks)]
     return {"version": 1, "spines": spines, "leaves": [*leaves, {"name": "edge", "clients": 1}], **settings}
 
 
 def until(what: str, condition: Callable[[], object]) -> None:
+    """Call `condition` until it is true, with no pause between calls. Raise after TIMEOUT."""
     deadline = time.monotonic() + TIMEOUT
     while not condition():
         if time.monotonic() > deadline:
@@ -53,7 +56,7 @@ def until(what: str, condition: Callable[[], object]) -> None:
 
 
 def heat(client: Client, keys: Sequence[bytes], share: float = 1.0) -> None:
-    """Reads the keys until switches of both layers answer that share of the reads."""
+    """Read the keys until switches of both layers answer that share of the reads."""
 
     def is_cached() -> bool:
         before = client.stats()
@@ -68,7 +71,7 @@ def heat(client: Client, keys: Sequence[bytes], share: float = 1.0) -> None:
 def time_reads(
     client: Client, keys: Iterator[bytes], value: bytes | None, hits: bool, seconds: float
 ) -> float:
-    """Returns the median microseconds of hits or of misses. Raises if over a tenth were of the other kind."""
+    """Return the median microseconds of hits or of misses. Raise if over a tenth were of the other kind."""
     before = client.stats()
     median = median_microseconds(seconds, lambda: client.get(next(keys)), value)
     after = client.stats()
@@ -81,6 +84,7 @@ def time_reads(
 
 
 def by_server(lab: Record, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
+    """Group the keys by the server that owns them."""
     owners = buckets.to_servers(server.name for server in lab.topology.servers)
     placed: dict[str, list[bytes]] = {}
     for key in keys:
@@ -89,7 +93,7 @@ def by_server(lab: Record, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
 
 
 def fill(lab: Record, keys: Sequence[bytes]) -> None:
-    """Straight into the stores, so only for keys that no switch holds."""
+    """Write the keys straight into their stores. That bypasses coherence, so no switch may hold them."""
     for server, theirs in by_server(lab, keys).items():
         _store(lab, server, theirs)
 
@@ -106,17 +110,20 @@ def _store(lab: Record, server: str, keys: Sequence[bytes]) -> None:
 
 
 class Stand:
+    """Starts a benchmark's processes, which all end with the block of `set_up`."""
+
     def __init__(self, reaper: Reaper, folder: Path) -> None:
-        self._nanny = reaper
+        self._reaper = reaper
         self._folder = folder
         self._numbers = itertools.count()
 
     def lab(self, topology: dict[str, Any]) -> Record:
-        (file := self._new(".json")).write_text(json.dumps({**topology, **vars(STORES)}))
-        return launcher.start(self._new(""), Wishes(file, port=0), self._nanny, lambda _: None)
+        (file := self._new_path(".json")).write_text(json.dumps({**topology, **vars(STORES)}))
+        return launcher.start(self._new_path(""), Wishes(file, port=0), self._reaper, lambda _: None)
 
     def mend(self, lab: Record) -> Record:
-        return launcher.start(lab.folder, Wishes(), self._nanny, lambda _: None)
+        """Thaw or restart the lab's processes, and wait until it is healthy."""
+        return launcher.start(lab.folder, Wishes(), self._reaper, lambda _: None)
 
     def proxy(self, lab: Record, timeout: float = 30) -> Server:
         command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service)]
@@ -125,7 +132,7 @@ class Stand:
     def twemproxy(self, stores: Sequence[Address]) -> Server:
         def command(address: Address, spare: Address) -> list[str]:
             servers = "".join(f"    - {store}:1\n" for store in stores)
-            (file := self._new(".yml")).write_text(
+            (file := self._new_path(".yml")).write_text(
                 f"pool:\n  listen: {address}\n  redis: true\n  hash: murmur\n  distribution: modula\n"
                 f"  servers:\n{servers}"
             )
@@ -134,14 +141,14 @@ class Stand:
         return self.serve(command)
 
     def serve(self, command: Callable[[Address, Address], list[str]]) -> Server:
-        """`command` is given an address to listen on, and a spare one."""
+        """Start a server and wait until it listens. `command` is given its address, and a spare one."""
         with ports.Claims() as claims:
             address, spare = (Address(ports.HOST, port) for port in claims.take(2))
-            pid = self._nanny.start(command(address, spare), self._folder, self._new(".log"))
-            until(f"something listens on {address}", lambda: _listens(address))
+            pid = self._reaper.start(command(address, spare), self._folder, self._new_path(".log"))
+            until(f"something listens on {address}", lambda: _is_listening(address))
         return Server(address, pid)
 
-    def _new(self, suffix: str) -> Path:
+    def _new_path(self, suffix: str) -> Path:
         return self._folder / f"{next(self._numbers)}{suffix}"
 
 
@@ -168,7 +175,7 @@ def redis_benchmark(server: Server, *options: object) -> str:
     return done.stdout
 
 
-def _listens(address: Address) -> bool:
+def _is_listening(address: Address) -> bool:
     time.sleep(0.02)
     with socket.socket() as probe:
         return probe.connect_ex(address) == 0

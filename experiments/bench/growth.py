@@ -1,4 +1,4 @@
-"""Each cost at ten times the usual size, beside the usual."""
+"""Measures how costs grow: each at ten times the usual keys, clients, run time or racks, beside the usual."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from distcache.lab.record import Record
 
 
 def figures(effort: Effort) -> Iterator[Figure]:
-    for part in (_of_a_shim, _of_the_caches, _of_the_racks):
+    for part in (_shim_figures, _cache_figures, _rack_figures):
         with fixture.set_up() as bench:
             yield from part(bench, effort)
 
 
-def _of_a_shim(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+def _shim_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     def cost(
         server: fixture.Server, load: Load, clients: int = CLIENTS, seconds: float = effort.seconds
     ) -> float:
@@ -59,7 +59,7 @@ def _of_a_shim(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     yield row("500 clients: its memory", unit="MiB").figure([(mebibytes(large), mebibytes(small))])
 
 
-def _of_the_caches(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+def _cache_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     def side(size: int) -> Callable[[], tuple[float, float, float]]:
         lab, keys = bench.lab(fixture.shape(1, 1, 1, cache_size=size)), latency.COLD[:size]
         fixture.fill(lab, keys)
@@ -89,8 +89,8 @@ def _of_the_caches(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
         yield Row(f"2,560 cached keys: {what}", "256", unit).figure((a[index], b[index]) for a, b in pairs)
 
 
-def _of_the_racks(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
-    """While one lab is measured, the other is frozen."""
+def _rack_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+    """Compare a lab of 40 racks with one of 4. While one is measured, the other is frozen."""
 
     def side(lab: Record, other: Record) -> tuple[float, float, float]:
         processes.freeze(other.processes.values())
@@ -101,7 +101,7 @@ def _of_the_racks(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
             fixture.heat(client, [b"hot"])
             hit = fixture.time_reads(client, itertools.repeat(b"hot"), None, True, effort.seconds)
             miss = fixture.time_reads(client, cold, None, False, effort.seconds)
-        return hit, miss, _losing_a_spine(lab)
+        return hit, miss, _drain_cpu_milliseconds(lab)
 
     large, small = (bench.lab(fixture.shape(racks, 1)) for racks in (40, 4))
     pairs = in_turns(effort, partial(side, large, small), partial(side, small, large))
@@ -110,8 +110,11 @@ def _of_the_racks(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
         yield Row(f"40 racks: {what}", "4", unit).figure((a[index], b[index]) for a, b in pairs)
 
 
-def _losing_a_spine(lab: Record) -> float:
-    """A drain goes through the same epochs as a failure. What the controller spends at rest is taken off."""
+def _drain_cpu_milliseconds(lab: Record) -> float:
+    """Return the controller's CPU time to drain a spine, less what it spends at rest.
+
+    A drain goes through the same epochs as a failure.
+    """
 
     def set_drained(drained: bool) -> None:
         asyncio.run(remote.set_drained(Tcp(), lab.controller_addresses, "spine1", drained))

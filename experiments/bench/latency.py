@@ -1,4 +1,4 @@
-"""What one client waits for, on the default lab, and what that lab costs when nobody asks."""
+"""Measures one client's latency on the default lab, and the CPU time that the lab uses when idle."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
         lab = bench.lab(fixture.shape())
         time.sleep(8 * min(1.0, effort.seconds))
         yield Row("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
-            (_idle(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
+            (_idle_cpu_percent(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
         )
         fixture.fill(lab, COLD)
         cold, store = itertools.cycle(COLD), lab.store_url(lab.topology.servers[0].name)
@@ -47,12 +47,14 @@ def figures(effort: Effort) -> Iterator[Figure]:
                 "a write to a key with two copies", "one to an uncached key", "us", Goal("at most", 2)
             ).measure(
                 effort,
-                partial(_write, client, b"hot", effort.seconds),
-                partial(_write, client, b"uncached", effort.seconds),
+                partial(_write_latency, client, b"hot", effort.seconds),
+                partial(_write_latency, client, b"uncached", effort.seconds),
             )
-            yield _turning_hot("a key turns hot, with room", client, effort, [])
-            crowd = [b"crowd:%d" % n for n in range(2 * len(lab.topology.spines) * lab.topology.cache_size)]
-            yield _turning_hot("a key turns hot, in full caches", client, effort, crowd)
+            yield _time_to_cache("a key turns hot, with room", client, effort, [])
+            background = [
+                b"crowd:%d" % n for n in range(2 * len(lab.topology.spines) * lab.topology.cache_size)
+            ]
+            yield _time_to_cache("a key turns hot, in full caches", client, effort, background)
             alone = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
             fixture.fill(alone, COLD)
             with Client(str(alone.service), timeout=30) as other:
@@ -61,15 +63,15 @@ def figures(effort: Effort) -> Iterator[Figure]:
                 )
 
 
-def _idle(lab: Record, seconds: float) -> float:
+def _idle_cpu_percent(lab: Record, seconds: float) -> float:
     pids = [process.pid for process in lab.processes.values()]
     before, start = cpu_seconds(*pids), time.monotonic()
     time.sleep(seconds)
     return 100 * (cpu_seconds(*pids) - before) / (time.monotonic() - start)
 
 
-def _write(client: Client, key: bytes, seconds: float) -> float:
-    """Each finds the copies valid again, and the lab at rest."""
+def _write_latency(client: Client, key: bytes, seconds: float) -> float:
+    """Return the median microseconds of a write. A pause before each lets the copies become valid again."""
     times, end = [], time.monotonic() + seconds
     while time.monotonic() < end:
         time.sleep(0.0005)
@@ -77,19 +79,23 @@ def _write(client: Client, key: bytes, seconds: float) -> float:
     return sorted(times)[len(times) // 2]
 
 
-def _turning_hot(what: str, client: Client, effort: Effort, crowd: list[bytes]) -> Figure:
-    """The crowd is read about ten times a second until then. From then on the new key is read alone."""
-    dice = random.Random(0)
+def _time_to_cache(what: str, client: Client, effort: Effort, background: list[bytes]) -> Figure:
+    """Measure the time from a new key's first read to its first hit.
+
+    Beforehand the `background` keys are read about ten times a second, to fill the caches. The new key is
+    then read alone.
+    """
+    rng = random.Random(0)
 
     def hits() -> int:
         return client.stats().spine_hits + client.stats().leaf_hits
 
     def once(number: int) -> float:
-        end = time.monotonic() + (1 + dice.random()) * PERIOD * bool(crowd)
+        end = time.monotonic() + (1 + rng.random()) * PERIOD * bool(background)
         while time.monotonic() < end:
-            client.mget(crowd)
+            client.mget(background)
             time.sleep(0.05)
-        key, before, start = b"new:%d:%d" % (len(crowd), number), hits(), time.perf_counter()
+        key, before, start = b"new:%d:%d" % (len(background), number), hits(), time.perf_counter()
         fixture.until("a switch answers the key", lambda: client.get(key) is None and hits() > before)
         return 1000 * (time.perf_counter() - start)
 

@@ -1,4 +1,4 @@
-"""How a figure is taken: ours and the peer's in turns, and the ratio within each round."""
+"""How every benchmark measures: DistCache and its peer run in turns, and each round gives one ratio."""
 
 from __future__ import annotations
 
@@ -19,13 +19,17 @@ class WrongResultError(DistCacheError):
 
 @dataclass(frozen=True)
 class Effort:
+    """How long to measure."""
+
     rounds: int
-    # Of each side, in each round.
+    # How long each side runs in each round.
     seconds: float
 
 
 @dataclass(frozen=True)
 class Goal:
+    """A bound on the ratio of our result to the peer's."""
+
     bound: Literal["at most", "at least"]
     ratio: float
 
@@ -38,6 +42,8 @@ class Goal:
 
 @dataclass(frozen=True)
 class Figure:
+    """The result of one comparison. The names of the fields are keys of `distcache bench --json`."""
+
     what: str
     beside: str
     unit: str
@@ -53,12 +59,15 @@ class Figure:
 
 @dataclass(frozen=True)
 class Row:
+    """A comparison that has yet to be measured: what, beside which peer, in which unit, and to what goal."""
+
     what: str
     beside: str
     unit: str
     goal: Goal | None = None
 
     def figure(self, pairs: Iterable[tuple[float, float]]) -> Figure:
+        """Summarize the rounds, each a pair of our result and the peer's."""
         ours, peers = zip(*pairs, strict=True)
         ratios = [a / b for a, b in zip(ours, peers, strict=True)]
         ratio, goal = statistics.median(ratios), self.goal
@@ -79,7 +88,7 @@ class Row:
 
 
 def in_turns(effort: Effort, ours: Callable[[], T], peer: Callable[[], T]) -> list[tuple[T, T]]:
-    """Who goes first changes with each round. One round before them is only to warm up."""
+    """Run both sides in each round, alternating which goes first. An extra first round only warms up."""
     pairs = []
     for number in range(effort.rounds + 1):
         first, second = (ours(), peer()) if number % 2 else (peer(), ours())
@@ -88,7 +97,7 @@ def in_turns(effort: Effort, ours: Callable[[], T], peer: Callable[[], T]) -> li
 
 
 def median_microseconds(seconds: float, call: Callable[[], object], expected: object) -> float:
-    """Times calls that follow one another. Raises unless each returns what is expected."""
+    """Return the median time of back-to-back calls. Raise unless each returns what is expected."""
     times, clock = [], time.perf_counter
     end = (now := clock()) + seconds
     while now < end:
@@ -100,11 +109,11 @@ def median_microseconds(seconds: float, call: Callable[[], object], expected: ob
 
 
 def cpu_seconds(*pids: int) -> float:
-    """User and system time of all their threads, from Linux's exact clock of each process."""
+    """Return the user and system time of all their threads, from Linux's exact clock of each process."""
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
 def per_cpu_second(pid: int, work: Callable[[], int]) -> float:
-    """`work` returns how many operations it had the process do."""
+    """Return a process's operations for each second of its CPU time. `work` returns how many it caused."""
     before = cpu_seconds(pid)
     return work() / (cpu_seconds(pid) - before)

@@ -1,4 +1,4 @@
-"""The shim and the proxy, each beside twemproxy, by what their own process spends."""
+"""Measures the shim and the proxy, each beside twemproxy, in requests for each CPU-second of that process."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ HOT_KEYS = 800
 
 
 def one_server(bench: fixture.Stand) -> tuple[Record, Server]:
-    """A lab that caches nothing, and its shim."""
+    """Start a lab of one server that caches nothing, and return it and its shim."""
     lab = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
     return lab, Server(lab.service, lab.processes["shim-rack1-s1"].pid)
 

@@ -1,4 +1,4 @@
-"""The software switch, while it answers every read."""
+"""Measures the software switch on cache hits, in process and through sockets."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _REPEATS = 8
 
 
 def _configured(switches: Fabric) -> tuple[Topology, dict[str, CacheManager]]:
-    """A spine, a rack and a client leaf, with no cables. Both caches list the keys."""
+    """Add a spine, a rack and a client leaf, with no cables. Both caches get table entries for the keys."""
     document = fixture.shape(1, 1, 1)
     document["leaves"][0]["servers"] = [{"shim": "localhost:1"}]
     document["spines"] = [{"agent": "localhost:2"}]
@@ -61,12 +61,13 @@ def _configured(switches: Fabric) -> tuple[Topology, dict[str, CacheManager]]:
 
 
 def _updates(layout: Topology, managers: dict[str, CacheManager]) -> list[bytes]:
+    """Return the coherence packets that give each key its value."""
     leaf, spine = managers["rack1"].entries, managers["spine1"].entries
-    tours = {
+    paths = {
         digest: InvalidationPath(0, leaf[digest].generation, 0, spine[digest].generation) for digest in spine
     }
     updates = (
-        wire.coherence(digest, wire.valid_stamp(1, _VALUE), tour, _VALUE) for digest, tour in tours.items()
+        wire.coherence(digest, wire.valid_stamp(1, _VALUE), path, _VALUE) for digest, path in paths.items()
     )
     return [_framed(layout.servers[0].address, layout.service, update) for update in updates]
 
@@ -115,7 +116,7 @@ def _in_process(switches: Fabric, effort: Effort) -> Figure:
 
 
 def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
-    """No shim is there, so a read that is no hit would be lost, and end this."""
+    """Measure hits through three switches. There is no shim, so a miss is lost and fails the run."""
     layout, managers = _configured(switches)
     for cable in layout.cables:
         software_fabric.link(switches, cable)
@@ -133,7 +134,7 @@ def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
     switches.start()
 
     def rate(address: Address, value: bytes) -> float:
-        """This thread offers the load, and the process's other time is the peer's or the switches'."""
+        """Return the requests for each CPU-second of the other threads. This one offers the load."""
         before = time.process_time() - time.thread_time()
         served = load.offer(address, effort.seconds, value=value)
         return served.requests / (time.process_time() - time.thread_time() - before)

@@ -1,4 +1,4 @@
-"""Makes Redis servers slow: each gets at most so many commands a second, from all its connections."""
+"""A proxy that slows Redis servers: each gets at most so many commands a second, over all connections."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ class _Throttle:
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         replies, commands = await asyncio.open_connection(*self._store)
 
-        async def back() -> None:
+        async def relay_replies() -> None:
             while data := await replies.read(1 << 16):
                 writer.write(data)
 
         parser = hiredis.Reader()
         with suppress(OSError):
             async with daemon.Tasks() as tasks:
-                tasks.spawn("replies", back())
+                tasks.spawn("replies", relay_replies())
                 while data := await reader.read(1 << 16):
                     parser.feed(data)
                     while words := parser.gets():
@@ -43,7 +43,7 @@ class _Throttle:
 
 
 async def _serve(rate: str, *pairs: str) -> None:
-    """A pair is LISTEN=STORE."""
+    """Throttle each store to `rate`. A pair is LISTEN=STORE."""
     for pair in pairs:
         listen, store = map(Address.parse, pair.split("="))
         await asyncio.start_server(_Throttle(store, float(rate)).serve, *listen)

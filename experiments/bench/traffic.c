@@ -1,4 +1,4 @@
-/* The benchmarks' own ends of a socket: a load generator for both protocols, and a bare forwarder. */
+/* A load generator for DistCache's datagrams and Redis's protocol, and a bare UDP forwarder as a baseline. */
 #define _GNU_SOURCE
 #include <netinet/in.h>
 #include <stdint.h>
@@ -11,11 +11,11 @@
 
 #define EXPORT __attribute__((visibility("default")))
 
-enum { BATCH = 64, ROOM = 2048, IDENTITY_BYTES = 12 };
+enum { BATCH = 64, BUFFER_BYTES = 2048, IDENTITY_BYTES = 12 };
 /* Offsets in a datagram, and the operation that reads. */
 enum { OP = 1, STATUS = 2, VALUE_LENGTH = 6, CLIENT = 8, SEQUENCE = 16, VALUE = 56, GET = 1 };
 enum { FAILED = -1, WRONG = -2 };
-static const double PATIENCE = 5.0;
+static const double TIMEOUT_SECONDS = 5.0;
 
 struct client {
     int fd, reads;
@@ -23,7 +23,7 @@ struct client {
     uint32_t sequence;
     double sent;
     size_t size;
-    char reply[ROOM + 1];
+    char reply[BUFFER_BYTES + 1];
 };
 
 static double now(void) {
@@ -32,8 +32,8 @@ static double now(void) {
     return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
 }
 
-static void ask(struct client *client, int datagrams, const char *request, size_t length) {
-    char copy[ROOM];
+static void send_request(struct client *client, int datagrams, const char *request, size_t length) {
+    char copy[BUFFER_BYTES];
     if (datagrams) {
         uint32_t sequence = htonl(++client->sequence);
         memcpy(client->identity + SEQUENCE - CLIENT, &sequence, sizeof sequence);
@@ -46,14 +46,15 @@ static void ask(struct client *client, int datagrams, const char *request, size_
     send(client->fd, request, length, MSG_NOSIGNAL);
 }
 
-static int holds(const char *found, long length, const char *value, long value_length) {
+static int equals(const char *found, long length, const char *value, long value_length) {
     return length == value_length && !memcmp(found, value, (size_t)length);
 }
 
-/* 1 for a whole reply, 0 for none yet, FAILED for an error, and WRONG for a read that lacks the value. */
-static int hear(struct client *client, int datagrams, const char *value, long value_length) {
+/* Reads from the client's socket. Returns 1 for a complete reply, 0 for none yet, FAILED for an error, and
+ * WRONG for a read that lacks the value. */
+static int receive_reply(struct client *client, int datagrams, const char *value, long value_length) {
     char *reply = client->reply;
-    ssize_t size = recv(client->fd, reply + client->size, ROOM - client->size, MSG_DONTWAIT);
+    ssize_t size = recv(client->fd, reply + client->size, BUFFER_BYTES - client->size, MSG_DONTWAIT);
     if (size <= 0)
         return FAILED;
     if (datagrams) {
@@ -62,8 +63,8 @@ static int hear(struct client *client, int datagrams, const char *value, long va
         if (reply[STATUS] > 1)
             return FAILED;
         long length = (uint8_t)reply[VALUE_LENGTH] << 8 | (uint8_t)reply[VALUE_LENGTH + 1];
-        int whole = !reply[STATUS] && size >= VALUE + length;
-        return !client->reads || (whole && holds(reply + VALUE, length, value, value_length)) ? 1 : WRONG;
+        int complete = !reply[STATUS] && size >= VALUE + length;
+        return !client->reads || (complete && equals(reply + VALUE, length, value, value_length)) ? 1 : WRONG;
     }
     reply[client->size += (size_t)size] = 0;
     const char *end = memchr(reply, '\n', client->size);
@@ -72,43 +73,43 @@ static int hear(struct client *client, int datagrams, const char *value, long va
         return 0;
     if (reply[0] == '-')
         return FAILED;
-    return (client->reads ? holds(end + 1, body, value, value_length) : reply[0] == '+') ? 1 : WRONG;
+    return (client->reads ? equals(end + 1, body, value, value_length) : reply[0] == '+') ? 1 : WRONG;
 }
 
 /* Keeps one request under way on each connected socket, taking them in turn from `requests`, where number n
  * runs from starts[n] to starts[n + 1]. Every read must return `value`. Returns how many were answered, or
  * FAILED if one failed or was lost, or WRONG. */
 EXPORT long drive(const int *fds, int count, int datagrams, uint64_t first_client, const char *requests,
-                  const uint32_t *starts, uint32_t kinds, const char *value, long value_length, double seconds,
-                  float *latencies, long room) {
+                  const uint32_t *starts, uint32_t request_count, const char *value, long value_length,
+                  double seconds, float *latencies, long max_latencies) {
     struct client *clients = calloc((size_t)count, sizeof *clients);
     int epoll = epoll_create1(EPOLL_CLOEXEC), waiting = count;
     long done = clients && epoll >= 0 ? 0 : FAILED;
-    uint32_t next = (uint32_t)(first_client % kinds);
-    for (int i = 0; i < count && !done; i++, next = (next + 1) % kinds) {
+    uint32_t next = (uint32_t)(first_client % request_count);
+    for (int i = 0; i < count && !done; i++, next = (next + 1) % request_count) {
         uint64_t number = first_client + (uint64_t)i;
         clients[i].fd = fds[i];
         memcpy(clients[i].identity, &number, sizeof number);
         epoll_ctl(epoll, EPOLL_CTL_ADD, fds[i], &(struct epoll_event){EPOLLIN, {.ptr = clients + i}});
-        ask(clients + i, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+        send_request(clients + i, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
     }
     for (double end = now() + seconds; waiting && done >= 0;) {
         struct epoll_event events[BATCH];
         int ready = epoll_wait(epoll, events, BATCH, 100);
-        if (now() > end + PATIENCE)
+        if (now() > end + TIMEOUT_SECONDS)
             done = FAILED;
         for (int i = 0; i < ready && done >= 0; i++) {
             struct client *client = events[i].data.ptr;
-            int heard = hear(client, datagrams, value, value_length);
-            if (heard <= 0) {
-                done = heard ? heard : done;
+            int result = receive_reply(client, datagrams, value, value_length);
+            if (result <= 0) {
+                done = result ? result : done;
                 continue;
             }
             double time = now();
-            latencies[done++ % room] = (float)(time - client->sent);
-            next = (next + 1) % kinds;
+            latencies[done++ % max_latencies] = (float)(time - client->sent);
+            next = (next + 1) % request_count;
             if (time < end)
-                ask(client, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+                send_request(client, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
             else
                 waiting--;
         }
@@ -118,9 +119,10 @@ EXPORT long drive(const int *fds, int count, int datagrams, uint64_t first_clien
     return done;
 }
 
-/* Returns each datagram to its sender, until an empty one comes. Its calls are the software switch's. */
+/* Returns each datagram to its sender, until an empty one comes. It makes the same system calls as the
+ * software switch. */
 EXPORT void forward(int fd) {
-    static char bytes[BATCH][ROOM];
+    static char bytes[BATCH][BUFFER_BYTES];
     struct sockaddr_in senders[BATCH];
     struct iovec parts[BATCH];
     struct mmsghdr messages[BATCH];
@@ -128,7 +130,7 @@ EXPORT void forward(int fd) {
     int epoll = epoll_create1(EPOLL_CLOEXEC);
     epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event);
     for (int i = 0; i < BATCH; i++) {
-        parts[i] = (struct iovec){bytes[i], ROOM};
+        parts[i] = (struct iovec){bytes[i], BUFFER_BYTES};
         messages[i] = (struct mmsghdr){
             .msg_hdr = {.msg_name = senders + i, .msg_namelen = sizeof *senders, .msg_iov = parts + i, .msg_iovlen = 1}};
     }
@@ -143,6 +145,6 @@ EXPORT void forward(int fd) {
         if (count > 0)
             sendmmsg(fd, messages, (unsigned)count, MSG_DONTWAIT);
         for (int i = 0; i < count; i++)
-            parts[i].iov_len = ROOM;
+            parts[i].iov_len = BUFFER_BYTES;
     }
 }

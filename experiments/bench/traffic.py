@@ -1,4 +1,4 @@
-"""Loads from traffic.c, which are the same for DistCache and for Redis's protocol."""
+"""Drives the load generator of traffic.c, which offers the same load to DistCache and in Redis's protocol."""
 
 from __future__ import annotations
 
@@ -32,14 +32,17 @@ _WRONG = -2
 
 
 class Served(NamedTuple):
+    """What a server did under a load."""
+
     requests: int
     seconds: float
-    # Of the last ones, in seconds, from the least.
+    # Those of the most recent requests, in seconds, in ascending order.
     latencies: list[float]
 
 
 @functools.cache
 def library() -> ctypes.CDLL:
+    """Compile traffic.c unless it is cached, and load it."""
     folder = build.cached(
         "bench", _SOURCE.read_text(), lambda new: build.link_library([_SOURCE], new / "bench.so")
     )
@@ -49,6 +52,8 @@ def library() -> ctypes.CDLL:
 
 
 class Load:
+    """A list of encoded requests, as datagrams or in Redis's protocol, that clients send in a cycle."""
+
     def __init__(self, requests: Sequence[bytes], datagrams: bool) -> None:
         self._joined, self._count, self._datagrams = b"".join(requests), len(requests), datagrams
         self._starts = (ctypes.c_uint32 * (self._count + 1))(0, *itertools.accumulate(map(len, requests)))
@@ -56,10 +61,10 @@ class Load:
     @classmethod
     def of(cls, keys: Sequence[bytes], write_ratio: float, datagrams: bool) -> Load:
         # Not the seed that drew the keys, or every write would be of the hottest.
-        dice = random.Random("writes")
+        rng = random.Random("writes")
 
         def request(key: bytes) -> bytes:
-            op, value = (Op.SET, VALUE) if dice.random() < write_ratio else (Op.GET, b"")
+            op, value = (Op.SET, VALUE) if rng.random() < write_ratio else (Op.GET, b"")
             if datagrams:
                 return wire.request(op, 0, 0, digest_of(key), key, value)
             return resp.array(list(map(resp.bulk, (b"SET", key, value) if value else (b"GET", key))))
@@ -67,7 +72,7 @@ class Load:
         return cls(list(map(request, keys)), datagrams)
 
     def offer(self, address: Address, seconds: float, clients: int = CLIENTS, value: bytes = VALUE) -> Served:
-        """Each client has a socket, and one request under way. Raises unless every read returns `value`."""
+        """Run closed-loop clients, each with a socket of its own. Raise unless every read returns `value`."""
         with ExitStack() as stack:
             kind = socket.SOCK_DGRAM if self._datagrams else socket.SOCK_STREAM
             sockets = [stack.enter_context(socket.socket(type=kind)) for _ in range(clients)]

@@ -1,4 +1,4 @@
-"""What the proxy's other requests feel of a dead store, a frozen shim, a huge MGET and a crowd."""
+"""Measures how a dead store, a frozen shim, a huge MGET or many connections slow a proxy's other requests."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def _command(*words: bytes) -> bytes:
     return resp.array(list(map(resp.bulk, words)))
 
 
-class _Link:
+class _Connection:
     """A connection that sends only what it is given. twemproxy hangs up on redis-py's greeting."""
 
     def __init__(self, server: Server) -> None:
@@ -87,7 +87,11 @@ def _slowest_beside_mget(server: Server, keys: Sequence[bytes]) -> float:
     """Return the milliseconds of the slowest GET on one connection, while another reads all keys at once."""
     request, reply = _command(b"MGET", *keys), resp.array([_REPLY] * len(keys))
     waits: list[float] = []
-    with closing(_Link(server)) as huge, closing(_Link(server)) as other, ThreadPoolExecutor(2) as pool:
+    with (
+        closing(_Connection(server)) as huge,
+        closing(_Connection(server)) as other,
+        ThreadPoolExecutor(2) as pool,
+    ):
         pool.submit(huge.send, request)
         receiving = pool.submit(huge.receive, reply)
         while not waits or not receiving.done():
@@ -116,11 +120,11 @@ def _reads_beside_victim(
     flood = b"".join(_command(b"GET", key) for key in placed.pop(VICTIM))
     load = Load.of(list(itertools.chain(*placed.values())), 0.0, datagrams=False)
     shim = lab.processes[f"shim-{VICTIM}"]
-    with closing(_Link(server)) as hog:
+    with closing(_Connection(server)) as flooding:
         try:
             if frozen:
                 processes.freeze([shim])
-            hog.send(flood)
+            flooding.send(flood)
             served = load.offer(server.address, 3 * seconds)
         finally:
             processes.thaw([shim])
@@ -129,9 +133,11 @@ def _reads_beside_victim(
 
 def _paced_wait(server: Server, keys: Sequence[bytes]) -> float:
     """Send paced GETs for all servers on one connection. Return the median wait for a value, in ms."""
-    with closing(_Link(server)) as link, ThreadPoolExecutor(1) as pool:
-        sending = pool.submit(_send_paced, link, keys)
-        answered = {n: time.perf_counter() for n in range(len(keys)) if link.receive(_REPLY, may_fail=True)}
+    with closing(_Connection(server)) as connection, ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(_send_paced, connection, keys)
+        answered = {
+            n: time.perf_counter() for n in range(len(keys)) if connection.receive(_REPLY, may_fail=True)
+        }
         sent = sending.result()
     if not 0.5 < len(answered) / len(keys) < 1:
         raise WrongResultError(
@@ -140,11 +146,11 @@ def _paced_wait(server: Server, keys: Sequence[bytes]) -> float:
     return 1000 * statistics.median(at - sent[position] for position, at in answered.items())
 
 
-def _send_paced(link: _Link, keys: Sequence[bytes]) -> list[float]:
+def _send_paced(connection: _Connection, keys: Sequence[bytes]) -> list[float]:
     """Return when each GET was sent."""
     start, sent = time.perf_counter(), []
     for position, key in enumerate(keys):
         time.sleep(max(0.0, start + position / PACED_RATE - time.perf_counter()))
         sent.append(time.perf_counter())
-        link.send(_command(b"GET", key))
+        connection.send(_command(b"GET", key))
     return sent

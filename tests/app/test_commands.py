@@ -1,3 +1,5 @@
+"""The basic commands, run as a user would run them."""
+
 import base64
 import json
 import os

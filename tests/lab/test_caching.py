@@ -1,4 +1,4 @@
-"""The whole path: client, switches, agents, shims and Redis."""
+"""Caching end to end: client, switches, agents, shims and Redis."""
 
 import socket
 import threading

@@ -26,7 +26,7 @@ GROWN = (
 
 @contextmanager
 def load(lab):
-    """Writers that read their own keys back. No request may fail, and none may be wrong."""
+    """Run writers that read their own keys back. No request may fail, and none may be wrong."""
     done = threading.Event()
 
     def work(name):
@@ -48,7 +48,7 @@ def load(lab):
         assert all(worker.result() > 1 for worker in workers)
 
 
-def view(lab):
+def cluster_status(lab):
     return asyncio.run(status.inspect(Record.require(lab.folder / ".distcache/lab"))).cluster
 
 
@@ -60,8 +60,8 @@ def fill(lab, count):
     return values
 
 
-def assert_whole(lab, values):
-    eventually(lambda: not view(lab).migrations, 120)
+def assert_all_keys_served(lab, values):
+    eventually(lambda: not cluster_status(lab).migrations, 120)
     with lab.client(timeout=60) as client:
         assert client.mget(values) == list(values.values())
     shares = [len(store.keys("stored:*")) for store in lab.stores()]
@@ -73,25 +73,27 @@ def test_a_spine_a_rack_and_a_server_join_under_load(tmp_path):
         values = fill(lab, 2000)
         with load(lab):
             lab.up(topology=GROWN)
-            assert_whole(lab, values)
+            assert_all_keys_served(lab, values)
             eventually(lambda: lab.call("agent-spine3", "counters")["keys"])
         lab.run("lab", "down")
-        assert_whole(lab.up("--port", "0", topology=GROWN), values)
+        assert_all_keys_served(lab.up("--port", "0", topology=GROWN), values)
 
 
-def test_a_handover_resumes_after_every_party_has_crashed(tmp_path):
+def test_a_migration_resumes_after_every_party_has_crashed(tmp_path):
     with labs.running(tmp_path) as lab:
         values = fill(lab, 2000)
         source = lab.stores()[1]
         with load(lab):
-            # Until it restarts, this Redis holds its shim's handover up.
+            # Until it restarts, this Redis stalls its shim's migration.
             source.execute_command("ACL", "SETUSER", "default", "-scan")
             lab.up(topology=GROWN)
-            eventually(lambda: [move.split()[0] for move in view(lab).migrations] == ["rack2-s1"], 120)
-            eventually(lambda: "refused" in view(lab).migrations[0])
+            eventually(
+                lambda: [move.split()[0] for move in cluster_status(lab).migrations] == ["rack2-s1"], 120
+            )
+            eventually(lambda: "refused" in cluster_status(lab).migrations[0])
             for name in ("controller", "shim-rack2-s1", "store-rack2-s1", "shim-rack3-s1", "store-rack3-s1"):
                 lab.kill(name)
-            assert_whole(lab.up(), values)
+            assert_all_keys_served(lab.up(), values)
 
 
 def test_a_drained_spine_carries_nothing_and_refills_when_restored(tmp_path):
@@ -104,7 +106,7 @@ def test_a_drained_spine_carries_nothing_and_refills_when_restored(tmp_path):
         fill(lab, 200)
         assert before["keys"] == 0 and lab.call("agent-spine1", "counters")["packets"] == before["packets"]
         lab.run("switch", "restore", "spine1")
-        eventually(lambda: not view(lab).concerns and lab.call("agent-spine1", "counters")["keys"])
+        eventually(lambda: not cluster_status(lab).concerns and lab.call("agent-spine1", "counters")["keys"])
 
 
 def test_requests_take_the_only_path_that_is_left_to_each_rack(tmp_path):
@@ -112,17 +114,17 @@ def test_requests_take_the_only_path_that_is_left_to_each_rack(tmp_path):
         record = Record.require(tmp_path / ".distcache/lab")
         for leaf, spine in (("rack1", "spine1"), ("rack2", "spine2")):
             asyncio.run(status.switches(record).set_cable(leaf, spine, False))
-        eventually(lambda: [spine.phase for spine in view(lab).spines] == ["out", "out"])
-        assert_whole(lab, fill(lab, 500))
+        eventually(lambda: [spine.phase for spine in cluster_status(lab).spines] == ["out", "out"])
+        assert_all_keys_served(lab, fill(lab, 500))
         lab.up()
-        assert [spine.phase for spine in view(lab).spines] == ["serving", "serving"]
+        assert [spine.phase for spine in cluster_status(lab).spines] == ["serving", "serving"]
 
 
 def health_of(lab, name):
     return prometheus.fetch(lab.node(name)["metrics"], "/health")
 
 
-def test_adding_servers_cures_full_stores_and_bans_no_hot_key(tmp_path):
+def test_adding_servers_cures_full_stores_and_holds_down_no_hot_key(tmp_path):
     limits = "maxmemory: 3mb\ndurability: everysec\n"
     with labs.running(tmp_path, SMALL + limits) as lab, lab.client(timeout=60) as client:
         hot = {b"hot:%d" % n: b"v" for n in range(12)}
@@ -135,16 +137,16 @@ def test_adding_servers_cures_full_stores_and_bans_no_hot_key(tmp_path):
         # Redis frees its buffers when it is idle, so only a lower limit keeps it full.
         limits = limits.replace("3mb", "2500kb")
         lab.up(topology=SMALL + limits)
-        eventually(lambda: sum("maxmemory" in concern for concern in view(lab).concerns) == 2)
+        eventually(lambda: sum("maxmemory" in concern for concern in cluster_status(lab).concerns) == 2)
         assert health_of(lab, "shim-rack1-s1")[0] == 503
         lab.heat(client, *hot)
 
         lab.up(topology=GROWN + limits)
-        assert_whole(lab, values)
+        assert_all_keys_served(lab, values)
         assert lab.total("agent", "evicted_migration") > 0
         for agent in ("agent-spine1", "agent-spine2", "agent-rack1", "agent-rack2"):
             assert not any(lab.call(agent, "admission_status", digest_of(key)).held_down for key in hot)
-        eventually(lambda: not view(lab).concerns)
+        eventually(lambda: not cluster_status(lab).concerns)
         client.mset(dict.fromkeys(map(str, range(20)), "there is room again"))
 
 
@@ -160,7 +162,9 @@ def test_a_store_that_becomes_a_replica_leaves_the_switches_and_is_named(tmp_pat
         redis.Redis(*master).config_set("repl-diskless-sync-delay", 0)
         lab.stores()[0].replicaof(*master)
         eventually(
-            lambda: any("rack-s1: Redis is a read-only replica" in text for text in view(lab).concerns)
+            lambda: any(
+                "rack-s1: Redis is a read-only replica" in text for text in cluster_status(lab).concerns
+            )
         )
         assert health_of(lab, "shim-rack-s1")[0] == 503
         assert "read-only replica" in lab.run("lab", "status", status=1).stdout
@@ -174,20 +178,22 @@ def state_file(lab):
 def test_a_controller_without_its_state_learns_where_the_keys_lie(tmp_path):
     with labs.running(tmp_path) as lab:
         values, before_growth = fill(lab, 1000), state_file(lab).read_bytes()
-        assert_whole(lab.up(topology=GROWN), values)
+        assert_all_keys_served(lab.up(topology=GROWN), values)
 
         # From the daemons, under load.
         with load(lab):
             lab.kill("controller")
             state_file(lab).unlink()
-            assert_whole(lab.up(), values)
+            assert_all_keys_served(lab.up(), values)
 
         # A backup from before the growth is refused, and moves no key.
         lab.kill("controller")
         state_file(lab).write_bytes(before_growth)
         with subprocess.Popen([*labs.COMMAND, "lab", "up"], cwd=tmp_path, stderr=subprocess.DEVNULL) as up:
             try:
-                eventually(lambda: any("state is out of date" in text for text in view(lab).concerns), 60)
+                eventually(
+                    lambda: any("state is out of date" in text for text in cluster_status(lab).concerns), 60
+                )
                 with lab.client(timeout=60) as client:
                     assert client.mget(values) == list(values.values())
             finally:
@@ -196,4 +202,4 @@ def test_a_controller_without_its_state_learns_where_the_keys_lie(tmp_path):
         # From the keys alone, when no daemon remembers anything.
         lab.run("lab", "down")
         state_file(lab).unlink()
-        assert_whole(lab.up("--port", "0", topology=GROWN), values)
+        assert_all_keys_served(lab.up("--port", "0", topology=GROWN), values)

@@ -1,3 +1,5 @@
+"""`distcache lab up`, `status` and `down`, on real processes."""
+
 import json
 import os
 import signal

@@ -1,3 +1,5 @@
+"""A lab whose hosts are in network namespaces."""
+
 import os
 import socket
 import subprocess

@@ -1,4 +1,4 @@
-"""Wide, long and expiring values, along the whole path."""
+"""Wide, long and expiring values, end to end."""
 
 import json
 import random
@@ -35,7 +35,7 @@ def test_the_clients_commands(client):
 
 @pytest.mark.parametrize("size", [120, 512])
 def test_a_key_that_expires_is_cached_until_then_and_no_longer(lab, client, size):
-    key, value = f"mortal:{size}", b"m" * size
+    key, value = f"expiring:{size}", b"m" * size
     client.set(key, value, ex=1000)
     lab.heat(client, key)
     client.pexpireat(key, deadline := int(time.time() * 1000) + 700)

@@ -23,7 +23,7 @@ atexit.register(_tokens.close)
 
 
 def free_address():
-    """It stays ours: the system gives no one else a port that is bound. Until we listen, it refuses."""
+    """Return a TCP address that stays bound, so nobody else gets it. It refuses until a test listens."""
     token = _tokens.enter_context(socket.socket())
     token.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     token.bind(("127.0.0.1", 0))
@@ -43,12 +43,14 @@ def silent_udp_address():
 
 
 def freeze(process):
-    """Returns once all its threads have stopped, which the signal alone does not promise."""
+    """Suspend a child process, and wait until all its threads have stopped."""
     process.send_signal(signal.SIGSTOP)
     os.waitpid(process.pid, os.WUNTRACED)
 
 
 def in_loop(test):
+    """Decorate an async test to run in an event loop of its own, with a timeout."""
+
     @functools.wraps(test)
     def run(*arguments, **fixtures):
         asyncio.run(asyncio.wait_for(test(*arguments, **fixtures), 60))
@@ -62,6 +64,8 @@ async def until(condition):
 
 
 class Agent:
+    """A handler for the agent's service that records its calls."""
+
     def __init__(self):
         self.heard = []
         self.purged = asyncio.Event()
@@ -82,8 +86,8 @@ class Agent:
         self.heard.append(server)
         await self.purged.wait()
 
-    async def evict(self, holdings, reason):
-        raise RefusedError("not now") if holdings else KeyError("a fault of ours")
+    async def evict(self, entries, reason):
+        raise RefusedError("not now") if entries else KeyError("a fault of ours")
 
 
 @asynccontextmanager
@@ -96,7 +100,7 @@ async def served(network=None, address=None):
 
 
 class Daemon:
-    """`module` is control, agents or servers."""
+    """A daemon in a process of its own. `module` is control, agents or servers."""
 
     def __init__(self, folder, module, *arguments, network=None, listen=None):
         self.address = listen or free_address()
@@ -124,20 +128,20 @@ class Daemon:
         assert words in self.log
 
     def refusal(self):
-        """The one line with which it ends."""
+        """Wait for it to fail, and return its last line, which must be an error message."""
         assert self.process.wait(30) == 1
         last = self.log.splitlines()[-1]
         assert last.startswith("error: ")
         return last
 
     def call(self, method, *arguments):
-        """None while it does not answer."""
+        """Return the result of a call, or None if it does not answer."""
         stub = rpc.stub(self._network, self._service, str(self.address), timeout=20)
         return asyncio.run(rpc.or_none(getattr(stub, method)(*arguments)))
 
 
 def topology(folder, *, shim=None, extra=""):
-    """A file for a controller. Nothing listens where its agents should."""
+    """Write a topology file for a controller. Nothing listens at its agents' addresses."""
     path = folder / "topology.yaml"
     path.write_text(
         f"version: 1\n{extra}\n"
@@ -159,7 +163,7 @@ def empty_shim(folder, *flags, **options):
 
 
 def shim_arguments(store=None):
-    """Without a store, nothing listens where its Redis should."""
+    """Return a shim's command-line arguments. Without a store, nothing listens at its Redis's address."""
     return [
         *("s1", "--state", "shim.json", "--store", f"redis://{store or free_address()}"),
         *("--data", free_udp_address(), "--service", silent_udp_address()),

@@ -35,7 +35,7 @@ _NEEDS_OF_FLAGS = {"--controllers": ["etcd"], "--netns": ["root", "ip"], "memcac
 
 
 def distcache(*arguments, cwd=None, env=None, status=0):
-    """Runs a command, which has to end with `status` and without a traceback."""
+    """Run a command, which has to end with `status` and without a traceback."""
     ours = {name: value for name, value in os.environ.items() if not name.startswith("DISTCACHE_")}
     result = subprocess.run(
         [*COMMAND, *map(os.fspath, arguments)],
@@ -52,7 +52,7 @@ def distcache(*arguments, cwd=None, env=None, status=0):
 
 
 def eventually(condition, seconds=30):
-    """The first true result of `condition`."""
+    """Poll `condition`, and return its first true result."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
@@ -61,7 +61,7 @@ def eventually(condition, seconds=30):
 
 
 def working_in(folder):
-    """The live processes whose working directory is under `folder`, as all of a lab's are."""
+    """Return the live processes whose working directory is under `folder`, as all of a lab's are."""
     found = psutil.process_iter(["cwd", "status"])
     return [
         p for p in found if (p.info["cwd"] or "").startswith(str(folder)) and p.info["status"] != "zombie"
@@ -69,6 +69,8 @@ def working_in(folder):
 
 
 class Lab:
+    """A lab in a folder, with the status that its last `up` printed."""
+
     def __init__(self, folder):
         self.folder = folder
         self.status = None
@@ -112,7 +114,7 @@ class Lab:
         return sum(self.call(node["name"], "counters").get(counter, 0) for node in self.nodes(role))
 
     def holders(self, key):
-        """The switches that have a slot for the key."""
+        """Return the switches that have a table entry for the key."""
         names = [
             node["name"] for node in self.nodes("agent") if "keys" in self.call(node["name"], "counters")
         ]
@@ -124,12 +126,12 @@ class Lab:
         return [redis.Redis.from_url(f"redis://{node['address']}") for node in self.nodes("store")]
 
     def lookups(self):
-        """By Redis's own statistics."""
+        """Return how many key lookups the stores have served, by Redis's own statistics."""
         stats = [store.info("stats") for store in self.stores()]
         return sum(s["keyspace_hits"] + s["keyspace_misses"] for s in stats)
 
     def heat(self, client, *keys):
-        """Reads the keys until both layers answer them, and no server does."""
+        """Read the keys until both layers answer them, and no server does."""
 
         def cached():
             before = client.stats()
@@ -143,7 +145,7 @@ class Lab:
 
 @contextmanager
 def running(folder, topology=SMALL, *flags, **options):
-    """A lab on a port of its own, taken down afterwards."""
+    """Run a lab on a port of its own during the block."""
     lab = Lab(folder)
     try:
         yield lab.up("--port", "0", *flags, topology=topology, **options)

@@ -27,7 +27,7 @@ class BuildError(DistCacheError):
 
 
 def choose(target: str, programs: Sequence[str]) -> list[str]:
-    """Checks the names. No program means all."""
+    """Validate the names of a target and programs, and return the programs. None given means all."""
     if target not in TARGETS:
         raise ConfigError(f"unknown target {target!r}: use {' or '.join(TARGETS)}")
     for program in programs:
@@ -36,7 +36,8 @@ def choose(target: str, programs: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(programs or p4_16.PROGRAMS))
 
 
-def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path) -> summary.Summary:
+def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path) -> summary.BuildSummary:
+    """Compile a program and replace its earlier build. A failed one is left beside it, in PROGRAM.failed."""
     folder = program_folder(output, target, program)
     failed = folder.with_name(f"{program}.failed")
     for each in (folder, failed):
@@ -65,6 +66,7 @@ def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path)
 
 
 def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: Path) -> str | None:
+    """Compile into the scratch folder, and return the compiler's reason if it fails."""
     for path in p4_16.DIRECTORY.rglob("*.p4"):
         copy = scratch / _SOURCES / path.relative_to(p4_16.DIRECTORY)
         copy.parent.mkdir(parents=True, exist_ok=True)
@@ -75,7 +77,7 @@ def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: P
     arguments += ["--bf-rt-schema", f"{_RESULT}/bfrt.json"]
     arguments += [f"-D{name}={value}" for name, value in sizes.defines().items()]
     reason = run_compiler(compiler, [*arguments, source], scratch, scratch / _LOG)
-    # Only now, as the driver empties its output folder first.
+    # This comes after the compiler, whose driver empties its output folder first.
     summary.save_origin(scratch / _RESULT, scratch / source, target, sizes)
     (scratch / _LOG).rename(scratch / _RESULT / _LOG)
     return reason
@@ -88,6 +90,7 @@ def _missing(result: Path, target: str) -> str | None:
 
 
 def _replace(folder: Path, result: Path, scratch: Path) -> None:
+    """Move `result` to `folder`. If that fails, the earlier folder is put back."""
     earlier = scratch / "earlier"
     try:
         if folder.exists():

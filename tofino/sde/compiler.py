@@ -18,7 +18,7 @@ _REASON_LINES = 20
 
 
 def find_compiler(chosen: str | None = None) -> Path:
-    """The `chosen` path or command; otherwise the compiler in $SDE_INSTALL/bin or, failing that, on PATH."""
+    """Return the `chosen` path or command, or else the compiler in $SDE_INSTALL/bin, or else on PATH."""
     if chosen is not None:
         if found := shutil.which(chosen):
             return Path(found).absolute()
@@ -36,7 +36,7 @@ def find_compiler(chosen: str | None = None) -> Path:
 
 
 def run_compiler(compiler: Path, arguments: Sequence[str], folder: Path, log: Path) -> str | None:
-    """Runs it in `folder`, with all that it prints in `log`. Returns its reason if it fails."""
+    """Run the compiler in `folder`, with its output in `log`. Return its reason if it fails."""
     with log.open("wb") as file:
         try:
             status = subprocess.call(
@@ -51,7 +51,7 @@ def run_compiler(compiler: Path, arguments: Sequence[str], folder: Path, log: Pa
 
 
 def _reason(printed: str) -> str:
-    """From the first error on, as warnings come before it. With no such word, the last lines."""
+    """Return the lines from the first error on, as warnings come before it, or else the last lines."""
     lines = [line.rstrip() for line in printed.splitlines() if line.strip()]
     first = next((number for number, line in enumerate(lines) if _ERROR.search(line)), None)
     return "\n".join(lines[-_REASON_LINES:] if first is None else lines[first : first + _REASON_LINES])

@@ -1,4 +1,4 @@
-"""The file that tells bf_switchd and tofino-model what to load. Open p4c's driver writes none."""
+"""Writes the file that tells bf_switchd and tofino-model what to load. Open p4c's driver writes none."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ from pathlib import Path
 
 
 def write(path: Path, folder: Path, target: str, program: str) -> None:
-    """For a build that will lie in `folder`. bf_switchd looks for relative paths under $SDE_INSTALL."""
+    """Write the conf file for a build that will be moved to `folder`.
+
+    Give an absolute path: bf_switchd looks for relative ones under $SDE_INSTALL.
+    """
     chip = {
         "instance": 0,
         "chip_family": target,

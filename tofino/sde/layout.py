@@ -13,5 +13,5 @@ def program_folder(output: Path, target: str, program: str) -> Path:
 
 
 def conf_file(output: Path, target: str, program: str) -> Path:
-    """What bf_switchd and tofino-model take with `-c`. The paths inside it are absolute."""
+    """Return the file that bf_switchd and tofino-model take with `-c`. The paths inside it are absolute."""
     return program_folder(output, target, program) / f"{program}.conf"

@@ -16,23 +16,27 @@ from distcache.core.errors import SetupError
 from distcache.core.runtime import netns, processes
 from distcache.tofino.sde import model_plan
 from distcache.tofino.sde.layout import TARGETS
-from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, PORT_MAP, STATUS_PORT, Plan
+from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, PORT_MAP, STATUS_PORT, ModelPlan
 from distcache.tofino.sde.model_record import ModelRecord, locked
 
 _STEP_SECONDS = 120
 _TAIL_LINES = 15
 
 
-def refuse(problems: Sequence[str]) -> None:
+def raise_problems(problems: Sequence[str]) -> None:
+    """Raise one error that lists the problems, if there are any."""
     if problems:
         raise SetupError("\n".join(dict.fromkeys(problems)))
 
 
-def up(plan: Plan, timeout: float) -> tuple[ModelRecord, bool]:
-    """The model, once it is ready, and whether this call started it. One with another build is replaced."""
-    refuse(plan.missing())
+def up(plan: ModelPlan, timeout: float) -> tuple[ModelRecord, bool]:
+    """Start the model and wait until it is ready. Return its record, and whether this call started it.
+
+    A running model with another build is replaced.
+    """
+    raise_problems(plan.missing())
     model_plan.require_root()
-    refuse(model_plan.machine_problems())
+    raise_problems(model_plan.machine_problems())
     digest = plan.build_digest()
     with locked():
         if (old := ModelRecord.load(plan.namespace)) is not None:
@@ -54,7 +58,7 @@ def up(plan: Plan, timeout: float) -> tuple[ModelRecord, bool]:
 
 
 def down(namespace: str) -> ModelRecord | None:
-    """What was stopped, if there was anything. The logs stay."""
+    """Stop the model, and return its record if there was one. The logs stay."""
     if ModelRecord.load(namespace) is None:
         return None
     model_plan.require_root()
@@ -64,31 +68,31 @@ def down(namespace: str) -> ModelRecord | None:
         return record
 
 
-def teardown(namespace: str) -> list[list[str]]:
-    """What `down` would come to."""
+def teardown_commands(namespace: str) -> list[list[str]]:
+    """Return the commands that are equivalent to `down`, for a dry run."""
     if (record := ModelRecord.load(namespace)) is None:
         return []
     model_plan.require_root()
     groups = (sorted(process.pid for process in record.processes(name)) for name in reversed(record.pids))
     kills = [["kill", *map(str, pids)] for pids in groups if pids]
-    return [*kills, removal(namespace)] if record.has_namespace() else kills
+    return [*kills, removal_command(namespace)] if record.has_namespace() else kills
 
 
 def choose(namespace: str, target: str | None, programs: Sequence[str]) -> tuple[str, Sequence[str]]:
-    """The chip and the programs, with what the user left out taken from the model that is up."""
+    """Return the chip and the programs to test. What the user left out is taken from the running model."""
     record = ModelRecord.load(namespace)
     if record is None or target not in (None, record.target):
         return TARGETS[0] if target is None else target, programs
     return record.target, programs or [record.program]
 
 
-def removal(namespace: str) -> list[str]:
+def removal_command(namespace: str) -> list[str]:
     return ["ip", "netns", "delete", namespace]
 
 
 @contextmanager
-def running(plan: Plan, timeout: float) -> Iterator[ModelRecord]:
-    """A model for the block. It stays afterwards only if it was up before."""
+def running(plan: ModelPlan, timeout: float) -> Iterator[ModelRecord]:
+    """Have a model running during the block. It stays afterwards only if it was up before."""
     record, started = up(plan, timeout)
     try:
         yield record
@@ -98,11 +102,18 @@ def running(plan: Plan, timeout: float) -> Iterator[ModelRecord]:
 
 
 def _is_ready(record: ModelRecord) -> bool:
-    return len(record.pids) == 2 and all(map(record.processes, record.pids)) and _answers(record.namespace)
+    return (
+        len(record.pids) == 2
+        and all(map(record.processes, record.pids))
+        and _device_is_ready(record.namespace)
+    )
 
 
-def _answers(namespace: str) -> bool:
-    """The status port opens long before the device is ready. Asked for device 0, it then says 1."""
+def _device_is_ready(namespace: str) -> bool:
+    """Ask bf_switchd whether device 0 is ready, and check that BF Runtime listens.
+
+    The status port opens long before the device is ready, and answers 1 once it is.
+    """
     with netns.entered(namespace):
         try:
             with socket.create_connection((HOST, STATUS_PORT), 1) as status:
@@ -115,7 +126,7 @@ def _answers(namespace: str) -> bool:
     return True
 
 
-def _start(plan: Plan, record: ModelRecord, timeout: float) -> None:
+def _start(plan: ModelPlan, record: ModelRecord, timeout: float) -> None:
     plan.logs.mkdir(parents=True, exist_ok=True)
     (plan.logs / PORT_MAP).write_text(model_plan.port_map(plan.target))
     record.save()
@@ -136,7 +147,7 @@ def _start(plan: Plan, record: ModelRecord, timeout: float) -> None:
         record.save()
     deadline = time.monotonic() + timeout
     while True:
-        ready = _answers(plan.namespace)
+        ready = _device_is_ready(plan.namespace)
         for name, daemon in daemons.items():
             if daemon.poll() is not None:
                 raise _failure(plan, name, f"{name} ended with status {daemon.returncode}")
@@ -147,18 +158,18 @@ def _start(plan: Plan, record: ModelRecord, timeout: float) -> None:
         time.sleep(0.1)
 
 
-def _spawn(plan: Plan, name: str, command: list[str]) -> subprocess.Popen[bytes]:
+def _spawn(plan: ModelPlan, name: str, command: list[str]) -> subprocess.Popen[bytes]:
     """Start a command with an empty log, in the logs' folder: both daemons write files where they run."""
     log = _log(plan, name)
     log.write_bytes(b"")
     return processes.spawn(command, plan.logs, log, environment=plan.environment(), new_session=True)
 
 
-def _log(plan: Plan, name: str) -> Path:
+def _log(plan: ModelPlan, name: str) -> Path:
     return plan.logs / f"{name}.log"
 
 
-def _failure(plan: Plan, name: str, what: str) -> SetupError:
+def _failure(plan: ModelPlan, name: str, what: str) -> SetupError:
     log = _log(plan, name)
     tail = log.read_text(errors="replace").splitlines()[-_TAIL_LINES:]
     return SetupError("\n  ".join([f"{what}. The end of {log}:", *tail]))
@@ -167,7 +178,7 @@ def _failure(plan: Plan, name: str, what: str) -> SetupError:
 def _stop(record: ModelRecord) -> None:
     record.end_processes()
     if record.has_namespace():
-        done = subprocess.run(removal(record.namespace), capture_output=True, text=True)
+        done = subprocess.run(removal_command(record.namespace), capture_output=True, text=True)
         if done.returncode:
             raise SetupError(f"cannot delete the network namespace {record.namespace}: {done.stderr.strip()}")
     record.delete()

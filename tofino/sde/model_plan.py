@@ -1,4 +1,4 @@
-"""What starts an installed SDE's tofino-model and bf_switchd, and what must be there first."""
+"""The commands that start an installed SDE's tofino-model and bf_switchd, and their prerequisites."""
 
 from __future__ import annotations
 
@@ -27,11 +27,12 @@ _REAL_CHIPS = (Path("/dev/bf0"), Path("/dev/bf0s0"))
 
 
 def interfaces(target: str) -> dict[int, str]:
-    """The host's end of each port's veth pair."""
+    """Return the host's end of each device port's veth pair."""
     return {port: f"veth{2 * pair + 1}" for pair, port in enumerate(_PORTS[target])}
 
 
 def port_map(target: str) -> str:
+    """Return the JSON that tells the model which veth pair belongs to each device port."""
     pairs = [
         {"device_port": port, "veth1": 2 * pair, "veth2": 2 * pair + 1}
         for pair, port in enumerate(_PORTS[target])
@@ -40,6 +41,7 @@ def port_map(target: str) -> str:
 
 
 def inside(namespace: str, *command: object) -> list[str]:
+    """Return a command that runs this one in a network namespace."""
     return ["ip", "netns", "exec", namespace, *map(str, command)]
 
 
@@ -50,12 +52,17 @@ def check_namespace(name: str) -> None:
 
 @dataclass(frozen=True)
 class Sde:
+    """The two directories of an installed SDE."""
+
     home: Path
     install: Path
 
     @classmethod
     def at(cls, home: Path | None, install: Path | None) -> Sde:
-        """Either gives the other. With neither, the paths are the variables' names, fit only to be shown."""
+        """Derive either directory from the other.
+
+        With neither, the paths are the names of the environment variables, which only a dry run can use.
+        """
         if home is not None:
             return cls(home.absolute(), (install or home / "install").absolute())
         if install is not None:
@@ -63,6 +70,7 @@ class Sde:
         return cls(Path("$SDE"), Path("$SDE_INSTALL"))
 
     def missing(self, target: str) -> list[str]:
+        """Return a message for each file that the SDE lacks or cannot run."""
         if not self.home.is_absolute():
             return ["no SDE was named: set SDE and SDE_INSTALL (sudo drops them), or pass --sde"]
         if not self.home.is_dir():
@@ -79,7 +87,9 @@ class Sde:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ModelPlan:
+    """How to run one program on the model."""
+
     sde: Sde
     target: str
     program: str
@@ -92,7 +102,7 @@ class Plan:
         check_namespace(self.namespace)
 
     def preparation(self) -> dict[str, list[str]]:
-        """Commands that end, by the name of their log."""
+        """Return the set-up commands, which run to completion in turn, by the name of their log."""
         return {
             "namespace": ["ip", "netns", "add", self.namespace],
             "loopback": inside(self.namespace, "ip", "link", "set", "lo", "up"),
@@ -100,7 +110,7 @@ class Plan:
         }
 
     def daemons(self) -> dict[str, list[str]]:
-        """Commands that stay. bf_switchd tries the model until it answers, so they start together."""
+        """Return the daemons' commands. They start together: bf_switchd retries until the model answers."""
         common = ("-p", self.program, "-c", self.conf, "--arch", self.target)
         model = ("-f", self.logs / PORT_MAP, "--log-dir", self.logs, *(() if self.trace else ("-q",)))
         switchd = ("--status-port", STATUS_PORT, "--server-listen-local-only", "--", "--background")
@@ -116,7 +126,7 @@ class Plan:
         return {**os.environ, "SDE": str(self.sde.home), "SDE_INSTALL": str(self.sde.install)}
 
     def missing(self) -> list[str]:
-        """What the SDE and the build lack."""
+        """Return a message for each thing that the SDE or the build lacks."""
         problems = self.sde.missing(self.target)
         problems += [
             f"the SDE's scripts cannot take {path}, which has a space or a wildcard; use another directory"
@@ -138,7 +148,7 @@ class Plan:
         return digest.hexdigest()
 
     def _files(self) -> list[Path]:
-        """bf_switchd reports itself ready even when it could load none of them."""
+        """Return the build's files, to check: bf_switchd reports ready even if it could load none of them."""
         if not self.conf.is_file():
             return [self.conf]
         program = json.loads(self.conf.read_bytes())["p4_devices"][0]["p4_programs"][0]
@@ -152,6 +162,7 @@ def require_root() -> None:
 
 
 def machine_problems() -> list[str]:
+    """Return the reasons for which the model cannot run safely on this machine."""
     packages = {"ip": "iproute2", "sudo": "sudo", "sysctl": "procps"}
     problems = [
         f"the program {name} is not on PATH; install {package}"

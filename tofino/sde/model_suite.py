@@ -9,26 +9,26 @@ from typing import Any
 
 from distcache.core.errors import SetupError
 from distcache.tofino.sde import model
-from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, Plan, inside, interfaces
+from distcache.tofino.sde.model_plan import GRPC_PORT, HOST, ModelPlan, inside, interfaces
 
 _JUNIT = "junit.xml"
 _CAPTURE = "frames.pcap"
 
 
-def commands(plan: Plan, suite: Sequence[str]) -> list[list[str]]:
-    """What `run` comes to when no model is up."""
-    return [*plan.commands(), _command(plan, suite), model.removal(plan.namespace)]
+def commands(plan: ModelPlan, suite: Sequence[str]) -> list[list[str]]:
+    """Return the commands that are equivalent to `run` when no model is up, for a dry run."""
+    return [*plan.commands(), _command(plan, suite), model.removal_command(plan.namespace)]
 
 
-def forget_results(plans: Sequence[Plan]) -> None:
-    """Or a run that cannot start would leave an earlier one's verdict to CI."""
+def delete_results(plans: Sequence[ModelPlan]) -> None:
+    """Delete earlier results, so that CI cannot take them for those of a run that fails to start."""
     for plan in plans:
         for name in (_JUNIT, _CAPTURE):
             (plan.logs / name).unlink(missing_ok=True)
 
 
-def run(plan: Plan, suite: Sequence[str], timeout: float) -> dict[str, Any]:
-    """The suite's report. Its progress and its errors go to our stderr."""
+def run(plan: ModelPlan, suite: Sequence[str], timeout: float) -> dict[str, Any]:
+    """Run the suite on a model, and return its report. Its progress and its errors go to our stderr."""
     with model.running(plan, timeout) as record:
         plan.logs.mkdir(parents=True, exist_ok=True)
         done = subprocess.run(_command(plan, suite), env=plan.environment(), stdout=subprocess.PIPE)
@@ -41,7 +41,7 @@ def run(plan: Plan, suite: Sequence[str], timeout: float) -> dict[str, Any]:
     return {**report, "passed": done.returncode == 0, "logs": record.logs, "junit": str(plan.logs / _JUNIT)}
 
 
-def _command(plan: Plan, suite: Sequence[str]) -> list[str]:
+def _command(plan: ModelPlan, suite: Sequence[str]) -> list[str]:
     switch = ("--switch", f"{HOST}:{GRPC_PORT}", "--backend", "model")
     ports = [f"--port={port}={name}" for port, name in interfaces(plan.target).items()]
     results = ("--junit", plan.logs / _JUNIT, "--capture", plan.logs / _CAPTURE, "--json")

@@ -1,4 +1,4 @@
-"""A bfrt.json in short: one line for each table and digest, with every name, type and width."""
+"""Summarizes a bfrt.json in one line for each table and digest, with every name, type and width."""
 
 from __future__ import annotations
 

@@ -6,26 +6,26 @@ from dataclasses import dataclass
 
 from distcache.core.errors import ConfigError
 
-_MOST_SLOTS = 65536
+_MAX_SLOTS = 65536
 _BLOCK_BYTES = 16
-_MOST_VALUE_BYTES = 256
+_MAX_VALUE_BYTES = 256
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """None leaves the P4's own default. The limits here are the P4's; a chip may take less."""
+    """The sizes to build with, where None is the P4's default. A chip may allow less than these limits."""
 
     cache_slots: int | None = None
     value_bytes: int | None = None
 
     def __post_init__(self) -> None:
-        if self.cache_slots is not None and not 1 <= self.cache_slots <= _MOST_SLOTS:
-            raise ConfigError(f"a cache has 1 to {_MOST_SLOTS} slots, not {self.cache_slots}")
-        widths = range(_BLOCK_BYTES, _MOST_VALUE_BYTES + 1, _BLOCK_BYTES)
+        if self.cache_slots is not None and not 1 <= self.cache_slots <= _MAX_SLOTS:
+            raise ConfigError(f"a cache has 1 to {_MAX_SLOTS} slots, not {self.cache_slots}")
+        widths = range(_BLOCK_BYTES, _MAX_VALUE_BYTES + 1, _BLOCK_BYTES)
         if self.value_bytes is not None and self.value_bytes not in widths:
             raise ConfigError(
                 f"the value width is a multiple of {_BLOCK_BYTES} bytes, from {_BLOCK_BYTES} to "
-                f"{_MOST_VALUE_BYTES}, not {self.value_bytes}"
+                f"{_MAX_VALUE_BYTES}, not {self.value_bytes}"
             )
 
     def defines(self) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""What the compiler made of a program: read from a build, or from the record that comes with the P4."""
+"""Summarizes a compiled program, from a build or from the record in p4_16/compiled."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from distcache.core.errors import ConfigError
 from distcache.tofino.sde.layout import program_folder
 from distcache.tofino.sde.outline import outline
 from distcache.tofino.sde.sizes import Sizes
-from distcache.tofino.sde.usage import Usage, count_usage
+from distcache.tofino.sde.usage import ResourceUsage, count_usage
 from distcache.tofino.soft.chips import chip_named
 from distcache.tofino.soft.compiler.preprocess import SYSTEM_INCLUDES, preprocess
 
@@ -27,22 +27,25 @@ _TOKEN = re.compile(r'"[^"]*"|\w+|\S')
 
 
 @dataclass(frozen=True)
-class Summary:
+class BuildSummary:
+    """A compiled program's resources and tables. The names of the fields are the keys of its record."""
+
     program: str
     target: str
     compiler: str
     """Its version."""
     sizes: Sizes
     p4_hash: str
-    usage: Usage
+    usage: ResourceUsage
     schema: dict[str, str]
 
     def is_current(self) -> bool:
+        """Return whether the P4 is still what was compiled."""
         return self.p4_hash == p4_hash(p4_16.source(self.program), self.target, self.sizes)
 
 
 def p4_hash(source: Path, target: str, sizes: Sizes) -> str:
-    """Of the tokens that the compiler sees, so that comments and spacing do not count."""
+    """Hash the tokens that the compiler sees, so that comments and spacing do not count."""
     program = preprocess(source, {**sizes.defines(), "__TARGET_TOFINO__": chip_named(target).generation})
     lines = zip(program.text.split("\n"), program.origins, strict=True)
     ours = " ".join(line for line, origin in lines if Path(origin.file).parent != SYSTEM_INCLUDES)
@@ -50,11 +53,12 @@ def p4_hash(source: Path, target: str, sizes: Sizes) -> str:
 
 
 def save_origin(folder: Path, source: Path, target: str, sizes: Sizes) -> None:
+    """Note in a build's folder which source and sizes it was built from."""
     origin = {"sizes": asdict(sizes), "p4_hash": p4_hash(source, target, sizes)}
     files.save_state(folder / ORIGIN, _FORMAT, origin)
 
 
-def read_build(folder: Path, target: str, program: str) -> Summary | None:
+def read_build(folder: Path, target: str, program: str) -> BuildSummary | None:
     origin = files.load_state(folder / ORIGIN, _FORMAT)
     if origin is None:
         return None
@@ -63,7 +67,7 @@ def read_build(folder: Path, target: str, program: str) -> Summary | None:
         return json.loads(files.read_bytes(folder / name))
 
     try:
-        return Summary(
+        return BuildSummary(
             program,
             target,
             read("manifest.json")["compiler_version"].removesuffix(" ()"),
@@ -78,25 +82,27 @@ def read_build(folder: Path, target: str, program: str) -> Summary | None:
         ) from None
 
 
-def read_record(target: str, program: str) -> Summary:
+def read_record(target: str, program: str) -> BuildSummary:
     path = _record_path(target, program)
     record = files.load_state(path, _FORMAT)
     if record is None:
         raise ConfigError(f"{path}: is missing; run `distcache p4 build --target {target} --record`")
     try:
-        return Summary(**{**record, "sizes": Sizes(**record["sizes"]), "usage": Usage(**record["usage"])})
+        return BuildSummary(
+            **{**record, "sizes": Sizes(**record["sizes"]), "usage": ResourceUsage(**record["usage"])}
+        )
     except (KeyError, TypeError):
         raise files.damaged(path) from None
 
 
-def write_record(summary: Summary) -> None:
+def write_record(summary: BuildSummary) -> None:
     path = _record_path(summary.target, summary.program)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps({"version": _FORMAT, **asdict(summary)}, indent=1) + "\n", encoding="utf-8")
 
 
-def latest(output: Path, target: str, program: str) -> tuple[Summary, bool]:
-    """The build under `output` and True; or with no such build, the record and False."""
+def latest(output: Path, target: str, program: str) -> tuple[BuildSummary, bool]:
+    """Return the summary of the build under `output`, or else the record, and whether it is a build's."""
     built = read_build(program_folder(output, target, program), target, program)
     return (built, True) if built else (read_record(target, program), False)
 

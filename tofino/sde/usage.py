@@ -1,4 +1,4 @@
-"""What a program takes of the chip, from the compiler's logs."""
+"""Counts the chip's resources that a program uses, from the compiler's logs."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Usage:
-    """Of one pipe, summed over its stages."""
+class ResourceUsage:
+    """The resources that a program uses in one pipe, summed over its stages."""
 
     stages: int
     match_entries: int
@@ -30,14 +30,14 @@ PAPER = {
 }
 
 
-def count_usage(resources: dict[str, Any]) -> Usage:
-    """`resources` is the compiler's resources.json."""
+def count_usage(resources: dict[str, Any]) -> ResourceUsage:
+    """Sum up the compiler's resources.json."""
     stages = resources["resources"]["mau"]["mau_stages"]
 
     def total(resource: str, units: str) -> int:
         return sum(len(stage[resource][units]) for stage in stages)
 
-    return Usage(
+    return ResourceUsage(
         stages=1 + max(stage["stage_number"] for stage in stages if stage["logical_tables"]["ids"]),
         match_entries=total("xbar_bytes", "bytes"),
         hash_bits=total("hash_bits", "bits"),

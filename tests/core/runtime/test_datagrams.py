@@ -12,7 +12,7 @@ from support.labs import eventually
 
 @pytest.fixture(params=["1", "0"], ids=["batched", "single"])
 def ends(request, monkeypatch):
-    monkeypatch.setenv(datagrams.SWITCH, request.param)
+    monkeypatch.setenv(datagrams.BATCHING_VARIABLE, request.param)
     with socket.socket(type=socket.SOCK_DGRAM) as near, socket.socket(type=socket.SOCK_DGRAM) as far:
         far.bind(("127.0.0.1", 0))
         yield near, far
@@ -37,7 +37,7 @@ def gather(receiver, count):
     [[7], [0, 0, 0], [60] * 150, [wire.MAX_DATAGRAM] * 9, [0, 1, 60, 61, 1500] * 10],
     ids=["one", "empty", "many", "long", "mixed"],
 )
-def test_every_datagram_arrives_whole_and_in_order_among_its_length(ends, connected, lengths):
+def test_every_datagram_arrives_intact_and_in_order_among_its_length(ends, connected, lengths):
     near, far = ends
     if connected:
         near.connect(far.getsockname())

@@ -11,10 +11,10 @@ class Knot:
 
 
 def test_old_garbage_goes_although_nothing_is_allocated(monkeypatch):
-    monkeypatch.setattr(heap, "TIDY_SECONDS", 0.01)
+    monkeypatch.setattr(heap, "TRIM_SECONDS", 0.01)
 
     async def main():
-        with heap.kept_small():
+        with heap.periodic_trimming():
             knot, gone = Knot(), asyncio.Event()
             weakref.finalize(knot, gone.set)
             gc.collect(1)

@@ -1,3 +1,5 @@
+"""Thrift calls over loopback TCP, the listener's limits, and the IDL's agreement with the Python types."""
+
 import asyncio
 import socket
 import struct
@@ -38,7 +40,7 @@ async def connected(agent, data=b""):
 
 
 async def closed(connection):
-    """Waits for the server to close it, and returns what it said."""
+    """Wait for the server to close the connection, and return what it sent."""
     try:
         return await connection[0].read()
     except ConnectionError:
@@ -172,13 +174,13 @@ async def test_garbage_is_counted_and_reaches_no_handler(name, caplog):
 )
 @in_loop
 async def test_a_garbled_answer_is_named(answer):
-    async def converse(reader, writer):
+    async def reply(reader, writer):
         await reader.read(1000)
         writer.write(answer)
         writer.close()
 
     address = free_address()
-    async with await asyncio.start_server(converse, *address):
+    async with await asyncio.start_server(reply, *address):
         with pytest.raises(UnavailableError, match="its answer is not one of ours"):
             await rpc.stub(Tcp(), AGENT, str(address)).health()
 
@@ -215,7 +217,7 @@ async def test_a_caller_that_takes_no_answers_is_dropped(monkeypatch, caplog):
 
 @in_loop
 async def test_silent_connections_displace_only_each_other(monkeypatch):
-    monkeypatch.setattr(listener, "MAX_STRANGERS", 2)
+    monkeypatch.setattr(listener, "MAX_PENDING", 2)
     async with served() as agent:
         known = await connected(agent, call_of(b"health"))
         answer = await known[0].read(1000)

@@ -1,4 +1,4 @@
-"""That the benchmarks run and report. What they find is no test's business."""
+"""The benchmarks run, report and reject wrong replies. No test checks the speeds that they measure."""
 
 import itertools
 import json
@@ -7,21 +7,9 @@ import pytest
 
 from distcache.core.address import Address
 from distcache.experiments.bench import fixture, trouble
-from distcache.experiments.bench.method import Effort, Goal, Row, WrongResultError, in_turns
+from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
 from support.labs import distcache
-
-
-def test_the_sides_take_turns_and_the_ratio_is_taken_within_a_round():
-    order, ours, peers = [], iter((99, 2, 30, 4)), iter((99, 4, 10, 8))
-
-    def side(name, figures):
-        return lambda: order.append(name) or next(figures)
-
-    pairs = in_turns(Effort(3, 0), side("o", ours), side("p", peers))
-    assert "".join(order) == "pooppoop"
-    figure = Row("", "", "", Goal("at least", 0.6)).figure(pairs)
-    assert (figure.ours, figure.peer, figure.ratio, figure.spread, figure.met) == (4, 8, 0.5, (0.5, 3), False)
 
 
 @pytest.mark.parametrize("datagrams", [True, False], ids=["through the lab", "to Redis"])

@@ -1,4 +1,4 @@
-"""Tries a topology on switches in this process, so that a port that a chip lacks stops a lab at once."""
+"""Tries a topology on switches in this process, so that a port that a chip lacks fails `lab up` at once."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 
 
-def rehearse(layout: Topology) -> None:
-    """Also builds the programs' C, or finds it in the cache."""
+def check_ports(layout: Topology) -> None:
+    """Raise unless each switch accepts its ports. This also compiles the programs, if they are not cached."""
     with Fabric(virtual_time=True) as switches:
         for switch in layout.switches:
             added = switches.add_switch(switch.name, software_fabric.program_of(switch, layout))
