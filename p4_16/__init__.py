@@ -8,4 +8,5 @@ DIRECTORY = Path(__file__).resolve().parent
 
 
 def source(program: str) -> Path:
+    """Return the path of a program's top file."""
     return DIRECTORY / f"{program}.p4"

@@ -1,4 +1,9 @@
-// A client rack's leaf: it caches nothing and chooses among the copies.
+// The program of a client rack's leaf switch, which is a request's first hop and a reply's last:
+//
+//     client -- CLIENT LEAF -- spine -- storage leaf -- shim
+//
+// It caches nothing. It finds each request's server, and sends a read to the less loaded of the key's two
+// possible copies. Each control below is in the file of the same name in features/.
 #define IS_LEAF
 #define IS_CLIENT_LEAF
 #include "include/common.p4"

@@ -1,5 +1,10 @@
-// Both leaves in one. A request goes up to a spine as a client leaf sends it, and comes back down to
-// the storage leaf, so no packet has both roles in one pass.
+// The program of a leaf switch whose rack has both clients and servers. It combines client_leaf.p4 and
+// storage_leaf.p4:
+//
+//     client -- LEAF -- spine -- LEAF -- shim
+//
+// A request always goes up to a spine and comes back down, even within one rack, so no packet needs both
+// roles in one pass. Each control below is in the file of the same name in features/.
 #define HAS_CACHE
 #define IS_LEAF
 #define IS_CLIENT_LEAF

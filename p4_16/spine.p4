@@ -1,4 +1,9 @@
-// A spine: the upper cache layer.
+// The program of a spine switch, which is the upper cache layer:
+//
+//     client -- client leaf -- SPINE -- storage leaf -- shim
+//
+// It answers the reads that a client leaf sends to its copy, reports hot keys to its agent, and writes its
+// load into passing packets. Each control below is in the file of the same name in features/.
 #define HAS_CACHE
 #include "include/common.p4"
 #include "features/admission.p4"

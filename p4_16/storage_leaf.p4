@@ -1,4 +1,9 @@
-// A storage rack's leaf: the lower cache layer.
+// The program of a storage rack's leaf switch, which is the lower cache layer:
+//
+//     client -- client leaf -- spine -- STORAGE LEAF -- shim
+//
+// It caches the hottest keys of its own rack, reports hot keys to its agent, and writes its load into
+// passing packets. Each control below is in the file of the same name in features/.
 #define HAS_CACHE
 #define IS_LEAF
 #include "include/common.p4"

@@ -1,6 +1,7 @@
-"""The one interface through which an agent reaches a switch.
+"""The interface through which an agent reads and writes a switch's tables, and the types that it uses.
 
-Tables, actions and fields go by their full names in the compiler's bfrt.json. Calls block, have a
+`tofino/bfrt/` implements it over gRPC, and `tofino/soft/bfrt/local.py` for a software switch in the same
+process. Tables, actions and fields go by their full names in the compiler's bfrt.json. Calls block, have a
 deadline, and may come from several threads.
 """
 
@@ -18,19 +19,23 @@ ALL_PIPES = 0xFFFF
 
 @dataclass(frozen=True)
 class Ternary:
+    """A match on the bits that are set in `mask`."""
+
     value: int
     mask: int
 
 
 @dataclass(frozen=True)
 class Prefix:
+    """A longest-prefix match on the top `length` bits."""
+
     value: int
     length: int
 
 
 @dataclass(frozen=True)
 class Range:
-    """Both ends are included."""
+    """A match on a range of values, with both ends included."""
 
     low: int
     high: int
@@ -51,10 +56,12 @@ class Entry:
 
 
 class Op(Enum):
+    """The operation that an `Update` performs."""
+
     INSERT = "insert"
     MODIFY = "modify"
     UPSERT = "upsert"
-    """On every table, although BF Runtime has it on few."""
+    """Insert or modify. Drivers offer it on every table, although BF Runtime has it on few."""
     DELETE = "delete"
     SET_DEFAULT = "set default"
 
@@ -90,12 +97,14 @@ class Code(Enum):
 
 @dataclass(frozen=True)
 class Failure:
+    """The code and message with which one item of a batch failed."""
+
     code: Code
     message: str
 
 
 class DriverError(DistCacheError):
-    """A request that the switch or its schema refuses."""
+    """The switch or its schema refused a request."""
 
 
 class DisconnectedError(DriverError):
@@ -103,7 +112,7 @@ class DisconnectedError(DriverError):
 
 
 class BatchError(DriverError):
-    """Some items of a batch failed, by their position. All the others were carried out."""
+    """Some items of a batch failed, and `failures` gives them by position. The others were carried out."""
 
     def __init__(self, failures: Mapping[int, Failure]) -> None:
         position, first = next(iter(failures.items()))
@@ -121,29 +130,32 @@ class Driver(Protocol):
         """The name of the running P4 program."""
 
     def tables(self) -> Mapping[str, int]:
-        """The size of every table, fixed ones included, by name."""
+        """Return the size of every table, fixed ones included, by name."""
 
     def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
-        """Apply the updates in order, going on past those that fail, which BatchError then lists.
+        """Apply the updates in order. One that fails does not stop the rest; BatchError lists it afterwards.
 
         A plain number for a ternary, prefix or range field matches that number alone. A MODIFY keeps an
         entry's direct counters unless its data names one.
         """
 
     def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
-        """The entries with these keys, in that order, or all but the default one. Fresh from the chip.
+        """Read from the chip the entries with these keys, in that order, or every entry but the default one.
 
-        Raises BatchError, by the positions of `keys`, if any is missing or wrong.
+        Raises BatchError, with positions in `keys`, if any key is missing or invalid.
         """
 
     def read_default(self, table: str) -> Entry:
-        """The default entry, which is the only one of a table without a key."""
+        """Read the default entry, which is the only entry of a table without a key."""
 
     def clear(self, table: str) -> None:
         """Delete every entry of a table, or return a register array to its initial value."""
 
     def digests(self, timeout: float) -> list[Digest]:
-        """What has arrived, waiting up to `timeout` seconds for the first. Raises once disconnected."""
+        """Return the digests that have arrived, waiting up to `timeout` seconds for the first.
+
+        Raises DisconnectedError once the connection has ended.
+        """
 
     def close(self) -> None:
         """Release the binding. The switch keeps its state."""

@@ -1,25 +1,33 @@
-// Decides what to do with a packet, from what it is and the kind of port that it came in on.
+// Classifies each packet by its headers and by the role of the port that it came in on. It sets meta.task,
+// which tells the later controls what to do, or meta.refusal, which has drops.p4 drop the packet.
+// (Which keys enter the cache is the agent's decision, and has nothing to do with this control.)
+//
+// Pipeline: first, in every program.
 control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_error) {
     action refuse(refusal_t refusal) {
         meta.task = TASK_NONE;
         meta.refusal = refusal;
     }
 
+    // The packet needs nothing but IPv4 routing.
     action plain() {
         meta.task = TASK_NONE;
         meta.refusal = REFUSAL_NONE;
     }
 
-    // The chip cannot sum a payload that it has not parsed, so our packets go without a UDP checksum.
+    // The chip cannot checksum a payload that it has not parsed, so DistCache packets have no UDP checksum.
     action handle(task_t task) {
         meta.task = task;
         meta.refusal = REFUSAL_NONE;
         hdr.udp.checksum = 0;
     }
 
+// The leading columns of a rule. ANY_IPV4 matches a well-formed IPv4 header without options, and OURS an
+// unfragmented DistCache packet of this wire version. OURS is followed by the role, operation and copy.
 #define ANY_IPV4 0, true, 4, 5, false, _
 #define OURS ANY_IPV4, true, 0, WIRE_VERSION
 
+    // The first rule that matches wins.
     table rules {
         key = {
             parser_error: ternary;
@@ -64,10 +72,10 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
             (OURS, ROLE_RECIRCULATION, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
             (OURS, ROLE_RECIRCULATION, OP_UPDATE, _): handle(TASK_UPDATE);
 
-            // Among these: coherence packets and load reports from a client.
+            // Every other DistCache packet is forbidden, such as a coherence packet or a reply from a client.
             (OURS, _, _, _): refuse(REFUSAL_FORBIDDEN);
 
-            // Options would hide the UDP port from the parser, and so the packet from these rules.
+            // IPv4 options would hide the UDP port from the parser, and so the packet from the rules above.
             (0, true, 4, 6 &&& 0xE, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
             (0, true, 4, 8 &&& 0x8, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
             (0, false, _, _, _, _, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);

@@ -1,10 +1,17 @@
-// Finds a key's slot, and reads or advances the slot's stamp (paper, sections 4.2 and 4.3).
+// Looks a key's digest up to find its cache slot. A read then fetches the slot's stamp (version, valid bit
+// and value length), and an invalidation or update advances it (paper, sections 4.2 and 4.3).
+//
+// Pipeline: after admission.p4, in every program with a cache. It sets meta.listed, meta.slot, meta.stamp
+// and meta.node for the controls that follow. The values themselves are in values.p4.
 
 struct slot_state_t {
     bit<32> stamp;
+    // The slot generation: a number that is new each time a key is inserted into the slot.
     bit<32> tenancy;
 }
 
+// `node` is the cache node that the packet is for, and `tenancy` the slot generation that a coherence
+// packet names for this layer.
 control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32> tenancy) {
     action listed(slot_t slot) {
         meta.listed = true;
@@ -15,6 +22,7 @@ control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32
         meta.listed = false;
     }
 
+    // One table entry for each cached key. The agent's cache manager inserts and evicts them.
     table keys {
         key = {
             node: exact @name("node");
@@ -28,8 +36,9 @@ control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32
         size = CACHE_SLOTS;
     }
 
-    // The agent writes a new tenancy and a zero stamp before it lists a key. From then on only
-    // coherence packets of that tenancy change the stamp, and only upward: a late one does nothing.
+    // The agent writes a new slot generation and a zero stamp before it inserts a key's table entry. From
+    // then on only coherence packets that name this generation change the stamp, and only upward, so a late
+    // or duplicated packet has no effect.
     Register<slot_state_t, slot_t>(CACHE_SLOTS) states;
 
     RegisterAction<slot_state_t, slot_t, bit<32>>(states) read_stamp = {
@@ -75,8 +84,8 @@ control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32
         size = 4;
     }
 
-    // Reads that found the slot, whichever copy they chose: the agent's measure of a key's heat.
-    // Nobody resets it; the agent takes differences.
+    // Counts the reads of each cached key, including those sent to the other copy. The agent uses it to tell
+    // how hot the key is. Nobody resets it; the agent takes differences.
     Counter<bit<32>, slot_t>(CACHE_SLOTS, CounterType_t.PACKETS) hits;
 
     apply {

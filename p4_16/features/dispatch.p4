@@ -1,5 +1,8 @@
-// The client leaf's work (paper, section 4.2): map a request to its server and its two copies, send a
-// read to the less loaded copy, and hand replies to the client as if from the service address.
+// Does the client leaf's work (paper, section 4.2). It maps a request to its server and to the two switches
+// that may cache its key, and sends a read to the less loaded of them. It records the loads that a reply
+// carries, and hands the reply to the client as if from the service address.
+//
+// Pipeline: between admission.p4 and routing.p4, in client_leaf.p4 and leaf.p4.
 #include "loads.p4"
 
 // Which copy a read is sent to.
@@ -11,24 +14,25 @@ const way_t WAY_ANY_SPINE = 3;
 
 control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp) {
     LoadTable(0, 0) leaf_loads;
-    // A packet touches a register once, and a request asks after two spines: hence two tables.
+    // A packet can access a register only once, and a request needs the loads of two spines: the key's own
+    // (spine_loads) and a random one (shown_loads). So the spines' loads are kept twice.
     LoadTable(0, 0) spine_loads;
-    // A spine that gets no packet sends no news. Between two showings, its load falls by about one request.
+    // A spine that gets no request sends no new load, so each sample lowers its load by about one request.
     LoadTable(UNIT_COST, LOAD_UNKNOWN) shown_loads;
     LeastLoaded() least_loaded;
     Random<bit<8>>() dice;
 
     bit<32> now;
-    bit<8> draw;
-    node_t spine;
-    bit<32> shown;
-    bit<32> any_spine;
+    bit<8> draw;       // this packet's random number
+    node_t spine;      // the key's spine
+    bit<32> shown;     // the spine that this request samples at random
+    bit<32> any_spine; // the least loaded spine, as far as is known
     load_t leaf_load;
     load_t spine_load;
     load_t shown_load;
-    load_t excess;
-    bit<16> length;
-    bool pinned;
+    load_t excess;     // by how much the key's spine is busier than its leaf, or zero
+    bit<16> length;    // the UDP length that the request's header implies
+    bool pinned;       // whether store_via has fixed the spine to cross
     way_t way;
 
     action store_at(bit<32> address, node_t leaf) {
@@ -45,7 +49,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         pinned = true;
     }
 
-    // Without an entry the request keeps the service address, to which there is no route.
+    // Maps a key's server bucket to its server and storage leaf. Without an entry the request keeps the
+    // service address, to which there is no route.
     table server_buckets {
         key = { hdr.cache.digest0[31:20]: exact @name("bucket"); }
         actions = { store_at; store_via; }
@@ -56,6 +61,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         spine = node;
     }
 
+    // Maps a key's spine bucket to the spine that may cache it.
     table spine_buckets {
         key = { hdr.cache.digest0[15:4]: exact @name("bucket"); }
         actions = { cache_at; }
@@ -71,7 +77,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         way = which;
     }
 
-    // Where a mechanism departs from one copy in each layer. A key that matches by chance only misses.
+    // Overrides the choice of copy, for the mechanisms that do not keep one copy in each layer. It matches only
+    // a part of the digest; another key that matches by chance suffers nothing worse than a miss.
     table overrides {
         key = {
             hdr.cache.digest0: ternary @name("digest0");
@@ -86,14 +93,14 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         shown = node;
     }
 
-    // The spines in service, spread over the faces of the dice.
+    // Maps a random byte to one of the spines in service.
     table draws {
         key = { draw: exact @name("draw"); }
         actions = { show; }
         size = 256;
     }
 
-    // A reply speaks for the spine that it crossed.
+    // A reply carries the load of the spine that it crossed, so that spine's cells are the ones to write.
     action follow() {
         spine = hdr.cache.via;
         shown = (bit<32>) hdr.cache.via;
@@ -108,6 +115,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         draw = dice.get();
     }
 
+    // Records the client's address for the reply, and sends the request up to a spine.
     action launch() {
         hdr.cache.origin_address = hdr.ipv4.src;
         hdr.cache.origin_port = hdr.udp.src;
@@ -132,6 +140,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         hdr.cache.copy = copy;
     }
 
+    // Chooses the copy that may answer and the spine to cross. A request that is not for its key's own spine
+    // crosses the least loaded one, unless it is pinned.
     table choice {
         key = {
             meta.task: ternary;
@@ -160,6 +170,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         hdr.udp.dst = hdr.cache.origin_port;
     }
 
+    // Holds the service address, as the parameter of its default action.
     table service {
         actions = { deliver; }
         default_action = deliver(0);
@@ -183,7 +194,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             overrides.apply();
         }
         length = length + FIXED_BYTES;
-        // A spine's hit never met the leaf: its leaf_load is still whatever the client sent.
+        // A hit in a spine never reached the storage leaf, so its leaf_load is whatever the client sent.
         if (meta.task == TASK_DISPATCH || hdr.cache.copy != COPY_SPINE) {
             leaf_loads.apply(meta.task, hdr.cache.leaf, now, hdr.cache.leaf_load, leaf_load);
         }
@@ -195,7 +206,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             meta.refusal = REFUSAL_MALFORMED;
         }
         choice.apply();
-        // Each pipe has its own load tables, so a reply first walks through every pipe that has clients.
+        // Each pipe has its own load tables, so a reply first recirculates through every pipe that has clients.
         if (meta.task == TASK_DELIVER && meta.port.walk == 0) {
             service.apply();
         }

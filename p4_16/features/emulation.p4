@@ -1,6 +1,9 @@
-// Lets one chip play many slow cache nodes (paper, section 6.1). It does nothing until it is set up.
+// Lets one chip emulate many slow cache nodes, each with its own rate limit and queue (paper, section 6.1).
+// It does nothing until the agent sets it up.
+//
+// Pipeline: after routing.p4, whose choice of port it may replace, in spine.p4 and leaf.p4.
 control Emulation(inout metadata_t meta, in node_t node, inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
-    // A node's speed. A shaper alone will not do: a leaf's hits and misses leave by different ports.
+    // Limits each node's rate. A shaper alone will not do: a leaf's hits and misses leave by different ports.
     Meter<node_t>(NODES, MeterType_t.PACKETS) limits;
 
     bit<8> color;
@@ -13,7 +16,7 @@ control Emulation(inout metadata_t meta, in node_t node, inout ingress_intrinsic
         color = 0;
     }
 
-    // What counts as load in features/telemetry.p4.
+    // Polices the packets that count as load in telemetry.p4.
     table work {
         key = { meta.task: ternary; }
         actions = { police; exempt; }
@@ -30,7 +33,7 @@ control Emulation(inout metadata_t meta, in node_t node, inout ingress_intrinsic
         ig_tm_md.qid = queue;
     }
 
-    // A node's own queue, on one of the cables to the other chip.
+    // Gives each node its own queue, on one of the cables to the other chip.
     table queues {
         key = {
             node: exact @name("node");

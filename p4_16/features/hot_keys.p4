@@ -1,7 +1,11 @@
-// Reports each hot key that has no slot, once a period: a Count-Min sketch counts the reads, and a
-// Bloom filter remembers the reports (paper, section 5). The agent clears both every second.
+// Detects hot keys that are not cached, and reports each to the agent once a period, as a digest. A Count-Min
+// sketch counts the reads, and a Bloom filter remembers the reports (paper, section 5). The agent clears
+// both every second.
+//
+// Pipeline: after cache.p4, which says whether the key has a slot, in every program with a cache.
 
-// A row counts before admission has spoken, as the first stage's ALUs cannot be spared.
+// One row of the sketch. It tests the headers and not meta.task, so that it can run in the first stage,
+// beside admission.p4: that stage's ALUs cannot be spared.
 control SketchRow(in headers_t hdr, in metadata_t meta, in bit<16> index, out bit<16> count) {
     Register<bit<16>, bit<16>>(SKETCH_CELLS) cells;
 
@@ -19,6 +23,7 @@ control SketchRow(in headers_t hdr, in metadata_t meta, in bit<16> index, out bi
     }
 }
 
+// One row of the Bloom filter. It marks a hot key, and says whether the key was marked already.
 control BloomRow(in bool hot, in bit<18> index, out bit<1> seen) {
     Register<bit<1>, bit<18>>(BLOOM_CELLS) cells;
 
@@ -50,7 +55,7 @@ control HotKeys(in headers_t hdr, in metadata_t meta, in bool owned, inout Diges
     bit<16> count1;
     bit<16> count2;
     IF_ALL_ROWS(bit<16> count3;)
-    bit<16> shortfall;
+    bit<16> shortfall; // the threshold less the key's count, or zero
     bool hot;
     bit<1> seen0;
     bit<1> seen1;

@@ -1,4 +1,7 @@
-// What a client leaf knows of the cache nodes' loads (paper, section 4.2).
+// Tracks the cache nodes' loads at a client leaf, and finds the least loaded spine (paper, section 4.2).
+// The loads come from replies, into which telemetry.p4 has written them.
+//
+// Pipeline: inside dispatch.p4, which instantiates both controls.
 
 // The clock ticks every 65.536 microseconds. A load that is 100 ms old counts as zero.
 #define CLOCK_BITS 47:16
@@ -6,8 +9,9 @@ const bit<32> LOAD_LIFETIME = 1526;
 const load_t LOAD_UNKNOWN = 0xFFFFFFFF;
 // What one request adds to the load of the fastest switch.
 const load_t UNIT_COST = 16;
-// What a request adds to the least load. At one request's worth, a spine whose replies are still on their way
-// wins again and again, and overflows while the others fall idle.
+// What each request adds to the remembered load of the least loaded spine. If it were only one request's
+// cost, a spine whose replies are still on their way would be chosen again and again, and would overflow
+// while the others fall idle.
 const load_t WINNER_STEP = 8 * UNIT_COST;
 
 struct heard_t {
@@ -15,9 +19,9 @@ struct heard_t {
     bit<32> time;
 }
 
-// The last load heard from each node of one layer. Replies write it; requests read and age it.
-// Each reading takes `decay` off the load. The request that finds it too old reads zero, and those after
-// it read `silent`, for one more lifetime.
+// Stores the last load reported by each node of one layer. Replies write it; requests read and age it.
+// Each read takes `decay` off the load. The first request that finds a load too old reads zero, and later
+// ones read `silent`, for one more lifetime.
 control LoadTable(in task_t task, in node_t node, in bit<32> now, in load_t report, out load_t load)
         (load_t decay, load_t silent) {
     Register<heard_t, node_t>(NODES) cells;
@@ -73,8 +77,9 @@ struct best_t {
     bit<32> spine;
 }
 
-// The least loaded spine. No packet can scan a table, so each request shows a random spine to a running
-// minimum. Replies do not: a late one could make a winner of a spine that has left service.
+// Estimates which spine is the least loaded. A packet cannot scan all loads, so the leaf remembers the least
+// loaded spine so far, compares one random spine (`shown`) with it on each request, and uses the lighter.
+// Replies take no part, because a late one could select a spine that has left service.
 control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32> spine) {
     // The agent resets it to LOAD_UNKNOWN whenever the set of spines changes.
     Register<best_t, bit<1>>(1) best;
@@ -85,7 +90,7 @@ control LeastLoaded(in task_t task, in bit<32> shown, in load_t load, out bit<32
                 cell.load = load;
                 cell.spine = shown;
             } else {
-                // Or it would get every request until its replies had told of the first.
+                // Otherwise this spine would get every request until its replies reported the higher load.
                 cell.load = cell.load |+| WINNER_STEP;
             }
             result = cell.spine;

@@ -1,4 +1,7 @@
-// Turns a hit into its reply, and heads every reply for the client that asked.
+// Turns a read that hit a valid slot into its reply, and addresses every reply to the client that asked.
+//
+// Pipeline: after cache.p4, whose stamp tells a hit from a miss, in every program with a cache. This control
+// rewrites the headers and lengths; values.p4 adds the value.
 control Replies(inout headers_t hdr, inout metadata_t meta) {
     bit<16> length;
     bit<16> padded;

@@ -1,5 +1,7 @@
-// Picks the port: the next pipe of a walk, the spine that a leaf was told to use, or the longest
-// IPv4 prefix.
+// Picks the egress port. A packet that has another pipe to visit is recirculated. A leaf sends a packet that
+// is marked meta.upward to the spine in hdr.cache.via. Any other follows the longest IPv4 prefix.
+//
+// Pipeline: after every control that changes a packet's destination, in every program.
 control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
     action forward(PortId_t port, bit<48> source, bit<48> next_hop) {
         ig_tm_md.ucast_egress_port = port;

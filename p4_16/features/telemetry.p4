@@ -1,4 +1,7 @@
-// Measures a cache node's load and writes it into passing packets (paper, section 4.2).
+// Measures a cache node's load and writes it into passing packets (paper, section 4.2). Replies carry it to
+// the client leaves, where loads.p4 records it.
+//
+// Pipeline: after cache.p4, which sets meta.node, in every program with a cache.
 //
 // The load is a rate that decays all the time. A counter that is reset each second would make its
 // switch look idle at every reset, and draw the traffic of the others.
@@ -26,12 +29,13 @@ control Telemetry(inout metadata_t meta, in bit<2> pipe_id, inout load_t report)
         elsewhere = 0;
     }
 
-    // The nodes that this chip plays. A packet for another must not come back as if it had been there.
+    // The cache nodes that this chip acts as. A packet for any other node is dropped, so that it cannot come
+    // back as if it had visited that node.
     table nodes {
         key = {
             meta.node: exact @name("node");
             pipe_id: exact @name("pipe");
-            // A reply costs nothing: its request has paid.
+            // A reply adds no load, because its request has been counted.
             reply: exact @name("reply");
         }
         actions = { charge; @defaultonly disown; }

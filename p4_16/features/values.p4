@@ -1,6 +1,9 @@
-// The cached values. An update that took effect stores all the blocks; a hit carries those it needs.
+// Stores the cached values, in blocks of 16 bytes. An update that advanced the slot's stamp writes all the
+// blocks, and a hit adds to its reply as many as the value needs.
+//
+// Pipeline: last, in every program with a cache. It uses the slot and the stamp that cache.p4 has found.
 
-// One 32-bit word of every slot: a stateful ALU gives out no more. Only updates write it.
+// Holds one 32-bit word of every slot, which is all that a stateful ALU can output. Only updates write it.
 control Word(in metadata_t meta, inout bit<32> word) {
     Register<bit<32>, slot_t>(CACHE_SLOTS) cells;
 

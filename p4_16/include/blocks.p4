@@ -1,4 +1,5 @@
-// P4 has no loops: EACH_BLOCK(M) expands to M(0) M(1) ... once for each block of the value.
+// Macros that repeat code for each 16-byte block of a value, since P4 has no loops. EACH_BLOCK(M) expands to
+// M(0) M(1) ..., VALUE_BLOCKS times. The headers, the parser and features/values.p4 use it.
 #define BLOCKS_1(M) M(0)
 #define BLOCKS_2(M) BLOCKS_1(M) M(1)
 #define BLOCKS_3(M) BLOCKS_2(M) M(2)

@@ -1,4 +1,9 @@
-// What every program starts with.
+// Includes everything that a program needs besides its Ingress control. Every program starts with this file,
+// and ends with main.p4. Before it, a program defines which of these it is:
+//
+//     HAS_CACHE       it caches keys
+//     IS_LEAF         it has uplinks to spines
+//     IS_CLIENT_LEAF  it dispatches clients' requests
 //
 // The features are flat on purpose: each table tests meta.task itself. On Tofino 1 nothing else may
 // be placed between the first and last stage of an if block, and the value needs nearly every ALU.

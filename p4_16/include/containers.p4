@@ -1,5 +1,6 @@
-// Fields that need a PHV container to themselves. A stage writes a container once, so the compiler's habit of
-// packing small flags together chains tables that have nothing to do with each other, and costs stages.
+// Tells the Tofino compiler which fields need a PHV container to themselves. It changes no behaviour.
+// A stage writes a container only once. When the compiler packs small flags together, unrelated tables come
+// to depend on each other, which costs stages.
 //
 // The compiler drops a pragma that stands before a constant: include this file right before a struct.
 #define ALONE(field) @pa_solitary("ingress", field)
@@ -23,7 +24,8 @@ ALONE("dispatch_way")
 ALONE("dispatch_shown")
 ALONE("dispatch_any_spine")
 #if __TARGET_TOFINO__ == 2
-// Or the compiler cuts it across the halves of a stateful ALU's output, and then refuses its own choice.
+// Without this the compiler splits the field across the halves of a stateful ALU's output, and then rejects
+// its own choice.
 @pa_container_size("ingress", "dispatch_any_spine", 8, 8, 8, 8)
 #endif
 #endif

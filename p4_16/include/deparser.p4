@@ -1,3 +1,6 @@
+// Sends the agent any hot-key report, recomputes the IPv4 checksum and emits the headers.
+//
+// Pipeline: after the Ingress control, in every program.
 control IngressDeparser(
         packet_out packet,
         inout headers_t hdr,

@@ -1,4 +1,4 @@
-// Every packet bypasses egress, but the architecture wants one.
+// An empty egress pipeline. Every packet bypasses egress, but the architecture requires one.
 
 struct empty_t {}
 

@@ -1,10 +1,11 @@
-// What is on the wire. docs/protocol.md describes it; core/protocol/wire.py is the hosts' side.
+// The headers and constants of the wire format. docs/protocol.md describes the format, and
+// core/protocol/wire.py implements it for hosts.
 
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<8> PROTOCOL_UDP = 17;
 const bit<16> SERVICE_PORT = 7890;
 const bit<8> WIRE_VERSION = 1;
-// The UDP header and cache_h.
+// The length of the UDP header and cache_h together.
 const bit<16> FIXED_BYTES = 64;
 
 // An operation's top two bits give its class, so a new kind of request needs no new P4.
@@ -61,7 +62,7 @@ header cache_h {
     bit<16> value_length;
     bit<64> client;
     bit<32> sequence;
-    // The switch key. Its slices serve as independent hashes.
+    // The key's 128-bit digest, by which a switch knows the key. Its slices serve as independent hashes.
     bit<32> digest0;
     bit<32> digest1;
     bit<32> digest2;
@@ -77,8 +78,10 @@ header cache_h {
     load_t via_load;
 }
 
-// A stamp, from the top: 20 bits of version, valid, absent, and 10 bits of value length.
-// A tenancy names one stay of one key in one slot. Zero means that this layer holds no copy.
+// This header follows cache_h in an invalidation or update.
+// A stamp holds, from the top: 20 bits of version, a valid bit, an absent bit, and 10 bits of value length.
+// A `tenancy` is a slot generation. A slot gets a new one with each insertion, and ignores packets that name
+// another. Zero means that this layer holds no copy.
 #define STAMP_VALID 11:11
 #define STAMP_ABSENT 10:10
 #define STAMP_LENGTH 9:0

@@ -1,4 +1,4 @@
-// What the features tell one another about a packet.
+// The metadata that the ingress controls pass to one another about a packet, and its constants.
 
 // What is plugged into a port. A port that the agent has not set up has role 0 and is refused.
 const bit<3> ROLE_CLIENT = 1;
@@ -7,11 +7,12 @@ const bit<3> ROLE_UPLINK = 3;   // on a leaf, to a spine
 const bit<3> ROLE_DOWNLINK = 4; // on a spine, to a leaf
 const bit<3> ROLE_RECIRCULATION = 5;
 
-// $PORT_METADATA: the parser has it before the first stage, which saves one.
+// A port's entry in $PORT_METADATA. The parser has it before the first stage, which saves a table's stage.
 struct port_t {
     bit<3> role;
-    // Set where a coherence packet from this port, or a reply to be delivered, has another pipe to
-    // visit, through walk_port.
+    // A `walk` recirculates a packet through a switch's pipes, as each has its own registers. For a coherence
+    // packet, it is this switch's part of the invalidation path. The bit is set if a coherence packet from
+    // this port, or a reply to be delivered, has another pipe to visit, through walk_port.
     bit<1> walk;
     PortId_t walk_port;
 }
@@ -44,6 +45,7 @@ const refusal_t REFUSAL_WRONG_NODE = 6;
 const refusal_t REFUSAL_OVER_RATE = 7;
 #define REFUSALS 8
 
+// A hot-key report, which the deparser sends to the agent.
 struct hot_key_t {
     node_t node;
     bit<32> digest0;
@@ -62,9 +64,9 @@ struct metadata_t {
     refusal_t refusal;
     // A leaf sends the packet to the spine named in hdr.cache.via, whatever its IPv4 destination.
     bool upward;
-    // The cache node that the packet is for. One chip may play many.
+    // The cache node that the packet is for. One chip may emulate many.
     node_t node;
-    // Whether the key has a slot here, and which.
+    // Whether the key has a table entry here, and its slot if so.
     bool listed;
     slot_t slot;
     // The slot's stamp, for a read or for a coherence packet that took effect. Zero otherwise.

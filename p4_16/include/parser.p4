@@ -1,3 +1,8 @@
+// Parses Ethernet, IPv4, UDP and, on the service port, the DistCache header. Invalidations and updates also
+// have a coherence header, and only an update's value is parsed. The key itself is never parsed: a switch
+// uses its digest.
+//
+// Pipeline: before the Ingress control, in every program. It drops nothing; features/admission.p4 does the checks.
 #define EXTRACT_BLOCK(n) packet.extract(hdr.block##n);
 
 parser IngressParser(

@@ -1,4 +1,4 @@
-// Every size in one place. The agent learns them from the running program's schema.
+// The sizes of the tables and registers. The agent learns them from the running program's schema.
 
 // Build settings: -DCACHE_SLOTS=N and -DVALUE_BLOCKS=N.
 #ifndef CACHE_SLOTS
@@ -11,8 +11,8 @@
 
 #define SKETCH_CELLS 65536
 #define BLOOM_CELLS 262144
-// Both leaves in one have a sketch row and a Bloom row less on Tofino 1. With them they need 46 of the 48
-// stateful ALUs, which the compiler cannot place in 12 stages.
+// On Tofino 1, leaf.p4 has one sketch row and one Bloom row fewer. With them it needs 46 of the 48 stateful
+// ALUs, which the compiler cannot place in 12 stages. IF_ALL_ROWS wraps the code of those two rows.
 #if defined(HAS_CACHE) && defined(IS_CLIENT_LEAF) && __TARGET_TOFINO__ == 1
 #define IF_ALL_ROWS(code)
 #else

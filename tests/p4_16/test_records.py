@@ -1,4 +1,4 @@
-"""The P4, the real compiler's verdict on it and the software switch must not drift apart."""
+"""Check that the P4, the Tofino compiler's records of it and the software switch's schema agree."""
 
 import pytest
 
