@@ -85,8 +85,8 @@ local function read_header(tvb)
     }
 end
 
--- Why the lengths cannot be right, if they cannot.
-local function objection(header, size)
+-- Returns a validation error if the header's lengths do not fit the datagram, and nil otherwise.
+local function length_error(header, size)
     local spare = size - HEADER_BYTES - header.key_length - header.value_length
     if size > MAX_DATAGRAM then
         return "longer than " .. MAX_DATAGRAM .. " bytes"
@@ -158,7 +158,7 @@ local function add_header(tree, tvb, header)
     return words
 end
 
--- Returns an objection, if it has one.
+-- Adds the body of an invalidation, update or acknowledgement. Returns a validation error, if there is one.
 local function add_coherence(tree, tvb, header, words)
     if tvb:len() < HEADER_BYTES + COHERENCE_BYTES then
         return
@@ -219,9 +219,9 @@ local function add_datagram(tree, tvb)
     end
     local header = read_header(tvb)
     local words = add_header(tree, tvb, header)
-    local fault = objection(header, tvb:reported_len())
-    if fault then
-        return words, fault
+    local problem = length_error(header, tvb:reported_len())
+    if problem then
+        return words, problem
     end
     local add_body = is_coherence(header.op) and add_coherence or add_value_and_key
     return words, add_body(tree, tvb, header, words)
@@ -229,11 +229,11 @@ end
 
 local function dissect(tvb, pinfo, root)
     local tree = root:add(distcache, tvb())
-    local words, fault = add_datagram(tree, tvb)
+    local words, problem = add_datagram(tree, tvb)
     -- An ICMP error quotes only the start of a datagram.
-    if fault and not pinfo.in_error_pkt then
-        tree:add_proto_expert_info(malformed, "Malformed: " .. fault)
-        words[#words + 1] = "[Malformed: " .. fault .. "]"
+    if problem and not pinfo.in_error_pkt then
+        tree:add_proto_expert_info(malformed, "Malformed: " .. problem)
+        words[#words + 1] = "[Malformed: " .. problem .. "]"
     elseif tvb:len() < tvb:reported_len() then
         words[#words + 1] = "[cut by the capture]"
     end
@@ -242,14 +242,14 @@ local function dissect(tvb, pinfo, root)
     return tvb:len()
 end
 
--- A lab's ports are picked at random, so a flawless datagram is recognised on any port.
+-- A lab's ports are picked at random, so this heuristic recognises a well-formed datagram on any port.
 local function recognise(tvb, pinfo, root)
     if tvb:len() < HEADER_BYTES or tvb(0, 1):uint() ~= VERSION or tvb(45, 3):uint() ~= 0 then
         return false
     end
     local header = read_header(tvb)
     local known = OPS[header.op] and STATUSES[header.status] and COPIES[header.copy]
-    if not known or objection(header, tvb:reported_len()) then
+    if not known or length_error(header, tvb:reported_len()) then
         return false
     end
     dissect(tvb, pinfo, root)

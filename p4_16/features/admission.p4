@@ -72,7 +72,7 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
             (OURS, ROLE_RECIRCULATION, OP_INVALIDATE, _): handle(TASK_INVALIDATE);
             (OURS, ROLE_RECIRCULATION, OP_UPDATE, _): handle(TASK_UPDATE);
 
-            // Every other DistCache packet is forbidden, such as a coherence packet or a reply from a client.
+            // Every other DistCache packet is forbidden, such as a client's coherence packet or load report.
             (OURS, _, _, _): refuse(REFUSAL_FORBIDDEN);
 
             // IPv4 options would hide the UDP port from the parser, and so the packet from the rules above.

@@ -77,8 +77,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         way = which;
     }
 
-    // Overrides the choice of copy, for the mechanisms that do not keep one copy in each layer. It matches only
-    // a part of the digest; another key that matches by chance suffers nothing worse than a miss.
+    // Overrides the choice of copy, for the mechanisms that do not keep one copy in each layer. It matches
+    // only a part of the digest; another key that matches by chance suffers nothing worse than a miss.
     table overrides {
         key = {
             hdr.cache.digest0: ternary @name("digest0");
@@ -206,7 +206,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             meta.refusal = REFUSAL_MALFORMED;
         }
         choice.apply();
-        // Each pipe has its own load tables, so a reply first recirculates through every pipe that has clients.
+        // Each pipe has its own load tables, so a reply first visits every pipe that has clients.
         if (meta.task == TASK_DELIVER && meta.port.walk == 0) {
             service.apply();
         }

@@ -2,7 +2,7 @@
 // have a coherence header, and only an update's value is parsed. The key itself is never parsed: a switch
 // uses its digest.
 //
-// Pipeline: before the Ingress control, in every program. It drops nothing; features/admission.p4 does the checks.
+// Pipeline: before the Ingress control, in every program. It drops nothing: admission.p4 decides.
 #define EXTRACT_BLOCK(n) packet.extract(hdr.block##n);
 
 parser IngressParser(

@@ -31,7 +31,7 @@ from distcache.tofino.soft.compiler.preprocess import preprocess
 from distcache.tofino.software_fabric import device_port, link
 from support.fuzzing import cases, mutate
 
-# Its ports lie in several pipes, so that coherence packets and replies take their walks.
+# Its ports lie in several pipes, so that coherence packets and replies are recirculated.
 LAYOUT = topology.parse("""
 version: 1
 cache_size: 16
@@ -70,7 +70,9 @@ def with_checksum(frame):
     return frame[:24] + (-int.from_bytes(header, "big") % 0xFFFF).to_bytes(2, "big") + frame[26:]
 
 
-class Cluster:
+class RecordingCluster:
+    """Software switches with real agents and shims, whose frames are carried one at a time and recorded."""
+
     def __init__(self, fabric, programs):
         self.fabric = fabric
         # Every frame that has entered a switch, with the switch and port.
@@ -157,22 +159,24 @@ def mutate_frames(cluster):
 
 
 def mutate_datagrams(programs, incoming):
-    """As the lab runs: on the packet thread, with UDP sockets for hosts. Returns how many reached one."""
+    """Send mutated datagrams to UDP ports on the packet thread. Return how many frames reached a host."""
     with Fabric() as fabric, socket.socket(type=socket.SOCK_DGRAM) as hosts:
-        cluster, doors, received = Cluster(fabric, programs), [], 0
+        cluster, addresses, received = RecordingCluster(fabric, programs), [], 0
         hosts.bind(("127.0.0.1", 0))
         for cable in LAYOUT.cables:
             link(fabric, cable)
         for host in LAYOUT.servers + LAYOUT.clients:
             name, port = cluster.end(host.leaf, host.port)
             gateway, peer = (LAYOUT.service, wire.SERVICE_PORT), hosts.getsockname()
-            doors.append(
+            addresses.append(
                 fabric.switches[name].attach_udp(port, ("127.0.0.1", 0), host.address, gateway, peer)
             )
         fabric.start()
         for rng in cases(100):
             for _ in range(20):
-                hosts.sendto(mutate(rng, rng.choice(incoming)[2][HEADERS.size :])[:60_000], rng.choice(doors))
+                hosts.sendto(
+                    mutate(rng, rng.choice(incoming)[2][HEADERS.size :])[:60_000], rng.choice(addresses)
+                )
             while select.select([hosts], [], [], 0.005)[0]:
                 received += bool(hosts.recv(1))
         return received
@@ -181,7 +185,7 @@ def mutate_datagrams(programs, incoming):
 def main():
     programs = {name: guarded(name, name == "spine" and "planted" in sys.argv) for name in p4_16.PROGRAMS}
     with Fabric(virtual_time=True) as fabric:
-        cluster = Cluster(fabric, programs)
+        cluster = RecordingCluster(fabric, programs)
         cluster.work()
         forwarded = mutate_frames(cluster)
     datagrams = mutate_datagrams(programs, cluster.incoming)

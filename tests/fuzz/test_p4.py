@@ -1,4 +1,4 @@
-"""Our programs, each with a small change: a CompileError, or C that compiles."""
+"""Fuzz the compiler with mutated copies of our programs: each gives a CompileError, or C that compiles."""
 
 import difflib
 import re

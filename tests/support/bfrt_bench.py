@@ -48,7 +48,7 @@ PACKETS, BYTES = "$COUNTER_SPEC_PKTS", "$COUNTER_SPEC_BYTES"
 
 IN, OUT, FAR = 8, 16, 136  # Front-panel ports on both chips. FAR is in pipe 1.
 TAG = 7  # Where a frame carries its tag.
-PATIENCE = 20
+TIMEOUT = 20
 
 
 @functools.cache
@@ -65,6 +65,8 @@ def sde_client() -> Any:
 
 
 class Bench(ExitStack):
+    """The switch and its server. Closing the bench closes them, and every driver that it made."""
+
     def __init__(self, chip: str = "tofino", pipes: int = 4, schema: Any = None) -> None:
         """With `schema`, the switch serves that bfrt.json in place of its own."""
         super().__init__()
@@ -74,7 +76,7 @@ class Bench(ExitStack):
         self.server = self.enter_context(BfRuntimeServer(self.switch, "127.0.0.1:0"))
 
     def connect(self, kind: Any, **options: Any) -> Driver:
-        """A driver of kind "grpc", "sde" or "local", which is closed with the bench."""
+        """Connect a driver of kind "grpc", "sde" or "local", which is closed with the bench."""
         if kind == "sde":
             sde_client()
         driver = (
@@ -112,7 +114,7 @@ def codes(error: BatchError) -> dict[int, Code]:
 
 @contextmanager
 def refused(code: Code) -> Iterator[None]:
-    """The only item of a call fails with this code."""
+    """Expect the only item of a call to fail with this code."""
     with pytest.raises(BatchError) as caught:
         yield
     assert codes(caught.value) == {0: code}
@@ -121,7 +123,7 @@ def refused(code: Code) -> Iterator[None]:
 def gather_digests(driver: Driver, count: int) -> list[Digest]:
     digests: list[Digest] = []
     while len(digests) < count:
-        arrived = driver.digests(PATIENCE)
+        arrived = driver.digests(TIMEOUT)
         assert arrived, f"only {len(digests)} of {count} digests came"
         digests += arrived
     return digests
@@ -129,7 +131,7 @@ def gather_digests(driver: Driver, count: int) -> list[Digest]:
 
 def once_released(attempt: Callable[[], T]) -> T:
     """Connect after a client has vanished, which the server notices a moment later."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while True:
         try:
             return attempt()

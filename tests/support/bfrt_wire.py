@@ -10,17 +10,19 @@ import grpc
 from distcache.tofino.bfrt import codec, messages
 from distcache.tofino.bfrt.schema import parse_schema
 from distcache.tofino.driver import ALL_PIPES, Entry
-from support.bfrt_bench import PATIENCE, PROGRAM, Bench
+from support.bfrt_bench import PROGRAM, TIMEOUT, Bench
 
 
 class Wire:
+    """One client of a bench's server, which makes raw RPCs without a driver's checks."""
+
     def __init__(self, bench: Bench, client_id: int = 1) -> None:
         self.client_id = client_id
         self.outbox: queue.Queue[Any] = queue.Queue()
         self._channel = grpc.insecure_channel(bench.server.address, [("grpc.enable_http_proxy", 0)])
         bench.callback(self.vanish)
         config = self._rpc("unary_unary", "GetForwardingPipelineConfig", messages.GetConfigResponse)(
-            messages.GetConfigRequest(), PATIENCE
+            messages.GetConfigRequest(), TIMEOUT
         )
         self.schema = parse_schema(config.config[0].bfruntime_info, config.non_p4_config.bfruntime_info)
 
@@ -33,18 +35,18 @@ class Wire:
         self.outbox.put(None)
 
     def subscribe(self, digests: bool = True) -> Any:
-        """The stream, past the answer to the subscription."""
+        """Subscribe, and return the stream after the answer to the subscription."""
         subscribe = {"notifications": {"enable_learn_notifications": digests}}
         self.outbox.put(messages.StreamMessageRequest(client_id=self.client_id, subscribe=subscribe))
         rpc = self._rpc("stream_stream", "StreamChannel", messages.StreamMessageResponse)
-        self.stream = rpc(iter(self.outbox.get, None), PATIENCE)
+        self.stream = rpc(iter(self.outbox.get, None), TIMEOUT)
         assert next(self.stream).subscribe.HasField("status")
         return self.stream
 
     def bind(self, names: tuple[str, ...] = (PROGRAM,), **fields: Any) -> None:
         programs = [{"p4_name": name} for name in names]
         request = messages.SetConfigRequest(client_id=self.client_id, config=programs, **fields)
-        self._rpc("unary_unary", "SetForwardingPipelineConfig", messages.SetConfigResponse)(request, PATIENCE)
+        self._rpc("unary_unary", "SetForwardingPipelineConfig", messages.SetConfigResponse)(request, TIMEOUT)
 
     def entity(self, table: str, entry: Entry | None = None, **fields: Any) -> Any:
         """An Entity that holds a TableEntry, with any further fields of that message."""
@@ -61,11 +63,11 @@ class Wire:
     def write(self, *updates: tuple[int, Any], metadata: Any = None, **fields: Any) -> Any:
         listed = [{"type": kind, "entity": entity} for kind, entity in updates]
         request = messages.WriteRequest(updates=listed, **self._common(fields))
-        return self._rpc("unary_unary", "Write", messages.WriteResponse)(request, PATIENCE, metadata)
+        return self._rpc("unary_unary", "Write", messages.WriteResponse)(request, TIMEOUT, metadata)
 
     def read(self, *entities: Any, metadata: Any = None, **fields: Any) -> Any:
         request = messages.ReadRequest(entities=entities, **self._common(fields))
-        return self._rpc("unary_stream", "Read", messages.ReadResponse)(request, PATIENCE, metadata)
+        return self._rpc("unary_stream", "Read", messages.ReadResponse)(request, TIMEOUT, metadata)
 
     def entries(self, entity: Any, **fields: Any) -> list[Entry]:
         table = self.schema.tables.with_id(entity.table_entry.table_id)

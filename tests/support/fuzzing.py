@@ -36,14 +36,14 @@ _TOKEN = re.compile(r"\w+|\s+|.", re.DOTALL)
 
 
 def cases(count):
-    """A generator for each, so that a case does not depend on those before it."""
+    """Yield a random generator for each case, so that a case does not depend on those before it."""
     return (random.Random(f"{SEED}/{number}") for number in range(int(count * SCALE)))
 
 
 def mutate(rng, data):
     data = bytearray(data)
     for _ in range(rng.choice((1, 1, 1, 2, 3, 8))):
-        # Headers come first.
+        # Favour the start of the data, where the headers are.
         at = rng.randrange(min(len(data), rng.choice((64, 128, 1 << 20))) + 1)
         span = rng.choice((1, 1, 2, 2, 4, 8))
         match rng.randrange(9):
@@ -65,7 +65,10 @@ def mutate(rng, data):
 
 
 def mutate_text(rng, text, words):
-    """Mostly puts like for like, which gets past the grammar. `words` are awkward things to put in."""
+    """Mutate a few tokens, mostly into others of their kind so that the text still parses.
+
+    `words` are awkward tokens to put in.
+    """
     tokens = _TOKEN.findall(text)
     for _ in range(rng.choice((1, 1, 1, 2, 4))):
         at = rng.choice([at for at, token in enumerate(tokens) if token.strip()] or [0])
@@ -96,7 +99,7 @@ def _kind(token):
 
 @contextmanager
 def blaming(case, seconds=10):
-    """Shows the case with any failure, of which taking `seconds` of processor time is one."""
+    """Name the case in any failure, and fail it once it has used `seconds` of processor time."""
 
     def hang(*_):
         raise AssertionError("it hangs")

@@ -1,4 +1,4 @@
-"""BF Runtime, the gRPC protocol of bf_switchd, and two drivers that speak it."""
+"""The client side of BF Runtime, the gRPC protocol of bf_switchd: `connect` returns one of two drivers."""
 
 from __future__ import annotations
 

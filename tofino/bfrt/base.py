@@ -1,4 +1,4 @@
-"""What every driver does alike: checking, batching, and choosing the request that each table accepts."""
+"""The part that all drivers share: it checks requests, batches them, and picks each table's operation."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _SYNCS = ("Sync", "SyncCounters", "SyncRegisters")
 
 
 class Write(NamedTuple):
-    """An update that the schema accepts, and its place in the caller's batch."""
+    """An update that has passed the schema's checks, with its position in the caller's batch."""
 
     position: int
     op: Op
@@ -31,14 +31,17 @@ class Write(NamedTuple):
 
     @property
     def sets_counters(self) -> bool:
-        """A MODIFY ignores the values of direct counters unless it also says `reset_stats`."""
+        """Whether it must set `reset_stats`, without which a MODIFY ignores direct counters' values."""
         return self.op is Op.MODIFY and (
             COUNTER_PACKETS in self.entry.data or COUNTER_BYTES in self.entry.data
         )
 
 
 class BaseDriver(ABC):
-    """A Driver, less its transport. Each abstract method is one call, and raises BatchError for its items."""
+    """Implements `Driver` apart from the transport, which a subclass supplies.
+
+    Each abstract method makes one call to the switch, and raises BatchError for the items that fail.
+    """
 
     def __init__(self, program: str, schema: Schema, inbox: Inbox) -> None:
         self._program = program
@@ -151,7 +154,7 @@ def _batches(count: int) -> Iterator[slice]:
 
 
 def _upsert(table: Table) -> Op:
-    """Most kinds of table refuse INSERT_OR_MODIFY, but have another operation that comes to the same."""
+    """Return the operation that acts as an upsert on this table. Most kinds refuse INSERT_OR_MODIFY."""
     if table.type == "PortMetadata":
         return Op.INSERT  # It replaces an entry that is there.
     if table.type in _ARRAY_TYPES or table.type.startswith(("Tm", "Pktgen")):

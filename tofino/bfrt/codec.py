@@ -1,4 +1,4 @@
-"""Keys and data to and from protobuf, for both ends of the connection.
+"""Converts table keys and data to and from protobuf messages, for the driver and the software switch alike.
 
 Encoding trusts its input, which has been checked. Decoding refuses what bf_switchd refuses.
 """
@@ -125,7 +125,7 @@ def decode_entry(table: Table, message: Message, *, was_read: bool) -> Entry:
 
 
 def decode_cells(table: Table, first: Message, columns: Columns) -> list[Entry]:
-    """The entries of an array that were read as columns. `first` is the TableEntry that leads them."""
+    """Build the entries of an array that was read as columns. `first` is the response's first TableEntry."""
     index_name = next(iter(table.key)).name
     by_field: dict[Field, list[Sequence[int]]] = {}
     for item, column in zip(first.data.fields, columns[1:], strict=True):
@@ -139,7 +139,7 @@ def decode_cells(table: Table, first: Message, columns: Columns) -> list[Entry]:
 
 
 def _decode_value(field: Field, item: Message) -> Value | None:
-    """None for a field without a value, which is how bf_switchd reports one that it does not know."""
+    """Decode one DataField, or return None if it is empty, as bf_switchd leaves one that it does not know."""
     carried = item.WhichOneof("value")
     if carried == "stream" and field.kind is Kind.NUMBER:
         return _number(field, item.stream)

@@ -1,9 +1,9 @@
-"""Many cells of one array, handled as columns of numbers rather than message by message.
+"""A fast path that encodes and decodes many cells of a register or counter array as columns of numbers.
 
-Every number has the exact width of its field, so the entities of such a ReadRequest or ReadResponse are
-the same bytes but for their numbers. protobuf still decides the layout: we serialise the first entity,
-find where its numbers lie, and treat the rest as fixed-size records. This is an agent's steady load, and
-is several times cheaper than building each message in Python.
+Every number has the exact width of its field, so the entities of such a ReadRequest or ReadResponse differ
+only in their numbers. protobuf still decides the layout: we serialise the first entity, find where its
+numbers lie, and treat the rest as fixed-size records. Such reads are an agent's steady load, and this is
+several times cheaper than building each message in Python.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
 
 def extend(message: Message, columns: Columns) -> bool:
-    """Add entities like the message's first, with these numbers. False if that cannot be done."""
+    """Append entities like the message's first, with these numbers. Return False if that cannot be done."""
     layout = _layout(message)
     if layout is None:
         return False
@@ -37,7 +37,7 @@ def extend(message: Message, columns: Columns) -> bool:
 
 
 def split(message: Message) -> Columns | None:
-    """The numbers of every entity, or None unless they differ from the first in nothing else."""
+    """Return the numbers of all entities as columns, or None if the entities differ in anything else."""
     layout = _layout(message) if message.entities else None
     if layout is None:
         return None
@@ -54,7 +54,7 @@ def split(message: Message) -> Columns | None:
 
 
 def _layout(message: Message) -> tuple[struct.Struct, list[bytes]] | None:
-    """A record of fixed bytes and numbers in turn, and those fixed bytes."""
+    """Describe the first entity as a record of fixed bytes and numbers in turn; also return those bytes."""
     sample = type(message)(entities=[message.entities[0]])
     entry = sample.entities[0].table_entry
     places = [(field.exact, "value") for field in entry.key.fields]

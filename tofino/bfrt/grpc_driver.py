@@ -1,4 +1,4 @@
-"""Our own driver, which needs only grpcio and protobuf."""
+"""The default driver. It speaks BF Runtime itself, and needs only grpcio and protobuf."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ _UPDATE_TYPES = {
 
 
 class GrpcDriver(BaseDriver):
+    """A `Driver` that builds its own protobuf messages, and receives digests on a background thread."""
+
     def __init__(self, address: str, device: int, timeout: float) -> None:
         self._link = link = Link(address, device, timeout)
         channel = link.channel
@@ -47,11 +49,14 @@ class GrpcDriver(BaseDriver):
     def close(self) -> None:
         self._hang_up(self._link.timeout if self._link.is_up() else 0)
 
-    def _hang_up(self, patience: float) -> None:
-        """The switch ends the stream after it has released the binding, so a successor can bind at once."""
+    def _hang_up(self, timeout: float) -> None:
+        """Close the connection, waiting up to `timeout` seconds for the switch to end the stream.
+
+        The switch ends it after releasing the binding, so the next client can then bind at once.
+        """
         self._link.lost("was disconnected by close()")
         self._closing.set()
-        self._reader.join(patience)
+        self._reader.join(timeout)
         self._link.channel.close()
         self._reader.join(self._link.timeout)
 
@@ -93,7 +98,7 @@ class GrpcDriver(BaseDriver):
             bind(request, link.timeout)
 
     def _request(self, kind: Any, pipe: int = ALL_PIPES) -> Message:
-        # Without `p4_name`, so that a switch that has restarted, and forgotten us, refuses it.
+        # `p4_name` is left out, so that a switch that has restarted and lost our binding refuses the request.
         request = kind(client_id=self._link.client_id)
         target = request.target
         target.device_id, target.pipe_id = self._link.device, pipe

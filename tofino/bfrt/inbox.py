@@ -1,4 +1,4 @@
-"""Digests that wait for their reader, and the news that no more will come."""
+"""The buffer between the thread that receives digests and the caller of `Driver.digests`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ CAPACITY = 8192
 
 
 class Inbox:
-    """When it is full the oldest records go: the chip loses digests too, and new ones matter more."""
+    """A bounded queue of digests, which also records whether the connection has ended, and why.
+
+    When it is full the oldest records are dropped: the chip loses digests too, and new ones matter more.
+    """
 
     def __init__(self) -> None:
         self._records: deque[Digest] = deque(maxlen=CAPACITY)
@@ -37,12 +40,13 @@ class Inbox:
             return records
 
     def end(self, reason: str) -> DisconnectedError:
-        """Note that the connection is over, and give the error to raise. The first reason is the one kept."""
+        """Mark the connection as ended, and return the error to raise. Only the first reason is kept."""
         with self._changed:
             self._ended = self._ended or reason
             self._changed.notify_all()
             return DisconnectedError(self._ended)
 
     def check(self) -> None:
+        """Raise DisconnectedError if the connection has ended."""
         if self._ended:
             raise DisconnectedError(self._ended)

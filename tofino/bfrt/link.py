@@ -1,4 +1,4 @@
-"""The gRPC connection under either driver: its options, its deadlines and what its errors mean."""
+"""The gRPC connection that both drivers use: its options, its deadlines and the meaning of its errors."""
 
 from __future__ import annotations
 
@@ -36,17 +36,19 @@ _REFUSALS = (grpc.StatusCode.UNIMPLEMENTED, grpc.StatusCode.RESOURCE_EXHAUSTED)
 
 
 class Link:
+    """A gRPC channel to one switch. Once it is lost, every later call raises DisconnectedError."""
+
     def __init__(self, address: str, device: int, timeout: float) -> None:
         self.address = address
         self.device = device
         self.timeout = timeout
-        # bf_switchd routes digests by 24 bits of the id. A fresh one cannot clash with a dead predecessor's.
+        # bf_switchd routes digests by 24 bits of the id. A random one avoids a dead client's.
         self.client_id = random.SystemRandom().randrange(1 << 8, 1 << 24)
         self.inbox = Inbox()
         self.channel = grpc.insecure_channel(address, options=_OPTIONS)
 
     def lost(self, what: str) -> DisconnectedError:
-        """End the connection because the switch `what`, as in "closed the stream"."""
+        """End the connection and return the error to raise. `what` completes "the switch at ADDRESS ..."."""
         return self.inbox.end(f"the switch at {self.address} {what}")
 
     def is_up(self) -> bool:
@@ -56,9 +58,10 @@ class Link:
         return self.timeout + table.size * _SECONDS_PER_ENTRY
 
     def sync_metadata(self) -> list[tuple[str, str]]:
-        """bf_switchd reports a sync that it tired of waiting for as a success. Have it outwait us.
+        """Return call metadata that gives bf_switchd a longer deadline for a sync than the driver's own.
 
-        It compares a deadline's nanoseconds apart from its seconds. With few of them, it gives up at once.
+        bf_switchd reports a sync that timed out as a success, so the driver must time out first. It also
+        compares the nanoseconds separately from the seconds, and gives up at once if they are few.
         """
         return [("deadline_sec", str(int(self.timeout) + 1)), ("deadline_nsec", "999999999")]
 
@@ -93,7 +96,7 @@ class Link:
             self.lost("closed the stream")
 
     def choose_program(self, config: Message) -> tuple[str, Schema]:
-        """The running program, from a GetForwardingPipelineConfigResponse."""
+        """Return the running program's name and schema, from a GetForwardingPipelineConfigResponse."""
         programs = config.config
         # Without a program, bf_switchd serves its fixed tables under this name.
         if not programs or programs[0].p4_name == "$SHARED":
@@ -124,7 +127,7 @@ def _describe(error: grpc.RpcError) -> str:
 
 
 def _item_failures(error: grpc.RpcError) -> dict[int, Failure]:
-    """Detail i is about item i. Successes are listed as OK, but only up to the last failure."""
+    """Read a batch's failures from the error's trailer, which has a detail for each item up to the last."""
     failures = {}
     trailers: Message = error.trailing_metadata() or ()
     for name, value in trailers:

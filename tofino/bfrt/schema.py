@@ -1,4 +1,4 @@
-"""What a switch's bfrt.json documents say of its tables and digests."""
+"""Parses a switch's bfrt.json documents into descriptions of its tables and digests."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ COUNTER_BYTES = "$COUNTER_SPEC_BYTES"
 
 
 class Kind(Enum):
-    """How a field's value travels."""
+    """The type of a field on the wire. Each value names the member of DataField that carries it."""
 
     NUMBER = "stream"
     BOOL = "bool_val"
@@ -32,6 +32,8 @@ class Kind(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """A key field or data field of a table, or a field of a digest."""
+
     id: int
     name: str
     kind: Kind
@@ -54,7 +56,7 @@ T = TypeVar("T", bound=_Named)
 
 
 class Index(Generic[T]):
-    """Things that go by name in Python and by id on the wire. A failed look-up is NOT_FOUND."""
+    """Looks items up by name, as callers give them, or by id, as on the wire. A miss is NOT_FOUND."""
 
     def __init__(self, what: str, items: Iterable[T]) -> None:
         self._what = what
@@ -88,6 +90,8 @@ class Index(Generic[T]):
 
 @dataclass(frozen=True, slots=True)
 class Action:
+    """An action of a table, with the data fields that an entry with this action has."""
+
     id: int
     name: str
     scope: str  # TableAndDefault, TableOnly or DefaultOnly.
@@ -97,6 +101,8 @@ class Action:
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """The description of a table in bfrt.json, where registers, counters and ports are tables too."""
+
     id: int
     name: str
     type: str
@@ -112,6 +118,8 @@ class Table:
 
 @dataclass(frozen=True, slots=True)
 class DigestType:
+    """The fields of one kind of digest, which bfrt.json calls a learn filter."""
+
     id: int
     name: str
     fields: Index[Field]
@@ -119,6 +127,8 @@ class DigestType:
 
 @dataclass(frozen=True, slots=True)
 class Schema:
+    """All the tables and digest types of a switch."""
+
     tables: Index[Table]
     digests: Index[DigestType]
 

@@ -18,7 +18,7 @@ _importing = threading.Lock()
 
 
 def load_client() -> Any:
-    """The module `bfrt_grpc.client`, from Python's own path or from under $SDE_INSTALL."""
+    """Import and return `bfrt_grpc.client`, from Python's own path or from under $SDE_INSTALL."""
     with _importing:
         if "bfrt_grpc.client" in sys.modules:
             return sys.modules["bfrt_grpc.client"]

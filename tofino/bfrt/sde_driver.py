@@ -1,4 +1,4 @@
-"""A driver on the SDE's own `bfrt_grpc`, which builds every request and parses every answer."""
+"""The driver behind `--driver sde`. The SDE's own `bfrt_grpc` builds its requests and parses the answers."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ from distcache.tofino.driver import (
 
 
 class SdeDriver(BaseDriver):
+    """A `Driver` that calls the SDE's unmodified client, with `GuardedStub` in place of its gRPC stub."""
+
     def __init__(self, address: str, device: int, timeout: float) -> None:
         self._sde = sde = load_client()
         self._link = link = Link(address, device, timeout)
@@ -39,7 +41,7 @@ class SdeDriver(BaseDriver):
         client.channel = link.channel
         client.stub = client.reader_writer_interface.stub = self._stub
         client.set_up_stream()
-        client.is_independent = True  # Or its finaliser waits, with no deadline, for the stream to end.
+        client.is_independent = True  # Otherwise its finaliser waits, with no deadline, for the stream's end.
         try:
             only_digests = sde.Notifications(
                 enable_idletimeout=False, enable_port_status_change=False, enable_selector_update_change=False
@@ -56,11 +58,11 @@ class SdeDriver(BaseDriver):
     def close(self) -> None:
         self._hang_up(self._link.timeout if self._link.is_up() else 0)
 
-    def _hang_up(self, patience: float) -> None:
-        """What the client's `tear_down_stream` does, but with a deadline."""
+    def _hang_up(self, timeout: float) -> None:
+        """Close the connection as the client's `tear_down_stream` does, but with a deadline."""
         self._link.lost("was disconnected by close()")
         self._client.stream_out_q.put(None)
-        self._client.stream_recv_thread.join(patience)
+        self._client.stream_recv_thread.join(timeout)
         self._link.channel.close()
         self._client.stream_recv_thread.join(self._link.timeout)
 

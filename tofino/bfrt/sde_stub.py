@@ -1,4 +1,4 @@
-"""The stub that the SDE's client calls, with what that client lacks.
+"""Wraps the gRPC stub of the SDE's client, to add the safeguards that the client lacks.
 
 It adds deadlines, names the right device when binding, notices a stream that has ended, and keeps digests
 out of the client's unbounded queue. It raises our errors, which the client lets through; the client's own
@@ -20,6 +20,8 @@ from distcache.tofino.driver import Code
 
 
 class GuardedStub:
+    """Stands in for the SDE's BfRuntimeStub, and sends each call through the `Link`."""
+
     program: tuple[str, Schema]  # Known once the client has fetched the configuration.
 
     def __init__(self, client: Any, link: Link, on_digest: Callable[[Message], None]) -> None:
@@ -63,7 +65,7 @@ class GuardedStub:
 
     def _answers(self, stream: Iterator[Message]) -> Iterator[Message]:
         yield from self._link.follow(stream, self._on_digest)
-        # Or a client that is still subscribing would wait out its time.
+        # Without this refusal, a client that is still subscribing would wait until its timeout.
         refusal = self._client.bfruntime_pb2.StreamMessageResponse()
         refusal.subscribe.status.code = NUMBERS[Code.UNAVAILABLE]
         yield refusal

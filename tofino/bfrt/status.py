@@ -1,4 +1,4 @@
-"""Why one item of a batch failed, and the gRPC status number that says so on the wire."""
+"""The error that refuses one item of a batch, and the gRPC status numbers of its codes."""
 
 from __future__ import annotations
 

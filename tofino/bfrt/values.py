@@ -14,7 +14,7 @@ _LARGEST_FLOAT = 3.4e38
 
 
 def check_key(table: Table, key: Key) -> Key:
-    """The key with each plain number turned into its field's kind of match.
+    """Validate a key, and return it with each plain number turned into its field's kind of match.
 
     The switch takes a missing field as zero, and a missing key as "every entry". So only the priority and
     the fields where zero means "anything" may be left out.

@@ -1,4 +1,8 @@
-"""The software switch: compiles P4_16 for TNA to C, and runs it. It knows nothing of DistCache."""
+"""The software switch, which compiles a P4_16 program for TNA to C and runs it. It holds no DistCache logic.
+
+`compiler/` translates the P4, `runtime/` is the C that moves packets, and `bfrt/` serves BF Runtime. The
+modules here are the Python interface: start with `compile_program`, `Fabric` and `Switch`.
+"""
 
 from distcache.tofino.soft.chips import front_panel_port
 from distcache.tofino.soft.fabric import Emitted, Fabric

@@ -1,4 +1,4 @@
-"""The control plane's side of registers, counters, meters and low-pass filters.
+"""Lets the control plane read and write a software switch's registers, counters, meters and low-pass filters.
 
 Data fields have their names in bfrt.json. A `pipe` of None means every pipe.
 """
@@ -19,7 +19,7 @@ _UNLIMITED = 2**64 - 1
 
 
 class _Array:
-    """Cells of equal words, one copy in each pipe. All start as zero."""
+    """An array in the C runtime, with one copy in each pipe. Every cell has `words` words, at first zero."""
 
     def __init__(self, device: Device, index: int, layout: ArrayLayout, word_bytes: int, words: int) -> None:
         self.layout = layout
@@ -54,17 +54,20 @@ class _Array:
 
 
 class Register(_Array):
-    """Each pipe has its own cells. They are stored XORed with the initial value, so that zero is cleared."""
+    """A P4 register array, with separate cells in each pipe.
+
+    Cells are stored XORed with the initial value, so that zeroed memory reads as that value.
+    """
 
     def __init__(self, device: Device, index: int, layout: ArrayLayout) -> None:
         super().__init__(device, index, layout, layout.field_bytes, len(layout.fields))
 
     def read(self, index: int, pipe: int | None = None) -> dict[str, list[int]]:
-        """Each field's value, in a list with an item for each pipe asked for."""
+        """Return each field of a cell, as a list with one item for each pipe asked for."""
         return self.read_range(index, 1, pipe)[0]
 
     def read_range(self, start: int, count: int, pipe: int | None = None) -> list[dict[str, list[int]]]:
-        """As `read`, for `count` cells."""
+        """Read `count` cells, each in the form that `read` returns."""
         pipes = range(self._device.pipes) if pipe is None else [self._pipe(pipe)]
         copies = [self._cells(start, count, each) for each in pipes]
         fields = list(enumerate(zip(self.layout.fields, self.layout.initial, strict=True)))
@@ -84,19 +87,19 @@ class Register(_Array):
         self._device.call("array_write", self._index, self._pipe(pipe), index, words)
 
     def clear(self, pipe: int | None = None) -> None:
-        """Return every cell to the initial value. Costs in proportion to the pages written since."""
+        """Return every cell to the initial value. The cost grows with the pages that have been written."""
         self._device.call("array_clear", self._index, self._pipe(pipe))
 
 
 class Counter(_Array):
-    """Counts are summed over the pipes. Bytes include the four of the FCS."""
+    """A P4 counter array, summed over the pipes. Byte counts include the four bytes of the FCS."""
 
     def __init__(self, device: Device, index: int, layout: ArrayLayout) -> None:
         super().__init__(device, index, layout, word_bytes=8, words=2)
         self._positions = {field.name: int(field.name == "$COUNTER_SPEC_BYTES") for field in layout.fields}
 
     def read(self, index: int) -> dict[str, int]:
-        """$COUNTER_SPEC_PKTS, $COUNTER_SPEC_BYTES or both, as the P4 declares."""
+        """Return $COUNTER_SPEC_PKTS, $COUNTER_SPEC_BYTES or both, as the P4 declares."""
         return self.read_range(index, 1)[0]
 
     def read_range(self, start: int, count: int) -> list[dict[str, int]]:
@@ -104,7 +107,7 @@ class Counter(_Array):
         return [{name: words[2 * i + at] for name, at in self._positions.items()} for i in range(count)]
 
     def write(self, index: int, data: Data) -> None:
-        """A count that is left out becomes 0."""
+        """Set a cell's counts. One that is left out becomes 0."""
         self._check_span(index)
         self._check_names(data, list(self._positions))
         words = [
@@ -126,7 +129,7 @@ class _Configured(_Array, ABC):
 
     @abstractmethod
     def _settings(self, spec: Data) -> list[float]:
-        """The last four of a cell's settings; the first says that it is configured."""
+        """Return the last four of a cell's five settings in C. The first marks the cell as configured."""
 
     def read(self, index: int) -> dict[str, Value]:
         self._device.check_up()

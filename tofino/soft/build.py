@@ -1,4 +1,4 @@
-"""Building C into shared libraries, and the cache that keeps them."""
+"""Builds C into shared libraries, and caches the builds on disk."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def cache_folder() -> Path:
 
 
 def cached(name: str, content: str, fill: Callable[[Path], None]) -> Path:
-    """The folder that `fill` makes for this content. It appears whole or not at all."""
+    """Return the cache folder for this content, and have `fill` build it if it is missing.
+
+    The folder appears atomically, so a half-built one is never seen.
+    """
     settings = [sys.platform, platform.machine(), os.environ.get("CC", ""), os.environ.get("CFLAGS", "")]
     digest = hashlib.sha256("\0".join([_own_digest(), *settings, content]).encode()).hexdigest()
     folder = cache_folder() / f"{name}-{digest[:24]}"
@@ -70,7 +73,7 @@ def _publish(folder: Path, fill: Callable[[Path], None]) -> None:
 
 @functools.cache
 def _own_digest() -> str:
-    """Of all the code that decides what a build holds."""
+    """Hash all the code that decides what a build holds, so that a change to it invalidates the cache."""
     patterns = ["build.py", "chips.py", "layout.py", "program.py", "compiler/*.*", "runtime/*.[ch]"]
     digest = hashlib.sha256()
     for path in sorted(path for pattern in patterns for path in PACKAGE.glob(pattern)):
@@ -96,7 +99,7 @@ def link_library(sources: Sequence[Path], output: Path) -> None:
 
 
 def _compilers() -> list[list[str]]:
-    """$CC alone if it is set. Otherwise ziglang stands in for a cc that is absent, or lacks its headers."""
+    """List the C compilers to try: $CC alone if set, or cc and then ziglang, which has its own headers."""
     if chosen := shlex.split(os.environ.get("CC", "")):
         return [chosen]
     found = [["cc"]] if shutil.which("cc") else []

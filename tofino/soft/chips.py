@@ -13,6 +13,8 @@ PIPE_STRIDE = 128
 
 @dataclass(frozen=True)
 class Chip:
+    """The port numbering and the limits of one generation of Tofino."""
+
     name: str
     generation: int
     connectors_per_pipe: int
@@ -20,14 +22,14 @@ class Chip:
     first_front_panel_port: int
     queues: int
     digest_records: int
-    """What the two learn buffers of one pipe hold."""
+    """How many digests the two learn buffers of one pipe hold."""
 
     def is_port(self, port: int, pipes: int) -> bool:
         pipe, local = divmod(port, PIPE_STRIDE)
         return 0 <= pipe < pipes and local < PORTS_PER_PIPE
 
     def front_panel_ports(self, pipes: int) -> dict[str, int]:
-        """The dev_port of every "connector/lane". Connectors count from 1 and fill one pipe after another."""
+        """Map each "connector/lane" to its dev_port. Connectors count from 1, and fill pipe after pipe."""
         ports = {}
         for connector in range(pipes * self.connectors_per_pipe):
             pipe, position = divmod(connector, self.connectors_per_pipe)
@@ -64,7 +66,7 @@ def chip_named(name: str) -> Chip:
 
 
 def front_panel_port(chip: str, name: str, pipes: int = 4) -> int:
-    """The dev_port of a front-panel name such as "1/0". A real board has a wiring of its own."""
+    """Return the dev_port of a front-panel name such as "1/0". A real board may be wired differently."""
     ports = chip_named(chip).front_panel_ports(pipes)
     port = ports.get(re.sub("/-$", "/0", name))
     if port is None:

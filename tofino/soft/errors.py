@@ -1,4 +1,4 @@
-"""What the software switch and its compiler refuse."""
+"""The errors that the software switch and its compiler raise."""
 
 from distcache.core.errors import DistCacheError
 

@@ -29,7 +29,7 @@ class Emitted(NamedTuple):
 
 
 class Fabric:
-    """Owns its switches and their sockets. Every method may be called from any thread.
+    """A set of software switches and their links. It owns their sockets, and any thread may call it.
 
     On the wall clock, `start` runs the packet thread. In virtual time there is no thread:
     `Switch.inject` carries a frame as far as it can go at once, `advance` lets shaped queues
@@ -52,7 +52,7 @@ class Fabric:
         self.close()
 
     def add_switch(self, name: str, program: Program, pipes: int = 4) -> Switch:
-        """A new switch with empty state and every port disabled. Allowed after `start` too."""
+        """Add a switch with empty state and every port disabled. This is allowed after `start` too."""
         with self._lock:
             self._check_open()
             if name in self.switches:
@@ -115,7 +115,7 @@ class Fabric:
             self._runtime.fabric_advance(self._handle, nanoseconds)
 
     def collect(self) -> list[Emitted]:
-        """The frames that left unattached ports since the last call, in order.
+        """Return the frames that have left unattached ports since the last call, in order.
 
         Up to 64 MiB are kept, and none while the packet thread runs; the rest count as `tx_dropped`.
         """

@@ -1,4 +1,7 @@
-"""What the control plane needs to know of a compiled program. All names are those of bfrt.json."""
+"""Describes a compiled program's tables, arrays and digests, as the compiler hands them to the Python side.
+
+All names are those of bfrt.json.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,8 @@ Match = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Field:
+    """A named value of `width` bits: a key field, an action's parameter, or a part of a cell or digest."""
+
     name: str
     width: int
     boolean: bool = field(default=False, kw_only=True)
@@ -25,11 +30,15 @@ class Field:
 
 @dataclass(frozen=True)
 class KeyField(Field):
+    """A field of a table's key, with its kind of match."""
+
     match: MatchKind
 
 
 @dataclass(frozen=True)
 class ActionLayout:
+    """An action of a table, and its parameters."""
+
     name: str | None
     """None for the one nameless action of $PORT_METADATA."""
     params: list[Field]
@@ -54,6 +63,8 @@ class FixedEntry:
 
 @dataclass(frozen=True)
 class TableLayout:
+    """A match-action table as the P4 declares it."""
+
     name: str
     size: int
     keys: list[KeyField]
@@ -75,7 +86,7 @@ class TableLayout:
 
     @property
     def lookup(self) -> Literal["exact", "prefix", "scan"]:
-        """One hash probe, one probe for each prefix length, or a scan in order of priority."""
+        """The method of look-up: one hash probe, one for each prefix length, or a scan by priority."""
         inexact = [key for key in self.keys if key.match != "exact"]
         if not inexact:
             return "exact"
@@ -86,6 +97,8 @@ class TableLayout:
 
 @dataclass(frozen=True)
 class ArrayLayout:
+    """An array of registers, counters, meters or low-pass filters."""
+
     name: str
     kind: ArrayKind
     size: int
@@ -96,12 +109,14 @@ class ArrayLayout:
 
     @property
     def field_bytes(self) -> int:
-        """The storage of one field of a register's cell."""
+        """The bytes that store one field of a register's cell."""
         return max(1, self.fields[0].width // 8)
 
 
 @dataclass(frozen=True)
 class ParamLayout:
+    """A RegisterParam, and its initial value."""
+
     name: str
     width: int
     initial: int
@@ -109,13 +124,15 @@ class ParamLayout:
 
 @dataclass(frozen=True)
 class DigestLayout:
+    """The fields of a digest, in the order in which they are packed."""
+
     name: str
     fields: list[Field]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The generated C refers to each object by its position in these lists."""
+    """All of a program's objects. The generated C refers to each by its position in these lists."""
 
     tables: list[TableLayout] = field(default_factory=list)
     arrays: list[ArrayLayout] = field(default_factory=list)
@@ -124,7 +141,7 @@ class Layout:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Layout:
-        """The inverse of `dataclasses.asdict`."""
+        """Rebuild a layout from the output of `dataclasses.asdict`."""
 
         def with_fields(item: dict[str, Any], key: str) -> dict[str, Any]:
             return {**item, key: [Field(**each) for each in item[key]]}

@@ -1,4 +1,4 @@
-"""Loading the C runtime and calling it. cffi releases the GIL for every call."""
+"""Loads the C runtime and calls it, through cffi, which releases the GIL for every call."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _declare() -> None:
 
 @functools.cache
 def _load(path: Path) -> Any:
-    """A library stays loaded for as long as the process lives."""
+    """Load a shared library, which then stays loaded for as long as the process lives."""
     with _loading:
         _declare()
     try:
@@ -47,17 +47,20 @@ def runtime() -> Any:
 
 
 def unsigned(name: str, value: object, width: int) -> int:
-    """The value of a field, checked."""
+    """Return the value if it is an unsigned integer of `width` bits, or raise BadArgumentError."""
     if not isinstance(value, int) or not 0 <= value < 1 << width:
         raise BadArgumentError(f"{name} takes an unsigned integer of {width} bits, not {value!r}")
     return int(value)
 
 
 class Device:
-    """One switch in C. Holding `lock`, which its whole fabric shares, keeps the switch from being freed."""
+    """The handle of one switch in the C runtime.
+
+    Holding `lock`, which its whole fabric shares, keeps the switch from being freed.
+    """
 
     def __init__(
-        self, name: str, lock: threading.RLock, fabric: Any, program: Program, pipes: int, bell: int
+        self, name: str, lock: threading.RLock, fabric: Any, program: Program, pipes: int, wakeup_fd: int
     ) -> None:
         self.name = name
         self.lock = lock
@@ -67,7 +70,7 @@ class Device:
         records = program.chip.digest_records
         self._digests = mmap.mmap(-1, pipes * records * DIGEST_RECORD, flags=mmap.MAP_PRIVATE)
         self.handle = self._runtime.switch_new(
-            fabric, _load(program.library).p4_program(), pipes, records, bell
+            fabric, _load(program.library).p4_program(), pipes, records, wakeup_fd
         )
         if not self.handle:
             raise SetupError(f"switch {name}: out of memory")

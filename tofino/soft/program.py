@@ -1,4 +1,4 @@
-"""From a P4 file to a loadable program, through the cache."""
+"""Compiles a P4 file into a program that a software switch can load, or finds it in the build cache."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from distcache.tofino.soft.layout import Layout
 
 @dataclass(frozen=True)
 class Program:
+    """A P4 program compiled for one chip. Any number of software switches can run it."""
+
     name: str
     """The stem of the P4 file."""
     chip: Chip

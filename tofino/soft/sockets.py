@@ -1,4 +1,4 @@
-"""Opening the sockets behind a switch's ports."""
+"""Opens the UDP and raw sockets behind a software switch's ports."""
 
 from __future__ import annotations
 
@@ -81,7 +81,7 @@ def open_raw(ifname: str) -> socket.socket:
 
 
 def _prepared(sock: socket.socket) -> socket.socket:
-    """Non-blocking, with the largest buffers that this user may have."""
+    """Make a socket non-blocking, with the largest buffers that this user may have."""
     sock.setblocking(False)
     options = [socket.SO_RCVBUF, socket.SO_SNDBUF]
     if sys.platform == "linux":

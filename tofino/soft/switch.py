@@ -45,6 +45,8 @@ class Shaper:
 
 @dataclass(frozen=True)
 class PortCounters:
+    """The frames and bytes that one port has received and sent."""
+
     rx_frames: int
     rx_bytes: int
     rx_dropped: int
@@ -57,6 +59,8 @@ class PortCounters:
 
 @dataclass(frozen=True)
 class QueueCounters:
+    """A queue's present depth, its greatest depth and its drops, in frames."""
+
     depth: int
     watermark: int
     dropped: int
@@ -64,6 +68,8 @@ class QueueCounters:
 
 @dataclass(frozen=True)
 class SwitchCounters:
+    """A switch's dropped frames by cause, and its digests."""
+
     parser_errors: int
     """Dropped by a parser, in a program that does not read parser_err."""
     program_drops: int
@@ -78,7 +84,7 @@ class SwitchCounters:
 
 
 class Switch:
-    """Made by `Fabric.add_switch`."""
+    """A software switch that runs one compiled program. `Fabric.add_switch` creates it."""
 
     def __init__(
         self, name: str, program: Program, pipes: int, fabric: Any, lock: threading.RLock, virtual_time: bool
@@ -96,13 +102,13 @@ class Switch:
         self._listening = False
 
         # The packet thread writes a byte to this pipe when the first digest is waiting.
-        self._bell, self._ringer = os.pipe()
-        for end in (self._bell, self._ringer):
+        self._wakeup_read, self._wakeup_write = os.pipe()
+        for end in (self._wakeup_read, self._wakeup_write):
             os.set_blocking(end, False)
             weakref.finalize(self, os.close, end).atexit = False
 
         layout = program.layout
-        self._device = native.Device(name, lock, fabric, program, pipes, self._ringer)
+        self._device = native.Device(name, lock, fabric, program, pipes, self._wakeup_write)
         self._objects: dict[str, Table | Register | Counter | Meter | Lpf | RegisterParam] = {
             **{table.name: Table(self._device, i, table) for i, table in enumerate(layout.tables)},
             **{array.name: make_array(self._device, i, array) for i, array in enumerate(layout.arrays)},
@@ -150,10 +156,10 @@ class Switch:
         with self._device.lock:
             self._device.call_even_if_failed("switch_power", False)
             self._device.failed = True
-            self._ring()
+            self._wake_waiter()
 
     def restart(self) -> None:
-        """Come back as new: empty state, ports disabled, no shapers, no one listening for digests.
+        """Restart with empty state, every port disabled, no shapers and no listener for digests.
 
         Cables and sockets stay. A switch that runs is failed first.
         """
@@ -166,9 +172,9 @@ class Switch:
             self.generation += 1
 
     def release(self) -> None:
-        """For `Fabric.close`, which has freed the C side."""
+        """Close the switch's sockets. Only `Fabric.close` calls this, after it has freed the C side."""
         self._device.close()
-        self._ring()
+        self._wake_waiter()
         for sock in self._sockets:
             sock.close()
 
@@ -178,7 +184,7 @@ class Switch:
     # Cabling
 
     def connect(self, port: int, other: Switch, other_port: int) -> None:
-        """For `Fabric.link`."""
+        """Link a port to a port of another switch. Only `Fabric.link` calls this."""
         if other is self and port == other_port:
             raise BadArgumentError(f"switch {self.name}: port {port} cannot be linked to itself")
         self._check_free(port)
@@ -232,7 +238,7 @@ class Switch:
         self._device.call("port_enable", self._port(port), enabled)
 
     def port_up(self, port: int) -> bool:
-        """Enabled, with its cable in, and the far end of an in-memory link enabled and powered."""
+        """Say whether the port is enabled and plugged in, and a link's far end is enabled and powered."""
         return bool(self._device.call("port_is_up", self._port(port)))
 
     def port_counters(self, port: int) -> PortCounters:
@@ -246,7 +252,7 @@ class Switch:
         self.inject_many(port, [frame])
 
     def inject_many(self, port: int, frames: Sequence[bytes], times: int = 1) -> None:
-        """As `inject`, for many frames in one call, and all of them so many `times`."""
+        """Inject many frames in one call, and repeat the whole sequence `times` times."""
         joined, lengths = b"".join(frames), native.ffi.new("size_t[]", [len(frame) for frame in frames])
         for _ in range(times):
             self._device.call_even_if_failed("port_inject", self._port(port), joined, lengths, len(frames))
@@ -280,7 +286,7 @@ class Switch:
         self._device.check(self._device.call("queue_shape", self._port(port), qid, *settings))
 
     def limit_queue(self, port: int, qid: int, frames: int = DEFAULT_QUEUE_LIMIT) -> None:
-        """How many frames may wait in a queue. The next is dropped and counted."""
+        """Set how many frames may wait in a queue. Any more are dropped and counted."""
         if not 0 <= frames <= 1 << 20:
             raise BadArgumentError(f"switch {self.name}: a queue holds 0 to {1 << 20} frames, not {frames}")
         self._device.check(self._device.call("queue_limit", self._port(port), self._queue(qid), frames))
@@ -295,14 +301,14 @@ class Switch:
     # Digests
 
     def listen_digests(self, listening: bool = True) -> None:
-        """Digests are lost unless someone listens. Ceasing to listen also wakes `wait_digests`."""
+        """Start or stop keeping digests, which are otherwise lost. Stopping also wakes `wait_digests`."""
         with self._device.lock:
             self._device.call("digests_listen", listening)
             self._listening = listening
-            self._ring()
+            self._wake_waiter()
 
     def wait_digests(self, timeout: float | None = 0) -> list[Digest]:
-        """The digests that wait, blocking up to `timeout` seconds (None: for ever) for the first.
+        """Return the pending digests, blocking up to `timeout` seconds (None: for ever) for the first.
 
         Returns nothing at once while no one listens. Raises SwitchDownError as soon as the switch fails.
         Meant for one thread at a time.
@@ -314,14 +320,14 @@ class Switch:
                 if generation != self.generation:
                     raise SwitchDownError(f"switch {self.name} was restarted")
                 with contextlib.suppress(BlockingIOError):
-                    os.read(self._bell, 4096)
+                    os.read(self._wakeup_read, 4096)
                 records = self._device.take_digests()
                 listening = self._listening
             left = None if deadline is None else deadline - time.monotonic()
             if records or not listening or (left is not None and left <= 0):
                 return [self._digest(record) for record in records]
             poll = select.poll()
-            poll.register(self._bell, select.POLLIN)
+            poll.register(self._wakeup_read, select.POLLIN)
             poll.poll(None if left is None else left * 1000)
 
     def _digest(self, record: bytes) -> Digest:
@@ -333,9 +339,9 @@ class Switch:
             offset = end
         return Digest(layout.name, values)
 
-    def _ring(self) -> None:
+    def _wake_waiter(self) -> None:
         with contextlib.suppress(BlockingIOError):
-            os.write(self._ringer, b"!")
+            os.write(self._wakeup_write, b"!")
 
     # Checks
 

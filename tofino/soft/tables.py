@@ -1,4 +1,4 @@
-"""The control plane's side of a match-action table."""
+"""Lets the control plane read and write a software switch's match-action tables."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class _Key:
 
 
 class Table:
-    """Entries are the driver's `Entry`, with the names of bfrt.json, and are the same in every pipe.
+    """A match-action table, with the same entries in every pipe. They are `Entry`s, named as in bfrt.json.
 
     A key holds an int for each exact field, and a Ternary, Prefix or Range for the others, which match
     anything when left out. With a ternary or range field it also holds $MATCH_PRIORITY (0 if left out;
@@ -66,7 +66,7 @@ class Table:
         return len(self._rows)
 
     def add(self, entry: Entry) -> None:
-        """Raises EntryExistsError, TableFullError, ConstEntryError or BadArgumentError."""
+        """Add an entry. Raises EntryExistsError, TableFullError, ConstEntryError or BadArgumentError."""
         with self._device.lock:
             self._check_mutable()
             key = self._parse_key(entry.key)
@@ -90,7 +90,7 @@ class Table:
             self._set_counts(row, counts)
 
     def delete(self, key: Key) -> None:
-        """Raises EntryNotFoundError or ConstEntryError."""
+        """Delete the entry with this key. Raises EntryNotFoundError or ConstEntryError."""
         with self._device.lock:
             self._check_mutable()
             row = self._row(key)
@@ -99,12 +99,12 @@ class Table:
             self._free_rows.append(row)
 
     def get(self, key: Key) -> Entry:
-        """Raises EntryNotFoundError."""
+        """Return the entry with this key. Raises EntryNotFoundError."""
         with self._device.lock:
             return self._read(self._row(key), self._show_key(self._parse_key(key)))
 
     def entries(self) -> list[Entry]:
-        """Every entry but the default one, oldest first."""
+        """Return every entry but the default one, oldest first."""
         with self._device.lock:
             self._device.check_up()
             return [self._read(row, self._show_key(key)) for key, row in self._rows.items()]
@@ -119,7 +119,7 @@ class Table:
         return self._read(_DEFAULT_ROW, {})
 
     def set_default(self, action: str | None, data: Data | None = None) -> None:
-        """Raises ConstEntryError if the P4 says `const default_action`."""
+        """Set the default action. Raises ConstEntryError if the P4 says `const default_action`."""
         with self._device.lock:
             if self.layout.const_default:
                 raise ConstEntryError(f"the default action of {self.layout.name} is const")
@@ -222,12 +222,12 @@ class Table:
         }
         return {**shown, PRIORITY: key.rank} if self._prioritised else shown
 
-    def _parse_call(self, name: str | None, data: Data, barred_scope: str) -> Call:
+    def _parse_call(self, name: str | None, data: Data, forbidden_scope: str) -> Call:
         if name not in self._actions:
             raise BadArgumentError(f"{self.layout.name} has no action {name}")
         action = self.layout.actions[self._actions[name]]
-        if action.scope == barred_scope:
-            raise BadArgumentError(f"in {self.layout.name}, the action {name} is {barred_scope}")
+        if action.scope == forbidden_scope:
+            raise BadArgumentError(f"in {self.layout.name}, the action {name} is {forbidden_scope}")
         if unknown := data.keys() - {param.name for param in action.params} - set(self.layout.counts):
             raise BadArgumentError(f"{name or self.layout.name} has no data field {min(unknown)}")
         return Call(

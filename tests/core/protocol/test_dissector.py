@@ -21,9 +21,9 @@ BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.INVALIDATE, Op.UPDATE, Op.A
 KEY = b"user:42"
 DIGEST = digest_of(KEY)
 GET = wire.request(Op.GET, 1, 2, DIGEST, KEY)
-TOUR = InvalidationPath(leaf=1, leaf_generation=2, spine=3, spine_generation=4)
-INVALIDATION = wire.coherence(DIGEST, wire.invalid_stamp(5), TOUR)
-UPDATE = wire.coherence(DIGEST, wire.valid_stamp(5, b"new"), TOUR, b"new".ljust(16, b"\0"))
+INVALIDATION_PATH = InvalidationPath(leaf=1, leaf_generation=2, spine=3, spine_generation=4)
+INVALIDATION = wire.coherence(DIGEST, wire.invalid_stamp(5), INVALIDATION_PATH)
+UPDATE = wire.coherence(DIGEST, wire.valid_stamp(5, b"new"), INVALIDATION_PATH, b"new".ljust(16, b"\0"))
 NUMBERS = "version op status copy key_length value_length client sequence origin_port leaf spine via"
 
 
@@ -37,7 +37,7 @@ def dissected(folder, datagrams, *options, port=wire.SERVICE_PORT):
 
 
 def assert_agrees(frame, datagram):
-    """With what the hosts' own decoder makes of it."""
+    """Compare a dissected frame with the result of the hosts' own decoder."""
     packet = wire.decode(datagram)
     assert frame["messages"] == []
     for field in ("op", "status", "copy", "client", "sequence"):
@@ -48,8 +48,8 @@ def assert_agrees(frame, datagram):
     if packet.op < Op.INVALIDATE:
         assert raw(frame, "value") == packet.value
         return
-    stamp, tour = wire.decode_coherence(packet)
-    assert tour == InvalidationPath(
+    stamp, path = wire.decode_coherence(packet)
+    assert path == InvalidationPath(
         *(number(frame, field) for field in ("leaf", "leaf_tenancy", "spine", "spine_tenancy"))
     )
     version, value = number(frame, "stamp.version"), raw(frame, "value")
@@ -101,7 +101,7 @@ def test_the_info_column(tmp_path):
         INVALIDATION: "INVALIDATE version=5",
         UPDATE: "UPDATE version=5 len=3",
         wire.coherence(
-            DIGEST, wire.valid_stamp(wire.MAX_VERSION, None), TOUR
+            DIGEST, wire.valid_stamp(wire.MAX_VERSION, None), INVALIDATION_PATH
         ): "UPDATE version=1048575 absent",
         patched(UPDATE, 1, Op.ACK): "ACK version=5 len=3",
     }
@@ -140,7 +140,7 @@ def test_malformed_datagrams_are_flagged(tmp_path):
         patched(INVALIDATION, 1, Op.UPDATE): "the stamp's valid bit contradicts the operation",
         patched(UPDATE, 1, Op.INVALIDATE): "the stamp's valid bit contradicts the operation",
         wire.coherence(
-            DIGEST, wire.valid_stamp(1, bytes(17)), TOUR, bytes(16)
+            DIGEST, wire.valid_stamp(1, bytes(17)), INVALIDATION_PATH, bytes(16)
         ): "the stamp's value is cut short",
     }
     longest = wire.request(Op.SET, 1, 2, DIGEST, b"", bytes(wire.MAX_PAYLOAD))

@@ -1,3 +1,5 @@
+"""Every driver against registers, counters, meters and low-pass filters."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest

@@ -1,3 +1,5 @@
+"""How the drivers connect, receive digests, time out and close."""
+
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +10,7 @@ from distcache.core.errors import ConfigError
 from distcache.tofino.bfrt import connect, inbox
 from distcache.tofino.driver import Digest, DisconnectedError
 from distcache.tofino.soft.bfrt.device import Device
-from support.bfrt_bench import FORWARD, KEY, PATIENCE, REPORT, gather_digests, route, sde_client
+from support.bfrt_bench import FORWARD, KEY, REPORT, TIMEOUT, gather_digests, route, sde_client
 
 
 @pytest.fixture(params=["grpc", "sde"])
@@ -71,9 +73,9 @@ def test_one_client_is_bound_at_a_time_and_its_state_outlives_it(bench, driver, 
 @pytest.mark.parametrize("ending", ["close", "fail", "restart"])
 def test_the_end_wakes_a_thread_that_waits_for_digests(bench, driver, ending):
     with ThreadPoolExecutor(1) as pool:
-        waiting = pool.submit(driver.digests, 2 * PATIENCE)
+        waiting = pool.submit(driver.digests, 2 * TIMEOUT)
         getattr(driver if ending == "close" else bench.switch, ending)()
-        assert isinstance(waiting.exception(PATIENCE), DisconnectedError)
+        assert isinstance(waiting.exception(TIMEOUT), DisconnectedError)
 
 
 def test_an_old_driver_cannot_write_to_a_restarted_switch(bench, driver, kind):
@@ -97,7 +99,7 @@ def test_a_dead_stream_is_not_mistaken_for_a_quiet_switch(bench, remote):
     driver.write([route(1)])
     bench.server.stop()
     with pytest.raises(DisconnectedError, match=bench.server.address):
-        driver.digests(PATIENCE)
+        driver.digests(TIMEOUT)
     bench.server.start()
     with pytest.raises(DisconnectedError):
         driver.read(FORWARD)
@@ -116,7 +118,7 @@ def test_a_call_has_a_deadline(bench, remote, call):
 
 def test_an_absent_switch_is_named(remote, quiet_port):
     with pytest.raises(DisconnectedError, match=f"{address_of(quiet_port)} is unreachable"):
-        connect(address_of(quiet_port), remote, timeout=PATIENCE)
+        connect(address_of(quiet_port), remote, timeout=TIMEOUT)
 
 
 def test_an_open_port_that_says_nothing_is_not_a_switch(remote, quiet_port):
@@ -143,7 +145,7 @@ def test_closing_leaves_no_thread_behind(bench, remote):
     bench.connect(remote).close()
     started = set(threading.enumerate()) - before
     for thread in started:
-        thread.join(PATIENCE)
+        thread.join(TIMEOUT)
     assert [thread.name for thread in started if thread.is_alive()] == []
 
 

@@ -1,3 +1,5 @@
+"""Every driver against the chip's fixed tables: ports, queues and the device's configuration."""
+
 import pytest
 
 from distcache.tofino.driver import Code, Entry, Op, Update
@@ -73,7 +75,7 @@ def test_a_second_insert_keeps_the_speed_and_modify_changes_it(driver):
     ("written", "read"),
     [("FC", "FC"), ("FIRECODE", "FC"), ("RS", "REED_SOLOMON"), ("REED_SOLOMON", "REED_SOLOMON")],
 )
-def test_a_correction_with_two_names_reads_back_as_one(driver, written, read):
+def test_a_fec_mode_with_two_names_reads_back_as_one(driver, written, read):
     driver.write([port(IN, speed="25G", fec=written)])
     assert port_data(driver, IN)["$FEC"] == f"BF_FEC_TYP_{read}"
 

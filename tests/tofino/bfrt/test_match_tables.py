@@ -1,3 +1,5 @@
+"""Every driver against match-action tables and port metadata."""
+
 import pytest
 
 from distcache.tofino.bfrt.base import BATCH
@@ -72,7 +74,7 @@ def test_a_plain_number_matches_exactly_whatever_the_kind_of_key(driver):
     assert driver.read(FILTERS)[0].key == {KEY: Ternary(7, 2**32 - 1), INDEX: Range(2, 2), PRIORITY: 0}
 
 
-def test_a_batch_goes_on_past_failures_and_places_each(driver):
+def test_a_batch_goes_on_past_failures_and_gives_the_position_of_each(driver):
     batch = [
         route(1),
         route(1),
@@ -95,7 +97,7 @@ def test_a_batch_goes_on_past_failures_and_places_each(driver):
     assert keys_of(driver) == [1, 4]
 
 
-def test_thousands_of_failures_keep_their_places_across_calls(driver):
+def test_thousands_of_failures_keep_their_positions_across_calls(driver):
     count = 2 * BATCH + 10
     driver.write([route(key) for key in range(1, count, 2)])
     failed = refusals(driver, [route(key) for key in range(count)])

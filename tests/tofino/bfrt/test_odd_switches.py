@@ -9,7 +9,7 @@ import pytest
 
 from distcache.tofino.bfrt import connect, messages
 from distcache.tofino.driver import DisconnectedError, DriverError
-from support.bfrt_bench import PATIENCE, sde_client
+from support.bfrt_bench import TIMEOUT, sde_client
 
 EMPTY = json.dumps({"tables": []}).encode()
 CLEARABLE = {"name": "t", "id": 1, "table_type": "Register", "size": 1, "key": [], "data": []}
@@ -109,14 +109,14 @@ def test_a_new_pipeline_ends_the_connection(switch, dial):
     driver = dial()
     switch.outbox.put(messages.StreamMessageResponse(set_forwarding_pipeline_config_response={}))
     with pytest.raises(DisconnectedError, match="another pipeline"):
-        driver.digests(PATIENCE)
+        driver.digests(TIMEOUT)
 
 
 def test_a_stream_that_ends_without_an_error_ends_the_connection(switch, dial):
     driver = dial()
     switch.outbox.put(None)
     with pytest.raises(DisconnectedError, match="closed the stream"):
-        driver.digests(PATIENCE)
+        driver.digests(TIMEOUT)
 
 
 def test_unknown_without_details_means_that_the_binding_is_gone(dial):

@@ -1,3 +1,5 @@
+"""The software switch's externs: registers, counters, meters, filters, hashes and digests."""
+
 import binascii
 import math
 import threading

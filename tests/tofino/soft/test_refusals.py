@@ -1,4 +1,4 @@
-"""What the compiler refuses, it refuses with file and line."""
+"""The compiler refuses a wrong or unsupported program with its file and line."""
 
 import random
 import re
@@ -15,7 +15,7 @@ from support.soft_p4 import write_program
 REGISTER = "Register<bit<32>, bit<8>>(4) r;"
 TABLE = "action nop() {} table t { key = { hdr.h.a: exact; } actions = { nop; } %s }"
 
-# The last part of each case holds the fault.
+# The last part of each case holds the error.
 CASES = [
     ({"apply": "hdr.h.a = ;"}, "unexpected `;`"),
     ({"apply": "hdr.h.a = $;"}, "unexpected character"),

@@ -1,3 +1,5 @@
+"""The software switch's match-action tables, checked with packets."""
+
 import random
 
 import pytest

@@ -1,4 +1,4 @@
-"""Registers, counters, meters and low-pass filters: tables in which every index always has an entry."""
+"""Serves registers, counters, meters and low-pass filters as BF Runtime tables, with an entry per index."""
 
 from __future__ import annotations
 
@@ -50,35 +50,38 @@ class _Array(Behaviour, ABC):
 
 
 class Cells(_Array):
-    """What the data plane changes. Without `from_hw`, a cell reads as last written, fetched or synced."""
+    """An array that the data plane changes, with a shadow copy like the one that bf_switchd keeps.
+
+    A read without `from_hw` returns the shadow copy: the cell as it was last written, fetched or synced.
+    """
 
     def __init__(self, switch: Switch, table: Table, copies: int, initial: Mapping[str, int]) -> None:
         super().__init__(switch, table)
         self._copies = copies
         self._initial = initial
-        self._known: dict[tuple[str, int], list[int]] = {}  # By field and pipe; made on first use.
+        self._shadow: dict[tuple[str, int], list[int]] = {}  # By field and pipe; made on first use.
 
     @abstractmethod
     def _pipes(self, pipe: int) -> range:
-        """The copies that a target selects."""
+        """Return the pipes whose copies a request's target selects."""
 
     @abstractmethod
     def _fetch(self, start: int, count: int, pipe: int) -> None:
-        """Bring a run of the known cells up to date."""
+        """Refresh a run of cells in the shadow copy from the switch."""
 
     def _column(self, name: str, pipe: int) -> list[int]:
-        if (name, pipe) not in self._known:
-            self._known[name, pipe] = [self._initial[name]] * self.table.size
-        return self._known[name, pipe]
+        if (name, pipe) not in self._shadow:
+            self._shadow[name, pipe] = [self._initial[name]] * self.table.size
+        return self._shadow[name, pipe]
 
     def columns(self, indexes: Sequence[int], pipe: int, from_hw: bool) -> list[list[int]]:
-        """For each field and then each pipe, the values of these cells."""
+        """Return the values of these cells, as one list for each field and, within it, each pipe."""
         pipes = self._pipes(pipe)
         if from_hw:
             for start, count in _runs(indexes):
                 self._fetch(start, count, pipe)
-        known = [self._column(name, one) for name in self._initial for one in pipes]
-        return [[column[index] for index in indexes] for column in known]
+        shadow = [self._column(name, one) for name in self._initial for one in pipes]
+        return [[column[index] for index in indexes] for column in shadow]
 
     def sync(self, operation: str) -> None:
         if operation not in ("Sync", f"Sync{self.table.type}s"):
@@ -86,16 +89,18 @@ class Cells(_Array):
         for start, count in _runs(range(self.table.size)):
             self._fetch(start, count, ALL_PIPES)
 
-    def _note(self, index: int, data: Any, pipe: int) -> None:
+    def _set_shadow(self, index: int, data: Any, pipe: int) -> None:
         for name, one in product(self._initial, self._pipes(pipe)):
             self._column(name, one)[index] = data.get(name, 0)
 
-    def _forget(self, pipe: int) -> None:
+    def _clear_shadow(self, pipe: int) -> None:
         for place in product(self._initial, self._pipes(pipe)):
-            self._known.pop(place, None)
+            self._shadow.pop(place, None)
 
 
 class Registers(Cells):
+    """A register array, which is read as one value for each pipe."""
+
     def __init__(self, switch: Switch, table: Table) -> None:
         self._cells = switch.register(table.name)
         layout = self._cells.layout
@@ -114,7 +119,7 @@ class Registers(Cells):
         if not data:
             raise invalid(f"a write to {self.table.name} needs a value")
         self._cells.write(index, data, _one(pipe))
-        self._note(index, data, pipe)
+        self._set_shadow(index, data, pipe)
 
     def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
         if from_hw:
@@ -123,10 +128,12 @@ class Registers(Cells):
 
     def clear(self, pipe: int) -> None:
         self._cells.clear(_one(pipe))
-        self._forget(pipe)
+        self._clear_shadow(pipe)
 
 
 class Counters(Cells):
+    """A counter array, which can be read only as a sum over all pipes."""
+
     def __init__(self, switch: Switch, table: Table) -> None:
         self._cells = switch.counter(table.name)
         super().__init__(switch, table, 1, {field.name: 0 for field in table.data})
@@ -142,7 +149,7 @@ class Counters(Cells):
             self._column(name, 0)[start : start + count] = [cell[name] for cell in cells]
 
     def _store(self, index: int, data: Data, pipe: int) -> None:
-        self._note(index, data, pipe)
+        self._set_shadow(index, data, pipe)
         self._cells.write(index, data)
 
     def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
@@ -150,17 +157,19 @@ class Counters(Cells):
         return {name: column[0] for name, column in zip(self._initial, values, strict=True)}
 
     def clear(self, pipe: int) -> None:
-        self._forget(pipe)
+        self._clear_shadow(pipe)
         self._cells.clear()
 
 
 class Meters(_Array):
+    """A meter array, configured alike in every pipe."""
+
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
         self._cells = switch.meter(table.name)
 
     def _store(self, index: int, data: Data, pipe: int) -> None:
-        """A write replaces the whole specification: a rate that it leaves out is zero."""
+        """Replace a meter's whole specification. A rate that is left out becomes zero."""
         self._need_all_pipes(pipe)
         self._cells.write(index, {field.name: data.get(field.name, 0) for field in self.table.data})
 
@@ -173,6 +182,8 @@ class Meters(_Array):
 
 
 class Filters(_Array):
+    """An array of low-pass filters, with the chip's limits on their time constants."""
+
     _TYPE = "$LPF_SPEC_TYPE"
     _GAIN = "$LPF_SPEC_GAIN_TIME_CONSTANT_NS"
     _DECAY = "$LPF_SPEC_DECAY_TIME_CONSTANT_NS"
@@ -203,7 +214,7 @@ class Filters(_Array):
 
 
 class RegisterParameter(Behaviour):
-    """A table without a key, whose default entry holds the value."""
+    """A RegisterParam, served as a table without a key whose default entry holds the value."""
 
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
@@ -227,7 +238,7 @@ class RegisterParameter(Behaviour):
 
 
 def _runs(indexes: Iterable[int]) -> list[list[int]]:
-    """The start and length of each run of neighbours, so that one call to the switch fetches many cells."""
+    """Group indexes into runs, as (start, length), so that one call to the switch fetches many cells."""
     runs: list[list[int]] = []
     for index in sorted(set(indexes)):
         if runs and index == sum(runs[-1]) and runs[-1][1] < _LONGEST_RUN:

@@ -1,4 +1,4 @@
-"""The operations of a BF Runtime table. Each kind of table overrides those that bf_switchd gives it."""
+"""The base class of every kind of table that the software switch serves over BF Runtime."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from distcache.tofino.soft.switch import Switch
 
 
 class Behaviour:
-    """Keys and data have passed the schema. `pipe` is ALL_PIPES or a pipe that the switch has."""
+    """The operations of a table. Each kind overrides those that bf_switchd gives it; the rest are refused.
+
+    Keys and data have already passed the schema's checks. `pipe` is ALL_PIPES or a pipe that the switch has.
+    """
 
     def __init__(self, switch: Switch, table: Table) -> None:
         self.switch = switch
@@ -64,7 +67,7 @@ class Behaviour:
             raise self._lacks("reading with from_hw")
 
     def _key_number(self, key: Key, name: str) -> int:
-        """A field that was left out is zero."""
+        """Return a numeric key field, or zero if it was left out."""
         value = key.get(name, 0)
         assert isinstance(value, int)
         return value

@@ -1,4 +1,4 @@
-"""What the chip says of itself, and of the ports that recirculate."""
+"""Serves the fixed tables that describe the chip and its recirculation ports."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from distcache.tofino.soft.chips import PORTS_PER_PIPE
 
 
 class Configuration(Behaviour):
+    """dev.device_configuration, whose default entry gives the chip's pipes, stages and ports."""
+
     def default(self, from_hw: bool) -> Entry:
         chip, pipes = self.switch.chip, self.switch.pipes
         first = chip.generation == 1

@@ -52,14 +52,17 @@ def _schemas(program: bytes, generation: int) -> tuple[bytes, Schema]:
 
 
 class Device:
-    """It lasts from one start of its switch to the next, whatever servers and drivers come and go."""
+    """The BF Runtime state of one switch: its tables, its subscribed clients and the one that is bound.
+
+    All servers and local drivers of a switch share it, and it lasts until the switch restarts.
+    """
 
     _all: ClassVar[weakref.WeakKeyDictionary[Switch, Device]] = weakref.WeakKeyDictionary()
     _all_lock = threading.Lock()
 
     @classmethod
     def of(cls, switch: Switch) -> Device:
-        """Raises SwitchDownError while the switch is failed."""
+        """Return the switch's device, which is new after each restart. Raises SwitchDownError if failed."""
         with cls._all_lock:
             device = cls._all.get(switch)
             if device is None or device._generation != switch.generation:
@@ -74,7 +77,7 @@ class Device:
         self.fixed_json, self.schema = _schemas(self.program_json, switch.chip.generation)
         self.lock = threading.RLock()
         self.clients: dict[int, object] = {}
-        """Those who have subscribed, by id."""
+        """The clients that have subscribed, by id."""
         self.bound: int | None = None
         """The id of the client that is bound to the program."""
         self._generation = switch.generation
@@ -113,7 +116,7 @@ class Device:
             self.bound = client_id
 
     def stop_digests(self, client_id: int) -> None:
-        """This also wakes the thread that waits for them."""
+        """Stop the digests if this client is the bound one, and wake the thread that waits for them."""
         with self.lock:
             if self.bound == client_id and self.is_up:
                 with contextlib.suppress(errors.SwitchDownError):
@@ -145,7 +148,7 @@ class Device:
             behaviour.set_default(entry, pipe)
 
     def run_batch(self, step: Callable[[T], object], items: Iterable[T]) -> dict[int, Failure]:
-        """Take the step for every item, and say which were refused. Raises only SwitchDownError."""
+        """Call `step` for every item, and return the failures by position. Raises only SwitchDownError."""
         failures = {}
         with self.lock:
             for position, item in enumerate(items):

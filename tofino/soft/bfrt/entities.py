@@ -1,4 +1,4 @@
-"""One item of a Write or a Read: from its message to the table, and back."""
+"""Carries out one item of a Write or Read request: decodes it, calls its table, and encodes the answer."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def _check_choices(table: Table, entry: Entry) -> None:
 
 
 def read_cells(device: Device, request: Message, response: Message) -> bool:
-    """Answer at once a request for many cells of one array. False, having added nothing, for any other."""
+    """Answer a request for many cells of one array in bulk. For any other, add nothing and return False."""
     first = request.entities[0].table_entry if len(request.entities) > 1 else None
     if first is None or first.HasField("data") or len(first.key.fields) != 1:
         return False

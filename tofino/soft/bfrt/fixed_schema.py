@@ -29,7 +29,10 @@ _QUEUE_KEY = "1 pg_id uint8, 2 pg_queue uint8"
 
 
 def fixed_schema(generation: int) -> Json:
-    """For Tofino 1 or 2. A field is "id name type"; "[]" marks a list, and "ro" one that is read-only."""
+    """Build the schema for Tofino 1 or 2.
+
+    Below, a field is written "id name type"; "[]" marks a list, and "ro" a field that is read-only.
+    """
     chip, second = f"tf{generation}", generation == 2
     queues = 1152 if second else 576
     tables = [

@@ -22,7 +22,10 @@ _client_ids = itertools.count(1 << 32)  # Beyond those of the wire.
 
 
 class LocalDriver(BaseDriver):
-    """It binds as any client does. It has no thread: `digests(0)` gives all that packets have caused."""
+    """A `Driver` for a software switch in this process. It binds to the program as any client does.
+
+    It has no thread, so `digests(0)` returns every digest that packets have caused so far.
+    """
 
     def __init__(self, switch: Switch) -> None:
         self._switch = switch

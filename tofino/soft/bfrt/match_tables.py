@@ -1,4 +1,4 @@
-"""Match-action tables and port metadata."""
+"""Serves match-action tables and $PORT_METADATA as BF Runtime tables."""
 
 from __future__ import annotations
 
@@ -20,28 +20,28 @@ class _Entries(Behaviour):
         self._entries = switch.table(table.name)
         self._zero_key = {field.name: _ZEROS[field.match] for field in table.key if field.match in _ZEROS}
 
-    def _whole(self, key: Key) -> Key:
-        """A field that was left out is zero, which in a range is far from "anything"."""
+    def _full_key(self, key: Key) -> Key:
+        """Fill in omitted exact and range fields with zero, as bf_switchd does. Such a range matches 0."""
         return {**self._zero_key, **key}
 
     def insert(self, entry: Entry, pipe: int) -> None:
         self._need_all_pipes(pipe)
-        self._entries.add(Entry(self._whole(entry.key), entry.data, entry.action))
+        self._entries.add(Entry(self._full_key(entry.key), entry.data, entry.action))
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
         self._need_all_pipes(pipe)
-        self._entries.modify(Entry(self._whole(entry.key), entry.data))
+        self._entries.modify(Entry(self._full_key(entry.key), entry.data))
 
     def delete(self, key: Key, pipe: int) -> None:
         self._need_all_pipes(pipe)
-        self._entries.delete(self._whole(key))
+        self._entries.delete(self._full_key(key))
 
     def clear(self, pipe: int) -> None:
         self._need_all_pipes(pipe)
         self._entries.clear()
 
     def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
-        return self._entries.get(self._whole(key))
+        return self._entries.get(self._full_key(key))
 
     def scan(self, pipe: int, from_hw: bool) -> list[Entry]:
         return self._entries.entries()
@@ -51,7 +51,7 @@ class _Entries(Behaviour):
 
 
 class PortMetadata(_Entries):
-    """It has no INSERT_OR_MODIFY, but an INSERT replaces the entry that is there."""
+    """$PORT_METADATA. It has no INSERT_OR_MODIFY, but an INSERT replaces an existing entry."""
 
     def insert(self, entry: Entry, pipe: int) -> None:
         port = self._key_number(entry.key, next(iter(self.table.key)).name)
@@ -64,12 +64,15 @@ class PortMetadata(_Entries):
 
 
 class MatchTable(_Entries):
-    """A read without `from_hw` gives the direct counters as they were last written, fetched or synced."""
+    """A match-action table, with a shadow copy of its direct counters like the one that bf_switchd keeps.
+
+    A read without `from_hw` returns the counters as they were last written, fetched or synced.
+    """
 
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
         self._zero_counts = {name: 0 for name in (COUNTER_PACKETS, COUNTER_BYTES) if name in table.data}
-        self._known_counts: dict[tuple[object, ...], Data] = {}  # Those of zero are not kept.
+        self._shadow_counts: dict[tuple[object, ...], Data] = {}  # Those of zero are not kept.
 
     def insert(self, entry: Entry, pipe: int) -> None:
         super().insert(entry, pipe)
@@ -77,9 +80,9 @@ class MatchTable(_Entries):
             self.get(entry.key, pipe, from_hw=True)
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
-        """Counters change only with `reset_stats`, and only if the data names one, or no field at all."""
+        """Modify an entry. Its counters change only with `reset_stats`, if the data names one or is empty."""
         self._need_all_pipes(pipe)
-        key = self._whole(entry.key)
+        key = self._full_key(entry.key)
         data = {name: value for name, value in entry.data.items() if name not in self._zero_counts}
         sets_counts = reset_stats and self._zero_counts and (len(data) < len(entry.data) or not entry.data)
         if sets_counts:
@@ -99,14 +102,14 @@ class MatchTable(_Entries):
             self.modify(entry, pipe, reset_stats=False)
 
     def delete(self, key: Key, pipe: int) -> None:
-        identity = _identity(super().get(key, pipe, False)) if self._known_counts else None
+        identity = _identity(super().get(key, pipe, False)) if self._shadow_counts else None
         super().delete(key, pipe)
         if identity is not None:
-            self._known_counts.pop(identity, None)
+            self._shadow_counts.pop(identity, None)
 
     def clear(self, pipe: int) -> None:
         super().clear(pipe)
-        self._known_counts.clear()
+        self._shadow_counts.clear()
         self.reset_default(pipe)
 
     def set_default(self, entry: Entry, pipe: int) -> None:
@@ -139,7 +142,7 @@ class MatchTable(_Entries):
         return self._as_seen(self._entries.default(), from_hw)
 
     def _need_same(self, entry: Entry, const: Entry) -> None:
-        """What the P4 fixes may be written again, but not changed."""
+        """Refuse a write that differs from a const entry. Writing the same values again is allowed."""
         parameters = (name for name in const.data if name not in self._zero_counts)
         if entry.action != const.action or any(
             entry.data.get(name, 0) != const.data[name] for name in parameters
@@ -153,16 +156,16 @@ class MatchTable(_Entries):
         if not self._zero_counts:
             return entry
         if not from_hw:
-            counts = self._known_counts.get(_identity(entry), self._zero_counts)
+            counts = self._shadow_counts.get(_identity(entry), self._zero_counts)
             return Entry(entry.key, {**entry.data, **counts}, entry.action)
         counts = self._counts(entry.data)
         if any(counts.values()):
-            self._known_counts[_identity(entry)] = counts
+            self._shadow_counts[_identity(entry)] = counts
         else:
-            self._known_counts.pop(_identity(entry), None)
+            self._shadow_counts.pop(_identity(entry), None)
         return entry
 
 
 def _identity(entry: Entry) -> tuple[object, ...]:
-    """Of an entry that the switch returned, whose key is whole, masked and in order."""
+    """Return a hashable key for an entry that the switch returned, with all fields masked and in order."""
     return tuple(entry.key.values())

@@ -1,4 +1,4 @@
-"""$PORT, its statistics, and the look-ups from the front panel to dev_port."""
+"""Serves $PORT, $PORT_STAT, and the tables that map front-panel ports to dev_ports."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from distcache.tofino.driver import Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.switch import MAX_FRAME, Switch
 
-# Of a correction's two names, bf_switchd reads back the first in the alphabet.
+# Some FEC modes have two names. bf_switchd reads back the first in the alphabet.
 _FECS = {name: fec for fec, name in FEC_NAMES.items()} | {"BF_FEC_TYP_FIRECODE": "fc", "BF_FEC_TYP_RS": "rs"}
 
 _FIXED: Data = {"$LOOPBACK_MODE": "BF_LPBK_NONE", "$TX_MTU": MAX_FRAME, "$RX_MTU": MAX_FRAME}
@@ -22,7 +22,7 @@ def ethernet_cpu_ports(switch: Switch) -> list[int]:
 
 
 def port_names(switch: Switch) -> dict[str, int]:
-    """The dev_port of every "connector/lane". The CPU's Ethernet port is the connector after the last."""
+    """Map each "connector/lane" to its dev_port. The CPU's Ethernet port is the connector after the last."""
     cpu_connector = switch.pipes * switch.chip.connectors_per_pipe + 1
     cpu = {f"{cpu_connector}/{lane}": port for lane, port in enumerate(ethernet_cpu_ports(switch))}
     return switch.chip.front_panel_ports(switch.pipes) | cpu
@@ -34,13 +34,15 @@ def _handle(name: str) -> dict[str, int]:
 
 
 class Ports(Behaviour):
+    """$PORT, which adds, enables and deletes ports, and checks their speed, FEC and lanes."""
+
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
         self._names = {port: name for name, port in port_names(switch).items()}
         self.added: dict[int, dict[str, Any]] = {}
 
     def insert(self, entry: Entry, pipe: int) -> None:
-        """Adding a port that exists is no error: it keeps its speed and FEC, and takes the other settings."""
+        """Add a port. One that exists keeps its speed and FEC, and takes the other settings."""
         port, data = self._port(entry.key), self._checked(entry.data)
         if "$SPEED" not in data or "$FEC" not in data:
             raise invalid("a port is added with both $SPEED and $FEC")
@@ -52,7 +54,7 @@ class Ports(Behaviour):
         self._apply(port, data)
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
-        """Naming $SPEED, even the same one, takes the link down, and then enables the port."""
+        """Change a port. Naming $SPEED, even the same one, takes the link down and then enables the port."""
         port, data = self._port(entry.key), self._checked(entry.data)
         if port not in self.added:
             raise invalid(f"port {self._names[port]} has not been added")
@@ -76,7 +78,7 @@ class Ports(Behaviour):
             self.insert(entry, pipe)
 
     def delete(self, key: Key, pipe: int) -> None:
-        """Deleting a port that was never added is no error."""
+        """Delete a port. It is no error if the port was never added."""
         if (port := self._port(key)) in self.added:
             self._remove(port)
 
@@ -145,6 +147,8 @@ class Ports(Behaviour):
 
 
 class PortStatistics(Behaviour):
+    """$PORT_STAT, the frame and byte counters of the ports that have been added."""
+
     def __init__(self, switch: Switch, table: Table, ports: Ports) -> None:
         super().__init__(switch, table)
         self._ports = ports
@@ -182,6 +186,8 @@ class PortStatistics(Behaviour):
 
 
 class PortsByName(Behaviour):
+    """$PORT_STR_INFO, which maps a front-panel name such as "1/0" to its dev_port."""
+
     def __init__(self, switch: Switch, table: Table) -> None:
         super().__init__(switch, table)
         self._ports = port_names(switch)
@@ -204,6 +210,8 @@ class PortsByName(Behaviour):
 
 
 class PortsByHandle(PortsByName):
+    """$PORT_HDL_INFO, which maps a connector and a lane to their dev_port."""
+
     def _key(self, name: str) -> Key:
         return _handle(name)
 

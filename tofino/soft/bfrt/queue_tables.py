@@ -1,4 +1,4 @@
-"""The traffic manager: which queue a packet's qid leads to, shapers, and queue counters.
+"""Serves the traffic manager's tables: the map from a packet's qid to a queue, shapers, and queue counters.
 
 Ports come in groups that share their queues. The split is the one that bf_switchd starts with:
 8 queues a port on Tofino 1 and 16 on Tofino 2, whatever the port's speed.
@@ -64,7 +64,7 @@ class _Keyed(Behaviour):
         lane, qid = divmod(queue, self._port_queues)
         return pipe * PIPE_STRIDE + group * self._group_ports + lane, qid
 
-    def _whole(self, key: Key) -> Key:
+    def _full_key(self, key: Key) -> Key:
         return {field.name: key.get(field.name, 0) for field in self.table.key}
 
     def scan(self, pipe: int, from_hw: bool) -> list[Entry]:
@@ -81,6 +81,8 @@ class _Keyed(Behaviour):
 
 
 class QueueMap(_Keyed):
+    """tm.port.cfg, which gives a port's group, and the queue that each qid leads to."""
+
     def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
         port = self._port(key, pipe)
         group, lane = divmod(port % PIPE_STRIDE, self._group_ports)
@@ -92,7 +94,7 @@ class QueueMap(_Keyed):
             "ingress_qid_map": own,
             "egress_qid_queues": [lane * self._port_queues + queue for queue in own],
         }
-        return Entry(self._whole(key), data)
+        return Entry(self._full_key(key), data)
 
 
 class Scheduling(_Keyed):
@@ -107,7 +109,7 @@ class Scheduling(_Keyed):
 
     def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
         settings = {**_FIXED, **self._store.get(self._place(key, pipe), _INITIAL)}
-        return Entry(self._whole(key), {field.name: settings[field.name] for field in self.table.data})
+        return Entry(self._full_key(key), {field.name: settings[field.name] for field in self.table.data})
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
         place = self._place(entry.key, pipe)
@@ -139,7 +141,7 @@ class Scheduling(_Keyed):
 
 
 class QueueCounters(_Keyed):
-    """The software switch has no cells: a frame counts as one."""
+    """tm.counter.queue. The software switch has no buffer cells, so each frame counts as one cell."""
 
     def get(self, key: Key, pipe: int, from_hw: bool) -> Entry:
         counted = self.switch.queue_counters(*self._queue(key, pipe))
@@ -148,7 +150,7 @@ class QueueCounters(_Keyed):
             "usage_cells": counted.depth,
             "watermark_cells": counted.watermark,
         }
-        return Entry(self._whole(key), data)
+        return Entry(self._full_key(key), data)
 
     def modify(self, entry: Entry, pipe: int, reset_stats: bool) -> None:
         if any(entry.data.values()):

@@ -81,7 +81,10 @@ class BfRuntimeServer:
 
 
 class _ThreadPerCall(ThreadPoolExecutor):
-    """Python joins a pool's threads at exit, so a stream that is still open would keep the process alive."""
+    """Runs each call on a daemon thread of its own.
+
+    Python joins a pool's threads at exit, so with a pool an open stream would keep the process alive.
+    """
 
     def __init__(self) -> None:
         super().__init__()

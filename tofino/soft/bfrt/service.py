@@ -1,4 +1,4 @@
-"""The five RPCs, with bf_switchd's order of set-up and its way of reporting errors."""
+"""Implements BF Runtime's five RPCs, with bf_switchd's order of set-up and its way of reporting errors."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _STATUS_CODES = {status.value[0]: status for status in grpc.StatusCode}
 
 
 class Service:
+    """The gRPC handlers of one software switch."""
+
     def __init__(self, switch: Switch) -> None:
         self._switch = switch
 
@@ -43,7 +45,7 @@ class Service:
 
     @contextmanager
     def _device(self, context: grpc.ServicerContext) -> Iterator[Device]:
-        """What is refused in here fails the whole call."""
+        """Yield the switch's device, and fail the whole RPC if the block raises a refusal."""
         try:
             yield Device.of(self._switch)
         except SwitchDownError as error:
@@ -132,7 +134,7 @@ def _check_program(device: Device, device_id: int, name: str) -> None:
 
 
 def _check_client(device: Device, request: Message) -> None:
-    """Anyone who names the program may read and write. Only the bound client need not name it."""
+    """Refuse a request unless it names the program or comes from the bound client."""
     if request.p4_name or request.client_id not in device.clients:
         _check_program(device, request.target.device_id, request.p4_name)
     elif device.bound != request.client_id:
@@ -142,7 +144,7 @@ def _check_client(device: Device, request: Message) -> None:
 
 
 def _check_deadline(context: grpc.ServicerContext) -> None:
-    """bf_switchd compares the nanoseconds on their own, so a deadline of whole seconds has always passed."""
+    """Fail a deadline of whole seconds at once, as bf_switchd does: it compares nanoseconds on their own."""
     given = _metadata(context)
     if "deadline_sec" in given and given.get("deadline_nsec", "0") == "0":
         context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "deadline_sec needs a large deadline_nsec too")

@@ -1,4 +1,4 @@
-"""One client's stream: its subscription, its binding and its digests."""
+"""Serves a client's StreamChannel, on which it subscribes and receives digests."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from distcache.tofino.soft.bfrt.device import Device
 
 
 class Session:
+    """One subscribed client. Its subscription and its binding last as long as its stream."""
+
     def __init__(self, device: Device, client_id: int, wants_digests: bool) -> None:
         self._device = device
         self._client_id = client_id
@@ -38,7 +40,7 @@ class Session:
             self._wake.set()
 
     def end(self) -> None:
-        """Make `responses` finish. It releases the binding itself, so that two never wait for digests."""
+        """Make `responses` finish, which then releases the binding, so two threads never wait for digests."""
         with self._device.lock:
             if not self._ended:
                 self._ended = True
@@ -46,7 +48,10 @@ class Session:
         self._wake.set()
 
     def responses(self, requests: Iterator[Message]) -> Iterator[Message]:
-        """Raises SwitchDownError when the switch of a bound client fails."""
+        """Yield the answer to the subscription, and then digests until the session ends.
+
+        Raises SwitchDownError when the switch of a bound client fails.
+        """
         threading.Thread(target=self._listen, args=(requests,), name="bfrt requests", daemon=True).start()
         try:
             welcome = messages.StreamMessageResponse()

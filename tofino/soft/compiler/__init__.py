@@ -1,1 +1,5 @@
-"""P4_16 to C: preprocess, parse, then check and emit in one walk that inlines every call."""
+"""The software switch's compiler, from P4_16 to C.
+
+`preprocess.py` and `parse.py` turn the text into the tree of `syntax.py`. `pipeline.py` then checks that tree
+and emits C in a single walk, which inlines every call.
+"""

@@ -1,4 +1,4 @@
-"""What the walk carries along: the names in scope, the C so far, and the program's objects."""
+"""The state of the compiler's walk: the names in scope, the C emitted so far, and the program's objects."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from distcache.tofino.soft.layout import Layout
 
 @dataclass
 class Unit:
-    """The program as a whole."""
+    """The state that the whole program shares: its chip, its layout and its global C."""
 
     chip: Chip
     layout: Layout = field(default_factory=Layout)
@@ -41,17 +41,17 @@ class Unit:
 
 @dataclass
 class Frame:
-    """An inlined call."""
+    """A call that is being inlined, with the label that an early return jumps to."""
 
     label: str
     copy_out: list[str]
     touched: dict[object, Where] = field(default_factory=dict)
-    """What the paths that return early have touched."""
+    """The tables and stateful objects used by the paths that return early."""
     jumped_to: bool = False
 
 
 class Function:
-    """One C function: ingress or egress."""
+    """The C function that is being emitted, for ingress or for egress."""
 
     def __init__(self, unit: Unit) -> None:
         self.unit = unit
@@ -84,7 +84,7 @@ class Function:
         return Composite(type_, fields, valid)
 
     def keep(self, type_: ScalarType, code: str, hint: str = "t") -> Scalar:
-        """Evaluate now, once."""
+        """Evaluate C code once, at this point, and return the temporary that holds the result."""
         variable = self.variable(type_, hint)
         self.emit(variable.store(code))
         return Scalar(type_, variable.code)
@@ -98,7 +98,7 @@ class Function:
             self.lines = outer
 
     def branch(self, arms: Sequence[tuple[str | None, Callable[[], object]]]) -> None:
-        """An if-else chain. The last condition may be None."""
+        """Emit an if-else chain. The last condition may be None, for a plain else."""
         before = self.touched
         after = dict(before) if not arms or arms[-1][0] is not None else {}
         for position, (condition, body) in enumerate(arms):
@@ -113,7 +113,7 @@ class Function:
         self.touched = after
 
     def touch(self, thing: object, name: str, where: Where) -> None:
-        """The chip passes each table, and each object with state, once."""
+        """Record a use of a table or stateful object. As on the chip, a second on one path is an error."""
         if first := self.touched.get(thing):
             raise where.error(
                 f"{name} is used twice on one path (first at {first.file}:{first.line});"
@@ -147,6 +147,8 @@ class Function:
 
 @dataclass
 class Scope:
+    """The names that one block declares. A look-up goes on to the enclosing scopes."""
+
     out: Function
     path: str = ""
     """The control-plane name of the enclosing instance, such as "Ingress.cache"."""
@@ -193,7 +195,7 @@ class Arguments:
         return self.scope.out
 
     def take(self, *params: str) -> list[Value]:
-        """The values for exactly these parameters."""
+        """Return the arguments in the order of `params`, which they must match exactly."""
         if len(self.values) != len(params):
             raise self.where.error(
                 f"{self.callee}({', '.join(params)}) cannot take {len(self.values)} argument(s)"

@@ -1,4 +1,4 @@
-"""Declarations: types, and the instances of externs, parsers and controls."""
+"""Compiles declarations: types, and the instances of externs, parsers and controls."""
 
 from __future__ import annotations
 
@@ -157,7 +157,7 @@ def declare(node: syntax.Node, scope: Scope) -> None:
 
 
 def _as_of_now(scope: Scope) -> Scope:
-    """A body that is inlined later sees only what was declared before it, so nothing can call itself."""
+    """Snapshot a scope, so that a body inlined later sees only earlier names and cannot call itself."""
     return Scope(scope.out, scope.path, scope.parent, dict(scope.names))
 
 

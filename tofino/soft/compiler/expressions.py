@@ -1,4 +1,4 @@
-"""Evaluating expressions and types. Whatever has a side effect is emitted at once, as a statement."""
+"""Evaluates expressions and types. Anything with a side effect is emitted at once, as a statement."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def evaluate_type(node: syntax.Node, scope: Scope) -> Value:
 
 
 def data_type(node: syntax.Node, scope: Scope) -> DataType:
-    """The type of something that is stored."""
+    """Evaluate a type that a variable or field can have."""
     found = evaluate_type(node, scope)
     if not isinstance(found, DataType) or found == INTEGER:
         raise node.where.error(f"{found.describe()} cannot be stored")
@@ -99,7 +99,7 @@ def arguments(
 
 
 def coerce(value: Value, type_: DataType, where: Where) -> Data:
-    """The value as one of this type. A list becomes a struct, or a valid header."""
+    """Convert a value to this type. A list becomes a struct, or a valid header."""
     if isinstance(type_, ScalarType):
         return convert(value, type_, where)
     if isinstance(value, Composite) and value.type == type_:

@@ -1,4 +1,4 @@
-"""The externs that only compute: Checksum, Hash and Random."""
+"""Compiles the externs that the control plane does not see: Checksum, Hash and Random."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ _WORD = Bits(64)
 
 
 class Checksum(Object):
+    """The Checksum extern, which computes the Internet checksum."""
+
     def __init__(self, declaration: Declaration) -> None:
         declaration.args.take()
         self._sum = declaration.args.out.variable(_WORD, "checksum")
@@ -29,7 +31,7 @@ class Checksum(Object):
         return NOTHING
 
     def p4_verify(self, args: Arguments) -> Value:
-        """As on the chip, true means that the checksum is wrong."""
+        """Verify the checksum. As on the chip, true means that it is wrong."""
         args.take()
         args.out.require_block((" parser",), "Checksum.verify", args.where)
         return args.out.keep(BOOL, f"fold({self._sum.code}) != 0xffff")
@@ -44,7 +46,7 @@ class Checksum(Object):
 
 
 def _sum_of_words(fields: list[Scalar]) -> str:
-    """A number that folds to the sum of the 16-bit words. Fields of invalid headers count as zero."""
+    """Return C for a number that folds to the sum of the 16-bit words. Invalid headers count as zero."""
     terms: dict[str | None, list[str]] = {}
     end = 0
     for field in fields:
@@ -58,7 +60,7 @@ def _sum_of_words(fields: list[Scalar]) -> str:
 
 @dataclass(frozen=True)
 class Polynomial(Value):
-    """A CRC as the usual catalogues give it."""
+    """The parameters of a CRC, in the form that the usual catalogues give."""
 
     width: int
     coefficients: int
@@ -72,7 +74,7 @@ class Polynomial(Value):
         return int(f"{number:0{self.width}b}"[::-1], 2)
 
     def table(self) -> list[int]:
-        """What each byte adds. An unreflected CRC is kept at the top of a 64-bit word."""
+        """Return the table of the CRC of each byte. An unreflected CRC is kept at the top of 64 bits."""
         divisor = self.reflect(self.coefficients) if self.reflected else self.coefficients << 64 - self.width
         rows = []
         for byte in range(256):
@@ -105,6 +107,8 @@ def crc_polynomial(declaration: Declaration) -> Polynomial:
 
 
 class Hash(Object):
+    """The Hash extern, which computes a CRC or the identity."""
+
     def __init__(self, declaration: Declaration) -> None:
         args, where = declaration.args, declaration.args.where
         self._type = bits_type(args.take_types(1)[0], where)
@@ -158,6 +162,8 @@ def _table_name(unit: Unit, crc: Polynomial) -> str:
 
 
 class Random(Object):
+    """The Random extern, whose numbers follow from the fabric's seed."""
+
     def __init__(self, declaration: Declaration) -> None:
         declaration.args.take()
         self._type = bits_type(declaration.args.take_types(1)[0], declaration.args.where)

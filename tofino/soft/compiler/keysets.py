@@ -1,4 +1,4 @@
-"""The patterns of select cases, switch labels and table entries."""
+"""Compiles the patterns of select cases, switch labels and table entries."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def match(keyset: syntax.Node, type_: ScalarType, scope: Scope) -> Match:
 
 
 def test(subjects: Sequence[Scalar], patterns: Sequence[Match]) -> str:
-    """A C condition: every subject matches its pattern."""
+    """Return a C condition that holds when every subject matches its pattern."""
     terms = []
     for subject, (mask, low, high) in zip(subjects, patterns, strict=True):
         masked = subject.code if mask == subject.type.ones else f"({subject.code} & {literal(mask)})"

@@ -1,4 +1,4 @@
-"""C macros: definition, expansion, and the arithmetic of #if."""
+"""Defines and expands the preprocessor's macros, and evaluates the conditions of #if."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _MOST_EXPANSIONS = 100_000
 
 
 class MacroError(Exception):
-    """The caller adds the file and line."""
+    """A macro or condition is malformed. The caller adds the file and line."""
 
 
 class UnclosedCallError(MacroError):
@@ -35,6 +35,8 @@ class _Macro:
 
 
 class Macros:
+    """The macros that are defined at one point of the source."""
+
     def __init__(self) -> None:
         self._macros: dict[str, _Macro] = {}
         self._expansions = 0

@@ -1,4 +1,4 @@
-"""Conversions and operators on scalars: their types, their constant values and their C."""
+"""Compiles conversions and operators on scalars: it checks their types, folds constants and writes the C."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def scalar(value: Value, where: Where) -> Scalar:
 
 
 def number(value: Value, where: Where) -> Scalar:
-    """A bit<N> or an int. A serializable enum becomes its underlying type."""
+    """Return the value as a bit<N> or an int. A serializable enum becomes its underlying type."""
     found = scalar(value, where)
     if isinstance(found.type, EnumType) and found.type.serializable:
         return Scalar(Bits(found.type.width), found.code, found.const)
@@ -64,7 +64,7 @@ def known(value: Value, where: Where) -> int:
 
 
 def convert(value: Value, type_: ScalarType, where: Where) -> Scalar:
-    """The implicit conversions of P4."""
+    """Convert a value to this type, if P4 does so implicitly."""
     found = scalar(value, where)
     if found.type == type_:
         return found
@@ -101,7 +101,7 @@ def resize(value: Scalar, type_: ScalarType) -> Scalar:
 
 
 def part(value: Scalar, low: int, width: int) -> Scalar:
-    """`width` bits from bit `low` up. A part of a variable can be assigned to."""
+    """Return `width` bits from bit `low` up. A part of a variable can be assigned to."""
     type_ = Bits(width)
     if value.const is not None:
         return constant(type_, value.const >> low)
@@ -138,7 +138,7 @@ def unary(op: str, operand: Value, where: Where) -> Scalar:
 
 
 def binary(op: str, left: Value, right: Value, where: Where) -> Scalar:
-    """Every operator but && and ||, and also min and max."""
+    """Compile min, max, or any binary operator except && and ||."""
     if op in ("<<", ">>"):
         return _shift(op, number(left, where), number(right, where), where)
     if op == "++":

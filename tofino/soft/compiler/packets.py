@@ -1,4 +1,4 @@
-"""packet_in and packet_out: fields to and from bytes.
+"""Compiles packet_in and packet_out, which turn a frame's bytes into fields and back.
 
 In the C, a parser reads from `cursor` up to `end`, and a deparser writes at `out`.
 """
@@ -38,7 +38,7 @@ def fail_parsing(out: Function, condition: str | None, error: int) -> None:
 
 
 def chunks(fields: Sequence[Scalar]) -> list[Scalar]:
-    """The same bits as values of one to eight whole bytes. The fields must fill whole bytes."""
+    """Regroup the fields' bits into values of one to eight bytes. The fields must fill whole bytes."""
     result: list[Scalar] = []
     open_chunk: list[Scalar] = []
     filled = 0
@@ -61,7 +61,7 @@ def zeros(width: int) -> list[Scalar]:
 
 
 def write_fields(out: Function, base: str, fields: Sequence[Scalar]) -> int:
-    """Returns how many bytes were written."""
+    """Emit C that writes the fields at `base`, and return how many bytes they take."""
     offset = 0
     for chunk in chunks(fields):
         out.emit(f"store({base} + {offset}, {chunk.type.width // 8}, {chunk.code});")
@@ -93,6 +93,8 @@ def _whole_bytes(width: int, what: object, where: Where) -> int:
 
 
 class PacketIn(Object):
+    """A parser's packet_in."""
+
     def describe(self) -> str:
         return "a packet_in"
 
@@ -124,6 +126,8 @@ class PacketIn(Object):
 
 
 class PacketOut(Object):
+    """A deparser's packet_out."""
+
     def describe(self) -> str:
         return "a packet_out"
 
@@ -149,7 +153,7 @@ PACKET_IN, PACKET_OUT = PacketIn(), PacketOut()
 
 
 def port_metadata_bits(out: Function) -> tuple[int, int]:
-    """How many bits the control plane sets, and how many precede the frame."""
+    """Return how many bits of port metadata the control plane sets, and how many precede the frame."""
     return (64, 64) if out.unit.chip.generation == 1 else (128, 192)
 
 

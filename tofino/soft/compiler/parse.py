@@ -1,4 +1,4 @@
-"""From preprocessed text to the syntax tree."""
+"""Parses preprocessed P4 into the syntax tree, with the grammar in p4.lark."""
 
 from __future__ import annotations
 
@@ -32,14 +32,14 @@ def _parser() -> Lark:
 
 
 def parse(source: Source) -> list[syntax.Node]:
-    return _Reading(source).run()
+    return _SourceParser(source).run()
 
 
-class _Reading:
+class _SourceParser:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._annotations: dict[int | None, dict[str, str]] = {}
-        """By the position of the token that follows them."""
+        """The annotations, by the position of the token that follows them."""
 
     def run(self) -> list[syntax.Node]:
         parser = _parser().parse_interactive("")

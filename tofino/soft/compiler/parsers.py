@@ -1,4 +1,4 @@
-"""A parser's states, as labels and jumps."""
+"""Compiles a P4 parser's states into C labels and jumps."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from distcache.tofino.soft.compiler.statements import execute
 
 
 class StateMachine:
+    """Emits the states of one parser."""
+
     def __init__(self, node: syntax.ParserDecl, scope: Scope) -> None:
         self._node = node
         self._scope = scope

@@ -1,4 +1,4 @@
-"""The whole program: its six blocks become the two C functions that the runtime calls."""
+"""Compiles a whole program: its six blocks become two C functions, ingress and egress, for the runtime."""
 
 from __future__ import annotations
 
@@ -53,6 +53,8 @@ _INTRINSIC = {
 
 @dataclass(frozen=True)
 class Translation:
+    """The compiler's output: the C, the layout of the program's objects, and its bfrt.json."""
+
     c: str
     layout: Layout
     schema: dict[str, Any]
@@ -129,7 +131,7 @@ def _block(node: syntax.Node, scope: Scope) -> Block:
 
 
 class _Gress:
-    """Ingress or egress."""
+    """Emits the C function of ingress or egress, from its parser, control and deparser."""
 
     def __init__(self, name: str, program: Scope) -> None:
         self._name = name

@@ -1,4 +1,4 @@
-"""The preprocessor: comments, includes and conditions. It remembers where each line came from."""
+"""The preprocessor. It handles comments, includes and conditions, and records where each line came from."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _DEEPEST_INCLUDE = 32
 
 @dataclass(frozen=True)
 class Where:
+    """A file and line of the P4 source, for error messages."""
+
     file: str
     line: int
 
@@ -36,7 +38,7 @@ class Source:
     path: Path
     text: str
     origins: list[Where]
-    """One for each line of `text`."""
+    """The origin of each line of `text`."""
 
 
 @dataclass

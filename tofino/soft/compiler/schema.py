@@ -1,4 +1,4 @@
-"""The program's bfrt.json.
+"""Writes a program's bfrt.json from its layout.
 
 Names, types, widths and field ids are those of the real compiler. Object ids have its type byte above a
 hash of our own. Its tables for debugging, parser configuration and dynamic hashing are left out.

@@ -1,4 +1,4 @@
-"""The externs that the control plane sees: registers, counters, meters, filters and digests."""
+"""Compiles the externs that the control plane sees: registers, counters, meters, filters and digests."""
 
 from __future__ import annotations
 
@@ -45,11 +45,11 @@ _FRAME_BYTES = "(pass->length + FCS_BYTES)"
 
 @dataclass
 class Declaration:
-    """What an extern is constructed from."""
+    """The declaration of an extern's instance: its arguments, its name and any `apply` method."""
 
     args: Arguments
     name: str
-    """For the control plane, without the pipeline's name."""
+    """Its control-plane name, without the pipeline's name."""
     method: syntax.ActionDecl | None
 
     @property
@@ -79,7 +79,7 @@ def bits_type(type_: DataType, where: Where, widest: int = 64) -> Bits:
 
 
 def named_fields(type_: DataType, where: Where) -> list[Field]:
-    """The fields of a flat type, as the control plane names them."""
+    """Return the fields of a flat type, as the control plane names them."""
     members = type_.fields if isinstance(type_, StructType) else {"f1": type_}
     if not all(isinstance(each, ScalarType) for each in members.values()):
         raise where.error(f"{type_} must not contain a struct or a header")
@@ -116,6 +116,8 @@ class _Array(Object):
 
 
 class Register(_Array):
+    """The Register extern."""
+
     def __init__(self, declaration: Declaration) -> None:
         args, where = declaration.args, declaration.args.where
         self.type, index_type = args.take_types(2)
@@ -135,7 +137,7 @@ class Register(_Array):
         self.actions = 0
 
     def load(self, args: Arguments, index: Value, index_type: Bits | None = None) -> tuple[Data, list[str]]:
-        """A copy of one cell, and the C that stores it back."""
+        """Return a copy of one cell, and the C that stores it back."""
         out, layout = args.out, self.layout
         position = out.keep(Bits(64), self.reach(args, index, index_type).code, "index")
         cell = out.allocate(self.type, "cell")
@@ -161,6 +163,8 @@ class Register(_Array):
 
 
 class RegisterAction(Object):
+    """The RegisterAction extern, which loads a cell, runs its `apply` method and stores the cell."""
+
     def __init__(self, declaration: Declaration) -> None:
         args, where, method = declaration.args, declaration.args.where, declaration.method
         cell_type, index_type, self._result_type = args.take_types(3)
@@ -187,6 +191,8 @@ class RegisterAction(Object):
 
 
 class RegisterParam(Object):
+    """The RegisterParam extern, a constant that the control plane may change."""
+
     def __init__(self, declaration: Declaration) -> None:
         args, params = declaration.args, declaration.args.scope.unit.layout.params
         self._type = bits_type(args.take_types(1)[0], args.where, widest=32)
@@ -202,6 +208,8 @@ class RegisterParam(Object):
 
 
 class Counter(_Array):
+    """The Counter extern, an array that is counted by index."""
+
     def __init__(self, declaration: Declaration) -> None:
         args = declaration.args
         size, type_ = args.take("size", "type")
@@ -216,6 +224,8 @@ class Counter(_Array):
 
 
 class DirectCounter(Object):
+    """The DirectCounter extern, whose counts are kept in the rows of its table."""
+
     def __init__(self, declaration: Declaration) -> None:
         args = declaration.args
         args.take_types(1)
@@ -233,6 +243,8 @@ class DirectCounter(Object):
 
 
 class Meter(_Array):
+    """The Meter extern, an array of two-rate three-colour meters."""
+
     def __init__(self, declaration: Declaration) -> None:
         args = declaration.args
         size, type_ = args.take("size", "type")
@@ -253,6 +265,8 @@ class Meter(_Array):
 
 
 class Lpf(_Array):
+    """The Lpf extern, an array of low-pass filters."""
+
     def __init__(self, declaration: Declaration) -> None:
         args = declaration.args
         type_, index_type = args.take_types(2)
@@ -267,6 +281,8 @@ class Lpf(_Array):
 
 
 class Digest(Object):
+    """The Digest extern, which sends a record to the control plane."""
+
     def __init__(self, declaration: Declaration) -> None:
         args, digests = declaration.args, declaration.args.scope.unit.layout.digests
         args.take()

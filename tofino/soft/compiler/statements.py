@@ -1,4 +1,4 @@
-"""Statements, and the inlining of actions and other calls."""
+"""Compiles statements, and inlines actions and other calls."""
 
 from __future__ import annotations
 
@@ -34,6 +34,8 @@ from distcache.tofino.soft.compiler.values import (
 
 
 class Action(Method):
+    """A P4 action, whose body is inlined wherever it is called."""
+
     def __init__(self, node: syntax.ActionDecl, scope: Scope) -> None:
         super().__init__(self.run)
         self.node = node
@@ -53,7 +55,7 @@ class Action(Method):
 
 @dataclass
 class ActionRun(Value):
-    """Which of a table's actions ran."""
+    """The value of `action_run`, which says which of a table's actions ran."""
 
     position: Scalar
     actions: list[Action]
@@ -173,7 +175,7 @@ def inlined(
 
 
 def _copy(out: Function, source: Data, target: Data) -> list[str]:
-    """Copying a field that was never set does not count as setting it."""
+    """Return C that copies a value. Copying a field that was never set does not count as setting it."""
     lines = []
     for a, b in zip(leaves(source), leaves(target), strict=True):
         assert isinstance(b, Variable)

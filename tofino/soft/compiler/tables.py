@@ -1,4 +1,4 @@
-"""Match-action tables: their layout for the control plane, and their lookup in C."""
+"""Compiles match-action tables into a layout for the control plane and a lookup in C."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class _ListedAction:
 
 
 @dataclass
-class _Outcome(Value):
+class _ApplyResult(Value):
     row: Scalar
     run: ActionRun
 
@@ -55,7 +55,7 @@ class _Outcome(Value):
 
 
 class Table(Object):
-    """It enters the layout when first applied, as the real compiler drops a table that never is."""
+    """A P4 table. It enters the layout when first applied, as the real compiler drops an unused table."""
 
     def __init__(self, node: syntax.TableDecl, scope: Scope) -> None:
         self._node = node
@@ -100,7 +100,7 @@ class Table(Object):
         )
         if self._counter:
             self._counter.row = None
-        return _Outcome(row, ActionRun(action, [each.action for each in self._actions]))
+        return _ApplyResult(row, ActionRun(action, [each.action for each in self._actions]))
 
     def _run(self, listed: _ListedAction, data: list[Scalar], args: Arguments) -> None:
         values = [evaluate(each, self._scope) for each in listed.bound]
@@ -216,7 +216,7 @@ class Table(Object):
         )
 
     def _entries(self, keys: list[KeyField], values: list[Scalar]) -> list[FixedEntry]:
-        """In the order in which they win."""
+        """Return the entries that the P4 declares, highest priority first."""
         prioritised = any(key.match in ("ternary", "range") for key in keys)
         entries: list[FixedEntry] = []
         for case in self._list("entries", syntax.Case):
@@ -310,7 +310,7 @@ def look_up(
 
 
 def unpack(data: list[Scalar], types: list[ScalarType]) -> list[Scalar]:
-    """An action's arguments, from the words of a row."""
+    """Extract an action's arguments from the words of a table's row."""
     words, values = iter(data), []
     for type_ in types:
         low = next(words)

@@ -1,4 +1,4 @@
-"""Types, and the values that expressions have while C is emitted.
+"""The compiler's representation of P4 types, and of the values of expressions while C is emitted.
 
 Every bit<N> and bool is one C variable of 64 or 128 bits whose unused bits are zero. Headers and structs
 exist only here, as trees of such variables.
@@ -31,6 +31,8 @@ class Type(Value):
 
 @dataclass(frozen=True)
 class ScalarType(Type):
+    """A type that fits one C variable."""
+
     width: int
 
     @property
@@ -80,6 +82,8 @@ class EnumType(ScalarType):
 
 @dataclass(frozen=True)
 class StructType(Type):
+    """A struct or header type."""
+
     name: str
     is_header: bool
     fields: dict[str, ScalarType | StructType] = field(compare=False)
@@ -97,6 +101,8 @@ DataType = ScalarType | StructType
 
 @dataclass
 class Scalar(Value):
+    """A value of a scalar type, as a C expression and, if it is known, as a constant."""
+
     type: ScalarType
     code: str
     """A C expression without side effects, which needs no parentheses."""
@@ -110,8 +116,10 @@ class Scalar(Value):
 
 @dataclass
 class Variable(Scalar):
+    """A scalar that can be assigned to."""
+
     written: str | None = None
-    """A C variable that every assignment sets, where the chip tells "never set" from zero."""
+    """A C flag that every assignment sets, for a field where the chip tells "never set" from zero."""
 
     def store(self, code: str) -> str:
         return f"{self.code} = {code};" + (f" {self.written} = 1;" if self.written else "")
@@ -123,6 +131,8 @@ class Variable(Scalar):
 
 @dataclass(kw_only=True)
 class VariableSlice(Variable):
+    """Some bits of a variable, which can be assigned to."""
+
     whole: Variable
     low: int
 
@@ -138,6 +148,8 @@ class VariableSlice(Variable):
 
 @dataclass
 class Composite(Value):
+    """A struct or header, as a tree of values."""
+
     type: StructType
     fields: dict[str, Scalar | Composite]
     valid: Scalar | None
@@ -199,7 +211,7 @@ def constant(type_: ScalarType, number: int) -> Scalar:
 
 
 def flatten(value: Value, where: Where) -> list[Scalar]:
-    """The fields of a value or a list, in order, as they would lie in a packet."""
+    """Return the fields of a value or a list, in the order that they would have in a packet."""
     if isinstance(value, Composite | ListValue):
         parts = value.items if isinstance(value, ListValue) else value.fields.values()
         return [scalar for part in parts for scalar in flatten(part, where)]
@@ -209,7 +221,7 @@ def flatten(value: Value, where: Where) -> list[Scalar]:
 
 
 def leaves(value: Data) -> list[Scalar]:
-    """Every scalar that a value is made of, validity included."""
+    """Return every scalar that a value is made of, including its headers' validity bits."""
     if isinstance(value, Scalar):
         return [value]
     own = [value.valid] if value.valid else []

@@ -1,4 +1,4 @@
-/* What Python calls. cffi reads this file as it is, so it holds no preprocessor lines.
+/* The functions that Python calls. cffi reads this file as it is, so it has no preprocessor lines.
  *
  * Python checks every port, index and row, and makes one call at a time. Each call excludes the packet
  * thread. An int result is 0 or an errno value unless it says otherwise. */
@@ -20,7 +20,7 @@ void fabric_play(struct device *device, const uint64_t *times, const uint32_t *p
 const uint8_t *fabric_collect(struct fabric *fabric, size_t *size);
 
 struct device *switch_new(struct fabric *fabric, const struct program *program, uint32_t pipes,
-                          uint32_t digests_per_pipe, int bell);
+                          uint32_t digests_per_pipe, int wakeup_fd);
 void switch_power(struct device *device, bool on);
 void switch_counters(struct device *device, uint64_t *out);
 void digests_listen(struct device *device, bool listening);

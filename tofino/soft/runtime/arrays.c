@@ -6,7 +6,7 @@
 #define PAGE ((size_t)1 << DIRTY_SHIFT)
 #define CACHE_LINE 64
 
-/* Unlike calloc, this never hands back memory that is already resident. */
+/* Maps zeroed memory. Unlike calloc's, it never becomes resident until it is used. */
 void *map_zeros(size_t size) {
     void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
     if (memory == MAP_FAILED)
@@ -61,7 +61,7 @@ void array_read(struct device *device, uint32_t index, int pipe, uint32_t start,
     unlock(device->fabric);
 }
 
-/* Writing zeros to a clean page is skipped, so that it does not become resident. */
+/* Writes one cell. Zeros are not written to a clean page, so that it does not become resident. */
 static void write_cell(const struct device *device, const struct array *array, int pipe, u32 cell,
                        const u64 *words) {
     for (u32 each = 0; each < device->pipes; each++)

@@ -4,7 +4,7 @@
 #define PORT_COUNT (MAX_PIPES * PORTS_PER_PIPE)
 
 struct device *switch_new(struct fabric *fabric, const struct program *program, uint32_t pipes,
-                          uint32_t digests_per_pipe, int bell) {
+                          uint32_t digests_per_pipe, int wakeup_fd) {
     struct device *device = calloc(1, sizeof *device);
     if (!device)
         return NULL;
@@ -12,7 +12,7 @@ struct device *switch_new(struct fabric *fabric, const struct program *program, 
     device->program = program;
     device->pipes = pipes;
     device->powered = true;
-    device->bell = bell;
+    device->wakeup_fd = wakeup_fd;
     device->digests_per_pipe = digests_per_pipe;
     device->digests = calloc((size_t)pipes * digests_per_pipe, DIGEST_BYTES);
     device->state.tables = calloc(program->tables + 1, sizeof(struct table));
@@ -86,8 +86,8 @@ void push_digest(struct device *device, u32 pipe, const u8 *record) {
     device->pipe_digests[pipe]++;
     memcpy(device->digests + (size_t)device->digest_count * DIGEST_BYTES, record, DIGEST_BYTES);
     if (device->digest_count++ == 0) {
-        /* If the pipe is full, the bell is ringing already. */
-        ssize_t ignored = write(device->bell, "!", 1);
+        /* If the pipe is full, a wake-up is pending already. */
+        ssize_t ignored = write(device->wakeup_fd, "!", 1);
         (void)ignored;
     }
 }

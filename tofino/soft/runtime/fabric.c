@@ -6,7 +6,7 @@
 
 enum { MAX_EMITTED_BYTES = 64 << 20 };
 
-/* Whoever waits for the lock holds the gate, so a busy packet thread cannot starve the control plane. */
+/* Takes the fabric's lock. A waiter holds `gate`, so a busy packet thread cannot starve the control plane. */
 void lock(struct fabric *fabric) {
     pthread_mutex_lock(&fabric->gate);
     pthread_mutex_lock(&fabric->lock);
@@ -23,7 +23,7 @@ static u64 monotonic(void) {
     return (u64)time.tv_sec * 1000000000 + (u64)time.tv_nsec;
 }
 
-/* For whoever is about to move frames: the clock is read, and what is overdue goes first. */
+/* Takes the lock before moving frames. It also reads the clock, and sends overdue queued frames first. */
 void lock_for_frames(struct fabric *fabric) {
     lock(fabric);
     fabric->now = fabric_now(fabric);

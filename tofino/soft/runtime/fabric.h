@@ -1,4 +1,4 @@
-/* What the parts of the runtime share. */
+/* The structures and functions that the runtime's C files share: ports, switches and the fabric. */
 #pragma once
 
 #define _GNU_SOURCE
@@ -14,7 +14,7 @@
 #include "api.h"
 #pragma GCC visibility pop
 
-/* -DPLAIN_POSIX builds on Linux what other systems get. */
+/* -DPLAIN_POSIX selects, on Linux too, the portable code that other systems use. */
 #if defined(__linux__) && !defined(PLAIN_POSIX)
 #define LINUX_BATCHING 1
 #endif
@@ -49,7 +49,7 @@ struct device {
 
     u8 *digests;
     u32 digest_count, digests_per_pipe, pipe_digests[MAX_PIPES];
-    int bell;
+    int wakeup_fd; /* a byte written here wakes the Python thread that waits for digests */
 
     struct {
         u64 parser_errors, program_drops, no_egress_port, too_long, loops, digests, digests_lost;

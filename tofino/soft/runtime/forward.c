@@ -1,4 +1,4 @@
-/* The way of a frame: ingress, queue, egress, and over a link to the next ingress. */
+/* Forwards a frame: through ingress, a queue and egress, and over a link to the next switch's ingress. */
 #include "fabric.h"
 
 /* Runs one pipeline. If the frame goes on, it is then in the scratch buffer that it did not come from. */
@@ -93,7 +93,7 @@ static void travel(struct port *port, struct pass *pass, u32 passes) {
     }
 }
 
-/* A length over MAX_FRAME is only counted: the frame is not read. */
+/* Forwards a frame that has arrived at a port. One longer than MAX_FRAME is only counted, and not read. */
 void receive(struct port *port, u8 *frame, size_t length) {
     if (length > MAX_FRAME || !is_up(port)) {
         port->counters.rx_dropped++;

@@ -1,4 +1,4 @@
-/* Waiting for sockets: epoll on Linux, poll elsewhere. Only the packet thread waits. */
+/* Waits for the ports' sockets, with epoll on Linux and poll elsewhere. Only the packet thread waits. */
 #include "fabric.h"
 
 #include <fcntl.h>

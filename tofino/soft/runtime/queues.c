@@ -62,7 +62,7 @@ static void charge(struct shaper *shaper, u32 length, u64 time) {
 }
 
 /* Chooses the next frame of a port: of the queues that may send first, the next in turn. */
-static void plan(struct queues *queues) {
+static void schedule_port(struct queues *queues) {
     u64 first = NEVER;
     for (u32 step = 1; step <= queues->used; step++) {
         u32 qid = (queues->last + step) % queues->used;
@@ -81,7 +81,7 @@ static void plan(struct queues *queues) {
 }
 
 /* Forgets the ports that have emptied, and returns the one that sends first. */
-static struct queues *review(struct fabric *fabric) {
+static struct queues *next_port(struct fabric *fabric) {
     struct queues *first = NULL;
     fabric->next_due = NEVER;
     for (struct queues **at = &fabric->backlogged; *at;) {
@@ -138,16 +138,17 @@ bool queues_hold(struct port *port, const struct pass *pass, u32 passes) {
         fabric->backlogged = queues;
     }
     if (queue->head == frame) {
-        plan(queues);
-        review(fabric);
+        schedule_port(queues);
+        next_port(fabric);
     }
     return true;
 }
 
-/* Shapers are charged at the moment a frame was due, so a late wake-up does not lower their rate. */
+/* Sends the frames that are due by `until`. Shapers are charged at the moment a frame was due, so a late
+ * wake-up does not lower their rate. */
 void queues_serve(struct fabric *fabric, u64 until) {
     while (fabric->next_due <= until) {
-        struct queues *queues = review(fabric);
+        struct queues *queues = next_port(fabric);
         struct queue *queue = &queues->queue[queues->chosen];
         struct waiting *frame = queue->head;
         queue->head = frame->next;
@@ -158,8 +159,8 @@ void queues_serve(struct fabric *fabric, u64 until) {
         fabric->now = later(fabric->now, queues->due);
         charge(&queue->shaper, frame->length, queues->due);
         charge(&queues->shaper, frame->length, queues->due);
-        plan(queues);
-        review(fabric);
+        schedule_port(queues);
+        next_port(fabric);
 
         struct pass pass = {
             .frame = frame->bytes + HEADROOM,
@@ -186,7 +187,7 @@ void queues_free(struct port *port) {
             free(frame);
         }
     queues->backlog = 0;
-    review(port->device->fabric);
+    next_port(port->device->fabric);
     free(queues);
     port->queues = NULL;
 }
@@ -211,8 +212,8 @@ int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_
         double burst_time = isinf(unit_time) ? 0 : burst * unit_time;
         *shaper = (struct shaper){on, by_bytes, unit_time, burst_time, (double)fabric->now};
         queues->clock = fabric->now;
-        plan(queues);
-        review(fabric);
+        schedule_port(queues);
+        next_port(fabric);
     }
     unlock_after_frames(fabric);
     return queues ? 0 : ENOMEM;

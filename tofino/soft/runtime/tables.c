@@ -1,4 +1,4 @@
-/* Changing tables. Python chooses the rows, and refuses duplicates and overflow. */
+/* The control plane's access to match-action tables. Python chooses the rows, and refuses duplicates and overflow. */
 #include "fabric.h"
 
 enum { FIRST_SLOTS = 16 };
@@ -61,7 +61,7 @@ static u32 hash_row(const struct table *table, u32 row) {
     return hash_key(words + table->key_offset, table->key_words, words[ROW_RANK]);
 }
 
-/* Closes the gap by moving back each later slot that would otherwise be cut off from its home. */
+/* Removes a row from the hash index. Later slots shift back, so that no probe sequence has a gap. */
 static void unplace(struct table *table, u32 row) {
     u32 mask = table->slot_mask, gap = hash_row(table, row) & mask;
     while (table->slots[gap].row != row)

@@ -1,4 +1,4 @@
-/* A port on a UDP socket. It plays the network stack of the host there: datagrams gain and lose their
+/* A port on a UDP socket. It acts as the network stack of the host there: datagrams gain and lose their
  * Ethernet, IPv4 and UDP headers. */
 #include "fabric.h"
 

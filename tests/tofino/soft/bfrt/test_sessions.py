@@ -13,7 +13,7 @@ from distcache.core.errors import ConfigError, SetupError
 from distcache.tofino.bfrt import messages
 from distcache.tofino.driver import DisconnectedError
 from distcache.tofino.soft.bfrt import BfRuntimeServer
-from support.bfrt_bench import FORWARD, PATIENCE, PROGRAM, REPORT, Bench, once_released, route
+from support.bfrt_bench import FORWARD, PROGRAM, REPORT, TIMEOUT, Bench, once_released, route
 from support.bfrt_wire import Wire, outcome
 
 
@@ -44,9 +44,7 @@ def test_switches_of_one_fabric_are_served_and_failed_apart(bench):
 def test_a_process_exits_although_a_server_runs_and_a_client_is_bound():
     script = "from support.bfrt_bench import Bench; bench = Bench(); print(bench.connect('grpc').program)"
     tests = Path(support.bfrt_bench.__file__).parents[1]
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tests, capture_output=True, timeout=6 * PATIENCE
-    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tests, capture_output=True, timeout=6 * TIMEOUT)
     assert (done.returncode, done.stdout.decode().strip()) == (0, PROGRAM)
 
 
