@@ -5,7 +5,7 @@ These names are the public Python interface; docs/client.md describes them.
 
 from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.blocking import Client
-from distcache.clients.socket_pool import Stats
+from distcache.clients.stats import Stats
 from distcache.core.errors import (
     CommandError,
     ConfigError,

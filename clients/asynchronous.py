@@ -1,4 +1,4 @@
-"""The asyncio client."""
+"""The asyncio client, `distcache.AsyncClient`. operations.py defines its commands."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from distcache.clients.dispatcher import Settings
 from distcache.clients.exchange import WINDOW, Request, series_failure
 from distcache.clients.operations import Operation, Results
 from distcache.clients.relay import Relay
-from distcache.clients.socket_pool import CLOSED, Stats, check_timing
+from distcache.clients.socket_pool import CLOSED, check_timing
+from distcache.clients.stats import Stats
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol.wire import Op
@@ -37,7 +38,10 @@ def _method(
 
 
 class AsyncClient:
-    """`Client` for one event loop. A write that is cancelled may or may not take effect."""
+    """The asyncio counterpart of `Client`, for use in one event loop at a time.
+
+    A write that is cancelled may or may not take effect.
+    """
 
     def __init__(
         self, address: str = "127.0.0.1:7890", *, timeout: float = 3.0, resend_after: float = 0.1

@@ -1,4 +1,4 @@
-"""The blocking client."""
+"""The blocking client, `distcache.Client`. operations.py defines its commands."""
 
 from __future__ import annotations
 
@@ -9,15 +9,14 @@ from typing import Concatenate, ParamSpec, TypeVar
 from distcache.clients import operations
 from distcache.clients.exchange import as_bytes
 from distcache.clients.operations import Operation, Text
-from distcache.clients.socket_pool import SocketPool, Stats
+from distcache.clients.socket_pool import SocketPool
+from distcache.clients.stats import Stats
 from distcache.core.errors import InvalidRequestError
 from distcache.core.protocol import wire
-from distcache.core.protocol.wire import Packet, Status
+from distcache.core.protocol.wire import Packet
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_OK, _ABSENT = int(Status.OK), int(Status.ABSENT)
 
 
 def _method(build: Callable[P, Operation[T]]) -> Callable[Concatenate[Client, P], T]:
@@ -41,19 +40,17 @@ class Client:
         self._first_wait = 1000 * min(timeout, resend_after)
 
     def get(self, key: Text) -> bytes | None:
-        """The key's value, or None if it has none."""
-        # Most reads get a plain answer at once, and an Exchange would take as long as a hit does.
+        """Return the key's value, or None if it has none."""
         name = key if type(key) is bytes else as_bytes("key", key)
-        if objection := wire.validation_error(name, b""):
-            raise InvalidRequestError(objection)
-        lane, start = self._lanes.take(), time.monotonic()
+        if reason := wire.validation_error(name, b""):
+            raise InvalidRequestError(reason)
+        pooled, start = self._lanes.take(), time.monotonic()
         try:
-            reply = lane.glance(name, self._first_wait)
-            if reply is not None and (reply.status == _OK or (reply.status == _ABSENT and not reply.value)):
-                lane.identity.tally[reply.copy] += 1
-                return None if reply.status else reply.value
+            if (result := pooled.fast_get(name, self._first_wait)) is not False:
+                return result
+            reply = pooled.reader.reply
         finally:
-            self._lanes.give_back(lane)
+            self._lanes.give_back(pooled)
         return self._run(operations.get(name), (reply, start))
 
     mget = _method(operations.mget)
@@ -91,11 +88,12 @@ class Client:
         self.close()
 
     def _run(self, operation: Operation[T], begun: tuple[Packet | None, float] | None = None) -> T:
-        with self._lanes.exchange(operation.requests) as (lane, exchange):
+        """Carry out an operation. For a read that the fast path has `begun`, pass its reply and start."""
+        with self._lanes.exchange(operation.requests) as (pooled, exchange):
             if begun is not None:
                 exchange.begin_with(*begun)
             while not exchange.finished:
-                lane.transmit(exchange, time.monotonic())
-                lane.readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
-                lane.drain(exchange)
+                pooled.transmit(exchange, time.monotonic())
+                pooled.readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
+                pooled.drain(exchange)
             return operation.read(exchange.results)

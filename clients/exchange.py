@@ -1,4 +1,8 @@
-"""One call of the client, without I/O: what to send and resend, and what the answers mean."""
+"""The client's side of the protocol, without I/O: what to send and resend, and what the replies mean.
+
+An `Exchange` carries out the requests of one call. The blocking client drives one for each call, and the
+dispatcher one for each request that leaves the fast path. steps.py has the requests of several round trips.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distcache.clients import steps
-from distcache.clients.steps import Ask
+from distcache.clients.steps import Subrequest
 from distcache.core.errors import (
     DistCacheError,
     InvalidRequestError,
@@ -22,18 +26,20 @@ from distcache.core.protocol import commands, fragments, refusals, wire
 from distcache.core.protocol.keys import digest_of, key_text
 from distcache.core.protocol.wire import Copy, Op, Packet, Status
 
-# Datagrams on their way at a time. With pieces it is fewer, so that they fit a default socket buffer.
+# Datagrams on their way at a time. With fragments it is fewer, so that they fit a default socket buffer.
 WINDOW = 32
-PIECE_WINDOW = 8
-SLOWEST_RESEND = 0.5
+FRAGMENT_WINDOW = 8
+MAX_RESEND_INTERVAL = 0.5
 _READS = frozenset((Op.GET, Op.QUERY))
-_PIECES = frozenset((Op.UPLOAD, Op.DOWNLOAD))
+_FRAGMENT_OPS = frozenset((Op.UPLOAD, Op.DOWNLOAD))
 _WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT))
 _NOT_APPLIED = "; the write was not applied"
 _MAYBE_APPLIED = "; the write may or may not have been applied: read the key to find out"
 
 
 class Request(NamedTuple):
+    """One operation on one key. The class methods validate what a user has given."""
+
     op: Op
     key: bytes
     value: bytes = b""
@@ -41,13 +47,16 @@ class Request(NamedTuple):
     @classmethod
     def checked(cls, op: Op, key: object, value: object = b"") -> Request:
         request = cls(op, as_bytes("key", key), as_bytes("value", value))
-        if objection := wire.validation_error(request.key, request.value):
-            raise InvalidRequestError(objection)
+        if reason := wire.validation_error(request.key, request.value):
+            raise InvalidRequestError(reason)
         return request
 
     @classmethod
     def command(cls, key: object, words: list[bytes]) -> Request:
-        """`words` are a Redis command's name and its arguments after the key. Its result is in RESP2."""
+        """Return the request for a Redis command, whose result is in RESP2.
+
+        `words` are the command's name and its arguments after the key.
+        """
         if (op := commands.op_of(words)) is None:
             name = words[0][:64].decode(errors="replace")
             raise InvalidRequestError(f"{name!r} is not one of the commands on a single string")
@@ -61,6 +70,7 @@ class Request(NamedTuple):
 
 
 def as_bytes(what: str, given: object) -> bytes:
+    """Convert a user's argument to bytes. `what` names it in the error."""
     if type(given) is bytes:
         return given
     if isinstance(given, bytes | bytearray | memoryview):
@@ -109,17 +119,25 @@ def series_failure(error: DistCacheError, failed: Request, position: int, count:
     return partial
 
 
+def random_client() -> int:
+    """Return a client number that no other sender is likely to have."""
+    return int.from_bytes(os.urandom(8), "big")
+
+
 class Identity:
-    """A sender with one write at a time. Shims keep its highest sequence, to apply each write once."""
+    """The client number and sequence of a sender that has one write under way at a time.
+
+    Shims keep the highest sequence of each client number, to apply each write once.
+    """
 
     def __init__(self, client: int | None = None, tally: Counter[int | str] | None = None) -> None:
-        self.client = int.from_bytes(os.urandom(8), "big") if client is None else client
+        self.client = random_client() if client is None else client
         self.sequence = 0
         # Reads by who answered them, and resends.
         self.tally: Counter[int | str] = Counter() if tally is None else tally
 
     def reserve(self, count: int) -> None:
-        """The next so many sequences will have one client number."""
+        """Make sure that the next `count` sequences have the same client number."""
         if self.sequence + count > wire.MAX_SEQUENCE:
             self.client, self.sequence = (self.client + 1) % 2**64, 0
 
@@ -140,30 +158,38 @@ class _Call:
     # The client and sequence of the write, which stay the same however often it starts again.
     number: tuple[int, int]
     # Transmissions of the write that have not been refused, and so may have had an effect.
-    open: int = 0
+    unrefused: int = 0
+    # Why the latest transmission was refused or not delivered.
     reason: str = ""
     # Who answered a read. It is the server if that gave any of it.
     source: int | None = None
-    # Of a request that takes several round trips.
-    rest: steps.Steps[bytes | None] | None = None
+    # For a request of several round trips: its steps, the current step's replies, and how many it needs.
+    remaining_steps: steps.Steps[bytes | None] | None = None
     replies: dict[int, Packet] | None = None
     awaited: int = 0
 
 
 @dataclass(slots=True)
-class _Flight:
+class _InFlight:
+    """A datagram that has been sent and awaits its reply."""
+
     call: _Call
-    # Among the asks of its step.
+    # Its position among the subrequests of its step.
     index: int
     digest: bytes
     writes: bool
     datagram: bytes
+    # The current interval between resends, and when the next is due.
     pause: float
     due: float
 
 
 class Exchange:
-    """Reads go side by side, and a write alone. A request that fails ends them all."""
+    """Carries out a list of requests: reads concurrently, and writes one at a time.
+
+    The driver sends what `poll` returns, and passes on what it receives, until `finished` is set. A request
+    that fails ends them all, with an exception from `poll` or `receive`.
+    """
 
     def __init__(
         self,
@@ -185,33 +211,33 @@ class Exchange:
         self._wall = wall
         self._begun = self._ended = 0
         self._window = WINDOW
-        self._unsent: deque[tuple[_Call, int, Ask]] = deque()
-        self._flights: dict[tuple[int, int], _Flight] = {}
+        self._unsent: deque[tuple[_Call, int, Subrequest]] = deque()
+        self._flights: dict[tuple[int, int], _InFlight] = {}
 
     @property
     def wake_at(self) -> float:
-        """When to `poll` again, which is also due after each `receive`."""
+        """The time of the next `poll`. One is also due after each `receive`."""
         return min([flight.due for flight in self._flights.values()], default=0.0)
 
     def poll(self, now: float) -> list[bytes]:
-        """The datagrams to send now. Raises once a request is out of time."""
+        """Return the datagrams to send now. Raise once a request is out of time."""
         datagrams = []
         for flight in self._flights.values():
             if flight.due <= now:
                 if flight.call.deadline <= now:
                     raise self.in_context(self._failure(flight.call))
-                flight.pause = min(2 * flight.pause, max(SLOWEST_RESEND, self._resend_after))
+                flight.pause = min(2 * flight.pause, max(MAX_RESEND_INTERVAL, self._resend_after))
                 flight.due = min(now + flight.pause, flight.call.deadline)
-                flight.call.open += flight.writes
+                flight.call.unrefused += flight.writes
                 self._identity.tally["resends"] += 1
                 datagrams.append(flight.datagram)
         while len(self._flights) < self._window:
             if self._unsent:
-                call, index, ask = self._unsent.popleft()
+                call, index, subrequest = self._unsent.popleft()
                 if call.deadline <= now:
                     raise self.in_context(self._failure(call))
-                number = call.number if ask.op in _WRITES else self._next_number()
-                datagrams.append(self._launch(call, index, number, *ask, now))
+                number = call.number if subrequest.op in _WRITES else self._next_number()
+                datagrams.append(self._launch(call, index, number, *subrequest, now))
             elif not self._may_begin():
                 break
             elif (datagram := self._begin(now)) is not None:
@@ -226,13 +252,14 @@ class Exchange:
         self.take(reply)
 
     def begin_with(self, reply: Packet | None, now: float) -> None:
-        """In place of the first `poll`, for a read that somebody else sent at that time."""
+        """Take over a read that the fast path sent at `now`, with its reply if any, in place of a `poll`."""
         self._begin(now)
         ((client, sequence),) = self._flights
         if reply is not None:
             self.take(reply._replace(client=client, sequence=sequence))
 
     def take(self, reply: Packet) -> None:
+        """Apply a decoded reply. One that answers nothing in flight is ignored."""
         flight = self._flights.get((reply.client, reply.sequence))
         if flight is None or reply.op != Op.REPLY or reply.digest != flight.digest:
             return None
@@ -241,7 +268,7 @@ class Exchange:
             return self._refused(flight, reply)
         del self._flights[reply.client, reply.sequence]
         call.source = reply.copy if call.source is None or reply.copy == Copy.SERVER else call.source
-        call.open -= flight.writes and status == Status.GONE
+        call.unrefused -= flight.writes and status == Status.GONE
         if call.replies is not None:
             call.replies[flight.index] = reply
             if len(call.replies) == call.awaited:
@@ -251,13 +278,13 @@ class Exchange:
         elif status == Status.ABSENT and not reply.value:
             self._end(call, None)
         else:
-            self._go_on(call, reply)
+            self._begin_steps(call, reply)
         return None
 
     def unreachable(self, reason: str) -> None:
-        """The local host reports that one transmission never arrived."""
+        """Note the local host's report that one transmission never arrived."""
         for flight in self._flights.values():
-            flight.call.open -= flight.writes
+            flight.call.unrefused -= flight.writes
             flight.call.reason = reason
 
     def awaits(self, client: int, sequence: int) -> bool:
@@ -290,7 +317,7 @@ class Exchange:
         self._begun += 1
         if len(key) + len(value) <= wire.MAX_PAYLOAD:
             return self._launch(call, 0, call.number, op, call.digest, value, now)
-        self._go_on(call, None)
+        self._begin_steps(call, None)
         return None
 
     def _launch(
@@ -305,27 +332,31 @@ class Exchange:
     ) -> bytes:
         datagram = wire.request(op, *number, digest, call.request.key, value)
         writes, pause = op in _WRITES, self._resend_after
-        call.open += writes
+        call.unrefused += writes
         due = min(now + pause, call.deadline)
-        self._flights[number] = _Flight(call, index, digest, writes, datagram, pause, due)
+        self._flights[number] = _InFlight(call, index, digest, writes, datagram, pause, due)
         return datagram
 
-    def _go_on(self, call: _Call, reply: Packet | None) -> None:
+    def _begin_steps(self, call: _Call, reply: Packet | None) -> None:
         op, key, value = call.request
-        call.rest = steps.perform(Ask(op, call.digest, value), wire.MAX_PAYLOAD - len(key), reply, self._wall)
+        call.remaining_steps = steps.perform(
+            Subrequest(op, call.digest, value), wire.MAX_PAYLOAD - len(key), reply, self._wall
+        )
         self._step(call, None)
 
     def _step(self, call: _Call, replies: list[Packet] | None) -> None:
-        assert call.rest is not None
+        assert call.remaining_steps is not None
         try:
-            asks = next(call.rest) if replies is None else call.rest.send(replies)
+            subrequests = (
+                next(call.remaining_steps) if replies is None else call.remaining_steps.send(replies)
+            )
         except StopIteration as stop:
             self._end(call, stop.value)
         else:
-            call.replies, call.awaited = {}, len(asks)
-            self._unsent += [(call, index, ask) for index, ask in enumerate(asks)]
-            if asks[0].op in _PIECES:
-                self._window = PIECE_WINDOW
+            call.replies, call.awaited = {}, len(subrequests)
+            self._unsent += [(call, index, subrequest) for index, subrequest in enumerate(subrequests)]
+            if subrequests[0].op in _FRAGMENT_OPS:
+                self._window = FRAGMENT_WINDOW
 
     def _end(self, call: _Call, result: bytes | None) -> None:
         self.results[call.position] = result
@@ -334,18 +365,18 @@ class Exchange:
         if call.request.op == Op.GET:
             self._identity.tally[call.source or Copy.SERVER] += 1
 
-    def _refused(self, flight: _Flight, reply: Packet) -> None:
+    def _refused(self, flight: _InFlight, reply: Packet) -> None:
         call = flight.call
         call.reason = reply.value.decode(errors="replace")
         if reply.status == Status.INVALID:
             raise self.in_context(InvalidRequestError(call.reason))
         if reply.status in (Status.RETRY, Status.STORE_ERROR):
-            call.open -= flight.writes
+            call.unrefused -= flight.writes
         if reply.status == Status.STORE_ERROR:
             refused = refusals.to_error(refusals.decode(reply.value))
-            raise self.in_context(refused if call.open == 0 else self._failure(call))
+            raise self.in_context(refused if call.unrefused == 0 else self._failure(call))
 
     def _failure(self, call: _Call) -> DistCacheError:
         cause = call.reason or f"no answer from {self._service} in {self._timeout:g} s"
-        # A write whose long reply is being fetched has been applied, and still counts as open.
-        return failure(call.request.op, cause, known=bool(call.reason), may_be_applied=call.open != 0)
+        # A write whose long reply is being fetched has been applied, and still counts as unrefused.
+        return failure(call.request.op, cause, known=bool(call.reason), may_be_applied=call.unrefused != 0)

@@ -14,9 +14,9 @@ from contextlib import suppress
 
 from distcache.clients.dispatcher import Dispatcher, Settings
 from distcache.clients.exchange import Request
+from distcache.clients.jobs import Job
 from distcache.clients.operations import Results
 from distcache.clients.socket_pool import delivery_error, open_socket
-from distcache.clients.windows import Job
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol import wire
@@ -104,7 +104,7 @@ class Relay:
             outgoing, dispatcher.outgoing = dispatcher.outgoing, []
             for batch in [outgoing] if self._batches else [[datagram] for datagram in outgoing]:
                 self._datagrams.send(batch)
-        if dispatcher.ended or dispatcher.health.changed:
+        if dispatcher.ended or dispatcher.detector.changed:
             self._flush_soon()
         if self._timer is None and self._is_busy():
             self._timer = self.loop.call_later(self._interval, self._tick)
@@ -112,7 +112,7 @@ class Relay:
 
     def _is_busy(self) -> bool:
         dispatcher = self.dispatcher
-        return bool(dispatcher.jobs) or (self._probes_when_idle and dispatcher.health.wake_at < math.inf)
+        return bool(dispatcher.jobs) or (self._probes_when_idle and dispatcher.detector.wake_at < math.inf)
 
     def _receive(self) -> None:
         now = self.loop.time()

@@ -1,4 +1,7 @@
-"""The blocking client's sockets. A call has one lane to itself, so it needs no lock and no reader thread."""
+"""The blocking client's pool of sockets, and the socket set-up that it shares with relay.py.
+
+A call has one pooled socket to itself, so it needs no lock and no reader thread.
+"""
 
 from __future__ import annotations
 
@@ -10,43 +13,24 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 
-from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.clients.exchange import Exchange, Identity, Request, random_client
+from distcache.clients.fast_path import PlainResult, SingleReader
+from distcache.clients.stats import Stats
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, InvalidRequestError, UnavailableError
 from distcache.core.protocol import wire
-from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.wire import Copy, Op, Packet
 
 MAX_TIMEOUT = wire.WRITE_MEMORY / 2
 RECEIVE_BUFFER = 1 << 20
 RECEIVE_BATCH = 256
 CLOSED = "this client is closed; make a new one"
-_GET, _REPLY = int(Op.GET), int(Op.REPLY)
 # Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
 _NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
 
 
-@dataclass(frozen=True)
-class Stats:
-    """Who answered this client's reads, and how many datagrams it had to send again."""
-
-    spine_hits: int
-    leaf_hits: int
-    server_reads: int
-    resends: int
-    # Calls that an AsyncClient refused, as too many were waiting.
-    shed: int = 0
-
-    @classmethod
-    def of(cls, tally: Counter[int | str]) -> Stats:
-        kinds = (Copy.SPINE, Copy.LEAF, Copy.SERVER, "resends", "shed_requests")
-        return cls(*(tally[kind] for kind in kinds))
-
-
 def open_socket(service: Address) -> socket.socket:
-    """It is connected, and never blocks."""
+    """Return a non-blocking UDP socket that is connected to the service."""
     try:
         udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     except OSError as error:
@@ -86,23 +70,21 @@ class PooledSocket:
 
     def __init__(self, service: Address) -> None:
         self.identity = Identity()
+        self.reader = SingleReader(random_client(), self.identity.tally)
         self.socket = open_socket(service)
         self.readable = select.poll()
         self.readable.register(self.socket, select.POLLIN)
         self._service = service
 
-    def glance(self, key: bytes, milliseconds: float) -> Packet | None:
-        """Sends a read once, and blocks for the next datagram. Returns that if it is the reply."""
-        identity, digest = self.identity, digest_of(key)
-        sequence = identity.advance()
+    def fast_get(self, key: bytes, milliseconds: float) -> PlainResult:
+        """Send a GET once and wait for the next datagram. Return False unless that settles the read."""
         try:
-            self.socket.send(wire.request(_GET, identity.client, sequence, digest, key))
+            self.socket.send(self.reader.begin(key))
             if not self.readable.poll(milliseconds):
-                return None
-            reply = wire.decode(self.socket.recv(wire.MAX_DATAGRAM + 1))
-        except (OSError, wire.MalformedError):
-            return None
-        return reply if reply[3:6] == (identity.client, sequence, digest) and reply.op == _REPLY else None
+                return False
+            return self.reader.finish(self.socket.recv(wire.MAX_DATAGRAM + 1))
+        except OSError:
+            return False
 
     def transmit(self, exchange: Exchange, now: float) -> None:
         for datagram in exchange.poll(now):
@@ -112,7 +94,7 @@ class PooledSocket:
                 self._report(exchange, error)
 
     def drain(self, exchange: Exchange) -> None:
-        """Stops after a batch, so that a stream of strays cannot keep a call from its deadline."""
+        """Give the exchange the datagrams that wait, up to a batch, lest a flood delay a timeout."""
         for _ in range(RECEIVE_BATCH):
             if exchange.finished:
                 return
@@ -132,6 +114,8 @@ class PooledSocket:
 
 
 class SocketPool:
+    """Lends each call a socket, and opens another when all are in use."""
+
     def __init__(self, address: str, timeout: float, resend_after: float) -> None:
         check_timing(timeout, resend_after)
         self._service = Address.parse(address)
@@ -141,40 +125,41 @@ class SocketPool:
         self._closed = False
 
     def take(self) -> PooledSocket:
-        """It has to be given back."""
+        """Return a socket for the caller alone, who must pass it to `give_back`."""
         if self._closed:
             raise UnavailableError(CLOSED)
         try:
             # By process: a forked child must share neither a socket nor an identity with its parent.
             return self._idle[os.getpid()].pop()
         except IndexError:
-            lane = PooledSocket(self._service)
-            self._identities.append(lane.identity)
-            return lane
+            pooled = PooledSocket(self._service)
+            self._identities.append(pooled.identity)
+            return pooled
 
-    def give_back(self, lane: PooledSocket) -> None:
-        self._idle[os.getpid()].append(lane)
+    def give_back(self, pooled: PooledSocket) -> None:
+        self._idle[os.getpid()].append(pooled)
         if self._closed:
             self.close()
 
     @contextmanager
     def exchange(self, requests: Sequence[Request]) -> Iterator[tuple[PooledSocket, Exchange]]:
-        lane = self.take()
+        """Lend a socket for the block, with an exchange for these requests."""
+        pooled = self.take()
         try:
-            yield lane, Exchange(lane.identity, requests, str(self._service), *self._timing)
+            yield pooled, Exchange(pooled.identity, requests, str(self._service), *self._timing)
         except BaseException:
             # An error left on the socket would be taken for the next call's.
-            lane.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            pooled.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             raise
         finally:
-            self.give_back(lane)
+            self.give_back(pooled)
 
     def stats(self) -> Stats:
         # Copies, since other threads may be counting.
         return Stats.of(sum((Counter(dict(identity.tally)) for identity in self._identities), Counter()))
 
     def close(self) -> None:
-        """A lane that is in use closes when its call ends."""
+        """Close the idle sockets. One that is in use closes when its call ends."""
         self._closed = True
         for idle in list(self._idle.values()):
             with suppress(IndexError):

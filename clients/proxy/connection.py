@@ -237,8 +237,8 @@ class Connection(asyncio.BufferedProtocol):
                 series = keyed.Series(name, words[1:])
             except InvalidRequestError as error:
                 return resp.error(str(error))
-            health = self._shared.relay.dispatcher.health
-            if series.writes and len(series.keys) > 1 and (outage := health.outage(series.keys)):
+            detector = self._shared.relay.dispatcher.detector
+            if series.writes and len(series.keys) > 1 and (outage := detector.outage(series.keys)):
                 self._shared.tally["failed_requests"] += 1
                 return resp.error(f"{outage}; the write was not applied to any key")
             self._command = series

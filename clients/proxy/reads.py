@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 
+from distcache.clients.jobs import Job
 from distcache.clients.proxy import resp
 from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.inbox import is_unanswered
 from distcache.clients.relay import Relay
-from distcache.clients.windows import Job
 from distcache.core.protocol import slots
 from distcache.core.protocol.wire import Op
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import closing
 
 from distcache.clients.dispatcher import Settings
-from distcache.clients.health import Health
+from distcache.clients.failure_detector import FailureDetector
 from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.connection import Connection, Shared
 from distcache.clients.proxy.listener import Listener
@@ -61,7 +61,7 @@ async def serve(
             }
 
         def gauges() -> dict[str, int]:
-            return {"servers_down": len(dispatcher.health.down), "buffered_bytes": budget.total}
+            return {"servers_down": len(dispatcher.detector.down), "buffered_bytes": budget.total}
 
         async def read() -> metrics.Reading:
             levels = [metrics.Gauge(name, {}, value) for name, value in gauges().items()]
@@ -74,14 +74,14 @@ async def serve(
             async with metrics.serving(watch, None, "proxy", read):
                 ready()
                 serving = listener.serve(connection, shared.connections.__len__)
-                await daemon.together(serving, _log_outages(dispatcher.health))
+                await daemon.together(serving, _log_outages(dispatcher.detector))
         finally:
             for each in list(shared.connections):
                 each.abort()
 
 
-async def _log_outages(health: Health) -> None:
+async def _log_outages(detector: FailureDetector) -> None:
     complaints = daemon.DeduplicatedLog("servers")
     while True:
         await asyncio.sleep(_LOG_INTERVAL)
-        complaints.note("; ".join(sorted(server.reason for server in health.down)))
+        complaints.note("; ".join(sorted(server.reason for server in detector.down)))

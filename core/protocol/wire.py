@@ -13,14 +13,12 @@ VERSION = 1
 SERVICE_PORT = 7890
 
 # version, op, status, copy, key length, value length, client, sequence, digest, fabric area
+# clients/fast_path.py has two short cuts through this layout.
 _HEADER = struct.Struct("!BBBBHHQI16s20s")
 # The fabric area as a shim fills it: leaf, spine, via.
 _COHERENCE_FABRIC = struct.Struct("!6xBBB11x")
 # stamp, leaf tenancy, spine tenancy
 _COHERENCE = struct.Struct("!III")
-# For a reader in a hurry: version to copy as one number, key length, value length, client, digest
-SHORT_HEADER = struct.Struct("!IHHQ4x16s20x")
-_PLAIN_GET = struct.Struct("!IH2xQI16s20x")
 _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
 
 HEADER_BYTES = _HEADER.size
@@ -66,7 +64,6 @@ class Op(IntEnum):
 
 
 _REPLY = int(Op.REPLY)
-_GET_START = VERSION << 24 | Op.GET << 16
 
 
 class Status(IntEnum):
@@ -92,10 +89,6 @@ class Copy(IntEnum):
     SERVER = 0
     SPINE = 1
     LEAF = 2
-
-
-# Who has answered, by the first field of SHORT_HEADER, if it is a switch and it has the value.
-HITS = {VERSION << 24 | Op.REPLY << 16 | Status.OK << 8 | copy: int(copy) for copy in (Copy.SPINE, Copy.LEAF)}
 
 
 class MalformedError(DistCacheError):
@@ -146,11 +139,6 @@ def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, valu
         + value
         + key
     )
-
-
-def plain_get(client: int, digest: bytes, key: bytes) -> bytes:
-    """Return a client's first request, a GET, in half the time that `request` takes."""
-    return _PLAIN_GET.pack(_GET_START, len(key), client, 1, digest) + key
 
 
 def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:

@@ -8,7 +8,7 @@ import pytest
 
 from distcache import OutcomeUnknownError, RequestTimeoutError, UnavailableError
 from distcache.clients.dispatcher import Dispatcher, Settings
-from distcache.clients.windows import Job
+from distcache.clients.jobs import Job
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
 from distcache.core.protocol.messages import ShimConfig
@@ -123,11 +123,11 @@ def test_a_lost_store_fails_at_once_and_serves_after_the_next_probe():
     for op in (Op.SET, Op.GET, Op.SET):
         job = cluster.call(op, 0)
         assert type(job.result) is UnavailableError and "it is gone" in str(job.result) and job.took < 0.05
-    assert cluster.ask(Op.SET, 0).over
+    assert cluster.ask(Op.SET, 0).done
     cluster.shims[0].store_connected()
     cluster.run(0.15)
     assert succeeds_at_once(cluster.call(Op.SET, 0))
-    assert cluster.dispatcher.health.down == []
+    assert cluster.dispatcher.detector.down == []
 
 
 @pytest.mark.parametrize("fault", ["shim", "store"])
@@ -138,7 +138,7 @@ def test_a_frozen_server_is_found_out_for_all_its_keys_and_found_again(fault, kn
         for n in range(1000):
             cluster.ask(Op.GET, n % 4)
         cluster.run(1)
-        assert cluster.dispatcher.health.by_bucket[0].name == "s0"
+        assert cluster.dispatcher.detector.by_bucket[0].name == "s0"
     cluster.frozen, cluster.speeds[0] = {0} if fault == "shim" else set(), 0
     first = cluster.call(Op.SET, 0)
     assert type(first.result) is OutcomeUnknownError and 1 <= first.took < 1.5
@@ -246,8 +246,8 @@ def test_an_overloaded_server_keeps_its_throughput_and_the_excess_is_not_applied
     jobs, ended = [cluster.ask(Op.SET, 0) for _ in range(callers)], []
     while cluster.now < seconds:
         cluster.run(0.05)
-        ended += [job for job in jobs if job.over]
-        jobs = [cluster.ask(Op.SET, 0) if job.over else job for job in jobs]
+        ended += [job for job in jobs if job.done]
+        jobs = [cluster.ask(Op.SET, 0) if job.done else job for job in jobs]
     done = [job for job in ended if job.result == b""]
     capacity = seconds / STEP * 5
     assert len(done) > 0.95 * capacity and cluster.sent[Op.SET] < 2.2 * capacity

@@ -1,4 +1,3 @@
-import itertools
 import re
 
 import pytest
@@ -19,15 +18,9 @@ def test_a_request_has_the_documented_bytes():
     )
 
 
-def test_the_quick_forms_agree_with_the_general_ones():
-    sent = wire.plain_get(7, DIGEST, b"k")
-    assert sent == wire.request(Op.GET, 7, 1, DIGEST, b"k")
-    for status, copy in itertools.product(Status, Copy):
-        reply = bytearray(wire.reply(wire.decode(sent), status, b"vv"))
-        reply[3] = copy
-        kind, *rest = wire.SHORT_HEADER.unpack_from(reply)
-        assert rest == [0, 2, 7, DIGEST] and wire.number_of(bytes(reply)) == (7, 1)
-        assert wire.HITS.get(kind) == (copy if copy and status == Status.OK else None)
+def test_the_header_alone_gives_the_client_and_sequence():
+    reply = wire.reply(wire.decode(wire.request(Op.GET, 7, 1, DIGEST, b"k")), Status.OK, b"vv")
+    assert wire.number_of(reply) == wire.number_of(reply[: wire.HEADER_BYTES]) == (7, 1)
 
 
 def test_where_a_key_is_stored_never_changes():
@@ -67,10 +60,10 @@ def test_stamps_grow_with_the_version_whatever_the_value():
     assert wire.valid_stamp(wire.MAX_VERSION, None) < 2**32
 
 
-def test_a_coherence_packet_keeps_its_tour():
-    tour = InvalidationPath(3, 0xFFFFFFFF, 200, 7)
-    packet = wire.decode(wire.coherence(DIGEST, wire.invalid_stamp(5), tour))
-    assert (packet.op, wire.decode_coherence(packet)) == (Op.INVALIDATE, (wire.invalid_stamp(5), tour))
+def test_a_coherence_packet_keeps_its_invalidation_path():
+    path = InvalidationPath(3, 0xFFFFFFFF, 200, 7)
+    packet = wire.decode(wire.coherence(DIGEST, wire.invalid_stamp(5), path))
+    assert (packet.op, wire.decode_coherence(packet)) == (Op.INVALIDATE, (wire.invalid_stamp(5), path))
 
 
 def test_the_p4_and_the_hosts_agree_on_every_constant():

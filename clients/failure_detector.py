@@ -18,12 +18,14 @@ from distcache.core.protocol.keys import BUCKETS, digest_of, key_text, server_bu
 from distcache.core.protocol.wire import Op, Packet, Status
 
 PROBE_INTERVAL = 0.1
-_FEWEST_ROUNDS = 3
+_MIN_ROUNDS = 3
 # Probes in one round. Unclaimed buckets may belong to many servers.
 _PROBES_FOR_A_SERVER, _PROBES_FOR_UNCLAIMED = 2, 8
 
 
-class State(Enum):
+class ServerState(Enum):
+    """What the probes have shown of a server."""
+
     UP = auto()
     # The shim answers, and says that it has lost its store.
     NO_STORE = auto()
@@ -33,9 +35,11 @@ class State(Enum):
 
 @dataclass(eq=False)
 class Server:
+    """A shim with its store, as far as probes have shown it. Unclaimed buckets have one without a name."""
+
     name: str
     buckets: set[int]
-    state: State = State.UP
+    state: ServerState = ServerState.UP
     # Why it is not up.
     reason: str = ""
     # Rounds of probes since it was last heard. Counting them, and not seconds, discounts our own pauses.
@@ -47,8 +51,11 @@ class Server:
     predates_probes: bool = False
 
 
-class Health:
-    """A server counts as silent after `silence` seconds without an answer. Probes carry `client`."""
+class FailureDetector:
+    """Probes the servers that requests have trouble with, and keeps the state of each.
+
+    A server counts as silent after `silence` seconds without an answer. Probes carry the number `client`.
+    """
 
     def __init__(self, client: int, service: str, silence: float) -> None:
         self.client = client
@@ -60,7 +67,7 @@ class Health:
         self.changed: list[Server] = []
         self._service = service
         self._silence = silence
-        self._rounds = max(_FEWEST_ROUNDS, round(silence / PROBE_INTERVAL))
+        self._rounds = max(_MIN_ROUNDS, round(silence / PROBE_INTERVAL))
         self._named: dict[str, Server] = {}
         self._watched: dict[Server, None] = {}
         self._sequence = 0
@@ -71,7 +78,7 @@ class Health:
 
     @property
     def down(self) -> list[Server]:
-        return [server for server in self._watched if server.state is not State.UP and server.buckets]
+        return [server for server in self._watched if server.state is not ServerState.UP and server.buckets]
 
     def outage(self, keys: Iterable[bytes]) -> str:
         """Return why the server of one of these keys is down, or nothing if none is."""
@@ -92,14 +99,14 @@ class Health:
         """Return the probes to send now."""
         datagrams = []
         for server in [server for server in self._watched if server.next_round <= now]:
-            settled = server.state is State.UP and server.suspect is None and not server.unanswered
+            settled = server.state is ServerState.UP and server.suspect is None and not server.unanswered
             if settled or not server.buckets:
                 del self._watched[server]
                 continue
             if server.unanswered >= self._rounds:
                 whose = server.name or "the key's server"
                 reason = f"no answer from {whose}, through {self._service}, in {self._silence:.2g} s"
-                self._set(server, State.SILENT, f"{reason}, so it counts as down")
+                self._set_state(server, ServerState.SILENT, f"{reason}, so it counts as down")
             datagrams += self._round(server)
             server.next_round = now + self._silence / self._rounds
         self.wake_at = min((server.next_round for server in self._watched), default=math.inf)
@@ -111,7 +118,7 @@ class Health:
         if reply.status == Status.INVALID:
             server = self.by_bucket[bucket]
             server.unanswered, server.predates_probes = 0, True
-            self._set(server, State.UP)
+            self._set_state(server, ServerState.UP)
             return
         try:
             report = probes.unpack(reply.value)
@@ -119,16 +126,17 @@ class Health:
             return
         name = key_text(report.name.encode())
         # A shim without a configuration claims nothing, but the switches have sent it this bucket.
-        server = self._claim(name, report.buckets | {bucket}, whole=bool(report.buckets))
+        server = self._claim(name, report.buckets | {bucket}, complete=bool(report.buckets))
         server.unanswered = 0
         if report.outage:
-            self._set(server, State.NO_STORE, f"{name}: {report.outage}")
+            self._set_state(server, ServerState.NO_STORE, f"{name}: {report.outage}")
         elif report.stall >= self._silence:
-            self._set(server, State.SILENT, f"{name}: its store has stopped answering")
+            self._set_state(server, ServerState.SILENT, f"{name}: its store has stopped answering")
         else:
-            self._set(server, State.UP)
+            self._set_state(server, ServerState.UP)
 
     def _round(self, server: Server) -> list[bytes]:
+        """Return one round of probes, for random buckets of the server and for its suspect key."""
         count = _PROBES_FOR_A_SERVER if server.name else _PROBES_FOR_UNCLAIMED
         keys = [
             self._key_in(server, bucket) for bucket in self._random.choices(list(server.buckets), k=count)
@@ -150,9 +158,10 @@ class Health:
             if found in server.buckets:
                 return key
 
-    def _claim(self, name: str, buckets: frozenset[int], whole: bool) -> Server:
+    def _claim(self, name: str, buckets: frozenset[int], complete: bool) -> Server:
+        """Give these buckets to the named server. If the list is `complete`, it loses all others."""
         server = self._named.setdefault(name, Server(name, set()))
-        if whole and (left := server.buckets - buckets):
+        if complete and (left := server.buckets - buckets):
             self._move(left, Server("", set()))
         self._move(set(buckets - server.buckets), server)
         return server
@@ -169,10 +178,10 @@ class Health:
             self.regrouped = True
         server.buckets |= buckets
 
-    def _set(self, server: Server, state: State, reason: str = "") -> None:
+    def _set_state(self, server: Server, state: ServerState, reason: str = "") -> None:
         if state is not server.state:
             self.changed.append(server)
         server.state, server.reason = state, reason
-        if state is not State.UP:
+        if state is not ServerState.UP:
             self._watched[server] = None
             self.wake_at = min(self.wake_at, server.next_round)
