@@ -11,9 +11,8 @@ import redis
 
 from distcache.core import urls
 from distcache.core.address import Address
-from distcache.core.errors import ConfigError, UnavailableError
+from distcache.core.errors import ConfigError, StoreKind, UnavailableError
 from distcache.core.topology import Host, StoreSettings
-from distcache.servers.stores import memcached_link
 
 _TIMEOUT = 10.0
 # Memcached's `cache_memlimit` takes no less.
@@ -24,8 +23,8 @@ def require_reachable(server: Host) -> None:
     """Fail at once if the server's `store` does not answer. Its shim would go on trying."""
     url = str(server.store)
     with _failing_as(f"cannot use {urls.redacted(url)}, the store of {server.name}", "or correct `store`"):
-        if url.startswith(memcached_link.SCHEME):
-            _memcached_command(memcached_link.address_of(url), "version", "VERSION")
+        if urls.store_kind(url) is StoreKind.MEMCACHED:
+            _memcached_command(urls.memcached_address(url), "version", "VERSION")
         else:
             with _redis(url) as store, suppress(redis.exceptions.NoPermissionError, redis.BusyLoadingError):
                 store.ping()
@@ -34,8 +33,8 @@ def require_reachable(server: Host) -> None:
 def configure(server: str, url: str, settings: StoreSettings) -> None:
     """Give a running store these settings. It keeps its keys."""
     with _failing_as(f"cannot configure the store of {server}", "and run `distcache lab up` again"):
-        if url.startswith(memcached_link.SCHEME):
-            _configure_memcached(memcached_link.address_of(url), settings)
+        if urls.store_kind(url) is StoreKind.MEMCACHED:
+            _configure_memcached(urls.memcached_address(url), settings)
             return
         with _redis(url) as store:
             # Otherwise the old policy could evict keys to meet the new limit.
