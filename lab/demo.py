@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from distcache.clients.asynchronous import AsyncClient
+from distcache.clients.stats import hits_between, reads_between
 from distcache.clients.workloads.runner import Runner
 from distcache.clients.workloads.workload import Workload, zipf
 from distcache.core import topology
@@ -147,9 +148,8 @@ class _Demo:
         async def report_progress() -> DemoProgress:
             hot_keys = await self._hot_keys() if cached else []
             now = self._client.stats()
-            hits = now.spine_hits + now.leaf_hits - stats.spine_hits - stats.leaf_hits
-            reads = hits + now.server_reads - stats.server_reads
-            seen = DemoProgress(phase, self._runner.done - done, total, hits / max(1, reads), hot_keys)
+            hit_ratio = hits_between(stats, now) / max(1, reads_between(stats, now))
+            seen = DemoProgress(phase, self._runner.done - done, total, hit_ratio, hot_keys)
             self._observer.show(seen)
             return seen
 

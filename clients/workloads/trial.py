@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from distcache.clients.asynchronous import AsyncClient
+from distcache.clients.stats import hits_between, reads_between
 from distcache.clients.workloads.runner import Runner
 from distcache.clients.workloads.workload import Workload
 from distcache.core.errors import DistCacheError
@@ -47,13 +48,12 @@ async def run(
             await runner.read(dict.fromkeys(itertools.compress(workload.keys, workload.writes)))
         finally:
             await _delete(keys, runner, say if runner.done > runner.failed else None)
-    hits = after.spine_hits + after.leaf_hits - before.spine_hits - before.leaf_hits
     count = len(workload.keys) - warm_up
     return TrialResult(
         requests=count,
         writes=runner.writes - earlier_writes,
         requests_per_second=round(count / seconds),
-        hit_ratio=round(hits / max(1, hits + after.server_reads - before.server_reads), 4),
+        hit_ratio=round(hits_between(before, after) / max(1, reads_between(before, after)), 4),
         checked=runner.checked,
         wrong=runner.wrong,
         failed=runner.failed,
