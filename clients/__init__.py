@@ -1,1 +1,1 @@
-"""The client library, and workloads to run through it."""
+"""The client library, the Redis proxy, the import from Redis, and workloads to run through a client."""

@@ -23,7 +23,7 @@ from distcache.core.protocol import wire
 from distcache.core.runtime.datagrams import BATCH, Datagrams
 
 _TICK = 0.01
-# In one turn, so that a stream of strays cannot keep the loop to itself.
+# The batches that are read in one turn, so that a flood of datagrams cannot keep the loop to itself.
 _MAX_BATCHES = 16
 # Linux's IP_RECVERR, which the socket module lacks, and the start of what it reports.
 _REPORT_ERRORS = (socket.IPPROTO_IP, 11, 1)
@@ -33,7 +33,9 @@ Ended = Callable[[Results | DistCacheError], None]
 
 
 class Relay:
-    """No callback is made before the method that was given it has returned.
+    """Moves datagrams between a dispatcher and its socket, runs its timer, and delivers its results.
+
+    No callback is made before the method that was given it has returned.
 
     `batches` sends many datagrams in one system call. The kernel then names only the first of a batch that
     has found nobody listening, so the others' writes have an unknown outcome.
@@ -56,7 +58,7 @@ class Relay:
         self._before_launch: list[Callable[[], None]] = []
         self._flushing = False
         self._closed = False
-        # While it runs, the loop reads the socket.
+        # The loop watches the socket only while this timer is set.
         self._timer: asyncio.TimerHandle | None = None
 
     def close(self) -> None:
@@ -71,11 +73,13 @@ class Relay:
         self._before_launch.append(submit)
         self._flush_soon()
 
-    def perform(self, requests: Sequence[Request], ended: Ended, arrival: float, deadline: float) -> Group:
-        """Send the requests side by side."""
-        group = Group(self.dispatcher, ended)
+    def perform(
+        self, requests: Sequence[Request], ended: Ended, arrival: float, deadline: float
+    ) -> RequestGroup:
+        """Send the requests concurrently, and call `ended` with their results or the first error."""
+        group = RequestGroup(self.dispatcher, ended)
         for request in requests:
-            job = _Member(*request, arrival, deadline)
+            job = _GroupJob(*request, arrival, deadline)
             job.group = group
             group.jobs.append(job)
         self.dispatcher.submit(group.jobs, self.loop.time())
@@ -88,6 +92,7 @@ class Relay:
             self.loop.call_soon(self._flush)
 
     def _flush(self) -> None:
+        """Deliver the results of the jobs that have ended, and then send what is ready."""
         if self._closed:
             return
         dispatcher, self._flushing = self.dispatcher, True
@@ -154,8 +159,8 @@ class Relay:
         self.dispatcher.undelivered(datagram, delivery_error(self._service, error))
 
 
-class Group:
-    """Requests that go side by side. The first to fail ends them all."""
+class RequestGroup:
+    """Requests that are sent concurrently. The first to fail ends them all."""
 
     def __init__(self, dispatcher: Dispatcher, ended: Ended) -> None:
         self.jobs: list[Job] = []
@@ -169,6 +174,7 @@ class Group:
         self.jobs, self._results = [], {}
 
     def take(self, job: Job) -> None:
+        """Record the result of one job, and report to the caller after the last or after an error."""
         if not self.jobs:
             return
         if isinstance(job.result, DistCacheError):
@@ -182,8 +188,8 @@ class Group:
             self._ended(results)
 
 
-class _Member(Job):
-    group: Group
+class _GroupJob(Job):
+    group: RequestGroup
 
     def end(self) -> None:
         self.group.take(self)

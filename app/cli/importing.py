@@ -1,4 +1,4 @@
-"""`distcache import`."""
+"""`distcache import`, which copies the keys of an existing Redis into DistCache."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, DistCacheError
 
 if TYPE_CHECKING:
-    from distcache.clients.importing.progress import Counts
+    from distcache.clients.importing.progress import KeyCounts
 
 _LINE_SECONDS = 2.0
 
@@ -41,9 +41,9 @@ def import_(
     service: Service = None,
     folder: Folder = DEFAULT_FOLDER,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace keys that DistCache has.")] = False,
-    record: Annotated[Path, typer.Option("--progress", metavar="FILE", help="How far it has come.")] = Path(
-        ".distcache/import.json"
-    ),
+    progress_file: Annotated[
+        Path, typer.Option("--progress", metavar="FILE", help="How far it has come.")
+    ] = Path(".distcache/import.json"),
     as_json: JsonFlag = False,
 ) -> None:
     """Copy the string keys of a Redis or Redis Cluster, with their expiry. If interrupted, run it again."""
@@ -53,14 +53,16 @@ def import_(
 
     due = 0.0
 
-    def tell(counts: Counts, total: int) -> None:
+    def show_progress(counts: KeyCounts, total: int) -> None:
         nonlocal due
         if time.monotonic() >= due:
             verb = "Resuming at" if counts.seen and not due else "At"
             output.progress(f"{verb} {counts.seen:,} of about {total:,} keys")
             due = time.monotonic() + _LINE_SECONDS
 
-    report = asyncio.run(importer.copy(url, service_address(service, folder), record, overwrite, tell))
+    report = asyncio.run(
+        importer.copy(url, service_address(service, folder), progress_file, overwrite, show_progress)
+    )
     done = report.counts
     if as_json:
         output.print_json(
@@ -75,11 +77,11 @@ def import_(
     for warning in (*_database_warnings(report.other_databases), *report.warnings):
         output.progress(f"warning: {warning}")
     failures = {"are beyond a limit": done.refused, "could not be read": done.unreadable}
-    if failed := [f"{count:,} keys {fate}" for fate, count in failures.items() if count]:
+    if failed := [f"{count:,} keys {outcome}" for outcome, count in failures.items() if count]:
         raise DistCacheError("\n".join([f"{' and '.join(failed)}:", *done.reasons]))
 
 
-def _summary(done: Counts) -> str:
+def _summary(done: KeyCounts) -> str:
     rare = {
         "that could not be read": done.unreadable,
         "with DistCache's reserved prefix": done.reserved,
@@ -88,7 +90,7 @@ def _summary(done: Counts) -> str:
     return (
         f"Copied {done.copied:,} keys. Left out: {done.kept:,} that DistCache has already, "
         f"{done.other_types:,} that are not strings, {done.refused:,} beyond a limit"
-        + "".join(f", {count:,} {fate}" for fate, count in rare.items() if count)
+        + "".join(f", {count:,} {outcome}" for outcome, count in rare.items() if count)
         + "."
     )
 

@@ -1,4 +1,4 @@
-"""`distcache get`, `set` and `del`."""
+"""`distcache get`, `set` and `del`, and the `--service` option that other commands share."""
 
 from __future__ import annotations
 
@@ -74,6 +74,7 @@ def delete(
 
 
 def service_address(service: str | None, folder: Path) -> str:
+    """Return the address that was given, or else that of the lab in `folder`, or else the default."""
     if service is not None:
         return service
     if folder == DEFAULT_FOLDER and not folder.exists():

@@ -1,4 +1,4 @@
-"""`distcache proxy`."""
+"""`distcache proxy`, which serves Redis clients from DistCache."""
 
 from __future__ import annotations
 
@@ -37,22 +37,28 @@ def proxy(
     from distcache.clients.proxy import server
     from distcache.core.runtime import daemon
 
-    address, behind = Address.parse(listen), Address.parse(service_address(service, folder))
-    password = _read(password_file) if password_file else os.environb.get(b"DISTCACHE_PROXY_PASSWORD") or None
+    address, upstream = Address.parse(listen), Address.parse(service_address(service, folder))
+    password = (
+        _read_password(password_file)
+        if password_file
+        else os.environb.get(b"DISTCACHE_PROXY_PASSWORD") or None
+    )
     daemon.run(
         lambda: server.serve(
             address,
-            behind,
+            upstream,
             timeout=timeout,
             password=password,
             open_to_all=no_password,
-            watch=Address.parse(metrics) if metrics else None,
-            ready=lambda: output.progress(f"Serving Redis clients at {address}, from DistCache at {behind}"),
+            metrics_address=Address.parse(metrics) if metrics else None,
+            ready=lambda: output.progress(
+                f"Serving Redis clients at {address}, from DistCache at {upstream}"
+            ),
         )
     )
 
 
-def _read(path: Path) -> bytes:
+def _read_password(path: Path) -> bytes:
     from distcache.core import files
 
     password = files.decode_text(files.read_bytes(path), path).strip()

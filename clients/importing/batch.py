@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from redis import exceptions
 
 from distcache.clients.asynchronous import AsyncClient
-from distcache.clients.importing.progress import Counts
+from distcache.clients.importing.progress import KeyCounts
 from distcache.clients.importing.source import Source
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import wire
@@ -24,8 +24,10 @@ T = TypeVar("T")
 
 
 async def copy_keys(
-    source: Source, cache: AsyncClient, keys: Sequence[bytes], overwrite: bool, counts: Counts
+    source: Source, cache: AsyncClient, keys: Sequence[bytes], overwrite: bool, counts: KeyCounts
 ) -> None:
+    """Copy these keys with their expiry, and add what became of each to `counts`."""
+
     async def write(key: bytes, value: bytes, expiry: float | None) -> None:
         # A lifetime holds even if this machine's clock differs from the stores'. A date would not.
         lifetime = None if expiry is None else round((expiry - time.monotonic()) * 1000)
@@ -57,16 +59,16 @@ async def has_first_keys(source: Source, cache: AsyncClient) -> bool:
     cursor = 0
     while True:
         cursor, keys = await source.scan(cursor)
-        sample = await _importable(source, keys, Counts())
+        sample = await _importable(source, keys, KeyCounts())
         if sample or not cursor:
             break
     found = await _all(cache.exists(key) for key in sample)
     missing = [key for key, exists in zip(sample, found, strict=True) if not exists]
     # A key may have expired in both meanwhile.
-    return not await _importable(source, missing, Counts())
+    return not await _importable(source, missing, KeyCounts())
 
 
-async def _importable(source: Source, keys: Sequence[bytes], counts: Counts) -> dict[bytes, int]:
+async def _importable(source: Source, keys: Sequence[bytes], counts: KeyCounts) -> dict[bytes, int]:
     """Return the length of each key's value that DistCache can take, and count the other keys."""
     ordinary = [key for key in keys if not key.startswith(wire.RESERVED_PREFIX)]
     counts.reserved += len(keys) - len(ordinary)
@@ -87,8 +89,8 @@ async def _importable(source: Source, keys: Sequence[bytes], counts: Counts) -> 
     return lengths
 
 
-def _is_unreadable(key: bytes, replies: Iterable[Any], counts: Counts) -> bool:
-    """Return whether the source refuses this key alone, and count it. Raise any other error of its."""
+def _is_unreadable(key: bytes, replies: Iterable[Any], counts: KeyCounts) -> bool:
+    """Return whether the source refuses this key alone, and count it. Raise any other error."""
     for reply in replies:
         if isinstance(reply, exceptions.NoPermissionError | exceptions.AskError):
             denied = isinstance(reply, exceptions.NoPermissionError)
@@ -107,6 +109,7 @@ async def _ask(source: Source, keys: Sequence[bytes], commands: tuple[str, str])
 
 
 def _groups(lengths: dict[bytes, int]) -> Iterator[list[bytes]]:
+    """Split keys into groups whose values are small enough to fetch together."""
     group, size = list[bytes](), 0
     for key, length in lengths.items():
         if group and size + length > _BYTES_AT_ONCE:

@@ -1,6 +1,7 @@
 """Copies the string keys of a Redis or a Redis Cluster into DistCache.
 
-Each step is recorded, so that a later run can go on. Whatever is left behind is counted or warned of.
+Each step is recorded in a progress file, so that a later run can resume. Whatever is left behind is counted
+or warned of.
 """
 
 from __future__ import annotations
@@ -13,15 +14,17 @@ from pathlib import Path
 
 from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.importing import batch, progress, redis_cluster
-from distcache.clients.importing.progress import Counts, Scan, summed
+from distcache.clients.importing.progress import KeyCounts, Scan, summed
 from distcache.clients.importing.redis_cluster import Ownership
 from distcache.clients.importing.source import TIMEOUT, Endpoint, Source, connected
 from distcache.core.errors import ConfigError, UnavailableError
 
 
 @dataclass
-class Report:
-    counts: Counts = field(default_factory=Counts)
+class ImportReport:
+    """The result of an import: what became of the keys, and what may be missing."""
+
+    counts: KeyCounts = field(default_factory=KeyCounts)
     # The number of keys in each database that was not asked for. None if the source would not say.
     other_databases: dict[int, int] | None = None
     # Other signs that DistCache lacks keys which the source has or had.
@@ -29,22 +32,26 @@ class Report:
 
 
 async def copy(
-    url: str, service: str, record: Path, overwrite: bool, tell: Callable[[Counts, int], None]
-) -> Report:
-    """Import from `url`, and delete the record at the end.
+    url: str,
+    service: str,
+    progress_file: Path,
+    overwrite: bool,
+    on_progress: Callable[[KeyCounts, int], None],
+) -> ImportReport:
+    """Import from `url`, and delete the progress file at the end.
 
-    Before each batch, `tell` is given the counts so far and the number of keys in all.
+    Before each batch, `on_progress` is given the counts so far and the number of keys in all.
     """
     servers = await _servers(Endpoint.parse(url))
     async with AsyncClient(service, timeout=TIMEOUT) as cache:
-        run = _Run(cache, service, record, overwrite, tell)
+        run = _ImportRun(cache, service, progress_file, overwrite, on_progress)
         for endpoint, _ in servers:
             async with connected(endpoint) as source:
-                await run.survey(source)
+                await run.inspect(source)
         for endpoint, ownership in servers:
             async with connected(endpoint) as source:
                 await run.copy(source, ownership)
-    await asyncio.to_thread(record.unlink, missing_ok=True)
+    await asyncio.to_thread(progress_file.unlink, missing_ok=True)
     return run.report
 
 
@@ -59,27 +66,27 @@ async def _servers(seed: Endpoint) -> list[tuple[Endpoint, Ownership | None]]:
     return [(seed, None)]
 
 
-class _Run:
+class _ImportRun:
     """One run of the command, over one server after another."""
 
     def __init__(
         self,
         cache: AsyncClient,
         service: str,
-        record: Path,
+        progress_file: Path,
         overwrite: bool,
-        tell: Callable[[Counts, int], None],
+        on_progress: Callable[[KeyCounts, int], None],
     ) -> None:
-        self.report = Report()
+        self.report = ImportReport()
         self._cache = cache
         self._service = service
-        self._record = record
+        self._progress_file = progress_file
         self._overwrite = overwrite
-        self._tell = tell
-        self._scans = progress.load(record)
+        self._on_progress = on_progress
+        self._scans = progress.load(progress_file)
         self._total = 0
 
-    async def survey(self, source: Source) -> None:
+    async def inspect(self, source: Source) -> None:
         """Count a server's keys, and see whether it is a replica that lacks its master's."""
         name, size, info = source.endpoint.name, await source.size(), await source.info()
         self._total += size
@@ -96,17 +103,17 @@ class _Run:
             self._warn(f"{name} is a replica that is cut off from its master, so it may lack newer keys")
 
     async def copy(self, source: Source, ownership: Ownership | None) -> None:
-        """Copy a server's keys, or those that an earlier run did not come to."""
+        """Copy a server's keys, or those that an earlier run did not reach."""
         before = await source.info()
         scan = await self._resumed(source, ownership)
         while not scan.finished:
-            self._tell(summed([self.report.counts, scan]), self._total)
+            self._on_progress(summed([self.report.counts, scan]), self._total)
             scan.cursor, keys = await source.scan(scan.cursor)
             scan.finished = not scan.cursor
             await batch.copy_keys(source, self._cache, keys, self._overwrite, scan)
             if ownership:
                 await redis_cluster.check_unchanged(source, ownership)
-            progress.save(self._record, self._scans.values())
+            progress.save(self._progress_file, self._scans.values())
         name, after = source.endpoint.name, await source.info()
         # A proxy may keep the connection open while the server behind it is replaced.
         if after.get("run_id") != before.get("run_id"):

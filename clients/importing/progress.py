@@ -1,4 +1,4 @@
-"""What an import has done so far, and the file from which a later run goes on."""
+"""What an import has done so far, and the file from which a later run resumes."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ MAX_LISTED = 100
 
 
 @dataclass(kw_only=True)
-class Counts:
-    """How many of the source's keys met each fate."""
+class KeyCounts:
+    """How many of the source's keys were copied, and how many were left out for each reason."""
 
     copied: int = 0
     # DistCache had them already.
@@ -38,21 +38,22 @@ class Counts:
 
     @property
     def seen(self) -> int:
-        return sum(getattr(self, name) for name in _FATES)
+        return sum(getattr(self, name) for name in _COUNTERS)
 
     def explain(self, key: bytes, reason: str) -> None:
+        """Record why a key was left out, unless MAX_LISTED reasons are there already."""
         if len(self.reasons) < MAX_LISTED:
             self.reasons.append(f"{key_text(key[:100])}: {reason}")
 
 
-_FATES = [entry.name for entry in fields(Counts) if entry.name != "reasons"]
+_COUNTERS = [entry.name for entry in fields(KeyCounts) if entry.name != "reasons"]
 
 
 @dataclass(kw_only=True)
-class Scan(Counts):
+class Scan(KeyCounts):
     """The pass over the keys of one Redis server."""
 
-    # The server's run, slots and database, and the service. A cursor means nothing to any other.
+    # Names the server's run, slots and database, and the service. The cursor is valid only for those.
     job: str
     cursor: NonNegativeInt = 0
     finished: bool = False
@@ -61,30 +62,30 @@ class Scan(Counts):
     evictions_before: int | None = None
 
 
-def summed(parts: Iterable[Counts]) -> Counts:
-    total = Counts()
+def summed(parts: Iterable[KeyCounts]) -> KeyCounts:
+    total = KeyCounts()
     for part in parts:
-        for name in _FATES:
+        for name in _COUNTERS:
             setattr(total, name, getattr(total, name) + getattr(part, name))
         total.reasons += part.reasons[: MAX_LISTED - len(total.reasons)]
     return total
 
 
-def load(record: Path) -> dict[str, Scan]:
+def load(path: Path) -> dict[str, Scan]:
     """Return the recorded scans by their jobs. There are none if the file does not exist."""
     try:
-        scans = [first] if (first := files.load_state(record, 1)) is not None else []
+        scans = [first] if (first := files.load_state(path, 1)) is not None else []
     except ConfigError:
         try:
-            state = files.load_state(record, FORMAT_VERSION) or {}
+            state = files.load_state(path, FORMAT_VERSION) or {}
         except ConfigError as error:
             raise ConfigError(f"{error}, or delete it to import from the start") from None
         scans = state.get("scans", [None])
     try:
         return {scan.job: scan for scan in TypeAdapter(list[Scan]).validate_python(scans)}
     except ValidationError:
-        raise ConfigError(f"{files.damaged(record)}, or delete it to import from the start") from None
+        raise ConfigError(f"{files.damaged(path)}, or delete it to import from the start") from None
 
 
-def save(record: Path, scans: Iterable[Scan]) -> None:
-    files.save_state(record, FORMAT_VERSION, {"scans": [asdict(scan) for scan in scans]})
+def save(path: Path, scans: Iterable[Scan]) -> None:
+    files.save_state(path, FORMAT_VERSION, {"scans": [asdict(scan) for scan in scans]})

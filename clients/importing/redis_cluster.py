@@ -1,7 +1,7 @@
 """Finds the masters of a Redis Cluster for an import, and notices when their slots move.
 
-An import is whole if the masters' slots cover the key space, and each master keeps its slots while it is
-read. Only a master's word about itself counts, since what it has heard of the others may be out of date.
+An import is complete if the masters' slots cover the key space, and each master keeps its slots while it
+is read. Only a master's word about itself counts, since what it has heard of the others may be out of date.
 """
 
 from __future__ import annotations
@@ -73,6 +73,7 @@ async def masters(seed: Source) -> list[tuple[Endpoint, Ownership]]:
 
 
 async def check_unchanged(master: Source, before: Ownership) -> None:
+    """Raise if the master's slots differ from `before`, or one of them is moving."""
     if await _ownership(master) != before:
         raise UnavailableError(
             f"the slots of {master.endpoint.name} have changed meanwhile, so keys may be missing; {_REMEDY}"

@@ -62,7 +62,7 @@ class Endpoint:
 
 
 class Source:
-    """One connection to a Redis server. It is never made again, so no restart goes unnoticed."""
+    """One connection to a Redis server. It never reconnects, so no restart goes unnoticed."""
 
     def __init__(self, endpoint: Endpoint, connection: redis.AbstractConnection) -> None:
         self.endpoint = endpoint
@@ -169,7 +169,7 @@ async def connected(endpoint: Endpoint) -> AsyncIterator[Source]:
         raise SetupError(f"{failure}: {error}; grant that with ACL SETUSER") from None
     except exceptions.RedisError as error:
         raise UnavailableError(
-            f"{failure}: {str(error).rstrip('. ')}; once that is mended, the same command goes on from here"
+            f"{failure}: {str(error).rstrip('. ')}; once that is fixed, the same command goes on from here"
         ) from None
     finally:
         await connection.disconnect(nowait=True)

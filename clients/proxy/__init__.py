@@ -1,1 +1,1 @@
-"""The Redis-protocol proxy."""
+"""The proxy, which serves Redis clients from DistCache. server.py starts it; connection.py is its core."""

@@ -1,7 +1,8 @@
-"""One application's connection. Its commands take effect in their order; a run of GETs goes side by side.
+"""Serves one application's connection to the proxy.
 
-It works in short turns and has one slice of keys under way, so that no command holds up other connections.
-While the application leaves replies unread, it makes no more.
+Its commands take effect in their order, and a run of GETs is read concurrently. It works in short turns and
+has one slice of keys under way, so that no command holds up other connections. While the application leaves
+replies unread, it produces no more.
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ from typing import cast
 
 from distcache.clients.operations import Results
 from distcache.clients.proxy import keyed, resp
-from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.inbox import Inbox, is_unanswered
-from distcache.clients.proxy.reads import MAX_SLICE, Reads
+from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.reads import MAX_SLICE, ReadCoalescer
 from distcache.clients.proxy.session import Session
 from distcache.clients.relay import Relay
 from distcache.core.errors import DistCacheError, InvalidRequestError
@@ -31,25 +32,27 @@ MAX_UNTRUSTED_BYTES = 64 << 10
 LARGE_COMMAND_BYTES = 16 << 10
 _TURN_COMMANDS = 256
 _TURN_BYTES = 32 << 10
-# Shared: each read is copied out at once.
+# ProxyContext: each read is copied out at once.
 _BUFFER = memoryview(bytearray(64 << 10))
 _SMALL_BUFFER = _BUFFER[: 4 << 10]
 
 
 @dataclass(frozen=True)
-class Shared:
+class ProxyContext:
     """What the connections of one proxy have in common."""
 
     relay: Relay
-    reads: Reads
-    budget: Budget
+    reads: ReadCoalescer
+    budget: MemoryBudget
     tally: Counter[int | str]
     timeout: float
     connections: set[Connection] = field(default_factory=set)
 
 
 class Connection(asyncio.BufferedProtocol):
-    def __init__(self, shared: Shared, session: Session) -> None:
+    """Parses a connection's commands, runs them, and writes the replies, within the memory budget."""
+
+    def __init__(self, shared: ProxyContext, session: Session) -> None:
         self._shared = shared
         self._session = session
         self._loop = shared.relay.loop
@@ -58,17 +61,17 @@ class Connection(asyncio.BufferedProtocol):
         # Whether it awaits results or its next turn, and since when.
         self._busy = False
         self._began = 0.0
-        # Whether nothing waits, so that new GETs can skip the parser; and the keys of those under way.
-        self._fast_path_open = False
+        # Whether nothing waits, so that new GETs can bypass the parser; and the keys of those under way.
+        self._bypass_open = False
         self._keys: list[bytes] = []
         # Keys to read at a time. It shrinks when their values turn out to be long.
         self._slice = MAX_SLICE
-        # When it last made progress, other than on the fast path, which holds no memory.
+        # When it last made progress, other than by bypassing the parser, which holds no memory.
         self._active = 0.0
         # Whether replies wait for the application to read them, and whether it has sent its last command.
         self._replies_unread = False
-        self._ended = False
-        # Of a large command that is arriving: whether it has room, or else when its wait for room ends.
+        self._eof = False
+        # For a large command that is arriving: whether it has room, or else when its wait for room ends.
         self._admitted = False
         self._admission: asyncio.TimerHandle | None = None
 
@@ -76,7 +79,7 @@ class Connection(asyncio.BufferedProtocol):
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
         self._shared.connections.add(self)
-        self._fast_path_open = self._session.serves_keys
+        self._bypass_open = self._session.serves_keys
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._shared.connections.discard(self)
@@ -105,35 +108,35 @@ class Connection(asyncio.BufferedProtocol):
     def resume_writing(self) -> None:
         self._replies_unread = False
         # Not now: the transport is in the middle of its own work.
-        self._loop.call_soon(self._go_on)
+        self._loop.call_soon(self._advance)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return _SMALL_BUFFER if self._shared.budget.tight and not self._admitted else _BUFFER
 
     def buffer_updated(self, nbytes: int) -> None:
         data, now, shared = bytes(_BUFFER[:nbytes]), self._loop.time(), self._shared
-        is_open, self._fast_path_open = self._fast_path_open, False
+        is_open, self._bypass_open = self._bypass_open, False
         if (
             is_open
             and (keys := resp.only_gets(data))
             and len(keys) <= min(self._slice, shared.reads.slice_size)
         ):
             self._busy, self._began, self._keys = True, now, keys
-            shared.reads.read(keys, self._fast_reads_ended, now, now + shared.timeout)
+            shared.reads.read(keys, self._bypassed_reads_ended, now, now + shared.timeout)
         else:
             self._inbox.add(data, now)
-            self._go_on()
+            self._advance()
 
     def eof_received(self) -> bool:
-        """What was sent before is still answered."""
-        self._ended = True
-        self._go_on()
+        """Keep the connection open until the commands that came before are answered."""
+        self._eof = True
+        self._advance()
         return True
 
-    def _fast_reads_ended(self, replies: list[bytes], unanswered: bool) -> None:
-        """Send the replies to GETs that took the fast path."""
+    def _bypassed_reads_ended(self, replies: list[bytes], unanswered: bool) -> None:
+        """Send the replies to GETs that bypassed the parser."""
         keys, self._keys, session = self._keys, [], self._session
-        if self._inbox.has_unparsed or len(replies) < len(keys) or self._ended or session.over:
+        if self._inbox.has_unparsed or len(replies) < len(keys) or self._eof or session.over:
             self._command = keyed.Gets(keys)
             self._inbox.arrival, self._inbox.lost = self._began, 0.0
             self._reads_ended(replies, unanswered)
@@ -143,7 +146,7 @@ class Connection(asyncio.BufferedProtocol):
         if self._replies_unread:
             self._apply_flow_control()
         else:
-            self._fast_path_open = True
+            self._bypass_open = True
             if self._slice < MAX_SLICE:
                 self._slice += 1
 
@@ -162,6 +165,7 @@ class Connection(asyncio.BufferedProtocol):
         self._finish_step(reply, unanswered, command.done or self._session.over)
 
     def _was_cut(self, command: keyed.Gets, replies: list[bytes]) -> bool:
+        """Return whether a slice was cut short because its values were too long."""
         return len(replies) < len(command.next_keys(self._slice))
 
     def _requests_ended(self, ending: Results | DistCacheError) -> None:
@@ -183,9 +187,9 @@ class Connection(asyncio.BufferedProtocol):
 
     def _take_turn(self) -> None:
         self._busy = False
-        self._go_on()
+        self._advance()
 
-    def _go_on(self) -> None:
+    def _advance(self) -> None:
         """Do what can be done now. It may be called at any time."""
         session, inbox = self._session, self._inbox
         if not self._busy:
@@ -194,13 +198,13 @@ class Connection(asyncio.BufferedProtocol):
                 self._begin_commands()
             # A write of several keys is finished even if its connection is gone.
             if isinstance(self._command, keyed.Series) or (self._command and may_reply and not session.over):
-                self._ask(self._command)
+                self._request_next(self._command)
         if not session.trusted and inbox.size > MAX_UNTRUSTED_BYTES and not session.over:
-            self._break_off("too much data before AUTH")
+            self._protocol_error("too much data before AUTH")
         idle = not (self._busy or self._replies_unread or self._command)
-        if session.over or (self._ended and idle):
+        if session.over or (self._eof and idle):
             self._transport.close()
-        self._fast_path_open = idle and session.serves_keys and not inbox.size
+        self._bypass_open = idle and session.serves_keys and not inbox.size
         self._apply_flow_control()
 
     def _begin_commands(self) -> None:
@@ -219,7 +223,7 @@ class Connection(asyncio.BufferedProtocol):
                 replies.append(reply if session.protocol == 2 else _in_resp3(reply))
         except resp.ProtocolError as error:
             self._transport.write(b"".join(replies))
-            self._break_off(str(error))
+            self._protocol_error(str(error))
         else:
             self._transport.write(b"".join(replies))
 
@@ -244,7 +248,8 @@ class Connection(asyncio.BufferedProtocol):
             self._command = series
         return b""
 
-    def _ask(self, command: keyed.Gets | keyed.Series) -> None:
+    def _request_next(self, command: keyed.Gets | keyed.Series) -> None:
+        """Send the requests for the next keys of the command under way."""
         shared, inbox = self._shared, self._inbox
         self._busy, self._began = True, self._loop.time()
         deadline = self._began + shared.timeout - inbox.lost
@@ -256,11 +261,12 @@ class Connection(asyncio.BufferedProtocol):
         else:
             shared.relay.perform(command.next_requests(most), self._requests_ended, inbox.arrival, deadline)
 
-    def _break_off(self, reason: str) -> None:
+    def _protocol_error(self, reason: str) -> None:
         self._transport.write(resp.error(f"Protocol error: {reason}"))
         self._session.over = True
 
     def _drop(self) -> None:
+        """End the session and free the commands that wait."""
         self._session.over = True
         self._inbox, self._admitted = Inbox(), False
         self._stop_waiting()
@@ -280,10 +286,12 @@ class Connection(asyncio.BufferedProtocol):
             pause = False
         elif pause := budget.tight:
             budget.waiting[self] = None
-            self._admission = self._admission or self._loop.call_later(self._shared.timeout, self._end_wait)
+            self._admission = self._admission or self._loop.call_later(
+                self._shared.timeout, self._admission_timed_out
+            )
         else:
             self._admitted = True
-        if not self._ended:
+        if not self._eof:
             self._transport.pause_reading() if pause else self._transport.resume_reading()
         held = (
             waiting + self._transport.get_write_buffer_size() + (self._command.size if self._command else 0)
@@ -296,7 +304,7 @@ class Connection(asyncio.BufferedProtocol):
             self._admission = None
             self._shared.budget.waiting.pop(self, None)
 
-    def _end_wait(self) -> None:
+    def _admission_timed_out(self) -> None:
         """Take the room from stalled connections. If that is not enough, refuse the command."""
         shared = self._shared
         shared.budget.reclaim(self._loop.time() - shared.timeout / 2)
@@ -304,7 +312,7 @@ class Connection(asyncio.BufferedProtocol):
             shared.tally["shed_requests"] += 1
             self._inbox.parser.refuse("the proxy has no room for a command this large now, so it was not run")
             self.admit()
-            self._go_on()
+            self._advance()
 
 
 def _in_resp3(reply: bytes) -> bytes:

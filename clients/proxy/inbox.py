@@ -1,4 +1,4 @@
-"""A connection's commands that wait, and how much of its timeout each has lost.
+"""Queues the commands of a connection, and tracks how much of its timeout each has lost in waiting.
 
 A command's timeout runs from its arrival, but stands still while servers answer the earlier commands of its
 connection. So a long pipeline does not expire by its own length, and a failing server costs a pipeline one
@@ -28,15 +28,19 @@ def is_unanswered(result: object) -> bool:
 
 @dataclass(slots=True)
 class _Chunk:
+    """The data of one read from the socket, and the seconds of timeout that its commands have lost."""
+
     data: bytes
     arrival: float
     lost: float = 0.0
 
 
 class Inbox:
+    """The bytes that a connection has received and not yet run, parsed only when their turn comes."""
+
     def __init__(self) -> None:
         self.parser = resp.Parser()
-        # Of the command that was taken last: when its last byte came, and the seconds that it has lost.
+        # For the command that was taken last: when its last byte came, and the seconds that it has lost.
         self.arrival = 0.0
         self.lost = 0.0
         # The bytes given to the parser. The caller resets it, and so bounds the work of one turn.

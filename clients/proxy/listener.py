@@ -1,4 +1,4 @@
-"""Accepts connections while there are descriptors for them, and tells further clients so, as Redis does."""
+"""Accepts the proxy's connections. Out of descriptors, it refuses clients with an error, as Redis does."""
 
 from __future__ import annotations
 
@@ -25,20 +25,23 @@ RESERVED = 16 + metrics.MAX_CONNECTIONS
 # As in Redis, the soft limit is raised to allow this many.
 WANTED_CLIENTS = 10_000
 LOG_SECONDS = 10.0
-_TURN = 128
-_REST_SECONDS = 0.1
+_ACCEPTS_PER_TURN = 128
+_BACKOFF_SECONDS = 0.1
 _FULL = resp.error("max number of clients reached")
 
 
 class Listener:
-    """asyncio's own server leaves clients hanging when it is out of descriptors, and logs each attempt."""
+    """The proxy's listening sockets.
+
+    asyncio's own server will not do: out of descriptors, it leaves clients hanging and logs each attempt.
+    """
 
     def __init__(self, address: Address, tally: Counter[int | str]) -> None:
         self._address = address
         self._tally = tally
         self._sockets: list[socket.socket] = []
         self._exit = ExitStack()
-        # Closed for a moment, it lets a client be told when there is no other descriptor.
+        # A descriptor in reserve. When there is no other, it is closed so that a client can be refused.
         self._spare: int | None = None
         self._logged = -math.inf
 
@@ -82,15 +85,15 @@ class Listener:
             try:
                 self._accept(listening, accepted, count())
             except OSError as error:
-                self._note(f"cannot accept a connection: {error.strerror}")
-                await asyncio.sleep(_REST_SECONDS)
+                self._warn(f"cannot accept a connection: {error.strerror}")
+                await asyncio.sleep(_BACKOFF_SECONDS)
             await asyncio.gather(*(_adopt(each, protocol) for each in accepted))
 
     def _accept(self, listening: socket.socket, accepted: list[socket.socket], open_now: int) -> None:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         room = limit - min(RESERVED, limit // 2) - open_now
         with suppress(BlockingIOError, ConnectionError):
-            for _ in range(_TURN):
+            for _ in range(_ACCEPTS_PER_TURN):
                 try:
                     connection, _ = listening.accept()
                 except OSError as error:
@@ -109,12 +112,13 @@ class Listener:
             # Closing it with a command unread would reset it, and the error could be lost.
             connection.recv(1 << 16, socket.MSG_DONTWAIT)
         self._tally["shed_clients"] += 1
-        self._note(
+        self._warn(
             f"max number of clients reached, with {limit} descriptors; raise `ulimit -n` "
             f"({self._tally['shed_clients']} refused so far)"
         )
 
-    def _note(self, problem: str) -> None:
+    def _warn(self, problem: str) -> None:
+        """Log a problem, at most once in LOG_SECONDS."""
         if daemon.now() >= self._logged + LOG_SECONDS:
             self._logged = daemon.now()
             log.warning("%s", problem)

@@ -1,7 +1,7 @@
-"""The GETs of all connections, with a bound on the values that they hold.
+"""Coalesces the GETs of all the proxy's connections, and bounds the memory that their values take.
 
-Reads of one key that are asked for together share a datagram: it is sent after all of them began and
-answered before any ends, so each is linearizable.
+ReadCoalescer of one key that are asked for together share a datagram: it is sent after all of them began and
+answered before any ends, so each is linearizable. The keys that one connection has under way are its slice.
 """
 
 from __future__ import annotations
@@ -11,42 +11,44 @@ from collections.abc import Callable
 
 from distcache.clients.jobs import Job
 from distcache.clients.proxy import resp
-from distcache.clients.proxy.budget import Budget
 from distcache.clients.proxy.inbox import is_unanswered
+from distcache.clients.proxy.memory_budget import MemoryBudget
 from distcache.clients.relay import Relay
 from distcache.core.protocol import slots
 from distcache.core.protocol.wire import Op
 
-# The keys that one connection may have under way, and the same once so many are under way in all.
+# The keys in one slice. Once BUSY_KEYS are under way in all, the smaller limit holds.
 MAX_SLICE = 256
-CROWDED_SLICE = 4
-CROWD = 8192
-# The long values that wait for the rest of their slice: of one slice, and of all.
+BUSY_SLICE = 4
+BUSY_KEYS = 8192
+# The bytes of long values that may wait for the rest of their slice: in one slice, and in all.
 MAX_SLICE_BYTES = 4 << 20
 MAX_HELD_BYTES = 16 << 20
 _GET = int(Op.GET)
 
-# Is given replies in RESP2, and whether any read went unanswered.
+# A callback that is given the replies in RESP2, and whether any read went unanswered.
 Reader = Callable[[list[bytes], bool], None]
 
 
-class Reads:
-    def __init__(self, relay: Relay, budget: Budget, tally: Counter[int | str]) -> None:
+class ReadCoalescer:
+    """Gathers the reads of one turn of the event loop, and submits one job for each distinct key."""
+
+    def __init__(self, relay: Relay, budget: MemoryBudget, tally: Counter[int | str]) -> None:
         # The keys under way, and the bytes of their long values.
         self.keys = 0
         self.held = 0
         self._relay = relay
         self._budget = budget
         self._tally = tally
-        self._gathered: dict[bytes, _SharedRead] = {}
+        self._gathered: dict[bytes, _CoalescedRead] = {}
         self._asked = 0
 
     @property
     def slice_size(self) -> int:
-        return MAX_SLICE if self.keys < CROWD else CROWDED_SLICE
+        return MAX_SLICE if self.keys < BUSY_KEYS else BUSY_SLICE
 
     def read(self, keys: list[bytes], reader: Reader, arrival: float, deadline: float) -> None:
-        """Read the keys side by side. If the values are too long, `reader` gets only the first few."""
+        """Read the keys concurrently. If the values are too long, `reader` gets only the first few."""
         gathered, part = self._gathered, _Slice(self, keys, reader)
         if not gathered:
             self._relay.before_launch(self._submit)
@@ -54,7 +56,7 @@ class Reads:
         self._asked += len(keys)
         for key in part.replies:
             if (job := gathered.get(key)) is None:
-                job = gathered[key] = _SharedRead(_GET, key, b"", arrival, deadline)
+                job = gathered[key] = _CoalescedRead(_GET, key, b"", arrival, deadline)
                 job.slices = [part]
             else:
                 job.slices.append(part)
@@ -66,6 +68,7 @@ class Reads:
         return 0 if self._budget.tight or self.held > MAX_HELD_BYTES else MAX_SLICE_BYTES
 
     def later(self, deliver: Callable[[], None]) -> None:
+        """Call `deliver` once the dispatcher has finished its current work."""
         self._relay.before_launch(deliver)
 
     def _submit(self) -> None:
@@ -81,7 +84,7 @@ class _Slice:
 
     __slots__ = ("held", "keys", "missing", "reader", "reads", "replies", "unanswered")
 
-    def __init__(self, reads: Reads, keys: list[bytes], reader: Reader) -> None:
+    def __init__(self, reads: ReadCoalescer, keys: list[bytes], reader: Reader) -> None:
         self.reads = reads
         self.keys = keys
         self.reader = reader
@@ -98,7 +101,7 @@ class _Slice:
         places = [place for place, each in enumerate(self.keys) if each == key]
         fitting = max(0, self.reads.room() - self.held) // length
         if fitting < len(places):
-            # The first key always stays, so that the connection gets on.
+            # The first key always stays, so that the connection makes progress.
             self._shorten(max(1, places[fitting]))
         if key not in self.replies:
             if not self.missing:
@@ -110,6 +113,7 @@ class _Slice:
         return True
 
     def deliver(self) -> None:
+        """Give the connection its replies, in the order of its keys."""
         self.reads.keys -= len(self.keys)
         self.reads.held -= self.held
         replies, self.replies = self.replies, {}
@@ -126,7 +130,9 @@ class _Slice:
         self.missing = sum(not reply for reply in self.replies.values())
 
 
-class _SharedRead(Job):
+class _CoalescedRead(Job):
+    """One GET on the wire, whose result goes to every slice that asked for the key."""
+
     __slots__ = ("slices",)
     slices: list[_Slice]
     # The length for which the slices have made room.

@@ -1,6 +1,6 @@
-"""Redis's protocol, from the server's side.
+"""Parses commands and encodes replies in Redis's protocol (RESP), as a server does.
 
-hiredis parses replies. It takes no inline command, and would buffer a word of any length.
+The parser of hiredis is made for replies: it takes no inline command, and would buffer a word of any length.
 """
 
 from __future__ import annotations
@@ -55,12 +55,13 @@ def array(items: list[bytes]) -> bytes:
 
 
 def mapping(items: dict[bytes, bytes], protocol: int) -> bytes:
+    """Encode a map, which in RESP2 is a flat array. The values are encoded already."""
     pairs = [part for name, value in items.items() for part in (bulk(name), value)]
     return array(pairs) if protocol == 2 else b"%%%d\r\n%b" % (len(items), b"".join(pairs))
 
 
 def quoted(word: bytes) -> str:
-    """For an error's text, which a client may print."""
+    """Quote and escape a word for an error's text, which a client may print."""
     return f"'{repr(word[:128])[2:-1]}'"
 
 
@@ -71,7 +72,7 @@ def size_of(command: Parsed) -> int:
 
 
 def only_gets(data: bytes) -> list[bytes] | None:
-    """The keys, if the data is nothing but whole GETs. Most is, and this is far quicker than parsing it."""
+    """Return the keys if the data is nothing but complete GETs. Most is, and this beats parsing by far."""
     lines = data.split(b"\r\n")
     if len(lines) > 5 and lines[2] in (b"GET", b"get"):
         keys, form = lines[4::5], b"*2\r\n$3\r\n" + lines[2] + b"\r\n$%d\r\n%b\r\n"
@@ -81,27 +82,29 @@ def only_gets(data: bytes) -> list[bytes] | None:
 
 
 class Parser:
+    """An incremental parser of commands. It skips one that is too large, without buffering it."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
         self._at = 0
-        # Of the command that is arriving.
+        # The command that is arriving: its words, how many are to come, their bytes, and its error if any.
         self._words: list[bytes] = []
         self._missing = 0
         self._size = 0
         self._refusal = b""
-        # Of the word that is arriving, with its line end.
+        # The bytes still to be taken of the word that is arriving, with its line end.
         self._length = 0
         self._broken: ProtocolError | None = None
 
     @property
     def waiting(self) -> int:
-        """Bytes that are held, of commands that have not been taken."""
+        """The bytes that it holds of commands that have not been taken."""
         words = self._size + _WORD_OVERHEAD * len(self._words)
         return len(self._buffer) - self._at + words + bool(self._missing or self._broken)
 
     @property
     def expected(self) -> int:
-        """Bytes that it will have to hold besides, for the word that is arriving."""
+        """The further bytes that it will have to hold for the word that is arriving."""
         return 0 if self._refusal else max(0, self._length - (len(self._buffer) - self._at))
 
     def feed(self, data: bytes) -> None:
@@ -110,7 +113,7 @@ class Parser:
         self._at = 0
 
     def take(self) -> Parsed | None:
-        """The next command, once it is whole. After one ProtocolError it raises nothing else."""
+        """Return the next command, or None until it is complete. A ProtocolError is raised ever after."""
         if self._broken is None:
             try:
                 command = self._command()
@@ -133,7 +136,7 @@ class Parser:
             elif words := _inline(line):
                 return words
         while self._missing:
-            if not (self._length or self._heading()) or not self._word():
+            if not (self._length or self._word_header()) or not self._word():
                 return None
             self._missing -= 1
         command = self._refusal or self._words
@@ -149,7 +152,7 @@ class Parser:
         line, self._at = bytes(self._buffer[self._at : end]), end + 1
         return line.removesuffix(b"\r")
 
-    def _heading(self) -> bool:
+    def _word_header(self) -> bool:
         if (line := self._line()) is None:
             return False
         if not line.startswith(b"$"):

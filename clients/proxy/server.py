@@ -1,4 +1,4 @@
-"""The proxy's process."""
+"""Runs the proxy: it joins the listener, the relay to DistCache and the metrics."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from contextlib import closing
 
 from distcache.clients.dispatcher import Settings
 from distcache.clients.failure_detector import FailureDetector
-from distcache.clients.proxy.budget import Budget
-from distcache.clients.proxy.connection import Connection, Shared
+from distcache.clients.proxy.connection import Connection, ProxyContext
 from distcache.clients.proxy.listener import Listener
-from distcache.clients.proxy.reads import Reads
+from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.reads import ReadCoalescer
 from distcache.clients.proxy.session import Session
 from distcache.clients.relay import Relay
 from distcache.clients.socket_pool import check_timing
@@ -22,7 +22,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon, metrics
 
-# It is what a Linux socket holds by default, should a shim or a lab get them all.
+# The datagrams that a Linux socket holds by default, in case one shim or a lab gets them all.
 WINDOW = 256
 BACKLOG = 16384
 RESEND_AFTER = 0.1
@@ -36,9 +36,13 @@ async def serve(
     timeout: float,
     password: bytes | None,
     open_to_all: bool,
-    watch: Address | None,
+    metrics_address: Address | None,
     ready: Callable[[], None],
 ) -> None:
+    """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
+
+    Beyond loopback it needs a password or `open_to_all`. `ready` is called once it listens.
+    """
     check_timing(timeout, RESEND_AFTER)
     if not (listen.is_loopback or password or open_to_all):
         raise ConfigError(
@@ -48,8 +52,8 @@ async def serve(
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
     with closing(Relay(service, settings, tally, batches=True)) as relay, Listener(listen, tally) as listener:
-        numbers, budget, dispatcher = itertools.count(1), Budget(), relay.dispatcher
-        shared = Shared(relay, Reads(relay, budget, tally), budget, tally, timeout)
+        numbers, budget, dispatcher = itertools.count(1), MemoryBudget(), relay.dispatcher
+        shared = ProxyContext(relay, ReadCoalescer(relay, budget, tally), budget, tally, timeout)
 
         def counters() -> dict[str, int]:
             sources = {"spine_hits": Copy.SPINE, "leaf_hits": Copy.LEAF, "server_reads": Copy.SERVER}
@@ -71,7 +75,7 @@ async def serve(
             return Connection(shared, Session(next(numbers), password, lambda: counters() | gauges()))
 
         try:
-            async with metrics.serving(watch, None, "proxy", read):
+            async with metrics.serving(metrics_address, None, "proxy", read):
                 ready()
                 serving = listener.serve(connection, shared.connections.__len__)
                 await daemon.together(serving, _log_outages(dispatcher.detector))
@@ -81,7 +85,7 @@ async def serve(
 
 
 async def _log_outages(detector: FailureDetector) -> None:
-    complaints = daemon.DeduplicatedLog("servers")
+    outages = daemon.DeduplicatedLog("servers")
     while True:
         await asyncio.sleep(_LOG_INTERVAL)
-        complaints.note("; ".join(sorted(server.reason for server in detector.down)))
+        outages.note("; ".join(sorted(server.reason for server in detector.down)))

@@ -1,4 +1,4 @@
-"""Frames for hosts that have no kernel between them and their switch."""
+"""Wraps datagrams in Ethernet frames, for emulated hosts that reach their switch without a kernel."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ DESTINATION = slice(30, 34)
 
 
 def headers(source: bytes, destination: bytes, size: int, macs: bytes = bytes(12)) -> bytes:
-    """Ethernet, IPv4 and UDP, for a datagram of `size` bytes from the service's port to the same."""
+    """Return the Ethernet, IPv4 and UDP headers for `size` bytes. Both ports are the service's."""
 
     def packed(checksum: int) -> bytes:
         return _HEADERS.pack(
@@ -36,4 +36,5 @@ def headers(source: bytes, destination: bytes, size: int, macs: bytes = bytes(12
 
 
 def datagram(frame: bytes) -> bytes:
+    """Return the UDP payload of a frame, without any padding behind it."""
     return frame[HEADER_BYTES : _IPV4.stop + int.from_bytes(frame[_UDP_LENGTH], "big")]

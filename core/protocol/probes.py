@@ -16,6 +16,8 @@ _MAX_STALL = 2**32 - 1
 
 
 class Report(NamedTuple):
+    """What a shim says of itself in reply to a probe."""
+
     name: str
     buckets: frozenset[int]
     # Why the shim has no store, or nothing if it has one.

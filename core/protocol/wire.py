@@ -1,4 +1,7 @@
-"""The datagrams of docs/protocol.md. p4_16/include/headers.p4 is the switches' side."""
+"""Encodes and decodes the datagrams of docs/protocol.md, for clients and shims.
+
+p4_16/include/headers.p4 is the switches' side of the same format.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ SERVICE_PORT = 7890
 _HEADER = struct.Struct("!BBBBHHQI16s20s")
 # The fabric area as a shim fills it: leaf, spine, via.
 _COHERENCE_FABRIC = struct.Struct("!6xBBB11x")
-# stamp, leaf tenancy, spine tenancy
+# stamp, the slot generations in the leaf and in the spine
 _COHERENCE = struct.Struct("!III")
 _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
 
@@ -35,6 +38,7 @@ RESERVED_PREFIX = b"__distcache__:"
 WRITE_MEMORY = 600
 
 MAX_VERSION = 2**20 - 1
+# A slot's stamp holds, from the top: the version, a valid bit, an absent bit, and the value's length.
 _VERSION_SHIFT = 12
 _VALID = 1 << 11
 _ABSENT = 1 << 10
@@ -43,6 +47,8 @@ MAX_WIDTH = _ABSENT - 1
 
 
 class Op(IntEnum):
+    """What a datagram asks for or answers."""
+
     GET = 0x01
     SET = 0x02
     DELETE = 0x03
@@ -67,7 +73,10 @@ _REPLY = int(Op.REPLY)
 
 
 class Status(IntEnum):
-    """From INVALID to UNKNOWN, the request was not carried out and the reply's value says why, as text."""
+    """What became of a request.
+
+    From INVALID to UNKNOWN, the request was not carried out and the reply's value says why, as text.
+    """
 
     OK = 0
     ABSENT = 1
@@ -75,16 +84,16 @@ class Status(IntEnum):
     # The text has a fixed form: core/protocol/refusals.py.
     STORE_ERROR = 3
     RETRY = 4
-    # The exception: the store was lost while it had the request.
+    # Unlike the three before, it may have been carried out: the store was lost while it had the request.
     UNKNOWN = 5
     # Carried out. The value is the label of the real one.
     LONG = 6
-    # The shim does not have the pieces or the part. Start again.
+    # The shim does not have the fragments or the part. Start again.
     GONE = 7
 
 
 class Copy(IntEnum):
-    """Who answered."""
+    """Who answered a read: the server, or the copy in a switch."""
 
     SERVER = 0
     SPINE = 1
@@ -92,10 +101,12 @@ class Copy(IntEnum):
 
 
 class MalformedError(DistCacheError):
-    """A datagram is not one of ours."""
+    """A datagram, or a value in one, does not follow the wire format."""
 
 
 class Packet(NamedTuple):
+    """A decoded datagram. `fabric` is the area of the header that belongs to the switches."""
+
     op: int
     status: int
     copy: int
@@ -108,7 +119,10 @@ class Packet(NamedTuple):
 
 
 def decode(datagram: bytes) -> Packet:
-    """The value follows the header, the key comes last, and a switch may leave padding between them."""
+    """Decode a datagram, or raise MalformedError.
+
+    The value follows the header, the key comes last, and a switch may leave padding between them.
+    """
     size = len(datagram)
     if not HEADER_BYTES <= size <= MAX_DATAGRAM:
         raise MalformedError(f"{size} bytes is not between {HEADER_BYTES} and {MAX_DATAGRAM}")
@@ -120,7 +134,7 @@ def decode(datagram: bytes) -> Packet:
     if HEADER_BYTES + value_length + key_length > size:
         raise MalformedError("the key and value are cut short")
     value = datagram[HEADER_BYTES : HEADER_BYTES + value_length]
-    # Packet() itself would be a call in Python.
+    # This is quicker than Packet(), whose constructor is written in Python.
     fields = (op, status, copy, client, sequence, digest, fabric, datagram[size - key_length :], value)
     return tuple.__new__(Packet, fields)
 
@@ -134,6 +148,7 @@ def number_of(start: bytes) -> tuple[int, int]:
 
 
 def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, value: bytes = b"") -> bytes:
+    """Encode a client's request."""
     return (
         _HEADER.pack(VERSION, op, 0, 0, len(key), len(value), client, sequence, digest, _NO_FABRIC)
         + value
@@ -142,7 +157,7 @@ def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, valu
 
 
 def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
-    """A shim's reply. The request's fabric area leads it back."""
+    """Encode a shim's reply. It keeps the request's fabric area, by which the switches route it back."""
     return (
         _HEADER.pack(VERSION, _REPLY, status, 0, 0, len(value), to.client, to.sequence, to.digest, to.fabric)
         + value
@@ -150,7 +165,7 @@ def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
 
 
 def validation_error(key: bytes, value: bytes) -> str | None:
-    """Why this key and value cannot be accepted, if they cannot."""
+    """Return why this key and value cannot be accepted, or None if they can."""
     if len(key) > MAX_KEY:
         return f"the key has {len(key)} bytes and the limit is {MAX_KEY}; use a shorter key"
     if len(value) > MAX_VALUE:
@@ -161,11 +176,15 @@ def validation_error(key: bytes, value: bytes) -> str | None:
 
 
 def invalid_stamp(version: int) -> int:
+    """Return the stamp of a slot that has been invalidated at this version."""
     return version << _VERSION_SHIFT
 
 
 def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
-    """The stamp of a slot that holds `value`, the key's absence, or an envelope of core/protocol/slots.py."""
+    """Return the stamp of a slot that holds `value`, or the key's absence for None.
+
+    `sealed` says that the value is an envelope of core/protocol/slots.py.
+    """
     return (
         version << _VERSION_SHIFT | _VALID | (_ABSENT if value is None or sealed else 0) | len(value or b"")
     )
@@ -173,7 +192,7 @@ def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
 
 @dataclass(frozen=True)
 class InvalidationPath:
-    """The copies that one coherence packet visits. A tenancy of zero means no copy in that layer."""
+    """The copies that one coherence packet visits. A generation of zero means no copy in that layer."""
 
     leaf: int
     leaf_generation: int = 0
@@ -181,16 +200,19 @@ class InvalidationPath:
     spine_generation: int = 0
 
 
-def coherence(digest: bytes, stamp: int, tour: InvalidationPath, blocks: bytes = b"") -> bytes:
-    """An update if the stamp is valid, with the value padded to the switches' width. Else an invalidation."""
+def coherence(digest: bytes, stamp: int, path: InvalidationPath, blocks: bytes = b"") -> bytes:
+    """Encode a coherence packet: an update if the stamp is valid, and an invalidation otherwise.
+
+    An update's `blocks` are the value, padded to the switches' width.
+    """
     op = Op.UPDATE if stamp & _VALID else Op.INVALIDATE
-    fabric = _COHERENCE_FABRIC.pack(tour.leaf, tour.spine, tour.spine)
-    body = _COHERENCE.pack(stamp, tour.leaf_generation, tour.spine_generation) + blocks
+    fabric = _COHERENCE_FABRIC.pack(path.leaf, path.spine, path.spine)
+    body = _COHERENCE.pack(stamp, path.leaf_generation, path.spine_generation) + blocks
     return _HEADER.pack(VERSION, op, 0, 0, 0, len(body), 0, 0, digest, fabric) + body
 
 
 def decode_coherence(packet: Packet) -> tuple[int, InvalidationPath]:
-    """The stamp and the tour of a coherence packet or its acknowledgement."""
+    """Return the stamp and the invalidation path of a coherence packet or its acknowledgement."""
     if len(packet.value) < _COHERENCE.size:
         raise MalformedError("the coherence header is cut short")
     stamp, leaf_generation, spine_generation = _COHERENCE.unpack_from(packet.value)

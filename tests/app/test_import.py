@@ -1,3 +1,5 @@
+"""`distcache import` from real Redis servers into a lab."""
+
 import asyncio
 import json
 import os
@@ -42,33 +44,33 @@ def values():
 
 
 @pytest.fixture
-def record(tmp_path):
+def progress_file(tmp_path):
     return tmp_path / "progress"
 
 
 @pytest.fixture
-def run(lab, record):
+def run(lab, progress_file):
     """Runs the command, and returns its JSON result and what it wrote to stderr."""
 
     def run(url, *flags, status=0):
-        done = lab.run("import", url, "--progress", record, "--json", *flags, status=status)
+        done = lab.run("import", url, "--progress", progress_file, "--json", *flags, status=status)
         return json.loads(done.stdout or "null"), done.stderr
 
     return run
 
 
 @pytest.fixture
-def disturb(lab, record):
+def disturb(lab, progress_file):
     """Imports in this process, and calls `action` once, between two batches, after `share` of the keys."""
 
     def disturb(url, action, share=0.5):
         pending = [action]
 
-        def tell(counts, total):
+        def on_progress(counts, total):
             if pending and counts.seen > total * share:
                 pending.pop()()
 
-        report = asyncio.run(importer.copy(url, lab.service, record, False, tell))
+        report = asyncio.run(importer.copy(url, lab.service, progress_file, False, on_progress))
         assert not pending
         return report
 
@@ -100,7 +102,7 @@ def test_strings_arrive_with_their_expiry_and_the_rest_is_accounted_for(lab, cli
     url, old = source
     strings = {b"imp:\xff\n": b"", b"imp:large": os.urandom(wire.MAX_VALUE), b"imp:plain": b"v"}
     old.mset({**strings, "imp:newer": "old", b"imp:huge\x1b": bytes(wire.MAX_VALUE + 9)})
-    old.set("imp:mortal", "v", ex=1000)
+    old.set("imp:expiring", "v", ex=1000)
     old.rpush("imp:list", 1)
     client.set("imp:newer", "new")
     done = lab.run("import", url, "--json", status=1)
@@ -108,7 +110,7 @@ def test_strings_arrive_with_their_expiry_and_the_rest_is_accounted_for(lab, cli
     assert [counts[kind] for kind in ("copied", "kept", "other_types", "refused")] == [4, 1, 1, 1]
     assert "imp:huge\\x1b: the value has 1048585 bytes and the limit is 1048576" in done.stderr
     assert client.mget([*strings, "imp:newer"]) == [*strings.values(), b"new"]
-    assert 900 < client.ttl("imp:mortal") <= 1000 and client.ttl("imp:plain") == -1
+    assert 900 < client.ttl("imp:expiring") <= 1000 and client.ttl("imp:plain") == -1
     old.delete(b"imp:huge\x1b")
     lab.run("import", url, "--overwrite")
     assert client.get("imp:newer") == b"old"
@@ -138,10 +140,10 @@ def test_a_key_that_goes_after_it_was_listed_is_counted(client, source, values, 
 def test_a_clock_that_is_behind_the_stores_expires_no_key(client, source, values, disturb, monkeypatch):
     url, old = source
     old.mset(values)
-    old.expire(mortal := next(iter(values)), 1000)
+    old.expire(expiring := next(iter(values)), 1000)
     monkeypatch.setattr(time, "time_ns", lambda real=time.time_ns: real() - 3600 * 10**9)
     disturb(url, lambda: None)
-    assert 500 < client.ttl(mortal) <= 1000
+    assert 500 < client.ttl(expiring) <= 1000
 
 
 @pytest.mark.parametrize("scheme", ["redis", "rediss", "unix"])
@@ -239,24 +241,24 @@ def test_other_databases_that_hold_keys_are_named(right, run, source):
     assert "database 15 holds keys that were not copied (4)" in said
 
 
-def test_an_interrupted_import_goes_on_where_it_was(run, interrupt, record, client, source, values):
+def test_an_interrupted_import_goes_on_where_it_was(run, interrupt, progress_file, client, source, values):
     url, old = source
     old.mset(values)
     interrupt(url)
-    assert "p%20w" not in record.read_text()
+    assert "p%20w" not in progress_file.read_text()
     result, said = run(url)
-    assert said.startswith("Resuming at") and not record.exists()
+    assert said.startswith("Resuming at") and not progress_file.exists()
     assert (result["copied"], result["kept"]) == (1500, 0) and has_all(client, values)
 
 
-def test_a_progress_file_of_version_1_resumes(run, record, lab, client, source, values):
+def test_a_progress_file_of_version_1_resumes(run, progress_file, lab, client, source, values):
     url, old = source
     old.mset(values)
     cursor, keys = old.scan(0, count=600)
     client.mset({key: values[key] for key in keys})
     job = f"{old.info()['run_id']}/0 to {lab.service}, overwrite: False"
     counts = {"copied": len(keys), "kept": 0, "other_types": 0, "refused": 0, "reasons": []}
-    record.write_text(json.dumps({"version": 1, "job": job, "cursor": cursor, **counts}))
+    progress_file.write_text(json.dumps({"version": 1, "job": job, "cursor": cursor, **counts}))
     result, said = run(url)
     assert said.startswith(f"Resuming at {len(keys)} ")
     assert (result["copied"], result["kept"]) == (1500, 0) and has_all(client, values)
@@ -290,10 +292,10 @@ def test_an_import_fails_and_then_starts_again_if_the_redis_restarts(right, run,
 @pytest.mark.parametrize(
     "text", ["notes", '{"version": 2}', '{"version": 1, "job": "j", "cursor": "x"}', '{"version": 3}']
 )
-def test_a_progress_file_that_cannot_be_read_is_left_alone(text, run, record, source):
-    record.write_text(text)
+def test_a_progress_file_that_cannot_be_read_is_left_alone(text, run, progress_file, source):
+    progress_file.write_text(text)
     assert "delete it to import from the start" in run(source[0], status=1)[1]
-    assert record.read_text() == text
+    assert progress_file.read_text() == text
 
 
 def test_a_source_that_will_not_do_is_named(run, source):
@@ -315,7 +317,7 @@ def test_a_source_that_will_not_do_is_named(run, source):
         "redis://:QQ ZZ@{}",
     ],
 )
-def test_no_piece_of_a_password_is_printed(url, lab):
+def test_no_part_of_a_password_is_printed(url, lab):
     # This server quotes the arguments of the AUTH that it does not know.
     with stores.redis_server("--rename-command", "AUTH", "") as (address, _):
         done = lab.run("import", *url.format(address).split(), status=1)

@@ -1,3 +1,5 @@
+"""The blocking and asyncio clients against a lab."""
+
 import asyncio
 import os
 import socket

@@ -1,4 +1,4 @@
-"""A dispatcher before real shims, on a clock that the tests advance."""
+"""A dispatcher in front of real shims, on a clock that the tests advance."""
 
 import itertools
 from collections import Counter, deque
@@ -21,13 +21,13 @@ LIBRARY = replace(PROXY, fail_fast=False)
 STEP = 0.005
 
 
-class Timed(Job):
+class TimedJob(Job):
     def end(self):
         self.took = self.cluster.now - self.arrival
 
 
-class Cluster:
-    """Bucket b belongs to server b % count. A datagram takes one step, there and back."""
+class ShimCluster:
+    """A dispatcher and `count` shims. Server b % count has bucket b, and a round trip takes one step."""
 
     def __init__(self, settings=PROXY, count=4):
         self.now, self.settings, self.tally = 0.0, settings, Counter()
@@ -59,7 +59,7 @@ class Cluster:
 
     def ask(self, op, where):
         key = where if isinstance(where, bytes) else self.key(where)
-        job = Timed(op, key, b"", self.now, self.now + self.settings.timeout)
+        job = TimedJob(op, key, b"", self.now, self.now + self.settings.timeout)
         job.cluster = self
         self.dispatcher.submit([job], self.now)
         return job
@@ -110,15 +110,15 @@ def succeeds_at_once(job):
     return job.result in (b"", b"hit") and job.took < 3 * STEP
 
 
-def test_a_sound_cluster_is_not_probed():
-    cluster = Cluster()
+def test_a_healthy_cluster_is_not_probed():
+    cluster = ShimCluster()
     assert all(succeeds_at_once(cluster.call(Op.SET, server)) for server in range(4))
     cluster.run(5)
     assert cluster.sent == {Op.SET: 4}
 
 
 def test_a_lost_store_fails_at_once_and_serves_after_the_next_probe():
-    cluster = Cluster()
+    cluster = ShimCluster()
     cluster.shims[0].store_lost("it is gone", 0.0)
     for op in (Op.SET, Op.GET, Op.SET):
         job = cluster.call(op, 0)
@@ -132,8 +132,8 @@ def test_a_lost_store_fails_at_once_and_serves_after_the_next_probe():
 
 @pytest.mark.parametrize("fault", ["shim", "store"])
 @pytest.mark.parametrize("known", [False, True])
-def test_a_frozen_server_is_found_out_for_all_its_keys_and_found_again(fault, known):
-    cluster = Cluster()
+def test_a_frozen_server_is_detected_for_all_its_keys_and_recovers(fault, known):
+    cluster = ShimCluster()
     if known:
         for n in range(1000):
             cluster.ask(Op.GET, n % 4)
@@ -153,7 +153,7 @@ def test_a_frozen_server_is_found_out_for_all_its_keys_and_found_again(fault, kn
 
 
 def test_switches_go_on_answering_for_a_silent_server():
-    cluster = Cluster()
+    cluster = ShimCluster()
     seen, unseen = cluster.cached = cluster.key(0), cluster.key(0)
     cluster.call(Op.GET, seen)
     cluster.frozen = {0}
@@ -165,7 +165,7 @@ def test_switches_go_on_answering_for_a_silent_server():
 
 
 def test_buckets_that_have_left_a_server_do_not_go_down_with_it():
-    cluster = Cluster()
+    cluster = ShimCluster()
     cluster.frozen = {0}
     cluster.call(Op.SET, 0)
     cluster.place([1 if bucket % 8 == 0 else bucket % 4 for bucket in range(BUCKETS)])
@@ -176,7 +176,7 @@ def test_buckets_that_have_left_a_server_do_not_go_down_with_it():
 
 @pytest.mark.parametrize("knows_probes", [True, False])
 def test_a_short_refusal_is_retried(knows_probes):
-    cluster = Cluster()
+    cluster = ShimCluster()
     cluster.knows_probes = knows_probes
     owners, key = cluster.owners, cluster.key(0)
     cluster.shims[0].configure(ShimConfig(2, "s0", 0, [], []), 0.0)
@@ -188,7 +188,7 @@ def test_a_short_refusal_is_retried(knows_probes):
 
 
 def test_shims_that_know_no_probe_are_not_taken_for_dead():
-    cluster = Cluster()
+    cluster = ShimCluster()
     cluster.knows_probes, cluster.frozen = False, {0}
     for _ in range(3):
         assert type(cluster.call(Op.GET, 0).result) is RequestTimeoutError
@@ -197,7 +197,7 @@ def test_shims_that_know_no_probe_are_not_taken_for_dead():
 
 @pytest.mark.parametrize("fault", ["shim", "store"])
 def test_the_library_retries_through_a_short_outage(fault):
-    cluster = Cluster(LIBRARY)
+    cluster = ShimCluster(LIBRARY)
     cluster.frozen = {0} if fault == "shim" else set()
     cluster.shims[0].store_lost("gone", 0.0)
     jobs = [cluster.ask(op, 0) for op in (Op.GET, Op.SET) * 500]
@@ -212,7 +212,7 @@ def test_the_library_retries_through_a_short_outage(fault):
 @pytest.mark.parametrize(("count", "failing"), [(4, 1), (32, 24)])
 @pytest.mark.parametrize("fault", ["frozen", "slow", "refusing"])
 def test_a_flood_for_failing_servers_leaves_the_others_their_speed(settings, count, failing, fault):
-    cluster = Cluster(settings, count)
+    cluster = ShimCluster(settings, count)
     for n in range(failing):
         if fault == "frozen":
             cluster.frozen.add(n)
@@ -229,7 +229,7 @@ def test_a_flood_for_failing_servers_leaves_the_others_their_speed(settings, cou
 
 
 def test_a_full_queue_sheds_only_for_its_own_server():
-    cluster = Cluster(replace(LIBRARY, backlog=300))
+    cluster = ShimCluster(replace(LIBRARY, backlog=300))
     cluster.frozen = {0}
     for _ in range(300):
         cluster.ask(Op.SET, 0)
@@ -241,7 +241,7 @@ def test_a_full_queue_sheds_only_for_its_own_server():
 
 @pytest.mark.parametrize("callers", [500, 5000, 15000])
 def test_an_overloaded_server_keeps_its_throughput_and_the_excess_is_not_applied(callers):
-    cluster = Cluster(count=1)
+    cluster = ShimCluster(count=1)
     cluster.speeds, seconds = [5], 8
     jobs, ended = [cluster.ask(Op.SET, 0) for _ in range(callers)], []
     while cluster.now < seconds:

@@ -1,3 +1,5 @@
+"""One call's requests, resends and errors, without sockets."""
+
 import pytest
 
 from distcache import (
@@ -23,7 +25,7 @@ def answer(exchange, datagram, status, value=b""):
 
 
 def run_out(exchange, *statuses):
-    """Answers the transmissions in turn, and the rest with the last status. None is silence."""
+    """Answer the transmissions in turn, and the rest with the last status. None is silence."""
     now, left = 0.0, list(statuses)
     while True:
         for datagram in exchange.poll(now):

@@ -30,7 +30,7 @@ def failing(count):
     return keys_of("rack1-s1", count)
 
 
-def sound(count):
+def healthy(count):
     return keys_of("rack2-s1", count)
 
 
@@ -61,8 +61,8 @@ def frozen_shim(lab):
 
 
 def assert_only_its_keys_fail(ask):
-    """If each were to wait for its timeout, the later ones would have none left."""
-    pairs = list(zip(failing(100), sound(100), strict=True))
+    """Check that only the failing server's keys fail, and at once, or the later ones would time out."""
+    pairs = list(zip(failing(100), healthy(100), strict=True))
     commands = [words for pair in pairs for key in pair for words in (("INCR", key), ("GET", key))]
     replies = ask.pipeline(commands)
     assert all(reply.startswith(b"-ERR") for reply in replies[0::4] + replies[1::4])
@@ -88,7 +88,7 @@ def test_a_frozen_shim_fails_its_own_keys_but_for_those_in_switches(lab):
             lab.heat(client, hot)
         with frozen_shim(lab):
             hog.send([("MGET", *failing(20_000))])
-            assert ask("GET", *sound(1)) == resp.NULL
+            assert ask("GET", *healthy(1)) == resp.NULL
             assert b"counts as down" in hog.reply()
             assert_only_its_keys_fail(ask)
             eventually(lambda: ask.pipeline([("GET", hot)] * 20) == [resp.bulk(b"cached")] * 20)
@@ -97,7 +97,7 @@ def test_a_frozen_shim_fails_its_own_keys_but_for_those_in_switches(lab):
 
 @pytest.mark.parametrize(("name", "verb"), [("MSET", b"written"), ("DEL", b"deleted")])
 def test_a_write_of_several_keys_says_how_far_it_got(lab, client, name, verb):
-    first, second, last = sound(3)
+    first, second, last = healthy(3)
     client.mset(dict.fromkeys((first, second, last), "old"))
 
     def command(*keys):
@@ -112,14 +112,14 @@ def test_a_write_of_several_keys_says_how_far_it_got(lab, client, name, verb):
         assert client.mget([first, second, last]) == [b"new" if name == "MSET" else None] * 2 + [b"old"]
 
 
-def test_so_does_the_librarys_mset(lab):
+def test_the_librarys_mset_says_how_far_it_got(lab):
     async def in_asyncio(mapping):
         async with AsyncClient(lab.service, timeout=3) as cache:
             await cache.mset(mapping)
 
     with dead_store(lab), lab.client(timeout=3) as cache:
         for mset in (cache.mset, lambda mapping: asyncio.run(in_asyncio(mapping))):
-            first, last, dead = *sound(2), *failing(1)
+            first, last, dead = *healthy(2), *failing(1)
             with pytest.raises(OutcomeUnknownError, match=r"key 1 was written; key 2 of 3, .* no later key"):
                 mset({first: "1", dead: "2", last: "3"})
             with pytest.raises(UnavailableError, match="was not applied"):
@@ -132,7 +132,7 @@ def test_asyncio_calls_pass_those_for_a_frozen_shim_which_end_when_it_thaws(lab)
         async with AsyncClient(lab.service, timeout=200) as cache:
             with frozen_shim(lab):
                 stuck = [asyncio.create_task(cache.incr(key)) for key in failing(500)]
-                assert await asyncio.gather(*map(cache.incr, sound(200))) == [1] * 200
+                assert await asyncio.gather(*map(cache.incr, healthy(200))) == [1] * 200
                 assert not any(task.done() for task in stuck)
             assert await asyncio.gather(*stuck) == [1] * 500
 

@@ -24,7 +24,7 @@ def address(service):
 
 
 @in_loop
-async def test_calls_beyond_the_waiting_room_are_refused_and_counted(service, monkeypatch):
+async def test_calls_beyond_the_backlog_are_refused_and_counted(service, monkeypatch):
     monkeypatch.setattr(asynchronous, "MAX_CALLS", 2)
     monkeypatch.setattr(asynchronous, "MAX_WAITING", 3)
     async with AsyncClient(address(service), timeout=0.02) as client:
@@ -53,7 +53,7 @@ async def test_writes_to_a_closed_port_are_known_not_to_be_applied(service):
 
 
 @pytest.mark.timeout(60)
-def test_an_endless_stream_of_strays_does_not_outlast_the_timeout(service, monkeypatch):
+def test_an_endless_stream_of_stray_datagrams_does_not_outlast_the_timeout(service, monkeypatch):
     poll, peers = Exchange.poll, []
 
     def stray(*_):

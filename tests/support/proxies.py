@@ -15,7 +15,7 @@ from support.labs import COMMAND
 
 @contextmanager
 def running(service, *flags, ulimit=None):
-    """Yields the address, the process, and a function that returns its log. That must show no traceback."""
+    """Yield a proxy's address, its process and a reader of its log, which must show no traceback."""
     with tempfile.NamedTemporaryFile("r") as log:
 
         def command(address):
@@ -46,6 +46,8 @@ def peak_mebibytes(process):
 
 
 class Raw:
+    """A Redis client that returns each reply as its bytes on the wire."""
+
     def __init__(self, address):
         self.socket = socket.create_connection(address, timeout=60)
         self.file = self.socket.makefile("rb")

@@ -17,6 +17,8 @@ RANGES = [(0, 5460), (5461, 10922), (10923, 16383)]
 
 @dataclass
 class Master:
+    """One running master, with a connection to it."""
+
     address: Address
     process: Popen
     bus: Address
@@ -29,7 +31,9 @@ class Master:
         return self.connection.execute_command("CLUSTER", *arguments)
 
 
-class Cluster:
+class RedisCluster:
+    """The masters of a running cluster, and ways to fill it and to move its slots."""
+
     def __init__(self, masters):
         self.masters = masters
 
@@ -69,7 +73,7 @@ class Cluster:
 
 @contextmanager
 def running(flags=lambda address: ()):
-    """Yield a `Cluster`. `flags` gives the further flags of the master at an address."""
+    """Yield a `RedisCluster`. `flags` gives the further flags of the master at an address."""
     with ExitStack() as stack:
         folder, masters = stack.enter_context(tempfile.TemporaryDirectory()), []
         for epoch, (first, last) in enumerate(RANGES, 1):
@@ -85,6 +89,6 @@ def running(flags=lambda address: ()):
             master.cluster("ADDSLOTSRANGE", first, last)
             for earlier in masters[:-1]:
                 master.cluster("MEET", *earlier.address, earlier.bus.port)
-        cluster = Cluster(masters)
+        cluster = RedisCluster(masters)
         cluster.settle()
         yield cluster

@@ -1,4 +1,4 @@
-"""Memory, descriptors and turns, whatever connections ask for."""
+"""The proxy bounds its memory and descriptors, and stays fair, whatever connections ask for."""
 
 import os
 import resource
@@ -11,7 +11,6 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from distcache.clients.proxy import keyed, reads, resp
-from distcache.clients.proxy.inbox import Inbox
 from distcache.core.protocol import wire
 from support import proxies
 from support.labs import eventually
@@ -206,16 +205,3 @@ def test_slow_answers_cost_the_commands_behind_them_no_time_even_if_they_are_err
         finally:
             service.sendto(b"", service.getsockname())
     assert replies[-1].startswith(resp.OK if status == wire.Status.OK else b"-ERR full")
-
-
-def test_only_failures_that_a_command_has_waited_for_count_against_it():
-    inbox = Inbox()
-    for arrival in (0.0, 2.5):
-        inbox.add(b"GET a\r\n", arrival)
-    inbox.charge(1.0, 3.0)
-    inbox.add(b"GET a\r\n", 3.5)
-    losses = []
-    while inbox.take(1000):
-        assert inbox.take_gets(b"a", 10) == [b"a"]
-        losses.append(inbox.lost)
-    assert losses == [2.0, 0.5, 0.0] and inbox.size == 0

@@ -1,9 +1,9 @@
+"""The proxy's parsing, limits, pipelines and passwords."""
+
 import os
-import random
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-import hiredis
 import pytest
 
 from distcache.clients.proxy import resp
@@ -107,33 +107,3 @@ def test_a_silent_service_gives_errors_that_say_what_may_have_happened():
             assert b"may or may not" in first and b"was not applied" in second
             assert read.startswith(b"-ERR no answer") and ping == b"+PONG\r\n"
             eventually(lambda: b"failed_requests:3" in ask("INFO"))
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_parser_takes_any_cut_and_survives_any_damage(seed):
-    rng = random.Random(seed)
-    words = (b"GET", b"GET", b"", b"k", b"\r\n", b"*2\r\n$3\r\nGET\r\n$1\r\nk", b"x" * 300)
-    commands = [rng.choices(words, k=rng.choice((1, 2, 2, 2, 5))) for _ in range(30)]
-    stream = b"".join(hiredis.pack_command(tuple(command)) for command in commands)
-
-    def parsed(data):
-        parser, found = resp.Parser(), []
-        while data:
-            cut = rng.choice((1, 7, 500))
-            parser.feed(data[:cut])
-            data = data[cut:]
-            found += iter(parser.take, None)
-        return found
-
-    assert parsed(stream) == commands
-    for _ in range(200):
-        piece = bytearray(hiredis.pack_command((b"GET", rng.choice(words))) * rng.randint(1, 3))
-        if rng.random() < 0.7:
-            piece[rng.randrange(len(piece))] = rng.choice(b"*$\r\n-09x")
-        keys = resp.only_gets(bytes(piece))
-        try:
-            found = parsed(bytes(piece))
-        except resp.ProtocolError:
-            assert keys is None
-        else:
-            assert keys is None or found == [[b"GET", key] for key in keys]

@@ -81,7 +81,7 @@ def test_the_replies_are_those_of_redis(proxy, redis, seed):
     compare(proxy, redis, seed)
 
 
-def test_so_are_those_of_a_lab_on_memcached(redis, tmp_path):
+def test_the_replies_of_a_lab_on_memcached_are_those_of_redis(redis, tmp_path):
     with (
         labs.running(tmp_path, labs.TINY, "--store", "memcached") as lab,
         proxies.proxy(lab.service, "--timeout", "30") as proxy,

@@ -1,4 +1,4 @@
-"""The proxy has none, so nothing of one may be applied."""
+"""The proxy has no transactions, so nothing of one may be applied."""
 
 import pytest
 import redis

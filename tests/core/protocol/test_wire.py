@@ -1,3 +1,5 @@
+"""The bytes of the wire format, and their agreement with the P4."""
+
 import re
 
 import pytest

@@ -1,4 +1,4 @@
-"""The memory that all connections together may hold, in commands and in replies."""
+"""Bounds the memory that all of the proxy's connections together hold in commands and replies."""
 
 from __future__ import annotations
 
@@ -10,34 +10,38 @@ TIGHT_BYTES = 64 << 20
 MAX_BYTES = 128 << 20
 
 
-class Holder(Protocol):
+class MemoryHolder(Protocol):
+    """What the budget needs from a connection."""
+
     def is_stalled(self, since: float) -> bool:
         """Return whether it has waited for its client since then, without progress."""
 
     def shed(self) -> None:
-        """Let go of all that was charged, without a further call of `charge`."""
+        """Close, and free all that was charged. No further call of `charge` is needed."""
 
     def admit(self) -> None:
         """Go on reading the large command that has waited."""
 
 
-class Budget:
+class MemoryBudget:
+    """Accounts for each connection's bytes. `tight` tells them to hold less and to wait for room."""
+
     def __init__(self) -> None:
         self.total = 0
         self.tight = False
-        # Those that wait for room, oldest first.
-        self.waiting: dict[Holder, None] = {}
-        self._held: dict[Holder, int] = {}
+        # The holders that wait for room, oldest first.
+        self.waiting: dict[MemoryHolder, None] = {}
+        self._held: dict[MemoryHolder, int] = {}
         self._admitting = False
 
-    def charge(self, holder: Holder, size: int) -> None:
-        """Note how many bytes it holds now."""
+    def charge(self, holder: MemoryHolder, size: int) -> None:
+        """Record how many bytes a holder has now, and close the largest ones if the total is too high."""
         self.total += size - self._held.pop(holder, 0)
         if size:
             self._held[holder] = size
         while self.total > MAX_BYTES:
             self._shed(max(self._held, key=self._held.__getitem__))
-        self._settle()
+        self._update_pressure()
 
     def reclaim(self, since: float) -> None:
         """Close connections that have been stalled since then, largest first, until there is room."""
@@ -45,13 +49,13 @@ class Budget:
         stalled.sort(key=self._held.__getitem__)
         while stalled and self.total > TIGHT_BYTES:
             self._shed(stalled.pop())
-        self._settle()
+        self._update_pressure()
 
-    def _shed(self, holder: Holder) -> None:
+    def _shed(self, holder: MemoryHolder) -> None:
         self.total -= self._held.pop(holder)
         holder.shed()
 
-    def _settle(self) -> None:
+    def _update_pressure(self) -> None:
         self.tight = self.total > TIGHT_BYTES
         if self.waiting and not self._admitting:
             self._admit()
