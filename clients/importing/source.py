@@ -21,8 +21,6 @@ BATCH = 200
 TIMEOUT = 30.0
 # A guard against a server that lets `SELECT` name any database.
 _MAX_DATABASES = 1024
-# With these options of a URL, redis-py would reconnect or send commands of its own.
-_IGNORED_OPTIONS = {"retry_on_timeout", "health_check_interval", "max_connections", "client_name"}
 
 Command = Sequence[bytes | str | int]
 
@@ -38,14 +36,7 @@ class Endpoint:
 
     @classmethod
     def parse(cls, url: str) -> Endpoint:
-        urls.check_redis_url(url)
-        options: dict[str, Any] = {
-            "connection_class": redis.Connection,
-            "socket_timeout": TIMEOUT,
-            "socket_connect_timeout": TIMEOUT,
-            **{name: value for name, value in redis.parse_url(url).items() if name not in _IGNORED_OPTIONS},
-            "protocol": 2,
-        }
+        options = {"socket_timeout": TIMEOUT, "socket_connect_timeout": TIMEOUT, **urls.redis_options(url)}
         return cls(urls.redacted(url.strip()), options.pop("db", 0), options)
 
     @property
