@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import redis
 
 from distcache.clients.blocking import Client
+from distcache.clients.stats import hits_between, reads_between
 from distcache.control import buckets
 from distcache.core.address import Address
 from distcache.core.errors import SetupError
@@ -75,8 +76,7 @@ def time_reads(
     before = client.stats()
     median = median_microseconds(seconds, lambda: client.get(next(keys)), value)
     after = client.stats()
-    hit = after.spine_hits + after.leaf_hits - before.spine_hits - before.leaf_hits
-    reads = hit + after.server_reads - before.server_reads
+    hit, reads = hits_between(before, after), reads_between(before, after)
     if (reads - hit if hits else hit) > reads / 10:
         kind = "hits" if hits else "misses"
         raise WrongResultError(f"switches answered {hit:,} of {reads:,} reads that were timed as {kind}")

@@ -12,6 +12,7 @@ import redis
 
 from distcache.agents.admission import PERIOD
 from distcache.clients.blocking import Client
+from distcache.clients.stats import hits_between
 from distcache.experiments.bench import fixture
 from distcache.experiments.bench.method import Effort, Figure, Goal, Row, cpu_seconds, median_microseconds
 from distcache.experiments.bench.traffic import VALUE
@@ -87,16 +88,16 @@ def _time_to_cache(what: str, client: Client, effort: Effort, background: list[b
     """
     rng = random.Random(0)
 
-    def hits() -> int:
-        return client.stats().spine_hits + client.stats().leaf_hits
-
     def once(number: int) -> float:
         end = time.monotonic() + (1 + rng.random()) * PERIOD * bool(background)
         while time.monotonic() < end:
             client.mget(background)
             time.sleep(0.05)
-        key, before, start = b"new:%d:%d" % (len(background), number), hits(), time.perf_counter()
-        fixture.until("a switch answers the key", lambda: client.get(key) is None and hits() > before)
+        key, before, start = b"new:%d:%d" % (len(background), number), client.stats(), time.perf_counter()
+        fixture.until(
+            "a switch answers the key",
+            lambda: client.get(key) is None and hits_between(before, client.stats()),
+        )
         return 1000 * (time.perf_counter() - start)
 
     row = Row(what, "the sketch's period", "ms", Goal("at most", 0.25))
