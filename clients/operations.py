@@ -1,4 +1,8 @@
-"""What both clients can do. Each function gives the requests to make, and how to read their results."""
+"""The operations of the blocking and the asyncio client, without I/O.
+
+Each function becomes a method of both, and its docstring is that method's. It returns an `Operation`, which
+the client carries out.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,8 @@ _first: Callable[[Results], bytes | None] = itemgetter(0)
 
 
 class Operation(Generic[T]):
+    """The requests to make, and the function that turns their results into the caller's result."""
+
     __slots__ = ("read", "requests")
 
     def __init__(self, requests: Sequence[Request], read: Callable[[Results], T]) -> None:
@@ -30,7 +36,7 @@ class Operation(Generic[T]):
 
 
 def described(method: F, build: Callable[..., object]) -> F:
-    """Gives a client's method the name, text and parameters of its operation, for `help`."""
+    """Give a client's method the name, text and parameters of its operation, for `help`."""
     given = inspect.signature(build)
     own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
     method.__name__ = method.__qualname__ = build.__name__.rstrip("_")
@@ -40,12 +46,12 @@ def described(method: F, build: Callable[..., object]) -> F:
 
 
 def get(key: Text) -> Operation[bytes | None]:
-    """The key's value, or None if it has none."""
+    """Return the key's value, or None if it has none."""
     return Operation((Request.checked(Op.GET, key),), _first)
 
 
 def mget(keys: Iterable[Text]) -> Operation[Results]:
-    """The keys' values, in order. Each is a read of its own: together they are no snapshot."""
+    """Return the keys' values, in order. Each is a read of its own: together they are no snapshot."""
     if isinstance(keys, str | bytes):
         raise InvalidRequestError("mget takes a list of keys; use get for a single one")
     return Operation([Request.checked(Op.GET, key) for key in keys], list)
@@ -63,7 +69,7 @@ def set_(
     xx: bool = False,
     keepttl: bool = False,
 ) -> Operation[bool]:
-    """Whether the value was set, which only `nx` or `xx` prevents. Then no read gives an older one."""
+    """Set the key, and return True unless `nx` or `xx` prevented it. No later read gives an older value."""
     times = {"EX": ex, "PX": px, "EXAT": exat, "PXAT": pxat}
     options: list[Text | int] = _flags(NX=nx, XX=xx, KEEPTTL=keepttl)
     for name, time in times.items():
@@ -75,12 +81,12 @@ def set_(
 
 
 def mset(mapping: Mapping[str, Text] | Mapping[bytes, Text]) -> Operation[None]:
-    """One write after another: a reader may see only some, and an error says which were applied."""
+    """Set the keys one after another. A reader may see only some, and an error says which were applied."""
     return Operation([Request.checked(Op.SET, key, value) for key, value in mapping.items()], lambda _: None)
 
 
 def delete(key: Text) -> Operation[bool]:
-    """Whether the key had a value."""
+    """Delete the key, and return whether it had a value."""
     return Operation((Request.checked(Op.DELETE, key),), lambda results: results[0] is not None)
 
 
@@ -93,7 +99,7 @@ def setnx(key: Text, value: Text) -> Operation[bool]:
 
 
 def getdel(key: Text) -> Operation[bytes | None]:
-    """The value that the key had."""
+    """Delete the key, and return the value that it had."""
     return execute("GETDEL", key)
 
 
@@ -106,7 +112,7 @@ def strlen(key: Text) -> Operation[int]:
 
 
 def append(key: Text, value: Text) -> Operation[int]:
-    """The new length."""
+    """Append to the key's value, and return the new length."""
     return _command(int, "APPEND", key, as_bytes("value", value))
 
 
@@ -126,7 +132,7 @@ def _expiring(name: str) -> Callable[..., Operation[bool]]:
     def expire(
         key: Text, time: int, *, nx: bool = False, xx: bool = False, gt: bool = False, lt: bool = False
     ) -> Operation[bool]:
-        """Whether the key exists and met the conditions."""
+        """Set when the key expires. Return whether it exists and met the conditions."""
         return _command(bool, name, key, time, *_flags(NX=nx, XX=xx, GT=gt, LT=lt))
 
     expire.__name__ = name.lower()
@@ -137,22 +143,22 @@ expire, pexpire, expireat, pexpireat = map(_expiring, ("EXPIRE", "PEXPIRE", "EXP
 
 
 def persist(key: Text) -> Operation[bool]:
-    """Whether the key was going to expire."""
+    """Remove the key's expiry, and return whether it had one."""
     return _command(bool, "PERSIST", key)
 
 
 def ttl(key: Text) -> Operation[int]:
-    """The seconds left; -1 for a key that does not expire, and -2 for none."""
+    """Return the seconds until the key expires, -1 if it never does, or -2 if it does not exist."""
     return _command(int, "TTL", key)
 
 
 def pttl(key: Text) -> Operation[int]:
-    """`ttl` in milliseconds."""
+    """Like `ttl`, in milliseconds."""
     return _command(int, "PTTL", key)
 
 
 def execute(name: Text, key: Text, *arguments: Text | float) -> Operation[Any]:
-    """Any single-key string command of Redis. The reply is bytes, an int or None."""
+    """Run any single-key string command of Redis. The reply is bytes, an int or None."""
     return _command(lambda reply: reply, name, key, *arguments)
 
 

@@ -1,4 +1,4 @@
-"""The commands on keys, without I/O: what each asks for next, and the reply that the results make."""
+"""Turns the proxy's commands on keys into requests, and their results into a reply. It does no I/O."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from distcache.clients.operations import Results
 from distcache.clients.proxy import resp
 from distcache.clients.proxy.reads import MAX_SLICE
 from distcache.core.errors import DistCacheError, InvalidRequestError
-from distcache.core.protocol import commands, wire
+from distcache.core.protocol import wire
+from distcache.core.protocol.command_table import TABLE, Reply, arity_error
 from distcache.core.protocol.wire import Op
 
 # An MGET holds back this much of its reply, so that a failure can still take the reply's place.
@@ -23,7 +24,7 @@ class BrokenReplyError(Exception):
 
 
 class Gets:
-    """A run of GETs, read in slices."""
+    """Consecutive GETs of one connection, which are read some keys at a time."""
 
     def __init__(self, keys: list[bytes]) -> None:
         self.done = False
@@ -35,7 +36,7 @@ class Gets:
     def next_keys(self, most: int) -> list[bytes]:
         return self._keys[self._answered : self._answered + most]
 
-    def take(self, replies: list[bytes], tight: bool) -> bytes:
+    def take(self, replies: list[bytes], is_memory_short: bool) -> bytes:
         """Return what can be sent, given the replies for the next keys and whether memory is short."""
         self._answered += len(replies)
         self.done = self._answered == len(self._keys)
@@ -43,6 +44,8 @@ class Gets:
 
 
 class MGet(Gets):
+    """An MGET, read in slices. The start of its reply is held back, so that an error can replace it."""
+
     def __init__(self, keys: list[bytes]) -> None:
         super().__init__(keys)
         self._keys_size = self.size
@@ -51,19 +54,19 @@ class MGet(Gets):
     def next_keys(self, most: int) -> list[bytes]:
         return super().next_keys(most if len(self._keys) <= MAX_SLICE else min(most, LONG_MGET_SLICE))
 
-    def take(self, replies: list[bytes], tight: bool) -> bytes:
+    def take(self, replies: list[bytes], is_memory_short: bool) -> bytes:
         if error := next((reply for reply in replies if reply.startswith(b"-")), None):
             if self._withheld is None:
                 raise BrokenReplyError
             self.done = True
             return error
-        part = super().take(replies, tight)
+        part = super().take(replies, is_memory_short)
         if self._withheld is None:
             return part
         self._withheld.append(part)
         self.size += len(part)
         if not self.done and self.size - self._keys_size <= (
-            MIN_WITHHELD_BYTES if tight else MAX_WITHHELD_BYTES
+            MIN_WITHHELD_BYTES if is_memory_short else MAX_WITHHELD_BYTES
         ):
             return b""
         withheld, self._withheld, self.size = self._withheld, None, self._keys_size
@@ -71,55 +74,54 @@ class MGet(Gets):
 
 
 class Series:
-    """Any other command, as a request for each of its keys. All of it is checked before any is sent."""
+    """Any command but GET and MGET, as one request for each key. Every key is checked before any is sent."""
 
     def __init__(self, name: bytes, arguments: list[bytes]) -> None:
-        if not arguments or (name == b"mset" and len(arguments) % 2):
-            raise InvalidRequestError(wrong_count(name))
+        spec = TABLE[name]
+        run = spec.keys[0]
+        # The store checks the rest of the arity.
+        if not arguments or len(arguments) % run.step:
+            raise InvalidRequestError(arity_error(name))
         self.done = False
         self.size = resp.size_of(arguments)
-        self.writes = name not in commands.READS
+        self.writes = spec.writes
         self._ended = 0
         # The keys that were there, for a command that counts them.
         self._found: int | None = None
         self._values: list[bytes] = []
-        if name == b"mset" or (name == b"set" and len(arguments) == 2):
+        if run.step == 2 or (name == b"set" and len(arguments) == 2):
             self._op, self.keys, self._values = Op.SET, arguments[::2], arguments[1::2]
-        elif name in (b"del", b"unlink"):
+        elif spec.reply is Reply.KEY_COUNT and spec.writes:
             self._op, self.keys, self._found = Op.DELETE, arguments, 0
         else:
-            counts = name == b"exists"
+            counts = spec.reply is Reply.KEY_COUNT
             self.keys, self._found = (arguments, 0) if counts else (arguments[:1], None)
             self._op, _, packed = Request.command(arguments[0], [name] if counts else [name, *arguments[1:]])
             self._values = [packed] * len(self.keys)
         for key in self.keys:
             # The parser has checked the values' lengths.
-            if objection := wire.validation_error(key, b""):
-                raise InvalidRequestError(objection)
+            if problem := wire.validation_error(key, b""):
+                raise InvalidRequestError(problem)
 
     def next_requests(self, most: int) -> list[Request]:
-        """Writes go one after another, and reads side by side."""
+        """Return the requests to send next: one write at a time, or several reads at once."""
         end = min(len(self.keys), self._ended + (1 if self.writes else min(most, WINDOW)))
         return [self._request(position) for position in range(self._ended, end)]
 
-    def take(self, ending: Results | DistCacheError) -> bytes:
-        """Return the reply, or nothing if it is not yet `done`."""
-        if isinstance(ending, DistCacheError):
+    def take(self, results: Results | DistCacheError) -> bytes:
+        """Take the last requests' results. Return the reply, or nothing if the command is not yet `done`."""
+        if isinstance(results, DistCacheError):
             self.done, at = True, self._ended
-            return resp.error_reply(series_failure(ending, self._request(at), at, len(self.keys)))
-        self._ended += len(ending)
+            return resp.error_reply(series_failure(results, self._request(at), at, len(self.keys)))
+        self._ended += len(results)
         self.done = self._ended == len(self.keys)
         if self._found is not None:
-            self._found += ending.count(b"" if self._op == Op.DELETE else resp.number(1))
+            self._found += results.count(b"" if self._op == Op.DELETE else resp.number(1))
         if not self.done:
             return b""
         if self._found is not None:
             return resp.number(self._found)
-        return resp.OK if self._op == Op.SET else ending[0] or b""
+        return resp.OK if self._op == Op.SET else results[0] or b""
 
     def _request(self, position: int) -> Request:
         return Request(self._op, self.keys[position], self._values[position] if self._values else b"")
-
-
-def wrong_count(name: bytes) -> str:
-    return f"wrong number of arguments for '{name.decode()}' command"

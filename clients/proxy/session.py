@@ -1,4 +1,4 @@
-"""A connection's settings, and the commands that the proxy answers itself."""
+"""Answers the commands that need no server, such as PING, AUTH and HELLO, for one connection to the proxy."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import hmac
 from collections.abc import Callable
 
 from distcache.clients.proxy import resp
-from distcache.clients.proxy.keyed import wrong_count
+from distcache.core.protocol.command_table import TABLE, arity_error
 
-# The Redis whose commands these follow. Clients choose theirs by it.
+# The version of Redis that the proxy reports. Clients decide by it which commands to send.
 REDIS_VERSION = b"7.0.0"
 NO_AUTH = resp.error("Authentication required.", "NOAUTH")
 _WRONG_PASSWORD = resp.error("invalid username-password pair or user is disabled.", "WRONGPASS")
@@ -24,16 +24,21 @@ _ABORTED = resp.error(
 _NO_WATCH = resp.error("DistCache has no transactions: WATCH is refused, and no key is watched")
 # What redis-benchmark asks for. The proxy itself stores nothing.
 _SETTINGS = {b"save": b"", b"appendonly": b"no", b"databases": b"1"}
+_ALLOWED_WITHOUT_AUTH = {name for name, spec in TABLE.items() if spec.no_auth}
 
 Stats = Callable[[], dict[str, int]]
 
 
 class Session:
+    """One connection's state: its RESP version, its name, and whether it has authenticated."""
+
     def __init__(self, number: int, password: bytes | None, stats: Stats) -> None:
         self.protocol = 2
+        # It has authenticated, or need not.
         self.trusted = password is None
+        # The connection is to be closed.
         self.over = False
-        # From a refused MULTI to its end. Clients send the commands behind it without waiting for its reply.
+        # True from a refused MULTI to its end, since clients send what follows without waiting for its reply.
         self._in_multi = False
         self._number = number
         self._password = password
@@ -42,6 +47,7 @@ class Session:
 
     @property
     def serves_keys(self) -> bool:
+        """Whether commands on keys may be carried out now."""
         return self.trusted and not self._in_multi
 
     def answer(self, words: list[bytes]) -> bytes:
@@ -51,16 +57,17 @@ class Session:
             # A web page has made a browser send this, and commands would follow in the body.
             self.over = True
             return b""
-        if not self.trusted and name not in (b"auth", b"hello", b"quit", b"reset"):
+        if not self.trusted and name not in _ALLOWED_WITHOUT_AUTH:
             return NO_AUTH
         if self._in_multi and name not in (b"exec", b"discard", b"quit", b"reset"):
             return _BEHIND_MULTI
-        if name not in _COMMANDS:
+        if name not in _HANDLERS:
             return resp.error(
                 f"unknown command {resp.quoted(words[0])}: DistCache serves string commands only"
             )
-        run, fewest, most = _COMMANDS[name]
-        return run(self, arguments) if fewest <= len(arguments) <= most else resp.error(wrong_count(name))
+        if not TABLE[name].accepts(len(words)):
+            return resp.error(arity_error(name))
+        return _HANDLERS[name](self, arguments)
 
     def _auth(self, arguments: list[bytes]) -> bytes:
         *user, password = arguments
@@ -167,22 +174,21 @@ def _select(_: Session, arguments: list[bytes]) -> bytes:
     return resp.OK if arguments[0] == b"0" else resp.error("DB index is out of range")
 
 
-# What answers each, and the fewest and the most arguments that it takes.
-_COMMANDS: dict[bytes, tuple[Callable[[Session, list[bytes]], bytes], int, int]] = {
-    b"ping": (lambda _, arguments: resp.bulk(arguments[0]) if arguments else b"+PONG\r\n", 0, 1),
-    b"echo": (lambda _, arguments: resp.bulk(arguments[0]), 1, 1),
-    b"select": (_select, 1, 1),
-    b"auth": (Session._auth, 1, 2),
-    b"hello": (Session._hello, 0, 16),
-    b"client": (Session._client, 1, resp.MAX_WORDS),
-    b"config": (Session._config, 1, resp.MAX_WORDS),
-    b"command": (lambda *_: resp.array([]), 0, resp.MAX_WORDS),
-    b"info": (Session._info, 0, resp.MAX_WORDS),
-    b"multi": (Session._multi, 0, 0),
-    b"exec": (Session._exec, 0, 0),
-    b"discard": (Session._discard, 0, 0),
-    b"watch": (lambda *_: _NO_WATCH, 1, resp.MAX_WORDS),
-    b"unwatch": (lambda *_: resp.OK, 0, 0),
-    b"quit": (Session._quit, 0, resp.MAX_WORDS),
-    b"reset": (Session._reset, 0, 0),
+_HANDLERS: dict[bytes, Callable[[Session, list[bytes]], bytes]] = {
+    b"ping": lambda _, arguments: resp.bulk(arguments[0]) if arguments else b"+PONG\r\n",
+    b"echo": lambda _, arguments: resp.bulk(arguments[0]),
+    b"select": _select,
+    b"auth": Session._auth,
+    b"hello": Session._hello,
+    b"client": Session._client,
+    b"config": Session._config,
+    b"command": lambda *_: resp.array([]),
+    b"info": Session._info,
+    b"multi": Session._multi,
+    b"exec": Session._exec,
+    b"discard": Session._discard,
+    b"watch": lambda *_: _NO_WATCH,
+    b"unwatch": lambda *_: resp.OK,
+    b"quit": Session._quit,
+    b"reset": Session._reset,
 }

@@ -1,19 +1,21 @@
-"""The single-key Redis commands that a request can carry, as words: the name, and what follows the key."""
+"""How a request carries a Redis command on one key: as words, which are its name and what follows the key.
+
+Which commands there are, and what each does to its keys, is in command_table.py.
+"""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Iterable
 
+from distcache.core.protocol.command_table import Service, served_by
 from distcache.core.protocol.wire import MalformedError, Op, Packet
 
-READS = frozenset(b"get strlen exists type ttl pttl expiretime pexpiretime".split())
-WRITES = frozenset(
-    b"set setex psetex setnx getset getdel getex del unlink append incr decr incrby decrby incrbyfloat "
-    b"expire pexpire expireat pexpireat persist".split()
-)
-# With the two that a client turns into a request for each key.
-SERVED = READS | WRITES | {b"mget", b"mset"}
+# The commands that a request can carry.
+READS = frozenset(name for name, spec in served_by(Service.STORE).items() if not spec.writes)
+WRITES = frozenset(served_by(Service.STORE)) - READS
+# Every command on keys that DistCache serves.
+SERVED = READS.union(WRITES, served_by(Service.SPLIT))
 MAX_WORDS = 32
 
 _LENGTH = struct.Struct("!I")
@@ -36,7 +38,7 @@ def unpack(packed: bytes) -> list[bytes]:
 
 
 def words_of(request: Packet) -> list[bytes]:
-    """Of any request that a store is given."""
+    """Return the command in any request that a store is given."""
     if request.op == Op.GET:
         return [b"get"]
     if request.op == Op.SET:
@@ -45,6 +47,6 @@ def words_of(request: Packet) -> list[bytes]:
 
 
 def op_of(words: list[bytes]) -> Op | None:
-    """The op that carries this command, if any does."""
+    """Return the op that carries this command, or None if no request can."""
     name = words[0].lower()
     return Op.COMMAND if name in WRITES else Op.QUERY if name in READS else None

@@ -16,19 +16,19 @@ _LONGEST_REAL = 5 * 1024 - 1
 _MANTISSA_BITS = 64
 _LOWEST_BIT = -16445
 _PLACES = 17
-# No text that Redis takes has digits enough to bring such an exponent back into range.
-_WILD_EXPONENT = 40_000
+# No text that Redis takes has digits enough to bring a larger exponent back into range.
+_MAX_EXPONENT = 40_000
 
 INFINITE = Fraction(2**16384)
 
 
 def integer(text: bytes) -> int | None:
-    """None unless the text is the one way to write a 64-bit integer."""
+    """Return the number, or None unless the text is a 64-bit integer in its canonical form."""
     return int(text) if _INTEGER.fullmatch(text) and SMALLEST <= int(text) <= LARGEST else None
 
 
 def real(text: bytes) -> Fraction | None:
-    """What C's `strtold` makes of the whole text. None if it is no number, or is out of range."""
+    """Return what C's `strtold` makes of the whole text, or None if it is no number or is out of range."""
     if len(text) > _LONGEST_REAL or text.count(b".") > 1:
         return None
     text = text.lower()
@@ -46,7 +46,7 @@ def real(text: bytes) -> Fraction | None:
         digits, base, exponent = int(whole + places, 16), 2, exponent - 4 * len(places)
     if digits == 0:
         return Fraction(0)
-    if abs(exponent) > _WILD_EXPONENT:
+    if abs(exponent) > _MAX_EXPONENT:
         return None
     size = rounded(digits * Fraction(base) ** exponent)
     if not 0 < size < INFINITE:
@@ -55,7 +55,7 @@ def real(text: bytes) -> Fraction | None:
 
 
 def rounded(number: Fraction) -> Fraction:
-    """The nearest `long double`, and of two the even one."""
+    """Return the nearest `long double`. A tie goes to the even one."""
     top_bit = number.numerator.bit_length() - number.denominator.bit_length()
     if abs(number) < Fraction(2) ** top_bit:
         top_bit -= 1
@@ -64,7 +64,7 @@ def rounded(number: Fraction) -> Fraction:
 
 
 def real_text(number: Fraction) -> bytes:
-    """Up to 17 places, with no exponent and no trailing zero."""
+    """Format the number with up to 17 decimal places, with no exponent and no trailing zero."""
     scaled = round(number * 10**_PLACES)
     digits = str(Decimal(abs(scaled))).rjust(_PLACES + 1, "0")
     text = f"{digits[:-_PLACES]}.{digits[-_PLACES:]}".rstrip("0").removesuffix(".")

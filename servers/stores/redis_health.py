@@ -12,7 +12,8 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from distcache.core.protocol import commands, wire
+from distcache.core.protocol import wire
+from distcache.core.protocol.command_table import Service, served_by
 from distcache.servers.stores import records
 from distcache.servers.stores.base import CHECK_SECONDS, RECONNECT_SECONDS, FaultKind, StoreFault
 from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, RefusedCommandError
@@ -28,16 +29,13 @@ _OTHER_KEY = _KEY + b"2"
 # It stands for users' keys, which an ACL may deny while it allows ours.
 _UNRESERVED_KEY = secrets.token_hex(16)
 _WRITE_NOTHING = ("SET", _KEY, "", "XX")
-_ONE_ARGUMENT = b"set setnx getset append incrby decrby incrbyfloat expire pexpire expireat pexpireat".split()
-_ARGUMENTS = {**dict.fromkeys(_ONE_ARGUMENT, (1,)), b"setex": (1, 1), b"psetex": (1, 1)}
-# They are new in Redis 7.0. On 6.2 a client that sends them gets Redis's own error.
-_OPTIONAL = {"EXPIRETIME", "PEXPIRETIME"}
+_SERVED = {name.decode().upper(): spec for name, spec in sorted(served_by(Service.STORE).items())}
+# On Redis 6.2, a client that sends one of these gets Redis's own error.
+_OPTIONAL = {name for name, spec in _SERVED.items() if spec.needs_redis_7}
 _FOR_MIGRATIONS = {"SCAN": (0, "COUNT", 1), "TIME": ()}
+# The arguments with which each command is tried: as few as it takes.
 _TRIALS: dict[str, tuple[Any, ...]] = {
-    **{
-        name.decode().upper(): (_KEY, *_ARGUMENTS.get(name, ()))
-        for name in sorted(commands.READS | commands.WRITES)
-    },
+    **{name: (_KEY, *[1] * (abs(spec.arity) - 2)) for name, spec in _SERVED.items()},
     "PERSIST": (_UNRESERVED_KEY,),
     **_FOR_MIGRATIONS,
 }
@@ -134,4 +132,5 @@ def _diagnosis(refusals: Mapping[str, Failure]) -> StoreFault | None:
 
 
 def _kind_without(names: list[str]) -> FaultKind:
+    """Return the kind of fault of a Redis that does not run these commands."""
     return FaultKind.CANNOT_MIGRATE if _FOR_MIGRATIONS.keys() >= set(names) else FaultKind.UNFIT

@@ -12,6 +12,7 @@ import hiredis
 
 from distcache.core.errors import Refusal, StoreError, StoreKind
 from distcache.core.protocol import commands, refusals, wire
+from distcache.core.protocol.command_table import TABLE, Reply
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
@@ -145,7 +146,7 @@ def _query_result(query: Packet, reply: Any) -> StoreResult:
         return StoreResult(_OK, b"-%b\r\n" % reply.reason.encode())
     if isinstance(reply, int):
         return StoreResult(_OK, b":%d\r\n" % reply)
-    if commands.unpack(query.value)[0].lower() == b"type":
+    if TABLE[commands.unpack(query.value)[0].lower()].reply is Reply.STATUS:
         return StoreResult(_OK, b"+%b\r\n" % reply)
     return StoreResult(_OK, b"$-1\r\n" if reply is None else b"$%d\r\n%b\r\n" % (len(reply), reply))
 

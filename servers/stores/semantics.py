@@ -5,12 +5,12 @@ The replies are those of Redis 7.0 in RESP2, byte for byte. Times are Unix milli
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from distcache.core.protocol.command_table import TABLE, arity_error
 from distcache.core.protocol.messages import Item
 from distcache.core.protocol.wire import MAX_VALUE, Status
 from distcache.servers.stores import arithmetic
@@ -20,24 +20,27 @@ _OK, _NULL = b"+OK\r\n", b"$-1\r\n"
 
 
 class Entry(NamedTuple):
+    """What a store holds for one key."""
+
     value: bytes
     # The first moment at which the key is gone.
     deadline: int | None = None
 
 
 def alive(entry: Entry | None, now: int) -> Entry | None:
-    """The entry, unless it has expired."""
+    """Return the entry, unless it has expired."""
     return entry if entry is not None and (entry.deadline is None or now < entry.deadline) else None
 
 
 def found(entry: Entry | None, now: int) -> StoreResult:
-    """Of a GET or a fill."""
+    """Return the result of a GET or a fill that finds this entry."""
     if (entry := alive(entry, now)) is None:
         return StoreResult(Status.ABSENT)
     return StoreResult(Status.OK, entry.value, None if entry.deadline is None else entry.deadline - now - 1)
 
 
 def item_of(key: bytes, entry: Entry | None, now: int) -> Item:
+    """Return the key as a migration's batch carries it."""
     if (entry := alive(entry, now)) is None:
         return Item(key, None, 0)
     return Item(key, entry.value, entry.deadline or 0)
@@ -48,18 +51,19 @@ def entry_of(item: Item) -> Entry | None:
 
 
 def execute(words: Sequence[bytes], entry: Entry | None, now: int) -> tuple[bytes, Entry | None]:
-    """The reply to a command, and the key's entry afterwards. None is a key that does not exist.
+    """Return the reply to a command, and the key's entry afterwards. None is a key that does not exist.
 
     `words` are the command's name and its arguments after the key. An error changes nothing.
     """
     call = _Call(words[0].lower(), words[1:], alive(entry, now), now)
     try:
-        if call.name not in _COMMANDS:
+        if call.name not in _HANDLERS:
             raise _RefusedError(b"unknown command '%s'" % words[0][:128])
-        run, fewest, most = _COMMANDS[call.name]
-        if not fewest <= len(call.arguments) <= most:
-            raise _RefusedError(b"wrong number of arguments for '%s' command" % call.name)
-        return run(call), alive(call.entry, now)
+        spec = TABLE[call.name]
+        # A request has one key, so a command on many takes nothing after it.
+        if not spec.accepts(len(words) + 1) or (call.arguments and spec.keys[0].last < 0):
+            raise _RefusedError(arity_error(call.name).encode())
+        return _HANDLERS[call.name](call), alive(call.entry, now)
     except _RefusedError as error:
         text: bytes = error.args[0].rstrip(b"\r\n").replace(b"\r", b" ").replace(b"\n", b" ")
         return b"-ERR %s\r\n" % text, alive(entry, now)
@@ -69,23 +73,25 @@ class _RefusedError(Exception):
     pass
 
 
-class _Clock(NamedTuple):
-    """How a command states a time."""
+class _TimeFormat(NamedTuple):
+    """How a command states a time: the milliseconds in its unit, and whether it counts from now."""
 
     unit: int
     relative: bool
 
 
-_CLOCKS = {
-    b"ex": _Clock(1000, True),
-    b"px": _Clock(1, True),
-    b"exat": _Clock(1000, False),
-    b"pxat": _Clock(1, False),
+_TIME_FORMATS = {
+    b"ex": _TimeFormat(1000, True),
+    b"px": _TimeFormat(1, True),
+    b"exat": _TimeFormat(1000, False),
+    b"pxat": _TimeFormat(1, False),
 }
 
 
 @dataclass
 class _Call:
+    """One command under way. Its handler changes `entry`, and returns the reply."""
+
     name: bytes
     arguments: Sequence[bytes]
     entry: Entry | None
@@ -104,9 +110,10 @@ class _Call:
             raise _RefusedError(b"string exceeds maximum allowed size (%d bytes)" % MAX_VALUE)
         self.entry = Entry(value, deadline)
 
-    def moment(self, text: bytes, clock: _Clock, least: int = 1) -> int:
-        given = _integer(text) * clock.unit
-        moment = given + self.now if clock.relative else given
+    def moment(self, text: bytes, form: _TimeFormat, least: int = 1) -> int:
+        """Return the deadline that an argument states."""
+        given = _integer(text) * form.unit
+        moment = given + self.now if form.relative else given
         if given < least or moment > arithmetic.LARGEST:
             raise _RefusedError(b"invalid expire time in '%s' command" % self.name)
         return moment
@@ -127,27 +134,31 @@ def _integer(text: bytes) -> int:
 
 
 def _c_string(word: bytes) -> bytes:
-    """Redis reads an option up to its first zero byte."""
+    """Return the word up to its first zero byte, which is how Redis reads an option."""
     return word.partition(b"\0")[0]
 
 
 def _options(words: Sequence[bytes], flags: set[bytes]) -> dict[bytes, bytes]:
-    """The options of SET or GETEX. Only a time has a value, and the last of a repeated one counts."""
+    """Return the options of SET or GETEX. Only a time has a value, and the last of a repeated one counts."""
     found = {}
     rest = iter(words)
     for word in rest:
         option = _c_string(word).lower()
-        value = next(rest, None) if option in _CLOCKS else b"" if option in flags else None
+        value = next(rest, None) if option in _TIME_FORMATS else b"" if option in flags else None
         if value is None:
             raise _RefusedError(b"syntax error")
         found[option] = value
-    if found.keys() >= {b"nx", b"xx"} or len(found.keys() & {*_CLOCKS, b"keepttl", b"persist"}) > 1:
+    if found.keys() >= {b"nx", b"xx"} or len(found.keys() & {*_TIME_FORMATS, b"keepttl", b"persist"}) > 1:
         raise _RefusedError(b"syntax error")
     return found
 
 
 def _deadline(call: _Call, options: dict[bytes, bytes], otherwise: int | None) -> int | None:
-    stated = (call.moment(text, _CLOCKS[option]) for option, text in options.items() if option in _CLOCKS)
+    stated = (
+        call.moment(text, _TIME_FORMATS[option])
+        for option, text in options.items()
+        if option in _TIME_FORMATS
+    )
     return next(stated, otherwise)
 
 
@@ -161,8 +172,8 @@ def _set(call: _Call) -> bytes:
     return _bulk(old) if b"get" in options else _OK if allowed else _NULL
 
 
-def _setex(clock: _Clock, call: _Call) -> bytes:
-    call.store(call.arguments[1], call.moment(call.arguments[0], clock))
+def _setex(form: _TimeFormat, call: _Call) -> bytes:
+    call.store(call.arguments[1], call.moment(call.arguments[0], form))
     return _OK
 
 
@@ -227,7 +238,7 @@ def _incrbyfloat(call: _Call) -> bytes:
     return _bulk(call.value)
 
 
-def _expire(clock: _Clock, call: _Call) -> bytes:
+def _expire(form: _TimeFormat, call: _Call) -> bytes:
     conditions = set()
     for word in map(_c_string, call.arguments[1:]):
         if word.lower() not in (b"nx", b"xx", b"gt", b"lt"):
@@ -237,7 +248,7 @@ def _expire(clock: _Clock, call: _Call) -> bytes:
         raise _RefusedError(b"NX and XX, GT or LT options at the same time are not compatible")
     if conditions >= {b"gt", b"lt"}:
         raise _RefusedError(b"GT and LT options at the same time are not compatible")
-    new, old = call.moment(call.arguments[0], clock, arithmetic.SMALLEST), call.deadline
+    new, old = call.moment(call.arguments[0], form, arithmetic.SMALLEST), call.deadline
     holds = {
         b"nx": old is None,
         b"xx": old is not None,
@@ -257,43 +268,40 @@ def _persist(call: _Call) -> bytes:
     return _number(1)
 
 
-def _lifetime(clock: _Clock, call: _Call) -> bytes:
+def _lifetime(form: _TimeFormat, call: _Call) -> bytes:
     if call.deadline is None:
         return _number(-2 if call.entry is None else -1)
-    left = call.deadline - call.now if clock.relative else call.deadline
-    return _number((left + clock.unit // 2) // clock.unit)
+    left = call.deadline - call.now if form.relative else call.deadline
+    return _number((left + form.unit // 2) // form.unit)
 
 
-_ANY = sys.maxsize
-
-# What runs each command, and the fewest and the most arguments that it takes after the key.
-_COMMANDS: dict[bytes, tuple[Callable[[_Call], bytes], int, int]] = {
-    b"get": (lambda call: _bulk(call.value), 0, 0),
-    b"strlen": (lambda call: _number(len(call.value or b"")), 0, 0),
-    b"exists": (lambda call: _number(call.entry is not None), 0, 0),
-    b"type": (lambda call: b"+none\r\n" if call.entry is None else b"+string\r\n", 0, 0),
-    b"set": (_set, 1, _ANY),
-    b"setex": (partial(_setex, _CLOCKS[b"ex"]), 2, 2),
-    b"psetex": (partial(_setex, _CLOCKS[b"px"]), 2, 2),
-    b"setnx": (_setnx, 1, 1),
-    b"getset": (_getset, 1, 1),
-    b"getdel": (_getdel, 0, 0),
-    b"getex": (_getex, 0, _ANY),
-    b"del": (_delete, 0, 0),
-    b"unlink": (_delete, 0, 0),
-    b"append": (_append, 1, 1),
-    b"incr": (partial(_count, 1), 0, 0),
-    b"decr": (partial(_count, -1), 0, 0),
-    b"incrby": (partial(_count, 1), 1, 1),
-    b"decrby": (partial(_count, -1), 1, 1),
-    b"incrbyfloat": (_incrbyfloat, 1, 1),
-    b"expire": (partial(_expire, _CLOCKS[b"ex"]), 1, _ANY),
-    b"pexpire": (partial(_expire, _CLOCKS[b"px"]), 1, _ANY),
-    b"expireat": (partial(_expire, _CLOCKS[b"exat"]), 1, _ANY),
-    b"pexpireat": (partial(_expire, _CLOCKS[b"pxat"]), 1, _ANY),
-    b"persist": (_persist, 0, 0),
-    b"ttl": (partial(_lifetime, _CLOCKS[b"ex"]), 0, 0),
-    b"pttl": (partial(_lifetime, _CLOCKS[b"px"]), 0, 0),
-    b"expiretime": (partial(_lifetime, _CLOCKS[b"exat"]), 0, 0),
-    b"pexpiretime": (partial(_lifetime, _CLOCKS[b"pxat"]), 0, 0),
+_HANDLERS: dict[bytes, Callable[[_Call], bytes]] = {
+    b"get": lambda call: _bulk(call.value),
+    b"strlen": lambda call: _number(len(call.value or b"")),
+    b"exists": lambda call: _number(call.entry is not None),
+    b"type": lambda call: b"+none\r\n" if call.entry is None else b"+string\r\n",
+    b"set": _set,
+    b"setex": partial(_setex, _TIME_FORMATS[b"ex"]),
+    b"psetex": partial(_setex, _TIME_FORMATS[b"px"]),
+    b"setnx": _setnx,
+    b"getset": _getset,
+    b"getdel": _getdel,
+    b"getex": _getex,
+    b"del": _delete,
+    b"unlink": _delete,
+    b"append": _append,
+    b"incr": partial(_count, 1),
+    b"decr": partial(_count, -1),
+    b"incrby": partial(_count, 1),
+    b"decrby": partial(_count, -1),
+    b"incrbyfloat": _incrbyfloat,
+    b"expire": partial(_expire, _TIME_FORMATS[b"ex"]),
+    b"pexpire": partial(_expire, _TIME_FORMATS[b"px"]),
+    b"expireat": partial(_expire, _TIME_FORMATS[b"exat"]),
+    b"pexpireat": partial(_expire, _TIME_FORMATS[b"pxat"]),
+    b"persist": _persist,
+    b"ttl": partial(_lifetime, _TIME_FORMATS[b"ex"]),
+    b"pttl": partial(_lifetime, _TIME_FORMATS[b"px"]),
+    b"expiretime": partial(_lifetime, _TIME_FORMATS[b"exat"]),
+    b"pexpiretime": partial(_lifetime, _TIME_FORMATS[b"pxat"]),
 }

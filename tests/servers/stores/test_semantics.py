@@ -1,3 +1,5 @@
+"""Holds the engine's string commands against a real Redis, byte for byte."""
+
 import random
 import socket
 import time
@@ -52,7 +54,7 @@ def random_command(rng):
 
 @pytest.fixture(scope="module")
 def ask():
-    """Sends a command to a real Redis, and returns the reply's bytes."""
+    """A function that sends a command to a real Redis, and returns the reply's bytes."""
     with (
         redis_server() as (address, _),
         socket.create_connection(address) as link,
