@@ -28,7 +28,8 @@
       - path: /opt/distcache/bin/distcache
         mode: "0755"
         content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache'}) }}"
-      - path: /opt/distcache/bin/step
+      # `install` copies it to bin/step, together with the switch to the release that has its module.
+      - path: /opt/distcache/step.next
         mode: "0755"
         content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache.deploy.node.steps'}) }}"
 
