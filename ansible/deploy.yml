@@ -49,13 +49,13 @@
   become: true
   tasks:
     - name: Restart what has changed, a node at a time
-      ansible.builtin.include_tasks: tasks/renew.yml
+      ansible.builtin.include_tasks: tasks/restart.yml
       vars:
         stale: "{{ step.services | select('in', hostvars[step.machine].converged.stdout_lines | default([])) | list }}"
       when: stale | length > 0
       loop: "{{ plans.order }}"
       loop_control: {loop_var: step, label: "{{ step.node }}"}
-    - name: Wait until the cluster is whole
+    - name: Wait until the cluster is healthy
       ansible.builtin.command: /opt/distcache/bin/step settle
       changed_when: false
 

@@ -1,1 +1,5 @@
-"""Deployment over SSH: the inventory from the topology, and daily operations."""
+"""Deploys a topology to machines over SSH, and operates the deployed cluster.
+
+`layout` decides what runs where, `prepare` makes each machine's plan, and `playbooks` applies the plans with
+Ansible. `operations` does the daily work through `fleet`. Only `node` runs on the machines themselves.
+"""

@@ -1,4 +1,4 @@
-"""A deployment's secrets on the operator's machine: an authority, and a --tls folder for each service."""
+"""Makes a deployment's certificate authority and each service's --tls folder, on the operator's machine."""
 
 from __future__ import annotations
 
@@ -17,18 +17,20 @@ from distcache.core.private_files import write_private
 from distcache.core.runtime import tls
 
 LIFETIME = timedelta(days=730)
-# A deployment renews what has less than this left.
+# A deployment renews a certificate that has less than this left.
 RENEWAL = timedelta(days=90)
 _AUTHORITY_LIFETIME = timedelta(days=20 * 365)
-# Machines' clocks differ.
+# A certificate is valid from a little before it was made, since machines' clocks differ.
 _BACKDATING = timedelta(days=1)
 _KEY = "ca.key"
 _PEM = serialization.Encoding.PEM
 
 
 class Authority:
+    """The certificate authority of one deployment, kept in a folder."""
+
     def __init__(self, folder: Path) -> None:
-        """Makes one, unless the folder has one."""
+        """Load the authority in the folder, or create one if there is none."""
         self._folder = folder
         if not (folder / tls.AUTHORITY).exists():
             key, name = ec.generate_private_key(ec.SECP256R1()), _name("DistCache authority")
@@ -36,7 +38,7 @@ class Authority:
             unused = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
             usage |= dict.fromkeys((*unused, "encipher_only", "decipher_only"), False)
             made = (
-                _draft(name, name, key, _AUTHORITY_LIFETIME)
+                _builder(name, name, key, _AUTHORITY_LIFETIME)
                 .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
                 .add_extension(x509.KeyUsage(**usage), critical=True)
             )
@@ -54,14 +56,17 @@ class Authority:
         self._key = loaded
 
     def provide(self, name: str, hosts: list[str]) -> Path:
-        """A folder for --tls. What is there stays while it is sound, names these hosts and has time left."""
+        """Return a folder for --tls.
+
+        An existing certificate is kept while it is valid, names these hosts and is not due for renewal.
+        """
         folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
         write_private(folder / tls.AUTHORITY, self.pem)
-        if not _will_do(folder, names):
+        if not _is_current(folder, names):
             key = ec.generate_private_key(ec.SECP256R1())
             usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
             issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
-            made = _draft(_name(name), self._certificate.subject, key, LIFETIME)
+            made = _builder(_name(name), self._certificate.subject, key, LIFETIME)
             for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
                 made = made.add_extension(extension, critical=False)
             write_private(folder / tls.KEY, _encoded(key))
@@ -69,7 +74,7 @@ class Authority:
         return folder
 
 
-def _will_do(folder: Path, names: list[x509.GeneralName]) -> bool:
+def _is_current(folder: Path, names: list[x509.GeneralName]) -> bool:
     try:
         tls.load(folder)
     except ConfigError:
@@ -79,7 +84,7 @@ def _will_do(folder: Path, names: list[x509.GeneralName]) -> bool:
     return list(named) == names and certificate.not_valid_after_utc > datetime.now(timezone.utc) + RENEWAL
 
 
-def _draft(
+def _builder(
     subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, lifetime: timedelta
 ) -> x509.CertificateBuilder:
     now, public = datetime.now(timezone.utc), key.public_key()

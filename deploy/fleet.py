@@ -1,4 +1,4 @@
-"""Runs commands as root on a deployment's machines, side by side."""
+"""Runs commands as root on a deployment's machines, over SSH and in parallel."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _THREADS = 32
 
 
 class Remote:
-    """A command that is running. What it says on its standard error is kept for its failure."""
+    """A command that is running on a machine. Its standard error becomes the message if it fails."""
 
     def __init__(self, machine: str, channel: paramiko.Channel) -> None:
         self._machine = machine
@@ -31,32 +31,32 @@ class Remote:
         self._output = channel.makefile("rb")
 
     def send(self, data: bytes) -> None:
-        with self._reporting():
+        with self._translating_errors():
             self._channel.sendall(data)
 
     def line(self) -> bytes:
-        """Empty at the end."""
-        with self._reporting():
+        """Return the next line of its output, or nothing at the end."""
+        with self._translating_errors():
             return bytes(self._output.readline())
 
     def finish(self) -> str:
-        """Ends its input, and returns the rest of its output. Raises if it fails."""
-        with self._reporting():
+        """Close its input and return the rest of its output. Raise UnavailableError if it fails."""
+        with self._translating_errors():
             self._channel.shutdown_write()
-            said, complaint = self._output.read(), self._channel.makefile_stderr("rb").read()
+            stdout, stderr = self._output.read(), self._channel.makefile_stderr("rb").read()
             status = self._channel.recv_exit_status()
             self._channel.close()
         if status:
-            reason = " ".join(complaint.decode(errors="replace").split())[-1000:]
+            reason = " ".join(stderr.decode(errors="replace").split())[-1000:]
             if status in (1, 127) and f"{SOFTWARE}/" in reason and "not found" in reason:
                 reason = "DistCache is not deployed there"
             raise UnavailableError(
                 f"{self._machine}: {reason.removeprefix('problem: ') or 'the connection broke'}"
             )
-        return said.decode(errors="replace")
+        return stdout.decode(errors="replace")
 
     @contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except (OSError, EOFError, paramiko.SSHException) as error:
@@ -64,13 +64,13 @@ class Remote:
 
 
 class Fleet:
-    """Threads may share it."""
+    """The SSH connections to a deployment's machines, opened as needed. Threads may share it."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._connections: dict[str, Any] = {}
         self._locks = {name: threading.Lock() for name in layout.machines}
-        # Its threads would print a traceback for each machine that is down.
+        # Paramiko's threads would print a traceback for each machine that is down.
         logging.getLogger("paramiko").addHandler(logging.NullHandler())
 
     def __enter__(self) -> Fleet:
@@ -80,7 +80,7 @@ class Fleet:
         for connection in self._connections.values():
             connection.close()
 
-    def start(self, machine: str, command: Sequence[object], patience: float | None = TIMEOUT) -> Remote:
+    def start(self, machine: str, command: Sequence[object], timeout: float | None = TIMEOUT) -> Remote:
         line = shlex.join(map(str, command))
         try:
             with self._locks[machine]:
@@ -90,30 +90,30 @@ class Fleet:
                     )
                 connection = self._connections[machine]
                 channel = connection.create_session()
-            channel.settimeout(patience)
+            channel.settimeout(timeout)
             channel.exec_command(line if connection.user == "root" else f"sudo -n {line}")
         except (UnavailableError, OSError, paramiko.SSHException) as error:
             raise UnavailableError(f"{machine}: {error}") from None
         return Remote(machine, channel)
 
-    def run(self, machine: str, command: Sequence[object], patience: float | None = TIMEOUT) -> str:
-        return self.start(machine, command, patience).finish()
+    def run(self, machine: str, command: Sequence[object], timeout: float | None = TIMEOUT) -> str:
+        return self.start(machine, command, timeout).finish()
 
-    def on_a_controller(self, command: Sequence[object], patience: float = TIMEOUT) -> str:
-        """On the first whose machine can be reached."""
+    def on_a_controller(self, command: Sequence[object], timeout: float = TIMEOUT) -> str:
+        """Run the command on the first controller's machine that can be reached."""
         *others, last = (service.machine for service in self.layout.services if service.role == "controller")
         for machine in others:
             try:
-                remote = self.start(machine, command, patience)
+                remote = self.start(machine, command, timeout)
             except UnavailableError:
                 continue
             return remote.finish()
-        return self.run(last, command, patience)
+        return self.run(last, command, timeout)
 
     def each(
         self, work: Callable[[str], T], machines: Iterable[str] | None = None
     ) -> dict[str, T | DistCacheError]:
-        """One machine's failure is its result, and hides no other's."""
+        """Call `work` for each machine in parallel. A machine that fails has its error as its result."""
 
         def attempt(machine: str) -> T | DistCacheError:
             try:

@@ -1,4 +1,4 @@
-"""The Ansible inventory of a topology: how to reach each machine, and what its preflight has to find."""
+"""Writes a topology's Ansible inventory: how to reach each machine, and what its preflight must find."""
 
 from __future__ import annotations
 
@@ -18,17 +18,20 @@ _GROUPS = {"switches": "switch", "servers": "shim", "controllers": "controller"}
 
 
 class _Dumper(yaml.SafeDumper):
-    """Ansible would take any other string for a template."""
+    """Writes each `_Literal` with the tag `!unsafe`, so that Ansible does not expand it as a template."""
 
 
-class _Text(str):
+class _Literal(str):
     __slots__ = ()
 
 
-_Dumper.add_representer(_Text, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"'))
+_Dumper.add_representer(
+    _Literal, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"')
+)
 
 
 def text(layout: Layout) -> str:
+    """Return the inventory as YAML. Its first line is a comment with the command that runs it."""
     machines = layout.machines.values()
     config = ["-F", str(layout.ssh_config)] if layout.ssh_config else []
     shared = {
@@ -45,8 +48,8 @@ def text(layout: Layout) -> str:
     groups["clients"] = [machine.name for machine in machines if machine.client]
     document = {
         "distcache": {
-            "vars": _as_text(shared),
-            "hosts": {machine.name: _as_text(_variables(layout, machine)) for machine in machines},
+            "vars": _escaped(shared),
+            "hosts": {machine.name: _escaped(_variables(layout, machine)) for machine in machines},
             "children": {group: {"hosts": dict.fromkeys(names)} for group, names in groups.items()},
         }
     }
@@ -63,7 +66,7 @@ def _variables(layout: Layout, machine: Machine) -> dict[str, Any]:
 
 
 def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
-    """As ansible/roles/preflight/files/examine.py reads them."""
+    """Return what a machine must have, in the form that ansible/roles/preflight/files/examine.py reads."""
     hosts = {host.name: host for host in layout.topology.servers + layout.topology.clients}
     chip = layout.sde_switch(machine)
     interfaces: list[str | None] = []
@@ -92,10 +95,10 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
     }
 
 
-def _as_text(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _as_text(item) for name, item in value.items()}
+        return {name: _escaped(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_as_text(item) for item in value]
+        return [_escaped(item) for item in value]
     # Only where it is needed, as Ansible reads `!unsafe "no"` as a boolean.
-    return _Text(value) if isinstance(value, str) and "{" in value else value
+    return _Literal(value) if isinstance(value, str) and "{" in value else value

@@ -1,4 +1,4 @@
-"""Which services a topology puts on which machine, and where their files are."""
+"""Works out which services a topology puts on which machine, with their ports and folders."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ SETTINGS = PurePosixPath("/etc/distcache")
 DATA = PurePosixPath("/var/lib/distcache")
 PYTHON = SOFTWARE / "current/bin/python"
 SERVICE, STEP = SOFTWARE / "bin/service", SOFTWARE / "bin/step"
-# In the folder of secrets: one for --tls.
+# The name of the operator's own --tls folder, in the folder of secrets.
 OPERATOR = "operator"
 TOPOLOGY = SETTINGS / "topology.json"
 
@@ -40,6 +40,8 @@ _LOOPBACK = "127.0.0.1"
 
 @dataclass(frozen=True)
 class Service:
+    """One process that systemd or supervisor keeps running on a machine."""
+
     role: Role
     # The switch, host or controller of the topology that it belongs to.
     subject: str
@@ -54,7 +56,7 @@ class Service:
 
     @property
     def settings(self) -> PurePosixPath:
-        """Only this service can read what is there: its --tls files, and a shim's store URL."""
+        """The folder of its --tls files and of a shim's store URL. Only this service can read it."""
         return SETTINGS / "private" / self.name
 
     @property
@@ -64,17 +66,21 @@ class Service:
 
 @dataclass(frozen=True)
 class Machine:
+    """One SSH login, and the services that run there."""
+
     name: str
     login: Login
     python: str | None
     # In the order in which they start.
     services: tuple[Service, ...]
-    # The name of the topology's client that it is.
+    # The name of the topology's client that runs here, if any.
     client: str | None
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A topology file, resolved into machines and their services."""
+
     file: Path
     # With every `agent`, `shim`, `listen` and `backend` filled in. A `store` may hold a password.
     topology: Topology
@@ -92,11 +98,15 @@ class Layout:
         return next(switch for switch in self.topology.switches if switch.name == name)
 
     def sde_switch(self, machine: Machine) -> Switch | None:
+        """Return the machine's switch that needs an SDE. There is at most one."""
         switches = (self.switch(service.subject) for service in machine.services if service.role == "switch")
         return next((switch for switch in switches if switch.backend != "software"), None)
 
     def nodes(self) -> dict[str, list[Service]]:
-        """Their services, in the order of an upgrade."""
+        """Return each node's services, with the nodes in the order of an upgrade.
+
+        The controllers come first, so that the other nodes restart under a leader of the new release.
+        """
         layout = self.topology
         names = [node.name for node in layout.controllers]
         names += [node.name for node in layout.switches]
@@ -109,12 +119,15 @@ class Layout:
 
     @property
     def service_address(self) -> Address:
-        """What clients send to."""
+        """The address to which clients send their requests."""
         return Address(self.topology.service, SERVICE_PORT)
 
     @property
     def ssh_config(self) -> Path | None:
-        """By a plain path: for a jump host, OpenSSH hands it to a shell unquoted."""
+        """The SSH configuration file, through a link if its path would need quoting.
+
+        For a jump host, OpenSSH passes the path to a shell unquoted.
+        """
         if not self.settings.ssh_config:
             return None
         if not (path := self._beside(self.settings.ssh_config)).is_file():
@@ -133,17 +146,17 @@ class Layout:
 
     @property
     def secrets(self) -> Path:
-        """On the operator's machine."""
+        """The folder of certificates and keys on the operator's machine."""
         return self._beside(self.settings.secrets or f"./{self.file.stem}.secrets")
 
     def store_url(self, server: str) -> str:
-        """As seen from the server's machine."""
+        """Return the URL of a server's store, as seen from the server's machine."""
         if (own := self.service("store", server)) is not None:
             return f"redis://{own.address}"
         return next(str(host.store) for host in self.topology.servers if host.name == server)
 
     def interfaces(self, switch: str) -> dict[str, str]:
-        """By port, for a model or a software switch."""
+        """Return the network interface of each port of a model or a software switch."""
         layout = self.topology
         ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
         ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
@@ -153,7 +166,7 @@ class Layout:
         return {port: interface for owner, port, interface in ends if owner == switch and interface}
 
     def public(self) -> Topology:
-        """What the daemons are told: no logins, paths or passwords."""
+        """Return the topology that the daemons get, which has no logins, paths or passwords."""
         layout, replace = self.topology.without_stores(), dataclasses.replace
         switches = {s: replace(s, ssh=None, python=None, backend=None, sde=None) for s in layout.switches}
         hosts = {
@@ -180,7 +193,7 @@ def load(file: Path) -> Layout:
     written = topology.load(file)
     if (settings := written.deploy) is None:
         raise ConfigError(f"{file} names no machines; give each switch and host an `ssh: USER@HOST`")
-    layout = _filled(written, settings)
+    layout = _with_defaults(written, settings)
     services = list(_services(layout, settings))
     machines: dict[str, Machine] = {}
     nodes = [(n.ssh, n.python) for n in layout.switches]
@@ -196,7 +209,8 @@ def load(file: Path) -> Layout:
     return Layout(file.absolute(), layout, settings, machines)
 
 
-def _filled(layout: Topology, settings: Deployment) -> Topology:
+def _with_defaults(layout: Topology, settings: Deployment) -> Topology:
+    """Return the topology with the default endpoints, back ends and SDEs filled in."""
     replace = dataclasses.replace
     sharing: Counter[str | None] = Counter()
 

@@ -1,4 +1,4 @@
-"""Daily work on a deployed cluster: its status, logs and restarts, and a bundle for support."""
+"""Reports a deployed cluster's status, reads its logs, restarts its services and makes support bundles."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ from distcache.deploy.fleet import Fleet
 from distcache.deploy.layout import SERVICE, SOFTWARE, STEP, Layout, Service
 
 RUNNING = "running"
-# Longer than the steps wait themselves.
+# Longer than the steps' own timeouts, so that a step can say why it failed.
 _STEP_SECONDS = 900.0
 _BUNDLED_LINES = 5000
-_SURROUNDINGS = f"""
+_DESCRIBE_MACHINE = f"""
 uname -a; cat /etc/os-release; uptime; free -m; df -h /opt /var/lib; ls -l {SOFTWARE}
 PATH=$PATH:/usr/sbin:/sbin; ip -s link; ip address; ip route; ip neighbor
 ls {SOFTWARE}/libraries-*/lib/python*/site-packages | grep dist-info
@@ -31,7 +31,9 @@ cat /etc/systemd/system/distcache-*.service /etc/distcache/*.conf 2>/dev/null; t
 
 
 @dataclass(frozen=True)
-class Condition:
+class ServiceStatus:
+    """Whether one service runs. The fields are keys of `distcache status --json`."""
+
     name: str
     role: str
     machine: str
@@ -42,9 +44,11 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Status:
-    services: list[Condition]
-    # Of machines that do not answer, and of the cluster itself.
+class DeploymentStatus:
+    """The state of every service, and what is wrong with the cluster."""
+
+    services: list[ServiceStatus]
+    # The machines that do not answer, and the cluster's own concerns.
     problems: list[str]
 
     @property
@@ -52,8 +56,9 @@ class Status:
         return not self.problems and all(service.state == RUNNING for service in self.services)
 
 
-def conditions(fleet: Fleet) -> Status:
-    found = Status([], [])
+def conditions(fleet: Fleet) -> DeploymentStatus:
+    """Ask each machine which of its services run."""
+    found = DeploymentStatus([], [])
     for machine, answer in fleet.each(lambda machine: fleet.run(machine, [SERVICE, "status"])).items():
         if isinstance(answer, DistCacheError):
             found.problems.append(str(answer))
@@ -66,21 +71,22 @@ def conditions(fleet: Fleet) -> Status:
             pid, size = map(int, [*(lines or {}).get(service.name, ()), 0, 0][:2])
             state = "unknown" if lines is None else "stopped" if service.name in lines else "not deployed"
             details = (RUNNING, pid, size << 10) if pid else (state, None, None)
-            found.services.append(Condition(service.name, service.role, machine, *details))
+            found.services.append(ServiceStatus(service.name, service.role, machine, *details))
     return found
 
 
-def status(fleet: Fleet) -> Status:
+def status(fleet: Fleet) -> DeploymentStatus:
+    """Return the services' states, with the problems that the cluster's health check finds."""
     found = conditions(fleet)
     try:
         found.problems.extend(fleet.on_a_controller([STEP, "problems"]).splitlines())
     except DistCacheError as error:
         found.problems.append(str(error))
-    return Status(found.services, list(dict.fromkeys(found.problems)))
+    return DeploymentStatus(found.services, list(dict.fromkeys(found.problems)))
 
 
-def chosen(layout: Layout, names: list[str]) -> list[Service]:
-    """A name is that of a service, a node, a role or a machine. With none, all are chosen."""
+def select_services(layout: Layout, names: list[str]) -> list[Service]:
+    """Return the services of these names, nodes, roles or machines. Without a name, return all."""
 
     def aliases(service: Service) -> tuple[str, ...]:
         return service.name, service.subject, service.role, service.machine
@@ -94,7 +100,10 @@ def chosen(layout: Layout, names: list[str]) -> list[Service]:
 def logs(
     fleet: Fleet, services: list[Service], lines: int, follow: bool
 ) -> Iterator[tuple[Service, str | DistCacheError]]:
-    """Each service's in one piece, unless they are followed. A failure stands in place of a line."""
+    """Yield the last lines of each service's log, or an error where a log cannot be read.
+
+    A service's lines come together, unless the logs are followed.
+    """
     incoming: queue.Queue[tuple[Service, list[str | DistCacheError] | None]] = queue.Queue(1000)
 
     def read(some: list[Service]) -> None:
@@ -122,27 +131,30 @@ def logs(
     for group in groups:
         threading.Thread(target=read, args=(group,), daemon=True).start()
     for _ in groups:
-        while (arrival := incoming.get())[1] is not None:
-            yield from ((arrival[0], line) for line in arrival[1])
+        while (entry := incoming.get())[1] is not None:
+            yield from ((entry[0], line) for line in entry[1])
 
 
-def restart(fleet: Fleet, services: list[Service], say: Callable[[str], None]) -> None:
-    """A node at a time, each spine drained first. It stops at a node that does not come back."""
+def restart(fleet: Fleet, services: list[Service], progress: Callable[[str], None]) -> None:
+    """Restart services a node at a time, draining each spine first. Stop at a node that does not return."""
     for node, own in fleet.layout.nodes().items():
         if names := [service.name for service in own if service in services]:
-            say(f"Restarting {', '.join(names)}")
+            progress(f"Restarting {', '.join(names)}")
             fleet.on_a_controller([STEP, "before", node], _STEP_SECONDS)
             fleet.run(own[0].machine, [SERVICE, "restart", *names], _STEP_SECONDS)
             fleet.on_a_controller([STEP, "after", node], _STEP_SECONDS)
 
 
 def bundle(fleet: Fleet, path: Path) -> list[str]:
-    """Returns what could not be gathered. It reads no key, and blanks the stores' passwords."""
+    """Write a support bundle, and return the errors of the logs that it lacks.
+
+    It reads no private key, and blanks the stores' passwords.
+    """
     layout, found = fleet.layout, status(fleet)
     members = {"status.json": json.dumps(asdict(found), indent=1)}
     members["topology.json"] = json.dumps(layout.public().document(), indent=1)
     missing = []
-    for machine, answer in fleet.each(lambda name: fleet.run(name, ["sh", "-c", _SURROUNDINGS])).items():
+    for machine, answer in fleet.each(lambda name: fleet.run(name, ["sh", "-c", _DESCRIBE_MACHINE])).items():
         members[f"{machine}/machine.txt"] = str(answer)
     for service, line in logs(fleet, layout.services, _BUNDLED_LINES, follow=False):
         name = f"{service.machine}/{service.name}.log"

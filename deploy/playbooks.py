@@ -1,4 +1,4 @@
-"""Runs a playbook on a topology's machines, and tells how each machine fares."""
+"""Runs a playbook on a topology's machines, and reports each machine's progress and failures."""
 
 from __future__ import annotations
 
@@ -18,39 +18,43 @@ from distcache.deploy import inventory
 from distcache.deploy.layout import Layout
 
 OPERATOR = "this machine"
-# Is given a machine, a task, and "running", "ok", "changed" or "failed".
-Tell = Callable[[str, str, str], None]
+# It is called with a machine, a task, and "running", "ok", "changed" or "failed".
+ProgressCallback = Callable[[str, str, str], None]
 
 
 @dataclass
 class PlaybookResult:
+    """What a run of a playbook did. The fields are keys of `distcache deploy --json`."""
+
     # The tasks that changed something, or would, by machine.
     changed: dict[str, list[str]]
     problems: list[str] = field(default_factory=list)
-    # What the stores may lose, and what the smoke test says.
+    # Warnings of what the stores may lose, and the smoke test's result.
     remarks: list[str] = field(default_factory=list)
 
 
-def run(layout: Layout, playbook: str, tell: Tell, dry: bool = False, **variables: object) -> PlaybookResult:
-    outcome = PlaybookResult({name: [] for name in layout.machines})
+def run(
+    layout: Layout, playbook: str, progress: ProgressCallback, dry: bool = False, **variables: object
+) -> PlaybookResult:
+    result = PlaybookResult({name: [] for name in layout.machines})
     if playbook == "deploy":
-        outcome.remarks += [f"warning: {warning}" for warning in warnings(layout.topology)]
+        result.remarks += [f"warning: {warning}" for warning in warnings(layout.topology)]
 
-    def hear(event: dict[str, Any]) -> bool:
+    def on_event(event: dict[str, Any]) -> bool:
         data, kind = event.get("event_data", {}), event["event"].removeprefix("runner_on_")
-        result, task = data.get("res", {}), data.get("task", "")
-        delegate = result.get("_ansible_delegated_vars", {}).get("ansible_delegated_host")
+        task_result, task = data.get("res", {}), data.get("task", "")
+        delegate = task_result.get("_ansible_delegated_vars", {}).get("ansible_delegated_host")
         machine = OPERATOR if delegate == "localhost" else delegate or data.get("host")
         if kind == "start":
-            tell(machine, task, "running")
+            progress(machine, task, "running")
         elif kind == "ok":
-            outcome.remarks += [f"{machine}: {line}" for line in _marked(result, "remark: ")]
-            if result.get("changed"):
-                outcome.changed[machine].append(task)
-            tell(machine, task, "changed" if result.get("changed") else "ok")
+            result.remarks += [f"{machine}: {line}" for line in _lines_with(task_result, "remark: ")]
+            if task_result.get("changed"):
+                result.changed[machine].append(task)
+            progress(machine, task, "changed" if task_result.get("changed") else "ok")
         elif kind in ("failed", "unreachable"):
-            outcome.problems += [f"{machine}: {reason}" for reason in _reasons(task, result)]
-            tell(machine, task, "failed")
+            result.problems += [f"{machine}: {reason}" for reason in _reasons(task, task_result)]
+            progress(machine, task, "failed")
         return False
 
     with tempfile.TemporaryDirectory(prefix="distcache-") as folder:
@@ -70,30 +74,32 @@ def run(layout: Layout, playbook: str, tell: Tell, dry: bool = False, **variable
                 "ANSIBLE_SSH_ARGS": "-o ControlMaster=auto -o ControlPersist=15s",
                 "ANSIBLE_SSH_CONTROL_PATH_DIR": folder,
             },
-            event_handler=hear,
+            event_handler=on_event,
             quiet=True,
         )
         if runner.status == "canceled":
             raise SetupError("interrupted; the same command goes on from here")
-        if runner.rc and not outcome.problems:
-            with runner.stdout as said:
-                outcome.problems.append(f"Ansible has failed: {said.read()[-2000:].strip()}")
-    return outcome
+        if runner.rc and not result.problems:
+            with runner.stdout as text:
+                result.problems.append(f"Ansible has failed: {text.read()[-2000:].strip()}")
+    return result
 
 
-def _marked(result: dict[str, Any], mark: str) -> list[str]:
-    lines = f"{result.get('stdout', '')}\n{result.get('stderr', '')}".splitlines()
-    return [line.removeprefix(mark) for line in lines if line.startswith(mark)]
+def _lines_with(task_result: dict[str, Any], prefix: str) -> list[str]:
+    """Return the lines of a task's output that start with this prefix, without it."""
+    lines = f"{task_result.get('stdout', '')}\n{task_result.get('stderr', '')}".splitlines()
+    return [line.removeprefix(prefix) for line in lines if line.startswith(prefix)]
 
 
-def _reasons(task: str, result: dict[str, Any]) -> list[str]:
-    if ours := _marked(result, "problem: "):
+def _reasons(task: str, task_result: dict[str, Any]) -> list[str]:
+    """Return why a task failed, in our own scripts' words if they gave any."""
+    if ours := _lines_with(task_result, "problem: "):
         return ours
-    items = result.get("results", ())
-    failed = next((item for item in items if item.get("failed") or item.get("unreachable")), result)
-    said = " ".join(f"{failed.get('msg', '')} {failed.get('stderr', '')} {failed.get('stdout', '')}".split())
-    if result.get("unreachable"):
-        return [f"SSH fails: {said.rpartition('via ssh: ')[2]}"]
-    if "sudo" in said and "password" in said:
+    items = task_result.get("results", ())
+    failed = next((item for item in items if item.get("failed") or item.get("unreachable")), task_result)
+    text = " ".join(f"{failed.get('msg', '')} {failed.get('stderr', '')} {failed.get('stdout', '')}".split())
+    if task_result.get("unreachable"):
+        return [f"SSH fails: {text.rpartition('via ssh: ')[2]}"]
+    if "sudo" in text and "password" in text:
         return ["sudo wants a password; let this user do without one, or log in as root"]
-    return [f"{task}: {said[-1500:]}"]
+    return [f"{task}: {text[-1500:]}"]

@@ -1,4 +1,4 @@
-"""The playbook's step on the operator's machine: from the preflight's facts to a plan for each machine."""
+"""Makes each machine's plan from the preflight's facts. The playbook runs it on the operator's machine."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from distcache.core.runtime import metrics, tls
 from distcache.deploy import layers, release, units, wheels
 from distcache.deploy.certificates import Authority
 from distcache.deploy.layout import DATA, OPERATOR, Layout, Machine, Service, load
-from distcache.deploy.units import Facts
+from distcache.deploy.units import MachineFacts
 
 
-def plans(layout: Layout, found: dict[str, Facts], dry: bool) -> dict[str, Any]:
+def plans(layout: Layout, found: dict[str, MachineFacts], dry: bool) -> dict[str, Any]:
+    """Return the playbook's variable `plans`, and make the wheels and certificates that it names."""
     _check(layout, found)
-    folder = _rehearsal_of(layout.secrets) if dry else layout.secrets
+    folder = _scratch_copy(layout.secrets) if dry else layout.secrets
     authority, own = Authority(folder), release.wheel()
     authority.provide(OPERATOR, ["operator.invalid"])
     targets = metrics.targets((service.role, service.subject, service.metrics) for service in layout.services)
@@ -46,19 +47,20 @@ def plans(layout: Layout, found: dict[str, Facts], dry: bool) -> dict[str, Any]:
     }
 
 
-def _check(layout: Layout, found: dict[str, Facts]) -> None:
+def _check(layout: Layout, found: dict[str, MachineFacts]) -> None:
+    """Refuse a deployment that would split the cluster."""
     if found.keys() != layout.machines.keys():
         raise ConfigError(
             f"the inventory is not that of {layout.file}; make it again, and do not use --limit"
         )
     path = layout.secrets / tls.AUTHORITY
     ours = hashlib.sha256(path.read_bytes()).hexdigest() if path.exists() else ""
-    if strangers := [name for name, facts in found.items() if facts.authority not in ("", ours)]:
+    if foreign := [name for name, facts in found.items() if facts.authority not in ("", ours)]:
         raise ConfigError(
-            f"{', '.join(strangers)}: deployed with other certificates than those in {layout.secrets}; "
+            f"{', '.join(foreign)}: deployed with other certificates than those in {layout.secrets}; "
             "restore that folder, or undeploy first, which keeps the data"
         )
-    # A replica with no state could win the election, and found another cluster.
+    # A replica with no state could win the election, and start another cluster.
     states = {s: found[s.machine].data.get(s.name) for s in layout.services if s.role == "controller"}
     if any(states.values()) and (new := [service for service, has in states.items() if has is None]):
         old = next(service for service, has in states.items() if has)
@@ -69,8 +71,8 @@ def _check(layout: Layout, found: dict[str, Facts]) -> None:
         )
 
 
-def _rehearsal_of(secrets: Path) -> Path:
-    """A dry run makes its certificates in a copy."""
+def _scratch_copy(secrets: Path) -> Path:
+    """Return a copy of the secrets, in which a dry run can make its certificates."""
     copy = wheels.cache().with_name("dry-run")
     shutil.rmtree(copy, ignore_errors=True)
     if secrets.exists():
@@ -79,9 +81,9 @@ def _rehearsal_of(secrets: Path) -> Path:
 
 
 def _plan(
-    layout: Layout, machine: Machine, facts: Facts, authority: Authority, own: tuple[str, bytes]
+    layout: Layout, machine: Machine, facts: MachineFacts, authority: Authority, own: tuple[str, bytes]
 ) -> dict[str, Any]:
-    shipped, chip = layers.of(layout, machine, facts, own), layout.sde_switch(machine)
+    shipped, chip = layers.for_machine(layout, machine, facts, own), layout.sde_switch(machine)
     build = units.build_of(layout, chip, facts) if chip else None
     environment = {"DISTCACHE_SERVICE": str(layout.service_address)}
     environment["DISTCACHE_CONTROLLERS"] = " ".join(layout.controller_addresses)
@@ -115,7 +117,7 @@ def _plan(
     }
 
 
-def _secrets(layout: Layout, service: Service, facts: Facts, authority: Authority) -> list[Path]:
+def _secrets(layout: Layout, service: Service, facts: MachineFacts, authority: Authority) -> list[Path]:
     if service.role not in units.TLS_ROLES or service.address is None:
         return []
     folder = authority.provide(service.name, [service.address.host, facts.addresses[service.address.host]])
@@ -129,7 +131,7 @@ def _secrets(layout: Layout, service: Service, facts: Facts, authority: Authorit
 if __name__ == "__main__":
     request = json.load(sys.stdin)
     try:
-        everywhere = {name: Facts(**facts) for name, facts in request["facts"].items()}
+        everywhere = {name: MachineFacts(**facts) for name, facts in request["facts"].items()}
         print(json.dumps(plans(load(Path(sys.argv[1])), everywhere, request["dry"])))
     except (DistCacheError, OSError) as error:
         sys.exit(f"problem: {error}")

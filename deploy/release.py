@@ -1,4 +1,4 @@
-"""The DistCache that runs here, as a wheel. It needs no checkout, and the same files give the same bytes."""
+"""Packs the running DistCache into a wheel. It needs no checkout, and the same files give the same bytes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _WHEEL = "Wheel-Version: 1.0\nGenerator: distcache\nRoot-Is-Purelib: true\nTag: 
 
 
 def sources(under: str = "") -> dict[str, bytes]:
-    """By their paths in the wheel. An editable install is a tree of links, which this follows."""
+    """Return the package's files by their paths in the wheel. It follows the links of an editable install."""
     found, folders = {}, [_PACKAGE / under]
     while folders:
         for path in folders.pop().iterdir():
@@ -31,7 +31,7 @@ def digest(*parts: object) -> str:
 
 
 def wheel() -> tuple[str, bytes]:
-    """Its file's name and content."""
+    """Return the wheel's file name and content."""
     installed = metadata.distribution(DISTRIBUTION)
     stem = f"{DISTRIBUTION.replace('-', '_')}-{installed.version}"
     about = {name: installed.read_text(name) or "" for name in ("METADATA", "entry_points.txt")}

@@ -1,6 +1,7 @@
-"""Work that the operator's machine gives to a client machine, and their talk meanwhile, in lines of JSON.
+"""Runs a job, such as a drill, on a client machine, and lets it call back to the operator's machine.
 
-Only a client is on the data path, and only the operator can log in to the other machines.
+The work is split because only a client is on the data path, and only the operator can log in to the other
+machines. The two ends exchange lines of JSON over one SSH session.
 """
 
 from __future__ import annotations
@@ -26,18 +27,21 @@ _INTERRUPT = b'"interrupt"\n'
 
 
 def give(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Callable[..., Any]]) -> Any:
-    """Runs a module that calls `take`, and answers it until it has a result. Ctrl-C is passed on."""
+    """Run a module on the first client's machine, serve its calls with `handlers`, and return its result.
+
+    The module has to call `take`. Ctrl-C is forwarded to it.
+    """
     machine = next(machine.name for machine in fleet.layout.machines.values() if machine.client)
     remote = fleet.start(machine, [PYTHON, "-I", "-m", module], None)
     remote.send(_encoded({**task, "release": release.digest(release.sources())}))
     interrupts: queue.SimpleQueue[bool] = queue.SimpleQueue()
 
-    def pass_on() -> None:
+    def forward_interrupts() -> None:
         with suppress(DistCacheError):
             while interrupts.get():
                 remote.send(_INTERRUPT)
 
-    threading.Thread(target=pass_on, daemon=True).start()
+    threading.Thread(target=forward_interrupts, daemon=True).start()
     before = signal.signal(signal.SIGINT, lambda *_: interrupts.put(True))
     try:
         for line in iter(remote.line, b""):
@@ -59,44 +63,48 @@ def give(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Ca
 
 
 class Operator:
-    """The other end, for any thread."""
+    """A remote job's connection to the operator's machine. Threads may share it."""
 
     def __init__(self) -> None:
         self._answers: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._asking = threading.Lock()
-        self._saying = threading.Lock()
+        self._sending = threading.Lock()
         self.done = False
 
     def tell(self, name: str, *arguments: Any) -> None:
-        self.say("tell", name, arguments)
+        """Call one of the operator's handlers, without waiting for it."""
+        self.send("tell", name, arguments)
 
     def ask(self, name: str, *arguments: Any) -> Any:
+        """Call one of the operator's handlers, and return its result."""
         with self._asking:
-            self.say("ask", name, arguments)
+            self.send("ask", name, arguments)
             answer = self._answers.get()
         if "error" in answer:
-            if answer.get("for good"):
+            if answer.get("permanent"):
                 self._answers.put(answer)
             raise UnavailableError(answer["error"])
         return answer["value"]
 
-    def say(self, kind: str, name: str, content: Any) -> None:
-        with self._saying, suppress(OSError):
+    def send(self, kind: str, name: str, content: Any) -> None:
+        with self._sending, suppress(OSError):
             sys.stdout.buffer.write(_encoded([kind, name, content]))
             sys.stdout.buffer.flush()
 
     def listen(self, lines: Any) -> None:
+        """Receive the operator's answers. Interrupt the job if the operator asks for that, or goes away."""
         for line in lines:
             if line == _INTERRUPT:
                 os.kill(os.getpid(), signal.SIGINT)
             else:
                 self._answers.put(json.loads(line))
-        self._answers.put({"error": "the operator's machine has gone", "for good": True})
+        self._answers.put({"error": "the operator's machine has gone", "permanent": True})
         if not self.done:
             os.kill(os.getpid(), signal.SIGINT)
 
 
 def take(work: Callable[[dict[str, Any], Operator], Any]) -> None:
+    """Be the remote end of a job: read its task, call `work`, and send the result back."""
     # Not sys.stdin, whose lock a thread that still reads would hold at the exit.
     lines = os.fdopen(os.dup(0), "rb")
     task, operator = json.loads(lines.readline()), Operator()
@@ -111,7 +119,7 @@ def take(work: Callable[[dict[str, Any], Operator], Any]) -> None:
     except KeyboardInterrupt:
         sys.exit("problem: interrupted")
     operator.done = True
-    operator.say("result", "", result)
+    operator.send("result", "", result)
 
 
 def _encoded(message: Any) -> bytes:

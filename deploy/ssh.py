@@ -1,4 +1,4 @@
-"""Fabric connections that go where `ssh` would, and trust only what it would.
+"""Opens Fabric connections that follow the user's SSH configuration and known hosts, as `ssh` does.
 
 Paramiko reads no Include or Match, and Fabric accepts any host key. So OpenSSH itself says what the
 configuration means, and looks the keys up.
@@ -23,7 +23,7 @@ CONNECT_SECONDS = 10
 
 
 def connect(login: Login, config: Path | None) -> Any:
-    """An open fabric.Connection."""
+    """Return an open fabric.Connection."""
     ssh = ["ssh", *(("-F", str(config)) if config else ())]
     settings = _settings(ssh, login)
     host, port, user = settings["hostname"][0], int(settings["port"][0]), settings["user"][0]
@@ -78,7 +78,7 @@ def _settings(ssh: list[str], login: Login) -> defaultdict[str, list[str]]:
 
 def _known_keys(settings: dict[str, list[str]], name: str) -> list[paramiko.PKey]:
     listed = " ".join(settings["userknownhostsfile"] + settings["globalknownhostsfile"])
-    # They are printed with spaces between them, and may have some themselves.
+    # `ssh -G` separates the paths with spaces, and a path may contain spaces too.
     files = [Path(file).expanduser() for file in listed.replace(" /", "\0/").replace(" ~", "\0~").split("\0")]
     lines = [
         line.split()

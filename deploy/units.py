@@ -1,4 +1,4 @@
-"""What each service runs, and as whom."""
+"""Builds the command line of each service, and chooses the user that runs it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _CAPABILITIES = {"link": ["CAP_NET_ADMIN"], "switch": ["CAP_NET_ADMIN", "CAP_NET
 
 
 @dataclass(frozen=True)
-class Facts:
+class MachineFacts:
     """What the preflight has found on a machine."""
 
     python: str
@@ -27,7 +27,7 @@ class Facts:
     architecture: str
     glibc: str
     init: str
-    # Paths by name.
+    # The paths of the programs that it has, by name.
     programs: dict[str, str]
     sde: str
     # What the names that it listens on resolve to.
@@ -36,30 +36,32 @@ class Facts:
     authority: str
     # The services that have a data folder, and whether there is anything in it.
     data: dict[str, bool]
-    # What an earlier deployment has made.
+    # The users and the layers' folders that are there already.
     users: list[str]
     layers: list[str]
 
 
 @dataclass(frozen=True)
-class Build:
+class P4Build:
+    """Where the SDE's compiler puts a switch's program, and the command that compiles it."""
+
     folder: str
     conf: str
     command: list[str]
 
 
-def build_of(layout: Layout, switch: Switch, facts: Facts) -> Build:
-    """Its folder changes only with the P4, so that an upgrade resets no chip without need."""
+def build_of(layout: Layout, switch: Switch, facts: MachineFacts) -> P4Build:
+    """Return a switch's P4 build. Its folder changes only with the P4, so most upgrades reset no chip."""
     slots, program, chip = layout.topology.cache_slots, switch.program, switch.chip
     p4 = {name: text for name, text in release.sources("p4_16").items() if name.endswith(".p4")}
     folder = SOFTWARE / f"p4-{release.digest(p4, slots, facts.sde)}"
     options = ("--target", chip, "--cache-slots", slots, "--output", folder)
     command = [SOFTWARE / "bin/distcache", "p4", "build", program, *options]
-    return Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
+    return P4Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
 
 
-def privileges(layout: Layout, service: Service, facts: Facts) -> tuple[str, list[str]]:
-    """The user and its capabilities. An SDE needs root, and supervisor cannot grant a capability."""
+def privileges(layout: Layout, service: Service, facts: MachineFacts) -> tuple[str, list[str]]:
+    """Return a service's user and capabilities. An SDE needs root, and supervisor grants no capability."""
     capabilities = _CAPABILITIES.get(service.role, [])
     is_sde = service.role == "switch" and layout.switch(service.subject).backend != "software"
     if is_sde or (capabilities and facts.init != "systemd"):
@@ -67,7 +69,9 @@ def privileges(layout: Layout, service: Service, facts: Facts) -> tuple[str, lis
     return f"distcache-{service.role}", capabilities
 
 
-def command(layout: Layout, service: Service, facts: Facts, release_folder: PurePosixPath) -> list[str]:
+def command(
+    layout: Layout, service: Service, facts: MachineFacts, release_folder: PurePosixPath
+) -> list[str]:
     def python(module: str, *arguments: object) -> list[object]:
         # Not through `current`: a daemon imports some modules late, and must get those of its own release.
         return [release_folder / "bin/python", "-I", "-m", f"distcache.{module}", *arguments]
@@ -115,7 +119,7 @@ def command(layout: Layout, service: Service, facts: Facts, release_folder: Pure
     return list(map(str, words))
 
 
-def _switchd(layout: Layout, service: Service, facts: Facts) -> list[object]:
+def _switchd(layout: Layout, service: Service, facts: MachineFacts) -> list[object]:
     switch = layout.switch(service.subject)
     reach = "local" if service.address and service.address.is_loopback else "open"
     words: list[object] = [SOFTWARE / "bin/switchd", facts.sde, switch.program]
@@ -128,7 +132,7 @@ def _switchd(layout: Layout, service: Service, facts: Facts) -> list[object]:
     return words
 
 
-def _etcd(layout: Layout, service: Service, facts: Facts) -> list[object]:
+def _etcd(layout: Layout, service: Service, facts: MachineFacts) -> list[object]:
     def url(member: Service, offset: int, listening: bool = False) -> str:
         assert member.address is not None
         host, port = member.address

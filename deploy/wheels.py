@@ -1,6 +1,6 @@
 """Chooses the wheels for a machine's Python, from a folder that pip fills as needed.
 
-pip alone will not do: it judges `python_version` markers by the Python that runs it.
+pip alone is not enough, because it evaluates `python_version` markers by the Python that runs it.
 """
 
 from __future__ import annotations
@@ -26,7 +26,9 @@ _LEGACY = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetPython:
+    """A machine's Python version, processor and C library, which decide the wheels that it can use."""
+
     version: str
     architecture: str
     # Empty on a machine with musl.
@@ -54,6 +56,7 @@ class Target:
         )
 
     def needs(self, requirements: Iterable[str], extras: Iterable[str] = ()) -> Iterator[Requirement]:
+        """Yield the requirements that apply to this Python, without their markers."""
         facts = {
             "python_version": self.version.rpartition(".")[0],
             "python_full_version": self.version,
@@ -72,8 +75,11 @@ def cache() -> Path:
     return files.cache_folder() / "wheels"
 
 
-def gather(wanted: list[Requirement], target: Target, given: Path | None) -> list[Path]:
-    """With all that they need in turn. Nothing is downloaded into a `given` folder."""
+def gather(wanted: list[Requirement], target: TargetPython, given: Path | None) -> list[Path]:
+    """Return the wheels of these requirements and their dependencies, downloading those that are missing.
+
+    If a folder is `given`, the wheels come from there and nothing is downloaded.
+    """
     folder, asked = given or cache(), None
     while True:
         chosen, missing = _choose(wanted, target, folder)
@@ -84,33 +90,36 @@ def gather(wanted: list[Requirement], target: Target, given: Path | None) -> lis
         _download(asked := missing, target, folder)
 
 
-def _choose(wanted: list[Requirement], target: Target, folder: Path) -> tuple[list[Path], list[str]]:
-    """The newest that fit. A demand that an earlier choice does not meet starts the choosing again."""
-    offers = sorted(_offers(folder, target), reverse=True)
-    demands: dict[str, Requirement] = {}
+def _choose(wanted: list[Requirement], target: TargetPython, folder: Path) -> tuple[list[Path], list[str]]:
+    """Return the newest wheels in the folder that fit, and the requirements that none meets.
+
+    It starts again whenever a requirement rules out a wheel that it has chosen already.
+    """
+    candidates = sorted(_candidates(folder, target), reverse=True)
+    constraints: dict[str, Requirement] = {}
     chosen: dict[str, tuple[Version, Path] | None] = {}
     pending = list(wanted)
     while pending:
         need = pending.pop(0)
         name = canonicalize_name(need.name)
-        demand = demands.setdefault(name, Requirement(name))
-        demand.specifier &= need.specifier
+        constraint = constraints.setdefault(name, Requirement(name))
+        constraint.specifier &= need.specifier
         if name not in chosen:
             fitting = (
                 (version, path)
-                for version, other, path in offers
-                if other == name and version in demand.specifier
+                for version, other, path in candidates
+                if other == name and version in constraint.specifier
             )
-            chosen[name] = next((offer for offer in fitting if _runs_on(offer[1], target)), None)
+            chosen[name] = next((candidate for candidate in fitting if _runs_on(candidate[1], target)), None)
             if (choice := chosen[name]) is not None:
-                pending += target.needs(_about(choice[1]).get_all("Requires-Dist", []), need.extras)
-        elif (choice := chosen[name]) is not None and choice[0] not in demand.specifier:
+                pending += target.needs(_metadata(choice[1]).get_all("Requires-Dist", []), need.extras)
+        elif (choice := chosen[name]) is not None and choice[0] not in constraint.specifier:
             chosen, pending = {}, list(wanted)
-    missing = [str(demands[name]) for name, choice in chosen.items() if choice is None]
+    missing = [str(constraints[name]) for name, choice in chosen.items() if choice is None]
     return [choice[1] for choice in chosen.values() if choice], missing
 
 
-def _offers(folder: Path, target: Target) -> Iterator[tuple[Version, str, Path]]:
+def _candidates(folder: Path, target: TargetPython) -> Iterator[tuple[Version, str, Path]]:
     for path in folder.glob("*.whl"):
         try:
             name, version, _, theirs = parse_wheel_filename(path.name)
@@ -120,11 +129,11 @@ def _offers(folder: Path, target: Target) -> Iterator[tuple[Version, str, Path]]
             yield version, name, path
 
 
-def _runs_on(wheel: Path, target: Target) -> bool:
-    return target.version in Requirement(f"python {_about(wheel).get('Requires-Python', '')}").specifier
+def _runs_on(wheel: Path, target: TargetPython) -> bool:
+    return target.version in Requirement(f"python {_metadata(wheel).get('Requires-Python', '')}").specifier
 
 
-def _about(wheel: Path) -> email.message.Message:
+def _metadata(wheel: Path) -> email.message.Message:
     try:
         with zipfile.ZipFile(wheel) as archive:
             (name,) = (
@@ -135,14 +144,14 @@ def _about(wheel: Path) -> email.message.Message:
         raise SetupError(f"{wheel} is damaged; delete it") from None
 
 
-def _download(requirements: list[str], target: Target, folder: Path) -> None:
+def _download(requirements: list[str], target: TargetPython, folder: Path) -> None:
     command = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check"]
     command += ["--only-binary", ":all:", "--dest", str(folder), "--python-version", target.version]
     command += [f"--platform={platform}" for platform in target.platforms]
     done = subprocess.run([*command, *requirements], capture_output=True, text=True, check=False)
     if done.returncode:
-        said = done.stderr.strip().splitlines()[-1:]
+        last_line = done.stderr.strip().splitlines()[-1:]
         raise SetupError(
-            f"cannot download the wheels for {target}: {''.join(said)}; "
+            f"cannot download the wheels for {target}: {''.join(last_line)}; "
             "name another `python` in the topology, or a folder with the wheels as `deploy.wheels`"
         )

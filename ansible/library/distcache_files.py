@@ -1,4 +1,7 @@
-"""Makes many small files and folders in one call. `copy` takes two calls for each, and a run minutes."""
+"""An Ansible module that makes many small files and folders in one call.
+
+Ansible's `copy` takes two calls for each file, which would add minutes to a deployment.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ _ENTRY = {
 
 
 def _place(module: Any, entry: dict[str, Any]) -> bool:
-    """Whether it has changed anything."""
+    """Make one file or folder, and return whether that changed anything."""
     path, content = Path(entry["path"]), entry["content"]
     differs = (
         not path.is_dir() if content is None else not path.is_file() or path.read_bytes() != content.encode()

@@ -1,4 +1,4 @@
-"""`distcache deploy`, `undeploy` and `inventory`."""
+"""The commands `deploy`, `undeploy` and `inventory`, which put a cluster on machines and take it off."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from distcache.core.errors import SetupError
 
 if TYPE_CHECKING:
     from distcache.deploy.layout import Layout
-    from distcache.deploy.playbooks import PlaybookResult, Tell
+    from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
 
 File = Annotated[Path, typer.Argument(help="A topology file that names machines.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask first.")]
 
 
 def load(file: Path) -> Layout:
+    """Return the file's layout, or say how to install the `deploy` extra if that is missing."""
     require("deploy", "ansible_runner", "cryptography", "fabric", "packaging")
     from distcache.deploy import layout
 
@@ -37,9 +38,9 @@ def deploy(
     as_json: JsonFlag = False,
 ) -> None:
     """Deploy a cluster over SSH, or bring a deployed one up to this release and this file."""
-    outcome = _play(layout := load(file), "deploy", as_json, dry_run)
+    result = _run_playbook(layout := load(file), "deploy", as_json, dry_run)
     if not as_json and not dry_run:
-        output.say("\n".join(["", *outcome.remarks, f"Service: {layout.service_address}"]))
+        output.say("\n".join(["", *result.remarks, f"Service: {layout.service_address}"]))
 
 
 def undeploy(
@@ -52,7 +53,7 @@ def undeploy(
     layout = load(file)
     if wipe and not yes:
         output.confirm(f"This deletes every key in the Redis servers that {file} has deployed.")
-    _play(layout, "undeploy", as_json, False, distcache_wipe=wipe)
+    _run_playbook(layout, "undeploy", as_json, False, distcache_wipe=wipe)
 
 
 def inventory(file: File) -> None:
@@ -63,32 +64,34 @@ def inventory(file: File) -> None:
     print(inventory.text(layout), end="")
 
 
-def _play(layout: Layout, playbook: str, as_json: bool, dry: bool, **variables: object) -> PlaybookResult:
+def _run_playbook(
+    layout: Layout, playbook: str, as_json: bool, dry: bool, **variables: object
+) -> PlaybookResult:
     from distcache.deploy import playbooks
 
-    with _progress(layout) as tell:
-        outcome = playbooks.run(layout, playbook, tell, dry, **variables)
+    with _progress(layout) as show:
+        result = playbooks.run(layout, playbook, show, dry, **variables)
     if as_json:
-        output.print_json({**dataclasses.asdict(outcome), "service": str(layout.service_address)})
-    if outcome.problems:
-        untouched = "" if any(outcome.changed.values()) and not dry else "; no machine was changed"
-        raise SetupError("\n".join([f"the {playbook} has failed{untouched}:", *outcome.problems]))
+        output.print_json({**dataclasses.asdict(result), "service": str(layout.service_address)})
+    if result.problems:
+        untouched = "" if any(result.changed.values()) and not dry else "; no machine was changed"
+        raise SetupError("\n".join([f"the {playbook} has failed{untouched}:", *result.problems]))
     if not as_json:
         rows = (
-            (name, ", ".join(s.name for s in machine.services), len(outcome.changed[name]) or "nothing")
+            (name, ", ".join(s.name for s in machine.services), len(result.changed[name]) or "nothing")
             for name, machine in layout.machines.items()
         )
         output.print_table(("machine", "services", "would change" if dry else "changed"), rows)
-    return outcome
+    return result
 
 
 @contextmanager
-def _progress(layout: Layout) -> Iterator[Tell]:
-    """A line for each change. Below them, a terminal shows what each machine is doing."""
+def _progress(layout: Layout) -> Iterator[ProgressCallback]:
+    """Yield a callback that prints a line for each change, and on a terminal what each machine is doing."""
     doing = dict.fromkeys(layout.machines, "")
     with Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False) as live:
 
-        def tell(machine: str, task: str, state: str) -> None:
+        def show(machine: str, task: str, state: str) -> None:
             if state in ("changed", "failed"):
                 output.progress(f"{machine}: {task}{' has FAILED' * (state == 'failed')}")
             doing[machine] = task if state == "running" else ""
@@ -98,4 +101,4 @@ def _progress(layout: Layout) -> Iterator[Tell]:
                     table.add_row(name, output.printable(doing[name]))
                 live.update(table, refresh=True)
 
-        yield tell
+        yield show

@@ -1,4 +1,4 @@
-"""`distcache status`, `logs`, `restart` and `bundle`."""
+"""The commands `status`, `logs`, `restart` and `bundle`, which operate a deployed cluster."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def fleet_of(file: Path) -> Fleet:
 
 
 def status(file: File, as_json: JsonFlag = False) -> None:
-    """List a deployed cluster's services. Fails unless it is whole."""
+    """List a deployed cluster's services. Fails unless it is healthy."""
     with fleet_of(file) as fleet:
         from distcache.deploy import operations
 
@@ -40,7 +40,7 @@ def status(file: File, as_json: JsonFlag = False) -> None:
     else:
         rows = ((s.name, s.machine, s.pid or "", s.state) for s in found.services)
         output.print_table(("service", "machine", "pid", "state"), rows)
-        output.say("\n".join(["", *(found.problems or ["The cluster is whole."] * found.healthy)]))
+        output.say("\n".join(["", *(found.problems or ["The cluster is healthy."] * found.healthy)]))
     if not found.healthy:
         raise typer.Exit(1)
 
@@ -48,8 +48,8 @@ def status(file: File, as_json: JsonFlag = False) -> None:
 def logs(
     file: File,
     names: Names = None,
-    lines: Annotated[int, typer.Option("--lines", "-n", min=0, help="Of each service.")] = 20,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Until interrupted.")] = False,
+    lines: Annotated[int, typer.Option("--lines", "-n", min=0, help="How many lines of each service.")] = 20,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing until interrupted.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Show the end of a deployed cluster's logs."""
@@ -60,9 +60,8 @@ def logs(
     with fleet_of(file) as fleet:
         from distcache.deploy import operations
 
-        for service, line in operations.logs(
-            fleet, operations.chosen(fleet.layout, names or []), lines, follow
-        ):
+        services = operations.select_services(fleet.layout, names or [])
+        for service, line in operations.logs(fleet, services, lines, follow):
             if not isinstance(line, str):
                 problems.append(str(line))
                 output.progress(f"error: {line}")
@@ -88,11 +87,13 @@ def restart(
     with fleet_of(file) as fleet:
         from distcache.deploy import operations
 
-        operations.restart(fleet, services := operations.chosen(fleet.layout, names or []), output.progress)
+        services = operations.select_services(fleet.layout, names or [])
+        operations.restart(fleet, services, output.progress)
     restarted = [service.name for service in services]
-    output.print_json({"restarted": restarted}) if as_json else output.say(
-        f"Restarted {', '.join(restarted)}."
-    )
+    if as_json:
+        output.print_json({"restarted": restarted})
+    else:
+        output.say(f"Restarted {', '.join(restarted)}.")
 
 
 def bundle(
@@ -108,8 +109,9 @@ def bundle(
         from distcache.deploy import operations
 
         missing = operations.bundle(fleet, path)
-    output.print_json({"bundle": str(path), "problems": missing}) if as_json else output.say(
-        f"Bundle: {path}"
-    )
+    if as_json:
+        output.print_json({"bundle": str(path), "problems": missing})
+    else:
+        output.say(f"Bundle: {path}")
     if missing:
         raise UnavailableError("\n".join(["the bundle lacks some logs:", *missing]))

@@ -1,1 +1,1 @@
-"""What runs on a deployment's machines beside the daemons."""
+"""The programs that run on a deployment's machines beside the daemons."""

@@ -1,4 +1,4 @@
-"""One software switch, whose ports are this machine's interfaces."""
+"""Runs one software switch as a service, with this machine's network interfaces as its ports."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ CARRIER_SECONDS = 0.1
 
 
 async def _serve(program: str, chip: str, slots: str, listen: str, *cables: str) -> None:
-    """A cable is PORT=INTERFACE."""
+    """Run the switch, and keep each port's link state that of its interface. A cable is PORT=INTERFACE."""
     with Fabric() as switches:
         switch = switches.add_switch(program, software_fabric.compiled(program, int(slots), chip))
         ports = {

@@ -17,13 +17,13 @@ pytestmark = [pytest.mark.deployment, pytest.mark.requires("root", "ip", "unshar
 SCRIPTS = Path(__file__).parents[2] / "ansible/roles/software/files"
 # Not the kernel's operational state, which follows a change up to a second late.
 STATE = "cd /sys/class/net/data; cat flags mtu address; ip -4 -oneline address; ip -4 route; ip -4 neighbor"
-# systemd signals every process that it finds in a unit, even one that the cleaning has just started.
+# systemd signals every process that it finds in a unit, even one that the cleanup has just started.
 SIGNALLED_IP = '#!/bin/sh\n[ ! -e stopping ] || kill -s {signal} 0\nexec {ip} "$@"\n'
 
 
 @pytest.fixture
 def inside():
-    """The start of a command that runs in a namespace whose interface `data` is up."""
+    """The prefix that runs a command in a new namespace, whose interface `data` is up."""
     name = f"dt{secrets.token_hex(3)}"
     subprocess.run(["ip", "netns", "add", name], check=True)
     try:
@@ -34,7 +34,7 @@ def inside():
 
 
 def states(inside, folder, script, number):
-    """Before the script runs, once it has spoken, and after the signal has ended it."""
+    """Return the network's state before the script, after its first line, and after the signal ends it."""
 
     def state():
         return subprocess.check_output([*inside, "sh", "-c", STATE], text=True)

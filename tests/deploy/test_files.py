@@ -1,4 +1,4 @@
-"""What a deployment works out on the operator's machine."""
+"""Tests the layouts, commands, certificates and wheels that a deployment prepares, without any machine."""
 
 import dataclasses
 import json
@@ -22,7 +22,7 @@ from support import labs, stores
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FABRIC = (EXAMPLES / "fabric.yaml").read_text()
-FACTS = units.Facts(
+FACTS = units.MachineFacts(
     "/usr/bin/python3", "3.10.4", "x86_64", "2.28", "systemd", {}, "/opt/sde", {}, "", {}, [], []
 )
 
@@ -64,7 +64,7 @@ def test_the_published_schema_and_the_lab_example_are_current():
         ("redis://127.0.0.1:6379", "'redis://:pass word@h'", "store: write a URL"),
     ],
 )
-def test_a_mistake_about_machines_is_named(old, new, message):
+def test_a_validation_error_about_machines_says_what_is_wrong(old, new, message):
     with pytest.raises(ConfigError, match=r"topology:\d+: ") as caught:
         topology.parse(FABRIC.replace(old, new))
     assert message in str(caught.value)
@@ -156,7 +156,7 @@ def test_wheels_are_chosen_for_the_machines_python_and_not_for_ours(tmp_path):
             wheel.writestr("x.dist-info/METADATA", about)
 
     def chosen(name, architecture="x86_64"):
-        target = wheels.Target("3.10.4", architecture, "2.28")
+        target = wheels.TargetPython("3.10.4", architecture, "2.28")
         return [
             "-".join(path.name.split("-")[:2])
             for path in wheels.gather([Requirement(name)], target, tmp_path)

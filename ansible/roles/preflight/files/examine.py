@@ -1,4 +1,7 @@
-"""Finds out whether this machine can take its part, and changes nothing. It has only the standard library."""
+"""Checks that this machine can run its services, and prints its facts or its problems.
+
+It changes nothing. It runs before anything is installed, so it uses only the standard library.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ _SDE_PLACES = ("opt/*", "usr/local/*", "root/*", "home/*/*")
 
 
 def is_public(program: str) -> bool:
+    """Return whether every user may run this program."""
     path = Path(program).resolve()
     return all(part.stat().st_mode & 0o001 for part in (path, *path.parents))
 

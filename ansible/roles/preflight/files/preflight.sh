@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs a script with the first Python that will do. Usage: preflight SCRIPT ARGUMENT PYTHON...
+# Runs a script with the first suitable Python. Usage: preflight SCRIPT ARGUMENT PYTHON...
 PATH=$PATH:/usr/local/bin:/usr/sbin:/sbin
 script=$1 argument=$2
 shift 2

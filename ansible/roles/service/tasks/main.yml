@@ -1,4 +1,4 @@
-# For the units of `service_units`. It starts none of them.
+# Writes the files of the units in `service_units`, and starts none of them.
 - name: "Place the units, certificates and keys: {{ service_part }}"
   distcache_files:
     entries: "{{ lookup('template', 'entries.yml.j2') | from_yaml }}"
