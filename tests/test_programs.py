@@ -83,6 +83,14 @@ def test_only_root_has_what_root_needs(monkeypatch):
     assert not programs.NEEDS["root"].is_met()
 
 
+def test_a_tree_without_the_releases_commit_lacks_the_history(monkeypatch, tmp_path):
+    monkeypatch.setattr(programs, "ROOT", tmp_path)
+    for ci, ending in (("", pytest.skip.Exception), ("true", pytest.fail.Exception)):
+        monkeypatch.setenv("CI", ci)
+        with pytest.raises(ending, match="needs history"):
+            programs.require("history")
+
+
 def test_ci_installs_every_package_that_a_test_needs():
     installed = set(re.findall(r"[\w-]+:([\w-]+)", (ROOT / ".ci/run").read_text()))
     assert {need.package for need in programs.NEEDS.values()} - installed == {None}

@@ -1,3 +1,5 @@
+"""The GitHub workflows are valid, and run commands that exist."""
+
 import re
 import shlex
 import shutil
@@ -21,13 +23,17 @@ def actionlint(*paths):
     return subprocess.run(command, capture_output=True, text=True)
 
 
-def commands(name):
+def steps(name):
     jobs = yaml.safe_load((ROOT / ".github/workflows" / name).read_text())["jobs"]
-    return [step["run"] for job in jobs.values() for step in job["steps"] if "run" in step]
+    return [step for job in jobs.values() for step in job["steps"]]
+
+
+def commands(name):
+    return [step["run"] for step in steps(name) if "run" in step]
 
 
 @pytest.mark.parametrize("workflow", WORKFLOWS, ids=lambda path: path.name)
-def test_actionlint_passes_the_workflow_and_would_find_a_slip(workflow, tmp_path):
+def test_actionlint_passes_the_workflow_and_would_find_an_error(workflow, tmp_path):
     done = actionlint(workflow)
     assert done.returncode == 0, done.stdout + done.stderr
     broken = tmp_path / workflow.name
@@ -38,6 +44,11 @@ def test_actionlint_passes_the_workflow_and_would_find_a_slip(workflow, tmp_path
 def test_every_push_runs_the_ci_script():
     assert commands("test.yml")[-1].endswith(" .ci/run")
     assert shutil.which(ROOT / ".ci/run")
+
+
+def test_the_checkout_fetches_the_history_that_has_the_first_release():
+    (checkout,) = (step for step in steps("test.yml") if step.get("uses", "").startswith("actions/checkout"))
+    assert checkout["with"]["fetch-depth"] == 0
 
 
 def test_the_model_workflow_uses_commands_and_options_that_exist():

@@ -1,24 +1,21 @@
-"""A deployment's life, over SSH. The tests are its chapters, and run in order."""
+"""Deploys, operates, upgrades and removes one cluster over SSH. The tests build on each other, in order."""
 
 import json
 import shlex
 import shutil
 import subprocess
 import tarfile
-from importlib import metadata
 from pathlib import Path
 
 import pytest
-from packaging.requirements import Requirement
 
 import distcache
-from distcache.deploy import release, wheels
 from support import machines as virtual
 from support.labs import eventually
+from support.machines import NAMES
 
 pytestmark = pytest.mark.deployment
 
-NAMES = ("spines", "leaf", "server", "client")
 # A name with every trap that a template or a shell could fall into.
 FILE = "my {{ 1 + 1 }} $(touch x) 'testbed'.yaml"
 FABRIC = """
@@ -53,14 +50,15 @@ testbed:
     {spine_bfrt: "10.213.0.1:50052", leaf_bfrt: "10.213.0.2:50052", client_interface: data,
      server_interface: second, server_port: 3/0, server_leaf_interface: to-second}
 """
-# Until the file /tmp/stop appears. Each key has one writer, so each read can be judged.
+# It runs until the file /tmp/stop appears. Each key has one writer, so each read can be checked.
 CHECKED_LOAD = """
 import asyncio, pathlib
-from distcache import AsyncClient, DistCacheError
-from distcache.clients import workloads
+from distcache import AsyncClient
+from distcache.clients.workloads.runner import Runner
+from distcache.clients.workloads.workload import zipf
 async def main():
     async with AsyncClient("198.18.0.1:7890", timeout=30) as client:
-        runner, workload = workloads.Runner(client), workloads.zipf(50, 100, 1.0, 10)
+        runner, workload = Runner(client), zipf(50, 100, 1.0, 10)
         await runner.store(set(workload.keys))
         print("running", flush=True)
         while not pathlib.Path("/tmp/stop").exists():
@@ -71,26 +69,9 @@ asyncio.run(main())
 """
 
 
-def fill_the_wheel_cache():
-    """The operator's namespace reaches no index, and neither do the machines."""
-    script = "import platform as p; print(p.python_version(), p.machine(), p.libc_ver()[1])"
-    python = shutil.which("python3", path="/usr/local/bin:/usr/bin")
-    target = wheels.Target(*subprocess.check_output([python, "-c", script], text=True).split())
-    wanted = target.needs(metadata.requires(release.DISTRIBUTION), ["eval"])
-    wanted = [need for need in wanted if need.name not in ("ziglang", "matplotlib")]
-    wheels.gather([*wanted, Requirement("pip"), Requirement("supervisor>=4.3")], target, None)
-
-
 @pytest.fixture(scope="module")
 def machines(tmp_path_factory):
-    fill_the_wheel_cache()
-    with virtual.machines(tmp_path_factory.mktemp("deployment")) as made:
-        for name in NAMES:
-            made.add(name, "systemd" if name in ("leaf", "server") else "sshd")
-        for number in (1, 2):
-            made.cable("leaf", f"up{number}", "spines", f"down{number}")
-        for name in ("server", "client"):
-            made.cable("leaf", f"to-{name}", name, "data")
+    with virtual.testbed(tmp_path_factory.mktemp("deployment")) as made:
         made.cable("leaf", "to-second", "client", "second")
         made.config.write_text("Host 10.213.0.4\n ProxyJump 10.213.0.3\n" + made.config.read_text())
         (made.folder / "ssh config").symlink_to(made.config)
@@ -125,7 +106,7 @@ def test_a_preflight_names_every_machines_problem_and_changes_nothing(machines):
     text = text.replace("{name: spine1, ssh: 10.213.0.1}", "{name: spine1, ssh: '10.213.0.1:23'}")
     text = text.replace("backend: model}", "backend: model, sde: /opt/none}").replace("down2", "absent")
     (machines.folder / "wrong.yaml").write_text(text)
-    said = machines.run("deploy", "wrong.yaml", status=1).stderr
+    stderr = machines.run("deploy", "wrong.yaml", status=1).stderr
     for problem in (
         "no machine was changed",
         "10.213.0.1_23: SSH fails",
@@ -135,7 +116,7 @@ def test_a_preflight_names_every_machines_problem_and_changes_nothing(machines):
         "10.213.0.3: controller-controller1 cannot listen on 10.213.0.3:22",
         "10.213.0.4: sudo wants a password",
     ):
-        assert problem in said
+        assert problem in stderr
     assert_untouched(machines)
 
 
@@ -146,7 +127,7 @@ def test_a_dry_run_changes_nothing(machines):
 
 
 def test_an_interrupted_deployment_is_finished_by_the_next(machines):
-    """The installation that it has begun goes on beside the next."""
+    """The installation that the first deployment has begun keeps running beside the second."""
     process = machines.start("deploy", FILE)
     assert any("Ship the wheels" in line for line in process.stderr)
     eventually(lambda: machines.ssh("server", "ls -d /opt/distcache/libraries-*/", False).stdout, 120)
@@ -180,7 +161,7 @@ def test_services_are_unprivileged_and_only_they_can_read_their_keys(machines):
 
 
 def test_a_start_changes_the_owner_of_files_only_if_one_is_not_the_services(machines):
-    """It may be running already, and a file that it removes during `chown -R` would fail the start."""
+    """The service may be running, and a file that it removes during `chown -R` would fail the start."""
     folder, restart = "/var/lib/distcache/controller-controller3", "/opt/distcache/bin/service restart"
     probe = f"{restart} controller-controller3 >&2 && stat -c '%U %z' {folder}/backup/file"
     first = machines.ssh("client", f"mkdir {folder}/backup && touch {folder}/backup/file && {probe}").stdout
@@ -189,7 +170,7 @@ def test_a_start_changes_the_owner_of_files_only_if_one_is_not_the_services(mach
     eventually(lambda: machines.start("status", FILE).wait() == 0, 120)
 
 
-def test_daily_work(machines):
+def test_restart_logs_explain_and_bundle(machines):
     before = pids(machines)
     assert report(machines, "restart", FILE, "agent-spine1") == {"restarted": ["agent-spine1"]}
     assert [name for name, pid in pids(machines).items() if pid != before[name]] == ["agent-spine1"]
@@ -208,13 +189,13 @@ def test_daily_work(machines):
 
 def test_a_machine_with_another_host_key_is_refused_and_hides_no_other(machines):
     known = machines.folder / "known_hosts"
-    sound, stranger = known.read_text(), (machines.folder / "ssh/user.pub").read_text()
-    known.write_text(f"10.213.0.1 {stranger}" + sound.split("\n", 2)[2])
+    original, other_key = known.read_text(), (machines.folder / "ssh/user.pub").read_text()
+    known.write_text(f"10.213.0.1 {other_key}" + original.split("\n", 2)[2])
     try:
         found = report(machines, "status", FILE, status=1)
         assert "10.213.0.1: SSH fails" in machines.run("deploy", FILE, status=1).stderr
     finally:
-        known.write_text(sound)
+        known.write_text(original)
     assert found["problems"] == [
         "10.213.0.1: its host key is not the known one",
         "10.213.0.2: its host key is not known; log in once with ssh",
@@ -258,7 +239,7 @@ def test_undeploy_keeps_only_the_data(machines):
 
 
 def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
-    """With one controller in place of three, which gets the newest state."""
+    """The testbed has one controller in place of three, and that one is given the newest state."""
     states = [
         machines.ssh(name, "cat /var/lib/distcache/controller-*/state.json", False).stdout for name in NAMES
     ]
@@ -272,10 +253,10 @@ def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
     process = machines.start(
         "eval", "point", *setting, "--out", "results", "--on", "two.yaml", "--yes", "--json"
     )
-    said, complained = process.communicate(timeout=300)
-    assert said, complained
+    stdout, stderr = process.communicate(timeout=300)
+    assert stdout, stderr
     # On the wall clock a busy machine may be the bottleneck, and then that is the result.
-    found = json.loads(said)
+    found = json.loads(stdout)
     assert found["switch"] == "two" and (found["overload"] or found["throughput"] > 5)
     assert len(list((machines.folder / "results/points").iterdir())) == 1
     assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"

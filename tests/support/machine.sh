@@ -1,6 +1,7 @@
 #!/bin/sh
-# The first process of a test's machine, in namespaces of its own. Its root is this machine's with every
-# change kept in memory, where /.changes shows it. Usage: machine.sh FOLDER NAME systemd|sshd
+# The first process of a test's machine, in namespaces of its own. Its root file system is an overlay on ours,
+# which keeps every change in memory and shows it in /.changes.
+# Usage: machine.sh FOLDER NAME systemd|sshd
 set -eu
 folder=$1 root=$1/$2/root
 mount --make-rprivate /

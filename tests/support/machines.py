@@ -6,15 +6,21 @@ The operator has a network namespace too, so this machine's own network gets no 
 import os
 import secrets
 import shlex
+import shutil
 import subprocess
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 
 import psutil
+from packaging.requirements import Requirement
 
+from distcache.deploy import release, wheels
 from support.labs import COMMAND, eventually
 from support.programs import require
 
+# Their addresses are 10.213.0.1 and up, in this order.
+NAMES = ("spines", "leaf", "server", "client")
 SSHD = """
 HostKey /etc/test-ssh/host
 AuthorizedKeysFile /etc/test-ssh/user.pub
@@ -23,7 +29,7 @@ UsePAM no
 PidFile none
 Subsystem sftp internal-sftp
 """
-# Its files that differ from this machine's, but for records of logins; its users, network and processes.
+# Lists a machine's changed files, apart from records of logins, and its users, network and processes.
 STATE = """
 cd /.changes
 find . /etc/systemd/system /run /tmp /home /root ! -type d -o -name '*distcache*' | sort |
@@ -39,6 +45,8 @@ def ip(namespace, *commands):
 
 
 class Machines:
+    """The operator's namespace, and the machines on its management network."""
+
     def __init__(self, folder, stack):
         self.folder = folder
         self.addresses = {}
@@ -105,7 +113,7 @@ class Machines:
         return self.on_operator("ssh", "-F", self.config, "-o", "BatchMode=yes", self.addresses[name], line)
 
     def ssh(self, name, script, check=True):
-        """As root there."""
+        """Run a shell script as root on that machine."""
         done = subprocess.run(
             self.ssh_command(name, script),
             capture_output=True,
@@ -128,11 +136,11 @@ class Machines:
         )
 
     def run(self, *arguments, status=0, **options):
-        """`distcache`, unless another `command` is given, on the operator's machine."""
+        """Run `distcache`, or another `command`, in the operator's namespace."""
         process = self.start(*arguments, **options)
-        said, complained = process.communicate(timeout=540)
-        assert process.returncode == status and "Traceback" not in complained, said + complained
-        return subprocess.CompletedProcess(arguments, status, said, complained)
+        stdout, stderr = process.communicate(timeout=540)
+        assert process.returncode == status and "Traceback" not in stderr, stdout + stderr
+        return subprocess.CompletedProcess(arguments, status, stdout, stderr)
 
     def state(self, name):
         return self.ssh(name, STATE).stdout
@@ -145,7 +153,7 @@ class Machines:
         return namespace
 
     def _control_group(self, name):
-        """One below our own, which is all that its systemd sees."""
+        """Make a control group below our own. The machine's systemd sees no other."""
         mount = next(p.mountpoint for p in psutil.disk_partitions(all=True) if p.fstype == "cgroup2")
         own = Path("/proc/self/cgroup").read_text().partition("0::/")[2].strip()
         (group := Path(mount, own, f"{self._prefix}-{name}")).mkdir()
@@ -165,8 +173,27 @@ def _end(process):
     process.wait()
 
 
+def _fill_the_wheel_cache():
+    """Download the machines' wheels beforehand, since no namespace can reach a package index."""
+    script = "import platform as p; print(p.python_version(), p.machine(), p.libc_ver()[1])"
+    python = shutil.which("python3", path="/usr/local/bin:/usr/bin")
+    target = wheels.TargetPython(*subprocess.check_output([python, "-c", script], text=True).split())
+    wanted = target.needs(metadata.requires(release.DISTRIBUTION), ["eval"])
+    wanted = [need for need in wanted if need.name not in ("ziglang", "matplotlib")]
+    wheels.gather([*wanted, Requirement("pip"), Requirement("supervisor>=4.3")], target, None)
+
+
 @contextmanager
-def machines(folder):
+def testbed(folder):
+    """Yield the machines of `NAMES`, with two cables from the leaf to the spines and one to each host."""
     require("root", "ip", "unshare", "ssh", "sshd", "sudo", "ps", "systemd-analyze", "redis-server", "etcd")
+    _fill_the_wheel_cache()
     with ExitStack() as stack:
-        yield Machines(folder, stack)
+        made = Machines(folder, stack)
+        for name in NAMES:
+            made.add(name, "systemd" if name in ("leaf", "server") else "sshd")
+        for number in (1, 2):
+            made.cable("leaf", f"up{number}", "spines", f"down{number}")
+        for name in ("server", "client"):
+            made.cable("leaf", f"to-{name}", name, "data")
+        yield made

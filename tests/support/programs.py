@@ -1,7 +1,8 @@
-"""What tests need of the machine. Without it a test skips, or fails if `CI` is set.
+"""Checks what tests need of the machine. A test that lacks something skips, or fails if `CI` is set.
 
 A helper that starts a program calls `require("memcached")`. A test that starts one by other means is marked
-`@pytest.mark.requires("root", "ip")`. As a pytest plugin, this ends a run by saying what to install.
+`@pytest.mark.requires("root", "ip")`. This module is also a pytest plugin, which says at the end of a run
+what to install.
 """
 
 import os
@@ -18,7 +19,10 @@ import pytest
 
 from distcache.lab import nodes
 
-NODE_MODULES = Path(__file__).parents[1] / "clients/proxy/node_modules"
+ROOT = Path(__file__).parents[2]
+NODE_MODULES = ROOT / "tests/clients/proxy/node_modules"
+# The first release, with which every later one stays compatible.
+RELEASE_COMMIT = "1f1b97666134f0567f5e3fd5647de4385b09947f"
 # CAP_NET_ADMIN, CAP_NET_RAW and CAP_SYS_ADMIN. Root in a container usually lacks two of them.
 _CAPABILITIES = 1 << 12 | 1 << 13 | 1 << 21
 
@@ -42,6 +46,11 @@ def _has_redis():
     return name == "Redis" and major >= 7
 
 
+def _has_history():
+    command = ["git", "cat-file", "-e", f"{RELEASE_COMMIT}^{{commit}}"]
+    return shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True).returncode == 0
+
+
 def _may_make_namespaces():
     if sys.platform != "linux" or os.geteuid() != 0:
         return False
@@ -51,6 +60,8 @@ def _may_make_namespaces():
 
 @dataclass(frozen=True)
 class Need:
+    """Something that tests need of the machine, and how to get it."""
+
     is_met: Callable[[], object]
     # Its package in Debian and Ubuntu.
     package: str | None = None
@@ -92,6 +103,10 @@ NEEDS = {
     "libasan": Need(address_sanitizer, "gcc"),
     "ioredis": Need((NODE_MODULES / "ioredis").exists, "npm", "`make test` downloads it, with npm"),
     "actionlint": Need(actionlint, advice="put it on PATH, or let `make test` download it"),
+    "history": Need(
+        _has_history,
+        advice=f"use a git clone that has commit {RELEASE_COMMIT[:7]}; `git fetch --unshallow` gets it",
+    ),
     "root": Need(_may_make_namespaces, advice="run as root on Linux, with the right to make namespaces"),
 }
 
