@@ -1,4 +1,4 @@
-"""The agent's command line."""
+"""The agent's command line: `distcache-agent`, or `python -m distcache.agents`."""
 
 import argparse
 import secrets
@@ -28,10 +28,10 @@ def main() -> None:
     async def serve() -> None:
         switch = str(Address.parse(given.switch))
         network, listen = flags.network(given)
-        generation = slot_generations(secrets.randbits(32))
+        generations = slot_generations(secrets.randbits(32))
         agent = AgentDaemon(
             lambda: bfrt.connect(switch, given.driver),
-            lambda driver, config, now: Agent(driver, config, generation, now),
+            lambda driver, config, now: Agent(driver, config, generations, now),
             network,
             ConfigFile(flags.state_file(given, "agent"), AgentConfig),
         )

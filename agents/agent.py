@@ -1,4 +1,7 @@
-"""One switch under its configuration. Its only I/O is the driver, and it reads no clock."""
+"""Sets one switch up from its configuration, and holds its cache manager and its telemetry.
+
+Its only I/O is the driver, and it reads no clock. session.py runs it on the event loop.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +21,16 @@ from distcache.tofino.driver import Driver
 
 
 class Agent:
-    """Making one brings the switch to the configuration, changing only what differs.
+    """One switch under one configuration. Creating it writes whatever differs to the switch.
 
-    A simulation names the `buckets` of its few keys, and saves the time that the others would take.
+    A simulation can save time by naming the `buckets` of its few keys. Only those are then installed.
     """
 
     def __init__(
         self,
         driver: Driver,
         config: AgentConfig,
-        generation: Iterator[int],
+        generations: Iterator[int],
         now: float,
         buckets: Sequence[int] = range(BUCKETS),
     ) -> None:
@@ -44,31 +47,32 @@ class Agent:
         self.manager: CacheManager | None = None
         self.telemetry: Telemetry | None = None
         self._driver = driver
-        self._renewed = False
+        self._has_reviewed = False
         self._replica_sets: list[ReplicaSet] = []
 
         ports = Ports(driver, config.ports)
         self.numbers = ports.numbers
         self._buckets = buckets
         if config.cache is not None:
-            if ports.moves_reads():
+            if ports.changes_walk():
                 cache.remove(driver, cache.table_entries(driver))
-            self.manager = CacheManager(driver, config, config.cache, generation, now)
+            self.manager = CacheManager(driver, config, config.cache, generations, now)
             self.telemetry = Telemetry(driver, config.cache, ports.pipes, now)
-        self._steer(config, None)
+        self._install_forwarding(config, None)
         ports.install()
 
     def adjust(self, config: AgentConfig) -> bool:
-        """Follow a change of partitions and routes. Returns false for any other, which needs a new Agent."""
-        if _frame(config) != _frame(self.config):
+        """Apply a change of partitions and routes. Return false for any other, which needs a new Agent."""
+        if _fixed_part(config) != _fixed_part(self.config):
             return False
-        self._steer(config, self.config)
+        self._install_forwarding(config, self.config)
         if self.manager is not None:
             self.manager.repartition(config)
         self.config = config
         return True
 
     def set_replicas(self, replica_sets: list[ReplicaSet], now: float) -> None:
+        """Apply the controller's replica sets: a spine pins its keys, and a client leaf sends reads there."""
         if not Mechanism(self.config.mechanism).is_advised:
             return
         if self.manager is not None and self.manager.id.layer == Layer.SPINE:
@@ -78,17 +82,19 @@ class Agent:
             self._replica_sets = replica_sets
 
     def load_report(self, hottest: int, also: Sequence[bytes]) -> LoadReport:
+        """Report the load, and the rates of the `hottest` keys, the pinned ones and those in `also`."""
         if self.manager is None or self.telemetry is None:
             return LoadReport(0.0, [])
         return LoadReport(self.telemetry.rate, self.manager.rates(hottest, also))
 
     def down_uplinks(self) -> list[int]:
-        """Safe on any thread."""
+        """Return the spines to which the link is down. It is safe to call on any thread."""
         return links.down(
             self._driver, {spine: self.numbers[hop.port] for spine, hop in self.config.uplinks.items()}
         )
 
-    def _steer(self, config: AgentConfig, before: AgentConfig | None) -> None:
+    def _install_forwarding(self, config: AgentConfig, before: AgentConfig | None) -> None:
+        """Write the routes and the dispatch tables. Old routes go last, once nothing uses them."""
         unchanged = before is not None and before.routes == config.routes
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if dispatch.is_present(self._driver):
@@ -97,11 +103,11 @@ class Agent:
         self._driver.write(stale_routes)
 
     def review(self, now: float) -> bool:
-        """End a period. Returns whether the sketch needs renewing, which a silent switch's does not."""
+        """End a period, and return whether the sketch must be cleared. An idle switch's need not be."""
         if self.manager is None or self.telemetry is None:
             return False
-        busy = self.telemetry.end_period(now) or not self._renewed
-        self._renewed = True
+        busy = self.telemetry.end_period(now) or not self._has_reviewed
+        self._has_reviewed = True
         self.manager.review(now, silent=not busy)
         return busy
 
@@ -116,7 +122,8 @@ class Agent:
         return counters
 
 
-def _frame(config: AgentConfig) -> AgentConfig:
+def _fixed_part(config: AgentConfig) -> AgentConfig:
+    """Return the configuration without the fields that `Agent.adjust` can change."""
     servers = [dataclasses.replace(server, via=None) for server in config.servers]
     return dataclasses.replace(
         config, epoch=0, routes={}, servers=servers, server_buckets=[], spine_buckets=[]

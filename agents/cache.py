@@ -1,4 +1,4 @@
-"""features/cache.p4: which key has which slot."""
+"""Drives features/cache.p4: the table that gives each cached key a slot, and each slot's state and hits."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ HIT_COUNT_RANGE = 2**32
 
 
 class TableEntry(NamedTuple):
+    """One cached key's entry in the lookup table, with the generation of its slot."""
+
     node: int
     digest: bytes
     slot: int
@@ -26,10 +28,12 @@ class TableEntry(NamedTuple):
 
 
 def slots(driver: Driver) -> int:
+    """Return how many slots the running program has."""
     return driver.tables()[f"pipe.{_STATES}"]
 
 
 def table_entries(driver: Driver) -> list[TableEntry]:
+    """Read the entries of all cache nodes from the switch."""
     entries = driver.read(_KEYS)
     used = [tables.number(entry.data["slot"]) for entry in entries]
     states = driver.read(f"pipe.{_STATES}", [{REGISTER_INDEX: slot} for slot in used])
@@ -45,27 +49,31 @@ def table_entries(driver: Driver) -> list[TableEntry]:
 
 
 def add(driver: Driver, new: Sequence[TableEntry]) -> list[TableEntry]:
-    """List keys as invalid. Returns those left out: a hash table can be full before its size."""
+    """Insert entries, with their slots invalid, and return those that did not fit.
+
+    A hash table can be full before it reaches its nominal size.
+    """
     resets = []
-    for listing in new:
-        state = {f"{_STATES}.stamp": 0, f"{_STATES}.tenancy": listing.generation}
-        resets.append(Update(Op.MODIFY, f"pipe.{_STATES}", Entry({REGISTER_INDEX: listing.slot}, state)))
-        resets.append(Update(Op.MODIFY, _HITS, Entry({COUNTER_INDEX: listing.slot}, {PACKETS: 0})))
-    # A write of its own: no key may be listed while its slot is still valid for the last tenant.
+    for entry in new:
+        state = {f"{_STATES}.stamp": 0, f"{_STATES}.tenancy": entry.generation}
+        resets.append(Update(Op.MODIFY, f"pipe.{_STATES}", Entry({REGISTER_INDEX: entry.slot}, state)))
+        resets.append(Update(Op.MODIFY, _HITS, Entry({COUNTER_INDEX: entry.slot}, {PACKETS: 0})))
+    # This is a separate write, so that no key gets a slot that is still valid for its previous key.
     driver.write(resets)
-    entries = (Entry(listing.key(), {"slot": listing.slot}, "Ingress.cache.listed") for listing in new)
-    return [new[i] for i in _write(driver, Op.INSERT, list(entries), tolerated=Code.RESOURCE_EXHAUSTED)]
+    inserts = (Entry(entry.key(), {"slot": entry.slot}, "Ingress.cache.listed") for entry in new)
+    return [new[i] for i in _write(driver, Op.INSERT, list(inserts), tolerated=Code.RESOURCE_EXHAUSTED)]
 
 
 def remove(driver: Driver, old: Sequence[TableEntry]) -> None:
-    _write(driver, Op.DELETE, [Entry(listing.key()) for listing in old], tolerated=Code.NOT_FOUND)
+    _write(driver, Op.DELETE, [Entry(entry.key()) for entry in old], tolerated=Code.NOT_FOUND)
 
 
 def hit_counts(driver: Driver, watched: Sequence[TableEntry]) -> list[int]:
-    return tables.read_counters(driver, _HITS, (listing.slot for listing in watched))
+    return tables.read_counters(driver, _HITS, (entry.slot for entry in watched))
 
 
 def _write(driver: Driver, op: Op, entries: list[Entry], tolerated: Code) -> list[int]:
+    """Write the entries, and return the positions of those that failed with the tolerated code."""
     try:
         driver.write([Update(op, _KEYS, entry) for entry in entries])
     except BatchError as error:

@@ -1,7 +1,7 @@
 """Keeps one cache node's slots filled (paper, section 4.3). Its only I/O is the driver.
 
-A shim hears of a copy after it is listed, and only that shim can make it valid. It hears of an
-eviction after the entry is gone. So no copy can answer without its shim knowing of it.
+A shim is told of a copy after its table entry is in, and only that shim can make the copy valid. It is told
+of an eviction after the entry is gone. So no copy can answer without its shim knowing of it.
 """
 
 from __future__ import annotations
@@ -31,16 +31,17 @@ from distcache.tofino.driver import Digest, Driver
 
 
 def slot_generations(start: int) -> Iterator[int]:
-    """Every 32-bit number but zero. A random start keeps a restarted agent clear of its old ones."""
+    """Yield slot generations: the 32-bit numbers but zero. A random start avoids an earlier run's."""
     while True:
         start = start % (2**32 - 1) + 1
         yield start
 
 
 class CacheManager:
-    """Starts from what the switch holds, so it is made anew after any doubt.
+    """Inserts and evicts the keys of one cache node, and queues the notices that tell their shims.
 
-    On a chip that plays many nodes, each has a `share` of the slots, and they start empty.
+    It starts from what the switch holds, so a new one is made whenever the switch's state is uncertain.
+    On a chip that emulates many nodes, each has a `share` of the slots, and they start empty.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class CacheManager:
         driver: Driver,
         config: AgentConfig,
         settings: CacheConfig,
-        generation: Iterator[int],
+        generations: Iterator[int],
         now: float,
         share: range | None = None,
     ) -> None:
@@ -63,35 +64,36 @@ class CacheManager:
         self.entries: dict[bytes, TableEntry] = {}
         self._driver = driver
         self._partition = Partition(config)
-        self._generation = generation
+        self._generations = generations
         self._admission = Admission(policy_named(settings.admission), settings.size, settings.threshold, now)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
         self.notices: defaultdict[str, Notices] = defaultdict(Notices)
 
         present = cache.table_entries(driver) if share is None else []
-        ours = (item for item in present if item.node == self.id.node and self._owns(item.digest))
+        ours = (entry for entry in present if entry.node == self.id.node and self._owns(entry.digest))
         kept = dict.fromkeys(itertools.islice(ours, settings.size))
-        cache.remove(driver, [item for item in present if item not in kept])
-        self._free = sorted(set(slots) - {item.slot for item in kept}, reverse=True)
-        for listing, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
-            self._adopt(listing, now, settings.threshold, count)
+        cache.remove(driver, [entry for entry in present if entry not in kept])
+        self._free = sorted(set(slots) - {entry.slot for entry in kept}, reverse=True)
+        for entry, count in zip(kept, cache.hit_counts(driver, list(kept)), strict=True):
+            self._adopt(entry, now, settings.threshold, count)
         hot_keys.set_threshold(driver, self.id.node, self._admission.threshold)
 
     def hear(self, records: Iterable[Digest], now: float) -> None:
+        """Take the switch's hot-key reports. Keys get free slots at once, and the rest become candidates."""
         reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
         self.counters["reports"] += len(reported)
         self.insert(self._admission.admit(reported, now), now)
         self.counters["shed_reports"] = self._admission.shed
 
     def review(self, now: float, silent: bool) -> None:
-        """End a period: swap cold keys for hotter ones. The caller then renews the sketch."""
+        """End a period, and swap cold keys for hotter ones. The caller then clears the sketch."""
         admission = self._admission
         if silent:
             admission.observe_silence(now)
         else:
             watched = [self.entries[digest] for digest in admission.watched()]
-            for listing, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
-                admission.observe(listing.digest, count, cache.HIT_COUNT_RANGE, now)
+            for entry, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
+                admission.observe(entry.digest, count, cache.HIT_COUNT_RANGE, now)
             candidates = admission.candidates()
             swaps = admission.swaps(
                 dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
@@ -103,7 +105,7 @@ class CacheManager:
             hot_keys.set_threshold(self._driver, self.id.node, admission.threshold)
 
     def glance(self, now: float) -> None:
-        """A key that dominates the traffic need not wait for the review."""
+        """Swap in the newest candidates that are so hot that they need not wait for the review."""
         if newest := self._admission.candidates()[-MAX_EARLY_CANDIDATES:]:
             counts = dict(zip(newest, hot_keys.estimate(self._driver, newest), strict=True))
             self._swap(self._admission.early_swaps(counts), now)
@@ -113,26 +115,26 @@ class CacheManager:
         self.insert({swap.newcomer: swap.rate for swap in swaps}, now)
 
     def repartition(self, config: AgentConfig) -> None:
-        """Evict the keys that pass to another spine or server. The servers themselves are the same."""
+        """Evict the keys that pass to another spine or server. The list of servers must be unchanged."""
         old, new = self._partition, Partition(config)
         pinned = self._admission.pinned if self.id.node in new.serving else frozenset()
 
-        def passes_on(digest: bytes) -> bool:
+        def changes_owner(digest: bytes) -> bool:
             if self.id.layer == Layer.SPINE and new.spine(digest) != self.id.node and digest not in pinned:
                 return True
             return new.server(digest).name != old.server(digest).name
 
-        self._evict(filter(passes_on, self.entries))
-        self._admission.drop_candidates(passes_on)
+        self._evict(filter(changes_owner, self.entries))
+        self._admission.drop_candidates(changes_owner)
         self._partition, self._admission.pinned = new, pinned
 
     def pin(self, replica_sets: Sequence[ReplicaSet], now: float) -> None:
-        """Of a spine: hold the keys that name it, beside its own. One that is out of service stays empty."""
+        """Make a spine that is in service hold the keys whose replica sets name it, beside its own."""
         admission, node = self._admission, self.id.node
         wanted = [
-            spread.digest
-            for spread in replica_sets
-            if node in spread.spines and node in self._partition.serving
+            replica_set.digest
+            for replica_set in replica_sets
+            if node in replica_set.spines and node in self._partition.serving
         ]
         released = sorted(admission.pinned.difference(wanted))
         admission.pinned = frozenset(wanted)
@@ -163,26 +165,28 @@ class CacheManager:
         )
 
     def purge(self, server: str) -> None:
+        """Evict every key of that server."""
         self._evict(digest for digest in self.entries if self._partition.server(digest).name == server)
 
-    def evict(self, holdings: Iterable[DirectoryEntry]) -> None:
-        """End these tenancies."""
-        self._evict(holding.digest for holding in holdings if self._is_current(holding))
+    def evict(self, entries: Iterable[DirectoryEntry]) -> None:
+        """Evict these keys, unless their slots have a newer generation."""
+        self._evict(entry.digest for entry in entries if self._is_current(entry))
 
-    def evict_for(self, reason: EvictionReason, holdings: Iterable[DirectoryEntry], now: float) -> None:
-        """End these tenancies for their shim. The reason decides whether the keys may return at once."""
-        current = list(filter(self._is_current, holdings))
+    def evict_for(self, reason: EvictionReason, entries: Iterable[DirectoryEntry], now: float) -> None:
+        """Evict keys at their shim's request. The reason decides whether they may return at once."""
+        current = list(filter(self._is_current, entries))
         self.evict(current)
         self.counters[f"evicted_{reason.name.lower()}"] += len(current)
-        for holding in current:
-            self._admission.hold_down(holding.digest, now, reason)
+        for entry in current:
+            self._admission.hold_down(entry.digest, now, reason)
 
-    def ended(self, holdings: Iterable[DirectoryEntry]) -> list[DirectoryEntry]:
-        return [holding for holding in holdings if not self._is_current(holding)]
+    def ended(self, entries: Iterable[DirectoryEntry]) -> list[DirectoryEntry]:
+        """Return those of a shim's directory entries that the switch no longer has."""
+        return [entry for entry in entries if not self._is_current(entry)]
 
-    def _is_current(self, holding: DirectoryEntry) -> bool:
-        listing = self.entries.get(holding.digest)
-        return listing is not None and listing.generation == holding.generation
+    def _is_current(self, entry: DirectoryEntry) -> bool:
+        ours = self.entries.get(entry.digest)
+        return ours is not None and ours.generation == entry.generation
 
     def _owns(self, digest: bytes) -> bool:
         if self.id.layer == Layer.SPINE:
@@ -190,33 +194,34 @@ class CacheManager:
         return self._partition.server(digest).leaf == self.id.node
 
     def insert(self, rates: Mapping[bytes, float], now: float) -> None:
-        """List keys that are not listed, as far as there are free slots, given their reads a second."""
+        """Insert uncached keys, given with their reads a second, as far as there are free slots."""
         fitting = list(rates)[: len(self._free)]
         new = [
-            TableEntry(self.id.node, digest, self._free.pop(), next(self._generation)) for digest in fitting
+            TableEntry(self.id.node, digest, self._free.pop(), next(self._generations)) for digest in fitting
         ]
         left_out = set(cache.add(self._driver, new))
-        self._free += [listing.slot for listing in left_out]
+        self._free += [entry.slot for entry in left_out]
         self.counters["shed_insertions"] += len(left_out)
-        for listing in new:
-            if listing not in left_out:
-                self._adopt(listing, now, rates[listing.digest])
+        for entry in new:
+            if entry not in left_out:
+                self._adopt(entry, now, rates[entry.digest])
                 self.counters["insertions"] += 1
 
-    def _adopt(self, listing: TableEntry, now: float, rate: float, count: int = 0) -> None:
-        self.entries[listing.digest] = listing
-        self._admission.added(listing.digest, now, rate, count)
-        self._notices(listing).holds.add(DirectoryEntry(listing.digest, listing.generation))
+    def _adopt(self, entry: TableEntry, now: float, rate: float, count: int = 0) -> None:
+        """Start to track an entry that is in the switch, and queue its registration with the shim."""
+        self.entries[entry.digest] = entry
+        self._admission.added(entry.digest, now, rate, count)
+        self._notices(entry).holds.add(DirectoryEntry(entry.digest, entry.generation))
 
-    def _notices(self, listing: TableEntry) -> Notices:
-        return self.notices[self._partition.server(listing.digest).name]
+    def _notices(self, entry: TableEntry) -> Notices:
+        return self.notices[self._partition.server(entry.digest).name]
 
     def _evict(self, digests: Iterable[bytes]) -> None:
         old = [self.entries[digest] for digest in dict.fromkeys(digests)]
         cache.remove(self._driver, old)
-        for listing in old:
-            del self.entries[listing.digest]
-            self._admission.removed(listing.digest)
-            self._free.append(listing.slot)
-            self._notices(listing).evicted(DirectoryEntry(listing.digest, listing.generation))
+        for entry in old:
+            del self.entries[entry.digest]
+            self._admission.removed(entry.digest)
+            self._free.append(entry.slot)
+            self._notices(entry).evicted(DirectoryEntry(entry.digest, entry.generation))
         self.counters["evictions"] += len(old)

@@ -1,4 +1,4 @@
-"""features/dispatch.p4: a client leaf's map from buckets to servers and spines."""
+"""Drives features/dispatch.p4: a client leaf's map from buckets to servers and spines."""
 
 from __future__ import annotations
 
@@ -13,15 +13,17 @@ T = TypeVar("T")
 
 _CONTROL = "Ingress.dispatch"
 _SERVER_BUCKETS = f"pipe.{_CONTROL}.server_buckets"
-_FACES = 256
+# Each request draws a random byte.
+DRAWS = 256
 
 
 def is_present(driver: Driver) -> bool:
+    """Return whether the running program is that of a leaf with clients."""
     return _SERVER_BUCKETS in driver.tables()
 
 
 def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buckets: Sequence[int]) -> None:
-    """Given what was installed `before`, it reads nothing from the switch."""
+    """Write the bucket tables. Given the configuration from `before`, it reads nothing from the switch."""
 
     def write(
         table: str, values: Callable[[AgentConfig], dict[int, T]], entry: Callable[[int, T], Entry]
@@ -48,7 +50,8 @@ def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buc
     if before is None:
         service = Entry(data={"address": tables.ipv4(config.service_address)}, action=f"{_CONTROL}.deliver")
         driver.write([Update(Op.SET_DEFAULT, f"pipe.{_CONTROL}.service", service)])
-    # With no spine in service the spine tables name one that must not answer, and pins keep reads from it.
+    # With no spine in service, the spine tables name one that must not answer. The servers' `via` keeps
+    # reads away from it, so that is written first.
     for step in (spines, servers) if config.spine_buckets else (servers, spines):
         step()
 
@@ -60,8 +63,9 @@ def _owners(config: AgentConfig, buckets: Sequence[int]) -> dict[int, int]:
 
 
 def _draws(config: AgentConfig) -> dict[int, int]:
+    """Return for each random byte the spine whose load is compared with the least so far."""
     spines = sorted(set(config.spine_buckets)) or [min(config.uplinks)]
-    return {face: spines[face % len(spines)] for face in range(_FACES)}
+    return {draw: spines[draw % len(spines)] for draw in range(DRAWS)}
 
 
 def _store_at(bucket: int, server: Server) -> Entry:
@@ -75,5 +79,5 @@ def _cache_at(bucket: int, spine: int) -> Entry:
     return Entry({"bucket": bucket}, {"node": spine}, f"{_CONTROL}.cache_at")
 
 
-def _show(face: int, spine: int) -> Entry:
-    return Entry({"draw": face}, {"node": spine}, f"{_CONTROL}.show")
+def _show(draw: int, spine: int) -> Entry:
+    return Entry({"draw": draw}, {"node": spine}, f"{_CONTROL}.show")

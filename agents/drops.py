@@ -1,4 +1,4 @@
-"""features/drops.p4: the packets that the switch has refused."""
+"""Drives features/drops.p4: the counters of the packets that the switch has refused."""
 
 from distcache.agents.tables import read_counters
 from distcache.tofino.driver import Driver

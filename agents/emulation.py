@@ -1,4 +1,4 @@
-"""features/emulation.p4: a rate limit and a queue for each cache node that a chip plays."""
+"""Drives features/emulation.p4: a rate limit and a queue for each cache node that a chip emulates."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ _QUEUED = {Layer.SPINE: (_HIT, _MISS, _PASSED_READ, _PASSED_WRITE), Layer.LEAF: 
 
 
 class Queue(NamedTuple):
+    """One egress queue of a port."""
+
     port: int
     qid: int
     # Its key in the traffic manager's tables.
@@ -27,7 +29,7 @@ class Queue(NamedTuple):
 
 
 def queues(driver: Driver, cables: Sequence[int], nodes: int) -> list[Queue]:
-    """One for each node, on these device ports. Queue 0 of each is left to all other traffic."""
+    """Pick a queue for each node on these device ports. Queue 0 of each is left to all other traffic."""
     mappings = driver.read(f"{ports.chip(driver)}.tm.port.cfg", [{"dev_port": port} for port in cables])
     found = [
         Queue(port, qid, {"pg_id": tables.number(mapping.data["pg_id"]), "pg_queue": queue})
@@ -44,7 +46,7 @@ def queues(driver: Driver, cables: Sequence[int], nodes: int) -> list[Queue]:
 
 
 def install(driver: Driver, layer: Layer, own: Sequence[Queue], rate: int, burst: int) -> None:
-    """Node n gets the queue `own[n]`. The limit drops what exceeds a burst of `burst` packets.
+    """Give node n the queue `own[n]` and a rate limit, which drops what exceeds a burst of `burst` packets.
 
     The shaper holds back only the last quarter of such a burst. A reply that waits carries an old load, and
     if every reply waits, client leaves swing from one copy to the other.
@@ -65,7 +67,7 @@ def install(driver: Driver, layer: Layer, own: Sequence[Queue], rate: int, burst
 
 
 def limit(driver: Driver, limits: Mapping[int, tuple[int, int]]) -> None:
-    """Packets a second and in a burst, by node. A node with neither is as good as dead."""
+    """Set each node's packets a second and burst size. Zero for both makes a node drop everything."""
     updates = []
     for node, (rate, burst) in limits.items():
         spec = {"CIR_PPS": rate, "PIR_PPS": rate, "CBS_PKTS": burst, "PBS_PKTS": burst}
@@ -75,7 +77,7 @@ def limit(driver: Driver, limits: Mapping[int, tuple[int, int]]) -> None:
 
 
 def remove(driver: Driver, own: Sequence[Queue]) -> None:
-    """Gives the chip its own speed back."""
+    """Remove the limits and the shapers, so that the chip runs at its full speed."""
     driver.clear(_QUEUES)
     driver.clear(_LIMITS)
     _schedule(driver, own, {"sched_cfg": {"max_rate_enable": False}})

@@ -1,4 +1,4 @@
-"""features/hot_keys.p4: the sketch, the Bloom filter, and their reports."""
+"""Drives features/hot_keys.p4: the sketch, the Bloom filter, and their reports."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def reported(records: Iterable[Digest], node: int) -> list[bytes]:
 
 
 def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
-    """Each key's reads since the last renewal, on all pipes together."""
+    """Return each key's reads since the sketch was cleared, on all pipes together."""
     rows = []
     for row, name in enumerate(_present(driver, _SKETCH)):
         start = _SKETCH_OFFSET + 2 * row
@@ -37,12 +37,12 @@ def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
 
 
 def renew(driver: Driver) -> None:
-    """The sketch first: with the filter cleared first, the old counts would be reported again."""
+    """Clear the sketch and then the Bloom filter. The other order would report old counts again."""
     for name in _present(driver, _SKETCH + _BLOOM):
         driver.clear(f"pipe.{name}")
 
 
 def _present(driver: Driver, rows: Sequence[str]) -> list[str]:
-    """A program may lack the last row of either kind: see p4_16/include/sizes.p4."""
+    """Return the rows that the program has. It may lack the last of each kind (p4_16/include/sizes.p4)."""
     names = driver.tables()
     return [row for row in rows if f"pipe.{row}" in names]

@@ -1,4 +1,4 @@
-"""Which cables have no link."""
+"""Reads the link state of a switch's ports."""
 
 from __future__ import annotations
 
@@ -8,6 +8,6 @@ from distcache.tofino.driver import Driver
 
 
 def down(driver: Driver, ports: Mapping[int, int]) -> list[int]:
-    """The keys of `ports` whose device port is down."""
+    """Return the keys of `ports` whose device port is down."""
     entries = driver.read("$PORT", [{"$DEV_PORT": port} for port in ports.values()])
     return [name for name, entry in zip(ports, entries, strict=True) if not entry.data["$PORT_UP"]]

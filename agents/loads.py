@@ -1,4 +1,4 @@
-"""features/loads.p4: what a client leaf has heard of the loads."""
+"""Drives features/loads.p4: a client leaf's record of the caches' loads."""
 
 from distcache.agents.tables import REGISTER_INDEX
 from distcache.tofino.driver import Driver, Entry, Op, Update

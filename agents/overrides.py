@@ -1,4 +1,4 @@
-"""The `overrides` table of features/dispatch.p4: where each mechanism sends reads."""
+"""Drives the `overrides` table of features/dispatch.p4: where each mechanism sends reads."""
 
 from __future__ import annotations
 
@@ -6,18 +6,18 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from distcache.agents import tables
+from distcache.agents.dispatch import DRAWS
 from distcache.agents.partition import Partition
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash
+from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash, spine_over
 from distcache.core.protocol.messages import AgentConfig, Layer, ReplicaSet
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
 _CONTROL = "Ingress.dispatch"
 _TABLE = f"pipe.{_CONTROL}.overrides"
-_DRAWS = 256
 _WORD = 0xFFFFFFFF
 _EVERY_KEY = Ternary(0, 0)
-_EVERY_DRAW = Range(0, _DRAWS - 1)
+_EVERY_DRAW = Range(0, DRAWS - 1)
 # The WAY_ constants of the P4 program.
 _WAYS = {Layer.LEAF: 1, Layer.SPINE: 2}
 _ANY_SPINE = 3
@@ -48,7 +48,7 @@ def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterato
         first = 0
         for leaf, run in itertools.groupby(config.servers[server].leaf for server in config.server_buckets):
             for keys in _prefixes(first, first := first + len(list(run))):
-                yield _replace(keys, _EVERY_DRAW, partition.spine_over(leaf))
+                yield _replace(keys, _EVERY_DRAW, spine_over(leaf, partition.serving))
     for replica_set in replica_sets:
         key = Ternary(tables.digest_fields(replica_set.digest)["digest0"], _WORD)
         spines = [spine for spine in replica_set.spines if spine in partition.serving]
@@ -60,7 +60,7 @@ def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterato
 
 def _part(index: int, parts: int) -> Range:
     """Return one of `parts` equal ranges of the random byte that each request draws."""
-    return Range(index * _DRAWS // parts, (index + 1) * _DRAWS // parts - 1)
+    return Range(index * DRAWS // parts, (index + 1) * DRAWS // parts - 1)
 
 
 def _prefixes(first: int, end: int) -> Iterator[Ternary]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from distcache.core.protocol.keys import server_bucket, spine_bucket
-from distcache.core.protocol.mechanisms import Mechanism, SpineHash
+from distcache.core.protocol.mechanisms import Mechanism, SpineHash, spine_over
 from distcache.core.protocol.messages import AgentConfig, Server
 
 
@@ -24,9 +24,5 @@ class Partition:
         if not self.serving:
             return None
         if self._spine_by_leaf:
-            return self.spine_over(self.server(digest).leaf)
+            return spine_over(self.server(digest).leaf, self.serving)
         return self._config.spine_buckets[spine_bucket(digest)]
-
-    def spine_over(self, leaf: int) -> int:
-        """Return the spine that has this leaf's keys, when both layers use the same hash."""
-        return self.serving[leaf % len(self.serving)]

@@ -23,7 +23,7 @@ _WRITERS = (Role.SERVER, Role.DOWNLINK)
 
 
 def chip(driver: Driver) -> str:
-    """The prefix of its fixed tables."""
+    """Return the prefix of the chip's fixed tables."""
     return "tf2" if "tf2.dev.device_configuration" in driver.tables() else "tf1"
 
 
@@ -32,11 +32,12 @@ def pipe_of(dev_port: int) -> int:
 
 
 class Ports:
-    """The ports of one configuration. Making one checks them and changes nothing."""
+    """The ports of one configuration. Creating it validates them, and only `install` changes the switch."""
 
     def __init__(self, driver: Driver, ports: Sequence[Port]) -> None:
         self._driver = driver
         self._chip = chip(driver)
+        # Each port's device port, by its name.
         self.numbers = self._look_up([port.name for port in ports])
         self._ports: dict[int, Port] = {}
         for port in ports:
@@ -53,8 +54,11 @@ class Ports:
         self.pipes = sorted({port // PIPE_STRIDE for port in self._ports})
         self._roles = {dev_port: port.role for dev_port, port in self._ports.items()}
 
-    def moves_reads(self) -> bool:
-        """Whether `install` changes the walk. A pipe that is off it, even briefly, is not kept coherent."""
+    def changes_walk(self) -> bool:
+        """Return whether `install` changes the pipes that coherence packets visit.
+
+        A pipe that they skip, even briefly, is not kept coherent, so the cache must be emptied first.
+        """
         before = {
             number(entry.key[_INGRESS_PORT]): number(entry.data["role"])
             for entry in self._driver.read(_METADATA)
@@ -117,7 +121,7 @@ class Ports:
         return {number(entry.key["$DEV_PORT"]): entry for entry in self._driver.read("$PORT")}
 
     def _has_mode(self, dev_port: int) -> bool:
-        """Whether the switch has one of our ports at its speed and FEC, on lanes that no other needs."""
+        """Return whether the switch has this port at its speed and FEC, on lanes that no other needs."""
         return (
             dev_port in self._present
             and agrees(self._present[dev_port], Entry(data=_mode(self._ports[dev_port])))
@@ -128,7 +132,7 @@ class Ports:
         return range(dev_port, dev_port + number(self._present[dev_port].data["$N_LANES"]))
 
     def _bring_up(self) -> None:
-        """A port that is already right is left alone: any change drops its link and its tuning."""
+        """Add and enable the ports. A correct one is left alone, as a change drops link and tuning."""
         fresh = [dev_port for dev_port in self._ports if not self._has_mode(dev_port)]
         needed = {first + lane for first in fresh for lane in range(self._widths[self._ports[first].name])}
         # A connector may be split otherwise than we need. On the model, every lane starts as a 10G port.
@@ -166,10 +170,10 @@ def _pipes(roles: Mapping[int, int], *wanted: Role) -> set[int]:
 
 
 def _walk(roles: Mapping[int, int]) -> list[int]:
-    """Each pipe has its own registers, so what changes them recirculates through one after another.
+    """Return the walk: the pipes that a packet recirculates through, in order, to update their registers.
 
-    The pipes that answer reads need every coherence packet. Those with clients need every reply, for
-    its loads, and come last.
+    Each pipe has registers of its own. The pipes that answer reads need every coherence packet. Those with
+    clients need every reply, for the loads that it carries, and come last.
     """
     clients = _pipes(roles, Role.CLIENT)
     return sorted(_pipes(roles, *_READERS) - clients) + sorted(clients)

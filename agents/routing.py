@@ -1,4 +1,4 @@
-"""features/routing.p4: IPv4 routes, and a leaf's ways to the spines."""
+"""Drives features/routing.p4: IPv4 routes, and a leaf's next hops to the spines."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _UPLINKS = "pipe.Ingress.routing.uplinks"
 
 
 def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> list[Update]:
-    """Returns the deletions to make once nothing is sent the old ways."""
+    """Write the routes, and return the deletions to make once nothing uses the old ones."""
 
     def forward(key: Key, hop: Hop) -> Entry:
         data = {"port": ports[hop.port], "source": tables.mac(config.mac), "next_hop": tables.mac(hop.mac)}

@@ -1,4 +1,4 @@
-"""What the modules that stand for P4 controls share."""
+"""Table helpers for the modules that drive the P4 controls."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ REGISTER_INDEX = "$REGISTER_INDEX"
 
 
 def install(driver: Driver, table: str, wanted: Iterable[Entry]) -> list[Update]:
-    """Write only what differs. Returns the deletions of all other entries, for the caller to time."""
+    """Write the entries that differ. Return the deletions of all others, for the caller to make later."""
     present = {_identity(entry.key): entry for entry in driver.read(table)}
     updates = []
     for entry in wanted:
@@ -27,6 +27,7 @@ def install(driver: Driver, table: str, wanted: Iterable[Entry]) -> list[Update]
 
 
 def agrees(present: Entry, wanted: Entry) -> bool:
+    """Return whether the present entry has every data field of the wanted one, with the same value."""
     return all(present.data.get(name) == value for name, value in wanted.data.items())
 
 

@@ -1,4 +1,4 @@
-"""features/telemetry.p4: the load that a cache node reports."""
+"""Drives features/telemetry.p4: the load that a cache node reports."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ _MAX_LOAD = 2**32 - 1
 
 
 class Telemetry:
-    """Making one disowns the chip's other nodes, unless it is `shared` with them."""
+    """Sets up and reads one cache node's load measurement.
+
+    Creating it removes the entries of the chip's other nodes, unless the chip is `shared` with them.
+    """
 
     def __init__(
         self, driver: Driver, config: CacheConfig, pipes: list[int], now: float, shared: bool = False
@@ -44,18 +47,18 @@ class Telemetry:
         return len(self._pipes) > 1
 
     def packets(self) -> int:
-        """Requests and coherence packets so far."""
+        """Return the count of requests and coherence packets so far."""
         return sum(self._read())
 
     def end_period(self, now: float) -> bool:
-        """Returns whether any packet came in it."""
+        """Update `rate`, and return whether any packet came in this period."""
         (before, start), packets = self._period, self.packets()
         if now > start:
             self.rate, self._period = max(0, packets - before) / (now - start), (packets, now)
         return packets != before
 
     def share(self, now: float) -> bool:
-        """Tell each pipe the load of the others. Returns whether there was any."""
+        """Tell each pipe the load of the others, and return whether there was any load."""
         counts, elapsed = self._read(), now - self._counted_at
         if elapsed <= 0:
             return True

@@ -1,11 +1,12 @@
-"""The controller's command line."""
+"""The controller's command line: `distcache-controller`, or `python -m distcache.control`."""
 
 import argparse
 import secrets
 from pathlib import Path
 
 from distcache.control import plan
-from distcache.control.daemon import Controller, Source
+from distcache.control.daemon import Controller
+from distcache.control.leader import TopologySource
 from distcache.control.lease import FileLease, LeaderLease
 from distcache.core import files, topology
 from distcache.core.address import Address
@@ -15,8 +16,8 @@ from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Topology
 
 
-def _reader(path: Path, network: Tcp) -> Source:
-    """Parses the file again only when it has changed."""
+def _reader(path: Path, network: Tcp) -> TopologySource:
+    """Return a reader of the topology file, which parses it again only when it has changed."""
     known: dict[bytes, Topology] = {}
 
     def read(previous: Topology | None) -> Topology:
@@ -39,7 +40,7 @@ def _check(layout: Topology, network: Tcp) -> None:
                 raise ConfigError(f"{name} at {endpoint} is not on loopback; {tls.PLAINTEXT_REMEDY}")
 
 
-def _replica(given: argparse.Namespace, layout: Topology, network: Tcp) -> LeaderLease:
+def _etcd_lease(given: argparse.Namespace, layout: Topology, network: Tcp) -> LeaderLease:
     from distcache.control.etcd import EtcdLease
     from distcache.control.etcd_gateway import Endpoint, Gateway
     from distcache.control.mirror import Mirror
@@ -81,8 +82,8 @@ def main() -> None:
         layout = topology.load(given.topology)
         network, listen = flags.network(given)
         _check(layout, network)
-        seat = FileLease(given.state) if given.etcd is None else _replica(given, layout, network)
-        controller = Controller(_reader(given.topology, network), seat, network, secrets.token_hex(8))
+        lease = FileLease(given.state) if given.etcd is None else _etcd_lease(given, layout, network)
+        controller = Controller(_reader(given.topology, network), lease, network, secrets.token_hex(8))
         async with flags.metrics_of(given, network, "controller", controller.reading):
             await controller.run(listen)
 

@@ -1,7 +1,10 @@
-"""The copies that no single switch can judge, from the counts of the whole cluster. No I/O.
+"""Places the copies that no single switch can decide on, from the counts of the whole cluster.
 
-`replication` puts the hottest keys in every spine. `adaptive` adds two rules to DistCache. Both rules
-compare measured rates with one another, so nobody has to state how fast a switch is.
+A mechanism's `ControllerAdvice` picks the rules. REPLICATE puts the hottest keys in every spine. ADAPT gives
+the hottest keys more spine copies, and puts write-heavy keys on the no-cache list. Both of its rules compare
+measured rates with one another, so nobody has to state how fast a switch is.
+
+It has no I/O: advising.py collects the counts and delivers the advice.
 """
 
 from __future__ import annotations
@@ -17,33 +20,38 @@ from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.messages import KeyRate, LoadReport, ReplicaSet
 
 # A cached key's write costs its server three packets in place of one, and reads miss meanwhile. So a key
-# is shunned below the first number of reads for each write, and until it is above the second.
-SHUN_BELOW = 3.0
-SHUN_UNTIL = 4.5
+# goes on the no-cache list below the first number of reads for each write, and leaves it above the second.
+NO_CACHE_BELOW = 3.0
+NO_CACHE_UNTIL = 4.5
 # A key that has copies keeps them until it has cooled by this factor.
-INERTIA = 1.3
+HYSTERESIS = 1.3
 # Reads a second. Below this a copy is not worth its entry, and its rate is mostly noise.
 LEAST_COPY_READS = 10.0
 MAX_WRITTEN = 1024
-# How many of its hottest keys `adaptive` asks each switch for.
-SURVEYED = 16
+# How many of its hottest keys each switch is asked for, under ADAPT.
+REPORTED_KEYS = 16
 
 
 @dataclass(frozen=True)
 class Advice:
+    """The replica sets for the switches, and the no-cache list for the shims."""
+
     replica_sets: list[ReplicaSet] = field(default_factory=list)
     no_cache: frozenset[bytes] = frozenset()
 
 
 class Advisor:
+    """Turns each round's load reports into advice. It remembers the last advice, to avoid churn."""
+
     def __init__(self, mechanism: Mechanism, cache_size: int) -> None:
         self.advice = Advice()
         self._replicates = mechanism.replicates
         self._replicated = min(cache_size, MAX_REPLICATED)
-        self.surveyed = self._replicated if self._replicates else SURVEYED
+        # How many of its hottest keys each switch must report.
+        self.surveyed = self._replicated if self._replicates else REPORTED_KEYS
 
     def written(self, reports: Iterable[KeyRate]) -> list[KeyRate]:
-        """Of what the shims report, the keys to ask the switches about."""
+        """Return those of the shims' most written keys that the switches must be asked about."""
         return [] if self._replicates else heapq.nlargest(MAX_WRITTEN, reports, key=lambda key: key.writes)
 
     def decide(
@@ -54,9 +62,10 @@ class Advisor:
         leaves: Sequence[LoadReport],
         written: Sequence[KeyRate],
     ) -> Advice:
+        """Return the new advice, given the switches' load reports and the keys that `written` picked."""
         reads: defaultdict[bytes, float] = defaultdict(float)
-        for survey in (*spines, *leaves):
-            for key in survey.keys:
+        for report in (*spines, *leaves):
+            for key in report.keys:
                 reads[key.digest] += key.reads
         # A read that reached the shim was counted by up to two switches, or by none.
         for key in written:
@@ -70,44 +79,45 @@ class Advisor:
             key.digest
             for key in written
             if reads[key.digest]
-            < key.writes * (SHUN_UNTIL if key.digest in self.advice.no_cache else SHUN_BELOW)
+            < key.writes * (NO_CACHE_UNTIL if key.digest in self.advice.no_cache else NO_CACHE_BELOW)
         )
         replica_sets = []
         if serving:
             writes = {key.digest: key.writes for key in written}
-            per_copy = max(LEAST_COPY_READS, sum(survey.requests for survey in spines) / len(serving) / 2)
-            before = {spread.digest: spread.spines for spread in self.advice.replica_sets}
-            burdens = dict.fromkeys(serving, 0.0)
+            per_copy = max(LEAST_COPY_READS, sum(report.requests for report in spines) / len(serving) / 2)
+            before = {replica_set.digest: replica_set.spines for replica_set in self.advice.replica_sets}
+            loads = dict.fromkeys(serving, 0.0)
             wanted = {}
             for digest in sorted(reads.keys() - no_cache, key=lambda digest: (-reads[digest], digest)):
                 need, had = reads[digest] / per_copy, len(before.get(digest, ()))
-                copies = max(math.ceil(need), min(had, math.ceil(need * INERTIA)))
+                copies = max(math.ceil(need), min(had, math.ceil(need * HYSTERESIS)))
                 most = affordable(reads[digest], writes.get(digest, 0.0), len(serving), servers)
                 wanted[digest] = copies = max(1, min(copies, most))
                 for spine in before.get(digest, [spine_buckets[spine_bucket(digest)]])[:copies]:
-                    if spine in burdens:
-                        burdens[spine] += reads[digest] / copies
+                    if spine in loads:
+                        loads[spine] += reads[digest] / copies
             for digest, copies in wanted.items():
                 if copies > 1:
                     kept = [spine_buckets[spine_bucket(digest)], *before.get(digest, ())]
                     replica_sets.append(
-                        ReplicaSet(digest, _filled(kept, copies, reads[digest] / copies, burdens))
+                        ReplicaSet(digest, _choose_spines(kept, copies, reads[digest] / copies, loads))
                     )
         self.advice = Advice(replica_sets, no_cache)
         return self.advice
 
     def _hottest(self, reads: dict[bytes, float]) -> list[bytes]:
-        incumbents = {spread.digest for spread in self.advice.replica_sets}
+        incumbents = {replica_set.digest for replica_set in self.advice.replica_sets}
 
-        def standing(digest: bytes) -> tuple[float, bytes]:
-            return reads[digest] * (INERTIA if digest in incumbents else 1), digest
+        def rank(digest: bytes) -> tuple[float, bytes]:
+            return reads[digest] * (HYSTERESIS if digest in incumbents else 1), digest
 
-        return sorted(heapq.nlargest(self._replicated, reads, key=standing))
+        return sorted(heapq.nlargest(self._replicated, reads, key=rank))
 
 
 def affordable(reads: float, writes: float, spines: int, servers: int) -> int:
-    """The most spine copies before their coherence loads the key's server more than its reads load a copy.
+    """Return the most spine copies that a key's writes allow.
 
+    With more, coherence would load the key's server more than its reads load a copy.
     Each load is taken against the mean of its layer. With k copies a write costs the server 1 + 2k packets.
     """
     copies = 1
@@ -116,12 +126,10 @@ def affordable(reads: float, writes: float, spines: int, servers: int) -> int:
     return copies
 
 
-def _filled(kept: Iterable[int], copies: int, share: float, burdens: dict[int, float]) -> list[int]:
-    """Those of `kept` that are in service, and then the least burdened."""
-    spines = [spine for spine in dict.fromkeys(kept) if spine in burdens][:copies]
-    for spine in heapq.nsmallest(
-        copies - len(spines), burdens.keys() - spines, key=lambda s: (burdens[s], s)
-    ):
-        burdens[spine] += share
+def _choose_spines(kept: Iterable[int], copies: int, share: float, loads: dict[int, float]) -> list[int]:
+    """Return the spines of `kept` that are in service, then the least loaded, whose loads gain `share`."""
+    spines = [spine for spine in dict.fromkeys(kept) if spine in loads][:copies]
+    for spine in heapq.nsmallest(copies - len(spines), loads.keys() - spines, key=lambda s: (loads[s], s)):
+        loads[spine] += share
         spines.append(spine)
     return spines

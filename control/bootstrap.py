@@ -19,13 +19,15 @@ REFUSED_SECONDS = 2.0
 
 
 class Bootstrap:
+    """Collects the daemons' answers for recovery.py, and tries again until they give a state."""
+
     def __init__(self, new_cluster: str, topology: Callable[[], Topology], network: rpc.Network) -> None:
         # Why there is no state yet.
         self.concerns = ["the controller has no state, and is asking the daemons where the keys lie"]
         self._new_cluster = new_cluster
         self._topology = topology
         self._network = network
-        self._complaints = daemon.DeduplicatedLog("founding the cluster")
+        self._log = daemon.DeduplicatedLog("bootstrapping the cluster")
         # By the server's name and its shim's address.
         self._answers: dict[tuple[str, str | None], ShimPlacement] = {}
 
@@ -48,7 +50,7 @@ class Bootstrap:
             except ConfigError as error:
                 self.concerns = [f"the controller has no state, and cannot learn where the keys lie: {error}"]
                 self._answers, pause = {}, REFUSED_SECONDS
-            self._complaints.note(self.concerns[0])
+            self._log.note(self.concerns[0])
             await asyncio.sleep(pause)
 
     async def _ask_shims(self, topology: Topology) -> list[str]:

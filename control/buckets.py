@@ -1,4 +1,4 @@
-"""The two layers' partitions, as the owner of each bucket."""
+"""Partitions the keys among the servers and among the spines, by giving each hash bucket an owner."""
 
 from __future__ import annotations
 
@@ -14,29 +14,32 @@ VIRTUAL_NODES = 512
 
 
 def to_servers(names: Iterable[str]) -> list[str]:
-    """Equal runs of buckets. The order of the file does not matter."""
+    """Return each bucket's server, in equal runs. The order of the names does not matter."""
     ordered = sorted(names)
     return [ordered[bucket * len(ordered) // BUCKETS] for bucket in range(BUCKETS)]
 
 
 def transfers(owners: Sequence[str], servers: Iterable[str]) -> dict[str, dict[str, list[int]]]:
-    """The buckets, by source and heir, that give servers which have none their share. No others move."""
+    """Return the buckets to migrate, by source and target, so that each empty server gets its share."""
     held: dict[str, list[int]] = {name: [] for name in sorted(servers)}
     for bucket, owner in enumerate(owners):
         held[owner].append(bucket)
     targets = [name for name, theirs in held.items() if not theirs]
     sources = [name for name, theirs in held.items() if theirs]
     moved: dict[str, dict[str, list[int]]] = {}
-    for heir in targets:
+    for target in targets:
         for _ in range(BUCKETS // len(held)):
             source = max(sources, key=lambda name: len(held[name]))
-            moved.setdefault(source, {}).setdefault(heir, []).append(held[source].pop())
+            moved.setdefault(source, {}).setdefault(target, []).append(held[source].pop())
     return moved
 
 
 @functools.lru_cache(maxsize=32)
 def to_spines(capacities: tuple[tuple[str, float], ...], serving: tuple[str, ...]) -> tuple[str, ...]:
-    """Consistent hashing, weighted by capacity. Leaving a spine out moves its buckets and no others."""
+    """Return each bucket's spine, by consistent hashing that is weighted by capacity.
+
+    Leaving a spine out moves its buckets and no others.
+    """
     if not serving:
         return ()
     fastest = max(capacity for _, capacity in capacities)

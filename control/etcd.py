@@ -1,4 +1,4 @@
-"""The seat of controller replicas, in etcd.
+"""The leader lease and the state of replicated controllers, kept in etcd.
 
 PREFIX/leader exists while its leader renews a lease. PREFIX/state is the state file's content, gzipped,
 since etcd takes 1.5 MiB at most; it is written only by a transaction that finds the writer's own name in
@@ -36,6 +36,8 @@ POLL_SECONDS = 0.25
 
 
 class EtcdLease:
+    """The `LeaderLease` of one replica among several."""
+
     def __init__(self, gateway: Gateway, prefix: str, mirror: Mirror, name: str) -> None:
         self._etcd = gateway
         self._prefix = prefix.rstrip("/")
@@ -46,8 +48,8 @@ class EtcdLease:
         # The last lease granted, until it is known to be gone.
         self._lease: str | None = None
         self._renewed = 0.0
-        # What PREFIX/leader holds while this replica may save. No two reigns have the same.
-        self._title: str | None = None
+        # What PREFIX/leader holds while this replica may save. No two terms have the same.
+        self._leader_value: str | None = None
         self._has_led = False
 
     @asynccontextmanager
@@ -59,18 +61,20 @@ class EtcdLease:
                 try:
                     yield self._newest(await self._campaign())
                 finally:
-                    self._title = None
+                    self._leader_value = None
                     with suppress(UnavailableError):
                         await self._revoke()
 
     async def save(self, state: State) -> None:
-        # Until the outcome is known: a save that is still on its way must not land after a later one.
-        title, self._title = self._title, None
-        if title is None:
+        # No other save may start until the outcome is known, or this one could land after a later one.
+        leader_value, self._leader_value = self._leader_value, None
+        if leader_value is None:
             raise DeposedError("this controller has stepped down")
         value = gzip.compress(json.dumps({"version": FORMAT_VERSION, **state.encode()}).encode(), 1)
         request = {
-            "compare": [{"key": self._leader_key, "target": "VALUE", "result": "EQUAL", "value": title}],
+            "compare": [
+                {"key": self._leader_key, "target": "VALUE", "result": "EQUAL", "value": leader_value}
+            ],
             "success": [{"request_put": {"key": self._state_key, "value": encode(value)}}],
         }
         lease = self._lease
@@ -80,7 +84,7 @@ class EtcdLease:
             raise DeposedError(f"etcd did not confirm epoch {state.epoch}: {error}") from None
         if not answer.get("succeeded") or lease != self._lease:
             raise DeposedError("its lease in etcd has ended")
-        self._title = title
+        self._leader_value = leader_value
         self._mirror.write(state)
 
     async def keep(self) -> None:
@@ -99,7 +103,7 @@ class EtcdLease:
                     raise DeposedError("its lease in etcd has ended")
                 self._renewed = asked
                 # An operator may have deleted the key, which leaves the lease alive.
-                if await self._leader() != self._signature():
+                if await self._leader() != self._identity():
                     raise DeposedError(f"{self._prefix}/leader in etcd no longer names it")
 
     async def _expire(self) -> None:
@@ -108,47 +112,49 @@ class EtcdLease:
         raise DeposedError(f"its lease in etcd was not renewed for {LEASE_SECONDS} s")
 
     async def _campaign(self) -> bytes | None:
-        """Waits to be the leader, and returns the stored state."""
+        """Wait to be the leader, and return the stored state."""
         if self._has_led:
             # The others get the first try, and a save that always fails makes no busy loop.
             await asyncio.sleep(2 * POLL_SECONDS)
-        said = None
+        logged = None
         while True:
             try:
                 await self._revoke()
-                if (leader := await self._leader()) is None and (won := await self._stand()) is not None:
+                if (leader := await self._leader()) is None and (
+                    won := await self._try_to_lead()
+                ) is not None:
                     self._has_led = True
                     log.info("elected the leader")
                     return _value(won)
-                if leader not in (None, said):
-                    log.info("standing by: the leader is %s", said := leader)
+                if leader not in (None, logged):
+                    log.info("standing by: the leader is %s", logged := leader)
             except UnavailableError as error:
-                if said != "":
+                if logged != "":
                     log.warning("cannot lead until etcd answers: %s", error)
-                said = ""
+                logged = ""
             await asyncio.sleep(POLL_SECONDS)
 
-    async def _stand(self) -> dict[str, Any] | None:
-        """Reads the state in the transaction that takes the seat. None if another was faster."""
+    async def _try_to_lead(self) -> dict[str, Any] | None:
+        """Take the lease and read the state in one transaction. Return None if another replica was faster."""
         self._renewed = daemon.now()
         self._lease = (await self._etcd.call("lease/grant", {"TTL": LEASE_SECONDS}))["ID"]
-        title = encode(self._signature())
+        leader_value = encode(self._identity())
         request = {
             "compare": [
                 {"key": self._leader_key, "target": "CREATE", "result": "EQUAL", "create_revision": 0}
             ],
             "success": [
-                {"request_put": {"key": self._leader_key, "value": title, "lease": self._lease}},
+                {"request_put": {"key": self._leader_key, "value": leader_value, "lease": self._lease}},
                 {"request_range": {"key": self._state_key}},
             ],
         }
         answer = await self._etcd.call("kv/txn", request)
         if not answer.get("succeeded"):
             return None
-        self._title = title
+        self._leader_value = leader_value
         return dict(answer["responses"][1]["response_range"])
 
-    def _signature(self) -> str:
+    def _identity(self) -> str:
         return f"{self._name} (lease {int(self._lease or 0):x})"
 
     async def _leader(self) -> str | None:
@@ -161,7 +167,10 @@ class EtcdLease:
             self._lease = None
 
     def _newest(self, value: bytes | None) -> State | None:
-        """The file is ahead if etcd is new, was restored from a backup, or sat out a single controller."""
+        """Return the newer of etcd's state and the file's.
+
+        The file is ahead if etcd is new or was restored from a backup, or if a controller ran without it.
+        """
         where = f"{self._prefix}/state in etcd"
         stored = None if value is None else _decode(value, where)
         copy = lease.load(self._mirror.path)

@@ -1,4 +1,4 @@
-"""Calls to an etcd cluster through its JSON gateway, on whichever member answers."""
+"""Makes calls to an etcd cluster through its JSON gateway, on whichever member answers."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ MAX_ANSWER = 16 << 20
 
 
 class Endpoint(NamedTuple):
+    """The client URL of one etcd member."""
+
     secure: bool
     address: Address
 
@@ -41,11 +43,13 @@ class Endpoint(NamedTuple):
 
 
 def encode(data: str | bytes) -> str:
-    """As the gateway takes keys and values."""
+    """Encode a key or a value as the gateway takes it."""
     return base64.b64encode(os.fsencode(data)).decode()
 
 
 class Gateway:
+    """A client of an etcd cluster. Calls can be made inside the block of `opened`."""
+
     def __init__(self, endpoints: Sequence[Endpoint], credentials: tls.Credentials | None) -> None:
         for endpoint in endpoints:
             if endpoint.secure and credentials is None:
@@ -63,9 +67,10 @@ class Gateway:
     async def call(
         self, path: str, request: dict[str, Any], *, repeatable: bool = True, seconds: float = ANSWER_SECONDS
     ) -> dict[str, Any]:
-        """Gives each member `seconds`. A call that is not repeatable reaches one member at most.
+        """Try each member in turn, for `seconds` each, and return the first answer.
 
-        Raises UnavailableError, after which the call may happen, or have happened.
+        A call that is not repeatable reaches one member at most. After an UnavailableError the call may
+        have taken effect, or may still do so.
         """
         failures = []
         first = self._first
@@ -88,8 +93,8 @@ class Gateway:
         timeout = aiohttp.ClientTimeout(seconds)
         async with self._session.post(url, json=request, timeout=timeout, allow_redirects=False) as response:
             body = bytearray()
-            async for piece in response.content.iter_any():
-                body += piece
+            async for chunk in response.content.iter_any():
+                body += chunk
                 if len(body) > MAX_ANSWER:
                     raise UnavailableError(f"its answer has more than {MAX_ANSWER} bytes")
         try:
@@ -120,5 +125,5 @@ def _explain(error: BaseException, endpoint: Endpoint) -> str:
         return "it is not listening"
     if isinstance(error, aiohttp.ClientConnectorError) and not isinstance(cause, ConnectionResetError):
         return (error.strerror or str(cause)).lower()
-    doubt = "speak TLS, and trust this certificate" if endpoint.secure else "expect TLS"
-    return f"it closed the connection; does it {doubt}?"
+    guess = "speak TLS, and trust this certificate" if endpoint.secure else "expect TLS"
+    return f"it closed the connection; does it {guess}?"

@@ -1,4 +1,4 @@
-"""What the controller has heard from the agents and shims, and what that says of the cluster. No I/O."""
+"""The controller's failure detector, which also words the cluster's concerns. It has no I/O."""
 
 from __future__ import annotations
 
@@ -8,28 +8,31 @@ from collections.abc import Collection, Iterator, Sequence
 from distcache.control.state import MigrationState, Phase, State
 from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind, Health, SpineStatus
 
-# A switch forwards without its agent, so silence is no cause for haste. A switch that has died shows
+# A switch forwards without its agent, so a silent agent is given time. A switch that has died shows
 # sooner, in the links of its neighbours.
 SILENCE_SECONDS = 3.0
 # A spine that enters service is set up again for its new term, and has this long while its agent answers.
 # If it were fenced meanwhile, a slow switch would return in another term, be set up again, and never serve.
 JOIN_SECONDS = 30.0
-# Longer than the time between two leaves' reports, so that one event makes one epoch.
-DARK_SECONDS = 0.4
+# A link counts as down after this long. That is more than the time between two leaves' reports, so that one
+# event makes one epoch.
+LINK_DOWN_SECONDS = 0.4
 
 
 class FailureDetector:
+    """Keeps each daemon's latest health, and tells from it which switches and links have failed."""
+
     def __init__(self, state: State, now: float) -> None:
         self._healths: dict[str, Health] = {}
         self._problems: dict[str, str] = {}
         self._working_at: dict[str, float] = {}
-        # The last epoch that each was heard to have in force, and when.
+        # The last epoch that each daemon reported as in force, and when.
         self._last_done: dict[str, tuple[int, float]] = {}
         # A silent leaf's cables stay as they were last seen.
-        self._dark_since = dict.fromkeys(state.down_links, -math.inf)
+        self._down_since = dict.fromkeys(state.down_links, -math.inf)
         self._start = now
 
-    def heard(self, state: State, name: str, health: Health, now: float) -> None:
+    def record_health(self, state: State, name: str, health: Health, now: float) -> None:
         self._healths[name] = health
         self._problems[name] = health.problem or health.warning
         if health.done or self._is_joining(state, name, now):
@@ -38,45 +41,48 @@ class FailureDetector:
             self._last_done[name] = (health.done, now)
             for spine_name, spine in state.spines.items():
                 if spine.node in health.down_uplinks:
-                    self._dark_since.setdefault((name, spine_name), now)
+                    self._down_since.setdefault((name, spine_name), now)
                 else:
-                    self._dark_since.pop((name, spine_name), None)
+                    self._down_since.pop((name, spine_name), None)
 
     def _is_joining(self, state: State, name: str, now: float) -> bool:
-        """Whether it is a spine that has just entered service, and has yet to follow its new term."""
+        """Return whether this is a spine that has just entered service, and is not yet in its new term."""
         if name not in state.spines or name not in self._last_done:
             return False
         spine, (done, heard_at) = state.spines[name], self._last_done[name]
         return spine.phase == Phase.SERVING and done < spine.term and now - heard_at < JOIN_SECONDS
 
-    def excuse(self, name: str, until: float) -> None:
-        """It will not be asked before then, so its silence says nothing."""
+    def expect_silence(self, name: str, until: float) -> None:
+        """Note that a daemon will not be polled before `until`, so that its silence is no failure."""
         self._working_at[name] = until
 
-    def is_at_rest(self, state: State) -> bool:
-        """Whether nothing is wrong, nothing is under way, and no client is there."""
+    def is_idle(self, state: State) -> bool:
+        """Return whether the cluster is healthy, no change is under way, and no cache has requests."""
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
-        if not all(health and health.quiet for health in caches) or state.migrations or self._dark_since:
+        if not all(health and health.quiet for health in caches) or state.migrations or self._down_since:
             return False
         return not self.status(state).concerns
 
-    def missed(self, name: str, problem: str) -> None:
+    def record_failure(self, name: str, problem: str) -> None:
+        """Record that a daemon did not answer, or refused its configuration."""
         self._healths.pop(name, None)
         self._problems[name] = problem
 
     def keep_only(self, names: Collection[str]) -> None:
-        """Forgets the nodes that have left the topology."""
+        """Forget the nodes that have left the topology."""
         for table in (self._healths, self._problems, self._working_at, self._last_done):
             for name in [name for name in table if name not in names]:
                 del table[name]
-        self._dark_since = {
-            cable: since for cable, since in self._dark_since.items() if all(end in names for end in cable)
+        self._down_since = {
+            cable: since for cable, since in self._down_since.items() if all(end in names for end in cable)
         }
 
     def done(self, name: str) -> int:
+        """Return the daemon's `Health.done`, or zero if its last poll failed."""
         return self._healths[name].done if name in self._healths else 0
 
     def receipt(self, name: str) -> int:
+        """Return the shim's `Health.receipt`, or zero if its last poll failed."""
         return self._healths[name].receipt if name in self._healths else 0
 
     def is_serving(self, name: str) -> bool:
@@ -87,7 +93,7 @@ class FailureDetector:
 
     def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
         cables = ((cable.leaf, cable.spine) for cable in state.topology.cables)
-        return [cable for cable in cables if now - self._dark_since.get(cable, now) >= DARK_SECONDS]
+        return [cable for cable in cables if now - self._down_since.get(cable, now) >= LINK_DOWN_SECONDS]
 
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
@@ -98,7 +104,7 @@ class FailureDetector:
             spines=[
                 SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
             ],
-            migrations=[self._describe(source, move) for source, move in state.migrations.items()],
+            migrations=[self._describe(source, migration) for source, migration in state.migrations.items()],
         )
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:
@@ -117,10 +123,10 @@ class FailureDetector:
                 text = f"{name} has yet to follow epoch {state.epoch}"
                 yield Concern(ConcernKind.DAEMON_BEHIND, [name], text)
 
-    def _describe(self, source: str, move: MigrationState) -> str:
+    def _describe(self, source: str, migration: MigrationState) -> str:
         obstacle = self._healths[source].obstacle if source in self._healths else ""
-        said = f"{source} to {', '.join(move.targets)}: {move.stage.name.lower()}"
-        return f"{said}, held up: {obstacle}" if obstacle else said
+        text = f"{source} to {', '.join(migration.targets)}: {migration.stage.name.lower()}"
+        return f"{text}, held up: {obstacle}" if obstacle else text
 
 
 def _fabric_concerns(state: State) -> Iterator[Concern]:

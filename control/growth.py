@@ -1,4 +1,4 @@
-"""Takes a topology into the state: the first one, or one that has changed. No I/O."""
+"""Takes a topology into the controller's state: the first one, or one that has changed. It has no I/O."""
 
 from __future__ import annotations
 
@@ -14,13 +14,17 @@ from distcache.core.topology import Topology
 
 
 def found(cluster: str, topology: Topology) -> State:
+    """Return the first state of a new cluster."""
     return adopt(
         State(cluster, 0, topology, buckets.to_servers(server.name for server in topology.servers)), topology
     )
 
 
 def adopt(state: State, topology: Topology) -> State:
-    """New spines start out of service, and new servers with no bucket. The caller raises the epoch."""
+    """Return the state under a changed topology. Raise ConfigError if it lacks a node that is in use.
+
+    New spines start out of service, and new servers with no bucket. The caller raises the epoch.
+    """
     _check(state, topology)
     nodes = _numbered((spine.name for spine in topology.spines), {n: s.node for n, s in state.spines.items()})
     cables = {(cable.leaf, cable.spine) for cable in topology.cables}
@@ -37,7 +41,7 @@ def adopt(state: State, topology: Topology) -> State:
 
 
 def next_migrations(state: State) -> dict[str, MigrationState]:
-    """What has to move for every server to have its share."""
+    """Return the migrations that give every server its share of the buckets."""
     transfers = buckets.transfers(state.server_buckets, [server.name for server in state.topology.servers])
     return {
         source: MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
@@ -59,6 +63,7 @@ def _check(state: State, topology: Topology) -> None:
 
 
 def _numbered(names: Iterable[str], known: Mapping[str, int]) -> dict[str, int]:
+    """Give each name a node number: the one that it has, or else the lowest that is free."""
     wanted = list(names)
     taken = {known[name] for name in wanted if name in known}
     free = (number for number in itertools.count() if number not in taken)

@@ -19,6 +19,8 @@ POLL_SECONDS = 0.25
 
 @dataclass(frozen=True)
 class HealthReport:
+    """The result of one health check. The cluster is healthy if there are no concerns."""
+
     # The address of the leading controller, if there is one.
     leader: str | None
     status: ClusterStatus

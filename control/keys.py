@@ -1,4 +1,4 @@
-"""Where one key is and why, and dropping keys from the switches."""
+"""Explains where one key is cached and why, and drops keys: `distcache explain` and `distcache drop`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import slots
 from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.mechanisms import Mechanism, SpineHash, spine_over
 from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
 from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import rpc
@@ -26,7 +26,9 @@ _EVICTED = {
 
 
 @dataclass(frozen=True)
-class Place:
+class SwitchVerdict:
+    """Whether one switch holds a key, and why. The fields are JSON keys of `distcache explain`."""
+
     switch: str
     holds: bool
     reason: str
@@ -34,6 +36,8 @@ class Place:
 
 @dataclass(frozen=True)
 class Explanation:
+    """All that the cluster knows of one key. The fields are JSON keys of `distcache explain`."""
+
     digest: str
     server: str
     # None if the key is absent or the shim cannot say, which `problem` tells apart.
@@ -41,7 +45,7 @@ class Explanation:
     ttl_milliseconds: int | None
     problem: str
     cached: bool
-    places: list[Place]
+    places: list[SwitchVerdict]
 
 
 def owner(state: State, key: bytes) -> Host:
@@ -51,12 +55,9 @@ def owner(state: State, key: bytes) -> Host:
 
 async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
     digest, server, layout = digest_of(key), owner(state, key), state.topology
-    spines = plan.spine_buckets(state)
-    own = [
-        name for name, spine in state.spines.items() if spines and spine.node == spines[spine_bucket(digest)]
-    ]
+    own_spine = _own_spine(state, digest, server)
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
-    standings: list[AdmissionStatus | None] = await asyncio.gather(
+    statuses: list[AdmissionStatus | None] = await asyncio.gather(
         *(
             rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest))
             for switch in switches
@@ -67,24 +68,33 @@ async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation
     except DistCacheError as error:
         facts, problem = KeyFacts(None, None, valid=False, no_cache=False), str(error)
     places = [
-        Place(
-            switch.name, bool(standing and standing.has_entry), _reason(state, key, switch, standing, facts)
+        SwitchVerdict(
+            switch.name, bool(status and status.has_entry), _reason(state, key, switch, status, facts)
         )
-        for switch, standing in zip(switches, standings, strict=True)
-        if switch.name in (*own, server.leaf) or (standing and standing.has_entry)
+        for switch, status in zip(switches, statuses, strict=True)
+        if switch.name in (own_spine, server.leaf) or (status and status.has_entry)
     ]
     cached = facts.valid and any(place.holds for place in places)
     return Explanation(digest.hex(), server.name, facts.length, facts.lifetime, problem, cached, places)
 
 
-def _reason(
-    state: State, key: bytes, switch: Switch, standing: AdmissionStatus | None, facts: KeyFacts
-) -> str:
-    layout, move = state.topology, state.migrations.get(owner(state, key).name)
+def _own_spine(state: State, digest: bytes, server: Host) -> str | None:
+    """Return the name of the key's own spine, or None while no spine is in service."""
+    if not (owners := plan.spine_buckets(state)):
+        return None
+    if Mechanism(state.topology.mechanism).traits.spine_hash is SpineHash.SAME_AS_LEAF:
+        node = spine_over(state.leaves[server.leaf], sorted(set(owners)))
+    else:
+        node = owners[spine_bucket(digest)]
+    return next(name for name, spine in state.spines.items() if spine.node == node)
+
+
+def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | None, facts: KeyFacts) -> str:
+    layout, migration = state.topology, state.migrations.get(owner(state, key).name)
     mechanism = Mechanism(layout.mechanism)
-    if standing is None:
+    if status is None:
         return "its agent does not answer"
-    if standing.has_entry:
+    if status.has_entry:
         return "it answers reads" if facts.valid else "it has a slot, which is not valid at the moment"
     if not layout.cache_size:
         return "cache_size is 0"
@@ -94,20 +104,23 @@ def _reason(
         return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_CACHED}"
     if facts.no_cache:
         return "it is written too often for caching to pay"
-    if move and any(server_bucket(digest_of(key)) in buckets for buckets in move.targets.values()):
+    if migration and any(server_bucket(digest_of(key)) in buckets for buckets in migration.targets.values()):
         return "it is moving to another server"
-    if standing.held_down:
-        why = _EVICTED.get(EvictionReason(standing.eviction_reason), "it was dropped or declined")
+    if status.held_down:
+        why = _EVICTED.get(EvictionReason(status.eviction_reason), "it was dropped or declined")
         return f"{why}, and stays out for up to 10 s"
-    if standing.reads < standing.threshold:
-        return f"it is not hot: {standing.reads} reads in this second, of {standing.threshold} needed"
-    if standing.room <= 0:
-        return f"the switch is full: it takes {policy_named(layout.admission).requirement(standing.coldest)}"
+    if status.reads < status.threshold:
+        return f"it is not hot: {status.reads} reads in this second, of {status.threshold} needed"
+    if status.room <= 0:
+        return f"the switch is full: it takes {policy_named(layout.admission).requirement(status.coldest)}"
     return "it is hot, and about to be cached"
 
 
 async def drop(network: rpc.Network, state: State, keys: list[bytes] | None) -> int:
-    """None is every key. Returns how many copies there were. No failure keeps the others from being tried."""
+    """Take keys out of the switches, or all keys for None, and return how many copies there were.
+
+    Every shim is tried, even if one fails.
+    """
     if keys is None:
         calls = [rpc.stub(network, SHIM, s.shim).drop_all() for s in state.topology.servers]
     else:

@@ -1,4 +1,7 @@
-"""Where the state is kept, and who may change it. One controller sits at a time."""
+"""The leader lease, which lets one controller at a time change the state, and the state's file.
+
+A single controller uses `FileLease`. Replicas use the `EtcdLease` of etcd.py.
+"""
 
 from __future__ import annotations
 
@@ -19,18 +22,20 @@ class DeposedError(DistCacheError):
 
 
 class LeaderLease(Protocol):
+    """The right to lead, and the store of the state that goes with it."""
+
     def taken(self) -> AbstractAsyncContextManager[State | None]:
-        """Waits to be the leader, and gives the saved state, if any. Leaving the block steps down."""
+        """Wait to be the leader, and give the saved state, if any. Leaving the block steps down."""
 
     async def save(self, state: State) -> None:
-        """Succeeds only while no later leader has read the state. Raises DeposedError otherwise."""
+        """Save the state. Raise DeposedError if a later leader may have read it already."""
 
     async def keep(self) -> None:
-        """Runs while the seat is taken. Ends only by raising DeposedError."""
+        """Renew the lease for as long as it is held. This ends only by raising DeposedError."""
 
 
 class FileLease:
-    """For a single controller."""
+    """The `LeaderLease` of a single controller: a lock beside its state file."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -15,16 +15,16 @@ from distcache.core.runtime import daemon
 
 
 class Mirror:
-    """Replicas may share one file."""
+    """Writes each new state to the file, unless that has a later one. Replicas may share one file."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._unwritten: State | None = None
-        self._complaints = daemon.DeduplicatedLog("the copy of the state")
+        self._log = daemon.DeduplicatedLog("the copy of the state")
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Keeps a single controller, which takes the same lock alone, off the file."""
+        """Take the file's lock in shared mode, which keeps out a controller that runs without etcd."""
         with self._locked("lock", fcntl.LOCK_SH, "a controller without --etcd uses it; stop that first"):
             yield
 
@@ -33,7 +33,10 @@ class Mirror:
         self.catch_up()
 
     def catch_up(self) -> None:
-        """Never waits or raises: neither a frozen replica nor a full disk may stop the leader."""
+        """Write the latest state if that is still to be done.
+
+        It never waits or raises, since neither a frozen replica nor a full disk may stop the leader.
+        """
         if (state := self._unwritten) is None:
             return
         try:
@@ -42,9 +45,9 @@ class Mirror:
                 if there.get("epoch", 0) < state.epoch:
                     lease.save(self.path, state)
         except DistCacheError as error:
-            self._complaints.note(error)
+            self._log.note(error)
         else:
-            self._complaints.note("")
+            self._log.note("")
             self._unwritten = None
 
     @contextmanager

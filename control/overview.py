@@ -1,4 +1,7 @@
-"""The loads and the hottest keys of a running cluster, from its daemons' counters."""
+"""Works out a running cluster's loads and hottest keys, for `distcache top` and the controller's metrics.
+
+The fields of `HotKey`, `NodeLoad` and `Overview` are JSON keys of `distcache top`.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,9 @@ TIMEOUT = 2.0
 
 
 @dataclass(frozen=True)
-class Sample:
+class CounterSample:
+    """The counters of all caches and shims at one time."""
+
     time: float
     # By switch and by server. One that has not answered is missing.
     counters: dict[str, dict[str, int]]
@@ -25,6 +30,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class HotKey:
+    """A cached key, with its reads a second and the switches that hold it."""
+
     # None until a request has told the shim.
     key: bytes | None
     digest: bytes
@@ -34,28 +41,30 @@ class HotKey:
 
 
 @dataclass(frozen=True)
-class Load:
-    """A second. None where the daemon has not answered, or has restarted."""
+class NodeLoad:
+    """One node's rates, each per second. A rate is None if the daemon has not answered or has restarted."""
 
     name: str
     role: str
     requests: float | None
-    # Of a server.
+    # Only a server has this.
     writes: float | None = None
-    # Of a switch.
+    # Only a switch has this.
     keys: int | None = None
 
 
 @dataclass(frozen=True)
 class Overview:
-    switches: list[Load]
-    servers: list[Load]
+    """The loads of a cluster between two samples."""
+
+    switches: list[NodeLoad]
+    servers: list[NodeLoad]
     hit_ratio: float | None
     # The busiest over the mean, for `spines`, `leaves` and `servers`.
     imbalance: dict[str, float | None] = field(default_factory=dict)
 
 
-async def sample(network: rpc.Network, state: State) -> Sample:
+async def sample(network: rpc.Network, state: State) -> CounterSample:
     layout = state.topology
     asked = {
         s.name: rpc.stub(network, AGENT, s.agent, TIMEOUT).counters() for s in layout.switches if s.caches
@@ -64,10 +73,10 @@ async def sample(network: rpc.Network, state: State) -> Sample:
         server.name: rpc.stub(network, SHIM, server.shim, TIMEOUT).counters() for server in layout.servers
     }
     answers = zip(asked, await asyncio.gather(*map(rpc.or_none, asked.values())), strict=True)
-    return Sample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
+    return CounterSample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
 
 
-def compare(state: State, before: Sample, after: Sample) -> Overview:
+def compare(state: State, before: CounterSample, after: CounterSample) -> Overview:
     def rate(name: str, *counters: str) -> float | None:
         if name not in before.counters or name not in after.counters:
             return None
@@ -77,19 +86,21 @@ def compare(state: State, before: Sample, after: Sample) -> Overview:
     layout = state.topology
     spines, leaves = (
         [
-            Load(s.name, s.program, rate(s.name, "packets"), keys=after.counters.get(s.name, {}).get("keys"))
+            NodeLoad(
+                s.name, s.program, rate(s.name, "packets"), keys=after.counters.get(s.name, {}).get("keys")
+            )
             for s in layer
             if s.caches
         ]
         for layer in (layout.spines, layout.leaves)
     )
     servers = [
-        Load(s.name, "server", rate(s.name, "reads", "part_reads", "writes"), rate(s.name, "writes"))
+        NodeLoad(s.name, "server", rate(s.name, "reads", "part_reads", "writes"), rate(s.name, "writes"))
         for s in layout.servers
     ]
-    # Every request crosses one spine, and so does every coherence packet but for a leaf's tour. What a
-    # spine has seen and no shim has, a switch has answered.
-    crossed, arrived, leaf_tours, misses = (
+    # Every request crosses one spine, and so does every coherence packet except those that visit only a
+    # leaf. A packet that a spine has seen and no shim has, was answered by a switch.
+    crossed, arrived, leaf_only, misses = (
         _total(rate(node.name, *counters) for node in nodes)
         for nodes, counters in (
             (spines, ["packets"]),
@@ -100,20 +111,23 @@ def compare(state: State, before: Sample, after: Sample) -> Overview:
     )
     hit_ratio = None
     if all(server.requests is not None for server in servers):
-        hits = max(0.0, crossed - arrived + leaf_tours)
+        hits = max(0.0, crossed - arrived + leaf_only)
         hit_ratio = hits / (hits + misses) if hits + misses else None
     serving = [spine for spine in spines if state.spines[spine.name].phase == "serving"]
     groups = {"spines": serving, "leaves": leaves, "servers": servers}
     return Overview(
-        spines + leaves, servers, hit_ratio, {name: _skew(group) for name, group in groups.items()}
+        spines + leaves, servers, hit_ratio, {name: _imbalance(group) for name, group in groups.items()}
     )
 
 
 async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKey]:
-    """Of the cached ones. A read that passes both copies counts in both, so the rates are upper bounds."""
+    """Return the hottest of the cached keys.
+
+    A read that passes both copies counts in both, so the rates are upper bounds.
+    """
     caches = [switch for switch in state.topology.switches if switch.caches]
     # A wide value has up to four parts beside it.
-    surveys: list[LoadReport | None] = await asyncio.gather(
+    reports: list[LoadReport | None] = await asyncio.gather(
         *(
             rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).load_report(5 * count, []))
             for switch in caches
@@ -122,8 +136,8 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     holders: defaultdict[bytes, list[str]] = defaultdict(list)
     in_spines: defaultdict[bytes, float] = defaultdict(float)
     in_leaves: defaultdict[bytes, float] = defaultdict(float)
-    for switch, survey in zip(caches, surveys, strict=True):
-        for rate in survey.keys if survey else ():
+    for switch, report in zip(caches, reports, strict=True):
+        for rate in report.keys if report else ():
             holders[rate.digest].append(switch.name)
             (in_spines if switch.program == "spine" else in_leaves)[rate.digest] += rate.reads
     reads = Counter({digest: round(in_spines[digest] + in_leaves[digest]) for digest in holders})
@@ -148,6 +162,6 @@ def _total(rates: Iterable[float | None]) -> float:
     return sum(rate or 0.0 for rate in rates)
 
 
-def _skew(loads: list[Load]) -> float | None:
+def _imbalance(loads: list[NodeLoad]) -> float | None:
     rates = [load.requests for load in loads if load.requests is not None]
     return max(rates) * len(rates) / sum(rates) if any(rates) else None

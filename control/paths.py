@@ -1,4 +1,4 @@
-"""Which spines lead from one leaf to another. No I/O."""
+"""Chooses the spine that carries traffic from one leaf to another. It has no I/O."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from distcache.control.state import Phase, State
 
 
 def best_spines(state: State, here: str, there: str) -> list[str]:
-    """Those with a link to both if there are any; of these, those in service, or else not drained."""
+    """Return the spines that are best placed to join two leaves.
+
+    Links to both leaves count most, then being in service, then not being drained.
+    """
     down_links = set(state.down_links)
 
     def rank(name: str) -> tuple[bool, bool, bool]:
@@ -24,5 +27,5 @@ def best_spines(state: State, here: str, there: str) -> list[str]:
 
 
 def pick(spines: list[str], address: str) -> str:
-    """One spine for each destination, so that TCP stays in order. It changes only if that spine goes."""
+    """Pick one spine for a destination by rendezvous hashing, so that its TCP segments stay in order."""
     return max(spines, key=lambda spine: zlib.crc32(f"{spine} {address}".encode()) * 2654435761 % 2**32)

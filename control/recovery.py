@@ -1,6 +1,6 @@
-"""Makes the state of a controller that has none, from what the daemons remember and the stores hold. No I/O.
+"""Rebuilds a controller's state from the daemons' persisted configurations and the keys in the stores.
 
-A new cluster is the case in which they know nothing.
+A new cluster is the case in which there are none of either. It has no I/O: bootstrap.py asks the daemons.
 """
 
 from __future__ import annotations
@@ -31,28 +31,30 @@ _RUNBOOK = "see 'A controller has lost its state' in the runbook"
 def recover(
     new_cluster: str, topology: Topology, shims: Mapping[str, ShimPlacement], agents: Iterable[AgentConfig]
 ) -> State:
-    """Return a state in which every key lies where it does now. Raises ConfigError if there is none.
+    """Return a state in which every key lies where it does now. Raise ConfigError if there is none.
 
-    `shims` has an answer from every server, and `agents` those that could be had.
+    `shims` has an answer from every server, and `agents` the configurations of those that answered.
     """
-    remembered = _of_one_cluster(shims, agents)
+    persisted = _of_one_cluster(shims, agents)
     state = dataclasses.replace(
-        growth.found(new_cluster, topology), server_buckets=_owners(topology, remembered, shims)
+        growth.found(new_cluster, topology), server_buckets=_owners(topology, persisted, shims)
     )
-    if not remembered and not any(placement.occupied for placement in shims.values()):
+    if not persisted and not any(placement.occupied for placement in shims.values()):
         return state
-    if remembered:
+    if persisted:
         state = dataclasses.replace(
-            state, cluster=remembered[-1].cluster, epoch=remembered[-1].epoch + EPOCH_MARGIN
+            state, cluster=persisted[-1].cluster, epoch=persisted[-1].epoch + EPOCH_MARGIN
         )
-    configs = [config for config in remembered if isinstance(config, ShimConfig)]
+    configs = [config for config in persisted if isinstance(config, ShimConfig)]
     leaf_of = {server.name: server.leaf for server in topology.servers}
     state = dataclasses.replace(
         state,
         spines=_known_spines(state, configs[-1]) if configs else {},
         leaves={leaf_of[config.name]: config.leaf for config in configs},
         migrations={
-            config.name: _move(state, config.name, config.migration) for config in configs if config.migration
+            config.name: _resumed_migration(state, config.name, config.migration)
+            for config in configs
+            if config.migration
         },
     )
     # Any spine may still hold keys and be read from, so each is fenced before it serves again.
@@ -81,10 +83,11 @@ def _of_one_cluster(
 
 
 def _owners(
-    topology: Topology, remembered: Sequence[ShimConfig | AgentConfig], shims: Mapping[str, ShimPlacement]
+    topology: Topology, persisted: Sequence[ShimConfig | AgentConfig], shims: Mapping[str, ShimPlacement]
 ) -> list[str]:
+    """Return each bucket's server: by the newest configuration, or else by the store that has its keys."""
     owners: dict[int, str] = {}
-    for config in remembered:
+    for config in persisted:
         if isinstance(config, ShimConfig):
             owners |= dict.fromkeys(config.buckets, config.name)
             if config.migration and config.migration.stage == MigrationStage.CLEANING:
@@ -139,7 +142,7 @@ def _known_spines(state: State, newest: ShimConfig) -> dict[str, Spine]:
     return spines
 
 
-def _move(state: State, source: str, migration: Migration) -> MigrationState:
+def _resumed_migration(state: State, source: str, migration: Migration) -> MigrationState:
     """Return the migration that this source was at, to be taken up again."""
     targets = _targets(state.topology, migration)
     if state.server_buckets[migration.targets[0].buckets[0]] == source:
@@ -151,6 +154,6 @@ def _move(state: State, source: str, migration: Migration) -> MigrationState:
 def _targets(topology: Topology, migration: Migration) -> dict[str, list[int]]:
     """Return the buckets of a migration, by the name of the server that gets them."""
     names = {server.shim: server.name for server in topology.servers}
-    if unknown := [heir.shim for heir in migration.targets if heir.shim not in names]:
+    if unknown := [target.shim for target in migration.targets if target.shim not in names]:
         raise ConfigError(f"the topology lacks the server whose shim is at {unknown[0]}; {_RUNBOOK}")
-    return {names[heir.shim]: heir.buckets for heir in migration.targets}
+    return {names[target.shim]: target.buckets for target in migration.targets}

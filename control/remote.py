@@ -14,12 +14,12 @@ from distcache.core.runtime import daemon, rpc
 
 ANSWER_SECONDS = 1.0
 TIMEOUT = 30.0
-# For a daemon that is down or has a problem, which may last. One that is only slow gets PATIENCE.
+# How long to wait for a daemon that is down or has a problem, which may last. A slow one gets TIMEOUT.
 SETTLE_SECONDS = 5.0
 
 
 async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, ClusterStatus]:
-    """A deposed controller may not know it yet, so the highest epoch decides."""
+    """Return the leader's address and status. A deposed one may not know it, so the highest epoch wins."""
 
     async def ask(address: str) -> ClusterStatus | DistCacheError:
         try:
@@ -38,7 +38,7 @@ async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, C
 async def state(
     network: rpc.Network, addresses: Sequence[str], known: State | None = None
 ) -> tuple[State, ClusterStatus]:
-    """The leader's. It is fetched only if `known` is of another epoch."""
+    """Return the leader's state and status. The state is fetched only if `known` is of another epoch."""
     address, status = await leader(network, addresses)
     if known is not None and known.epoch == status.epoch:
         return known, status
@@ -54,7 +54,7 @@ async def state_at(network: rpc.Network, address: str) -> State:
 
 
 async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str, drained: bool) -> None:
-    """Returns once the spine is out of service, or back in it, and every running daemon has followed."""
+    """Drain or restore a spine, and wait until that is done and every running daemon has followed."""
     address, _ = await leader(network, addresses)
     await rpc.stub(network, CONTROLLER, address).set_drained(spine, drained)
     wanted = Phase.OUT if drained else Phase.SERVING
@@ -63,7 +63,7 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
         status = await _status(network, addresses, deadline)
         phases = {item.name: item.phase for item in status.spines}
         if phases.get(spine, Phase.OUT) == wanted:
-            return await _followed(network, addresses, f"{spine} is {wanted.value}")
+            return await _wait_for_daemons(network, addresses, f"{spine} is {wanted.value}")
         if daemon.now() > deadline:
             why = "; ".join(status.concerns)
             raise UnavailableError(
@@ -72,7 +72,7 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
         await asyncio.sleep(0.1)
 
 
-async def _followed(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:
+async def _wait_for_daemons(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:
     start = daemon.now()
     while concerns := (await _status(network, addresses, start + TIMEOUT)).blocking_concerns:
         behind = [concern.text for concern in concerns if concern.kind == ConcernKind.DAEMON_BEHIND]
@@ -85,7 +85,7 @@ async def _followed(network: rpc.Network, addresses: Sequence[str], decision: st
 
 
 async def _status(network: rpc.Network, addresses: Sequence[str], deadline: float) -> ClusterStatus:
-    """Waits for a leader that is busy or being replaced: what it had agreed to is saved."""
+    """Return the leader's status, and wait if it is busy or being replaced. Its decisions are saved."""
     while True:
         try:
             return (await leader(network, addresses))[1]

@@ -1,4 +1,4 @@
-"""What a controller must remember. It is saved before any daemon hears of it."""
+"""The controller's persistent state, and its stored format. It is saved before any daemon is told of it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _STORED_NAMES = {"down_links": "dark", "migrations": "moves", "targets": "heirs"
 
 
 class Phase(str, Enum):
-    """A spine goes round these in order."""
+    """Whether a spine is in service. It goes through the phases in this order, and then starts again."""
 
     SERVING = "serving"
     # Client leaves no longer choose it, and shims still wait for it.
@@ -29,10 +29,13 @@ class Phase(str, Enum):
 
 @dataclass(frozen=True)
 class Spine:
+    """One spine's node number and place in service."""
+
     node: int
     phase: Phase
     # The epoch at which it last began or ceased to serve.
     since: int
+    # The epoch at which it last entered service, empty.
     term: int = 0
     drained: bool = False
     # It is out, although a client leaf may still read from it.
@@ -41,22 +44,28 @@ class Spine:
 
 @dataclass(frozen=True)
 class MigrationState:
+    """The controller's record of one server's migration."""
+
     stage: MigrationStage
     since: int
     # The buckets, by the server that gets them.
     targets: dict[str, list[int]]
-    # While cleaning: what the heirs' stores must show before the source deletes its keys, if not zero.
+    # While cleaning: what the targets' stores must show before the source deletes its keys, if not zero.
     receipt: int = 0
 
 
 @dataclass(frozen=True)
 class State:
+    """All that the controller has decided, at one epoch. Every daemon's configuration follows from it."""
+
     # Random. Daemons obey only the cluster that first configured them.
     cluster: str
     epoch: int
     topology: Topology
+    # The name of the server that owns each bucket.
     server_buckets: list[str]
     spines: dict[str, Spine] = field(default_factory=dict)
+    # The node number of each leaf that has a cache.
     leaves: dict[str, int] = field(default_factory=dict)
     # Cables with no link, as leaf and spine.
     down_links: list[tuple[str, str]] = field(default_factory=list)
@@ -81,7 +90,7 @@ class State:
 
     @classmethod
     def decode(cls, fields: dict[str, Any]) -> State:
-        """Read what `encode` made. Raises ValueError for anything else."""
+        """Read what `encode` made. Raise ValueError for anything else."""
         try:
             state = dataclasses.replace(
                 _restored(cls, fields),

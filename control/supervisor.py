@@ -1,4 +1,4 @@
-"""Decides what to do about failures and handovers (paper, section 4.4). No I/O."""
+"""Decides what to do about failures (paper, section 4.4), and when a migration goes on. It has no I/O."""
 
 from __future__ import annotations
 
@@ -11,93 +11,111 @@ from distcache.core.protocol.messages import MigrationStage, RefusedError
 
 # With `partition: availability`, how long a fence may go unconfirmed.
 FENCE_SECONDS = 2.0
-# Sealed buckets serve nobody, so a handover that stalls there goes back to copying.
+# Sealed buckets serve nobody, so a migration that stalls there goes back to copying.
 SEAL_SECONDS = 2.0
+# A spine must be fit for this long before it returns to service.
 REJOIN_SECONDS = 0.5
 
 
 class Supervisor:
-    def __init__(self, evidence: FailureDetector) -> None:
-        self._evidence = evidence
+    """Moves spines through their phases and migrations through their stages, by what the daemons report."""
+
+    def __init__(self, detector: FailureDetector) -> None:
+        self._detector = detector
         self._waits: dict[tuple[str, str, int], float] = {}
         self._still_waiting: dict[tuple[str, str, int], float] = {}
         self._now = 0.0
 
     def decide(self, state: State, now: float) -> State:
-        """The state that should follow, at the same epoch. It may be the same."""
+        """Return the state that should follow, which may be the same. The caller raises the epoch."""
         self._now, self._waits, self._still_waiting = now, self._still_waiting, {}
-        state = replace(state, down_links=self._evidence.down_links(state, now))
-        state = replace(state, spines={name: self._spine(state, name) for name in state.spines})
+        state = replace(state, down_links=self._detector.down_links(state, now))
+        state = replace(state, spines={name: self._next_spine(state, name) for name in state.spines})
         migrations, owners = {}, state.server_buckets
-        for source, move in state.migrations.items():
-            if (following := self._move(state, source, move)) is not None:
+        for source, migration in state.migrations.items():
+            if (following := self._next_migration(state, source, migration)) is not None:
                 migrations[source] = following
-                if (move.stage, following.stage) == (MigrationStage.SEALED, MigrationStage.CLEANING):
-                    targets = {bucket: heir for heir, buckets in move.targets.items() for bucket in buckets}
+                if (migration.stage, following.stage) == (MigrationStage.SEALED, MigrationStage.CLEANING):
+                    targets = {
+                        bucket: target for target, buckets in migration.targets.items() for bucket in buckets
+                    }
                     owners = [targets.get(bucket, owner) for bucket, owner in enumerate(owners)]
         return replace(state, migrations=migrations, server_buckets=owners)
 
-    def _spine(self, state: State, name: str) -> Spine:
-        spine, evidence, epoch = state.spines[name], self._evidence, state.epoch + 1
-        fit = not spine.drained and not evidence.has_failed(name, self._now) and not _cut_off(state, name)
+    def _next_spine(self, state: State, name: str) -> Spine:
+        spine, detector, epoch = state.spines[name], self._detector, state.epoch + 1
+        fit = not spine.drained and not detector.has_failed(name, self._now) and not _cut_off(state, name)
         if spine.phase == Phase.SERVING:
             return spine if fit else replace(spine, phase=Phase.LEAVING, since=epoch)
-        emptied = evidence.done(name) >= spine.since
+        emptied = detector.done(name) >= spine.since
         fenced = emptied or self._is_unchosen(state, spine)
         if spine.phase == Phase.LEAVING:
             if fenced:
                 return replace(spine, phase=Phase.OUT)
-            impatient = state.topology.partition == "availability"
-            if impatient and self._waited("fence", name, spine.since) >= FENCE_SECONDS:
+            prefers_availability = state.topology.partition == "availability"
+            if prefers_availability and self._waited("fence", name, spine.since) >= FENCE_SECONDS:
                 return replace(spine, phase=Phase.OUT, unfenced=True)
             return spine
-        cabled = all(
-            evidence.done(leaf.name) >= spine.since or evidence.has_failed(leaf.name, self._now)
+        leaves_follow = all(
+            detector.done(leaf.name) >= spine.since or detector.has_failed(leaf.name, self._now)
             for leaf in state.topology.leaves
         )
-        if fit and emptied and cabled and self._waited("rejoin", name, spine.since) >= REJOIN_SECONDS:
+        if fit and emptied and leaves_follow and self._waited("rejoin", name, spine.since) >= REJOIN_SECONDS:
             return Spine(spine.node, Phase.SERVING, since=epoch, term=epoch)
         return replace(spine, unfenced=False) if fenced else spine
 
     def _is_unchosen(self, state: State, spine: Spine) -> bool:
-        return all(self._evidence.done(leaf) >= spine.since for leaf in state.client_leaves)
+        """Return whether every client leaf has confirmed that it sends no more reads to this spine."""
+        return all(self._detector.done(leaf) >= spine.since for leaf in state.client_leaves)
 
-    def _move(self, state: State, source: str, move: MigrationState) -> MigrationState | None:
+    def _next_migration(self, state: State, source: str, migration: MigrationState) -> MigrationState | None:
+        """Return the migration's next state, or None once it has ended."""
+
         def to(stage: MigrationStage) -> MigrationState:
-            return replace(move, stage=stage, since=state.epoch + 1)
+            return replace(migration, stage=stage, since=state.epoch + 1)
 
-        finished = self._evidence.done(source) == move.since
-        if move.stage == MigrationStage.COPYING:
-            return to(MigrationStage.SEALED) if finished and self._heirs_are_reachable(state, move) else move
-        if move.stage == MigrationStage.CLEANING:
-            return None if finished else move
+        finished = self._detector.done(source) == migration.since
+        if migration.stage == MigrationStage.COPYING:
+            return (
+                to(MigrationStage.SEALED)
+                if finished and self._targets_are_reachable(state, migration)
+                else migration
+            )
+        if migration.stage == MigrationStage.CLEANING:
+            return None if finished else migration
         if finished:
-            return replace(to(MigrationStage.CLEANING), receipt=self._evidence.receipt(source))
+            return replace(to(MigrationStage.CLEANING), receipt=self._detector.receipt(source))
         return (
-            to(MigrationStage.COPYING) if self._waited("seal", source, move.since) >= SEAL_SECONDS else move
+            to(MigrationStage.COPYING)
+            if self._waited("seal", source, migration.since) >= SEAL_SECONDS
+            else migration
         )
 
-    def _heirs_are_reachable(self, state: State, move: MigrationState) -> bool:
-        racks = [server.leaf for server in state.topology.servers if server.name in move.targets]
+    def _targets_are_reachable(self, state: State, migration: MigrationState) -> bool:
+        racks = [server.leaf for server in state.topology.servers if server.name in migration.targets]
         on_the_way = (*state.client_leaves, *state.in_phase(Phase.SERVING), *racks)
-        return all(self._evidence.done(switch) >= move.since for switch in on_the_way) and all(
-            map(self._evidence.is_serving, move.targets)
+        return all(self._detector.done(switch) >= migration.since for switch in on_the_way) and all(
+            map(self._detector.is_serving, migration.targets)
         )
 
     def _waited(self, what: str, name: str, since: int) -> float:
-        """For how long every decision has asked this."""
+        """Return the seconds for which this condition has held without a break.
+
+        A decision that does not ask about the condition starts its clock again.
+        """
         key = (what, name, since)
         self._still_waiting[key] = self._waits.get(key, self._now)
         return self._now - self._still_waiting[key]
 
 
 def _cut_off(state: State, spine: str) -> bool:
-    """Whether it lacks a link to a leaf that has a link to some spine."""
+    """Return whether the spine has lost its link to a leaf that still reaches another spine."""
     lost = [leaf for leaf, other in state.down_links if other == spine]
     return any(sum(leaf == other for other, _ in state.down_links) < len(state.spines) for leaf in lost)
 
 
 def with_drained(state: State, name: str, drained: bool) -> State:
+    """Mark a spine as drained or restored. Raise RefusedError for a leaf, or the last spine in service."""
     if name not in state.spines:
         kind = (
             "a leaf, and its hosts have no other"
@@ -109,10 +127,10 @@ def with_drained(state: State, name: str, drained: bool) -> State:
         other for other in state.in_phase(Phase.SERVING) if other != name and not state.spines[other].drained
     ]
     if drained and not others and not state.spines[name].drained:
-        raise RefusedError(f"no spine but {name} is in service; restore or mend another first")
+        raise RefusedError(f"no spine but {name} is in service; restore or repair another first")
     return replace(state, spines={**state.spines, name: replace(state.spines[name], drained=drained)})
 
 
 def with_migrations(state: State) -> State:
-    """Servers that are added during a handover wait for its end."""
+    """Start the migrations that new servers need. If any is under way, they wait for its end."""
     return state if state.migrations else replace(state, migrations=growth.next_migrations(state))

@@ -1,4 +1,4 @@
-"""`distcache explain` and `distcache drop`."""
+"""`distcache explain` and `distcache drop`: see where a key is cached, and take keys out of the switches."""
 
 from __future__ import annotations
 
@@ -75,6 +75,6 @@ def drop(
 
 
 def _checked(key: str) -> bytes:
-    if objection := wire.validation_error(name := os.fsencode(key), b""):
-        raise InvalidRequestError(objection)
+    if error := wire.validation_error(name := os.fsencode(key), b""):
+        raise InvalidRequestError(error)
     return name

@@ -1,4 +1,4 @@
-"""`distcache plan`."""
+"""`distcache plan`: forecast each mechanism's throughput with the fluid model."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`distcache switch`."""
+"""`distcache switch`: drain and restore spines, and show their status."""
 
 from __future__ import annotations
 

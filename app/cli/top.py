@@ -1,4 +1,4 @@
-"""`distcache top`."""
+"""`distcache top`: a live view of a cluster's loads and hot keys."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ def _screen(frame: Frame, live: bool) -> Group:
 
 
 def _loads(loads: list[Frame], kind: str, extra: str, rows: int | None) -> Table:
-    """The busiest, where not all fit."""
+    """Return a table of the loads, or of the highest ones if not all fit in `rows`."""
     table, most = output.table(kind, "requests/s", extra), max(load["requests"] or 0 for load in loads)
     if rows is not None and len(loads) > rows:
         table.caption = f"the busiest of {len(loads)}"

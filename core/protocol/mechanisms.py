@@ -7,6 +7,7 @@ combination of traits is one more member of `Mechanism`, and needs no change els
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -23,6 +24,11 @@ class SpineHash(Enum):
     INDEPENDENT = auto()
     # By its leaf, so the keys of one rack all meet again in one spine.
     SAME_AS_LEAF = auto()
+
+
+def spine_over(leaf: int, serving: Sequence[int]) -> int:
+    """Return the spine that has a leaf's keys under `SAME_AS_LEAF`, given the sorted spines in service."""
+    return serving[leaf % len(serving)]
 
 
 class ReadRouting(Enum):

@@ -1,4 +1,8 @@
-"""The topology file of docs/topology.md: one parser for `check`, the lab and the controller."""
+"""The topology file of docs/topology.md: one parser for `check`, the lab and the controller.
+
+reader.py reads the YAML, spec.py validates each value, and resolve.py fills in the defaults and checks the
+whole. The result is a `Topology` of model.py.
+"""
 
 from distcache.core.topology.model import Cable, Host, StoreSettings, Switch, Topology
 from distcache.core.topology.reader import load, parse, restore

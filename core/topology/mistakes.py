@@ -1,4 +1,4 @@
-"""What is wrong with a topology file, where, and how that is listed."""
+"""The validation errors of a topology file, and how they are shown to the user."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 Location = tuple[str | int, ...]
 
-# Of the mistakes under the same key, as in every server's `port`.
+# How many errors are shown under the same key, such as every server's `port`.
 _SHOWN_IN_A_GROUP = 3
 _MAX_LINES = 30
 _MAX_NAMES = 6
 
 
 class Mistake(NamedTuple):
+    """One validation error, with the path of keys and indexes that leads to it."""
+
     location: Location
     message: str
-    # It holds whatever the file's other wrong values should be, as when two places claim the same thing.
+    # It stands however the file's other errors are corrected, as when two places claim the same thing.
     is_certain: bool = False
 
 
@@ -26,11 +28,11 @@ def some(names: Sequence[object]) -> str:
     return ", ".join(map(str, names[:_MAX_NAMES])) + more
 
 
-def listing(mistakes: Iterable[Mistake], source: str, line_of: Callable[[Location], int]) -> str:
+def format_errors(errors: Iterable[Mistake], source: str, line_of: Callable[[Location], int]) -> str:
     """Return at most a screenful of lines, in the order of the file. Each starts with SOURCE:LINE."""
     groups: dict[str, list[tuple[int, Mistake]]] = {}
-    for line, mistake in sorted(((line_of(m.location), m) for m in mistakes), key=lambda pair: pair[0]):
-        groups.setdefault(_spell(mistake.location, any_index=True), []).append((line, mistake))
+    for line, error in sorted(((line_of(m.location), m) for m in errors), key=lambda pair: pair[0]):
+        groups.setdefault(_spell(error.location, any_index=True), []).append((line, error))
     rows: list[_Row] = []
     for key, group in groups.items():
         shown = len(group) if len(group) <= _SHOWN_IN_A_GROUP + 1 else _SHOWN_IN_A_GROUP
@@ -42,7 +44,7 @@ def listing(mistakes: Iterable[Mistake], source: str, line_of: Callable[[Locatio
     rows.sort()
     if len(rows) > _MAX_LINES:
         rows, left_out = rows[: _MAX_LINES - 1], rows[_MAX_LINES - 1 :]
-        count = sum(row.mistakes for row in left_out)
+        count = sum(row.errors for row in left_out)
         text = f"{count:,} more mistakes from here on; correct those above, and check again"
         rows.append(_Row(left_out[0].line, count, text))
     return "\n".join(f"{source}:{row.line}: {row.text}" for row in rows)
@@ -50,7 +52,7 @@ def listing(mistakes: Iterable[Mistake], source: str, line_of: Callable[[Locatio
 
 class _Row(NamedTuple):
     line: int
-    mistakes: int
+    errors: int
     text: str
 
 

@@ -11,6 +11,8 @@ from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 
 @dataclass(frozen=True)
 class Switch:
+    """A spine or a leaf."""
+
     name: str
     program: str
     chip: str
@@ -51,6 +53,8 @@ class Host:
 
 @dataclass(frozen=True)
 class Cable:
+    """The link between a leaf and a spine."""
+
     leaf: str
     port: str
     spine: str
@@ -64,6 +68,8 @@ class Cable:
 
 @dataclass(frozen=True)
 class Controller:
+    """One controller of a deployment."""
+
     name: str
     ssh: str
     python: str | None
@@ -72,6 +78,8 @@ class Controller:
 
 @dataclass(frozen=True)
 class Deployment:
+    """The settings under the file's `deploy` key."""
+
     backend: str
     sde: str | None
     python: str | None
@@ -84,6 +92,8 @@ class Deployment:
 
 @dataclass(frozen=True)
 class Hardware:
+    """How experiments reach two switches that are already running."""
+
     spine_bfrt: str
     leaf_bfrt: str
     server_interface: str
@@ -102,7 +112,7 @@ class Testbed:
 
 @dataclass(frozen=True)
 class StoreSettings:
-    """For the stores that a lab or a deployment runs. The defaults lose no acknowledged write."""
+    """Settings of the stores that a lab or a deployment runs. The defaults lose no acknowledged write."""
 
     durability: str = "always"
     # In bytes, for each store. Zero is no limit.
@@ -114,7 +124,7 @@ class StoreSettings:
         return self.maxmemory_policy != "noeviction"
 
     def redis_config(self) -> dict[str, str]:
-        """Return them under Redis's names. The policy is last, so that it never acts on an old limit."""
+        """Return the settings by Redis's names. The policy is last, so it never acts on an old limit."""
         return {
             "appendfsync": self.durability,
             "maxmemory": str(self.maxmemory),
@@ -128,6 +138,8 @@ class StoreSettings:
 
 @dataclass(frozen=True)
 class Topology:
+    """A whole cluster: its switches, cables and hosts, and the settings that they share."""
+
     service: str
     cache_size: int
     cache_slots: int
@@ -162,7 +174,7 @@ class Topology:
         return replace(self.with_store_urls(lambda _: None), stores=StoreSettings())
 
     def document(self) -> dict[str, Any]:
-        """The content of a file that spells this topology out in full."""
+        """Return the content of a file that spells this topology out in full."""
 
         def fields(item: object, *without: str) -> dict[str, Any]:
             return {

@@ -30,6 +30,8 @@ class CableEnd:
 
 
 class SwitchPorts:
+    """The cable ends on one switch."""
+
     def __init__(self, name: str, chip: str) -> None:
         self.ends: list[CableEnd] = []
         self._name = name
@@ -53,7 +55,8 @@ class SwitchPorts:
         return self._assign_free_ports()
 
     def check(self) -> list[Mistake]:
-        mistakes = []
+        """Return an error for each port that the chip lacks, or cannot run at its speed and FEC."""
+        errors = []
         refusals = plan_lanes(self._chip, self._requests()).refusals
         for end in self.ends:
             if end.port is None:
@@ -61,11 +64,11 @@ class SwitchPorts:
             try:
                 self._chip.locate(end.port)
             except ConfigError as error:
-                mistakes.append(Mistake((*end.location, end.key), f"on {self._name}, {error}"))
+                errors.append(Mistake((*end.location, end.key), f"on {self._name}, {error}"))
             if refusal := refusals.pop(end.port, None):
                 key = end.key if refusal.key == "port" else refusal.key
-                mistakes.append(Mistake((*end.location, key), f"on {self._name}, {refusal.message}"))
-        return mistakes
+                errors.append(Mistake((*end.location, key), f"on {self._name}, {refusal.message}"))
+        return errors
 
     def _request(self, end: CableEnd, port: str) -> Request:
         return Request(port, self._chip.locate(port), end.wire.speed, end.wire.fec)
@@ -92,7 +95,7 @@ class SwitchPorts:
             taken.update(_lanes(request, widths.get(request.name) or self._usual(request.speed)[0]))
         # By speed. A port that was passed over stays unfit, so each search goes on where the last one ended.
         pools: dict[str, Iterator[str]] = {}
-        mistakes = []
+        errors = []
         for end in self.ends:
             if end.port is not None:
                 continue
@@ -105,8 +108,8 @@ class SwitchPorts:
                     break
             else:
                 message = f"no {end.wire.speed} port on {self._name} is left for {end.owner}"
-                mistakes.append(Mistake(end.location, f"{message}; spread the hosts over more switches"))
-        return mistakes
+                errors.append(Mistake(end.location, f"{message}; spread the hosts over more switches"))
+        return errors
 
 
 def _lanes(request: Request, width: int) -> list[tuple[str, int]]:

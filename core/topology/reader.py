@@ -1,4 +1,4 @@
-"""Reads a topology file, and reports its mistakes together, each with its line."""
+"""Reads a topology file, and reports all its validation errors together, each with its line."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pydantic_core import ErrorDetails
 from distcache.core.errors import ConfigError
 from distcache.core.files import decode_text, line_at, read_bytes
 from distcache.core.topology import spec
-from distcache.core.topology.mistakes import Location, Mistake, listing
+from distcache.core.topology.mistakes import Location, Mistake, format_errors
 from distcache.core.topology.model import Topology
 from distcache.core.topology.resolve import resolve
 
@@ -28,11 +28,12 @@ _ODD_SPACE = re.compile(r"^[^#\n]*?([\xa0\u2000-\u200b\u202f\u3000])", re.MULTIL
 
 
 def load(path: Path, previous: Topology | None = None) -> Topology:
-    """Ports and addresses that the file leaves open stay as they were in `previous`."""
+    """Read a topology file. Ports and addresses that it leaves open stay as they were in `previous`."""
     return parse(decode_text(read_bytes(path), path), str(path), previous)
 
 
 def parse(text: str, source: str = "topology", previous: Topology | None = None) -> Topology:
+    """Read a topology's text as `load` does. A ConfigError lists the errors, each under `source`."""
     return _parse(text, source, previous, strict=True)
 
 
@@ -46,24 +47,24 @@ def restore(document: object, source: str) -> Topology:
 
 def _parse(text: str, source: str, previous: Topology | None, strict: bool) -> Topology:
     document = _Document(text, source)
-    mistakes = document.mistakes
+    errors = document.errors
     try:
         topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous, strict)
-    except ValidationError as error:
-        mistakes += [Mistake(details["loc"], _explain(details)) for details in error.errors()]
-        mistakes += _certain_mistakes(document.content, [details["loc"] for details in error.errors()])
+    except ValidationError as invalid:
+        errors += [Mistake(details["loc"], _explain(details)) for details in invalid.errors()]
+        errors += _certain_errors(document.content, [details["loc"] for details in invalid.errors()])
     else:
-        mistakes += more
-        if not mistakes:
+        errors += more
+        if not errors:
             return topology
-    raise ConfigError(listing(mistakes, source, document.line))
+    raise ConfigError(format_errors(errors, source, document.line))
 
 
 class _Document:
-    """YAML with every scalar left as text: so `no` stays a name, and a MAC is never a number."""
+    """A YAML document with every scalar left as text, so that `no` stays a name and a MAC is no number."""
 
     def __init__(self, text: str, source: str) -> None:
-        self.mistakes: list[Mistake] = []
+        self.errors: list[Mistake] = []
         self._source = source
         self._lines: dict[Location, int] = {}
         self._values = 0
@@ -99,7 +100,7 @@ class _Document:
                 continue
             if key in own:
                 first = self._lines[(*location, key)]
-                self.mistakes.append(Mistake((*location, key), f"is already set on line {first}; keep one"))
+                self.errors.append(Mistake((*location, key), f"is already set on line {first}; keep one"))
             self._lines[(*location, key)] = key_node.start_mark.line + 1
             own[key] = self._read(value_node, (*location, key), depth + 1)
         return {**inherited, **own}
@@ -134,8 +135,11 @@ def _compose(text: str, source: str) -> yaml.Node | None:
         raise wrong(loader.index, "an escape or a number is out of range") from None
 
 
-def _certain_mistakes(content: dict[str, Any], wrong: list[Location]) -> list[Mistake]:
-    """Find those among the sound values, so that one run shows them too. It takes the other values out."""
+def _certain_errors(content: dict[str, Any], wrong: list[Location]) -> list[Mistake]:
+    """Find the errors among the valid values, so that one run shows them too.
+
+    It removes the values at the `wrong` locations from `content`.
+    """
     for *path, last in wrong:
         section: Any = content
         for step in path:
@@ -145,7 +149,7 @@ def _certain_mistakes(content: dict[str, Any], wrong: list[Location]) -> list[Mi
         else:
             section.pop(last, None)
     try:
-        _, mistakes = resolve(
+        _, errors = resolve(
             spec.TopologySpec.model_validate({**content, "version": str(spec.FORMAT_VERSION)}),
             None,
             strict=True,
@@ -153,7 +157,7 @@ def _certain_mistakes(content: dict[str, Any], wrong: list[Location]) -> list[Mi
     except ValidationError:
         return []
     # The rest may only follow from what was taken out.
-    return [mistake for mistake in mistakes if mistake.is_certain]
+    return [error for error in errors if error.is_certain]
 
 
 def _printable(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Fills in a topology's defaults, and finds the mistakes that involve more than one value."""
+"""Fills in a topology's defaults, and finds the validation errors that involve more than one value."""
 
 from __future__ import annotations
 
@@ -41,16 +41,16 @@ _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
 
 
 def resolve(spec: TopologySpec, previous: Topology | None, strict: bool) -> tuple[Topology, list[Mistake]]:
-    """Return the topology, which is only meaningful if there are no mistakes, and the mistakes.
+    """Return the topology, which is only meaningful if there are no errors, and the errors.
 
     Ports that the chip cannot run and stores that a shim cannot use count only if `strict`.
     """
     resolver = _Resolver(spec, previous)
     topology = resolver.topology()
     if strict:
-        resolver.mistakes += [mistake for ports in resolver.ports.values() for mistake in ports.check()]
-        resolver.mistakes += check_stores(spec)
-    return topology, resolver.mistakes
+        resolver.errors += [error for ports in resolver.ports.values() for error in ports.check()]
+        resolver.errors += check_stores(spec)
+    return topology, resolver.errors
 
 
 def _mac(name: str) -> str:
@@ -59,7 +59,7 @@ def _mac(name: str) -> str:
 
 class _Resolver:
     def __init__(self, spec: TopologySpec, previous: Topology | None) -> None:
-        self.mistakes: list[Mistake] = []
+        self.errors: list[Mistake] = []
         self._spec = spec
         self._owners: dict[tuple[str, str], str] = {("address", spec.service): "the service"}
         self._previous = previous
@@ -97,16 +97,17 @@ class _Resolver:
         self._check_sizes(topology)
         return topology
 
-    def _wrong(self, location: Location, message: str) -> None:
-        self.mistakes.append(Mistake(location, message))
+    def _reject(self, location: Location, message: str) -> None:
+        self.errors.append(Mistake(location, message))
 
     def _claim(self, location: Location, kind: str, value: str | None, owner: str) -> None:
+        """Record who uses a value that must be unique, and reject a second use."""
         if value is None:
             return
         key = (kind, value.lower())
         if key in self._owners:
             message = f"{value} is already the {kind} of {self._owners[key]}; choose another"
-            self.mistakes.append(Mistake(location, message, is_certain=True))
+            self.errors.append(Mistake(location, message, is_certain=True))
         self._owners.setdefault(key, owner)
 
     def _cable_end(self, switch: str, end: CableEnd) -> None:
@@ -114,10 +115,10 @@ class _Resolver:
         self.ports[switch].ends.append(end)
 
     def _assign_ports(self) -> None:
-        """Defaults are handed out in a second pass, so that they avoid what the file itself names."""
+        """Assign the default ports. This is a second pass, so that they avoid those that the file names."""
         earlier = _ports_of(self._previous) if self._previous else {}
         for switch, ports in self.ports.items():
-            self.mistakes += ports.assign_defaults(earlier.get(switch, {}))
+            self.errors += ports.assign_defaults(earlier.get(switch, {}))
 
     def _assign_addresses(self) -> None:
         previous = self._previous.servers + self._previous.clients if self._previous else ()
@@ -142,7 +143,7 @@ class _Resolver:
     def _leaf(self, location: Location, leaf: LeafSpec, default_name: str) -> None:
         name = self._switch(location, leaf, default_name)
         if not leaf.servers and not leaf.clients:
-            self._wrong(location, f"{name} has no hosts; give it servers, clients or both")
+            self._reject(location, f"{name} has no hosts; give it servers, clients or both")
         self._uplinks(location, leaf, name)
         for index, server in enumerate(leaf.servers):
             server.name = server.name or f"{name}-s{index + 1}"
@@ -165,11 +166,11 @@ class _Resolver:
         for index, uplink in enumerate(leaf.uplinks):
             here = (*location, "uplinks", index)
             if uplink.spine not in spines:
-                self._wrong(
+                self._reject(
                     (*here, "spine"), f"there is no spine {uplink.spine}; the spines are {some(spines)}"
                 )
             elif uplink.spine in reached:
-                self._wrong((*here, "spine"), f"{name} already has a cable to {uplink.spine}; keep one")
+                self._reject((*here, "spine"), f"{name} already has a cable to {uplink.spine}; keep one")
             reached.add(uplink.spine)
             self._cable_end(name, CableEnd(here, uplink, "port", uplink, f"the cable to {uplink.spine}"))
             if uplink.spine in spines:
@@ -177,7 +178,7 @@ class _Resolver:
                     uplink.spine, CableEnd(here, uplink, "spine_port", uplink, f"the cable to {name}")
                 )
         if missing := [spine for spine in spines if spine not in reached]:
-            self._wrong(
+            self._reject(
                 (*location, "uplinks"),
                 f"{name} has no path to {some(missing)}; cable every leaf to every spine",
             )
@@ -196,7 +197,7 @@ class _Resolver:
             controller.name = controller.name or f"controller{index + 1}"
             self._claim(("controllers", index, "name"), "name", controller.name, "a controller")
             self._claim(("controllers", index, "listen"), "endpoint", controller.listen, controller.name)
-        self.mistakes += check_machines(spec, spec.deploy)
+        self.errors += check_machines(spec, spec.deploy)
         return Deployment(**spec.deploy.model_dump())
 
     def _testbed(self) -> Testbed | None:
@@ -208,7 +209,7 @@ class _Resolver:
             len(some) != 1
             for some in (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
         ):
-            self._wrong(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
+            self._reject(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
         cables = []
         for index, cable in enumerate(spec.testbed.more_cables):
             here: Location
@@ -224,29 +225,29 @@ class _Resolver:
     def _check_sizes(self, topology: Topology) -> None:
         for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):
             if not hosts:
-                self._wrong(("leaves",), f"no leaf has {kind}; add `{kind}: 1` to one")
+                self._reject(("leaves",), f"no leaf has {kind}; add `{kind}: 1` to one")
         for kind, count, limit in (
             ("servers", len(topology.servers), BUCKETS),
             ("hosts", len(topology.servers + topology.clients), MAX_HOSTS),
             ("storage leaves", sum(leaf.caches for leaf in topology.leaves), MAX_NODES),
         ):
             if count > limit:
-                self._wrong(("leaves",), f"there are {count} {kind} and the limit is {limit}")
+                self._reject(("leaves",), f"there are {count} {kind} and the limit is {limit}")
         if Mechanism(topology.mechanism).replicates and topology.cache_size > MAX_REPLICATED:
-            self._wrong(
+            self._reject(
                 ("cache_size",), f"{topology.mechanism} takes at most {MAX_REPLICATED} keys; lower it"
             )
         if topology.stores.evicts and not topology.stores.maxmemory:
-            self._wrong(("maxmemory_policy",), "has no effect without a limit; set maxmemory too")
+            self._reject(("maxmemory_policy",), "has no effect without a limit; set maxmemory too")
         if topology.cache_size > topology.cache_slots:
-            self._wrong(
+            self._reject(
                 ("cache_size",),
                 f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
             )
 
 
 def _ports_of(topology: Topology) -> dict[str, dict[str, str]]:
-    """Return its ports, by switch and owner."""
+    """Return a topology's ports, by switch and owner."""
     ports: dict[str, dict[str, str]] = {switch.name: {} for switch in topology.switches}
     for host in topology.servers + topology.clients:
         ports[host.leaf][host.name] = host.port

@@ -1,4 +1,4 @@
-"""The topology file's JSON Schema, for editors. It knows keys and kinds of values; the parser knows more."""
+"""Builds the topology file's JSON Schema, for editors. It has keys and types; the parser checks more."""
 
 from __future__ import annotations
 

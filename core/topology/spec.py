@@ -1,4 +1,7 @@
-"""The keys and values that a topology file may have. Every scalar arrives as text."""
+"""The keys and values that a topology file may have. Every scalar arrives as text.
+
+Each class is one section of the file. Its docstring and descriptions go into the published JSON Schema.
+"""
 
 from __future__ import annotations
 
@@ -63,7 +66,7 @@ def _version(text: Any) -> Any:
 
 
 def _counted(value: Any) -> Any:
-    """A count stands for that many entries with nothing but defaults."""
+    """Expand a count into that many entries with nothing but defaults."""
     if not isinstance(value, str):
         return value
     if not re.fullmatch("[0-9]{1,3}", value) or int(value) > MAX_NODES:
@@ -72,7 +75,7 @@ def _counted(value: Any) -> Any:
 
 
 def _digits(value: Any) -> Any:
-    """pydantic alone would take 2.000 for 2."""
+    """Accept only digits, since pydantic alone would take 2.000 for 2."""
     if isinstance(value, str) and not re.fullmatch("-?[0-9]{1,18}", value):
         raise ValueError("write a whole number, in digits only")
     return value
@@ -112,7 +115,7 @@ PortName = Annotated[
 Mac = Annotated[
     str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
 ]
-Whole = Annotated[int, BeforeValidator(_digits)]
+Integer = Annotated[int, BeforeValidator(_digits)]
 Interface = Annotated[str, _matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
@@ -165,6 +168,8 @@ class _Section(BaseModel):
 
 
 class WireSpec(_Section):
+    """The port and the mode of a link."""
+
     port: PortName | None = Field(
         default=None,
         description="The leaf's port: a front-panel name such as 1/0, or a device port such as 132.",
@@ -185,6 +190,8 @@ class _LeafWireSpec(WireSpec):
 
 
 class UplinkSpec(_LeafWireSpec):
+    """A leaf's cable to one spine."""
+
     spine: Name = Field(description="The spine at the other end.")
     spine_port: PortName | None = Field(default=None, description="The spine's port.")
     spine_interface: Interface | None = Field(
@@ -194,6 +201,8 @@ class UplinkSpec(_LeafWireSpec):
 
 
 class NodeSpec(_Section):
+    """What every switch, host and controller may have."""
+
     name: Name | None = Field(
         default=None,
         description="Letters, digits, '.', '_' and '-'. A server's name decides which keys it holds.",
@@ -207,6 +216,8 @@ class NodeSpec(_Section):
 
 
 class ClientSpec(_LeafWireSpec, NodeSpec):
+    """A client host."""
+
     address: Ipv4 | None = Field(default=None, description="Its IPv4 address on the fabric.")
     mac: Mac | None = Field(default=None, description="The MAC of its data interface.")
     interface: Interface | None = Field(
@@ -216,6 +227,8 @@ class ClientSpec(_LeafWireSpec, NodeSpec):
 
 
 class ServerSpec(ClientSpec):
+    """A storage server."""
+
     shim: Endpoint | None = Field(
         default=None, description="HOST:PORT of its shim, on the management network."
     )
@@ -226,6 +239,8 @@ class ServerSpec(ClientSpec):
 
 
 class SwitchSpec(NodeSpec):
+    """A switch."""
+
     chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field(default="tofino", description="Its chip.")
     # In any unit. The limits keep the ratio of two finite.
     capacity: float = Field(
@@ -244,6 +259,8 @@ class SwitchSpec(NodeSpec):
 
 
 class LeafSpec(SwitchSpec):
+    """A leaf switch, with its hosts and cables."""
+
     servers: Annotated[list[ServerSpec], _Counted] = Field(
         default=[], description="Its servers, or how many."
     )
@@ -254,6 +271,8 @@ class LeafSpec(SwitchSpec):
 
 
 class ControllerSpec(NodeSpec):
+    """A controller of a deployment."""
+
     ssh: Destination = Field(description="The machine to deploy it to, as [USER@]HOST[:PORT].")
     listen: Endpoint | None = Field(
         default=None, description="HOST:PORT where it serves, on the management network."
@@ -261,6 +280,8 @@ class ControllerSpec(NodeSpec):
 
 
 class DeploySpec(_Section):
+    """The settings of a deployment."""
+
     backend: Backend = Field(
         default="hardware", description="What runs the P4: a chip, tofino-model or software."
     )
@@ -292,11 +313,15 @@ class DeploySpec(_Section):
 
 
 class CableSpec(WireSpec):
+    """A further cable between a testbed's two switches."""
+
     port: PortName = Field(description="The leaf's port.")
     spine_port: PortName = Field(description="The spine's port.")
 
 
 class HardwareSpec(_Section):
+    """How experiments reach two switches that are already running."""
+
     spine_bfrt: Endpoint = Field(description="HOST:PORT of the spine's BF Runtime.")
     leaf_bfrt: Endpoint = Field(description="HOST:PORT of the leaf's BF Runtime.")
     server_interface: Interface = Field(description="This machine's interface on the server's port.")
@@ -311,18 +336,22 @@ class HardwareSpec(_Section):
 
 
 class TestbedSpec(_Section):
+    """The settings of experiments on two switches."""
+
     more_cables: list[CableSpec] = Field(default=[], description="Further cables between the two switches.")
     hardware: HardwareSpec | None = Field(default=None, description="Without it, both are software switches.")
 
 
 class TopologySpec(_Section):
+    """A whole cluster."""
+
     version: Annotated[int, BeforeValidator(_version)] = Field(description="The format's version: 1.")
     service: Ipv4 = Field(default="198.18.0.1", description="The address that clients send to.")
-    cache_size: Whole = Field(default=256, ge=0, description="Keys in each switch.")
-    hot_threshold: Whole = Field(
+    cache_size: Integer = Field(default=256, ge=0, description="Keys in each switch.")
+    hot_threshold: Integer = Field(
         default=4, ge=1, le=65535, description="The fewest reads in a second that make a key hot."
     )
-    cache_slots: Whole = Field(
+    cache_slots: Integer = Field(
         default=32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
     )
     partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(

@@ -1,10 +1,10 @@
-"""The fluid model: the most that a placement of keys can carry, if reads take the best routes.
+"""The fluid model: the highest throughput that a placement of keys can carry, if reads take the best routes.
 
 A request costs 1 at the one spine that it crosses, which is any spine unless a spine answers it; 1 at its
 storage leaf if it gets there; and 1 at its server if it gets there. Replies are free. A write to a cached key
-adds two coherence packets for each tour, with a tour for each spine copy and at least one. Such a packet
-costs 1 at the server, at the leaf, and at the spine whose copy it visits. Concurrent writes can share a round
-of coherence, so with writes the result is an estimate and not a strict bound.
+adds two coherence packets for each invalidation path: one for each spine copy, and at least one. Such a
+packet costs 1 at the server, at the leaf, and at the spine whose copy it visits. Concurrent writes can share
+a round of coherence, so with writes the result is an estimate and not a strict bound.
 """
 
 from __future__ import annotations
@@ -24,12 +24,14 @@ _NAMED = 2
 
 @dataclass(frozen=True)
 class CachedKey:
+    """One cached key: how much it is asked for, and where its copies are."""
+
     share: float
-    """Of all requests, reads and writes alike."""
+    """Its share of all requests, reads and writes alike."""
     server: int
     in_leaf: bool
     spines: tuple[int, ...] = ()
-    """Those that hold it."""
+    """The spines that hold it."""
     split_with: int | None = None
     """A spine that gets half the reads, the leaf getting the others. Either passes its half on to the server
     if it has no copy. With None, reads go to the holders or the server in whatever proportion is best."""
@@ -63,7 +65,10 @@ class Placement:
 
 @dataclass(frozen=True)
 class Model:
-    """Servers, leaves and spines are each numbered from 0. The result has the unit of the capacities."""
+    """A cluster, its load and its cached keys.
+
+    Servers, leaves and spines are each numbered from 0. The result has the unit of the capacities.
+    """
 
     server_racks: ArrayLike
     """Each server's leaf."""
@@ -76,11 +81,13 @@ class Model:
     """Their shares and `uncached` add up to 1."""
     write_ratio: float = 0.0
     names: Sequence[str] | None = None
-    """Of the servers, then the leaves, then the spines, where numbers will not do."""
+    """The names of the servers, then the leaves, then the spines. Without them, numbers are shown."""
 
 
 @dataclass(frozen=True)
 class Bound:
+    """The highest throughput of a model, and the nodes that limit it."""
+
     throughput: float
     """The highest offered rate."""
     bottleneck: str
@@ -92,14 +99,17 @@ class Bound:
 
 
 def bound(model: Model, loss: float = 0.0) -> Bound:
-    """`loss` is the fraction of requests that may be shed, wherever that helps most."""
+    """Solve the model. `loss` is the fraction of requests that may be shed, wherever that helps most."""
     routes = _Routes(model)
     throughput, limiting = solve(routes.flows(), routes.capacities, loss)
     return Bound(float(throughput), routes.describe(limiting))
 
 
 class _Routes:
-    """Nodes are the servers, the leaves, the spines, and last the spine layer as a whole."""
+    """Turns a model into flows and their routes.
+
+    The nodes are the servers, the leaves, the spines, and last the spine layer as a whole.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -182,7 +192,7 @@ class _Routes:
         self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, _PHASES)
 
     def _reach_leaf(self, flows: NDArray[np.int64], which: NDArray[np.bool_]) -> None:
-        """Routes the reads of some keys to their leaf, and on to the server if the leaf has no copy."""
+        """Route the reads of some keys to their leaf, and on to the server if the leaf has no copy."""
         routes, servers, held = self._routes(flows), self._keys.servers[which], self._keys.in_leaf[which]
         self._charge(routes[held], self._leaf_of[servers[held]])
         self._reach_server(routes[~held], servers[~held])
@@ -199,7 +209,7 @@ class _Routes:
         return np.arange(first, first + len(demands))
 
     def _routes(self, flows: NDArray[np.int64], layer_cost: ArrayLike = 1) -> NDArray[np.int64]:
-        """Gives each of the flows one more route."""
+        """Give each of the flows one more route, and return the routes' numbers."""
         first = sum(map(len, self._route_flows))
         self._route_flows.append(flows)
         routes = np.arange(first, first + len(flows))

@@ -20,29 +20,31 @@ _CLOSE = 1e-7
 
 @dataclass(frozen=True)
 class Flows:
+    """Streams of requests, and the routes that each may take."""
+
     demands: Floats
     """Each flow's share of the requests."""
     route_flows: Indices
     """The flow that may take each route."""
     costs: sparse.csr_array
-    """Of a request, in whole numbers, by route and node. A flow's routes have only the last node in common,
-    and cost the same there."""
+    """The cost of a request, an integer, by route and node. A flow's routes have only the last node in
+    common, and cost the same there."""
 
     def only(self, routes: NDArray[np.bool_]) -> Flows:
         return Flows(self.demands, self.route_flows[routes], self.costs[routes])
 
     def loads(self, routes: NDArray[np.bool_] | bool = True) -> Floats:
-        """If each of the routes carried the whole of its flow."""
+        """Return each node's load if each of these routes carried the whole of its flow."""
         loads: Floats = (self.demands[self.route_flows] * routes) @ self.costs
         return loads
 
     def forced(self) -> NDArray[np.bool_]:
-        """The routes whose flows have no other."""
+        """Return which routes are the only one of their flow."""
         return np.asarray(np.bincount(self.route_flows)[self.route_flows] == 1)
 
 
 def solve(flows: Flows, capacities: Floats, loss: float) -> tuple[float, Indices]:
-    """The highest rate, and the nodes that hold it there."""
+    """Return the highest rate, and the nodes that limit it."""
     floor = _floor(flows, capacities, loss)
     flows, crowded = _prune(flows, capacities * floor)
     nodes = np.flatnonzero(crowded)
@@ -54,7 +56,7 @@ def solve(flows: Flows, capacities: Floats, loss: float) -> tuple[float, Indices
 
 
 def _floor(flows: Flows, capacities: Floats, loss: float) -> float:
-    """At a rate of 1, some node is at least this full, whatever is done."""
+    """Return a lower bound on how full the fullest node is at a rate of 1, under any routing."""
     dearest = flows.costs.max(axis=0).toarray().ravel()
     by_node = (flows.loads(flows.forced()) - loss * dearest) / capacities
     route_rates = 1 / (flows.costs @ sparse.diags(1 / capacities)).max(axis=1).toarray().ravel()
@@ -63,7 +65,7 @@ def _floor(flows: Flows, capacities: Floats, loss: float) -> float:
 
 
 def _prune(flows: Flows, harmless: Floats) -> tuple[Flows, NDArray[np.bool_]]:
-    """Finds the nodes that may pass a harmless load. A flow that can avoid them is left that one route."""
+    """Find the nodes that may pass a harmless load. A flow that can avoid them is left that one route."""
     while True:
         crowded = flows.loads() > harmless * (1 - _CLOSE)
         crowded[-1] = False
@@ -78,7 +80,7 @@ def _prune(flows: Flows, harmless: Floats) -> tuple[Flows, NDArray[np.bool_]]:
 
 
 def _merge(flows: Flows) -> Flows:
-    """Makes one flow of those with the same routes, which it tells by 64-bit fingerprints."""
+    """Merge the flows that have the same routes, which are compared by 64-bit fingerprints."""
     salts = np.random.default_rng(0).integers(2**64, size=flows.costs.shape[1], dtype=np.uint64)
     of_routes = flows.costs.astype(np.uint64) @ salts
     of_flows = np.zeros(len(flows.demands), np.uint64)
@@ -90,7 +92,10 @@ def _merge(flows: Flows) -> Flows:
 
 
 def _optimise(flows: Flows, capacities: Floats, loss: float) -> tuple[float, NDArray[np.bool_]]:
-    """The variables are what each route carries, what each flow sheds, and how full the fullest node is."""
+    """Solve the linear program, and return how full the fullest node is and which nodes limit the rate.
+
+    The variables are what each route carries, what each flow sheds, and that fullness.
+    """
     forced = flows.forced() & (loss == 0)
     fixed = flows.loads(forced)
     flows = flows.only(~forced)

@@ -1,4 +1,4 @@
-"""What to expect of each mechanism on a cluster, by the fluid model. Nothing here is measured."""
+"""Forecasts each mechanism's throughput on a cluster, by the fluid model. Nothing here is measured."""
 
 from __future__ import annotations
 
@@ -28,18 +28,18 @@ Indices = NDArray[np.int64]
 NEAR_BEST = 0.95
 _SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000)
 # The search ends when so many sizes in a row, which is ten times the keys, gain under a hundredth.
-_TIMEOUT = 3
+_FLAT_SIZES = 3
 # Limits on the keys that one layer holds, in the search and at the size given, and on servers.
 _MOST_SEARCHED = 500_000
 _MOST_CACHED = 2_200_000
 _MOST_SERVERS = 1 << 20
 _FEWEST_PLACED = 20_000
-_NO_PLACE = np.iinfo(np.int64).max
+_NO_POSITION = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
 class ClusterShape:
-    """Capacities are in servers' worth."""
+    """A cluster's servers and switches, as the planner sees them. Capacities are in servers' worth."""
 
     server_racks: Indices
     leaf_capacities: Floats
@@ -51,7 +51,7 @@ class ClusterShape:
 
     @classmethod
     def even(cls, racks: int, rack_servers: int) -> ClusterShape:
-        """As in the paper: as many spines as racks, and every switch as fast as a rack."""
+        """Return the paper's shape: as many spines as racks, and every switch as fast as a rack."""
         servers = racks * rack_servers
         if servers > _MOST_SERVERS:
             raise ConfigError(f"that is {servers:,} servers, and the model takes up to {_MOST_SERVERS:,}")
@@ -65,7 +65,7 @@ class ClusterShape:
 
     @classmethod
     def of(cls, topology: Topology) -> ClusterShape:
-        """A switch of capacity 1 is as fast as the mean rack."""
+        """Return a topology's shape. A switch of capacity 1 is as fast as the mean rack."""
         leaves = [leaf for leaf in topology.leaves if leaf.caches]
         racks = {leaf.name: index for index, leaf in enumerate(leaves)}
         mean_rack = len(topology.servers) / len(leaves)
@@ -97,7 +97,7 @@ class ClusterShape:
 
     @property
     def placements(self) -> int:
-        """How many a forecast rests on. An odd number, so that the median is one of them."""
+        """How many random placements a forecast rests on. It is odd, so that the median is one of them."""
         return 5 if self.widest_layer <= 256 else 3 if self.widest_layer <= 1024 else 1
 
     def notes(self) -> list[str]:
@@ -115,7 +115,7 @@ def _weights(servers: Sequence[str]) -> Floats:
 
 @dataclass(frozen=True)
 class Expectation:
-    """At one cache size. It describes the median placement, and `lowest` and `highest` the others."""
+    """The throughput at one cache size, for the median placement. `lowest` and `highest` span them all."""
 
     cache_size: int
     throughput: float
@@ -127,6 +127,8 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Forecast:
+    """One mechanism's throughput at the given cache size, and at the size that is advised."""
+
     mechanism: str
     expected: Expectation
     advised: Expectation
@@ -135,6 +137,8 @@ class Forecast:
 
 
 class Planner:
+    """Forecasts throughput for one cluster under one load."""
+
     def __init__(self, cluster: ClusterShape, load: Demand, write_ratio: float) -> None:
         self._cluster = cluster
         self._write_ratio = write_ratio
@@ -159,11 +163,12 @@ class Planner:
         return Forecast(mechanism.value, expected, advised, rising)
 
     def _settled(self, tried: Sequence[Expectation]) -> bool:
+        """Return whether a larger cache is not worth trying."""
         cluster = self._cluster
         rates = [one.throughput for one in tried]
         if rates[-1] >= 0.99 * cluster.spine_capacities.sum():
             return True
-        return len(rates) > _TIMEOUT and max(rates[-_TIMEOUT:]) < 1.01 * max(rates[:-_TIMEOUT])
+        return len(rates) > _FLAT_SIZES and max(rates[-_FLAT_SIZES:]) < 1.01 * max(rates[:-_FLAT_SIZES])
 
     def _expect(self, mechanism: Mechanism, cache_size: int) -> Expectation:
         if cache_size > (most := _MOST_CACHED // self._cluster.widest_layer):
@@ -184,7 +189,7 @@ class Planner:
 
 
 def _keys_to_place(cluster: ClusterShape, cache_size: int) -> int:
-    """Enough to fill every cache, rounded up so that near sizes share a `_Hashing`."""
+    """Return enough keys to fill every cache, rounded up so that near sizes share a `_Hashing`."""
     size = 10 ** math.ceil(math.log10(max(cache_size, 10)))
     rack_weights = np.bincount(cluster.server_racks, cluster.server_weights)
     least = min(rack_weights.min(), cluster.spine_capacities.min() / cluster.spine_capacities.sum())
@@ -200,7 +205,7 @@ class _HotKeys:
     candidates: Indices
     """The ranks of those that a switch would cache, the most read first."""
     read_mostly: Indices
-    """The candidates that `adaptive` caches."""
+    """The candidates that stay off the no-cache list, where the controller keeps one."""
 
     @classmethod
     def of(cls, load: Demand, count: int, write_ratio: float) -> _HotKeys:
@@ -211,7 +216,7 @@ class _HotKeys:
             reads = shares * (1 - ratios)
             candidates = np.argsort(-reads, kind="stable")[: np.count_nonzero(reads)]
         candidates = candidates[~np.isin(candidates, load.too_long(count))]
-        read_mostly = 1 - ratios >= advisor.SHUN_BELOW * ratios
+        read_mostly = 1 - ratios >= advisor.NO_CACHE_BELOW * ratios
         return cls(shares, ratios, candidates, candidates[read_mostly[candidates]])
 
     def mean_write_ratio(self, which: NDArray[np.bool_]) -> float:
@@ -237,17 +242,19 @@ class _Hashing:
             for layer, weights in enumerate((cluster.server_weights, spine_weights))
         )
         self._racks = cluster.server_racks[self._servers]
-        self._rack_places = _places(self._racks, hot.candidates)
-        self._home_places = _places(self._homes, hot.candidates)
+        self._rack_positions = _positions(self._racks, hot.candidates)
+        self._home_positions = _positions(self._homes, hot.candidates)
 
     def model(self, mechanism: Mechanism, cache_size: int) -> tuple[fluid.Model, int]:
-        """And how many extra copies it has."""
+        """Return the fluid model of a mechanism under this hashing, and its number of extra copies."""
         cluster, hot = self._cluster, self._hot
-        rack_places, home_places = self._rack_places, self._home_places
+        rack_positions, home_positions = self._rack_positions, self._home_positions
         if mechanism.adapts and len(hot.read_mostly) < len(hot.candidates):
-            rack_places, home_places = (_places(one, hot.read_mostly) for one in (self._racks, self._homes))
-        in_leaf = rack_places < (cache_size if mechanism.chooses_keys(Layer.LEAF) else 0)
-        ranks, spines = self._spine_copies(mechanism, cache_size, home_places)
+            rack_positions, home_positions = (
+                _positions(one, hot.read_mostly) for one in (self._racks, self._homes)
+            )
+        in_leaf = rack_positions < (cache_size if mechanism.chooses_keys(Layer.LEAF) else 0)
+        ranks, spines = self._spine_copies(mechanism, cache_size, home_positions)
         extras = self._extra_copies(ranks) if mechanism.adapts else []
         ranks, spines = np.hstack([[ranks, spines], np.array(extras, np.int64).reshape(-1, 2).T])
         cached = in_leaf.copy()
@@ -275,9 +282,9 @@ class _Hashing:
         return model, len(extras)
 
     def _spine_copies(
-        self, mechanism: Mechanism, cache_size: int, places: Indices
+        self, mechanism: Mechanism, cache_size: int, positions: Indices
     ) -> tuple[Indices, Indices]:
-        """The rank and the spine of each."""
+        """Return the key's rank and the spine for each spine copy, without the extra ones."""
         count = self._cluster.spines
         if not mechanism.chooses_keys(Layer.SPINE):
             everywhere = self._hot.candidates[
@@ -287,14 +294,19 @@ class _Hashing:
         homes = self._homes
         if mechanism.traits.spine_hash is SpineHash.SAME_AS_LEAF:
             homes = self._racks % count
-            places = (
-                self._rack_places if count >= self._cluster.racks else _places(homes, self._hot.candidates)
+            positions = (
+                self._rack_positions
+                if count >= self._cluster.racks
+                else _positions(homes, self._hot.candidates)
             )
-        ranks = np.flatnonzero(places < cache_size)
+        ranks = np.flatnonzero(positions < cache_size)
         return ranks, homes[ranks]
 
     def _extra_copies(self, ranks: Indices) -> list[tuple[int, int]]:
-        """Enough that no copy carries over half a spine's capacity, as far as writes leave them useful."""
+        """Return the rank and the spine of each extra copy.
+
+        There are enough that none carries over half a spine's capacity, as far as writes leave them useful.
+        """
         capacities = self._cluster.spine_capacities
         count = len(capacities)
         wanted = np.ceil(self._shares[ranks] * 2 * count)
@@ -311,11 +323,11 @@ class _Hashing:
         return extras
 
 
-def _places(switches: Indices, candidates: Indices) -> Indices:
-    """Return for each key how many candidates come before it in its switch, or `_NO_PLACE` if it is none."""
+def _positions(switches: Indices, candidates: Indices) -> Indices:
+    """Return how many candidates come before each key in its switch, or `_NO_POSITION` for other keys."""
     theirs = switches[candidates]
     order = np.argsort(theirs.astype(np.uint16), kind="stable")
     counts = np.bincount(theirs)
-    places = np.full(len(switches), _NO_PLACE)
-    places[candidates[order]] = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
-    return places
+    positions = np.full(len(switches), _NO_POSITION)
+    positions[candidates[order]] = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    return positions

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from distcache.agents.admission import HOLD_DOWN_SECONDS, MAX_CANDIDATES, MAX_REPORTS, MAX_WATCHED, Admission
-from distcache.core.protocol.admission_policies import policy_named
+from distcache.core.protocol.admission_policies import POLICIES, policy_named
 from distcache.core.protocol.messages import EvictionReason
 
 DEFAULT = policy_named("")
@@ -117,3 +117,27 @@ def test_only_a_clear_winner_is_swapped_in_early_and_only_for_a_key_that_was_mea
     admission.added(b"just admitted", 1.0, 4)
     assert admission.early_swaps({b"warm": 120}) == []
     assert admission.early_swaps({b"warm": 120, b"hot": 500, b"hotter": 900}) == [(b"known", b"hotter", 900)]
+
+
+@pytest.mark.parametrize(("policy", "cached"), [("hysteresis", "first"), ("greedy", "second")])
+def test_only_the_greedy_policy_follows_a_small_change_in_popularity(policy, cached):
+    chip = Chip(1, policy)
+    for reads in [["first"] * 200] * 3 + [["first", "second", "first", "second", "second"] * 100] * 5:
+        chip.second(reads)
+    assert (list(chip.hits), chip.evictions) == ([cached], cached == "second")
+
+
+@pytest.mark.parametrize(("policy", "threshold"), [("hysteresis", 500), ("greedy", 250)])
+def test_a_full_cache_wants_reports_only_of_keys_that_could_win_on_four_pipes(policy, threshold):
+    chip = Chip(1, policy)
+    for _ in range(3):
+        chip.second(["only"] * 1000)
+    assert chip.admission.threshold == threshold
+
+
+@pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)
+@pytest.mark.parametrize("resident", [0, 1, 50, 10_000])
+def test_no_key_wins_below_the_rate_that_its_policy_gives(policy, resident):
+    least = policy.rate_to_beat(resident)
+    assert not any(policy.should_replace(least * part, resident) for part in (0, 0.5, 0.99))
+    assert policy.should_replace(100 * (least + 1), resident)

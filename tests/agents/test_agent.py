@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from distcache.agents import cache, tables
+from distcache.agents import cache, hot_keys, tables
 from distcache.agents.admission import MAX_CANDIDATES
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import slot_generations
@@ -18,13 +18,13 @@ from distcache.core.runtime.persisted_config import ConfigFile
 from distcache.core.runtime.tcp import Tcp
 from distcache.lab import ports
 from distcache.tofino import software_fabric
-from distcache.tofino.driver import Digest
+from distcache.tofino.driver import Digest, Entry, Op, Update
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 from support.clusters import configs, layout, serving
 
 
-class Watched(LocalDriver):
+class CountingDriver(LocalDriver):
     def __init__(self, switch):
         super().__init__(switch)
         self.entries_read = self.entries_written = 0
@@ -58,20 +58,20 @@ def spine_config(spines=1, **settings):
 
 def test_a_new_agent_keeps_what_the_switch_holds_and_tells_the_shims_again(switch_for):
     config = spine_config()
-    driver = Watched(switch_for(config))
+    driver = CountingDriver(switch_for(config))
     first = Agent(driver, config, slot_generations(0), 0.0)
     first.manager.hear(reports(config, range(20)), 0.0)
     second = Agent(driver, config, slot_generations(1000), 0.0)
     assert second.manager.entries == first.manager.entries
-    holds = {holding for notices in second.manager.notices.values() for holding in notices.holds}
+    holds = {entry for notices in second.manager.notices.values() for entry in notices.holds}
     assert holds == {DirectoryEntry(item.digest, item.generation) for item in first.manager.entries.values()}
     second.manager.hear(reports(config, range(40)), 0.0)
-    assert len({listing.slot for listing in cache.table_entries(driver)}) == 40
+    assert len({entry.slot for entry in cache.table_entries(driver)}) == 40
 
 
 def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for):
     config = spine_config(spines=2)
-    driver = Watched(switch_for(config))
+    driver = CountingDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
     agent.manager.hear(reports(config, range(100)), 0.0)
     assert 30 < len(agent.manager.entries) < 70
@@ -84,7 +84,7 @@ def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for)
 
 def test_a_remap_writes_only_the_buckets_that_move(switch_for):
     config = configs(serving(layout()))["edge"]
-    driver = Watched(switch_for(config))
+    driver = CountingDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
     driver.entries_read = driver.entries_written = 0
     assert agent.adjust(
@@ -99,7 +99,7 @@ def test_a_remap_writes_only_the_buckets_that_move(switch_for):
 
 def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
     config = spine_config(cache_size=32768)
-    driver = Watched(switch_for(config))
+    driver = CountingDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
     agent.manager.hear(reports(config, range(32768)), 0.0)
     assert len(agent.manager.entries) == 32768
@@ -114,7 +114,7 @@ def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
 
 def test_reports_that_find_no_room_are_counted(switch_for):
     config = spine_config(cache_size=10)
-    agent = Agent(Watched(switch_for(config)), config, slot_generations(0), 0.0)
+    agent = Agent(CountingDriver(switch_for(config)), config, slot_generations(0), 0.0)
     for _ in range(2):
         agent.manager.hear(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
     assert (agent.counters()["keys"], agent.counters()["shed_reports"]) == (10, 14)
@@ -122,11 +122,51 @@ def test_reports_that_find_no_room_are_counted(switch_for):
 
 def test_the_wrong_program_or_too_many_keys_are_named(switch_for):
     config = spine_config()
-    driver = Watched(switch_for(config))
+    driver = CountingDriver(switch_for(config))
     with pytest.raises(ConfigError, match="runs spine and the topology needs leaf"):
         Agent(driver, replace(config, program="leaf"), slot_generations(0), 0.0)
     with pytest.raises(ConfigError, match="has 32768 slots"):
         Agent(driver, replace(config, cache=replace(config.cache, size=40_000)), slot_generations(0), 0.0)
+
+
+def set_hits(driver, entry, hits):
+    counter = Entry({tables.COUNTER_INDEX: entry.slot}, {tables.PACKETS: hits})
+    driver.write([Update(Op.MODIFY, "pipe.Ingress.cache.hits", counter)])
+
+
+def set_sketch(driver, digest, reads):
+    """Make the sketch count so many reads of a key, on one pipe."""
+    for row in range(4):
+        name, index = f"Ingress.hot_keys.sketch{row}.cells", digest[4 + 2 * row : 6 + 2 * row]
+        cell = Entry({tables.REGISTER_INDEX: int.from_bytes(index, "big")}, {f"{name}.f1": reads})
+        driver.write([Update(Op.MODIFY, f"pipe.{name}", cell)], pipe=0)
+    assert hot_keys.estimate(driver, [digest]) == [reads]
+
+
+@pytest.mark.parametrize(("policy", "winner"), [("", b"1"), ("hysteresis", b"1"), ("greedy", b"2")])
+def test_the_configured_policy_decides_whether_a_slightly_hotter_key_gets_the_slot(
+    switch_for, policy, winner
+):
+    config = spine_config(cache_size=1)
+    config = replace(config, cache=replace(config.cache, admission=policy))
+    driver = LocalDriver(switch_for(config))
+    agent = Agent(driver, config, slot_generations(0), 0.0)
+    agent.manager.hear(reports(config, [1, 2]), 0.0)
+    set_hits(driver, agent.manager.entries[digest_of(b"1")], 200)
+    set_sketch(driver, digest_of(b"2"), 300)
+    agent.review(1.0)
+    assert [entry.digest for entry in cache.table_entries(driver)] == [digest_of(winner)]
+
+
+def test_an_unknown_policy_is_refused_before_the_switch_is_changed(switch_for):
+    config = spine_config()
+    driver = CountingDriver(switch_for(config))
+    config = replace(config, cache=replace(config.cache, admission="lru"))
+    with pytest.raises(
+        ConfigError, match="admission policy lru; upgrade it, or use one of hysteresis, greedy"
+    ):
+        Agent(driver, config, slot_generations(0), 0.0)
+    assert driver.entries_written == 0
 
 
 def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal(switch_for, tmp_path):
@@ -146,10 +186,10 @@ def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal
             return reports(config, [1]) if super().digests(0.01) == [] and renewing.is_set() else []
 
     async def main():
-        memory = ConfigFile(tmp_path / "agent", AgentConfig)
-        memory.save(config)
+        persisted = ConfigFile(tmp_path / "agent", AgentConfig)
+        persisted.save(config)
         agent = AgentDaemon(
-            lambda: Slow(switch), lambda d, c, now: Agent(d, c, slot_generations(0), now), Tcp(), memory
+            lambda: Slow(switch), lambda d, c, now: Agent(d, c, slot_generations(0), now), Tcp(), persisted
         )
         async with daemon.Tasks() as tasks:
             tasks.spawn("agent", agent.run(listen))

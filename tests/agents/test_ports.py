@@ -86,7 +86,7 @@ def metadata(driver):
 
 
 def walk(driver, start):
-    """The ports by which a packet that walks the pipes enters the switch."""
+    """Return the ports by which a packet that walks the pipes enters the switch."""
     entries, path = metadata(driver), [start]
     while entries[path[-1]]["walk"]:
         path.append(entries[path[-1]]["walk_port"])
@@ -271,10 +271,10 @@ def test_a_switch_on_one_pipe_does_not_recirculate(driver):
 
 def test_a_change_of_the_walk_is_noticed(driver, chip):
     near, beside, far = (port(number, role=Role.UPLINK) for number in (8, 16, 136))
-    assert Ports(driver, [near]).moves_reads()
+    assert Ports(driver, [near]).changes_walk()
     install(driver, near, far)
-    assert not Ports(driver, [beside, far, port(264)]).moves_reads()
-    assert Ports(driver, [near, beside]).moves_reads()
-    assert Ports(driver, [near, far, port(24, role=Role.CLIENT)]).moves_reads()
+    assert not Ports(driver, [beside, far, port(264)]).changes_walk()
+    assert Ports(driver, [near, beside]).changes_walk()
+    assert Ports(driver, [near, far, port(24, role=Role.CLIENT)]).changes_walk()
     install(driver, near)
     assert set(metadata(driver)) == {8, LOOP[chip]}

@@ -133,7 +133,7 @@ def test_the_proxy_has_metrics_too(lab):
 
 @pytest.mark.requires("promtool")
 @pytest.mark.parametrize("other_servers", ["b", "bcd"])
-def test_each_alert_fires_on_its_fault_and_none_on_a_sound_cluster(tmp_path, other_servers):
+def test_each_alert_fires_on_its_fault_and_none_on_a_healthy_cluster(tmp_path, other_servers):
     def series(name, values, **labels):
         text = ",".join(f'{key}="{value}"' for key, value in {"node": "a", **labels}.items())
         return {"series": f"{name}{{{text}}}", "values": values}

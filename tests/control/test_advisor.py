@@ -16,7 +16,7 @@ def advise(advisor, reads, written=(), buckets=SPINES):
 
 
 def copies(advice):
-    return {spread.digest: spread.spines for spread in advice.replica_sets}
+    return {one.digest: one.spines for one in advice.replica_sets}
 
 
 def adaptive():
@@ -24,10 +24,10 @@ def adaptive():
 
 
 def test_no_copy_carries_over_half_a_spines_load():
-    spread = copies(advise(adaptive(), {HOT: 3500, WARM: 1100, COLD: 900}))
-    assert {digest: len(set(spines)) for digest, spines in spread.items()} == {HOT: 4, WARM: 2}
-    assert all(spines[0] == SPINES[spine_bucket(digest)] for digest, spines in spread.items())
-    assert not set(spread[HOT][1:]) & {*spread[WARM], SPINES[spine_bucket(COLD)]}
+    placed = copies(advise(adaptive(), {HOT: 3500, WARM: 1100, COLD: 900}))
+    assert {digest: len(set(spines)) for digest, spines in placed.items()} == {HOT: 4, WARM: 2}
+    assert all(spines[0] == SPINES[spine_bucket(digest)] for digest, spines in placed.items())
+    assert not set(placed[HOT][1:]) & {*placed[WARM], SPINES[spine_bucket(COLD)]}
 
 
 def test_noise_moves_no_copy_and_cooling_removes_them():
@@ -55,7 +55,7 @@ def test_writes_limit_the_copies():
     assert counts == [8, 3, 1]
 
 
-def test_a_much_written_key_is_shunned_until_it_is_clearly_worth_caching():
+def test_a_much_written_key_is_on_the_no_cache_list_until_it_is_clearly_worth_caching():
     advisor = adaptive()
     assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, 100)]).no_cache
     assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, 100)]).no_cache == {HOT}

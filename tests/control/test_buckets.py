@@ -7,11 +7,11 @@ EQUAL = tuple((name, 1.0) for name in "abcd")
 
 
 def test_losing_spines_moves_their_buckets_and_no_others():
-    whole = buckets.to_spines(EQUAL, tuple("abcd"))
+    before = buckets.to_spines(EQUAL, tuple("abcd"))
     for left in ("abc", "ad"):
         after = buckets.to_spines(EQUAL, tuple(left))
-        assert all(old == new for old, new in zip(whole, after, strict=True) if old in left)
-        assert {new for old, new in zip(whole, after, strict=True) if old not in left} == set(left)
+        assert all(old == new for old, new in zip(before, after, strict=True) if old in left)
+        assert {new for old, new in zip(before, after, strict=True) if old not in left} == set(left)
 
 
 def test_shares_follow_capacity():
@@ -28,9 +28,9 @@ def test_the_first_placement_does_not_depend_on_the_files_order():
 def test_new_servers_get_an_equal_share_and_old_ones_only_give():
     owners = buckets.to_servers("abc")
     for source, targets in buckets.transfers(owners, "abcde").items():
-        for heir, moved in targets.items():
-            assert heir in "de" and {owners[bucket] for bucket in moved} == {source}
+        for target, moved in targets.items():
+            assert target in "de" and {owners[bucket] for bucket in moved} == {source}
             for bucket in moved:
-                owners[bucket] = heir
+                owners[bucket] = target
     assert set(Counter(owners).values()) == {BUCKETS // 5, BUCKETS // 5 + 1}
     assert buckets.transfers(owners, "abcde") == {}

@@ -1,4 +1,4 @@
-"""The seat, on a real etcd."""
+"""The leader lease, on a real etcd."""
 
 import asyncio
 import dataclasses
@@ -52,8 +52,8 @@ def replica(request, tmp_path, prefix):
     return make
 
 
-async def reign(replica, *states):
-    """Returns what it found."""
+async def lead(replica, *states):
+    """Take the lease, save the states, step down, and return the state that was there before."""
     async with replica.taken() as found:
         for state in states:
             await replica.save(state)
@@ -66,7 +66,7 @@ async def test_a_standby_follows_with_the_last_state(replica, member, prefix, ca
     first = replica("a")
     async with first.taken() as found:
         assert found is None
-        second = asyncio.create_task(reign(replica("b")))
+        second = asyncio.create_task(lead(replica("b")))
         await until(lambda: "standing by: the leader is a " in caplog.text)
         await first.save(at(1))
         await first.save(at(2))
@@ -84,7 +84,7 @@ async def test_of_many_candidates_one_leads_at_a_time(replica):
             await one.save(at(found.epoch + 1 if found else 1))
 
     await asyncio.gather(*(count(replica(f"r{number}")) for number in range(5)))
-    assert (await reign(replica("last"))).epoch == 5
+    assert (await lead(replica("last"))).epoch == 5
 
 
 @in_loop
@@ -100,7 +100,7 @@ async def test_a_leader_that_has_not_noticed_its_successor_cannot_save(replica, 
                 await old.save(at(9))
             with pytest.raises(DeposedError):
                 await old.keep()
-    assert await reign(replica("third")) == at(2)
+    assert await lead(replica("third")) == at(2)
     assert lease.load(tmp_path / "old") == at(1)
 
 
@@ -131,23 +131,23 @@ async def test_a_save_with_no_answer_deposes(replica, member, monkeypatch):
 
 @in_loop
 async def test_a_single_controller_becomes_replicas_and_back(replica, tmp_path):
-    await reign(FileLease(tmp_path / "a"), at(4))
-    assert await reign(replica("a"), at(5)) == at(4)
-    assert await reign(FileLease(tmp_path / "a"), at(6)) == at(5)
-    assert await reign(replica("a"), at(7)) == at(6)
+    await lead(FileLease(tmp_path / "a"), at(4))
+    assert await lead(replica("a"), at(5)) == at(4)
+    assert await lead(FileLease(tmp_path / "a"), at(6)) == at(5)
+    assert await lead(replica("a"), at(7)) == at(6)
     lease.save(tmp_path / "behind", at(2))
-    assert await reign(replica("behind")) == at(7)
-    assert await reign(replica("elsewhere", prefix="/another")) is None
+    assert await lead(replica("behind")) == at(7)
+    assert await lead(replica("elsewhere", prefix="/another")) is None
 
 
 @in_loop
 async def test_a_single_controller_and_a_replica_never_share_a_file(replica, tmp_path):
     async with FileLease(tmp_path / "a").taken():
         with pytest.raises(SetupError, match="without --etcd uses it"):
-            await reign(replica("a"))
+            await lead(replica("a"))
     async with replica("a").taken():
         with pytest.raises(SetupError, match="another controller uses it"):
-            await reign(FileLease(tmp_path / "a"))
+            await lead(FileLease(tmp_path / "a"))
 
 
 def test_the_mirror_keeps_a_higher_epoch(tmp_path):
@@ -171,17 +171,17 @@ async def test_a_replica_frozen_in_the_shared_file_only_delays_the_copy(replica,
 
 @in_loop
 async def test_the_state_of_another_cluster_is_left_alone(replica, tmp_path):
-    await reign(replica("a"), at(1))
+    await lead(replica("a"), at(1))
     lease.save(tmp_path / "b", at(9, cluster="theirs"))
     with pytest.raises(ConfigError, match="belong to different clusters"):
-        await reign(replica("b"))
+        await lead(replica("b"))
     assert lease.load(tmp_path / "b") == at(9, cluster="theirs")
-    assert await reign(replica("c")) == at(1)
+    assert await lead(replica("c")) == at(1)
 
 
 @in_loop
 async def test_the_stored_value_is_the_file_gzipped(replica, member, prefix, tmp_path):
-    await reign(replica("a"), at(1))
+    await lead(replica("a"), at(1))
     stored = json.loads(gzip.decompress(member.get(f"{prefix}/state")))
     assert stored == json.loads((tmp_path / "a").read_text())
     assert stored["version"] == 1
@@ -203,16 +203,16 @@ async def test_the_stored_value_is_the_file_gzipped(replica, member, prefix, tmp
 async def test_a_value_that_it_cannot_read_is_refused(replica, member, prefix, value, words):
     member.post("kv/put", key=f"{prefix}/state".encode(), value=value)
     with pytest.raises(ConfigError, match=f"{prefix}/state in etcd: {words}"):
-        await reign(replica("a"))
+        await lead(replica("a"))
     assert member.get(f"{prefix}/leader") is None
 
 
 @in_loop
 async def test_an_answer_and_what_it_unpacks_to_are_bounded(replica, member, prefix, monkeypatch):
-    await reign(replica("a"), at(1))
+    await lead(replica("a"), at(1))
     monkeypatch.setattr(files, "MAX_BYTES", 1000)
     with pytest.raises(ConfigError, match="in etcd: is damaged"):
-        await reign(replica("b"))
+        await lead(replica("b"))
     monkeypatch.setattr(etcd_gateway, "MAX_ANSWER", 1000)
     gateway = Gateway([Endpoint.parse(member.url)], None)
     async with gateway.opened():
@@ -224,8 +224,8 @@ async def test_an_answer_and_what_it_unpacks_to_are_bounded(replica, member, pre
 async def test_a_large_cluster_fits(replica):
     racks = ", ".join(["{servers: 24}"] * 32)
     large = growth.found("ours", topology.parse(f"version: 1\nspines: 32\nleaves: [{racks}, {{clients: 8}}]"))
-    await reign(replica("a"), large)
-    assert await reign(replica("b")) == large
+    await lead(replica("a"), large)
+    assert await lead(replica("b")) == large
 
 
 @in_loop
@@ -243,7 +243,7 @@ async def test_members_stand_in_for_each_other(replica, tmp_path):
             await until(lambda: one._renewed > stopped or keeping.done())
             assert keeping.cancel()
             await one.save(at(2))
-        assert await reign(replica("b", [members[2].url])) == at(2)
+        assert await lead(replica("b", [members[2].url])) == at(2)
 
 
 @pytest.mark.parametrize(

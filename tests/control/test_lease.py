@@ -8,7 +8,7 @@ from distcache.core.errors import ConfigError, SetupError
 from support.clusters import layout, serving
 
 
-def test_a_state_in_mid_handover_reads_back(tmp_path):
+def test_a_state_in_mid_migration_reads_back(tmp_path):
     state = supervisor.with_migrations(growth.adopt(serving(layout()), layout(servers="abc")))
     state = replace(state, down_links=[("edge", "spine1")])
     lease.save(tmp_path / "state", state)

@@ -1,5 +1,9 @@
-"""The mechanisms that the controller takes part in, with real daemons."""
+"""The mechanisms that the controller takes part in, and the admission policies, with real daemons."""
 
+import asyncio
+
+from distcache.control import keys, remote
+from distcache.core.runtime.tcp import Tcp
 from support.labs import eventually, running
 
 TOPOLOGY = (
@@ -16,7 +20,7 @@ def read_until_held_by(lab, client, value, holders):
     eventually(held, 60)
 
 
-def test_adaptive_spreads_a_hot_key_and_shuns_it_once_it_is_written(tmp_path):
+def test_adaptive_replicates_a_hot_key_and_stops_caching_it_once_it_is_written(tmp_path):
     with running(tmp_path, TOPOLOGY % "adaptive") as lab, lab.client(timeout=20) as client:
         client.set("hot", "first")
         read_until_held_by(lab, client, b"first", EVERYWHERE)
@@ -47,3 +51,26 @@ def test_replication_answers_from_every_spine_and_nocache_from_none(tmp_path):
         eventually(only_spines_answer)
         lab.up(topology=TOPOLOGY % "nocache")
         read_until_held_by(lab, client, b"value", [])
+
+
+def test_the_greedy_policy_caches_a_slightly_hotter_key_and_explain_says_what_it_takes(tmp_path):
+    topology = TOPOLOGY % "partition" + "cache_size: 1\nadmission: greedy\n"
+    with running(tmp_path, topology) as lab, lab.client(timeout=20) as client:
+        assert lab.call(lab.nodes("agent")[0]["name"], "configuration").cache.admission == "greedy"
+        client.set("hot", "value")
+        read_until_held_by(lab, client, b"value", ["rack"])
+
+        def read_both():
+            assert client.mget(["hot", "hotter", "hot", "hotter", "hotter"] * 40).count(b"value") == 80
+            return lab.holders(b"hotter")
+
+        assert eventually(read_both, 60) == ["rack"]
+        state, _ = asyncio.run(remote.state(Tcp(), [node["address"] for node in lab.nodes("controller")]))
+
+        def reasons_if_full():
+            read_both()
+            places = asyncio.run(keys.explain(Tcp(), state, b"hot")).places
+            return [place.reason for place in places if place.reason.startswith("the switch is full")]
+
+        (reason,) = eventually(reasons_if_full, 60)
+        assert "it takes more than the " in reason and "twice" not in reason

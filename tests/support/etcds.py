@@ -41,7 +41,7 @@ class Member:
         self.process.wait()
 
     def post(self, path, **request):
-        """None while it does not answer. Keys and values are given as bytes."""
+        """Return the answer, or None if there is none. Keys and values are given as bytes."""
         body = json.dumps(request, default=lambda data: base64.b64encode(data).decode())
         if self._certificates:
             context = tls.load(self._certificates).client

@@ -1,4 +1,4 @@
-"""A controller's decisions with no I/O, among daemons that a test plays."""
+"""Runs the controller's supervisor and failure detector without I/O, on health reports that a test sets."""
 
 from dataclasses import replace
 
@@ -9,13 +9,13 @@ from distcache.core.protocol.messages import Health
 from support.clusters import configs, layout, serving
 
 
-class World:
-    """Daemons that follow each epoch at once, unless they are silent, or stuck at an earlier one."""
+class SupervisedCluster:
+    """A cluster whose daemons follow each epoch at once, unless they are silent or stuck."""
 
     def __init__(self, **options):
         self.state = serving(layout(**options))
-        self.evidence = FailureDetector(self.state, 0.0)
-        self.decider = supervisor.Supervisor(self.evidence)
+        self.detector = FailureDetector(self.state, 0.0)
+        self.decider = supervisor.Supervisor(self.detector)
         self.now, self.silent, self.down_links = 0.0, set(), set()
         self.stuck = {}
         # Agents that answer, and are setting their switches up.
@@ -26,6 +26,7 @@ class World:
             self.state = replace(supervisor.with_migrations(state), epoch=self.state.epoch + 1)
 
     def run(self, seconds):
+        """Let time pass, and return the phases of the spines that are not serving."""
         for _ in range(round(seconds * 10)):
             self.now += 0.1
             state = self.state
@@ -36,11 +37,15 @@ class World:
                     state.spines[spine].node for leaf, spine in self.down_links if leaf == item.name
                 ]
                 if item.name in self.silent:
-                    self.evidence.missed(item.name, "silent")
+                    self.detector.record_failure(item.name, "silent")
                 elif item.name in self.setting_up:
-                    self.evidence.heard(state, item.name, Health(epoch, "setting the switch up"), self.now)
+                    self.detector.record_health(
+                        state, item.name, Health(epoch, "setting the switch up"), self.now
+                    )
                 else:
-                    self.evidence.heard(state, item.name, Health(epoch, "", done, down_links), self.now)
+                    self.detector.record_health(
+                        state, item.name, Health(epoch, "", done, down_links), self.now
+                    )
             self.change(self.decider.decide(state, self.now))
         return {
             name: spine.phase.value
@@ -49,10 +54,12 @@ class World:
         }
 
     def awaited(self):
+        """Return the agents of the spines that a shim keeps coherent."""
         return [peer.agent for peer in configs(self.state)["a"].caches[1:]]
 
     def chosen(self):
+        """Return the spines to which the client leaf sends reads."""
         return set(configs(self.state)["edge"].spine_buckets)
 
     def concerns(self):
-        return " ".join(self.evidence.status(self.state).concerns)
+        return " ".join(self.detector.status(self.state).concerns)

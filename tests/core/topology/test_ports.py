@@ -44,7 +44,7 @@ def ports_of(layout):
         ("tofino2", ["port: 0"], "port", "0 is no Ethernet port"),
     ],
 )
-def test_an_impossible_port_is_the_one_mistake_and_is_named_with_its_line(chip, servers, key, words):
+def test_an_impossible_port_is_the_one_error_and_is_named_with_its_line(chip, servers, key, words):
     with pytest.raises(ConfigError) as caught:
         topology.parse(leaf_with(*servers, chip=chip), "t")
     (message,) = str(caught.value).splitlines()
@@ -103,7 +103,7 @@ def test_a_default_port_stays_unless_it_no_longer_fits():
     assert ports_of(after) == ["1/0", "1/1", "2/0", "1/2", "1/3"]
 
 
-def test_a_stored_topology_opens_with_a_port_that_is_now_refused(tmp_path):
+def test_a_stored_topology_opens_with_a_port_that_the_parser_refuses(tmp_path):
     document = topology.parse(leaf_with("", "")).document()
     document["leaves"][0]["servers"][0]["speed"] = "400G"
     with pytest.raises(ConfigError):

@@ -38,6 +38,17 @@ def test_the_full_form_reads_back_the_same():
     assert topology.parse(json.dumps(layout.document())) == layout
 
 
+@pytest.mark.parametrize("line", ["", "admission: hysteresis"])
+def test_the_default_admission_policy_is_not_stored(line):
+    layout = topology.parse(GOOD + line)
+    assert layout.admission == "" and "admission" not in layout.document()
+
+
+def test_another_admission_policy_is_stored_and_read_back():
+    layout = topology.parse(GOOD + "admission: Greedy")
+    assert topology.restore(layout.document(), "stored").admission == layout.admission == "greedy"
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_any_editor_will_do(tmp_path, encoding, line_end):
@@ -53,6 +64,11 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         ("spines: 2", "spines: 0", ":2: spines: at least one is needed"),
         ("spines: 2", "spines: 2\ncache_size: 40000", ":3: cache_size: 40000 keys do not fit"),
         ("spines: 2", "spines: 2\ncache_size: lots", "'lots' will not do: write a whole number"),
+        (
+            "spines: 2",
+            "spines: 2\nadmission: lru",
+            ":3: admission: 'lru' will not do: it should be 'hysteresis'",
+        ),
         ("version: 1", "version: 9", ":1: version: '9' will not do: this release reads version 1"),
         ("version: 1\n", "", "version: is missing; add `version: 1`"),
         (
@@ -82,19 +98,19 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         (GOOD, "", "a topology needs the keys"),
     ],
 )
-def test_a_mistake_is_named_with_its_line(old, new, message):
+def test_an_error_is_named_with_its_line(old, new, message):
     with pytest.raises(ConfigError) as caught:
         topology.parse(GOOD.replace(old, new))
     assert message in str(caught.value)
 
 
-def test_all_mistakes_come_at_once():
+def test_all_errors_come_at_once():
     with pytest.raises(ConfigError) as caught:
         topology.parse(GOOD.replace("clients", "client").replace("1/0", "one") + "colour: red\n", "t")
     assert [line.split(":")[1] for line in str(caught.value).splitlines()] == ["6", "9", "10"]
 
 
-def test_many_mistakes_under_one_key_are_counted_and_hide_no_other():
+def test_many_errors_under_one_key_are_counted_and_hide_no_other():
     servers = "".join(f"      - {{port: x{number}}}\n" for number in range(200))
     with pytest.raises(ConfigError) as caught:
         topology.parse(GOOD.replace("      - {name: b}\n", servers) + "colour: red\n", "t")
@@ -116,14 +132,14 @@ def test_many_mistakes_under_one_key_are_counted_and_hide_no_other():
     ],
     ids=["long keys", "many keys", "too few ports", "many spines"],
 )
-def test_the_mistakes_fit_a_screen(text, last):
+def test_the_errors_fit_a_screen(text, last):
     with pytest.raises(ConfigError) as caught:
         topology.parse(text, "t")
     lines = str(caught.value).splitlines()
     assert len(lines) <= 30 and max(map(len, lines)) < 400 and last in lines[-1]
 
 
-def test_a_wrong_value_hides_no_clash_and_brings_no_echo():
+def test_a_wrong_value_hides_no_clash_and_causes_no_further_errors():
     text = GOOD.replace("clients", "client").replace("{name: b}", "{port: 1/0, speed: fast}")
     with pytest.raises(ConfigError) as caught:
         topology.parse(text, "t")
