@@ -10,7 +10,7 @@ from distcache.agents.dispatch import DRAWS
 from distcache.agents.partition import Partition
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash, spine_over
-from distcache.core.protocol.messages import AgentConfig, Layer, ReplicaSet
+from distcache.core.protocol.messages import AgentConfig, ReplicaSet
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
 _CONTROL = "Ingress.dispatch"
@@ -19,8 +19,14 @@ _WORD = 0xFFFFFFFF
 _EVERY_KEY = Ternary(0, 0)
 _EVERY_DRAW = Range(0, DRAWS - 1)
 # The WAY_ constants of the P4 program.
-_WAYS = {Layer.LEAF: 1, Layer.SPINE: 2}
-_ANY_SPINE = 3
+_LEAF, _SPINE, _ANY_SPINE = 1, 2, 3
+# The ways that get equal shares of the reads. With none, the data plane compares the loads.
+_WAYS: dict[ReadRouting, tuple[int, ...]] = {
+    ReadRouting.LEAST_LOADED: (),
+    ReadRouting.LEAF: (_LEAF,),
+    ReadRouting.SPINE: (_SPINE,),
+    ReadRouting.RANDOM: (_LEAF, _SPINE),
+}
 
 
 def install(driver: Driver, config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> None:
@@ -39,9 +45,8 @@ def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterato
     mechanism, partition = Mechanism(config.mechanism), Partition(config)
     routing = mechanism.traits.routing
     if partition.serving or routing is ReadRouting.LEAF:
-        layers: tuple[Layer, ...] = routing.value
-        for index, layer in enumerate(layers):
-            yield _go(_EVERY_KEY, _part(index, len(layers)), _WAYS[layer])
+        ways = _WAYS[routing]
+        yield from (_go(_EVERY_KEY, _part(index, len(ways)), way) for index, way in enumerate(ways))
     if not partition.serving:
         return
     if mechanism.traits.spine_hash is SpineHash.SAME_AS_LEAF:

@@ -32,16 +32,14 @@ def spine_over(leaf: int, serving: Sequence[int]) -> int:
 
 
 class ReadRouting(Enum):
-    """Where a client leaf sends the reads of a key that has no replica set.
-
-    A value lists the layers that get equal shares of the reads, whatever their loads.
-    """
+    """Where a client leaf sends the reads of a key that has no replica set."""
 
     # To the less loaded of the key's leaf and its spine: the power of two choices.
-    LEAST_LOADED = ()
-    LEAF = (Layer.LEAF,)
-    SPINE = (Layer.SPINE,)
-    RANDOM = (Layer.LEAF, Layer.SPINE)
+    LEAST_LOADED = auto()
+    LEAF = auto()
+    SPINE = auto()
+    # Half to the key's leaf and half to its spine, whatever their loads.
+    RANDOM = auto()
 
 
 class ControllerAdvice(Enum):

@@ -12,6 +12,7 @@ from distcache.agents.daemon import AgentDaemon
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import digest_of, spine_bucket
+from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash
 from distcache.core.protocol.messages import AgentConfig, DirectoryEntry, RefusedError
 from distcache.core.runtime import daemon
 from distcache.core.runtime.persisted_config import ConfigFile
@@ -95,6 +96,16 @@ def test_a_remap_writes_only_the_buckets_that_move(switch_for):
         )
     )
     assert (driver.entries_read, driver.entries_written) == (0, 10)
+
+
+@pytest.mark.parametrize("mechanism", Mechanism)
+def test_a_client_leaf_is_set_up_under_every_mechanism_and_overrides_only_what_it_must(switch_for, mechanism):
+    config = replace(configs(serving(layout()))["edge"], mechanism=mechanism.value)
+    driver = LocalDriver(switch_for(config))
+    Agent(driver, config, slot_generations(0), 0.0)
+    traits = mechanism.traits
+    is_built_in = (traits.routing, traits.spine_hash) == (ReadRouting.LEAST_LOADED, SpineHash.INDEPENDENT)
+    assert (driver.read("pipe.Ingress.dispatch.overrides") == []) == is_built_in
 
 
 def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):

@@ -19,6 +19,7 @@ NEW_MEMBER = """\
 # Loads the edited file in place of the real one, and reports what the unedited rest makes of it.
 PROBE = """
 import importlib.util, json, sys
+from dataclasses import astuple
 
 name = "distcache.core.protocol.mechanisms"
 spec = importlib.util.spec_from_file_location(name, sys.argv[1])
@@ -49,7 +50,7 @@ json.dump(
         "parsed": parsed.mechanism,
         "schema": schema()["properties"]["mechanism"]["enum"],
         "sizes": {name: planned[name].cache.size for name in ("spine1", "rack-a")},
-        "overrides": [[e.key["digest0"].mask, list(e.key["draw"]), e.data["which"]] for e in entries],
+        "overrides": [[e.key["digest0"].mask, astuple(e.key["draw"]), e.data["which"]] for e in entries],
         "throughputs": {name: one.throughput for name, one in forecasts.items()},
         "bottleneck": forecasts["spine-only"].bottleneck,
     },
