@@ -29,12 +29,13 @@ def sim(
 
     running = runner.run(range(first_seed, first_seed + seeds), jobs)
     quiet = not output.stderr.is_terminal
-    outcomes = list(track(running, "Simulating", seeds, console=output.stderr, transient=True, disable=quiet))
-    failures = [outcome for outcome in outcomes if outcome.violation]
+    results = list(track(running, "Simulating", seeds, console=output.stderr, transient=True, disable=quiet))
+    failures = [result for result in results if result.violation]
     totals = {
-        name: sum(getattr(outcome, name) for outcome in outcomes)
-        for name in ("operations", "switch_hits", "faults")
+        name: sum(getattr(result, name) for result in results)
+        for name in ("operations", "switch_hits", "faults", "fast_path_reads")
     }
+    totals["seeds_with_extra_copies"] = sum(result.extra_copies for result in results)
     if as_json:
         details = [dataclasses.asdict(failure) for failure in failures]
         output.print_json({"seeds": seeds, **totals, "violations": len(failures), "failures": details})

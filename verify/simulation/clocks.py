@@ -9,9 +9,11 @@ from distcache.verify.simulation.loop import Loop
 
 
 class Clocks:
-    def __init__(self, loop: Loop, rng: random.Random) -> None:
+    """Each machine's clock has a fixed, random offset from the virtual time."""
+
+    def __init__(self, loop: Loop, rng: random.Random, skew: float) -> None:
         # In seconds: no clock is further from the true time.
-        self.skew = rng.choice((0.0, 0.0, 0.02, 0.3))
+        self.skew = skew
         self._loop = loop
         self._rng = rng
         self._offsets: dict[str, float] = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -12,18 +13,22 @@ from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
 from distcache.control.daemon import Controller
 from distcache.core.address import Address
+from distcache.core.errors import DistCacheError
+from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket
 from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Host, Topology
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.stores import records
+from distcache.servers.stores.memory import MemoryStore
 from distcache.servers.stores.semantics import Entry
-from distcache.verify.simulation import etcd, store
-from distcache.verify.simulation.calls import Network, Switchboard
+from distcache.verify.simulation import etcd
 from distcache.verify.simulation.clocks import Clocks
-from distcache.verify.simulation.driver import MortalDriver
+from distcache.verify.simulation.control_network import ControlNetwork, ProcessNetwork
+from distcache.verify.simulation.data_network import DataNetwork
+from distcache.verify.simulation.driver import SimulatedDriver
 from distcache.verify.simulation.loop import Loop, Process
-from distcache.verify.simulation.wires import Wires
+from distcache.verify.simulation.store_channel import SimulatedStore, StoreChannel
 
 T = TypeVar("T")
 
@@ -31,6 +36,8 @@ CONTROLLERS = ("controller1", "controller2")
 
 
 class _Disk(Generic[T]):
+    """A daemon's persisted configuration, which outlasts its process."""
+
     def __init__(self, saved: dict[str, T], process: Process) -> None:
         self._saved = saved
         self._process = process
@@ -44,24 +51,29 @@ class _Disk(Generic[T]):
 
 
 class SimulatedCluster:
+    """Runs the product's controllers, agents and shims, each as a process that a fault can kill or freeze."""
+
     def __init__(
         self,
         loop: Loop,
         rng: random.Random,
-        wires: Wires,
-        board: Switchboard,
-        layout: Topology,
+        data_network: DataNetwork,
+        control_network: ControlNetwork,
+        topology: Topology,
         buckets: Sequence[int],
         clocks: Clocks,
     ) -> None:
-        self.wires = wires
-        self.board = board
-        self.layout = layout
+        self.data_network = data_network
+        self.control_network = control_network
+        self.topology = topology
         self.etcd = etcd.Etcd()
         self.processes: dict[str, Process] = {}
-        self.drivers: dict[str, MortalDriver] = {}
+        self.drivers: dict[str, SimulatedDriver] = {}
         self.controllers: dict[str, Controller] = {}
-        self.stores: dict[str, store.Redis] = {}
+        self.shims: dict[str, ShimDaemon] = {}
+        # How many updates have gone to several spines at once.
+        self.multi_spine_rounds = 0
+        self.stores: dict[str, SimulatedStore] = {}
         # When a store lost data, and the buckets whose keys it was responsible for.
         self._losses: list[tuple[float, set[int]]] = []
         self.crashes: list[str] = []
@@ -70,41 +82,51 @@ class SimulatedCluster:
         self._buckets = buckets
         self._clocks = clocks
         self._disks: dict[str, Any] = {}
-        self._seats: dict[str, etcd.LeaderLease] = {}
+        self._leases: dict[str, etcd.SimulatedLease] = {}
         self._programs: dict[str, Callable[[Process], Coroutine[Any, Any, None]]] = dict.fromkeys(
             CONTROLLERS, self._controller
         )
-        self.grow(layout)
+        self.grow(topology)
 
-    def grow(self, layout: Topology) -> None:
-        self.layout = layout
-        self.wires.build(layout)
-        for server in layout.servers:
-            self.stores.setdefault(server.name, store.Redis(self._clocks.of(f"store-{server.name}")))
+    def grow(self, topology: Topology) -> None:
+        """Take a topology that has more in it, and start the daemons that it adds."""
+        self.topology = topology
+        self.data_network.build(topology)
+        for server in topology.servers:
+            self.stores.setdefault(server.name, SimulatedStore(self._clocks.of(f"store-{server.name}")))
         self._programs |= {
-            f"agent-{switch.name}": partial(self._agent, switch.name) for switch in layout.switches
+            f"agent-{switch.name}": partial(self._agent, switch.name) for switch in topology.switches
         }
-        self._programs |= {f"shim-{server.name}": partial(self._shim, server) for server in layout.servers}
+        self._programs |= {f"shim-{server.name}": partial(self._shim, server) for server in topology.servers}
         for name in self._programs:
             if name not in self.processes:
                 self.start(name)
 
     def start(self, name: str) -> None:
-        """Unless it is running."""
+        """Start a daemon, unless it is running."""
         if name not in self.processes or not self.processes[name].alive:
             process = self.processes[name] = Process(self._loop, name, self.crashes.append)
             process.spawn(partial(self._programs[name], process))
 
     def leader(self) -> str | None:
-        return next((name for name, seated in self._seats.items() if seated is self.etcd.holder), None)
+        return next((name for name, lease in self._leases.items() if lease is self.etcd.holder), None)
+
+    def set_drained(self, spine: str, drained: bool) -> None:
+        """Ask the leader to drain or restore a spine, if there is a leader."""
+
+        async def ask(name: str) -> None:
+            with suppress(DistCacheError):
+                await self.controllers[name].set_drained(spine, drained)
+
+        if (name := self.leader()) is not None:
+            self.processes[name].spawn(lambda: ask(name))
 
     def lose_data(self, server: str, left: dict[bytes, Entry]) -> None:
         """Stop the server's store, which will come back with only what is `left`."""
-        redis = self.stores[server]
+        store = self.stores[server]
         self._losses.append((self._loop.now, self._responsibility(server)))
-        redis.data, redis.up, redis.losses = left, False, redis.losses + 1
-        if redis.connection is not None:
-            redis.connection.break_off()
+        store.stop()
+        store.data, store.losses = left, store.losses + 1
 
     def losses_of(self, key: bytes) -> list[float]:
         """Return when a store that was responsible for the key lost data."""
@@ -119,41 +141,50 @@ class SimulatedCluster:
             if source == server:
                 buckets.update(*move.targets.values())
             elif move.stage == MigrationStage.CLEANING:
-                record = self.stores[server].read([records.of_source(source)])[0]
-                if records.Progress.decode(record.value) != records.Progress(0, move.receipt):
+                record = self.stores[server].data.get(records.of_source(source))
+                if records.Progress.decode(record.value if record else None) != records.Progress(
+                    0, move.receipt
+                ):
                     buckets.difference_update(move.targets.get(server, ()))
         return buckets
 
     async def _controller(self, process: Process) -> None:
-        self._seats[process.name] = etcd.LeaderLease(self.etcd, self.board, process)
+        self._leases[process.name] = etcd.SimulatedLease(self.etcd, self.control_network, process)
         controller = Controller(
-            lambda _: self.layout, self._seats[process.name], Network(self.board, process), "sim"
+            lambda _: self.topology,
+            self._leases[process.name],
+            ProcessNetwork(self.control_network, process),
+            "sim",
         )
         self.controllers[process.name] = controller
         await controller.run(Address(process.name, 1))
 
     async def _agent(self, switch: str, process: Process) -> None:
-        def connect() -> MortalDriver:
-            self.drivers[process.name] = MortalDriver(self._loop, self.wires, switch, process, self._rng)
+        def connect() -> SimulatedDriver:
+            self.drivers[process.name] = SimulatedDriver(
+                self._loop, self.data_network, switch, process, self._rng
+            )
             return self.drivers[process.name]
 
         generation = slot_generations(self._rng.getrandbits(32))
         await AgentDaemon(
             connect,
             lambda driver, config, now: Agent(driver, config, generation, now, self._buckets),
-            Network(self.board, process),
+            ProcessNetwork(self.control_network, process),
             _Disk(self._disks, process),
         ).run(Address(process.name, 1))
 
     async def _shim(self, server: Host, process: Process) -> None:
         def send(datagrams: list[bytes]) -> int:
             for datagram in datagrams if process.alive else ():
-                self.wires.send(server, datagram)
+                self.data_network.send(server, datagram)
+            self.multi_spine_rounds += len(datagrams) > 1 and _updates_several_spines(datagrams)
             return 0
 
-        connection = store.Connection(self._loop, self.stores[server.name], process, self._rng)
-        network = Network(self.board, process)
-        shim = ShimDaemon(
+        store = self.stores[server.name]
+        connection = MemoryStore(store, StoreChannel(self._loop, store, process, self._rng))
+        network = ProcessNetwork(self.control_network, process)
+        shim = self.shims[server.name] = ShimDaemon(
             server.name,
             send,
             connection,
@@ -161,5 +192,16 @@ class SimulatedCluster:
             _Disk(self._disks, process),
             wall=self._clocks.of(process.name),
         )
-        self.wires.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
+        self.data_network.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
         await shim.run(Address(process.name, 1))
+
+
+def _updates_several_spines(datagrams: list[bytes]) -> bool:
+    """Return whether these datagrams carry one key's update to more than one spine."""
+    spines: dict[bytes, int] = {}
+    for packet in map(wire.decode, datagrams):
+        if packet.op == wire.Op.UPDATE:
+            _, path = wire.decode_coherence(packet)
+            if path.spine_generation and spines.setdefault(packet.digest, path.spine) != path.spine:
+                return True
+    return False

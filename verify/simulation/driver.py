@@ -8,29 +8,30 @@ from collections.abc import Sequence
 from distcache.tofino.bfrt.base import Write
 from distcache.tofino.driver import Digest, DisconnectedError
 from distcache.tofino.soft.bfrt.local import LocalDriver
+from distcache.verify.simulation.data_network import DataNetwork
 from distcache.verify.simulation.loop import Loop, Process
-from distcache.verify.simulation.wires import Wires
 
 
-class MortalDriver(LocalDriver):
-    def __init__(self, loop: Loop, wires: Wires, switch: str, process: Process, rng: random.Random) -> None:
+class SimulatedDriver(LocalDriver):
+    def __init__(
+        self, loop: Loop, data_network: DataNetwork, switch: str, process: Process, rng: random.Random
+    ) -> None:
         self._loop = loop
-        self._wires = wires
+        self._data_network = data_network
         self._process = process
         self._rng = rng
-        # If set, the process dies in its next write.
-        self.doomed = False
+        self.dies_in_next_write = False
         self._check_alive()
-        super().__init__(wires.switches[switch])
+        super().__init__(data_network.switches[switch])
 
     def digests(self, timeout: float) -> list[Digest]:
         if not (records := super().digests(0)):
-            self._loop.blocked_on = self._wires.next_digest(self._switch.name)
+            self._loop.blocked_on = self._data_network.next_digest(self._switch.name)
         return records
 
     def _write(self, writes: Sequence[Write], pipe: int) -> None:
         self._check_alive()
-        if not self.doomed:
+        if not self.dies_in_next_write:
             super()._write(writes, pipe)
             return
         try:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from distcache.control.lease import DeposedError
 from distcache.control.state import State
 from distcache.core.runtime import daemon
-from distcache.verify.simulation.calls import Switchboard
+from distcache.verify.simulation.control_network import ControlNetwork
 from distcache.verify.simulation.loop import Process
 
 LEASE_SECONDS = 1.0
@@ -19,17 +19,21 @@ RENEW_SECONDS = 0.4
 
 @dataclass
 class Etcd:
+    """What etcd holds."""
+
     state: State | None = None
-    # The same, but the loss of etcd's data leaves it, for the checks.
+    # A copy for the checker, which outlasts the loss of etcd's data.
     last_state: State | None = None
     holder: object = None
     expiry: float = 0.0
 
 
-class LeaderLease:
-    def __init__(self, etcd: Etcd, board: Switchboard, process: Process) -> None:
+class SimulatedLease:
+    """The `LeaderLease` of one run of a controller."""
+
+    def __init__(self, etcd: Etcd, control_network: ControlNetwork, process: Process) -> None:
         self._etcd = etcd
-        self._board = board
+        self._control_network = control_network
         self._process = process
 
     @asynccontextmanager
@@ -53,7 +57,7 @@ class LeaderLease:
             self._etcd.expiry = daemon.now() + LEASE_SECONDS
 
     def _reaches(self) -> bool:
-        return self._process.alive and self._board.joined(self._process.name, "etcd")
+        return self._process.alive and self._control_network.can_reach(self._process.name, "etcd")
 
     def _check(self) -> None:
         if not self._reaches() or self._etcd.holder is not self or self._etcd.expiry <= daemon.now():

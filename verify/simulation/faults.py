@@ -1,16 +1,14 @@
-"""The faults that a seed draws from. Each does its harm, yields, and mends it."""
+"""The faults that a seed draws from. Each is a generator that injects its fault, yields, and repairs it."""
 
 from __future__ import annotations
 
 import random
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 
-from distcache.core.errors import DistCacheError
 from distcache.core.protocol.messages import MigrationStage
 from distcache.verify.simulation.cluster import CONTROLLERS, SimulatedCluster
 
-# It yields what it has done, to wait for a random time; or a number of seconds to wait.
+# A fault yields either a description of what it has done, to wait a random time, or the seconds to wait.
 Fault = Callable[[SimulatedCluster, random.Random], Iterator[str | float]]
 
 
@@ -21,12 +19,12 @@ def _daemon(cluster: SimulatedCluster, rng: random.Random) -> str:
 def kill(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
     name = _daemon(cluster, rng)
     if in_write := name in cluster.drivers and rng.random() < 0.5:
-        cluster.drivers[name].doomed = True
+        cluster.drivers[name].dies_in_next_write = True
     else:
         cluster.processes[name].kill()
     yield f"{name} is killed{' in its next write' * in_write}"
     if in_write:
-        cluster.drivers[name].doomed = False
+        cluster.drivers[name].dies_in_next_write = False
     cluster.start(name)
 
 
@@ -48,67 +46,67 @@ def leader(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
 
 def deposed(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str | float]:
     """A leader sleeps through a spine's return, and then tells some daemons that it is out."""
-    spine = rng.choice(cluster.layout.spines).name
-    set_drained(cluster, spine, True)
+    spine = rng.choice(cluster.topology.spines).name
+    cluster.set_drained(spine, True)
     yield 0.3
     process = cluster.processes[cluster.leader() or CONTROLLERS[0]]
     process.freeze()
     yield 1.6
-    set_drained(cluster, spine, False)
+    cluster.set_drained(spine, False)
     yield 1.5
-    island = {process.name, _daemon(cluster, rng), f"shim-{rng.choice(cluster.layout.servers).name}"}
-    cluster.board.islands.append(island)
+    isolated = {process.name, _daemon(cluster, rng), f"shim-{rng.choice(cluster.topology.servers).name}"}
+    cluster.control_network.partitions.append(isolated)
     process.thaw()
-    yield f"{process.name} has slept through the return of {spine}; {', '.join(sorted(island))} are cut off"
-    cluster.board.islands.remove(island)
+    yield f"{process.name} has slept through the return of {spine}; {', '.join(sorted(isolated))} are cut off"
+    cluster.control_network.partitions.remove(isolated)
 
 
 def power(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    name = rng.choice(cluster.layout.spines + cluster.layout.switches).name
-    cluster.wires.set_power(name, False)
+    name = rng.choice(cluster.topology.spines + cluster.topology.switches).name
+    cluster.data_network.set_power(name, False)
     yield f"{name} loses power"
-    cluster.wires.set_power(name, True)
+    cluster.data_network.set_power(name, True)
 
 
 def links(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    cables = rng.sample(cluster.layout.cables, rng.randint(1, 2))
+    cables = rng.sample(cluster.topology.cables, rng.randint(1, 2))
     for cable in cables:
-        cluster.wires.set_cable(cable, False)
+        cluster.data_network.set_cable(cable, False)
     yield "no link from " + " or ".join(f"{cable.leaf} to {cable.spine}" for cable in cables)
     for cable in cables:
-        cluster.wires.set_cable(cable, True)
+        cluster.data_network.set_cable(cable, True)
 
 
 def partition(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    island = sorted(rng.sample([*cluster.processes, "etcd"], rng.randint(1, 3)))
-    cluster.board.islands.append(set(island))
-    yield f"{', '.join(island)} cannot call the others"
-    cluster.board.islands.remove(set(island))
+    isolated = sorted(rng.sample([*cluster.processes, "etcd"], rng.randint(1, 3)))
+    cluster.control_network.partitions.append(set(isolated))
+    yield f"{', '.join(isolated)} cannot call the others"
+    cluster.control_network.partitions.remove(set(isolated))
 
 
 def stray_spine(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    """It keeps its cache, and a client leaf that the controller cannot tell."""
-    spine = rng.choice(cluster.layout.spines).name
-    leaf = rng.choice(cluster.layout.clients).leaf
-    cables = [cable for cable in cluster.layout.cables if cable.spine == spine and cable.leaf != leaf]
-    island = {f"agent-{spine}", f"agent-{leaf}"}
-    cluster.board.islands.append(island)
+    """A spine and a client leaf that still reads from it are cut off from the racks and the controller."""
+    spine = rng.choice(cluster.topology.spines).name
+    leaf = rng.choice(cluster.topology.clients).leaf
+    cables = [cable for cable in cluster.topology.cables if cable.spine == spine and cable.leaf != leaf]
+    isolated = {f"agent-{spine}", f"agent-{leaf}"}
+    cluster.control_network.partitions.append(isolated)
     for cable in cables:
-        cluster.wires.set_cable(cable, False)
+        cluster.data_network.set_cable(cable, False)
     yield f"{spine} and {leaf} are cut off together"
-    cluster.board.islands.remove(island)
+    cluster.control_network.partitions.remove(isolated)
     for cable in cables:
-        cluster.wires.set_cable(cable, True)
+        cluster.data_network.set_cable(cable, True)
 
 
 def store(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    name = rng.choice(cluster.layout.servers).name
-    redis, how = cluster.stores[name], rng.choice(("down", "slow", "full"))
-    redis.up, redis.slow, redis.full = how != "down", how == "slow", how == "full"
-    if how == "down" and redis.connection is not None:
-        redis.connection.break_off()
-    yield f"the Redis of {name} is {how}"
-    redis.up, redis.slow, redis.full = True, False, False
+    name = rng.choice(cluster.topology.servers).name
+    victim, how = cluster.stores[name], rng.choice(("down", "slow", "full"))
+    victim.is_slow, victim.is_full = how == "slow", how == "full"
+    victim.stop() if how == "down" else victim.start()
+    yield f"the store of {name} is {how}"
+    victim.is_slow = victim.is_full = False
+    victim.start()
 
 
 def data_loss(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str | float]:
@@ -123,15 +121,15 @@ def data_loss(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str | f
     for _ in range(rng.choice((0, 500, 500, 500))):
         if not targets(stage):
             yield 0.005
-    name = rng.choice(2 * targets(*MigrationStage) + [server.name for server in cluster.layout.servers])
-    redis, pace = cluster.stores[name], rng.choice((0.02, 0.1, 0.3))
+    name = rng.choice(2 * targets(*MigrationStage) + [server.name for server in cluster.topology.servers])
+    victim, pace = cluster.stores[name], rng.choice((0.02, 0.1, 0.3))
     yield rng.uniform(0, pace)
-    earlier, losses = dict(redis.data), redis.losses
+    earlier, losses = dict(victim.data), victim.losses
     yield rng.uniform(0, pace)
-    is_empty = rng.random() < 0.5 or redis.losses != losses
+    is_empty = rng.random() < 0.5 or victim.losses != losses
     cluster.lose_data(name, {} if is_empty else earlier)
-    yield f"the Redis of {name} loses {'all its data' if is_empty else 'its latest writes'}"
-    redis.up = True
+    yield f"the store of {name} loses {'all its data' if is_empty else 'its latest writes'}"
+    victim.start()
 
 
 def state_loss(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
@@ -144,21 +142,10 @@ def state_loss(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
 
 
 def drain(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
-    spine = rng.choice(cluster.layout.spines).name
-    set_drained(cluster, spine, True)
+    spine = rng.choice(cluster.topology.spines).name
+    cluster.set_drained(spine, True)
     yield f"{spine} is drained"
-    set_drained(cluster, spine, False)
-
-
-def set_drained(cluster: SimulatedCluster, spine: str, drained: bool) -> None:
-    """Asks the leader, if there is one."""
-
-    async def ask(name: str) -> None:
-        with suppress(DistCacheError):
-            await cluster.controllers[name].set_drained(spine, drained)
-
-    if (name := cluster.leader()) is not None:
-        cluster.processes[name].spawn(lambda: ask(name))
+    cluster.set_drained(spine, False)
 
 
 FAULTS: dict[str, Fault] = {

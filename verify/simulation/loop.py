@@ -85,7 +85,7 @@ class Loop:
         return self.call_at(self.now + delay, function, *arguments, context=context)
 
     def outside(self, delay: float, function: Callable[..., object], *arguments: Any) -> None:
-        """What happens on a wire or another machine, and so goes on while the caller is frozen."""
+        """Schedule something on a cable or another machine, which goes on while the caller is frozen."""
         self.call_at(self.now + delay, function, *arguments, context=Context())
 
     def create_future(self) -> asyncio.Future[Any]:
@@ -99,7 +99,7 @@ class Loop:
         return task
 
     def run_in_executor(self, _: object, work: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
-        """The work is done at once, and its result comes a little later."""
+        """Do the work at once, and give its result a little later."""
         future = self.create_future()
         try:
             result = work(*arguments)
@@ -117,7 +117,7 @@ class Loop:
         return False
 
     def call_exception_handler(self, _: object) -> None:
-        """Only the garbage collector calls it, at no set time. A process reports its own failures."""
+        """Ignore it: only the garbage collector calls this, and a process reports its own failures."""
 
 
 def resolve(future: asyncio.Future[T], result: T) -> None:
@@ -139,7 +139,7 @@ class Process:
         self._context.run(_OWNER.set, self)
 
     def call(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Soon, in this process, unless it has died by then."""
+        """Call the function soon, in this process, unless that has died by then."""
 
         def if_alive() -> None:
             try:

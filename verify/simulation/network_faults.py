@@ -1,4 +1,4 @@
-"""What happens to a message on its way."""
+"""The network fault model: which messages are lost, repeated or delayed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import random
 
 
 class NetworkFaults:
-    """Each seed has its own rates. Different delays also reorder."""
+    """Each seed draws its own rates. Messages with different delays are also reordered."""
 
     def __init__(self, rng: random.Random) -> None:
         self._rng = rng
@@ -16,10 +16,11 @@ class NetworkFaults:
         self._late_by = rng.choice((0.03, 0.3))
 
     def calm(self) -> None:
+        """End all loss, duplication and lateness."""
         self._loss = self._duplication = self._lateness = 0
 
     def delays(self) -> list[float]:
-        """One for each copy that arrives."""
+        """Return the delay of each copy of a message that arrives. A lost message has none."""
         draw = self._rng.random()
         return [] if draw < self._loss else [self._delay() for _ in range(1 + (draw > 1 - self._duplication))]
 

@@ -18,6 +18,7 @@ _CHUNK = 5
 
 
 def program(name: str) -> Program:
+    """Return a P4 program, built with the simulation's few slots."""
     return software_fabric.compiled(name, shapes.SLOTS, "tofino")
 
 
@@ -31,7 +32,7 @@ def run_seed(seed: int) -> SeedResult:
 
 
 def run(seeds: range, jobs: int) -> Iterator[SeedResult]:
-    """In the order of the seeds."""
+    """Yield the result of each seed, in order."""
     for name in p4_16.PROGRAMS:
         program(name)
     if jobs == 1 or len(seeds) <= _CHUNK:

@@ -1,44 +1,35 @@
-"""One seed: a cluster, a workload and faults; then a calm in which it has to recover; then the check."""
+"""Runs one seed: a random workload under random faults, then a recovery on a calm network, then the check."""
 
 from __future__ import annotations
 
 import asyncio
-import math
+import itertools
 import random
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from distcache.clients.workloads.checkers import linearizability
-from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
-from distcache.core.protocol.wire import Copy, Op
+from distcache.clients.workloads import values
+from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon
-from distcache.tofino.soft import Fabric, Program
-from distcache.verify.simulation import allowances, faults, shapes
-from distcache.verify.simulation.calls import Switchboard
-from distcache.verify.simulation.clients import Client, History
-from distcache.verify.simulation.clocks import Clocks
-from distcache.verify.simulation.cluster import SimulatedCluster
-from distcache.verify.simulation.loop import Loop
-from distcache.verify.simulation.network_faults import NetworkFaults
-from distcache.verify.simulation.wires import Wires
+from distcache.verify.simulation import faults, shapes, violations, world
+from distcache.verify.simulation.client import Client
+from distcache.verify.simulation.shapes import Shape
+from distcache.verify.simulation.transports import FAST_PATH_READS
+from distcache.verify.simulation.violations import Event, Violation
+from distcache.verify.simulation.world import COUNTER, KEYS, POPULAR, QUIET, Programs, World
 
-# At least. It lasts until every fault is mended.
-STORM_SECONDS = 4.0
-RECOVERY_SECONDS = 30.0
-# Each of the two servers has two of them, and hands the first over to a third.
-KEYS = [b"k4", b"k12", b"k2", b"k1"]
-# It is only incremented and read, and is handed over too.
-COUNTER = b"n28"
-# It is written once and read at the end, so no later write hides that a migration has lost it.
-QUIET = b"q8"
-_ALL_KEYS = (*KEYS, COUNTER, QUIET)
-_BUCKETS = sorted({bucket(digest_of(key)) for key in _ALL_KEYS for bucket in (server_bucket, spine_bucket)})
-
-# When it happened, and what.
-_Event = tuple[float, str]
-# A violation, and the events that show it.
-_Finding = tuple[str, list[_Event]]
+# The workload runs for at least this long, and until every fault is repaired.
+FAULT_SECONDS = 4.0
+# The controller needs two rounds of counts to place extra copies, and they should be there for the faults.
+ADVICE_SECONDS = 2.5
+# Sizes of values, with their weights: short, one full slot, in parts, too wide for a switch, in fragments.
+_SIZES = {values.HEADER_BYTES: 50, 128: 6, 129: 3, 400: 6, 513: 1, 10000: 1}
+# The share of writes that have a time to live, and of bursts that go to the counter.
+_EXPIRING = 0.15
+_COUNTING = 0.2
+# The requests a second for the popular key, and the share of them that are writes.
+_POPULAR_RATE = 50
+_POPULAR_WRITES = 0.04
 
 
 @dataclass(frozen=True)
@@ -47,134 +38,113 @@ class SeedResult:
     operations: int
     switch_hits: int
     faults: int
+    fast_path_reads: int
+    # Whether `adaptive` had a key in several spines at once.
+    extra_copies: bool
     # What went wrong, or nothing.
     violation: str = ""
     story: list[str] = field(default_factory=list)
 
 
 def run(
-    seed: int, program: Callable[[str], Program], kinds: Sequence[str] = tuple(faults.FAULTS)
+    seed: int,
+    programs: Programs,
+    kinds: Sequence[str] = tuple(faults.FAULTS),
+    mechanisms: Sequence[str] = shapes.MECHANISMS,
 ) -> SeedResult:
-    rng = random.Random(seed)
-    loop = Loop(rng)
-    with Fabric(virtual_time=True, seed=seed) as fabric:
-        faults = NetworkFaults(rng)
-        return loop.run(_Scenario(rng, loop, faults, Wires(loop, faults, fabric, program)).play(seed, kinds))
+    """Run a seed that draws its faults and its mechanism from these."""
+
+    def choose(rng: random.Random) -> tuple[Shape, float]:
+        shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms))
+        return shape, rng.choice((0.0, 0.0, 0.02, 0.3))
+
+    return world.run(seed, programs, choose, lambda made: _Scenario(made).play(seed, kinds))
 
 
 class _Scenario:
-    def __init__(self, rng: random.Random, loop: Loop, faults: NetworkFaults, wires: Wires) -> None:
-        self._rng = rng
-        self._weather = faults
-        self._shape = (rng.random() < 0.5, rng.random() < 0.25, rng.choice(shapes.MECHANISMS))
-        self._clocks = Clocks(loop, rng)
-        self._cluster = SimulatedCluster(
-            loop, rng, wires, Switchboard(loop, faults), shapes.shape(*self._shape), _BUCKETS, self._clocks
-        )
-        self._history: History = defaultdict(list)
-        self._clients = [
-            Client(host, wires, rng, self._history, self._clocks) for host in self._cluster.layout.clients
-        ]
-        self._events: list[_Event] = []
+    def __init__(self, made: World) -> None:
+        self._world = made
+        self._rng = made.rng
+        self._events: list[Event] = []
+        self._versions = itertools.count()
 
     async def play(self, seed: int, kinds: Sequence[str]) -> SeedResult:
-        rng = self._rng
+        rng, clients = self._rng, self._world.clients
         drawn = [faults.FAULTS[rng.choice(kinds)] for _ in range(rng.randint(1, 5) if kinds else 0)]
-        harms = list(map(self._harm, drawn))
-        # These two are at their worst around a migration.
+        await self._run_workload(drawn)
+        self._world.network_faults.calm()
+        stuck = await self._world.recover(lambda: self._write(rng.choice(clients), KEYS[0]))
+        violation = violations.find(self._world, self._events)
+        if violation is None and stuck:
+            violation = Violation(f"no recovery: {stuck}", self._events)
+        tallies = [client.transport.tally for client in clients]
+        return SeedResult(
+            seed,
+            operations=sum(client.operations for client in clients),
+            switch_hits=sum(tally[Copy.SPINE] + tally[Copy.LEAF] for tally in tallies),
+            faults=len(drawn),
+            fast_path_reads=sum(tally[FAST_PATH_READS] for tally in tallies),
+            extra_copies=self._world.shape.is_adaptive and self._world.cluster.multi_spine_rounds > 0,
+            violation=violation.summary if violation else "",
+            story=violation.lines() if violation else [],
+        )
+
+    async def _run_workload(self, drawn: list[faults.Fault]) -> None:
+        rng, (*clients, reader) = self._rng, self._world.clients
+        await asyncio.sleep(0.5)
+        await self._write(clients[0], QUIET)
+        if is_adaptive := self._world.shape.is_adaptive:
+            warmed_up = daemon.now() + ADVICE_SECONDS
+            await self._use_popular_key(reader, lambda: daemon.now() > warmed_up)
+        # These two faults are at their worst around a migration.
         chance = 0.8 if {faults.data_loss, faults.state_loss}.intersection(drawn) else 0.3
         growth = [self._grow(rng.choice(shapes.GROWTHS))] if rng.random() < chance else []
-        await asyncio.sleep(0.5)
-        await self._clients[0].perform(Op.SET, QUIET)
-        storm = asyncio.gather(*harms, *growth, asyncio.sleep(STORM_SECONDS))
-        await asyncio.gather(storm, *(client.work(KEYS, COUNTER, storm.done) for client in self._clients))
-        self._weather.calm()
-        stuck = await self._recover()
-        for process in self._cluster.processes.values():
-            process.kill()
-        violation, story = self._judge(stuck)
-        hits = sum(
-            client.identity.tally[copy] for client in self._clients for copy in (Copy.SPINE, Copy.LEAF)
-        )
-        return SeedResult(
-            seed, sum(client.operations for client in self._clients), hits, len(harms), violation, story
-        )
+        trouble = asyncio.gather(*map(self._inject, drawn), *growth, asyncio.sleep(FAULT_SECONDS))
+        popular = [self._use_popular_key(reader, trouble.done)] if is_adaptive else []
+        await asyncio.gather(trouble, *popular, *(self._work(client, trouble.done) for client in clients))
 
-    async def _harm(self, fault: faults.Fault) -> None:
-        rng, what = self._rng, ""
-        await asyncio.sleep(rng.uniform(0.5, STORM_SECONDS - 1))
-        for step in fault(self._cluster, rng):
+    async def _work(self, client: Client, is_over: Callable[[], bool]) -> None:
+        """Make requests in bursts on one key, which is when operations race."""
+        rng = self._rng
+        while not is_over():
+            await asyncio.sleep(rng.expovariate(4))
+            key = COUNTER if rng.random() < _COUNTING else KEYS[int(len(KEYS) * rng.random() ** 2)]
+            for _ in range(rng.randint(1, 4)):
+                draw = rng.random()
+                if key == COUNTER and draw >= 0.5:
+                    await client.increment(key)
+                elif draw < 0.68:
+                    await client.get(key)
+                elif draw < 0.96:
+                    await self._write(client, key)
+                else:
+                    await client.write(key, None)
+
+    async def _use_popular_key(self, client: Client, is_over: Callable[[], bool]) -> None:
+        while not is_over():
+            await asyncio.sleep(self._rng.expovariate(_POPULAR_RATE))
+            if self._rng.random() < _POPULAR_WRITES:
+                await client.write(POPULAR, values.make(POPULAR, next(self._versions)))
+            else:
+                await client.get(POPULAR)
+
+    async def _write(self, client: Client, key: bytes) -> bool:
+        """Write a value of a random size and lifetime, and return whether that was confirmed."""
+        (size,) = self._rng.choices(tuple(_SIZES), tuple(_SIZES.values()))
+        lifetime = self._rng.uniform(0.05, 1.5) if self._rng.random() < _EXPIRING else None
+        return await client.write(key, values.make(key, next(self._versions), size), lifetime) is not None
+
+    async def _inject(self, fault: faults.Fault) -> None:
+        rng, description = self._rng, ""
+        await asyncio.sleep(rng.uniform(0.5, FAULT_SECONDS - 1))
+        for step in fault(self._world.cluster, rng):
             if isinstance(step, str):
-                self._events.append((daemon.now(), what := step))
+                self._events.append(Event(daemon.now(), description := step))
                 step = rng.choice((0.05, 1, 2, 4)) * rng.uniform(0.5, 1.2)
             await asyncio.sleep(step)
-        self._events.append((daemon.now(), f"mended: {what}"))
+        self._events.append(Event(daemon.now(), f"repaired: {description}"))
 
     async def _grow(self, growth: str) -> None:
-        await asyncio.sleep(self._rng.uniform(0.5, STORM_SECONDS - 1))
-        self._cluster.grow(shapes.shape(*self._shape, growth))
-        self._events.append((daemon.now(), f"a {growth} is added"))
-
-    async def _recover(self) -> str:
-        """What is still wrong once the time is up."""
-        deadline = daemon.now() + RECOVERY_SECONDS
-        while problem := await self._problem():
-            if daemon.now() > deadline:
-                return problem
-            await asyncio.sleep(0.1)
-        return ""
-
-    async def _problem(self) -> str:
-        cluster = self._cluster
-        if (leader := cluster.leader()) is None or not (
-            status := await cluster.controllers[leader].status()
-        ).leader:
-            return "no controller leads"
-        for spine in status.spines:
-            if spine.drained:
-                faults.set_drained(cluster, spine.name, False)
-                return f"{spine.name} is drained"
-        if unrest := status.concerns + status.migrations:
-            return unrest[0]
-        # A lost write shows in these reads.
-        for key in _ALL_KEYS:
-            if not await self._rng.choice(self._clients).perform(Op.GET, key):
-                return f"{key.decode()} cannot be read"
-        return "" if await self._rng.choice(self._clients).perform(Op.SET, KEYS[0]) else "a write fails"
-
-    def _judge(self, stuck: str) -> tuple[str, list[str]]:
-        violation = self._cluster.crashes[0] if self._cluster.crashes else stuck and f"no recovery: {stuck}"
-        violation, events = self._miscount() or self._wrong_read() or (violation, self._events)
-        return violation, [f"{time:9.4f} s  {what}" for time, what in sorted(events)] if violation else []
-
-    def _miscount(self) -> _Finding | None:
-        counts = allowances.before_loss(self._history.pop(COUNTER, []), self._cluster.losses_of(COUNTER))
-        if not (wrong := linearizability.miscounted(counts)):
-            return None
-        earlier = [op for op in counts if op.start < wrong[0].end and op is not wrong[0]][-6:]
-        return f"{COUNTER.decode()} has miscounted", self._leading_up_to(COUNTER, [*earlier, wrong[0]])
-
-    def _wrong_read(self) -> _Finding | None:
-        for key, recorded in self._history.items():
-            operations = allowances.for_skew(recorded, self._clocks.skew)
-            operations = allowances.for_losses(operations, self._cluster.losses_of(key))
-            if not linearizability.is_linearizable(operations):
-                events = self._leading_up_to(key, linearizability.witness(operations))
-                return f"the history of {key.decode()} is not linearizable", events
-            if late := linearizability.expired_reads(operations):
-                events = [*self._events, (late[0].start, _describe(key, late[0]) + "  <- cannot be")]
-                return f"{key.decode()} was read after it had expired", events
-        return None
-
-    def _leading_up_to(self, key: bytes, shown: Sequence[linearizability.Operation]) -> list[_Event]:
-        """Return the faults so far and these operations, of which the last cannot be."""
-        return [
-            *(event for event in self._events if event[0] < shown[-1].end),
-            *((op.start, _describe(key, op) + "  <- cannot be" * (op is shown[-1])) for op in shown),
-        ]
-
-
-def _describe(key: bytes, op: linearizability.Operation) -> str:
-    value = "nothing" if op.value is None else op.value.decode().partition(" ")[0]
-    end = "unconfirmed" if op.end == math.inf else f"until {op.end:.4f} s"
-    return f"{op.client} {'writes' if op.writes else 'reads'} {value} at {key.decode()}, {end}"
+        await asyncio.sleep(self._rng.uniform(0.5, FAULT_SECONDS - 1))
+        self._world.grow(growth)
+        self._events.append(Event(daemon.now(), f"a {growth} is added"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 from distcache.core import topology
 from distcache.core.topology import Topology
@@ -14,10 +14,25 @@ MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
 GROWTHS = ("spine", "server", "rack")
 
 
-@functools.cache
-def shape(combined: bool, two_pipes: bool, mechanism: str, growth: str | None = None) -> Topology:
-    """Clients sit on two leaves: one of their own, and a rack's if `combined`."""
+class Shape(NamedTuple):
+    """A cluster of two spines, two racks of one server each, and four clients."""
 
+    # Whether one client sits on a rack's leaf. The others have a leaf of their own.
+    combined_leaf: bool
+    two_pipes: bool
+    mechanism: str
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.mechanism == "adaptive"
+
+    def topology(self, growth: str | None = None) -> Topology:
+        """Return the topology, with one of GROWTHS added if that is given."""
+        return _topology(*self, growth)
+
+
+@functools.cache
+def _topology(combined: bool, two_pipes: bool, mechanism: str, growth: str | None) -> Topology:
     def server(name: str) -> dict[str, str]:
         return {"name": name, "shim": f"shim-{name}:1"}
 
@@ -25,7 +40,7 @@ def shape(combined: bool, two_pipes: bool, mechanism: str, growth: str | None = 
     leaves: list[dict[str, Any]] = [
         {"name": "rack1", "servers": [server("a"), *[server("c")] * (growth == "server")]},
         {"name": "rack2", "servers": [server("b")], "clients": int(combined)},
-        {"name": "edge", "clients": 3 - combined},
+        {"name": "edge", "clients": 4 - combined},
         *[{"name": "rack3", "servers": [server("c")]}] * (growth == "rack"),
     ]
     for position, leaf in enumerate(leaves):
@@ -47,5 +62,5 @@ def shape(combined: bool, two_pipes: bool, mechanism: str, growth: str | None = 
         "leaves": [{**leaf, "agent": f"agent-{leaf['name']}:1"} for leaf in leaves],
     }
     return topology.parse(
-        json.dumps(document), previous=shape(combined, two_pipes, mechanism) if growth else None
+        json.dumps(document), previous=_topology(combined, two_pipes, mechanism, None) if growth else None
     )

@@ -1,4 +1,4 @@
-"""The control network. A call may be late, be lost, or take effect after its caller has given up."""
+"""Carries the daemons' calls. One may be late, be lost, or take effect after its caller has given up."""
 
 from __future__ import annotations
 
@@ -16,46 +16,48 @@ from distcache.verify.simulation.loop import Loop, Process, resolve
 from distcache.verify.simulation.network_faults import NetworkFaults
 
 
-class Switchboard:
+class ControlNetwork:
+    """Knows which process serves at each address, and which processes can reach one another."""
+
     def __init__(self, loop: Loop, network_faults: NetworkFaults) -> None:
         self.loop = loop
         self.network_faults = network_faults
         self.servers: dict[str, tuple[Process, object]] = {}
         # Each set of process names is cut off from all the others.
-        self.islands: list[set[str]] = []
+        self.partitions: list[set[str]] = []
 
-    def joined(self, one: str, other: str) -> bool:
-        return all((one in island) == (other in island) for island in self.islands)
+    def can_reach(self, one: str, other: str) -> bool:
+        return all((one in isolated) == (other in isolated) for isolated in self.partitions)
 
 
-class Network:
-    """One process's view of the switchboard."""
+class ProcessNetwork:
+    """The `rpc.Network` of one process."""
 
-    def __init__(self, board: Switchboard, process: Process) -> None:
-        self._board = board
+    def __init__(self, control_network: ControlNetwork, process: Process) -> None:
+        self._control_network = control_network
         self._process = process
 
     def channel(self, service: Service[Any], address: str) -> rpc.Channel:
-        return _Channel(self._board, self._process, address)
+        return _Channel(self._control_network, self._process, address)
 
     @asynccontextmanager
     async def serving(
         self, service: Service[Interface], handler: Interface, address: Address
     ) -> AsyncIterator[None]:
-        self._board.servers[str(address)] = (self._process, handler)
+        self._control_network.servers[str(address)] = (self._process, handler)
         yield
 
 
 class _Channel:
-    def __init__(self, board: Switchboard, caller: Process, address: str) -> None:
-        self._board = board
+    def __init__(self, control_network: ControlNetwork, caller: Process, address: str) -> None:
+        self._control_network = control_network
         self._caller = caller
         self._address = address
 
     async def send(self, call: rpc.Call) -> Any:
         if not self._caller.alive:
             raise asyncio.CancelledError
-        loop, answer = self._board.loop, self._board.loop.create_future()
+        loop, answer = self._control_network.loop, self._control_network.loop.create_future()
         self._send(answer, self._arrive, answer, call)
         timer = loop.call_later(call.timeout, resolve, answer, self._failure("it gave no answer"))
         try:
@@ -70,15 +72,15 @@ class _Channel:
         pass
 
     def _send(self, answer: asyncio.Future[Any], arrive: Any, *arguments: Any) -> None:
-        """TCP hides duplicates, and shows a loss as a broken connection."""
-        if delays := self._board.network_faults.delays():
-            self._board.loop.outside(delays[0], arrive, *arguments)
+        """Carry one message. TCP hides duplicates, and shows a loss as a broken connection."""
+        if delays := self._control_network.network_faults.delays():
+            self._control_network.loop.outside(delays[0], arrive, *arguments)
         else:
-            self._board.loop.outside(0.01, resolve, answer, self._failure("the connection broke"))
+            self._control_network.loop.outside(0.01, resolve, answer, self._failure("the connection broke"))
 
     def _arrive(self, answer: asyncio.Future[Any], call: rpc.Call) -> None:
-        process, handler = self._board.servers.get(self._address, (None, None))
-        if process is not None and not self._board.joined(self._caller.name, process.name):
+        process, handler = self._control_network.servers.get(self._address, (None, None))
+        if process is not None and not self._control_network.can_reach(self._caller.name, process.name):
             return
         if process is None or not process.alive:
             resolve(answer, self._failure("it is not listening"))

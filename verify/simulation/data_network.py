@@ -1,4 +1,4 @@
-"""The data plane: software switches, and cables that carry one frame at a time through the weather."""
+"""The data plane: software switches, and cables that may lose, repeat or delay each frame."""
 
 from __future__ import annotations
 
@@ -16,15 +16,19 @@ from distcache.verify.simulation.network_faults import NetworkFaults
 End = tuple[str, int]
 
 
-class Wires:
+class DataNetwork:
+    """Carries datagrams between hosts, one cable and one switch at a time."""
+
     def __init__(
         self, loop: Loop, network_faults: NetworkFaults, fabric: Fabric, program: Callable[[str], Program]
     ) -> None:
         self.switches = fabric.switches
         # By the host's name: what takes the datagrams that reach it.
         self.receivers: dict[str, Callable[[bytes], None]] = {}
+        # It is asked about each datagram that a host sends, so that a story can hold some back.
+        self.lets_pass: Callable[[Host, bytes], bool] = lambda *_: True
         self._loop = loop
-        self._weather = network_faults
+        self._network_faults = network_faults
         self._fabric = fabric
         self._program = program
         self._clock = 0
@@ -35,22 +39,22 @@ class Wires:
         self._pulled: list[Cable] = []
         self._listeners: dict[str, tuple[int, asyncio.Future[None]]] = {}
 
-    def build(self, layout: Topology) -> None:
-        """Adds what is missing."""
-        self._service = socket.inet_aton(layout.service)
-        for switch in layout.switches:
+    def build(self, topology: Topology) -> None:
+        """Add the switches, cables and hosts that are missing."""
+        self._service = socket.inet_aton(topology.service)
+        for switch in topology.switches:
             if switch.name not in self.switches:
                 self._fabric.add_switch(switch.name, self._program(switch.program), pipes=2)
-        for cable in layout.cables:
+        for cable in topology.cables:
             near, far = self._cables[cable] = (
                 self._end(cable.leaf, cable.port),
                 self._end(cable.spine, cable.spine_port),
             )
             self._far |= {near: far, far: near}
-        for host in layout.servers + layout.clients:
+        for host in topology.servers + topology.clients:
             self._hosts[host.name] = (self._end(host.leaf, host.port), socket.inet_aton(host.address))
             self._far[self._hosts[host.name][0]] = host.name
-        self._light()
+        self._update_links()
 
     def set_power(self, name: str, on: bool) -> None:
         if not on:
@@ -58,33 +62,35 @@ class Wires:
             self._wake(name)
         elif self.switches[name].failed:
             self.switches[name].restart()
-        self._light()
+        self._update_links()
 
     def set_cable(self, cable: Cable, plugged: bool) -> None:
         self._pulled = [other for other in self._pulled if other != cable] + [cable] * (not plugged)
-        self._light()
+        self._update_links()
 
     def next_digest(self, name: str) -> asyncio.Future[None]:
-        """Done when the switch has sent a digest or has failed."""
+        """Return a future that is done when the switch has sent a digest or has failed."""
         self._listeners[name] = (self.switches[name].counters().digests, self._loop.create_future())
         return self._listeners[name][1]
 
     def send(self, host: Host, datagram: bytes) -> None:
-        """To the service address."""
+        """Send a datagram from a host to the service address."""
+        if not self.lets_pass(host, datagram):
+            return
         end, source = self._hosts[host.name]
         self._carry(end, framing.headers(source, self._service, len(datagram)) + datagram)
 
     def _end(self, switch: str, port: str) -> End:
         return switch, device_port(self.switches[switch], port)
 
-    def _light(self) -> None:
+    def _update_links(self) -> None:
         for cable, ends in self._cables.items():
-            lit = cable not in self._pulled and not any(self.switches[name].failed for name, _ in ends)
+            is_up = cable not in self._pulled and not any(self.switches[name].failed for name, _ in ends)
             for name, port in ends:
-                self.switches[name].set_link(port, lit)
+                self.switches[name].set_link(port, is_up)
 
     def _carry(self, to: End | str, frame: bytes) -> None:
-        for delay in self._weather.delays():
+        for delay in self._network_faults.delays():
             self._loop.outside(delay, self._arrive, to, frame)
 
     def _arrive(self, at: End | str, frame: bytes) -> None:

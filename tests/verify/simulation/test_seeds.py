@@ -1,0 +1,67 @@
+"""No seed has a violation, and without any one guard some seed does."""
+
+import json
+
+import pytest
+
+from distcache.verify.simulation import runner, scenario, shapes
+from support import guards
+from support.labs import distcache
+
+pytestmark = [pytest.mark.switch, pytest.mark.slow]
+
+NOT_LINEARIZABLE = "not linearizable"
+
+
+@pytest.mark.process
+def test_no_seed_has_a_violation():
+    result = json.loads(distcache("sim", "--seeds", "200", "--json").stdout)
+    assert (result["seeds"], result["violations"]) == (200, 0)
+    assert result["switch_hits"] > result["operations"] / 4 > 5000
+    assert result["fast_path_reads"] > result["operations"] / 4
+    assert result["seeds_with_extra_copies"] >= 30
+
+
+@pytest.mark.process
+def test_a_seed_is_the_same_in_another_process():
+    command = ("sim", "--seeds", "5", "--first-seed", "1000", "--json")
+    assert len({distcache(*command, env={"PYTHONHASHSEED": seed}).stdout for seed in "12"}) == 1
+
+
+def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):
+    """Some seed shows the violation, and shows it again when replayed."""
+    programs = programs or runner.program
+    results = (scenario.run(seed, programs, kinds, mechanisms) for seed in range(500))
+    found = next((result for result in results if violation in result.violation), None)
+    assert found is not None
+    print(found.seed, *found.story, sep="\n")
+    assert len(found.story) < 25 and sum("cannot be" in line for line in found.story) == 1
+    assert scenario.run(found.seed, programs, kinds, mechanisms) == found
+
+
+@pytest.mark.parametrize(
+    ("remove", "kinds", "violation"),
+    [
+        (guards.version_fence, [], NOT_LINEARIZABLE),
+        (guards.holder_registration, [], NOT_LINEARIZABLE),
+        (guards.purge_after_a_restart, ["kill"], NOT_LINEARIZABLE),
+        (guards.write_deduplication, [], NOT_LINEARIZABLE),
+        (guards.write_deduplication, [], "miscounted"),
+        (guards.epochs, ["deposed"], NOT_LINEARIZABLE),
+        (guards.fence_before_the_remap, ["stray_spine"], NOT_LINEARIZABLE),
+        (guards.noting_writes_during_a_migration, [], NOT_LINEARIZABLE),
+        (guards.chain_of_batches, ["data_loss"], NOT_LINEARIZABLE),
+        (guards.receipt_of_the_sealed_copy, ["data_loss"], NOT_LINEARIZABLE),
+        (guards.learning_the_placement, ["state_loss"], "miscounted"),
+        (guards.deadline_in_the_envelope, ["kill"], "expired"),
+        (guards.digest_in_the_envelope, [], NOT_LINEARIZABLE),
+        (guards.new_number_for_each_read, [], NOT_LINEARIZABLE),
+    ],
+    ids=lambda value: getattr(value, "__name__", None),
+)
+def test_without_a_guard(remove, kinds, violation, monkeypatch):
+    assert_caught(remove(monkeypatch), kinds, violation)
+
+
+def test_without_coherence_for_the_extra_copies_of_adaptive(monkeypatch):
+    assert_caught(guards.coherence_of_extra_copies(monkeypatch), [], NOT_LINEARIZABLE, ["adaptive"])

@@ -1,0 +1,288 @@
+"""Runs a story: one interleaving, written as plain sentences, on a network that has no other faults.
+
+Each line is a step, and `#` starts a comment. The patterns below are the whole language. A story fails at the
+first step that does not come true, or at its end if a key's history is not linearizable.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import re
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+from distcache.core.errors import DistCacheError
+from distcache.core.protocol import wire
+from distcache.core.protocol.wire import Copy, Op
+from distcache.core.runtime import daemon
+from distcache.core.topology import Host
+from distcache.servers.stores.semantics import Entry
+from distcache.verify.simulation import violations, world
+from distcache.verify.simulation.client import Answer, Client
+from distcache.verify.simulation.cluster import CONTROLLERS
+from distcache.verify.simulation.shapes import Shape
+from distcache.verify.simulation.store_channel import SimulatedStore
+from distcache.verify.simulation.world import ALL_KEYS, Programs, World
+
+Step = TypeVar("Step", bound=Callable[..., Awaitable[None]])
+
+# How long a step waits for something to come about, in virtual seconds.
+STEP_TIMEOUT = 20.0
+# Enough reads to reach both copies of a key, from each client.
+_READS = 24
+_CLIENTS = ("alice", "bob", "carol")
+_PACKETS = {
+    "updates": (Op.UPDATE,),
+    "invalidations": (Op.INVALIDATE,),
+    "writes": (Op.SET, Op.DELETE, Op.COMMAND),
+    "replies from servers": (Op.REPLY,),
+}
+_PLACEHOLDERS = {
+    "CLIENT": "|".join(_CLIENTS),
+    "KEY": "|".join(key.decode() for key in ALL_KEYS),
+    "PACKETS": "|".join(_PACKETS),
+    "SERVER": "[abc]",
+    "DAEMON": r"agent-\w+|shim-\w+|the controllers",
+    "VALUE": r"\w+",
+    "SECONDS": r"\d+(?:\.\d+)?",
+}
+_MECHANISM = re.compile(r"the mechanism is ([\w-]+)")
+_STEPS: dict[re.Pattern[str], Callable[..., Awaitable[None]]] = {}
+
+
+class StoryError(DistCacheError):
+    """A story has a line that is no step, or has not come true."""
+
+
+def run(text: str, programs: Programs, seed: int = 0) -> None:
+    """Play a story. Its first step may be `the mechanism is NAME`. The seed varies only the small delays."""
+    stripped = (line.partition("#")[0].strip() for line in text.splitlines())
+    lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
+    named = _MECHANISM.fullmatch(lines[0][1]) if lines else None
+    shape = Shape(combined_leaf=False, two_pipes=False, mechanism=named[1] if named else "distcache")
+    steps = [(number, line, *_parse(number, line)) for number, line in lines[bool(named) :]]
+
+    async def play(made: World) -> None:
+        story = _Story(made)
+        await story.recovers()
+        for number, line, step, arguments in steps:
+            try:
+                await step(story, *arguments)
+            except StoryError as error:
+                raise StoryError(f"line {number}, '{line}': {error}") from None
+        if violation := violations.find(made, []):
+            raise StoryError("\n".join([violation.summary, *violation.lines()]))
+
+    world.run(seed, programs, lambda _: (shape, 0.0), play)
+
+
+def _parse(number: int, line: str) -> tuple[Callable[..., Awaitable[None]], tuple[str, ...]]:
+    for pattern, step in _STEPS.items():
+        if match := pattern.fullmatch(line):
+            return step, match.groups()
+    raise StoryError(f"line {number}: '{line}' is not a step; verify/simulation/story.py lists them")
+
+
+def _step(sentence: str) -> Callable[[Step], Step]:
+    """Declare a step. The placeholders and groups of its sentence are the method's arguments."""
+    pattern = re.sub("|".join(_PLACEHOLDERS), lambda name: f"({_PLACEHOLDERS[name[0]]})", sentence)
+
+    def declare(method: Step) -> Step:
+        _STEPS[re.compile(pattern)] = method
+        return method
+
+    return declare
+
+
+def _require(condition: object, problem: str) -> None:
+    if not condition:
+        raise StoryError(problem)
+
+
+class _Story:
+    def __init__(self, made: World) -> None:
+        self._world = made
+        self._cluster = made.cluster
+        self._clients = dict(zip(_CLIENTS, made.clients, strict=False))
+        self._requests: dict[str, asyncio.Task[Answer | None]] = {}
+        self._snapshots: dict[str, dict[bytes, Entry]] = {}
+        # The packets that the network keeps for later, and whether it also delivers each op now.
+        self._kept: list[tuple[Host, bytes]] = []
+        self._keeping: dict[int, bool] = {}
+        made.network_faults.calm()
+        made.cluster.data_network.lets_pass = self._lets_pass
+
+    # Clients.
+
+    @_step("CLIENT (starts to set|sets) KEY to VALUE")
+    async def sets(self, name: str, verb: str, key: str, value: str) -> None:
+        await self._request(name, verb, self._clients[name].write(key.encode(), value.encode()))
+
+    @_step("CLIENT (starts to delete|deletes) KEY")
+    async def deletes(self, name: str, verb: str, key: str) -> None:
+        await self._request(name, verb, self._clients[name].write(key.encode(), None))
+
+    @_step("CLIENT (starts to increment|increments) KEY")
+    async def increments(self, name: str, verb: str, key: str) -> None:
+        await self._request(name, verb, self._clients[name].increment(key.encode()))
+
+    @_step("CLIENT (starts to read|reads) KEY")
+    async def reads(self, name: str, verb: str, key: str) -> None:
+        await self._request(name, verb, self._clients[name].get(key.encode()))
+
+    @_step("CLIENT is still waiting")
+    async def is_waiting(self, name: str) -> None:
+        _require(not self._request_of(name).done(), "the request has ended")
+
+    @_step("CLIENT is answered")
+    async def is_answered(self, name: str) -> None:
+        _require(await self._request_of(name), "the request has failed")
+
+    @_step("CLIENT gets VALUE")
+    async def gets(self, name: str, value: str) -> None:
+        _require_value(await self._request_of(name), value)
+
+    @_step("CLIENT gives up")
+    async def gives_up(self, name: str) -> None:
+        _require(await self._request_of(name) is None, "the request has succeeded")
+
+    @_step("every read of KEY gives VALUE")
+    async def every_read_gives(self, key: str, value: str) -> None:
+        for client in itertools.islice(itertools.cycle(self._idle_clients()), _READS):
+            _require_value(await client.get(key.encode()), value)
+
+    @_step("KEY is read until (both its copies answer|every spine holds it)")
+    async def is_read_until(self, key: str, goal: str) -> None:
+        client = self._idle_clients()[0]
+        before, rounds = client.transport.tally.copy(), self._cluster.multi_spine_rounds
+
+        async def is_reached() -> bool:
+            await client.get(key.encode())
+            hits = client.transport.tally - before
+            if goal == "every spine holds it":
+                return self._cluster.multi_spine_rounds > rounds
+            return bool(hits[Copy.SPINE] and hits[Copy.LEAF])
+
+        await self._until(is_reached, pause=0.01)
+
+    # The data network.
+
+    @_step("the network (holds back|keeps copies of) PACKETS")
+    async def keeps(self, how: str, packets: str) -> None:
+        self._keeping |= dict.fromkeys(_PACKETS[packets], how == "keeps copies of")
+
+    @_step("new packets pass again")
+    async def passes(self) -> None:
+        self._keeping.clear()
+
+    @_step("the old packets arrive")
+    async def old_packets_arrive(self) -> None:
+        _require(self._kept, "the network has kept none")
+        self._keeping.clear()
+        kept, self._kept = self._kept, []
+        for host, datagram in kept:
+            self._cluster.data_network.send(host, datagram)
+        await asyncio.sleep(0.01)
+
+    # Daemons.
+
+    @_step("DAEMON restarts")
+    async def restarts(self, name: str) -> None:
+        for each in self._names(name):
+            self._cluster.processes[each].kill()
+            self._cluster.start(each)
+        await asyncio.sleep(0.01)
+
+    @_step("DAEMON (freeze|thaw)s?")
+    async def freezes(self, name: str, verb: str) -> None:
+        for each in self._names(name):
+            process = self._cluster.processes[each]
+            process.freeze() if verb == "freeze" else process.thaw()
+
+    # Stores and migrations.
+
+    @_step("the store of SERVER takes a snapshot")
+    async def takes_snapshot(self, server: str) -> None:
+        self._snapshots[server] = dict(self._store(server).data)
+
+    @_step("the store of SERVER restarts (empty|from its snapshot)")
+    async def store_restarts(self, server: str, how: str) -> None:
+        _require(how == "empty" or server in self._snapshots, "it has taken none")
+        store = self._store(server)
+        self._cluster.lose_data(server, {} if how == "empty" else dict(self._snapshots[server]))
+        store.start()
+
+    @_step("a (spine|server|rack) is added")
+    async def is_added(self, growth: str) -> None:
+        self._world.grow(growth)
+
+    @_step("KEY reaches the store of SERVER")
+    async def reaches(self, key: str, server: str) -> None:
+        async def is_there() -> bool:
+            return key.encode() in self._store(server).data
+
+        await self._until(is_there)
+
+    @_step("the shim of SERVER has sent its sealed copy")
+    async def has_sealed(self, server: str) -> None:
+        async def has_receipt() -> bool:
+            return server in self._cluster.shims and bool(
+                (await self._cluster.shims[server].health()).receipt
+            )
+
+        await self._until(has_receipt)
+
+    # Time.
+
+    @_step("SECONDS s pass")
+    async def time_passes(self, seconds: str) -> None:
+        await asyncio.sleep(float(seconds))
+
+    @_step("the cluster recovers")
+    async def recovers(self) -> None:
+        problem = await self._world.recover()
+        _require(not problem, problem)
+
+    async def _request(self, name: str, verb: str, request: Coroutine[Any, Any, Answer | None]) -> None:
+        """Start a request, and unless the verb is one of starting, wait for it to succeed."""
+        if self._clients[name] not in self._idle_clients():
+            request.close()
+            raise StoryError(f"{name} is still waiting for the last request")
+        self._requests[name] = asyncio.create_task(request)
+        await (asyncio.sleep(0.01) if verb.startswith("starts") else self.is_answered(name))
+
+    def _request_of(self, name: str) -> asyncio.Task[Answer | None]:
+        _require(name in self._requests, f"{name} has made no request")
+        return self._requests[name]
+
+    def _store(self, server: str) -> SimulatedStore:
+        _require(server in self._cluster.stores, f"there is no server {server}")
+        return self._cluster.stores[server]
+
+    def _idle_clients(self) -> list[Client]:
+        busy = {name for name, request in self._requests.items() if not request.done()}
+        return [client for name, client in self._clients.items() if name not in busy]
+
+    def _names(self, name: str) -> tuple[str, ...]:
+        names = CONTROLLERS if name == "the controllers" else (name,)
+        _require(names[0] in self._cluster.processes, f"there is no {name}")
+        return names
+
+    def _lets_pass(self, host: Host, datagram: bytes) -> bool:
+        if (op := wire.decode(datagram).op) in self._keeping:
+            self._kept.append((host, datagram))
+        return self._keeping.get(op, True)
+
+    async def _until(self, condition: Callable[[], Awaitable[bool]], pause: float = 0.0005) -> None:
+        deadline = daemon.now() + STEP_TIMEOUT
+        while not await condition():
+            _require(daemon.now() < deadline, f"it has not happened in {STEP_TIMEOUT:g} s")
+            await asyncio.sleep(pause)
+
+
+def _require_value(answer: Answer | None, expected: str) -> None:
+    if answer is None:
+        raise StoryError("the request has failed")
+    found = "nothing" if answer.value is None else answer.value.decode()
+    _require(found == expected, f"it has given {found}")
