@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import asyncio
 import fcntl
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -42,16 +42,7 @@ class FileLease:
 
     @asynccontextmanager
     async def taken(self) -> AsyncIterator[State | None]:
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            lock = self._path.with_name(f"{self._path.name}.lock").open("a")
-        except OSError as error:
-            raise SetupError(f"{self._path}: cannot be written: {error.strerror}") from None
-        with lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise SetupError(f"{self._path}: another controller uses it; replicas need --etcd") from None
+        with locked(self._path, "lock", fcntl.LOCK_EX, "another controller uses it; replicas need --etcd"):
             yield load(self._path)
 
     async def save(self, state: State) -> None:
@@ -59,6 +50,22 @@ class FileLease:
 
     async def keep(self) -> None:
         await asyncio.Event().wait()
+
+
+@contextmanager
+def locked(path: Path, suffix: str, how: int, if_taken: str) -> Iterator[None]:
+    """Hold a lock on the file PATH.SUFFIX, in the `flock` mode `how`. Raise SetupError rather than wait."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock = path.with_name(f"{path.name}.{suffix}").open("a+")
+    except OSError as error:
+        raise SetupError(f"{path}: cannot be written: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, how | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SetupError(f"{path}: {if_taken}") from None
+        yield
 
 
 def load(path: Path) -> State | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from distcache.control import lease
 from distcache.control.state import FORMAT_VERSION, State
 from distcache.core import files
-from distcache.core.errors import DistCacheError, SetupError
+from distcache.core.errors import DistCacheError
 from distcache.core.runtime import daemon
 
 
@@ -25,7 +25,9 @@ class Mirror:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Take the file's lock in shared mode, which keeps out a controller that runs without etcd."""
-        with self._locked("lock", fcntl.LOCK_SH, "a controller without --etcd uses it; stop that first"):
+        with lease.locked(
+            self.path, "lock", fcntl.LOCK_SH, "a controller without --etcd uses it; stop that first"
+        ):
             yield
 
     def write(self, state: State) -> None:
@@ -40,7 +42,7 @@ class Mirror:
         if (state := self._unwritten) is None:
             return
         try:
-            with self._locked("writing", fcntl.LOCK_EX, "another replica is writing it"):
+            with lease.locked(self.path, "writing", fcntl.LOCK_EX, "another replica is writing it"):
                 there = files.load_state(self.path, FORMAT_VERSION) or {}
                 if there.get("epoch", 0) < state.epoch:
                     lease.save(self.path, state)
@@ -49,17 +51,3 @@ class Mirror:
         else:
             self._log.note("")
             self._unwritten = None
-
-    @contextmanager
-    def _locked(self, suffix: str, how: int, if_taken: str) -> Iterator[None]:
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock = self.path.with_name(f"{self.path.name}.{suffix}").open("a+")
-        except OSError as error:
-            raise SetupError(f"{self.path}: cannot be written: {error.strerror}") from None
-        with lock:
-            try:
-                fcntl.flock(lock, how | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise SetupError(f"{self.path}: {if_taken}") from None
-            yield

@@ -55,12 +55,12 @@ def test_nobody_leads_while_etcd_is_down(tmp_path):
         with Daemon(tmp_path, "control", *flags) as controller:
             before = leader(controller).call("status").epoch
             member.kill()
-            complaint = f"cannot lead until etcd answers: {member.url}: it is not listening"
-            controller.says(complaint)
+            warning = f"cannot lead until etcd answers: {member.url}: it is not listening"
+            controller.says(warning)
             assert not controller.call("status").leader
             member.start()
             eventually(lambda: controller.call("status").epoch > before)
-            assert controller.log.count(complaint) == 1
+            assert controller.log.count(warning) == 1
 
 
 @pytest.fixture(scope="module")
