@@ -100,8 +100,3 @@ def result_of(op: int, reply: bytes, store: StoreKind | None) -> StoreResult:
     if reply.startswith(b"-"):
         return StoreResult.refused(store, reply[1:-2])
     return StoreResult(Status.ABSENT if reply == b":0\r\n" else Status.OK)
-
-
-def outcome_of(op: int, reply: bytes, store: bytes) -> StoreResult:
-    """Like `result_of`, given the store's name."""
-    return result_of(op, reply, StoreKind[store.decode().upper()])
