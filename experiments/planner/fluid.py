@@ -82,6 +82,8 @@ class Model:
     write_ratio: float = 0.0
     names: Sequence[str] | None = None
     """The names of the servers, then the leaves, then the spines. Without them, numbers are shown."""
+    spines_only: bool = False
+    """Whether the reads of a key that a spine holds must go to a spine, whatever the loads."""
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,8 @@ class _Routes:
         choosing = free & ~everywhere
         flows = np.full(len(reads), -1)
         flows[choosing] = self._flows(reads[choosing])
-        self._reach_leaf(flows[choosing], choosing)
+        downward = choosing & (self._copies == 0) if self._model.spines_only else choosing
+        self._reach_leaf(flows[downward], downward)
         copies = choosing[keys.copy_keys]
         self._charge(
             self._routes(flows[keys.copy_keys[copies]]), self._first_spine + keys.copy_spines[copies]

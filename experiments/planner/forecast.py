@@ -278,6 +278,7 @@ class _Hashing:
             placement,
             hot.mean_write_ratio(cached),
             cluster.names,
+            spines_only=mechanism.traits.routing is ReadRouting.SPINE,
         )
         return model, len(extras)
 
