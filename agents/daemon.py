@@ -1,4 +1,4 @@
-"""The agent's process: it serves Thrift, and keeps a session with its switch going."""
+"""The agent's daemon. It serves AgentService, and keeps a session with its switch running."""
 
 from __future__ import annotations
 
@@ -34,12 +34,12 @@ from distcache.tofino.driver import DisconnectedError, Driver, DriverError
 T = TypeVar("T")
 
 RECONNECT_SECONDS = 0.2
-# After the switch has refused a configuration.
+# The pause after the switch has refused a configuration.
 RETRY_SECONDS = 2.0
 
 
 class AgentDaemon:
-    """Its public coroutines, but for `run` and `reading`, are the Thrift service."""
+    """Implements AgentService. It reconnects to the switch, and sets it up again, after any error."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class AgentDaemon:
         self._config = persisted.load()
         self._reconfigured = asyncio.Event()
         self._session: Session | None = None
-        self._complaints = daemon.DeduplicatedLog("switch")
+        self._problem_log = daemon.DeduplicatedLog("switch")
         self._worker = ThreadPoolExecutor(1, "agent")
 
     async def run(self, listen: Address) -> None:
@@ -64,12 +64,12 @@ class AgentDaemon:
                 try:
                     await self._serve_switch()
                 except (DriverError, ConfigError) as error:
-                    self._complaints.note(error)
+                    self._problem_log.note(error)
                     pause = RECONNECT_SECONDS if isinstance(error, DisconnectedError) else RETRY_SECONDS
                     await daemon.wait(self._reconfigured, pause)
 
     async def configure(self, config: AgentConfig) -> None:
-        """Returns at once. The configuration is in force when `health` has its epoch as `done`."""
+        """Save the configuration and return. It is in force once `health` has its epoch as `done`."""
         check_successor(config, self._config)
         if config != self._config:
             self._persisted.save(config)
@@ -85,9 +85,9 @@ class AgentDaemon:
         epoch, cluster = (self._config.epoch, self._config.cluster) if self._config else (0, "")
         if (session := self._session) is None:
             return Health(epoch, self._problem(), cluster=cluster)
-        session.look_at_links()
-        done, dark = session.agent.config.epoch, session.down_uplinks
-        return Health(epoch, "", done, dark, cluster=cluster, quiet=session.quiet)
+        session.refresh_links()
+        done, down_uplinks = session.agent.config.epoch, session.down_uplinks
+        return Health(epoch, "", done, down_uplinks, cluster=cluster, quiet=session.quiet)
 
     async def counters(self) -> dict[str, int]:
         session = self._current()
@@ -114,19 +114,19 @@ class AgentDaemon:
         if any(
             len(one.digest) != DIGEST_BYTES or len(set(one.spines)) != len(one.spines) for one in replica_sets
         ):
-            raise RefusedError(f"a spread needs a digest of {DIGEST_BYTES} bytes, and each spine once")
+            raise RefusedError(f"a replica set needs a digest of {DIGEST_BYTES} bytes, and each spine once")
         session, now = self._current(), daemon.now()
         await session.do(lambda: session.agent.set_replicas(replica_sets[:MAX_REPLICATED], now))
 
     async def purge(self, server: str) -> None:
         await self._with_manager(lambda manager: manager.purge(server))
 
-    async def evict(self, holdings: list[DirectoryEntry], reason: int) -> None:
+    async def evict(self, entries: list[DirectoryEntry], reason: int) -> None:
         now = daemon.now()
-        await self._with_manager(lambda manager: manager.evict_for(EvictionReason(reason), holdings, now))
+        await self._with_manager(lambda manager: manager.evict_for(EvictionReason(reason), entries, now))
 
     def _problem(self) -> str:
-        return self._complaints.problem or (
+        return self._problem_log.problem or (
             "setting the switch up" if self._config else "waiting for the controller"
         )
 
@@ -145,13 +145,13 @@ class AgentDaemon:
         loop = asyncio.get_running_loop()
         driver = await loop.run_in_executor(self._worker, self._connect)
         try:
-            self._complaints.note("")
+            self._problem_log.note("")
             while True:
                 self._reconfigured.clear()
                 if self._config is None:
                     await self._reconfigured.wait()
                     continue
-                # On the worker, and so behind whatever the last session still had under way.
+                # The worker runs this only after whatever the last session still had under way.
                 agent = await loop.run_in_executor(
                     self._worker, self._make_agent, driver, self._config, daemon.now()
                 )

@@ -1,4 +1,4 @@
-"""What an agent has yet to tell one shim."""
+"""The changes to one shim's directory that an agent has yet to send. registration.py sends them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,12 @@ from distcache.core.protocol.messages import DirectoryEntry
 
 @dataclass
 class Notices:
+    """The pending insertions and evictions of one server's keys. It is false if nothing is pending."""
+
+    # The entries to register, and those to unregister.
     holds: set[DirectoryEntry] = field(default_factory=set)
     releases: set[DirectoryEntry] = field(default_factory=set)
-    # The shim may believe in copies that are gone: ask it, in place of keeping releases without bound.
+    # Whether the shim's directory may have entries that are gone, and must be compared with the cache.
     audit: bool = True
 
     def __bool__(self) -> bool:
@@ -20,9 +23,9 @@ class Notices:
     def copy(self) -> Notices:
         return Notices(set(self.holds), set(self.releases), self.audit)
 
-    def evicted(self, holding: DirectoryEntry) -> None:
-        self.holds.discard(holding)
-        self.releases.add(holding)
+    def evicted(self, entry: DirectoryEntry) -> None:
+        self.holds.discard(entry)
+        self.releases.add(entry)
 
     def delivered(self, sent: Notices) -> None:
         self.holds -= sent.holds
@@ -30,5 +33,6 @@ class Notices:
         self.audit = False
 
     def undelivered(self) -> None:
+        """Record a failed call. An audit replaces the evictions, which would pile up without bound."""
         self.releases.clear()
         self.audit = True

@@ -1,4 +1,7 @@
-"""Runs an Agent on the event loop's clock, until the connection is lost or a new Agent is needed."""
+"""Runs an Agent's periodic work and its calls to the shims on the event loop.
+
+A session lasts until the connection to the switch is lost, or a configuration needs a new Agent.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +16,11 @@ from distcache.agents.admission import PERIOD
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.notices import Notices
+from distcache.agents.registration import update_directory
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.messages import AgentConfig, RefusedError, Server
-from distcache.core.protocol.services import SHIM, ShimService
+from distcache.core.protocol.services import SHIM
 from distcache.core.runtime import daemon, rpc
 from distcache.core.runtime.rpc import Network
 from distcache.tofino.driver import DisconnectedError, Driver, DriverError
@@ -26,13 +30,18 @@ T = TypeVar("T")
 SHARE_SECONDS = 0.1
 RETRY_SECONDS = 0.2
 DIGEST_WAIT = 1.0
-GLANCE_SECONDS = 0.1
-# After so many periods with no packet, the switch is looked at half as often.
+# The time from a hot key's report to its early review.
+EARLY_REVIEW_SECONDS = 0.1
+# After this many periods with no packet, the switch is polled half as often.
 QUIET_PERIODS = 3
 
 
 class Session:
-    """Everything that touches the Agent runs on `worker`, one thread. Reports and renewals have their own."""
+    """Owns the tasks that keep one Agent running.
+
+    Everything that touches the Agent runs on `worker`, a single thread. Waiting for reports, renewing the
+    sketch and polling the links run on other threads, so that they do not hold it up.
+    """
 
     def __init__(
         self, agent: Agent, driver: Driver, worker: Executor, network: Network, down_uplinks: list[int]
@@ -43,59 +52,67 @@ class Session:
         self._driver = driver
         self._worker = worker
         self._tasks = daemon.Tasks()
-        self._news: dict[str, asyncio.Event] = {}
+        self._has_changes: dict[str, asyncio.Event] = {}
         if agent.manager is not None:
             for server in agent.manager.servers:
-                self._news[server.name] = asyncio.Event()
-                # Made here, so that the table never grows while the worker goes through it.
+                self._has_changes[server.name] = asyncio.Event()
+                # Create it here, so that the dictionary never grows while the worker iterates over it.
                 agent.manager.notices.setdefault(server.name, Notices())
-        self._over = False
+        self._ended = False
         self._silent_periods = 0
-        self._asked = asyncio.Event()
+        self._links_wanted = asyncio.Event()
         self._reported = asyncio.Event()
 
     @property
     def quiet(self) -> bool:
         return self._silent_periods >= QUIET_PERIODS
 
-    def look_at_links(self) -> None:
-        """For the next time that the controller asks, which so sets the pace."""
-        self._asked.set()
+    def refresh_links(self) -> None:
+        """Update `down_uplinks` in the background, in time for the next health check."""
+        self._links_wanted.set()
 
     async def run(self, next_config: Callable[[], Awaitable[AgentConfig]]) -> None:
-        """Raises the first DriverError, after which the Agent's picture of the switch is in doubt."""
-        outgrown = asyncio.Event()
+        """Run until a configuration needs a new Agent.
 
-        async def follow() -> None:
+        It raises the first DriverError, after which the Agent no longer knows what the switch holds.
+        """
+        needs_new_agent = asyncio.Event()
+
+        async def apply_configurations() -> None:
             while await self.do(partial(self.agent.adjust, await next_config())):
                 pass
-            outgrown.set()
+            needs_new_agent.set()
 
         try:
             async with self._tasks as tasks:
-                tasks.spawn("configurations", follow())
+                tasks.spawn("configurations", apply_configurations())
                 if self.agent.config.uplinks:
                     tasks.spawn("links", self._watch_links())
-                tasks.spawn("reports", self._hear())
+                tasks.spawn("reports", self._receive_reports())
                 if (manager := self.agent.manager) is not None:
                     tasks.spawn("reviews", self._review())
-                    tasks.spawn("glances", self._glance(manager))
+                    tasks.spawn("early reviews", self._review_early(manager))
                     for server in manager.servers:
-                        tasks.spawn(f"shim {server.name}", self._inform(manager, server))
+                        tasks.spawn(f"shim {server.name}", self._update_shim(manager, server))
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
-                    tasks.spawn("loads", self._share(self.agent.telemetry))
-                await tasks.watch(outgrown)
+                    tasks.spawn("loads", self._share_loads(self.agent.telemetry))
+                await tasks.watch(needs_new_agent)
         finally:
-            self._over = True
+            self._ended = True
 
     async def do(self, work: Callable[[], T]) -> T:
+        """Run a function on the worker, and wake the tasks of the shims that it has left changes for.
+
+        A DriverError ends the session.
+        """
+
         def guarded() -> tuple[T, list[str]]:
-            if self._over:
+            if self._ended:
                 raise DisconnectedError("the agent is setting its switch up again")
             try:
                 result = work()
             except DriverError:
-                self._over = True
+                self._ended = True
                 raise
             notices = self.agent.manager.notices if self.agent.manager else {}
             return result, [
@@ -108,11 +125,11 @@ class Session:
             self._tasks.fail(error)
             raise
         for server in servers:
-            self._news[server].set()
+            self._has_changes[server].set()
         return result
 
-    async def _hear(self) -> None:
-        """On a switch with no cache too: this is how a lost connection shows."""
+    async def _receive_reports(self) -> None:
+        """Pass hot-key reports on. It runs without a cache too, since it detects a lost connection."""
         while True:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
             if records and (manager := self.agent.manager) is not None:
@@ -120,10 +137,10 @@ class Session:
                 await self.do(partial(manager.hear, records, daemon.now()))
                 self._reported.set()
 
-    async def _glance(self, manager: CacheManager) -> None:
+    async def _review_early(self, manager: CacheManager) -> None:
         while True:
             await daemon.wait(self._reported, None)
-            await asyncio.sleep(GLANCE_SECONDS)
+            await asyncio.sleep(EARLY_REVIEW_SECONDS)
             await self.do(partial(manager.glance, daemon.now()))
 
     async def _review(self) -> None:
@@ -138,39 +155,26 @@ class Session:
 
     async def _watch_links(self) -> None:
         while True:
-            await daemon.wait(self._asked, None)
+            await daemon.wait(self._links_wanted, None)
             self.down_uplinks = await asyncio.to_thread(self.agent.down_uplinks)
 
-    async def _share(self, telemetry: Telemetry) -> None:
+    async def _share_loads(self, telemetry: Telemetry) -> None:
         while True:
             busy = await self.do(partial(telemetry.share, daemon.now()))
             await asyncio.sleep(SHARE_SECONDS if busy else 2 * PERIOD if self.quiet else PERIOD / 2)
 
-    async def _inform(self, manager: CacheManager, server: Server) -> None:
-        complaints = daemon.DeduplicatedLog(f"shim {server.name}")
+    async def _update_shim(self, manager: CacheManager, server: Server) -> None:
+        """Keep one shim's directory up to date, and retry for as long as it fails."""
+        problem_log = daemon.DeduplicatedLog(f"shim {server.name}")
+        pending = manager.notices[server.name]
         with rpc.Connection(self._network, SHIM, server.shim) as connection:
             while True:
                 try:
-                    await self._deliver(manager, server, connection.stub())
+                    await update_directory(manager, pending, connection.stub(), self.do)
                 except (UnavailableError, RefusedError) as error:
-                    complaints.note(error)
-                    await self.do(manager.notices[server.name].undelivered)
+                    problem_log.note(error)
+                    await self.do(pending.undelivered)
                     await asyncio.sleep(RETRY_SECONDS)
                 else:
-                    complaints.note("")
-                    await daemon.wait(self._news[server.name], None)
-
-    async def _deliver(self, manager: CacheManager, server: Server, shim: ShimService) -> None:
-        notices = manager.notices[server.name]
-        sent = await self.do(notices.copy)
-        if not sent:
-            return
-        releases = sorted(sent.releases)
-        if sent.audit:
-            believed = await shim.directory_of(manager.id)
-            releases += await self.do(lambda: manager.ended(believed))
-        if releases:
-            await shim.unregister(manager.id, releases)
-        if sent.holds and (declined := await shim.register(manager.id, manager.width, sorted(sent.holds))):
-            await self.do(lambda: manager.evict(declined))
-        await self.do(lambda: notices.delivered(sent))
+                    problem_log.note("")
+                    await daemon.wait(self._has_changes[server.name], None)

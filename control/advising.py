@@ -1,6 +1,6 @@
-"""Carries counts to the Advisor and its advice back, once a second.
+"""Collects load reports for the Advisor once a second, and sends its advice to the agents and shims.
 
-Advice is soft state. It is not saved, it is repeated each round, and no copy is stale for the lack of it.
+Advice is soft state. It is not saved, it is repeated each round, and no copy goes stale without it.
 """
 
 from __future__ import annotations
@@ -24,27 +24,35 @@ TIMEOUT = 1.0
 
 
 class Advising:
+    """Runs the rounds of advice. `state` returns the controller's current state."""
+
     def __init__(self, state: Callable[[], State], network: Network) -> None:
         self._state = state
         self._network = network
         self._agents: dict[str, rpc.Connection[AgentService]] = {}
         self._shims: dict[str, rpc.Connection[ShimService]] = {}
+        # The advisor remembers its last advice, which holds only for one mechanism and cache size.
+        self._advisors: dict[tuple[Mechanism, int], Advisor] = {}
 
     async def run(self) -> None:
-        advisors: dict[tuple[Mechanism, int], Advisor] = {}
+        """Advise once a second, until cancelled."""
         try:
             while True:
                 await asyncio.sleep(ROUND_SECONDS)
-                layout = self._state().topology
-                settings = (Mechanism(layout.mechanism), layout.cache_size)
-                advisors = {settings: advisors.get(settings) or Advisor(*settings)}
-                if settings[0].is_advised:
-                    await self._round(advisors[settings], self._state())
+                await self.advise()
         finally:
             for agent in self._agents.values():
                 agent.close()
             for shim in self._shims.values():
                 shim.close()
+
+    async def advise(self) -> None:
+        """Run one round, if the mechanism takes advice. A daemon that does not answer is left out."""
+        state = self._state()
+        settings = (Mechanism(state.topology.mechanism), state.topology.cache_size)
+        self._advisors = {settings: self._advisors.get(settings) or Advisor(*settings)}
+        if settings[0].is_advised:
+            await self._round(self._advisors[settings], state)
 
     async def _round(self, advisor: Advisor, state: State) -> None:
         layout = state.topology
@@ -52,8 +60,8 @@ class Advising:
         written = advisor.written(key for report in reports for key in report or ())
         digests = [key.digest for key in written]
         spines, leaves = await asyncio.gather(
-            self._surveys(layout.spines, advisor.surveyed, digests),
-            self._surveys(layout.leaves, advisor.surveyed, digests),
+            self._load_reports(layout.spines, advisor.surveyed, digests),
+            self._load_reports(layout.leaves, advisor.surveyed, digests),
         )
         advice = advisor.decide(plan.spine_buckets(state), len(layout.servers), spines, leaves, written)
         no_cache: dict[str, list[bytes]] = {server.name: [] for server in layout.servers}
@@ -66,15 +74,17 @@ class Advising:
             ),
             *(rpc.or_none(self._agent(spine).set_replicas(advice.replica_sets)) for spine in layout.spines),
         )
-        # Last, so that a new copy is there before reads are sent to it.
-        edges = (leaf for leaf in layout.leaves if leaf.name in state.client_leaves)
+        # The client leaves come last, so that a new copy is there before reads are sent to it.
+        client_leaves = (leaf for leaf in layout.leaves if leaf.name in state.client_leaves)
         await asyncio.gather(
-            *(rpc.or_none(self._agent(leaf).set_replicas(advice.replica_sets)) for leaf in edges)
+            *(rpc.or_none(self._agent(leaf).set_replicas(advice.replica_sets)) for leaf in client_leaves)
         )
 
-    async def _surveys(self, switches: Iterable[Switch], hottest: int, also: list[bytes]) -> list[LoadReport]:
+    async def _load_reports(
+        self, switches: Iterable[Switch], hottest: int, also: list[bytes]
+    ) -> list[LoadReport]:
         asked = (rpc.or_none(self._agent(s).load_report(hottest, also)) for s in switches if s.caches)
-        return [survey for survey in await asyncio.gather(*asked) if survey is not None]
+        return [report for report in await asyncio.gather(*asked) if report is not None]
 
     def _agent(self, switch: Switch) -> AgentService:
         if (address := str(switch.agent)) not in self._agents:

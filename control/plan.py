@@ -1,4 +1,8 @@
-"""From the state to what each agent and shim is told. No I/O."""
+"""Builds every agent's and every shim's configuration from the cluster's state. It has no I/O.
+
+No other module constructs these messages. The packet suite and the evaluation describe their fabrics as a
+`State` too, so they test the configurations that a controller would send.
+"""
 
 from __future__ import annotations
 
@@ -42,6 +46,7 @@ class Order:
 
 
 def check(topology: Topology) -> None:
+    """Raise ConfigError unless the topology says where every agent and shim listens."""
     unplaced = [f"`agent` for {switch.name}" for switch in topology.switches if switch.agent is None]
     unplaced += [f"`shim` for {server.name}" for server in topology.servers if server.shim is None]
     if unplaced:
@@ -49,7 +54,8 @@ def check(topology: Topology) -> None:
 
 
 def plan(state: State) -> list[Order]:
-    planner = _Planner(state)
+    """Return the configurations of all agents and then of all shims, in the topology's order."""
+    planner = Planner(state)
     return [
         *(Order(switch.name, str(switch.agent), planner.agent(switch)) for switch in state.topology.switches),
         *(Order(server.name, str(server.shim), planner.shim(server)) for server in state.topology.servers),
@@ -57,23 +63,27 @@ def plan(state: State) -> list[Order]:
 
 
 def spine_buckets(state: State) -> list[int]:
+    """Return the node number of each bucket's spine, or nothing while no spine is in service."""
     capacities = tuple((spine.name, spine.capacity) for spine in state.topology.spines)
     owners = buckets.to_spines(capacities, tuple(state.in_phase(Phase.SERVING)))
     return [state.spines[name].node for name in owners]
 
 
-def ports(topology: Topology, switch: Switch) -> list[Port]:
-    cables = topology.cables
+def ports(topology: Topology, *switches: Switch) -> list[Port]:
+    """Return the ports that these switches use. A port that several links share is listed once."""
+    names, cables = {switch.name for switch in switches}, topology.cables
     ends: list[tuple[str, Role, Cable | Host]] = [
-        *((cable.spine_port, Role.DOWNLINK, cable) for cable in cables if cable.spine == switch.name),
-        *((cable.port, Role.UPLINK, cable) for cable in cables if cable.leaf == switch.name),
-        *((host.port, Role.SERVER, host) for host in topology.servers if host.leaf == switch.name),
-        *((host.port, Role.CLIENT, host) for host in topology.clients if host.leaf == switch.name),
+        *((cable.spine_port, Role.DOWNLINK, cable) for cable in cables if cable.spine in names),
+        *((cable.port, Role.UPLINK, cable) for cable in cables if cable.leaf in names),
+        *((host.port, Role.SERVER, host) for host in topology.servers if host.leaf in names),
+        *((host.port, Role.CLIENT, host) for host in topology.clients if host.leaf in names),
     ]
-    return [Port(name, role, wire.speed, wire.fec) for name, role, wire in ends]
+    return list(dict.fromkeys(Port(name, role, wire.speed, wire.fec) for name, role, wire in ends))
 
 
-class _Planner:
+class Planner:
+    """Builds the configurations of single nodes under one state."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self._topology = topology = state.topology
@@ -89,54 +99,74 @@ class _Planner:
         for bucket, name in enumerate(state.server_buckets):
             self._owned[name].append(bucket)
         self._spine_buckets = spine_buckets(state)
+        self._peers = {
+            switch.name: CachePeer(self._cache_id(switch), str(switch.agent))
+            for switch in topology.switches
+            if switch.caches
+        }
 
     def shim(self, server: Host) -> ShimConfig:
         state = self._state
-        holders = (
-            self._switches[name] for name in (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
-        )
+        holders = (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
         migration = None
-        if (move := state.migrations.get(server.name)) is not None:
-            targets = [Target(self._servers[name].shim, theirs) for name, theirs in move.targets.items()]
-            migration = Migration(move.stage, move.since, targets, move.receipt)
+        if (outgoing := state.migrations.get(server.name)) is not None:
+            targets = [Target(self._servers[name].shim, theirs) for name, theirs in outgoing.targets.items()]
+            migration = Migration(outgoing.stage, outgoing.since, targets, outgoing.receipt)
         return ShimConfig(
             epoch=state.epoch,
             name=server.name,
             leaf=state.leaves[server.leaf],
-            caches=[CachePeer(self._cache_id(switch), str(switch.agent)) for switch in holders],
+            caches=[self._peers[name] for name in holders],
             buckets=self._owned[server.name],
             prefer_availability=self._topology.partition == "availability",
             migration=migration,
             cluster=state.cluster,
             incoming=[
-                IncomingMigration(source, move.targets[server.name], move.receipt)
-                for source, move in state.migrations.items()
-                if server.name in move.targets
+                IncomingMigration(source, incoming.targets[server.name], incoming.receipt)
+                for source, incoming in state.migrations.items()
+                if server.name in incoming.targets
             ],
         )
 
     def agent(self, switch: Switch) -> AgentConfig:
-        topology = self._topology
-        ways_up = {
+        return self._agent(switch, [switch], self.cache(switch) if switch.caches else None)
+
+    def shared_chip(self, chip: Switch, emulated: Sequence[Switch]) -> AgentConfig:
+        """Return the configuration of a chip that emulates several switches of one layer.
+
+        It has the ports and hosts of them all, and otherwise the routes of the first. It has no cache of its
+        own: `cache` gives the settings of each emulated switch.
+        """
+        return self._agent(chip, emulated, None)
+
+    def cache(self, switch: Switch) -> CacheConfig:
+        """Return the cache settings of a spine or a storage leaf."""
+        topology, identity = self._topology, self._cache_id(switch)
+        chooses = Mechanism(topology.mechanism).chooses_keys(Layer(identity.layer))
+        return CacheConfig(
+            id=identity,
+            size=topology.cache_size if chooses else 0,
+            threshold=topology.hot_threshold,
+            cost=min(MAX_COST, round(UNIT_COST * self._fastest / switch.capacity)),
+            admission=topology.admission,
+        )
+
+    def _agent(self, chip: Switch, switches: Sequence[Switch], cache: CacheConfig | None) -> AgentConfig:
+        topology, first = self._topology, switches[0]
+        uplinks = {
             cable.spine: Hop(cable.port, self._switches[cable.spine].mac)
             for cable in topology.cables
-            if cable.leaf == switch.name
+            if cable.leaf == first.name
         }
-        cache = None
-        if switch.caches:
-            cost = min(MAX_COST, round(UNIT_COST * self._fastest / switch.capacity))
-            identity = self._cache_id(switch)
-            chooses = Mechanism(topology.mechanism).chooses_keys(Layer(identity.layer))
-            cache = CacheConfig(identity, topology.cache_size * chooses, topology.hot_threshold, cost)
         return AgentConfig(
             epoch=self._state.epoch,
-            program=switch.program,
-            mac=switch.mac,
+            program=chip.program,
+            mac=chip.mac,
             service_address=topology.service,
-            ports=ports(topology, switch),
-            routes=self._leaf_routes(switch, ways_up) if ways_up else self._spine_routes(switch),
-            uplinks={self._state.spines[spine].node: hop for spine, hop in ways_up.items()},
-            servers=self._servers_from(switch),
+            ports=ports(topology, *switches),
+            routes=self._leaf_routes(switches, uplinks) if uplinks else self._spine_routes(first),
+            uplinks={self._state.spines[spine].node: hop for spine, hop in uplinks.items()},
+            servers=self._servers_from(first),
             server_buckets=self._server_buckets,
             spine_buckets=self._spine_buckets,
             cache=cache,
@@ -150,7 +180,11 @@ class _Planner:
         return CacheId(Layer.LEAF, self._state.leaves[switch.name])
 
     def _servers_from(self, switch: Switch) -> list[Server]:
-        """A spine in service reaches every leaf. With none, each server gets one that reaches its rack."""
+        """Return the servers as this switch sees them.
+
+        A spine in service reaches every leaf. While there is none, a client leaf gets each server pinned to
+        a spine that reaches its rack.
+        """
         if self._spine_buckets or switch.name not in self._state.client_leaves:
             return list(self._servers.values())
         return [
@@ -159,6 +193,7 @@ class _Planner:
         ]
 
     def _spines_towards(self, leaf: Switch, hosts: Sequence[Host]) -> list[tuple[Host, str]]:
+        """Return each host with the spine by which this leaf reaches it."""
         best = {
             other: paths.best_spines(self._state, leaf.name, other) for other in {host.leaf for host in hosts}
         }
@@ -170,8 +205,8 @@ class _Planner:
         down = {cable.leaf: Hop(cable.spine_port, self._switches[cable.leaf].mac) for cable in cables}
         return {host.address: down[host.leaf] for host in topology.servers + topology.clients}
 
-    def _leaf_routes(self, leaf: Switch, ways_up: dict[str, Hop]) -> dict[str, Hop]:
-        return {
-            host.address: Hop(host.port, host.mac) if host.leaf == leaf.name else ways_up[spine]
-            for host, spine in self._spines_towards(leaf, self._topology.servers + self._topology.clients)
-        }
+    def _leaf_routes(self, leaves: Sequence[Switch], uplinks: dict[str, Hop]) -> dict[str, Hop]:
+        names, hosts = {leaf.name for leaf in leaves}, self._topology.servers + self._topology.clients
+        remote = self._spines_towards(leaves[0], [host for host in hosts if host.leaf not in names])
+        hops = {host.address: uplinks[spine] for host, spine in remote}
+        return {host.address: hops.get(host.address) or Hop(host.port, host.mac) for host in hosts}

@@ -1,11 +1,14 @@
-"""Runs a Shim on the event loop, between the fabric, the store and the other daemons."""
+"""The shim's daemon. It runs a ShimRunner on the event loop, with a real store and network.
+
+It adds what needs tasks of its own: timers, retries, checks of the store, and migrations.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
@@ -13,11 +16,8 @@ from distcache.core.protocol.messages import (
     Batch,
     CacheId,
     CachePeer,
-    DirectoryEntry,
     Health,
     KeyFacts,
-    KeyName,
-    KeyRate,
     RefusedError,
     ShimConfig,
     ShimPlacement,
@@ -26,22 +26,21 @@ from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
-from distcache.servers.inspection import Inspector
 from distcache.servers.jobs import BackgroundJob
 from distcache.servers.migration.runner import MigrationRunner
 from distcache.servers.placement_scan import PlacementScan
+from distcache.servers.runner import ShimRunner
 from distcache.servers.shim import Shim
-from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
-from distcache.servers.usage import MAX_REPORTED
+from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault
 
 RETRY_SECONDS = 0.1
-# The store still serves reads, and adding a server may be the cure.
+# With these faults the store still serves reads, and adding a server may be the cure.
 _ADVISORY = (FaultKind.FULL, FaultKind.CANNOT_MIGRATE)
 # A timer may fire this much before its time.
 _CLOCK_GRAIN = 1e-6
 
 
-class ShimDaemon:
+class ShimDaemon(ShimRunner):
     """Implements ShimService, and is its store's Listener.
 
     `send` returns how many datagrams it could not send, and `dropped` how many the socket has lost.
@@ -57,8 +56,7 @@ class ShimDaemon:
         dropped: Callable[[], int] = lambda: 0,
         wall: Callable[[], float] = time.time,
     ) -> None:
-        self._shim = Shim(name, wall)
-        self._send = send
+        super().__init__(Shim(name, wall), send, daemon.now)
         self._dropped = dropped
         self._store = store
         self._network = network
@@ -69,31 +67,23 @@ class ShimDaemon:
         self._callers: dict[CachePeer, tuple[asyncio.Task[None], asyncio.Event]] = {}
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
-        self._migrations = MigrationRunner(self._shim, store, network, self._tasks, self._flush, wall)
+        self._migrations = MigrationRunner(self._shim, store, network, self._tasks, self._changed, wall)
         self._placement_scan = PlacementScan(
             self._shim, store, BackgroundJob("scanning its store", self._tasks)
         )
-        self._inspector = Inspector(self._shim, self._flush)
 
     async def run(self, listen: Address) -> None:
         async with self._tasks as tasks:
             if (persisted_config := self._persisted.load()) is not None:
                 self._shim.check(persisted_config)
                 self._adopt(persisted_config)
+                self._changed()
             async with self._network.serving(SHIM, self, listen):
                 tasks.spawn("store", self._store.run(self))
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
                 tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
-                tasks.spawn("timers", self._keep_time())
+                tasks.spawn("timers", self._run_timers())
                 await tasks.watch()
-
-    async def configure(self, config: ShimConfig) -> None:
-        self._shim.check(config)
-        if config != self._shim.config:
-            self._persisted.save(config)
-            if self._shim.config is None:
-                self._tasks.spawn("placement check", self._placement_scan.check_first_configuration())
-            self._adopt(config)
 
     async def placement(self) -> ShimPlacement:
         try:
@@ -133,9 +123,6 @@ class ShimDaemon:
         is_full = fault is not None and fault.kind == FaultKind.FULL
         return metrics.Reading(health.problem or (health.warning if is_full else ""), await self.counters())
 
-    async def names(self, digests: list[bytes]) -> list[KeyName]:
-        return self._inspector.names(digests)
-
     async def describe(self, key: bytes) -> KeyFacts:
         return await self._inspector.describe(key)
 
@@ -144,27 +131,6 @@ class ShimDaemon:
 
     async def drop_all(self) -> int:
         return await self._inspector.drop_all()
-
-    async def write_report(self) -> list[KeyRate]:
-        return self._shim.usage.report(daemon.now())
-
-    async def set_no_cache(self, digests: list[bytes]) -> None:
-        self._shim.coherence.set_no_cache(digests[:MAX_REPORTED])
-        self._flush()
-
-    async def register(
-        self, cache: CacheId, width: int, entries: list[DirectoryEntry]
-    ) -> list[DirectoryEntry]:
-        declined = self._shim.register(cache, width, entries)
-        self._flush()
-        return declined
-
-    async def unregister(self, cache: CacheId, entries: list[DirectoryEntry]) -> None:
-        self._shim.unregister(cache, entries)
-        self._flush()
-
-    async def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
-        return self._shim.coherence.directory_of(cache)
 
     async def begin_copy(self, source: str, buckets: list[int], is_intact: bool) -> int:
         return await self._migrations.begin_copy(source, buckets, is_intact)
@@ -178,88 +144,71 @@ class ShimDaemon:
     async def continue_unchecked_copy(self, batch: Batch) -> None:
         await self._migrations.continue_copy(batch)
 
-    def receive(self, datagrams: Sequence[bytes]) -> None:
-        now = daemon.now()
-        self._shim.out.counters["datagrams"] += len(datagrams)
-        for datagram in datagrams:
-            self._shim.receive(datagram, now)
-        self._flush()
-
-    def stored(self, results: Iterable[tuple[Command, StoreResult]]) -> None:
-        now = daemon.now()
-        for command, result in results:
-            self._shim.stored(command, result, now)
-        self._flush()
-
     def store_connected(self) -> None:
         self._store_log.note("")
-        self._shim.store_connected()
+        super().store_connected()
         self._migrations.store_connected()
 
     def store_lost(self, reason: str) -> None:
         self._store_log.note(reason)
         self._shim.store_lost(reason, daemon.now())
-        self._flush()
+        self._changed()
 
     def _store_checked(self, fault: StoreFault | None) -> None:
         self._fault_log.note(fault.reason if fault else "")
         self._shim.store_checked(fault, daemon.now())
-        self._flush()
+        self._changed()
+
+    def _reconfigure(self, config: ShimConfig) -> None:
+        self._persisted.save(config)
+        if self._shim.config is None:
+            self._tasks.spawn("placement check", self._placement_scan.check_first_configuration())
+        self._adopt(config)
 
     def _adopt(self, config: ShimConfig) -> None:
-        self._shim.configure(config, daemon.now())
+        """Put a saved configuration in force, with one task for each agent that it names."""
+        super()._reconfigure(config)
         for peer in [peer for peer in self._callers if peer not in config.caches]:
             self._callers.pop(peer)[0].cancel()
         for peer in config.caches:
             if peer not in self._callers:
                 work = asyncio.Event()
                 self._callers[peer] = (
-                    self._tasks.spawn(f"agent {peer.agent}", self._call_agent(peer, work)),
+                    self._tasks.spawn(f"agent {peer.agent}", self._run_agent_calls(peer, work)),
                     work,
                 )
         self._migrations.configured()
-        self._flush()
 
-    def _flush(self) -> None:
-        out = self._shim.out
-        if out.datagrams:
-            datagrams, out.datagrams = out.datagrams, []
-            if unsent := self._send(datagrams):
-                out.counters["unsent"] += unsent
-        if out.commands:
-            batch = self._shim.take_commands(daemon.now())
-            self._migrations.source.note_writes(batch)
-            self._store.submit(batch)
-        if out.calls:
-            for peer, (_, work) in self._callers.items():
-                if peer.id in out.calls:
-                    work.set()
-            out.calls.clear()
+    def _changed(self) -> None:
+        self.flush()
         if self._shim.wake_at < self._wake_at:
             self._sooner.set()
 
-    async def _keep_time(self) -> None:
+    def _submit(self, batch: list[Command]) -> None:
+        self._migrations.source.note_writes(batch)
+        self._store.submit(batch)
+
+    def _schedule_calls(self, caches: set[CacheId]) -> None:
+        for peer, (_, work) in self._callers.items():
+            if peer.id in caches:
+                work.set()
+
+    async def _run_timers(self) -> None:
         while True:
             self._wake_at = self._shim.wake_at
             await daemon.wait(
                 self._sooner, None if self._wake_at == math.inf else self._wake_at - daemon.now()
             )
-            self._shim.tick(daemon.now() + _CLOCK_GRAIN)
-            self._flush()
+            self.tick(daemon.now() + _CLOCK_GRAIN)
 
-    async def _call_agent(self, peer: CachePeer, work: asyncio.Event) -> None:
+    async def _run_agent_calls(self, peer: CachePeer, work: asyncio.Event) -> None:
+        """Call one agent whenever there is work for it, and retry for as long as that fails."""
         problem_log = daemon.DeduplicatedLog(f"agent {peer.agent}")
-        shim = self._shim
         with rpc.Connection(self._network, AGENT, peer.agent) as connection:
             agent = connection.stub()
             while peer in self._callers:
                 try:
-                    if (purge := shim.purges.pending.get(peer.id)) is not None:
-                        await agent.purge(shim.name)
-                        shim.purges.confirm(peer.id, purge)
-                    for reason, entries in shim.coherence.evictions(peer.id).items():
-                        await agent.evict(entries, reason)
-                        await self.unregister(peer.id, entries)
+                    await self.call_agent(peer.id, agent)
                     problem_log.note("")
                 except (UnavailableError, RefusedError) as error:
                     problem_log.note(error)

@@ -1,4 +1,4 @@
-"""`distcache eval`."""
+"""The commands of `distcache eval`, which measure the paper's experiments and plot them."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ from distcache.cli.extras import require
 from distcache.cli.fleet import fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 
 if TYPE_CHECKING:
-    from distcache.experiments.evaluation.experiments import Job, Watcher
-    from distcache.experiments.evaluation.results import Experiment, Record
+    from distcache.experiments.evaluation.experiments import Job, Observer
+    from distcache.experiments.evaluation.results import Experiment, Measurement
 
 app = typer.Typer(help="Measure the paper's experiments on a testbed of two switches.", no_args_is_help=True)
 
@@ -32,6 +33,7 @@ _EXPERIMENTS: dict[Experiment, str] = {
     "writes": "Throughput against the write ratio, in two scenarios.",
     "failure": "Throughput over time, as spines fail and return.",
 }
+_MECHANISMS = [mechanism.value for mechanism in Mechanism]
 
 VirtualTime = Annotated[
     bool,
@@ -85,11 +87,11 @@ def _add(experiment: Experiment, summary: str) -> None:
         base = experiments.sized(base, experiment, quick, racks, rack_servers)
         planned = experiments.jobs_of(experiment, base, quick)
         with (
-            _elsewhere(on, yes, testbed, virtual_time) as measure,
+            _remote_measurer(on, yes, testbed, virtual_time) as measure,
             screen.Progress(len(planned), out) as progress,
         ):
             records = experiments.run(planned, out, on or testbed, jobs, progress, measure)
-        report = results.Report(experiment, records)
+        report = results.ExperimentReport(experiment, records)
         paths = [*results.save_report(out, report), plots.draw(report, out)]
         if as_json:
             output.print_json({**dataclasses.asdict(report), "files": list(map(str, paths))})
@@ -106,10 +108,8 @@ for _experiment, _summary in _EXPERIMENTS.items():
 def point(
     mechanism: Annotated[
         str,
-        typer.Option(
-            metavar="M", help="nocache, partition, replication, distcache, adaptive, one-hash or random."
-        ),
-    ] = "distcache",
+        typer.Option(metavar="M", help=f"{', '.join(_MECHANISMS[:-1])} or {_MECHANISMS[-1]}."),
+    ] = DEFAULT_MECHANISM.value,
     zipf: eval_common.Zipf = None,
     trace: eval_common.Trace = None,
     trace_format: eval_common.TraceFormat = None,
@@ -141,12 +141,11 @@ def point(
     """Measure one setting."""
     require("eval", "numpy", "scipy")
     from distcache.cli import evaluation_screen as screen
-    from distcache.core.protocol.mechanisms import Mechanism
     from distcache.experiments.evaluation import experiments
     from distcache.experiments.evaluation.setting import Setting
 
-    if mechanism not in (known := [one.value for one in Mechanism]):
-        raise ConfigError(f"there is no mechanism {mechanism!r}; choose one of {', '.join(known)}")
+    if mechanism not in _MECHANISMS:
+        raise ConfigError(f"there is no mechanism {mechanism!r}; choose one of {', '.join(_MECHANISMS)}")
     source = eval_common.trace_source(trace, trace_format, trace_columns)
     load = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio).load()
     if shift is not None:
@@ -166,7 +165,7 @@ def point(
         output.progress(str(load.trace))
     for note in load.notes:
         output.progress(note)
-    with _elsewhere(on, yes, testbed, virtual_time) as measure:
+    with _remote_measurer(on, yes, testbed, virtual_time) as measure:
         [record] = experiments.run(
             [experiments.Job(setting, load)], out, on or testbed, 1, screen.Trials(), measure
         )
@@ -207,9 +206,10 @@ def draw(
 
 
 @contextmanager
-def _elsewhere(
+def _remote_measurer(
     on: Path | None, yes: bool, testbed: Path | None, virtual_time: bool
-) -> Iterator[Callable[[Job, Watcher], Record] | None]:
+) -> Iterator[Callable[[Job, Observer], Measurement] | None]:
+    """Yield a function that measures on the deployment that `--on` names, or None without that flag."""
     if on is None:
         yield None
         return
@@ -225,7 +225,7 @@ def _elsewhere(
             output.confirm(
                 f"The cluster of {on} serves nobody until this ends, and its switches restart then."
             )
-        with deployed.borrowed(fleet, output.progress) as measure:
+        with deployed.taken_over(fleet, output.progress) as measure:
             yield measure
 
 

@@ -1,4 +1,4 @@
-"""What `distcache eval` shows."""
+"""Prints the progress and the results of `distcache eval`."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ import rich.progress
 
 from distcache.cli import output
 from distcache.cli.eval_common import rate
-from distcache.experiments.evaluation.experiments import Job, Watcher
+from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.measure import OverloadError
-from distcache.experiments.evaluation.results import Record, Report
+from distcache.experiments.evaluation.results import ExperimentReport, Measurement
 from distcache.experiments.evaluation.setting import Point, Timeline, Trial
 
 _AFTER = {"fail": "a spine failed", "remap": "remapped", "restore": "spines returned"}
 
 
-class Progress(Watcher):
-    """A line for each finished point, and on a terminal a bar."""
+class Progress(Observer):
+    """Prints a line for each finished point, and on a terminal a progress bar."""
 
     def __init__(self, total: int, folder: Path) -> None:
         self._total = total
@@ -50,7 +50,7 @@ class Progress(Watcher):
                 f"Finished points are kept in {self._folder}, and the same command goes on from them."
             )
 
-    def finished(self, job: Job, record: Record, stored: bool) -> None:
+    def finished(self, job: Job, record: Measurement, stored: bool) -> None:
         self._done += 1
         self._bar.update(self._task, completed=self._done, description="measuring")
         if record.point:
@@ -70,10 +70,10 @@ class Progress(Watcher):
                 output.progress(f"{10 * tenths}% of the timeline")
 
 
-class Trials(Watcher):
-    """A line for each trial of one point."""
+class Trials(Observer):
+    """Prints a line for each trial of one point."""
 
-    def finished(self, job: Job, record: Record, stored: bool) -> None:
+    def finished(self, job: Job, record: Measurement, stored: bool) -> None:
         if stored:
             output.progress("An earlier run measured this point.")
 
@@ -85,11 +85,11 @@ def _trial(trial: Trial) -> str:
     return f"offered {rate(trial.offered)}, lost {trial.loss:.2%} of {trial.requests:,} requests"
 
 
-def _heading(record: Record) -> None:
+def _heading(record: Measurement) -> None:
     output.say(f"Measured: {record.switch}, {record.clock}. Rates are in servers' worth.")
 
 
-def show_point(record: Record, point: Point) -> None:
+def show_point(record: Measurement, point: Point) -> None:
     _heading(record)
     latency = ", ".join(f"{name} {value:,.2f} ms" for name, value in point.latency_ms.items())
     for name, text in (
@@ -103,7 +103,7 @@ def show_point(record: Record, point: Point) -> None:
         output.say(f"{name:14}{text}")
 
 
-def show_report(report: Report, paths: Sequence[Path]) -> None:
+def show_report(report: ExperimentReport, paths: Sequence[Path]) -> None:
     first = report.records[0]
     _heading(first)
     if first.timeline:
@@ -113,8 +113,8 @@ def show_report(report: Report, paths: Sequence[Path]) -> None:
     output.say(f"Wrote {', '.join(map(str, paths))}")
 
 
-def _show_points(report: Report) -> None:
-    def varied(record: Record) -> str:
+def _show_points(report: ExperimentReport) -> None:
+    def varied(record: Measurement) -> str:
         setting = record.setting
         return {
             "skew": f"{record.load['name']}",
@@ -150,7 +150,7 @@ def _show_timeline(timeline: Timeline) -> None:
     output.print_table(("seconds", "event", "then answered (median)", "of offered"), rows)
 
 
-def fail_if_overloaded(records: Sequence[Record]) -> None:
+def fail_if_overloaded(records: Sequence[Measurement]) -> None:
     reasons = [record.overload for record in records if record.overload is not None]
     if reasons:
         count = f"no figure for {len(reasons)} of {len(records)} points: " if len(records) > 1 else ""

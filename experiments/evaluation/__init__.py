@@ -1,1 +1,1 @@
-"""The paper's evaluation (section 6), on a testbed of two switches that play many. Needs the `eval` extra."""
+"""The paper's evaluation (section 6), on two switches that emulate many. It needs the `eval` extra."""

@@ -1,11 +1,11 @@
-"""A running testbed: it carries frames between the generator, the switches and the servers, tick by tick."""
+"""A running testbed, which carries frames between the generator, the switches and the servers in ticks."""
 
 from __future__ import annotations
 
 import asyncio
 import gc
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from operator import itemgetter
 from pathlib import Path
@@ -20,8 +20,8 @@ from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.runtime import daemon
 from distcache.core.topology.spec import MAX_NODES
-from distcache.experiments.evaluation import generator, stores, testbed
-from distcache.experiments.evaluation.control import Control
+from distcache.experiments.evaluation import generator, racks, stores, testbed
+from distcache.experiments.evaluation.control import ControlPlane
 from distcache.experiments.evaluation.generator import Run
 from distcache.experiments.evaluation.keyspace import Keyspace
 from distcache.experiments.evaluation.servers import QUEUE, Servers
@@ -30,7 +30,7 @@ from distcache.experiments.evaluation.switches import BURST_ROUNDS, Switches
 from distcache.experiments.evaluation.wires import CLIENT, SERVER, Outgoing
 from distcache.tofino.driver import DriverError
 
-# The paper's: a million requests a second over 1,024 servers.
+# As in the paper: a million requests a second over 1,024 servers.
 VIRTUAL_SERVER_RATE = 1000
 # Requests a second that all servers together take on the wall clock, unless the setting says otherwise.
 WALL_CLOCK_RATE = 8000
@@ -39,31 +39,41 @@ _LONGEST_SKIP = 10_000_000
 _STORE_SECONDS = 10.0
 
 
+async def _always(run: Run, now: int) -> bool:
+    return True
+
+
 class EmulatedCluster:
-    """Rates are in servers' worth, and times in nanoseconds."""
+    """The switches, servers and control plane of one setting, and the clock that drives them.
+
+    Rates are in servers' worth, and times in nanoseconds.
+    """
 
     def __init__(
-        self, setting: Setting, load: Load, bench: testbed.Testbed, keys: Keyspace, store: stores.Store
+        self, setting: Setting, load: Load, devices: testbed.Testbed, keys: Keyspace, store: stores.Store
     ) -> None:
         self.setting = setting
         self.load = load
         self.keys = keys
         self.server_rate = server_rate(setting)
         self.service_time = round(1e9 / self.server_rate)
-        # So long after a run's last request, all its requests have left the switches.
+        # This long after a run's last request, all its requests have left the switches.
         self._settling = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
         # A request that takes longer counts as lost. None waits this long in queues that have room for it,
-        # though each write ahead of it takes two coherence packets for each spine that holds its key.
-        spines = setting.racks if setting.mechanism == Mechanism.REPLICATION else 1
-        self.patience = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
+        # though each write ahead of it takes two coherence packets for each spine that is_valid its key.
+        spines = setting.racks if Mechanism(setting.mechanism).replicates else 1
+        self.timeout = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
         # How far this machine fell behind the clock, at worst, in the last run.
         self.lag = 0
-        self.wires = bench.wires
-        self.switches = Switches(bench, setting, self.server_rate, self.seconds)
-        macs = generator.macs(bench.layout, bench.layout.servers[0].mac)
-        self.servers = Servers(self.switches.config, macs, self.server_rate, store, self._hold)
-        self.control = Control(setting, self.switches, self.servers)
-        self._layout = bench.layout
+        self.wires = devices.wires
+        state = racks.emulated_state(devices, setting)
+        self.switches = Switches(devices, state, setting, self.server_rate, self.seconds)
+        macs = generator.macs(devices.layout, devices.layout.servers[0].mac)
+        self.servers = Servers(
+            self.switches.config, macs, self.server_rate, store, self._hold, self.wires.now()
+        )
+        self.control = ControlPlane(state, self.switches, self.servers)
+        self._layout = devices.layout
         # No reply is due within the tick of its request, so in virtual time ticks cost no accuracy.
         self._tick = min(_LONGEST_TICK, self.service_time)
         self._ticks = 0
@@ -77,7 +87,7 @@ class EmulatedCluster:
         return self.wires.now() / 1e9
 
     def arrivals(self, rate: float, count: int, rng: np.random.Generator) -> NDArray[np.int64]:
-        """Poisson, from zero."""
+        """Return the times of a Poisson process that starts at zero."""
         return rng.exponential(self.service_time / rate, count).cumsum().astype(np.int64)
 
     async def offer(
@@ -85,11 +95,11 @@ class EmulatedCluster:
         times: NDArray[np.int64],
         numbers: NDArray[np.int64],
         writes: NDArray[np.bool_],
-        go_on: Callable[[Run, int], bool] = lambda run, now: True,
+        after_tick: Callable[[Run, int], Awaitable[bool]] = _always,
     ) -> Run:
-        """Sends the requests, from now, waits for the last reply, and checks what was read.
+        """Send the requests, starting now, wait for the last reply, and check what was read.
 
-        `go_on` is asked after every tick.
+        `after_tick` gets the run and the time, and returns whether to go on.
         """
         self._runs += 1
         self._ticks = self.wires.now() // self._tick
@@ -98,16 +108,16 @@ class EmulatedCluster:
         run = Run(self._layout, self.keys, self._runs, version, times + start, numbers, writes)
         last = start + int(times.max(initial=0))
         self.lag = 0
-        while go_on(run, now := await self._step(run)):
-            if now >= last + (self.patience if self._waiting else self._settling):
+        while await after_tick(run, now := await self._step(run)):
+            if now >= last + (self.timeout if self._waiting else self._settling):
                 break
         if self.servers.store_problem is not None:
             raise StoreError(f"the experiment's Redis is lost: {self.servers.store_problem}")
         self._history.check(run.writes(), run.reads())
         return run
 
-    async def rest(self, duration: int) -> None:
-        """Lets queues drain and loads age."""
+    async def idle(self, duration: int) -> None:
+        """Send nothing for at least this long, so that queues drain and loads age."""
         nothing = np.empty(0, np.int64)
         end = self.wires.now() + duration
         while True:
@@ -116,6 +126,7 @@ class EmulatedCluster:
                 return
 
     async def _step(self, run: Run) -> int:
+        """Run one tick, and return the time at its end."""
         self._ticks += 1 + self._idle_ticks(run)
         until = self._ticks * self._tick
         frames = run.due(until)
@@ -125,14 +136,17 @@ class EmulatedCluster:
         received = await self.wires.exchange(frames, until)
         self.lag = max(self.lag, self.wires.now() - until)
         run.receive(received[CLIENT])
-        self.servers.receive(received[SERVER])
-        self.control.tend(until / 1e9)
+        self.servers.receive(received[SERVER], until)
+        await self.control.step(until / 1e9)
         self.servers.flush(until)
         self._quiet = not (frames or any(received))
         return until
 
     def _idle_ticks(self, run: Run) -> int:
-        """Virtual time skips them. A switch's queue that is not empty sends a frame in every tick."""
+        """Return how many ticks virtual time can skip, since nothing happens in them.
+
+        A switch's queue sends a frame in every tick until it is empty, so a quiet tick shows that all are.
+        """
         if not (self.setting.virtual_time and self._quiet and self.servers.idle):
             return 0
         ahead = [self._ticks + _LONGEST_SKIP // self._tick, *self._waiting]
@@ -145,6 +159,7 @@ class EmulatedCluster:
 
 
 def server_rate(setting: Setting) -> int:
+    """Return the requests a second that one server takes."""
     if setting.server_rate is not None:
         return setting.server_rate
     if setting.virtual_time:
@@ -154,11 +169,12 @@ def server_rate(setting: Setting) -> int:
 
 @asynccontextmanager
 async def running(setting: Setting, load: Load, path: Path | None) -> AsyncIterator[EmulatedCluster]:
+    """Start a testbed with empty caches, from the file at `path` or else in software."""
     _check(setting)
     keys = Keyspace(load, setting.seed)
-    with testbed.opened(setting, path) as bench:
+    with testbed.opened(setting, path) as devices:
         async with stores.opened(keys, setting.virtual_time) as store, daemon.Tasks() as tasks:
-            cluster = EmulatedCluster(setting, load, bench, keys, store)
+            cluster = EmulatedCluster(setting, load, devices, keys, store)
             try:
                 for chip in cluster.switches.chips:
                     chip.await_links()
@@ -166,11 +182,11 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
                 deadline = daemon.now() + _STORE_SECONDS
                 while cluster.servers.store_problem and daemon.now() < deadline:  # noqa: ASYNC110
                     await asyncio.sleep(0.01)
-                cluster.servers.configure(cluster.switches.config, cluster.seconds)
-                # The collector would go through every shim's objects again and again, and stall the clock.
+                await cluster.control.configure_shims()
+                # The garbage collector would keep going through every shim's objects, and stall the clock.
                 gc.freeze()
-                # New shims sweep the caches, which must come before anything is put there.
-                await cluster.rest(0)
+                # New shims purge the caches, which must come before anything is put there.
+                await cluster.idle(0)
                 yield cluster
             finally:
                 gc.unfreeze()
@@ -180,15 +196,16 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
 
 
 def _check(setting: Setting) -> None:
+    if setting.mechanism not in set(Mechanism):
+        raise ConfigError(f"the mechanisms are {', '.join(m.value for m in Mechanism)}")
     servers = setting.racks * setting.rack_servers
-    for holds, mistake in (
-        (setting.mechanism in set(Mechanism), f"the mechanisms are {', '.join(m.value for m in Mechanism)}"),
-        (1 <= setting.racks <= MAX_NODES, f"a testbed plays 1 to {MAX_NODES} racks, not {setting.racks}"),
-        (1 <= servers <= BUCKETS, f"a testbed plays 1 to {BUCKETS} servers, not {servers}"),
+    for is_valid, mistake in (
+        (1 <= setting.racks <= MAX_NODES, f"a testbed emulates 1 to {MAX_NODES} racks, not {setting.racks}"),
+        (1 <= servers <= BUCKETS, f"a testbed emulates 1 to {BUCKETS} servers, not {servers}"),
         (setting.cache_size >= 0, "a cache size is a number of keys from 0 up"),
         (
-            setting.mechanism != Mechanism.REPLICATION or setting.cache_size <= MAX_REPLICATED,
-            f"replication takes at most {MAX_REPLICATED} keys a switch",
+            not Mechanism(setting.mechanism).replicates or setting.cache_size <= MAX_REPLICATED,
+            f"{setting.mechanism} takes at most {MAX_REPLICATED} keys a switch",
         ),
         (0 <= setting.write_ratio <= 1, f"a write ratio is from 0 to 1, not {setting.write_ratio}"),
         (setting.seed >= 0, "a seed is a number from 0 up"),
@@ -197,5 +214,5 @@ def _check(setting: Setting) -> None:
             "a server takes 1 to 100,000 requests a second",
         ),
     ):
-        if not holds:
+        if not is_valid:
             raise ConfigError(mistake)

@@ -1,4 +1,8 @@
-"""Experiments on a deployment. `borrowed` is the operator's part; as a program, this is the client's."""
+"""Runs experiments on a deployment.
+
+`taken_over` runs on the operator's machine. It starts this module as a remote job on the client's machine,
+which does the measuring.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +25,8 @@ from distcache.deploy.node import steps
 from distcache.deploy.node.switch import bring_up
 from distcache.drills.target import Fault, Harm
 from distcache.experiments.evaluation import experiments
-from distcache.experiments.evaluation.experiments import Job, Watcher
-from distcache.experiments.evaluation.results import Record
+from distcache.experiments.evaluation.experiments import Job, Observer
+from distcache.experiments.evaluation.results import Measurement
 from distcache.experiments.evaluation.setting import Trial
 
 if TYPE_CHECKING:
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
 
 
 def check(layout: Layout) -> None:
+    """Raise ConfigError unless the deployment can serve as a testbed."""
     if layout.topology.testbed is None or layout.topology.testbed.hardware is None:
         raise ConfigError(f"{layout.file} has no `testbed.hardware` section; see examples/testbed.yaml")
     if layout.topology.testbed.more_cables and any(s.backend != "hardware" for s in layout.topology.switches):
@@ -37,35 +42,38 @@ def check(layout: Layout) -> None:
 
 
 @contextmanager
-def borrowed(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job, Watcher], Record]]:
-    """The experiments take the agents' place. Afterwards the switches start afresh, and the agents return."""
+def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[Job, Observer], Measurement]]:
+    """Stop the agents, and yield a function that measures a job on the deployment's switches.
+
+    Afterwards the switches restart, and the agents return.
+    """
     from distcache.drills.fault_injector import FaultInjector
 
     layout = fleet.layout
     document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
 
-    def measure(job: Job, watcher: Watcher) -> Record:
+    def measure(job: Job, observer: Observer) -> Measurement:
         task = {"topology": document, "job": base64.b64encode(pickle.dumps(job)).decode()}
         handlers: dict[str, Callable[..., None]] = {
-            "trial": lambda offered, requests, loss: watcher.trial(job, Trial(offered, requests, loss)),
-            "advanced": lambda part: watcher.advanced(job, part),
+            "trial": lambda offered, requests, loss: observer.trial(job, Trial(offered, requests, loss)),
+            "advanced": lambda part: observer.advanced(job, part),
         }
-        return TypeAdapter(Record).validate_python(remote_job.give(fleet, __name__, task, handlers))
+        return TypeAdapter(Measurement).validate_python(remote_job.give(fleet, __name__, task, handlers))
 
-    with FaultInjector(fleet) as hands:
+    with FaultInjector(fleet) as injector:
         say("Stopping the agents")
         try:
             for switch in layout.topology.switches:
-                hands.inject(Fault(Harm.KILL, "agent", switch.name))
+                injector.inject(Fault(Harm.KILL, "agent", switch.name))
             yield measure
         finally:
             say("Restarting the switches and the agents")
             for switch in layout.topology.switches:
-                hands.inject(Fault(Harm.KILL, "switch", switch.name))
+                injector.inject(Fault(Harm.KILL, "switch", switch.name))
     fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_TIMEOUT)
 
 
-class _Relay(Watcher):
+class _RelayToOperator(Observer):
     def __init__(self, operator: remote_job.Operator) -> None:
         self._operator = operator
 
@@ -82,7 +90,7 @@ def _measure(task: dict[str, Any], operator: remote_job.Operator) -> Any:
         (path := Path(folder, "testbed.json")).write_text(json.dumps(task["topology"]))
         # It comes from the operator, who is root here anyway.
         job = pickle.loads(base64.b64decode(task["job"]))
-        return dataclasses.asdict(experiments.run([job], None, path, 1, _Relay(operator))[0])
+        return dataclasses.asdict(experiments.run([job], None, path, 1, _RelayToOperator(operator))[0])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The experiments of the paper's section 6: their settings, and running those that have no result yet."""
+"""Lists the settings of the paper's experiments (section 6), and measures those that have no result yet."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from distcache.core.errors import ConfigError, SetupError
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.experiments.evaluation import measure, results
 from distcache.experiments.evaluation.failure import failure
-from distcache.experiments.evaluation.results import Experiment, Record, Testbed
+from distcache.experiments.evaluation.results import Experiment, Measurement, TestbedId
 from distcache.experiments.evaluation.setting import Setting, Trial
 
 _QUICK_SIZE = 8
 _SCALES = (2, 8, 16, 32, 64, 128)
-_ABLATIONS = (Mechanism.ONE_HASH, Mechanism.RANDOM)
+_ABLATIONS = tuple(mechanism for mechanism in Mechanism if mechanism.traits.is_ablation)
 _MECHANISMS = tuple(mechanism for mechanism in Mechanism if mechanism not in _ABLATIONS)
 # Zipf exponent, and keys a switch.
 _WRITE_SCENARIOS = ((0.9, 10), (0.99, 100))
@@ -33,6 +33,8 @@ _WRITE_SCENARIOS = ((0.9, 10), (0.99, 100))
 
 @dataclass(frozen=True)
 class Job:
+    """One measurement to make."""
+
     setting: Setting
     load: Load
     kind: Literal["point", "timeline"] = "point"
@@ -49,14 +51,14 @@ class Job:
 def sized(
     base: Setting, experiment: Experiment, quick: bool, racks: int | None, rack_servers: int | None
 ) -> Setting:
-    """`base` at the experiment's size, where the user gives none."""
+    """Return `base` with the size that the user gave, or else the experiment's usual one."""
     usual_racks = _QUICK_SIZE if quick else _SCALES[-1] if experiment == "scale" else base.racks
     usual_servers = _QUICK_SIZE if quick else base.rack_servers
     return dataclasses.replace(base, racks=racks or usual_racks, rack_servers=rack_servers or usual_servers)
 
 
 def jobs_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job]:
-    """`base` gives whatever the experiment does not vary. For `scale`, its racks are the most."""
+    """Return an experiment's jobs. `base` gives what it does not vary, and for `scale` the most racks."""
 
     def vary(mechanisms: Sequence[Mechanism], exponent: float = PAPER_EXPONENT, **changes: Any) -> list[Job]:
         return [
@@ -71,7 +73,7 @@ def jobs_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job]:
                 for exponent in ((0.0, 0.99) if quick else (0.0, 0.9, 0.95, 0.99, 1.21))
             ]
         case "cache-size":
-            caching = [mechanism for mechanism in _MECHANISMS if mechanism is not Mechanism.NOCACHE]
+            caching = [mechanism for mechanism in _MECHANISMS if mechanism.caches]
             groups = [
                 vary(caching, cache_size=size) for size in ((1, 10, 100) if quick else (1, 2, 5, 10, 100))
             ]
@@ -92,17 +94,17 @@ def jobs_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job]:
     return [job for group in groups for job in group]
 
 
-class Watcher:
-    """Hears how a run goes."""
+class Observer:
+    """Receives the progress of a run. These methods do nothing, and a subclass overrides them."""
 
-    def finished(self, job: Job, record: Record, stored: bool) -> None:
-        """`stored` if an earlier run measured it."""
+    def finished(self, job: Job, record: Measurement, stored: bool) -> None:
+        """Take note of a job's result. `stored` means that an earlier run measured it."""
 
     def trial(self, job: Job, trial: Trial) -> None:
-        """Only where one process measures."""
+        """Take note of one trial of a point. Worker processes do not report theirs."""
 
     def advanced(self, job: Job, fraction: float) -> None:
-        """Of a timeline."""
+        """Take note of how much of a timeline has been measured."""
 
 
 def run(
@@ -110,59 +112,62 @@ def run(
     folder: Path | None,
     testbed: Path | None,
     processes: int,
-    watcher: Watcher,
-    elsewhere: Callable[[Job, Watcher], Record] | None = None,
-) -> list[Record]:
-    """In the order of the jobs. Each is saved as it ends, and one that has a figure is not measured again."""
+    observer: Observer,
+    measure_remotely: Callable[[Job, Observer], Measurement] | None = None,
+) -> list[Measurement]:
+    """Measure the jobs, and return their results in the same order.
+
+    Each is saved in `folder` as it ends, and one that has a figure there is not measured again.
+    """
     if processes > 1 and not all(job.setting.virtual_time for job in jobs):
         raise ConfigError(
             "on the wall clock, measurements would disturb each other; add --virtual-time or drop --jobs"
         )
-    identity = Testbed.of(testbed) if testbed else None
-    records = [Record(job.kind, job.setting, job.load.identity(), identity) for job in jobs]
+    identity = TestbedId.of(testbed) if testbed else None
+    records = [Measurement(job.kind, job.setting, job.load.identity(), identity) for job in jobs]
     if folder is not None:
         results.prepare(folder)
     waiting = {}
     for index, job in enumerate(jobs):
         if folder is not None and (stored := results.find_record(folder, records[index])):
             records[index] = stored
-            watcher.finished(job, stored, True)
+            observer.finished(job, stored, True)
         else:
-            waiting[index] = _Task(job, records[index], folder, testbed, elsewhere)
+            waiting[index] = _Task(job, records[index], folder, testbed, measure_remotely)
     alone = processes == 1 or len(waiting) < 2
     finishing = (
-        ((index, task.run(watcher)) for index, task in waiting.items())
+        ((index, task.run(observer)) for index, task in waiting.items())
         if alone
         else _in_parallel(waiting, processes)
     )
     for index, record in finishing:
         records[index] = record
-        watcher.finished(jobs[index], record, False)
+        observer.finished(jobs[index], record, False)
     return records
 
 
 @dataclass(frozen=True)
 class _Task:
     job: Job
-    blank: Record
+    blank: Measurement
     folder: Path | None
     testbed: Path | None
-    # Measures in place of this machine.
-    elsewhere: Callable[[Job, Watcher], Record] | None
+    # If it is set, another machine does the measuring.
+    measure_remotely: Callable[[Job, Observer], Measurement] | None
 
-    def run(self, watcher: Watcher) -> Record:
+    def run(self, observer: Observer) -> Measurement:
         job = self.job
         try:
-            if self.elsewhere is not None:
-                record = dataclasses.replace(self.elsewhere(job, watcher), testbed=self.blank.testbed)
+            if self.measure_remotely is not None:
+                record = dataclasses.replace(self.measure_remotely(job, observer), testbed=self.blank.testbed)
             elif job.kind == "point":
                 point = measure.measure(
-                    job.setting, job.load, self.testbed, lambda trial: watcher.trial(job, trial)
+                    job.setting, job.load, self.testbed, lambda trial: observer.trial(job, trial)
                 )
                 record = dataclasses.replace(self.blank, point=point)
             else:
                 timeline = failure(
-                    job.setting, job.load, self.testbed, lambda part: watcher.advanced(job, part)
+                    job.setting, job.load, self.testbed, lambda part: observer.advanced(job, part)
                 )
                 record = dataclasses.replace(self.blank, timeline=timeline)
         except measure.OverloadError as error:
@@ -172,13 +177,11 @@ class _Task:
         return record
 
 
-def _in_parallel(tasks: dict[int, _Task], processes: int) -> Iterator[tuple[int, Record]]:
+def _in_parallel(tasks: dict[int, _Task], processes: int) -> Iterator[tuple[int, Measurement]]:
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(
-        min(processes, len(tasks)), multiprocessing.get_context("spawn"), _follow_parent
-    )
+    pool = ProcessPoolExecutor(min(processes, len(tasks)), multiprocessing.get_context("spawn"), _init_worker)
     try:
-        futures = {pool.submit(task.run, Watcher()): index for index, task in tasks.items()}
+        futures = {pool.submit(task.run, Observer()): index for index, task in tasks.items()}
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BrokenProcessPool:
@@ -192,8 +195,8 @@ def _in_parallel(tasks: dict[int, _Task], processes: int) -> Iterator[tuple[int,
         pool.shutdown(cancel_futures=True)
 
 
-def _follow_parent() -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it even if it is killed."""
+def _init_worker() -> None:
+    """Make a worker leave Ctrl-C to its parent, and end with the parent even if that is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent is not None

@@ -1,4 +1,4 @@
-"""The paper's section 6.4: spines die one by one, the controller remaps, and they come back."""
+"""The experiment of the paper's section 6.4: spines fail one by one, are remapped, and come back."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from distcache.core.errors import ConfigError
 from distcache.experiments.evaluation.cluster import EmulatedCluster, running
 from distcache.experiments.evaluation.generator import Run
 from distcache.experiments.evaluation.measure import OverloadError
-from distcache.experiments.evaluation.placement import Placement
+from distcache.experiments.evaluation.placement import CacheLoader
 from distcache.experiments.evaluation.setting import Setting, Timeline
 
-# In seconds. An eighth of the spines die, at even intervals between the first two.
-FIRST_DEATH, LAST_DEATH, REMAP, RESTORE, END = 2.0, 8.0, 11.0, 16.0, 20.0
+# The times are in seconds. An eighth of the spines fail, at even intervals between the first two.
+FIRST_FAILURE, LAST_FAILURE, REMAP, RESTORE, END = 2.0, 8.0, 11.0, 16.0, 20.0
 BIN_SECONDS = 0.25
-# In virtual time. Slower servers than for a point, as agents work in periods of a second.
+# A server's rate in virtual time. It is lower than for a point, as the timeline has to last many seconds.
 SERVER_RATE = 100
 
 
@@ -30,7 +30,7 @@ def failure(
     testbed: Path | None = None,
     on_progress: Callable[[float], None] = lambda done: None,
 ) -> Timeline:
-    """Half the cluster's capacity is offered, as in the paper. Progress goes from 0 to 1."""
+    """Measure the timeline at half the cluster's capacity, as the paper does. Progress goes from 0 to 1."""
     if setting.racks < 2:
         raise ConfigError("the failure experiment needs at least 2 racks, and so 2 spines")
     if setting.virtual_time and setting.server_rate is None:
@@ -38,21 +38,21 @@ def failure(
 
     async def run() -> Timeline:
         async with running(setting, load, testbed) as cluster:
-            await Placement(cluster).prepare()
-            return await _play(cluster, on_progress)
+            await CacheLoader(cluster).prepare()
+            return await _run_timeline(cluster, on_progress)
 
     return asyncio.run(run())
 
 
-async def _play(cluster: EmulatedCluster, on_progress: Callable[[float], None]) -> Timeline:
+async def _run_timeline(cluster: EmulatedCluster, on_progress: Callable[[float], None]) -> Timeline:
     setting, rng = cluster.setting, np.random.default_rng([cluster.setting.seed, 3])
     spines = set(range(setting.racks))
-    doomed = rng.choice(setting.racks, max(1, setting.racks // 8), replace=False).tolist()
-    deaths = np.linspace(FIRST_DEATH, LAST_DEATH, len(doomed)).tolist()
-    events = [*((when, "fail") for when in deaths), (REMAP, "remap"), (RESTORE, "restore")]
-    pending, alive = list(events), list(doomed)
+    failing = rng.choice(setting.racks, max(1, setting.racks // 8), replace=False).tolist()
+    failures = np.linspace(FIRST_FAILURE, LAST_FAILURE, len(failing)).tolist()
+    events = [*((when, "fail") for when in failures), (REMAP, "remap"), (RESTORE, "restore")]
+    pending, alive = list(events), list(failing)
 
-    def go_on(run: Run, now: int) -> bool:
+    async def after_tick(run: Run, now: int) -> bool:
         elapsed = (now - int(run.times[0])) / 1e9
         on_progress(min(1.0, max(0.0, elapsed / END)))
         if pending and elapsed >= pending[0][0]:
@@ -60,25 +60,25 @@ async def _play(cluster: EmulatedCluster, on_progress: Callable[[float], None]) 
                 case "fail":
                     cluster.switches.set_power(alive.pop(), False)
                 case "remap":
-                    cluster.control.remap(sorted(spines.difference(doomed)), now / 1e9)
+                    await cluster.control.remap(spines.difference(failing))
                 case _:
-                    for spine in doomed:
+                    for spine in failing:
                         cluster.switches.set_power(spine, True)
-                    cluster.control.remap(sorted(spines), now / 1e9)
+                    await cluster.control.remap(spines)
         return True
 
     rate = len(cluster.servers.shims) / 2
     count = round(rate * cluster.server_rate * END)
     times, writes = cluster.arrivals(rate, count, rng), rng.random(count) < setting.write_ratio
     cluster.control.learning = cluster.control.advising = True
-    run = await cluster.offer(times, cluster.load.draw(count, rng), writes, go_on)
-    if cluster.lag > cluster.patience or cluster.wires.overruns():
+    run = await cluster.offer(times, cluster.load.draw(count, rng), writes, after_tick)
+    if cluster.lag > cluster.timeout or cluster.wires.overruns():
         raise OverloadError(
             f"this machine is the bottleneck: it fell {cluster.lag / 1e6:,.0f} ms behind; "
             f"lower --server-rate from {cluster.server_rate}, or use --virtual-time"
         )
-    # Without the last bin, which random arrivals may leave short.
+    # Leave out the last bin, which random arrivals may leave short.
     edges = np.arange(0, END - BIN_SECONDS / 2, BIN_SECONDS)
-    answered, _ = np.histogram(times[run.served(cluster.patience)] / 1e9, edges)
+    answered, _ = np.histogram(times[run.served(cluster.timeout)] / 1e9, edges)
     middles = edges[:-1] + BIN_SECONDS / 2
     return Timeline(rate, middles.tolist(), (answered / BIN_SECONDS / cluster.server_rate).tolist(), events)

@@ -1,4 +1,4 @@
-"""One point: the highest offered rate that the testbed serves with the tolerated loss."""
+"""Measures one point: the highest offered rate that the testbed serves with the tolerated loss."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
 from distcache.experiments.evaluation.cluster import EmulatedCluster, running
 from distcache.experiments.evaluation.generator import Run
-from distcache.experiments.evaluation.placement import Placement
+from distcache.experiments.evaluation.placement import CacheLoader
 from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Point, Setting, Trial
 from distcache.experiments.evaluation.switches import BURST_ROUNDS
 from distcache.experiments.planner import fluid
@@ -32,7 +32,7 @@ _FIRST_STEP_WITH_WRITES = 1.15
 _MOST_EXTRA_WITH_WRITES = 70_000
 _LOWEST_RATE = 0.05
 _ATTEMPTS = 3
-_REST = 300_000_000
+_PAUSE = 300_000_000
 _CHECKS = 40
 _PERCENTILES = (50, 99, 99.9)
 
@@ -47,6 +47,7 @@ def measure(
     testbed: Path | None = None,
     on_trial: Callable[[Trial], None] = lambda trial: None,
 ) -> Point:
+    """Search for the point's throughput. Raise OverloadError if this machine cannot keep up."""
     if load.shift is not None and not setting.learn:
         raise ConfigError("caches that are filled beforehand cannot follow a shifting hot set; add --learn")
     return asyncio.run(_measure(setting, load, testbed, on_trial))
@@ -56,23 +57,23 @@ async def _measure(
     setting: Setting, load: Load, testbed: Path | None, on_trial: Callable[[Trial], None]
 ) -> Point:
     async with running(setting, load, testbed) as cluster:
-        placement = Placement(cluster)
-        await placement.prepare()
-        bound, extra_copies = fluid.bound(placement.model(), TOLERATED_LOSS), placement.extra_copies()
+        caches = CacheLoader(cluster)
+        await caches.prepare()
+        bound, extra_copies = fluid.bound(caches.model(), TOLERATED_LOSS), caches.extra_copies()
         cluster.control.learning = cluster.control.advising = load.shift is not None
 
         # The bound only says where to start. The answer is a rate that passed, just below one that failed.
         step, extra = _FIRST_STEP, MOST_EXTRA_REQUESTS
         if setting.write_ratio:
             step, extra = _FIRST_STEP_WITH_WRITES, _MOST_EXTRA_WITH_WRITES
-        trials, bench = [], _Bench(cluster, extra if bound.at_servers else 0)
+        trials, runner = [], _TrialRunner(cluster, extra if bound.at_servers else 0)
         passed, failed, rate = 0.0, math.inf, bound.throughput * 0.97
         while failed > passed * PRECISION:
             if rate < _LOWEST_RATE:
                 raise UnavailableError(
                     "requests are lost at every rate; check the cables, ports and interfaces"
                 )
-            trial, run = await bench.trial(rate)
+            trial, run = await runner.trial(rate)
             trials.append(trial)
             on_trial(trial)
             if trial.loss <= TOLERATED_LOSS:
@@ -83,7 +84,7 @@ async def _measure(
                 rate = math.sqrt(passed * failed)
             else:
                 rate, step = rate * step if passed else rate / step, step**2
-        latencies = np.percentile(best.latencies()[best.served(cluster.patience)], _PERCENTILES) / 1e6
+        latencies = np.percentile(best.latencies()[best.served(cluster.timeout)], _PERCENTILES) / 1e6
         return Point(
             throughput=passed,
             bound=bound.throughput,
@@ -96,17 +97,17 @@ async def _measure(
         )
 
 
-class _Bench:
+class _TrialRunner:
     def __init__(self, cluster: EmulatedCluster, most_extra: int) -> None:
         self._cluster = cluster
         self._most_extra = most_extra
         self._began = cluster.wires.now()
 
     async def trial(self, rate: float) -> tuple[Trial, Run]:
-        """One that fails while this machine lags proves nothing, and is run again."""
+        """Run a trial. If it fails while this machine lags, it proves nothing and is run again."""
         cluster = self._cluster
         for _ in range(_ATTEMPTS):
-            await cluster.rest(_REST)
+            await cluster.idle(_PAUSE)
             overruns = cluster.wires.overruns()
             trial, run = await self._attempt(rate)
             # After a stall the overdue requests go at once, and must fit the burst that a switch takes.
@@ -120,7 +121,7 @@ class _Bench:
         )
 
     async def _attempt(self, rate: float) -> tuple[Trial, Run]:
-        """It ends early once it has lost more than the whole may."""
+        """Offer one trial's requests. Stop early once more are lost than the whole trial may lose."""
         cluster, load = self._cluster, self._cluster.load
         count = round(rate * TRIAL_ROUNDS)
         count = max(LEAST_REQUESTS, count + min(3 * count, self._most_extra))
@@ -133,17 +134,19 @@ class _Bench:
             numbers = (numbers + shifts * load.shift[1]) % load.keys
         judged, lost, check_at = count, 0, 0
 
-        def go_on(run: Run, now: int) -> bool:
+        async def after_tick(run: Run, now: int) -> bool:
             nonlocal judged, lost, check_at
             if now >= check_at:
                 check_at = now + int(times[-1]) // _CHECKS
-                overdue = int(run.times.searchsorted(now - cluster.patience))
+                overdue = int(run.times.searchsorted(now - cluster.timeout))
                 if (
-                    lost := overdue - int(run.served(cluster.patience, overdue).sum())
+                    lost := overdue - int(run.served(cluster.timeout, overdue).sum())
                 ) > TOLERATED_LOSS * count:
                     judged = overdue
                     return False
             return True
 
-        run = await cluster.offer(times, numbers, kind.random(count) < cluster.setting.write_ratio, go_on)
-        return Trial(rate, judged, 1 - float(run.served(cluster.patience, judged).mean())), run
+        run = await cluster.offer(
+            times, numbers, kind.random(count) < cluster.setting.write_ratio, after_tick
+        )
+        return Trial(rate, judged, 1 - float(run.served(cluster.timeout, judged).mean())), run

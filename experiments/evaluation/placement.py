@@ -10,22 +10,24 @@ from distcache.agents.admission import PERIOD
 from distcache.agents.partition import Partition
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
-from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.mechanisms import Mechanism, ReadRouting
 from distcache.core.protocol.messages import ReplicaSet
 from distcache.experiments.evaluation.cluster import EmulatedCluster
 from distcache.experiments.planner import fluid
 
-# So many of the hottest keys are placed one by one. The rest are taken to be spread evenly over buckets.
+# This many of the hottest keys are placed one by one. The rest count as evenly divided among the buckets.
 _KNOWN_KEYS = 100_000
 _FILL_ATTEMPTS = 5
 LEARNING_PERIODS = 10
 ADVISING_PERIODS = 5
-# Requests in a period. More would tell nothing new, and take longer.
+# The most requests in a period. More would tell nothing new, and take longer.
 _LEARNING_REQUESTS = 150_000
 _ADVISING_REQUESTS = 40_000
 
 
-class Placement:
+class CacheLoader:
+    """Prepares the caches of a running testbed, and reports on what they hold."""
+
     def __init__(self, cluster: EmulatedCluster) -> None:
         setting = cluster.setting
         self._cluster = cluster
@@ -35,28 +37,30 @@ class Placement:
         self._ranks = {digest: rank for rank, digest in enumerate(self._digests)}
 
     async def prepare(self) -> None:
-        """Fills the caches, or lets them learn. `adaptive` has to find its own changes either way."""
+        """Fill the caches, or let them learn. A mechanism that adapts finds its own changes either way."""
         if self._cluster.setting.learn:
             await self._warm_up(LEARNING_PERIODS, _LEARNING_REQUESTS)
             return
         await self._fill()
-        if self._mechanism == Mechanism.ADAPTIVE:
+        if self._mechanism.adapts:
             await self._warm_up(ADVISING_PERIODS, _ADVISING_REQUESTS)
 
     def extra_copies(self) -> int:
-        """Spine copies beyond one for each key."""
+        """Return the number of spine copies beyond one for each key."""
         return sum(len(spines) - 1 for spines in self._spine_copies().values())
 
     def model(self) -> fluid.Model:
+        """Return the fluid model of the keys that the caches hold now."""
         switches, setting = self._cluster.switches, self._cluster.setting
         partition, owners = Partition(switches.config), np.array(switches.config.server_buckets)
         servers = owners[[server_bucket(digest) for digest in self._digests]]
         in_spines = self._spine_copies()
         in_leaves = {digest for manager in switches.leaves.managers for digest in manager.entries}
+        at_random = self._mechanism.traits.routing is ReadRouting.RANDOM
         uncached, cached = self._shares.copy(), []
         for digest in sorted((in_leaves | in_spines.keys()) & self._ranks.keys()):
             rank = self._ranks[digest]
-            home = partition.spine(digest) if self._mechanism == Mechanism.RANDOM else None
+            home = partition.spine(digest) if at_random else None
             spines = tuple(in_spines.get(digest, ()))
             cached.append(
                 fluid.CachedKey(self._shares[rank], servers[rank], digest in in_leaves, spines, home)
@@ -73,6 +77,7 @@ class Placement:
             + np.bincount(owners, minlength=count) * rest / BUCKETS,
             cached=cached,
             write_ratio=setting.write_ratio,
+            spines_only=self._mechanism.traits.routing is ReadRouting.SPINE,
         )
 
     def _spine_copies(self) -> dict[bytes, list[int]]:
@@ -83,7 +88,7 @@ class Placement:
         return copies
 
     async def _fill(self) -> None:
-        """Each agent lists its hottest keys as invalid and tells their shims, which fill them."""
+        """Have each agent insert its hottest keys and register them with their shims, which fill them."""
         cluster, switches, size = self._cluster, self._cluster.switches, self._cluster.setting.cache_size
         partition = Partition(switches.config)
         for chip, node_of in (
@@ -96,25 +101,37 @@ class Placement:
                     hottest[node_of(digest)].append(digest)
                 for manager in chip.managers:
                     manager.insert(dict.fromkeys(hottest[manager.id.node][:size], 0.0), cluster.seconds)
-        if self._mechanism == Mechanism.REPLICATION:
+        if self._mechanism.replicates:
             switches.set_replicas(
                 [ReplicaSet(digest, partition.serving) for digest in self._digests[:size]], cluster.seconds
             )
-        cluster.control.inform(switches.managers.values())
+        await cluster.control.update_directories()
 
         # A shim knows only the digest until someone asks for the key.
         rng = np.random.default_rng(cluster.setting.seed)
         for _ in range(_FILL_ATTEMPTS):
-            held = (copies for shim in cluster.servers.shims for copies in shim.coherence.directory.values())
-            ranks = np.array([self._ranks[copies.digest] for copies in held if copies.key is None], np.int64)
+            ranks = np.array([self._ranks[digest] for digest in await self._unnamed()], np.int64)
             if not len(ranks):
                 return
             times = cluster.arrivals(len(cluster.servers.shims) / 8, len(ranks), rng)
             await cluster.offer(times, rng.permutation(ranks), np.zeros(len(ranks), np.bool_))
         raise UnavailableError("requests do not reach the servers; check the cables, ports and interfaces")
 
+    async def _unnamed(self) -> list[bytes]:
+        """Return the cached digests whose shims have yet to see their keys."""
+        switches, shims = self._cluster.switches, self._cluster.control.shims
+        partition = Partition(switches.config)
+        cached: dict[str, list[bytes]] = {server: [] for server in shims}
+        for digest in dict.fromkeys(d for manager in switches.managers for d in sorted(manager.entries)):
+            cached[partition.server(digest).name].append(digest)
+        unnamed = []
+        for server, digests in cached.items():
+            named = {name.digest for name in await shims[server].names(digests)}
+            unnamed += [digest for digest in digests if digest not in named]
+        return unnamed
+
     async def _warm_up(self, periods: int, most_requests: int) -> None:
-        """Like a client that backs off: the rate rises while few requests are lost, and falls otherwise."""
+        """Offer load while the caches adapt. The rate rises while little is lost, and falls otherwise."""
         cluster, setting = self._cluster, self._cluster.setting
         ceiling = min(len(cluster.servers.shims) / 2, most_requests / PERIOD / cluster.server_rate)
         rng, rate = np.random.default_rng([setting.seed, 1]), ceiling / 4
@@ -125,5 +142,5 @@ class Placement:
             run = await cluster.offer(
                 cluster.arrivals(rate, count, rng), cluster.load.draw(count, rng), writes
             )
-            rate = min(ceiling, rate * (2 if run.served(cluster.patience).mean() > 0.99 else 0.5))
+            rate = min(ceiling, rate * (2 if run.served(cluster.timeout).mean() > 0.99 else 0.5))
         cluster.control.learning = cluster.control.advising = False

@@ -1,4 +1,4 @@
-"""A report as a picture, with the fluid model's bound beside each measurement."""
+"""Plots an experiment's report, with the fluid model's bound beside each measurement."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullLocator
 
+from distcache.core import files
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.experiments.evaluation import results
-from distcache.experiments.evaluation.results import Record, Report
+from distcache.experiments.evaluation.results import ExperimentReport, Measurement
 
 _Key = TypeVar("_Key", bound=Hashable)
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, and markers that show through each other.
-_LOOKS = {
+_SERIES_STYLES = {
+    # A mechanism that is not named below is drawn in black.
+    **{mechanism.value: ("#000000", "*", 6.0) for mechanism in Mechanism},
     Mechanism.NOCACHE.value: ("#777777", "v", 10.0),
     Mechanism.PARTITION.value: ("#e69f00", "^", 10.0),
     Mechanism.REPLICATION.value: ("#009e73", "s", 9.0),
@@ -49,16 +51,17 @@ _THROUGHPUT = "Throughput, in servers' worth"
 _EVENTS = {"fail": "spines fail", "remap": "remap", "restore": "spines return"}
 
 
-def draw(report: Report, folder: Path) -> Path:
+def draw(report: ExperimentReport, folder: Path) -> Path:
+    """Write the report's plot into the folder as a PNG, and return its path."""
     path = folder / f"{report.experiment}.png"
     picture = io.BytesIO()
     with matplotlib.rc_context(_STYLE):
         figure_of(report).savefig(picture, format="png", dpi=130, metadata={"Software": None})
-    results.write(path, picture.getvalue())
+    files.write_atomically(path, picture.getvalue())
     return path
 
 
-def figure_of(report: Report) -> Figure:
+def figure_of(report: ExperimentReport) -> Figure:
     title, paint = _PLOTS[report.experiment]
     figure = Figure((9, 4.8), layout="constrained")
     legend = paint(figure, report.records)
@@ -73,10 +76,10 @@ def figure_of(report: Report) -> Figure:
     return figure
 
 
-def _caption(records: Sequence[Record]) -> str:
-    """Where the records were measured, and what they have in common."""
+def _caption(records: Sequence[Measurement]) -> str:
+    """Return a caption that says where the records were measured, and what they have in common."""
 
-    def common(describe: Callable[[Record], str]) -> str:
+    def common(describe: Callable[[Measurement], str]) -> str:
         texts = set(map(describe, records))
         return texts.pop() if len(texts) == 1 else ""
 
@@ -103,18 +106,20 @@ def _caption(records: Sequence[Record]) -> str:
     return caption
 
 
-def _grouped(records: Sequence[Record], key: Callable[[Record], _Key]) -> dict[_Key, list[Record]]:
-    groups: dict[_Key, list[Record]] = {}
+def _grouped(
+    records: Sequence[Measurement], key: Callable[[Measurement], _Key]
+) -> dict[_Key, list[Measurement]]:
+    groups: dict[_Key, list[Measurement]] = {}
     for record in records:
         groups.setdefault(key(record), []).append(record)
     return groups
 
 
-def _bar(axes: Axes, position: int, record: Record, top: float) -> None:
-    """Its figure is inside it where there is room, so as not to be taken for the bound's."""
+def _bar(axes: Axes, position: int, record: Measurement, top: float) -> None:
+    """Draw one bar. Its figure goes inside if there is room, so that it is not taken for the bound's."""
     text, height, inside = "no figure", 0.0, False
     if point := record.point:
-        axes.bar(position, point.throughput, 0.88, color=_LOOKS[record.setting.mechanism][0])
+        axes.bar(position, point.throughput, 0.88, color=_SERIES_STYLES[record.setting.mechanism][0])
         axes.hlines(point.bound, position - 0.44, position + 0.44, color="black", linewidth=1.3)
         text = f"{point.throughput:,.{1 if point.throughput < 100 else 0}f}"
         inside = min(point.throughput, point.bound) > 0.12 * top
@@ -133,7 +138,7 @@ def _bar(axes: Axes, position: int, record: Record, top: float) -> None:
     )
 
 
-def _bars(axes: Axes, groups: dict[str, list[Record]]) -> list[Artist]:
+def _bars(axes: Axes, groups: dict[str, list[Measurement]]) -> list[Artist]:
     points = [record.point for records in groups.values() for record in records if record.point]
     top = 1.05 * max((max(point.throughput, point.bound) for point in points), default=1)
     centres = []
@@ -149,15 +154,19 @@ def _bars(axes: Axes, groups: dict[str, list[Record]]) -> list[Artist]:
     axes.set_ylim(0, top)
     present = {record.setting.mechanism for records in groups.values() for record in records}
     return [
-        *(Patch(color=colour, label=name) for name, (colour, *_) in _LOOKS.items() if name in present),
+        *(
+            Patch(color=colour, label=name)
+            for name, (colour, *_) in _SERIES_STYLES.items()
+            if name in present
+        ),
         Line2D([], [], color="black", linewidth=1.3, label="fluid bound"),
     ]
 
 
-def _lines(axes: Axes, records: Sequence[Record], x_of: Callable[[Record], float]) -> list[Artist]:
+def _lines(axes: Axes, records: Sequence[Measurement], x_of: Callable[[Measurement], float]) -> list[Artist]:
     legend: list[Artist] = []
     for name, theirs in _grouped(records, lambda record: record.setting.mechanism).items():
-        colour, marker, size = _LOOKS[name]
+        colour, marker, size = _SERIES_STYLES[name]
         xs = list(map(x_of, theirs))
         measured = [record.point.throughput if record.point else math.nan for record in theirs]
         bounds = [record.point.bound if record.point else math.nan for record in theirs]
@@ -168,20 +177,20 @@ def _lines(axes: Axes, records: Sequence[Record], x_of: Callable[[Record], float
     return [*legend, Line2D([], [], color="black", linestyle=":", linewidth=1.2, label="fluid bound")]
 
 
-def _skew(figure: Figure, records: Sequence[Record]) -> list[Artist]:
+def _skew(figure: Figure, records: Sequence[Measurement]) -> list[Artist]:
     return _bars(figure.add_subplot(), _grouped(records, lambda record: str(record.load["name"])))
 
 
-def _cache_size(figure: Figure, records: Sequence[Record]) -> list[Artist]:
-    def label(record: Record) -> str:
+def _cache_size(figure: Figure, records: Sequence[Measurement]) -> list[Artist]:
+    def label(record: Measurement) -> str:
         size = record.setting.cache_size
         return f"{size} ({2 * size * record.setting.racks:,})"
 
     return _bars(figure.add_subplot(xlabel="Keys a switch (in all switches)"), _grouped(records, label))
 
 
-def _scale(figure: Figure, records: Sequence[Record]) -> list[Artist]:
-    def servers(record: Record) -> int:
+def _scale(figure: Figure, records: Sequence[Measurement]) -> list[Artist]:
+    def servers(record: Measurement) -> int:
         return record.setting.racks * record.setting.rack_servers
 
     axes = figure.add_subplot(xlabel="Servers")
@@ -193,7 +202,7 @@ def _scale(figure: Figure, records: Sequence[Record]) -> list[Artist]:
     return legend
 
 
-def _writes(figure: Figure, records: Sequence[Record]) -> list[Artist]:
+def _writes(figure: Figure, records: Sequence[Measurement]) -> list[Artist]:
     scenarios = _grouped(records, lambda r: f"{r.load['name']}, {r.setting.cache_size} keys a switch")
     panels = figure.subplots(1, len(scenarios), sharey=True, squeeze=False)[0]
     for axes, (title, theirs) in zip(panels, scenarios.items(), strict=True):
@@ -207,7 +216,7 @@ def _writes(figure: Figure, records: Sequence[Record]) -> list[Artist]:
     return legend
 
 
-def _failure(figure: Figure, records: Sequence[Record]) -> list[Artist]:
+def _failure(figure: Figure, records: Sequence[Measurement]) -> list[Artist]:
     axes = figure.add_subplot(xlabel="Seconds")
     setting, timeline = records[0].setting, records[0].timeline
     if timeline is None:
@@ -236,7 +245,10 @@ def _failure(figure: Figure, records: Sequence[Record]) -> list[Artist]:
     end = max([*timeline.seconds, *times])
     legend: list[Artist] = [
         *axes.plot(
-            timeline.seconds, timeline.answered, color=_LOOKS[setting.mechanism][0], label=setting.mechanism
+            timeline.seconds,
+            timeline.answered,
+            color=_SERIES_STYLES[setting.mechanism][0],
+            label=setting.mechanism,
         ),
         *axes.step(
             [*times, end],
@@ -252,7 +264,7 @@ def _failure(figure: Figure, records: Sequence[Record]) -> list[Artist]:
     return legend
 
 
-_PLOTS: dict[str, tuple[str, Callable[[Figure, Sequence[Record]], list[Artist]]]] = {
+_PLOTS: dict[str, tuple[str, Callable[[Figure, Sequence[Measurement]], list[Artist]]]] = {
     "skew": ("Throughput against skew", _skew),
     "cache-size": ("Throughput against cache size", _cache_size),
     "scale": ("Throughput against the number of servers", _scale),

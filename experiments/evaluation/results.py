@@ -1,4 +1,4 @@
-"""Results on disk. A folder has `points/`, with a file for each measurement, and each experiment's report."""
+"""Stores results. A folder has `points/`, with a file for each measurement, and each experiment's report."""
 
 from __future__ import annotations
 
@@ -29,26 +29,28 @@ _Stored = TypeVar("_Stored")
 
 
 @dataclass(frozen=True)
-class Testbed:
+class TestbedId:
+    """Identifies a testbed by its file's name and content."""
+
     name: str
     digest: str
 
     @classmethod
-    def of(cls, path: Path) -> Testbed:
+    def of(cls, path: Path) -> TestbedId:
         return cls(path.stem, hashlib.sha256(files.read_bytes(path)).hexdigest()[:16])
 
 
 @dataclass(frozen=True)
-class Record:
-    """A measurement. Once made, it has one of `point`, `timeline` and `overload`."""
+class Measurement:
+    """One measurement. Once it is made, it has one of `point`, `timeline` and `overload`."""
 
     __pydantic_config__ = _FINITE
 
     kind: Literal["point", "timeline"]
     setting: Setting
     load: dict[str, Any]
-    """`Load.identity()`."""
-    testbed: Testbed | None
+    """What `Load.identity` returns."""
+    testbed: TestbedId | None
     point: Point | None = None
     timeline: Timeline | None = None
     overload: str | None = None
@@ -70,9 +72,9 @@ class Record:
         return self.testbed.name if self.testbed else SOFTWARE_SWITCH
 
     def file_name(self) -> str:
-        """The same for measurements that must come out the same."""
+        """Return a name that two measurements share only if they must come out the same."""
         setting = self.setting
-        if setting.mechanism == Mechanism.NOCACHE:
+        if not Mechanism(setting.mechanism).caches:
             setting = dataclasses.replace(setting, cache_size=0)
         given = [self.kind, dataclasses.asdict(setting), self.load, self.testbed and self.testbed.digest]
         digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode()).hexdigest()
@@ -80,11 +82,13 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Report:
+class ExperimentReport:
+    """The measurements of one experiment."""
+
     __pydantic_config__ = _FINITE
 
     experiment: Experiment
-    records: list[Record]
+    records: list[Measurement]
 
     def __post_init__(self) -> None:
         if not self.records:
@@ -92,7 +96,7 @@ class Report:
 
 
 def prepare(folder: Path) -> None:
-    """Finds out before anything is measured whether it could be kept."""
+    """Create the folder, and check that it is writable before anything is measured."""
     try:
         (folder / "points").mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder / "points").close()
@@ -100,20 +104,21 @@ def prepare(folder: Path) -> None:
         raise SetupError(f"{folder}: cannot hold results: {error.strerror}; choose another --out") from None
 
 
-def save_record(folder: Path, record: Record) -> None:
+def save_record(folder: Path, record: Measurement) -> None:
     files.save_state(folder / "points" / record.file_name(), VERSION, dataclasses.asdict(record))
 
 
-def find_record(folder: Path, wanted: Record) -> Record | None:
-    """`wanted`, with the figure that an earlier run got."""
+def find_record(folder: Path, wanted: Measurement) -> Measurement | None:
+    """Return `wanted` with the figure that an earlier run got, or None if there is none."""
     path = folder / "points" / wanted.file_name()
-    found = _load(path, Record, "delete it, and the point is measured again")
+    found = _load(path, Measurement, "delete it, and the point is measured again")
     if found is None or not (found.point or found.timeline):
         return None
     return dataclasses.replace(wanted, point=found.point, timeline=found.timeline)
 
 
-def save_report(folder: Path, report: Report) -> list[Path]:
+def save_report(folder: Path, report: ExperimentReport) -> list[Path]:
+    """Write a report as JSON and as CSV, and return the two paths."""
     paths = [folder / f"{report.experiment}.{suffix}" for suffix in ("json", "csv")]
     files.save_state(paths[0], VERSION, dataclasses.asdict(report))
     text = io.StringIO()
@@ -121,27 +126,18 @@ def save_report(folder: Path, report: Report) -> list[Path]:
     writer = csv.DictWriter(text, rows[0], lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
-    write(paths[1], text.getvalue().encode(errors="backslashreplace"))
+    files.write_atomically(paths[1], text.getvalue().encode(errors="backslashreplace"))
     return paths
 
 
-def load_reports(folder: Path) -> list[Report]:
+def load_reports(folder: Path) -> list[ExperimentReport]:
     paths = (folder / f"{experiment}.json" for experiment in get_args(Experiment))
-    found = [report for path in paths if (report := _load(path, Report, "run its experiment again"))]
+    found = [
+        report for path in paths if (report := _load(path, ExperimentReport, "run its experiment again"))
+    ]
     if not found:
         raise ConfigError(f"{folder}: has no results, such as skew.json; `distcache eval skew` writes one")
     return found
-
-
-def write(path: Path, data: bytes) -> None:
-    """An earlier file stays whole until the new one is."""
-    draft = path.with_name(f"{path.name}.new")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(data)
-        draft.replace(path)
-    except OSError as error:
-        raise SetupError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def _load(path: Path, kind: type[_Stored], remedy: str) -> _Stored | None:
@@ -155,7 +151,7 @@ def _load(path: Path, kind: type[_Stored], remedy: str) -> _Stored | None:
         raise (damaged if error.args == files.damaged(path).args else error) from None
 
 
-def _rows(record: Record) -> Iterator[dict[str, Any]]:
+def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
     given = {
         **dataclasses.asdict(record.setting),
         "load": record.load["name"],
@@ -188,7 +184,7 @@ def _rows(record: Record) -> Iterator[dict[str, Any]]:
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Format a CSV cell. Text that starts like a formula is quoted, or a spreadsheet would run it."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return f"{value:.6g}" if isinstance(value, float) else value

@@ -1,42 +1,84 @@
-"""The virtual servers: a Shim for each, behind a rate limit, all on one host and one store."""
+"""The emulated servers: each is a shim behind a rate limit, and all share one host and one store.
+
+This is the evaluation's cost model. It goes by the datagrams alone, and knows nothing of a shim's state.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
 import socket
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 
 from distcache.core.protocol import framing
 from distcache.core.protocol.keys import server_bucket
-from distcache.core.protocol.messages import AgentConfig, CacheId, CachePeer, Layer, ShimConfig
+from distcache.core.protocol.messages import AgentConfig, CacheId
+from distcache.core.protocol.services import AgentService
 from distcache.core.protocol.wire import Op
 from distcache.experiments.evaluation.stores import Store
 from distcache.experiments.evaluation.wires import SERVER, Outgoing
+from distcache.servers.runner import ShimRunner
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Command, StoreResult
 
 # A server drops a request that would wait behind more than this many.
 QUEUE = 32
-# Of a datagram: client and sequence.
+# The bytes of a datagram that identify its request: the client and the sequence number.
 _REQUEST = slice(8, 20)
 _REPLY, _ACK = int(Op.REPLY), int(Op.ACK)
 
 
-class Servers:
-    """A request and a coherence packet each take one service time, and an acknowledgement none.
+class EmulatedShim(ShimRunner):
+    """A shim that holds its output until `Servers.flush` collects it, at the end of a tick.
 
-    The shim sees a request at once, and its reply is held until the server would have got to it.
-    Coherence goes ahead of waiting requests, as part of the write that is being served.
+    It is not a whole ShimDaemon, which keeps a task for each agent and times itself by the event loop.
+    """
+
+    def __init__(self, name: str, clock: Callable[[], float], on_change: Callable[[], None]) -> None:
+        super().__init__(Shim(name), self._hold, clock)
+        self.datagrams: list[bytes] = []
+        self.commands: list[Command] = []
+        # The caches whose agents it has to call.
+        self.calls: set[CacheId] = set()
+        self._on_change = on_change
+
+    def _hold(self, datagrams: list[bytes]) -> int:
+        self.datagrams += datagrams
+        return 0
+
+    def _changed(self) -> None:
+        self._on_change()
+
+    def _submit(self, batch: list[Command]) -> None:
+        self.commands += batch
+
+    def _schedule_calls(self, caches: set[CacheId]) -> None:
+        self.calls |= caches
+
+
+class Servers:
+    """Runs the shims, and delays their datagrams as servers of a limited rate would.
+
+    A request and a coherence packet each take one service time, and an acknowledgement none. The shim sees a
+    request at once, and its reply is held until the server would have got to it. Coherence goes ahead of
+    waiting requests, as part of the write that is being served. Times are in nanoseconds.
     """
 
     def __init__(
-        self, config: AgentConfig, macs: bytes, rate: int, store: Store, send: Callable[[Outgoing], None]
+        self,
+        config: AgentConfig,
+        macs: bytes,
+        rate: int,
+        store: Store,
+        send: Callable[[Outgoing], None],
+        now: int,
     ) -> None:
-        self.shims = [Shim(server.name) for server in config.servers]
+        self.shims = [
+            EmulatedShim(server.name, self.clock, functools.partial(self._mark_changed, index))
+            for index, server in enumerate(config.servers)
+        ]
         self.store_problem: str | None = "it is not connected yet"
-        # Shims that have something to tell an agent.
-        self.calling: set[int] = set()
         self._owners = config.server_buckets
         self._store = store
         self._send = send
@@ -49,32 +91,25 @@ class Servers:
         )
         self._free_at = [0] * len(addresses)
         self._queues = [deque[int]() for _ in addresses]
+        # When the reply to each request is due.
         self._due: dict[bytes, int] = {}
-        self._touched: set[int] = set()
-        self._in_round: set[int] = set()
-        self._now = 0.0
+        # The shims that have had an event since the last flush, that have a timer, and that have calls.
+        self._changed: set[int] = set()
+        self._with_timer: set[int] = set()
+        self._with_calls: set[int] = set()
+        self._seconds = now / 1e9
 
-    def configure(self, config: AgentConfig, now: float) -> None:
-        spines = [CachePeer(CacheId(Layer.SPINE, node), "") for node in sorted(set(config.spine_buckets))]
-        owned = defaultdict(list)
-        for bucket, index in enumerate(config.server_buckets):
-            owned[index].append(bucket)
-        for index, (shim, server) in enumerate(zip(self.shims, config.servers, strict=True)):
-            caches = [CachePeer(CacheId(Layer.LEAF, server.leaf), ""), *spines]
-            shim.configure(ShimConfig(config.epoch, server.name, server.leaf, caches, owned[index]), now)
-        self._touched.update(range(len(self.shims)))
+    def clock(self) -> float:
+        """Return the time of the event that is being handled, in seconds."""
+        return self._seconds
 
     @property
     def idle(self) -> bool:
-        """No shim has anything to do before its next request."""
-        return not (self._touched or self._in_round or self.calling)
+        """Whether no shim has anything to do before its next request."""
+        return not (self._changed or self._with_timer or self._with_calls)
 
-    def touch(self, index: int) -> Shim:
-        """The shim, for a call whose outcome the next `flush` is to carry."""
-        self._touched.add(index)
-        return self.shims[index]
-
-    def receive(self, frames: Iterable[tuple[int, bytes]]) -> None:
+    def receive(self, frames: Iterable[tuple[int, bytes]], now: int) -> None:
+        """Queue or drop the frames of a tick, each at its own time, and move the clock on to its end."""
         free_at, service_time = self._free_at, self._service_time
         for when, frame in frames:
             if (index := self._indexes.get(frame[framing.DESTINATION])) is None:
@@ -88,36 +123,58 @@ class Servers:
                     continue
                 free_at[index] = self._due[datagram[_REQUEST]] = max(when, free_at[index]) + service_time
                 queue.append(free_at[index])
-            self.shims[index].receive(datagram, when / 1e9)
-            self._touched.add(index)
+            self._seconds = when / 1e9
+            self.shims[index].receive((datagram,))
+        self._seconds = now / 1e9
+
+    async def call_agents(self, agents: Mapping[CacheId, AgentService]) -> None:
+        """Let each shim make the calls that it has asked for."""
+        while self._with_calls:
+            self._mark_changed(index := self._with_calls.pop())
+            shim = self.shims[index]
+            caches, shim.calls = shim.calls, set()
+            for cache in sorted(caches, key=lambda cache: (cache.layer, cache.node)):
+                await shim.call_agent(cache, agents[cache])
 
     def flush(self, now: int) -> None:
-        self._now = now / 1e9
-        for index in self._in_round:
-            self.touch(index).tick(self._now)
-        shims, commands = self.shims, []
-        for index in self._touched:
-            commands += shims[index].take_commands(self._now)
-        self._store.submit(commands)
-        touched, self._touched, self._in_round = self._touched, set(), set()
-        for index in touched:
-            out = shims[index].out
-            for datagram in out.datagrams:
+        """End a tick: run the shims' timers, submit their commands, and schedule their datagrams."""
+        shims = self.shims
+        for index in self._with_timer:
+            shims[index].tick(self._seconds)
+        changed, self._with_timer = self._changed, set()
+        # The model of the store answers at once, which changes the same shims again.
+        while self._changed:
+            batch, self._changed = self._changed, set()
+            commands: list[Command] = []
+            for index in batch:
+                shim = shims[index]
+                shim.flush()
+                commands += shim.commands
+                shim.commands.clear()
+            self._store.submit(commands)
+        for index in changed:
+            shim = shims[index]
+            for datagram in shim.datagrams:
                 if datagram[1] == _REPLY:
                     due = self._due.pop(datagram[_REQUEST], now)
                 else:
                     due = now
                     self._free_at[index] = max(now, self._free_at[index]) + self._service_time
                 self._send((due, SERVER, self._headers(index, len(datagram)) + datagram))
-            out.datagrams.clear()
-            if out.calls:
-                self.calling.add(index)
-            if shims[index].coherence.busy:
-                self._in_round.add(index)
+            shim.datagrams.clear()
+            if shim.calls:
+                self._with_calls.add(index)
+            if shim.wake_at < math.inf:
+                self._with_timer.add(index)
+
+    def _mark_changed(self, index: int) -> None:
+        self._changed.add(index)
+
+    # The shared store's Listener.
 
     def stored(self, results: Iterable[tuple[Command, StoreResult]]) -> None:
-        for command, outcome in results:
-            self.touch(self._owners[server_bucket(command.digest)]).stored(command, outcome, self._now)
+        for result in results:
+            self.shims[self._owners[server_bucket(result[0].digest)]].stored((result,))
 
     def store_connected(self) -> None:
         self.store_problem = None
@@ -125,4 +182,5 @@ class Servers:
             shim.store_connected()
 
     def store_lost(self, reason: str) -> None:
+        """Record the loss, which ends the experiment."""
         self.store_problem = reason

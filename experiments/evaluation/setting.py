@@ -1,8 +1,10 @@
-"""What one measurement is given, and what it gives back."""
+"""The input and the results of one measurement. Their fields are the keys of the result files."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 
 # Throughput is the highest offered rate that loses no more than this.
 TOLERATED_LOSS = 0.001
@@ -10,9 +12,12 @@ TOLERATED_LOSS = 0.001
 
 @dataclass(frozen=True)
 class Setting:
-    """The defaults are the paper's. There are as many spines as racks, each as fast as a rack."""
+    """The cluster to emulate, and how to run it. The defaults are the paper's.
 
-    mechanism: str = "distcache"
+    There are as many spines as racks, and each switch is as fast as a rack.
+    """
+
+    mechanism: str = DEFAULT_MECHANISM.value
     racks: int = 32
     rack_servers: int = 32
     cache_size: int = 100
@@ -22,7 +27,7 @@ class Setting:
     virtual_time: bool = False
     learn: bool = False
     server_rate: int | None = None
-    """Requests a second that one server takes. None leaves it to the clock."""
+    """Requests a second that one server takes. With None, it depends on the kind of clock."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,10 @@ class Trial:
 
 @dataclass(frozen=True)
 class Point:
-    """Rates are in servers' worth. All but `trials` and `bound` describe the fastest trial that passed."""
+    """The result of a search for the highest throughput. Rates are in servers' worth.
+
+    All but `trials` and `bound` describe the fastest trial that passed.
+    """
 
     throughput: float
     bound: float
@@ -52,7 +60,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Timeline:
-    """The failure experiment. Rates are in servers' worth."""
+    """The result of the failure experiment. Rates are in servers' worth."""
 
     offered: float
     seconds: list[float]

@@ -1,10 +1,7 @@
-"""What stands behind the virtual servers: one real Redis, or in virtual time a model that takes no time."""
+"""The store behind the emulated servers: one real Redis, or in virtual time a model that takes no time."""
 
 from __future__ import annotations
 
-import asyncio
-import subprocess
-import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Protocol
@@ -17,6 +14,7 @@ from distcache.core.address import Address
 from distcache.core.errors import StoreError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Op, Status
+from distcache.core.runtime.reaper import Reaper
 from distcache.experiments.evaluation.keyspace import Keyspace
 from distcache.lab import nodes, ports
 from distcache.servers.stores.base import Command, Fill, Listener, StoreResult
@@ -24,17 +22,19 @@ from distcache.servers.stores.redis_store import RedisStore
 
 _BATCH = 10_000
 _DONE, _ABSENT = StoreResult(Status.OK), StoreResult(Status.ABSENT)
-# Runs its arguments until its input closes, which it does however this process ends.
-_WHILE_WE_LIVE = 'trap "" INT; "$@" >/dev/null & read -r _; kill $!; wait'
 
 
 class Store(Protocol):
+    """The part of a shim's store that serves requests."""
+
     async def run(self, listener: Listener) -> None: ...
 
     def submit(self, commands: list[Command]) -> None: ...
 
 
 class ModelStore:
+    """Answers at once, and keeps only the values that were written. It computes the others."""
+
     _listener: Listener
 
     def __init__(self, keys: Keyspace) -> None:
@@ -50,41 +50,34 @@ class ModelStore:
         for command in commands:
             if not isinstance(command, Fill) and command.op == Op.SET:
                 self._written[command.key] = command.value
-                outcome = _DONE
+                result = _DONE
             elif command.key in self._written:
-                outcome = StoreResult(Status.OK, self._written[command.key])
+                result = StoreResult(Status.OK, self._written[command.key])
             elif command.key < self._first_absent:
-                outcome = StoreResult(Status.OK, self._keys.value(command.digest))
+                result = StoreResult(Status.OK, self._keys.value(command.digest))
             else:
-                outcome = _ABSENT
-            self._listener.stored([(command, outcome)])
+                result = _ABSENT
+            self._listener.stored([(command, result)])
 
 
 @asynccontextmanager
 async def opened(keys: Keyspace, virtual_time: bool) -> AsyncIterator[Store]:
+    """Start a store that holds the keyspace. Redis ends with this process, however that ends."""
     if virtual_time:
         yield ModelStore(keys)
         return
-    with ports.Claims() as claims, tempfile.TemporaryDirectory() as folder:
-        address = Address(ports.HOST, claims.take(1)[0])
-        command = [*nodes.redis_command(address), "--appendonly", "no"]
-        manager = await asyncio.create_subprocess_exec(
-            "sh", "-c", _WHILE_WE_LIVE, "sh", *command, stdin=subprocess.PIPE, cwd=folder
-        )
-        try:
-            _fill(address, keys)
-            yield RedisStore(f"redis://{address}", "testbed")
-        finally:
-            assert manager.stdin is not None
-            manager.stdin.close()
-            await manager.wait()
+    with ports.Claims() as claims, Reaper() as reaper:
+        address, folder = Address(ports.HOST, claims.take(1)[0]), reaper.temporary_folder("distcache-eval-")
+        reaper.start([*nodes.redis_command(address), "--appendonly", "no"], folder, folder / "redis.log")
+        _fill(address, keys)
+        yield RedisStore(f"redis://{address}", "testbed")
 
 
 def _fill(address: Address, keys: Keyspace) -> None:
-    patience = Retry(ConstantBackoff(0.1), 100)
+    retry = Retry(ConstantBackoff(0.1), 100)
     try:
         with redis.Redis(
-            address.host, address.port, retry=patience, retry_on_error=[redis.ConnectionError]
+            address.host, address.port, retry=retry, retry_on_error=[redis.ConnectionError]
         ) as store:
             for first in range(0, keys.stored, _BATCH):
                 names = (keys.pattern % number for number in range(first, min(first + _BATCH, keys.stored)))

@@ -19,13 +19,15 @@ from distcache.tofino.driver import Driver
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 
-# Of the 8 queues that a Tofino 1 port starts with.
+# A Tofino 1 port starts with 8 queues, and one is left to other traffic.
 _NODES_PER_CABLE = 7
 _CALL_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
 class Testbed:
+    """The two real switches, the cables between them, and the hosts' cables to the leaf."""
+
     layout: Topology
     cables: tuple[Cable, ...]
     spine: Driver
@@ -35,6 +37,7 @@ class Testbed:
 
 @contextmanager
 def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
+    """Connect to the switches that the file names, or else start software switches."""
     layout = _default(setting.racks) if path is None else topology.load(path)
     if layout.testbed is None:
         raise ConfigError(f"{path} has no `testbed` section; see examples/testbed.yaml")

@@ -1,4 +1,4 @@
-"""The two hosts' cables to the leaf switch, and the clock that their frames follow, in nanoseconds."""
+"""Carries frames between the two hosts and the leaf switch, and keeps their clock, in nanoseconds."""
 
 from __future__ import annotations
 
@@ -26,17 +26,19 @@ _SOL_PACKET, _PACKET_STATISTICS = 263, 6
 
 
 class Wires(Protocol):
+    """The cables of the client host and the server host."""
+
     def now(self) -> int: ...
 
     async def exchange(self, frames: list[Outgoing], until: int) -> Received:
-        """Sends the frames, which are in order and due by `until`, and returns no sooner than that."""
+        """Send the frames, which are in order and due by `until`. At that time, return what has arrived."""
 
     def overruns(self) -> int:
-        """How many frames this machine has dropped itself."""
+        """Return how many frames this machine has dropped itself."""
 
 
 class SoftwareWires:
-    """On the wall clock too the caller carries every frame, so the fabric needs no thread."""
+    """Cables to a software switch. The caller drives it on either clock, so it needs no thread."""
 
     def __init__(self, fabric: Fabric, leaf: Switch, ports: tuple[int, int]) -> None:
         self._fabric = fabric
@@ -66,7 +68,7 @@ class SoftwareWires:
 
 
 class InterfaceWires:
-    """Two network interfaces of this machine, which need no addresses. Needs CAP_NET_RAW."""
+    """Two network interfaces of this machine, which need no addresses. It needs CAP_NET_RAW."""
 
     def __init__(self, client: str, server: str) -> None:
         self._sockets = [sockets.open_raw(client)]

@@ -1,4 +1,4 @@
-"""Software switches where hardware would be: behind gRPC and interfaces. Run it in a new namespace."""
+"""Runs a testbed on software switches behind gRPC and veth pairs. Start it in a new network namespace."""
 
 import asyncio
 import subprocess
@@ -11,7 +11,7 @@ import numpy as np
 from distcache.agents import cache
 from distcache.clients.workloads import loads
 from distcache.experiments.evaluation.cluster import running
-from distcache.experiments.evaluation.placement import Placement
+from distcache.experiments.evaluation.placement import CacheLoader
 from distcache.experiments.evaluation.setting import Setting
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric
@@ -36,9 +36,9 @@ async def offer(path):
     async with running(
         Setting(racks=4, rack_servers=4, cache_size=10, server_rate=50), load, path
     ) as cluster:
-        await Placement(cluster).prepare()
+        await CacheLoader(cluster).prepare()
         run = await cluster.offer(cluster.arrivals(4, 600, rng), load.draw(600, rng), rng.random(600) < 0.02)
-        return run.served(cluster.patience).mean(), run.hit_ratio()
+        return run.served(cluster.timeout).mean(), run.hit_ratio()
 
 
 def main(folder):

@@ -3,7 +3,7 @@ import pytest
 from distcache.clients.workloads import loads
 from distcache.core.errors import ConfigError
 from distcache.experiments.evaluation import experiments, measure
-from distcache.experiments.evaluation.experiments import Job, Watcher
+from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.setting import Setting
 
 COMPARED = {"nocache", "partition", "replication", "distcache", "adaptive"}
@@ -13,7 +13,7 @@ TINY = [
 ]
 
 
-class Log(Watcher):
+class Log(Observer):
     def __init__(self, interrupt=False):
         self.stored = []
         self.interrupt = interrupt

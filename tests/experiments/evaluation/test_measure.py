@@ -41,7 +41,7 @@ def test_a_point_is_near_its_bound_and_lies_between_two_trials(mechanism):
 
 
 def test_misses_do_not_herd_onto_one_of_many_spines():
-    """Their replies are slow, and so is the news of a spine's load."""
+    """Their replies are slow, and so are the reports of a spine's load that they carry."""
     found = point("nocache", loads.uniform(), racks=32)
     assert found.throughput > 0.85 * found.bound
 
@@ -84,11 +84,11 @@ def test_a_shifting_hot_set_needs_learning_and_costs_throughput():
     )
 
 
-@pytest.mark.parametrize("outcome", [StoreResult(Status.OK, b"x" * 64), StoreResult(Status.ABSENT)])
-def test_a_wrong_value_ends_the_measurement(monkeypatch, outcome):
+@pytest.mark.parametrize("result", [StoreResult(Status.OK, b"x" * 64), StoreResult(Status.ABSENT)])
+def test_a_wrong_value_ends_the_measurement(monkeypatch, result):
     def submit(self, commands):
         for command in commands:
-            self._listener.stored([(command, outcome)])
+            self._listener.stored([(command, result)])
 
     monkeypatch.setattr(stores.ModelStore, "submit", submit)
     with pytest.raises(WrongValueError):
@@ -102,9 +102,9 @@ def test_a_dead_spine_costs_its_share_until_the_remap():
         samples = zip(timeline.seconds, timeline.answered, strict=True)
         return mean(rate for when, rate in samples if start < when < end) / timeline.offered
 
-    (death, _), (remap, _), (restore, _) = timeline.events
-    assert between(death + 1, remap) == pytest.approx(7 / 8, abs=0.03)
-    for span in ((0, death), (remap, restore), (restore, 99)):
+    (failed_at, _), (remap, _), (restore, _) = timeline.events
+    assert between(failed_at + 1, remap) == pytest.approx(7 / 8, abs=0.03)
+    for span in ((0, failed_at), (remap, restore), (restore, 99)):
         assert between(*span) == pytest.approx(1, abs=0.03)
 
 

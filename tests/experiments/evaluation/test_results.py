@@ -10,7 +10,7 @@ import pytest
 from distcache.clients.workloads import loads
 from distcache.core.errors import ConfigError, SetupError
 from distcache.experiments.evaluation import plots, results
-from distcache.experiments.evaluation.results import Record, Report
+from distcache.experiments.evaluation.results import ExperimentReport, Measurement
 from distcache.experiments.evaluation.setting import Point, Setting, Timeline, Trial
 
 POINT = Point(
@@ -21,7 +21,9 @@ ZIPF = dataclasses.replace(loads.zipf(0.99), shift=(1.0, 5)).identity()
 
 
 def record(point=POINT, testbed=None, load=ZIPF, **setting):
-    return Record("point", Setting(**setting), load, testbed, point, overload=None if point else "too slow")
+    return Measurement(
+        "point", Setting(**setting), load, testbed, point, overload=None if point else "too slow"
+    )
 
 
 def rows(path):
@@ -44,15 +46,15 @@ def test_a_point_is_found_only_for_what_must_come_out_the_same(tmp_path):
         {"cache_size": 7},
         {"virtual_time": True},
         {"load": loads.zipf(0.99).identity()},
-        {"testbed": results.Testbed("pair", "00")},
+        {"testbed": results.TestbedId("pair", "00")},
     ):
         assert found(**other) is None
 
 
 def test_a_report_comes_back_as_it_was_saved(tmp_path):
     reports = [
-        Report("skew", [record(), record(None)]),
-        Report("failure", [Record("timeline", Setting(), ZIPF, None, timeline=TIMELINE)]),
+        ExperimentReport("skew", [record(), record(None)]),
+        ExperimentReport("failure", [Measurement("timeline", Setting(), ZIPF, None, timeline=TIMELINE)]),
     ]
     for report in reports:
         results.save_report(tmp_path, report)
@@ -65,7 +67,7 @@ def test_a_report_comes_back_as_it_was_saved(tmp_path):
 
 def test_a_testbeds_name_stays_text(tmp_path):
     name = '=1+$\\frac{$,"é"'
-    report = Report("scale", [record(testbed=results.Testbed(name, "00"))])
+    report = ExperimentReport("scale", [record(testbed=results.TestbedId(name, "00"))])
     results.save_report(tmp_path, report)
     assert rows(tmp_path / "scale.csv")[0]["switch"] == f"'{name}"
     assert plots.draw(report, tmp_path).read_bytes().startswith(b"\x89PNG")
@@ -73,7 +75,7 @@ def test_a_testbeds_name_stays_text(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (lambda text: text[:-9], "skew.json: is damaged; run its experiment again"),
         (lambda text: text.replace('"distcache"', '"other"'), "is damaged"),
@@ -83,9 +85,9 @@ def test_a_testbeds_name_stays_text(tmp_path):
         (lambda text: text.replace('"version": 1', '"version": 2'), "has format 2"),
     ],
 )
-def test_a_bad_report_is_explained(tmp_path, spoil, message):
-    path, _ = results.save_report(tmp_path, Report("skew", [record()]))
-    path.write_text(spoil(path.read_text()))
+def test_a_bad_report_is_explained(tmp_path, corrupt, message):
+    path, _ = results.save_report(tmp_path, ExperimentReport("skew", [record()]))
+    path.write_text(corrupt(path.read_text()))
     with pytest.raises(ConfigError, match=message):
         results.load_reports(tmp_path)
 
@@ -101,7 +103,7 @@ def test_a_useless_folder_is_explained(tmp_path):
 @pytest.mark.parametrize("experiment", ["skew", "cache-size"])
 def test_bars_show_the_measurement_the_bound_and_what_is_missing(experiment):
     figure = plots.figure_of(
-        Report(experiment, [record(virtual_time=True), record(None, mechanism="adaptive")])
+        ExperimentReport(experiment, [record(virtual_time=True), record(None, mechanism="adaptive")])
     )
     [axes] = figure.axes
     assert [bar.get_height() for bar in axes.patches] == [90]
@@ -113,18 +115,22 @@ def test_bars_show_the_measurement_the_bound_and_what_is_missing(experiment):
 
 @pytest.mark.parametrize(("experiment", "xs"), [("scale", [64, 1024]), ("writes", [0, 0.5])])
 def test_lines_show_the_measurement_and_the_bound(experiment, xs):
-    [axes] = plots.figure_of(Report(experiment, [record(racks=2), record(None, write_ratio=0.5)])).axes
+    [axes] = plots.figure_of(
+        ExperimentReport(experiment, [record(racks=2), record(None, write_ratio=0.5)])
+    ).axes
     assert [(list(line.get_xdata()), line.get_ydata()[0]) for line in axes.lines] == [(xs, 100), (xs, 90)]
     assert all(math.isnan(line.get_ydata()[1]) for line in axes.lines)
 
 
 def test_the_failure_plot_shows_what_a_dead_spine_should_cost():
     [axes] = plots.figure_of(
-        Report("failure", [Record("timeline", Setting(racks=16), ZIPF, None, timeline=TIMELINE)])
+        ExperimentReport(
+            "failure", [Measurement("timeline", Setting(racks=16), ZIPF, None, timeline=TIMELINE)]
+        )
     ).axes
     assert [list(line.get_ydata()) for line in axes.lines[-2:]] == [[64, 62, 64], [64, 60, 64, 64]]
 
 
 @pytest.mark.parametrize("experiment", ["writes", "failure"])
 def test_an_experiment_with_no_figure_at_all_is_still_drawn(tmp_path, experiment):
-    assert plots.draw(Report(experiment, [record(None)]), tmp_path).stat().st_size
+    assert plots.draw(ExperimentReport(experiment, [record(None)]), tmp_path).stat().st_size
