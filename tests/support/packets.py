@@ -21,14 +21,14 @@ SMALL = {"CACHE_SLOTS": 64, "VALUE_BLOCKS": 2}
 
 
 def on_veths(source, chip, *options):
-    """The suite's command line, in a network namespace that ends with it."""
-    bench = Path(__file__).with_name("packets_bench.py")
-    command = ["unshare", "--net", sys.executable, bench, source, chip, *options]
+    """Run the suite's command line, in a network namespace that ends with it."""
+    script = Path(__file__).with_name("packets_on_veths.py")
+    command = ["unshare", "--net", sys.executable, script, source, chip, *options]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, check=False)
 
 
 def mutate(folder, program, file, pattern, replacement):
-    """A copy of the P4 with one change. Returns the program's top file."""
+    """Make a copy of the P4 with one change, and return the program's top file."""
     copy = Path(shutil.copytree(p4_16.DIRECTORY, folder / "p4"))
     text, count = re.subn(pattern, replacement, (copy / file).read_text())
     assert count, f"{file} no longer holds {pattern!r}; give this mutation its new place"
@@ -36,7 +36,7 @@ def mutate(folder, program, file, pattern, replacement):
     return copy / f"{program}.p4"
 
 
-class InProcess:
+class InProcessSwitch:
     """A switch in virtual time, and the suite's cables to it. It needs no root, and keeps every frame."""
 
     def __init__(self, fabric, source, defines):
@@ -58,13 +58,13 @@ class InProcess:
         self.received.append(self._waiting[0][1])
         return self._waiting.pop(0)
 
-    def run(self, *only, far=FAR, backend="software", patience=10.0, progress=lambda _: None):
-        settings = runner.Settings(NEAR, far, ("10G", "none"), backend, patience)
-        outcomes = runner.run_cases(self.driver, self, cases.select(only), settings, progress)
-        return {outcome.name: outcome for outcome in outcomes}
+    def run(self, *only, far=FAR, backend="software", timeout=10.0, progress=lambda _: None):
+        settings = runner.RunSettings(NEAR, far, ("10G", "none"), backend, timeout)
+        results = runner.run_cases(self.driver, self, cases.select(only), settings, progress)
+        return {result.name: result for result in results}
 
 
 @contextlib.contextmanager
 def in_process(source, defines=SMALL):
     with Fabric(virtual_time=True) as fabric:
-        yield InProcess(fabric, source, defines)
+        yield InProcessSwitch(fabric, source, defines)

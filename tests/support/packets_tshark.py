@@ -1,4 +1,4 @@
-"""tshark with our dissector, and captures for it to read."""
+"""Runs tshark with our dissector, and writes captures for it to read."""
 
 import functools
 import json
@@ -43,7 +43,7 @@ def tshark(capture, *options):
 
 
 def dissect(capture, *options):
-    """For each frame: our fields without their prefix, `info`, and the `messages` of expert items."""
+    """Return for each frame our fields without their prefix, `info`, and the expert `messages`."""
     summaries = tshark(capture, "-T", "fields", "-e", "_ws.col.Info", *options).splitlines()
     frames = json.loads(tshark(capture, "-T", "json", "--no-duplicate-keys", *options))
     results = []

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
-from distcache.verify.packets.suite import FECS, PATIENCE, SPEEDS, run
+from distcache.verify.packets.suite import FECS, SPEEDS, TIMEOUTS, run
 
 
 def _port(text: str) -> tuple[int, str]:
@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Test the program on one switch with real frames. This empties its cache.",
     )
     add = parser.add_argument
-    add("--backend", required=True, choices=list(PATIENCE), help="what runs the program")
+    add("--backend", required=True, choices=list(TIMEOUTS), help="what runs the program")
     add("--switch", default="127.0.0.1:50052", metavar="HOST:PORT", help="its BF Runtime server")
     add("--driver", choices=("grpc", "sde"), default="grpc", help="ours, or the SDE's bfrt_grpc")
     add(
@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--speed", default="10G", choices=SPEEDS, help="for ports that the switch does not have yet")
     add("--fec", default="none", choices=FECS, help="likewise")
     add("--only", action="append", default=[], metavar="GROUP[.CASE]", help="run just this; may be repeated")
-    add("--patience", type=float, metavar="SECONDS", help="the deadline of each wait")
+    add("--patience", type=float, metavar="SECONDS", help="the timeout of each wait")
     add("--junit", type=Path, metavar="FILE", help="write JUnit XML")
     add("--capture", type=Path, metavar="FILE", help="write every frame to a pcap file")
     add("--json", action="store_true", help="print the result as JSON")
@@ -52,7 +52,7 @@ def main(arguments: list[str] | None = None) -> int:
     flags = parser.parse_args(arguments)
     if len(dict(flags.port)) < len(flags.port):
         parser.error("a dev_port is given twice")
-    # So that the writes are undone when a CI job is cancelled.
+    # Treat SIGTERM as Ctrl-C, so that the writes are undone when a CI job is cancelled.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         report = run(
@@ -66,7 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
             speed=flags.speed,
             fec=flags.fec,
             patience=flags.patience,
-            progress=lambda outcome: print(outcome, file=sys.stderr),
+            progress=lambda result: print(result, file=sys.stderr),
         )
     except (DistCacheError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

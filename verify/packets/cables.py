@@ -1,4 +1,4 @@
-"""The suite's ends of the cables: network interfaces, through PTF's data plane."""
+"""Sends and receives the suite's frames on network interfaces, through PTF's data plane."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ _PREFIX = bytes.fromhex(MAC_PREFIX.replace(":", ""))
 
 
 class Cables(Protocol):
+    """The suite's ends of the cables, by the switch's dev_port."""
+
     def send(self, port: int, frame: bytes) -> None: ...
 
     def receive(self, timeout: float) -> tuple[int, bytes] | None:
-        """The oldest frame that left the switch, after its dev_port."""
+        """Return the dev_port and the bytes of the oldest frame that has left the switch, if any."""
 
 
 class _Interfaces:
@@ -37,7 +39,7 @@ class _Interfaces:
             raise SetupError(f"cannot send on {self._names[port]}: {error.strerror}") from None
 
     def receive(self, timeout: float) -> tuple[int, bytes] | None:
-        # The kernel has its own things to say on an interface, such as IPv6 solicitations.
+        # Skip the frames that the kernel itself sends on an interface, such as IPv6 solicitations.
         found = self._plane.poll(
             _DEVICE, timeout=timeout, filters=[lambda frame: frame[6:].startswith(_PREFIX)]
         )
@@ -46,6 +48,7 @@ class _Interfaces:
 
 @contextlib.contextmanager
 def plug(interfaces: Mapping[int, str], capture: Path | None) -> Iterator[Cables]:
+    """Open the interfaces, and write every frame to the file `capture` if one is given."""
     for name in interfaces.values():
         _check(name)
     with contextlib.ExitStack() as stack:
@@ -67,13 +70,13 @@ def _is_promiscuous(name: str) -> bool:
 
 
 def _end_promiscuity(name: str) -> None:
-    """PTF starts it, and would leave it on. The interface may be gone by now."""
+    """Turn promiscuous mode off, which PTF would leave on. The interface may be gone by now."""
     with contextlib.suppress(OSError), socket.socket() as handle:
         netutils.set_promisc(handle, name, 0)
 
 
 def _check(name: str) -> None:
-    """PTF would learn of these faults on its own thread, and die there."""
+    """Raise SetupError for an unusable interface. PTF would fail on its own thread, unseen."""
     try:
         socket.if_nametoindex(name)
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""How a case is declared, and how it fails."""
+"""Declares the suite's cases, and the checks by which they fail."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ class SkippedError(DistCacheError):
 
 @dataclass(frozen=True)
 class Case:
+    """One test, and the programs that it applies to."""
+
     name: str
     programs: Sequence[str]
     far: Far | None
@@ -30,7 +32,10 @@ class Case:
 
 
 def case(programs: Sequence[str], far: Far | None = None) -> Callable[[Callable[[Rig], None]], Case]:
-    """A case that gives `far` needs a port in a second pipe."""
+    """Declare a function as a case. Its module's name and its own are the released name, GROUP.CASE.
+
+    A case that gives `far` needs a port in a second pipe.
+    """
 
     def declare(body: Callable[[Rig], None]) -> Case:
         return Case(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", programs, far, body)

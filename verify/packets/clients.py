@@ -1,4 +1,4 @@
-"""The parts that clients and the rest of the fabric play around a client leaf."""
+"""Helpers for the cases of a client leaf. They act as its clients and as the rest of the fabric."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def request(rig: Rig, client: Peer, key: bytes, op: int = Op.GET, value: bytes =
 
 
 def expect_dispatched(rig: Rig, client: Peer, sent: Datagram) -> Datagram:
-    """The request leaves for its server, by the spine that it names. Which copy it asks is left open."""
+    """Check that the request leaves for its server by the spine that it names. It may ask either copy."""
     what = "a client's request"
     port, found = rig.exchange(what, client, sent)
     if found.via not in rig.wiring.uplinks:
@@ -54,13 +54,13 @@ def expect_dispatched(rig: Rig, client: Peer, sent: Datagram) -> Datagram:
     return found
 
 
-def ask(rig: Rig, key: bytes, op: int = Op.GET, client: Peer | None = None) -> Datagram:
+def send_request(rig: Rig, key: bytes, op: int = Op.GET, client: Peer | None = None) -> Datagram:
     client = client or rig.wiring.clients[0]
     return expect_dispatched(rig, client, request(rig, client, key, op))
 
 
 def reply(rig: Rig, spine: int, client: Peer, value: bytes = b"value") -> Datagram:
-    """A server's reply, as this spine sends it down."""
+    """Return a server's reply, as this spine sends it down."""
     asked = wire.decode(request(rig, client, b"answered").payload)
     return replace(
         Datagram.sent_by(rig.wiring.uplinks[spine], client.address, wire.reply(asked, Status.OK, value)),
@@ -80,7 +80,7 @@ def expect_delivered(rig: Rig, sent: Datagram, client: Peer) -> None:
     expect(f"{what}: dev_port", port, client.port)
 
 
-def tell(
+def report_loads(
     rig: Rig,
     spine: int,
     spine_load: int,
@@ -90,7 +90,7 @@ def tell(
     answered_by: Copy = Copy.SERVER,
     client: Peer | None = None,
 ) -> None:
-    """Report loads in the only way there is: in a reply."""
+    """Report loads to the client leaf in a reply, which is the only way that it learns them."""
     client = client or rig.wiring.clients[0]
     sent = replace(
         reply(rig, spine, client), copy=answered_by, leaf=leaf, via_load=spine_load, leaf_load=leaf_load
@@ -99,15 +99,15 @@ def tell(
 
 
 def while_fresh(rig: Rig, experiment: Callable[[], T], client: Peer | None = None) -> T:
-    """The result of a run of `experiment` during which no load that it told can have aged.
+    """Repeat `experiment` until none of the loads that it reports has expired, and return that result.
 
-    The witness is THIRD_SPINE, told to be very busy beforehand and found to be avoided afterwards.
+    THIRD_SPINE is the witness: it is reported as very busy beforehand, and must still be avoided afterwards.
     """
     key = rig.key(OTHER_SERVER, THIRD_SPINE)
 
     def attempt() -> list[T] | None:
-        tell(rig, THIRD_SPINE, WITNESS_LOAD, 0, leaf=OTHER_LEAF, client=client)
+        report_loads(rig, THIRD_SPINE, WITNESS_LOAD, 0, leaf=OTHER_LEAF, client=client)
         result = experiment()
-        return [result] if ask(rig, key, client=client).copy == Copy.LEAF else None
+        return [result] if send_request(rig, key, client=client).copy == Copy.LEAF else None
 
-    return rig.by_its_clock("a read that avoids a busy spine", attempt)[0]
+    return rig.eventually_by_its_clock("a read that avoids a busy spine", attempt)[0]

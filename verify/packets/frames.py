@@ -1,4 +1,4 @@
-"""Frames to send, and the reading of those that come back."""
+"""Builds the frames that the suite sends, and parses those that come back."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from distcache.verify.packets.wiring import SWITCH_MAC, Peer
 ETHERNET_BYTES = 14
 SHORTEST_FRAME = 60
 TTL = 64
-# Hosts treat the fabric area as opaque, so core.wire does not spell it out.
+# Hosts treat the fabric area as opaque, so core/protocol/wire.py does not spell it out.
 _HEADER = struct.Struct("!BBBBHHQI16s4sHBBB3xII")
 _ENVELOPE_FIELDS = 7
 
@@ -59,7 +59,7 @@ class Datagram:
 
     @classmethod
     def parse(cls, frame: bytes) -> Datagram:
-        """Fails the case unless a host's kernel would accept the frame."""
+        """Parse a frame, and fail the case unless a host's kernel would accept it."""
         ether = packet.Ether(frame)
         if packet.UDP not in ether:
             raise FailedError(f"expected UDP, found {describe(frame)}")
@@ -81,7 +81,7 @@ class Datagram:
         return _HEADER.pack(*packed) + bytes(body)
 
     def layers(self) -> Any:
-        """As a PTF packet, which a case may spoil. Lengths and checksums are filled in as a host would."""
+        """Return it as a PTF packet, which a case may corrupt. PTF fills in lengths and checksums."""
         return (
             packet.Ether(src=self.src_mac, dst=self.dst_mac)
             / packet.IP(src=self.src, dst=self.dst, ttl=self.ttl)
@@ -93,7 +93,7 @@ class Datagram:
         return bytes(self.layers())
 
     def routed(self, to: Peer) -> Datagram:
-        """As it leaves a router."""
+        """Return the datagram as it leaves a router for that peer."""
         return replace(self, src_mac=SWITCH_MAC, dst_mac=to.mac, ttl=self.ttl - 1)
 
     def expect(self, what: str, wanted: Datagram, ignoring: Collection[str] = ()) -> None:
@@ -106,13 +106,13 @@ class Datagram:
 
 
 def plain(sender: Peer, dst: str, transport: Any, **ip: Any) -> Any:
-    """An IPv4 packet that is none of ours."""
+    """Return an IPv4 packet that is not of our protocol."""
     header = packet.IP(**{"src": sender.address, "dst": dst, "ttl": TTL, **ip})
     return packet.Ether(src=sender.mac, dst=SWITCH_MAC) / header / transport
 
 
 def routed(sent: Any, to: Peer) -> bytes:
-    """A `plain` packet as it leaves a router."""
+    """Return a `plain` packet as it leaves a router for that peer."""
     onward = sent.copy()
     onward.src, onward.dst = SWITCH_MAC, to.mac
     onward[packet.IP].ttl -= 1

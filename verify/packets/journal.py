@@ -1,4 +1,4 @@
-"""A driver that can take its writes back."""
+"""A driver that records its writes and can undo them, so that the suite leaves a switch as it was."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _Identity = frozenset[object]
 
 
 @dataclass
-class _Before:
+class _Snapshot:
     """What one table held, as far as it was written to."""
 
     entries: dict[_Identity, Entry] = field(default_factory=dict)
@@ -28,11 +28,14 @@ class _Before:
 
 
 class Journal:
-    """Registers are the exception: packets write them too, so they return to their initial values."""
+    """Wraps a driver. `undo` restores every table that was written through it.
+
+    Registers are the exception. Packets write them too, so they return to their initial values.
+    """
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._tables: dict[tuple[str, int], _Before] = defaultdict(_Before)
+        self._tables: dict[tuple[str, int], _Snapshot] = defaultdict(_Snapshot)
 
     @property
     def program(self) -> str:
@@ -48,7 +51,7 @@ class Journal:
         return self._driver.read_default(table)
 
     def clear(self, table: str) -> None:
-        """The agent clears nothing but registers."""
+        """Clear a table, and record it as a register, since the agent clears nothing else."""
         self._tables[table, ALL_PIPES].is_register = True
         self._driver.clear(table)
 
@@ -69,7 +72,7 @@ class Journal:
             if before.is_register:
                 self._driver.clear(table)
             else:
-                self._driver.write(self._way_back(table, pipe, before), pipe)
+                self._driver.write(self._undo_updates(table, pipe, before), pipe)
 
     def _remember(self, table: str, pipe: int, updates: list[Update]) -> None:
         before = self._tables[table, pipe]
@@ -92,16 +95,16 @@ class Journal:
             if update.op is Op.DELETE:
                 before.deleted.add(_identity(update.entry.key))
 
-    def _way_back(self, table: str, pipe: int, before: _Before) -> list[Update]:
+    def _undo_updates(self, table: str, pipe: int, before: _Snapshot) -> list[Update]:
         present = set(before.entries)
         if before.whole:
             present = {_identity(entry.key) for entry in self._driver.read(table, None, pipe)}
-        removals, returns = [], []
+        removals, restores = [], []
         for identity, key in before.written.items():
             old = before.entries.get(identity)
             # What had to be deleted to be changed, such as a port, goes back the same way.
-            anew = identity in before.deleted
-            if identity in present and (old is None or anew):
+            reinsert = identity in before.deleted
+            if identity in present and (old is None or reinsert):
                 removals.append(Update(Op.DELETE, table, Entry(key)))
             if old is not None:
                 data = {
@@ -109,10 +112,12 @@ class Journal:
                     for name, value in old.data.items()
                     if name in before.fields or not name.startswith("$")
                 }
-                returns.append(Update(Op.INSERT if anew else Op.MODIFY, table, Entry(key, data, old.action)))
+                restores.append(
+                    Update(Op.INSERT if reinsert else Op.MODIFY, table, Entry(key, data, old.action))
+                )
         if before.default is not None:
-            returns.append(Update(Op.SET_DEFAULT, table, before.default))
-        return removals + returns
+            restores.append(Update(Op.SET_DEFAULT, table, before.default))
+        return removals + restores
 
 
 def _identity(key: Key) -> _Identity:

@@ -14,6 +14,8 @@ _PLACES = {"software": "the software switch", "model": "tofino-model", "hardware
 
 @dataclass(frozen=True)
 class CaseResult:
+    """The result of one case. Its fields are keys of the JSON report."""
+
     name: str  # group.case
     status: Status
     message: str
@@ -25,6 +27,8 @@ class CaseResult:
 
 @dataclass(frozen=True)
 class Report:
+    """The results of one run, and what it ran on. Its fields are keys of the JSON report."""
+
     backend: Backend
     chip: str
     program: str
@@ -33,7 +37,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
-        """A run whose cases were all skipped has shown nothing, and has not passed."""
+        """Whether no case failed and one passed. A run that skips every case has shown nothing."""
         return self.count("failed") == 0 and self.count("passed") > 0
 
     def count(self, status: Status) -> int:
@@ -70,7 +74,7 @@ class Report:
                 suite, "testcase", classname=f"{title}.{group}", name=name, time=f"{outcome.seconds:.3f}"
             )
             if outcome.status != "passed":
-                # A switch's own words may hold characters that XML cannot.
+                # A switch's error message may hold characters that XML cannot.
                 message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in outcome.message)
                 tag = "failure" if outcome.status == "failed" else "skipped"
                 ElementTree.SubElement(case, tag, message=message)

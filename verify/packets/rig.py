@@ -1,10 +1,10 @@
-"""What a case holds: a switch that an agent has set up, and the cables around it."""
+"""The fixture that every case gets: a switch that an agent has set up, and the cables around it."""
 
 from __future__ import annotations
 
 import itertools
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import SupportsBytes, TypeVar
 
 from distcache.agents import cache, drops
@@ -20,7 +20,7 @@ from distcache.verify.packets.case import FailedError, SkippedError, expect
 from distcache.verify.packets.frames import Datagram
 from distcache.verify.packets.framework import packet
 from distcache.verify.packets.report import Backend
-from distcache.verify.packets.wiring import CACHES, SERVER, SPINE, Peer, Wiring
+from distcache.verify.packets.wiring import CACHES, SERVER, SPINE, Links, Peer, Wiring
 
 T = TypeVar("T")
 
@@ -31,6 +31,8 @@ _NOISY_DROPS = ("unsupported", "no_route")
 
 
 class Rig:
+    """Sends and checks frames. Each wait fails its case after `timeout` seconds."""
+
     wiring: Wiring
     agent: Agent
 
@@ -38,15 +40,15 @@ class Rig:
         self,
         driver: Driver,
         cables: Cables,
-        links: Mapping[int, tuple[str, str]],
+        links: Links,
         backend: Backend,
-        patience: float,
+        timeout: float,
     ) -> None:
         self.driver = driver
-        self.patience = patience
+        self.timeout = timeout
         self.slot_generations = slot_generations(0x7FFF_FFF0)
         self._cables = cables
-        self._links = links
+        self.links = links
         self._backend = backend
         self._numbers = itertools.count(1)
         self._wired: Wiring | None = None
@@ -59,26 +61,26 @@ class Rig:
             return
         self.wiring, self._wired = wiring, None
         self._empty_cache()
-        self.agent = Agent(self.driver, wiring.config(self._links), self.slot_generations, now=0.0)
+        self.agent = Agent(self.driver, wiring.config(self.links), self.slot_generations, now=0.0)
         for peer in wiring.peers:
             self._await_link(peer)
         self._wired = wiring
-        self._strays()
+        self._drain()
 
-    def tidy(self) -> None:
-        """Fails the case if the switch sent more than it expected."""
+    def tear_down(self) -> None:
+        """Empty the cache, and fail the case if the switch has sent a frame that it did not expect."""
         self._empty_cache()
-        if strays := self._strays():
+        if strays := self._drain():
             port, frame = strays[0]
             raise FailedError(f"dev_port {port} sent a frame too many: {frames.describe(frame)}")
 
     def configure(self, config: AgentConfig) -> None:
-        """For the rest of this case."""
-        self.start_over()
+        """Set the switch up with another configuration, for the rest of this case."""
+        self.forget_setup()
         self.agent = Agent(self.driver, config, self.slot_generations, now=0.0)
 
-    def start_over(self) -> None:
-        """The next case gets a new agent."""
+    def forget_setup(self) -> None:
+        """Have a new agent set the switch up before the next case."""
         self._wired = None
 
     # Keys
@@ -87,13 +89,14 @@ class Rig:
         return next(self._numbers)
 
     def key(self, server: Server = SERVER, spine: int = SPINE) -> bytes:
-        """A key that no case has used, from this server's and this spine's partitions."""
+        """Return a key that no case has used, from this server's and this spine's partitions."""
         while True:
             key = b"key-%d" % self.number()
             if self.homes(key) == (server, spine):
                 return key
 
     def homes(self, key: bytes) -> tuple[Server, int]:
+        """Return the key's server and its spine."""
         config, digest = self.agent.config, digest_of(key)
         server = config.servers[config.server_buckets[server_bucket(digest)]]
         return server, config.spine_buckets[spine_bucket(digest)]
@@ -104,10 +107,10 @@ class Rig:
         self._cables.send(peer.port, bytes(frame))
 
     def receive(self, what: str) -> tuple[int, bytes]:
-        arrival = self._cables.receive(self.patience)
+        arrival = self._cables.receive(self.timeout)
         if arrival is None:
             raise FailedError(
-                f"{what}: no frame came in {self.patience:g} s; drops: {drops.read(self.driver)}"
+                f"{what}: no frame came in {self.timeout:g} s; drops: {drops.read(self.driver)}"
             )
         return arrival
 
@@ -117,7 +120,7 @@ class Rig:
         return port, Datagram.parse(frame)
 
     def expect_routed(self, what: str, sender: Peer, sent: SupportsBytes, receiver: Peer) -> None:
-        """Nothing but the Ethernet addresses, the TTL and its checksum may change. Padding may be added."""
+        """Check that only the MAC addresses, the TTL and the checksum change. Padding may be added."""
         self.send(sender, sent)
         port, frame = self.receive(what)
         wanted = frames.routed(sent, receiver)
@@ -126,6 +129,7 @@ class Rig:
         expect(what, unpadded.hex(), wanted.hex())
 
     def expect_dropped(self, what: str, peer: Peer, frame: SupportsBytes | bytes, reason: str) -> None:
+        """Check that the frame is dropped, and is counted under this reason and no other."""
         before = drops.read(self.driver)
         self.send(peer, frame)
         for _ in self._attempts():
@@ -143,33 +147,37 @@ class Rig:
     # Time
 
     def eventually(self, what: str, condition: Callable[[], T | None]) -> T:
+        """Poll until the condition returns something other than None, and return that."""
         for _ in self._attempts():
             if (result := condition()) is not None:
                 return result
-        raise FailedError(f"{what}: not within {self.patience:g} s")
+        raise FailedError(f"{what}: not within {self.timeout:g} s")
 
-    def by_its_clock(self, what: str, condition: Callable[[], T | None]) -> T:
-        """For what needs a clock that runs, and frames that are quick by it. The model promises neither."""
+    def eventually_by_its_clock(self, what: str, condition: Callable[[], T | None]) -> T:
+        """Poll like `eventually`, for a condition that depends on the switch's clock.
+
+        The model's clock may be stopped, or fast compared with its frames, so there a timeout skips the case.
+        """
         for _ in self._attempts():
             if (result := condition()) is not None:
                 return result
         if self._backend == "model":
             raise SkippedError(f"{what}: not seen; the model's clock may be stopped, or fast for its frames")
-        raise FailedError(f"{what}: not within {self.patience:g} s")
+        raise FailedError(f"{what}: not within {self.timeout:g} s")
 
     def _empty_cache(self) -> None:
         if self.wiring.program in CACHES:
             cache.remove(self.driver, cache.table_entries(self.driver))
 
     def _attempts(self) -> Iterator[None]:
-        deadline = time.monotonic() + self.patience
+        deadline = time.monotonic() + self.timeout
         while time.monotonic() < deadline:
             yield
             time.sleep(_POLL_SECONDS)
         yield
 
     def _probe(self, peer: Peer) -> bytes:
-        """Send a frame that turns around on its cable. Returns its mark."""
+        """Send a frame that comes back on its own cable, and return the payload that identifies it."""
         mark = b"probe %d of the packet suite" % self.number()
         self.send(peer, frames.plain(peer, peer.address, packet.UDP(sport=9, dport=9) / mark))
         return mark
@@ -177,16 +185,16 @@ class Rig:
     def _await_link(self, peer: Peer) -> None:
         for _ in self._attempts():
             self._probe(peer)
-            while arrival := self._cables.receive(min(_PROBE_SECONDS, self.patience)):
+            while arrival := self._cables.receive(min(_PROBE_SECONDS, self.timeout)):
                 if arrival[0] == peer.port:
                     return
         raise SetupError(
-            f"no frame came back from dev_port {peer.port} in {self.patience:g} s; "
+            f"no frame came back from dev_port {peer.port} in {self.timeout:g} s; "
             "check its cable and interface, and the speed and FEC at both ends"
         )
 
-    def _strays(self) -> list[tuple[int, bytes]]:
-        """What is still on its way. A port keeps its order, so there is no need to wait for silence."""
+    def _drain(self) -> list[tuple[int, bytes]]:
+        """Return the frames still on their way. A port keeps its order, so a probe marks their end."""
         strays = []
         for peer in self.wiring.peers:
             mark = self._probe(peer)

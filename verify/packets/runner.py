@@ -23,16 +23,18 @@ _FECS = {"NONE": "none", "FC": "fc", "FIRECODE": "fc", "RS": "rs", "REED_SOLOMON
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
+    """The ports of a run, as `choose_ports` divides them, and how to treat the switch."""
+
     near: tuple[int, ...]
     far: tuple[int, ...]
     link: tuple[str, str]  # the speed and FEC of a port that the switch does not have yet
     backend: Backend
-    patience: float
+    timeout: float
 
 
 def identify(driver: Driver) -> tuple[str, bool]:
-    """The chip, and whether it is the software switch: bf_switchd always knows its part number."""
+    """Return the chip, and whether it is the software switch, which alone has no part number."""
     for table, chip in _CHIPS.items():
         if table in driver.tables():
             return chip, driver.read_default(table).data["sku"] == "UNKNOWN"
@@ -43,9 +45,10 @@ def run_cases(
     driver: Driver,
     cables: Cables,
     cases: Sequence[Case],
-    settings: Settings,
+    settings: RunSettings,
     progress: Callable[[CaseResult], None],
 ) -> list[CaseResult]:
+    """Run the cases that apply to the switch's program, and then undo the suite's writes."""
     program = driver.program
     if program not in PROGRAMS:
         raise ConfigError(f"the switch runs {program}; load one of {', '.join(PROGRAMS)}")
@@ -53,26 +56,26 @@ def run_cases(
     if not cases:
         raise ConfigError(f"none of the chosen cases applies to {program}")
     if program in CACHES:
-        # Not journalled: the suite overwrites the slots, so their keys must never come back.
+        # This bypasses the journal: the suite overwrites the slots, so their keys must never come back.
         cache.remove(driver, cache.table_entries(driver))
     journal = Journal(driver)
-    rig = Rig(journal, cables, _links(driver, settings), settings.backend, settings.patience)
-    outcomes = []
+    rig = Rig(journal, cables, _links(driver, settings), settings.backend, settings.timeout)
+    results = []
     try:
         rig.wire(Wiring(program, settings.near, settings.far))
         for case in cases:
-            outcomes.append(_attempt(case.name, partial(_run_case, rig, case, settings)))
-            progress(outcomes[-1])
+            results.append(_attempt(case.name, partial(_run_case, rig, case, settings)))
+            progress(results[-1])
     finally:
         undone = _attempt("suite.undo", partial(_undo, journal))
         if undone.status == "failed":
-            outcomes.append(undone)
+            results.append(undone)
             progress(undone)
-    return outcomes
+    return results
 
 
-def _links(driver: Driver, settings: Settings) -> dict[int, tuple[str, str]]:
-    """A port that is there already keeps its speed and FEC, and so its link."""
+def _links(driver: Driver, settings: RunSettings) -> dict[int, tuple[str, str]]:
+    """Return each port's speed and FEC. A port that the switch has keeps its own, and so its link."""
     links = dict.fromkeys(settings.near + settings.far, settings.link)
     for entry in driver.read("$PORT"):
         if (port := entry.key["$DEV_PORT"]) in links and isinstance(port, int):
@@ -81,15 +84,15 @@ def _links(driver: Driver, settings: Settings) -> dict[int, tuple[str, str]]:
     return links
 
 
-def _run_case(rig: Rig, case: Case, settings: Settings) -> None:
+def _run_case(rig: Rig, case: Case, settings: RunSettings) -> None:
     if case.far is not None and not settings.far:
         raise SkippedError("it needs a port in a second pipe")
     rig.wire(Wiring(rig.driver.program, settings.near, settings.far, case.far or Far.READERS))
     try:
         case.body(rig)
-        rig.tidy()
+        rig.tear_down()
     except DistCacheError:
-        rig.start_over()
+        rig.forget_setup()
         raise
 
 

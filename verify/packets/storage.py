@@ -1,4 +1,4 @@
-"""The parts that readers, the agent and a shim play around a switch that caches."""
+"""Helpers for the cases of a switch that caches. They act as its readers, its agent and a shim."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def load_in(rig: Rig, datagram: Datagram) -> int:
 def request(
     rig: Rig, key: bytes, reader: Peer | None = None, op: int = Op.GET, value: bytes = b""
 ) -> Datagram:
-    """As a client leaf sends it on. A read has chosen this switch's copy."""
+    """Return a request as a client leaf sends it on. A read has chosen this switch's copy."""
     reader = reader or rig.wiring.readers[0]
     payload = wire.request(op, CLIENT_ID, rig.number(), digest_of(key), key, value)
     return replace(
@@ -55,7 +55,7 @@ def request(
 
 
 def expect_onward(rig: Rig, what: str, sender: Peer, sent: Datagram, to: Peer, wanted: Datagram) -> Datagram:
-    """The switch passes `wanted` on, with its own load written in."""
+    """Check that the switch passes `wanted` on, with its own load written in."""
     port, found = rig.exchange(what, sender, sent)
     found.expect(what, wanted.routed(to), ignoring=[load_field(rig)])
     expect(f"{what}: dev_port", port, to.port)
@@ -63,7 +63,7 @@ def expect_onward(rig: Rig, what: str, sender: Peer, sent: Datagram, to: Peer, w
 
 
 def expect_passed(rig: Rig, what: str, sent: Datagram, reader: Peer | None = None) -> Datagram:
-    """The request goes on to the server."""
+    """Check that the request goes on to the server."""
     reader = reader or rig.wiring.readers[0]
     return expect_onward(rig, what, reader, sent, rig.wiring.server, sent)
 
@@ -73,9 +73,9 @@ def expect_miss(rig: Rig, what: str, key: bytes, reader: Peer | None = None) -> 
 
 
 def expect_hit(rig: Rig, what: str, key: bytes, value: bytes | None, reader: Peer | None = None) -> Datagram:
-    """A value of None is the key's absence."""
+    """Check that the switch answers a read itself. A value of None means that the key is absent."""
     what, reader = f"a read {what} must hit", reader or rig.wiring.readers[0]
-    # With its last hop spent: the reply needs a TTL of its own.
+    # The request is on its last hop, so the reply needs a TTL of its own.
     sent = replace(request(rig, key, reader), ttl=2)
     port, found = rig.exchange(what, reader, sent)
     status = Status.ABSENT if value is None else Status.OK
@@ -93,7 +93,7 @@ def expect_hit(rig: Rig, what: str, key: bytes, value: bytes | None, reader: Pee
 
 
 def expect_reply_passed(rig: Rig, reader: Peer | None = None, value: bytes = b"from the server") -> Datagram:
-    """A shim's reply goes back the way that its request came."""
+    """Check that a shim's reply goes back the way that its request came."""
     reader, server = reader or rig.wiring.readers[0], rig.wiring.server
     asked = wire.decode(request(rig, rig.key(), reader).payload)
     sent = Datagram.sent_by(server, SERVICE, wire.reply(asked, Status.OK, value))
@@ -101,52 +101,53 @@ def expect_reply_passed(rig: Rig, reader: Peer | None = None, value: bytes = b"f
 
 
 @dataclass(frozen=True)
-class Tenant:
+class CachedCopy:
     """A key that has a slot in the switch, as its shim knows it."""
 
     rig: Rig
     key: bytes
-    listing: cache.TableEntry
+    entry: cache.TableEntry
 
     @classmethod
-    def entries(cls, rig: Rig, slot: int = 1, key: bytes | None = None) -> Tenant:
+    def inserted(cls, rig: Rig, slot: int = 1, key: bytes | None = None) -> CachedCopy:
+        """Give a key a table entry. Its slot is still invalid."""
         key = rig.key() if key is None else key
-        listing = cache.TableEntry(rig.wiring.node, digest_of(key), slot, next(rig.slot_generations))
-        expect("keys that found no room", cache.add(rig.driver, [listing]), [])
-        return cls(rig, key, listing)
+        entry = cache.TableEntry(rig.wiring.node, digest_of(key), slot, next(rig.slot_generations))
+        expect("keys that found no room", cache.add(rig.driver, [entry]), [])
+        return cls(rig, key, entry)
 
     @classmethod
-    def holding(cls, rig: Rig, value: bytes | None, slot: int = 1) -> Tenant:
-        """Filled at version 1."""
-        tenant = cls.entries(rig, slot)
-        tenant.update(1, value)
-        return tenant
+    def filled(cls, rig: Rig, value: bytes | None, slot: int = 1) -> CachedCopy:
+        """Insert a new key, and update it to version 1."""
+        cached = cls.inserted(rig, slot)
+        cached.update(1, value)
+        return cached
 
     @property
-    def tour(self) -> InvalidationPath:
-        """With this switch as the only holder."""
+    def path(self) -> InvalidationPath:
+        """The invalidation path on which this switch is the only holder."""
         if self.rig.wiring.program == "spine":
-            return InvalidationPath(LEAF, 0, SPINE, self.listing.generation)
-        return InvalidationPath(LEAF, self.listing.generation, SPINE, 0)
+            return InvalidationPath(LEAF, 0, SPINE, self.entry.generation)
+        return InvalidationPath(LEAF, self.entry.generation, SPINE, 0)
 
     def evict(self) -> None:
-        cache.remove(self.rig.driver, [self.listing])
+        cache.remove(self.rig.driver, [self.entry])
 
     def update(self, version: int, value: bytes | None) -> None:
-        expect_acknowledged(self.rig, update(self.rig, self.key, version, value, self.tour))
+        expect_acknowledged(self.rig, update(self.rig, self.key, version, value, self.path))
 
     def invalidate(self, version: int) -> None:
-        expect_acknowledged(self.rig, invalidation(self.rig, self.key, version, self.tour))
+        expect_acknowledged(self.rig, invalidation(self.rig, self.key, version, self.path))
 
 
-def update(rig: Rig, key: bytes, version: int, value: bytes | None, tour: InvalidationPath) -> Datagram:
+def update(rig: Rig, key: bytes, version: int, value: bytes | None, path: InvalidationPath) -> Datagram:
     blocks = (value or b"").ljust(values.width(rig.driver), b"\0")
-    payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), tour, blocks)
+    payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), path, blocks)
     return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
 
 
-def invalidation(rig: Rig, key: bytes, version: int, tour: InvalidationPath) -> Datagram:
-    payload = wire.coherence(digest_of(key), wire.invalid_stamp(version), tour)
+def invalidation(rig: Rig, key: bytes, version: int, path: InvalidationPath) -> Datagram:
+    payload = wire.coherence(digest_of(key), wire.invalid_stamp(version), path)
     return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
 
 

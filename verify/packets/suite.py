@@ -13,8 +13,8 @@ from distcache.tofino import bfrt
 from distcache.verify.packets.report import Backend, CaseResult, Report
 from distcache.verify.packets.wiring import choose_ports
 
-# Seconds. A real link takes several to come up, and the model is slow at everything.
-PATIENCE = {"software": 10.0, "model": 60.0, "hardware": 30.0}
+# The default timeouts, in seconds. A real link takes several to come up, and the model is slow at everything.
+TIMEOUTS = {"software": 10.0, "model": 60.0, "hardware": 30.0}
 SPEEDS = ("1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G")
 FECS = ("none", "fc", "rs")
 
@@ -33,16 +33,17 @@ def run(
     patience: float | None = None,
     progress: Callable[[CaseResult], None] | None = None,
 ) -> Report:
-    """Test the program that the switch at `address` runs. `interfaces` is by dev_port.
+    """Test the program that the switch at `address` runs.
 
-    A case that fails shows in the report. DistCacheError means that the suite could not start.
+    `interfaces` is by dev_port, and `patience` is the timeout of each wait in seconds. A case that fails
+    shows in the report. DistCacheError means that the suite could not start.
     """
-    for what, given, known in (("back end", backend, PATIENCE), ("speed", speed, SPEEDS), ("FEC", fec, FECS)):
+    for what, given, known in (("back end", backend, TIMEOUTS), ("speed", speed, SPEEDS), ("FEC", fec, FECS)):
         if given not in known:
             raise ConfigError(f"there is no {what} named {given!r}; choose from {', '.join(known)}")
-    patience = PATIENCE[backend] if patience is None else patience
-    if not 0 < patience < math.inf:
-        raise ConfigError(f"the patience must be a positive number of seconds, not {patience}")
+    timeout = TIMEOUTS[backend] if patience is None else patience
+    if not 0 < timeout < math.inf:
+        raise ConfigError(f"the timeout (`patience`) must be a positive number of seconds, not {timeout}")
     names = list(interfaces.values())
     if twice := [name for name in names if names.count(name) > 1]:
         raise ConfigError(f"the interface {twice[0]} is given for two ports")
@@ -57,14 +58,14 @@ def run(
     chosen = cases.select(only)
     with (
         cables.plug({port: interfaces[port] for port in near + far}, capture) as plugged,
-        contextlib.closing(bfrt.connect(address, driver, timeout=max(patience, 5))) as switch,
+        contextlib.closing(bfrt.connect(address, driver, timeout=max(timeout, 5))) as switch,
     ):
         chip, is_software = runner.identify(switch)
         if is_software:
             backend = "software"
-        settings = runner.Settings(near, far, (speed, fec), backend, patience)
-        outcomes = runner.run_cases(switch, plugged, chosen, settings, progress or (lambda _: None))
-        report = Report(backend, chip, switch.program, driver, outcomes)
+        settings = runner.RunSettings(near, far, (speed, fec), backend, timeout)
+        results = runner.run_cases(switch, plugged, chosen, settings, progress or (lambda _: None))
+        report = Report(backend, chip, switch.program, driver, results)
     if junit is not None:
         junit.write_bytes(report.as_junit())
     return report

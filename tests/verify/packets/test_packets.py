@@ -71,7 +71,7 @@ def test_the_capture_is_for_wireshark(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("before", "complaint"),
+    ("before", "message"),
     [
         ("true", "there is no network interface named 'end0'"),
         (PAIRS, "the interface end0 is down; run `ip link set end0 up`"),
@@ -79,11 +79,11 @@ def test_the_capture_is_for_wireshark(tmp_path):
     ],
     ids=["no interface", "interface down", "no switch"],
 )
-def test_what_is_missing_is_named(before, complaint):
+def test_what_is_missing_is_named(before, message):
     ports = [f"--port={port}=end{port}" for port in range(4)]
     suite = [sys.executable, "-m", "distcache.lab.packets", "--backend=model", "--patience=1", *ports]
     command = ["unshare", "--net", "sh", "-c", f'{before} && exec "$@"', "sh", *suite]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stdout) == (1, "")
     (line,) = done.stderr.splitlines()
-    assert line.startswith("error: ") and complaint in line
+    assert line.startswith("error: ") and message in line

@@ -29,11 +29,11 @@ def statuses(outcomes):
 
 def test_a_narrow_build_passes():
     """With frames padded both ways, as on a real wire."""
-    with in_process(p4_16.source("spine")) as bench:
-        send, receive = bench.send, bench.receive
-        bench.send = lambda port, frame: send(port, frame.ljust(60, b"\0"))
-        bench.receive = lambda timeout: (got := receive(timeout)) and (got[0], got[1].ljust(64, b"\xaa"))
-        outcomes = bench.run()
+    with in_process(p4_16.source("spine")) as switch:
+        send, receive = switch.send, switch.receive
+        switch.send = lambda port, frame: send(port, frame.ljust(60, b"\0"))
+        switch.receive = lambda timeout: (got := receive(timeout)) and (got[0], got[1].ljust(64, b"\xaa"))
+        outcomes = switch.run()
     assert [str(outcome) for outcome in outcomes.values() if outcome.status != "passed"] == []
 
 
@@ -58,57 +58,57 @@ def test_a_narrow_build_passes():
             "refusals.coherence_from_a_client",
         ),
     ],
-    ids=["tenancy", "walk", "bloom filter", "ageing", "admission"],
+    ids=["slot generation", "walk", "bloom filter", "ageing", "admission"],
 )
 def test_a_fault_in_the_p4_is_found(tmp_path, monkeypatch, program, file, pattern, replacement, case):
-    with in_process(p4_16.source(program)) as bench:
-        assert statuses(bench.run(case, patience=2.0)) == {"passed"}
+    with in_process(p4_16.source(program)) as switch:
+        assert statuses(switch.run(case, timeout=2.0)) == {"passed"}
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
-    with in_process(mutate(tmp_path, program, f"features/{file}.p4", pattern, replacement)) as bench:
-        assert statuses(bench.run(case, patience=2.0)) == {"failed"}
+    with in_process(mutate(tmp_path, program, f"features/{file}.p4", pattern, replacement)) as switch:
+        assert statuses(switch.run(case, timeout=2.0)) == {"failed"}
 
 
 def test_a_frame_too_many_fails_its_own_case_only():
-    with in_process(p4_16.source("spine")) as bench:
-        send = bench.send
+    with in_process(p4_16.source("spine")) as switch:
+        send = switch.send
 
         def doubling(port, frame):
             for _ in range(1 + (b"k" * 1024 in frame)):
                 send(port, frame)
 
-        bench.send = doubling
-        doubled, later = bench.run("reads.shortest_and_longest_key", "reads.cached_absence").values()
+        switch.send = doubling
+        doubled, later = switch.run("reads.shortest_and_longest_key", "reads.cached_absence").values()
     assert doubled.status == "failed" and "a frame too many" in doubled.message
     assert later.status == "passed"
 
 
 @pytest.mark.parametrize(("backend", "status"), [("model", "skipped"), ("hardware", "failed")])
 def test_only_the_model_may_have_a_stopped_clock(backend, status):
-    with in_process(p4_16.source("client_leaf")) as bench:
-        bench.nanoseconds_a_frame = 0
-        outcomes = bench.run(
-            "loads.choice_of_copy", "loads.a_spines_load_ages", backend=backend, patience=0.2
+    with in_process(p4_16.source("client_leaf")) as switch:
+        switch.nanoseconds_a_frame = 0
+        outcomes = switch.run(
+            "loads.choice_of_copy", "loads.a_spines_load_ages", backend=backend, timeout=0.2
         )
     assert [outcome.status for outcome in outcomes.values()] == ["passed", status]
 
 
 def test_a_model_too_slow_to_hold_a_load_skips_and_does_not_fail():
-    with in_process(p4_16.source("client_leaf")) as bench:
-        bench.nanoseconds_a_frame = 200_000_000
-        outcomes = bench.run("dispatch", "loads.choice_of_copy", backend="model", patience=0.2)
+    with in_process(p4_16.source("client_leaf")) as switch:
+        switch.nanoseconds_a_frame = 200_000_000
+        outcomes = switch.run("dispatch", "loads.choice_of_copy", backend="model", timeout=0.2)
     assert outcomes.pop("loads.choice_of_copy").status == "skipped"
     assert statuses(outcomes) == {"passed"}
 
 
 def test_one_pipe_is_enough_for_the_other_cases():
-    with in_process(p4_16.source("storage_leaf")) as bench:
-        assert statuses(bench.run("coherence", far=())) == {"passed"}
-        assert statuses(bench.run("pipes", far=())) == {"skipped"}
+    with in_process(p4_16.source("storage_leaf")) as switch:
+        assert statuses(switch.run("coherence", far=())) == {"passed"}
+        assert statuses(switch.run("pipes", far=())) == {"skipped"}
 
 
 def test_a_run_that_skips_every_case_has_not_passed(monkeypatch, capsys):
-    with in_process(p4_16.source("spine")) as bench:
-        outcomes = list(bench.run("pipes", far=()).values())
+    with in_process(p4_16.source("spine")) as switch:
+        outcomes = list(switch.run("pipes", far=()).values())
     monkeypatch.setattr(command, "run", lambda *_, **__: Report("model", "tofino", "spine", "grpc", outcomes))
     monkeypatch.setattr(command.signal, "signal", lambda *_: None)
     assert command.main(["--backend=model", "--port=0=a", "--json"]) == 1
@@ -123,20 +123,20 @@ def test_the_models_table_does_not_hide_skipped_cases():
 
 
 def test_no_case_passes_on_a_switch_that_answers_only_probes():
-    with in_process(p4_16.source("spine")) as bench:
-        send = bench.send
-        bench.send = lambda port, frame: b"of the packet suite" not in frame or send(port, frame)
-        outcomes = bench.run(patience=0.02)
+    with in_process(p4_16.source("spine")) as switch:
+        send = switch.send
+        switch.send = lambda port, frame: b"of the packet suite" not in frame or send(port, frame)
+        outcomes = switch.run(timeout=0.02)
     assert len(outcomes) > 30 and statuses(outcomes) == {"failed"}
 
 
 def test_a_dead_cable_is_named():
-    with in_process(p4_16.source("spine")) as bench:
-        send = bench.send
-        bench.send = lambda port, frame: port == FAR[0] or send(port, frame)
+    with in_process(p4_16.source("spine")) as switch:
+        send = switch.send
+        switch.send = lambda port, frame: port == FAR[0] or send(port, frame)
         with pytest.raises(SetupError, match=f"no frame came back from dev_port {FAR[0]}"):
-            bench.run(patience=0.1)
-        assert bench.driver.read("$PORT") == []
+            switch.run(timeout=0.1)
+        assert switch.driver.read("$PORT") == []
 
 
 def settings_of(driver):
@@ -157,11 +157,11 @@ def interrupt(outcome):
 
 
 def test_a_blank_switch_is_left_blank_even_after_an_interruption():
-    with in_process(p4_16.source("leaf")) as bench:
-        before = settings_of(bench.driver)
+    with in_process(p4_16.source("leaf")) as switch:
+        before = settings_of(switch.driver)
         with pytest.raises(KeyboardInterrupt):
-            bench.run("reads.cached_absence", progress=interrupt)
-        assert settings_of(bench.driver) == before
+            switch.run("reads.cached_absence", progress=interrupt)
+        assert settings_of(switch.driver) == before
 
 
 def test_a_switch_in_use_gets_its_settings_back_and_not_its_keys():
@@ -174,18 +174,18 @@ def test_a_switch_in_use_gets_its_settings_back_and_not_its_keys():
         spine_buckets=theirs.spine_buckets[::-1],
         cache=replace(theirs.cache, id=replace(theirs.cache.id, node=9), threshold=77),
     )
-    with in_process(p4_16.source("leaf")) as bench:
-        Agent(bench.driver, theirs, slot_generations(1), 0.0)
-        before = settings_of(bench.driver)
-        cache.add(bench.driver, [cache.TableEntry(9, bytes(16), 1, 1)])
+    with in_process(p4_16.source("leaf")) as switch:
+        Agent(switch.driver, theirs, slot_generations(1), 0.0)
+        before = settings_of(switch.driver)
+        cache.add(switch.driver, [cache.TableEntry(9, bytes(16), 1, 1)])
         # Port 129 is a lane of their port 128, which has to make way.
-        outcomes = bench.run("reads.hit", "pipes.clients_in_every_pipe_are_served", far=(129,))
+        outcomes = switch.run("reads.hit", "pipes.clients_in_every_pipe_are_served", far=(129,))
         assert statuses(outcomes) == {"passed"}
-        assert settings_of(bench.driver) == before
+        assert settings_of(switch.driver) == before
 
 
 @pytest.mark.parametrize(
-    ("changes", "complaint"),
+    ("changes", "message"),
     [
         (
             {"interfaces": {0: "a", 1: "b", 2: "c", 128: "d"}},
@@ -203,14 +203,14 @@ def test_a_switch_in_use_gets_its_settings_back_and_not_its_keys():
         ({"capture": p4_16.DIRECTORY}, "cannot write"),
     ],
 )
-def test_bad_settings_are_refused_before_anything_is_touched(changes, complaint):
-    with pytest.raises(ConfigError, match=complaint):
+def test_bad_settings_are_refused_before_anything_is_touched(changes, message):
+    with pytest.raises(ConfigError, match=message):
         run(**{"address": "127.0.0.1:0", "interfaces": PORTS, "backend": "software", **changes})
 
 
 def test_cases_of_another_program_are_no_pass():
-    with in_process(p4_16.source("spine")) as bench, pytest.raises(ConfigError, match="applies to spine"):
-        bench.run("loads")
+    with in_process(p4_16.source("spine")) as switch, pytest.raises(ConfigError, match="applies to spine"):
+        switch.run("loads")
 
 
 def test_without_ptf_the_remedy_is_named():

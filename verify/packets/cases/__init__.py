@@ -1,4 +1,4 @@
-"""The cases, a group to a module."""
+"""The cases, with one module for each group. Their names are released, so they keep some older terms."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ CASES = [item for group in GROUPS for item in vars(group).values() if isinstance
 
 
 def select(only: Sequence[str]) -> list[Case]:
-    """The cases with these names or in these groups, or all."""
+    """Return the cases with these names or in these groups, or all if none is given."""
     groups = {case.name: case.name.partition(".")[0] for case in CASES}
     for name in only:
         if name not in groups and name not in groups.values():

@@ -1,4 +1,4 @@
-"""A client leaf maps requests to servers, and hands replies to clients."""
+"""Cases for how a client leaf maps requests to servers, and delivers replies to clients."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from distcache.agents import cache, hot_keys
 from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.verify.packets import clients
 from distcache.verify.packets.case import case, expect
-from distcache.verify.packets.clients import ask, expect_delivered, expect_dispatched
+from distcache.verify.packets.clients import expect_delivered, expect_dispatched, send_request
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant
+from distcache.verify.packets.storage import CachedCopy
 from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SERVER, SERVER, SPINES
 
 
@@ -18,7 +18,7 @@ from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SERVER, SERVER,
 def reads_find_their_server_and_spine(rig: Rig) -> None:
     for server in (SERVER, OTHER_SERVER):
         for spine in SPINES * 4:
-            ask(rig, rig.key(server, spine))
+            send_request(rig, rig.key(server, spine))
 
 
 @case(CLIENT_LEAVES)
@@ -54,7 +54,7 @@ def replies_come_from_the_service(rig: Rig) -> None:
 def a_cached_key_still_goes_up(rig: Rig) -> None:
     """The two leaves in one switch stay apart: a read reaches the cache only by way of a spine."""
     hot_keys.renew(rig.driver)
-    tenant = Tenant.holding(rig, b"cached")
-    ask(rig, tenant.key)
-    expect("the hit count", cache.hit_counts(rig.driver, [tenant.listing]), [0])
-    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [tenant.listing.digest]), [0])
+    cached = CachedCopy.filled(rig, b"cached")
+    send_request(rig, cached.key)
+    expect("the hit count", cache.hit_counts(rig.driver, [cached.entry]), [0])
+    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [cached.entry.digest]), [0])

@@ -1,4 +1,4 @@
-"""The sketch, the Bloom filter and their reports."""
+"""Cases for the sketch, the Bloom filter and the reports of hot keys."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from distcache.tofino.driver import Digest
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import FailedError, case, expect
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant, expect_hit, expect_miss, expect_passed, request
+from distcache.verify.packets.storage import CachedCopy, expect_hit, expect_miss, expect_passed, request
 from distcache.verify.packets.wiring import CACHES, OTHER_SPINE, THRESHOLD
 
 
@@ -25,7 +25,7 @@ def _reports(rig: Rig, key: bytes) -> list[Digest]:
 
 
 def _reports_of(rig: Rig, digest: bytes) -> list[Digest]:
-    """The key's reports so far. A pipe reports in order, so a marker's report shows that all have come."""
+    """Return the digest's reports so far. A pipe reports in order, so a marker key shows their end."""
     marker, records = rig.key(), list[Digest]()
     _read(rig, marker, THRESHOLD)
 
@@ -65,7 +65,7 @@ def sketch_counts_reads(rig: Rig) -> None:
 
 @case(CACHES)
 def keys_that_share_cells(rig: Rig) -> None:
-    """One row of its own keeps a key from being reported early, and one bit from being missed."""
+    """A key that shares all but one of its cells with a hot key is still reported at the threshold."""
     hot_keys.renew(rig.driver)
     key = rig.key()
     _read(rig, key, THRESHOLD)
@@ -100,9 +100,10 @@ def reads_of_the_other_copy_count(rig: Rig) -> None:
 
 @case(CACHES)
 def listed_keys_are_not_reported(rig: Rig) -> None:
-    key = Tenant.entries(rig).key
+    """A key that has a table entry is not reported, even while its slot is invalid."""
+    key = CachedCopy.inserted(rig).key
     _read(rig, key, THRESHOLD + 1)
-    expect("reports of a listed key", len(_reports(rig, key)), 0)
+    expect("reports of a key that has an entry", len(_reports(rig, key)), 0)
 
 
 @case(["spine"])
@@ -122,7 +123,7 @@ def from_report_to_hit(rig: Rig) -> None:
     if digest_of(key) not in manager.entries:
         raise FailedError("the agent did not insert a hot key")
     expect_miss(rig, "before the shim has filled the key", key)
-    Tenant(rig, key, manager.entries[digest_of(key)]).update(1, b"hot")
+    CachedCopy(rig, key, manager.entries[digest_of(key)]).update(1, b"hot")
     expect_hit(rig, "of a hot key", key, b"hot")
     manager.purge(rig.homes(key)[0].name)
     expect_miss(rig, "after the agent has evicted the key", key)

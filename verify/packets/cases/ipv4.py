@@ -1,4 +1,4 @@
-"""Traffic that is none of ours is routed, and only routed."""
+"""Cases for other IPv4 traffic, which a switch routes and otherwise leaves alone."""
 
 from __future__ import annotations
 
@@ -56,8 +56,8 @@ def checksums(rig: Rig) -> None:
     for offset in (-1, 0, 1, 0xFF, 0x100, 0x101):
         identification = (edge + offset) % 0x10000
         _expect_routed(rig, f"identification {identification}", _udp() / _PAYLOAD, id=identification)
-    spoilt = plain(sender, receiver.address, _udp() / _PAYLOAD, id=0, chksum=edge ^ 0x10)
-    rig.expect_dropped("a wrong IPv4 checksum", sender, spoilt, "malformed")
+    corrupted = plain(sender, receiver.address, _udp() / _PAYLOAD, id=0, chksum=edge ^ 0x10)
+    rig.expect_dropped("a wrong IPv4 checksum", sender, corrupted, "malformed")
 
 
 @case(PROGRAMS)

@@ -1,16 +1,15 @@
-"""What the mechanisms other than DistCache need of the switches, and the testbed's rate limits."""
+"""Cases for the table entries of the other mechanisms, and for the testbed's rate limits."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from distcache.agents import emulation
 from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import ReplicaSet
 from distcache.core.protocol.wire import Copy
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
-from distcache.verify.packets.clients import request, tell
+from distcache.verify.packets.clients import report_loads, request
 from distcache.verify.packets.rig import Rig
 from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, THIRD_SPINE
 
@@ -18,12 +17,12 @@ from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, T
 _TOSSES = 32
 
 
-def _ways(rig: Rig, key: bytes) -> set[tuple[Copy, int]]:
-    """The copies that reads ask, and the spines that they name, while every spine seems idle."""
+def _routes(rig: Rig, key: bytes) -> set[tuple[Copy, int]]:
+    """Return the copies that reads ask, and the spines that they name, while every spine seems idle."""
     found = set()
     for _ in range(_TOSSES):
         for spine in rig.wiring.uplinks:
-            tell(rig, spine, 0, 1000)
+            report_loads(rig, spine, 0, 1000)
         client = rig.wiring.clients[0]
         _, read = rig.exchange("a read", client, request(rig, client, key))
         found.add((Copy(read.copy), read.spine))
@@ -32,36 +31,34 @@ def _ways(rig: Rig, key: bytes) -> set[tuple[Copy, int]]:
 
 @case(CLIENT_LEAVES)
 def partition_asks_only_the_leaf(rig: Rig) -> None:
-    rig.configure(replace(rig.agent.config, mechanism="partition"))
-    expect("the copies asked", _ways(rig, rig.key()), {(Copy.LEAF, SPINE)})
+    rig.configure(rig.wiring.config(rig.links, Mechanism.PARTITION))
+    expect("the copies asked", _routes(rig, rig.key()), {(Copy.LEAF, SPINE)})
 
 
 @case(CLIENT_LEAVES)
 def random_asks_both(rig: Rig) -> None:
-    rig.configure(replace(rig.agent.config, mechanism="random"))
-    expect("the copies asked", _ways(rig, rig.key()), {(Copy.LEAF, SPINE), (Copy.SPINE, SPINE)})
+    rig.configure(rig.wiring.config(rig.links, Mechanism.RANDOM))
+    expect("the copies asked", _routes(rig, rig.key()), {(Copy.LEAF, SPINE), (Copy.SPINE, SPINE)})
 
 
 @case(CLIENT_LEAVES)
 def replication_asks_a_spine_for_its_keys_alone(rig: Rig) -> None:
-    rig.configure(replace(rig.agent.config, mechanism="replication"))
+    rig.configure(rig.wiring.config(rig.links, Mechanism.REPLICATION))
     hot = rig.key()
     rig.agent.set_replicas([ReplicaSet(digest_of(hot), [SPINE, OTHER_SPINE])], 0.0)
-    expect("the copies asked for a replicated key", _ways(rig, hot), {(Copy.SPINE, SPINE)})
-    expect("the copies asked for another", _ways(rig, rig.key()), {(Copy.LEAF, SPINE)})
+    expect("the copies asked for a replicated key", _routes(rig, hot), {(Copy.SPINE, SPINE)})
+    expect("the copies asked for another", _routes(rig, rig.key()), {(Copy.LEAF, SPINE)})
 
 
 @case(CLIENT_LEAVES)
 def adaptive_spreads_reads_over_spines_in_service(rig: Rig) -> None:
-    config = replace(rig.agent.config, mechanism="adaptive")
-    rig.configure(config)
+    rig.configure(rig.wiring.config(rig.links, Mechanism.ADAPTIVE))
     hot = rig.key()
     rig.agent.set_replicas([ReplicaSet(digest_of(hot), [OTHER_SPINE, THIRD_SPINE])], 0.0)
-    expect("the spines named", {spine for _, spine in _ways(rig, hot)}, {OTHER_SPINE, THIRD_SPINE})
-    expect("the spines named for another key", {spine for _, spine in _ways(rig, rig.key())}, {SPINE})
-    buckets = [SPINE if spine == OTHER_SPINE else spine for spine in config.spine_buckets]
-    rig.agent.adjust(replace(config, spine_buckets=buckets))
-    expect("the spines named once one has left", {spine for _, spine in _ways(rig, hot)}, {THIRD_SPINE})
+    expect("the spines named", {spine for _, spine in _routes(rig, hot)}, {OTHER_SPINE, THIRD_SPINE})
+    expect("the spines named for another key", {spine for _, spine in _routes(rig, rig.key())}, {SPINE})
+    rig.agent.adjust(rig.wiring.config(rig.links, Mechanism.ADAPTIVE, serving=(SPINE, THIRD_SPINE)))
+    expect("the spines named once one has left", {spine for _, spine in _routes(rig, hot)}, {THIRD_SPINE})
 
 
 @case(["spine", "leaf"])

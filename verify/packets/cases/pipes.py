@@ -1,4 +1,4 @@
-"""Each pipe has registers of its own, and yet the switch must act as one."""
+"""Cases for a switch with several pipes. Each has its own registers, and yet they must act as one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from distcache.core.protocol.wire import Copy, Op
 from distcache.verify.packets import clients, storage
 from distcache.verify.packets.case import case, expect, expect_between
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant, expect_acknowledged, expect_hit, expect_miss
+from distcache.verify.packets.storage import CachedCopy, expect_acknowledged, expect_hit, expect_miss
 from distcache.verify.packets.wiring import (
     CACHES,
     CLIENT_LEAVES,
@@ -26,7 +26,7 @@ from distcache.verify.packets.wiring import (
 
 
 def _expect_everywhere(rig: Rig, key: bytes, value: bytes | None) -> None:
-    """None for a miss. The last pipe is asked first, as it is the last to be told."""
+    """Check a read in every pipe, where None means a miss. The pipe that is updated last is read first."""
     for reader in sorted(rig.wiring.readers, key=lambda peer: -peer.port):
         if value is None:
             expect_miss(
@@ -38,67 +38,70 @@ def _expect_everywhere(rig: Rig, key: bytes, value: bytes | None) -> None:
             )
 
 
-def _write(rig: Rig, tenant: Tenant, version: int, through: Peer) -> None:
-    expect_acknowledged(rig, storage.invalidation(rig, tenant.key, version, tenant.tour), through)
-    _expect_everywhere(rig, tenant.key, None)
+def _write(rig: Rig, cached: CachedCopy, version: int, through: Peer) -> None:
+    expect_acknowledged(rig, storage.invalidation(rig, cached.key, version, cached.path), through)
+    _expect_everywhere(rig, cached.key, None)
     value = b"version %d" % version
-    expect_acknowledged(rig, storage.update(rig, tenant.key, version, value, tenant.tour), through)
-    _expect_everywhere(rig, tenant.key, value)
+    expect_acknowledged(rig, storage.update(rig, cached.key, version, value, cached.path), through)
+    _expect_everywhere(rig, cached.key, value)
 
 
 @case(CACHES, Far.READERS)
 def every_pipe_before_the_acknowledgement(rig: Rig) -> None:
-    tenant = Tenant.holding(rig, b"first")
-    _expect_everywhere(rig, tenant.key, b"first")
+    cached = CachedCopy.filled(rig, b"first")
+    _expect_everywhere(rig, cached.key, b"first")
     # Any of a spine's cables may bring a coherence packet.
-    ways_in = [rig.wiring.server, *(rig.wiring.readers if rig.wiring.program == "spine" else ())]
-    for version, through in enumerate(ways_in, 2):
-        _write(rig, tenant, version, through)
-    tenant.invalidate(100)
-    tenant.update(99, b"delayed")
-    _expect_everywhere(rig, tenant.key, None)
+    ingresses = [rig.wiring.server, *(rig.wiring.readers if rig.wiring.program == "spine" else ())]
+    for version, through in enumerate(ingresses, 2):
+        _write(rig, cached, version, through)
+    cached.invalidate(100)
+    cached.update(99, b"delayed")
+    _expect_everywhere(rig, cached.key, None)
 
 
 @case(STORAGE_LEAVES, Far.READERS)
 def every_pipe_before_the_spine(rig: Rig) -> None:
-    tenant = Tenant.holding(rig, b"first")
-    sent = storage.invalidation(rig, tenant.key, 2, replace(tenant.tour, spine_generation=1))
-    storage.expect_onward(rig, "a tour of both", rig.wiring.server, sent, rig.wiring.uplinks[SPINE], sent)
-    _expect_everywhere(rig, tenant.key, None)
+    cached = CachedCopy.filled(rig, b"first")
+    sent = storage.invalidation(rig, cached.key, 2, replace(cached.path, spine_generation=1))
+    storage.expect_onward(
+        rig, "an invalidation of both layers", rig.wiring.server, sent, rig.wiring.uplinks[SPINE], sent
+    )
+    _expect_everywhere(rig, cached.key, None)
 
 
 @case(CACHES, Far.READERS)
 def a_new_tenant_is_invalid_in_every_pipe(rig: Rig) -> None:
-    Tenant.holding(rig, b"old").evict()
-    _expect_everywhere(rig, Tenant.entries(rig).key, None)
+    """A slot's new key must not get the value of its old one."""
+    CachedCopy.filled(rig, b"old").evict()
+    _expect_everywhere(rig, CachedCopy.inserted(rig).key, None)
 
 
 @case(CACHES, Far.READERS)
 def counts_cover_all_pipes(rig: Rig) -> None:
     hot_keys.renew(rig.driver)
-    tenant, readers = Tenant.holding(rig, b"cached"), rig.wiring.readers
-    _expect_everywhere(rig, tenant.key, b"cached")
-    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [tenant.listing.digest]), [len(readers)])
+    cached, readers = CachedCopy.filled(rig, b"cached"), rig.wiring.readers
+    _expect_everywhere(rig, cached.key, b"cached")
+    expect("the sketch's estimate", hot_keys.estimate(rig.driver, [cached.entry.digest]), [len(readers)])
     rig.eventually(
         f"a hit count of {len(readers)}",
-        lambda: cache.hit_counts(rig.driver, [tenant.listing]) == [len(readers)] or None,
+        lambda: cache.hit_counts(rig.driver, [cached.entry]) == [len(readers)] or None,
     )
 
 
 @case(CACHES, Far.READERS)
 def every_pipe_reports_hot_keys(rig: Rig) -> None:
-    unheard = set()
+    unreported = set()
     for reader in rig.wiring.readers:
         key = rig.key()
-        unheard.add(digest_of(key))
+        unreported.add(digest_of(key))
         for _ in range(THRESHOLD):
             expect_miss(rig, "of an uncached key", key, reader)
 
-    def heard() -> bool | None:
-        unheard.difference_update(hot_keys.reported(rig.driver.digests(0), rig.wiring.node))
-        return not unheard or None
+    def all_reported() -> bool | None:
+        unreported.difference_update(hot_keys.reported(rig.driver.digests(0), rig.wiring.node))
+        return not unreported or None
 
-    rig.eventually("a report from every pipe", heard)
+    rig.eventually("a report from every pipe", all_reported)
 
 
 @case(CACHES, Far.READERS)
@@ -106,7 +109,7 @@ def loads_cover_all_pipes(rig: Rig) -> None:
     """The agent reads no clock, so it can be told that a few reads took no time at all."""
     telemetry, key = rig.agent.telemetry, rig.key()
     assert telemetry is not None
-    rig.start_over()
+    rig.forget_setup()
     reads, seconds = 4, 1e-6
     telemetry.share(now=1.0)
     before = telemetry.packets()
@@ -121,7 +124,7 @@ def loads_cover_all_pipes(rig: Rig) -> None:
 
 @case(CACHES, Far.SERVER)
 def a_server_in_a_pipe_of_its_own(rig: Rig) -> None:
-    _write(rig, Tenant.holding(rig, b"first"), 2, rig.wiring.server)
+    _write(rig, CachedCopy.filled(rig, b"first"), 2, rig.wiring.server)
     storage.expect_reply_passed(rig)
 
 
@@ -129,7 +132,7 @@ def a_server_in_a_pipe_of_its_own(rig: Rig) -> None:
 def clients_in_every_pipe_are_served(rig: Rig) -> None:
     for client in rig.wiring.clients:
         for op in (Op.GET, Op.SET):
-            clients.ask(rig, rig.key(), op, client)
+            clients.send_request(rig, rig.key(), op, client)
         clients.expect_delivered(rig, clients.reply(rig, SPINE, client), client)
 
 
@@ -139,8 +142,8 @@ def clients_in_every_pipe_choose_by_load(rig: Rig) -> None:
     key = rig.key()
 
     def choice(client: Peer, spine_load: int, leaf_load: int) -> Copy:
-        clients.tell(rig, SPINE, spine_load, leaf_load, client=client)
-        return Copy(clients.ask(rig, key, client=client).copy)
+        clients.report_loads(rig, SPINE, spine_load, leaf_load, client=client)
+        return Copy(clients.send_request(rig, key, client=client).copy)
 
     for client in rig.wiring.clients:
         for loads, wanted in (((20, 10), Copy.LEAF), ((10, 20), Copy.SPINE)):

@@ -1,4 +1,4 @@
-"""What a cache answers, and what it passes on."""
+"""Cases for what a cache answers, and what it passes on."""
 
 from __future__ import annotations
 
@@ -10,62 +10,62 @@ from distcache.core.protocol.wire import MAX_KEY, Op
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant, expect_hit, expect_miss, expect_passed, request
+from distcache.verify.packets.storage import CachedCopy, expect_hit, expect_miss, expect_passed, request
 from distcache.verify.packets.wiring import CACHES
 
 
 @case(CACHES)
 def miss(rig: Rig) -> None:
     expect_miss(rig, "of an unknown key", rig.key())
-    expect_miss(rig, "of a key that is listed and not yet filled", Tenant.entries(rig).key)
+    expect_miss(rig, "of a key that has an entry and is not yet filled", CachedCopy.inserted(rig).key)
 
 
 @case(CACHES)
 def hit(rig: Rig) -> None:
-    tenant = Tenant.holding(rig, b"cached")
-    expect_hit(rig, "of a filled key", tenant.key, b"cached")
-    tenant.evict()
-    expect_miss(rig, "after eviction", tenant.key)
+    cached = CachedCopy.filled(rig, b"cached")
+    expect_hit(rig, "of a filled key", cached.key, b"cached")
+    cached.evict()
+    expect_miss(rig, "after eviction", cached.key)
 
 
 @case(CACHES)
 def each_value_length(rig: Rig) -> None:
-    """Longest first, so that a remnant of the last value would show."""
-    tenant, noise = Tenant.entries(rig), random.Random(0)
+    """The longest value comes first, so that a remnant of the last value would show."""
+    cached, noise = CachedCopy.inserted(rig), random.Random(0)
     for version, length in enumerate(range(values.width(rig.driver), -1, -1), 1):
         value = bytes(noise.randrange(1, 256) for _ in range(length))
-        tenant.update(version, value)
-        expect_hit(rig, f"of {length} bytes", tenant.key, value)
+        cached.update(version, value)
+        expect_hit(rig, f"of {length} bytes", cached.key, value)
 
 
 @case(CACHES)
 def shortest_and_longest_key(rig: Rig) -> None:
     for slot, key in enumerate((b"", b"k" * MAX_KEY)):
-        Tenant.entries(rig, slot, key).update(1, b"value")
+        CachedCopy.inserted(rig, slot, key).update(1, b"value")
         expect_hit(rig, f"of a key of {len(key)} bytes", key, b"value")
 
 
 @case(CACHES)
 def cached_absence(rig: Rig) -> None:
-    tenant = Tenant.holding(rig, b"soon deleted")
-    tenant.update(2, None)
-    expect_hit(rig, "of an absent key", tenant.key, None)
-    tenant.update(3, b"")
-    expect_hit(rig, "of an empty value, which is no absence", tenant.key, b"")
+    cached = CachedCopy.filled(rig, b"soon deleted")
+    cached.update(2, None)
+    expect_hit(rig, "of an absent key", cached.key, None)
+    cached.update(3, b"")
+    expect_hit(rig, "of an empty value, which is no absence", cached.key, b"")
 
 
 @case(CACHES)
 def slots_are_separate(rig: Rig) -> None:
     slots, width = cache.slots(rig.driver), values.width(rig.driver)
     contents = {slot: bytes([65 + n]) * width for n, slot in enumerate((0, 1, slots // 2, slots - 1))}
-    tenants = {slot: Tenant.holding(rig, value, slot) for slot, value in contents.items()}
-    for slot, tenant in tenants.items():
-        expect_hit(rig, f"of slot {slot}", tenant.key, contents[slot])
+    copies = {slot: CachedCopy.filled(rig, value, slot) for slot, value in contents.items()}
+    for slot, cached in copies.items():
+        expect_hit(rig, f"of slot {slot}", cached.key, contents[slot])
 
 
 @case(CACHES)
 def whole_digest_must_match(rig: Rig) -> None:
-    sent = request(rig, Tenant.holding(rig, b"cached").key)
+    sent = request(rig, CachedCopy.filled(rig, b"cached").key)
     for position in range(len(sent.digest)):
         digest = bytearray(sent.digest)
         digest[position] ^= 1
@@ -74,14 +74,14 @@ def whole_digest_must_match(rig: Rig) -> None:
 
 @case(CACHES)
 def only_the_chosen_copy_answers(rig: Rig) -> None:
-    sent = request(rig, Tenant.holding(rig, b"cached").key)
+    sent = request(rig, CachedCopy.filled(rig, b"cached").key)
     expect_passed(rig, "a read that chose the other copy", replace(sent, copy=storage.other_copy(rig)))
 
 
 @case(CACHES)
 def writes_pass(rig: Rig) -> None:
     """Only the shim changes a copy."""
-    key = Tenant.holding(rig, b"cached").key
+    key = CachedCopy.filled(rig, b"cached").key
     expect_passed(rig, "a SET", request(rig, key, op=Op.SET, value=b"new" * 300))
     expect_passed(rig, "a DELETE", request(rig, key, op=Op.DELETE))
     expect_passed(rig, "a kind of request that is yet to come", request(rig, key, op=0x3F))
@@ -98,7 +98,7 @@ def replies_pass(rig: Rig) -> None:
 @case(CACHES)
 def hit_counts(rig: Rig) -> None:
     """Reads count, whichever copy they chose and valid or not. Nothing else does."""
-    busy, quiet = Tenant.entries(rig, 1), Tenant.holding(rig, b"quiet", 2)
+    busy, quiet = CachedCopy.inserted(rig, 1), CachedCopy.filled(rig, b"quiet", 2)
     expect_miss(rig, "before the fill", busy.key)
     busy.update(1, b"busy")
     expect_passed(rig, "a SET", request(rig, quiet.key, op=Op.SET))
@@ -110,9 +110,13 @@ def hit_counts(rig: Rig) -> None:
         expect_hit(rig, "to be counted", busy.key, b"busy")
 
     def counted() -> list[int] | None:
-        counts = cache.hit_counts(rig.driver, [busy.listing, quiet.listing])
+        counts = cache.hit_counts(rig.driver, [busy.entry, quiet.entry])
         return counts if counts[0] >= 5 else None
 
     expect("hit counts", rig.eventually("a hit count of 5", counted), [5, 0])
     busy.evict()
-    expect("a new tenant's hit count", cache.hit_counts(rig.driver, [Tenant.entries(rig, 1).listing]), [0])
+    expect(
+        "the hit count of a slot's new key",
+        cache.hit_counts(rig.driver, [CachedCopy.inserted(rig, 1).entry]),
+        [0],
+    )

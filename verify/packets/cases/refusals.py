@@ -1,4 +1,4 @@
-"""What is dropped, and under which name it is counted."""
+"""Cases for the packets that a switch drops, and the reason under which it counts each."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.frames import Datagram, plain
 from distcache.verify.packets.framework import packet
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant, expect_hit
+from distcache.verify.packets.storage import CachedCopy, expect_hit
 from distcache.verify.packets.wiring import (
     CACHES,
     CLIENT_LEAVES,
@@ -30,7 +30,7 @@ from distcache.verify.packets.wiring import (
 
 
 def _reads(rig: Rig) -> list[tuple[Peer, Datagram]]:
-    """A good read for each kind of port that takes them."""
+    """Return a valid read for each kind of port that takes them."""
     reads = [(client, clients.request(rig, client, rig.key())) for client in rig.wiring.clients]
     if rig.wiring.program in CACHES:
         reads.append((rig.wiring.readers[0], storage.request(rig, rig.key())))
@@ -40,20 +40,20 @@ def _reads(rig: Rig) -> list[tuple[Peer, Datagram]]:
 @case(CLIENT_LEAVES)
 def coherence_from_a_client(rig: Rig) -> None:
     client = rig.wiring.clients[0]
-    tenant = Tenant.holding(rig, b"true") if rig.wiring.program in CACHES else None
-    digest, tour = (
-        (tenant.listing.digest, tenant.tour) if tenant else (digest_of(b"key"), InvalidationPath(LEAF, 1))
+    cached = CachedCopy.filled(rig, b"true") if rig.wiring.program in CACHES else None
+    digest, path = (
+        (cached.entry.digest, cached.path) if cached else (digest_of(b"key"), InvalidationPath(LEAF, 1))
     )
     # Long enough for the widest program.
-    update = wire.coherence(digest, wire.valid_stamp(2, b"false"), tour, b"false".ljust(256, b"\0"))
-    invalidation = wire.coherence(digest, wire.invalid_stamp(2), tour)
+    update = wire.coherence(digest, wire.valid_stamp(2, b"false"), path, b"false".ljust(256, b"\0"))
+    invalidation = wire.coherence(digest, wire.invalid_stamp(2), path)
     for dst in (SERVICE, rig.wiring.uplinks[SPINE].address):
         sent = Datagram.sent_by(client, dst, invalidation)
         rig.expect_dropped("a client's invalidation", client, sent, "forbidden")
         rig.expect_dropped("a client's acknowledgement", client, replace(sent, op=Op.ACK), "forbidden")
         rig.expect_dropped("a client's update", client, Datagram.sent_by(client, dst, update), "forbidden")
-    if tenant:
-        expect_hit(rig, "after a client's coherence packets", tenant.key, b"true")
+    if cached:
+        expect_hit(rig, "after a client's coherence packets", cached.key, b"true")
 
 
 @case(CLIENT_LEAVES)
@@ -63,12 +63,12 @@ def load_report_from_a_client(rig: Rig) -> None:
     rig.expect_dropped("a client's reply", client, report, "forbidden")
 
     def choice(sent: Datagram) -> Copy:
-        clients.tell(rig, SPINE, 10, 1000)
+        clients.report_loads(rig, SPINE, 10, 1000)
         if sent.op == Op.REPLY:
             rig.send(client, sent)
         else:
             clients.expect_dispatched(rig, client, sent)
-        return Copy(clients.ask(rig, key).copy)
+        return Copy(clients.send_request(rig, key).copy)
 
     request = replace(clients.request(rig, client, key), leaf=LEAF, via=SPINE, via_load=9999)
     for what, sent in (("reply", report), ("request", request)):
@@ -94,25 +94,25 @@ def a_port_outside_the_topology(rig: Rig) -> None:
 
 @case(STORAGE_LEAVES)
 def wrong_direction(rig: Rig) -> None:
-    tenant, server, uplink = Tenant.holding(rig, b"true"), rig.wiring.server, rig.wiring.readers[0]
-    update = storage.update(rig, tenant.key, 2, b"false", tenant.tour)
+    cached, server, uplink = CachedCopy.filled(rig, b"true"), rig.wiring.server, rig.wiring.readers[0]
+    update = storage.update(rig, cached.key, 2, b"false", cached.path)
     rig.expect_dropped("an update from a spine", uplink, update, "forbidden")
-    rig.expect_dropped("a read from a server", server, storage.request(rig, tenant.key), "forbidden")
-    expect_hit(rig, "after an update from a spine", tenant.key, b"true")
+    rig.expect_dropped("a read from a server", server, storage.request(rig, cached.key), "forbidden")
+    expect_hit(rig, "after an update from a spine", cached.key, b"true")
 
 
 @case(CACHES)
 def another_nodes_packets(rig: Rig) -> None:
     """An acknowledgement would tell the shim that the other node's copy is invalid."""
-    tenant = Tenant.holding(rig, b"true")
+    cached = CachedCopy.filled(rig, b"true")
     for what, peer, sent in (
-        ("read", rig.wiring.readers[0], storage.request(rig, tenant.key)),
-        ("invalidation", rig.wiring.server, storage.invalidation(rig, tenant.key, 2, tenant.tour)),
-        ("update", rig.wiring.server, storage.update(rig, tenant.key, 2, b"false", tenant.tour)),
+        ("read", rig.wiring.readers[0], storage.request(rig, cached.key)),
+        ("invalidation", rig.wiring.server, storage.invalidation(rig, cached.key, 2, cached.path)),
+        ("update", rig.wiring.server, storage.update(rig, cached.key, 2, b"false", cached.path)),
     ):
-        astray = replace(sent, leaf=OTHER_LEAF, spine=OTHER_SPINE, via=OTHER_SPINE)
-        rig.expect_dropped(f"another node's {what}", peer, astray, "wrong_node")
-    expect_hit(rig, "after another node's packets", tenant.key, b"true")
+        misdirected = replace(sent, leaf=OTHER_LEAF, spine=OTHER_SPINE, via=OTHER_SPINE)
+        rig.expect_dropped(f"another node's {what}", peer, misdirected, "wrong_node")
+    expect_hit(rig, "after another node's packets", cached.key, b"true")
 
 
 @case(PROGRAMS)
@@ -121,9 +121,9 @@ def malformed_reads(rig: Rig) -> None:
         for version in (0, wire.VERSION + 1):
             rig.expect_dropped(f"version {version}", peer, replace(read, version=version), "malformed")
         for name, value in (("flags", "MF"), ("chksum", 0xBAD), ("version", 6), ("ihl", 4)):
-            spoilt = read.layers()
-            spoilt[packet.IP].setfieldval(name, value)
-            rig.expect_dropped(f"a read with IPv4 {name} {value}", peer, spoilt, "malformed")
+            corrupted = read.layers()
+            corrupted[packet.IP].setfieldval(name, value)
+            rig.expect_dropped(f"a read with IPv4 {name} {value}", peer, corrupted, "malformed")
         rig.expect_dropped("a header cut short", peer, bytes(read)[:80], "malformed")
         rig.expect_dropped("a read with TTL 1", peer, replace(read, ttl=1), "expired")
         rig.expect_dropped("an unknown operation", peer, replace(read, op=0xC0), "forbidden")
@@ -133,25 +133,25 @@ def malformed_reads(rig: Rig) -> None:
 def wrong_lengths(rig: Rig) -> None:
     client = rig.wiring.clients[0]
     sent = clients.request(rig, client, rig.key(), Op.SET, b"value")
-    for what, spoilt in (
+    for what, corrupted in (
         ("too long a key", replace(sent, key_length=sent.key_length + 1)),
         ("too long a value", replace(sent, value_length=0x8000)),
         ("bytes to spare", replace(sent, body=sent.body + b"\0")),
     ):
-        rig.expect_dropped(f"a request with {what}", client, spoilt, "malformed")
+        rig.expect_dropped(f"a request with {what}", client, corrupted, "malformed")
 
 
 @case(CACHES)
 def short_coherence_packets(rig: Rig) -> None:
-    tenant, server = Tenant.holding(rig, b"true"), rig.wiring.server
+    cached, server = CachedCopy.filled(rig, b"true"), rig.wiring.server
     for sent in (
-        storage.update(rig, tenant.key, 2, b"false", tenant.tour),
-        storage.invalidation(rig, tenant.key, 2, tenant.tour),
+        storage.update(rig, cached.key, 2, b"false", cached.path),
+        storage.invalidation(rig, cached.key, 2, cached.path),
     ):
         # By more than the four bytes of a frame check sequence, which a chip's parser may see.
         short = replace(sent, body=sent.body[:-8])
         rig.expect_dropped(f"a short {Op(sent.op).name}", server, short, "malformed")
-    expect_hit(rig, "after coherence packets that were cut short", tenant.key, b"true")
+    expect_hit(rig, "after coherence packets that were cut short", cached.key, b"true")
 
 
 @case(PROGRAMS)

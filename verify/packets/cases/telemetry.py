@@ -1,4 +1,4 @@
-"""The load that a cache writes into the packets that pass it."""
+"""Cases for the load that a cache writes into the packets that pass it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from distcache.core.protocol.wire import Op
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect, expect_between
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import Tenant, expect_hit, expect_miss, expect_passed, load_in
+from distcache.verify.packets.storage import CachedCopy, expect_hit, expect_miss, expect_passed, load_in
 from distcache.verify.packets.wiring import CACHES, COST
 
 # The chip's filter works in floating point of a few bits.
@@ -19,9 +19,9 @@ def _reported(rig: Rig) -> int:
 
 @case(CACHES)
 def replies_carry_the_load(rig: Rig) -> None:
-    """Each check also holds the other layer's load to what it was."""
-    tenant = Tenant.holding(rig, b"cached")
-    hit = expect_hit(rig, "for its load", tenant.key, b"cached")
+    """Each check also requires that the other layer's load is unchanged."""
+    cached = CachedCopy.filled(rig, b"cached")
+    hit = expect_hit(rig, "for its load", cached.key, b"cached")
     assert rig.agent.telemetry is not None
     # Even with a stopped clock, nothing but packets adds to the load.
     most = 1.2 * COST * (rig.agent.telemetry.packets() + 1)
@@ -31,7 +31,7 @@ def replies_carry_the_load(rig: Rig) -> None:
 
 @case(CACHES)
 def load_rises_and_decays(rig: Rig) -> None:
-    """Replies are the probe, so they are also shown to cost nothing."""
+    """The load is read from replies, so this also shows that they add nothing to it."""
     key = rig.key()
 
     def idle() -> bool | None:
@@ -42,16 +42,16 @@ def load_rises_and_decays(rig: Rig) -> None:
             expect_miss(rig, "to raise the load", key)
         return _reported(rig) > 2 * COST or None
 
-    rig.by_its_clock("a load near zero", idle)
-    rig.by_its_clock("a load that several requests add up to", busy)
-    rig.by_its_clock("the load's decay", idle)
+    rig.eventually_by_its_clock("a load near zero", idle)
+    rig.eventually_by_its_clock("a load that several requests add up to", busy)
+    rig.eventually_by_its_clock("the load's decay", idle)
 
 
 @case(CACHES)
 def what_counts_as_load(rig: Rig) -> None:
     telemetry = rig.agent.telemetry
     assert telemetry is not None
-    key = Tenant.holding(rig, b"cached").key
+    key = CachedCopy.filled(rig, b"cached").key
     before = telemetry.packets()
     storage.expect_reply_passed(rig)
     expect_hit(rig, "to be counted", key, b"cached")

@@ -2,7 +2,7 @@
 
 Start it in a network namespace of its own:
 
-    unshare --net python tests/support/packets_bench.py p4_16/leaf.p4 tofino [OPTIONS OF THE SUITE]
+    unshare --net python tests/support/packets_on_veths.py p4_16/leaf.p4 tofino [OPTIONS OF THE SUITE]
 """
 
 import subprocess
@@ -16,7 +16,7 @@ from distcache.verify.packets.__main__ import main
 PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 136, 144, 152, 160, 392)}
 
 
-def cable(ports):
+def make_veths(ports):
     if subprocess.check_output(["ip", "link", "show", "up"]):
         sys.exit("this is not a fresh network namespace; start it with `unshare --net`")
     commands = ["link set lo up"]
@@ -26,9 +26,9 @@ def cable(ports):
     subprocess.run(["ip", "-batch", "-"], input="\n".join(commands), text=True, check=True)
 
 
-def bench(source, chip, *options):
+def run_suite(source, chip, *options):
     ports = PORTS[chip]
-    cable(ports)
+    make_veths(ports)
     with Fabric() as fabric:
         switch = fabric.add_switch("s", compile_program(source, chip=chip))
         for port in ports:
@@ -42,4 +42,4 @@ def bench(source, chip, *options):
 
 
 if __name__ == "__main__":
-    sys.exit(bench(*sys.argv[1:]))
+    sys.exit(run_suite(*sys.argv[1:]))
