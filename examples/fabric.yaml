@@ -9,12 +9,12 @@ maxmemory: 8gb          # for each Redis that the deployment runs; a full one re
 
 spines:
   - {name: spine1, ssh: admin@192.0.2.1}
-  - {name: spine2, ssh: admin@192.0.2.2, python: /usr/local/bin/python3.11}  # where python3 is too old
+  - {name: spine2, ssh: admin@192.0.2.2, python: /usr/local/bin/python3.11}  # if its python3 is too old
 
 leaves:
   - name: rack1
     ssh: admin@192.0.2.3
-    uplinks:  # one to every spine
+    uplinks:  # a leaf needs one to every spine
       - {spine: spine1, port: 31/0, spine_port: 1/0, speed: 100G, fec: rs}
       - {spine: spine2, port: 32/0, spine_port: 1/0, speed: 100G, fec: rs}
     servers:  # a server's name decides which keys it holds: never change it
@@ -42,7 +42,7 @@ leaves:
     clients:
       - {name: app1, ssh: admin@192.0.2.21, interface: eth1, port: 1/0, speed: 25G, fec: rs}
 
-# Their machines need etcd. With no list, the first server's machine runs a single controller.
+# The controllers' machines need etcd. Without this list, the first server's machine runs a single controller.
 controllers:
   - {ssh: admin@192.0.2.11}
   - {ssh: admin@192.0.2.13}

@@ -4,7 +4,7 @@
 version: 1
 mechanism: distcache  # `adaptive` adds copies of the very hottest keys
 cache_size: 256       # keys in each switch
-spines: 4             # a number stands for so many, with their defaults
+spines: 4             # a number stands for that many entries with default settings
 leaves:               # each is cabled to every spine
   - {name: rack1, servers: 4}
   - {name: rack2, servers: 4}

@@ -1,11 +1,11 @@
 # yaml-language-server: $schema=topology.schema.json
 # The paper's testbed: two Tofino switches and two machines. Fill in the hosts and ports, and run:
 #   distcache deploy testbed.yaml
-# As it stands, `distcache eval ... --testbed examples/testbed.yaml` runs it on software switches.
+# Unchanged, `distcache eval ... --testbed examples/testbed.yaml` runs it on software switches.
 version: 1
 deploy:
   backend: hardware
-  # sde: /opt/bf-sde-9.13.4  # looked for if left out
+  # sde: /opt/bf-sde-9.13.4  # detected if left out
 spines:
   - {name: spines, ssh: admin@192.0.2.1}  # the user needs sudo without a password
 leaves:

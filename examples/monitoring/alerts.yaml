@@ -1,4 +1,4 @@
-# docs/runbook.md says what to do about each.
+# Prometheus alerting rules for a DistCache cluster. docs/runbook.md says what to do about each failure.
 groups:
   - name: distcache
     rules:
@@ -16,12 +16,12 @@ groups:
         expr: absent(distcache_controller_leader == 1)
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "No controller leads. Requests go on, but no failure is handled."}
+        annotations: {summary: "No controller is the leader. Requests are still served, but no failure is handled."}
       - alert: DistCacheNotWhole
         expr: distcache_controller_concerns > 0
         for: 2m
         labels: {severity: warning}
-        annotations: {summary: "The controller has concerns; `distcache switch status` lists them."}
+        annotations: {summary: "The cluster is not healthy; `distcache switch status` lists the concerns."}
       - alert: DistCacheShedding
         expr: sum by (node, reason) (rate(distcache_shim_shed_total[1m])) > 0
         for: 2m
@@ -45,4 +45,4 @@ groups:
         expr: rate(distcache_agent_dropped_total{reason="forbidden"}[1m]) > 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.node }} gets packets that their port may not send: check the cables."}
+        annotations: {summary: "{{ $labels.node }} drops packets that their port's role forbids; check the cables."}

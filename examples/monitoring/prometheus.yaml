@@ -1,4 +1,4 @@
-# Scrapes a lab. From the checkout:
+# A Prometheus configuration that scrapes a lab. Run this from the checkout:
 #   prometheus --config.file examples/monitoring/prometheus.yaml --web.listen-address 127.0.0.1:9090
 global:
   scrape_interval: 5s
