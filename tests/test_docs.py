@@ -1,3 +1,7 @@
+"""The docs' links, paths and examples are true of the repository. test_tutorial.py runs the tutorial."""
+
+import fnmatch
+import functools
 import re
 from pathlib import Path
 
@@ -10,10 +14,54 @@ from distcache.core.topology import spec
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+# The others at the top are made by tools, or by running the docs' commands.
+FOLDERS = {".ci", ".github", "ansible", "docs", "examples", "tests"} | {
+    path.parent.name for path in ROOT.glob("*/__init__.py")
+}
+SOURCE_SUFFIXES = (".py", ".p4", ".lua", ".thrift")
+
 
 def example(page, language):
     (text,) = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     return text
+
+
+@functools.cache
+def source_files():
+    paths = (path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))
+    return [
+        f"/{path.relative_to(ROOT)}" for path in (*ROOT.iterdir(), *paths) if path.suffix in SOURCE_SUFFIXES
+    ]
+
+
+def missing_paths(text):
+    """Return the paths in backticks that the repository lacks.
+
+    A path starts with one of our folders, and may have wildcards. A source file may also be given by the end
+    of its path.
+    """
+    spans = re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
+    missing = []
+    for word in (word for span in spans for word in span.split() if re.fullmatch(r"[\w.*][\w.*/-]*", word)):
+        if "/" in word and word.split("/")[0] in FOLDERS and any(ROOT.glob(word.rstrip("/"))):
+            continue
+        if word.endswith(SOURCE_SUFFIXES):
+            if not fnmatch.filter(source_files(), f"*/{word}"):
+                missing.append(word)
+        elif "/" in word and word.split("/")[0] in FOLDERS:
+            missing.append(word)
+    return missing
+
+
+def test_a_path_that_does_not_exist_is_noticed():
+    present = "`core/protocol/` `pytest tests/p4_16` `include/common.p4` `docs/*.md` `run/private/`"
+    absent = ["core/keys.py", "lab/sim/", "include/none.p4", "none.py"]
+    assert missing_paths(present + "".join(f" `{path}`" for path in absent)) == absent
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_paths_exist(page):
+    assert missing_paths(page.read_text()) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -45,3 +93,8 @@ def test_the_topology_page_has_every_key_and_a_sound_example():
     text = (ROOT / "docs/topology.md").read_text()
     sections = (spec.TopologySpec, spec.LeafSpec, spec.ServerSpec, spec.UplinkSpec, spec.DeploySpec)
     assert [key for section in sections for key in section.model_fields if f"`{key}`" not in text] == []
+
+
+def test_the_example_story_is_one_that_the_tests_run():
+    story = ROOT / "tests/verify/simulation/stories/late-update.txt"
+    assert example("simulation.md", "story") == story.read_text()
