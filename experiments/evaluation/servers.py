@@ -74,8 +74,12 @@ class Servers:
         send: Callable[[Outgoing], None],
         now: int,
     ) -> None:
+        # The shims that have had an event since the last flush, that have a timer, and that have calls.
+        self._changed: set[int] = set()
+        self._with_timer: set[int] = set()
+        self._with_calls: set[int] = set()
         self.shims = [
-            EmulatedShim(server.name, self.clock, functools.partial(self._mark_changed, index))
+            EmulatedShim(server.name, self.clock, functools.partial(self._changed.add, index))
             for index, server in enumerate(config.servers)
         ]
         self.store_problem: str | None = "it is not connected yet"
@@ -93,10 +97,6 @@ class Servers:
         self._queues = [deque[int]() for _ in addresses]
         # When the reply to each request is due.
         self._due: dict[bytes, int] = {}
-        # The shims that have had an event since the last flush, that have a timer, and that have calls.
-        self._changed: set[int] = set()
-        self._with_timer: set[int] = set()
-        self._with_calls: set[int] = set()
         self._seconds = now / 1e9
 
     def clock(self) -> float:
@@ -130,7 +130,7 @@ class Servers:
     async def call_agents(self, agents: Mapping[CacheId, AgentService]) -> None:
         """Let each shim make the calls that it has asked for."""
         while self._with_calls:
-            self._mark_changed(index := self._with_calls.pop())
+            self._changed.add(index := self._with_calls.pop())
             shim = self.shims[index]
             caches, shim.calls = shim.calls, set()
             for cache in sorted(caches, key=lambda cache: (cache.layer, cache.node)):
@@ -141,16 +141,17 @@ class Servers:
         shims = self.shims
         for index in self._with_timer:
             shims[index].tick(self._seconds)
-        changed, self._with_timer = self._changed, set()
+        changed, self._with_timer = list(self._changed), set()
         # The model of the store answers at once, which changes the same shims again.
         while self._changed:
-            batch, self._changed = self._changed, set()
             commands: list[Command] = []
-            for index in batch:
+            for index in self._changed:
                 shim = shims[index]
                 shim.flush()
-                commands += shim.commands
-                shim.commands.clear()
+                if shim.commands:
+                    commands += shim.commands
+                    shim.commands.clear()
+            self._changed.clear()
             self._store.submit(commands)
         for index in changed:
             shim = shims[index]
@@ -166,9 +167,6 @@ class Servers:
                 self._with_calls.add(index)
             if shim.wake_at < math.inf:
                 self._with_timer.add(index)
-
-    def _mark_changed(self, index: int) -> None:
-        self._changed.add(index)
 
     # The shared store's Listener.
 
