@@ -10,6 +10,7 @@ from pathlib import Path
 
 from packaging.requirements import Requirement
 
+from distcache.core import files
 from distcache.deploy import release, wheels
 from distcache.deploy.layout import SOFTWARE, Layout, Machine
 from distcache.deploy.units import MachineFacts
@@ -69,11 +70,10 @@ def _packed(name: str, members: dict[str, Path | bytes]) -> Layer:
     path = wheels.cache() / "packed" / f"{name}-{release.digest(sorted(members))}.tar"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tarfile.open(draft := path.with_suffix(".new"), "w") as archive:
+        with files.replacing(path) as file, tarfile.open(fileobj=file, mode="w") as archive:
             for member, content in members.items():
                 data = content.read_bytes() if isinstance(content, Path) else content
                 info = tarfile.TarInfo(member)
                 info.size = len(data)
                 archive.addfile(info, io.BytesIO(data))
-        draft.replace(path)
     return Layer(str(SOFTWARE / name), str(path))

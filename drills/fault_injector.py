@@ -53,9 +53,9 @@ class FaultInjector:
         if fault.kind == Harm.UNPLUG:
             cables = self._layout.topology.cables
             cable = next(c for c in cables if (c.leaf, c.spine) == (fault.subject, fault.spine))
-            command = [SERVICE, "harm", 0, service.name, cable.leaf_interface]
+            command = [SERVICE, "fault", 0, service.name, cable.leaf_interface]
         elif fault.kind in _SIGNALS:
-            command = [SERVICE, "harm", _SIGNALS[fault.kind], service.name]
+            command = [SERVICE, "fault", _SIGNALS[fault.kind], service.name]
             if fault.kind == Harm.POWER_OFF and self._layout.switch(fault.subject).backend != "hardware":
                 command += self._layout.interfaces(fault.subject).values()
             if fault.kind != Harm.FREEZE:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import redis
 
+from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.drills.target import STALL_SECONDS
@@ -31,8 +32,8 @@ class MemoryLimit(NamedTuple):
 
 
 def values(store: str, keys: Sequence[bytes]) -> list[bytes | None]:
-    if store.startswith(memcached_link.SCHEME):
-        return asyncio.run(_in_memcached(memcached_link.address_of(store), keys))
+    if store.startswith(urls.MEMCACHED_SCHEME):
+        return asyncio.run(_in_memcached(urls.memcached_address(store), keys))
     with _connected(store) as connection:
         return list(connection.mget(keys))
 

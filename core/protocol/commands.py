@@ -8,14 +8,14 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable
 
-from distcache.core.protocol.command_table import Service, served_by
+from distcache.core.protocol.command_table import Handling, served_by
 from distcache.core.protocol.wire import MalformedError, Op, Packet
 
 # The commands that a request can carry.
-READS = frozenset(name for name, spec in served_by(Service.STORE).items() if not spec.writes)
-WRITES = frozenset(served_by(Service.STORE)) - READS
+READS = frozenset(name for name, spec in served_by(Handling.STORE).items() if not spec.writes)
+WRITES = frozenset(served_by(Handling.STORE)) - READS
 # Every command on keys that DistCache serves.
-SERVED = READS.union(WRITES, served_by(Service.SPLIT))
+SERVED = READS.union(WRITES, served_by(Handling.SPLIT))
 MAX_WORDS = 32
 
 _LENGTH = struct.Struct("!I")

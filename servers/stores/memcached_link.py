@@ -13,14 +13,12 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from urllib.parse import unquote_to_bytes
 
-from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import StoreKind
 from distcache.core.protocol.keys import digest_of
 from distcache.core.runtime import daemon
 from distcache.servers.stores.semantics import Entry
 
-SCHEME = urls.MEMCACHED_SCHEME
 TIMEOUT = 2.0
 OUT_OF_MEMORY = b"out of memory storing object"
 # The number is the version of the items' format.
@@ -30,10 +28,6 @@ _OWNER = b"distcache:owner"
 _HEADER = struct.Struct("!QH")
 # Memcached takes a larger lifetime for a date.
 _LONGEST_RELATIVE = 30 * 86400
-
-
-def address_of(url: str) -> Address:
-    return urls.memcached_address(url)
 
 
 def name_of(key: bytes) -> bytes:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from distcache.core.protocol import wire
-from distcache.core.protocol.command_table import Service, served_by
+from distcache.core.protocol.command_table import Handling, served_by
 from distcache.servers.stores import records
 from distcache.servers.stores.base import CHECK_SECONDS, RECONNECT_SECONDS, FaultKind, StoreFault
 from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, RefusedCommandError
@@ -29,7 +29,7 @@ _OTHER_KEY = _KEY + b"2"
 # It stands for users' keys, which an ACL may deny while it allows ours.
 _UNRESERVED_KEY = secrets.token_hex(16)
 _WRITE_NOTHING = ("SET", _KEY, "", "XX")
-_SERVED = {name.decode().upper(): spec for name, spec in sorted(served_by(Service.STORE).items())}
+_SERVED = {name.decode().upper(): spec for name, spec in sorted(served_by(Handling.STORE).items())}
 # On Redis 6.2, a client that sends one of these gets Redis's own error.
 _OPTIONAL = {name for name, spec in _SERVED.items() if spec.needs_redis_7}
 _FOR_MIGRATIONS = {"SCAN": (0, "COUNT", 1), "TIME": ()}

@@ -73,7 +73,7 @@ def test_a_link_takes_back_its_address_and_routes(inside, tmp_path, number):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_drill_plugs_its_cables_in_again(inside, tmp_path, number):
     settings = "mount -t tmpfs tmpfs /etc; mkdir /etc/distcache; echo systemd >/etc/distcache/init"
-    script = f'set -e; {settings}; exec sh "$0/service" harm 0 switch-leaf data'
+    script = f'set -e; {settings}; exec sh "$0/service" fault 0 switch-leaf data'
     before, during, after = states(inside, tmp_path, script, number)
     assert during != before
     assert after == before

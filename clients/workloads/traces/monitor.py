@@ -12,6 +12,7 @@ from distcache.clients.workloads.traces.model import Format, Reading, Request
 from distcache.clients.workloads.traces.redis_keys import keys_of
 from distcache.core.errors import ConfigError
 from distcache.core.protocol import commands, wire
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.wire import Op
 
 # The time, then the database and the client, which is an address, a socket's path or `lua`.
@@ -20,14 +21,7 @@ _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|[nrtab])")
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
 # MONITOR also shows the commands that a script runs, so its keys are counted there.
 _SCRIPTS = frozenset(b"eval evalsha eval_ro evalsha_ro fcall fcall_ro".split())
-# The position of the new value, counted from the key, for commands that replace the whole value.
-_VALUE_AT = {b"set": 1, b"setnx": 1, b"getset": 1, b"mset": 1, b"msetnx": 1, b"setex": 2, b"psetex": 2}
-# The commands whose second argument is a time, and where others' options start.
-_TIME_UNITS = {
-    **{b"setex": b"ex", b"expire": b"ex", b"expireat": b"exat"},
-    **{b"psetex": b"px", b"pexpire": b"px", b"pexpireat": b"pxat"},
-}
-_OPTIONS_AT = {b"set": 2, b"getex": 1}
+_TIME_UNITS = {spec.time_unit for spec in TABLE.values() if spec.time_unit}
 _SHORTEST_TTL = 0.001
 _NAMED = 3
 # At most this many command names are counted, which bounds the memory for a file of nonsense.
@@ -74,7 +68,7 @@ class _Reader:
                 continue
             if name not in commands.SERVED:
                 self._not_strings[name] += 1
-            value_at = position + _VALUE_AT.get(name, len(arguments))
+            value_at = position + (TABLE[name].value_offset or len(arguments))
             size = len(arguments[value_at]) if value_at < len(arguments) else 0
             ttl = _ttl(name, arguments, now) if op is Op.SET else 0
             yield Request(unique, op, size, ttl, len(key))
@@ -113,12 +107,13 @@ def _unescaped(escape: re.Match[bytes]) -> bytes:
 
 def _ttl(name: bytes, arguments: Sequence[bytes], now: float) -> float:
     """Return the seconds that the command gives its key to live, or zero."""
-    if name in _TIME_UNITS:
-        options = [_TIME_UNITS[name], *arguments[1:2]]
-    else:
-        options = [word.lower() for word in arguments[_OPTIONS_AT.get(name, len(arguments)) :]]
+    spec, options = TABLE[name], list[bytes]()
+    if spec.time_unit:
+        options = [spec.time_unit, *arguments[1:2]]
+    elif spec.time_options_from:
+        options = [word.lower() for word in arguments[spec.time_options_from - 1 :]]
     for unit, amount in pairwise(options):
-        if unit in _TIME_UNITS.values() and re.fullmatch(rb"-?[0-9]{1,18}", amount):
+        if unit in _TIME_UNITS and re.fullmatch(rb"-?[0-9]{1,18}", amount):
             seconds = int(amount) / (1000 if unit.startswith(b"p") else 1)
             return max(_SHORTEST_TTL, round(seconds - now, 3) if unit.endswith(b"at") else seconds)
     return 0

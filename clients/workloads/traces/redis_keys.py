@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from distcache.core.protocol.command_table import TABLE, Service
+from distcache.core.protocol.command_table import TABLE, Handling
 from distcache.core.protocol.wire import Op
 
 # The runs of keys of each command that touches data. WATCH names keys, but neither reads nor writes them.
-COMMANDS = {name: spec.keys for name, spec in TABLE.items() if spec.service is not Service.PROXY}
+COMMANDS = {name: spec.keys for name, spec in TABLE.items() if spec.service is not Handling.PROXY}
 
 
 def keys_of(name: bytes, arguments: Sequence[bytes]) -> list[tuple[int, Op]]:

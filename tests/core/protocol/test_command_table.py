@@ -4,7 +4,7 @@ import pytest
 import redis
 
 from distcache.clients.proxy import session
-from distcache.core.protocol.command_table import TABLE, Reply, Service, served_by
+from distcache.core.protocol.command_table import TABLE, Handling, Reply, served_by
 from distcache.servers.stores import semantics
 from support.stores import redis_server
 
@@ -45,7 +45,7 @@ def test_keys_are_where_redis_finds_them(store, known):
 
 
 def test_the_commands_that_redis_6_lacks_are_marked(store):
-    for name, spec in served_by(Service.STORE).items():
+    for name, spec in served_by(Handling.STORE).items():
         _, docs = store.execute_command("COMMAND DOCS", name)
         since = docs[docs.index(b"since") + 1]
         assert spec.needs_redis_7 == (int(since.split(b".")[0]) >= 7), name
@@ -58,5 +58,5 @@ def test_a_count_of_keys_is_the_sum_over_the_keys(store):
 
 
 def test_exactly_the_served_commands_are_implemented():
-    assert semantics._HANDLERS.keys() == served_by(Service.STORE).keys()
-    assert session._HANDLERS.keys() == served_by(Service.PROXY).keys()
+    assert semantics._HANDLERS.keys() == served_by(Handling.STORE).keys()
+    assert session._HANDLERS.keys() == served_by(Handling.PROXY).keys()
