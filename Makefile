@@ -11,12 +11,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # A deployment often waits. In `make test test-deploy`, the slow tests in virtual time run beside it.
 ifeq ($(sort $(filter test test-deploy,$(MAKECMDGOALS))),test test-deploy)
-BESIDE := tests/experiments/evaluation/test_measure.py tests/verify/simulation/test_sim.py
+BESIDE := tests/experiments/evaluation/test_measure.py tests/verify/simulation/test_seeds.py
 endif
 # A lab is dozens of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-deploy lint install tools figures
+.PHONY: demo check quick test test-deploy lint install tools figures
 
 demo: $(RUNTIME)
 	@$(BIN)/distcache demo
@@ -24,6 +24,13 @@ demo: $(RUNTIME)
 install: $(RUNTIME)
 
 tools: $(TOOLS)
+
+# The inner loop. The linters and the quick tests run side by side.
+check: $(TOOLS)
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync lint quick
+
+quick: $(TOOLS)
+	$(BIN)/pytest --quiet -m quick
 
 test: lint $(IOREDIS) $(BIN)/actionlint
 	$(PYTEST) $(addprefix --ignore=,$(BESIDE))

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from distcache.agents import cache, hot_keys, values
 from distcache.agents.admission import MAX_EARLY_CANDIDATES, Admission, Swap
 from distcache.agents.cache import TableEntry
-from distcache.agents.notices import Notices
+from distcache.agents.directory_updates import DirectoryUpdates
 from distcache.agents.partition import Partition
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.admission_policies import policy_named
@@ -67,7 +67,7 @@ class CacheManager:
         self._generations = generations
         self._admission = Admission(policy_named(settings.admission), settings.size, settings.threshold, now)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
-        self.notices: defaultdict[str, Notices] = defaultdict(Notices)
+        self.pending_updates: defaultdict[str, DirectoryUpdates] = defaultdict(DirectoryUpdates)
 
         present = cache.table_entries(driver) if share is None else []
         ours = (entry for entry in present if entry.node == self.id.node and self._owns(entry.digest))
@@ -78,7 +78,7 @@ class CacheManager:
             self._adopt(entry, now, settings.threshold, count)
         hot_keys.set_threshold(driver, self.id.node, self._admission.threshold)
 
-    def hear(self, records: Iterable[Digest], now: float) -> None:
+    def receive_reports(self, records: Iterable[Digest], now: float) -> None:
         """Take the switch's hot-key reports. Keys get free slots at once, and the rest become candidates."""
         reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
         self.counters["reports"] += len(reported)
@@ -104,7 +104,7 @@ class CacheManager:
         if admission.threshold != before:
             hot_keys.set_threshold(self._driver, self.id.node, admission.threshold)
 
-    def glance(self, now: float) -> None:
+    def review_early(self, now: float) -> None:
         """Swap in the newest candidates that are so hot that they need not wait for the review."""
         if newest := self._admission.candidates()[-MAX_EARLY_CANDIDATES:]:
             counts = dict(zip(newest, hot_keys.estimate(self._driver, newest), strict=True))
@@ -211,10 +211,10 @@ class CacheManager:
         """Start to track an entry that is in the switch, and queue its registration with the shim."""
         self.entries[entry.digest] = entry
         self._admission.added(entry.digest, now, rate, count)
-        self._notices(entry).holds.add(DirectoryEntry(entry.digest, entry.generation))
+        self._updates_for(entry).insertions.add(DirectoryEntry(entry.digest, entry.generation))
 
-    def _notices(self, entry: TableEntry) -> Notices:
-        return self.notices[self._partition.server(entry.digest).name]
+    def _updates_for(self, entry: TableEntry) -> DirectoryUpdates:
+        return self.pending_updates[self._partition.server(entry.digest).name]
 
     def _evict(self, digests: Iterable[bytes]) -> None:
         old = [self.entries[digest] for digest in dict.fromkeys(digests)]
@@ -223,5 +223,5 @@ class CacheManager:
             del self.entries[entry.digest]
             self._admission.removed(entry.digest)
             self._free.append(entry.slot)
-            self._notices(entry).evicted(DirectoryEntry(entry.digest, entry.generation))
+            self._updates_for(entry).evicted(DirectoryEntry(entry.digest, entry.generation))
         self.counters["evictions"] += len(old)

@@ -39,8 +39,8 @@ def queues(driver: Driver, cables: Sequence[int], nodes: int) -> list[Queue]:
     ]
     if len(found) < nodes:
         raise ConfigError(
-            f"the {len(cables)} cable(s) between the switches have queues for {len(found)} virtual switches, "
-            f"and {nodes} are needed; add to the testbed's `more_cables`"
+            f"the {len(cables)} cable(s) between the switches have queues for {len(found)} emulated "
+            f"switches, and {nodes} are needed; add to the testbed's `more_cables`"
         )
     return sorted(found, key=lambda queue: queue.qid)[:nodes]
 

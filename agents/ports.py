@@ -7,7 +7,7 @@ from typing import Any
 
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
-from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, Request, plan_lanes
+from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, PortRequest, plan_lanes
 from distcache.core.protocol.messages import Port, Role
 from distcache.tofino.driver import BatchError, Data, Driver, Entry, Op, Update
 
@@ -109,7 +109,7 @@ class Ports:
         """Return how many lanes each port is added with, by its name."""
         chip_ports = _CHIPS[self._chip]
         requests = (
-            Request(port.name, chip_ports.locate(str(dev_port)), port.speed, port.fec)
+            PortRequest(port.name, chip_ports.locate(str(dev_port)), port.speed, port.fec)
             for dev_port, port in self._ports.items()
         )
         plan = plan_lanes(chip_ports, requests)

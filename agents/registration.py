@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from distcache.agents.cache_manager import CacheManager
-from distcache.agents.notices import Notices
+from distcache.agents.directory_updates import DirectoryUpdates
 from distcache.core.protocol.services import ShimService
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ class ManagerAccess(Protocol):
 
 
 async def update_directory(
-    manager: CacheManager, pending: Notices, shim: ShimService, access: ManagerAccess
+    manager: CacheManager, pending: DirectoryUpdates, shim: ShimService, access: ManagerAccess
 ) -> None:
     """Send the pending changes to the shim, and evict the keys that it declines.
 
@@ -31,12 +31,14 @@ async def update_directory(
     sent = await access(pending.copy)
     if not sent:
         return
-    evicted = sorted(sent.releases)
+    evicted = sorted(sent.evictions)
     if sent.audit:
         registered = await shim.directory_of(manager.id)
         evicted += await access(lambda: manager.ended(registered))
     if evicted:
         await shim.unregister(manager.id, evicted)
-    if sent.holds and (declined := await shim.register(manager.id, manager.width, sorted(sent.holds))):
+    if sent.insertions and (
+        declined := await shim.register(manager.id, manager.width, sorted(sent.insertions))
+    ):
         await access(lambda: manager.evict(declined))
     await access(lambda: pending.delivered(sent))

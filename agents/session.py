@@ -15,7 +15,7 @@ from distcache.agents import hot_keys
 from distcache.agents.admission import PERIOD
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
-from distcache.agents.notices import Notices
+from distcache.agents.directory_updates import DirectoryUpdates
 from distcache.agents.registration import update_directory
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import UnavailableError
@@ -57,7 +57,7 @@ class Session:
             for server in agent.manager.servers:
                 self._has_changes[server.name] = asyncio.Event()
                 # Create it here, so that the dictionary never grows while the worker iterates over it.
-                agent.manager.notices.setdefault(server.name, Notices())
+                agent.manager.pending_updates.setdefault(server.name, DirectoryUpdates())
         self._ended = False
         self._silent_periods = 0
         self._links_wanted = asyncio.Event()
@@ -114,9 +114,9 @@ class Session:
             except DriverError:
                 self._ended = True
                 raise
-            notices = self.agent.manager.notices if self.agent.manager else {}
+            updates = self.agent.manager.pending_updates if self.agent.manager else {}
             return result, [
-                server for server, pending in notices.items() if pending.holds or pending.releases
+                server for server, pending in updates.items() if pending.insertions or pending.evictions
             ]
 
         try:
@@ -134,14 +134,14 @@ class Session:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
             if records and (manager := self.agent.manager) is not None:
                 self._silent_periods = 0
-                await self.do(partial(manager.hear, records, daemon.now()))
+                await self.do(partial(manager.receive_reports, records, daemon.now()))
                 self._reported.set()
 
     async def _review_early(self, manager: CacheManager) -> None:
         while True:
             await daemon.wait(self._reported, None)
             await asyncio.sleep(EARLY_REVIEW_SECONDS)
-            await self.do(partial(manager.glance, daemon.now()))
+            await self.do(partial(manager.review_early, daemon.now()))
 
     async def _review(self) -> None:
         due = daemon.now()
@@ -166,7 +166,7 @@ class Session:
     async def _update_shim(self, manager: CacheManager, server: Server) -> None:
         """Keep one shim's directory up to date, and retry for as long as it fails."""
         problem_log = daemon.DeduplicatedLog(f"shim {server.name}")
-        pending = manager.notices[server.name]
+        pending = manager.pending_updates[server.name]
         with rpc.Connection(self._network, SHIM, server.shim) as connection:
             while True:
                 try:

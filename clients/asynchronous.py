@@ -10,9 +10,11 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from distcache.clients import operations
 from distcache.clients.dispatcher import Settings
-from distcache.clients.exchange import WINDOW, Request, series_failure
+from distcache.clients.exchange import WINDOW
+from distcache.clients.failures import series_failure
 from distcache.clients.operations import Operation, Results
 from distcache.clients.relay import Relay
+from distcache.clients.requests import Request
 from distcache.clients.socket_pool import CLOSED, check_timing
 from distcache.clients.stats import Stats
 from distcache.core.address import Address

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Concatenate, ParamSpec, TypeVar
 
 from distcache.clients import operations
-from distcache.clients.exchange import as_bytes
 from distcache.clients.operations import Operation, Text
+from distcache.clients.requests import as_bytes
 from distcache.clients.socket_pool import SocketPool
 from distcache.clients.stats import Stats
 from distcache.core.errors import InvalidRequestError
@@ -36,7 +36,7 @@ class Client:
     def __init__(
         self, address: str = "127.0.0.1:7890", *, timeout: float = 3.0, resend_after: float = 0.1
     ) -> None:
-        self._lanes = SocketPool(address, timeout, resend_after)
+        self._pool = SocketPool(address, timeout, resend_after)
         self._first_wait = 1000 * min(timeout, resend_after)
 
     def get(self, key: Text) -> bytes | None:
@@ -44,13 +44,13 @@ class Client:
         name = key if type(key) is bytes else as_bytes("key", key)
         if reason := wire.validation_error(name, b""):
             raise InvalidRequestError(reason)
-        pooled, start = self._lanes.take(), time.monotonic()
+        pooled, start = self._pool.take(), time.monotonic()
         try:
             if (result := pooled.fast_get(name, self._first_wait)) is not False:
                 return result
             reply = pooled.reader.reply
         finally:
-            self._lanes.give_back(pooled)
+            self._pool.give_back(pooled)
         return self._run(operations.get(name), (reply, start))
 
     mget = _method(operations.mget)
@@ -76,10 +76,10 @@ class Client:
     execute = _method(operations.execute)
 
     def stats(self) -> Stats:
-        return self._lanes.stats()
+        return self._pool.stats()
 
     def close(self) -> None:
-        self._lanes.close()
+        self._pool.close()
 
     def __enter__(self) -> Client:
         return self
@@ -89,7 +89,7 @@ class Client:
 
     def _run(self, operation: Operation[T], begun: tuple[Packet | None, float] | None = None) -> T:
         """Carry out an operation. For a read that the fast path has `begun`, pass its reply and start."""
-        with self._lanes.exchange(operation.requests) as (pooled, exchange):
+        with self._pool.exchange(operation.requests) as (pooled, exchange):
             if begun is not None:
                 exchange.begin_with(*begun)
             while not exchange.finished:

@@ -19,10 +19,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from distcache.clients import fast_path
-from distcache.clients.exchange import FRAGMENT_WINDOW, Exchange, Identity, Request, failure, random_client
+from distcache.clients.exchange import FRAGMENT_WINDOW, Exchange, Identity, random_client
 from distcache.clients.failure_detector import FailureDetector, ServerState
+from distcache.clients.failures import failure
 from distcache.clients.hit_window import HitWindow
 from distcache.clients.jobs import Job, Result
+from distcache.clients.requests import Request
 from distcache.clients.windows import Windows
 from distcache.core.errors import DistCacheError, InvalidRequestError
 from distcache.core.protocol import fragments, wire

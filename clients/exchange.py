@@ -11,112 +11,25 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from distcache.clients import steps
+from distcache.clients.failures import failure, series_failure
+from distcache.clients.requests import READ_OPS, Request
 from distcache.clients.steps import Subrequest
 from distcache.core.errors import (
     DistCacheError,
     InvalidRequestError,
-    OutcomeUnknownError,
-    RequestTimeoutError,
-    UnavailableError,
 )
-from distcache.core.protocol import commands, fragments, refusals, wire
-from distcache.core.protocol.keys import digest_of, key_text
+from distcache.core.protocol import refusals, wire
+from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Copy, Op, Packet, Status
 
 # Datagrams on their way at a time. With fragments it is fewer, so that they fit a default socket buffer.
 WINDOW = 32
 FRAGMENT_WINDOW = 8
 MAX_RESEND_INTERVAL = 0.5
-_READS = frozenset((Op.GET, Op.QUERY))
 _FRAGMENT_OPS = frozenset((Op.UPLOAD, Op.DOWNLOAD))
 _WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT))
-_NOT_APPLIED = "; the write was not applied"
-_MAYBE_APPLIED = "; the write may or may not have been applied: read the key to find out"
-
-
-class Request(NamedTuple):
-    """One operation on one key. The class methods validate what a user has given."""
-
-    op: Op
-    key: bytes
-    value: bytes = b""
-
-    @classmethod
-    def checked(cls, op: Op, key: object, value: object = b"") -> Request:
-        request = cls(op, as_bytes("key", key), as_bytes("value", value))
-        if reason := wire.validation_error(request.key, request.value):
-            raise InvalidRequestError(reason)
-        return request
-
-    @classmethod
-    def command(cls, key: object, words: list[bytes]) -> Request:
-        """Return the request for a Redis command, whose result is in RESP2.
-
-        `words` are the command's name and its arguments after the key.
-        """
-        if (op := commands.op_of(words)) is None:
-            name = words[0][:64].decode(errors="replace")
-            raise InvalidRequestError(f"{name!r} is not one of the commands on a single string")
-        packed = commands.pack(words)
-        request = cls.checked(op, key, max(words, key=len))._replace(value=packed)
-        if len(words) > commands.MAX_WORDS or len(packed) > fragments.MAX_LENGTH:
-            raise InvalidRequestError(
-                f"a command has at most {commands.MAX_WORDS} words, of {fragments.MAX_LENGTH} bytes in all"
-            )
-        return request
-
-
-def as_bytes(what: str, given: object) -> bytes:
-    """Convert a user's argument to bytes. `what` names it in the error."""
-    if type(given) is bytes:
-        return given
-    if isinstance(given, bytes | bytearray | memoryview):
-        return bytes(given)
-    if not isinstance(given, str):
-        raise InvalidRequestError(f"the {what} is of type {type(given).__name__}; pass str or bytes")
-    try:
-        return given.encode()
-    except UnicodeEncodeError:
-        raise InvalidRequestError(f"the {what} cannot be written as UTF-8; pass bytes") from None
-
-
-def failure(op: int, cause: str, *, known: bool, may_be_applied: bool = False) -> DistCacheError:
-    """Return the error for a request that is given up. `known` says that the cause is more than silence."""
-    if op in _READS:
-        if known:
-            return UnavailableError(cause)
-        return RequestTimeoutError(f"{cause}; check the address, and that the switches and shims are running")
-    error = (
-        OutcomeUnknownError(cause + _MAYBE_APPLIED)
-        if may_be_applied
-        else UnavailableError(cause + _NOT_APPLIED)
-    )
-    error.write_cause = cause
-    return error
-
-
-def series_failure(error: DistCacheError, failed: Request, position: int, count: int) -> DistCacheError:
-    """Return the error for `count` requests, of which the one at `position` has failed with `error`.
-
-    Writes go one after another. Once one has been applied, no error that says "nothing was changed" is true.
-    """
-    unknown = isinstance(error, OutcomeUnknownError)
-    if failed.op in _READS or count == 1 or not (position or unknown):
-        return error
-    cause = error.write_cause or str(error)
-    verb = "deleted" if failed.op == Op.DELETE else "written"
-    key = f"key {position + 1} of {count}, '{key_text(failed.key[:64])}',"
-    account = [f"{key} {'may or may not have been' if unknown else 'was not'} {verb}"]
-    if position:
-        account.insert(0, f"the first {position} keys were {verb}" if position > 1 else f"key 1 was {verb}")
-    if position + 1 < count:
-        account.append(f"no later key was {verb}")
-    partial = OutcomeUnknownError(f"stopped part of the way: {'; '.join(account)}. The cause: {cause}")
-    partial.__cause__ = error
-    return partial
 
 
 def random_client() -> int:
@@ -305,7 +218,7 @@ class Exchange:
         requests, begun = self._requests, self._begun
         if begun == len(requests):
             return False
-        return begun == self._ended or (requests[begun].op in _READS and requests[begun - 1].op in _READS)
+        return begun == self._ended or (requests[begun].op in READ_OPS and requests[begun - 1].op in READ_OPS)
 
     def _next_number(self) -> tuple[int, int]:
         sequence = self._identity.advance()

@@ -96,7 +96,7 @@ def plain_result(reply: Packet, wall: Callable[[], float]) -> PlainResult:
         if not reply.value:
             return None
         with suppress(wire.MalformedError):
-            envelope = slots.unseal(reply.value)
+            envelope = slots.unpack_envelope(reply.value)
             if not envelope.parts and not envelope.is_expired(wall()):
                 return envelope.head
     return False

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import hiredis
 
-from distcache.clients.exchange import Request, as_bytes
+from distcache.clients.requests import Request, as_bytes
 from distcache.core.errors import CommandError, InvalidRequestError
 from distcache.core.protocol.wire import Op
 

@@ -13,9 +13,9 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from distcache.clients.dispatcher import Dispatcher, Settings
-from distcache.clients.exchange import Request
 from distcache.clients.jobs import Job
 from distcache.clients.operations import Results
+from distcache.clients.requests import Request
 from distcache.clients.socket_pool import delivery_error, open_socket
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError

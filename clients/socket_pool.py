@@ -14,14 +14,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from distcache.clients.exchange import Exchange, Identity, Request, random_client
+from distcache.clients.exchange import Exchange, Identity, random_client
 from distcache.clients.fast_path import PlainResult, SingleReader
+from distcache.clients.requests import Request
 from distcache.clients.stats import Stats
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, InvalidRequestError, UnavailableError
 from distcache.core.protocol import wire
 
-MAX_TIMEOUT = wire.WRITE_MEMORY / 2
+MAX_TIMEOUT = wire.WRITE_RECORD_SECONDS / 2
 RECEIVE_BUFFER = 1 << 20
 RECEIVE_BATCH = 256
 CLOSED = "this client is closed; make a new one"

@@ -47,7 +47,7 @@ def perform(
                 value = yield from _download(subrequest.digest, fragments.unpack(reply.value)[0])
             elif reply.status == Status.ABSENT and subrequest.op == Op.GET:
                 subrequest = subrequest._replace(op=Op.READ)
-                value = yield from _gather(subrequest.digest, slots.unseal(reply.value), wall)
+                value = yield from _gather(subrequest.digest, slots.unpack_envelope(reply.value), wall)
         except wire.MalformedError:
             pass
         if value is not None:

@@ -56,35 +56,32 @@ class Advising:
 
     async def _round(self, advisor: Advisor, state: State) -> None:
         layout = state.topology
-        reports = await asyncio.gather(*(rpc.or_none(self._shim(s).write_report()) for s in layout.servers))
+        reports = await rpc.gather_or_none(self._shim(s).write_report() for s in layout.servers)
         written = advisor.written(key for report in reports for key in report or ())
         digests = [key.digest for key in written]
         spines, leaves = await asyncio.gather(
-            self._load_reports(layout.spines, advisor.surveyed, digests),
-            self._load_reports(layout.leaves, advisor.surveyed, digests),
+            self._load_reports(layout.spines, advisor.reported_keys, digests),
+            self._load_reports(layout.leaves, advisor.reported_keys, digests),
         )
         advice = advisor.decide(plan.spine_buckets(state), len(layout.servers), spines, leaves, written)
         no_cache: dict[str, list[bytes]] = {server.name: [] for server in layout.servers}
         for digest in sorted(advice.no_cache):
             no_cache[state.server_buckets[server_bucket(digest)]].append(digest)
-        await asyncio.gather(
-            *(
-                rpc.or_none(self._shim(server).set_no_cache(no_cache[server.name]))
-                for server in layout.servers
-            ),
-            *(rpc.or_none(self._agent(spine).set_replicas(advice.replica_sets)) for spine in layout.spines),
+        await rpc.gather_or_none(
+            [
+                *(self._shim(server).set_no_cache(no_cache[server.name]) for server in layout.servers),
+                *(self._agent(spine).set_replicas(advice.replica_sets) for spine in layout.spines),
+            ]
         )
         # The client leaves come last, so that a new copy is there before reads are sent to it.
         client_leaves = (leaf for leaf in layout.leaves if leaf.name in state.client_leaves)
-        await asyncio.gather(
-            *(rpc.or_none(self._agent(leaf).set_replicas(advice.replica_sets)) for leaf in client_leaves)
-        )
+        await rpc.gather_or_none(self._agent(s).set_replicas(advice.replica_sets) for s in client_leaves)
 
     async def _load_reports(
         self, switches: Iterable[Switch], hottest: int, also: list[bytes]
     ) -> list[LoadReport]:
-        asked = (rpc.or_none(self._agent(s).load_report(hottest, also)) for s in switches if s.caches)
-        return [report for report in await asyncio.gather(*asked) if report is not None]
+        asked = (self._agent(s).load_report(hottest, also) for s in switches if s.caches)
+        return [report for report in await rpc.gather_or_none(asked) if report is not None]
 
     def _agent(self, switch: Switch) -> AgentService:
         if (address := str(switch.agent)) not in self._agents:

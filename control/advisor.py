@@ -48,7 +48,7 @@ class Advisor:
         self._replicates = mechanism.replicates
         self._replicated = min(cache_size, MAX_REPLICATED)
         # How many of its hottest keys each switch must report.
-        self.surveyed = self._replicated if self._replicates else REPORTED_KEYS
+        self.reported_keys = self._replicated if self._replicates else REPORTED_KEYS
 
     def written(self, reports: Iterable[KeyRate]) -> list[KeyRate]:
         """Return those of the shims' most written keys that the switches must be asked about."""

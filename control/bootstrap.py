@@ -70,7 +70,7 @@ class Bootstrap:
 
     async def _ask_agents(self, topology: Topology) -> list[AgentConfig]:
         asked = (
-            rpc.or_none(rpc.stub(self._network, AGENT, s.agent, overview.TIMEOUT).configuration())
+            rpc.stub(self._network, AGENT, s.agent, overview.TIMEOUT).configuration()
             for s in topology.switches
         )
-        return list(filter(None, await asyncio.gather(*asked)))
+        return list(filter(None, await rpc.gather_or_none(asked)))

@@ -13,7 +13,7 @@ from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Topology
 
 
-def found(cluster: str, topology: Topology) -> State:
+def initial_state(cluster: str, topology: Topology) -> State:
     """Return the first state of a new cluster."""
     return adopt(
         State(cluster, 0, topology, buckets.to_servers(server.name for server in topology.servers)), topology

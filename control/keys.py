@@ -57,11 +57,8 @@ async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation
     digest, server, layout = digest_of(key), owner(state, key), state.topology
     own_spine = _own_spine(state, digest, server)
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
-    statuses: list[AdmissionStatus | None] = await asyncio.gather(
-        *(
-            rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest))
-            for switch in switches
-        )
+    statuses = await rpc.gather_or_none(
+        rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest) for switch in switches
     )
     try:
         facts, problem = await rpc.stub(network, SHIM, server.shim).describe(key), ""

@@ -5,14 +5,12 @@ The fields of `HotKey`, `NodeLoad` and `Overview` are JSON keys of `distcache to
 
 from __future__ import annotations
 
-import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from distcache.control.state import State
 from distcache.core.protocol.keys import server_bucket
-from distcache.core.protocol.messages import KeyName, LoadReport
 from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, rpc
 
@@ -72,7 +70,7 @@ async def sample(network: rpc.Network, state: State) -> CounterSample:
     asked |= {
         server.name: rpc.stub(network, SHIM, server.shim, TIMEOUT).counters() for server in layout.servers
     }
-    answers = zip(asked, await asyncio.gather(*map(rpc.or_none, asked.values())), strict=True)
+    answers = zip(asked, await rpc.gather_or_none(asked.values()), strict=True)
     return CounterSample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
 
 
@@ -127,11 +125,8 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     """
     caches = [switch for switch in state.topology.switches if switch.caches]
     # A wide value has up to four parts beside it.
-    reports: list[LoadReport | None] = await asyncio.gather(
-        *(
-            rpc.or_none(rpc.stub(network, AGENT, switch.agent, TIMEOUT).load_report(5 * count, []))
-            for switch in caches
-        )
+    reports = await rpc.gather_or_none(
+        rpc.stub(network, AGENT, switch.agent, TIMEOUT).load_report(5 * count, []) for switch in caches
     )
     holders: defaultdict[bytes, list[str]] = defaultdict(list)
     in_spines: defaultdict[bytes, float] = defaultdict(float)
@@ -143,12 +138,10 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     reads = Counter({digest: round(in_spines[digest] + in_leaves[digest]) for digest in holders})
     hottest = [digest for digest, rate in reads.most_common(5 * count) if rate]
     owners = {digest: state.server_buckets[server_bucket(digest)] for digest in hottest}
-    answers: list[list[KeyName] | None] = await asyncio.gather(
-        *(
-            rpc.or_none(rpc.stub(network, SHIM, server.shim, TIMEOUT).names(theirs))
-            for server in state.topology.servers
-            if (theirs := [digest for digest in hottest if owners[digest] == server.name])
-        )
+    answers = await rpc.gather_or_none(
+        rpc.stub(network, SHIM, server.shim, TIMEOUT).names(theirs)
+        for server in state.topology.servers
+        if (theirs := [digest for digest in hottest if owners[digest] == server.name])
     )
     names = {name.digest: name for answer in answers for name in answer or ()}
     return [

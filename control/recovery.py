@@ -37,7 +37,7 @@ def recover(
     """
     persisted = _of_one_cluster(shims, agents)
     state = dataclasses.replace(
-        growth.found(new_cluster, topology), server_buckets=_owners(topology, persisted, shims)
+        growth.initial_state(new_cluster, topology), server_buckets=_owners(topology, persisted, shims)
     )
     if not persisted and not any(placement.occupied for placement in shims.values()):
         return state

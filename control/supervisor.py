@@ -48,7 +48,7 @@ class Supervisor:
         if spine.phase == Phase.SERVING:
             return spine if fit else replace(spine, phase=Phase.LEAVING, since=epoch)
         emptied = detector.done(name) >= spine.since
-        fenced = emptied or self._is_unchosen(state, spine)
+        fenced = emptied or self._is_fenced_at_leaves(state, spine)
         if spine.phase == Phase.LEAVING:
             if fenced:
                 return replace(spine, phase=Phase.OUT)
@@ -64,7 +64,7 @@ class Supervisor:
             return Spine(spine.node, Phase.SERVING, since=epoch, term=epoch)
         return replace(spine, unfenced=False) if fenced else spine
 
-    def _is_unchosen(self, state: State, spine: Spine) -> bool:
+    def _is_fenced_at_leaves(self, state: State, spine: Spine) -> bool:
         """Return whether every client leaf has confirmed that it sends no more reads to this spine."""
         return all(self._detector.done(leaf) >= spine.since for leaf in state.client_leaves)
 

@@ -130,7 +130,7 @@ CHIP_PORTS = {
 }
 
 
-class Request(NamedTuple):
+class PortRequest(NamedTuple):
     """A port that is wanted at a speed and with a FEC mode."""
 
     name: str
@@ -162,18 +162,18 @@ class LanePlan(NamedTuple):
     refusals: dict[str, PortRefusal]
 
 
-def plan_lanes(chip: ChipPorts, requests: Iterable[Request]) -> LanePlan:
+def plan_lanes(chip: ChipPorts, requests: Iterable[PortRequest]) -> LanePlan:
     """Give each port of one switch its lanes. No two requests may have the same position.
 
     A port gets its speed's usual mode if that leaves the next port its lane, and otherwise a narrower one.
     The connector's other ports of that speed then follow, since a breakout cable has equal legs.
     """
     plan = LanePlan({}, {})
-    connectors: dict[str, list[Request]] = {}
+    connectors: dict[str, list[PortRequest]] = {}
     for request in sorted(requests, key=lambda request: request.position.lane):
         connectors.setdefault(request.position.connector, []).append(request)
     for group in connectors.values():
-        fitting: dict[Request, list[int]] = {}
+        fitting: dict[PortRequest, list[int]] = {}
         for request, following in zip(group, [*group[1:], None], strict=True):
             widths = [mode.lanes for mode in request.modes()]
             room = following.position.lane - request.position.lane if following else chip.lanes
@@ -193,7 +193,7 @@ def plan_lanes(chip: ChipPorts, requests: Iterable[Request]) -> LanePlan:
     return plan
 
 
-def _unsupported(chip: ChipPorts, request: Request) -> PortRefusal:
+def _unsupported(chip: ChipPorts, request: PortRequest) -> PortRefusal:
     start = f"port {request.name} cannot run at {request.speed} with FEC {request.fec}"
     at_speed = [mode for mode in request.position.modes if mode.speed == request.speed]
     if not at_speed:

@@ -22,7 +22,7 @@ TIMEOUT = 60.0
 _THREADS = 32
 
 
-class Remote:
+class RemoteCommand:
     """A command that is running on a machine. Its standard error becomes the message if it fails."""
 
     def __init__(self, machine: str, channel: paramiko.Channel) -> None:
@@ -80,7 +80,9 @@ class Fleet:
         for connection in self._connections.values():
             connection.close()
 
-    def start(self, machine: str, command: Sequence[object], timeout: float | None = TIMEOUT) -> Remote:
+    def start(
+        self, machine: str, command: Sequence[object], timeout: float | None = TIMEOUT
+    ) -> RemoteCommand:
         line = shlex.join(map(str, command))
         try:
             with self._locks[machine]:
@@ -94,7 +96,7 @@ class Fleet:
             channel.exec_command(line if connection.user == "root" else f"sudo -n {line}")
         except (UnavailableError, OSError, paramiko.SSHException) as error:
             raise UnavailableError(f"{machine}: {error}") from None
-        return Remote(machine, channel)
+        return RemoteCommand(machine, channel)
 
     def run(self, machine: str, command: Sequence[object], timeout: float | None = TIMEOUT) -> str:
         return self.start(machine, command, timeout).finish()

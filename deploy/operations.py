@@ -56,7 +56,7 @@ class DeploymentStatus:
         return not self.problems and all(service.state == RUNNING for service in self.services)
 
 
-def conditions(fleet: Fleet) -> DeploymentStatus:
+def service_statuses(fleet: Fleet) -> DeploymentStatus:
     """Ask each machine which of its services run."""
     found = DeploymentStatus([], [])
     for machine, answer in fleet.each(lambda machine: fleet.run(machine, [SERVICE, "status"])).items():
@@ -77,7 +77,7 @@ def conditions(fleet: Fleet) -> DeploymentStatus:
 
 def status(fleet: Fleet) -> DeploymentStatus:
     """Return the services' states, with the problems that the cluster's health check finds."""
-    found = conditions(fleet)
+    found = service_statuses(fleet)
     try:
         found.problems.extend(fleet.on_a_controller([STEP, "problems"]).splitlines())
     except DistCacheError as error:

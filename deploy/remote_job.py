@@ -26,10 +26,10 @@ if TYPE_CHECKING:
 _INTERRUPT = b'"interrupt"\n'
 
 
-def give(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Callable[..., Any]]) -> Any:
+def run(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Callable[..., Any]]) -> Any:
     """Run a module on the first client's machine, serve its calls with `handlers`, and return its result.
 
-    The module has to call `take`. Ctrl-C is forwarded to it.
+    The module has to call `serve`. Ctrl-C is forwarded to it.
     """
     machine = next(machine.name for machine in fleet.layout.machines.values() if machine.client)
     remote = fleet.start(machine, [PYTHON, "-I", "-m", module], None)
@@ -103,7 +103,7 @@ class Operator:
             os.kill(os.getpid(), signal.SIGINT)
 
 
-def take(work: Callable[[dict[str, Any], Operator], Any]) -> None:
+def serve(work: Callable[[dict[str, Any], Operator], Any]) -> None:
     """Be the remote end of a job: read its task, call `work`, and send the result back."""
     # Not sys.stdin, whose lock a thread that still reads would hold at the exit.
     lines = os.fdopen(os.dup(0), "rb")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from distcache.drills import stores
 from distcache.lab import launcher
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 
 def command(folder: Path, *server_and_limit: str) -> list[str]:
@@ -18,7 +18,7 @@ def command(folder: Path, *server_and_limit: str) -> list[str]:
 if __name__ == "__main__":
     match sys.argv[1:]:
         case [folder]:
-            launcher.mend(Path(folder))
+            launcher.repair(Path(folder))
         case [folder, server, maxmemory, policy]:
-            store = Record.running_in(Path(folder)).store_url(server)
+            store = LabRecord.running_in(Path(folder)).store_url(server)
             stores.restore(store, stores.MemoryLimit(maxmemory, policy))

@@ -9,12 +9,15 @@ from distcache.clients.workloads.paced import TrackedKey
 from distcache.core.runtime.daemon import together
 from distcache.drills import steps
 from distcache.drills.context import DrillContext, Moment, Step
-from distcache.drills.target import STALL_SECONDS, Fault, Harm
+from distcache.drills.target import STALL_SECONDS, Fault, FaultAction
 
 LEADER_TARGET = 5.0
 # Longer than a client's timeout, so that a request which hangs shows as failed.
 LEADERLESS_SECONDS = 4.0
-_KILL_AND_FREEZE = ((Harm.KILL, "the kill", "the restart"), (Harm.FREEZE, "the freeze", "the thaw"))
+_KILL_AND_FREEZE = (
+    (FaultAction.KILL, "the kill", "the restart"),
+    (FaultAction.FREEZE, "the freeze", "the thaw"),
+)
 
 
 async def agent(context: DrillContext) -> None:
@@ -56,14 +59,14 @@ async def store(context: DrillContext) -> None:
     async def dropped() -> bool:
         return all([await context.held(switch, theirs) == [False] * len(theirs) for switch in switches])
 
-    fault = await context.inject("the stall", Fault(Harm.STALL, "store", server))
+    fault = await context.inject("the stall", Fault(FaultAction.STALL, "store", server))
     await context.expect(fault, steps.served("a slow store's requests are answered late", theirs, fault))
     await context.wait_until(fault, STALL_SECONDS)
     await context.repair("the stall's end")
 
     for kind, failure, repair in (
-        (Harm.FREEZE, "the freeze", "the thaw"),
-        (Harm.SHUT_DOWN, "the shutdown", "the restart"),
+        (FaultAction.FREEZE, "the freeze", "the thaw"),
+        (FaultAction.SHUT_DOWN, "the shutdown", "the restart"),
     ):
         fault = await context.inject(failure, Fault(kind, "store", server))
         await context.expect(
@@ -76,7 +79,7 @@ async def store(context: DrillContext) -> None:
         )
         await _return_to_service(context, repair, theirs)
 
-    fault = await context.inject("the exhaustion", Fault(Harm.EXHAUST, "store", server))
+    fault = await context.inject("the exhaustion", Fault(FaultAction.EXHAUST, "store", server))
     await context.expect(
         fault, steps.writes_fail("clients hear that Redis is full", theirs, fault, "maxmemory")
     )
@@ -91,7 +94,7 @@ async def controller(context: DrillContext) -> None:
     """Kill the leading controller. If it is the only one, it is restarted at once."""
     timeline = context.timeline
     victim, epoch = await _leader(context)
-    fault = await context.inject("the kill", Fault(Harm.KILL, "controller", victim))
+    fault = await context.inject("the kill", Fault(FaultAction.KILL, "controller", victim))
     await context.expect(
         fault, Step(f"{victim} no longer leads", lambda: timeline.leader != victim, "detection_seconds")
     )
@@ -118,7 +121,7 @@ async def all_controllers(context: DrillContext) -> None:
     """Kill every controller, and check that requests and caching go on without them."""
     timeline, workload, topology = context.timeline, context.workload, context.cluster.topology
     _, epoch = await _leader(context)
-    kill = partial(Fault, Harm.KILL, "controller")
+    kill = partial(Fault, FaultAction.KILL, "controller")
     fault = await context.inject("the kill", *map(kill, context.cluster.controllers))
     await context.expect(
         fault, Step("no controller answers", lambda: not timeline.leader, "detection_seconds")

@@ -27,7 +27,7 @@ from distcache.deploy.remote_job import Operator
 from distcache.drills import catalogue, runner
 from distcache.drills.catalogue import DrillChoice
 from distcache.drills.report import DrillReport, Event, Sample
-from distcache.drills.target import Component, Fault, Harm, ProcessMemory
+from distcache.drills.target import Component, Fault, FaultAction, ProcessMemory
 from distcache.drills.timeline import DrillObserver
 
 if TYPE_CHECKING:
@@ -63,14 +63,14 @@ def run(fleet: Fleet, choice: DrillChoice, observer: DrillObserver) -> DrillRepo
             "say": observer.say,
             "event": lambda *fields: observer.event(Event(*fields)),
             "show": show,
-            "inject": lambda kind, *rest: injector.inject(Fault(Harm[kind], *rest)),
+            "inject": lambda kind, *rest: injector.inject(Fault(FaultAction[kind], *rest)),
             "undo": injector.undo,
             "repaired": injector.track_restarts,
             "crashes": injector.crashes,
             "stored": injector.stored,
             "memory_usage": injector.memory_usage,
         }
-        return TypeAdapter(DrillReport).validate_python(remote_job.give(fleet, __name__, task, handlers))
+        return TypeAdapter(DrillReport).validate_python(remote_job.run(fleet, __name__, task, handlers))
 
 
 class _DeployedCluster:
@@ -130,4 +130,4 @@ def _drill(task: dict[str, Any], operator: Operator) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    remote_job.take(_drill)
+    remote_job.serve(_drill)

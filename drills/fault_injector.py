@@ -7,14 +7,19 @@ from collections.abc import Sequence
 
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.deploy import operations
-from distcache.deploy.fleet import Fleet, Remote
+from distcache.deploy.fleet import Fleet, RemoteCommand
 from distcache.deploy.layout import PYTHON, SERVICE, Layout, Service
 from distcache.deploy.units import STORE_FILE
 from distcache.drills import stores
-from distcache.drills.target import Component, Fault, Harm
+from distcache.drills.target import Component, Fault, FaultAction
 
 _ON_STORE = (PYTHON, "-I", "-m", stores.__name__)
-_SIGNALS = {Harm.POWER_OFF: "KILL", Harm.KILL: "KILL", Harm.FREEZE: "STOP", Harm.SHUT_DOWN: "TERM"}
+_SIGNALS = {
+    FaultAction.POWER_OFF: "KILL",
+    FaultAction.KILL: "KILL",
+    FaultAction.FREEZE: "STOP",
+    FaultAction.SHUT_DOWN: "TERM",
+}
 
 
 def unsupported(layout: Layout) -> dict[Component, str]:
@@ -36,7 +41,7 @@ class FaultInjector:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._layout = fleet.layout
-        self._sessions: list[Remote] = []
+        self._sessions: list[RemoteCommand] = []
         self._pids = self._running()
         self._ended: set[str] = set()
         self._crashes: dict[str, None] = {}
@@ -50,15 +55,18 @@ class FaultInjector:
     def inject(self, fault: Fault) -> None:
         service = self._service("switch" if fault.role == "cable" else fault.role, fault.subject)
         command: list[object]
-        if fault.kind == Harm.UNPLUG:
+        if fault.kind == FaultAction.UNPLUG:
             cables = self._layout.topology.cables
             cable = next(c for c in cables if (c.leaf, c.spine) == (fault.subject, fault.spine))
             command = [SERVICE, "fault", 0, service.name, cable.leaf_interface]
         elif fault.kind in _SIGNALS:
             command = [SERVICE, "fault", _SIGNALS[fault.kind], service.name]
-            if fault.kind == Harm.POWER_OFF and self._layout.switch(fault.subject).backend != "hardware":
+            if (
+                fault.kind == FaultAction.POWER_OFF
+                and self._layout.switch(fault.subject).backend != "hardware"
+            ):
                 command += self._layout.interfaces(fault.subject).values()
-            if fault.kind != Harm.FREEZE:
+            if fault.kind != FaultAction.FREEZE:
                 self._ended.add(service.name)
         else:
             command = [*_ON_STORE, fault.kind.name.lower(), self._store_file(fault.subject)]
@@ -102,7 +110,7 @@ class FaultInjector:
         return list(json.loads(remote.finish()))
 
     def memory_usage(self) -> dict[str, tuple[int, int]]:
-        services = operations.conditions(self._fleet).services
+        services = operations.service_statuses(self._fleet).services
         return {s.name: (s.pid, s.resident_bytes or 0) for s in services if s.pid and s.role != "link"}
 
     def _running(self) -> dict[str, int]:

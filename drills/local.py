@@ -17,10 +17,10 @@ from distcache.core.runtime import processes, rpc
 from distcache.core.runtime.reaper import Reaper
 from distcache.core.runtime.tcp import Tcp
 from distcache.drills import cleanup, stores
-from distcache.drills.target import STALL_SECONDS, Component, Fault, Harm, ProcessMemory
+from distcache.drills.target import STALL_SECONDS, Component, Fault, FaultAction, ProcessMemory
 from distcache.lab import launcher, nodes, status
-from distcache.lab.planning import Say, Wishes
-from distcache.lab.record import Record
+from distcache.lab.planning import LabOptions, Say
+from distcache.lab.record import LabRecord
 
 # Far past a drill's limit: a slow repair fails the drill, and should still leave the lab healthy.
 _REPAIR_SECONDS = 600.0
@@ -38,7 +38,7 @@ _TEMPORARY_TOPOLOGY = {
 @contextmanager
 def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> Iterator[LocalCluster]:
     """Yield the lab that runs in the folder, or else a temporary one with that many controllers."""
-    lab = Record.load(folder.absolute())
+    lab = LabRecord.load(folder.absolute())
     if lab is None or not lab.running:
         say(f"No lab is running in {folder}: starting a small one for this drill")
         with _temporary_lab(controllers, partition or "consistency", say) as cluster:
@@ -51,13 +51,13 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
         )
     say(f"Using the lab in {folder}")
     with _drill_lock(lab), Reaper() as reaper:
-        reaper.undo_with(cleanup.command(lab.folder))
-        cluster = LocalCluster(lab, lambda: launcher.mend(lab.folder, _REPAIR_SECONDS), reaper)
+        reaper.add_cleanup(cleanup.command(lab.folder))
+        cluster = LocalCluster(lab, lambda: launcher.repair(lab.folder, _REPAIR_SECONDS), reaper)
         try:
             yield cluster
         finally:
             if not cluster.has_faults:
-                reaper.let_go()
+                reaper.detach()
 
 
 @contextmanager
@@ -66,13 +66,13 @@ def _temporary_lab(controllers: int, partition: str, say: Say) -> Iterator[Local
         folder = reaper.temporary_folder("distcache-drill-")
         file = folder / "topology.json"
         file.write_text(json.dumps({**_TEMPORARY_TOPOLOGY, "partition": partition}))
-        lab = launcher.start(folder, Wishes(file, port=0, controllers=controllers), reaper, say)
-        bring_up = partial(launcher.start, folder, Wishes(), reaper, lambda _: None, _REPAIR_SECONDS)
+        lab = launcher.start(folder, LabOptions(file, port=0, controllers=controllers), reaper, say)
+        bring_up = partial(launcher.start, folder, LabOptions(), reaper, lambda _: None, _REPAIR_SECONDS)
         yield LocalCluster(lab, bring_up, None)
 
 
 @contextmanager
-def _drill_lock(lab: Record) -> Iterator[None]:
+def _drill_lock(lab: LabRecord) -> Iterator[None]:
     with (lab.scratch / "drill.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -87,10 +87,10 @@ class LocalCluster:
     In case this process is killed, the `reaper` is told how to undo the faults that `lab up` would not.
     """
 
-    def __init__(self, lab: Record, bring_up: Callable[[], Record], reaper: Reaper | None) -> None:
+    def __init__(self, lab: LabRecord, bring_up: Callable[[], LabRecord], reaper: Reaper | None) -> None:
         self.topology = lab.placed()
         self.service = str(lab.service)
-        self.client_leaf = next(host.leaf for host in lab.topology.clients if host.name == lab.entrance)
+        self.client_leaf = next(host.leaf for host in lab.topology.clients if host.name == lab.local_client)
         self.controllers: Mapping[str, str] = dict(
             zip(lab.controller_names, lab.controller_addresses, strict=True)
         )
@@ -116,24 +116,24 @@ class LocalCluster:
         self.has_faults = True
         lab = self._lab
         match fault.kind:
-            case Harm.POWER_OFF:
+            case FaultAction.POWER_OFF:
                 asyncio.run(status.switches(lab).set_power(fault.subject, False))
-            case Harm.UNPLUG:
+            case FaultAction.UNPLUG:
                 asyncio.run(status.switches(lab).set_cable(fault.subject, fault.spine, False))
-            case Harm.STALL:
+            case FaultAction.STALL:
                 stores.stall(lab.store_url(fault.subject), STALL_SECONDS)
-            case Harm.EXHAUST:
+            case FaultAction.EXHAUST:
                 store = lab.store_url(fault.subject)
                 limit = self._limits.setdefault(fault.subject, stores.limit(store))
                 if self._reaper is not None:
-                    self._reaper.undo_with(cleanup.command(lab.folder, fault.subject, *limit))
+                    self._reaper.add_cleanup(cleanup.command(lab.folder, fault.subject, *limit))
                 stores.exhaust(store)
-            case Harm.SHUT_DOWN:
+            case FaultAction.SHUT_DOWN:
                 self._ended.add(process := self._process(fault))
                 processes.stop([process])
-            case Harm.FREEZE:
+            case FaultAction.FREEZE:
                 processes.freeze([self._process(fault)])
-            case Harm.KILL:
+            case FaultAction.KILL:
                 self._ended.add(process := self._process(fault))
                 if processes.kill([process]):
                     raise UnavailableError(f"the {fault.role} of {fault.subject} has outlived its kill")

@@ -10,7 +10,7 @@ from distcache.core.protocol.messages import ConcernKind
 from distcache.core.runtime.daemon import together
 from distcache.drills import steps
 from distcache.drills.context import DrillContext, Moment, Step
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 
 WRITES_TARGET = 2.0
 THROUGHPUT_TARGET = 5.0
@@ -36,7 +36,9 @@ async def _lose_spines(context: DrillContext, count: int) -> None:
     lost_keys = [key for key in context.cached if key.spine in victims]
     if not (usual := context.timeline.rate(2.0)):
         raise UnavailableError("no request is answered before the fault, so no throughput could come back")
-    fault = await context.inject("the failure", *(Fault(Harm.POWER_OFF, "switch", name) for name in victims))
+    fault = await context.inject(
+        "the failure", *(Fault(FaultAction.POWER_OFF, "switch", name) for name in victims)
+    )
 
     async def remap() -> None:
         await context.expect(fault, steps.remapped(context, victims))
@@ -69,7 +71,7 @@ async def storage_leaf(context: DrillContext) -> None:
     rack = _remote_rack(context)
     inside = [key for key in context.workload.hot if key.rack == rack]
     outside = [key for key in context.workload.hot if key.rack != rack]
-    fault = await context.inject("the failure", Fault(Harm.POWER_OFF, "switch", rack))
+    fault = await context.inject("the failure", Fault(FaultAction.POWER_OFF, "switch", rack))
     await context.expect(
         fault,
         steps.detected(context, rack),
@@ -83,7 +85,7 @@ async def storage_leaf(context: DrillContext) -> None:
 async def client_leaf(context: DrillContext) -> None:
     """Power off the workload's own leaf, and check that it balances reads again afterwards."""
     leaf = context.cluster.client_leaf
-    fault = await context.inject("the failure", Fault(Harm.POWER_OFF, "switch", leaf))
+    fault = await context.inject("the failure", Fault(FaultAction.POWER_OFF, "switch", leaf))
     await context.expect(
         fault,
         steps.detected(context, leaf),
@@ -104,7 +106,7 @@ async def link(context: DrillContext) -> None:
     """Take down the link from a rack to a spine, and check that requests take other paths."""
     rack = _remote_rack(context)
     victim = next(key.spine for key in context.cached if key.rack == rack)
-    fault = await context.inject("the cut", Fault(Harm.UNPLUG, "cable", rack, victim))
+    fault = await context.inject("the cut", Fault(FaultAction.UNPLUG, "cable", rack, victim))
     await context.expect(
         fault,
         steps.detected(context, victim),
@@ -134,9 +136,9 @@ async def partition(context: DrillContext) -> None:
         workload.stale_permitted = [key for key in workload.hot if key.spine in (victim, "")]
     fault = await context.inject(
         "the partition",
-        Fault(Harm.FREEZE, "agent", victim),
-        Fault(Harm.FREEZE, "agent", cluster.client_leaf),
-        *(Fault(Harm.UNPLUG, "cable", rack, victim) for rack in racks),
+        Fault(FaultAction.FREEZE, "agent", victim),
+        Fault(FaultAction.FREEZE, "agent", cluster.client_leaf),
+        *(Fault(FaultAction.UNPLUG, "cable", rack, victim) for rack in racks),
     )
     await context.expect(
         fault,

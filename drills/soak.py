@@ -13,7 +13,7 @@ from distcache.core.runtime import daemon
 from distcache.drills import steps
 from distcache.drills.context import DrillContext, Moment
 from distcache.drills.report import MemoryUsage
-from distcache.drills.target import DrillTarget, Fault, Harm
+from distcache.drills.target import DrillTarget, Fault, FaultAction
 
 # A report holds every sample.
 MAX_MINUTES = 720
@@ -83,18 +83,18 @@ def _possible_faults(cluster: DrillTarget) -> list[list[Fault]]:
     servers = [server.name for server in topology.servers]
     switches = [switch.name for switch in topology.switches]
     groups = [
-        [Fault(Harm.POWER_OFF, "switch", spine.name) for spine in topology.spines],
-        [Fault(Harm.POWER_OFF, "switch", leaf.name) for leaf in topology.leaves],
-        [Fault(Harm.UNPLUG, "cable", cable.leaf, cable.spine) for cable in topology.cables],
-        [Fault(kind, "store", name) for kind in (Harm.STALL, Harm.EXHAUST) for name in servers],
+        [Fault(FaultAction.POWER_OFF, "switch", spine.name) for spine in topology.spines],
+        [Fault(FaultAction.POWER_OFF, "switch", leaf.name) for leaf in topology.leaves],
+        [Fault(FaultAction.UNPLUG, "cable", cable.leaf, cable.spine) for cable in topology.cables],
+        [Fault(kind, "store", name) for kind in (FaultAction.STALL, FaultAction.EXHAUST) for name in servers],
     ]
     for role, names, end in (
-        ("agent", switches, Harm.KILL),
-        ("shim", servers, Harm.KILL),
-        ("store", servers, Harm.SHUT_DOWN),
-        ("controller", list(cluster.controllers), Harm.KILL),
+        ("agent", switches, FaultAction.KILL),
+        ("shim", servers, FaultAction.KILL),
+        ("store", servers, FaultAction.SHUT_DOWN),
+        ("controller", list(cluster.controllers), FaultAction.KILL),
     ):
-        groups.append([Fault(Harm.FREEZE, role, name) for name in names])
+        groups.append([Fault(FaultAction.FREEZE, role, name) for name in names])
         groups.append([Fault(end, role, name) for name in names[1::2]])
     return [group for group in groups if group and f"{group[0].role}s" not in cluster.unsupported]
 

@@ -17,7 +17,7 @@ STALL_SECONDS = 1.0
 Component = Literal["cables", "stores"]
 
 
-class Harm(Enum):
+class FaultAction(Enum):
     """The kind of a fault. Its value describes it in the timeline."""
 
     POWER_OFF = "loses power"
@@ -35,7 +35,7 @@ class Harm(Enum):
 class Fault:
     """One fault in one component."""
 
-    kind: Harm
+    kind: FaultAction
     # "switch", "cable", "agent", "shim", "store" or "controller".
     role: str
     # The switch, server or controller. For a cable this is its leaf, and `spine` its other end.

@@ -23,8 +23,8 @@ from distcache.core.runtime.reaper import Reaper
 from distcache.core.runtime.tcp import Tcp
 from distcache.lab import launcher
 from distcache.lab.nodes import Node, nodes
-from distcache.lab.planning import DEFAULT_TOPOLOGY, Wishes
-from distcache.lab.record import Record
+from distcache.lab.planning import DEFAULT_TOPOLOGY, LabOptions
+from distcache.lab.record import LabRecord
 
 HOT_KEYS_SHOWN = 8
 _PROGRESS_SECONDS = 0.2
@@ -104,16 +104,18 @@ def run(workload: Workload, observer: DemoObserver) -> DemoResult:
         folder = reaper.temporary_folder("distcache-demo-")
         uncached = folder / "uncached.json"
         uncached.write_text(json.dumps({**topology.load(DEFAULT_TOPOLOGY).document(), "cache_size": 0}))
-        lab = launcher.start(folder, Wishes(uncached, port=0), reaper, observer.say)
+        lab = launcher.start(folder, LabOptions(uncached, port=0), reaper, observer.say)
 
         async def switch_cache_on() -> None:
-            await asyncio.to_thread(launcher.start, folder, Wishes(DEFAULT_TOPOLOGY), reaper, lambda _: None)
+            await asyncio.to_thread(
+                launcher.start, folder, LabOptions(DEFAULT_TOPOLOGY), reaper, lambda _: None
+            )
 
         return asyncio.run(_Demo(lab, workload, observer).run(switch_cache_on))
 
 
 class _Demo:
-    def __init__(self, lab: Record, workload: Workload, observer: DemoObserver) -> None:
+    def __init__(self, lab: LabRecord, workload: Workload, observer: DemoObserver) -> None:
         self._workload = workload
         self._observer = observer
         self._counts = Counter(workload.keys)

@@ -25,8 +25,8 @@ from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
 from distcache.lab import datasets, namespaces, nodes, planning, ports, status, stores
 from distcache.lab.nodes import Node
-from distcache.lab.planning import Say, Wishes
-from distcache.lab.record import FILE, Record
+from distcache.lab.planning import LabOptions, Say
+from distcache.lab.record import FILE, LabRecord
 
 # A start fails once no node has changed its state for this long.
 TIMEOUT = 60.0
@@ -34,37 +34,39 @@ TIMEOUT = 60.0
 REPORT_AFTER = 5.0
 
 
-def up(folder: Path, options: Wishes, say: Say) -> Record:
+def up(folder: Path, options: LabOptions, say: Say) -> LabRecord:
     """Start a lab, or repair and extend a running one, and return once it serves.
 
     A start that fails or is interrupted leaves no new process.
     """
     with _locked(folder), Reaper() as reaper:
         lab = start(folder, options, reaper, say)
-        reaper.let_go()
+        reaper.detach()
         return lab
 
 
-def mend(folder: Path, timeout: float = math.inf) -> Record:
+def repair(folder: Path, timeout: float = math.inf) -> LabRecord:
     """Repair a running lab, as `up` does.
 
     A lab that has been taken down stays down, even if that happens while this waits for the lock.
     """
     with _locked(folder), Reaper() as reaper:
-        Record.running_in(folder)
-        lab = start(folder, Wishes(), reaper, lambda _: None, timeout)
-        reaper.let_go()
+        LabRecord.running_in(folder)
+        lab = start(folder, LabOptions(), reaper, lambda _: None, timeout)
+        reaper.detach()
         return lab
 
 
-def start(folder: Path, options: Wishes, reaper: Reaper, say: Say, timeout: float = math.inf) -> Record:
+def start(
+    folder: Path, options: LabOptions, reaper: Reaper, say: Say, timeout: float = math.inf
+) -> LabRecord:
     """Do what `up` does, but take no lock, and let the new processes end with the caller's reaper.
 
     After `timeout` seconds it fails even if the nodes are still changing state.
     """
     folder = folder.absolute()
-    lab = Record.load(folder)
-    with ports.Claims() as claims:
+    lab = LabRecord.load(folder)
+    with ports.PortReservations() as claims:
         if lab is not None and lab.running:
             planning.adjust(lab, options, claims, say)
             if options.topology is not None:
@@ -76,7 +78,7 @@ def start(folder: Path, options: Wishes, reaper: Reaper, say: Say, timeout: floa
             shutil.rmtree(lab.scratch, ignore_errors=True)
             datasets.prepare(lab.data, lab.placed())
             for name in namespaces.names(lab):
-                reaper.undo_with(namespaces.removal_command(name))
+                reaper.add_cleanup(namespaces.removal_command(name))
         lab.save()
         namespaces.create(lab)
         _start_missing(lab, reaper, say)
@@ -89,7 +91,7 @@ def down(folder: Path, wipe: bool = False) -> int:
     if not (folder / "lock").exists():
         return 0
     with _locked(folder):
-        lab = Record.load(folder)
+        lab = LabRecord.load(folder)
         alive = [process for process in lab.processes.values() if process.alive] if lab else []
         processes.stop(alive)
         if lab is not None:
@@ -118,7 +120,7 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def _configure_stores(lab: Record) -> None:
+def _configure_stores(lab: LabRecord) -> None:
     """Give the stores that are running the topology's settings. The others get them as they start."""
     for node in nodes.nodes(lab):
         if node.role == "store" and (process := lab.processes.get(node.process)) and process.alive:
@@ -126,7 +128,7 @@ def _configure_stores(lab: Record) -> None:
             stores.configure(node.subject, lab.store_url(node.subject), lab.topology.stores)
 
 
-def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
+def _start_missing(lab: LabRecord, reaper: Reaper, say: Say) -> None:
     """Thaw the processes that are alive, restore the switches' power and cables, and start the rest."""
     alive = {name: process for name, process in lab.processes.items() if process.alive}
     processes.thaw(alive.values())
@@ -153,7 +155,7 @@ def _start_missing(lab: Record, reaper: Reaper, say: Say) -> None:
     lab.save()
 
 
-async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
+async def _until_ready(lab: LabRecord, deadline: float, say: Say) -> None:
     before, changed_at, reported = None, time.monotonic(), ""
     while True:
         if dead := [node for node in nodes.nodes(lab) if not lab.processes[node.process].alive]:
@@ -174,7 +176,7 @@ async def _until_ready(lab: Record, deadline: float, say: Say) -> None:
         await asyncio.sleep(0.2)
 
 
-def _last_log_line(lab: Record, node: Node) -> str:
+def _last_log_line(lab: LabRecord, node: Node) -> str:
     log = nodes.log_file(lab, node)
     lines = log.read_text(errors="replace").strip().splitlines()
     return f"{lines[-1].removeprefix('error: ') if lines else 'it reported nothing'} (from {log})"

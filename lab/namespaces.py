@@ -15,7 +15,7 @@ from distcache.core.errors import SetupError
 from distcache.core.protocol.wire import MTU
 from distcache.core.runtime import netns
 from distcache.core.topology import Host
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 
 def require_support() -> None:
@@ -30,12 +30,12 @@ def interface(host: Host) -> str:
     return f"h{hashlib.blake2b(host.name.encode(), digest_size=7).hexdigest()}"
 
 
-def names(lab: Record) -> list[str]:
+def names(lab: LabRecord) -> list[str]:
     hosts = lab.topology.servers + lab.topology.clients
     return list(filter(None, (lab.namespace(), *(lab.namespace(host.name) for host in hosts))))
 
 
-def create(lab: Record) -> None:
+def create(lab: LabRecord) -> None:
     """Create the namespaces that are missing, each with its veth pair, address and route."""
     layout = lab.topology
     missing = [name for name in names(lab) if not (netns.DIRECTORY / name).exists()]
@@ -66,7 +66,7 @@ def removal_command(name: str) -> list[str]:
     return ["ip", "netns", "delete", name]
 
 
-def remove(lab: Record) -> None:
+def remove(lab: LabRecord) -> None:
     for name in names(lab):
         if (netns.DIRECTORY / name).exists():
             _run(removal_command(name))

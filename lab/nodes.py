@@ -19,7 +19,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Host, StoreSettings
 from distcache.lab import stores
 from distcache.lab.datasets import CONTROLLER_STATE, store_folder
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 Role = Literal["switch", "agent", "controller", "shim", "store", "etcd"]
 
@@ -45,7 +45,7 @@ class Node:
         return SWITCHES if self.role == "switch" else self.name
 
 
-def nodes(lab: Record) -> list[Node]:
+def nodes(lab: LabRecord) -> list[Node]:
     def node(role: Role, subject: str) -> Node:
         return Node(
             subject if role == "switch" else f"{role}-{subject}", role, subject, lab.address(role, subject)
@@ -62,20 +62,20 @@ def nodes(lab: Record) -> list[Node]:
     ]
 
 
-def log_file(lab: Record, node: Node) -> Path:
+def log_file(lab: LabRecord, node: Node) -> Path:
     return lab.folder / "logs" / f"{node.process}.log"
 
 
-def working_folder(lab: Record, node: Node) -> Path:
+def working_folder(lab: LabRecord, node: Node) -> Path:
     return store_folder(lab.data, node.subject) if node.role == "store" else lab.scratch
 
 
-def store_file(lab: Record, server: Host) -> Path:
+def store_file(lab: LabRecord, server: Host) -> Path:
     """Return the file from which a shim reads its server's `store`, so that no command shows a password."""
     return lab.scratch / "private" / f"{server.name}.url"
 
 
-def command(lab: Record, node: Node) -> list[str]:
+def command(lab: LabRecord, node: Node) -> list[str]:
     """Return the command line of the node's process."""
 
     def python(module: str, *arguments: object) -> list[str]:
@@ -121,19 +121,19 @@ def command(lab: Record, node: Node) -> list[str]:
             return store_command(node.address, lab.topology.stores)
 
 
-def metrics_address(lab: Record, node: Node) -> Address | None:
+def metrics_address(lab: LabRecord, node: Node) -> Address | None:
     has_metrics = node.role in ("agent", "shim", "controller")
     return lab.address(f"{node.role}-metrics", node.subject or node.name) if has_metrics else None
 
 
-def _store_arguments(lab: Record, server: Host) -> list[object]:
+def _store_arguments(lab: LabRecord, server: Host) -> list[object]:
     if server.store:
         return ["--store-file", store_file(lab, server)]
     kind = "detour" if f"detour/{server.name}" in lab.ports else "store"
     return ["--store", lab.store_url(server.name, kind)]
 
 
-def _data_arguments(lab: Record, server: Host) -> list[object]:
+def _data_arguments(lab: LabRecord, server: Host) -> list[object]:
     if (namespace := lab.namespace(server.name)) is None:
         return ["--data", lab.address("data", server.name), "--service", lab.address("wire", server.name)]
     data, service = Address(server.address, SERVICE_PORT), Address(lab.topology.service, SERVICE_PORT)

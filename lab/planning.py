@@ -13,10 +13,10 @@ from distcache.core import topology
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Topology
-from distcache.core.topology.mistakes import some
 from distcache.core.topology.stores import warnings
+from distcache.core.topology.validation import abbreviate
 from distcache.lab import datasets, namespaces, nodes, ports, stores
-from distcache.lab.record import LOOPBACK_CLIENT, Record
+from distcache.lab.record import LOOPBACK_CLIENT, LabRecord
 
 DEFAULT_TOPOLOGY = Path(__file__).with_name("default.yaml")
 
@@ -25,7 +25,7 @@ Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Wishes:
+class LabOptions:
     """The options of `lab up`. One that is None stays as it is in a running lab, or takes its default."""
 
     topology: Path | None = None
@@ -37,7 +37,9 @@ class Wishes:
     store: str | None = None
 
 
-def new_lab(folder: Path, options: Wishes, crashed: Record | None, claims: ports.Claims, say: Say) -> Record:
+def new_lab(
+    folder: Path, options: LabOptions, crashed: LabRecord | None, claims: ports.PortReservations, say: Say
+) -> LabRecord:
     """Plan a lab that is not running. `crashed` is the record that one left behind, and gives defaults."""
     if options.topology is None and crashed is not None:
         layout = crashed.topology
@@ -62,17 +64,17 @@ def new_lab(folder: Path, options: Wishes, crashed: Record | None, claims: ports
     if dataset.name != "1" and not dataset.exists():
         say(f"These servers start empty. What other servers stored stays in {dataset.parent}")
     prefix = f"dc{secrets.token_hex(3)}" if options.netns else None
-    lab = Record(folder, layout, dataset.name, options.driver or "grpc", prefix, controllers, store)
+    lab = LabRecord(folder, layout, dataset.name, options.driver or "grpc", prefix, controllers, store)
     for server in layout.servers:
         if server.store and (earlier := datasets.store_folder(dataset, server.name)).exists():
             say(f"{server.name} now uses its `store`. What the lab stored for it stays in {earlier}")
     _assign_ports(lab, claims)
     if options.port or (options.port is None and claims.take_udp(SERVICE_PORT)):
-        lab.ports[f"wire/{lab.entrance}"] = options.port or SERVICE_PORT
+        lab.ports[f"wire/{lab.local_client}"] = options.port or SERVICE_PORT
     return lab
 
 
-def adjust(lab: Record, options: Wishes, claims: ports.Claims, say: Say) -> None:
+def adjust(lab: LabRecord, options: LabOptions, claims: ports.PortReservations, say: Say) -> None:
     """Apply the options to a running lab's record. It can take new settings, spines, racks and hosts."""
     layout = lab.topology
     if options.topology is not None:
@@ -106,7 +108,10 @@ def _load(file: Path, previous: Topology | None, say: Say) -> Topology:
     """Read a topology, but drop the stores of deployed servers, which their own shims are using."""
     layout = topology.load(file, previous)
     if deployed := [server.name for server in layout.servers if server.store and server.ssh]:
-        say(f"The `store` of {some(deployed)} belongs to its `ssh` machine, so the lab runs its own instead")
+        say(
+            f"The `store` of {abbreviate(deployed)} belongs to its `ssh` machine, "
+            "so the lab runs its own instead"
+        )
     return layout.with_store_urls(lambda server: None if server.ssh else server.store)
 
 
@@ -144,7 +149,7 @@ def _incompatible_change(old: Topology, new: Topology) -> str:
     return f"{gone[0]} is missing or changed" if gone else ""
 
 
-def _assign_ports(lab: Record, claims: ports.Claims) -> None:
+def _assign_ports(lab: LabRecord, claims: ports.PortReservations) -> None:
     names = [name for name in lab.port_names() if name not in lab.ports]
     if names:
         lab.ports.update(zip(names, claims.take(len(names)), strict=True))

@@ -14,7 +14,7 @@ HOST = "127.0.0.1"
 _BLOCKS = range(20000, 32000, 100)
 
 
-class Claims(ExitStack):
+class PortReservations(ExitStack):
     """Reserves ports against other labs during its block, which lasts until the lab's sockets are open.
 
     Ports come in blocks of 100. A bound TCP socket on a block's first port is the lock on that block.

@@ -20,7 +20,7 @@ LOOPBACK_CLIENT = "lab-loopback"
 
 
 @dataclass
-class Record:
+class LabRecord:
     """One lab. Apart from `folder`, the names of the fields are the keys of `lab.json`."""
 
     folder: Path
@@ -54,14 +54,14 @@ class Record:
         return [server for server in self.topology.servers if server.store is None]
 
     @property
-    def entrance(self) -> str:
+    def local_client(self) -> str:
         """The name of the client host through whose switch port this machine's programs reach the lab."""
         return LOOPBACK_CLIENT if self.namespaces else self.topology.clients[0].name
 
     @property
     def service(self) -> Address:
         """The address that clients use."""
-        return self.address("wire", self.entrance)
+        return self.address("wire", self.local_client)
 
     @property
     def running(self) -> bool:
@@ -138,7 +138,7 @@ class Record:
         files.save_state(self.folder / FILE, FORMAT_VERSION, fields, private=may_hold_passwords)
 
     @classmethod
-    def load(cls, folder: Path) -> Record | None:
+    def load(cls, folder: Path) -> LabRecord | None:
         path = folder / FILE
         fields = files.load_state(path, FORMAT_VERSION)
         if fields is None:
@@ -154,14 +154,14 @@ class Record:
             raise files.damaged(path) from None
 
     @classmethod
-    def require(cls, folder: Path) -> Record:
+    def require(cls, folder: Path) -> LabRecord:
         """Load the record, or raise if there is none."""
         if (lab := cls.load(folder)) is None:
             raise _not_running(folder)
         return lab
 
     @classmethod
-    def running_in(cls, folder: Path) -> Record:
+    def running_in(cls, folder: Path) -> LabRecord:
         """Load the record, or raise unless the lab runs. A stopped lab's ports may belong to another."""
         if not (lab := cls.require(folder)).running:
             raise _not_running(folder)

@@ -14,7 +14,7 @@ from distcache.core.protocol.services import LAB_SWITCHES, LabSwitchesService
 from distcache.core.runtime import rpc
 from distcache.core.runtime.tcp import Tcp
 from distcache.lab.nodes import Node, metrics_address, nodes
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 DEAD = "dead"
 UP = "up"
@@ -48,12 +48,12 @@ class LabStatus:
         return self.down or self.cluster.concerns
 
 
-def switches(lab: Record, timeout: float = rpc.TIMEOUT) -> LabSwitchesService:
+def switches(lab: LabRecord, timeout: float = rpc.TIMEOUT) -> LabSwitchesService:
     """Return a stub for the process that runs the lab's switches."""
     return rpc.stub(Tcp(), LAB_SWITCHES, str(lab.switches_address), timeout)
 
 
-async def inspect(lab: Record) -> LabStatus:
+async def inspect(lab: LabRecord) -> LabStatus:
     """Run the cluster's health check, and add what only a lab can know: its processes and their power."""
     alive = {name: process for name, process in lab.processes.items() if process.alive}
     checked, switch_problems = await asyncio.gather(
@@ -74,7 +74,7 @@ async def inspect(lab: Record) -> LabStatus:
     return LabStatus(list(map(status_of, nodes(lab))), leader, checked.status)
 
 
-async def problems(lab: Record, least_epoch: int = 0) -> list[str]:
+async def problems(lab: LabRecord, least_epoch: int = 0) -> list[str]:
     """Return why the lab is not ready.
 
     The controller is asked first, which is cheap. Its view may be stale, so every node is then checked too.
@@ -91,14 +91,14 @@ async def problems(lab: Record, least_epoch: int = 0) -> list[str]:
     return found.down or [concern.text for concern in found.cluster.blocking_concerns]
 
 
-async def _switch_problems(lab: Record) -> dict[str, str]:
+async def _switch_problems(lab: LabRecord) -> dict[str, str]:
     try:
         return dict.fromkeys(await switches(lab, health.TIMEOUT).failed(), "powered off")
     except DistCacheError as error:
         return {switch.name: str(error) for switch in lab.topology.switches}
 
 
-def report(lab: Record) -> dict[str, Any]:
+def report(lab: LabRecord) -> dict[str, Any]:
     """Return what `lab status --json` prints."""
     found = asyncio.run(inspect(lab))
     hosts = lab.topology.servers + lab.topology.clients

@@ -14,7 +14,7 @@ from distcache.core.runtime import daemon, netns
 from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Host
 from distcache.lab import namespaces
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
@@ -32,7 +32,7 @@ class LabSwitches:
 
     async def refresh(self) -> None:
         """Add the switches, cables and hosts that the record has gained, and power and plug in them all."""
-        lab = Record.require(self._folder)
+        lab = LabRecord.require(self._folder)
         layout, switches = lab.topology, self._fabric.switches
         for switch in layout.switches:
             if switch.name not in switches:
@@ -65,7 +65,7 @@ class LabSwitches:
         return [name for name, switch in self._fabric.switches.items() if switch.failed]
 
 
-def _attach(lab: Record, leaf: Switch, host: Host) -> None:
+def _attach(lab: LabRecord, leaf: Switch, host: Host) -> None:
     port = software_fabric.device_port(leaf, host.port)
     if lab.namespace(host.name):
         with netns.entered(lab.namespace()):
@@ -82,7 +82,7 @@ async def _serve(folder: Path) -> None:
         handler = LabSwitches(folder, switches, servers)
         await handler.refresh()
         switches.start()
-        async with Tcp().serving(LAB_SWITCHES, handler, Record.require(folder).switches_address):
+        async with Tcp().serving(LAB_SWITCHES, handler, LabRecord.require(folder).switches_address):
             await asyncio.Event().wait()
 
 

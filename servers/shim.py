@@ -19,7 +19,7 @@ from distcache.core.protocol.messages import (
     ShimConfig,
     check_successor,
 )
-from distcache.core.protocol.probes import Report
+from distcache.core.protocol.probes import ProbeReport
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.coherence.purges import Purges
 from distcache.servers.coherence.two_phase import Coherence
@@ -302,7 +302,7 @@ class Shim:
         """Answer probes and fragments, and serve any other request once it is complete and valid."""
         if request.op == Op.PROBE:
             stall = now - self._store_progress if self._at_store else 0.0
-            report = Report(self.name, self.ownership.owned, self._store_problem, stall)
+            report = ProbeReport(self.name, self.ownership.owned, self._store_problem, stall)
             self.out.answer(request, report.pack())
             return
         try:

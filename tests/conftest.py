@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from support import labs, programs
+from support import labs, marks, programs
 
 # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -10,6 +10,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def pytest_configure(config):
     config.pluginmanager.register(programs)
+    config.pluginmanager.register(marks)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,8 @@ import pytest
 
 from support import programs
 
+pytestmark = pytest.mark.process
+
 ROOT = Path(__file__).parents[1]
 SUITE = """
 import pytest

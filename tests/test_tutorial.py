@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from distcache.lab.ports import Claims
+from distcache.lab.ports import PortReservations
 from support import labs
 from support.programs import ROOT
 
@@ -90,10 +90,11 @@ def test_the_comparison_ignores_only_what_varies():
     assert not agrees(count, twice, twice * 2)
 
 
+@pytest.mark.lab
 @pytest.mark.requires("redis-cli")
 def test_the_tutorial_runs_as_shown(tmp_path):
     assert len(steps()) == PAGE.read_text().count("\n$ ") > 0
-    with Claims() as claims, shell_in(tmp_path) as run:
+    with PortReservations() as claims, shell_in(tmp_path) as run:
         (proxy_port,) = claims.take(1)
         for number, (command, shown) in enumerate(steps()):
             output, typed = tmp_path / f"{number}.out", as_typed(command, proxy_port)

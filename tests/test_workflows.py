@@ -32,6 +32,7 @@ def commands(name):
     return [step["run"] for step in steps(name) if "run" in step]
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("workflow", WORKFLOWS, ids=lambda path: path.name)
 def test_actionlint_passes_the_workflow_and_would_find_an_error(workflow, tmp_path):
     done = actionlint(workflow)

@@ -37,7 +37,7 @@ def reach(
     """Return the network and the controllers' addresses: from --on, or else --controller, or else the lab."""
     from distcache.core.runtime import tls
     from distcache.core.runtime.tcp import Tcp
-    from distcache.lab.record import Record
+    from distcache.lab.record import LabRecord
 
     if on is not None:
         from distcache.deploy import layout
@@ -48,4 +48,4 @@ def reach(
             certificates or deployed.secrets / layout.OPERATOR,
         )
     network = Tcp(tls.load(certificates) if certificates else None)
-    return network, controllers or Record.running_in(folder).controller_addresses
+    return network, controllers or LabRecord.running_in(folder).controller_addresses

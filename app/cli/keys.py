@@ -79,9 +79,9 @@ def service_address(service: str | None, folder: Path) -> str:
         return service
     if folder == DEFAULT_FOLDER and not folder.exists():
         return f"127.0.0.1:{SERVICE_PORT}"
-    from distcache.lab.record import Record
+    from distcache.lab.record import LabRecord
 
-    return str(Record.running_in(folder).service)
+    return str(LabRecord.running_in(folder).service)
 
 
 def _client(service: str | None, folder: Path) -> Client:

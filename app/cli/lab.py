@@ -14,7 +14,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import UnavailableError
 
 if TYPE_CHECKING:
-    from distcache.lab.record import Record
+    from distcache.lab.record import LabRecord
 
 DEFAULT_FOLDER = Path(".distcache/lab")
 Folder = Annotated[
@@ -65,7 +65,7 @@ def up(
     """Start the lab. In a running one, repair what has failed and add what FILE has gained."""
     from distcache.lab import launcher, planning
 
-    options = planning.Wishes(
+    options = planning.LabOptions(
         file,
         port,
         driver.value if driver else None,
@@ -82,9 +82,9 @@ def up(
 @app.command()
 def status(folder: Folder = DEFAULT_FOLDER, as_json: JsonFlag = False) -> None:
     """List the nodes. Fails unless all are up."""
-    from distcache.lab.record import Record
+    from distcache.lab.record import LabRecord
 
-    if not _report(Record.running_in(folder), as_json):
+    if not _report(LabRecord.running_in(folder), as_json):
         raise UnavailableError("the lab is not healthy; `distcache lab up` restarts what has died")
 
 
@@ -104,7 +104,7 @@ def down(
         output.say(f"Stopped {stopped} processes." if stopped else f"No lab is running in {folder}.")
 
 
-def _report(lab: Record, as_json: bool) -> bool:
+def _report(lab: LabRecord, as_json: bool) -> bool:
     """Print the lab's status, and return whether it is healthy."""
     from distcache.lab import status
 

@@ -136,7 +136,7 @@ class Connection(asyncio.BufferedProtocol):
     def _bypassed_reads_ended(self, replies: list[bytes], unanswered: bool) -> None:
         """Send the replies to GETs that bypassed the parser."""
         keys, self._keys, session = self._keys, [], self._session
-        if self._inbox.has_unparsed or len(replies) < len(keys) or self._eof or session.over:
+        if self._inbox.has_unparsed or len(replies) < len(keys) or self._eof or session.should_close:
             self._command = keyed.Gets(keys)
             self._inbox.arrival, self._inbox.lost = self._began, 0.0
             self._reads_ended(replies, unanswered)
@@ -162,7 +162,7 @@ class Connection(asyncio.BufferedProtocol):
             # An error among the values could be taken for one of them.
             self.shed()
             reply = b""
-        self._finish_step(reply, unanswered, command.done or self._session.over)
+        self._finish_step(reply, unanswered, command.done or self._session.should_close)
 
     def _was_cut(self, command: keyed.Gets, replies: list[bytes]) -> bool:
         """Return whether a slice was cut short because its values were too long."""
@@ -181,7 +181,7 @@ class Connection(asyncio.BufferedProtocol):
             self._inbox.charge(self._began, self._loop.time())
         if done:
             self._command = None
-        if reply and not self._session.over:
+        if reply and not self._session.should_close:
             self._transport.write(reply)
         self._take_turn()
 
@@ -193,16 +193,20 @@ class Connection(asyncio.BufferedProtocol):
         """Do what can be done now. It may be called at any time."""
         session, inbox = self._session, self._inbox
         if not self._busy:
-            may_reply = not session.over and (not self._replies_unread or inbox.size > MAX_DEFERRED_BYTES)
+            may_reply = not session.should_close and (
+                not self._replies_unread or inbox.size > MAX_DEFERRED_BYTES
+            )
             if self._command is None and may_reply:
                 self._begin_commands()
             # A write of several keys is finished even if its connection is gone.
-            if isinstance(self._command, keyed.Series) or (self._command and may_reply and not session.over):
+            if isinstance(self._command, keyed.Series) or (
+                self._command and may_reply and not session.should_close
+            ):
                 self._request_next(self._command)
-        if not session.trusted and inbox.size > MAX_UNTRUSTED_BYTES and not session.over:
+        if not session.is_authenticated and inbox.size > MAX_UNTRUSTED_BYTES and not session.should_close:
             self._protocol_error("too much data before AUTH")
         idle = not (self._busy or self._replies_unread or self._command)
-        if session.over or (self._eof and idle):
+        if session.should_close or (self._eof and idle):
             self._transport.close()
         self._bypass_open = idle and session.serves_keys and not inbox.size
         self._apply_flow_control()
@@ -212,7 +216,7 @@ class Connection(asyncio.BufferedProtocol):
         session, inbox, replies = self._session, self._inbox, list[bytes]()
         inbox.parsed = 0
         try:
-            while self._command is None and not session.over:
+            while self._command is None and not session.should_close:
                 if len(replies) >= _TURN_COMMANDS or (words := inbox.take(_TURN_BYTES)) is None:
                     if len(replies) >= _TURN_COMMANDS or inbox.has_unparsed:
                         self._busy = True
@@ -263,11 +267,11 @@ class Connection(asyncio.BufferedProtocol):
 
     def _protocol_error(self, reason: str) -> None:
         self._transport.write(resp.error(f"Protocol error: {reason}"))
-        self._session.over = True
+        self._session.should_close = True
 
     def _drop(self) -> None:
         """End the session and free the commands that wait."""
-        self._session.over = True
+        self._session.should_close = True
         self._inbox, self._admitted = Inbox(), False
         self._stop_waiting()
         if not self._busy:
@@ -277,7 +281,7 @@ class Connection(asyncio.BufferedProtocol):
         """Charge the budget with what the connection holds, and pause or resume its reading."""
         budget, waiting, expected = self._shared.budget, self._inbox.size, self._inbox.parser.expected
         self._active = self._loop.time()
-        if self._replies_unread or self._session.over or not self._session.trusted:
+        if self._replies_unread or self._session.should_close or not self._session.is_authenticated:
             self._stop_waiting()
             pause = False
         elif self._busy:

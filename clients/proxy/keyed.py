@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from distcache.clients.exchange import WINDOW, Request, series_failure
+from distcache.clients.exchange import WINDOW
+from distcache.clients.failures import series_failure
 from distcache.clients.operations import Results
 from distcache.clients.proxy import resp
 from distcache.clients.proxy.reads import MAX_SLICE
+from distcache.clients.requests import Request
 from distcache.core.errors import DistCacheError, InvalidRequestError
 from distcache.core.protocol import wire
 from distcache.core.protocol.command_table import TABLE, Reply, arity_error

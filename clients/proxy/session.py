@@ -35,9 +35,9 @@ class Session:
     def __init__(self, number: int, password: bytes | None, stats: Stats) -> None:
         self.protocol = 2
         # It has authenticated, or need not.
-        self.trusted = password is None
+        self.is_authenticated = password is None
         # The connection is to be closed.
-        self.over = False
+        self.should_close = False
         # True from a refused MULTI to its end, since clients send what follows without waiting for its reply.
         self._in_multi = False
         self._number = number
@@ -48,16 +48,16 @@ class Session:
     @property
     def serves_keys(self) -> bool:
         """Whether commands on keys may be carried out now."""
-        return self.trusted and not self._in_multi
+        return self.is_authenticated and not self._in_multi
 
     def answer(self, words: list[bytes]) -> bytes:
         """Answer a command that is not on keys, or any command unless `serves_keys`."""
         name, arguments = words[0].lower(), words[1:]
         if name in (b"post", b"host:"):
             # A web page has made a browser send this, and commands would follow in the body.
-            self.over = True
+            self.should_close = True
             return b""
-        if not self.trusted and name not in _ALLOWED_WITHOUT_AUTH:
+        if not self.is_authenticated and name not in _ALLOWED_WITHOUT_AUTH:
             return NO_AUTH
         if self._in_multi and name not in (b"exec", b"discard", b"quit", b"reset"):
             return _BEHIND_MULTI
@@ -75,7 +75,7 @@ class Session:
             return resp.error("AUTH <password> called without any password configured for the default user.")
         if user not in ([], [b"default"]) or not hmac.compare_digest(password, self._password or password):
             return _WRONG_PASSWORD
-        self.trusted = True
+        self.is_authenticated = True
         return resp.OK
 
     def _hello(self, arguments: list[bytes]) -> bytes:
@@ -92,7 +92,7 @@ class Session:
                 reply = resp.error(f"Syntax error in HELLO option {resp.quoted(option)}")
             if reply != resp.OK:
                 return reply
-        if not self.trusted:
+        if not self.is_authenticated:
             return NO_AUTH
         self.protocol = int(version)
         facts = {
@@ -161,11 +161,11 @@ class Session:
         return resp.OK if was_open else resp.error("DISCARD without MULTI")
 
     def _quit(self, _: list[bytes]) -> bytes:
-        self.over = True
+        self.should_close = True
         return resp.OK
 
     def _reset(self, _: list[bytes]) -> bytes:
-        self.protocol, self.trusted, self._name = 2, self._password is None, b""
+        self.protocol, self.is_authenticated, self._name = 2, self._password is None, b""
         self._in_multi = False
         return b"+RESET\r\n"
 

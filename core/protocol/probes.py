@@ -15,7 +15,7 @@ _MAX_TEXT = 255
 _MAX_STALL = 2**32 - 1
 
 
-class Report(NamedTuple):
+class ProbeReport(NamedTuple):
     """What a shim says of itself in reply to a probe."""
 
     name: str
@@ -31,7 +31,7 @@ class Report(NamedTuple):
         return _FIXED.pack(_to_bitmap(self.buckets), stall, len(name), len(outage)) + name + outage
 
 
-def unpack(value: bytes) -> Report:
+def unpack(value: bytes) -> ProbeReport:
     """Read a report. Bytes behind it are ignored, so that a later release can add fields."""
     if len(value) >= _FIXED.size:
         bitmap, stall, name_length, outage_length = _FIXED.unpack_from(value)
@@ -40,7 +40,7 @@ def unpack(value: bytes) -> Report:
             name, outage = (
                 text.decode(errors="replace") for text in (texts[:name_length], texts[name_length:])
             )
-            return Report(name, _from_bitmap(bitmap), outage, stall / 1000)
+            return ProbeReport(name, _from_bitmap(bitmap), outage, stall / 1000)
     raise MalformedError("a report is cut short")
 
 

@@ -51,14 +51,14 @@ class Envelope(NamedTuple):
         return whole if not self.content or digest_of(whole) == self.content else None
 
 
-def seal(value: bytes, deadline: float | None) -> bytes:
+def pack_envelope(value: bytes, deadline: float | None) -> bytes:
     """Encode the envelope of a value. `deadline` is when it expires, in Unix seconds."""
     moment = 0 if deadline is None else min(max(1, int(deadline * 1000)), _MAX_DEADLINE)
     front = _ENVELOPE.pack(moment.to_bytes(6, "big"), len(value))
     return front + (value if len(value) <= _INLINE_BYTES else digest_of(value) + value[:_HEAD_BYTES])
 
 
-def unseal(sealed: bytes) -> Envelope:
+def unpack_envelope(sealed: bytes) -> Envelope:
     """Decode an envelope, or raise MalformedError."""
     if len(sealed) >= _ENVELOPE.size:
         moment, length = _ENVELOPE.unpack_from(sealed)
@@ -71,7 +71,7 @@ def unseal(sealed: bytes) -> Envelope:
 
 
 def split(value: bytes) -> list[bytes]:
-    """Return the parts that go with `seal(value)`."""
+    """Return the parts that go with `pack_envelope(value)`."""
     starts = range(_HEAD_BYTES, len(value), SLOT_BYTES) if len(value) > _INLINE_BYTES else ()
     return [value[start : start + SLOT_BYTES] for start in starts]
 

@@ -35,7 +35,7 @@ MAX_SEQUENCE = 2**32 - 1
 # Shims keep their own records in the store, under keys that start like this.
 RESERVED_PREFIX = b"__distcache__:"
 # How long a shim remembers a client's last write, in seconds. No client may retry for longer.
-WRITE_MEMORY = 600
+WRITE_RECORD_SECONDS = 600
 
 MAX_VERSION = 2**20 - 1
 # A slot's stamp holds, from the top: the version, a valid bit, an absent bit, and the value's length.

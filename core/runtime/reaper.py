@@ -26,7 +26,7 @@ _GRACE_SECONDS = 5.0
 
 
 class Reaper:
-    """The parent's handle on a reaper. Leaving the block ends all that it started, unless after `let_go`."""
+    """The parent's handle on a reaper. Leaving the block ends all that it started, unless after `detach`."""
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -43,17 +43,17 @@ class Reaper:
         """Start a command in a folder, with its output appended to a log, and return its pid."""
         return int(self._request({"start": command, "folder": str(folder), "log": str(log)}))
 
-    def undo_with(self, command: Sequence[str]) -> None:
+    def add_cleanup(self, command: Sequence[str]) -> None:
         """Register a cleanup command. They run after the processes have ended, the last registered first."""
         self._request({"undo": command})
 
     def temporary_folder(self, prefix: str) -> Path:
         """Create a folder that is deleted after the processes have ended."""
         folder = Path(tempfile.mkdtemp(prefix=prefix))
-        self.undo_with([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
+        self.add_cleanup([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
         return folder
 
-    def let_go(self) -> None:
+    def detach(self) -> None:
         """Have the reaper exit, leaving its processes running and its cleanup commands unrun."""
         self._request({})
 

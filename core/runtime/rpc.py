@@ -8,7 +8,8 @@ then have taken effect, or still do so later.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, closing
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
@@ -85,6 +86,15 @@ async def or_none(call: Awaitable[T]) -> T | None:
         return await call
     except DistCacheError:
         return None
+
+
+async def gather_or_none(calls: Iterable[Awaitable[T]]) -> list[T | None]:
+    """Make the calls side by side, and return for each what `or_none` would."""
+    results = await asyncio.gather(*calls, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException) and not isinstance(result, DistCacheError):
+            raise result
+    return [None if isinstance(result, BaseException) else result for result in results]
 
 
 class _Stub:

@@ -25,7 +25,7 @@ from distcache.core.protocol.services import Interface, Service
 from distcache.core.runtime import daemon, thrift_codec, tls
 from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
 from distcache.core.runtime.rpc import Call, Channel
-from distcache.core.runtime.thrift_codec import IDL, Heading, MalformedError
+from distcache.core.runtime.thrift_codec import IDL, MalformedError, MessageHeader
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +59,12 @@ async def answer(service: Service[Any], handler: object, shed: Mapping[str, int]
     `shed` counts the connections that the listener has closed, and is added to the daemon's `counters`.
     """
     methods, reader = getattr(IDL, service.name), thrift_codec.Reader(call)
-    method, kind, sequence = reader.heading()
+    method, kind, sequence = reader.header()
 
     def failure(code: int, reason: str) -> bytes:
-        return _frame(Heading(method, TMessageType.EXCEPTION, sequence), TApplicationException(code, reason))
+        return _frame(
+            MessageHeader(method, TMessageType.EXCEPTION, sequence), TApplicationException(code, reason)
+        )
 
     if kind != TMessageType.CALL:
         raise MalformedError(f"a message of type {kind}")
@@ -83,13 +85,13 @@ async def answer(service: Service[Any], handler: object, shed: Mapping[str, int]
             result.success = thrift_codec.to_thrift({**value, **shed} if method == "counters" else value)
         except DistCacheError as error:
             result.refused = IDL.Refused(thrift_codec.to_thrift(str(error)))
-        return _frame(Heading(method, TMessageType.REPLY, sequence), result)
+        return _frame(MessageHeader(method, TMessageType.REPLY, sequence), result)
     except Exception as error:
         log.exception("%s failed", method)
         return failure(TApplicationException.INTERNAL_ERROR, ascii(error))
 
 
-def _frame(heading: Heading, payload: Any) -> bytes:
+def _frame(heading: MessageHeader, payload: Any) -> bytes:
     body = thrift_codec.encode(payload, heading)
     return len(body).to_bytes(4, "big") + body
 
@@ -110,7 +112,7 @@ class _TcpChannel:
         if self._forbidden:
             raise self._unreachable(f"it is not on loopback; {tls.PLAINTEXT_REMEDY}")
         payload = getattr(self._service, f"{method}_args")(*map(thrift_codec.to_thrift, call.arguments))
-        request = _frame(Heading(method, TMessageType.CALL, 0), payload)
+        request = _frame(MessageHeader(method, TMessageType.CALL, 0), payload)
         async with self._lock:
             try:
                 return self._result(method, await asyncio.wait_for(self._exchange(request), call.timeout))
@@ -155,7 +157,7 @@ class _TcpChannel:
 
     def _result(self, method: str, reply: bytes) -> Any:
         reader = thrift_codec.Reader(reply)
-        if reader.heading().kind == TMessageType.EXCEPTION:
+        if reader.header().kind == TMessageType.EXCEPTION:
             failure = reader.fields(TApplicationException)
             unknown = failure.get("type") == TApplicationException.UNKNOWN_METHOD
             raise (RefusedError if unknown else UnavailableError)(

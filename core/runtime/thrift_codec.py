@@ -60,7 +60,7 @@ class MalformedError(ValueError):
     """These bytes are not what the IDL describes."""
 
 
-class Heading(NamedTuple):
+class MessageHeader(NamedTuple):
     """The header of a Thrift message."""
 
     method: str
@@ -81,7 +81,7 @@ def to_thrift(value: Any) -> Any:
     return value
 
 
-def encode(payload: Any, heading: Heading | None = None) -> bytes:
+def encode(payload: Any, heading: MessageHeader | None = None) -> bytes:
     """Serialize an instance of one of the IDL's classes, after the message header if there is one."""
     writer = TBinaryProtocolFactory().get_protocol(TMemoryBuffer())
     if heading is not None:
@@ -108,11 +108,11 @@ class Reader:
         self._at = 0
         self._values = 0
 
-    def heading(self) -> Heading:
+    def header(self) -> MessageHeader:
         version, kind = self._unpack(">HxB")
         if version != _VERSION:
             raise MalformedError("this is not Thrift's strict binary protocol")
-        return Heading(self._value(TType.STRING, TType.STRING, None, 0), kind, self._unpack(">i")[0])
+        return MessageHeader(self._value(TType.STRING, TType.STRING, None, 0), kind, self._unpack(">i")[0])
 
     def fields(self, payload: Any, depth: int = 0) -> dict[str, Any]:
         """Read a struct of the IDL's class `payload`, and return its fields by name.

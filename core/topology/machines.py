@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from distcache.core.topology.mistakes import Location, Mistake
 from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SwitchSpec, TopologySpec
+from distcache.core.topology.validation import FieldError, Location
 
 
 class Login(NamedTuple):
@@ -27,7 +27,7 @@ class Login(NamedTuple):
         return self.host if self.port in (None, 22) else f"{self.host}_{self.port}"
 
 
-def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[Mistake]:
+def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[FieldError]:
     """Return the errors in the placement. The topology's names and ports must be filled in."""
     checker = _Checker(spec, settings)
     for index, spine in enumerate(spec.spines):
@@ -38,13 +38,13 @@ def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[Mistake]:
         checker.node(("controllers", index), controller)
         checker.claim(("controllers", index, "ssh"), controller, "the controller", "use another machine")
     if len(spec.controllers) not in (0, 1, 3, 5):
-        checker.errors.append(Mistake(("controllers",), "etcd needs a majority; list one, three or five"))
+        checker.errors.append(FieldError(("controllers",), "etcd needs a majority; list one, three or five"))
     return checker.errors
 
 
 class _Checker:
     def __init__(self, spec: TopologySpec, settings: DeploySpec) -> None:
-        self.errors: list[Mistake] = []
+        self.errors: list[FieldError] = []
         self._spines = {spine.name: spine for spine in spec.spines}
         self._settings = settings
         self._holders: dict[tuple[str, str], NodeSpec] = {}
@@ -52,14 +52,14 @@ class _Checker:
     def node(self, location: Location, node: NodeSpec) -> None:
         if node.ssh is None:
             message = f"{node.name} has no machine to be deployed to; add `ssh: USER@HOST`"
-            self.errors.append(Mistake(location, message))
+            self.errors.append(FieldError(location, message))
             return
         for key in ("ssh", "python"):
             if value := getattr(node, key):
                 first = self._holders.setdefault((Login.parse(node.ssh).machine.lower(), key), node)
                 if (theirs := getattr(first, key)) != value:
                     message = f"{first.name} is on the same machine, and has {theirs}; write both alike"
-                    self.errors.append(Mistake((*location, key), message, is_certain=True))
+                    self.errors.append(FieldError((*location, key), message, is_certain=True))
 
     def claim(self, location: Location, node: NodeSpec, what: str, remedy: str) -> None:
         """Give a node something that its machine has only one of, and reject a second claim."""
@@ -68,7 +68,7 @@ class _Checker:
         key = (Login.parse(node.ssh).machine.lower(), what)
         if key in self._holders:
             message = f"{self._holders[key].name} already has {what} of {node.ssh}; {remedy}"
-            self.errors.append(Mistake(location, message, is_certain=True))
+            self.errors.append(FieldError(location, message, is_certain=True))
         self._holders.setdefault(key, node)
 
     def switch(self, location: Location, switch: SwitchSpec) -> None:
@@ -97,12 +97,12 @@ class _Checker:
             return
         if interface is None:
             message = f"is missing; {switch.name} has the {backend} back end, so name its interface here"
-            self.errors.append(Mistake(location, message))
+            self.errors.append(FieldError(location, message))
         else:
             self.claim(location, switch, f"interface {interface}", "choose another")
         if backend == "model" and "/" in str(port):
             message = f"the model has no front panel; give {switch.name} a device port such as 8, not {port}"
-            self.errors.append(Mistake(location[:-1], message))
+            self.errors.append(FieldError(location[:-1], message))
 
     def _backend(self, switch: SwitchSpec) -> str:
         return switch.backend or self._settings.backend

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from distcache.core.errors import ConfigError
-from distcache.core.port_modes import CHIP_PORTS, Request, plan_lanes
-from distcache.core.topology.mistakes import Location, Mistake
+from distcache.core.port_modes import CHIP_PORTS, PortRequest, plan_lanes
 from distcache.core.topology.spec import WireSpec
+from distcache.core.topology.validation import FieldError, Location
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class SwitchPorts:
         self._name = name
         self._chip = CHIP_PORTS[chip]
 
-    def assign_defaults(self, earlier: Mapping[str, str]) -> list[Mistake]:
+    def assign_defaults(self, earlier: Mapping[str, str]) -> list[FieldError]:
         """Give each open end its owner's `earlier` port if that still fits, and else the first free one."""
-        connectors: dict[str, dict[str, Request]] = {}
+        connectors: dict[str, dict[str, PortRequest]] = {}
         for request in self._requests():
             connectors.setdefault(request.position.connector, {})[request.name] = request
         for end in self.ends:
@@ -54,7 +54,7 @@ class SwitchPorts:
                         setattr(end.section, end.key, request.name)
         return self._assign_free_ports()
 
-    def check(self) -> list[Mistake]:
+    def check(self) -> list[FieldError]:
         """Return an error for each port that the chip lacks, or cannot run at its speed and FEC."""
         errors = []
         refusals = plan_lanes(self._chip, self._requests()).refusals
@@ -64,18 +64,18 @@ class SwitchPorts:
             try:
                 self._chip.locate(end.port)
             except ConfigError as error:
-                errors.append(Mistake((*end.location, end.key), f"on {self._name}, {error}"))
+                errors.append(FieldError((*end.location, end.key), f"on {self._name}, {error}"))
             if refusal := refusals.pop(end.port, None):
                 key = end.key if refusal.key == "port" else refusal.key
-                errors.append(Mistake((*end.location, key), f"on {self._name}, {refusal.message}"))
+                errors.append(FieldError((*end.location, key), f"on {self._name}, {refusal.message}"))
         return errors
 
-    def _request(self, end: CableEnd, port: str) -> Request:
-        return Request(port, self._chip.locate(port), end.wire.speed, end.wire.fec)
+    def _request(self, end: CableEnd, port: str) -> PortRequest:
+        return PortRequest(port, self._chip.locate(port), end.wire.speed, end.wire.fec)
 
-    def _requests(self) -> list[Request]:
+    def _requests(self) -> list[PortRequest]:
         """Return one for each port that is named so far, if the chip has it."""
-        requests: dict[str, Request] = {}
+        requests: dict[str, PortRequest] = {}
         for end in self.ends:
             if end.port is not None:
                 with suppress(ConfigError):
@@ -87,12 +87,12 @@ class SwitchPorts:
         modes = (mode for mode in self._chip.front_modes if mode.speed == speed)
         return next(((mode.lanes, mode.alignment) for mode in modes), (1, 1))
 
-    def _assign_free_ports(self) -> list[Mistake]:
+    def _assign_free_ports(self) -> list[FieldError]:
         requests = self._requests()
         widths = plan_lanes(self._chip, requests).lanes
         taken: set[tuple[str, int]] = set()
         for request in requests:
-            taken.update(_lanes(request, widths.get(request.name) or self._usual(request.speed)[0]))
+            taken.update(_pool(request, widths.get(request.name) or self._usual(request.speed)[0]))
         # By speed. A port that was passed over stays unfit, so each search goes on where the last one ended.
         pools: dict[str, Iterator[str]] = {}
         errors = []
@@ -102,15 +102,15 @@ class SwitchPorts:
             width, alignment = self._usual(end.wire.speed)
             for port in pools.setdefault(end.wire.speed, self._chip.default_names()):
                 request = self._request(end, port)
-                if request.position.lane % alignment == 0 and taken.isdisjoint(_lanes(request, width)):
-                    taken.update(_lanes(request, width))
+                if request.position.lane % alignment == 0 and taken.isdisjoint(_pool(request, width)):
+                    taken.update(_pool(request, width))
                     setattr(end.section, end.key, port)
                     break
             else:
                 message = f"no {end.wire.speed} port on {self._name} is left for {end.owner}"
-                errors.append(Mistake(end.location, f"{message}; spread the hosts over more switches"))
+                errors.append(FieldError(end.location, f"{message}; spread the hosts over more switches"))
         return errors
 
 
-def _lanes(request: Request, width: int) -> list[tuple[str, int]]:
+def _pool(request: PortRequest, width: int) -> list[tuple[str, int]]:
     return [(request.position.connector, request.position.lane + offset) for offset in range(width)]

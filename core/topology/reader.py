@@ -16,9 +16,9 @@ from pydantic_core import ErrorDetails
 from distcache.core.errors import ConfigError
 from distcache.core.files import decode_text, line_at, read_bytes
 from distcache.core.topology import spec
-from distcache.core.topology.mistakes import Location, Mistake, format_errors
 from distcache.core.topology.model import Topology
 from distcache.core.topology.resolve import resolve
+from distcache.core.topology.validation import FieldError, Location, format_errors
 
 # Aliases can make a small file stand for a huge or endless one.
 _MAX_VALUES = 500_000
@@ -51,7 +51,7 @@ def _parse(text: str, source: str, previous: Topology | None, strict: bool) -> T
     try:
         topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous, strict)
     except ValidationError as invalid:
-        errors += [Mistake(details["loc"], _explain(details)) for details in invalid.errors()]
+        errors += [FieldError(details["loc"], _explain(details)) for details in invalid.errors()]
         errors += _certain_errors(document.content, [details["loc"] for details in invalid.errors()])
     else:
         errors += more
@@ -64,7 +64,7 @@ class _Document:
     """A YAML document with every scalar left as text, so that `no` stays a name and a MAC is no number."""
 
     def __init__(self, text: str, source: str) -> None:
-        self.errors: list[Mistake] = []
+        self.errors: list[FieldError] = []
         self._source = source
         self._lines: dict[Location, int] = {}
         self._values = 0
@@ -100,7 +100,7 @@ class _Document:
                 continue
             if key in own:
                 first = self._lines[(*location, key)]
-                self.errors.append(Mistake((*location, key), f"is already set on line {first}; keep one"))
+                self.errors.append(FieldError((*location, key), f"is already set on line {first}; keep one"))
             self._lines[(*location, key)] = key_node.start_mark.line + 1
             own[key] = self._read(value_node, (*location, key), depth + 1)
         return {**inherited, **own}
@@ -135,7 +135,7 @@ def _compose(text: str, source: str) -> yaml.Node | None:
         raise wrong(loader.index, "an escape or a number is out of range") from None
 
 
-def _certain_errors(content: dict[str, Any], wrong: list[Location]) -> list[Mistake]:
+def _certain_errors(content: dict[str, Any], wrong: list[Location]) -> list[FieldError]:
     """Find the errors among the valid values, so that one run shows them too.
 
     It removes the values at the `wrong` locations from `content`.

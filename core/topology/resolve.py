@@ -9,7 +9,6 @@ from distcache.core.protocol.admission_policies import DEFAULT_POLICY
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.topology.machines import check_machines
-from distcache.core.topology.mistakes import Location, Mistake, some
 from distcache.core.topology.model import (
     Cable,
     Controller,
@@ -34,13 +33,14 @@ from distcache.core.topology.spec import (
     UplinkSpec,
 )
 from distcache.core.topology.stores import check_stores
+from distcache.core.topology.validation import FieldError, Location, abbreviate
 
 # The size of the routing table in p4_16/include/sizes.p4.
 MAX_HOSTS = 8192
 _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
 
 
-def resolve(spec: TopologySpec, previous: Topology | None, strict: bool) -> tuple[Topology, list[Mistake]]:
+def resolve(spec: TopologySpec, previous: Topology | None, strict: bool) -> tuple[Topology, list[FieldError]]:
     """Return the topology, which is only meaningful if there are no errors, and the errors.
 
     Ports that the chip cannot run and stores that a shim cannot use count only if `strict`.
@@ -59,7 +59,7 @@ def _mac(name: str) -> str:
 
 class _Resolver:
     def __init__(self, spec: TopologySpec, previous: Topology | None) -> None:
-        self.errors: list[Mistake] = []
+        self.errors: list[FieldError] = []
         self._spec = spec
         self._owners: dict[tuple[str, str], str] = {("address", spec.service): "the service"}
         self._previous = previous
@@ -98,7 +98,7 @@ class _Resolver:
         return topology
 
     def _reject(self, location: Location, message: str) -> None:
-        self.errors.append(Mistake(location, message))
+        self.errors.append(FieldError(location, message))
 
     def _claim(self, location: Location, kind: str, value: str | None, owner: str) -> None:
         """Record who uses a value that must be unique, and reject a second use."""
@@ -107,7 +107,7 @@ class _Resolver:
         key = (kind, value.lower())
         if key in self._owners:
             message = f"{value} is already the {kind} of {self._owners[key]}; choose another"
-            self.errors.append(Mistake(location, message, is_certain=True))
+            self.errors.append(FieldError(location, message, is_certain=True))
         self._owners.setdefault(key, owner)
 
     def _cable_end(self, switch: str, end: CableEnd) -> None:
@@ -167,7 +167,7 @@ class _Resolver:
             here = (*location, "uplinks", index)
             if uplink.spine not in spines:
                 self._reject(
-                    (*here, "spine"), f"there is no spine {uplink.spine}; the spines are {some(spines)}"
+                    (*here, "spine"), f"there is no spine {uplink.spine}; the spines are {abbreviate(spines)}"
                 )
             elif uplink.spine in reached:
                 self._reject((*here, "spine"), f"{name} already has a cable to {uplink.spine}; keep one")
@@ -180,7 +180,7 @@ class _Resolver:
         if missing := [spine for spine in spines if spine not in reached]:
             self._reject(
                 (*location, "uplinks"),
-                f"{name} has no path to {some(missing)}; cable every leaf to every spine",
+                f"{name} has no path to {abbreviate(missing)}; cable every leaf to every spine",
             )
 
     def _deployment(self) -> Deployment | None:
@@ -206,8 +206,8 @@ class _Resolver:
             return None
         leaf, spine = str(spec.leaves[0].name), str(spec.spines[0].name)
         if any(
-            len(some) != 1
-            for some in (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
+            len(abbreviate) != 1
+            for abbreviate in (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
         ):
             self._reject(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
         cables = []

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from distcache.core import urls
 from distcache.core.errors import ConfigError
 from distcache.core.topology.machines import Login
-from distcache.core.topology.mistakes import Mistake, some
 from distcache.core.topology.model import StoreSettings, Topology
 from distcache.core.topology.spec import TopologySpec
+from distcache.core.topology.validation import FieldError, abbreviate
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
@@ -23,7 +23,7 @@ class _Endpoint(NamedTuple):
     database: int
 
 
-def check_stores(spec: TopologySpec) -> list[Mistake]:
+def check_stores(spec: TopologySpec) -> list[FieldError]:
     """Return the mistakes in the stores' URLs and settings. The servers' names must be filled in."""
     mistakes = []
     users: dict[tuple[str, _Endpoint], str] = {}
@@ -35,18 +35,18 @@ def check_stores(spec: TopologySpec) -> list[Mistake]:
             try:
                 endpoint = _endpoint(server.store)
             except ConfigError as error:
-                mistakes.append(Mistake(location, str(error), is_certain=True))
+                mistakes.append(FieldError(location, str(error), is_certain=True))
                 continue
             machine = Login.parse(server.ssh).machine if server.ssh and endpoint.host is None else ""
             if (first := users.setdefault((machine, endpoint), str(server.name))) != server.name:
                 message = f"is already the store of {first}, and each would delete the other's keys"
                 mistakes.append(
-                    Mistake(location, f"{message}; give each server a store or database of its own")
+                    FieldError(location, f"{message}; give each server a store or database of its own")
                 )
     if all(server.store for leaf in spec.leaves for server in leaf.servers) and users:
         message = "has no effect, as every server has a `store` of its own; configure those, and remove it"
         mistakes += [
-            Mistake((name,), message)
+            FieldError((name,), message)
             for name, default in vars(StoreSettings()).items()
             if getattr(spec, name) != default
         ]
@@ -66,7 +66,7 @@ def warnings(topology: Topology) -> list[str]:
     found = []
     if own := [server.name for server in topology.servers if server.store]:
         found.append(
-            f"durability, maxmemory and maxmemory_policy do not apply to the `store` of {some(own)}; "
+            f"durability, maxmemory and maxmemory_policy do not apply to the `store` of {abbreviate(own)}; "
             "its own configuration decides whether it loses or evicts keys"
         )
     if topology.stores.durability != "always":

@@ -27,8 +27,8 @@ from distcache.core.topology import StoreSettings
 from distcache.experiments.bench.method import WrongResultError, median_microseconds
 from distcache.experiments.bench.traffic import VALUE
 from distcache.lab import launcher, nodes, ports
-from distcache.lab.planning import Wishes
-from distcache.lab.record import Record
+from distcache.lab.planning import LabOptions
+from distcache.lab.record import LabRecord
 
 TIMEOUT = 60.0
 # For our stores and the peers' alike. A sync with each write would measure the disk, and slow the peers too.
@@ -83,7 +83,7 @@ def time_reads(
     return median
 
 
-def by_server(lab: Record, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
+def by_server(lab: LabRecord, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
     """Group the keys by the server that owns them."""
     owners = buckets.to_servers(server.name for server in lab.topology.servers)
     placed: dict[str, list[bytes]] = {}
@@ -92,24 +92,24 @@ def by_server(lab: Record, keys: Sequence[bytes]) -> dict[str, list[bytes]]:
     return placed
 
 
-def fill(lab: Record, keys: Sequence[bytes]) -> None:
+def fill(lab: LabRecord, keys: Sequence[bytes]) -> None:
     """Write the keys straight into their stores. That bypasses coherence, so no switch may hold them."""
     for server, theirs in by_server(lab, keys).items():
         _store(lab, server, theirs)
 
 
-def fill_all(lab: Record, keys: Sequence[bytes]) -> None:
+def fill_all(lab: LabRecord, keys: Sequence[bytes]) -> None:
     """Give every store all the keys, since twemproxy places them differently."""
     for server in lab.topology.servers:
         _store(lab, server.name, keys)
 
 
-def _store(lab: Record, server: str, keys: Sequence[bytes]) -> None:
+def _store(lab: LabRecord, server: str, keys: Sequence[bytes]) -> None:
     with redis.Redis.from_url(lab.store_url(server)) as store:
         store.mset(dict.fromkeys(keys, VALUE))
 
 
-class Stand:
+class Fixture:
     """Starts a benchmark's processes, which all end with the block of `set_up`."""
 
     def __init__(self, reaper: Reaper, folder: Path) -> None:
@@ -117,15 +117,15 @@ class Stand:
         self._folder = folder
         self._numbers = itertools.count()
 
-    def lab(self, topology: dict[str, Any]) -> Record:
+    def lab(self, topology: dict[str, Any]) -> LabRecord:
         (file := self._new_path(".json")).write_text(json.dumps({**topology, **vars(STORES)}))
-        return launcher.start(self._new_path(""), Wishes(file, port=0), self._reaper, lambda _: None)
+        return launcher.start(self._new_path(""), LabOptions(file, port=0), self._reaper, lambda _: None)
 
-    def mend(self, lab: Record) -> Record:
+    def repair(self, lab: LabRecord) -> LabRecord:
         """Thaw or restart the lab's processes, and wait until it is healthy."""
-        return launcher.start(lab.folder, Wishes(), self._reaper, lambda _: None)
+        return launcher.start(lab.folder, LabOptions(), self._reaper, lambda _: None)
 
-    def proxy(self, lab: Record, timeout: float = 30) -> Server:
+    def proxy(self, lab: LabRecord, timeout: float = 30) -> Server:
         command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service)]
         return self.serve(lambda address, _: [*command, "--timeout", str(timeout), "--listen", str(address)])
 
@@ -142,7 +142,7 @@ class Stand:
 
     def serve(self, command: Callable[[Address, Address], list[str]]) -> Server:
         """Start a server and wait until it listens. `command` is given its address, and a spare one."""
-        with ports.Claims() as claims:
+        with ports.PortReservations() as claims:
             address, spare = (Address(ports.HOST, port) for port in claims.take(2))
             pid = self._reaper.start(command(address, spare), self._folder, self._new_path(".log"))
             until(f"something listens on {address}", lambda: _is_listening(address))
@@ -153,9 +153,9 @@ class Stand:
 
 
 @contextmanager
-def set_up() -> Iterator[Stand]:
+def set_up() -> Iterator[Fixture]:
     with Reaper() as reaper:
-        yield Stand(reaper, reaper.temporary_folder("distcache-bench-"))
+        yield Fixture(reaper, reaper.temporary_folder("distcache-bench-"))
 
 
 def twemproxy_program() -> str:

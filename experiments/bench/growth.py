@@ -15,9 +15,9 @@ from distcache.control import remote
 from distcache.core.runtime import processes
 from distcache.core.runtime.tcp import Tcp
 from distcache.experiments.bench import fixture, latency, servers
-from distcache.experiments.bench.method import Effort, Figure, Row, cpu_seconds, in_turns
+from distcache.experiments.bench.method import Comparison, Effort, Figure, cpu_seconds, in_turns
 from distcache.experiments.bench.traffic import CLIENTS, Load
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 
 def figures(effort: Effort) -> Iterator[Figure]:
@@ -26,7 +26,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
             yield from part(bench, effort)
 
 
-def _shim_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+def _shim_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
     def cost(
         server: fixture.Server, load: Load, clients: int = CLIENTS, seconds: float = effort.seconds
     ) -> float:
@@ -40,7 +40,7 @@ def _shim_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     fixture.fill(small_lab, few)
     fixture.fill(large_lab, many)
     usual, wide = (Load.of(keys, servers.WRITE_RATIO, datagrams=True) for keys in (few, many))
-    row = partial(Row, beside="10,000")
+    row = partial(Comparison, beside="10,000")
     yield row("100,000 stored keys: the shim's CPU", unit="us").measure(
         effort, partial(cost, large, wide), partial(cost, small, usual)
     )
@@ -48,18 +48,18 @@ def _shim_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
 
     before = cost(small, usual), mebibytes(small)
     cost(small, usual, seconds=9 * (effort.rounds + 2) * effort.seconds)
-    row = partial(Row, beside="after a tenth")
+    row = partial(Comparison, beside="after a tenth")
     yield row("a long run: the shim's CPU", unit="us").figure([(cost(small, usual), before[0])])
     yield row("a long run: its memory", unit="MiB").figure([(mebibytes(small), before[1])])
 
-    row = partial(Row, beside="50")
+    row = partial(Comparison, beside="50")
     yield row("500 clients: the shim's CPU", unit="us").measure(
         effort, partial(cost, large, wide, 10 * CLIENTS), partial(cost, small, usual)
     )
     yield row("500 clients: its memory", unit="MiB").figure([(mebibytes(large), mebibytes(small))])
 
 
-def _cache_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+def _cache_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
     def side(size: int) -> Callable[[], tuple[float, float, float]]:
         lab, keys = bench.lab(fixture.shape(1, 1, 1, cache_size=size)), latency.COLD[:size]
         fixture.fill(lab, keys)
@@ -86,16 +86,18 @@ def _cache_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
         ("the shim's memory", "MiB"),
     )
     for index, (what, unit) in enumerate(kinds):
-        yield Row(f"2,560 cached keys: {what}", "256", unit).figure((a[index], b[index]) for a, b in pairs)
+        yield Comparison(f"2,560 cached keys: {what}", "256", unit).figure(
+            (a[index], b[index]) for a, b in pairs
+        )
 
 
-def _rack_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
+def _rack_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
     """Compare a lab of 40 racks with one of 4. While one is measured, the other is frozen."""
 
-    def side(lab: Record, other: Record) -> tuple[float, float, float]:
+    def side(lab: LabRecord, other: LabRecord) -> tuple[float, float, float]:
         processes.freeze(other.processes.values())
         processes.thaw(lab.processes.values())
-        bench.mend(lab)
+        bench.repair(lab)
         cold = itertools.cycle(latency.COLD)
         with Client(str(lab.service), timeout=30) as client:
             fixture.heat(client, [b"hot"])
@@ -107,10 +109,10 @@ def _rack_figures(bench: fixture.Stand, effort: Effort) -> Iterator[Figure]:
     pairs = in_turns(effort, partial(side, large, small), partial(side, small, large))
     kinds = (("a hit", "us"), ("a miss", "us"), ("the controller's CPU to take a spine out", "ms"))
     for index, (what, unit) in enumerate(kinds):
-        yield Row(f"40 racks: {what}", "4", unit).figure((a[index], b[index]) for a, b in pairs)
+        yield Comparison(f"40 racks: {what}", "4", unit).figure((a[index], b[index]) for a, b in pairs)
 
 
-def _drain_cpu_milliseconds(lab: Record) -> float:
+def _drain_cpu_milliseconds(lab: LabRecord) -> float:
     """Return the controller's CPU time to drain a spine, less what it spends at rest.
 
     A drain goes through the same epochs as a failure.

@@ -14,9 +14,16 @@ from distcache.agents.admission import PERIOD
 from distcache.clients.blocking import Client
 from distcache.clients.stats import hits_between
 from distcache.experiments.bench import fixture
-from distcache.experiments.bench.method import Effort, Figure, Goal, Row, cpu_seconds, median_microseconds
+from distcache.experiments.bench.method import (
+    Comparison,
+    Effort,
+    Figure,
+    Goal,
+    cpu_seconds,
+    median_microseconds,
+)
 from distcache.experiments.bench.traffic import VALUE
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 REDIS_PY = "redis-py GET"
 # So many that none is read often enough to be cached.
@@ -28,7 +35,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
     with fixture.set_up() as bench:
         lab = bench.lab(fixture.shape())
         time.sleep(8 * min(1.0, effort.seconds))
-        yield Row("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
+        yield Comparison("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
             (_idle_cpu_percent(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
         )
         fixture.fill(lab, COLD)
@@ -38,13 +45,13 @@ def figures(effort: Effort) -> Iterator[Figure]:
             client.set(b"hot", VALUE)
             fixture.heat(client, [b"hot"])
             peer = partial(median_microseconds, effort.seconds, partial(direct.get, b"plain"), VALUE)
-            yield Row("a hit", REDIS_PY, "us", Goal("at most", 0.6)).measure(
+            yield Comparison("a hit", REDIS_PY, "us", Goal("at most", 0.6)).measure(
                 effort, partial(reads, client, itertools.repeat(b"hot"), hits=True), peer
             )
-            yield Row("a miss", REDIS_PY, "us", Goal("at most", 2)).measure(
+            yield Comparison("a miss", REDIS_PY, "us", Goal("at most", 2)).measure(
                 effort, partial(reads, client, cold, hits=False), peer
             )
-            yield Row(
+            yield Comparison(
                 "a write to a key with two copies", "one to an uncached key", "us", Goal("at most", 2)
             ).measure(
                 effort,
@@ -59,12 +66,12 @@ def figures(effort: Effort) -> Iterator[Figure]:
             alone = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
             fixture.fill(alone, COLD)
             with Client(str(alone.service), timeout=30) as other:
-                yield Row("a miss, in a lab of one server", REDIS_PY, "us").measure(
+                yield Comparison("a miss, in a lab of one server", REDIS_PY, "us").measure(
                     effort, partial(reads, other, cold, hits=False), peer
                 )
 
 
-def _idle_cpu_percent(lab: Record, seconds: float) -> float:
+def _idle_cpu_percent(lab: LabRecord, seconds: float) -> float:
     pids = [process.pid for process in lab.processes.values()]
     before, start = cpu_seconds(*pids), time.monotonic()
     time.sleep(seconds)
@@ -100,5 +107,5 @@ def _time_to_cache(what: str, client: Client, effort: Effort, background: list[b
         )
         return 1000 * (time.perf_counter() - start)
 
-    row = Row(what, "the sketch's period", "ms", Goal("at most", 0.25))
+    row = Comparison(what, "the sketch's period", "ms", Goal("at most", 0.25))
     return row.figure((once(number), 1000 * PERIOD) for number in range(2 * effort.rounds))

@@ -58,7 +58,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Row:
+class Comparison:
     """A comparison that has yet to be measured: what, beside which peer, in which unit, and to what goal."""
 
     what: str

@@ -10,10 +10,10 @@ import redis
 from distcache.clients.blocking import Client
 from distcache.experiments.bench import fixture
 from distcache.experiments.bench.fixture import Server
-from distcache.experiments.bench.method import Effort, Figure, Goal, Row, per_cpu_second
+from distcache.experiments.bench.method import Comparison, Effort, Figure, Goal, per_cpu_second
 from distcache.experiments.bench.traffic import CLIENTS, VALUE, Load
 from distcache.lab import nodes
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 UNIT = "a CPU-second"
 HALF = Goal("at least", 0.5)
@@ -21,7 +21,7 @@ WRITE_RATIO = 0.05
 HOT_KEYS = 800
 
 
-def one_server(bench: fixture.Stand) -> tuple[Record, Server]:
+def one_server(bench: fixture.Fixture) -> tuple[LabRecord, Server]:
     """Start a lab of one server that caches nothing, and return it and its shim."""
     lab = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
     return lab, Server(lab.service, lab.processes["shim-rack1-s1"].pid)
@@ -37,7 +37,7 @@ def shim(effort: Effort) -> Iterator[Figure]:
         lab, ours = one_server(bench)
         fixture.fill(lab, keys)
         peer = bench.twemproxy([lab.address("store", "rack1-s1")])
-        yield Row("the shim, 95% reads", "twemproxy", UNIT, HALF).measure(
+        yield Comparison("the shim, 95% reads", "twemproxy", UNIT, HALF).measure(
             effort,
             partial(rate, ours, Load.of(keys, WRITE_RATIO, datagrams=True), effort.seconds),
             partial(rate, peer, Load.of(keys, WRITE_RATIO, datagrams=False), effort.seconds),
@@ -70,6 +70,6 @@ def proxy(effort: Effort) -> Iterator[Figure]:
         for server in (ours, peer):
             Load.of(keys, 0.0, datagrams=False).offer(server.address, effort.seconds / 4)
         for what, depth in (("the proxy on hot keys", 1), ("the same, 16 in a pipeline", 16)):
-            yield Row(what, "twemproxy", UNIT, HALF).measure(
+            yield Comparison(what, "twemproxy", UNIT, HALF).measure(
                 effort, partial(run, ours, depth), partial(run, peer, depth)
             )

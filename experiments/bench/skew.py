@@ -11,10 +11,10 @@ from distcache.clients.workloads import workload
 from distcache.core.address import Address
 from distcache.core.runtime import processes
 from distcache.experiments.bench import fixture, throttle
-from distcache.experiments.bench.method import Effort, Figure, Row, in_turns
+from distcache.experiments.bench.method import Comparison, Effort, Figure, in_turns
 from distcache.experiments.bench.traffic import Load
 from distcache.lab import ports
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 SERVER_RATE = 250
 KEYS, EXPONENT = 10_000, 0.99
@@ -33,13 +33,13 @@ def figures(effort: Effort) -> Iterator[Figure]:
             load.offer(ours, WARM_SECONDS * effort.seconds)
             offer = partial(load.offer, seconds=2 * effort.seconds)
             pairs = in_turns(effort, partial(offer, ours), partial(offer, peer))
-            row = Row(f"skew, {name}: throughput", "twemproxy's shards", "a second")
+            row = Comparison(f"skew, {name}: throughput", "twemproxy's shards", "a second")
             yield row.figure((a.requests / a.seconds, b.requests / b.seconds) for a, b in pairs)
             row = dataclasses.replace(row, what=f"skew, {name}: 99th percentile", unit="ms")
             yield row.figure((_p99(a.latencies), _p99(b.latencies)) for a, b in pairs)
 
 
-def _throttle_stores(bench: fixture.Stand, lab: Record) -> list[Address]:
+def _throttle_stores(bench: fixture.Fixture, lab: LabRecord) -> list[Address]:
     """Put a throttle in front of each store, and restart the shims on those. Return their addresses."""
     names = [server.name for server in lab.topology.servers]
 
@@ -50,11 +50,11 @@ def _throttle_stores(bench: fixture.Stand, lab: Record) -> list[Address]:
         pairs = (f"{lab.address('detour', name)}={lab.address('store', name)}" for name in names)
         return [sys.executable, "-m", throttle.__name__, str(SERVER_RATE), *pairs]
 
-    with ports.Claims() as claims:
+    with ports.PortReservations() as claims:
         bench.serve(command)
     lab.save()
     processes.stop([lab.processes[f"shim-{name}"] for name in names])
-    bench.mend(lab)
+    bench.repair(lab)
     return [lab.address("detour", name) for name in names]
 
 

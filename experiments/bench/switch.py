@@ -26,7 +26,7 @@ from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.protocol.wire import Copy, InvalidationPath, Op
 from distcache.core.topology import Topology
 from distcache.experiments.bench import fixture, traffic
-from distcache.experiments.bench.method import Effort, Figure, Goal, Row
+from distcache.experiments.bench.method import Comparison, Effort, Figure, Goal
 from distcache.experiments.bench.servers import UNIT
 from distcache.lab.ports import HOST
 from distcache.tofino import software_fabric
@@ -47,7 +47,7 @@ def _configured(switches: Fabric) -> tuple[Topology, dict[str, CacheManager]]:
         leaf["agent"] = f"localhost:{port}"
     layout, managers = topology.parse(json.dumps(document)), {}
     state = dataclasses.replace(
-        growth.found("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
+        growth.initial_state("bench", layout), spines={"spine1": Spine(0, Phase.SERVING, 1, 1)}
     )
     for node, order in zip(layout.switches, plan.plan(state), strict=False):
         assert isinstance(order.config, AgentConfig)
@@ -111,7 +111,7 @@ def _in_process(switches: Fabric, effort: Effort) -> Figure:
             count += len(switches.collect())
         return count / spent
 
-    row = Row("the spine's hits, in process", "a P4 that only forwards", UNIT, Goal("at least", 0.25))
+    row = Comparison("the spine's hits, in process", "a P4 that only forwards", UNIT, Goal("at least", 0.25))
     return row.measure(effort, partial(rate, spine), partial(rate, plain))
 
 
@@ -140,7 +140,7 @@ def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
         return served.requests / (time.process_time() - time.thread_time() - before)
 
     with _forwarder() as peer:
-        row = Row("the switches' hits, on sockets", "a bare C forwarder", UNIT, Goal("at least", 0.7))
+        row = Comparison("the switches' hits, on sockets", "a bare C forwarder", UNIT, Goal("at least", 0.7))
         # The forwarder returns each read as it is, with no value.
         return row.measure(effort, partial(rate, ours, _VALUE), partial(rate, peer, b""))
 

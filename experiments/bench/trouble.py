@@ -16,9 +16,9 @@ from distcache.clients.proxy import resp
 from distcache.core.runtime import daemon, processes
 from distcache.experiments.bench import fixture
 from distcache.experiments.bench.fixture import Server
-from distcache.experiments.bench.method import Effort, Figure, Row, WrongResultError
+from distcache.experiments.bench.method import Comparison, Effort, Figure, WrongResultError
 from distcache.experiments.bench.traffic import CLIENTS, VALUE, Load
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 VICTIM = "rack1-s1"
 PACED_RATE = 1000
@@ -38,19 +38,19 @@ def figures(effort: Effort) -> Iterator[Figure]:
         stores = [lab.address("store", server.name) for server in lab.topology.servers]
         ours, peer = bench.proxy(lab, TIMEOUT), bench.twemproxy(stores)
 
-        yield Row("the slowest GET beside a huge MGET", "twemproxy", "ms").measure(
+        yield Comparison("the slowest GET beside a huge MGET", "twemproxy", "ms").measure(
             effort, partial(_slowest_beside_mget, ours, keys), partial(_slowest_beside_mget, peer, keys)
         )
-        yield Row(f"INCR from {CROWD:,} connections", f"{CLIENTS} connections", "a second").measure(
+        yield Comparison(f"INCR from {CROWD:,} connections", f"{CLIENTS} connections", "a second").measure(
             effort, partial(_increments, ours, CROWD, effort), partial(_increments, ours, CLIENTS, effort)
         )
         reads = partial(_reads_beside_victim, lab, ours, keys[:10_000], effort.seconds)
-        yield Row("reads beside a frozen shim", "none frozen", "a second").measure(
+        yield Comparison("reads beside a frozen shim", "none frozen", "a second").measure(
             effort, partial(reads, frozen=True), partial(reads, frozen=False)
         )
         processes.stop([lab.processes[f"store-{VICTIM}"]])
         paced = keys[: max(100, round(PACED_RATE * effort.seconds))]
-        yield Row("a GET beside a dead store, median", "twemproxy", "ms").measure(
+        yield Comparison("a GET beside a dead store, median", "twemproxy", "ms").measure(
             effort, partial(_paced_wait, ours, paced), partial(_paced_wait, peer, paced)
         )
 
@@ -113,7 +113,7 @@ def _increments(server: Server, connections: int, effort: Effort) -> float:
 
 
 def _reads_beside_victim(
-    lab: Record, server: Server, keys: Sequence[bytes], seconds: float, frozen: bool
+    lab: LabRecord, server: Server, keys: Sequence[bytes], seconds: float, frozen: bool
 ) -> float:
     """Return the reads a second of other servers' keys, from when one connection asks for the victim's."""
     placed = fixture.by_server(lab, keys)

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from distcache.clients.workloads.checkers.versioned import History
+from distcache.clients.workloads.checkers.versioned import VersionChecker
+from distcache.clients.workloads.keyspace import Keyspace
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError, StoreError
 from distcache.core.protocol.keys import BUCKETS
@@ -22,8 +23,7 @@ from distcache.core.runtime import daemon
 from distcache.core.topology.spec import MAX_NODES
 from distcache.experiments.evaluation import generator, racks, stores, testbed
 from distcache.experiments.evaluation.control import ControlPlane
-from distcache.experiments.evaluation.generator import Run
-from distcache.experiments.evaluation.keyspace import Keyspace
+from distcache.experiments.evaluation.generator import RequestStream
 from distcache.experiments.evaluation.servers import QUEUE, Servers
 from distcache.experiments.evaluation.setting import Setting
 from distcache.experiments.evaluation.switches import BURST_ROUNDS, Switches
@@ -39,7 +39,7 @@ _LONGEST_SKIP = 10_000_000
 _STORE_SECONDS = 10.0
 
 
-async def _always(run: Run, now: int) -> bool:
+async def _always(run: RequestStream, now: int) -> bool:
     return True
 
 
@@ -80,7 +80,7 @@ class EmulatedCluster:
         self._quiet = False
         self._waiting: defaultdict[int, list[Outgoing]] = defaultdict(list)
         self._runs = 0
-        self._history = History()
+        self._history = VersionChecker()
 
     @property
     def seconds(self) -> float:
@@ -95,8 +95,8 @@ class EmulatedCluster:
         times: NDArray[np.int64],
         numbers: NDArray[np.int64],
         writes: NDArray[np.bool_],
-        after_tick: Callable[[Run, int], Awaitable[bool]] = _always,
-    ) -> Run:
+        after_tick: Callable[[RequestStream, int], Awaitable[bool]] = _always,
+    ) -> RequestStream:
         """Send the requests, starting now, wait for the last reply, and check what was read.
 
         `after_tick` gets the run and the time, and returns whether to go on.
@@ -105,7 +105,7 @@ class EmulatedCluster:
         self._ticks = self.wires.now() // self._tick
         start = (self._ticks + 1) * self._tick
         version = self._history.next_version
-        run = Run(self._layout, self.keys, self._runs, version, times + start, numbers, writes)
+        run = RequestStream(self._layout, self.keys, self._runs, version, times + start, numbers, writes)
         last = start + int(times.max(initial=0))
         self.lag = 0
         while await after_tick(run, now := await self._step(run)):
@@ -125,7 +125,7 @@ class EmulatedCluster:
             if self.wires.now() >= end and not self._waiting:
                 return
 
-    async def _step(self, run: Run) -> int:
+    async def _step(self, run: RequestStream) -> int:
         """Run one tick, and return the time at its end."""
         self._ticks += 1 + self._idle_ticks(run)
         until = self._ticks * self._tick
@@ -142,7 +142,7 @@ class EmulatedCluster:
         self._quiet = not (frames or any(received))
         return until
 
-    def _idle_ticks(self, run: Run) -> int:
+    def _idle_ticks(self, run: RequestStream) -> int:
         """Return how many ticks virtual time can skip, since nothing happens in them.
 
         A switch's queue sends a frame in every tick until it is empty, so a quiet tick shows that all are.

@@ -92,8 +92,8 @@ class ControlPlane:
     async def _update_directories(self, managers: Iterable[CacheManager]) -> None:
         for manager in managers:
             # Taking them out saves going through a thousand servers that have nothing pending.
-            while manager.notices:
-                server, pending = manager.notices.popitem()
+            while manager.pending_updates:
+                server, pending = manager.pending_updates.popitem()
                 await update_directory(manager, pending, self.shims[server], _at_once)
 
 

@@ -23,7 +23,7 @@ from distcache.deploy import remote_job
 from distcache.deploy.layout import STEP, Layout
 from distcache.deploy.node import steps
 from distcache.deploy.node.switch import bring_up
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 from distcache.experiments.evaluation import experiments
 from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.results import Measurement
@@ -58,18 +58,18 @@ def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[J
             "trial": lambda offered, requests, loss: observer.trial(job, Trial(offered, requests, loss)),
             "advanced": lambda part: observer.advanced(job, part),
         }
-        return TypeAdapter(Measurement).validate_python(remote_job.give(fleet, __name__, task, handlers))
+        return TypeAdapter(Measurement).validate_python(remote_job.run(fleet, __name__, task, handlers))
 
     with FaultInjector(fleet) as injector:
         say("Stopping the agents")
         try:
             for switch in layout.topology.switches:
-                injector.inject(Fault(Harm.KILL, "agent", switch.name))
+                injector.inject(Fault(FaultAction.KILL, "agent", switch.name))
             yield measure
         finally:
             say("Restarting the switches and the agents")
             for switch in layout.topology.switches:
-                injector.inject(Fault(Harm.KILL, "switch", switch.name))
+                injector.inject(Fault(FaultAction.KILL, "switch", switch.name))
     fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_TIMEOUT)
 
 
@@ -94,4 +94,4 @@ def _measure(task: dict[str, Any], operator: remote_job.Operator) -> Any:
 
 
 if __name__ == "__main__":
-    remote_job.take(_measure)
+    remote_job.serve(_measure)

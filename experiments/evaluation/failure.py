@@ -12,7 +12,7 @@ import numpy as np
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError
 from distcache.experiments.evaluation.cluster import EmulatedCluster, running
-from distcache.experiments.evaluation.generator import Run
+from distcache.experiments.evaluation.generator import RequestStream
 from distcache.experiments.evaluation.measure import OverloadError
 from distcache.experiments.evaluation.placement import CacheLoader
 from distcache.experiments.evaluation.setting import Setting, Timeline
@@ -52,7 +52,7 @@ async def _run_timeline(cluster: EmulatedCluster, on_progress: Callable[[float],
     events = [*((when, "fail") for when in failures), (REMAP, "remap"), (RESTORE, "restore")]
     pending, alive = list(events), list(failing)
 
-    async def after_tick(run: Run, now: int) -> bool:
+    async def after_tick(run: RequestStream, now: int) -> bool:
         elapsed = (now - int(run.times[0])) / 1e9
         on_progress(min(1.0, max(0.0, elapsed / END)))
         if pending and elapsed >= pending[0][0]:

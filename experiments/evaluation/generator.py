@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from distcache.clients.workloads import values
 from distcache.clients.workloads.checkers.versioned import NEVER, Reads, Writes, WrongValueError
+from distcache.clients.workloads.keyspace import Keyspace
 from distcache.core.protocol import framing, wire
 from distcache.core.protocol.keys import DIGEST_BYTES, digest_of
 from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.core.topology import Topology
-from distcache.experiments.evaluation.keyspace import Keyspace
 from distcache.experiments.evaluation.wires import CLIENT, Outgoing
 
 # A client may have one write in flight, so the generator acts as this many, and as more if all are waiting.
@@ -36,7 +36,7 @@ def macs(layout: Topology, sender: str) -> bytes:
     return bytes.fromhex((layout.leaves[0].mac + sender).replace(":", ""))
 
 
-class Run:
+class RequestStream:
     """One stream of requests, and their replies.
 
     `number` distinguishes its replies from an earlier run's. Its writes store the versions from

@@ -12,7 +12,7 @@ import numpy as np
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
 from distcache.experiments.evaluation.cluster import EmulatedCluster, running
-from distcache.experiments.evaluation.generator import Run
+from distcache.experiments.evaluation.generator import RequestStream
 from distcache.experiments.evaluation.placement import CacheLoader
 from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Point, Setting, Trial
 from distcache.experiments.evaluation.switches import BURST_ROUNDS
@@ -103,7 +103,7 @@ class _TrialRunner:
         self._most_extra = most_extra
         self._began = cluster.wires.now()
 
-    async def trial(self, rate: float) -> tuple[Trial, Run]:
+    async def trial(self, rate: float) -> tuple[Trial, RequestStream]:
         """Run a trial. If it fails while this machine lags, it proves nothing and is run again."""
         cluster = self._cluster
         for _ in range(_ATTEMPTS):
@@ -120,7 +120,7 @@ class _TrialRunner:
             f"lower --server-rate from {cluster.server_rate}, or use --virtual-time"
         )
 
-    async def _attempt(self, rate: float) -> tuple[Trial, Run]:
+    async def _attempt(self, rate: float) -> tuple[Trial, RequestStream]:
         """Offer one trial's requests. Stop early once more are lost than the whole trial may lose."""
         cluster, load = self._cluster, self._cluster.load
         count = round(rate * TRIAL_ROUNDS)
@@ -134,7 +134,7 @@ class _TrialRunner:
             numbers = (numbers + shifts * load.shift[1]) % load.keys
         judged, lost, check_at = count, 0, 0
 
-        async def after_tick(run: Run, now: int) -> bool:
+        async def after_tick(run: RequestStream, now: int) -> bool:
             nonlocal judged, lost, check_at
             if now >= check_at:
                 check_at = now + int(times[-1]) // _CHECKS

@@ -10,12 +10,12 @@ import redis
 from redis.backoff import ConstantBackoff
 from redis.retry import Retry
 
+from distcache.clients.workloads.keyspace import Keyspace
 from distcache.core.address import Address
 from distcache.core.errors import StoreError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Op, Status
 from distcache.core.runtime.reaper import Reaper
-from distcache.experiments.evaluation.keyspace import Keyspace
 from distcache.lab import nodes, ports
 from distcache.servers.stores.base import Command, Fill, Listener, StoreResult
 from distcache.servers.stores.redis_store import RedisStore
@@ -66,7 +66,7 @@ async def opened(keys: Keyspace, virtual_time: bool) -> AsyncIterator[Store]:
     if virtual_time:
         yield ModelStore(keys)
         return
-    with ports.Claims() as claims, Reaper() as reaper:
+    with ports.PortReservations() as claims, Reaper() as reaper:
         address, folder = Address(ports.HOST, claims.take(1)[0]), reaper.temporary_folder("distcache-eval-")
         reaper.start([*nodes.redis_command(address), "--appendonly", "no"], folder, folder / "redis.log")
         _fill(address, keys)

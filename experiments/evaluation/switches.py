@@ -79,7 +79,7 @@ class Chip:
             reports[record.fields["node"]].append(record)
         reporting = [self.managers[node] for node in reports if node < len(self.managers)]
         for manager in reporting:
-            manager.hear(reports[manager.id.node], now)
+            manager.receive_reports(reports[manager.id.node], now)
         return reporting
 
     def review(self, now: float) -> None:

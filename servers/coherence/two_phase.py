@@ -21,7 +21,7 @@ from distcache.servers.stores.base import Fill, StoreResult
 
 # A write counts once more for each 16 KiB of its value.
 MAX_WAITING_WRITES = 4096
-# It is far below wire.WRITE_MEMORY, so that a waiting duplicate cannot outlive the record of its original.
+# It is far below wire.WRITE_RECORD_SECONDS, so a waiting duplicate cannot outlive its original's record.
 WRITE_TIMEOUT = 5.0
 # Copies are invalidated this long before their key expires.
 EXPIRY_LEAD = 0.1
@@ -248,7 +248,7 @@ class Coherence:
         for digest, part in zip(slots.part_digests(cached.digest), cached.parts, strict=False):
             if digest in self.directory:
                 self._update(self.directory[digest], part, False, now)
-        self._update(cached, slots.seal(value, deadline), True, now)
+        self._update(cached, slots.pack_envelope(value, deadline), True, now)
 
     def _update(self, cached: CachedKey, content: bytes | None, is_envelope: bool, now: float) -> None:
         """Update the holders that can take the content, and evict the others."""

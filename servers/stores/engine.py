@@ -73,11 +73,15 @@ class Engine:
         results = [None if command.key in refused else self._apply(command, table, now) for command in batch]
         changed = {key: entry for key, entry in table.items() if entry is not before.get(key)}
         refused |= await self._backend.save(
-            {key: entry for key, entry in changed.items() if not key.startswith(records.OURS)}
+            {key: entry for key, entry in changed.items() if not key.startswith(records.RECORD_PREFIX)}
         )
         unconfirmed = {records.of_client(write.client) for write in writes if write.key in refused}
         await self._backend.save(
-            {k: entry for k, entry in changed.items() if k.startswith(records.OURS) and k not in unconfirmed}
+            {
+                k: entry
+                for k, entry in changed.items()
+                if k.startswith(records.RECORD_PREFIX) and k not in unconfirmed
+            }
         )
         return [
             StoreResult.refused(self._backend.kind, refused[command.key])
@@ -155,7 +159,7 @@ class Engine:
 
 
 def _client_record(write: Packet, reply: bytes, now: int) -> Entry:
-    return Entry(records.of_write(write.sequence, reply), now + 1000 * wire.WRITE_MEMORY)
+    return Entry(records.of_write(write.sequence, reply), now + 1000 * wire.WRITE_RECORD_SECONDS)
 
 
 def _number_in(record: Entry | None) -> int:

@@ -127,7 +127,7 @@ class MemoryServer:
 
     async def scan(self, round_: int) -> list[bytes]:
         """Return one round's keys. A key is always in the same round, so none that stays is missed."""
-        return [key for key in self.data if sum(key) % SCAN_ROUNDS == round_ and records.moves(key)]
+        return [key for key in self.data if sum(key) % SCAN_ROUNDS == round_ and records.is_migrated(key)]
 
     def _disconnect(self) -> None:
         if self._connection is not None:

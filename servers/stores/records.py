@@ -15,17 +15,17 @@ from distcache.core.protocol.messages import Batch
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.stores.base import StoreResult
 
-OURS = wire.RESERVED_PREFIX + b"1:"
+RECORD_PREFIX = wire.RESERVED_PREFIX + b"1:"
 # Its value is the sequence of the client's last write, a space, and its reply or one of the next two.
-CLIENT = OURS + b"client:"
+CLIENT = RECORD_PREFIX + b"client:"
 # A reply that holds a value is not recorded: it may be large, and the value may have been deleted on purpose.
 REPLY_NOT_KEPT = b"-ERR the write was applied, but its reply is no longer known\r\n"
 UNCONFIRMED = b"-ERR the write may or may not have been applied: read the key to find out\r\n"
 # A migration's source keeps the sealed copy's receipt here until it begins to delete the keys.
-INTACT = OURS + b"intact"
+INTACT = RECORD_PREFIX + b"intact"
 # Release 0.1.0 noted here the keys that were written during a migration. Scans still name those keys, so that
 # a migration which an upgrade interrupts misses no deletion.
-CHANGED, SENDING = OURS + b"changed", OURS + b"sending"
+CHANGED, SENDING = RECORD_PREFIX + b"changed", RECORD_PREFIX + b"sending"
 
 
 class Progress(NamedTuple):
@@ -56,10 +56,10 @@ def of_client(client: int) -> bytes:
 
 def of_source(source: str) -> bytes:
     """Return the name of the record that holds a `Progress`."""
-    return OURS + b"from:" + source.encode()
+    return RECORD_PREFIX + b"from:" + source.encode()
 
 
-def moves(key: bytes) -> bool:
+def is_migrated(key: bytes) -> bool:
     """Return whether a migration may have to send the key: it is a user's key or a client's record."""
     return key.startswith(CLIENT) or not key.startswith(wire.RESERVED_PREFIX)
 

@@ -23,7 +23,7 @@ FULL_CHECK_EVERY = 5
 
 Report = Callable[[StoreFault | None], None]
 
-_KEY = records.OURS + b"check"
+_KEY = records.RECORD_PREFIX + b"check"
 # In cluster mode it lies in another slot than the first.
 _OTHER_KEY = _KEY + b"2"
 # It stands for users' keys, which an ACL may deny while it allows ours.

@@ -74,7 +74,7 @@ class RedisStore:
             # A cursor means nothing to a Redis that has restarted.
             if self._link.connection is not connection:
                 raise StoreError("Redis was lost during a scan")
-            yield list(filter(records.moves, keys))
+            yield list(filter(records.is_migrated, keys))
             if not int(cursor):
                 return
 
@@ -105,7 +105,7 @@ class RedisStore:
         if command.op == Op.QUERY:
             return name, command.key, *arguments
         keys = [command.key, records.of_client(command.client)]
-        constants = (wire.WRITE_MEMORY, wire.MAX_VALUE, records.REPLY_NOT_KEPT)
+        constants = (wire.WRITE_RECORD_SECONDS, wire.MAX_VALUE, records.REPLY_NOT_KEPT)
         return _script("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
 
     def _answered(self, replies: Replies) -> None:

@@ -24,6 +24,8 @@ from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 from support.clusters import configs, layout, serving
 
+pytestmark = [pytest.mark.switch]
+
 
 class CountingDriver(LocalDriver):
     def __init__(self, switch):
@@ -61,12 +63,12 @@ def test_a_new_agent_keeps_what_the_switch_holds_and_tells_the_shims_again(switc
     config = spine_config()
     driver = CountingDriver(switch_for(config))
     first = Agent(driver, config, slot_generations(0), 0.0)
-    first.manager.hear(reports(config, range(20)), 0.0)
+    first.manager.receive_reports(reports(config, range(20)), 0.0)
     second = Agent(driver, config, slot_generations(1000), 0.0)
     assert second.manager.entries == first.manager.entries
-    holds = {entry for notices in second.manager.notices.values() for entry in notices.holds}
+    holds = {entry for updates in second.manager.pending_updates.values() for entry in updates.insertions}
     assert holds == {DirectoryEntry(item.digest, item.generation) for item in first.manager.entries.values()}
-    second.manager.hear(reports(config, range(40)), 0.0)
+    second.manager.receive_reports(reports(config, range(40)), 0.0)
     assert len({entry.slot for entry in cache.table_entries(driver)}) == 40
 
 
@@ -74,12 +76,12 @@ def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for)
     config = spine_config(spines=2)
     driver = CountingDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
-    agent.manager.hear(reports(config, range(100)), 0.0)
+    agent.manager.receive_reports(reports(config, range(100)), 0.0)
     assert 30 < len(agent.manager.entries) < 70
     assert {config.spine_buckets[spine_bucket(digest)] for digest in agent.manager.entries} == {0}
     assert agent.adjust(replace(config, epoch=2, spine_buckets=[1] * 4096))
     assert cache.table_entries(driver) == [] and all(
-        n.releases and not n.holds for n in agent.manager.notices.values()
+        n.evictions and not n.insertions for n in agent.manager.pending_updates.values()
     )
 
 
@@ -112,10 +114,12 @@ def test_a_full_chip_costs_under_2000_reads_a_second(switch_for):
     config = spine_config(cache_size=32768)
     driver = CountingDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
-    agent.manager.hear(reports(config, range(32768)), 0.0)
+    agent.manager.receive_reports(reports(config, range(32768)), 0.0)
     assert len(agent.manager.entries) == 32768
     for second in range(1, 4):
-        agent.manager.hear(reports(config, range(second * 40_000, second * 40_000 + 1000)), second - 0.5)
+        agent.manager.receive_reports(
+            reports(config, range(second * 40_000, second * 40_000 + 1000)), second - 0.5
+        )
         driver.entries_read = 0
         agent.manager.review(float(second), silent=False)
         for _ in range(10):
@@ -127,7 +131,7 @@ def test_reports_that_find_no_room_are_counted(switch_for):
     config = spine_config(cache_size=10)
     agent = Agent(CountingDriver(switch_for(config)), config, slot_generations(0), 0.0)
     for _ in range(2):
-        agent.manager.hear(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
+        agent.manager.receive_reports(reports(config, range(10 + MAX_CANDIDATES + 7)), 0.0)
     assert (agent.counters()["keys"], agent.counters()["shed_reports"]) == (10, 14)
 
 
@@ -162,7 +166,7 @@ def test_the_configured_policy_decides_whether_a_slightly_hotter_key_gets_the_sl
     config = replace(config, cache=replace(config.cache, admission=policy))
     driver = LocalDriver(switch_for(config))
     agent = Agent(driver, config, slot_generations(0), 0.0)
-    agent.manager.hear(reports(config, [1, 2]), 0.0)
+    agent.manager.receive_reports(reports(config, [1, 2]), 0.0)
     set_hits(driver, agent.manager.entries[digest_of(b"1")], 200)
     set_sketch(driver, digest_of(b"2"), 300)
     agent.review(1.0)
@@ -181,7 +185,7 @@ def test_an_unknown_policy_is_refused_before_the_switch_is_changed(switch_for):
 
 
 def test_a_restarted_agent_needs_no_controller_and_inserts_during_a_slow_renewal(switch_for, tmp_path):
-    with ports.Claims() as claims:
+    with ports.PortReservations() as claims:
         listen, nobody = (Address("127.0.0.1", port) for port in claims.take(2))
     config = replace(spine_config(), epoch=5)
     config = replace(config, servers=[replace(server, shim=str(nobody)) for server in config.servers])

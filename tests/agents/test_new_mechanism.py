@@ -9,6 +9,8 @@ import pytest
 
 from distcache.core.protocol import mechanisms
 
+pytestmark = [pytest.mark.switch]
+
 NEW_MEMBER = """\
     SPINE_ONLY = (
         "spine-only",

@@ -13,6 +13,8 @@ from distcache.tofino.driver import Entry, Op, Update
 from distcache.tofino.soft import Fabric, compile_program
 from distcache.tofino.soft.bfrt import LocalDriver
 
+pytestmark = [pytest.mark.switch]
+
 METADATA = "pipe.IngressParser.$PORT_METADATA"
 # The first device port of connector 2 in each pipe, and the port that recirculates there.
 SECOND = {"tofino": 4, "tofino2": 16}

@@ -9,6 +9,8 @@ import pytest
 
 from support.labs import DEFAULT, distcache
 
+pytestmark = pytest.mark.process
+
 WEB07 = Path(__file__).parents[3] / "shared/traces/web07.trace.xz"
 
 

@@ -7,6 +7,8 @@ from distcache.cli import app
 from distcache.core.errors import ConfigError
 from distcache.experiments.evaluation import measure
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 TINY = ["--racks", "2", "--rack-servers", "2", "--virtual-time"]
 
 

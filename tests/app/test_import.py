@@ -21,6 +21,8 @@ from support import redis_cluster, stores
 from support.certificates import Authority
 from support.labs import eventually
 
+pytestmark = [pytest.mark.store, pytest.mark.process]
+
 
 @pytest.fixture
 def source():

@@ -10,6 +10,8 @@ from distcache.core.protocol.wire import Op
 from support.labs import distcache
 from support.traces import FILES
 
+pytestmark = pytest.mark.process
+
 CLUSTERS = (
     "cluster,mean_key_bytes,mean_value_bytes,read_share,zipf_alpha\n1,44,90,0.2,0.3\n2,44,90,0.57,1.5\n"
 )
@@ -21,7 +23,7 @@ def load(service, *arguments, status=0):
 
 @contextmanager
 def relay(service, change):
-    """Stand between a client and the service, and let `change` replace the value of each SET."""
+    """Fixture between a client and the service, and let `change` replace the value of each SET."""
     host, port = service.rsplit(":", 1)
     front, back = (socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(2))
     senders, done = {}, threading.Event()

@@ -11,6 +11,8 @@ from distcache.core.errors import ConfigError
 from support.labs import DEFAULT
 from support.traces import FILES, WITH_WRITES
 
+pytestmark = pytest.mark.process
+
 CASES = Path(__file__).parents[3] / "shared/cases"
 WITHOUT_EXTRA = """
 import sys

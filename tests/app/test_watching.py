@@ -14,6 +14,8 @@ from distcache.core.protocol.keys import key_text
 from support import labs, prometheus, proxies, stores
 from support.labs import eventually
 
+pytestmark = pytest.mark.lab
+
 NASTY = b'\x1b[2J"[bold]\n\\\xff\xc2\x9b'
 SHOWN = r'\x1b[2J"[bold]\n\\\xff\u{9b}'
 

@@ -239,6 +239,7 @@ def test_a_full_queue_sheds_only_for_its_own_server():
     assert succeeds_at_once(cluster.call(Op.SET, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("callers", [500, 5000, 15000])
 def test_an_overloaded_server_keeps_its_throughput_and_the_excess_is_not_applied(callers):
     cluster = ShimCluster(count=1)

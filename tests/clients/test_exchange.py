@@ -9,7 +9,8 @@ from distcache import (
     StoreError,
     UnavailableError,
 )
-from distcache.clients.exchange import WINDOW, Exchange, Identity, Request
+from distcache.clients.exchange import WINDOW, Exchange, Identity
+from distcache.clients.requests import Request
 from distcache.core.protocol import wire
 from distcache.core.protocol.wire import Op, Status
 

@@ -8,8 +8,9 @@ import pytest
 
 from distcache.clients import fast_path
 from distcache.clients.dispatcher import Dispatcher, Settings
-from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.clients.exchange import Exchange, Identity
 from distcache.clients.jobs import Job
+from distcache.clients.requests import Request
 from distcache.clients.stats import Stats, hits_between, reads_between
 from distcache.core.protocol import slots, wire
 from distcache.core.protocol.keys import digest_of
@@ -101,9 +102,9 @@ def test_a_late_reply_to_an_earlier_read_of_the_same_key_is_ignored(copy):
         (Status.OK, b"v", b"v"),
         (Status.OK, b"", b""),
         (Status.ABSENT, b"", None),
-        (Status.ABSENT, slots.seal(b"v", WALL + 1), b"v"),
-        (Status.ABSENT, slots.seal(b"v", WALL), False),
-        (Status.ABSENT, slots.seal(bytes(300), None), False),
+        (Status.ABSENT, slots.pack_envelope(b"v", WALL + 1), b"v"),
+        (Status.ABSENT, slots.pack_envelope(b"v", WALL), False),
+        (Status.ABSENT, slots.pack_envelope(bytes(300), None), False),
         (Status.ABSENT, b"no envelope", False),
         (Status.RETRY, b"later", False),
     ],
@@ -128,7 +129,9 @@ def test_the_single_reader_and_the_dispatcher_settle_the_same_replies(status, va
 
 def test_an_exchange_goes_on_from_the_reply_that_the_fast_path_left():
     reader, _ = single_reader()
-    assert reader.finish(answer(reader.begin(b"k"), Status.ABSENT, slots.seal(b"old", WALL))) is False
+    assert (
+        reader.finish(answer(reader.begin(b"k"), Status.ABSENT, slots.pack_envelope(b"old", WALL))) is False
+    )
     exchange = Exchange(Identity(), [Request(Op.GET, b"k")], "here:1", 1.0, 0.1, lambda: WALL)
     exchange.begin_with(reader.reply, 0.0)
     (request,) = exchange.poll(0.0)

@@ -15,6 +15,8 @@ from support import labs, proxies
 from support.labs import eventually
 from support.proxies import Raw
 
+pytestmark = pytest.mark.lab
+
 OWNERS = buckets.to_servers(["rack1-s1", "rack2-s1"])
 NUMBERS = itertools.count()
 

@@ -43,6 +43,7 @@ async def test_a_calls_timeout_includes_its_wait(service, monkeypatch):
     assert kinds[OutcomeUnknownError] + kinds[UnavailableError] == 100 and kinds[OutcomeUnknownError] <= 5
 
 
+@pytest.mark.slow
 @in_loop
 async def test_writes_to_a_closed_port_are_known_not_to_be_applied(service):
     async with AsyncClient(address(service), timeout=1) as client:

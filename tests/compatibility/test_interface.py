@@ -11,6 +11,8 @@ import thriftpy2
 from support.programs import RELEASE_COMMIT, ROOT
 from support.release import CURRENT, lost
 
+pytestmark = pytest.mark.release
+
 # The release's docs show these modules' contents without naming each, so all that they export counts.
 MODULES = {
     "distcache",

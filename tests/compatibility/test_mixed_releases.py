@@ -18,6 +18,8 @@ from support import histories, labs, prometheus, release, stores
 from support.programs import ROOT
 from support.release import CURRENT, lost
 
+pytestmark = [pytest.mark.release, pytest.mark.lab]
+
 FOLDERS = {"agent": "agents", "shim": "servers", "controller": "control", "proxy": "clients"}
 
 

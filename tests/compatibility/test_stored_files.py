@@ -10,6 +10,8 @@ from distcache.experiments.evaluation import results
 from support import stores
 from support.release import CURRENT, lost
 
+pytestmark = pytest.mark.release
+
 # The release's importer, stopped after its first batch as if by Ctrl-C.
 INTERRUPTED_IMPORT = """
 import asyncio, pathlib, sys

@@ -17,6 +17,8 @@ from support import labs, release
 from support.labs import eventually
 from support.release import CURRENT, lost
 
+pytestmark = [pytest.mark.release, pytest.mark.lab]
+
 GROWN = labs.SMALL.replace("rack2, servers: 1", "rack2, servers: 2")
 _bytes = random.Random(1).randbytes
 # Sizes on both sides of one slot, of the widest cached value and of one datagram, and the largest of all.

@@ -19,7 +19,9 @@ from distcache.core.runtime import daemon
 from support import calls, etcds, labs
 from support.calls import in_loop, until
 
-FIRST = growth.found("ours", topology.parse(labs.TINY))
+pytestmark = pytest.mark.etcd
+
+FIRST = growth.initial_state("ours", topology.parse(labs.TINY))
 
 
 def at(epoch, **changes):
@@ -223,7 +225,9 @@ async def test_an_answer_and_what_it_unpacks_to_are_bounded(replica, member, pre
 @in_loop
 async def test_a_large_cluster_fits(replica):
     racks = ", ".join(["{servers: 24}"] * 32)
-    large = growth.found("ours", topology.parse(f"version: 1\nspines: 32\nleaves: [{racks}, {{clients: 8}}]"))
+    large = growth.initial_state(
+        "ours", topology.parse(f"version: 1\nspines: 32\nleaves: [{racks}, {{clients: 8}}]")
+    )
     await lead(replica("a"), large)
     assert await lead(replica("b")) == large
 

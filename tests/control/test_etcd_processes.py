@@ -14,6 +14,8 @@ from support.calls import Daemon
 from support.certificates import Authority
 from support.labs import distcache, eventually
 
+pytestmark = [pytest.mark.etcd, pytest.mark.store, pytest.mark.process]
+
 
 def leader(*replicas, after=0):
     def find():

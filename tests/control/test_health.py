@@ -89,6 +89,7 @@ async def concern_of_kind(controller, kind):
         await asyncio.sleep(0.05)
 
 
+@pytest.mark.slow
 @in_loop
 async def test_a_healthy_cluster_has_a_leader_and_no_concern_until_a_daemon_has_a_problem(file):
     async with daemons_of(file) as daemons, controller_of(file) as controller:
@@ -108,6 +109,7 @@ async def test_a_healthy_cluster_has_a_leader_and_no_concern_until_a_daemon_has_
         assert report.problems == {topology.load(file).servers[0].shim: "its store is down"}
 
 
+@pytest.mark.slow
 @in_loop
 async def test_waiting_ends_at_its_timeout_and_ignores_advisories_and_what_does_not_matter(file):
     async with daemons_of(file) as daemons, controller_of(file) as controller:
@@ -128,6 +130,7 @@ async def test_a_controller_without_state_waits_for_the_shims(file):
             await health.wait(Tcp(), [controller], 30)
 
 
+@pytest.mark.slow
 @in_loop
 async def test_a_refused_topology_is_a_concern_until_it_is_corrected(file):
     async with daemons_of(file), controller_of(file) as controller:

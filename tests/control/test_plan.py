@@ -17,7 +17,7 @@ CONFIGS = {kind.__name__ for kind in (AgentConfig, CacheConfig, ShimConfig)}
 
 def state_of(**settings):
     document = {"version": 1, "spines": 2, "leaves": [{"servers": 2}, {"clients": 1}], **settings}
-    return growth.found("ours", topology.parse(json.dumps(document)))
+    return growth.initial_state("ours", topology.parse(json.dumps(document)))
 
 
 def constructed_in(path):

@@ -44,12 +44,12 @@ def unconfigured_shim(state, name, every=1):
 
 def test_a_new_cluster_gets_the_usual_first_state():
     shims = dict.fromkeys("abc", ShimPlacement(None, []))
-    assert recovery.recover("new", GROWN, shims, []) == growth.found("new", GROWN)
+    assert recovery.recover("new", GROWN, shims, []) == growth.initial_state("new", GROWN)
 
 
 def test_the_shims_configurations_restore_a_grown_cluster():
     state = recovery.recover("new", GROWN, configured_shims(DONE), [])
-    assert state.server_buckets == DONE.server_buckets != growth.found("new", GROWN).server_buckets
+    assert state.server_buckets == DONE.server_buckets != growth.initial_state("new", GROWN).server_buckets
     assert (state.cluster, state.migrations) == (DONE.cluster, {}) and state.epoch > DONE.epoch
     assert State.decode(state.encode()) == state
     # Each shim goes on waiting for the copies that it knows of, until the spine is fenced.

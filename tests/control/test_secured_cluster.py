@@ -14,6 +14,8 @@ import pytest
 from support import calls, labs
 from support.labs import eventually
 
+pytestmark = pytest.mark.lab
+
 DOCS = Path(__file__).parents[2] / "docs"
 
 

@@ -11,7 +11,7 @@ from distcache.core.protocol.messages import MigrationStage
 
 LAYOUT = "version: 1\nspines: 1\nleaves: [{name: rack, servers: [{name: a}, {name: b}], clients: 1}]"
 STATE = replace(
-    growth.found("ours", topology.parse(LAYOUT)),
+    growth.initial_state("ours", topology.parse(LAYOUT)),
     epoch=7,
     spines={"spine1": Spine(0, Phase.OUT, since=5, term=2, unfenced=True)},
     down_links=[("rack", "spine1")],

@@ -60,6 +60,7 @@ def test_no_piece_of_a_password_is_printed(place, password):
     assert not re.search("Q|47", printed)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None)
 @given(st.sampled_from(PLACES[:3] + PLACES[4:6]), st.text(st.characters(codec="utf-8"), min_size=1))
 def test_any_password_is_accepted_once_it_is_escaped(place, password):

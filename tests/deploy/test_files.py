@@ -43,6 +43,7 @@ def test_an_example_passes_the_parser_and_the_published_schema(name):
         jsonschema.validate(yaml.safe_load(text.replace("name:", "nmae:")), schema)
 
 
+@pytest.mark.process
 def test_the_published_schema_and_the_lab_example_are_current():
     assert labs.distcache("schema").stdout == (EXAMPLES / "topology.schema.json").read_text()
     assert topology.load(EXAMPLES / "lab.yaml") == topology.load(labs.DEFAULT)
@@ -79,6 +80,7 @@ def test_a_stores_password_is_in_no_command_and_no_public_file(tmp_path):
     assert operations._passwords(found) == ["p%40ss", "p@ss"] and found.service("store", "db4") is None
 
 
+@pytest.mark.store
 def test_a_store_runs_with_the_topologys_settings_and_no_other_service_hears_of_them(tmp_path):
     def command(found):
         return units.command(found, found.service("store", "db1"), FACTS, layout.SOFTWARE)
@@ -167,6 +169,7 @@ def test_wheels_are_chosen_for_the_machines_python_and_not_for_ours(tmp_path):
         chosen("b", "aarch64")
 
 
+@pytest.mark.process
 def test_a_file_without_machines_is_refused_by_every_command():
     for command in ("deploy", "undeploy", "inventory", "status", "logs"):
         assert "names no machines" in labs.distcache(command, labs.DEFAULT, status=1).stderr

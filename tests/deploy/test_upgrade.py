@@ -9,7 +9,7 @@ from distcache.deploy.release import digest, sources
 from support import histories, release
 from support import machines as virtual
 
-pytestmark = [pytest.mark.deployment, pytest.mark.timeout(1500)]
+pytestmark = [pytest.mark.deployment, pytest.mark.timeout(1500), pytest.mark.release]
 
 FILE = "fabric.yaml"
 FABRIC = """

@@ -17,20 +17,22 @@ from distcache.clients.workloads import values
 from distcache.clients.workloads.paced import PREFIX, VALUE_BYTES
 from distcache.core.errors import SetupError, UnavailableError
 from distcache.drills import catalogue, context, local, network_drills, runner, steps, timeline
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 from distcache.lab import launcher, status
 from support import labs
 from support.labs import eventually
 
+pytestmark = pytest.mark.lab
+
 KILLED_HALFWAY = """
 import os, pathlib, signal
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 from distcache.drills.local import lab_for
 
 with lab_for(pathlib.Path(".distcache/lab"), 1, None, print) as cluster:
-    cluster.inject(Fault(Harm.EXHAUST, "store", "rack1-s1"))
-    cluster.inject(Fault(Harm.FREEZE, "shim", "rack2-s1"))
-    cluster.inject(Fault(Harm.POWER_OFF, "switch", "spine1"))
+    cluster.inject(Fault(FaultAction.EXHAUST, "store", "rack1-s1"))
+    cluster.inject(Fault(FaultAction.FREEZE, "shim", "rack2-s1"))
+    cluster.inject(Fault(FaultAction.POWER_OFF, "switch", "spine1"))
     os.kill(os.getpid(), signal.SIGKILL)
 """
 
@@ -95,7 +97,7 @@ def test_a_broken_guarantee_a_missing_step_and_a_crash_each_fail_the_drill(lab, 
         crashing = psutil.Process(lab.node("controller")["pid"])
         crashing.send_signal(signal.SIGSEGV)
         eventually(lambda: crashing not in labs.working_in(lab.folder))
-        fault = await drill.inject("the freeze", Fault(Harm.FREEZE, "agent", "rack1"))
+        fault = await drill.inject("the freeze", Fault(FaultAction.FREEZE, "agent", "rack1"))
         monkeypatch.setattr(context, "LIMIT_SECONDS", 0.2)
         drill.record_guarantee("pigs fly", False)
         await drill.expect(fault, context.Step("hell freezes", lambda: False, target=0.1))
@@ -147,7 +149,7 @@ def test_a_repair_ends_even_if_the_lab_keeps_changing_its_problem(lab, monkeypat
 
     monkeypatch.setattr(status, "problems", flapping)
     with pytest.raises(SetupError, match="the lab is not ready: spine1 has yet to follow"):
-        launcher.mend(lab.folder / ".distcache/lab", timeout=0.5)
+        launcher.repair(lab.folder / ".distcache/lab", timeout=0.5)
 
 
 def test_ctrl_c_restores_the_lab_even_if_pressed_again(lab):

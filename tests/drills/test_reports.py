@@ -10,7 +10,7 @@ import pytest
 from distcache.cli import drill_screen
 from distcache.core import topology
 from distcache.drills import plot, report, soak
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 from support.labs import DEFAULT
 
 
@@ -38,9 +38,13 @@ def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role():
     first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 2000)) for seed in (1, 1, 2))
     assert first == again != other
     faults = {fault for together, _ in first for fault in together}
-    assert {fault.kind for fault in faults} == set(Harm)
+    assert {fault.kind for fault in faults} == set(FaultAction)
     for role in ("agent", "shim", "store", "controller"):
-        ended = {f.subject for f in faults if f.role == role and f.kind in (Harm.KILL, Harm.SHUT_DOWN)}
+        ended = {
+            f.subject
+            for f in faults
+            if f.role == role and f.kind in (FaultAction.KILL, FaultAction.SHUT_DOWN)
+        }
         assert ended and ended < {fault.subject for fault in faults if fault.role == role}
 
 
@@ -73,7 +77,7 @@ def test_a_missed_target_is_said(found, capsys):
 def test_availability_permits_stale_reads_in_a_soak_only_while_an_agent_is_away():
     def permitted(partition, *roles):
         cluster = SimpleNamespace(topology=SimpleNamespace(partition=partition))
-        return soak.permits_stale_reads(cluster, [Fault(Harm.FREEZE, role, "a") for role in roles])
+        return soak.permits_stale_reads(cluster, [Fault(FaultAction.FREEZE, role, "a") for role in roles])
 
     assert permitted("availability", "agent", "shim")
     assert not permitted("availability", "store", "shim") and not permitted("consistency", "agent", "shim")

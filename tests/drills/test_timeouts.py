@@ -13,10 +13,10 @@ from distcache.core.runtime import daemon
 from distcache.drills import context, daemon_drills, fault_injector, steps
 from distcache.drills.context import DrillContext, Moment, Step, StepFailedError
 from distcache.drills.report import DrillReport
-from distcache.drills.target import Fault, Harm
+from distcache.drills.target import Fault, FaultAction
 from distcache.drills.timeline import Timeline
 
-FAULT = Fault(Harm.KILL, "shim", "s1")
+FAULT = Fault(FaultAction.KILL, "shim", "s1")
 
 
 def run_script(script, **cluster):

@@ -78,7 +78,7 @@ class RecordingCluster:
         # Every frame that has entered a switch, with the switch and port.
         self.incoming = []
         self.answers = Counter()
-        state = growth.found("ours", LAYOUT)
+        state = growth.initial_state("ours", LAYOUT)
         state.spines["spine"] = Spine(0, Phase.SERVING, 0)
         configs = {order.name: order.config for order in plan.plan(state)}
         buckets = sorted({of(digest_of(key)) for key in KEYS for of in (server_bucket, spine_bucket)})
@@ -106,10 +106,10 @@ class RecordingCluster:
                     self.send(client, wire.request(op, 1, len(self.incoming), digest_of(key), key))
             for name, agent in self.agents.items():
                 if manager := agent.manager:
-                    manager.hear(self.drivers[name].digests(0), 0)
+                    manager.receive_reports(self.drivers[name].digests(0), 0)
                     for server, shim in self.shims.items():
-                        if notices := manager.notices.get(shim.name):
-                            shim.register(manager.id, manager.width, sorted(notices.holds))
+                        if updates := manager.pending_updates.get(shim.name):
+                            shim.register(manager.id, manager.width, sorted(updates.insertions))
                             self.flush(server)
 
     def send(self, host, datagram):

@@ -5,7 +5,8 @@ from collections import Counter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.clients.exchange import Exchange, Identity
+from distcache.clients.requests import Request
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, digest_of

@@ -7,6 +7,8 @@ import subprocess
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 from distcache import p4_16
 from distcache.tofino.soft import build
 from distcache.tofino.soft.chips import chip_named
@@ -15,6 +17,8 @@ from distcache.tofino.soft.compiler.preprocess import preprocess
 from distcache.tofino.soft.errors import CompileError
 from support.fuzzing import blaming, cases, mutate_text
 from support.programs import require
+
+pytestmark = [pytest.mark.switch, pytest.mark.slow]
 
 PLAIN_WORDS = r"""
 0 1 7 33 65 129 4096 0xFFFFFFFFFFFFFFFFF 99999999999 0x 0b2 8w256 0w0 999999999w1 4s1 ² é true _ default

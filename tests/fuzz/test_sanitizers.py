@@ -6,8 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from distcache import p4_16
 from support.programs import address_sanitizer, require
+
+pytestmark = [pytest.mark.switch, pytest.mark.slow]
 
 HERE = Path(__file__).parent
 

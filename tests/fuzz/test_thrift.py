@@ -24,7 +24,9 @@ from support import labs
 from support.calls import in_loop
 from support.fuzzing import blaming, cases, mutate
 
-*_, AGENT, SHIM = (order.config for order in plan.plan(growth.found("ours", topology.parse(labs.TINY))))
+*_, AGENT, SHIM = (
+    order.config for order in plan.plan(growth.initial_state("ours", topology.parse(labs.TINY)))
+)
 AGENT = dataclasses.replace(AGENT, server_buckets=[0, 0], spine_buckets=[1])
 SHIM = dataclasses.replace(SHIM, buckets=[1, 2], migration=Migration(1, 2, [Target("a:1", [2])]))
 CALLS = [
@@ -61,7 +63,9 @@ async def test_calls():
         payload = getattr(getattr(thrift_codec.IDL, service), f"{method}_args")(
             *map(thrift_codec.to_thrift, arguments)
         )
-        frame = mutate(rng, thrift_codec.encode(payload, thrift_codec.Heading(method, TMessageType.CALL, 1)))
+        frame = mutate(
+            rng, thrift_codec.encode(payload, thrift_codec.MessageHeader(method, TMessageType.CALL, 1))
+        )
         handler = Handler()
         with blaming(frame):
             try:
@@ -70,7 +74,7 @@ async def test_calls():
                 assert handler.heard is None
                 seen["refused"] += 1
                 continue
-            heading = thrift_codec.Reader(answer[4:]).heading()
+            heading = thrift_codec.Reader(answer[4:]).header()
             seen[heading.kind] += 1
             if heading.method == method:
                 # Serializing checks each field's type, where validating would trust an instance.

@@ -5,11 +5,15 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 from distcache.control import growth, plan
 from distcache.core import files, topology
 from distcache.core.errors import ConfigError
 from support import labs
 from support.fuzzing import blaming, cases, mutate, mutate_text
+
+pytestmark = pytest.mark.slow
 
 SPELLED_OUT = """
 version: 1
@@ -66,6 +70,6 @@ def test_only_a_config_error_comes_out():
                 seen["refused"] += 1
                 continue
             assert topology.parse(json.dumps(parsed.document())) == parsed
-            assert plan.plan(growth.found("ours", parsed))
+            assert plan.plan(growth.initial_state("ours", parsed))
             seen["accepted"] += 1
     assert len(seen) == 2

@@ -14,6 +14,8 @@ from distcache.core.protocol.wire import InvalidationPath, Op, Status
 from support import labs
 from support.labs import eventually
 
+pytestmark = pytest.mark.lab
+
 
 @pytest.fixture
 def raw(lab):

@@ -14,9 +14,11 @@ import redis
 from distcache import StoreError
 from distcache.core.protocol.keys import digest_of
 from distcache.lab import status
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 from support import labs, prometheus, stores
 from support.labs import SMALL, eventually
+
+pytestmark = pytest.mark.lab
 
 GROWN = (
     SMALL.replace("spines: 2", "spines: 3").replace("rack1, servers: 1", "rack1, servers: 2")
@@ -49,7 +51,7 @@ def load(lab):
 
 
 def cluster_status(lab):
-    return asyncio.run(status.inspect(Record.require(lab.folder / ".distcache/lab"))).cluster
+    return asyncio.run(status.inspect(LabRecord.require(lab.folder / ".distcache/lab"))).cluster
 
 
 def fill(lab, count):
@@ -111,7 +113,7 @@ def test_a_drained_spine_carries_nothing_and_refills_when_restored(tmp_path):
 
 def test_requests_take_the_only_path_that_is_left_to_each_rack(tmp_path):
     with labs.running(tmp_path) as lab, load(lab):
-        record = Record.require(tmp_path / ".distcache/lab")
+        record = LabRecord.require(tmp_path / ".distcache/lab")
         for leaf, spine in (("rack1", "spine1"), ("rack2", "spine2")):
             asyncio.run(status.switches(record).set_cable(leaf, spine, False))
         eventually(lambda: [spine.phase for spine in cluster_status(lab).spines] == ["out", "out"])

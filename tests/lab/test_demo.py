@@ -11,8 +11,10 @@ from distcache.cli import app
 from distcache.clients.asynchronous import AsyncClient
 from distcache.clients.workloads.workload import zipf
 from distcache.lab import demo
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 from support import labs
+
+pytestmark = pytest.mark.lab
 
 
 def test_the_demo_goes_on_when_an_agent_does_not_answer_and_says_so_once(tmp_path, monkeypatch):
@@ -26,7 +28,7 @@ def test_the_demo_goes_on_when_an_agent_does_not_answer_and_says_so_once(tmp_pat
         async def freeze():
             agent.suspend()
 
-        running = demo._Demo(Record.require(tmp_path / ".distcache/lab"), workload, observer)
+        running = demo._Demo(LabRecord.require(tmp_path / ".distcache/lab"), workload, observer)
         try:
             result = asyncio.run(running.run(freeze))
         finally:

@@ -15,9 +15,11 @@ from distcache import DistCacheError, StoreError
 from distcache.core import topology
 from distcache.core.address import Address
 from distcache.lab import nodes, planning, ports
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 from support import labs, stores
 from support.labs import TINY, Lab, working_in
+
+pytestmark = pytest.mark.lab
 
 PASSWORD, ENCODED = "hunter/2", "hunter%2F2"
 LARGE = bytes(100_000)
@@ -116,9 +118,9 @@ def test_a_store_that_cannot_be_used_stops_the_start_and_is_named_without_its_pa
 def test_a_lab_leaves_the_stores_of_a_deployment_alone(tmp_path):
     example = (Path(__file__).parents[2] / "examples/fabric.yaml").read_text()
     said = []
-    with stores.free_address() as nobody, ports.Claims() as claims:
+    with stores.free_address() as nobody, ports.PortReservations() as claims:
         (file := tmp_path / "t.yaml").write_text(example.replace("127.0.0.1:6379", str(nobody)))
-        lab = planning.new_lab(tmp_path, planning.Wishes(file, port=0), None, claims, said.append)
+        lab = planning.new_lab(tmp_path, planning.LabOptions(file, port=0), None, claims, said.append)
     assert lab.store_url("db4") == f"redis://{lab.address('store', 'db4')}"
     assert "store-db4" in [node.name for node in nodes.nodes(lab)] and "`store` of db4" in said[0]
 
@@ -129,7 +131,7 @@ def test_a_lab_of_the_first_release_keeps_the_store_that_it_ran(tmp_path):
     fields = {"version": 1, "topology": document, "dataset": "1", "driver": "grpc", "namespaces": None}
     fields |= {"controllers": 1, "store": "redis", "ports": {"store/rack-s1": 20001}, "processes": {}}
     (tmp_path / "lab.json").write_text(json.dumps(fields))
-    assert Record.load(tmp_path).store_url("rack-s1") == "redis://127.0.0.1:20001"
+    assert LabRecord.load(tmp_path).store_url("rack-s1") == "redis://127.0.0.1:20001"
 
 
 @pytest.mark.parametrize(("version", "is_taken"), [("6.0.16", False), ("7.0.15", True), ("10.0.0", True)])

@@ -15,6 +15,8 @@ from distcache.core.runtime.processes import Process
 from support import labs
 from support.labs import TINY, Lab, eventually, working_in
 
+pytestmark = pytest.mark.lab
+
 
 @pytest.fixture
 def fresh(tmp_path):

@@ -2,9 +2,13 @@
 
 import asyncio
 
+import pytest
+
 from distcache.control import keys, remote
 from distcache.core.runtime.tcp import Tcp
 from support.labs import eventually, running
+
+pytestmark = pytest.mark.lab
 
 TOPOLOGY = (
     "version: 1\nmechanism: %s\nspines: 3\nleaves: [{name: rack, servers: 1}, {name: edge, clients: 1}]\n"

@@ -11,7 +11,7 @@ from distcache import Client
 from distcache.core.runtime import netns
 from support import labs
 
-pytestmark = pytest.mark.requires("root", "ip")
+pytestmark = [pytest.mark.requires("root", "ip"), pytest.mark.lab]
 
 
 @pytest.fixture(scope="module")

@@ -7,10 +7,13 @@ import time
 import pytest
 
 from distcache import CommandError
-from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.clients.exchange import Exchange, Identity
+from distcache.clients.requests import Request
 from distcache.core.protocol import wire
 from distcache.core.protocol.wire import Op
 from support.labs import eventually
+
+pytestmark = pytest.mark.lab
 
 
 def test_the_clients_commands(client):
@@ -53,7 +56,7 @@ def test_a_long_value_is_never_torn_when_datagrams_are_lost(lab, client):
     def lossily(request):
         """Another client overwrites the key halfway through."""
         exchange, sent = Exchange(Identity(), [request], lab.service, 120, 0.005), 0
-        with client._lanes.exchange([]) as (lane, _):
+        with client._pool.exchange([]) as (lane, _):
             while not exchange.finished:
                 for datagram in exchange.poll(time.monotonic()):
                     if (sent := sent + 1) == 60:

@@ -8,7 +8,11 @@ from distcache.tofino.sde.outline import outline
 from distcache.tofino.sde.summary import read_record
 from distcache.tofino.soft import compile_program
 
-pytestmark = [pytest.mark.parametrize("target", TARGETS), pytest.mark.parametrize("program", p4_16.PROGRAMS)]
+pytestmark = [
+    pytest.mark.parametrize("target", TARGETS),
+    pytest.mark.parametrize("program", p4_16.PROGRAMS),
+    pytest.mark.switch,
+]
 
 
 def test_the_p4_is_what_the_compiler_accepted(target, program):

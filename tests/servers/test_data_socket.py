@@ -1,9 +1,13 @@
 import signal
 import socket
 
+import pytest
+
 from distcache.servers.data_socket import RECEIVE_BUFFER
 from support import calls
 from support.labs import eventually
+
+pytestmark = pytest.mark.process
 
 
 def test_every_datagram_of_a_flood_is_read_or_counted(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from distcache.core.protocol import probes, wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import ShimConfig
-from distcache.core.protocol.probes import Report
+from distcache.core.protocol.probes import ProbeReport
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import StoreResult
@@ -29,11 +29,11 @@ def probe(shim, now=0.0):
 
 
 def test_it_names_its_buckets_and_a_lost_store(shim):
-    assert probe(shim) == Report("a", OWNED)
+    assert probe(shim) == ProbeReport("a", OWNED)
     shim.store_lost("Redis is gone", 0.0)
-    assert probe(shim) == Report("a", OWNED, "Redis is gone")
+    assert probe(shim) == ProbeReport("a", OWNED, "Redis is gone")
     shim.store_connected()
-    assert probe(shim) == Report("a", OWNED)
+    assert probe(shim) == ProbeReport("a", OWNED)
 
 
 def test_a_stall_counts_only_while_the_store_owes_an_answer(shim):
@@ -48,7 +48,7 @@ def test_a_stall_counts_only_while_the_store_owes_an_answer(shim):
 
 
 def test_a_report_has_the_documented_bytes_and_may_grow():
-    report = Report("a", frozenset((0, 15)), "no", 0.258)
+    report = ProbeReport("a", frozenset((0, 15)), "no", 0.258)
     packed = b"\x80\x01" + bytes(510) + b"\0\0\x01\x02\x01\x02ano"
     assert report.pack() == packed and probes.unpack(packed + b"more") == report
     for length in (0, 517, len(packed) - 1):

@@ -30,7 +30,7 @@ def layout(spines=3, servers=("a", "b"), **settings):
 
 
 def serving(placed):
-    state = growth.found("test", placed)
+    state = growth.initial_state("test", placed)
     spines = {name: Spine(spine.node, Phase.SERVING, since=1, term=1) for name, spine in state.spines.items()}
     return dataclasses.replace(state, epoch=1, spines=spines)
 

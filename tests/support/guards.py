@@ -80,7 +80,7 @@ def epochs(patch):
 
 
 def fence_before_the_remap(patch):
-    patch.setattr(Supervisor, "_is_unchosen", lambda *_: True)
+    patch.setattr(Supervisor, "_is_fenced_at_leaves", lambda *_: True)
 
 
 def noting_writes_during_a_migration(patch):

@@ -52,7 +52,7 @@ def memcached(*flags, **options):
 
 @contextmanager
 def free_address():
-    with ports.Claims() as claims:
+    with ports.PortReservations() as claims:
         yield Address("127.0.0.1", *claims.take(1))
 
 

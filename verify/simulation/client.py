@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
-from distcache.clients.exchange import Request
+from distcache.clients.requests import Request
 from distcache.clients.workloads.checkers.linearizability import EXPIRY, Operation
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.wire import Op

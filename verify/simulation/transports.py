@@ -8,9 +8,10 @@ from collections import Counter
 from collections.abc import Callable
 
 from distcache.clients.dispatcher import Dispatcher, Settings
-from distcache.clients.exchange import Exchange, Identity, Request
+from distcache.clients.exchange import Exchange, Identity
 from distcache.clients.fast_path import SingleReader
 from distcache.clients.jobs import Job
+from distcache.clients.requests import Request
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.wire import Op
 from distcache.core.runtime import daemon

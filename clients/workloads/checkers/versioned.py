@@ -44,7 +44,7 @@ class Reads(NamedTuple):
     versions: Integers
 
 
-class History:
+class VersionChecker:
     """Remembers every write of an experiment, since a later run may read it."""
 
     def __init__(self) -> None:

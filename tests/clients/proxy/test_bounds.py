@@ -163,6 +163,7 @@ def test_a_low_soft_limit_of_descriptors_is_raised(lab):
         assert {ask("PING") for ask in connections} == {b"+PONG\r\n"}
 
 
+@pytest.mark.process
 def test_a_pipeline_for_a_refusing_service_shares_one_timeout():
     """A shim that knows no probe cannot say that it is down."""
     with socket.socket(type=socket.SOCK_DGRAM) as service:
@@ -185,6 +186,7 @@ def test_a_pipeline_for_a_refusing_service_shares_one_timeout():
             assert written <= {b"0"}
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("status", [wire.Status.OK, wire.Status.STORE_ERROR])
 def test_slow_answers_cost_the_commands_behind_them_no_time_even_if_they_are_errors(status):
     def serve():

@@ -93,10 +93,12 @@ def test_a_password_guards_every_command(lab, tmp_path):
             assert b"before AUTH" in ask.reply()
 
 
+@pytest.mark.process
 def test_it_leaves_loopback_only_when_told_to():
     assert "--no-password" in distcache("proxy", "--listen", "192.0.2.1:6380", status=1).stderr
 
 
+@pytest.mark.process
 def test_a_silent_service_gives_errors_that_say_what_may_have_happened():
     with socket.socket(type=socket.SOCK_DGRAM) as silent:
         silent.bind(("127.0.0.1", 0))

@@ -7,6 +7,8 @@ import pytest
 from support import labs, proxies, stores
 from support.proxies import Raw
 
+pytestmark = pytest.mark.lab
+
 FAR = 4_000_000_000
 NUMBERS = [b"0", b"1", b"-7", b"12345", b"9223372036854775807", b"-9223372036854775808", b"01", b"x", b""]
 # Nothing expires while the test runs, unless at once.

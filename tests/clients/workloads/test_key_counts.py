@@ -7,6 +7,8 @@ from distcache.clients.workloads import key_counts
 from distcache.clients.workloads.traces import Request
 from distcache.core.protocol.wire import Op
 
+pytestmark = pytest.mark.slow
+
 
 def test_reads_writes_and_the_longest_size_add_up_across_batches():
     first = {Request(b"a", value_bytes=9): 2, Request(b"b"): 4, Request(b"a", Op.SET, 30): 1}

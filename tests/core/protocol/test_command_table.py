@@ -8,7 +8,7 @@ from distcache.core.protocol.command_table import TABLE, Handling, Reply, served
 from distcache.servers.stores import semantics
 from support.stores import redis_server
 
-pytestmark = pytest.mark.requires("redis-server")
+pytestmark = [pytest.mark.requires("redis-server"), pytest.mark.store]
 
 
 @pytest.fixture(scope="module")

@@ -11,11 +11,13 @@ from distcache import p4_16
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
 from distcache.core.protocol.wire import Copy, InvalidationPath, Op, Status
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 from distcache.verify.packets.frames import Datagram
 from support import labs
 from support.packets import in_process
 from support.packets_tshark import dissect, ipv4_frame, number, raw, script, tshark, udp_frame, write_capture
+
+pytestmark = pytest.mark.process
 
 BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.INVALIDATE, Op.UPDATE, Op.ACK}
 KEY = b"user:42"
@@ -189,11 +191,12 @@ def test_other_ports(tmp_path):
     assert ["malformed" in frame for frame in told] == [False, True, True]
 
 
+@pytest.mark.lab
 @pytest.mark.requires("root", "dumpcap", "tshark")
 def test_a_capture_from_the_lab(tmp_path):
     capture = tmp_path / "lab.pcapng"
     with labs.running(tmp_path, labs.TINY) as lab, lab.client() as client:
-        record = Record.load(tmp_path / ".distcache/lab")
+        record = LabRecord.load(tmp_path / ".distcache/lab")
         hosts = record.topology.servers + record.topology.clients
         ours = " or ".join(f"port {record.address('wire', host.name).port}" for host in hosts)
         command = ["dumpcap", "-q", "-i", "lo", "-f", f"udp and ({ours})", "-a", "duration:120", "-w", "-"]

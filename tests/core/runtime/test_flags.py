@@ -13,6 +13,8 @@ from support.calls import Daemon
 from support.certificates import Authority
 from support.labs import eventually
 
+pytestmark = [pytest.mark.store, pytest.mark.process]
+
 ELSEWHERE = "192.0.2.1:7000"
 
 

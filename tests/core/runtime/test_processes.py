@@ -15,6 +15,8 @@ from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
 from support.labs import eventually
 
+pytestmark = pytest.mark.process
+
 SLEEPS = "echo ready; exec sleep 120"
 IGNORES_SIGTERM = f"trap '' TERM; {SLEEPS}"
 HAS_A_CHILD = f"sleep 120 & {SLEEPS}"
@@ -120,7 +122,7 @@ def test_a_reaper_ends_its_processes_gracefully_and_then_cleans_up_in_reverse(tm
     with Reaper() as reaper:
         process = Process.of(reaper.start(["sh", "-c", script], tmp_path, log))
         for word in ("first", "second"):
-            reaper.undo_with(["sh", "-c", f'echo {word} >>"$0"', str(log)])
+            reaper.add_cleanup(["sh", "-c", f'echo {word} >>"$0"', str(log)])
         wait_until_ready(log)
         processes.freeze([process])
     assert not psutil.pid_exists(process.pid)
@@ -145,8 +147,8 @@ def test_a_reaper_cleans_up_after_a_parent_that_was_killed(tmp_path, script):
 def test_processes_that_were_let_go_outlive_the_reaper(tmp_path):
     with Reaper() as reaper:
         process = Process.of(reaper.start(["sleep", "120"], tmp_path, tmp_path / "log"))
-        reaper.undo_with(["touch", str(tmp_path / "undone")])
-        reaper.let_go()
+        reaper.add_cleanup(["touch", str(tmp_path / "undone")])
+        reaper.detach()
     try:
         assert process.alive and not (tmp_path / "undone").exists()
     finally:

@@ -22,7 +22,7 @@ from distcache.core.runtime.thrift_codec import IDL
 from support import labs
 from support.calls import free_address, in_loop, served, until
 
-CONFIG = plan.plan(growth.found("ours", topology.parse(labs.TINY)))[1].config
+CONFIG = plan.plan(growth.initial_state("ours", topology.parse(labs.TINY)))[1].config
 
 
 def framed(body):
@@ -166,7 +166,7 @@ async def test_garbage_is_counted_and_reaches_no_handler(name, caplog):
         framed(b"\x80\1\0\2"),
         framed(
             thrift_codec.encode(
-                IDL.Agent.health_result(), thrift_codec.Heading("health", TMessageType.REPLY, 0)
+                IDL.Agent.health_result(), thrift_codec.MessageHeader("health", TMessageType.REPLY, 0)
             )
         ),
     ],

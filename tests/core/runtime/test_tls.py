@@ -36,6 +36,7 @@ async def failure(network, agent):
     return str(caught.value)
 
 
+@pytest.mark.process
 @in_loop
 async def test_members_call_each_other_across_a_restart(ours, secure):
     address = free_address()
@@ -46,6 +47,7 @@ async def test_members_call_each_other_across_a_restart(ours, secure):
     peer.close()
 
 
+@pytest.mark.process
 @in_loop
 async def test_a_caller_with_no_certificate_is_refused(ours, secure, caplog):
     anonymous = ssl.create_default_context(cafile=ours.folder / "ca.crt")
@@ -56,6 +58,7 @@ async def test_a_caller_with_no_certificate_is_refused(ours, secure, caplog):
         assert "peer did not return a certificate" in caplog.text
 
 
+@pytest.mark.process
 @in_loop
 async def test_a_caller_of_another_authority_is_refused(ours, theirs, secure, caplog):
     async with served(secure) as agent:
@@ -64,6 +67,7 @@ async def test_a_caller_of_another_authority_is_refused(ours, theirs, secure, ca
         assert re.search("TLS failed: (self.signed|unable to get local issuer)", caplog.text)
 
 
+@pytest.mark.process
 @in_loop
 async def test_a_server_of_another_authority_or_name_is_refused(ours, theirs, secure):
     async with served(Tcp(tls.load(theirs.issue("host", trusting=[ours])))) as agent:
@@ -72,6 +76,7 @@ async def test_a_server_of_another_authority_or_name_is_refused(ours, theirs, se
         assert "TLS failed: IP address mismatch" in await failure(secure, agent)
 
 
+@pytest.mark.process
 @in_loop
 async def test_plaintext_and_tls_name_each_other(secure):
     async with served(secure) as agent:
@@ -82,6 +87,7 @@ async def test_plaintext_and_tls_name_each_other(secure):
         assert await agent.stub.counters() == {"rpc_tls_refused": 1}
 
 
+@pytest.mark.process
 @in_loop
 async def test_a_stalled_handshake_is_dropped(secure, monkeypatch, caplog):
     async with served(secure) as agent:
@@ -100,6 +106,7 @@ def refusal(folder):
     return str(caught.value)
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("name", [tls.AUTHORITY, tls.CERTIFICATE, tls.KEY])
 def test_a_missing_or_garbled_file_is_named(ours, name):
     folder = ours.issue(f"without-{name}")
@@ -112,6 +119,7 @@ def test_a_missing_or_garbled_file_is_named(ours, name):
     assert refusal(folder).startswith(f"{folder / name}: cannot be read: No such file")
 
 
+@pytest.mark.process
 def test_a_key_that_will_not_do_is_named(ours):
     folder = ours.issue("mismatched")
     openssl(folder, "pkey -in tls.key -aes128 -passout pass:secret -out locked.key")
@@ -121,6 +129,7 @@ def test_a_key_that_will_not_do_is_named(ours):
     assert "tls.key: has a passphrase" in refusal(folder)
 
 
+@pytest.mark.process
 def test_a_certificate_that_peers_would_refuse_is_named(ours, theirs):
     assert "tls.crt: peers would refuse it: certificate has expired" in refusal(ours.issue("old", days=0))
     assert "purpose" in refusal(ours.issue("server-only", usage="serverAuth"))

@@ -8,7 +8,7 @@ from distcache.control import growth
 from distcache.control.state import State
 from distcache.core import topology
 from distcache.core.errors import ConfigError
-from distcache.lab.record import Record
+from distcache.lab.record import LabRecord
 
 
 def leaf_with(*servers, chip="tofino"):
@@ -111,6 +111,6 @@ def test_a_stored_topology_opens_with_a_port_that_the_parser_refuses(tmp_path):
     fields = {"version": 1, "topology": document, "dataset": "1", "driver": "grpc", "namespaces": None}
     fields |= {"controllers": 1, "store": "redis", "ports": {}, "processes": {}}
     (tmp_path / "lab.json").write_text(json.dumps(fields))
-    assert Record.load(tmp_path).topology.document() == document
-    state = growth.found("ours", topology.parse(leaf_with("", ""))).encode() | {"topology": document}
+    assert LabRecord.load(tmp_path).topology.document() == document
+    state = growth.initial_state("ours", topology.parse(leaf_with("", ""))).encode() | {"topology": document}
     assert State.decode(state).topology.document() == document

@@ -99,6 +99,7 @@ def test_settings_are_written_only_where_they_differ_from_the_defaults():
     assert topology.parse(json.dumps(layout.document())) == layout
 
 
+@pytest.mark.process
 def test_check_says_what_may_be_lost_and_prints_no_password(tmp_path):
     settings = "durability: everysec\nmaxmemory: 1gb\nmaxmemory_policy: allkeys-lfu"
     (file := tmp_path / "t.yaml").write_text(with_stores("redis://:secret@db", None, more=settings))

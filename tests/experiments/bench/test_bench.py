@@ -11,6 +11,8 @@ from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
 from support.labs import distcache
 
+pytestmark = pytest.mark.lab
+
 
 @pytest.mark.parametrize("datagrams", [True, False], ids=["through the lab", "to Redis"])
 @pytest.mark.parametrize("wrong", [None, b"", VALUE[1:], VALUE[1:] + b"x", VALUE + b"v"])

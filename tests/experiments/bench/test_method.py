@@ -1,4 +1,4 @@
-from distcache.experiments.bench.method import Effort, Goal, Row, in_turns
+from distcache.experiments.bench.method import Comparison, Effort, Goal, in_turns
 
 
 def test_the_sides_take_turns_and_the_ratio_is_taken_within_a_round():
@@ -9,5 +9,5 @@ def test_the_sides_take_turns_and_the_ratio_is_taken_within_a_round():
 
     pairs = in_turns(Effort(3, 0), side("o", ours), side("p", peers))
     assert "".join(order) == "pooppoop"
-    figure = Row("", "", "", Goal("at least", 0.6)).figure(pairs)
+    figure = Comparison("", "", "", Goal("at least", 0.6)).figure(pairs)
     assert (figure.ours, figure.peer, figure.ratio, figure.spread, figure.met) == (4, 8, 0.5, (0.5, 3), False)

@@ -6,6 +6,8 @@ from distcache.experiments.evaluation import experiments, measure
 from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.setting import Setting
 
+pytestmark = [pytest.mark.switch, pytest.mark.slow]
+
 COMPARED = {"nocache", "partition", "replication", "distcache", "adaptive"}
 TINY = [
     Job(Setting(mechanism, racks=2, rack_servers=2, cache_size=2, virtual_time=True), loads.zipf(1.2, 500))

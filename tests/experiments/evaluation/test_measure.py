@@ -19,6 +19,8 @@ from distcache.experiments.evaluation.measure import OverloadError, measure
 from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Setting
 from distcache.servers.stores.base import StoreResult
 
+pytestmark = [pytest.mark.switch, pytest.mark.store, pytest.mark.slow]
+
 SMALL = Setting(racks=8, rack_servers=8, cache_size=20, virtual_time=True)
 STEEP = loads.zipf(1.5, 100_000)
 EXAMPLE = Path(__file__).parents[3] / "examples/testbed.yaml"
@@ -117,7 +119,7 @@ def test_an_overloaded_machine_gives_no_figure_and_leaves_no_redis():
 
 def test_the_example_file_runs_and_says_when_cables_are_short():
     assert measure(replace(SMALL, mechanism="partition"), STEEP, EXAMPLE).bound == point("partition").bound
-    with pytest.raises(ConfigError, match="queues for 35 virtual switches, and 36 are needed"):
+    with pytest.raises(ConfigError, match="queues for 35 emulated switches, and 36 are needed"):
         measure(replace(SMALL, racks=36), STEEP, EXAMPLE)
 
 

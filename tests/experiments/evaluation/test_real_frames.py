@@ -3,7 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from support.packets import needs_root
+
+pytestmark = [pytest.mark.switch, pytest.mark.store, pytest.mark.slow]
 
 
 @needs_root

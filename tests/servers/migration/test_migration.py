@@ -24,6 +24,8 @@ from distcache.servers.stores import records
 from support import shims, stores
 from support.calls import in_loop
 
+pytestmark = pytest.mark.store
+
 KEPT, MOVING = range(BUCKETS // 2), range(BUCKETS // 2, BUCKETS)
 KEYS = [key for n in range(1200) if records.bucket_of(key := b"key:%d" % n) in MOVING]
 each_kind = pytest.mark.parametrize("kind", ["redis", "memcached"])

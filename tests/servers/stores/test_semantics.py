@@ -9,6 +9,8 @@ import pytest
 from distcache.servers.stores.semantics import MAX_VALUE, Entry, execute
 from support.stores import redis_server
 
+pytestmark = pytest.mark.store
+
 FAR = 4_000_000_000
 INTEGERS = [0, 1, -1, 7, 2**63 - 1, -(2**63), 2**63, 2**62, "+1", "01", "-0", " 1", "1\n", "", "x", "1_0"]
 REALS = [

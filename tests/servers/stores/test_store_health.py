@@ -16,6 +16,8 @@ from distcache.servers.stores import base, memcached_store, records, redis_healt
 from support import shims, stores
 from support.calls import in_loop
 
+pytestmark = pytest.mark.store
+
 STORES_PAGE = Path(__file__).parents[3] / "docs/stores.md"
 
 

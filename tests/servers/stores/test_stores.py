@@ -21,6 +21,8 @@ from distcache.servers.stores.memory import MemoryServer
 from support import calls, stores
 from support.stores import shim_on
 
+pytestmark = pytest.mark.store
+
 KINDS = (*stores.URL_KINDS, "memory")
 each_kind = pytest.mark.parametrize("kind", KINDS)
 

@@ -22,6 +22,8 @@ from support.bfrt_bench import (
     route,
 )
 
+pytestmark = [pytest.mark.switch]
+
 GAIN, DECAY = "$LPF_SPEC_GAIN_TIME_CONSTANT_NS", "$LPF_SPEC_DECAY_TIME_CONSTANT_NS"
 
 

@@ -28,6 +28,8 @@ from support.bfrt_bench import (
     route,
 )
 
+pytestmark = [pytest.mark.switch]
+
 FILTER_SPEC = {
     "$LPF_SPEC_TYPE": "RATE",
     "$LPF_SPEC_GAIN_TIME_CONSTANT_NS": 5e7,

@@ -12,6 +12,8 @@ from distcache.tofino.driver import Digest, DisconnectedError
 from distcache.tofino.soft.bfrt.device import Device
 from support.bfrt_bench import FORWARD, KEY, REPORT, TIMEOUT, gather_digests, route, sde_client
 
+pytestmark = [pytest.mark.switch]
+
 
 @pytest.fixture(params=["grpc", "sde"])
 def remote(request):

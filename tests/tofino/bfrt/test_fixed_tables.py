@@ -5,6 +5,8 @@ import pytest
 from distcache.tofino.driver import Code, Entry, Op, Update
 from support.bfrt_bench import FAR, IN, OUT, Bench, refusals, refused, route
 
+pytestmark = [pytest.mark.switch]
+
 
 @pytest.fixture(params=["tofino", "tofino2"])
 def bench(request):

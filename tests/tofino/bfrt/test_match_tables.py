@@ -30,6 +30,8 @@ from support.bfrt_bench import (
     route,
 )
 
+pytestmark = [pytest.mark.switch]
+
 PRIORITY = "$MATCH_PRIORITY"
 
 

@@ -11,6 +11,8 @@ from distcache.tofino.bfrt import connect, messages
 from distcache.tofino.driver import DisconnectedError, DriverError
 from support.bfrt_bench import TIMEOUT, sde_client
 
+pytestmark = [pytest.mark.switch]
+
 EMPTY = json.dumps({"tables": []}).encode()
 CLEARABLE = {"name": "t", "id": 1, "table_type": "Register", "size": 1, "key": [], "data": []}
 ONE_TABLE = json.dumps(

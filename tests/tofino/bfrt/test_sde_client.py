@@ -10,6 +10,8 @@ from google.protobuf.descriptor import FieldDescriptor
 from distcache.tofino.bfrt import messages
 from support.bfrt_bench import FORWARD, Bench, route, sde_client
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 # What we declare in place of a type that we do not define; it is the same on the wire.
 STAND_INS = {
     (FieldDescriptor.TYPE_INT32, FieldDescriptor.TYPE_ENUM),

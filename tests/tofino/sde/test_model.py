@@ -20,6 +20,8 @@ from distcache.tofino.sde import model, model_plan, model_record
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 from support import bfrt_stand_in
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 needs_root = pytest.mark.requires("root", "ip")
 
 

@@ -12,6 +12,8 @@ from distcache import cli, p4_16
 from distcache.tofino.sde import summary
 from distcache.tofino.sde.compiler import find_compiler
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 
 def install(path):
     path.parent.mkdir(parents=True, exist_ok=True)

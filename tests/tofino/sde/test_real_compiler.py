@@ -15,6 +15,8 @@ from distcache.tofino.sde.layout import conf_file
 from distcache.tofino.sde.sizes import Sizes
 from distcache.tofino.sde.summary import read_record
 
+pytestmark = pytest.mark.process
+
 
 @pytest.fixture(scope="module")
 def compiler():

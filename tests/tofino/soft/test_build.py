@@ -12,6 +12,8 @@ from distcache.tofino.soft import compile_program
 from support.programs import address_sanitizer
 from support.soft_p4 import write_program
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 COMPILE = """
 import sys
 from distcache.tofino.soft import compile_program

@@ -12,6 +12,8 @@ from distcache.tofino.driver import Digest
 from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
 from support.soft_p4 import words
 
+pytestmark = [pytest.mark.switch]
+
 ADDER = """
     control Adder(in bit<32> index, inout bit<32> value) {
         Register<bit<32>, bit<32>>(65536, 100) cells;

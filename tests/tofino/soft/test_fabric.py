@@ -7,6 +7,8 @@ from distcache.tofino.soft import Emitted, Fabric, Shaper, front_panel_port
 from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
 from support.soft_p4 import CROSSOVER, words
 
+pytestmark = [pytest.mark.switch]
+
 MS = 1_000_000
 STEERED = {
     "route": "if (hdr.h.a != 0) { tm.ucast_egress_port = hdr.h.a[8:0]; } tm.qid = (QueueId_t) hdr.h.b;",

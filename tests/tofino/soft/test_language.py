@@ -6,6 +6,8 @@ import pytest
 
 from support.soft_p4 import words
 
+pytestmark = [pytest.mark.switch]
+
 
 def operations(width):
     """P4 expressions on x and y, each with what it means before truncation."""

@@ -1,6 +1,10 @@
 import re
 from pathlib import Path
 
+import pytest
+
+pytestmark = [pytest.mark.switch]
+
 ROOT = Path(__file__).parents[3]
 
 

@@ -7,6 +7,8 @@ import pytest
 from distcache.tofino.driver import Entry
 from support.soft_p4 import checksum, udp_frame, words
 
+pytestmark = [pytest.mark.switch]
+
 SELECTING = {
     "top": """
         header tag_h { bit<8> value; }

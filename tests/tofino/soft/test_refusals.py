@@ -12,6 +12,8 @@ from distcache.tofino.soft.compiler.preprocess import preprocess
 from distcache.tofino.soft.errors import CompileError
 from support.soft_p4 import write_program
 
+pytestmark = [pytest.mark.switch]
+
 REGISTER = "Register<bit<32>, bit<8>>(4) r;"
 TABLE = "action nop() {} table t { key = { hdr.h.a: exact; } actions = { nop; } %s }"
 

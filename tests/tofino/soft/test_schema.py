@@ -1,5 +1,9 @@
 """The names, types and widths in bfrt.json."""
 
+import pytest
+
+pytestmark = pytest.mark.switch
+
 
 def test_the_schema_names_things_as_the_real_compiler_does(compile_p4):
     schema = compile_p4(

@@ -13,6 +13,8 @@ from distcache.tofino.soft.errors import (
     TableFullError,
 )
 
+pytestmark = pytest.mark.switch
+
 PUT = "action put(bit<32> value) { hdr.h.c = value; }"
 
 

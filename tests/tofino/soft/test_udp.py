@@ -14,6 +14,8 @@ from distcache.tofino.driver import Entry
 from distcache.tofino.soft import Fabric, Shaper
 from support.soft_p4 import CROSSOVER, udp_frame
 
+pytestmark = pytest.mark.switch
+
 LOOPBACK = ("127.0.0.1", 0)
 GATEWAY = ("192.0.2.254", 7000)
 

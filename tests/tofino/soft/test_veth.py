@@ -12,7 +12,7 @@ from distcache.core.errors import SetupError
 from distcache.tofino.soft import Fabric
 from support.soft_p4 import CROSSOVER
 
-pytestmark = pytest.mark.requires("root", "ip")
+pytestmark = [pytest.mark.requires("root", "ip"), pytest.mark.switch, pytest.mark.process]
 
 SERVER = """
 import hashlib, socket, sys

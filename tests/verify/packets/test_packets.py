@@ -14,7 +14,7 @@ from support.bfrt_bench import sde_client
 from support.packets import mutate, needs_root, on_veths
 from support.packets_tshark import tshark
 
-pytestmark = needs_root
+pytestmark = [needs_root, pytest.mark.switch, pytest.mark.process]
 
 PAIRS = "ip link add end0 type veth peer name end1 && ip link add end2 type veth peer name end3"
 

@@ -20,6 +20,8 @@ from distcache.verify.packets import __main__ as command
 from distcache.verify.packets.wiring import Wiring
 from support.packets import FAR, in_process, mutate
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 PORTS = {0: "a", 1: "b", 2: "c", 3: "d"}
 
 

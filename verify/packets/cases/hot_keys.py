@@ -119,7 +119,7 @@ def from_report_to_hit(rig: Rig) -> None:
     manager, key = rig.agent.manager, rig.key()
     assert manager is not None
     _read(rig, key, THRESHOLD)
-    manager.hear(_reports(rig, key), now=0.0)
+    manager.receive_reports(_reports(rig, key), now=0.0)
     if digest_of(key) not in manager.entries:
         raise FailedError("the agent did not insert a hot key")
     expect_miss(rig, "before the shim has filled the key", key)

@@ -9,7 +9,13 @@ import numpy as np
 import pytest
 
 from distcache.clients.workloads.checkers.linearizability import Operation, is_linearizable
-from distcache.clients.workloads.checkers.versioned import NEVER, History, Reads, Writes, WrongValueError
+from distcache.clients.workloads.checkers.versioned import (
+    NEVER,
+    Reads,
+    VersionChecker,
+    Writes,
+    WrongValueError,
+)
 
 
 def check(history, writes=(), reads=()):
@@ -56,7 +62,7 @@ def test_the_check_agrees_with_a_search_through_every_order():
         writes = [(*write[:2], NEVER, write[3]) if rng.random() < 0.2 else write for write in writes]
         reads = [(*request(), rng.randint(0, len(writes))) for _ in range(rng.randint(1, 3))]
         try:
-            check(History(), writes, reads)
+            check(VersionChecker(), writes, reads)
             passed = True
         except WrongValueError:
             passed = False
@@ -79,7 +85,7 @@ def test_the_check_agrees_with_a_search_through_every_order():
     ],
 )
 def test_a_later_run_is_checked_against_the_writes_of_an_earlier_one(version, reason):
-    history, ms = History(), 1_000_000
+    history, ms = VersionChecker(), 1_000_000
     check(history, [(7, 0, ms, 0), (7, 2 * ms, 3 * ms, 0), (7, 4 * ms, NEVER, 1), (8, 0, ms, 0)])
     check(history, reads=[(7, 8 * ms, 9 * ms, 2)])
     with pytest.raises(WrongValueError, match=reason):

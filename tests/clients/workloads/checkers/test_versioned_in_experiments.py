@@ -15,6 +15,8 @@ from distcache.experiments.evaluation.setting import Setting
 from distcache.servers.coherence.two_phase import Coherence
 from distcache.servers.stores.base import Fill, StoreResult
 
+pytestmark = [pytest.mark.switch, pytest.mark.slow]
+
 WRITING = Setting(racks=2, rack_servers=4, cache_size=10, write_ratio=0.2, virtual_time=True)
 STEEP = loads.zipf(1.5, 1000)
 

@@ -165,6 +165,7 @@ def test_without_zstd_the_error_says_what_to_install(tmp_path, monkeypatch):
         read(tmp_path, data)
 
 
+@pytest.mark.process
 def test_a_pipe_is_read_only_as_far_as_it_is_needed(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     endless = threading.Thread(target=subprocess.run, args=(["sh", "-c", 'yes k > "$0"', pipe],))
@@ -175,6 +176,7 @@ def test_a_pipe_is_read_only_as_far_as_it_is_needed(tmp_path):
     assert not summary.complete and "Requests: the first 1,000," in str(summary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format_", ["twitter", "oracleGeneral"])
 def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch, format_):
     monkeypatch.setattr(streams, "CHUNK_BYTES", 24_000)

@@ -13,6 +13,8 @@ from distcache.tofino.soft.bfrt.device import Device
 from distcache.tofino.soft.bfrt.fixed_schema import fixed_schema
 from support.bfrt_bench import IN, Bench
 
+pytestmark = [pytest.mark.switch]
+
 
 def sde_schema(generation):
     """The SDE's fixed tables in one document, as bf_switchd serves them."""

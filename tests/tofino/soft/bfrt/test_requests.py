@@ -28,6 +28,8 @@ from support.bfrt_bench import (
 )
 from support.bfrt_wire import outcome
 
+pytestmark = [pytest.mark.switch]
+
 INSERT, MODIFY, DELETE = UpdateType.INSERT, UpdateType.MODIFY, UpdateType.DELETE
 FRESH = {"table_flags": {"from_hw": True}}
 

@@ -16,6 +16,8 @@ from distcache.tofino.soft.bfrt import BfRuntimeServer
 from support.bfrt_bench import FORWARD, PROGRAM, REPORT, TIMEOUT, Bench, once_released, route
 from support.bfrt_wire import Wire, outcome
 
+pytestmark = [pytest.mark.switch, pytest.mark.process]
+
 
 def test_a_port_in_use_is_named_and_nothing_else_is_printed(bench, capfd):
     with pytest.raises(SetupError, match=f"{bench.server.address}: Address already in use"):

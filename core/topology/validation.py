@@ -13,7 +13,7 @@ _MAX_LINES = 30
 _MAX_NAMES = 6
 
 
-class Mistake(NamedTuple):
+class FieldError(NamedTuple):
     """One validation error, with the path of keys and indexes that leads to it."""
 
     location: Location
@@ -22,15 +22,15 @@ class Mistake(NamedTuple):
     is_certain: bool = False
 
 
-def some(names: Sequence[object]) -> str:
+def abbreviate(names: Sequence[object]) -> str:
     """Join the first few names, and count the rest."""
     more = f" and {len(names) - _MAX_NAMES:,} more" if len(names) > _MAX_NAMES else ""
     return ", ".join(map(str, names[:_MAX_NAMES])) + more
 
 
-def format_errors(errors: Iterable[Mistake], source: str, line_of: Callable[[Location], int]) -> str:
+def format_errors(errors: Iterable[FieldError], source: str, line_of: Callable[[Location], int]) -> str:
     """Return at most a screenful of lines, in the order of the file. Each starts with SOURCE:LINE."""
-    groups: dict[str, list[tuple[int, Mistake]]] = {}
+    groups: dict[str, list[tuple[int, FieldError]]] = {}
     for line, error in sorted(((line_of(m.location), m) for m in errors), key=lambda pair: pair[0]):
         groups.setdefault(_spell(error.location, any_index=True), []).append((line, error))
     rows: list[_Row] = []
@@ -39,7 +39,7 @@ def format_errors(errors: Iterable[Mistake], source: str, line_of: Callable[[Loc
         rows += [_Row(line, 1, f"{_spell(m.location)}: {m.message}") for line, m in group[:shown]]
         if rest := group[shown:]:
             lines = sorted({line for line, _ in rest})
-            where = f"line{'s' * (len(lines) > 1)} {some(lines)}"
+            where = f"line{'s' * (len(lines) > 1)} {abbreviate(lines)}"
             rows.append(_Row(lines[0], len(rest), f"{key}: {len(rest):,} more mistakes here, on {where}"))
     rows.sort()
     if len(rows) > _MAX_LINES:
