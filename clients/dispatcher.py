@@ -227,7 +227,7 @@ class Dispatcher:
         """Return the job's exchange. Making it takes a read off the fast path."""
         if job.exchange is None:
             self._hits.sent.pop(job.client, None)
-            identity = Identity(job.client, self._tally) if job.op in (_GET, Op.QUERY) else self._writer(job)
+            identity = Identity(job.client, self._tally) if job.op in wire.READ_OPS else self._writer(job)
             requests, settings = [Request(Op(job.op), job.key, job.value)], self._settings
             job.exchange = Exchange(
                 identity, requests, self._service, settings.timeout, settings.resend_after, self._wall

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from distcache.clients import steps
 from distcache.clients.failures import failure, series_failure
-from distcache.clients.requests import READ_OPS, Request
+from distcache.clients.requests import Request
 from distcache.clients.steps import Subrequest
 from distcache.core.errors import (
     DistCacheError,
@@ -22,7 +22,7 @@ from distcache.core.errors import (
 )
 from distcache.core.protocol import refusals, wire
 from distcache.core.protocol.keys import digest_of
-from distcache.core.protocol.wire import Copy, Op, Packet, Status
+from distcache.core.protocol.wire import READ_OPS, Copy, Op, Packet, Status
 
 # Datagrams on their way at a time. With fragments it is fewer, so that they fit a default socket buffer.
 WINDOW = 32

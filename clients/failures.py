@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from distcache.clients.requests import READ_OPS, Request
+from distcache.clients.requests import Request
 from distcache.core.errors import DistCacheError, OutcomeUnknownError, RequestTimeoutError, UnavailableError
 from distcache.core.protocol.keys import key_text
-from distcache.core.protocol.wire import Op
+from distcache.core.protocol.wire import READ_OPS, Op
 
 _NOT_APPLIED = "; the write was not applied"
 _MAYBE_APPLIED = "; the write may or may not have been applied: read the key to find out"

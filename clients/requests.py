@@ -8,8 +8,6 @@ from distcache.core.errors import InvalidRequestError
 from distcache.core.protocol import commands, fragments, wire
 from distcache.core.protocol.wire import Op
 
-READ_OPS = frozenset((Op.GET, Op.QUERY))
-
 
 class Request(NamedTuple):
     """One operation on one key. The class methods validate what a user has given."""

@@ -19,7 +19,7 @@ POLL_SECONDS = 0.25
 
 @dataclass(frozen=True)
 class HealthReport:
-    """The result of one health check. The cluster is healthy if there are no concerns."""
+    """The result of one health check. A healthy cluster has no concerns, not even advisory ones."""
 
     # The address of the leading controller, if there is one.
     leader: str | None

@@ -15,7 +15,7 @@ from distcache.control import growth, supervisor
 from distcache.control.advising import Advising
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
-from distcache.control.plan import Order, plan
+from distcache.control.plan import AddressedConfig, plan
 from distcache.control.state import State
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.messages import (
@@ -59,7 +59,7 @@ class Leader:
         self._tasks = daemon.Tasks()
         self._changing = asyncio.Lock()
         self._decision_due = asyncio.Event()
-        self._orders: dict[tuple[str, str], Order] = {}
+        self._orders: dict[tuple[str, str], AddressedConfig] = {}
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
         self._topology_log = daemon.DeduplicatedLog("the topology in force stays")
         # The daemons that are at a later epoch. While there is one, the state is out of date and is left
@@ -188,7 +188,7 @@ class Leader:
             shim.close()
 
     async def _synchronize(
-        self, order: Order, agent: rpc.Connection[AgentService], shim: rpc.Connection[ShimService]
+        self, order: AddressedConfig, agent: rpc.Connection[AgentService], shim: rpc.Connection[ShimService]
     ) -> Health:
         """Check a daemon's health, and send it its configuration if it has another one."""
         config = order.config

@@ -37,7 +37,7 @@ MAX_COST = 0xFFFF
 
 
 @dataclass(frozen=True)
-class Order:
+class AddressedConfig:
     """One daemon's configuration, and where to send it."""
 
     name: str
@@ -53,12 +53,18 @@ def check(topology: Topology) -> None:
         raise ConfigError(f"the topology does not say where these daemons listen; add {', '.join(unplaced)}")
 
 
-def plan(state: State) -> list[Order]:
+def plan(state: State) -> list[AddressedConfig]:
     """Return the configurations of all agents and then of all shims, in the topology's order."""
     planner = Planner(state)
     return [
-        *(Order(switch.name, str(switch.agent), planner.agent(switch)) for switch in state.topology.switches),
-        *(Order(server.name, str(server.shim), planner.shim(server)) for server in state.topology.servers),
+        *(
+            AddressedConfig(switch.name, str(switch.agent), planner.agent(switch))
+            for switch in state.topology.switches
+        ),
+        *(
+            AddressedConfig(server.name, str(server.shim), planner.shim(server))
+            for server in state.topology.servers
+        ),
     ]
 
 

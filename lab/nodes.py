@@ -129,12 +129,14 @@ def metrics_address(lab: LabRecord, node: Node) -> Address | None:
 def _store_arguments(lab: LabRecord, server: Host) -> list[object]:
     if server.store:
         return ["--store-file", store_file(lab, server)]
+    # A detour is a port that stands in front of the store, as the benchmarks' throttle does.
     kind = "detour" if f"detour/{server.name}" in lab.ports else "store"
     return ["--store", lab.store_url(server.name, kind)]
 
 
 def _data_arguments(lab: LabRecord, server: Host) -> list[object]:
     if (namespace := lab.namespace(server.name)) is None:
+        # The "wire" port is the switch's end of this server's cable.
         return ["--data", lab.address("data", server.name), "--service", lab.address("wire", server.name)]
     data, service = Address(server.address, SERVICE_PORT), Address(lab.topology.service, SERVICE_PORT)
     return ["--data", data, "--service", service, "--data-netns", namespace]

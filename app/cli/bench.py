@@ -23,11 +23,15 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME]...", help=f"{', '.join(_DEFAULT_BENCHMARKS)}; or growth or trouble, if named."
+            metavar="[NAME]...",
+            help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
+            "Also growth (ten times the size) and trouble (a failing server).",
         ),
     ] = None,
-    rounds: Annotated[int, typer.Option(min=1, max=1000, help="Turns of ours and the peer.")] = 5,
-    seconds: Annotated[float, typer.Option(min=0.01, max=60, help="About the length of a turn.")] = 1.0,
+    rounds: Annotated[
+        int, typer.Option(min=1, max=1000, help="Alternating runs of DistCache and its peer.")
+    ] = 5,
+    seconds: Annotated[float, typer.Option(min=0.01, max=60, help="About the length of one run.")] = 1.0,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""

@@ -8,6 +8,7 @@ What is requested:
 - `workload`: a fixed list of requests, for the demo, `distcache load` and the benchmarks.
 - `traces`: readers for the trace formats.
 - `key_names`: names that cannot collide with a user's keys.
+- `keyspace`: the names and values of an experiment's keys.
 - `values`: values that identify their key and version, for a checked workload to write.
 
 Who sends it, and which module of `checkers` verifies the answers:

@@ -75,8 +75,10 @@ class Traits:
         adapts = self.advice is ControllerAdvice.ADAPT
         if spines_choose == (self.routing is ReadRouting.LEAF):
             raise ValueError("reads must be routed to the spines if, and only if, the spines choose keys")
+        if self.routing is ReadRouting.LEAST_LOADED and Layer.LEAF not in self.choosing_layers:
+            raise ValueError("LEAST_LOADED routing needs a copy in each layer to choose from")
         if (by_leaf or adapts) and self.routing is not ReadRouting.LEAST_LOADED:
-            raise ValueError("a client leaf can replace a read's spine or fix its layer, but not do both")
+            raise ValueError("SAME_AS_LEAF and ADAPT work only with LEAST_LOADED routing")
         if by_leaf and adapts:
             raise ValueError("the controller finds a key's own spine by the independent hash only")
         if spines_choose and self.advice is ControllerAdvice.REPLICATE:

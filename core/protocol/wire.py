@@ -72,6 +72,10 @@ class Op(IntEnum):
 _REPLY = int(Op.REPLY)
 
 
+# The requests for a store that change nothing.
+READ_OPS = frozenset((Op.GET, Op.QUERY))
+
+
 class Status(IntEnum):
     """What became of a request.
 

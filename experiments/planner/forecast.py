@@ -27,7 +27,7 @@ Indices = NDArray[np.int64]
 # The advice is the smallest cache that comes this near to the best.
 NEAR_BEST = 0.95
 _SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10000)
-# The search ends when so many sizes in a row, which is ten times the keys, gain under a hundredth.
+# The search ends when this many steps, which make the cache ten times as large, gain under 1%.
 _FLAT_SIZES = 3
 # Limits on the keys that one layer holds, in the search and at the size given, and on servers.
 _MOST_SEARCHED = 500_000
@@ -198,7 +198,7 @@ def _keys_to_place(cluster: ClusterShape, cache_size: int) -> int:
 
 @dataclass(frozen=True)
 class _HotKeys:
-    """The keys that are placed one by one. The first two columns go by rank."""
+    """The keys that are placed one by one. `shares` and `write_ratios` are indexed by rank."""
 
     shares: Floats
     write_ratios: Floats

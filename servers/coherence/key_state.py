@@ -88,7 +88,7 @@ class CachedKey:
         # It grows with each round. A switch ignores a packet whose stamp is not above its own.
         self.version = 0
         self.round: Round | None = None
-        # The one fill whose result counts. No write has gone to the store since it did.
+        # The one fill whose result counts. No write has gone to the store since this fill was queued.
         self.fill: Fill | None = None
         # When that fill went to the store. A lifetime is counted from then, so it ends early and never late.
         self.fill_sent_at = 0.0

@@ -112,6 +112,7 @@ class Coherence:
 
     def part(self, digest: bytes) -> bytes | None:
         """Return what the slot of that digest should hold, if it is a part of a cached key's wide value."""
+        # The mapping is its own inverse: part n of the digest of part n is the key's digest.
         for index, owner in enumerate(slots.part_digests(digest)):
             if owner in self.directory and index < len(self.directory[owner].parts):
                 return self.directory[owner].parts[index]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.messages import Batch, Item, Migration, MigrationStage, RefusedError
-from distcache.core.protocol.wire import Op, Packet
+from distcache.core.protocol.wire import READ_OPS, Packet
 from distcache.servers.migration.actions import (
     BeginCopy,
     ContinueCopy,
@@ -63,7 +63,7 @@ class MigrationSource:
     """Sends the buckets of the shim's migration to their targets. The attributes go into its health."""
 
     def __init__(self, shim: Shim) -> None:
-        # The `since` of the last stage that is finished.
+        # The epoch at which the last finished stage began.
         self.done = 0
         # The receipt of the last sealed copy.
         self.receipt = 0
@@ -77,7 +77,7 @@ class MigrationSource:
         if (copy := self._copy) is None:
             return
         for command in commands:
-            if not isinstance(command, Packet) or command.op in (Op.GET, Op.QUERY):
+            if not isinstance(command, Packet) or command.op in READ_OPS:
                 continue
             if server_bucket(command.digest) in copy.buckets:
                 copy.pending |= {command.key: None, records.of_client(command.client): None}
@@ -127,7 +127,7 @@ class MigrationSource:
         """Send every key, unless that has been done. The keys that are written meanwhile stay pending."""
         if (copy := self._copy) is None:
             # The keys may be cached again until the scan is over.
-            self._shim.uncache(frozenset())
+            self._shim.ownership.uncached = frozenset()
             for target in targets:
                 yield from self._begin(target, is_intact)
             copy = self._copy = _Copy(targets, _buckets_of(targets), self._shim.store_connections)
@@ -150,8 +150,8 @@ class MigrationSource:
                 f"the shim at {target.shim} has the same store as {name}; give it one of its own"
             )
 
-    def _catch_up(self, copy: _Copy, few: int) -> Steps[None]:
-        """Send one batch of pending keys, and more until fewer than `few` are left."""
+    def _catch_up(self, copy: _Copy, stop_below: int) -> Steps[None]:
+        """Send one batch of pending keys, and more until fewer than `stop_below` are left."""
         self._check(copy)
         while keys := list(itertools.islice(copy.pending, BATCH_KEYS)):
             # They are taken out before they are read, so that any later write makes its key pending again.
@@ -166,7 +166,7 @@ class MigrationSource:
             for target in copy.targets:
                 if theirs := [item for item in items if _belongs(item.key, target.buckets)]:
                     yield from self._send(target, theirs)
-            if len(copy.pending) < few:
+            if len(copy.pending) < stop_below:
                 break
 
     def _send_receipt(self, copy: _Copy, receipt: int) -> Steps[None]:

@@ -44,6 +44,7 @@ class MigrationTarget:
         number = max(progress.number + _NUMBER_GAP, int(self._wall() * 1e6))
         # Keys in buckets that are ours are cleared only if they belong to an unfinished copy.
         may_clear = bool(progress.number) or buckets.isdisjoint(self._ownership.owned)
+        # A source of release 0.1.0 leaves no receipt at all, and its copy is continued, not cleared.
         if is_intact and may_clear and progress.receipt is not None:
             if progress.number:
                 # From here on no batch of the earlier copy is stored.

@@ -65,7 +65,7 @@ class Engine:
 
         If the back end refuses a key, every command on that key fails.
         """
-        writes = [c for c in batch if not isinstance(c, Fill) and c.op not in (Op.GET, Op.QUERY)]
+        writes = [c for c in batch if not isinstance(c, Fill) and c.op not in wire.READ_OPS]
         keys = {command.key for command in batch} | {records.of_client(write.client) for write in writes}
         table: Entries = {**await self._backend.fetch(keys)}
         refused = await self._record_intents(writes, table)

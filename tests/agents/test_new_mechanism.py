@@ -12,8 +12,8 @@ from distcache.core.protocol import mechanisms
 pytestmark = [pytest.mark.switch]
 
 NEW_MEMBER = """\
-    SPINE_ONLY = (
-        "spine-only",
+    FOR_THIS_TEST = (
+        "for-this-test",
         Traits("one copy, in the key's spine", choosing_layers=(Layer.SPINE,), routing=ReadRouting.SPINE),
     )
 """
@@ -39,7 +39,7 @@ from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
 from support.clusters import configs, layout, serving
 
-parsed = layout(mechanism="spine-only", cache_size=50)
+parsed = layout(mechanism="for-this-test", cache_size=50)
 planned = configs(serving(parsed))
 with Fabric(virtual_time=True) as fabric:
     driver = LocalDriver(fabric.add_switch("edge", software_fabric.compiled("client_leaf", 32768, "tofino")))
@@ -54,7 +54,7 @@ json.dump(
         "sizes": {name: planned[name].cache.size for name in ("spine1", "rack-a")},
         "overrides": [[e.key["digest0"].mask, astuple(e.key["draw"]), e.data["which"]] for e in entries],
         "throughputs": {name: one.throughput for name, one in forecasts.items()},
-        "bottleneck": forecasts["spine-only"].bottleneck,
+        "bottleneck": forecasts["for-this-test"].bottleneck,
     },
     sys.stdout,
 )
@@ -75,7 +75,7 @@ def found(tmp_path_factory):
 
 
 def test_the_topology_parser_and_its_schema_accept_it(found):
-    assert found["parsed"] == "spine-only" and "spine-only" in found["schema"]
+    assert found["parsed"] == "for-this-test" and "for-this-test" in found["schema"]
 
 
 def test_only_the_spines_get_a_cache(found):
@@ -88,5 +88,5 @@ def test_a_client_leaf_sends_every_read_to_the_spine(found):
 
 def test_the_planner_finds_one_layer_better_than_none_and_worse_than_two(found):
     rates = found["throughputs"]
-    assert 10 * rates["nocache"] < rates["spine-only"] < 0.7 * rates["distcache"]
+    assert 10 * rates["nocache"] < rates["for-this-test"] < 0.7 * rates["distcache"]
     assert found["bottleneck"].startswith("spine ")

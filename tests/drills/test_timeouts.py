@@ -107,7 +107,9 @@ def test_a_deployed_service_that_dies_after_its_restart_counts_as_crashed(monkey
     shim = SimpleNamespace(name="shim-s1", role="shim", subject="s1", machine="m", pid=1, resident_bytes=1)
     session = SimpleNamespace(line=lambda: b"done\n", finish=lambda: "")
     fleet = SimpleNamespace(layout=SimpleNamespace(services=[shim]), start=lambda *_: session)
-    monkeypatch.setattr(fault_injector.operations, "conditions", lambda _: SimpleNamespace(services=[shim]))
+    monkeypatch.setattr(
+        fault_injector.operations, "service_statuses", lambda _: SimpleNamespace(services=[shim])
+    )
     with fault_injector.FaultInjector(fleet) as injector:
         injector.inject(FAULT)
         injector.undo()

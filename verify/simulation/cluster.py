@@ -133,7 +133,7 @@ class SimulatedCluster:
         return [time for time, buckets in self._losses if server_bucket(digest_of(key)) in buckets]
 
     def _responsibility(self, server: str) -> set[int]:
-        """Return the buckets that the store's loss may harm. A copy that it has yet to serve is not one."""
+        """Return the buckets that the store's loss may affect. A copy that it has yet to serve is not one."""
         if (state := self.etcd.last_state) is None:
             return set(self._buckets)
         buckets = {bucket for bucket in self._buckets if state.server_buckets[bucket] == server}

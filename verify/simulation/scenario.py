@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from distcache.clients.workloads import values
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon
-from distcache.verify.simulation import faults, shapes, violations, world
+from distcache.verify.simulation import faults, shapes, violations
 from distcache.verify.simulation.client import Client
 from distcache.verify.simulation.shapes import Shape
 from distcache.verify.simulation.transports import FAST_PATH_READS
 from distcache.verify.simulation.violations import Event, Violation
-from distcache.verify.simulation.world import COUNTER, KEYS, POPULAR, QUIET, Programs, World
+from distcache.verify.simulation.world import COUNTER, KEYS, POPULAR, QUIET, Programs, World, run_in_world
 
 # The workload runs for at least this long, and until every fault is repaired.
 FAULT_SECONDS = 4.0
@@ -58,13 +58,13 @@ def run(
         shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms))
         return shape, rng.choice((0.0, 0.0, 0.02, 0.3))
 
-    return world.run(seed, programs, choose, lambda made: _Scenario(made).play(seed, kinds))
+    return run_in_world(seed, programs, choose, lambda world: _Scenario(world).play(seed, kinds))
 
 
 class _Scenario:
-    def __init__(self, made: World) -> None:
-        self._world = made
-        self._rng = made.rng
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._rng = world.rng
         self._events: list[Event] = []
         self._versions = itertools.count()
 

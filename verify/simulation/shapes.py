@@ -7,6 +7,7 @@ import json
 from typing import Any, NamedTuple
 
 from distcache.core import topology
+from distcache.core.protocol.mechanisms import ControllerAdvice, Mechanism
 from distcache.core.topology import Topology
 
 SLOTS = 4
@@ -24,7 +25,7 @@ class Shape(NamedTuple):
 
     @property
     def is_adaptive(self) -> bool:
-        return self.mechanism == "adaptive"
+        return Mechanism(self.mechanism).traits.advice is ControllerAdvice.ADAPT
 
     def topology(self, growth: str | None = None) -> Topology:
         """Return the topology, with one of GROWTHS added if that is given."""

@@ -18,12 +18,12 @@ from distcache.core.protocol.wire import Copy, Op
 from distcache.core.runtime import daemon
 from distcache.core.topology import Host
 from distcache.servers.stores.semantics import Entry
-from distcache.verify.simulation import violations, world
+from distcache.verify.simulation import violations
 from distcache.verify.simulation.client import Answer, Client
 from distcache.verify.simulation.cluster import CONTROLLERS
 from distcache.verify.simulation.shapes import Shape
 from distcache.verify.simulation.store_channel import SimulatedStore
-from distcache.verify.simulation.world import ALL_KEYS, Programs, World
+from distcache.verify.simulation.world import ALL_KEYS, COUNTER, Programs, World, run_in_world
 
 Step = TypeVar("Step", bound=Callable[..., Awaitable[None]])
 
@@ -41,6 +41,9 @@ _PACKETS = {
 _PLACEHOLDERS = {
     "CLIENT": "|".join(_CLIENTS),
     "KEY": "|".join(key.decode() for key in ALL_KEYS),
+    # The checker takes the counter for one that is only incremented, and the other keys for plain values.
+    "COUNTER": COUNTER.decode(),
+    "PLAIN": "|".join(key.decode() for key in ALL_KEYS if key != COUNTER),
     "PACKETS": "|".join(_PACKETS),
     "SERVER": "[abc]",
     "DAEMON": r"agent-\w+|shim-\w+|the controllers",
@@ -63,25 +66,25 @@ def run(text: str, programs: Programs, seed: int = 0) -> None:
     shape = Shape(combined_leaf=False, two_pipes=False, mechanism=named[1] if named else "distcache")
     steps = [(number, line, *_parse(number, line)) for number, line in lines[bool(named) :]]
 
-    async def play(made: World) -> None:
-        story = _Story(made)
+    async def play(world: World) -> None:
+        story = _Story(world)
         await story.recovers()
         for number, line, step, arguments in steps:
             try:
                 await step(story, *arguments)
             except StoryError as error:
                 raise StoryError(f"line {number}, '{line}': {error}") from None
-        if violation := violations.find(made, []):
+        if violation := violations.find(world, []):
             raise StoryError("\n".join([violation.summary, *violation.lines()]))
 
-    world.run(seed, programs, lambda _: (shape, 0.0), play)
+    run_in_world(seed, programs, lambda _: (shape, 0.0), play)
 
 
 def _parse(number: int, line: str) -> tuple[Callable[..., Awaitable[None]], tuple[str, ...]]:
     for pattern, step in _STEPS.items():
         if match := pattern.fullmatch(line):
             return step, match.groups()
-    raise StoryError(f"line {number}: '{line}' is not a step; verify/simulation/story.py lists them")
+    raise StoryError(f"line {number}: '{line}' is not a step; docs/simulation.md lists the steps and keys")
 
 
 def _step(sentence: str) -> Callable[[Step], Step]:
@@ -101,29 +104,29 @@ def _require(condition: object, problem: str) -> None:
 
 
 class _Story:
-    def __init__(self, made: World) -> None:
-        self._world = made
-        self._cluster = made.cluster
-        self._clients = dict(zip(_CLIENTS, made.clients, strict=False))
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._cluster = world.cluster
+        self._clients = dict(zip(_CLIENTS, world.clients, strict=False))
         self._requests: dict[str, asyncio.Task[Answer | None]] = {}
         self._snapshots: dict[str, dict[bytes, Entry]] = {}
         # The packets that the network keeps for later, and whether it also delivers each op now.
         self._kept: list[tuple[Host, bytes]] = []
         self._keeping: dict[int, bool] = {}
-        made.network_faults.calm()
-        made.cluster.data_network.lets_pass = self._lets_pass
+        world.network_faults.calm()
+        world.cluster.data_network.lets_pass = self._lets_pass
 
     # Clients.
 
-    @_step("CLIENT (starts to set|sets) KEY to VALUE")
+    @_step("CLIENT (starts to set|sets) PLAIN to VALUE")
     async def sets(self, name: str, verb: str, key: str, value: str) -> None:
         await self._request(name, verb, self._clients[name].write(key.encode(), value.encode()))
 
-    @_step("CLIENT (starts to delete|deletes) KEY")
+    @_step("CLIENT (starts to delete|deletes) PLAIN")
     async def deletes(self, name: str, verb: str, key: str) -> None:
         await self._request(name, verb, self._clients[name].write(key.encode(), None))
 
-    @_step("CLIENT (starts to increment|increments) KEY")
+    @_step("CLIENT (starts to increment|increments) COUNTER")
     async def increments(self, name: str, verb: str, key: str) -> None:
         await self._request(name, verb, self._clients[name].increment(key.encode()))
 
@@ -187,7 +190,7 @@ class _Story:
 
     # Daemons.
 
-    @_step("DAEMON restarts")
+    @_step("DAEMON restarts?")
     async def restarts(self, name: str) -> None:
         for each in self._names(name):
             self._cluster.processes[each].kill()
@@ -246,7 +249,7 @@ class _Story:
 
     async def _request(self, name: str, verb: str, request: Coroutine[Any, Any, Answer | None]) -> None:
         """Start a request, and unless the verb is one of starting, wait for it to succeed."""
-        if self._clients[name] not in self._idle_clients():
+        if name in self._requests and not self._requests[name].done():
             request.close()
             raise StoryError(f"{name} is still waiting for the last request")
         self._requests[name] = asyncio.create_task(request)
@@ -262,7 +265,9 @@ class _Story:
 
     def _idle_clients(self) -> list[Client]:
         busy = {name for name, request in self._requests.items() if not request.done()}
-        return [client for name, client in self._clients.items() if name not in busy]
+        idle = [client for name, client in self._clients.items() if name not in busy]
+        _require(idle, "every client is still waiting")
+        return idle
 
     def _names(self, name: str) -> tuple[str, ...]:
         names = CONTROLLERS if name == "the controllers" else (name,)

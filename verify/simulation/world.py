@@ -99,7 +99,7 @@ class World:
         return "" if write is None or await write() else "a write fails"
 
 
-def run(
+def run_in_world(
     seed: int,
     programs: Programs,
     choose: Callable[[random.Random], tuple[Shape, float]],

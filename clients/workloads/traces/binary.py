@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-from distcache.clients.workloads.traces.model import Format, Reading, Request
+from distcache.clients.workloads.traces.model import Format, OpenTrace, Request
 from distcache.clients.workloads.traces.streams import Stream
 from distcache.core.errors import ConfigError
 
@@ -68,13 +68,13 @@ def _has_wide_keys(head: bytes) -> bool:
     return repeats >= _ENOUGH_REPEATS and 20 * (even & odd).total() < repeats
 
 
-def read(stream: Stream, format_: Format) -> Reading:
+def read(stream: Stream, format_: Format) -> OpenTrace:
     if format_ is Format.ORACLE_GENERAL:
         records = chain.from_iterable(
             map(_ORACLE.iter_unpack, _aligned_chunks(stream, format_, _ORACLE.size))
         )
-        return Reading(format_, (Request(b"%d" % key, value_bytes=size) for _, key, size, _ in records))
-    return Reading(format_, chain.from_iterable(_numbers(stream, format_)))
+        return OpenTrace(format_, (Request(b"%d" % key, value_bytes=size) for _, key, size, _ in records))
+    return OpenTrace(format_, chain.from_iterable(_numbers(stream, format_)))
 
 
 def _numbers(stream: Stream, format_: Format) -> Iterator[Iterator[Request]]:

@@ -9,7 +9,7 @@ from itertools import islice, repeat
 from typing import TypeVar
 
 from distcache.clients.workloads.traces import cells, columns
-from distcache.clients.workloads.traces.model import Column, Format, Reading, Request, Source
+from distcache.clients.workloads.traces.model import Column, Format, OpenTrace, Request, Source
 from distcache.clients.workloads.traces.sample import Sample
 from distcache.core.errors import ConfigError
 from distcache.core.protocol import wire
@@ -26,12 +26,12 @@ class _RowError(Exception):
     """A row cannot be read. The message lacks only the place."""
 
 
-def read(lines: Iterable[str], source: Source, sample: Sample) -> Reading:
+def read(lines: Iterable[str], source: Source, sample: Sample) -> OpenTrace:
     table = _Table(source, sample)
     names = dict(enumerate(sample.header or ()))
     taken = {role: Column(index + 1, names.get(index)) for role, index in table.roles.items()}
     notes = [f"Lines above the table were left out: {sample.titles}."] if sample.titles else []
-    return Reading(table.format, table.requests(lines), taken, notes.copy)
+    return OpenTrace(table.format, table.requests(lines), taken, notes.copy)
 
 
 class _Table:

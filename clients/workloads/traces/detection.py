@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from distcache.clients.workloads.traces import binary, cells, delimited, monitor, sample
-from distcache.clients.workloads.traces.model import Format, Reading, Request, Source
+from distcache.clients.workloads.traces.model import Format, OpenTrace, Request, Source
 from distcache.clients.workloads.traces.streams import Stream
 from distcache.core.errors import ConfigError
 from distcache.core.protocol import wire
@@ -18,7 +18,7 @@ _SAMPLE_LINES = 2000
 _SAMPLE_CHARACTERS = 1 << 20
 
 
-def start(source: Source, stream: Stream) -> Reading:
+def start(source: Source, stream: Stream) -> OpenTrace:
     """Start to parse the stream, in the format that the user gave or else the one that is detected."""
     reading = _start(source, stream)
     if source.columns is not None and not reading.columns:
@@ -29,7 +29,7 @@ def start(source: Source, stream: Stream) -> Reading:
     return reading
 
 
-def _start(source: Source, stream: Stream) -> Reading:
+def _start(source: Source, stream: Stream) -> OpenTrace:
     path, format_, encoding = source.path, source.format, stream.encoding()
     if format_ is None and encoding is None:
         format_ = binary.detect(stream)
@@ -38,7 +38,7 @@ def _start(source: Source, stream: Stream) -> Reading:
     first, lines = _peek(stream.lines(encoding or "utf-8"))
     filled = [line.strip() for line in first if line.strip()]
     if format_ is Format.LINES or not filled:
-        return Reading(Format.LINES, _keys(lines, path))
+        return OpenTrace(Format.LINES, _keys(lines, path))
     if format_ is Format.MONITOR or (format_ is None and monitor.recognises(first)):
         return monitor.read(lines, path)
     is_table = format_ in _TABLES or source.columns is not None
@@ -50,7 +50,7 @@ def _start(source: Source, stream: Stream) -> Reading:
     if table is None and (is_table or (cells.plain_name(filled[0]) == "key" and filled[0] not in filled[1:])):
         table = sample.split_by(first, "\t")
     if table is None or not (is_table or _has_columns(table)):
-        return Reading(Format.LINES, _keys(lines, path))
+        return OpenTrace(Format.LINES, _keys(lines, path))
     return delimited.read(lines, source, table)
 
 

@@ -54,7 +54,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class OpenTrace:
     """How a file is being read, and its requests, which come from the file as they are asked for."""
 
     format: Format

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from distcache.clients.workloads.traces.model import Format, Reading, Request
+from distcache.clients.workloads.traces.model import Format, OpenTrace, Request
 from distcache.clients.workloads.traces.redis_keys import keys_of
 from distcache.core.errors import ConfigError
 from distcache.core.protocol import commands, wire
@@ -32,9 +32,9 @@ def recognises(lines: Iterable[str]) -> bool:
     return any(_START.match(line) for line in lines)
 
 
-def read(lines: Iterable[str], path: Path) -> Reading:
+def read(lines: Iterable[str], path: Path) -> OpenTrace:
     reader = _Reader(path)
-    return Reading(Format.MONITOR, reader.requests(lines), notes=reader.notes)
+    return OpenTrace(Format.MONITOR, reader.requests(lines), notes=reader.notes)
 
 
 class _Reader:

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from distcache.clients.workloads.traces import detection, streams
-from distcache.clients.workloads.traces.model import Column, Reading, Request, Source
+from distcache.clients.workloads.traces.model import Column, OpenTrace, Request, Source
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Op
 
@@ -65,7 +65,7 @@ class Summary:
 class Reader:
     """Yields a trace's requests and sums them up. It holds one batch at a time, however long the trace."""
 
-    def __init__(self, stream: streams.Stream, reading: Reading) -> None:
+    def __init__(self, stream: streams.Stream, reading: OpenTrace) -> None:
         self._stream = stream
         self._reading = reading
         self._complete = False

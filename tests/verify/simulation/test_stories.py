@@ -34,6 +34,7 @@ def test_the_story_comes_true(name, seed):
 
 @pytest.mark.parametrize("name", STORIES)
 def test_the_story_fails_without_its_guard(name, monkeypatch):
+    assert name in WITHOUT_ITS_GUARD, "say above which guard this story is about"
     remove, message = WITHOUT_ITS_GUARD[name]
     with pytest.raises(StoryError, match=message):
         story.run(STORIES[name], remove(monkeypatch) or runner.program)
@@ -50,6 +51,13 @@ def test_a_stale_read_fails_a_story_that_does_not_look_at_it(monkeypatch):
     ("text", "message"),
     [
         ("# a comment\n\nalice sings", "line 3: 'alice sings' is not a step"),
+        ("alice increments k4", "is not a step"),
+        ("alice sets n28 to x", "is not a step"),
+        (
+            "shim-a freezes\nalice starts to read k4\nbob starts to delete k4\ncarol starts to delete k4\n"
+            "every read of k4 gives banana",
+            "every client is still waiting",
+        ),
         ("shim-z restarts", "line 1, 'shim-z restarts': there is no shim-z"),
         ("the old packets arrive", "the network has kept none"),
         ("alice is answered", "alice has made no request"),

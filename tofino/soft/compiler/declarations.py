@@ -84,6 +84,7 @@ class Block(Object):
     def p4_apply(self, args: Arguments) -> Value:
         node, out = self.node, args.out
         is_parser = isinstance(node, syntax.ParserDecl)
+        # The space keeps a deparser from counting as a parser.
         out.require_block((" parser",) if is_parser else ("control", "deparser"), node.name, args.where)
         if self._applied and any(
             isinstance(each, syntax.Instance | syntax.TableDecl) for each in node.locals
