@@ -105,8 +105,15 @@ def redis_options(url: str) -> dict[str, Any]:
     from redis.asyncio import connection
 
     check_redis_url(url)
-    given = {name: value for name, value in connection.parse_url(url).items() if name not in _IGNORED_OPTIONS}
+    parsed = connection.parse_url(with_lower_case_scheme(url))
+    given = {name: value for name, value in parsed.items() if name not in _IGNORED_OPTIONS}
     return {"connection_class": connection.Connection, **given, "protocol": 2}
+
+
+def with_lower_case_scheme(url: str) -> str:
+    """Return the URL as every release of redis-py reads it. Some refuse a scheme in capitals."""
+    scheme, separator, rest = url.partition("://")
+    return scheme.lower() + separator + rest
 
 
 def redacted(url: str) -> str:

@@ -75,7 +75,7 @@ async def _in_memcached(address: Address, keys: Sequence[bytes]) -> list[bytes |
 @contextmanager
 def _connected(store: str) -> Iterator[Any]:
     try:
-        with redis.Redis.from_url(store, socket_timeout=_TIMEOUT) as connection:
+        with redis.Redis.from_url(urls.with_lower_case_scheme(store), socket_timeout=_TIMEOUT) as connection:
             yield connection
     except redis.RedisError as error:
         raise UnavailableError(f"a Redis does not serve: {error}") from None

@@ -82,6 +82,7 @@ def _memcached_command(address: Address, command: str, last: str) -> list[str]:
 
 
 def _redis(url: str) -> redis.Redis:
+    url = urls.with_lower_case_scheme(url)
     return redis.Redis.from_url(url, socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT, protocol=2)
 
 

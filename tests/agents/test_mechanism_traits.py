@@ -37,8 +37,8 @@ def test_replication_limits_the_cache_size():
     [
         ({"routing": ReadRouting.LEAF}, "if, and only if"),
         ({"choosing_layers": (Layer.LEAF,)}, "if, and only if"),
-        ({"routing": ReadRouting.RANDOM, "spine_hash": SpineHash.SAME_AS_LEAF}, "not do both"),
-        ({"routing": ReadRouting.SPINE, "advice": ControllerAdvice.ADAPT}, "not do both"),
+        ({"routing": ReadRouting.RANDOM, "spine_hash": SpineHash.SAME_AS_LEAF}, "only with LEAST"),
+        ({"routing": ReadRouting.SPINE, "advice": ControllerAdvice.ADAPT}, "only with LEAST"),
         ({"spine_hash": SpineHash.SAME_AS_LEAF, "advice": ControllerAdvice.ADAPT}, "independent hash only"),
         ({"advice": ControllerAdvice.REPLICATE}, "cannot choose keys too"),
     ],

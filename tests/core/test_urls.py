@@ -81,7 +81,11 @@ def test_any_password_is_accepted_once_it_is_escaped(place, password):
 )
 def test_urls_that_redis_py_reads_rightly_pass(url):
     check_redis_url(url)
-    assert parse_url(url)
+    assert parse_url(urls.with_lower_case_scheme(url))
+
+
+def test_only_the_scheme_is_put_in_lower_case():
+    assert urls.with_lower_case_scheme("REDIS://:Secret@Host/1") == "redis://:Secret@Host/1"
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,8 @@ def test_a_stale_read_fails_a_story_that_does_not_look_at_it(monkeypatch):
         ("alice increments k4", "is not a step"),
         ("alice sets n28 to x", "is not a step"),
         (
-            "shim-a freezes\nalice starts to read k4\nbob starts to delete k4\ncarol starts to delete k4\n"
-            "every read of k4 gives banana",
+            "the network holds back writes\nalice starts to delete k4\nbob starts to delete k4\n"
+            "carol starts to delete k4\nevery read of k4 gives banana",
             "every client is still waiting",
         ),
         ("shim-z restarts", "line 1, 'shim-z restarts': there is no shim-z"),
