@@ -107,7 +107,7 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
         why = _EVICTED.get(EvictionReason(status.eviction_reason), "it was dropped or declined")
         return f"{why}, and stays out for up to 10 s"
     if status.reads < status.threshold:
-        return f"it is not hot: {status.reads} reads in this second, of {status.threshold} needed"
+        return f"it is not hot: {status.reads} of the {status.threshold} reads that it needs in this second"
     if status.room <= 0:
         return f"the switch is full: it takes {policy_named(layout.admission).requirement(status.coldest)}"
     return "it is hot, and about to be cached"
