@@ -23,7 +23,7 @@ PROXY_PORT = "6380"
 VARYING = {
     "lab up": r"\d+(?= 127)|:\d+",
     "distcache proxy": r":\d+",
-    "explain": r"\d+ reads? in this second",
+    "explain": r"\d+ of the \d+ reads",
     "info distcache": r"(?<=:)\d+",
     "top": r"(■+ )?\b(?<!-)\d[\d,.]*|(?<=servers )-",
     "uniq -c .distcache": r"\d+",
@@ -43,7 +43,9 @@ def agrees(command, shown, printed):
     """Return whether a command printed what the page shows, where `...` stands for any lines."""
 
     def constant_lines(text):
-        lines = [re.sub("─+", "─", " ".join(line.split())) for line in text.splitlines()]
+        # Only a slow start says what it is waiting for.
+        lines = [line for line in text.splitlines() if not line.startswith("Waiting: ")]
+        lines = [re.sub("─+", "─", " ".join(line.split())) for line in lines]
         for words, varying in VARYING.items():
             if words in command:
                 lines = [re.sub(varying, "", line) for line in lines]

@@ -94,7 +94,7 @@ class RecordingCluster:
         for shim in self.shims.values():
             shim.configure(configs[shim.name], 0)
             shim.store_connected()
-            shim.unswept.clear()
+            shim.purges.pending.clear()
 
     def end(self, switch, port):
         return switch, device_port(self.fabric.switches[switch], port)
