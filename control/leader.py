@@ -17,6 +17,7 @@ from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
 from distcache.control.plan import AddressedConfig, plan
 from distcache.control.state import State
+from distcache.control.uptime import Uptime
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.messages import (
     AgentConfig,
@@ -55,7 +56,8 @@ class Leader:
         self._source = source
         self._lease = lease
         self._network = network
-        self._detector = FailureDetector(state, daemon.now())
+        self._uptime = Uptime()
+        self._detector = FailureDetector(state, self._uptime.now())
         self._tasks = daemon.Tasks()
         self._changing = asyncio.Lock()
         self._decision_due = asyncio.Event()
@@ -72,6 +74,7 @@ class Leader:
         try:
             async with self._tasks as tasks:
                 tasks.spawn("lease", self._lease.keep())
+                tasks.spawn("uptime", self._uptime.tick())
                 tasks.spawn("topology", self._follow_topology())
                 await tasks.watch()
         finally:
@@ -139,7 +142,7 @@ class Leader:
         while True:
             await daemon.wait(self._decision_due, IDLE_POLL_SECONDS if self._idle else DECIDE_SECONDS)
             if not self._ahead:
-                await self.change(lambda state: decider.decide(state, daemon.now()))
+                await self.change(lambda state: decider.decide(state, self._uptime.now()))
             was_idle, self._idle = self._idle, self._detector.is_idle(self.state)
             if was_idle and not self._idle:
                 for wake in self._wake.values():
@@ -170,12 +173,12 @@ class Leader:
                     if health.done != self._detector.done(name) or (self._idle and health != last):
                         self._decision_due.set()
                     last = health
-                    self._detector.record_health(self.state, name, health, daemon.now())
+                    self._detector.record_health(self.state, name, health, self._uptime.now())
                     if 0 < health.done < health.epoch if is_agent else name in self.state.migrations:
                         pause = QUICK_POLL_SECONDS
                     elif self._idle and not problems.problem:
                         pause = IDLE_POLL_SECONDS * (1 if is_agent else 2)
-                        self._detector.expect_silence(name, daemon.now() + pause)
+                        self._detector.expect_silence(name, self._uptime.now() + pause)
                     elif not is_agent and not problems.problem:
                         pause = SHIM_POLL_SECONDS
                 await daemon.wait(self._wake[key], pause)
