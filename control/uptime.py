@@ -11,7 +11,8 @@ import asyncio
 from distcache.core.runtime import daemon
 
 TICK_SECONDS = 0.5
-# The most that one pause counts. It is well below every timeout that this clock measures.
+# The most that one pause counts. It is below the timeouts for a silent agent, a fence and a seal. A pause can
+# still end the shorter delays for a link that was reported down and for a spine that is fit to return.
 LONGEST_GAP_SECONDS = 1.0
 
 
