@@ -132,6 +132,7 @@ class Planner:
                 for source, incoming in state.migrations.items()
                 if server.name in incoming.targets
             ],
+            coherence=self._topology.coherence,
         )
 
     def agent(self, switch: Switch) -> AgentConfig:

@@ -93,6 +93,7 @@ struct ShimConfig {
     7: optional Handover handover
     8: string cluster
     9: list<Arrival> arrivals
+    10: string coherence
 }
 
 struct ShimPlacement {

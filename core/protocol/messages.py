@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from distcache.core.errors import DistCacheError
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 
 
 class RefusedError(DistCacheError):
@@ -161,6 +162,7 @@ class ShimConfig:
     migration: Migration | None = None
     cluster: str = ""
     incoming: list[IncomingMigration] = field(default_factory=list)
+    coherence: str = DEFAULT_COHERENCE.value
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 
 
@@ -159,6 +160,7 @@ class Topology:
     stores: StoreSettings = StoreSettings()
     # The name of the admission policy. As in `CacheConfig`, it is empty for the default one.
     admission: str = ""
+    coherence: str = DEFAULT_COHERENCE.value
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -190,6 +192,8 @@ class Topology:
         }
         if self.admission:
             optional["admission"] = self.admission
+        if self.coherence != DEFAULT_COHERENCE:
+            optional["coherence"] = self.coherence
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]
             optional["deploy"] = fields(self.deploy)

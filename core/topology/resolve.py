@@ -93,6 +93,7 @@ class _Resolver:
             deploy=deployment,
             stores=StoreSettings(spec.durability, spec.maxmemory, spec.maxmemory_policy),
             admission="" if spec.admission == DEFAULT_POLICY else spec.admission,
+            coherence=spec.coherence,
         )
         self._check_sizes(topology)
         return topology

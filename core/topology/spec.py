@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY, POLICIES
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 
 FORMAT_VERSION = 1
@@ -158,9 +159,11 @@ _MECHANISMS = {one.value: one.traits.label for one in Mechanism if not one.trait
 if TYPE_CHECKING:
     MechanismName = str
     AdmissionName = str
+    CoherenceName = str
 else:
     MechanismName = Literal[tuple(_MECHANISMS)]
     AdmissionName = Literal[tuple(POLICIES)]
+    CoherenceName = Literal[tuple(protocol.value for protocol in CoherenceProtocol)]
 
 
 class _Section(BaseModel):
@@ -364,6 +367,9 @@ class TopologySpec(_Section):
     )
     admission: Annotated[AdmissionName, _Lower] = Field(
         default=DEFAULT_POLICY, description="The policy by which a hot key replaces another in a full switch."
+    )
+    coherence: Annotated[CoherenceName, _Lower] = Field(
+        default=DEFAULT_COHERENCE.value, description="The protocol by which a write reaches the copies."
     )
     allow_plaintext: bool = Field(
         default=False, description="Lets daemons listen beyond loopback without TLS."
