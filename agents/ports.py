@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from distcache.agents import coherence
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
 from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, PortRequest, plan_lanes
@@ -68,15 +69,20 @@ class Ports:
     def install(self) -> None:
         walk = _walk(self._roles)
         chain = [pipe * PIPE_STRIDE + _RECIRCULATION[self._chip] for pipe in walk]
+        # An INSTALL takes the whole walk, wherever it is. A program of the first release lacks these fields.
+        whole_walk: Data = {}
+        if coherence.can_replace(self._driver) and chain:
+            whole_walk = {"several_pipes": int(len(chain) > 1), "first_port": chain[0]}
         entries = [
-            _metadata(port, Role.RECIRCULATION, chain[index + 1 :]) for index, port in enumerate(chain)
+            _metadata(port, Role.RECIRCULATION, chain[index + 1 :], whole_walk)
+            for index, port in enumerate(chain)
         ]
         # A coherence packet takes the whole walk, and a reply from a spine only the clients' pipes.
         starts = dict.fromkeys(_WRITERS, 0) | {Role.UPLINK: len(walk) - len(_pipes(self._roles, Role.CLIENT))}
         for dev_port, role in self._roles.items():
             start = starts.get(Role(role), len(walk))
             starts_here = walk[start : start + 1] == [dev_port // PIPE_STRIDE]
-            entries.append(_metadata(dev_port, role, chain[start + starts_here :]))
+            entries.append(_metadata(dev_port, role, chain[start + starts_here :], whole_walk))
         self._driver.write(install(self._driver, _METADATA, entries))
         self._bring_up()
 
@@ -187,8 +193,6 @@ def _update(op: Op, dev_port: int, data: Data) -> Update:
     return Update(op, "$PORT", Entry({"$DEV_PORT": dev_port}, data))
 
 
-def _metadata(port: int, role: int, still_to_visit: list[int]) -> Entry:
-    walk_port = still_to_visit[0] if still_to_visit else 0
-    return Entry(
-        {_INGRESS_PORT: port}, {"role": int(role), "walk": int(bool(still_to_visit)), "walk_port": walk_port}
-    )
+def _metadata(port: int, role: int, still_to_visit: list[int], whole_walk: Data) -> Entry:
+    walk = {"walk": int(bool(still_to_visit)), "walk_port": still_to_visit[0] if still_to_visit else 0}
+    return Entry({_INGRESS_PORT: port}, {"role": int(role), **walk, **whole_walk})

@@ -47,7 +47,7 @@ control Ingress(
         dispatch.apply(hdr, meta, ig_prsr_md.global_tstamp);
         telemetry.apply(meta, ig_intr_md.ingress_port[8:7], hdr.cache.leaf_load);
         replies.apply(hdr, meta);
-        coherence.apply(hdr, meta, hdr.coherence.spine_tenancy == 0);
+        coherence.apply(hdr, meta);
         routing.apply(hdr, meta, ig_tm_md);
         emulation.apply(meta, hdr.cache.leaf, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);

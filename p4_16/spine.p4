@@ -41,7 +41,7 @@ control Ingress(
         hot_keys.apply(hdr, meta, hdr.cache.via == hdr.cache.spine, ig_dprsr_md.digest_type);
         telemetry.apply(meta, ig_intr_md.ingress_port[8:7], hdr.cache.via_load);
         replies.apply(hdr, meta);
-        coherence.apply(hdr, meta, true);
+        coherence.apply(hdr, meta);
         routing.apply(hdr, meta, ig_tm_md);
         emulation.apply(meta, hdr.cache.via, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);

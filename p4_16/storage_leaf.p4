@@ -40,7 +40,7 @@ control Ingress(
         hot_keys.apply(hdr, meta, true, ig_dprsr_md.digest_type);
         telemetry.apply(meta, ig_intr_md.ingress_port[8:7], hdr.cache.leaf_load);
         replies.apply(hdr, meta);
-        coherence.apply(hdr, meta, hdr.coherence.spine_tenancy == 0);
+        coherence.apply(hdr, meta);
         routing.apply(hdr, meta, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);
         values.apply(hdr, meta);

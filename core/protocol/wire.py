@@ -23,6 +23,8 @@ _COHERENCE_FABRIC = struct.Struct("!6xBBB11x")
 # stamp, the slot generations in the leaf and in the spine
 _COHERENCE = struct.Struct("!III")
 _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
+# The place of the hint in the fabric area, and the one hint that there is.
+_HINT, _SPINE_ONLY = 9, b"\x01"
 
 HEADER_BYTES = _HEADER.size
 MAX_KEY = 1024
@@ -67,6 +69,9 @@ class Op(IntEnum):
     INVALIDATE = 0x80
     UPDATE = 0x81
     ACK = 0x82
+    # An invalidation and an update in one packet. Switches turn it into an INSTALL for its way back.
+    REPLACE = 0x83
+    INSTALL = 0x84
 
 
 _REPLY = int(Op.REPLY)
@@ -168,6 +173,11 @@ def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     )
 
 
+def with_spine_only_hint(to: Packet) -> Packet:
+    """Return the request such that its reply tells the client leaf that only a spine holds the key."""
+    return to._replace(fabric=to.fabric[:_HINT] + _SPINE_ONLY + to.fabric[_HINT + 1 :])
+
+
 def validation_error(key: bytes, value: bytes) -> str | None:
     """Return why this key and value cannot be accepted, or None if they can."""
     if len(key) > MAX_KEY:
@@ -209,10 +219,19 @@ def coherence(digest: bytes, stamp: int, path: InvalidationPath, blocks: bytes =
 
     An update's `blocks` are the value, padded to the switches' width.
     """
-    op = Op.UPDATE if stamp & _VALID else Op.INVALIDATE
+    return _coherence(Op.UPDATE if stamp & _VALID else Op.INVALIDATE, 0, digest, stamp, path, blocks)
+
+
+def replacement(digest: bytes, stamp: int, path: InvalidationPath, blocks: bytes) -> bytes:
+    """Encode a REPLACE, which invalidates all copies on its path before it updates any."""
+    last_holder = Copy.SPINE if path.spine_generation else Copy.LEAF
+    return _coherence(Op.REPLACE, last_holder, digest, stamp, path, blocks)
+
+
+def _coherence(op: Op, copy: int, digest: bytes, stamp: int, path: InvalidationPath, blocks: bytes) -> bytes:
     fabric = _COHERENCE_FABRIC.pack(path.leaf, path.spine, path.spine)
     body = _COHERENCE.pack(stamp, path.leaf_generation, path.spine_generation) + blocks
-    return _HEADER.pack(VERSION, op, 0, 0, 0, len(body), 0, 0, digest, fabric) + body
+    return _HEADER.pack(VERSION, op, 0, copy, 0, len(body), 0, 0, digest, fabric) + body
 
 
 def decode_coherence(packet: Packet) -> tuple[int, InvalidationPath]:

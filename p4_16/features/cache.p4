@@ -57,12 +57,26 @@ control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32
         }
     };
 
+    // A REPLACE carries the valid stamp that it will install. Until then a slot gets only its version.
+    RegisterAction<slot_state_t, slot_t, bit<32>>(states) advance_version = {
+        void apply(inout slot_state_t current) {
+            if (current.tenancy == tenancy && current.stamp < hdr.coherence.stamp) {
+                current.stamp = hdr.coherence.stamp & STAMP_VERSION_MASK;
+            }
+        }
+    };
+
     action read() {
         meta.stamp = read_stamp.execute(meta.slot);
     }
 
-    action advance() {
+    action update() {
         meta.stamp = advance_stamp.execute(meta.slot);
+    }
+
+    action invalidate() {
+        advance_version.execute(meta.slot);
+        meta.stamp = 0;
     }
 
     action skip() {
@@ -74,11 +88,11 @@ control Cache(in headers_t hdr, inout metadata_t meta, in node_t node, in bit<32
             meta.listed: ternary;
             meta.task: ternary;
         }
-        actions = { read; advance; skip; }
+        actions = { read; update; invalidate; skip; }
         const entries = {
             (true, TASK_READ): read();
-            (true, TASK_INVALIDATE): advance();
-            (true, TASK_UPDATE): advance();
+            (true, TASK_INVALIDATE): invalidate();
+            (true, TASK_UPDATE): update();
         }
         const default_action = skip();
         size = 4;

@@ -3,6 +3,7 @@
 // carries, and hands the reply to the client as if from the service address.
 //
 // Pipeline: between admission.p4 and routing.p4, in client_leaf.p4 and leaf.p4.
+#include "hints.p4"
 #include "loads.p4"
 
 // Which copy a read is sent to.
@@ -20,6 +21,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     // A spine that gets no request sends no new load, so each sample lowers its load by about one request.
     LoadTable(UNIT_COST, LOAD_UNKNOWN) shown_loads;
     LeastLoaded() least_loaded;
+    Hints() hints;
     Random<bit<8>>() dice;
 
     bit<32> now;
@@ -33,6 +35,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     load_t excess;     // by how much the key's spine is busier than its leaf, or zero
     bit<16> length;    // the UDP length that the request's header implies
     bool pinned;       // whether store_via has fixed the spine to cross
+    bit<1> spine_only; // whether the key is thought to be in its spine and not in its leaf
     way_t way;
 
     action store_at(bit<32> address, node_t leaf) {
@@ -120,6 +123,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         hdr.cache.origin_address = hdr.ipv4.src;
         hdr.cache.origin_port = hdr.udp.src;
         hdr.cache.spine = spine;
+        hdr.cache.hint = 0;
         meta.upward = true;
     }
 
@@ -141,7 +145,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     }
 
     // Chooses the copy that may answer and the spine to cross. A request that is not for its key's own spine
-    // crosses the least loaded one, unless it is pinned.
+    // crosses the least loaded one, unless it is pinned. One read in 64 ignores a hint, so that the leaf gets
+    // to answer, and so to end the hint, once it holds the key too.
     table choice {
         key = {
             meta.task: ternary;
@@ -149,19 +154,23 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             pinned: ternary @name("pinned");
             way: ternary @name("way");
             excess: ternary @name("excess");
+            spine_only: ternary @name("spine_only");
+            draw: ternary @name("draw");
         }
         actions = { ask_spine; ask; ask_pinned; NoAction; }
         const entries = {
-            (TASK_DISPATCH, OP_GET, true, _, _): ask_pinned(COPY_LEAF);
-            (TASK_DISPATCH, _, true, _, _): ask_pinned(COPY_SERVER);
-            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, 0): ask_spine();
-            (TASK_DISPATCH, OP_GET, _, WAY_SPINE, _): ask_spine();
-            (TASK_DISPATCH, OP_GET, _, WAY_ANY_SPINE, _): ask(COPY_SPINE);
-            (TASK_DISPATCH, OP_GET, _, _, _): ask(COPY_LEAF);
-            (TASK_DISPATCH, _, _, _, _): ask(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, true, _, _, _, _): ask_pinned(COPY_LEAF);
+            (TASK_DISPATCH, _, true, _, _, _, _): ask_pinned(COPY_SERVER);
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, 0, _, _): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, 1, 0 &&& 0x3F): ask(COPY_LEAF);
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, 1, _): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_SPINE, _, _, _): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_ANY_SPINE, _, _, _): ask(COPY_SPINE);
+            (TASK_DISPATCH, OP_GET, _, _, _, _, _): ask(COPY_LEAF);
+            (TASK_DISPATCH, _, _, _, _, _, _): ask(COPY_SERVER);
         }
         const default_action = NoAction();
-        size = 8;
+        size = 16;
     }
 
     action deliver(bit<32> address) {
@@ -201,6 +210,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         spine_loads.apply(meta.task, spine, now, hdr.cache.via_load, spine_load);
         shown_loads.apply(meta.task, shown[7:0], now, hdr.cache.via_load, shown_load);
         least_loaded.apply(meta.task, shown, shown_load, any_spine);
+        hints.apply(hdr, meta.task, spine_only);
         excess = spine_load |-| leaf_load;
         if (meta.task == TASK_DISPATCH && length != hdr.udp.length) {
             meta.refusal = REFUSAL_MALFORMED;

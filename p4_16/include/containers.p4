@@ -21,6 +21,7 @@ ALONE("telemetry_reply")
 #ifdef IS_CLIENT_LEAF
 ALONE("dispatch_pinned")
 ALONE("dispatch_way")
+ALONE("dispatch_spine_only")
 ALONE("dispatch_shown")
 ALONE("dispatch_any_spine")
 #if __TARGET_TOFINO__ == 2

@@ -16,14 +16,21 @@ const bit<8> OP_REPLY = 0x40;
 const bit<8> OP_INVALIDATE = 0x80;
 const bit<8> OP_UPDATE = 0x81;
 const bit<8> OP_ACK = 0x82;
+// One packet that does the work of an invalidation and an update. It is a REPLACE while it invalidates, and
+// an INSTALL from the moment that its last holder has taken the value.
+const bit<8> OP_REPLACE = 0x83;
+const bit<8> OP_INSTALL = 0x84;
 
 const bit<8> STATUS_OK = 0;
 const bit<8> STATUS_ABSENT = 1;
 
-// In a read, the copy that may answer. In a reply, the one that did.
+// In a read, the first copy that may answer. In a reply, the one that did. In a REPLACE, its last holder.
 const bit<8> COPY_SERVER = 0;
 const bit<8> COPY_SPINE = 1;
 const bit<8> COPY_LEAF = 2;
+
+// In a server's reply: a spine holds the key, and its leaf does not.
+const bit<8> HINT_SPINE_ONLY = 1;
 
 header ethernet_h {
     bit<48> dst;
@@ -73,15 +80,17 @@ header cache_h {
     node_t leaf;   // the key's storage leaf
     node_t spine;  // the key's spine
     node_t via;    // the spine that this packet and its reply cross
-    bit<24> reserved;
+    bit<8> hint;
+    bit<16> reserved;
     load_t leaf_load;
     load_t via_load;
 }
 
-// This header follows cache_h in an invalidation or update.
+// This header follows cache_h in a coherence packet.
 // A stamp holds, from the top: 20 bits of version, a valid bit, an absent bit, and 10 bits of value length.
 // A `tenancy` is a slot generation. A slot gets a new one with each insertion, and ignores packets that name
 // another. Zero means that this layer holds no copy.
+const bit<32> STAMP_VERSION_MASK = 0xFFFFF000;
 #define STAMP_VALID 11:11
 #define STAMP_ABSENT 10:10
 #define STAMP_LENGTH 9:0

@@ -15,6 +15,9 @@ struct port_t {
     // this port, or a reply to be delivered, has another pipe to visit, through walk_port.
     bit<1> walk;
     PortId_t walk_port;
+    // Whether the whole walk has more than one pipe, and its first recirculation port.
+    bit<1> several_pipes;
+    PortId_t first_port;
 }
 
 // What the switch does with a packet; features/admission.p4 decides.
@@ -24,8 +27,8 @@ const task_t TASK_DISPATCH = 1;   // a request at its client leaf
 const task_t TASK_DELIVER = 2;    // a reply at its client leaf
 const task_t TASK_PASS_WRITE = 4; // a request other than a read, on its way to the server
 const task_t TASK_PASS_REPLY = 5; // a reply on its way to the client leaf
-const task_t TASK_READ = 8;       // a read that this cache was chosen for
-const task_t TASK_PASS_READ = 9;  // a read that the other copy was chosen for
+const task_t TASK_READ = 8;       // a read that this cache may answer
+const task_t TASK_PASS_READ = 9;  // a read that crosses a spine on its way to the leaf
 const task_t TASK_INVALIDATE = 12;
 const task_t TASK_UPDATE = 13;
 // Tasks that go together differ in the last bit only.
@@ -69,6 +72,6 @@ struct metadata_t {
     // Whether the key has a table entry here, and its slot if so.
     bool listed;
     slot_t slot;
-    // The slot's stamp, for a read or for a coherence packet that took effect. Zero otherwise.
+    // The slot's stamp, for a read or for an update that took effect. Zero otherwise.
     bit<32> stamp;
 }

@@ -1,6 +1,6 @@
-// Parses Ethernet, IPv4, UDP and, on the service port, the DistCache header. Invalidations and updates also
-// have a coherence header, and only an update's value is parsed. The key itself is never parsed: a switch
-// uses its digest.
+// Parses Ethernet, IPv4, UDP and, on the service port, the DistCache header. Coherence packets also have a
+// coherence header, and only their values are parsed. The key itself is never parsed: a switch uses its
+// digest.
 //
 // Pipeline: before the Ingress control, in every program. It drops nothing: admission.p4 decides.
 #define EXTRACT_BLOCK(n) packet.extract(hdr.block##n);
@@ -50,6 +50,8 @@ parser IngressParser(
         transition select(hdr.cache.op) {
             OP_INVALIDATE: invalidation;
             OP_UPDATE: update;
+            OP_REPLACE: update;
+            OP_INSTALL: update;
             default: accept;
         }
     }

@@ -24,6 +24,7 @@
 #define PIPES 4
 #define ROUTES 8192
 #define OVERRIDES 2048
+#define HINTS 16384
 
 typedef bit<8> node_t;
 typedef bit<16> slot_t;
