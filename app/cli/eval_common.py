@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 
 if TYPE_CHECKING:
     from distcache.clients.workloads.loads import Load
@@ -45,6 +46,22 @@ Keys = Annotated[
 WriteRatio = Annotated[
     float | None, typer.Option(metavar="W", help="The share of writes, 0 to 1. Default: the file's, or 0.")
 ]
+Coherence = Annotated[
+    str | None,
+    typer.Option(
+        metavar="PROTOCOL",
+        help="How writes reach the caches: store-first (the default), or the paper's two-phase.",
+    ),
+]
+
+
+def coherence_protocol(name: str | None, default: str = DEFAULT_COHERENCE.value) -> CoherenceProtocol:
+    """Return the protocol that --coherence names, or the default without that option."""
+    try:
+        return CoherenceProtocol(default if name is None else name)
+    except ValueError:
+        names = " or ".join(protocol.value for protocol in CoherenceProtocol)
+        raise ConfigError(f"there is no --coherence {name!r}; choose {names}") from None
 
 
 def trace_source(path: Path | None, format_name: str | None, columns: str | None) -> Source | None:

@@ -67,6 +67,7 @@ def _add(experiment: Experiment, summary: str) -> None:
         seed: Seed = 1,
         racks: Racks = None,
         rack_servers: RackServers = None,
+        coherence: eval_common.Coherence = None,
         jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Processes, in virtual time.")] = 1,
         out: Annotated[
             Path,
@@ -83,7 +84,13 @@ def _add(experiment: Experiment, summary: str) -> None:
         from distcache.experiments.evaluation import experiments, plots, results
         from distcache.experiments.evaluation.setting import Setting
 
-        base = Setting(seed=seed, virtual_time=virtual_time, learn=learn, server_rate=server_rate)
+        base = Setting(
+            seed=seed,
+            virtual_time=virtual_time,
+            learn=learn,
+            server_rate=server_rate,
+            coherence=eval_common.coherence_protocol(coherence).value,
+        )
         base = experiments.sized(base, experiment, quick, racks, rack_servers)
         planned = experiments.jobs_of(experiment, base, quick)
         with (
@@ -126,6 +133,7 @@ def point(
     racks: Racks = None,
     rack_servers: RackServers = None,
     cache_size: Annotated[int, typer.Option(min=0, metavar="K", help="Keys a switch.")] = 100,
+    coherence: eval_common.Coherence = None,
     virtual_time: VirtualTime = False,
     learn: Learn = False,
     seed: Seed = 1,
@@ -160,6 +168,7 @@ def point(
         virtual_time=virtual_time,
         learn=learn,
         server_rate=server_rate,
+        coherence=eval_common.coherence_protocol(coherence).value,
     )
     if load.trace:
         output.progress(str(load.trace))
@@ -175,6 +184,8 @@ def point(
                 **(dataclasses.asdict(record.point) if record.point else {"throughput": None, "bound": None}),
                 "overload": record.overload,
                 "switch": record.switch,
+                "criterion": record.criterion,
+                "commit": record.commit,
                 "setting": dataclasses.asdict(setting),
                 "load": record.load,
                 "notes": load.notes,

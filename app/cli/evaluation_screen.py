@@ -13,7 +13,7 @@ from distcache.cli.eval_common import rate
 from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.measure import OverloadError
 from distcache.experiments.evaluation.results import ExperimentReport, Measurement
-from distcache.experiments.evaluation.setting import Point, Timeline, Trial
+from distcache.experiments.evaluation.setting import Latency, Point, Timeline, Trial
 
 _AFTER = {"fail": "a spine failed", "remap": "remapped", "restore": "spines returned"}
 
@@ -82,7 +82,17 @@ class Trials(Observer):
 
 
 def _trial(trial: Trial) -> str:
-    return f"offered {rate(trial.offered)}, lost {trial.loss:.2%} of {trial.requests:,} requests"
+    text = f"offered {rate(trial.offered)}, lost {trial.loss:.2%} of {trial.requests:,} requests"
+    if trial.read_loss is not None and trial.write_loss is not None:
+        text += f": {trial.read_loss:.2%} of the reads, {trial.write_loss:.2%} of the writes"
+    return text
+
+
+def _latency(latency: Latency | None, *names: str) -> str:
+    if latency is None:
+        return ""
+    in_ms = ", ".join(f"{name} {latency.ms[name]:,.2f}" for name in names)
+    return f"{in_ms} ms ({', '.join(f'{latency.service_times[name]:,.1f}' for name in names)} service times)"
 
 
 def _heading(record: Measurement) -> None:
@@ -91,16 +101,20 @@ def _heading(record: Measurement) -> None:
 
 def show_point(record: Measurement, point: Point) -> None:
     _heading(record)
-    latency = ", ".join(f"{name} {value:,.2f} ms" for name, value in point.latency_ms.items())
     for name, text in (
         ("throughput", rate(point.throughput)),
         ("fluid bound", f"{rate(point.bound)}, limited by {point.bottleneck}"),
         ("hit ratio", f"{point.hit_ratio:.1%}"),
-        ("latency", latency),
+        ("reads take", _latency(point.read_latency, *point.latency_ms)),
+        ("writes take", _latency(point.write_latency, *point.latency_ms)),
+        ("an idle write", _latency(point.idle_write_latency, "p50")),
+        ("coherence", record.setting.coherence),
         ("extra copies", f"{point.extra_copies:,}"),
         ("one server", f"{point.server_rate:,} requests a second"),
+        ("commit", record.commit),
     ):
-        output.say(f"{name:14}{text}")
+        if text:
+            output.say(f"{name:14}{text}")
 
 
 def show_report(report: ExperimentReport, paths: Sequence[Path]) -> None:
@@ -125,18 +139,22 @@ def _show_points(report: ExperimentReport) -> None:
 
     def figures(point: Point | None) -> list[str]:
         if point is None:
-            return ["no figure", "", "", ""]
+            return ["no figure", "", "", "", ""]
         return [
             rate(point.throughput),
             rate(point.bound),
             f"{point.hit_ratio:.0%}",
-            f"{point.latency_ms['p99']:,.1f}",
+            *(
+                f"{one.service_times['p99']:,.1f}" if one else ""
+                for one in (point.read_latency, point.write_latency)
+            ),
         ]
 
     output.print_table(
-        ("setting", "mechanism", "throughput", "bound", "hits", "p99 ms"),
+        ("setting", "mechanism", "throughput", "bound", "hits", "read p99", "write p99"),
         ([varied(record), record.setting.mechanism, *figures(record.point)] for record in report.records),
     )
+    output.say("Latencies are in service times.")
 
 
 def _show_timeline(timeline: Timeline) -> None:

@@ -17,6 +17,7 @@ from distcache.clients.workloads.checkers.versioned import VersionChecker
 from distcache.clients.workloads.keyspace import Keyspace
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError, StoreError
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.runtime import daemon
@@ -60,7 +61,7 @@ class EmulatedCluster:
         # This long after a run's last request, all its requests have left the switches.
         self._settling = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
         # A request that takes longer counts as lost. None waits this long in queues that have room for it,
-        # though each write ahead of it takes two coherence packets for each spine that is_valid its key.
+        # though each write ahead of it takes two coherence packets for each spine that holds its key.
         spines = setting.racks if Mechanism(setting.mechanism).replicates else 1
         self.timeout = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
         # How far this machine fell behind the clock, at worst, in the last run.
@@ -198,6 +199,8 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
 def _check(setting: Setting) -> None:
     if setting.mechanism not in set(Mechanism):
         raise ConfigError(f"the mechanisms are {', '.join(m.value for m in Mechanism)}")
+    if setting.coherence not in set(CoherenceProtocol):
+        raise ConfigError(f"the coherence protocols are {', '.join(p.value for p in CoherenceProtocol)}")
     servers = setting.racks * setting.rack_servers
     for is_valid, mistake in (
         (1 <= setting.racks <= MAX_NODES, f"a testbed emulates 1 to {MAX_NODES} racks, not {setting.racks}"),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import base64
 import dataclasses
+import functools
 import json
 import pickle
 import tempfile
@@ -54,9 +55,13 @@ def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[J
 
     def measure(job: Job, observer: Observer) -> Measurement:
         task = {"topology": document, "job": base64.b64encode(pickle.dumps(job)).decode()}
+
+        def relay_trial(*fields: Any) -> None:
+            observer.trial(job, Trial(*fields))
+
         handlers: dict[str, Callable[..., None]] = {
-            "trial": lambda offered, requests, loss: observer.trial(job, Trial(offered, requests, loss)),
-            "advanced": lambda part: observer.advanced(job, part),
+            "trial": relay_trial,
+            "advanced": functools.partial(observer.advanced, job),
         }
         return TypeAdapter(Measurement).validate_python(remote_job.run(fleet, __name__, task, handlers))
 

@@ -18,7 +18,7 @@ from distcache.clients.workloads import loads
 from distcache.clients.workloads.loads import PAPER_EXPONENT, Load
 from distcache.core.errors import ConfigError, SetupError
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.experiments.evaluation import measure, results
+from distcache.experiments.evaluation import measure, provenance, results
 from distcache.experiments.evaluation.failure import failure
 from distcache.experiments.evaluation.results import Experiment, Measurement, TestbedId
 from distcache.experiments.evaluation.setting import Setting, Trial
@@ -124,7 +124,10 @@ def run(
             "on the wall clock, measurements would disturb each other; add --virtual-time or drop --jobs"
         )
     identity = TestbedId.of(testbed) if testbed else None
-    records = [Measurement(job.kind, job.setting, job.load.identity(), identity) for job in jobs]
+    commit = provenance.commit()
+    records = [
+        Measurement(job.kind, job.setting, job.load.identity(), identity, commit=commit) for job in jobs
+    ]
     if folder is not None:
         results.prepare(folder)
     waiting = {}

@@ -56,7 +56,7 @@ class RequestStream:
         self.times = times
         self._keys = keys
         self._numbers = numbers
-        self._writes = writes
+        self.is_write = writes
         self._number = number
         self._sent = 0
         self._versions = itertools.count(first_version)
@@ -82,7 +82,7 @@ class RequestStream:
         """Return the frames of the requests that are due before `until`, and count them as sent."""
         first, self._sent = self._sent, int(self.times.searchsorted(until))
         columns = (
-            column[first : self._sent].tolist() for column in (self.times, self._numbers, self._writes)
+            column[first : self._sent].tolist() for column in (self.times, self._numbers, self.is_write)
         )
         pattern, clients, frames = self._keys.pattern, self._number << 32, []
         for sequence, (when, number, writes) in enumerate(zip(*columns, strict=True), first + 1):
@@ -106,7 +106,7 @@ class RequestStream:
                 continue
             index, version = int.from_bytes(frame[_SEQUENCE:_DIGEST], "big") - 1, 0
             self._statuses[index], self._copies[index] = frame[_STATUS], frame[_COPY]
-            if self._writes[index]:
+            if self.is_write[index]:
                 self._idle_clients.append(int.from_bytes(frame[_CLIENT:_SEQUENCE], "big"))
             elif not frame[_STATUS]:
                 digest = self._digests[DIGEST_BYTES * index : DIGEST_BYTES * (index + 1)]
@@ -122,7 +122,7 @@ class RequestStream:
 
     def writes(self) -> Writes:
         """Return the writes that were sent."""
-        sent = np.flatnonzero(self._writes[: self._sent])
+        sent = np.flatnonzero(self.is_write[: self._sent])
         statuses = np.frombuffer(self._statuses, np.uint8)[sent]
         end = np.where(statuses <= Status.ABSENT, self._answered_at[sent], NEVER)
         return Writes(self._numbers[sent], self.times[sent], end, np.isin(statuses, _REFUSALS))
@@ -133,7 +133,7 @@ class RequestStream:
         Raise WrongValueError if one found a stored key absent, or found a value that was never stored.
         """
         statuses = np.frombuffer(self._statuses, np.uint8)
-        answered = np.flatnonzero(~self._writes & (statuses <= Status.ABSENT))
+        answered = np.flatnonzero(~self.is_write & (statuses <= Status.ABSENT))
         columns = (self._numbers, self.times, self._answered_at, self._versions_read)
         reads = Reads(*(column[answered] for column in columns))
         absent, stored = statuses[answered] == Status.ABSENT, reads.keys < self._keys.stored
@@ -155,4 +155,4 @@ class RequestStream:
     def hit_ratio(self) -> float:
         """Return the share of the reads that switches answered."""
         hits = np.count_nonzero(np.frombuffer(self._copies, np.uint8) != Copy.SERVER)
-        return int(hits) / max(1, int(np.count_nonzero(~self._writes)))
+        return int(hits) / max(1, int(np.count_nonzero(~self.is_write)))

@@ -8,13 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from distcache.clients.workloads.checkers.versioned import NEVER
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
 from distcache.experiments.evaluation.cluster import EmulatedCluster, running
 from distcache.experiments.evaluation.generator import RequestStream
 from distcache.experiments.evaluation.placement import CacheLoader
-from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Point, Setting, Trial
+from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Latency, Point, Setting, Trial
 from distcache.experiments.evaluation.switches import BURST_ROUNDS
 from distcache.experiments.planner import fluid
 
@@ -27,13 +29,13 @@ LEAST_REQUESTS = 30_000
 # The search ends when a rate that passes and one that fails are this close.
 PRECISION = 1.025
 _FIRST_STEP = 1.05
-# With writes the bound is loose, and the search is longer. So it starts with wider steps, in shorter trials.
+# With writes the model is an estimate, so the search starts with wider steps.
 _FIRST_STEP_WITH_WRITES = 1.15
-_MOST_EXTRA_WITH_WRITES = 70_000
 _LOWEST_RATE = 0.05
 _ATTEMPTS = 3
 _PAUSE = 300_000_000
 _CHECKS = 40
+_IDLE_WRITES = 16
 _PERCENTILES = (50, 99, 99.9)
 
 
@@ -63,10 +65,9 @@ async def _measure(
         cluster.control.learning = cluster.control.advising = load.shift is not None
 
         # The bound only says where to start. The answer is a rate that passed, just below one that failed.
-        step, extra = _FIRST_STEP, MOST_EXTRA_REQUESTS
-        if setting.write_ratio:
-            step, extra = _FIRST_STEP_WITH_WRITES, _MOST_EXTRA_WITH_WRITES
-        trials, runner = [], _TrialRunner(cluster, extra if bound.at_servers else 0)
+        step = _FIRST_STEP_WITH_WRITES if setting.write_ratio else _FIRST_STEP
+        extra = MOST_EXTRA_REQUESTS if bound.at_servers or setting.write_ratio else 0
+        trials, runner = [], _TrialRunner(cluster, extra)
         passed, failed, rate = 0.0, math.inf, bound.throughput * 0.97
         while failed > passed * PRECISION:
             if rate < _LOWEST_RATE:
@@ -76,7 +77,7 @@ async def _measure(
             trial, run = await runner.trial(rate)
             trials.append(trial)
             on_trial(trial)
-            if trial.loss <= TOLERATED_LOSS:
+            if trial.passed:
                 passed, best = rate, run
             else:
                 failed = rate
@@ -84,17 +85,44 @@ async def _measure(
                 rate = math.sqrt(passed * failed)
             else:
                 rate, step = rate * step if passed else rate / step, step**2
-        latencies = np.percentile(best.latencies()[best.served(cluster.timeout)], _PERCENTILES) / 1e6
+        latencies, served = best.latencies(), best.served(cluster.timeout)
         return Point(
             throughput=passed,
             bound=bound.throughput,
             bottleneck=bound.bottleneck,
             hit_ratio=best.hit_ratio(),
-            latency_ms={f"p{p:g}": float(ms) for p, ms in zip(_PERCENTILES, latencies, strict=True)},
+            latency_ms=_percentiles(latencies[served] / 1e6),
             extra_copies=extra_copies,
             server_rate=cluster.server_rate,
             trials=trials,
+            read_latency=_latency(cluster, latencies[served & ~best.is_write]),
+            write_latency=_latency(cluster, latencies[served & best.is_write]),
+            idle_write_latency=await _idle_write_latency(cluster, caches.hottest_cached()),
         )
+
+
+def _percentiles(samples: NDArray[np.floating]) -> dict[str, float]:
+    return {f"p{p:g}": float(np.percentile(samples, p)) for p in _PERCENTILES}
+
+
+def _latency(cluster: EmulatedCluster, nanoseconds: NDArray[np.int64]) -> Latency | None:
+    if not len(nanoseconds):
+        return None
+    return Latency(_percentiles(nanoseconds / 1e6), _percentiles(nanoseconds / cluster.service_time))
+
+
+async def _idle_write_latency(cluster: EmulatedCluster, rank: int | None) -> Latency | None:
+    """Time writes to one key, each sent alone and at another point of the servers' tick."""
+    if rank is None:
+        return None
+    cluster.control.learning = cluster.control.advising = False
+    await cluster.idle(_PAUSE)
+    latencies = []
+    for offset in np.arange(_IDLE_WRITES) * cluster.service_time // _IDLE_WRITES:
+        run = await cluster.offer(np.array([offset]), np.array([rank]), np.array([True]))
+        await cluster.idle(0)
+        latencies.append(run.latencies()[run.served(NEVER)])
+    return _latency(cluster, np.concatenate(latencies))
 
 
 class _TrialRunner:
@@ -112,7 +140,7 @@ class _TrialRunner:
             trial, run = await self._attempt(rate)
             # After a stall the overdue requests go at once, and must fit the burst that a switch takes.
             lagged = cluster.lag > BURST_ROUNDS * cluster.service_time / 2
-            if trial.loss <= TOLERATED_LOSS or not (lagged or cluster.wires.overruns() > overruns):
+            if trial.passed or not (lagged or cluster.wires.overruns() > overruns):
                 return trial, run
         raise OverloadError(
             f"this machine is the bottleneck: at {rate * cluster.server_rate:,.0f} requests a second it "
@@ -121,7 +149,7 @@ class _TrialRunner:
         )
 
     async def _attempt(self, rate: float) -> tuple[Trial, RequestStream]:
-        """Offer one trial's requests. Stop early once more are lost than the whole trial may lose."""
+        """Offer one trial's requests. Stop early once more reads or writes are lost than it may lose."""
         cluster, load = self._cluster, self._cluster.load
         count = round(rate * TRIAL_ROUNDS)
         count = max(LEAST_REQUESTS, count + min(3 * count, self._most_extra))
@@ -132,21 +160,32 @@ class _TrialRunner:
         if load.shift is not None:
             shifts = (times + cluster.wires.now() - self._began) // max(1, round(load.shift[0] * 1e9))
             numbers = (numbers + shifts * load.shift[1]) % load.keys
-        judged, lost, check_at = count, 0, 0
+        writes = kind.random(count) < cluster.setting.write_ratio
+        kinds = (~writes, writes)
+        allowed = [TOLERATED_LOSS * np.count_nonzero(which) for which in kinds]
+        judged, check_at = count, 0
 
         async def after_tick(run: RequestStream, now: int) -> bool:
-            nonlocal judged, lost, check_at
+            nonlocal judged, check_at
             if now >= check_at:
                 check_at = now + int(times[-1]) // _CHECKS
                 overdue = int(run.times.searchsorted(now - cluster.timeout))
-                if (
-                    lost := overdue - int(run.served(cluster.timeout, overdue).sum())
-                ) > TOLERATED_LOSS * count:
+                lost = ~run.served(cluster.timeout, overdue)
+                if any(
+                    np.count_nonzero(lost & which[:overdue]) > most
+                    for which, most in zip(kinds, allowed, strict=True)
+                ):
                     judged = overdue
                     return False
             return True
 
-        run = await cluster.offer(
-            times, numbers, kind.random(count) < cluster.setting.write_ratio, after_tick
-        )
-        return Trial(rate, judged, 1 - float(run.served(cluster.timeout, judged).mean())), run
+        run = await cluster.offer(times, numbers, writes, after_tick)
+        return trial_of(rate, ~run.served(cluster.timeout, judged), writes[:judged]), run
+
+
+def trial_of(rate: float, lost: NDArray[np.bool_], writes: NDArray[np.bool_]) -> Trial:
+    """Sum up a trial, given which of its requests were lost and which were writes."""
+    read_loss, write_loss = (
+        float(lost[which].mean()) if which.any() else None for which in (~writes, writes)
+    )
+    return Trial(rate, len(lost), float(lost.mean()), read_loss, write_loss)

@@ -49,6 +49,11 @@ class CacheLoader:
         """Return the number of spine copies beyond one for each key."""
         return sum(len(spines) - 1 for spines in self._spine_copies().values())
 
+    def hottest_cached(self) -> int | None:
+        """Return the rank of the hottest key that a switch holds, or None if the caches are empty."""
+        held = {digest for manager in self._cluster.switches.managers for digest in manager.entries}
+        return min((self._ranks[digest] for digest in held & self._ranks.keys()), default=None)
+
     def model(self) -> fluid.Model:
         """Return the fluid model of the keys that the caches hold now."""
         switches, setting = self._cluster.switches, self._cluster.setting

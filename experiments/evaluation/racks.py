@@ -51,6 +51,7 @@ def emulated_state(testbed: Testbed, setting: Setting) -> State:
     topology = replace(
         layout,
         mechanism=setting.mechanism,
+        coherence=setting.coherence,
         cache_size=setting.cache_size,
         # No measurement may gain from writes that do not wait for a purge.
         partition="consistency",

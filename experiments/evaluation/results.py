@@ -17,13 +17,18 @@ import pydantic
 
 from distcache.core import files
 from distcache.core.errors import ConfigError, SetupError
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.experiments.evaluation.setting import Point, Setting, Timeline
 
 VERSION = 1
 SOFTWARE_SWITCH = "software switch"
 Experiment = Literal["skew", "cache-size", "scale", "writes", "failure"]
+# What may lose at most 0.1%: the reads and the writes each, or, in the first release, all together.
+Criterion = Literal["reads-and-writes", "all-requests"]
+CRITERION: Criterion = "reads-and-writes"
 _PERCENTILES = ("p50", "p99", "p99.9")
+_LATER_SETTINGS = ("coherence",)
 _FINITE = pydantic.ConfigDict(allow_inf_nan=False)
 _Stored = TypeVar("_Stored")
 
@@ -55,9 +60,13 @@ class Measurement:
     timeline: Timeline | None = None
     overload: str | None = None
     """Why there is no figure: the machine that measured was the bottleneck."""
+    criterion: Criterion = CRITERION
+    commit: str | None = None
+    """The code that measured it, as `provenance.commit` names it. The first release did not record that."""
 
     def __post_init__(self) -> None:
         Mechanism(self.setting.mechanism)
+        CoherenceProtocol(self.setting.coherence)
         if not isinstance(self.load.get("name"), str):
             raise ValueError("a load has a name")
         if self.timeline and len(self.timeline.seconds) != len(self.timeline.answered):
@@ -75,8 +84,14 @@ class Measurement:
         """Return a name that two measurements share only if they must come out the same."""
         setting = self.setting
         if not Mechanism(setting.mechanism).caches:
-            setting = dataclasses.replace(setting, cache_size=0)
-        given = [self.kind, dataclasses.asdict(setting), self.load, self.testbed and self.testbed.digest]
+            setting = dataclasses.replace(setting, cache_size=0, coherence=DEFAULT_COHERENCE.value)
+        given = [
+            self.kind,
+            dataclasses.asdict(setting),
+            self.load,
+            self.testbed and self.testbed.digest,
+            self.criterion,
+        ]
         digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode()).hexdigest()
         return f"{Mechanism(setting.mechanism).value}-{digest[:16]}.json"
 
@@ -114,7 +129,7 @@ def find_record(folder: Path, wanted: Measurement) -> Measurement | None:
     found = _load(path, Measurement, "delete it, and the point is measured again")
     if found is None or not (found.point or found.timeline):
         return None
-    return dataclasses.replace(wanted, point=found.point, timeline=found.timeline)
+    return dataclasses.replace(wanted, point=found.point, timeline=found.timeline, commit=found.commit)
 
 
 def save_report(folder: Path, report: ExperimentReport) -> list[Path]:
@@ -144,16 +159,33 @@ def _load(path: Path, kind: type[_Stored], remedy: str) -> _Stored | None:
     damaged = ConfigError(f"{path}: is damaged; {remedy}")
     try:
         state = files.load_state(path, VERSION)
-        return None if state is None else pydantic.TypeAdapter(kind).validate_python(state)
+        return None if state is None else pydantic.TypeAdapter(kind).validate_python(_upgraded(state))
     except pydantic.ValidationError:
         raise damaged from None
     except ConfigError as error:
         raise (damaged if error.args == files.damaged(path).args else error) from None
 
 
+def _upgraded(stored: Any) -> Any:
+    """Return a stored record or report, with what the first release left unsaid."""
+    match stored:
+        case {"records": list(records)}:
+            return {**stored, "records": list(map(_upgraded, records))}
+        case {"setting": dict(setting)} if "criterion" not in stored:
+            setting = {"coherence": CoherenceProtocol.TWO_PHASE.value, **setting}
+            return {**stored, "setting": setting, "criterion": "all-requests"}
+    return stored
+
+
 def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
+    """Yield a record's rows. The first release's columns keep their places, and later ones follow them."""
+    later = {
+        **{name: getattr(record.setting, name) for name in _LATER_SETTINGS},
+        "criterion": record.criterion,
+        "commit": record.commit,
+    }
     given = {
-        **dataclasses.asdict(record.setting),
+        **{name: value for name, value in dataclasses.asdict(record.setting).items() if name not in later},
         "load": record.load["name"],
         "keys": record.load.get("keys"),
         "switch": record.switch,
@@ -166,9 +198,16 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
             **{name: point.get(name) for name in figures},
             **{f"{name}_ms": point.get("latency_ms", {}).get(name) for name in _PERCENTILES},
             "overload": record.overload,
+            **later,
+            **{
+                f"{kind}_{name}_{unit}": (point.get(f"{kind}_latency") or {}).get(unit, {}).get(name)
+                for kind in ("read", "write", "idle_write")
+                for unit in ("ms", "service_times")
+                for name in _PERCENTILES
+            },
         }
     elif (timeline := record.timeline) is None:
-        yield {**given, "overload": record.overload}
+        yield {**given, "overload": record.overload, **later}
     else:
         events = list(timeline.events)
         for seconds, answered in zip(timeline.seconds, timeline.answered, strict=True):
@@ -180,6 +219,7 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
                 "offered": timeline.offered,
                 "answered": answered,
                 "events": " ".join(past),
+                **later,
             }
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 
-# Throughput is the highest offered rate that loses no more than this.
+# Throughput is the highest offered rate that loses no more than this share of the reads, and of the writes.
 TOLERATED_LOSS = 0.001
 
 
@@ -28,6 +29,7 @@ class Setting:
     learn: bool = False
     server_rate: int | None = None
     """Requests a second that one server takes. With None, it depends on the kind of clock."""
+    coherence: str = DEFAULT_COHERENCE.value
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,30 @@ class Trial:
     offered: float
     requests: int
     loss: float
+    """The share of all requests that were lost."""
+    read_loss: float | None = None
+    """The share of the reads that were lost. None if there were none, or they were not counted apart."""
+    write_loss: float | None = None
+    """The same for the writes."""
+
+    @property
+    def passed(self) -> bool:
+        return max(self.loss, self.read_loss or 0, self.write_loss or 0) <= TOLERATED_LOSS
+
+
+@dataclass(frozen=True)
+class Latency:
+    """The latency of one kind of request, in two units. Each has "p50", "p99" and "p99.9"."""
+
+    ms: dict[str, float]
+    service_times: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Point:
     """The result of a search for the highest throughput. Rates are in servers' worth.
 
-    All but `trials` and `bound` describe the fastest trial that passed.
+    The hit ratio and the latencies under load are those of the fastest trial that passed.
     """
 
     throughput: float
@@ -52,10 +71,14 @@ class Point:
     """What limits the bound."""
     hit_ratio: float
     latency_ms: dict[str, float]
-    """Under "p50", "p99" and "p99.9"."""
+    """Of reads and writes together, under "p50", "p99" and "p99.9"."""
     extra_copies: int
     server_rate: int
     trials: list[Trial]
+    read_latency: Latency | None = None
+    write_latency: Latency | None = None
+    idle_write_latency: Latency | None = None
+    """Of lone writes to the hottest cached key, with no other load. None if no key is cached."""
 
 
 @dataclass(frozen=True)

@@ -46,16 +46,16 @@ def test_the_reports_of_experiments_keep_every_figure_and_can_be_drawn(first_rel
     assert sorted(Path(plot).stem for plot in drawn) == [original.stem for original in originals]
 
 
-def test_a_point_that_the_release_measured_is_not_measured_again(first_release, tmp_path):
+def test_a_point_that_the_release_measured_is_kept_and_not_taken_for_a_new_one(first_release, tmp_path):
     setting = ("--racks", 2, "--rack-servers", 2, "--cache-size", 5, "--keys", 1000, "--virtual-time")
 
-    def measure(installation):
-        printed = installation.distcache("eval", "point", *setting, "--out", tmp_path, "--json").stdout
+    def measure(installation, *more):
+        printed = installation.distcache("eval", "point", *setting, *more, "--out", tmp_path, "--json").stdout
         return json.loads(printed), {path: path.read_bytes() for path in (tmp_path / "points").iterdir()}
 
-    (old, stored), (new, kept) = measure(first_release), measure(CURRENT)
-    assert old["throughput"] > 0 and lost(old, new) == []
-    assert len(stored) == 1 and kept == stored
+    (old, stored), (new, kept) = measure(first_release), measure(CURRENT, "--coherence", "two-phase")
+    assert old["throughput"] > 0 and old.keys() <= new.keys() and lost(old["setting"], new["setting"]) == []
+    assert len(stored) == 1 and len(kept) == 2 and stored.items() <= kept.items()
 
 
 def test_an_import_that_the_release_began_is_resumed(first_release, lab, client, tmp_path):

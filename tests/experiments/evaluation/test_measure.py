@@ -16,7 +16,7 @@ from distcache.core.protocol.wire import Status
 from distcache.experiments.evaluation import stores
 from distcache.experiments.evaluation.failure import failure
 from distcache.experiments.evaluation.measure import OverloadError, measure
-from distcache.experiments.evaluation.setting import TOLERATED_LOSS, Setting
+from distcache.experiments.evaluation.setting import Setting
 from distcache.servers.stores.base import StoreResult
 
 pytestmark = [pytest.mark.switch, pytest.mark.store, pytest.mark.slow]
@@ -37,8 +37,8 @@ def point(mechanism, load=STEEP, **changes):
 def test_a_point_is_near_its_bound_and_lies_between_two_trials(mechanism):
     found = point(mechanism)
     assert 0.85 <= found.throughput / found.bound <= 1.05
-    assert found.throughput == max(t.offered for t in found.trials if t.loss <= TOLERATED_LOSS)
-    assert min(t.offered for t in found.trials if t.loss > TOLERATED_LOSS) < 1.03 * found.throughput
+    assert found.throughput == max(t.offered for t in found.trials if t.passed)
+    assert min(t.offered for t in found.trials if not t.passed) < 1.03 * found.throughput
     assert (found.hit_ratio == 0) == (mechanism == "nocache")
 
 
