@@ -10,7 +10,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from distcache.agents import cache, hot_keys, values
+from distcache.agents import cache, coherence, hot_keys, values
 from distcache.agents.admission import MAX_EARLY_CANDIDATES, Admission, Swap
 from distcache.agents.cache import TableEntry
 from distcache.agents.directory_updates import DirectoryUpdates
@@ -60,6 +60,7 @@ class CacheManager:
             )
         self.id = settings.id
         self.width = values.width(driver)
+        self.can_replace = coherence.can_replace(driver)
         self.counters: Counter[str] = Counter()
         self.entries: dict[bytes, TableEntry] = {}
         self._driver = driver

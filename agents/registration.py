@@ -38,7 +38,9 @@ async def update_directory(
     if evicted:
         await shim.unregister(manager.id, evicted)
     if sent.insertions and (
-        declined := await shim.register(manager.id, manager.width, sorted(sent.insertions))
+        declined := await shim.register(
+            manager.id, manager.width, sorted(sent.insertions), manager.can_replace
+        )
     ):
         await access(lambda: manager.evict(declined))
     await access(lambda: pending.delivered(sent))

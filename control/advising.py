@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from distcache.control import plan
 from distcache.control.advisor import Advisor
 from distcache.control.state import State
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import LoadReport
@@ -31,8 +32,8 @@ class Advising:
         self._network = network
         self._agents: dict[str, rpc.Connection[AgentService]] = {}
         self._shims: dict[str, rpc.Connection[ShimService]] = {}
-        # The advisor remembers its last advice, which holds only for one mechanism and cache size.
-        self._advisors: dict[tuple[Mechanism, int], Advisor] = {}
+        # The advisor remembers its last advice, which holds only while these settings stay the same.
+        self._advisors: dict[tuple[Mechanism, int, CoherenceProtocol], Advisor] = {}
 
     async def run(self) -> None:
         """Advise once a second, until cancelled."""
@@ -49,7 +50,8 @@ class Advising:
     async def advise(self) -> None:
         """Run one round, if the mechanism takes advice. A daemon that does not answer is left out."""
         state = self._state()
-        settings = (Mechanism(state.topology.mechanism), state.topology.cache_size)
+        layout = state.topology
+        settings = (Mechanism(layout.mechanism), layout.cache_size, CoherenceProtocol(layout.coherence))
         self._advisors = {settings: self._advisors.get(settings) or Advisor(*settings)}
         if settings[0].is_advised:
             await self._round(self._advisors[settings], state)

@@ -15,14 +15,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.keys import spine_bucket
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.messages import KeyRate, LoadReport, ReplicaSet
 
-# A cached key's write costs its server three packets in place of one, and reads miss meanwhile. So a key
-# goes on the no-cache list below the first number of reads for each write, and leaves it above the second.
-NO_CACHE_BELOW = 3.0
-NO_CACHE_UNTIL = 4.5
+# A key goes on the no-cache list below this many reads for each write. Under two phases a write to a cached
+# key costs its server three packets in place of one, and reads miss meanwhile. Under store-first a busy
+# server shares each round among many writes, so the copies pay as long as there are some reads.
+NO_CACHE_BELOW = {CoherenceProtocol.TWO_PHASE: 3.0, CoherenceProtocol.STORE_FIRST: 0.05}
+# It leaves the list once it has this many times as many.
+NO_CACHE_MARGIN = 1.5
 # A key that has copies keeps them until it has cooled by this factor.
 HYSTERESIS = 1.3
 # Reads a second. Below this a copy is not worth its entry, and its rate is mostly noise.
@@ -43,8 +46,11 @@ class Advice:
 class Advisor:
     """Turns each round's load reports into advice. It remembers the last advice, to avoid churn."""
 
-    def __init__(self, mechanism: Mechanism, cache_size: int) -> None:
+    def __init__(
+        self, mechanism: Mechanism, cache_size: int, coherence: CoherenceProtocol = DEFAULT_COHERENCE
+    ) -> None:
         self.advice = Advice()
+        self._coherence = coherence
         self._replicates = mechanism.replicates
         self._replicated = min(cache_size, MAX_REPLICATED)
         # How many of its hottest keys each switch must report.
@@ -75,11 +81,12 @@ class Advisor:
             self.advice = Advice([ReplicaSet(digest, serving) for digest in self._hottest(reads) if serving])
             return self.advice
 
+        below = NO_CACHE_BELOW[self._coherence]
         no_cache = frozenset(
             key.digest
             for key in written
             if reads[key.digest]
-            < key.writes * (NO_CACHE_UNTIL if key.digest in self.advice.no_cache else NO_CACHE_BELOW)
+            < key.writes * below * (NO_CACHE_MARGIN if key.digest in self.advice.no_cache else 1)
         )
         replica_sets = []
         if serving:
@@ -91,7 +98,9 @@ class Advisor:
             for digest in sorted(reads.keys() - no_cache, key=lambda digest: (-reads[digest], digest)):
                 need, had = reads[digest] / per_copy, len(before.get(digest, ()))
                 copies = max(math.ceil(need), min(had, math.ceil(need * HYSTERESIS)))
-                most = affordable(reads[digest], writes.get(digest, 0.0), len(serving), servers)
+                most = affordable(
+                    reads[digest], writes.get(digest, 0.0), len(serving), servers, self._coherence
+                )
                 wanted[digest] = copies = max(1, min(copies, most))
                 for spine in before.get(digest, [spine_buckets[spine_bucket(digest)]])[:copies]:
                     if spine in loads:
@@ -114,14 +123,16 @@ class Advisor:
         return sorted(heapq.nlargest(self._replicated, reads, key=rank))
 
 
-def affordable(reads: float, writes: float, spines: int, servers: int) -> int:
+def affordable(reads: float, writes: float, spines: int, servers: int, coherence: CoherenceProtocol) -> int:
     """Return the most spine copies that a key's writes allow.
 
     With more, coherence would load the key's server more than its reads load a copy.
-    Each load is taken against the mean of its layer. With k copies a write costs the server 1 + 2k packets.
+    Each load is taken against the mean of its layer. A write costs the server its own packet and a round.
     """
     copies = 1
-    while copies < spines and reads * spines / (copies + 1) > writes * servers * (2 * copies + 3):
+    while copies < spines and reads * spines / (copies + 1) > writes * servers * (
+        1 + coherence.packets_per_round(copies + 1)
+    ):
         copies += 1
     return copies
 

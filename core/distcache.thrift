@@ -224,7 +224,8 @@ service Shim {
     list<KeyRate> survey() throws (1: Refused refused)
     void shun(1: list<binary> digests) throws (1: Refused refused)
 
-    list<Holding> hold(1: CacheId cache, 2: i32 width, 3: list<Holding> holdings) throws (1: Refused refused)
+    list<Holding> hold(1: CacheId cache, 2: i32 width, 3: list<Holding> holdings, 4: bool can_replace = false)
+        throws (1: Refused refused)
     void release(1: CacheId cache, 2: list<Holding> holdings) throws (1: Refused refused)
     list<Holding> holdings(1: CacheId cache) throws (1: Refused refused)
 

@@ -52,16 +52,14 @@ class Inspector:
     async def drop(self, key: bytes) -> int:
         """Evict a key's copies, and return how many there were once none of them is left."""
         coherence = self._shim.coherence
-        cached = coherence.directory.get(digest_of(key))
-        holders = set(cached.holders if cached else ())
-        if cached is not None:
-            coherence.evict(cached, holders, EvictionReason.DROPPED)
+        if (cached := coherence.directory.get(digest_of(key))) is None:
+            await self._wait_until(lambda: True)
+            return 0
+        holders = set(cached.holders)
+        coherence.evict(cached, holders, EvictionReason.DROPPED)
+        # A purge replaces the whole directory.
         await self._wait_until(
-            lambda: (
-                cached is None
-                or coherence.directory.get(cached.digest) is not cached
-                or not holders & cached.holders.keys()
-            )
+            lambda: self._shim.coherence is not coherence or holders.isdisjoint(cached.holders)
         )
         return len(holders)
 

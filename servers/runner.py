@@ -64,14 +64,14 @@ class ShimRunner(ABC):
         self._changed()
 
     async def register(
-        self, cache: CacheId, width: int, entries: list[DirectoryEntry]
+        self, cache: CacheId, width: int, entries: list[DirectoryEntry], can_replace: bool
     ) -> list[DirectoryEntry]:
-        declined = self._shim.register(cache, width, entries)
+        declined = self._shim.register(cache, width, entries, can_replace)
         self._changed()
         return declined
 
     async def unregister(self, cache: CacheId, entries: list[DirectoryEntry]) -> None:
-        self._shim.unregister(cache, entries)
+        self._shim.unregister(cache, entries, self._clock())
         self._changed()
 
     async def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
@@ -114,7 +114,7 @@ class ShimRunner(ABC):
             datagrams, out.datagrams = out.datagrams, []
             if unsent := self._send(datagrams):
                 out.counters["unsent"] += unsent
-        if out.commands:
+        if out.commands or self._shim.coherence.unsent_fills:
             self._submit(self._shim.take_commands(self._clock()))
         if out.calls:
             self._schedule_calls(out.calls)

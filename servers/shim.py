@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 from distcache.core.protocol import commands, fragments, slots, wire
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.keys import DIGEST_BYTES, digest_of, server_bucket
 from distcache.core.protocol.messages import (
     CacheId,
@@ -21,13 +23,15 @@ from distcache.core.protocol.messages import (
 )
 from distcache.core.protocol.probes import ProbeReport
 from distcache.core.protocol.wire import Op, Packet, Status
+from distcache.servers.coherence.base import Coherence
 from distcache.servers.coherence.purges import Purges
-from distcache.servers.coherence.two_phase import Coherence
+from distcache.servers.coherence.store_first import StoreFirst
+from distcache.servers.coherence.two_phase import TwoPhase
 from distcache.servers.outbox import Outbox
 from distcache.servers.ownership import Ownership
 from distcache.servers.reassembly import ReassemblyBuffer
 from distcache.servers.replies import RecentReplies
-from distcache.servers.stores import records
+from distcache.servers.responder import Responder
 from distcache.servers.stores.base import Command, FaultKind, Fill, StoreFault, StoreResult
 from distcache.servers.usage import KeyUsage
 
@@ -39,14 +43,15 @@ MAX_BACKLOG = 65536
 MAX_HOLDERS = 1 << 18
 # The keys of recent reads are kept in two generations of this size, so that a new holder is filled at once.
 RECENT_KEYS = 2048
-# With `partition: availability`, writes wait only this long for a purge.
+# With `partition: availability`, requests wait only this long for a purge.
 PURGE_WAIT_SECONDS = 2.0
 
-# A fill answers coalesced reads only if its key lives this many more milliseconds. That is longer than a
-# store may take before it counts as lost.
-_COALESCED_LIFETIME = 10_000
+_PROTOCOLS: dict[str, type[StoreFirst | TwoPhase]] = {
+    CoherenceProtocol.STORE_FIRST.value: StoreFirst,
+    CoherenceProtocol.TWO_PHASE.value: TwoPhase,
+}
 # These are plain numbers, since every datagram is compared with them.
-_GET, _COMMAND, _REPLY, _ACK = int(Op.GET), int(Op.COMMAND), int(Op.REPLY), int(Op.ACK)
+_GET, _REPLY, _ACK = int(Op.GET), int(Op.REPLY), int(Op.ACK)
 _FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY))
 
 # A rate cannot be taken of a counter that appears with its first event.
@@ -56,7 +61,9 @@ _ALWAYS_COUNTED = (
     "part_reads",
     "writes",
     "leaf_tours",
+    "fills",
     "invalidations",
+    "replacements",
     "resends",
     "refused",
     "shed_requests",
@@ -70,7 +77,6 @@ class Shim:
         self.name = name
         self.out = Outbox()
         self.config: ShimConfig | None = None
-        self.coherence = Coherence(self.out, wall)
         self.purges = Purges()
         self.ownership = Ownership()
         self.usage = KeyUsage()
@@ -79,16 +85,16 @@ class Shim:
         self.store_fault: StoreFault | None = None
         self._reassembly = ReassemblyBuffer()
         self._replies = RecentReplies()
+        self._responder = Responder(self.out, self._reassembly, self._replies)
+        self._wall = wall
+        self.coherence = self._new_coherence()
         self._caches: list[CacheId] = []
         self._store_problem = "the store is not connected yet"
-        # The commands and coalesced reads that await the store.
+        # The commands that await the store.
         self._at_store = 0
         # When the store last answered, or was given work while it had none.
         self._store_progress = 0.0
-        # The requests that await the store, by client and sequence. A slow store must not get their repeats.
-        self._awaited: set[tuple[int, int]] = set()
-        # The reads that a fill will answer too, and the callbacks of `look_up`, by the fill's `id`.
-        self._coalesced_reads: dict[int, list[Packet]] = {}
+        # The callbacks of `look_up`, by the fill's `id`.
         self._look_ups: dict[int, Callable[[StoreResult], None]] = {}
         self._recent_keys: dict[bytes, bytes] = {}
         self._older_keys: dict[bytes, bytes] = {}
@@ -120,6 +126,10 @@ class Shim:
             raise RefusedError(
                 f"this is the shim of {self.name}, not of {config.name}; check the `shim` addresses"
             )
+        if config.coherence not in _PROTOCOLS:
+            raise RefusedError(
+                f"this shim does not know the coherence protocol {config.coherence}; upgrade it"
+            )
         if lost := self.ownership.stranded_by(config):
             raise RefusedError(
                 f"the controller would take {len(lost)} buckets from {self.name} without moving their keys; "
@@ -127,7 +137,7 @@ class Shim:
             )
 
     def configure(self, config: ShimConfig, now: float) -> None:
-        is_first, self.config = self.config is None, config
+        earlier, self.config = self.config, config
         self.coherence.leaf = config.leaf
         self.coherence.set_no_cache(())
         self.ownership.configure(config)
@@ -136,10 +146,20 @@ class Shim:
         for cache in before:
             if cache not in self._caches:
                 self.purges.forget(cache)
-                self.coherence.forget(cache)
-        # An earlier run of this shim may have filled slots that this run does not know of.
-        if is_first:
-            self._require_purges(now)
+                self.coherence.forget(cache, now)
+        if earlier is None:
+            self.coherence = self._new_coherence()
+            # An earlier run may have filled slots that this run does not know of, and left the store ahead.
+            self._require_purges(None, now)
+        elif earlier.coherence != config.coherence:
+            self.purge_caches("the coherence protocol is being changed", now)
+
+    def _new_coherence(self) -> Coherence[Any]:
+        """Return an empty directory under the configured protocol."""
+        protocol = self.config.coherence if self.config else DEFAULT_COHERENCE.value
+        coherence = _PROTOCOLS[protocol](self.out, self._responder, self._wall)
+        coherence.leaf = self.config.leaf if self.config else 0
+        return coherence
 
     @property
     def migration(self) -> Migration | None:
@@ -148,7 +168,9 @@ class Shim:
 
     # The caches.
 
-    def register(self, cache: CacheId, width: int, entries: list[DirectoryEntry]) -> list[DirectoryEntry]:
+    def register(
+        self, cache: CacheId, width: int, entries: list[DirectoryEntry], can_replace: bool = True
+    ) -> list[DirectoryEntry]:
         """Add keys that have got slots to the directory. Return those that the agent has to evict again."""
         if cache not in self._caches:
             raise RefusedError(f"the shim of {self.name} does not count this switch as in service")
@@ -156,10 +178,17 @@ class Shim:
             raise RefusedError("a width, digest or slot generation does not fit a coherence packet")
         if cache in self.purges.pending or self._store_problem or self._store_is_replica():
             return entries
+        if can_replace:
+            self.coherence.without_replace.discard(cache)
+        else:
+            self.coherence.without_replace.add(cache)
         declined = []
         for entry in entries:
             bucket = server_bucket(entry.digest)
             if bucket not in self.ownership.served or bucket in self.ownership.uncached:
+                declined.append(entry)
+            elif self.purges.hold_back_reads(entry.digest):
+                # Its fill could give this cache a value that a copy in an unpurged one still lacks.
                 declined.append(entry)
             elif self.coherence.holder_count >= MAX_HOLDERS or self._backlog() >= MAX_BACKLOG:
                 self.out.counters["shed_holdings"] += 1
@@ -169,9 +198,9 @@ class Shim:
                 self.coherence.register(cache, width, entry, key)
         return declined
 
-    def unregister(self, cache: CacheId, entries: list[DirectoryEntry]) -> None:
+    def unregister(self, cache: CacheId, entries: list[DirectoryEntry], now: float) -> None:
         for entry in entries:
-            self.coherence.unregister(cache, entry)
+            self.coherence.unregister(cache, entry, now)
 
     def uncache(self, buckets: frozenset[int]) -> bool:
         """Evict the keys of these buckets, and keep them out. Return whether all have left the switches."""
@@ -183,11 +212,12 @@ class Shim:
 
     def purge_caches(self, reason: str, now: float) -> None:
         """Forget every copy, and have every cache purged. No write is taken until that is done."""
-        self.coherence.clear(reason)
-        self._require_purges(now)
+        old, self.coherence = self.coherence, self._new_coherence()
+        self.coherence.no_cache, self.coherence.without_replace = old.no_cache, old.without_replace
+        self._require_purges(old.abandon(reason), now)
 
-    def _require_purges(self, now: float) -> None:
-        self.purges.require(self._caches, now)
+    def _require_purges(self, ahead: set[bytes] | None, now: float) -> None:
+        self.purges.require(self._caches, ahead, now)
         self.out.calls.update(self._caches)
 
     # The store.
@@ -226,54 +256,26 @@ class Shim:
     def take_commands(self, now: float) -> list[Command]:
         """Take the commands out of the outbox. The caller owes `stored` one result for each."""
         batch, self.out.commands = self.out.commands, []
+        if self.coherence.unsent_fills:
+            batch += self.coherence.take_fills(now)
         if not self._at_store:
             self._store_progress = now
         self._at_store += len(batch)
-        self._awaited.update([(each.client, each.sequence) for each in batch if type(each) is Packet])
-        self.coherence.fills_sent(now)
         return batch
 
     def stored(self, command: Command, result: StoreResult, now: float) -> None:
         """Act on the store's result: answer the request, or update the copies that a fill is for."""
         self._at_store -= 1
         self._store_progress = now
-        status, value, _ = result
-        if isinstance(command, Fill):
-            if (callback := self._look_ups.pop(id(command), None)) is not None:
-                callback(result)
-            self._answer_coalesced_reads(command, result, now)
+        if not isinstance(command, Fill):
+            self._responder.respond(command, result, now)
+        elif (callback := self._look_ups.pop(id(command), None)) is not None:
+            callback(result)
+        else:
             self.coherence.filled(command, result, now)
-            return
-        self._awaited.discard((command.client, command.sequence))
-        if command.op == _COMMAND:
-            if result == records.APPLIED_EARLIER and (kept := self._replies.get(command)) is not None:
-                status, value = Status.OK, kept
-            if records.holds_value(value):
-                self._replies.put(command, value, now)
-        if len(value) <= wire.MAX_PAYLOAD:
-            self.out.datagrams.append(wire.reply(command, status, value))
-        elif len(value) <= fragments.MAX_LENGTH:
-            label = self._reassembly.put(value, now)
-            self.out.datagrams.append(wire.reply(command, Status.LONG, label.pack()))
-        else:
-            reason = f"the stored value has {len(value)} bytes and the limit is {wire.MAX_VALUE}"
-            # A write has been carried out by now, which STORE_ERROR would deny.
-            self.out.refuse(
-                command, Status.UNKNOWN if command.op == Op.COMMAND else Status.STORE_ERROR, reason
-            )
-
-    def _answer_coalesced_reads(self, fill: Fill, result: StoreResult, now: float) -> None:
-        reads = self._coalesced_reads.pop(id(fill), [])
-        # A read that came late may have begun after the key had expired, so it asks the store itself.
-        if result.lifetime is not None and result.lifetime < _COALESCED_LIFETIME:
-            self._at_store -= len(reads)
-            self.out.commands += reads
-        else:
-            for read in reads:
-                self.stored(read, result, now)
 
     def _backlog(self) -> int:
-        return self._at_store + len(self.out.commands)
+        return self._at_store + len(self.out.commands) + len(self.coherence.unsent_fills)
 
     # From the fabric.
 
@@ -282,7 +284,7 @@ class Shim:
         try:
             packet = wire.decode(datagram)
             if packet.op == _ACK:
-                self.coherence.acknowledged(packet)
+                self.coherence.acknowledged(packet, now)
             elif packet.op >= _REPLY:
                 raise wire.MalformedError("not a request")
             elif (digest := digest_of(packet.key)) == packet.digest:
@@ -337,49 +339,48 @@ class Shim:
         return None
 
     def _serve(self, request: Packet, now: float) -> None:
-        """Send a valid request to the store, by way of coherence if it writes a cached key."""
+        """Send a valid request to the store, by way of coherence if a switch holds its key."""
         out, digest = self.out, request.digest
         is_get = request.op == _GET
         is_read = is_get or request.op == Op.QUERY
-        if problem := self._read_problem() if is_read else self.write_problem(now):
+        if problem := self._read_problem(digest, now) if is_read else self.write_problem(now):
             return out.refuse(request, Status.RETRY, f"{self.name}: {problem}")
         if server_bucket(digest) not in self.ownership.served:
             return out.refuse(request, Status.RETRY, f"{self.name}: the key is moving between servers")
         if self._at_store + len(out.commands) >= MAX_COMMANDS:
             return out.shed(request, f"{self.name}: the store is overloaded")
-        if (request.client, request.sequence) in self._awaited:
+        awaited, identity = self._responder.awaited, (request.client, request.sequence)
+        if identity in awaited:
             out.counters["repeats"] += 1
             return None
+        awaited.add(identity)
         out.counters["reads" if is_read else "writes"] += 1
         if is_get or not is_read:
             self.usage.note(digest, is_read)
-        cached = self.coherence.directory.get(digest)
-        if cached is not None and cached.key is None:
-            self.coherence.learn_key(cached, request.key)
         if is_get:
             self._recent_keys[digest] = request.key
             if len(self._recent_keys) >= RECENT_KEYS:
                 self._older_keys, self._recent_keys = self._recent_keys, {}
-            # No write has gone to the store since the key's current fill, so that answers this read too.
-            # A hot key's reads would otherwise flood its store after each write, and delay the next fill.
-            if cached is not None and cached.fill is not None:
-                if not self._at_store:
-                    self._store_progress = now
-                self._at_store += 1
-                self._awaited.add((request.client, request.sequence))
-                return self._coalesced_reads.setdefault(id(cached.fill), []).append(request)
-        if is_read or cached is None:
+        if (cached := self.coherence.directory.get(digest)) is None:
             return out.commands.append(request)
-        return self.coherence.write(cached, request, now)
+        if cached.key is None:
+            self.coherence.learn_key(cached, request.key)
+        if cached.is_spine_only:
+            request = wire.with_spine_only_hint(request)
+        return self.coherence.submit(cached, request, now)
 
-    def _read_problem(self) -> str:
-        """Return why reads are refused, or nothing if they are served."""
-        return self._store_problem or ("" if self.config else "waiting for the controller")
+    def _read_problem(self, digest: bytes, now: float) -> str:
+        """Return why reads of that key are refused, or nothing if they are served."""
+        if self.config is None or self._store_problem or self.purges.hold_back_reads(digest):
+            return self.write_problem(now)
+        return ""
 
     def write_problem(self, now: float) -> str:
         """Return why writes are refused, or nothing if they are taken."""
-        if self.config is None or self._store_problem or not self.purges.pending:
-            return self._read_problem()
+        if self._store_problem or self.config is None:
+            return self._store_problem or "waiting for the controller"
+        if not self.purges.pending:
+            return ""
         if self.config.prefer_availability and self.purges.are_older_than(PURGE_WAIT_SECONDS, now):
             return ""
         agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.purges.pending)

@@ -91,9 +91,12 @@ class ShimService(Protocol):
         """Keep these keys out of the switches, until the next list or the next epoch."""
 
     async def register(
-        self, cache: CacheId, width: int, entries: list[DirectoryEntry], /
+        self, cache: CacheId, width: int, entries: list[DirectoryEntry], can_replace: bool, /
     ) -> list[DirectoryEntry]:
-        """Add keys that have slots of `width` bytes to the directory. Return those that it declines."""
+        """Add keys that have slots of `width` bytes to the directory. Return those that it declines.
+
+        `can_replace` says whether the switch knows REPLACE packets.
+        """
 
     async def unregister(self, cache: CacheId, entries: list[DirectoryEntry], /) -> None:
         """Remove keys from the directory. The switch must no longer be able to answer for them."""

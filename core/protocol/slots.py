@@ -19,7 +19,7 @@ MAX_CACHED = 512
 # the deadline in Unix milliseconds or zero, the value's length
 _ENVELOPE = struct.Struct("!6sH")
 _MAX_DEADLINE = 2**48 - 1
-# The longest value that an envelope holds without parts, and how much it holds of a longer one.
+# The longest value that an envelope in such a slot holds whole, and how much it holds of one that has parts.
 _INLINE_BYTES = SLOT_BYTES - _ENVELOPE.size
 _HEAD_BYTES = _INLINE_BYTES - DIGEST_BYTES
 MAX_PARTS = -(-(MAX_CACHED - _HEAD_BYTES) // SLOT_BYTES)
@@ -51,11 +51,11 @@ class Envelope(NamedTuple):
         return whole if not self.content or digest_of(whole) == self.content else None
 
 
-def pack_envelope(value: bytes, deadline: float | None) -> bytes:
-    """Encode the envelope of a value. `deadline` is when it expires, in Unix seconds."""
+def pack_envelope(value: bytes, deadline: float | None, width: int = SLOT_BYTES) -> bytes:
+    """Encode the envelope of a value, for a slot of `width` bytes. `deadline` is in Unix seconds."""
     moment = 0 if deadline is None else min(max(1, int(deadline * 1000)), _MAX_DEADLINE)
     front = _ENVELOPE.pack(moment.to_bytes(6, "big"), len(value))
-    return front + (value if len(value) <= _INLINE_BYTES else digest_of(value) + value[:_HEAD_BYTES])
+    return front + (value if _fits(value, width) else digest_of(value) + value[:_HEAD_BYTES])
 
 
 def unpack_envelope(sealed: bytes) -> Envelope:
@@ -70,10 +70,14 @@ def unpack_envelope(sealed: bytes) -> Envelope:
     raise MalformedError("not an envelope")
 
 
-def split(value: bytes) -> list[bytes]:
-    """Return the parts that go with `pack_envelope(value)`."""
-    starts = range(_HEAD_BYTES, len(value), SLOT_BYTES) if len(value) > _INLINE_BYTES else ()
+def split(value: bytes, width: int = SLOT_BYTES) -> list[bytes]:
+    """Return the parts that go with `pack_envelope`."""
+    starts = () if _fits(value, width) else range(_HEAD_BYTES, len(value), SLOT_BYTES)
     return [value[start : start + SLOT_BYTES] for start in starts]
+
+
+def _fits(value: bytes, width: int) -> bool:
+    return _ENVELOPE.size + len(value) <= width
 
 
 def part_digests(digest: bytes) -> list[bytes]:

@@ -71,7 +71,13 @@ class EmulatedCluster:
         self.switches = Switches(devices, state, setting, self.server_rate, self.seconds)
         macs = generator.macs(devices.layout, devices.layout.servers[0].mac)
         self.servers = Servers(
-            self.switches.config, macs, self.server_rate, store, self._hold, self.wires.now()
+            self.switches.config,
+            macs,
+            self.server_rate,
+            store,
+            self._hold,
+            self.wires.now(),
+            CoherenceProtocol(setting.coherence),
         )
         self.control = ControlPlane(state, self.switches, self.servers)
         self._layout = devices.layout

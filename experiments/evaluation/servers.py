@@ -6,12 +6,15 @@ This is the evaluation's cost model. It goes by the datagrams alone, and knows n
 from __future__ import annotations
 
 import functools
+import heapq
+import itertools
 import math
 import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from distcache.core.protocol import framing
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.messages import AgentConfig, CacheId
 from distcache.core.protocol.services import AgentService
@@ -20,7 +23,7 @@ from distcache.experiments.evaluation.stores import Store
 from distcache.experiments.evaluation.wires import SERVER, Outgoing
 from distcache.servers.runner import ShimRunner
 from distcache.servers.shim import Shim
-from distcache.servers.stores.base import Command, StoreResult
+from distcache.servers.stores.base import Command, Fill, StoreResult
 
 # A server drops a request that would wait behind more than this many.
 QUEUE = 32
@@ -63,6 +66,10 @@ class Servers:
     A request and a coherence packet each take one service time, and an acknowledgement none. The shim sees a
     request at once, and its reply is held until the server would have got to it. Coherence goes ahead of
     waiting requests, as part of the write that is being served. Times are in nanoseconds.
+
+    A fill takes no time of its own, but a real store has it wait behind the requests in its queue. Here too
+    its result is held until the server begins the last of them. The two-phase protocol is spared that wait,
+    which would prolong the time for which its copies are invalid.
     """
 
     def __init__(
@@ -73,6 +80,7 @@ class Servers:
         store: Store,
         send: Callable[[Outgoing], None],
         now: int,
+        coherence: CoherenceProtocol,
     ) -> None:
         # The shims that have had an event since the last flush, that have a timer, and that have calls.
         self._changed: set[int] = set()
@@ -97,6 +105,11 @@ class Servers:
         self._queues = [deque[int]() for _ in addresses]
         # When the reply to each request is due.
         self._due: dict[bytes, int] = {}
+        self._fills_wait = coherence is not CoherenceProtocol.TWO_PHASE
+        # When each fill's result is due, by the fill's `id`, and the results that wait for that.
+        self._fills_due: dict[int, int] = {}
+        self._held_fills: list[tuple[int, int, Command, StoreResult]] = []
+        self._order = itertools.count()
         self._seconds = now / 1e9
 
     def clock(self) -> float:
@@ -106,7 +119,7 @@ class Servers:
     @property
     def idle(self) -> bool:
         """Whether no shim has anything to do before its next request."""
-        return not (self._changed or self._with_timer or self._with_calls)
+        return not (self._changed or self._with_timer or self._with_calls or self._held_fills)
 
     def receive(self, frames: Iterable[tuple[int, bytes]], now: int) -> None:
         """Queue or drop the frames of a tick, each at its own time, and move the clock on to its end."""
@@ -141,6 +154,8 @@ class Servers:
         shims = self.shims
         for index in self._with_timer:
             shims[index].tick(self._seconds)
+        while self._held_fills and self._held_fills[0][0] <= now:
+            self.stored([heapq.heappop(self._held_fills)[2:]])
         changed, self._with_timer = list(self._changed), set()
         # The model of the store answers at once, which changes the same shims again.
         while self._changed:
@@ -149,6 +164,8 @@ class Servers:
                 shim = shims[index]
                 shim.flush()
                 if shim.commands:
+                    if self._fills_wait and (turn := self._free_at[index] - self._service_time) > now:
+                        self._fills_due |= {id(each): turn for each in shim.commands if type(each) is Fill}
                     commands += shim.commands
                     shim.commands.clear()
             self._changed.clear()
@@ -157,7 +174,7 @@ class Servers:
             shim = shims[index]
             for datagram in shim.datagrams:
                 if datagram[1] == _REPLY:
-                    due = self._due.pop(datagram[_REQUEST], now)
+                    due = max(now, self._due.pop(datagram[_REQUEST], now))
                 else:
                     due = now
                     self._free_at[index] = max(now, self._free_at[index]) + self._service_time
@@ -172,7 +189,10 @@ class Servers:
 
     def stored(self, results: Iterable[tuple[Command, StoreResult]]) -> None:
         for result in results:
-            self.shims[self._owners[server_bucket(result[0].digest)]].stored((result,))
+            if self._fills_due and (due := self._fills_due.pop(id(result[0]), None)) is not None:
+                heapq.heappush(self._held_fills, (due, next(self._order), *result))
+            else:
+                self.shims[self._owners[server_bucket(result[0].digest)]].stored((result,))
 
     def store_connected(self) -> None:
         self.store_problem = None

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from distcache.clients.workloads.loads import Demand, Floats
 from distcache.control import advisor, buckets
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism, ReadRouting, SpineHash
 from distcache.core.protocol.messages import Layer
@@ -216,7 +217,7 @@ class _HotKeys:
             reads = shares * (1 - ratios)
             candidates = np.argsort(-reads, kind="stable")[: np.count_nonzero(reads)]
         candidates = candidates[~np.isin(candidates, load.too_long(count))]
-        read_mostly = 1 - ratios >= advisor.NO_CACHE_BELOW * ratios
+        read_mostly = 1 - ratios >= advisor.NO_CACHE_BELOW[DEFAULT_COHERENCE] * ratios
         return cls(shares, ratios, candidates, candidates[read_mostly[candidates]])
 
     def mean_write_ratio(self, which: NDArray[np.bool_]) -> float:
@@ -315,7 +316,10 @@ class _Hashing:
         extras = []
         for rank, needed in zip(ranks[wanted > 1], wanted[wanted > 1], strict=True):
             writes = self._hot.write_ratios[rank]
-            copies = min(needed, advisor.affordable(1 - writes, writes, count, self._cluster.servers))
+            copies = min(
+                needed,
+                advisor.affordable(1 - writes, writes, count, self._cluster.servers, DEFAULT_COHERENCE),
+            )
             if copies == 1:
                 continue
             weights = capacities * (np.arange(count) != self._homes[rank])

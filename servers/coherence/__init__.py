@@ -1,9 +1,14 @@
 """Keeps the copies in the switches coherent with the store (paper, section 4.3). Nothing here does I/O.
 
-One rule carries the protocol: a write goes to the store only while no copy of its key can be valid.
+There are two protocols. Each has a file for the state of one key, which is the place to start, and one that
+turns events into transitions and packets.
 
-- key_state.py is the state machine of one key, with the invariants of each state. Start there.
-- two_phase.py has the directory of all cached keys, and turns events into transitions and packets.
-- rounds.py sends one invalidation or update to every holder until all have acknowledged it.
+- store_first.py is the default. No reply shows a write for as long as any copy may have an older value.
+- two_phase.py is the paper's. A write goes to the store only while no copy of its key can be valid.
+
+They share the rest:
+
+- directory.py knows which switches hold which keys, and base.py adds fills, timers and resends to it.
+- rounds.py sends one stamp to some holders until all have acknowledged it.
 - purges.py covers the copies that the directory does not know of, as after a restart.
 """

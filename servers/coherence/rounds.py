@@ -1,13 +1,14 @@
-"""A round: one invalidation or update, which is sent to a key's holders until each has acknowledged it."""
+"""A round: one stamp, which is sent to some of a key's holders until each has acknowledged it."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.messages import CacheId, Layer
-from distcache.core.protocol.wire import InvalidationPath
+from distcache.core.protocol.wire import InvalidationPath, Op
 
 # The pause before a resend doubles from the first of these to the second, in seconds.
 FIRST_RESEND = 0.02
@@ -21,16 +22,38 @@ class Holder(NamedTuple):
     generation: int
 
 
-class Round:
-    """One stamp on its way to the holders. An update also carries the value, as `blocks`."""
+class Content(NamedTuple):
+    """What a key's slot is to hold."""
 
-    def __init__(self, stamp: int, holders: set[Holder], blocks: bytes = b"") -> None:
+    # None stands for the key's absence.
+    data: bytes | None
+    # Whether the data is an envelope of core/protocol/slots.py.
+    is_envelope: bool = False
+
+
+class Round:
+    """One kind of packet on its way to the holders. All but an invalidation carry the value, as `blocks`."""
+
+    def __init__(self, op: Op, stamp: int, holders: Iterable[Holder], blocks: bytes = b"") -> None:
+        self.op = op
         self.stamp = stamp
         self.blocks = blocks
+        self.holders = frozenset(holders)
         # The holders that have yet to acknowledge.
-        self.awaited = holders
+        self.awaited = set(self.holders)
         self.resend_at = 0.0
         self._pause = FIRST_RESEND
+
+    @classmethod
+    def invalidation(cls, version: int, holders: Iterable[Holder]) -> Round:
+        return cls(Op.INVALIDATE, wire.invalid_stamp(version), holders)
+
+    @classmethod
+    def carrying(cls, op: Op, version: int, holders: Iterable[Holder], content: Content, width: int) -> Round:
+        """Return an update or a replacement. `width` is that of the widest slot on its way."""
+        return cls(
+            op, wire.valid_stamp(version, *content), holders, (content.data or b"").ljust(width, b"\0")
+        )
 
     def packets(self, digest: bytes, leaf: int, now: float) -> list[bytes]:
         """Return the packets to send now, and schedule the resend.
@@ -45,7 +68,8 @@ class Round:
             InvalidationPath(leaf, generation or 0, *(spine or ()))
             for generation, spine in itertools.zip_longest(at_leaf, at_spines)
         )
-        return [wire.coherence(digest, self.stamp, path, self.blocks) for path in paths]
+        encode = wire.replacement if self.op is Op.REPLACE else wire.coherence
+        return [encode(digest, self.stamp, path, self.blocks) for path in paths]
 
     def acknowledge(self, stamp: int, path: InvalidationPath) -> None:
         """Stop waiting for the holders on that path. The acknowledgement of another round is ignored."""

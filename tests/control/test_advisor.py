@@ -1,4 +1,7 @@
+import pytest
+
 from distcache.control.advisor import Advisor
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import BUCKETS, digest_of, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import KeyRate, LoadReport
@@ -55,12 +58,13 @@ def test_writes_limit_the_copies():
     assert counts == [8, 3, 1]
 
 
-def test_a_much_written_key_is_on_the_no_cache_list_until_it_is_clearly_worth_caching():
-    advisor = adaptive()
-    assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, 100)]).no_cache
-    assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, 100)]).no_cache == {HOT}
-    assert advise(advisor, {}, [KeyRate(HOT, 400, 100)]).no_cache == {HOT}
-    assert not advise(advisor, {}, [KeyRate(HOT, 500, 100)]).no_cache
+@pytest.mark.parametrize(("coherence", "writes"), [("two-phase", 100), ("store-first", 6000)])
+def test_a_much_written_key_is_on_the_no_cache_list_until_it_is_clearly_worth_caching(coherence, writes):
+    advisor = Advisor(Mechanism.ADAPTIVE, 100, CoherenceProtocol(coherence))
+    assert not advise(advisor, {HOT: 400}, [KeyRate(HOT, 50, writes)]).no_cache
+    assert advise(advisor, {HOT: 340}, [KeyRate(HOT, 50, writes)]).no_cache == {HOT}
+    assert advise(advisor, {}, [KeyRate(HOT, 400, writes)]).no_cache == {HOT}
+    assert not advise(advisor, {}, [KeyRate(HOT, 500, writes)]).no_cache
 
 
 def test_replication_keeps_the_hottest_everywhere_without_churn():

@@ -84,7 +84,7 @@ def test_the_shim_stores_only_sound_requests_and_sends_only_sound_datagrams():
                         acknowledgements.append(bytes([sent[0], Op.ACK]) + sent[2:])
         assert list(shim.coherence.directory) == [digest_of(b"hot")]
         seen += shim.out.counters
-    assert all(seen[name] for name in ("malformed", "refused", "reads", "writes", "invalidations", "updates"))
+    assert all(seen[name] for name in ("malformed", "refused", "reads", "writes", "replacements", "updates"))
 
 
 def test_the_client_takes_only_the_reply_to_its_own_request():

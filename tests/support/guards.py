@@ -13,12 +13,16 @@ from distcache.control import buckets, recovery
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.supervisor import Supervisor
 from distcache.core.protocol import slots
-from distcache.core.protocol.messages import Layer
+from distcache.core.protocol.wire import READ_OPS
 from distcache.servers import shim
-from distcache.servers.coherence.key_state import CachedKey
-from distcache.servers.coherence.two_phase import Coherence
+from distcache.servers.coherence import store_first
+from distcache.servers.coherence.purges import Purges
+from distcache.servers.coherence.store_first import StoreFirst
+from distcache.servers.coherence.store_first_key import Replacement, StoreFirstKey
+from distcache.servers.coherence.two_phase import TwoPhase
 from distcache.servers.migration.source import MigrationSource
 from distcache.servers.migration.target import MigrationTarget
+from distcache.servers.responder import Responder
 from distcache.servers.stores import engine
 from distcache.tofino.soft import compile_program
 from distcache.verify.simulation import runner, shapes
@@ -26,44 +30,92 @@ from support.packets import mutate
 
 
 @functools.cache
-def _spine_without_version_fence():
+def _mutant(program, feature, pattern, replacement):
     with tempfile.TemporaryDirectory() as folder:
-        source = mutate(Path(folder), "spine", "features/cache.p4", r" && current\.stamp < [\w.]+", "")
+        source = mutate(Path(folder), program, f"features/{feature}.p4", pattern, replacement)
         return compile_program(source, {"CACHE_SLOTS": shapes.SLOTS})
 
 
+def _programs_with(programs, *mutation):
+    return lambda name: _mutant(name, *mutation) if name in programs else runner.program(name)
+
+
 def version_fence(_):
-    return lambda name: _spine_without_version_fence() if name == "spine" else runner.program(name)
+    return _programs_with(["spine"], "cache", r" && current\.stamp < [\w.]+", "")
 
 
-def invalidation(patch):
-    patch.setattr(Coherence, "write", lambda self, _, request, now: self._out.commands.append(request))
+def invalidating_the_leaf_on_the_way_up(_):
+    """The leaf keeps its old value until the INSTALL comes down from the spine."""
+    return _programs_with(
+        ["storage_leaf", "leaf"], "cache", r"\(true, TASK_INVALIDATE\): invalidate\(\);", ""
+    )
+
+
+def invalid_stamp_on_the_way_up(_):
+    """A REPLACE leaves its valid stamp, and so its own length, over the old value."""
+    return _programs_with(["storage_leaf", "leaf"], "cache", r" & STAMP_VERSION_MASK", "")
+
+
+def coherence(patch):
+    """A write goes to the store, and no switch hears of it."""
+    for protocol in (StoreFirst, TwoPhase):
+        patch.setattr(protocol, "_write", lambda self, _, request, *__: self._out.commands.append(request))
+
+
+def withholding_replies(patch):
+    patch.setattr(Responder, "withhold", lambda *_: None)
+
+
+def withholding_reads(patch):
+    """A read that reaches the shim gets the store's value at once."""
+    submit = StoreFirst.submit
+
+    def read_the_store(self, cached, request, now):
+        return (
+            self._out.commands.append(request)
+            if request.op in READ_OPS
+            else submit(self, cached, request, now)
+        )
+
+    patch.setattr(StoreFirst, "submit", read_the_store)
+
+
+def holding_back_reads_before_a_purge(patch):
+    patch.setattr(Purges, "hold_back_reads", lambda *_: False)
+
+
+def declining_keys_before_a_purge(patch):
+    """A purged cache may have a key again, while another has yet to be purged of it."""
+    register = shim.Shim.register
+
+    def register_regardless(self, *arguments):
+        with patch.context() as inside:
+            holding_back_reads_before_a_purge(inside)
+            return register(self, *arguments)
+
+    patch.setattr(shim.Shim, "register", register_regardless)
 
 
 def holder_registration(patch):
-    """The shim fills a copy, and does not keep it among those to invalidate."""
-    fill = Coherence.filled
+    """The shim fills a copy, and does not keep it among those to replace."""
+    send_content = StoreFirstKey.send_content
 
-    def fill_and_forget(self, command, result, now):
-        fill(self, command, result, now)
-        if (cached := self.directory.get(command.digest)) is not None and len(cached.holders) > 1:
-            cached.holders.popitem()
+    def send_and_forget(self, *arguments):
+        round_ = send_content(self, *arguments)
+        if len(self.holders) > 1:
+            self.remove(self.holders.popitem()[0])
+        return round_
 
-    patch.setattr(Coherence, "filled", fill_and_forget)
+    patch.setattr(StoreFirstKey, "send_content", send_and_forget)
 
 
-def coherence_of_extra_copies(patch):
-    """From its first invalidation on, the shim keeps only one spine's copy of a key coherent."""
-    invalidate = CachedKey.begin_invalidation
+def invalidating_extra_copies_first(patch):
+    """The copies that the REPLACE does not visit keep the old value until after the commit."""
 
-    def invalidate_one_spine(self):
-        in_spines = [holder for holder in self.holders if holder.cache.layer == Layer.SPINE]
-        for holder in in_spines:
-            if holder.cache != in_spines[0].cache:
-                del self.holders[holder]
-        return invalidate(self)
+    def replacement(result, began, content, takers, stale, path):
+        return Replacement(result, began, content, takers, stale & path if path else stale, path)
 
-    patch.setattr(CachedKey, "begin_invalidation", invalidate_one_spine)
+    patch.setattr(store_first, "Replacement", replacement)
 
 
 def purge_after_a_restart(patch):

@@ -12,8 +12,8 @@ from distcache.experiments.evaluation import stores
 from distcache.experiments.evaluation.failure import failure
 from distcache.experiments.evaluation.measure import measure
 from distcache.experiments.evaluation.setting import Setting
-from distcache.servers.coherence.two_phase import Coherence
 from distcache.servers.stores.base import Fill, StoreResult
+from support import guards
 
 pytestmark = [pytest.mark.switch, pytest.mark.slow]
 
@@ -21,13 +21,6 @@ WRITING = Setting(racks=2, rack_servers=4, cache_size=10, write_ratio=0.2, virtu
 STEEP = loads.zipf(1.5, 1000)
 
 
-@pytest.fixture
-def no_invalidations(monkeypatch):
-    """Shims send a write to the store, and tell no switch."""
-    monkeypatch.setattr(Coherence, "write", lambda self, _, request, now: self._out.commands.append(request))
-
-
-@pytest.mark.usefixtures("no_invalidations")
 @pytest.mark.parametrize(
     ("experiment", "setting", "load"),
     [
@@ -38,7 +31,8 @@ def no_invalidations(monkeypatch):
     ],
     ids=["virtual time", "short values", "wall clock", "timeline"],
 )
-def test_a_shim_that_does_not_invalidate_fails_the_experiment(experiment, setting, load):
+def test_a_shim_that_tells_no_switch_of_a_write_fails_the_experiment(experiment, setting, load, monkeypatch):
+    guards.coherence(monkeypatch)
     with pytest.raises(WrongValueError, match="was stale"):
         experiment(setting, load)
 

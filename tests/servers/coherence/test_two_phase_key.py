@@ -11,19 +11,18 @@ from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import CacheId, DirectoryEntry, Layer
 from distcache.core.protocol.wire import Op, Status
-from distcache.servers.coherence.key_state import CachedKey, IllegalTransitionError, KeyState
-from distcache.servers.coherence.rounds import Holder
-from distcache.servers.coherence.two_phase import Coherence
-from distcache.servers.outbox import Outbox
+from distcache.servers.coherence.rounds import Content, Holder
+from distcache.servers.coherence.two_phase_key import IllegalTransitionError, KeyState, TwoPhaseKey
 from distcache.servers.stores.base import Fill, StoreResult
+from support.shim_logic import TWO_PHASE, Rig
 
 KEY, DIGEST = b"k", digest_of(b"k")
 CACHES = [CacheId(Layer.LEAF, 0), CacheId(Layer.SPINE, 0), CacheId(Layer.SPINE, 1)]
 HOLDER = Holder(CACHES[0], 7)
 EVENTS = {
-    "update": lambda key: key.begin_update(b"v", False, {HOLDER}),
-    "invalidate": CachedKey.begin_invalidation,
-    "acknowledge": CachedKey.finish_round,
+    "update": lambda key: key.begin_update(Content(b"v"), {HOLDER}),
+    "invalidate": TwoPhaseKey.begin_invalidation,
+    "acknowledge": TwoPhaseKey.finish_round,
 }
 
 
@@ -46,7 +45,7 @@ EVENTS = {
     ],
 )
 def test_transitions(events, expected):
-    key = CachedKey(DIGEST, KEY)
+    key = TwoPhaseKey(DIGEST, KEY)
     key.holders[HOLDER] = 128
     steps = [EVENTS[name] for name in events.split()]
     for step in steps if expected else steps[:-1]:
@@ -63,8 +62,8 @@ class OneKey(RuleBasedStateMachine):
 
     def __init__(self):
         super().__init__()
-        self.out = Outbox()
-        self.coherence = Coherence(self.out, lambda: 0.0)
+        self.shim = Rig(TWO_PHASE).shim
+        self.out, self.coherence = self.shim.out, self.shim.coherence
         self.now = 0.0
         self.counter = 0
         self.value, self.store_queue = b"first", deque()
@@ -75,13 +74,13 @@ class OneKey(RuleBasedStateMachine):
     def collect(self):
         self.packets += map(wire.decode, self.out.datagrams)
         self.packets = [packet for packet in self.packets if packet.op != Op.REPLY]
-        self.store_queue += self.out.commands
-        self.out.datagrams, self.out.commands = [], []
+        self.store_queue += self.shim.take_commands(self.now)
+        self.out.datagrams = []
 
     @rule(cache=st.sampled_from(CACHES))
     def insert_or_evict(self, cache):
         if cache in self.slots:
-            self.coherence.unregister(cache, DirectoryEntry(DIGEST, self.slots.pop(cache)[0]))
+            self.coherence.unregister(cache, DirectoryEntry(DIGEST, self.slots.pop(cache)[0]), self.now)
         else:
             self.counter += 1
             self.slots[cache] = (self.counter, 0, None)
@@ -93,7 +92,7 @@ class OneKey(RuleBasedStateMachine):
     def write(self):
         self.counter += 1
         request = wire.decode(wire.request(Op.SET, 1, self.counter, DIGEST, KEY, b"%d" % self.counter))
-        self.coherence.write(self.coherence.directory[DIGEST], request, self.now)
+        self.coherence.submit(self.coherence.directory[DIGEST], request, self.now)
         self.collect()
 
     @precondition(lambda self: self.store_queue)
@@ -124,7 +123,7 @@ class OneKey(RuleBasedStateMachine):
     @precondition(lambda self: self.acknowledgements)
     @rule(age=st.integers(0, 3))
     def acknowledge(self, age):
-        self.coherence.acknowledged(self.acknowledgements[-1 - age % len(self.acknowledgements)])
+        self.coherence.acknowledged(self.acknowledgements[-1 - age % len(self.acknowledgements)], self.now)
         self.collect()
 
     @rule(seconds=st.sampled_from([0.3, 6.0]))

@@ -1,4 +1,4 @@
-"""The coherence state machine of one cached key.
+"""The state machine of one cached key under the two-phase protocol.
 
                   update                acknowledged
         INVALID ──────────> UPDATING ─────────────────> VALID
@@ -12,13 +12,13 @@ A key starts as INVALID when its first holder registers, and is forgotten when i
 
 from __future__ import annotations
 
+from collections import deque
 from enum import Enum, auto
 from typing import NamedTuple
 
-from distcache.core.protocol import wire
-from distcache.core.protocol.wire import Packet
-from distcache.servers.coherence.rounds import Holder, Round
-from distcache.servers.stores.base import Fill
+from distcache.core.protocol.wire import Op, Packet
+from distcache.servers.coherence.directory import CachedKey
+from distcache.servers.coherence.rounds import Content, Holder, Round
 
 
 class KeyState(Enum):
@@ -75,59 +75,34 @@ class WaitingWrite(NamedTuple):
     deadline: float
 
 
-class CachedKey:
-    """The directory's record of a key that some switch holds. Each transition has one method."""
+class TwoPhaseKey(CachedKey):
+    """Each transition has one method, and those that begin a round return it."""
 
     def __init__(self, digest: bytes, key: bytes | None) -> None:
-        self.digest = digest
-        # Agents know only the digest, so the key may be unknown until the next request for it.
-        self.key = key
+        super().__init__(digest, key)
         self.state = KeyState.INVALID
-        # Each holder, with the longest value that it can store.
-        self.holders: dict[Holder, int] = {}
-        # It grows with each round. A switch ignores a packet whose stamp is not above its own.
-        self.version = 0
-        self.round: Round | None = None
-        # The one fill whose result counts. No write has gone to the store since this fill was queued.
-        self.fill: Fill | None = None
-        # When that fill went to the store. A lifetime is counted from then, so it ends early and never late.
-        self.fill_sent_at = 0.0
-        # The parts of the last value that was sent, if it is wider than a slot (core/protocol/slots.py).
-        self.parts: list[bytes] = []
-        # By client and sequence.
-        self.waiting_writes: dict[tuple[int, int], WaitingWrite] = {}
+        self.waiting_writes: deque[WaitingWrite] = deque()
 
     @property
     def is_served(self) -> bool:
-        """Whether its copies are meant to answer reads."""
         return self.state in (KeyState.UPDATING, KeyState.VALID)
 
-    @property
-    def has_versions_left(self) -> bool:
-        """Whether it can be updated again. The last version is kept for an invalidation."""
-        return self.version + 1 < wire.MAX_VERSION
-
-    def begin_update(self, content: bytes | None, is_envelope: bool, holders: set[Holder]) -> Round:
-        """Start to send these holders the value, or None for the key's absence."""
+    def begin_update(self, content: Content, holders: set[Holder]) -> Round:
         self._apply(Event.UPDATE)
         self.version += 1
-        blocks = (content or b"").ljust(max(self.holders.values()), b"\0")
-        self.round = Round(wire.valid_stamp(self.version, content, is_envelope), holders, blocks)
-        return self.round
+        return Round.carrying(Op.UPDATE, self.version, holders, content, max(self.holders.values()))
 
     def begin_invalidation(self) -> Round:
         """Start to invalidate every copy. This replaces an update that is under way."""
         self._apply(Event.INVALIDATE)
         self.version += 1
         self.fill = None
-        self.round = Round(wire.invalid_stamp(self.version), set(self.holders))
-        return self.round
+        return Round.invalidation(self.version, self.holders)
 
     def finish_round(self) -> list[Packet]:
         """End a round that awaits nobody, and return the writes that may go to the store now."""
         self._apply(Event.ACKNOWLEDGED)
-        self.round = None
-        writes = [write.request for write in self.waiting_writes.values()]
+        writes = [write.request for write in self.waiting_writes]
         self.waiting_writes.clear()
         return writes
 
