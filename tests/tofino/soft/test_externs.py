@@ -108,6 +108,31 @@ def test_pairs_single_bits_and_parameters(bench):
     assert bounds.read(2, pipe=0)["In.bounds.high"] == [120]
 
 
+def test_tofino_2_gives_two_results_of_one_access(bench):
+    switch = bench(
+        "tofino2",
+        top="struct pair_t { bit<32> low; bit<32> high; }",
+        locals="""
+            Register<pair_t, bit<32>>(4, {1, 2}) pairs;
+            RegisterAction2<pair_t, bit<32>, bit<32>, bit<32>>(pairs) swap = {
+                void apply(inout pair_t cell, out bit<32> low, out bit<32> high) {
+                    low = cell.low;
+                    high = cell.high;
+                    cell.low = hdr.h.b;
+                    cell.high = hdr.h.c;
+                }
+            };
+        """,
+        apply="hdr.h.b = swap.execute(hdr.h.a, hdr.h.c);",
+    )
+    # The fields that take the results are also the method's inputs, which it must see unchanged.
+    assert switch.words(3, 10, 0xFFFFFFFF) == (3, 1, 2)
+    assert switch.words(3, 30, 40) == (3, 10, 0xFFFFFFFF)
+    assert switch.words(2, 50, 60) == (2, 1, 2)
+    pairs = switch.switch.register("pipe.In.pairs")
+    assert pairs.read(3, pipe=0) == {"In.pairs.low": [30], "In.pairs.high": [40]}
+
+
 def test_counters_sum_the_pipes(bench):
     switch = bench(
         locals="Counter<bit<64>, bit<32>>(4, CounterType_t.PACKETS_AND_BYTES) n;", apply="n.count(hdr.h.a);"

@@ -16,6 +16,11 @@ pytestmark = [pytest.mark.switch]
 
 REGISTER = "Register<bit<32>, bit<8>>(4) r;"
 TABLE = "action nop() {} table t { key = { hdr.h.a: exact; } actions = { nop; } %s }"
+TWO_RESULTS = REGISTER + (
+    "RegisterAction2<bit<32>, bit<8>, bit<32>, bit<32>>(r) two = "
+    "{ void apply(inout bit<32> v, out bit<32> x, out bit<32> y) { x = v; y = v; } };"
+)
+TOFINO_2 = {"chip": "tofino2", "locals": TWO_RESULTS}
 
 # The last part of each case holds the error.
 CASES = [
@@ -51,6 +56,13 @@ CASES = [
     ({"top": REGISTER, "deparse": "r.read(0);"}, "cannot be used in the ingress deparser"),
     ({"locals": "Register<bit<64>, bit<8>>(4) wide;"}, "a register holds"),
     ({"locals": "Register<bit<8>, bit<8>>(0) none;"}, "a size must be"),
+    ({"locals": TWO_RESULTS}, "RegisterAction2 needs Tofino 2"),
+    ({**TOFINO_2, "locals": TWO_RESULTS.replace(", out bit<32> y", "")}, "out U1 rv1, out U2 rv2"),
+    ({**TOFINO_2, "locals": TWO_RESULTS.replace("bit<32>>(r)", "bit<64>>(r)")}, "at most 32 bits"),
+    ({**TOFINO_2, "apply": "two.execute(0);"}, "(index, rv2) cannot take 1 argument"),
+    ({**TOFINO_2, "apply": "two.execute(0, 32w1);"}, "this cannot be written"),
+    ({**TOFINO_2, "apply": "two.execute(0, hdr.h.a[7:0]);"}, "expected bit<8>, not bit<32>"),
+    ({**TOFINO_2, "apply": "two.execute(0, hdr.h.a); r.read(0);"}, "In.r is used twice"),
     ({"locals": TABLE % "", "apply": "t.apply(); t.apply();"}, "table t is used twice"),
     ({"locals": TABLE % "idle_timeout = true;"}, "does not support the table property idle_timeout"),
     ({"locals": TABLE % "const entries = { 1 &&& 1: nop(); }"}, "does not suit the exact key"),

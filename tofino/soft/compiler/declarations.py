@@ -30,6 +30,7 @@ from distcache.tofino.soft.compiler.values import (
 _EXTERNS: dict[str, Callable[[stateful.Declaration], Value]] = {
     "Register": stateful.Register,
     "RegisterAction": stateful.RegisterAction,
+    "RegisterAction2": stateful.RegisterAction2,
     "RegisterParam": stateful.RegisterParam,
     "Counter": stateful.Counter,
     "DirectCounter": stateful.DirectCounter,
@@ -167,7 +168,7 @@ def _instance(node: syntax.Instance, scope: Scope) -> Value:
         raise node.where.error("this type has no instances")
     name = scope.control_plane_name(node, node.name)
     args = arguments(node.type.name, node.args, node.type.args, scope, node.where)
-    if node.method and node.type.name != "RegisterAction":
+    if node.method and node.type.name not in ("RegisterAction", "RegisterAction2"):
         raise node.where.error(f"{node.type.name} has no method to define")
     if node.type.name in _EXTERNS:
         if node.type.name == "Checksum" and not scope.path:

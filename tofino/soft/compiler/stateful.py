@@ -29,6 +29,7 @@ from distcache.tofino.soft.layout import ArrayKind, ArrayLayout, DigestLayout, F
 
 _LARGEST = 1 << 24
 _ACTIONS_PER_REGISTER = 4
+_OUTPUT_BITS = 32
 _DIGEST_BYTES = 47
 _DIGEST_TYPES = 8
 _COUNTS = {
@@ -165,15 +166,19 @@ class Register(_Array):
 class RegisterAction(Object):
     """The RegisterAction extern, which loads a cell, runs its `apply` method and stores the cell."""
 
+    _RESULTS = 1
+    _SIGNATURE = "void apply(inout T value, out U result)"
+    _DIRECTIONS: tuple[list[str], ...] = (["inout"], ["inout", "out"])
+
     def __init__(self, declaration: Declaration) -> None:
         args, where, method = declaration.args, declaration.args.where, declaration.method
-        cell_type, index_type, self._result_type = args.take_types(3)
+        cell_type, index_type, *self._result_types = args.take_types(2 + self._RESULTS)
         (register,) = args.take("reg")
         if not isinstance(register, Register) or register.type != cell_type:
-            raise where.error(f"this RegisterAction needs a Register of {cell_type}")
+            raise where.error(f"this {args.callee} needs a Register of {cell_type}")
         directions = [param.direction for param in method.params] if method else []
-        if not method or method.name != "apply" or directions not in (["inout"], ["inout", "out"]):
-            raise where.error("a RegisterAction needs `void apply(inout T value, out U result)`")
+        if not method or method.name != "apply" or directions not in self._DIRECTIONS:
+            raise where.error(f"a {args.callee} needs `{self._SIGNATURE}`")
         register.actions += 1
         if register.actions > _ACTIONS_PER_REGISTER:
             raise where.error(f"the chip gives a register at most {_ACTIONS_PER_REGISTER} actions")
@@ -182,12 +187,39 @@ class RegisterAction(Object):
         self._apply = Action(method, args.scope)
 
     def p4_execute(self, args: Arguments) -> Value:
-        cell, store = self._register.load(args, args.take("index")[0], self._index_type)
-        result = args.out.allocate(self._result_type, "result")
-        values: list[Value] = [cell, result]
+        (result,) = self._run(args, args.take("index")[0])
+        return result
+
+    def _run(self, args: Arguments, index: Value) -> list[Data]:
+        """Apply the method to one cell, and return its results."""
+        cell, store = self._register.load(args, index, self._index_type)
+        results = [args.out.allocate(type_, "result") for type_ in self._result_types]
+        values: list[Value] = [cell, *results]
         self._apply.run(Arguments(args.scope, args.where, "apply", values[: len(self._apply.node.params)]))
         args.out.emit(*store)
-        return read_only(result)
+        return [read_only(result) for result in results]
+
+
+class RegisterAction2(RegisterAction):
+    """Tofino 2's RegisterAction2 extern. It returns one result, and gives another through an argument."""
+
+    _RESULTS = 2
+    _SIGNATURE = "void apply(inout T value, out U1 rv1, out U2 rv2)"
+    _DIRECTIONS = (["inout", "out", "out"],)
+
+    def __init__(self, declaration: Declaration) -> None:
+        where = declaration.args.where
+        if declaration.args.scope.unit.chip.generation == 1:
+            raise where.error("RegisterAction2 needs Tofino 2: a stateful ALU of Tofino 1 has one output")
+        super().__init__(declaration)
+        for type_ in self._result_types:
+            bits_type(type_, where, widest=_OUTPUT_BITS)
+
+    def p4_execute(self, args: Arguments) -> Value:
+        index, target = args.take("index", "rv2")
+        first, second = self._run(args, index)
+        assign(args.out, target, second, args.where)
+        return first
 
 
 class RegisterParam(Object):

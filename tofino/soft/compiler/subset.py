@@ -2,14 +2,14 @@
 
 BUILT_IN_TYPES = (
     *("bool", "int", "packet_in", "packet_out", "Pipeline", "Switch"),
-    *("Register", "RegisterAction", "RegisterParam", "Counter", "DirectCounter", "Meter", "Lpf"),
-    *("Checksum", "CRCPolynomial", "Hash", "Random", "Digest"),
+    *("Register", "RegisterAction", "RegisterAction2", "RegisterParam", "Counter", "DirectCounter"),
+    *("Meter", "Lpf", "Checksum", "CRCPolynomial", "Hash", "Random", "Digest"),
 )
 
 _REFUSED_EXTERNS = (
     *("ActionProfile", "ActionSelector", "SelectorAction", "Alpm", "Atcam", "MathUnit", "Mirror", "Resubmit"),
     *("DirectLpf", "DirectMeter", "DirectRegister", "DirectRegisterAction", "DirectWred", "Wred"),
-    *("ParserCounter", "ParserPriority", "RegisterAction2", "RegisterAction3", "RegisterAction4"),
+    *("ParserCounter", "ParserPriority", "RegisterAction3", "RegisterAction4"),
     *("MultiParserPipeline", "MultiParserSwitch"),
 )
 
