@@ -4,9 +4,10 @@ import re
 
 from distcache.tofino.driver import Driver
 
-_WORD = re.compile(r"pipe\.Ingress\.values\.block\d+\.word\d\.cells")
+_REGISTER = re.compile(r"pipe\.Ingress\.values\.block\d+\.(word|pair)\d\.cells")
+_BYTES = {"word": 4, "pair": 8}
 
 
 def width(driver: Driver) -> int:
     """Return the longest value that the running program can hold, in bytes."""
-    return 4 * sum(1 for table in driver.tables() if _WORD.fullmatch(table))
+    return sum(_BYTES[found[1]] for table in driver.tables() if (found := _REGISTER.fullmatch(table)))

@@ -3,7 +3,76 @@
 //
 // Pipeline: last, in every program with a cache. It uses the slot and the stamp that cache.p4 has found.
 
-// Holds one 32-bit word of every slot, which is all that a stateful ALU can output. Only updates write it.
+// Decides whether a packet reads or writes one register of the value. Both kinds of register use it.
+#define ACCESS_TABLE \
+    table access { \
+        key = { \
+            meta.task: ternary; \
+            meta.stamp[STAMP_VALID]: ternary @name("valid"); \
+        } \
+        actions = { load; store; NoAction; } \
+        const entries = { \
+            (TASK_READ, 1): load(); \
+            (TASK_UPDATE, 1): store(); \
+        } \
+        const default_action = NoAction(); \
+        size = 2; \
+    }
+
+#ifdef VALUES_IN_PAIRS
+
+struct pair_t {
+    bit<32> first;
+    bit<32> second;
+}
+
+// Holds two 32-bit words of every slot: a stateful ALU of Tofino 2 can output both. Only updates write it.
+control Pair(in metadata_t meta, inout bit<32> first, inout bit<32> second) {
+    Register<pair_t, slot_t>(CACHE_SLOTS) cells;
+
+    RegisterAction2<pair_t, slot_t, bit<32>, bit<32>>(cells) read_cell = {
+        void apply(inout pair_t cell, out bit<32> first_result, out bit<32> second_result) {
+            first_result = cell.first;
+            second_result = cell.second;
+        }
+    };
+
+    RegisterAction<pair_t, slot_t, bit<32>>(cells) write_cell = {
+        void apply(inout pair_t cell) {
+            cell.first = first;
+            cell.second = second;
+        }
+    };
+
+    action load() {
+        first = read_cell.execute(meta.slot, second);
+    }
+
+    action store() {
+        write_cell.execute(meta.slot);
+    }
+
+    ACCESS_TABLE
+
+    apply {
+        access.apply();
+    }
+}
+
+control Block(in metadata_t meta, inout block_h block) {
+    Pair() pair0;
+    Pair() pair1;
+
+    apply {
+        pair0.apply(meta, block.word0, block.word1);
+        pair1.apply(meta, block.word2, block.word3);
+    }
+}
+
+#else
+
+// Holds one 32-bit word of every slot, which is all that a stateful ALU of Tofino 1 can output. Only updates
+// write it.
 control Word(in metadata_t meta, inout bit<32> word) {
     Register<bit<32>, slot_t>(CACHE_SLOTS) cells;
 
@@ -27,19 +96,7 @@ control Word(in metadata_t meta, inout bit<32> word) {
         write_cell.execute(meta.slot);
     }
 
-    table access {
-        key = {
-            meta.task: ternary;
-            meta.stamp[STAMP_VALID]: ternary @name("valid");
-        }
-        actions = { load; store; NoAction; }
-        const entries = {
-            (TASK_READ, 1): load();
-            (TASK_UPDATE, 1): store();
-        }
-        const default_action = NoAction();
-        size = 2;
-    }
+    ACCESS_TABLE
 
     apply {
         access.apply();
@@ -59,6 +116,8 @@ control Block(in metadata_t meta, inout block_h block) {
         word3.apply(meta, block.word3);
     }
 }
+
+#endif
 
 #define DECLARE_BLOCK(n) Block() block##n;
 // A stamp that is not valid has length zero.

@@ -4,9 +4,14 @@
 #ifndef CACHE_SLOTS
 #define CACHE_SLOTS 32768
 #endif
-// A block is 16 bytes of value: the four stateful ALUs of one stage.
+// A block is 16 bytes of value: the four stateful ALUs of one stage, at one word each.
 #ifndef VALUE_BLOCKS
 #define VALUE_BLOCKS 8
+#endif
+// On Tofino 2 a value of over 128 bytes takes two words from each ALU. A narrower one keeps the registers
+// whose names were released, by which an older agent finds the width.
+#if __TARGET_TOFINO__ == 2 && VALUE_BLOCKS > 8
+#define VALUES_IN_PAIRS
 #endif
 
 #define SKETCH_CELLS 65536

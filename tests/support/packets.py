@@ -17,6 +17,8 @@ from distcache.verify.packets import cases, runner
 needs_root = pytest.mark.requires("root", "ip", "unshare")
 
 NEAR, FAR = (0, 1, 2, 3), (128, 256)
+# The near and the far ports. Tofino 2 keeps its first eight in each pipe for itself.
+PORTS = {"tofino": (NEAR, FAR), "tofino2": ((8, 16, 24, 32), (136, 264))}
 SMALL = {"CACHE_SLOTS": 64, "VALUE_BLOCKS": 2}
 
 
@@ -39,10 +41,11 @@ def mutate(folder, program, file, pattern, replacement):
 class InProcessSwitch:
     """A switch in virtual time, and the suite's cables to it. It needs no root, and keeps every frame."""
 
-    def __init__(self, fabric, source, defines):
+    def __init__(self, fabric, source, defines, chip):
         self._fabric = fabric
+        self._near, self._far = PORTS[chip]
         self._waiting = []
-        self.switch = fabric.add_switch("s", compile_program(source, defines))
+        self.switch = fabric.add_switch("s", compile_program(source, defines, chip))
         self.driver = LocalDriver(self.switch)
         self.received = []
         self.nanoseconds_a_frame = 5_000_000
@@ -58,13 +61,14 @@ class InProcessSwitch:
         self.received.append(self._waiting[0][1])
         return self._waiting.pop(0)
 
-    def run(self, *only, far=FAR, backend="software", timeout=10.0, progress=lambda _: None):
-        settings = runner.RunSettings(NEAR, far, ("10G", "none"), backend, timeout)
+    def run(self, *only, far=None, backend="software", timeout=10.0, progress=lambda _: None):
+        far = self._far if far is None else far
+        settings = runner.RunSettings(self._near, far, ("10G", "none"), backend, timeout)
         results = runner.run_cases(self.driver, self, cases.select(only), settings, progress)
         return {result.name: result for result in results}
 
 
 @contextlib.contextmanager
-def in_process(source, defines=SMALL):
+def in_process(source, defines=SMALL, chip="tofino"):
     with Fabric(virtual_time=True) as fabric:
-        yield InProcessSwitch(fabric, source, defines)
+        yield InProcessSwitch(fabric, source, defines, chip)
