@@ -34,7 +34,7 @@ def test_an_agent_finds_the_width_and_an_old_one_never_too_much(chip, width, rel
 @pytest.mark.parametrize("program", CACHES)
 def test_the_packet_suite_passes_at_256_bytes(program):
     with built(program, "tofino2", 256) as bench:
-        outcomes = bench.run("reads", "coherence", "pipes")
+        outcomes = bench.run("reads", "coherence", "replacement", "pipes")
     assert [str(outcome) for outcome in outcomes.values() if outcome.status != "passed"] == []
     datagrams = [Datagram.parse(frame) for frame in bench.received if frame[36:38] != b"\0\x09"]
     assert {each.value_length for each in datagrams if each.op == Op.REPLY} >= set(range(257))

@@ -34,7 +34,7 @@ class Case:
 def case(programs: Sequence[str], far: Far | None = None) -> Callable[[Callable[[Rig], None]], Case]:
     """Declare a function as a case. Its module's name and its own are the released name, GROUP.CASE.
 
-    A case that gives `far` needs a port in a second pipe.
+    A case that gives `far` needs a port in a second pipe, unless it wants nothing there.
     """
 
     def declare(body: Callable[[Rig], None]) -> Case:

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Copy, Op, Status
-from distcache.verify.packets.case import FailedError, expect
+from distcache.verify.packets.case import FailedError, expect, expect_between
 from distcache.verify.packets.frames import Datagram
 from distcache.verify.packets.rig import Rig
 from distcache.verify.packets.storage import CLIENT_ID, CLIENT_PORT
-from distcache.verify.packets.wiring import LEAF, OTHER_LEAF, OTHER_SERVER, SERVICE, THIRD_SPINE, Peer
+from distcache.verify.packets.wiring import LEAF, OTHER_LEAF, OTHER_SERVER, SERVICE, SPINE, THIRD_SPINE, Peer
 
 T = TypeVar("T")
 
 WITNESS_LOAD = 3_000_000_000
+SPINE_ONLY = 1
+# One read in 64 ignores a hint. More than half of this many do so less than once in a billion.
+_HINTED_READS = 12
 
 
 def request(rig: Rig, client: Peer, key: bytes, op: int = Op.GET, value: bytes = b"") -> Datagram:
@@ -42,6 +47,7 @@ def expect_dispatched(rig: Rig, client: Peer, sent: Datagram) -> Datagram:
         leaf=server.leaf,
         spine=spine,
         via=found.via,
+        hint=0,
     )
     if sent.op == Op.GET:
         # Only the key's own spine has a copy.
@@ -111,3 +117,36 @@ def while_fresh(rig: Rig, experiment: Callable[[], T], client: Peer | None = Non
         return [result] if send_request(rig, key, client=client).copy == Copy.LEAF else None
 
     return rig.eventually_by_its_clock("a read that avoids a busy spine", attempt)[0]
+
+
+def report_hint(
+    rig: Rig, digest: bytes, hint: int, answered_by: Copy = Copy.SERVER, client: Peer | None = None
+) -> None:
+    """Deliver a reply about a key, which says that only a spine holds it, or with a hint of 0 does not."""
+    client = client or rig.wiring.clients[0]
+    sent = replace(reply(rig, SPINE, client), digest=digest, hint=hint, copy=answered_by)
+    expect_delivered(rig, sent, client)
+
+
+@contextlib.contextmanager
+def hinted(rig: Rig, key: bytes, client: Peer | None = None) -> Iterator[None]:
+    """Give the client leaf a hint for the key, and end it afterwards: a later run uses the same keys."""
+    report_hint(rig, digest_of(key), SPINE_ONLY, client=client)
+    try:
+        yield
+    finally:
+        report_hint(rig, digest_of(key), 0, client=client)
+
+
+def read_past_busy_spine(rig: Rig, sent: Datagram, client: Peer) -> Copy:
+    """Report SPINE as busier than the leaf, and return the copy that the read then asks."""
+    report_loads(rig, SPINE, 1000, 0, client=client)
+    return Copy(expect_dispatched(rig, client, sent).copy)
+
+
+def expect_hint(rig: Rig, what: str, sent: Datagram, wanted: bool, client: Peer | None = None) -> None:
+    """Check whether a read follows a hint, which takes most of them to the spine though it is the busier."""
+    read = partial(read_past_busy_spine, rig, sent, client or rig.wiring.clients[0])
+    to_spine = sum(while_fresh(rig, read, client) == Copy.SPINE for _ in range(_HINTED_READS))
+    least, most = (_HINTED_READS // 2, _HINTED_READS) if wanted else (0, 0)
+    expect_between(f"of {_HINTED_READS} reads {what}, those that ask the busy spine", to_spine, least, most)

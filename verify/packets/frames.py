@@ -17,7 +17,7 @@ ETHERNET_BYTES = 14
 SHORTEST_FRAME = 60
 TTL = 64
 # Hosts treat the fabric area as opaque, so core/protocol/wire.py does not spell it out.
-_HEADER = struct.Struct("!BBBBHHQI16s4sHBBB3xII")
+_HEADER = struct.Struct("!BBBBHHQI16s4sHBBBB2xII")
 _ENVELOPE_FIELDS = 7
 
 
@@ -47,6 +47,7 @@ class Datagram:
     leaf: int
     spine: int
     via: int
+    hint: int
     leaf_load: int
     via_load: int
     body: bytes

@@ -85,7 +85,7 @@ def _links(driver: Driver, settings: RunSettings) -> dict[int, tuple[str, str]]:
 
 
 def _run_case(rig: Rig, case: Case, settings: RunSettings) -> None:
-    if case.far is not None and not settings.far:
+    if case.far not in (None, Far.NOTHING) and not settings.far:
         raise SkippedError("it needs a port in a second pipe")
     rig.wire(Wiring(rig.driver.program, settings.near, settings.far, case.far or Far.READERS))
     try:

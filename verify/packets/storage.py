@@ -17,6 +17,8 @@ CLIENT_ID = 0x0123_4567_89AB_CDEF
 CLIENT_PORT = 40000
 # What an earlier switch has written into both load fields.
 OLD_LOAD = 0xABCD_0000
+# The slot generation of a copy in the other layer.
+ELSEWHERE = 0x1234_5678
 
 
 def own_copy(rig: Rig) -> Copy:
@@ -63,21 +65,33 @@ def expect_onward(rig: Rig, what: str, sender: Peer, sent: Datagram, to: Peer, w
 
 
 def expect_passed(rig: Rig, what: str, sent: Datagram, reader: Peer | None = None) -> Datagram:
-    """Check that the request goes on to the server."""
+    """Check that the request goes on to the server. A leaf takes every read for one of its own copy."""
     reader = reader or rig.wiring.readers[0]
-    return expect_onward(rig, what, reader, sent, rig.wiring.server, sent)
+    is_leafs = sent.op == Op.GET and own_copy(rig) == Copy.LEAF
+    wanted = replace(sent, copy=Copy.LEAF) if is_leafs else sent
+    return expect_onward(rig, what, reader, sent, rig.wiring.server, wanted)
 
 
 def expect_miss(rig: Rig, what: str, key: bytes, reader: Peer | None = None) -> Datagram:
     return expect_passed(rig, f"a read {what} must miss", request(rig, key, reader), reader)
 
 
-def expect_hit(rig: Rig, what: str, key: bytes, value: bytes | None, reader: Peer | None = None) -> Datagram:
-    """Check that the switch answers a read itself. A value of None means that the key is absent."""
+def expect_hit(
+    rig: Rig,
+    what: str,
+    key: bytes,
+    value: bytes | None,
+    reader: Peer | None = None,
+    asked: Copy | None = None,
+) -> Datagram:
+    """Check that the switch answers a read itself. A value of None means that the key is absent.
+
+    `asked` is the copy that the read has chosen, by default this switch's.
+    """
     what, reader = f"a read {what} must hit", reader or rig.wiring.readers[0]
     # The request is on its last hop, so the reply needs a TTL of its own.
     sent = replace(request(rig, key, reader), ttl=2)
-    port, found = rig.exchange(what, reader, sent)
+    port, found = rig.exchange(what, reader, sent if asked is None else replace(sent, copy=asked))
     status = Status.ABSENT if value is None else Status.OK
     wanted = replace(sent, dst=reader.address, op=Op.REPLY, status=status, value_length=len(value or b""))
     found.expect(what, wanted.routed(reader), ignoring=["src", "ttl", "body", load_field(rig)])
@@ -130,6 +144,13 @@ class CachedCopy:
             return InvalidationPath(LEAF, 0, SPINE, self.entry.generation)
         return InvalidationPath(LEAF, self.entry.generation, SPINE, 0)
 
+    @property
+    def path_of_both(self) -> InvalidationPath:
+        """The invalidation path on which the other layer holds a copy too."""
+        if self.rig.wiring.program == "spine":
+            return replace(self.path, leaf_generation=ELSEWHERE)
+        return replace(self.path, spine_generation=ELSEWHERE)
+
     def evict(self) -> None:
         cache.remove(self.rig.driver, [self.entry])
 
@@ -140,9 +161,13 @@ class CachedCopy:
         expect_acknowledged(self.rig, invalidation(self.rig, self.key, version, self.path))
 
 
+def blocks(rig: Rig, value: bytes | None) -> bytes:
+    """Return the value, padded to the switch's width."""
+    return (value or b"").ljust(values.width(rig.driver), b"\0")
+
+
 def update(rig: Rig, key: bytes, version: int, value: bytes | None, path: InvalidationPath) -> Datagram:
-    blocks = (value or b"").ljust(values.width(rig.driver), b"\0")
-    payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), path, blocks)
+    payload = wire.coherence(digest_of(key), wire.valid_stamp(version, value), path, blocks(rig, value))
     return Datagram.sent_by(rig.wiring.server, SERVICE, payload)
 
 
@@ -155,5 +180,5 @@ def expect_acknowledged(rig: Rig, sent: Datagram, through: Peer | None = None) -
     server = rig.wiring.server
     wanted = replace(sent, op=Op.ACK, src=sent.dst, dst=sent.src)
     expect_onward(
-        rig, f"the acknowledgement of an {Op(sent.op).name}", through or server, sent, server, wanted
+        rig, f"the acknowledgement of the {Op(sent.op).name}", through or server, sent, server, wanted
     )

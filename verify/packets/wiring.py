@@ -51,6 +51,7 @@ class Far(Enum):
     READERS = auto()  # cables that bring reads, if the switch has a cache; otherwise nothing
     CLIENTS = auto()
     SERVER = auto()
+    NOTHING = auto()  # the switch uses one pipe
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The packet suite on PTF, against the software switch on veth pairs."""
+"""The packet suite on PTF, against the software switch: whole on veth pairs, and with guards removed."""
 
 import json
 import subprocess
@@ -11,14 +11,139 @@ from distcache import p4_16
 from distcache.core.protocol.wire import Op
 from distcache.verify.packets.cases import CASES
 from support.bfrt_bench import sde_client
-from support.packets import mutate, needs_root, on_veths
+from support.packets import in_process, mutate, needs_root, on_veths
 from support.packets_tshark import tshark
 
-pytestmark = [needs_root, pytest.mark.switch, pytest.mark.process]
+pytestmark = [pytest.mark.switch, pytest.mark.process]
 
 PAIRS = "ip link add end0 type veth peer name end1 && ip link add end2 type veth peer name end3"
 
+# Each guard's program and feature, a pattern with the replacement that removes it, and a case that notices.
+GUARDS = {
+    "a REPLACE invalidates only its own slot generation": (
+        ("storage_leaf", "cache", r"(?s)(advance_version = .*?)current\.tenancy == tenancy && ", r"\1"),
+        "replacement.earlier_generation_at_the_leaf",
+    ),
+    "a REPLACE invalidates only an older stamp": (
+        ("storage_leaf", "cache", r"(?s)(advance_version = .*?) && current\.stamp < [\w.]+", r"\1"),
+        "replacement.late_or_doubled_at_the_leaf",
+    ),
+    "a REPLACE leaves the stamp invalid on its way up": (
+        ("storage_leaf", "cache", r" & STAMP_VERSION_MASK", ""),
+        "replacement.the_leaf_is_invalid_until_the_install",
+    ),
+    "an INSTALL updates only its own slot generation": (
+        ("storage_leaf", "cache", r"(?s)(advance_stamp = .*?)current\.tenancy == tenancy && ", r"\1"),
+        "replacement.earlier_generation_at_the_leaf",
+    ),
+    "an INSTALL updates only an older stamp": (
+        ("storage_leaf", "cache", r"(?s)(advance_stamp = .*?) && current\.stamp < [\w.]+", r"\1"),
+        "replacement.late_or_doubled_at_the_leaf",
+    ),
+    "a leaf takes the value only as the last holder": (
+        ("storage_leaf", "admission", r"(SERVER, OP_REPLACE), THIS_LAYER", r"\1, _"),
+        "replacement.the_leaf_is_invalid_until_the_install",
+    ),
+    "a leaf's last pipe takes the value only as the last holder": (
+        ("storage_leaf", "admission", r"(RECIRCULATION, OP_REPLACE), THIS_LAYER", r"\1, _"),
+        "pipes.every_pipe_is_invalid_until_the_install",
+    ),
+    "a spine takes the value only as the last holder": (
+        ("spine", "admission", r"(DOWNLINK, OP_REPLACE), THIS_LAYER", r"\1, _"),
+        "replacement.a_spine_that_is_not_last_only_invalidates",
+    ),
+    "a leaf's first pipe does not take the value": (
+        ("storage_leaf", "admission", r"(SERVER, OP_REPLACE, THIS_LAYER), 0", r"\1, _"),
+        "pipes.no_pipe_is_new_while_another_is_old",
+    ),
+    "a spine's first pipe does not take the value": (
+        ("spine", "admission", r"(DOWNLINK, OP_REPLACE, THIS_LAYER), 0", r"\1, _"),
+        "pipes.no_pipe_is_new_while_another_is_old",
+    ),
+    "a middle pipe does not take the value": (
+        ("spine", "admission", r"(RECIRCULATION, OP_REPLACE, THIS_LAYER), 0", r"\1, _"),
+        "pipes.no_pipe_is_new_while_another_is_old",
+    ),
+    "the last holder walks its pipes again": (
+        ("spine", "coherence", r": turn_back_and_walk\(\)", ": turn_back(INSTALLED)"),
+        "pipes.a_replace_reaches_every_pipe",
+    ),
+    "an INSTALL from a spine walks all pipes": (
+        ("storage_leaf", "coherence", r".*: walk_all_pipes\(\);", ""),
+        "pipes.every_pipe_is_invalid_until_the_install",
+    ),
+    "an INSTALL is acknowledged only in the last pipe": (
+        ("storage_leaf", "coherence", r"(OP_INSTALL, _, _), 0", r"\1, _"),
+        "pipes.every_pipe_is_invalid_until_the_install",
+    ),
+    "a spine leaves the acknowledgement to the leaf": (
+        ("spine", "coherence", r"INSTALLED OP_INSTALL", "INSTALLED OP_ACK"),
+        "replacement.the_spine_is_the_last_of_both",
+    ),
+    "a client sends no REPLACE": (
+        ("leaf", "admission", r"ROLE_SERVER, OP_REPLACE", "_, OP_REPLACE"),
+        "refusals.coherence_from_a_client",
+    ),
+    "a client sends no INSTALL": (
+        ("client_leaf", "admission", r"ROLE_UPLINK, OP_INSTALL", "_, OP_INSTALL"),
+        "refusals.coherence_from_a_client",
+    ),
+    "a spine sends no REPLACE": (
+        ("storage_leaf", "admission", r"ROLE_SERVER, OP_REPLACE", "_, OP_REPLACE"),
+        "refusals.a_replace_from_a_spine",
+    ),
+    "a server sends no INSTALL": (
+        ("storage_leaf", "admission", r"ROLE_UPLINK, OP_INSTALL", "_, OP_INSTALL"),
+        "refusals.an_install_from_below",
+    ),
+    "a leaf sends no INSTALL": (
+        ("spine", "admission", r"ROLE_UPLINK, OP_INSTALL", "_, OP_INSTALL"),
+        "refusals.an_install_from_below",
+    ),
+    "the leaf answers a read that chose the spine": (
+        ("storage_leaf", "admission", r"(UPLINK, OP_GET), _", r"\1, COPY_LEAF"),
+        "reads.the_leaf_backs_the_spine_up",
+    ),
+    "the leaf names itself in that reply": (
+        ("storage_leaf", "admission", r"hdr\.cache\.copy = COPY_LEAF;", ""),
+        "reads.the_leaf_backs_the_spine_up",
+    ),
+    "a reply teaches a hint": (
+        ("client_leaf", "hints", r".*: learn\(\);", ""),
+        "hints.learned_from_a_reply",
+    ),
+    "a plain reply ends a hint": (
+        ("client_leaf", "hints", r".*: forget\(\);", ""),
+        "hints.ended_by_a_reply_without_one",
+    ),
+    "a spine's hit ends no hint": (
+        ("client_leaf", "hints", r".*COPY_SPINE.*: NoAction\(\);", ""),
+        "hints.kept_through_a_spines_hit",
+    ),
+    "a hint is for its own key only": (
+        ("client_leaf", "hints", r"(?s)(test_cell = .*?)cell == [\w.]+", r"\1cell != 0"),
+        "hints.keys_that_share_a_cell",
+    ),
+    "a reply ends its own key's hint only": (
+        ("client_leaf", "hints", r"(?s)(clear_cell = .*?)cell == [\w.]+", r"\1cell != 0"),
+        "hints.keys_that_share_a_cell",
+    ),
+    "a few reads ignore a hint": (
+        ("client_leaf", "dispatch", r".*0 &&& 0x3F\): ask\(COPY_LEAF\);", ""),
+        "hints.ignored_by_a_few_reads",
+    ),
+    "a hint leaves a fixed choice alone": (
+        ("client_leaf", "dispatch", r"WAY_LESS_LOADED(, _, 1, _\): ask_spine)", r"_\1"),
+        "hints.no_part_of_a_fixed_choice",
+    ),
+    "a client's hint is erased": (
+        ("client_leaf", "dispatch", r"hdr\.cache\.hint = 0;", ""),
+        "hints.clients_cannot_set_one",
+    ),
+}
 
+
+@needs_root
 @pytest.mark.parametrize(
     ("program", "chip"), [*((program, "tofino") for program in p4_16.PROGRAMS), ("leaf", "tofino2")]
 )
@@ -31,6 +156,7 @@ def test_every_case_passes(program, chip):
     assert statuses == {case.name: "passed" for case in CASES if program in case.programs}
 
 
+@needs_root
 def test_a_switch_without_the_version_fence_fails(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     source = mutate(tmp_path, "spine", "features/cache.p4", r" && current\.stamp < [\w.]+", "")
@@ -55,6 +181,17 @@ def test_a_switch_without_the_version_fence_fails(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.parametrize(("mutation", "case"), GUARDS.values(), ids=GUARDS)
+def test_a_switch_without_a_guard_fails(tmp_path, monkeypatch, mutation, case):
+    program, feature, pattern, replacement = mutation
+    with in_process(p4_16.source(program)) as switch:
+        assert switch.run(case, timeout=2.0)[case].status == "passed"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
+    with in_process(mutate(tmp_path, program, f"features/{feature}.p4", pattern, replacement)) as switch:
+        assert switch.run(case, timeout=2.0)[case].status == "failed"
+
+
+@needs_root
 def test_with_the_sdes_client():
     sde_client()
     done = on_veths(p4_16.source("leaf"), "tofino", "--driver=sde")
@@ -62,6 +199,7 @@ def test_with_the_sdes_client():
     assert "driver sde" in done.stdout and "0 failed, 0 skipped" in done.stdout
 
 
+@needs_root
 def test_the_capture_is_for_wireshark(tmp_path):
     capture = tmp_path / "frames.pcap"
     done = on_veths(p4_16.source("spine"), "tofino", "--only=reads.hit", f"--capture={capture}")
@@ -70,6 +208,7 @@ def test_the_capture_is_for_wireshark(tmp_path):
     assert [int(op, 0) for op in ops] == [Op.UPDATE, Op.ACK, Op.GET, Op.REPLY, Op.GET, Op.GET]
 
 
+@needs_root
 @pytest.mark.parametrize(
     ("before", "message"),
     [

@@ -9,6 +9,7 @@ from distcache.verify.packets.case import Case
 from distcache.verify.packets.cases import (
     coherence,
     dispatch,
+    hints,
     hot_keys,
     ipv4,
     loads,
@@ -16,10 +17,24 @@ from distcache.verify.packets.cases import (
     pipes,
     reads,
     refusals,
+    replacement,
     telemetry,
 )
 
-GROUPS = (ipv4, reads, coherence, hot_keys, telemetry, dispatch, loads, mechanisms, refusals, pipes)
+GROUPS = (
+    ipv4,
+    reads,
+    coherence,
+    replacement,
+    hot_keys,
+    telemetry,
+    dispatch,
+    loads,
+    hints,
+    mechanisms,
+    refusals,
+    pipes,
+)
 CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
 
 

@@ -13,10 +13,14 @@ from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.frames import Datagram
 from distcache.verify.packets.rig import Rig
-from distcache.verify.packets.storage import CachedCopy, expect_acknowledged, expect_hit, expect_miss
+from distcache.verify.packets.storage import (
+    ELSEWHERE,
+    CachedCopy,
+    expect_acknowledged,
+    expect_hit,
+    expect_miss,
+)
 from distcache.verify.packets.wiring import CACHES, LEAF, SPINE, STORAGE_LEAVES
-
-_ELSEWHERE = 0x1234_5678  # the slot generation of a copy in the other layer
 
 
 @case(CACHES)
@@ -126,7 +130,7 @@ def tour_past_the_leaf(rig: Rig) -> None:
 @case(STORAGE_LEAVES)
 def tour_of_both_at_the_leaf(rig: Rig) -> None:
     cached = CachedCopy.filled(rig, b"old")
-    path = replace(cached.path, spine_generation=_ELSEWHERE)
+    path = cached.path_of_both
     _expect_sent_up(rig, storage.invalidation(rig, cached.key, 2, path))
     expect_miss(rig, "after a packet for both layers", cached.key)
     _expect_sent_up(rig, storage.update(rig, cached.key, 2, b"new", path))
@@ -138,12 +142,12 @@ def tour_of_both_at_the_leaf(rig: Rig) -> None:
 @case(["spine"])
 def tours_end_at_the_spine(rig: Rig) -> None:
     cached = CachedCopy.inserted(rig)
-    for version, leaf_generation in enumerate((0, _ELSEWHERE), 1):
+    for version, leaf_generation in enumerate((0, ELSEWHERE), 1):
         path = InvalidationPath(LEAF, leaf_generation, SPINE, cached.entry.generation)
         expect_acknowledged(rig, storage.invalidation(rig, cached.key, version, path))
         expect_miss(rig, "after a packet that ends at the spine", cached.key)
         expect_acknowledged(rig, storage.update(rig, cached.key, version, b"value", path))
         expect_hit(rig, "after a packet that ends at the spine", cached.key, b"value")
-    swapped = InvalidationPath(LEAF, cached.entry.generation, SPINE, _ELSEWHERE)
+    swapped = InvalidationPath(LEAF, cached.entry.generation, SPINE, ELSEWHERE)
     expect_acknowledged(rig, storage.update(rig, cached.key, 9, b"not for this generation", swapped))
     expect_hit(rig, "after an update that names its generation in the other layer", cached.key, b"value")

@@ -6,12 +6,12 @@ import random
 from dataclasses import replace
 
 from distcache.agents import cache, values
-from distcache.core.protocol.wire import MAX_KEY, Op
+from distcache.core.protocol.wire import MAX_KEY, Copy, Op
 from distcache.verify.packets import storage
 from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.rig import Rig
 from distcache.verify.packets.storage import CachedCopy, expect_hit, expect_miss, expect_passed, request
-from distcache.verify.packets.wiring import CACHES
+from distcache.verify.packets.wiring import CACHES, STORAGE_LEAVES
 
 
 @case(CACHES)
@@ -72,10 +72,22 @@ def whole_digest_must_match(rig: Rig) -> None:
         expect_passed(rig, f"a digest that differs in byte {position}", replace(sent, digest=bytes(digest)))
 
 
-@case(CACHES)
+@case(["spine"])
 def only_the_chosen_copy_answers(rig: Rig) -> None:
     sent = request(rig, CachedCopy.filled(rig, b"cached").key)
     expect_passed(rig, "a read that chose the other copy", replace(sent, copy=storage.other_copy(rig)))
+
+
+@case(STORAGE_LEAVES)
+def the_leaf_backs_the_spine_up(rig: Rig) -> None:
+    """The reply names the leaf, so that the client leaf takes the leaf's load from it."""
+    cached = CachedCopy.filled(rig, b"cached")
+    for reader in rig.wiring.uplinks.values():
+        expect_hit(rig, "that missed in its spine", cached.key, b"cached", reader, asked=Copy.SPINE)
+    cached.invalidate(2)
+    expect_passed(
+        rig, "a read that misses in both layers", replace(request(rig, cached.key), copy=Copy.SPINE)
+    )
 
 
 @case(CACHES)
@@ -100,12 +112,12 @@ def hit_counts(rig: Rig) -> None:
     """Reads count, whichever copy they chose and valid or not. Nothing else does."""
     busy, quiet = CachedCopy.inserted(rig, 1), CachedCopy.filled(rig, b"quiet", 2)
     expect_miss(rig, "before the fill", busy.key)
-    busy.update(1, b"busy")
-    expect_passed(rig, "a SET", request(rig, quiet.key, op=Op.SET))
-    expect_miss(rig, "of an unknown key", rig.key())
     expect_passed(
         rig, "a read of the other copy", replace(request(rig, busy.key), copy=storage.other_copy(rig))
     )
+    busy.update(1, b"busy")
+    expect_passed(rig, "a SET", request(rig, quiet.key, op=Op.SET))
+    expect_miss(rig, "of an unknown key", rig.key())
     for _ in range(3):
         expect_hit(rig, "to be counted", busy.key, b"busy")
 

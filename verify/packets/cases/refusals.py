@@ -9,7 +9,7 @@ from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Copy, InvalidationPath, Op
 from distcache.p4_16 import PROGRAMS
-from distcache.verify.packets import clients, storage
+from distcache.verify.packets import clients, rounds, storage
 from distcache.verify.packets.case import case, expect
 from distcache.verify.packets.frames import Datagram, plain
 from distcache.verify.packets.framework import packet
@@ -51,7 +51,10 @@ def coherence_from_a_client(rig: Rig) -> None:
         sent = Datagram.sent_by(client, dst, invalidation)
         rig.expect_dropped("a client's invalidation", client, sent, "forbidden")
         rig.expect_dropped("a client's acknowledgement", client, replace(sent, op=Op.ACK), "forbidden")
-        rig.expect_dropped("a client's update", client, Datagram.sent_by(client, dst, update), "forbidden")
+        for op in (Op.UPDATE, Op.REPLACE, Op.INSTALL):
+            for copy in Copy:
+                sent = replace(Datagram.sent_by(client, dst, update), op=op, copy=copy)
+                rig.expect_dropped(f"a client's {op.name}", client, sent, "forbidden")
     if cached:
         expect_hit(rig, "after a client's coherence packets", cached.key, b"true")
 
@@ -101,6 +104,33 @@ def wrong_direction(rig: Rig) -> None:
     expect_hit(rig, "after an update from a spine", cached.key, b"true")
 
 
+@case(STORAGE_LEAVES)
+def a_replace_from_a_spine(rig: Rig) -> None:
+    cached, uplink = CachedCopy.filled(rig, b"true"), rig.wiring.readers[0]
+    for path in (cached.path, cached.path_of_both):
+        sent = rounds.replacement(cached, 2, b"false", path)
+        rig.expect_dropped("a REPLACE from a spine", uplink, sent, "forbidden")
+    expect_hit(rig, "after a REPLACE from a spine", cached.key, b"true")
+
+
+@case(CACHES)
+def an_install_from_below(rig: Rig) -> None:
+    """Only a last holder makes one. Any other would update a copy before the rest are invalid."""
+    cached = CachedCopy.filled(rig, b"true")
+    sent = replace(rounds.replacement(cached, 2, b"false"), op=Op.INSTALL)
+    rig.expect_dropped("an INSTALL from the server's side", rig.wiring.server, sent, "forbidden")
+    expect_hit(rig, "after an INSTALL from the server's side", cached.key, b"true")
+
+
+def _one_packet_rounds(cached: CachedCopy) -> list[tuple[str, Peer, Datagram]]:
+    """Return a valid REPLACE, and for a leaf an INSTALL, each with its name and the peer that sends it."""
+    wiring, sent = cached.rig.wiring, rounds.replacement(cached, 2, b"false")
+    packets = [("REPLACE", wiring.server, sent)]
+    if wiring.program in STORAGE_LEAVES:
+        packets.append(("INSTALL", wiring.readers[0], rounds.turned_back(sent)))
+    return packets
+
+
 @case(CACHES)
 def another_nodes_packets(rig: Rig) -> None:
     """An acknowledgement would tell the shim that the other node's copy is invalid."""
@@ -109,6 +139,7 @@ def another_nodes_packets(rig: Rig) -> None:
         ("read", rig.wiring.readers[0], storage.request(rig, cached.key)),
         ("invalidation", rig.wiring.server, storage.invalidation(rig, cached.key, 2, cached.path)),
         ("update", rig.wiring.server, storage.update(rig, cached.key, 2, b"false", cached.path)),
+        *_one_packet_rounds(cached),
     ):
         misdirected = replace(sent, leaf=OTHER_LEAF, spine=OTHER_SPINE, via=OTHER_SPINE)
         rig.expect_dropped(f"another node's {what}", peer, misdirected, "wrong_node")
@@ -144,13 +175,14 @@ def wrong_lengths(rig: Rig) -> None:
 @case(CACHES)
 def short_coherence_packets(rig: Rig) -> None:
     cached, server = CachedCopy.filled(rig, b"true"), rig.wiring.server
-    for sent in (
-        storage.update(rig, cached.key, 2, b"false", cached.path),
-        storage.invalidation(rig, cached.key, 2, cached.path),
+    for what, peer, sent in (
+        ("update", server, storage.update(rig, cached.key, 2, b"false", cached.path)),
+        ("invalidation", server, storage.invalidation(rig, cached.key, 2, cached.path)),
+        *_one_packet_rounds(cached),
     ):
         # By more than the four bytes of a frame check sequence, which a chip's parser may see.
         short = replace(sent, body=sent.body[:-8])
-        rig.expect_dropped(f"a short {Op(sent.op).name}", server, short, "malformed")
+        rig.expect_dropped(f"a short {what}", peer, short, "malformed")
     expect_hit(rig, "after coherence packets that were cut short", cached.key, b"true")
 
 
