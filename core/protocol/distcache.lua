@@ -9,17 +9,20 @@ local MAX_KEY = 1024
 local MAX_DATAGRAM = 8972
 local SHOWN_KEY_BYTES = 40
 
-local REPLY, INVALIDATE, UPDATE, ACK = 0x40, 0x80, 0x81, 0x82
+local REPLY, INVALIDATE, UPDATE, ACK, REPLACE, INSTALL = 0x40, 0x80, 0x81, 0x82, 0x83, 0x84
 local GET = 0x01
 local OPS = {
     [GET] = "GET", [0x02] = "SET", [0x03] = "DELETE", [0x04] = "COMMAND", [0x05] = "QUERY", [0x06] = "READ",
     [0x07] = "UPLOAD", [0x08] = "COMMIT", [0x09] = "DOWNLOAD", [0x0A] = "PROBE",
     [REPLY] = "REPLY", [INVALIDATE] = "INVALIDATE", [UPDATE] = "UPDATE", [ACK] = "ACK",
+    [REPLACE] = "REPLACE", [INSTALL] = "INSTALL",
 }
 -- From INVALID to UNKNOWN, a reply's value says what went wrong.
 local INVALID, UNKNOWN = 2, 5
 local STATUSES = { [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN", "LONG", "GONE" }
 local COPIES = { [0] = "SERVER", "SPINE", "LEAF" }
+local SPINE_ONLY = 1
+local HINTS = { [0] = "NONE", [SPINE_ONLY] = "SPINE_ONLY" }
 
 local distcache = Proto("distcache", "DistCache")
 local fields = {}
@@ -45,6 +48,7 @@ declare("uint16", "origin_port", "Origin port")
 declare("uint8", "leaf", "The key's leaf")
 declare("uint8", "spine", "The key's spine")
 declare("uint8", "via", "The spine crossed")
+declare("uint8", "hint", "Hint", base.DEC, HINTS)
 declare("bytes", "reserved", "Reserved")
 declare("uint32", "leaf_load", "Load of the leaf")
 declare("uint32", "via_load", "Load of the spine crossed")
@@ -72,7 +76,7 @@ local function is_request(op)
 end
 
 local function is_coherence(op)
-    return op == INVALIDATE or op == UPDATE or op == ACK
+    return op >= INVALIDATE and op <= INSTALL
 end
 
 local function read_header(tvb)
@@ -82,6 +86,7 @@ local function read_header(tvb)
         copy = tvb(3, 1):uint(),
         key_length = tvb(4, 2):uint(),
         value_length = tvb(6, 2):uint(),
+        hint = tvb(45, 1):uint(),
     }
 end
 
@@ -134,6 +139,8 @@ local function add_header(tree, tvb, header)
         words[2] = status .. " from " .. copy
     elseif header.op == GET and header.copy ~= 0 then
         words[2] = "at " .. copy
+    elseif header.op == REPLACE then
+        words[2] = "up to " .. copy
     end
     if not is_coherence(header.op) then
         words[#words + 1] = "seq=" .. tvb(16, 4):uint()
@@ -152,13 +159,17 @@ local function add_header(tree, tvb, header)
     fabric:add(fields.leaf, tvb(42, 1))
     fabric:add(fields.spine, tvb(43, 1))
     fabric:add(fields.via, tvb(44, 1))
-    fabric:add(fields.reserved, tvb(45, 3))
+    add_code(fabric, "hint", tvb(45, 1), HINTS)
+    if header.op == REPLY and header.hint == SPINE_ONLY then
+        words[#words + 1] = "spine-only"
+    end
+    fabric:add(fields.reserved, tvb(46, 2))
     fabric:add(fields.leaf_load, tvb(48, 4))
     fabric:add(fields.via_load, tvb(52, 4))
     return words
 end
 
--- Adds the body of an invalidation, update or acknowledgement. Returns a validation error, if there is one.
+-- Adds the body of a coherence packet. Returns a validation error, if there is one.
 local function add_coherence(tree, tvb, header, words)
     if tvb:len() < HEADER_BYTES + COHERENCE_BYTES then
         return
@@ -177,7 +188,7 @@ local function add_coherence(tree, tvb, header, words)
     if valid then
         words[#words + 1] = absent and "absent" or "len=" .. length
     end
-    if header.op ~= ACK and valid ~= (header.op == UPDATE) then
+    if header.op ~= ACK and valid == (header.op == INVALIDATE) then
         return "the stamp's valid bit contradicts the operation"
     elseif length > room then
         return "the stamp's value is cut short"
@@ -244,11 +255,11 @@ end
 
 -- A lab's ports are picked at random, so this heuristic recognises a well-formed datagram on any port.
 local function recognise(tvb, pinfo, root)
-    if tvb:len() < HEADER_BYTES or tvb(0, 1):uint() ~= VERSION or tvb(45, 3):uint() ~= 0 then
+    if tvb:len() < HEADER_BYTES or tvb(0, 1):uint() ~= VERSION or tvb(46, 2):uint() ~= 0 then
         return false
     end
     local header = read_header(tvb)
-    local known = OPS[header.op] and STATUSES[header.status] and COPIES[header.copy]
+    local known = OPS[header.op] and STATUSES[header.status] and COPIES[header.copy] and HINTS[header.hint]
     if not known or length_error(header, tvb:reported_len()) then
         return false
     end

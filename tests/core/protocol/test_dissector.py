@@ -19,14 +19,16 @@ from support.packets_tshark import dissect, ipv4_frame, number, raw, script, tsh
 
 pytestmark = pytest.mark.process
 
-BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.INVALIDATE, Op.UPDATE, Op.ACK}
+BASIC_OPS = {Op.GET, Op.SET, Op.DELETE, Op.REPLY, Op.REPLACE, Op.ACK}
 KEY = b"user:42"
 DIGEST = digest_of(KEY)
 GET = wire.request(Op.GET, 1, 2, DIGEST, KEY)
 INVALIDATION_PATH = InvalidationPath(leaf=1, leaf_generation=2, spine=3, spine_generation=4)
 INVALIDATION = wire.coherence(DIGEST, wire.invalid_stamp(5), INVALIDATION_PATH)
 UPDATE = wire.coherence(DIGEST, wire.valid_stamp(5, b"new"), INVALIDATION_PATH, b"new".ljust(16, b"\0"))
-NUMBERS = "version op status copy key_length value_length client sequence origin_port leaf spine via"
+REPLACE = wire.replacement(DIGEST, wire.valid_stamp(5, b"new"), INVALIDATION_PATH, b"new".ljust(16, b"\0"))
+HINTED = wire.reply(wire.with_spine_only_hint(wire.decode(GET)), Status.OK, b"x")
+NUMBERS = "version op status copy key_length value_length client sequence origin_port leaf spine via hint"
 
 
 def patched(datagram, offset, *new):
@@ -70,7 +72,14 @@ def test_the_command_names_the_script():
 
 def test_every_field_of_the_software_switchs_frames(tmp_path):
     with in_process(p4_16.source("leaf")) as bench:
-        bench.run("reads", "coherence", "dispatch", "loads.choice_of_copy")
+        bench.run(
+            "reads",
+            "coherence",
+            "replacement",
+            "dispatch",
+            "loads.choice_of_copy",
+            "hints.learned_from_a_reply",
+        )
     frames = [frame for frame in bench.received if frame[36:38] != b"\0\x09"]  # not the suite's probes
     found = dissect(write_capture(tmp_path / "leaf.pcap", frames))
 
@@ -82,7 +91,8 @@ def test_every_field_of_the_software_switchs_frames(tmp_path):
         assert frame["origin_address"] == datagram.origin_address
         for field in (*NUMBERS.split(), "leaf_load", "via_load"):
             assert number(frame, field) == getattr(datagram, field), field
-    assert {number(frame, "op") for frame in found} >= BASIC_OPS
+    assert {number(frame, "op") for frame in found} >= BASIC_OPS | {Op.INVALIDATE, Op.UPDATE}
+    assert {number(frame, "hint") for frame in found} == {0, 1}
 
 
 def test_every_code_has_its_name(tmp_path):
@@ -106,6 +116,10 @@ def test_the_info_column(tmp_path):
             DIGEST, wire.valid_stamp(wire.MAX_VERSION, None), INVALIDATION_PATH
         ): "UPDATE version=1048575 absent",
         patched(UPDATE, 1, Op.ACK): "ACK version=5 len=3",
+        REPLACE: "REPLACE up to SPINE version=5 len=3",
+        patched(REPLACE, 3, Copy.LEAF): "REPLACE up to LEAF version=5 len=3",
+        patched(REPLACE, 1, Op.INSTALL): "INSTALL version=5 len=3",
+        HINTED: "REPLY OK from SERVER seq=2 spine-only len=1",
     }
     found = dissected(tmp_path, summaries)
     assert [frame["info"] for frame in found] == list(summaries.values())
@@ -140,6 +154,8 @@ def test_malformed_datagrams_are_flagged(tmp_path):
         wire.request(Op.SET, 1, 2, DIGEST, b"", bytes(wire.MAX_PAYLOAD + 1)): "longer than 8972 bytes",
         patched(INVALIDATION, 7, 11): "the coherence header is cut short",
         patched(INVALIDATION, 1, Op.UPDATE): "the stamp's valid bit contradicts the operation",
+        patched(INVALIDATION, 1, Op.REPLACE): "the stamp's valid bit contradicts the operation",
+        patched(INVALIDATION, 1, Op.INSTALL): "the stamp's valid bit contradicts the operation",
         patched(UPDATE, 1, Op.INVALIDATE): "the stamp's valid bit contradicts the operation",
         wire.coherence(
             DIGEST, wire.valid_stamp(1, bytes(17)), INVALIDATION_PATH, bytes(16)
@@ -153,9 +169,11 @@ def test_malformed_datagrams_are_flagged(tmp_path):
 
 
 def test_unknown_codes_are_warned_of(tmp_path):
-    found = dissected(tmp_path, [patched(GET, offset, 0x3E) for offset in (1, 2, 3)])
-    assert [frame["messages"] for frame in found] == [["Unknown op"], ["Unknown status"], ["Unknown copy"]]
-    assert [raw(frame, "key") for frame in found] == [KEY] * 3
+    found = dissected(tmp_path, [patched(GET, offset, 0x3E) for offset in (1, 2, 3, 45)])
+    assert [frame["messages"] for frame in found] == [
+        [f"Unknown {name}"] for name in ("op", "status", "copy", "hint")
+    ]
+    assert [raw(frame, "key") for frame in found] == [KEY] * 4
 
 
 def test_no_damage_breaks_the_script(tmp_path):
@@ -191,6 +209,18 @@ def test_other_ports(tmp_path):
     assert ["malformed" in frame for frame in told] == [False, True, True]
 
 
+def test_a_replace_and_a_hint_are_recognised_on_other_ports(tmp_path):
+    datagrams = [
+        REPLACE,
+        patched(REPLACE, 1, Op.INSTALL),
+        HINTED,
+        patched(HINTED, 45, 2),
+        patched(HINTED, 46, 1),
+    ]
+    recognised = ["version" in frame for frame in dissected(tmp_path, datagrams, port=41234)]
+    assert recognised == [True, True, True, False, False]
+
+
 @pytest.mark.lab
 @pytest.mark.requires("root", "dumpcap", "tshark")
 def test_a_capture_from_the_lab(tmp_path):
@@ -219,6 +249,6 @@ def test_a_capture_from_the_lab(tmp_path):
     for frame, datagram in zip(found, datagrams, strict=True):
         assert_agrees(frame, bytes.fromhex(datagram))
     of_key = [frame for frame in found if raw(frame, "digest") == DIGEST]
-    assert {number(frame, "op") for frame in of_key} == BASIC_OPS
+    assert {number(frame, "op") for frame in of_key} >= BASIC_OPS
     hits = [frame for frame in of_key if number(frame, "op") == Op.REPLY and raw(frame, "value") == b"first"]
     assert {number(frame, "copy") for frame in hits} == set(Copy)
