@@ -57,6 +57,7 @@ def caching_shim():
     shim.store_connected()
     for cache in CACHES:
         shim.purges.confirm(cache, shim.purges.pending[cache])
+    for cache in CACHES:
         assert not shim.register(cache, 128, [DirectoryEntry(digest_of(b"hot"), 7)])
     return shim
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import asyncio
 import socket
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from distcache.core.protocol import framing, wire
 from distcache.core.topology import Cable, Host, Topology
@@ -16,6 +18,16 @@ from distcache.verify.simulation.network_faults import NetworkFaults
 End = tuple[str, int]
 
 
+class Departure(NamedTuple):
+    """A datagram that is about to be put on a cable."""
+
+    op: int
+    # Whether a host sends it, and not a switch.
+    is_from_host: bool
+    # Puts it on the cable.
+    send: Callable[[], None]
+
+
 class DataNetwork:
     """Carries datagrams between hosts, one cable and one switch at a time."""
 
@@ -25,8 +37,8 @@ class DataNetwork:
         self.switches = fabric.switches
         # By the host's name: what takes the datagrams that reach it.
         self.receivers: dict[str, Callable[[bytes], None]] = {}
-        # It is asked about each datagram that a host sends, so that a story can hold some back.
-        self.lets_pass: Callable[[Host, bytes], bool] = lambda *_: True
+        # If it is set, it is asked at each cable, so that a story can hold some datagrams back.
+        self.lets_pass: Callable[[Departure], bool] | None = None
         self._loop = loop
         self._network_faults = network_faults
         self._fabric = fabric
@@ -75,10 +87,8 @@ class DataNetwork:
 
     def send(self, host: Host, datagram: bytes) -> None:
         """Send a datagram from a host to the service address."""
-        if not self.lets_pass(host, datagram):
-            return
         end, source = self._hosts[host.name]
-        self._carry(end, framing.headers(source, self._service, len(datagram)) + datagram)
+        self._depart(end, framing.headers(source, self._service, len(datagram)) + datagram, is_from_host=True)
 
     def _end(self, switch: str, port: str) -> End:
         return switch, device_port(self.switches[switch], port)
@@ -88,6 +98,12 @@ class DataNetwork:
             is_up = cable not in self._pulled and not any(self.switches[name].failed for name, _ in ends)
             for name, port in ends:
                 self.switches[name].set_link(port, is_up)
+
+    def _depart(self, to: End | str, frame: bytes, is_from_host: bool = False) -> None:
+        if self.lets_pass is None or self.lets_pass(
+            Departure(frame[framing.HEADER_BYTES + 1], is_from_host, partial(self._carry, to, frame))
+        ):
+            self._carry(to, frame)
 
     def _carry(self, to: End | str, frame: bytes) -> None:
         for delay in self._network_faults.delays():
@@ -105,7 +121,7 @@ class DataNetwork:
         switch = self.switches[name]
         switch.inject(port, frame)
         for emitted in self._fabric.collect():
-            self._carry(self._far[emitted.switch, emitted.port], emitted.frame)
+            self._depart(self._far[emitted.switch, emitted.port], emitted.frame)
         listener = self._listeners.get(name) if frame[framing.HEADER_BYTES + 1] == wire.Op.GET else None
         if listener is not None and switch.counters().digests != listener[0]:
             self._wake(name)

@@ -51,11 +51,12 @@ def run(
     programs: Programs,
     kinds: Sequence[str] = tuple(faults.FAULTS),
     mechanisms: Sequence[str] = shapes.MECHANISMS,
+    protocols: Sequence[str] = shapes.PROTOCOLS,
 ) -> SeedResult:
-    """Run a seed that draws its faults and its mechanism from these."""
+    """Run a seed that draws its faults, its mechanism and its coherence protocol from these."""
 
     def choose(rng: random.Random) -> tuple[Shape, float]:
-        shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms))
+        shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms), rng.choice(protocols))
         return shape, rng.choice((0.0, 0.0, 0.02, 0.3))
 
     return run_in_world(seed, programs, choose, lambda world: _Scenario(world).play(seed, kinds))

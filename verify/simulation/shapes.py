@@ -7,11 +7,13 @@ import json
 from typing import Any, NamedTuple
 
 from distcache.core import topology
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.mechanisms import ControllerAdvice, Mechanism
 from distcache.core.topology import Topology
 
 SLOTS = 4
 MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
+PROTOCOLS = (*[DEFAULT_COHERENCE.value] * 3, CoherenceProtocol.TWO_PHASE.value)
 GROWTHS = ("spine", "server", "rack")
 
 
@@ -22,6 +24,7 @@ class Shape(NamedTuple):
     combined_leaf: bool
     two_pipes: bool
     mechanism: str
+    coherence: str
 
     @property
     def is_adaptive(self) -> bool:
@@ -33,7 +36,9 @@ class Shape(NamedTuple):
 
 
 @functools.cache
-def _topology(combined: bool, two_pipes: bool, mechanism: str, growth: str | None) -> Topology:
+def _topology(
+    combined: bool, two_pipes: bool, mechanism: str, coherence: str, growth: str | None
+) -> Topology:
     def server(name: str) -> dict[str, str]:
         return {"name": name, "shim": f"shim-{name}:1"}
 
@@ -59,9 +64,11 @@ def _topology(combined: bool, two_pipes: bool, mechanism: str, growth: str | Non
         "cache_slots": SLOTS,
         "hot_threshold": 1,
         "mechanism": mechanism,
+        "coherence": coherence,
         "spines": [{"name": name, "agent": f"agent-{name}:1"} for name in spines],
         "leaves": [{**leaf, "agent": f"agent-{leaf['name']}:1"} for leaf in leaves],
     }
     return topology.parse(
-        json.dumps(document), previous=_topology(combined, two_pipes, mechanism, None) if growth else None
+        json.dumps(document),
+        previous=_topology(combined, two_pipes, mechanism, coherence, None) if growth else None,
     )

@@ -13,14 +13,15 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from distcache.core.errors import DistCacheError
-from distcache.core.protocol import wire
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 from distcache.core.protocol.wire import Copy, Op
 from distcache.core.runtime import daemon
-from distcache.core.topology import Host
 from distcache.servers.stores.semantics import Entry
 from distcache.verify.simulation import violations
 from distcache.verify.simulation.client import Answer, Client
 from distcache.verify.simulation.cluster import CONTROLLERS
+from distcache.verify.simulation.data_network import Departure
 from distcache.verify.simulation.shapes import Shape
 from distcache.verify.simulation.store_channel import SimulatedStore
 from distcache.verify.simulation.world import ALL_KEYS, COUNTER, Programs, World, run_in_world
@@ -32,11 +33,15 @@ STEP_TIMEOUT = 20.0
 # Enough reads to reach both copies of a key, from each client.
 _READS = 24
 _CLIENTS = ("alice", "bob", "carol")
+# The ops of each kind of packet, and whether they are meant as they leave a host, or else a switch.
 _PACKETS = {
-    "updates": (Op.UPDATE,),
-    "invalidations": (Op.INVALIDATE,),
-    "writes": (Op.SET, Op.DELETE, Op.COMMAND),
-    "replies from servers": (Op.REPLY,),
+    "updates": ((Op.UPDATE,), True),
+    "invalidations": ((Op.INVALIDATE,), True),
+    "replacements": ((Op.REPLACE,), True),
+    "coherence packets on their way up": ((Op.INVALIDATE, Op.UPDATE, Op.REPLACE), False),
+    "coherence packets on their way back": ((Op.INSTALL, Op.ACK), False),
+    "writes": ((Op.SET, Op.DELETE, Op.COMMAND), True),
+    "replies from servers": ((Op.REPLY,), True),
 }
 _PLACEHOLDERS = {
     "CLIENT": "|".join(_CLIENTS),
@@ -50,7 +55,7 @@ _PLACEHOLDERS = {
     "VALUE": r"\w+",
     "SECONDS": r"\d+(?:\.\d+)?",
 }
-_MECHANISM = re.compile(r"the mechanism is ([\w-]+)")
+_SETTING = re.compile(r"the (mechanism|coherence protocol) is ([\w-]+)")
 _STEPS: dict[re.Pattern[str], Callable[..., Awaitable[None]]] = {}
 
 
@@ -59,12 +64,15 @@ class StoryError(DistCacheError):
 
 
 def run(text: str, programs: Programs, seed: int = 0) -> None:
-    """Play a story. Its first step may be `the mechanism is NAME`. The seed varies only the small delays."""
+    """Play a story. It may begin by naming settings. The seed varies only the small delays."""
     stripped = (line.partition("#")[0].strip() for line in text.splitlines())
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
-    named = _MECHANISM.fullmatch(lines[0][1]) if lines else None
-    shape = Shape(combined_leaf=False, two_pipes=False, mechanism=named[1] if named else "distcache")
-    steps = [(number, line, *_parse(number, line)) for number, line in lines[bool(named) :]]
+    settings = {"mechanism": DEFAULT_MECHANISM.value, "coherence protocol": DEFAULT_COHERENCE.value}
+    while lines and (named := _SETTING.fullmatch(lines[0][1])):
+        settings[named[1]] = named[2]
+        del lines[0]
+    shape = Shape(False, False, *settings.values())
+    steps = [(number, line, *_parse(number, line)) for number, line in lines]
 
     async def play(world: World) -> None:
         story = _Story(world)
@@ -74,6 +82,7 @@ def run(text: str, programs: Programs, seed: int = 0) -> None:
                 await step(story, *arguments)
             except StoryError as error:
                 raise StoryError(f"line {number}, '{line}': {error}") from None
+        await story.finish()
         if violation := violations.find(world, []):
             raise StoryError("\n".join([violation.summary, *violation.lines()]))
 
@@ -109,12 +118,17 @@ class _Story:
         self._cluster = world.cluster
         self._clients = dict(zip(_CLIENTS, world.clients, strict=False))
         self._requests: dict[str, asyncio.Task[Answer | None]] = {}
+        self._open_reads: list[asyncio.Task[Answer | None]] = []
         self._snapshots: dict[str, dict[bytes, Entry]] = {}
         # The packets that the network keeps for later, and whether it also delivers each op now.
-        self._kept: list[tuple[Host, bytes]] = []
-        self._keeping: dict[int, bool] = {}
+        self._kept: list[Departure] = []
+        self._keeping: dict[tuple[int, bool], bool] = {}
         world.network_faults.calm()
         world.cluster.data_network.lets_pass = self._lets_pass
+
+    async def finish(self) -> None:
+        """Wait for the requests that are still under way, since a history has only those that have ended."""
+        await asyncio.gather(*self._requests.values(), *self._open_reads)
 
     # Clients.
 
@@ -155,6 +169,14 @@ class _Story:
         for client in itertools.islice(itertools.cycle(self._idle_clients()), _READS):
             _require_value(await client.get(key.encode()), value)
 
+    @_step("KEY is read for SECONDS s")
+    async def is_read_for(self, key: str, seconds: str) -> None:
+        """Start many reads, which need not succeed. The end of the story judges those that do."""
+        client, end = self._world.clients[-2], daemon.now() + float(seconds)
+        while daemon.now() < end:
+            self._open_reads.append(asyncio.create_task(client.get(key.encode())))
+            await asyncio.sleep(0.005)
+
     @_step("KEY is read until (both its copies answer|every spine holds it)")
     async def is_read_until(self, key: str, goal: str) -> None:
         client = self._idle_clients()[0]
@@ -173,7 +195,8 @@ class _Story:
 
     @_step("the network (holds back|keeps copies of) PACKETS")
     async def keeps(self, how: str, packets: str) -> None:
-        self._keeping |= dict.fromkeys(_PACKETS[packets], how == "keeps copies of")
+        ops, is_from_host = _PACKETS[packets]
+        self._keeping |= {(op, is_from_host): how == "keeps copies of" for op in ops}
 
     @_step("new packets pass again")
     async def passes(self) -> None:
@@ -184,8 +207,8 @@ class _Story:
         _require(self._kept, "the network has kept none")
         self._keeping.clear()
         kept, self._kept = self._kept, []
-        for host, datagram in kept:
-            self._cluster.data_network.send(host, datagram)
+        for departure in kept:
+            departure.send()
         await asyncio.sleep(0.01)
 
     # Daemons.
@@ -215,6 +238,11 @@ class _Story:
         store = self._store(server)
         self._cluster.lose_data(server, {} if how == "empty" else dict(self._snapshots[server]))
         store.start()
+
+    @_step("the store of SERVER restarts with all its data")
+    async def store_restarts_intact(self, server: str) -> None:
+        self._store(server).stop()
+        self._store(server).start()
 
     @_step("a (spine|server|rack) is added")
     async def is_added(self, growth: str) -> None:
@@ -274,10 +302,10 @@ class _Story:
         _require(names[0] in self._cluster.processes, f"there is no {name}")
         return names
 
-    def _lets_pass(self, host: Host, datagram: bytes) -> bool:
-        if (op := wire.decode(datagram).op) in self._keeping:
-            self._kept.append((host, datagram))
-        return self._keeping.get(op, True)
+    def _lets_pass(self, departure: Departure) -> bool:
+        if (kind := (departure.op, departure.is_from_host)) in self._keeping:
+            self._kept.append(departure)
+        return self._keeping.get(kind, True)
 
     async def _until(self, condition: Callable[[], Awaitable[bool]], pause: float = 0.0005) -> None:
         deadline = daemon.now() + STEP_TIMEOUT

@@ -43,6 +43,10 @@ def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):
     ("remove", "kinds", "violation"),
     [
         (guards.version_fence, [], NOT_LINEARIZABLE),
+        (guards.withholding_replies, [], NOT_LINEARIZABLE),
+        (guards.withholding_reads, [], NOT_LINEARIZABLE),
+        (guards.invalidating_the_leaf_on_the_way_up, [], NOT_LINEARIZABLE),
+        (guards.invalid_stamp_on_the_way_up, [], NOT_LINEARIZABLE),
         (guards.holder_registration, [], NOT_LINEARIZABLE),
         (guards.purge_after_a_restart, ["kill"], NOT_LINEARIZABLE),
         (guards.write_deduplication, [], NOT_LINEARIZABLE),
@@ -63,5 +67,5 @@ def test_without_a_guard(remove, kinds, violation, monkeypatch):
     assert_caught(remove(monkeypatch), kinds, violation)
 
 
-def test_without_coherence_for_the_extra_copies_of_adaptive(monkeypatch):
-    assert_caught(guards.coherence_of_extra_copies(monkeypatch), [], NOT_LINEARIZABLE, ["adaptive"])
+def test_without_invalidating_the_extra_copies_of_adaptive(monkeypatch):
+    assert_caught(guards.invalidating_extra_copies_first(monkeypatch), [], NOT_LINEARIZABLE, ["adaptive"])

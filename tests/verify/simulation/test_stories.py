@@ -12,7 +12,7 @@ pytestmark = pytest.mark.switch
 
 STORIES = {path.stem: path.read_text() for path in sorted(Path(__file__).with_name("stories").glob("*.txt"))}
 WITHOUT_ITS_GUARD = {
-    "extra-copies": (guards.coherence_of_extra_copies, "'every read of p0 gives new': it has given old"),
+    "extra-copies": (guards.invalidating_extra_copies_first, "not linearizable"),
     "late-duplicate-write": (
         guards.write_deduplication,
         "'every read of k2 gives second': it has given first",
@@ -22,7 +22,16 @@ WITHOUT_ITS_GUARD = {
     "shim-restart": (guards.purge_after_a_restart, "'alice gives up': the request has succeeded"),
     "target-loses-a-batch": (guards.chain_of_batches, "gives precious': it has given nothing"),
     "target-loses-writes-after-the-seal": (guards.clearing_an_earlier_copy, "nothing': it has given doomed"),
-    "write-waits-for-invalidation": (guards.invalidation, "'alice is still waiting': the request has ended"),
+    "write-waits-for-invalidation": (guards.coherence, "'alice is still waiting': the request has ended"),
+    "write-waits-for-the-commit": (
+        guards.withholding_replies,
+        "'alice is still waiting': the request has ended",
+    ),
+    "read-waits-for-the-commit": (guards.withholding_reads, "not linearizable"),
+    "leaf-is-invalid-meanwhile": (guards.invalidating_the_leaf_on_the_way_up, "not linearizable"),
+    "late-replacement": (guards.version_fence, "'every read of k4 gives third': it has given second"),
+    "store-ahead-at-a-restart": (guards.holding_back_reads_before_a_purge, "not linearizable"),
+    "insertion-before-the-last-purge": (guards.declining_keys_before_a_purge, "not linearizable"),
 }
 
 
@@ -41,7 +50,7 @@ def test_the_story_fails_without_its_guard(name, monkeypatch):
 
 
 def test_a_stale_read_fails_a_story_that_does_not_look_at_it(monkeypatch):
-    guards.invalidation(monkeypatch)
+    guards.coherence(monkeypatch)
     text = "alice sets k4 to old\nk4 is read until both its copies answer\nbob sets k4 to new\nalice reads k4"
     with pytest.raises(StoryError, match="the history of k4 is not linearizable"):
         story.run(text, runner.program)
