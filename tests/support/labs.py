@@ -6,12 +6,12 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 import redis
 
-from distcache import Client
+from distcache import Client, UnavailableError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.services import AGENT, CONTROLLER, SHIM
 from distcache.core.runtime import processes, rpc
@@ -109,6 +109,11 @@ class Lab:
         return asyncio.run(
             getattr(rpc.stub(Tcp(), SERVICES[node["role"]], node["address"]), method)(*arguments)
         )
+
+    def answer(self, name, method):
+        """Return the call's result, or None while the daemon is not there."""
+        with suppress(UnavailableError):
+            return self.call(name, method)
 
     def total(self, role, counter):
         return sum(self.call(node["name"], "counters").get(counter, 0) for node in self.nodes(role))

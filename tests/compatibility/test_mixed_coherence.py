@@ -1,0 +1,93 @@
+"""Keys stay linearizable while a cluster has shims, agents and P4 programs of both releases."""
+
+import functools
+import subprocess
+from contextlib import ExitStack, contextmanager
+
+import psutil
+import pytest
+
+from distcache.tofino.soft import compile_program
+from distcache.verify.simulation import runner, scenario, shapes
+from support import histories, labs, release
+from support.release import CURRENT
+
+pytestmark = pytest.mark.release
+
+ROUNDS = ("invalidations", "replacements")
+
+
+@contextmanager
+def replaced(lab, name, installation):
+    """Kill one of the lab's daemons, and run that installation's in its place."""
+    process = psutil.Process(lab.node(name)["pid"])
+    command, folder = [installation.python, *process.cmdline()[1:]], process.cwd()
+    lab.kill(name)
+    with subprocess.Popen(command, cwd=folder, env=release.environment()) as daemon:
+        try:
+            yield
+        finally:
+            daemon.kill()
+
+
+def rounds_of(lab, shim):
+    """Wait until the shim has sent some more rounds before a reply, and return how many of each kind."""
+
+    def counted():
+        counters = labs.eventually(lambda: lab.answer(shim, "counters"), 60)
+        return [counters.get(kind, 0) for kind in ROUNDS]
+
+    before = counted()
+    labs.eventually(lambda: sum(counted()) >= sum(before) + 30, 120)
+    return {kind: after - earlier for kind, after, earlier in zip(ROUNDS, counted(), before, strict=True)}
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize("switches", ["old", "new"])
+def test_daemons_change_release_one_at_a_time_under_load(switches, first_release, tmp_path):
+    base, other = (first_release, CURRENT) if switches == "old" else (CURRENT, first_release)
+    topology = "version: 1\nspines: 2\nleaves: [{name: rack, servers: 1}, {name: edge, clients: 1}]\n"
+    with release.running(base, tmp_path, topology) as lab, ExitStack() as daemons:
+        (shim,) = (node["name"] for node in lab.nodes("shim"))
+        agents = [node["name"] for node in lab.nodes("agent")]
+        load = [CURRENT.python, histories.PROGRAM, "client", lab.service]
+        with histories.recording([*load, "one"], [*load, "two"]) as history:
+            assert bool(rounds_of(lab, shim)["replacements"]) == (switches == "new")
+            # So each pairing of a shim with agents has its turn, and the shim never goes back a release
+            # with its store ahead of the copies.
+            for name in [shim, *agents] if switches == "old" else agents:
+                daemons.enter_context(replaced(lab, name, other))
+                labs.eventually(functools.partial(lab.answer, name, "health"), 60)
+                rounds = rounds_of(lab, shim)
+            assert rounds["invalidations"] and not rounds_of(lab, shim)["replacements"]
+    assert history.violations() == {} and min(history.hits) > 0
+
+
+@pytest.mark.lab
+def test_a_shim_of_the_first_release_keeps_the_new_programs_coherent(first_release, tmp_path):
+    with release.running(CURRENT, tmp_path, labs.TINY) as lab:
+        (shim,) = (node["name"] for node in lab.nodes("shim"))
+        load = [CURRENT.python, histories.PROGRAM, "client", lab.service]
+        with (
+            replaced(lab, shim, first_release),
+            histories.recording([*load, "one"], [*load, "two"]) as history,
+        ):
+            assert rounds_of(lab, shim)["invalidations"] >= 30
+    assert history.violations() == {} and min(history.hits) > 0
+
+
+@pytest.mark.switch
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "old", [["spine"], ["storage_leaf", "leaf"], ["client_leaf"]], ids=lambda old: old[0]
+)
+def test_no_seed_has_a_violation_while_one_kind_of_switch_runs_its_old_program(old, first_release):
+    @functools.cache
+    def program(name):
+        if name not in old:
+            return runner.program(name)
+        return compile_program(first_release.source / f"p4_16/{name}.p4", {"CACHE_SLOTS": shapes.SLOTS})
+
+    results = [scenario.run(seed, program, protocols=["store-first"]) for seed in range(15)]
+    assert [(result.seed, result.violation) for result in results if result.violation] == []
+    assert sum(result.switch_hits for result in results) > 500
