@@ -23,6 +23,7 @@ from distcache.core.protocol.messages import (
 )
 from distcache.core.protocol.probes import ProbeReport
 from distcache.core.protocol.wire import Op, Packet, Status
+from distcache.servers import batches
 from distcache.servers.coherence.base import Coherence
 from distcache.servers.coherence.purges import Purges
 from distcache.servers.coherence.store_first import StoreFirst
@@ -51,8 +52,8 @@ _PROTOCOLS: dict[str, type[StoreFirst | TwoPhase]] = {
     CoherenceProtocol.TWO_PHASE.value: TwoPhase,
 }
 # These are plain numbers, since every datagram is compared with them.
-_GET, _REPLY, _ACK = int(Op.GET), int(Op.REPLY), int(Op.ACK)
-_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY))
+_GET, _BATCH, _REPLY, _ACK = int(Op.GET), int(Op.BATCH), int(Op.REPLY), int(Op.ACK)
+_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY, Op.BATCH))
 
 # A rate cannot be taken of a counter that appears with its first event.
 _ALWAYS_COUNTED = (
@@ -60,6 +61,7 @@ _ALWAYS_COUNTED = (
     "reads",
     "part_reads",
     "writes",
+    "batches",
     "leaf_tours",
     "fills",
     "invalidations",
@@ -304,7 +306,9 @@ class Shim:
         """Answer probes and fragments, and serve any other request once it is complete and valid."""
         if request.op == Op.PROBE:
             stall = now - self._store_progress if self._at_store else 0.0
-            report = ProbeReport(self.name, self.ownership.owned, self._store_problem, stall)
+            report = ProbeReport(
+                self.name, self.ownership.owned, self._store_problem, stall, takes_batches=True
+            )
             self.out.answer(request, report.pack())
             return
         try:
@@ -353,6 +357,8 @@ class Shim:
         if identity in awaited:
             out.counters["repeats"] += 1
             return None
+        if request.op == _BATCH:
+            return self._serve_batch(request)
         awaited.add(identity)
         out.counters["reads" if is_read else "writes"] += 1
         if is_get or not is_read:
@@ -368,6 +374,20 @@ class Shim:
         if cached.is_spine_only:
             request = wire.with_spine_only_hint(request)
         return self.coherence.submit(cached, request, now)
+
+    def _serve_batch(self, request: Packet) -> None:
+        """Send a batch to the store, without those writes that would not take effect there."""
+        try:
+            request, digests = batches.screen(request, self.ownership.served, self.coherence.directory)
+        except wire.MalformedError as error:
+            self.out.refuse(request, Status.INVALID, str(error))
+            return
+        self._responder.awaited.add((request.client, request.sequence))
+        self.out.counters["batches"] += 1
+        self.out.counters["writes"] += len(digests)
+        for digest in digests:
+            self.usage.note(digest, False)
+        self.out.commands.append(request)
 
     def _read_problem(self, digest: bytes, now: float) -> str:
         """Return why reads of that key are refused, or nothing if they are served."""
@@ -390,6 +410,9 @@ class Shim:
 def _validation_error(request: Packet) -> str | None:
     if request.op not in _FOR_THE_STORE:
         return f"this shim does not know operation {request.op}; upgrade it"
+    if request.op == Op.BATCH:
+        # Its writes are checked as they are screened.
+        return None if len(request.value) <= wire.MAX_PAYLOAD else "a batch must fit one datagram"
     words = commands.words_of(request)
     if request.op in (Op.COMMAND, Op.QUERY) and commands.op_of(words) != request.op:
         return f"operation {request.op} cannot carry the command {words[0][:64]!r}"

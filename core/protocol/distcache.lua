@@ -13,7 +13,7 @@ local REPLY, INVALIDATE, UPDATE, ACK, REPLACE, INSTALL = 0x40, 0x80, 0x81, 0x82,
 local GET = 0x01
 local OPS = {
     [GET] = "GET", [0x02] = "SET", [0x03] = "DELETE", [0x04] = "COMMAND", [0x05] = "QUERY", [0x06] = "READ",
-    [0x07] = "UPLOAD", [0x08] = "COMMIT", [0x09] = "DOWNLOAD", [0x0A] = "PROBE",
+    [0x07] = "UPLOAD", [0x08] = "COMMIT", [0x09] = "DOWNLOAD", [0x0A] = "PROBE", [0x0B] = "BATCH",
     [REPLY] = "REPLY", [INVALIDATE] = "INVALIDATE", [UPDATE] = "UPDATE", [ACK] = "ACK",
     [REPLACE] = "REPLACE", [INSTALL] = "INSTALL",
 }

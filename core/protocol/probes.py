@@ -13,6 +13,8 @@ from distcache.core.protocol.wire import MalformedError
 _FIXED = struct.Struct(f"!{BUCKETS // 8}sIBB")
 _MAX_TEXT = 255
 _MAX_STALL = 2**32 - 1
+# A bit in the byte that follows the texts.
+_TAKES_BATCHES = 1
 
 
 class ProbeReport(NamedTuple):
@@ -24,11 +26,14 @@ class ProbeReport(NamedTuple):
     outage: str = ""
     # The seconds for which the store has owed an answer and given none.
     stall: float = 0.0
+    # Whether it knows the op BATCH.
+    takes_batches: bool = False
 
     def pack(self) -> bytes:
         name, outage = self.name.encode()[:_MAX_TEXT], self.outage.encode()[:_MAX_TEXT]
         stall = min(max(0, round(1000 * self.stall)), _MAX_STALL)
-        return _FIXED.pack(_to_bitmap(self.buckets), stall, len(name), len(outage)) + name + outage
+        fixed = _FIXED.pack(_to_bitmap(self.buckets), stall, len(name), len(outage))
+        return fixed + name + outage + bytes([_TAKES_BATCHES * self.takes_batches])
 
 
 def unpack(value: bytes) -> ProbeReport:
@@ -40,7 +45,10 @@ def unpack(value: bytes) -> ProbeReport:
             name, outage = (
                 text.decode(errors="replace") for text in (texts[:name_length], texts[name_length:])
             )
-            return ProbeReport(name, _from_bitmap(bitmap), outage, stall / 1000)
+            features = int.from_bytes(value[_FIXED.size + len(texts) :][:1], "big")
+            return ProbeReport(
+                name, _from_bitmap(bitmap), outage, stall / 1000, bool(features & _TAKES_BATCHES)
+            )
     raise MalformedError("a report is cut short")
 
 

@@ -65,6 +65,8 @@ class Op(IntEnum):
     DOWNLOAD = 0x09
     # Asks the key's shim about itself: core/protocol/probes.py.
     PROBE = 0x0A
+    # Several writes for the key's server: core/protocol/write_batches.py.
+    BATCH = 0x0B
     REPLY = 0x40
     INVALIDATE = 0x80
     UPDATE = 0x81

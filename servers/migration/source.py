@@ -25,7 +25,7 @@ from distcache.servers.migration.actions import (
 )
 from distcache.servers.shim import Shim
 from distcache.servers.stores import records
-from distcache.servers.stores.base import BATCH_KEYS, Command
+from distcache.servers.stores.base import BATCH_KEYS, Command, keys_of
 
 PAUSE_SECONDS = 0.05
 # The pause after an obstacle is longer, since getting past it may take a scan.
@@ -79,8 +79,10 @@ class MigrationSource:
         for command in commands:
             if not isinstance(command, Packet) or command.op in READ_OPS:
                 continue
-            if server_bucket(command.digest) in copy.buckets:
-                copy.pending |= {command.key: None, records.of_client(command.client): None}
+            moving = [key for key in keys_of(command) if records.bucket_of(key) in copy.buckets]
+            # The repeat of a batch follows the key in its header, even if that key's write was skipped.
+            if moving or server_bucket(command.digest) in copy.buckets:
+                copy.pending |= dict.fromkeys([*moving, records.of_client(command.client)])
         if len(copy.pending) > MAX_PENDING:
             self._copy = None
 

@@ -8,9 +8,9 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from distcache.core.errors import Refusal, StoreKind
-from distcache.core.protocol import refusals
+from distcache.core.protocol import refusals, write_batches
 from distcache.core.protocol.messages import Batch, Item
-from distcache.core.protocol.wire import Packet, Status
+from distcache.core.protocol.wire import Op, Packet, Status
 
 # How many keys one batch of a migration takes, and the size from which it takes no further value.
 BATCH_KEYS = 256
@@ -33,11 +33,18 @@ class Fill(NamedTuple):
 Command = Packet | Fill
 
 
+def keys_of(command: Command) -> list[bytes]:
+    """Return the users' keys that a command reads or writes."""
+    if isinstance(command, Packet) and command.op == Op.BATCH:
+        return write_batches.unpack(command.value).keys
+    return [command.key]
+
+
 class StoreResult(NamedTuple):
     """A store's answer to one command."""
 
     status: Status
-    # For a COMMAND or a QUERY, the reply in RESP2.
+    # For a COMMAND, a QUERY or a BATCH, the reply in RESP2.
     value: bytes = b""
     # For a fill: the milliseconds that the key has left, if it expires.
     lifetime: int | None = None

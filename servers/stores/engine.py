@@ -15,11 +15,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from distcache.core.errors import Refusal, StoreKind
-from distcache.core.protocol import commands, refusals, wire
+from distcache.core.protocol import commands, refusals, wire, write_batches
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.stores import records, semantics
-from distcache.servers.stores.base import BATCH_BYTES, Command, Fill, StoreResult
+from distcache.servers.stores.base import BATCH_BYTES, Command, Fill, StoreResult, keys_of
 from distcache.servers.stores.semantics import Entry
 
 # By key. None stands for a key that does not exist, or is to be deleted.
@@ -63,19 +63,19 @@ class Engine:
     async def execute(self, batch: Sequence[Command]) -> list[StoreResult]:
         """Carry out the commands in order, and return a result for each.
 
-        If the back end refuses a key, every command on that key fails.
+        If the back end refuses a key, every command on that key fails. In a batch, only its writes do.
         """
         writes = [c for c in batch if not isinstance(c, Fill) and c.op not in wire.READ_OPS]
-        keys = {command.key for command in batch} | {records.of_client(write.client) for write in writes}
-        table: Entries = {**await self._backend.fetch(keys)}
+        keys = {key for command in batch for key in keys_of(command)}
+        table: Entries = {**await self._backend.fetch(keys | {records.of_client(w.client) for w in writes})}
         refused = await self._record_intents(writes, table)
         now, before = self._now(), dict(table)
-        results = [None if command.key in refused else self._apply(command, table, now) for command in batch]
+        results = [self._apply(command, table, now, refused) for command in batch]
         changed = {key: entry for key, entry in table.items() if entry is not before.get(key)}
         refused |= await self._backend.save(
             {key: entry for key, entry in changed.items() if not key.startswith(records.RECORD_PREFIX)}
         )
-        unconfirmed = {records.of_client(write.client) for write in writes if write.key in refused}
+        unconfirmed = {records.of_client(write.client) for write in writes if refused.keys() & keys_of(write)}
         await self._backend.save(
             {
                 k: entry
@@ -83,12 +83,9 @@ class Engine:
                 if k.startswith(records.RECORD_PREFIX) and k not in unconfirmed
             }
         )
-        return [
-            StoreResult.refused(self._backend.kind, refused[command.key])
-            if result is None or command.key in refused
-            else result
-            for command, result in zip(batch, results, strict=True)
-        ]
+        if not refused:
+            return results
+        return [self._amend(*each, before, refused) for each in zip(batch, results, strict=True)]
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         found, now = await self._backend.fetch(keys), self._now()
@@ -125,17 +122,21 @@ class Engine:
         await self._save_or_raise(dict.fromkeys(keys))
 
     async def _record_intents(self, writes: list[Packet], table: Entries) -> dict[bytes, bytes]:
-        """Record each new write as unconfirmed. Return the reasons, by written key, where that failed."""
+        """Record each new write as unconfirmed. Where that fails, return the reason by record and by key."""
         needs: list[tuple[bytes, bytes]] = []
         intents: Entries = {}
         for write in sorted(writes, key=lambda write: write.sequence):
             if not is_repeat(write, table.get(name := records.of_client(write.client))):
                 intents[name] = _client_record(write, records.UNCONFIRMED, self._now())
-                needs.append((write.key, name))
+                needs += [(key, name) for key in (name, *keys_of(write))]
         refused = await self._backend.save(intents)
         return {key: refused[name] for key, name in needs if name in refused}
 
-    def _apply(self, command: Command, table: Entries, now: int) -> StoreResult:
+    def _apply(self, command: Command, table: Entries, now: int, refused: dict[bytes, bytes]) -> StoreResult:
+        if isinstance(command, Packet) and command.op == Op.BATCH:
+            return self._apply_batch(command, table, now, refused)
+        if command.key in refused:
+            return StoreResult.refused(self._backend.kind, refused[command.key])
         entry = table.get(command.key)
         if isinstance(command, Fill) or command.op == Op.GET:
             return semantics.found(entry, now)
@@ -149,6 +150,39 @@ class Engine:
             reply, table[command.key] = semantics.execute(words, entry, now)
             table[name] = _client_record(command, reply, now)
         return records.result_of(command.op, reply, self._backend.kind)
+
+    def _apply_batch(
+        self, request: Packet, table: Entries, now: int, refused: dict[bytes, bytes]
+    ) -> StoreResult:
+        record = table.get(name := records.of_client(request.client))
+        if record is not None and is_repeat(request, record):
+            return records.result_of(request.op, record.value.partition(b" ")[2], self._backend.kind)
+        if name in refused:
+            return StoreResult.refused(self._backend.kind, refused[name])
+        replies = []
+        for (key, *words), mark in zip(*write_batches.unpack(request.value), strict=True):
+            reply = write_batches.SKIPPED
+            if mark != write_batches.SKIP and key not in refused:
+                reply, table[key] = semantics.execute(words, table.get(key), now)
+            replies.append(reply)
+        table[name] = _client_record(request, reply := write_batches.pack_replies(replies), now)
+        return StoreResult(Status.OK, reply)
+
+    def _amend(
+        self, command: Command, result: StoreResult, before: Entries, refused: dict[bytes, bytes]
+    ) -> StoreResult:
+        """Return a command's result, now that the refused keys are known."""
+        kind = self._backend.kind
+        if isinstance(command, Fill) or command.op != Op.BATCH:
+            return StoreResult.refused(kind, refused[command.key]) if command.key in refused else result
+        if result.status != Status.OK or is_repeat(command, before.get(records.of_client(command.client))):
+            return result
+        writes, marks = write_batches.unpack(command.value)
+        replies = write_batches.unpack_replies(result.value, len(writes))
+        for place, (key, *_) in enumerate(writes):
+            if key in refused and marks[place] != write_batches.SKIP:
+                replies[place] = b"-ERR %b\r\n" % refusals.encode(Refusal(kind, refused[key]))
+        return StoreResult(Status.OK, write_batches.pack_replies(replies))
 
     async def _save_or_raise(self, entries: Entries) -> None:
         if refused := await self._backend.save(entries):

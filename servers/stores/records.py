@@ -74,7 +74,7 @@ def holds_value(reply: bytes) -> bool:
 
 
 def of_write(sequence: int, reply: bytes) -> bytes:
-    """Return the value of a client's record. write_once.lua makes the same."""
+    """Return the value of a client's record. apply.lua makes the same."""
     return b"%d %b" % (sequence, REPLY_NOT_KEPT if holds_value(reply) else reply)
 
 
@@ -95,7 +95,7 @@ def result_of(op: int, reply: bytes, store: StoreKind | None) -> StoreResult:
     """Return the result of a write, given its reply in RESP2 and the kind of store that gave it."""
     if reply in (REPLY_NOT_KEPT, UNCONFIRMED):
         return _unknown(reply)
-    if op == Op.COMMAND:
+    if op in (Op.COMMAND, Op.BATCH):
         return StoreResult(Status.OK, reply)
     if reply.startswith(b"-"):
         return StoreResult.refused(store, reply[1:-2])

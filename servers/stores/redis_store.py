@@ -11,7 +11,7 @@ from typing import Any
 import hiredis
 
 from distcache.core.errors import Refusal, StoreError, StoreKind
-from distcache.core.protocol import commands, refusals, wire
+from distcache.core.protocol import commands, refusals, wire, write_batches
 from distcache.core.protocol.command_table import TABLE, Reply
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
@@ -30,10 +30,13 @@ from distcache.servers.stores.base import (
 from distcache.servers.stores.redis_connection import Endpoint, Failure, Replies
 from distcache.servers.stores.redis_link import RedisLink
 
-_SCRIPTS = {
-    name: Path(__file__).with_name(f"{name}.lua").read_bytes()
-    for name in ("fill", "write_once", "read", "store_batch", "write_record")
-}
+
+def _source(*names: str) -> bytes:
+    return b"".join(Path(__file__).with_name(f"{name}.lua").read_bytes() for name in names)
+
+
+_SCRIPTS = {name: _source(name) for name in ("fill", "read", "store_batch", "write_record")}
+_SCRIPTS |= {name: _source("apply", name) for name in ("write_once", "write_batch")}
 _IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
 
 _GET, _OK = int(Op.GET), Status.OK
@@ -101,10 +104,12 @@ class RedisStore:
     def _words(self, command: Command) -> tuple[Any, ...]:
         if isinstance(command, Fill):
             return _script("fill", [command.key])
+        if command.op == Op.BATCH:
+            return _batch_script(command)
         name, *arguments = commands.words_of(command)
         if command.op == Op.QUERY:
             return name, command.key, *arguments
-        keys = [command.key, records.of_client(command.client)]
+        keys = [records.of_client(command.client), command.key]
         constants = (wire.WRITE_RECORD_SECONDS, wire.MAX_VALUE, records.REPLY_NOT_KEPT)
         return _script("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
 
@@ -126,6 +131,19 @@ class RedisStore:
         if isinstance(reply := await answer, Failure):
             raise _error(reply)
         return reply
+
+
+def _batch_script(request: Packet) -> tuple[Any, ...]:
+    keys, counts, words = [records.of_client(request.client)], bytearray(), list[bytes]()
+    for write, mark in zip(*write_batches.unpack(request.value), strict=True):
+        if mark == write_batches.SKIP:
+            counts.append(0)
+        else:
+            keys.append(write[0])
+            counts.append(len(write) - 1)
+            words += write[1:]
+    constants = (wire.WRITE_RECORD_SECONDS, wire.MAX_VALUE, records.UNCONFIRMED)
+    return _script("write_batch", keys, request.sequence, *constants, bytes(counts), *words)
 
 
 def _result(command: Command, reply: Any) -> StoreResult:

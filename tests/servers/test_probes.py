@@ -29,11 +29,11 @@ def probe(shim, now=0.0):
 
 
 def test_it_names_its_buckets_and_a_lost_store(shim):
-    assert probe(shim) == ProbeReport("a", OWNED)
+    assert probe(shim) == ProbeReport("a", OWNED, takes_batches=True)
     shim.store_lost("Redis is gone", 0.0)
-    assert probe(shim) == ProbeReport("a", OWNED, "Redis is gone")
+    assert probe(shim) == ProbeReport("a", OWNED, "Redis is gone", takes_batches=True)
     shim.store_connected()
-    assert probe(shim) == ProbeReport("a", OWNED)
+    assert probe(shim) == ProbeReport("a", OWNED, takes_batches=True)
 
 
 def test_a_stall_counts_only_while_the_store_owes_an_answer(shim):
@@ -50,7 +50,7 @@ def test_a_stall_counts_only_while_the_store_owes_an_answer(shim):
 def test_a_report_has_the_documented_bytes_and_may_grow():
     report = ProbeReport("a", frozenset((0, 15)), "no", 0.258)
     packed = b"\x80\x01" + bytes(510) + b"\0\0\x01\x02\x01\x02ano"
-    assert report.pack() == packed and probes.unpack(packed + b"more") == report
+    assert report.pack() == packed + b"\0" and probes.unpack(packed + b"\0more") == report
     for length in (0, 517, len(packed) - 1):
         with pytest.raises(wire.MalformedError):
             probes.unpack(packed[:length])

@@ -18,11 +18,13 @@ from distcache.core.protocol.messages import (
     Target,
 )
 from distcache.core.protocol.wire import Op, Status
+from distcache.core.protocol.write_batches import INDEPENDENT, SKIP
 from distcache.servers.migration import source as migration_source
 from distcache.servers.migration.actions import Sleep
 from distcache.servers.stores import records
 from support import shims, stores
 from support.calls import in_loop
+from support.write_batches import batch
 
 pytestmark = pytest.mark.store
 
@@ -306,3 +308,30 @@ async def test_a_copy_that_the_first_release_began_is_finished(kind):
             await move.source.daemon._store.write_record(b"__distcache__:1:changed:" + KEYS[0], b"")
         await move.complete(*MigrationStage)
         await move.assert_moved()
+
+
+@each_kind
+@in_loop
+async def test_the_keys_of_a_clients_batch_move_whichever_key_leads_it(kind):
+    kept = next(key for n in itertools.count() if records.bucket_of(key := b"kept:%d" % n) in KEPT)
+    async with migration(kind) as moving:
+        await moving.complete(MigrationStage.COPYING)
+        await moving.source.served(
+            Op.BATCH, *batch(kept + b" incr", KEYS[0] + b" set new", KEYS[1] + b" del")
+        )
+        moving.values |= {KEYS[0]: b"new", KEYS[1]: None}
+        await moving.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
+        await moving.assert_moved()
+
+
+@in_loop
+async def test_the_target_answers_the_repeat_of_a_batch_that_wrote_none_of_its_keys():
+    kept = next(key for n in itertools.count() if records.bucket_of(key := b"kept:%d" % n) in KEPT)
+    writes = batch(KEYS[0] + b" del", kept + b" incr", marks=[SKIP, INDEPENDENT])
+    async with migration() as moving:
+        await moving.complete(MigrationStage.COPYING)
+        first = await moving.source.request(Op.BATCH, *writes, sequence=1 << 30)
+        await moving.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
+        await moving.target.served(Op.GET, KEYS[0])
+        assert await moving.target.request(Op.BATCH, *writes, sequence=1 << 30) == first
+        assert first == (Status.OK, b"*2\r\n*-1\r\n:1\r\n")
