@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -85,6 +85,11 @@ class Dispatcher:
         self._hits = HitWindow(settings.window, settings.resend_after)
         self._wall = wall
         self._random_client = random_client
+
+    @property
+    def cached_keys(self) -> Container[bytes]:
+        """The keys whose latest answer came from a switch."""
+        return self._hits.cached_keys
 
     def submit(self, new: Iterable[Job], now: float) -> None:
         """Accept new jobs. They are sent by a later `launch`, unless they fail at once."""
@@ -183,7 +188,7 @@ class Dispatcher:
             job = self.jobs.get(client)
             if job is not None and job.sent_at is not None and self._exchange(job).awaits(client, sequence):
                 if isinstance(error, InvalidRequestError):
-                    self._end(job, error)
+                    self._end(job, self._exchange(job).rejection(error))
                 else:
                     self._exchange(job).unreachable(str(error))
 

@@ -29,7 +29,7 @@ WINDOW = 32
 FRAGMENT_WINDOW = 8
 MAX_RESEND_INTERVAL = 0.5
 _FRAGMENT_OPS = frozenset((Op.UPLOAD, Op.DOWNLOAD))
-_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT))
+_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT, Op.BATCH))
 
 
 def random_client() -> int:
@@ -200,6 +200,17 @@ class Exchange:
             flight.call.unrefused -= flight.writes
             flight.call.reason = reason
 
+    def rejection(self, error: InvalidRequestError) -> DistCacheError:
+        """Return the error for a transmission that has been rejected as invalid.
+
+        A batch is sent again as single writes after that, which is safe only if no other transmission may
+        have reached a shim that takes batches.
+        """
+        for flight in self._flights.values():
+            if flight.call.request.op == Op.BATCH and flight.call.unrefused > flight.writes:
+                return self.give_up(str(error))
+        return self.in_context(error)
+
     def awaits(self, client: int, sequence: int) -> bool:
         """Return whether that datagram has been sent, and has had no answer other than a refusal."""
         return (client, sequence) in self._flights
@@ -282,7 +293,7 @@ class Exchange:
         call = flight.call
         call.reason = reply.value.decode(errors="replace")
         if reply.status == Status.INVALID:
-            raise self.in_context(InvalidRequestError(call.reason))
+            raise self.rejection(InvalidRequestError(call.reason))
         if reply.status in (Status.RETRY, Status.STORE_ERROR):
             call.unrefused -= flight.writes
         if reply.status == Status.STORE_ERROR:

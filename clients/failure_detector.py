@@ -1,7 +1,7 @@
 """A failure detector for servers, without I/O. It learns by probes which buckets share a server.
 
-Nothing is probed until a request has trouble. Buckets that no shim has claimed count as one server without
-a name, so a shim that was dead from the start ends up with just its own buckets.
+Nothing is probed until a request has trouble, or writes could share a batch. Buckets that no shim has claimed
+count as one server without a name, so a shim that was dead from the start ends up with just its own buckets.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from distcache.core.protocol.keys import BUCKETS, digest_of, key_text, server_bu
 from distcache.core.protocol.wire import Op, Packet, Status
 
 PROBE_INTERVAL = 0.1
+# The least time between two surveys of a server.
+SURVEY_INTERVAL = 5.0
 _MIN_ROUNDS = 3
 # Probes in one round. Unclaimed buckets may belong to many servers.
 _PROBES_FOR_A_SERVER, _PROBES_FOR_UNCLAIMED = 2, 8
@@ -49,6 +51,9 @@ class Server:
     next_round: float = -math.inf
     # Whether one of its shims is of a release that knows no probe.
     predates_probes: bool = False
+    # Whether its shim has said that it knows the op BATCH, and when it may next be asked.
+    takes_batches: bool = False
+    next_survey: float = -math.inf
 
 
 class FailureDetector:
@@ -95,6 +100,12 @@ class FailureDetector:
         self._watched[server] = None
         self.wake_at = min(self.wake_at, server.next_round)
 
+    def survey(self, server: Server, key: bytes, now: float) -> None:
+        """Find out which buckets the key's server has and whether it takes batches, unless asked lately."""
+        if now >= server.next_survey:
+            server.next_survey = now + SURVEY_INTERVAL
+            self.suspect(server, key)
+
     def poll(self, now: float) -> list[bytes]:
         """Return the probes to send now."""
         datagrams = []
@@ -117,7 +128,7 @@ class FailureDetector:
         bucket = server_bucket(reply.digest)
         if reply.status == Status.INVALID:
             server = self.by_bucket[bucket]
-            server.unanswered, server.predates_probes = 0, True
+            server.unanswered, server.predates_probes, server.takes_batches = 0, True, False
             self._set_state(server, ServerState.UP)
             return
         try:
@@ -127,7 +138,7 @@ class FailureDetector:
         name = key_text(report.name.encode())
         # A shim without a configuration claims nothing, but the switches have sent it this bucket.
         server = self._claim(name, report.buckets | {bucket}, complete=bool(report.buckets))
-        server.unanswered = 0
+        server.unanswered, server.takes_batches = 0, report.takes_batches
         if report.outage:
             self._set_state(server, ServerState.NO_STORE, f"{name}: {report.outage}")
         elif report.stall >= self._silence:

@@ -28,6 +28,9 @@ _MAX_BATCHES = 16
 # Linux's IP_RECVERR, which the socket module lacks, and the start of what it reports.
 _REPORT_ERRORS = (socket.IPPROTO_IP, 11, 1)
 _ERRNO = struct.Struct("I")
+# Linux's IP_MTU, and what to assume without it.
+_PATH_MTU = (socket.IPPROTO_IP, 14)
+_ETHERNET_MTU = 1500
 
 Ended = Callable[[Results | DistCacheError], None]
 
@@ -67,6 +70,11 @@ class Relay:
             self._timer.cancel()
             self.loop.remove_reader(self._socket)
         self._socket.close()
+
+    def payload_room(self) -> int:
+        """Return the bytes of key and value that a datagram can have on this host's route to the service."""
+        mtu = self._socket.getsockopt(*_PATH_MTU) if sys.platform == "linux" else _ETHERNET_MTU
+        return wire.MAX_PAYLOAD - max(0, wire.MTU - mtu)
 
     def before_launch(self, submit: Callable[[], None]) -> None:
         """Call `submit` just before datagrams are next sent."""

@@ -32,9 +32,17 @@ def proxy(
     metrics: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /metrics and /health there.")
     ] = None,
+    reorder_writes: Annotated[
+        bool,
+        typer.Option(
+            "--reorder-writes",
+            help="Send a pipeline's writes to all servers at once. Only one key's writes keep their order.",
+        ),
+    ] = False,
 ) -> None:
     """Serve Redis's string commands from DistCache, until interrupted."""
     from distcache.clients.proxy import server
+    from distcache.clients.proxy.write_runs import Order
     from distcache.core.runtime import daemon
 
     address, upstream = Address.parse(listen), Address.parse(service_address(service, folder))
@@ -54,6 +62,7 @@ def proxy(
             ready=lambda: output.progress(
                 f"Serving Redis clients at {address}, from DistCache at {upstream}"
             ),
+            order=Order.KEY if reorder_writes else Order.PIPELINE,
         )
     )
 

@@ -1,8 +1,8 @@
 """Serves one application's connection to the proxy.
 
-Its commands take effect in their order, and a run of GETs is read concurrently. It works in short turns and
-has one slice of keys under way, so that no command holds up other connections. While the application leaves
-replies unread, it produces no more.
+Its commands take effect in their order. A run of GETs is read concurrently, and write_runs.py overlaps a run
+of writes. It works in short turns and has one slice of keys under way, so that no command holds up other
+connections. While the application leaves replies unread, it produces no more.
 """
 
 from __future__ import annotations
@@ -13,14 +13,19 @@ from dataclasses import dataclass, field
 from typing import cast
 
 from distcache.clients.operations import Results
-from distcache.clients.proxy import keyed, resp
+from distcache.clients.proxy import keyed, resp, write_runs
+from distcache.clients.proxy.combining import Kind, KnownIncrements
 from distcache.clients.proxy.inbox import Inbox, is_unanswered
 from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import MAX_SLICE, ReadCoalescer
 from distcache.clients.proxy.session import Session
+from distcache.clients.proxy.write_runs import Order, OrderedRun, RunByKey, WriteRun
+from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
 from distcache.core.errors import DistCacheError, InvalidRequestError
 from distcache.core.protocol import commands
+from distcache.core.protocol.write_batches import Write
 
 # Reading pauses at this much, while a command is under way.
 MAX_WAITING_BYTES = 1 << 20
@@ -30,11 +35,10 @@ MAX_DEFERRED_BYTES = 32 << 20
 MAX_UNTRUSTED_BYTES = 64 << 10
 # A command of more than this is read only once the budget has room.
 LARGE_COMMAND_BYTES = 16 << 10
+# Writes that bypass the parser are charged to the budget only if they are more than this.
+_UNCHARGED_BYTES = 256
 _TURN_COMMANDS = 256
 _TURN_BYTES = 32 << 10
-# ProxyContext: each read is copied out at once.
-_BUFFER = memoryview(bytearray(64 << 10))
-_SMALL_BUFFER = _BUFFER[: 4 << 10]
 
 
 @dataclass(frozen=True)
@@ -42,14 +46,18 @@ class ProxyContext:
     """What the connections of one proxy have in common."""
 
     relay: Relay
+    readers: Readers
     reads: ReadCoalescer
+    writes: WriteCoalescer
+    order: Order
     budget: MemoryBudget
     tally: Counter[int | str]
     timeout: float
+    increments: KnownIncrements = field(default_factory=KnownIncrements)
     connections: set[Connection] = field(default_factory=set)
 
 
-class Connection(asyncio.BufferedProtocol):
+class Connection(asyncio.Protocol):
     """Parses a connection's commands, runs them, and writes the replies, within the memory budget."""
 
     def __init__(self, shared: ProxyContext, session: Session) -> None:
@@ -57,13 +65,15 @@ class Connection(asyncio.BufferedProtocol):
         self._session = session
         self._loop = shared.relay.loop
         self._inbox = Inbox()
-        self._command: keyed.Gets | keyed.Series | None = None
+        self._command: keyed.Gets | keyed.Series | WriteRun | None = None
         # Whether it awaits results or its next turn, and since when.
         self._busy = False
         self._began = 0.0
-        # Whether nothing waits, so that new GETs can bypass the parser; and the keys of those under way.
+        # Whether nothing waits, so that new commands can bypass the parser; the keys of such GETs, and
+        # such an increment, which has the connection itself as its `Writer`.
         self._bypass_open = False
         self._keys: list[bytes] = []
+        self._increment: tuple[Kind, list[Write]] = (Kind.NONE, [])
         # Keys to read at a time. It shrinks when their values turn out to be long.
         self._slice = MAX_SLICE
         # When it last made progress, other than by bypassing the parser, which holds no memory.
@@ -72,14 +82,21 @@ class Connection(asyncio.BufferedProtocol):
         self._replies_unread = False
         self._eof = False
         # For a large command that is arriving: whether it has room, or else when its wait for room ends.
-        self._admitted = False
+        self.is_admitted = False
         self._admission: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
+        self._descriptor: int = transport.get_extra_info("socket").fileno()
         self._shared.connections.add(self)
         self._bypass_open = self._session.serves_keys
+        # Not now: in some versions of Python, a new transport starts to read even if it has been paused.
+        self._loop.call_soon(self._take_over_reading)
+
+    def _take_over_reading(self) -> None:
+        self._transport.pause_reading()
+        self._apply_flow_control()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._shared.connections.discard(self)
@@ -88,6 +105,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def abort(self) -> None:
         self._drop()
+        self._shared.readers.leave(self)
         self._transport.abort()
 
     def is_stalled(self, since: float) -> bool:
@@ -99,7 +117,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def admit(self) -> None:
         self._stop_waiting()
-        self._admitted = True
+        self.is_admitted = True
         self._apply_flow_control()
 
     def pause_writing(self) -> None:
@@ -110,28 +128,54 @@ class Connection(asyncio.BufferedProtocol):
         # Not now: the transport is in the middle of its own work.
         self._loop.call_soon(self._advance)
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return _SMALL_BUFFER if self._shared.budget.tight and not self._admitted else _BUFFER
-
-    def buffer_updated(self, nbytes: int) -> None:
-        data, now, shared = bytes(_BUFFER[:nbytes]), self._loop.time(), self._shared
+    def receive(self, data: bytes, now: float) -> None:
+        shared = self._shared
         is_open, self._bypass_open = self._bypass_open, False
-        if (
+        if is_open and (increment := shared.increments.get(data)):
+            self._busy, self._began, self._increment = True, now, increment
+            shared.writes.combine(self, *increment)
+        elif (
             is_open
             and (keys := resp.only_gets(data))
             and len(keys) <= min(self._slice, shared.reads.slice_size)
         ):
             self._busy, self._began, self._keys = True, now, keys
             shared.reads.read(keys, self._bypassed_reads_ended, now, now + shared.timeout)
-        else:
+        elif is_open and not shared.budget.tight and (writes := write_runs.only_writes(data)):
+            size = len(data) + resp.overhead(len(writes) * len(writes[0]))
+            if len(data) <= _UNCHARGED_BYTES:
+                size = 0
+                shared.increments.learn(data, writes)
+            self._busy, self._inbox.lost = True, 0.0
+            self._command = run = self._run_of(writes, size)
+            run.resume(now, None)
+            if size:
+                self._apply_flow_control()
+        elif data:
             self._inbox.add(data, now)
             self._advance()
+        else:
+            # The connection stays open until the commands that came before are answered.
+            self._eof = True
+            self._advance()
 
-    def eof_received(self) -> bool:
-        """Keep the connection open until the commands that came before are answered."""
-        self._eof = True
-        self._advance()
-        return True
+    def answered(self, replies: list[bytes]) -> None:
+        """Send the reply to a known increment. Unless all is plain, a run takes over."""
+        if self._inbox.has_unparsed or self._eof or self._session.should_close:
+            self._run_of_increment().answered(replies)
+        else:
+            self._end_bypass(replies[0])
+
+    def skipped(self, replies: list[bytes], may_combine: bool) -> None:
+        self._run_of_increment().skipped(replies, may_combine)
+
+    def failed(self, error: DistCacheError, count: int) -> None:
+        self._run_of_increment().failed(error, count)
+
+    def _run_of_increment(self) -> OrderedRun:
+        self._command = run = OrderedRun(self._shared.writes, self._increment[1], 0, self._writes_ended)
+        self._inbox.lost, run.began = 0.0, self._began
+        return run
 
     def _bypassed_reads_ended(self, replies: list[bytes], unanswered: bool) -> None:
         """Send the replies to GETs that bypassed the parser."""
@@ -174,6 +218,31 @@ class Connection(asyncio.BufferedProtocol):
         reply = command.take(ending)
         reply = reply if self._session.protocol == 2 else _in_resp3(reply)
         self._finish_step(reply, is_unanswered(ending), command.done)
+
+    def _writes_ended(self, replies: list[bytes], unanswered: bool) -> None:
+        run, session = self._command, self._session
+        assert isinstance(run, WriteRun)
+        reply = b"".join(replies if session.protocol == 2 else map(_in_resp3, replies))
+        if run.size or not run.done or self._inbox.has_unparsed or self._eof or session.should_close:
+            self._began = run.began
+            self._finish_step(reply, unanswered, run.done or session.should_close)
+            return
+        self._end_bypass(reply)
+
+    def _end_bypass(self, reply: bytes) -> None:
+        """Send the reply to writes that bypassed the parser, when nothing has happened since."""
+        self._busy, self._command = False, None
+        self._transport.write(reply)
+        if self._replies_unread:
+            self._apply_flow_control()
+        else:
+            self._bypass_open = True
+
+    def _run_of(self, writes: list[Write], size: int) -> WriteRun:
+        shared = self._shared
+        if len(writes) > 1 and shared.order is Order.KEY:
+            return RunByKey(shared.writes, writes, size, self._writes_ended)
+        return OrderedRun(shared.writes, writes, size, self._writes_ended)
 
     def _finish_step(self, reply: bytes, unanswered: bool, done: bool) -> None:
         """Send what one step of the current command has produced, and take the next turn."""
@@ -222,7 +291,7 @@ class Connection(asyncio.BufferedProtocol):
                         self._busy = True
                         self._loop.call_soon(self._take_turn)
                     break
-                self._admitted = False
+                self.is_admitted = False
                 reply = words if isinstance(words, bytes) else self._begin(words)
                 replies.append(reply if session.protocol == 2 else _in_resp3(reply))
         except resp.ProtocolError as error:
@@ -240,6 +309,9 @@ class Connection(asyncio.BufferedProtocol):
             self._command = keyed.Gets(self._inbox.take_gets(words[1], MAX_SLICE))
         elif name == b"mget" and len(words) > 1:
             self._command = keyed.MGet(words[1:])
+        elif (write := write_runs.as_write(words)) is not None:
+            writes = self._inbox.take_run(write, write_runs.MAX_RUN, write_runs.as_write)
+            self._command = self._run_of(writes, resp.size_of([word for each in writes for word in each]))
         else:
             try:
                 series = keyed.Series(name, words[1:])
@@ -252,7 +324,7 @@ class Connection(asyncio.BufferedProtocol):
             self._command = series
         return b""
 
-    def _request_next(self, command: keyed.Gets | keyed.Series) -> None:
+    def _request_next(self, command: keyed.Gets | keyed.Series | WriteRun) -> None:
         """Send the requests for the next keys of the command under way."""
         shared, inbox = self._shared, self._inbox
         self._busy, self._began = True, self._loop.time()
@@ -262,6 +334,8 @@ class Connection(asyncio.BufferedProtocol):
             shared.reads.read(
                 command.next_keys(min(self._slice, most)), self._reads_ended, inbox.arrival, deadline
             )
+        elif isinstance(command, WriteRun):
+            command.resume(self._began, deadline if inbox.lost else None)
         else:
             shared.relay.perform(command.next_requests(most), self._requests_ended, inbox.arrival, deadline)
 
@@ -272,7 +346,7 @@ class Connection(asyncio.BufferedProtocol):
     def _drop(self) -> None:
         """End the session and free the commands that wait."""
         self._session.should_close = True
-        self._inbox, self._admitted = Inbox(), False
+        self._inbox, self.is_admitted = Inbox(), False
         self._stop_waiting()
         if not self._busy:
             self._command = None
@@ -286,7 +360,7 @@ class Connection(asyncio.BufferedProtocol):
             pause = False
         elif self._busy:
             pause = waiting > (0 if budget.tight else MAX_WAITING_BYTES)
-        elif self._admitted or waiting + expected <= LARGE_COMMAND_BYTES:
+        elif self.is_admitted or waiting + expected <= LARGE_COMMAND_BYTES:
             pause = False
         elif pause := budget.tight:
             budget.waiting[self] = None
@@ -294,13 +368,15 @@ class Connection(asyncio.BufferedProtocol):
                 self._shared.timeout, self._admission_timed_out
             )
         else:
-            self._admitted = True
-        if not self._eof:
-            self._transport.pause_reading() if pause else self._transport.resume_reading()
+            self.is_admitted = True
+        if pause or self._eof or self._transport.is_closing():
+            self._shared.readers.leave(self)
+        else:
+            self._shared.readers.watch(self, self._descriptor)
         held = (
             waiting + self._transport.get_write_buffer_size() + (self._command.size if self._command else 0)
         )
-        budget.charge(self, held + expected * self._admitted)
+        budget.charge(self, held + expected * self.is_admitted)
 
     def _stop_waiting(self) -> None:
         if self._admission is not None:

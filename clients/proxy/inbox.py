@@ -8,17 +8,23 @@ timeout, not one for each command.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from distcache.clients.proxy import resp
 from distcache.core.errors import RequestTimeoutError, UnavailableError
+
+T = TypeVar("T")
 
 # What Python needs to keep a chunk, besides its data.
 _CHUNK_OVERHEAD = 160
 # A failure that is quicker than this is charged to nobody.
 _NEGLIGIBLE = 0.005
-# GETs share a deadline only if their own differ by less.
+# The commands of a run share a deadline only if their own differ by less.
 _SAME_DEADLINE = 0.1
+# A run takes no further chunk once a turn has parsed this much.
+_RUN_BYTES = 256 << 10
 
 
 def is_unanswered(result: object) -> bool:
@@ -81,27 +87,31 @@ class Inbox:
 
     def take_gets(self, first: bytes, most: int) -> list[bytes]:
         """Return the keys of a run of GETs, of which the first has been taken."""
-        keys, lost = [first], self.lost
-        while len(keys) < most:
+        return self.take_run(first, most, _key_of_get)
+
+    def take_run(self, first: T, most: int, convert: Callable[[resp.Parsed], T | None]) -> list[T]:
+        """Return `first` and what `convert` makes of the next commands, until it gives None for one."""
+        run, lost = [first], self.lost
+        while len(run) < most:
             try:
                 command = self.parser.take()
             except resp.ProtocolError:
                 # The parser says so again when its turn has come.
                 break
-            if isinstance(command, list) and len(command) == 2 and command[0].lower() == b"get":
-                keys.append(command[1])
-            elif command is not None:
-                self._next = command
-                break
-            elif self._chunks and lost - self._chunks[0].lost < _SAME_DEADLINE and self._is_between_gets():
+            if command is not None:
+                if (converted := convert(command)) is None:
+                    self._next = command
+                    break
+                run.append(converted)
+            elif self._chunks and lost - self._chunks[0].lost < _SAME_DEADLINE and self._may_look_ahead():
                 self._feed()
             else:
                 break
-        return keys
+        return run
 
-    def _is_between_gets(self) -> bool:
+    def _may_look_ahead(self) -> bool:
         """Return False in the middle of a long command, which is not to be parsed ahead of its turn."""
-        return self.parser.waiting < resp.MAX_LINE
+        return self.parser.waiting < resp.MAX_LINE and self.parsed < _RUN_BYTES
 
     def _feed(self) -> None:
         chunk = self._chunks.popleft()
@@ -109,3 +119,9 @@ class Inbox:
         self.parsed += len(chunk.data)
         self.arrival, self.lost = chunk.arrival, chunk.lost
         self.parser.feed(chunk.data)
+
+
+def _key_of_get(command: resp.Parsed) -> bytes | None:
+    if isinstance(command, list) and len(command) == 2 and command[0].lower() == b"get":
+        return command[1]
+    return None

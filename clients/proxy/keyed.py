@@ -76,7 +76,7 @@ class MGet(Gets):
 
 
 class Series:
-    """Any command but GET and MGET, as one request for each key. Every key is checked before any is sent."""
+    """A command that no run has, as one request for each key. Every key is checked before any is sent."""
 
     def __init__(self, name: bytes, arguments: list[bytes]) -> None:
         spec = TABLE[name]

@@ -1,6 +1,6 @@
 """Coalesces the GETs of all the proxy's connections, and bounds the memory that their values take.
 
-ReadCoalescer of one key that are asked for together share a datagram: it is sent after all of them began and
+Reads of one key that are asked for together share a datagram: it is sent after all of them began and
 answered before any ends, so each is linearizable. The keys that one connection has under way are its slice.
 """
 

@@ -22,6 +22,8 @@ _NUMBER = re.compile(rb"-1|0|[1-9][0-9]{0,17}")
 _INLINE_WORD = re.compile(rb"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^\s"']+))(?=\s|$)""")
 _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)")
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
+_LINES_OF_COMMAND = {b"*%d" % words: 1 + 2 * words for words in range(1, 10)}
+_WORD_HEADERS = {length: b"$%d" % length for length in range(2049)}
 
 # A command's words, or the error that answers one which is too large.
 Parsed = list[bytes] | bytes
@@ -68,17 +70,39 @@ def quoted(word: bytes) -> str:
 def size_of(command: Parsed) -> int:
     """Return the bytes of memory that a command takes."""
     words = [command] if isinstance(command, bytes) else command
-    return sum(map(len, words)) + _WORD_OVERHEAD * len(words)
+    return sum(map(len, words)) + overhead(len(words))
+
+
+def overhead(words: int) -> int:
+    """Return the bytes of memory that so many words take, besides their data."""
+    return _WORD_OVERHEAD * words
 
 
 def only_gets(data: bytes) -> list[bytes] | None:
     """Return the keys if the data is nothing but complete GETs. Most is, and this beats parsing by far."""
-    lines = data.split(b"\r\n")
-    if len(lines) > 5 and lines[2] in (b"GET", b"get"):
-        keys, form = lines[4::5], b"*2\r\n$3\r\n" + lines[2] + b"\r\n$%d\r\n%b\r\n"
+    if data[8:11] in (b"GET", b"get") and len(lines := data.split(b"\r\n")) > 5:
+        keys, form = lines[4::5], b"*2\r\n$3\r\n" + data[8:11] + b"\r\n$%d\r\n%b\r\n"
         if b"".join([form % (len(key), key) for key in keys]) == data:
             return keys
     return None
+
+
+def columns(data: bytes) -> list[list[bytes]] | None:
+    """Return the first words, the second words and so on, if the data is complete commands of one length.
+
+    It is several times as quick as parsing. It gives up on a long word, and on one that has a line end.
+    """
+    lines = data.split(b"\r\n")
+    if lines.pop() or not lines or (stride := _LINES_OF_COMMAND.get(lines[0])) is None:
+        return None
+    count, rest = divmod(len(lines), stride)
+    if rest or lines[::stride].count(lines[0]) != count:
+        return None
+    del lines[::stride]
+    words = lines[1::2]
+    if [*map(_WORD_HEADERS.get, map(len, words))] != lines[::2]:
+        return None
+    return [words[place :: stride // 2] for place in range(stride // 2)]
 
 
 class Parser:

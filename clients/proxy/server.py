@@ -13,8 +13,11 @@ from distcache.clients.failure_detector import FailureDetector
 from distcache.clients.proxy.connection import Connection, ProxyContext
 from distcache.clients.proxy.listener import Listener
 from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import ReadCoalescer
 from distcache.clients.proxy.session import Session
+from distcache.clients.proxy.write_runs import Order
+from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
 from distcache.clients.socket_pool import check_timing
 from distcache.core.address import Address
@@ -38,6 +41,7 @@ async def serve(
     open_to_all: bool,
     metrics_address: Address | None,
     ready: Callable[[], None],
+    order: Order = Order.PIPELINE,
 ) -> None:
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
@@ -51,9 +55,14 @@ async def serve(
         )
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
-    with closing(Relay(service, settings, tally, batches=True)) as relay, Listener(listen, tally) as listener:
-        numbers, budget, dispatcher = itertools.count(1), MemoryBudget(), relay.dispatcher
-        shared = ProxyContext(relay, ReadCoalescer(relay, budget, tally), budget, tally, timeout)
+    with (
+        closing(Relay(service, settings, tally, batches=True)) as relay,
+        closing(Readers(budget := MemoryBudget())) as readers,
+        Listener(listen, tally) as listener,
+    ):
+        numbers, dispatcher = itertools.count(1), relay.dispatcher
+        reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
+        shared = ProxyContext(relay, readers, reads, writes, order, budget, tally, timeout)
 
         def counters() -> dict[str, int]:
             sources = {"spine_hits": Copy.SPINE, "leaf_hits": Copy.LEAF, "server_reads": Copy.SERVER}

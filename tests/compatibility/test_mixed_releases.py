@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+from collections import Counter
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from distcache import UnavailableError
 from distcache.core.protocol.services import LAB_SWITCHES
+from distcache.core.protocol.wire import Op
 from distcache.core.runtime import rpc
 from distcache.core.runtime.tcp import Tcp
 from distcache.deploy.node.steps import RollingSteps
-from support import histories, labs, prometheus, release, stores
+from support import histories, labs, lossy, prometheus, proxies, release, stores
 from support.programs import ROOT
 from support.release import CURRENT, lost
 
@@ -136,3 +138,21 @@ def test_a_restart_heeds_a_leader_of_the_release_whose_concerns_name_no_node(fir
         with pytest.raises(UnavailableError, match="from rack1 to spine1 has no link"):
             asyncio.run(impatient.after("spine1"))
         asyncio.run(steps.after("controller"))
+
+
+@pytest.mark.parametrize("flags", [(), ("--reorder-writes",)])
+def test_pipelines_of_writes_work_with_shims_that_know_no_batch(first_release, tmp_path, flags):
+    commands = [("INCR", f"counter:{n // 3 % 7}") for n in range(210)]
+    with (
+        release.running(first_release, tmp_path) as lab,
+        lossy.path_to(lab.service) as path,
+        proxies.proxy(path.service, "--timeout", "30", *flags) as address,
+        proxies.Raw(address) as ask,
+    ):
+        counts = Counter()
+        for _ in range(3):
+            for (_, key), reply in zip(commands, ask.pipeline(commands), strict=True):
+                counts[key] += 1
+                assert reply == b":%d\r\n" % counts[key]
+        assert path.ops[Op.PROBE] > 0 == path.ops[Op.BATCH]
+        assert proxies.counters(address)["shared_writes"] >= 400

@@ -3,14 +3,15 @@
 import re
 import socket
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import contextmanager
 from pathlib import Path
 
 import hiredis
 
+from distcache.core.protocol.keys import digest_of, server_bucket
 from support import stores
-from support.labs import COMMAND
+from support.labs import COMMAND, eventually
 
 
 @contextmanager
@@ -39,6 +40,24 @@ def counters(address):
     with Raw(address) as ask:
         lines = ask("INFO", "distcache").decode().split()
     return Counter({name: int(value) for name, _, value in (line.partition(":") for line in lines) if value})
+
+
+def await_batches(address, name):
+    """Write keys with that prefix until the proxy has learned that every server takes batches."""
+
+    def is_shared():
+        before = counters(address)["shared_writes"]
+        # The keys of a pair have one server bucket.
+        for pair in pairs:
+            ask.pipeline([("SET", key, "v") for key in pair])
+        return counters(address)["shared_writes"] - before >= len(pairs)
+
+    by_bucket = defaultdict(list)
+    for number in range(500):
+        by_bucket[server_bucket(digest_of(key := f"{name}:{number}".encode()))].append(key)
+    pairs = [keys[:2] for keys in by_bucket.values() if len(keys) > 1]
+    with Raw(address) as ask:
+        eventually(is_shared, 60)
 
 
 def peak_mebibytes(process):
