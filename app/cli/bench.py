@@ -25,7 +25,8 @@ def bench(
         typer.Argument(
             metavar="[NAME]...",
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
-            "Also growth (ten times the size) and trouble (a failing server).",
+            "Also writes (pipelines and a hot counter), growth (ten times the size) "
+            "and trouble (a failing server).",
         ),
     ] = None,
     rounds: Annotated[
@@ -37,15 +38,25 @@ def bench(
     """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""
     if sys.platform != "linux":
         raise SetupError("the benchmarks need Linux")
-    from distcache.experiments.bench import fixture, growth, latency, method, servers, skew, switch, trouble
+    from distcache.experiments.bench import (
+        fixture,
+        growth,
+        latency,
+        method,
+        servers,
+        skew,
+        switch,
+        trouble,
+        writes,
+    )
 
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
-    known |= {"trouble": trouble.figures}
+    known |= {"trouble": trouble.figures, "writes": writes.figures}
     chosen = names or list(_DEFAULT_BENCHMARKS)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
-    if {"shim", "proxy", "skew", "trouble"} & set(chosen):
+    if {"shim", "proxy", "skew", "trouble", "writes"} & set(chosen):
         fixture.twemproxy_program()
     machine = {"cores": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
     figures: list[Figure] = []
@@ -70,7 +81,8 @@ def bench(
         for figure in figures:
             shown.add_row(*_row(figure))
         output.stdout.print(shown)
-        output.say(f"All stores ran with durability {fixture.STORES.durability}, which can lose writes.")
+        stores = "Unless its row says otherwise, a store" if "writes" in chosen else "All stores"
+        output.say(f"{stores} ran with durability {fixture.STORES.durability}, which can lose writes.")
 
 
 def _row(figure: Figure) -> tuple[str, ...]:

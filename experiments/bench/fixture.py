@@ -117,17 +117,22 @@ class Fixture:
         self._folder = folder
         self._numbers = itertools.count()
 
-    def lab(self, topology: dict[str, Any]) -> LabRecord:
-        (file := self._new_path(".json")).write_text(json.dumps({**topology, **vars(STORES)}))
+    def lab(self, topology: dict[str, Any], stores: StoreSettings = STORES) -> LabRecord:
+        (file := self._new_path(".json")).write_text(json.dumps({**topology, **vars(stores)}))
         return launcher.start(self._new_path(""), LabOptions(file, port=0), self._reaper, lambda _: None)
 
     def repair(self, lab: LabRecord) -> LabRecord:
         """Thaw or restart the lab's processes, and wait until it is healthy."""
         return launcher.start(lab.folder, LabOptions(), self._reaper, lambda _: None)
 
-    def proxy(self, lab: LabRecord, timeout: float = 30) -> Server:
-        command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service)]
+    def proxy(self, lab: LabRecord, timeout: float = 30, flags: Sequence[str] = ()) -> Server:
+        command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service), *flags]
         return self.serve(lambda address, _: [*command, "--timeout", str(timeout), "--listen", str(address)])
+
+    def redis(self, settings: StoreSettings = STORES) -> Address:
+        """Start a Redis as a lab does, with a folder of its own for its log of writes."""
+        (folder := self._new_path("")).mkdir()
+        return self.serve(lambda at, _: [*nodes.redis_command(at, settings), "--dir", str(folder)]).address
 
     def twemproxy(self, stores: Sequence[Address]) -> Server:
         def command(address: Address, spare: Address) -> list[str]:

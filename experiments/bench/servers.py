@@ -12,7 +12,6 @@ from distcache.experiments.bench import fixture
 from distcache.experiments.bench.fixture import Server
 from distcache.experiments.bench.method import Comparison, Effort, Figure, Goal, per_cpu_second
 from distcache.experiments.bench.traffic import CLIENTS, VALUE, Load
-from distcache.lab import nodes
 from distcache.lab.record import LabRecord
 
 UNIT = "a CPU-second"
@@ -61,7 +60,7 @@ def proxy(effort: Effort) -> Iterator[Figure]:
     with fixture.set_up() as bench:
         lab = bench.lab(fixture.shape())
         fixture.fill(lab, keys)
-        store = bench.serve(lambda address, _: nodes.redis_command(address, fixture.STORES)).address
+        store = bench.redis()
         with Client(str(lab.service), timeout=30) as client, redis.Redis(*store) as direct:
             direct.mset(dict.fromkeys(keys, VALUE))
             fixture.heat(client, keys, 0.95)

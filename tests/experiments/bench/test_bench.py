@@ -6,7 +6,7 @@ import json
 import pytest
 
 from distcache.core.address import Address
-from distcache.experiments.bench import fixture, trouble
+from distcache.experiments.bench import fixture, trouble, writes
 from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
 from support.labs import distcache
@@ -62,3 +62,22 @@ def test_the_proxy_is_measured_in_each_kind_of_trouble(monkeypatch):
     monkeypatch.setattr(trouble, "TIMEOUT", 30.0)
     figures = list(trouble.figures(Effort(1, 0.02)))
     assert len(figures) == 4 and all(figure.ours > 0 < figure.peer for figure in figures)
+
+
+@pytest.mark.requires("nutcracker", "redis-benchmark")
+def test_writes_are_measured_with_each_durability(monkeypatch):
+    monkeypatch.setattr(writes, "CASES", {2: (*writes.CASES[1], writes.CASES[4][-1])})
+    monkeypatch.setattr(writes, "FIRST_RUN", 800)
+    figures = list(writes.figures(Effort(1, 0.01)))
+    assert [figure.what.split()[-1] for figure in figures] == ["everysec"] * 4 + ["always"] * 4
+    assert all(figure.ours > 0 < figure.peer and figure.goal for figure in figures)
+
+
+def test_writes_that_are_not_in_the_stores_give_no_figure():
+    writes.check_count(b"200", 200)
+    writes.check_values([VALUE] * 600 + [None] * 400, 100_000, 100_000)
+    with pytest.raises(WrongResultError, match="after 200 increments"):
+        writes.check_count(b"201", 200)
+    for values, keys in (([VALUE] * 400 + [None] * 600, 100_000), ([None], 0), ([b"short"], 0)):
+        with pytest.raises(WrongResultError, match="keys have a value"):
+            writes.check_values(values, 100_000, keys)
