@@ -46,11 +46,22 @@ Keys = Annotated[
 WriteRatio = Annotated[
     float | None, typer.Option(metavar="W", help="The share of writes, 0 to 1. Default: the file's, or 0.")
 ]
+UniformWrites = Annotated[
+    bool, typer.Option("--uniform-writes", help="Write all keys alike, so that only the reads are skewed.")
+]
+Spines = Annotated[
+    int | None, typer.Option(min=1, max=16384, metavar="N", help="Spines. Default: as many as racks.")
+]
+SpineSpeed = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="A spine is as fast as X racks. Default: racks divided by spines."),
+]
 Coherence = Annotated[
     str | None,
     typer.Option(
         metavar="PROTOCOL",
-        help="How writes reach the caches: store-first (the default), or the paper's two-phase.",
+        help="How writes reach the caches: store-first, or the paper's two-phase. "
+        "Default: a topology's, or store-first.",
     ),
 ]
 
@@ -62,6 +73,16 @@ def coherence_protocol(name: str | None, default: str = DEFAULT_COHERENCE.value)
     except ValueError:
         names = " or ".join(protocol.value for protocol in CoherenceProtocol)
         raise ConfigError(f"there is no --coherence {name!r}; choose {names}") from None
+
+
+def check_spine_speed(speed: float | None) -> None:
+    if speed is not None and not 0.01 <= speed <= 16384:
+        raise ConfigError(f"--spine-speed is {speed:g}; give a number of racks from 0.01 to 16384, such as 4")
+
+
+def check_uniform_writes(uniform_writes: bool, write_ratio: float) -> None:
+    if uniform_writes and not write_ratio:
+        raise ConfigError("--uniform-writes needs a load with writes; add --write-ratio, such as 0.05")
 
 
 def trace_source(path: Path | None, format_name: str | None, columns: str | None) -> Source | None:

@@ -28,13 +28,17 @@ def plan(
     cluster: eval_common.Cluster = None,
     keys: eval_common.Keys = None,
     write_ratio: eval_common.WriteRatio = None,
+    uniform_writes: eval_common.UniformWrites = False,
+    coherence: eval_common.Coherence = None,
     racks: Annotated[
         int | None,
-        typer.Option(min=1, max=16384, metavar="N", help="Racks, and as many spines. Default: 32."),
+        typer.Option(min=1, max=16384, metavar="N", help="Racks. Default: 32."),
     ] = None,
     rack_servers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")
     ] = None,
+    spines: eval_common.Spines = None,
+    spine_speed: eval_common.SpineSpeed = None,
     cache_size: Annotated[
         int | None, typer.Option(min=0, metavar="K", help="Keys a switch. Default: the topology's, or 100.")
     ] = None,
@@ -52,13 +56,20 @@ def plan(
 
     source = eval_common.trace_source(trace, trace_format, trace_columns)
     options = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
+    eval_common.check_spine_speed(spine_speed)
     if topology_file is None:
-        shape = ClusterShape.even(racks or Setting.racks, rack_servers or Setting.rack_servers)
+        protocol = eval_common.coherence_protocol(coherence)
+        shape = ClusterShape.even(
+            racks or Setting.racks, rack_servers or Setting.rack_servers, spines, spine_speed
+        )
         size = Setting.cache_size if cache_size is None else cache_size
     elif racks or rack_servers:
         raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
+    elif spines or spine_speed:
+        raise ConfigError("a topology file has its own spines; leave out --spines and --spine-speed")
     else:
         layout = topology.load(topology_file)
+        protocol = eval_common.coherence_protocol(coherence, layout.coherence)
         shape = ClusterShape.of(layout)
         size = layout.cache_size if cache_size is None else cache_size
         if size > layout.cache_slots:
@@ -67,13 +78,16 @@ def plan(
             )
     with output.stderr.status("Reading the load"):
         load = loads_files.profile(source, write_ratio) if source else options.load()
-    planner = Planner(shape, load, load.write_ratio)
+    eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
+    planner = Planner(shape, load, load.write_ratio, protocol, uniform_writes)
     quiet = not output.stderr.is_terminal
     mechanisms = track(list(Mechanism), "Modelling", console=output.stderr, transient=True, disable=quiet)
     forecasts = [planner.forecast(mechanism, size) for mechanism in mechanisms]
     notes = [*load.notes, *shape.notes()]
     if load.write_ratio:
-        notes.append("Concurrent writes can share a round of coherence, so a real cluster may carry more.")
+        notes.append(
+            f"Coherence is {protocol.value}. Its cost is an estimate, so these figures are no bounds."
+        )
     if as_json:
         output.print_json(
             {
@@ -83,6 +97,8 @@ def plan(
                 "load": load.name,
                 "keys": load.keys,
                 "write_ratio": load.write_ratio,
+                "uniform_writes": uniform_writes,
+                "coherence": protocol.value,
                 **eval_common.trace_json(load.trace),
                 "cache_size": size,
                 "mechanisms": {
@@ -105,7 +121,8 @@ def plan(
     )
     if load.trace:
         output.say(str(load.trace))
-    output.say(f"Load: {load.name}, keys: {load.keys:,}, writes: {100 * load.write_ratio:.4g}%\n")
+    spread = ", to all keys alike" if uniform_writes else ""
+    output.say(f"Load: {load.name}, keys: {load.keys:,}, writes: {100 * load.write_ratio:.4g}%{spread}\n")
     output.print_table(
         ("mechanism", "throughput", "range", "limited by", "cache", "gives"),
         (

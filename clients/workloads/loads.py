@@ -62,6 +62,19 @@ class Demand(abc.ABC):
         """Return the share of writes of each of the hottest `count` keys, or None if all have the same."""
         return None
 
+    def mix(self, count: int, write_ratio: float, uniform_writes: bool = False) -> tuple[Floats, Floats]:
+        """Return each of the hottest `count` keys' share of all requests, and the share of writes in that.
+
+        With `uniform_writes` only the reads follow this distribution, and every key is written equally often.
+        """
+        shares = self.shares(count)
+        if uniform_writes:
+            writes = write_ratio / self.keys
+            shares = shares * (1 - write_ratio) + writes
+            return shares, np.divide(writes, shares, np.zeros(len(shares)), where=shares > 0)
+        ratios = self.write_ratios(count)
+        return shares, np.full(len(shares), write_ratio) if ratios is None else ratios
+
     def too_long(self, count: int) -> Ranks:
         """Return those of the hottest `count` keys whose values no switch holds."""
         return np.empty(0, np.int64)

@@ -1,14 +1,14 @@
 """The fluid model: the highest throughput that a placement of keys can carry, if reads take the best routes.
 
 A request costs 1 at the one spine that it crosses, which is any spine unless a spine answers it; 1 at its
-storage leaf if it gets there; and 1 at its server if it gets there. Replies are free. A write to a cached key
-adds two coherence packets for each invalidation path: one for each spine copy, and at least one. Such a
-packet costs 1 at the server, at the leaf, and at the spine whose copy it visits. Concurrent writes can share
-a round of coherence, so with writes the result is an estimate and not a strict bound.
+storage leaf if it gets there; and 1 at its server if it gets there. Replies are free. Writes to a cached key
+cause rounds of coherence, whose packets cost 1 at the server and at each switch whenever they visit its copy.
+How many rounds there are is an estimate, from rounds.py, so with writes the result is not a strict bound.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,10 +16,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
+from distcache.experiments.planner import rounds
 from distcache.experiments.planner.fluid_solver import Flows, solve
 
-_PHASES = 2
 _NAMED = 2
+# The search for a rate that agrees with its own rounds ends this close to it, or after this many steps.
+_AGREED = 0.002
+_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,8 @@ class CachedKey:
     spines: tuple[int, ...] = ()
     """The spines that hold it."""
     split_with: int | None = None
-    """A spine that gets half the reads, the leaf getting the others. Either passes its half on to the server
-    if it has no copy. With None, reads go to the holders or the server in whatever proportion is best."""
+    """A spine that gets half the reads, the leaf getting the others. A spine with no copy passes its half to
+    the leaf, and a leaf to the server. With None, reads take the routes that are best."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,14 @@ class Placement:
             np.array([-1 if key.split_with is None else key.split_with for key in keys], np.int64),
         )
 
+    def copies(self) -> NDArray[np.int64]:
+        """Return the number of each key's spine copies."""
+        return np.bincount(self.copy_keys, minlength=len(self.shares))
+
+    def packets_per_round(self, protocol: CoherenceProtocol) -> NDArray[np.int64]:
+        counts, of_key = np.unique(self.copies(), return_inverse=True)
+        return np.array([protocol.packets_per_round(count) for count in counts], np.int64)[of_key]
+
 
 @dataclass(frozen=True)
 class Model:
@@ -79,11 +91,16 @@ class Model:
     """For each server, the share of all requests that are for its uncached keys."""
     cached: Placement | Sequence[CachedKey] = ()
     """Their shares and `uncached` add up to 1."""
-    write_ratio: float = 0.0
+    write_ratio: ArrayLike = 0.0
+    """The share of writes among a cached key's requests: one for all, or one for each."""
     names: Sequence[str] | None = None
     """The names of the servers, then the leaves, then the spines. Without them, numbers are shown."""
     spines_only: bool = False
     """Whether the reads of a key that a spine holds must go to a spine, whatever the loads."""
+    coherence: CoherenceProtocol = DEFAULT_COHERENCE
+
+    def placement(self) -> Placement:
+        return self.cached if isinstance(self.cached, Placement) else Placement.of(self.cached)
 
 
 @dataclass(frozen=True)
@@ -101,9 +118,40 @@ class Bound:
 
 
 def bound(model: Model, loss: float = 0.0) -> Bound:
-    """Solve the model. `loss` is the fraction of requests that may be shed, wherever that helps most."""
-    routes = _Routes(model)
-    throughput, limiting = solve(routes.flows(), routes.capacities, loss)
+    """Solve the model. `loss` is the fraction of requests that may be shed, wherever that helps most.
+
+    Rounds depend on the rate, and the rate on the rounds, so with writes this looks for a fixed point.
+    """
+    keys = model.placement()
+    found = _solve(model, keys, None, loss)
+    writes = keys.shares * np.asarray(model.write_ratio, np.float64)
+    if not writes.any():
+        return found
+    # Each write's share of its server's time, at a rate of 1.
+    writes /= np.asarray(model.server_capacities, np.float64)[keys.servers]
+    packets = keys.packets_per_round(model.coherence)
+    # This is the secant method, on the logarithm of the rate. It starts at the rate with no rounds.
+    guess, last = math.log(found.throughput), None
+    for _ in range(_STEPS):
+        found = _solve(model, keys, rounds.estimate(model.coherence, writes * math.exp(guess), packets), loss)
+        if abs(error := math.log(found.throughput) - guess) < _AGREED:
+            break
+        slope = -1.0 if last is None else min(-0.25, (error - last[1]) / (guess - last[0]))
+        last, guess = (guess, error), guess - error / slope
+    return found
+
+
+def write_through_limit(model: Model) -> float:
+    """Return the highest rate if coherence were free: a write costs what any request to its server does.
+
+    No cache that passes every write to its server can carry more with this placement, and lose nothing.
+    """
+    return _solve(model, model.placement(), None, 0.0).throughput
+
+
+def _solve(model: Model, keys: Placement, coherence: rounds.Rounds | None, loss: float) -> Bound:
+    routes = _Routes(model, keys)
+    throughput, limiting = solve(routes.flows(coherence), routes.capacities, loss)
     return Bound(float(throughput), routes.describe(limiting))
 
 
@@ -113,9 +161,9 @@ class _Routes:
     The nodes are the servers, the leaves, the spines, and last the spine layer as a whole.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, keys: Placement) -> None:
         self._model = model
-        self._keys = model.cached if isinstance(model.cached, Placement) else Placement.of(model.cached)
+        self._keys = keys
         servers, leaves, spines = (
             np.asarray(layer, np.float64)
             for layer in (model.server_capacities, model.leaf_capacities, model.spine_capacities)
@@ -125,21 +173,25 @@ class _Routes:
         self._first_spine = len(servers) + len(leaves)
         self._layer = len(self.capacities) - 1
         self._leaf_of = np.asarray(model.server_racks, np.int64) + self._first_leaf
-        self._copies = np.bincount(self._keys.copy_keys, minlength=len(self._keys.shares))
+        self._copies = keys.copies()
         self._demands: list[NDArray[np.float64]] = []
         self._route_flows: list[NDArray[np.int64]] = []
         self._costs: list[Sequence[NDArray[np.int64]]] = []
 
-    def flows(self) -> Flows:
+    def flows(self, coherence: rounds.Rounds | None) -> Flows:
+        """Return the flows of all requests, and of these rounds. With None, coherence is free."""
         uncached = np.asarray(self._model.uncached, np.float64)
         if abs((total := uncached.sum() + self._keys.shares.sum()) - 1) > 1e-6:
             raise ValueError(f"the shares of a model add up to {total}, not 1")
-        self._reach_server(self._routes(self._flows(uncached)), np.arange(len(uncached)))
-        reads = self._keys.shares * (1 - self._model.write_ratio)
-        self._free_reads(reads)
-        self._split_reads(reads)
-        if self._model.write_ratio:
-            self._writes(self._keys.shares * self._model.write_ratio)
+        writes = self._keys.shares * np.asarray(self._model.write_ratio, np.float64)
+        reads = self._keys.shares - writes
+        missed = reads * (coherence.missed if coherence else 0)
+        at_servers = uncached + np.bincount(self._keys.servers, writes + missed, len(uncached))
+        self._reach_server(self._routes(self._flows(at_servers)), np.arange(len(uncached)))
+        self._free_reads(reads - missed)
+        self._split_reads(reads - missed)
+        if coherence:
+            self._rounds(writes * coherence.per_write)
         routes, nodes, costs = (np.concatenate(column) for column in zip(*self._costs, strict=True))
         route_flows = np.concatenate(self._route_flows)
         matrix = sparse.csr_array((costs, (routes, nodes)), shape=(len(route_flows), len(self.capacities)))
@@ -172,7 +224,7 @@ class _Routes:
         flows = np.full(len(reads), -1)
         flows[choosing] = self._flows(reads[choosing])
         downward = choosing & (self._copies == 0) if self._model.spines_only else choosing
-        self._reach_leaf(flows[downward], downward)
+        self._reach_leaf(self._routes(flows[downward]), downward)
         copies = choosing[keys.copy_keys]
         self._charge(
             self._routes(flows[keys.copy_keys[copies]]), self._first_spine + keys.copy_spines[copies]
@@ -181,30 +233,35 @@ class _Routes:
     def _split_reads(self, reads: NDArray[np.float64]) -> None:
         keys = self._keys
         split = keys.split_with >= 0
-        self._reach_leaf(self._flows(reads[split] / 2), split)
+        self._reach_leaf(self._routes(self._flows(reads[split] / 2)), split)
         routes = self._routes(self._flows(reads[split] / 2))
         self._charge(routes, self._first_spine + keys.split_with[split])
         missed = np.ones(len(reads), np.bool_)
         missed[keys.copy_keys[keys.copy_spines == keys.split_with[keys.copy_keys]]] = False
-        self._reach_server(routes[missed[split]], keys.servers[split & missed])
+        self._reach_leaf(routes[missed[split]], split & missed)
 
-    def _writes(self, writes: NDArray[np.float64]) -> None:
-        keys = self._keys
-        routes = self._routes(self._flows(writes), 1 + _PHASES * self._copies)
-        self._reach_server(routes, keys.servers, 1 + _PHASES * np.maximum(keys.in_leaf, self._copies))
-        self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, _PHASES)
+    def _rounds(self, demands: NDArray[np.float64]) -> None:
+        keys, copies = self._keys, self._copies
+        packets = keys.packets_per_round(self._model.coherence)
+        routes = self._routes(self._flows(demands), packets * (copies > 0))
+        self._charge(routes, keys.servers, packets)
+        # Each spine copy is visited twice, and its leaf on each of those ways. Store-first makes the last
+        # spine's two visits one, and passes the leaf before and after it.
+        self._charge(routes, self._leaf_of[keys.servers], np.maximum(packets, 2 * copies))
+        visits = np.full(len(keys.copy_keys), 2)
+        held, first_copies = np.unique(keys.copy_keys, return_index=True)
+        visits[first_copies] -= 2 * copies[held] - packets[held]
+        self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, visits)
 
-    def _reach_leaf(self, flows: NDArray[np.int64], which: NDArray[np.bool_]) -> None:
-        """Route the reads of some keys to their leaf, and on to the server if the leaf has no copy."""
-        routes, servers, held = self._routes(flows), self._keys.servers[which], self._keys.in_leaf[which]
+    def _reach_leaf(self, routes: NDArray[np.int64], which: NDArray[np.bool_]) -> None:
+        """Lead the routes of some keys' reads to their leaf, and on to the server if the leaf has no copy."""
+        servers, held = self._keys.servers[which], self._keys.in_leaf[which]
         self._charge(routes[held], self._leaf_of[servers[held]])
         self._reach_server(routes[~held], servers[~held])
 
-    def _reach_server(
-        self, routes: NDArray[np.int64], servers: NDArray[np.int64], cost: ArrayLike = 1
-    ) -> None:
-        self._charge(routes, self._leaf_of[servers], cost)
-        self._charge(routes, servers, cost)
+    def _reach_server(self, routes: NDArray[np.int64], servers: NDArray[np.int64]) -> None:
+        self._charge(routes, self._leaf_of[servers])
+        self._charge(routes, servers)
 
     def _flows(self, demands: NDArray[np.float64]) -> NDArray[np.int64]:
         first = sum(map(len, self._demands))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from distcache.clients.workloads.loads import Demand, Floats
 from distcache.control import advisor, buckets
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
+from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism, ReadRouting, SpineHash
 from distcache.core.protocol.messages import Layer
@@ -51,8 +51,14 @@ class ClusterShape:
     names: Sequence[str] | None = None
 
     @classmethod
-    def even(cls, racks: int, rack_servers: int) -> ClusterShape:
-        """Return the paper's shape: as many spines as racks, and every switch as fast as a rack."""
+    def even(
+        cls, racks: int, rack_servers: int, spines: int | None = None, spine_speed: float | None = None
+    ) -> ClusterShape:
+        """Return the paper's shape: a leaf is as fast as its rack, and a spine as `spine_speed` racks.
+
+        By default there are as many spines as racks, and the spines together are as fast as all racks.
+        """
+        spines = spines or racks
         servers = racks * rack_servers
         if servers > _MOST_SERVERS:
             raise ConfigError(f"that is {servers:,} servers, and the model takes up to {_MOST_SERVERS:,}")
@@ -62,7 +68,12 @@ class ClusterShape:
             if servers <= BUCKETS
             else np.full(servers, 1 / servers)
         )
-        return cls(np.arange(servers) // rack_servers, capacities, capacities, weights)
+        return cls(
+            np.arange(servers) // rack_servers,
+            capacities,
+            np.full(spines, rack_servers * (spine_speed or racks / spines)),
+            weights,
+        )
 
     @classmethod
     def of(cls, topology: Topology) -> ClusterShape:
@@ -140,7 +151,16 @@ class Forecast:
 class Planner:
     """Forecasts throughput for one cluster under one load."""
 
-    def __init__(self, cluster: ClusterShape, load: Demand, write_ratio: float) -> None:
+    def __init__(
+        self,
+        cluster: ClusterShape,
+        load: Demand,
+        write_ratio: float,
+        coherence: CoherenceProtocol = DEFAULT_COHERENCE,
+        uniform_writes: bool = False,
+    ) -> None:
+        self._coherence = coherence
+        self._uniform_writes = uniform_writes
         self._cluster = cluster
         self._write_ratio = write_ratio
         self._load = load
@@ -178,8 +198,10 @@ class Planner:
             )
         cluster = self._cluster
         if (keys := _keys_to_place(cluster, cache_size)) not in self._hashings:
-            hot = _HotKeys.of(self._load, keys, self._write_ratio)
-            self._hashings[keys] = [_Hashing(cluster, hot, seed) for seed in range(cluster.placements)]
+            hot = _HotKeys.of(self._load, keys, self._write_ratio, self._uniform_writes, self._coherence)
+            self._hashings[keys] = [
+                _Hashing(cluster, hot, self._coherence, seed) for seed in range(cluster.placements)
+            ]
         outcomes = []
         for hashing in self._hashings[keys]:
             model, extra_copies = hashing.model(mechanism, cache_size)
@@ -209,21 +231,18 @@ class _HotKeys:
     """The candidates that stay off the no-cache list, where the controller keeps one."""
 
     @classmethod
-    def of(cls, load: Demand, count: int, write_ratio: float) -> _HotKeys:
-        shares, ratios = load.shares(count), load.write_ratios(count)
-        if ratios is None:
-            ratios, candidates = np.full(len(shares), write_ratio), np.arange(len(shares))
+    def of(
+        cls, load: Demand, count: int, write_ratio: float, uniform_writes: bool, coherence: CoherenceProtocol
+    ) -> _HotKeys:
+        shares, ratios = load.mix(count, write_ratio, uniform_writes)
+        if uniform_writes or load.write_ratios(count) is None:
+            candidates = np.arange(len(shares))
         else:
             reads = shares * (1 - ratios)
             candidates = np.argsort(-reads, kind="stable")[: np.count_nonzero(reads)]
         candidates = candidates[~np.isin(candidates, load.too_long(count))]
-        read_mostly = 1 - ratios >= advisor.NO_CACHE_BELOW[DEFAULT_COHERENCE] * ratios
+        read_mostly = 1 - ratios >= advisor.NO_CACHE_BELOW[coherence] * ratios
         return cls(shares, ratios, candidates, candidates[read_mostly[candidates]])
-
-    def mean_write_ratio(self, which: NDArray[np.bool_]) -> float:
-        """Return the share of writes among the requests for some keys. The fluid model takes one for all."""
-        shares = self.shares[which]
-        return float((shares * self.write_ratios[which]).sum() / shares.sum()) if shares.any() else 0.0
 
 
 class _Hashing:
@@ -232,7 +251,8 @@ class _Hashing:
     With the same seed, a key has the same place however many keys are placed.
     """
 
-    def __init__(self, cluster: ClusterShape, hot: _HotKeys, seed: int) -> None:
+    def __init__(self, cluster: ClusterShape, hot: _HotKeys, coherence: CoherenceProtocol, seed: int) -> None:
+        self._coherence = coherence
         self._cluster = cluster
         self._hot = hot
         self._shares = hot.shares
@@ -277,9 +297,10 @@ class _Hashing:
             cluster.spine_capacities,
             uncached + max(0, 1 - self._shares.sum()) * cluster.server_weights,
             placement,
-            hot.mean_write_ratio(cached),
+            hot.write_ratios[cached],
             cluster.names,
             spines_only=mechanism.traits.routing is ReadRouting.SPINE,
+            coherence=self._coherence,
         )
         return model, len(extras)
 
@@ -317,8 +338,7 @@ class _Hashing:
         for rank, needed in zip(ranks[wanted > 1], wanted[wanted > 1], strict=True):
             writes = self._hot.write_ratios[rank]
             copies = min(
-                needed,
-                advisor.affordable(1 - writes, writes, count, self._cluster.servers, DEFAULT_COHERENCE),
+                needed, advisor.affordable(1 - writes, writes, count, self._cluster.servers, self._coherence)
             )
             if copies == 1:
                 continue

@@ -98,13 +98,31 @@ def test_writes_count_against_the_keys_that_get_them(tmp_path):
     data = b"key,op,count\nhot,get,5000\n" + b"".join(b"log%d,set,1\n" % n for n in range(5000))
     own, even = (plan_for(tmp_path, data, *options) for options in ([], ["--write-ratio", 0.5]))
     assert own["write_ratio"] == even["write_ratio"] == 0.5
-    assert rates(own)["nocache"] == rates(even)["nocache"] == rates(even)["adaptive"] < 2
-    assert rates(even)["distcache"] < 2 and min(rates(own)["distcache"], rates(own)["adaptive"]) > 15
+    assert rates(own)["nocache"] == rates(even)["nocache"] < 2
+    assert rates(even)["distcache"] < 4 and min(rates(own)["distcache"], rates(own)["adaptive"]) > 15
 
 
 def test_adaptive_leaves_out_only_the_key_that_is_written_too_often(tmp_path):
-    found = rates(plan_for(tmp_path, b"key,op,count\nread,get,80\nbusy,get,10\nbusy,set,10\n"))
-    assert found["adaptive"] == 5
+    data = b"key,op,count\nread,get,80\nbusy,get,10\nbusy,set,10\n"
+    assert rates(plan_for(tmp_path, data, "--coherence", "two-phase"))["adaptive"] == 5
+    assert 9 < rates(plan_for(tmp_path, data))["adaptive"] < 10
+
+
+def test_the_protocol_is_the_topologys_unless_the_option_names_another(tmp_path):
+    file = tmp_path / "two-phase.yaml"
+    file.write_text("{version: 1, coherence: two-phase, spines: 2, leaves: [{servers: 4}, {clients: 1}]}")
+    own, other = (
+        json.loads(plan(file, "--keys", 100, "--write-ratio", 0.5, "--json", *options))
+        for options in ([], ["--coherence", "store-first"])
+    )
+    assert (own["coherence"], other["coherence"]) == ("two-phase", "store-first")
+    assert rates(own)["distcache"] < rates(other)["distcache"]
+
+
+def test_spines_and_uniform_writes():
+    options = ("--spines", 1, "--spine-speed", 0.5, "--write-ratio", 0.1, "--uniform-writes", "--json")
+    result = json.loads(plan("--racks", 2, "--rack-servers", 8, *options))
+    assert (result["spines"], result["uniform_writes"], rates(result)["nocache"]) == (1, True, 4)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +134,10 @@ def test_adaptive_leaves_out_only_the_key_that_is_written_too_often(tmp_path):
         (["--trace", "f", "--keys", "5"], "has its own keys"),
         (["--cluster", "4"], "go together"),
         (["--write-ratio", "nan"], "give a share from 0 to 1"),
+        (["--coherence", "three-phase"], "choose store-first or two-phase"),
+        (["--spine-speed", "nan"], "give a number of racks"),
+        (["--uniform-writes"], "add --write-ratio"),
+        ([DEFAULT, "--spines", "4"], "has its own spines"),
         ([DEFAULT, "--racks", "4"], "has its own racks"),
     ],
 )

@@ -84,3 +84,12 @@ def test_a_load_crosses_to_another_process_and_keeps_its_identity():
         copy = pickle.loads(pickle.dumps(load))
         assert copy.identity() == load.identity()
         assert list(copy.draw(9, np.random.default_rng(5))) == list(load.draw(9, np.random.default_rng(5)))
+
+
+def test_uniform_writes_leave_only_the_reads_skewed():
+    load = loads.zipf(1.0, 10)
+    shares, ratios = load.mix(10, 0.2, uniform_writes=True)
+    assert shares * ratios == pytest.approx([0.02] * 10)
+    assert shares * (1 - ratios) == pytest.approx(0.8 * load.shares(10))
+    shares, ratios = load.mix(10, 0.2)
+    assert (list(shares), list(ratios)) == (list(load.shares(10)), [0.2] * 10)

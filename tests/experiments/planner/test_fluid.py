@@ -1,8 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize
 
-from distcache.experiments.planner.fluid import CachedKey, Model, bound
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
+from distcache.experiments.planner import rounds
+from distcache.experiments.planner.fluid import CachedKey, Model, bound, write_through_limit
+
+STORE_FIRST, TWO_PHASE = CoherenceProtocol.STORE_FIRST, CoherenceProtocol.TWO_PHASE
+
+
+@pytest.fixture
+def unshared(monkeypatch):
+    """Gives every write a round of its own that no read notices, which leaves the model linear."""
+    monkeypatch.setattr(rounds, "estimate", lambda *_: rounds.Rounds(per_write=1.0, missed=0.0))
 
 
 def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=None, capacities=(1, 10, [20, 30, 1000])):
@@ -20,17 +32,50 @@ def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=None, capacitie
         (one_key(spines=(0, 1, 2)), 1050, "all spines"),
         (one_key(spines=(1,), in_leaf=False), 31, "server 0 and spine 1"),
         (one_key(spines=(1,), split_with=1), 20, "leaf 0"),
-        (one_key(split_with=1), 2, "server 0"),
-        (one_key(1.0), 1 / 3, "server 0"),
-        (one_key(0.5, spines=(0,)), 2 / 3, "server 0"),
-        (one_key(1.0, spines=(0, 1, 2)), 1 / 7, "server 0"),
-        (one_key(1.0, spines=(0, 1), capacities=(999, 999, [20, 30, 1000])), 10, "spine 0"),
-        (one_key(1.0, spines=(0,), capacities=(999, 999, [30])), 10, "all spines"),
+        (one_key(split_with=1), 10, "leaf 0"),
+        (one_key(spines=(1,), in_leaf=False, split_with=1), 2, "server 0"),
     ],
 )
 def test_one_key_by_arithmetic(model, throughput, bottleneck):
     result = bound(model)
     assert (result.throughput, result.bottleneck) == (pytest.approx(throughput), bottleneck)
+
+
+@pytest.mark.parametrize(
+    ("model", "two_phase", "store_first", "bottleneck"),
+    [
+        (one_key(1.0), 1 / 3, 1 / 2, "server 0"),
+        (one_key(0.5, spines=(0,)), 2 / 3, 1, "server 0"),
+        (one_key(1.0, spines=(0, 1, 2)), 1 / 7, 1 / 6, "server 0"),
+        (one_key(1.0, capacities=(999, 6, [999])), 2, 3, "leaf 0"),
+        (one_key(1.0, spines=(0,), capacities=(999, 6, [999])), 2, 2, "leaf 0"),
+        (one_key(1.0, spines=(0, 1), capacities=(999, 999, [20, 50, 1000])), 10, 20, "spine 0"),
+        (one_key(1.0, spines=(0,), capacities=(999, 999, [30])), 10, 15, "all spines"),
+    ],
+)
+def test_the_packets_of_a_round(unshared, model, two_phase, store_first, bottleneck):
+    for protocol, throughput in ((TWO_PHASE, two_phase), (STORE_FIRST, store_first)):
+        result = bound(replace(model, coherence=protocol))
+        assert (result.throughput, result.bottleneck) == (pytest.approx(throughput), bottleneck)
+
+
+@pytest.mark.parametrize("protocol", CoherenceProtocol)
+@pytest.mark.parametrize("spines", [(0,), (0, 1, 2)])
+@pytest.mark.parametrize("write_ratio", [0.002, 0.1, 1.0])
+def test_the_rate_fills_the_server_with_the_rounds_of_that_same_rate(protocol, spines, write_ratio):
+    model = replace(one_key(write_ratio, spines, capacities=(1, 999, [999] * 3)), coherence=protocol)
+    rate = bound(model).throughput
+    writes = rate * write_ratio
+    shared = rounds.estimate(protocol, np.array([writes]), protocol.packets_per_round(len(spines)))
+    packets = writes * shared.per_write * protocol.packets_per_round(len(spines))
+    assert writes + packets + (rate - writes) * shared.missed == pytest.approx(1, rel=0.005)
+    assert rate < write_through_limit(model) == pytest.approx(1 / write_ratio)
+
+
+def test_each_key_pays_for_its_own_writes():
+    keys = [CachedKey(0.5, server, True) for server in (0, 1)]
+    model = Model([0, 0], [1, 1], [99], [99], [0, 0], keys, [0.0, 0.5])
+    assert (write_through_limit(model), bound(model).bottleneck) == (pytest.approx(4), "server 1")
 
 
 def test_loss_is_shed_where_it_helps_most():
@@ -61,23 +106,25 @@ def written_out(model, loss):
         if key.split_with is None:
             flows.append((reads, [*by_leaf, *holders]))
         else:
-            onward = 0 if key.split_with in key.spines else stored
+            onward = 0 if key.split_with in key.spines else leaf[key.server] if key.in_leaf else stored
             flows += [(reads / 2, by_leaf), (reads / 2, [spines[key.split_with] + onward])]
         coherence = 2 * max(1, len(key.spines)) * stored + 2 * holders.sum(axis=0)
-        flows.append((key.share * model.write_ratio, spines + stored + coherence))
+        writes = key.share * model.write_ratio
+        flows += [(writes, spines + stored), (writes, [coherence])]
     paths = np.array([path for _, theirs in flows for path in theirs])
     owners = np.array([index for index, (_, theirs) in enumerate(flows) for _ in theirs])
     carried = [[*(owners == index), -share] for index, (share, _) in enumerate(flows)]
+    total = sum(share for share, _ in flows)
     result = optimize.linprog(
         [0] * len(paths) + [-1],
-        A_ub=[*np.c_[paths.T, np.zeros(len(capacities))], *carried, [-1] * len(paths) + [1 - loss]],
+        A_ub=[*np.c_[paths.T, np.zeros(len(capacities))], *carried, [-1] * len(paths) + [total - loss]],
         b_ub=[*capacities, *[0] * len(flows), 0],
     )
     return -result.fun
 
 
 @pytest.mark.parametrize("loss", [0, 0.001, 0.1])
-def test_pruning_and_merging_change_no_result(loss):
+def test_pruning_and_merging_change_no_result(unshared, loss):
     for seed in range(40):
         rng = np.random.default_rng(seed)
         shares = rng.dirichlet(np.r_[np.full(6, rng.choice([0.05, 1])), np.full(14, 0.4)])
@@ -89,5 +136,12 @@ def test_pruning_and_merging_change_no_result(loss):
                 CachedKey(share, rng.integers(6), not spines or rng.random() < 0.7, spines, split_with)
             )
         capacities = [rng.uniform(1, 4, count) * rng.choice([1, 2, 8]) for count in (6, 3, 4)]
-        model = Model([0, 0, 1, 1, 2, 2], *capacities, shares[:6], keys, rng.choice([0, 0, 0.05, 1]))
+        model = Model(
+            [0, 0, 1, 1, 2, 2],
+            *capacities,
+            shares[:6],
+            keys,
+            rng.choice([0, 0, 0.05, 1]),
+            coherence=TWO_PHASE,
+        )
         assert bound(model, loss).throughput == pytest.approx(written_out(model, loss), rel=1e-5), seed

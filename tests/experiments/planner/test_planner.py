@@ -4,14 +4,15 @@ import pytest
 
 from distcache.clients.workloads import loads
 from distcache.core import topology
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.experiments.planner.forecast import ClusterShape, Planner
 
 COMPARED = [Mechanism(name) for name in ("nocache", "partition", "replication", "distcache", "adaptive")]
 
 
-def planner(exponent=0.99, racks=32, write_ratio=0.0):
-    return Planner(ClusterShape.even(racks, 32), loads.zipf(exponent), write_ratio)
+def planner(exponent=0.99, racks=32, write_ratio=0.0, **options):
+    return Planner(ClusterShape.even(racks, 32), loads.zipf(exponent), write_ratio, **options)
 
 
 # From a separate fluid model, with other random placements.
@@ -43,13 +44,39 @@ def test_each_ablation_costs_throughput():
     assert all(1.1 * lower < higher for lower, higher in itertools.pairwise(rates))
 
 
-@pytest.mark.parametrize("write_ratio", [0.02, 0.2, 0.3, 1.0])
-def test_writes_hurt_replication_most_and_never_put_adaptive_below_no_cache(write_ratio):
-    model = planner(1.21, 16, write_ratio)
+@pytest.mark.parametrize("protocol", CoherenceProtocol)
+@pytest.mark.parametrize("write_ratio", [0.02, 0.2, 0.5, 1.0])
+def test_writes_hurt_replication_most_and_never_put_adaptive_below_no_cache(write_ratio, protocol):
+    model = planner(1.21, 16, write_ratio, coherence=protocol)
     nocache, _, replication, distcache, adaptive = (model.expect(one, 10).throughput for one in COMPARED)
     assert replication < distcache / 2
-    assert adaptive == nocache if write_ratio > 0.25 else adaptive >= 0.999 * distcache > nocache
-    assert (distcache < nocache) == (write_ratio == 1)
+    assert adaptive >= 0.95 * max(distcache, nocache)
+    assert (distcache < nocache) == (write_ratio > (0.25 if protocol is CoherenceProtocol.TWO_PHASE else 0.9))
+
+
+@pytest.mark.parametrize(("write_ratio", "limit"), [(0.01, 954), (0.05, 336), (0.2, 98), (0.5, 41)])
+def test_store_first_comes_near_the_write_through_limit_and_two_phase_does_not(write_ratio, limit):
+    store_first, two_phase = (
+        planner(write_ratio=write_ratio, coherence=protocol).expect(Mechanism.DISTCACHE, 100).throughput
+        for protocol in (CoherenceProtocol.STORE_FIRST, CoherenceProtocol.TWO_PHASE)
+    )
+    assert two_phase < 0.5 * limit and 0.8 * limit < store_first < limit
+
+
+def test_uniform_writes_spare_the_cached_keys():
+    model = planner(write_ratio=0.5, uniform_writes=True)
+    nocache, distcache = (
+        model.expect(one, 100).throughput for one in (Mechanism.NOCACHE, Mechanism.DISTCACHE)
+    )
+    assert nocache == pytest.approx(2 * planner().expect(Mechanism.NOCACHE, 100).throughput, rel=0.05)
+    assert distcache > 900
+
+
+@pytest.mark.parametrize(("spines", "speed", "racks_worth"), [(None, None, 1), (8, None, 4), (8, 2.5, 2.5)])
+def test_a_faster_spine_carries_more_of_the_hottest_key(spines, speed, racks_worth):
+    load = loads.zipf(1.5)
+    found = Planner(ClusterShape.even(32, 32, spines, speed), load, 0.0).expect(Mechanism.DISTCACHE, 100)
+    assert found.throughput == pytest.approx(32 * (1 + racks_worth) / load.shares(1)[0], rel=0.03)
 
 
 def test_the_advice_is_the_smallest_cache_that_will_do():
