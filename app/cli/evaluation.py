@@ -30,7 +30,9 @@ _EXPERIMENTS: dict[Experiment, str] = {
     "skew": "Throughput under uniform and Zipf loads.",
     "cache-size": "Throughput against the keys that each switch holds.",
     "scale": "Throughput against the number of racks, up to --racks (128).",
-    "writes": "Throughput against the write ratio, in two scenarios.",
+    "writes": "Throughput against the write ratio, in three scenarios.",
+    "headline": "Throughput with writes at the paper's defaults, over several seeds.",
+    "spines": "Throughput with fewer, faster spines.",
     "failure": "Throughput over time, as spines fail and return.",
 }
 _MECHANISMS = [mechanism.value for mechanism in Mechanism]
@@ -43,9 +45,7 @@ Learn = Annotated[bool, typer.Option("--learn", help="Start with empty caches.")
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, metavar="S", help="Decides the placement and the requests.")
 ]
-Racks = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Racks, and as many spines. Default: 32.")
-]
+Racks = Annotated[int | None, typer.Option(min=1, metavar="N", help="Racks. Default: 32.")]
 RackServers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")]
 Testbed = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A testbed's file. Default: the software switch.")
@@ -60,11 +60,18 @@ def _add(experiment: Experiment, summary: str) -> None:
     @app.command(experiment, help=summary)
     def command(
         virtual_time: VirtualTime = False,
-        quick: Annotated[
-            bool, typer.Option("--quick", help="8 racks of 8 servers, and fewer points.")
-        ] = False,
+        quick: Annotated[bool, typer.Option("--quick", help="A small cluster, and fewer points.")] = False,
         learn: Learn = False,
         seed: Seed = 1,
+        seeds: Annotated[
+            int | None,
+            typer.Option(
+                min=1,
+                max=100,
+                metavar="N",
+                help="How many seeds, from --seed up. Default: 1, and 3 for headline.",
+            ),
+        ] = None,
         racks: Racks = None,
         rack_servers: RackServers = None,
         coherence: eval_common.Coherence = None,
@@ -92,7 +99,7 @@ def _add(experiment: Experiment, summary: str) -> None:
             coherence=eval_common.coherence_protocol(coherence).value,
         )
         base = experiments.sized(base, experiment, quick, racks, rack_servers)
-        planned = experiments.jobs_of(experiment, base, quick)
+        planned = experiments.jobs_of(experiment, base, quick, seeds)
         with (
             _remote_measurer(on, yes, testbed, virtual_time) as measure,
             screen.Progress(len(planned), out) as progress,
@@ -126,12 +133,15 @@ def point(
     cluster: eval_common.Cluster = None,
     keys: eval_common.Keys = None,
     write_ratio: eval_common.WriteRatio = None,
+    uniform_writes: eval_common.UniformWrites = False,
     shift: Annotated[
         str | None,
         typer.Option(metavar="SECONDS:KEYS", help="Move the hot set on by so many keys, so often."),
     ] = None,
     racks: Racks = None,
     rack_servers: RackServers = None,
+    spines: eval_common.Spines = None,
+    spine_speed: eval_common.SpineSpeed = None,
     cache_size: Annotated[int, typer.Option(min=0, metavar="K", help="Keys a switch.")] = 100,
     coherence: eval_common.Coherence = None,
     virtual_time: VirtualTime = False,
@@ -158,6 +168,8 @@ def point(
     load = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio).load()
     if shift is not None:
         load = dataclasses.replace(load, shift=_shift(shift))
+    eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
+    eval_common.check_spine_speed(spine_speed)
     setting = Setting(
         mechanism=mechanism,
         racks=racks or Setting.racks,
@@ -169,6 +181,9 @@ def point(
         learn=learn,
         server_rate=server_rate,
         coherence=eval_common.coherence_protocol(coherence).value,
+        uniform_writes=uniform_writes,
+        spines=spines,
+        spine_speed=spine_speed,
     )
     if load.trace:
         output.progress(str(load.trace))
@@ -214,6 +229,23 @@ def draw(
         output.print_json({"files": paths})
     else:
         output.say("\n".join(paths))
+
+
+@app.command()
+def show(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of earlier runs.")],
+    as_json: JsonFlag = False,
+) -> None:
+    """List the stored points, each with the protocol, the criterion and the commit that made it."""
+    require("eval", "numpy", "scipy")
+    from distcache.cli import evaluation_screen as screen
+    from distcache.experiments.evaluation import results
+
+    records = results.load_points(folder)
+    if as_json:
+        output.print_json({"records": list(map(dataclasses.asdict, records))})
+    else:
+        screen.show_stored(records)
 
 
 @contextmanager

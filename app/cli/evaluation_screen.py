@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import rich.progress
 
 from distcache.cli import output
 from distcache.cli.eval_common import rate
+from distcache.experiments.evaluation import series
 from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.measure import OverloadError
-from distcache.experiments.evaluation.results import ExperimentReport, Measurement
+from distcache.experiments.evaluation.results import Experiment, ExperimentReport, Measurement
 from distcache.experiments.evaluation.setting import Latency, Point, Timeline, Trial
 
 _AFTER = {"fail": "a spine failed", "remap": "remapped", "restore": "spines returned"}
@@ -101,9 +102,14 @@ def _heading(record: Measurement) -> None:
 
 def show_point(record: Measurement, point: Point) -> None:
     _heading(record)
+    limit = point.write_through_limit
     for name, text in (
         ("throughput", rate(point.throughput)),
-        ("fluid bound", f"{rate(point.bound)}, limited by {point.bottleneck}"),
+        (
+            "fluid model" if record.setting.write_ratio else "fluid bound",
+            f"{rate(point.bound)}, limited by {point.bottleneck}",
+        ),
+        ("limit", limit and f"{rate(limit)}, if coherence cost nothing"),
         ("hit ratio", f"{point.hit_ratio:.1%}"),
         ("reads take", _latency(point.read_latency, *point.latency_ms)),
         ("writes take", _latency(point.write_latency, *point.latency_ms)),
@@ -128,33 +134,65 @@ def show_report(report: ExperimentReport, paths: Sequence[Path]) -> None:
 
 
 def _show_points(report: ExperimentReport) -> None:
-    def varied(record: Measurement) -> str:
-        setting = record.setting
-        return {
-            "skew": f"{record.load['name']}",
-            "cache-size": f"cache {setting.cache_size}",
-            "scale": f"{setting.racks} racks",
-            "writes": f"{record.load['name']}, {setting.write_ratio:.0%}",
-        }[report.experiment]
+    """Print a table for each panel. It leaves out the columns that no row has."""
+    for title, samples in series.panels(report).items():
+        rows = [_row(report.experiment, sample) for sample in samples]
+        columns = [name for name in rows[0] if any(row[name] for row in rows)]
+        if title:
+            output.say(f"\n{title}")
+        output.print_table(columns, ([row[name] for name in columns] for row in rows))
+    output.say("\nrate: the throughput. read, write: the 99th percentile of latency, in service times.")
+    if any(sample.is_baseline for sample in series.samples(report)):
+        output.say("two-phase: distcache with the paper's coherence protocol.")
+    if any(record.point and record.point.write_through_limit for record in report.records):
+        output.say("limit: what the placement could carry if coherence cost nothing.")
+    if (seeds := len({record.setting.seed for record in report.records})) > 1:
+        output.say(f"Each figure is the median of {seeds} seeds, and the range is that of their throughput.")
 
-    def figures(point: Point | None) -> list[str]:
-        if point is None:
-            return ["no figure", "", "", "", ""]
-        return [
-            rate(point.throughput),
-            rate(point.bound),
-            f"{point.hit_ratio:.0%}",
-            *(
-                f"{one.service_times['p99']:,.1f}" if one else ""
-                for one in (point.read_latency, point.write_latency)
-            ),
-        ]
 
-    output.print_table(
-        ("setting", "mechanism", "throughput", "bound", "hits", "read p99", "write p99"),
-        ([varied(record), record.setting.mechanism, *figures(record.point)] for record in report.records),
-    )
-    output.say("Latencies are in service times.")
+def _row(experiment: Experiment, sample: series.Sample) -> dict[str, str]:
+    def cell(figure: Callable[[Point], float | None], show: Callable[[float], str] = rate) -> str:
+        return "" if (found := sample.median(figure)) is None else show(found)
+
+    def p99(latency: Latency | None) -> float | None:
+        return latency.service_times["p99"] if latency else None
+
+    setting = sample.setting
+    heading, varied = {
+        "skew": ("load", sample.load),
+        "cache-size": ("cache", str(setting.cache_size)),
+        "scale": ("racks", str(setting.racks)),
+        "spines": ("spines", str(setting.spine_count)),
+    }.get(experiment, ("writes", series.percent(setting.write_ratio)))
+    return {
+        heading: varied,
+        "mechanism": setting.coherence if sample.is_baseline else setting.mechanism,
+        "rate": cell(lambda point: point.throughput) or "no figure",
+        "range": "-".join(map(rate, sample.span() or ())),
+        "model" if heading == "writes" else "bound": cell(lambda point: point.bound),
+        "limit": cell(lambda point: point.write_through_limit),
+        "hits": cell(lambda point: point.hit_ratio, "{:.0%}".format),
+        "read": cell(lambda point: p99(point.read_latency), "{:,.1f}".format),
+        "write": cell(lambda point: p99(point.write_latency), "{:,.1f}".format),
+    }
+
+
+def show_stored(records: Sequence[Measurement]) -> None:
+    lines = []
+    for record in records:
+        outcome = (
+            rate(record.point.throughput)
+            if record.point
+            else "a timeline"
+            if record.timeline
+            else "no figure"
+        )
+        commit = record.commit or "unknown"
+        origin = f"{record.switch}, {record.clock}, criterion {record.criterion}, commit {commit}"
+        lines.append((f"{series.describe(record.setting, record.load['name'])}: {outcome}", f"    {origin}"))
+    for pair in sorted(lines):
+        for line in pair:
+            output.say(line)
 
 
 def _show_timeline(timeline: Timeline) -> None:

@@ -38,6 +38,8 @@ WALL_CLOCK_RATE = 8000
 _LONGEST_TICK = 1_000_000
 _LONGEST_SKIP = 10_000_000
 _STORE_SECONDS = 10.0
+# More objects than a tick makes, so that they are freed before a collection visits them.
+_VIRTUAL_GC_THRESHOLD = 200_000
 
 
 async def _always(run: RequestStream, now: int) -> bool:
@@ -62,7 +64,7 @@ class EmulatedCluster:
         self._settling = max(50_000_000, (QUEUE + 3 * BURST_ROUNDS) * self.service_time)
         # A request that takes longer counts as lost. None waits this long in queues that have room for it,
         # though each write ahead of it takes two coherence packets for each spine that holds its key.
-        spines = setting.racks if Mechanism(setting.mechanism).replicates else 1
+        spines = setting.spine_count if Mechanism(setting.mechanism).replicates else 1
         self.timeout = self._settling + bool(setting.write_ratio) * 2 * spines * QUEUE * self.service_time
         # How far this machine fell behind the clock, at worst, in the last run.
         self.lag = 0
@@ -96,6 +98,14 @@ class EmulatedCluster:
     def arrivals(self, rate: float, count: int, rng: np.random.Generator) -> NDArray[np.int64]:
         """Return the times of a Poisson process that starts at zero."""
         return rng.exponential(self.service_time / rate, count).cumsum().astype(np.int64)
+
+    def aim_writes(
+        self, numbers: NDArray[np.int64], writes: NDArray[np.bool_], rng: np.random.Generator
+    ) -> NDArray[np.int64]:
+        """Return the requests' keys, with those of the writes drawn anew if the setting has them uniform."""
+        if not (self.setting.uniform_writes and writes.any()):
+            return numbers
+        return np.where(writes, rng.integers(self.load.keys, size=len(numbers)), numbers)
 
     async def offer(
         self,
@@ -182,6 +192,7 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
     with testbed.opened(setting, path) as devices:
         async with stores.opened(keys, setting.virtual_time) as store, daemon.Tasks() as tasks:
             cluster = EmulatedCluster(setting, load, devices, keys, store)
+            thresholds = gc.get_threshold()
             try:
                 for chip in cluster.switches.chips:
                     chip.await_links()
@@ -192,11 +203,14 @@ async def running(setting: Setting, load: Load, path: Path | None) -> AsyncItera
                 await cluster.control.configure_shims()
                 # The garbage collector would keep going through every shim's objects, and stall the clock.
                 gc.freeze()
+                if setting.virtual_time:
+                    gc.set_threshold(_VIRTUAL_GC_THRESHOLD)
                 # New shims purge the caches, which must come before anything is put there.
                 await cluster.idle(0)
                 yield cluster
             finally:
                 gc.unfreeze()
+                gc.set_threshold(*thresholds)
                 for chip in cluster.switches.chips:
                     with suppress(DriverError):
                         chip.release()
@@ -211,6 +225,10 @@ def _check(setting: Setting) -> None:
     for is_valid, mistake in (
         (1 <= setting.racks <= MAX_NODES, f"a testbed emulates 1 to {MAX_NODES} racks, not {setting.racks}"),
         (1 <= servers <= BUCKETS, f"a testbed emulates 1 to {BUCKETS} servers, not {servers}"),
+        (
+            1 <= setting.spine_count <= MAX_NODES,
+            f"a testbed emulates 1 to {MAX_NODES} spines, not {setting.spine_count}",
+        ),
         (setting.cache_size >= 0, "a cache size is a number of keys from 0 up"),
         (
             not Mechanism(setting.mechanism).replicates or setting.cache_size <= MAX_REPLICATED,
@@ -225,3 +243,7 @@ def _check(setting: Setting) -> None:
     ):
         if not is_valid:
             raise ConfigError(mistake)
+    if not 1 <= (worth := setting.spine_capacity * setting.rack_servers) <= BUCKETS:
+        raise ConfigError(
+            f"a spine is as fast as 1 to {BUCKETS} servers, not {worth:g}; change --spine-speed"
+        )

@@ -31,7 +31,7 @@ def failure(
     on_progress: Callable[[float], None] = lambda done: None,
 ) -> Timeline:
     """Measure the timeline at half the cluster's capacity, as the paper does. Progress goes from 0 to 1."""
-    if setting.racks < 2:
+    if setting.spine_count < 2:
         raise ConfigError("the failure experiment needs at least 2 racks, and so 2 spines")
     if setting.virtual_time and setting.server_rate is None:
         setting = dataclasses.replace(setting, server_rate=SERVER_RATE)
@@ -46,8 +46,8 @@ def failure(
 
 async def _run_timeline(cluster: EmulatedCluster, on_progress: Callable[[float], None]) -> Timeline:
     setting, rng = cluster.setting, np.random.default_rng([cluster.setting.seed, 3])
-    spines = set(range(setting.racks))
-    failing = rng.choice(setting.racks, max(1, setting.racks // 8), replace=False).tolist()
+    spines = set(range(setting.spine_count))
+    failing = rng.choice(len(spines), max(1, len(spines) // 8), replace=False).tolist()
     failures = np.linspace(FIRST_FAILURE, LAST_FAILURE, len(failing)).tolist()
     events = [*((when, "fail") for when in failures), (REMAP, "remap"), (RESTORE, "restore")]
     pending, alive = list(events), list(failing)
@@ -71,7 +71,8 @@ async def _run_timeline(cluster: EmulatedCluster, on_progress: Callable[[float],
     count = round(rate * cluster.server_rate * END)
     times, writes = cluster.arrivals(rate, count, rng), rng.random(count) < setting.write_ratio
     cluster.control.learning = cluster.control.advising = True
-    run = await cluster.offer(times, cluster.load.draw(count, rng), writes, after_tick)
+    numbers = cluster.aim_writes(cluster.load.draw(count, rng), writes, rng)
+    run = await cluster.offer(times, numbers, writes, after_tick)
     if cluster.lag > cluster.timeout or cluster.wires.overruns():
         raise OverloadError(
             f"this machine is the bottleneck: it fell {cluster.lag / 1e6:,.0f} ms behind; "

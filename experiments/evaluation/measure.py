@@ -29,8 +29,9 @@ LEAST_REQUESTS = 30_000
 # The search ends when a rate that passes and one that fails are this close.
 PRECISION = 1.025
 _FIRST_STEP = 1.05
-# With writes the model is an estimate, so the search starts with wider steps.
-_FIRST_STEP_WITH_WRITES = 1.15
+# The search starts at this share of a bound. With writes it starts a little above the model's estimate,
+# since a trial that fails ends early, and one that passes is long.
+_START, _START_WITH_WRITES = 0.97, 1.02
 _LOWEST_RATE = 0.05
 _ATTEMPTS = 3
 _PAUSE = 300_000_000
@@ -61,14 +62,16 @@ async def _measure(
     async with running(setting, load, testbed) as cluster:
         caches = CacheLoader(cluster)
         await caches.prepare()
-        bound, extra_copies = fluid.bound(caches.model(), TOLERATED_LOSS), caches.extra_copies()
+        model, extra_copies = caches.model(), caches.extra_copies()
+        # The model would spend all the tolerated loss on the hottest key's writes, which a trial may not.
+        bound = fluid.bound(model, 0.0 if setting.write_ratio else TOLERATED_LOSS)
         cluster.control.learning = cluster.control.advising = load.shift is not None
 
         # The bound only says where to start. The answer is a rate that passed, just below one that failed.
-        step = _FIRST_STEP_WITH_WRITES if setting.write_ratio else _FIRST_STEP
+        step, start = _FIRST_STEP, _START_WITH_WRITES if setting.write_ratio else _START
         extra = MOST_EXTRA_REQUESTS if bound.at_servers or setting.write_ratio else 0
         trials, runner = [], _TrialRunner(cluster, extra)
-        passed, failed, rate = 0.0, math.inf, bound.throughput * 0.97
+        passed, failed, rate = 0.0, math.inf, bound.throughput * start
         while failed > passed * PRECISION:
             if rate < _LOWEST_RATE:
                 raise UnavailableError(
@@ -98,6 +101,7 @@ async def _measure(
             read_latency=_latency(cluster, latencies[served & ~best.is_write]),
             write_latency=_latency(cluster, latencies[served & best.is_write]),
             idle_write_latency=await _idle_write_latency(cluster, caches.hottest_cached()),
+            write_through_limit=fluid.write_through_limit(model) if setting.write_ratio else None,
         )
 
 
@@ -161,6 +165,7 @@ class _TrialRunner:
             shifts = (times + cluster.wires.now() - self._began) // max(1, round(load.shift[0] * 1e9))
             numbers = (numbers + shifts * load.shift[1]) % load.keys
         writes = kind.random(count) < cluster.setting.write_ratio
+        numbers = cluster.aim_writes(numbers, writes, kind)
         kinds = (~writes, writes)
         allowed = [TOLERATED_LOSS * np.count_nonzero(which) for which in kinds]
         judged, check_at = count, 0

@@ -9,6 +9,7 @@ import numpy as np
 from distcache.agents.admission import PERIOD
 from distcache.agents.partition import Partition
 from distcache.core.errors import UnavailableError
+from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import BUCKETS, digest_of, server_bucket
 from distcache.core.protocol.mechanisms import Mechanism, ReadRouting
 from distcache.core.protocol.messages import ReplicaSet
@@ -32,7 +33,10 @@ class CacheLoader:
         setting = cluster.setting
         self._cluster = cluster
         self._mechanism = Mechanism(setting.mechanism)
-        self._shares = cluster.load.shares(max(_KNOWN_KEYS, 4 * setting.racks * setting.cache_size))
+        known = max(_KNOWN_KEYS, 4 * max(setting.racks, setting.spine_count) * setting.cache_size)
+        self._shares, self._write_ratios = cluster.load.mix(
+            known, setting.write_ratio, setting.uniform_writes
+        )
         self._digests = [digest_of(cluster.keys.pattern % rank) for rank in range(len(self._shares))]
         self._ranks = {digest: rank for rank, digest in enumerate(self._digests)}
 
@@ -63,7 +67,8 @@ class CacheLoader:
         in_leaves = {digest for manager in switches.leaves.managers for digest in manager.entries}
         at_random = self._mechanism.traits.routing is ReadRouting.RANDOM
         uncached, cached = self._shares.copy(), []
-        for digest in sorted((in_leaves | in_spines.keys()) & self._ranks.keys()):
+        digests = sorted((in_leaves | in_spines.keys()) & self._ranks.keys())
+        for digest in digests:
             rank = self._ranks[digest]
             home = partition.spine(digest) if at_random else None
             spines = tuple(in_spines.get(digest, ()))
@@ -72,17 +77,17 @@ class CacheLoader:
             )
             uncached[rank] = 0
         count, rest = len(switches.config.servers), max(0.0, 1 - self._shares.sum())
-        layer = [setting.rack_servers] * setting.racks
         return fluid.Model(
             server_racks=[server.leaf for server in switches.config.servers],
             server_capacities=np.ones(count),
-            leaf_capacities=layer,
-            spine_capacities=layer,
+            leaf_capacities=np.full(setting.racks, setting.rack_servers),
+            spine_capacities=np.full(setting.spine_count, setting.rack_servers * setting.spine_capacity),
             uncached=np.bincount(servers, uncached, count)
             + np.bincount(owners, minlength=count) * rest / BUCKETS,
             cached=cached,
-            write_ratio=setting.write_ratio,
+            write_ratio=self._write_ratios[[self._ranks[digest] for digest in digests]],
             spines_only=self._mechanism.traits.routing is ReadRouting.SPINE,
+            coherence=CoherenceProtocol(setting.coherence),
         )
 
     def _spine_copies(self) -> dict[bytes, list[int]]:
@@ -144,8 +149,7 @@ class CacheLoader:
         for _ in range(periods):
             count = max(1, round(rate * cluster.server_rate * PERIOD))
             writes = rng.random(count) < setting.write_ratio
-            run = await cluster.offer(
-                cluster.arrivals(rate, count, rng), cluster.load.draw(count, rng), writes
-            )
+            times, numbers = cluster.arrivals(rate, count, rng), cluster.load.draw(count, rng)
+            run = await cluster.offer(times, cluster.aim_writes(numbers, writes, rng), writes)
             rate = min(ceiling, rate * (2 if run.served(cluster.timeout).mean() > 0.99 else 0.5))
         cluster.control.learning = cluster.control.advising = False

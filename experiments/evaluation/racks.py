@@ -21,16 +21,19 @@ _SERVER_ADDRESSES = ipaddress.IPv4Network("198.19.128.0/17")
 
 
 def emulated_state(testbed: Testbed, setting: Setting) -> State:
-    """Return a cluster of one client leaf, the setting's racks, and as many spines, all in service."""
-    layout, cables, nodes = testbed.layout, testbed.cables, range(setting.racks)
+    """Return a cluster of one client leaf, the setting's racks, and its spines, all in service."""
+    layout, cables = testbed.layout, testbed.cables
     (spine_chip, leaf_chip), (host,), (client,) = layout.switches, layout.servers, layout.clients
 
-    def emulated(chip: Switch, name: str, program: str) -> Switch:
-        return replace(chip, name=name, program=program, capacity=1.0, agent=name)
+    def emulated(chip: Switch, name: str, program: str, capacity: float = 1.0) -> Switch:
+        return replace(chip, name=name, program=program, capacity=capacity, agent=name)
 
     # The spines' names decide which keys they get, so stored results depend on them.
-    spines = [emulated(spine_chip, str(node), "spine") for node in nodes]
-    racks = [emulated(leaf_chip, f"rack{node}", "storage_leaf") for node in nodes]
+    spines = [
+        emulated(spine_chip, str(node), "spine", setting.spine_capacity)
+        for node in range(setting.spine_count)
+    ]
+    racks = [emulated(leaf_chip, f"rack{node}", "storage_leaf") for node in range(setting.racks)]
     client_leaf = emulated(leaf_chip, "clients", "client_leaf")
     leaves = (client_leaf, *racks)
     free = (

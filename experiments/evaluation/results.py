@@ -23,12 +23,13 @@ from distcache.experiments.evaluation.setting import Point, Setting, Timeline
 
 VERSION = 1
 SOFTWARE_SWITCH = "software switch"
-Experiment = Literal["skew", "cache-size", "scale", "writes", "failure"]
+Experiment = Literal["skew", "cache-size", "scale", "writes", "headline", "spines", "failure"]
 # What may lose at most 0.1%: the reads and the writes each, or, in the first release, all together.
 Criterion = Literal["reads-and-writes", "all-requests"]
 CRITERION: Criterion = "reads-and-writes"
 _PERCENTILES = ("p50", "p99", "p99.9")
-_LATER_SETTINGS = ("coherence",)
+_LATER_SETTINGS = ("coherence", "uniform_writes", "spines", "spine_speed")
+_MEASURE_AGAIN = "delete it, and the point is measured again"
 _FINITE = pydantic.ConfigDict(allow_inf_nan=False)
 _Stored = TypeVar("_Stored")
 
@@ -82,7 +83,13 @@ class Measurement:
 
     def file_name(self) -> str:
         """Return a name that two measurements share only if they must come out the same."""
-        setting = self.setting
+        setting = dataclasses.replace(
+            self.setting,
+            write_ratio=float(self.setting.write_ratio),
+            uniform_writes=self.setting.uniform_writes and self.setting.write_ratio > 0,
+            spines=self.setting.spine_count,
+            spine_speed=float(self.setting.spine_capacity),
+        )
         if not Mechanism(setting.mechanism).caches:
             setting = dataclasses.replace(setting, cache_size=0, coherence=DEFAULT_COHERENCE.value)
         given = [
@@ -126,7 +133,7 @@ def save_record(folder: Path, record: Measurement) -> None:
 def find_record(folder: Path, wanted: Measurement) -> Measurement | None:
     """Return `wanted` with the figure that an earlier run got, or None if there is none."""
     path = folder / "points" / wanted.file_name()
-    found = _load(path, Measurement, "delete it, and the point is measured again")
+    found = _load(path, Measurement, _MEASURE_AGAIN)
     if found is None or not (found.point or found.timeline):
         return None
     return dataclasses.replace(wanted, point=found.point, timeline=found.timeline, commit=found.commit)
@@ -152,6 +159,15 @@ def load_reports(folder: Path) -> list[ExperimentReport]:
     ]
     if not found:
         raise ConfigError(f"{folder}: has no results, such as skew.json; `distcache eval skew` writes one")
+    return found
+
+
+def load_points(folder: Path) -> list[Measurement]:
+    """Return every measurement that the folder holds, whichever release or experiment made it."""
+    paths = sorted((folder / "points").glob("*.json"))
+    found = [record for path in paths if (record := _load(path, Measurement, _MEASURE_AGAIN))]
+    if not found:
+        raise ConfigError(f"{folder}: has no points; `distcache eval point --out {folder}` stores one")
     return found
 
 
@@ -199,6 +215,7 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
             **{f"{name}_ms": point.get("latency_ms", {}).get(name) for name in _PERCENTILES},
             "overload": record.overload,
             **later,
+            "write_through_limit": point.get("write_through_limit"),
             **{
                 f"{kind}_{name}_{unit}": (point.get(f"{kind}_latency") or {}).get(unit, {}).get(name)
                 for kind in ("read", "write", "idle_write")

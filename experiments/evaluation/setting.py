@@ -15,7 +15,7 @@ TOLERATED_LOSS = 0.001
 class Setting:
     """The cluster to emulate, and how to run it. The defaults are the paper's.
 
-    There are as many spines as racks, and each switch is as fast as a rack.
+    Each leaf is as fast as its rack.
     """
 
     mechanism: str = DEFAULT_MECHANISM.value
@@ -30,6 +30,21 @@ class Setting:
     server_rate: int | None = None
     """Requests a second that one server takes. With None, it depends on the kind of clock."""
     coherence: str = DEFAULT_COHERENCE.value
+    uniform_writes: bool = False
+    """Whether writes go to all keys alike. Otherwise they are as skewed as the reads."""
+    spines: int | None = None
+    """With None, there are as many as racks."""
+    spine_speed: float | None = None
+    """How many racks one spine is as fast as. With None, the spines together are as fast as all racks."""
+
+    @property
+    def spine_count(self) -> int:
+        return self.racks if self.spines is None else self.spines
+
+    @property
+    def spine_capacity(self) -> float:
+        """How many racks one spine is as fast as."""
+        return self.racks / self.spine_count if self.spine_speed is None else self.spine_speed
 
 
 @dataclass(frozen=True)
@@ -67,6 +82,7 @@ class Point:
 
     throughput: float
     bound: float
+    """The fluid model's throughput. With writes it is an estimate, which a measurement may pass."""
     bottleneck: str
     """What limits the bound."""
     hit_ratio: float
@@ -79,6 +95,8 @@ class Point:
     write_latency: Latency | None = None
     idle_write_latency: Latency | None = None
     """Of lone writes to the hottest cached key, with no other load. None if no key is cached."""
+    write_through_limit: float | None = None
+    """What the placement could carry if coherence were free, and nothing lost. None without writes."""
 
 
 @dataclass(frozen=True)

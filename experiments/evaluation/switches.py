@@ -20,7 +20,7 @@ from distcache.experiments.evaluation.setting import Setting
 from distcache.experiments.evaluation.testbed import Testbed
 from distcache.tofino.driver import Digest, Driver
 
-# An emulated switch takes a burst of this many requests for each server of a rack.
+# An emulated switch takes a burst of this many requests for each server that it is as fast as.
 BURST_ROUNDS = 8
 LINK_SECONDS = 30.0
 
@@ -94,23 +94,28 @@ class Chip:
         cache.remove(self.driver, cache.table_entries(self.driver))
 
 
+def _limit(servers: float, server_rate: int) -> tuple[int, int]:
+    """Return the rate and the burst of a switch that is as fast as this many servers."""
+    return round(server_rate * servers), round(BURST_ROUNDS * servers)
+
+
 class Switches:
-    """The two chips. Each emulated switch is as fast as all the servers of one rack."""
+    """The two chips. Each emulated leaf is as fast as its rack, and each spine as the setting says."""
 
     def __init__(
         self, testbed: Testbed, state: State, setting: Setting, server_rate: int, now: float
     ) -> None:
         planner, topology = Planner(state), state.topology
         real_spine, self._real_leaf = testbed.layout.switches
-        self._limit = (server_rate * setting.rack_servers, BURST_ROUNDS * setting.rack_servers)
+        self._spine_limit = _limit(setting.rack_servers * setting.spine_capacity, server_rate)
         # The leaf chip's configuration, which also says where keys lie.
         self.config = planner.shared_chip(self._real_leaf, topology.leaves)
         at_spine = planner.shared_chip(real_spine, topology.spines)
         self.spines = Chip(testbed.spine, at_spine, topology.spines, Layer.SPINE, now)
         self.leaves = Chip(testbed.leaf, self.config, topology.leaves, Layer.LEAF, now)
         self.chips = (self.spines, self.leaves)
-        for chip in self.chips:
-            chip.emulate(planner, *self._limit, setting.seed, now)
+        self.spines.emulate(planner, *self._spine_limit, setting.seed, now)
+        self.leaves.emulate(planner, *_limit(setting.rack_servers, server_rate), setting.seed, now)
         self.managers = [manager for chip in self.chips for manager in chip.managers]
 
     def set_replicas(self, replica_sets: list[ReplicaSet], now: float) -> None:
@@ -121,7 +126,7 @@ class Switches:
 
     def set_power(self, spine: int, on: bool) -> None:
         """Fail a spine by limiting its rate to zero, or bring it back."""
-        emulation.limit(self.spines.driver, {spine: self._limit if on else (0, 0)})
+        emulation.limit(self.spines.driver, {spine: self._spine_limit if on else (0, 0)})
 
     def reconfigure(self, state: State) -> None:
         """Follow a change in which spines are in service."""

@@ -38,7 +38,7 @@ class Testbed:
 @contextmanager
 def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
     """Connect to the switches that the file names, or else start software switches."""
-    layout = _default(setting.racks) if path is None else topology.load(path)
+    layout = _default(max(setting.racks, setting.spine_count)) if path is None else topology.load(path)
     if layout.testbed is None:
         raise ConfigError(f"{path} has no `testbed` section; see examples/testbed.yaml")
     cables, hardware = layout.cables + layout.testbed.more_cables, layout.testbed.hardware
@@ -71,9 +71,9 @@ def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
         yield Testbed(layout, cables, to_spine, to_leaf, wires)
 
 
-def _default(racks: int) -> Topology:
+def _default(nodes: int) -> Topology:
     cables = [
-        {"port": port, "spine_port": port} for port in range(2, 2 + math.ceil(racks / _NODES_PER_CABLE))
+        {"port": port, "spine_port": port} for port in range(2, 2 + math.ceil(nodes / _NODES_PER_CABLE))
     ]
     leaf = {"servers": [{"port": 0}], "clients": [{"port": 1}], "uplinks": [{"spine": "spine1", **cables[0]}]}
     document = {"version": 1, "spines": 1, "leaves": [leaf], "testbed": {"more_cables": cables[1:]}}

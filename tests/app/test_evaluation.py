@@ -26,6 +26,9 @@ def test_a_point_is_measured_and_then_found(tmp_path):
     assert second.stderr == "An earlier run measured this point.\n"
     assert second.stdout.startswith("Measured: software switch, virtual time.")
     assert f"throughput    {result['throughput']:.3g}\n" in second.stdout
+    assert "an idle write p50" in second.stdout and f"commit        {result['commit']}" in second.stdout
+    listed = run("show", tmp_path).stdout
+    assert listed.startswith("partition, Zipf 1.2, 2x2 servers") and "criterion reads-and-writes" in listed
 
 
 def test_a_point_takes_the_columns_of_a_trace(tmp_path):
@@ -57,8 +60,8 @@ def test_an_overloaded_machine_gives_no_figure_and_fails(tmp_path, monkeypatch):
     point = run("point", "--json")
     assert json.loads(point.stdout)["throughput"] is None and str(point.exception) == "too slow"
     skew = run("skew", "--quick", "--out", tmp_path)
-    assert skew.stdout.count("no figure") == 12
-    assert str(skew.exception) == "no figure for 12 of 12 points: too slow"
+    assert skew.stdout.count("no figure") == 9
+    assert str(skew.exception) == "no figure for 9 of 9 points: too slow"
     run("draw", tmp_path, "--out", tmp_path / "again")
     assert (tmp_path / "again/skew.png").read_bytes() == (tmp_path / "skew.png").read_bytes()
 
@@ -70,6 +73,10 @@ def test_an_overloaded_machine_gives_no_figure_and_fails(tmp_path, monkeypatch):
         (["point", "--shift", "10"], "write SECONDS:KEYS"),
         (["point", "--shift", "0:5"], "both above 0"),
         (["point", "--testbed", "nothing.yaml"], "nothing.yaml: cannot be read"),
+        (["point", "--coherence", "none"], "choose store-first or two-phase"),
+        (["point", "--uniform-writes"], "add --write-ratio"),
+        (["point", "--spine-speed", "0"], "give a number of racks"),
+        (["show", "nowhere"], "nowhere: has no points"),
         (["draw", "nowhere"], "nowhere: has no results"),
     ],
 )

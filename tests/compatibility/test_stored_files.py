@@ -56,6 +56,10 @@ def test_a_point_that_the_release_measured_is_kept_and_not_taken_for_a_new_one(f
     (old, stored), (new, kept) = measure(first_release), measure(CURRENT, "--coherence", "two-phase")
     assert old["throughput"] > 0 and old.keys() <= new.keys() and lost(old["setting"], new["setting"]) == []
     assert len(stored) == 1 and len(kept) == 2 and stored.items() <= kept.items()
+    listed = json.loads(CURRENT.distcache("eval", "show", tmp_path, "--json").stdout)["records"]
+    [released] = (record for record in listed if record["criterion"] == "all-requests")
+    assert released["setting"]["coherence"] == "two-phase"
+    assert lost(json.loads(*stored.values()), {"version": 1, **released}) == []
 
 
 def test_an_import_that_the_release_began_is_resumed(first_release, lab, client, tmp_path):

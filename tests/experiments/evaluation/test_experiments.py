@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pytest
 
 from distcache.clients.workloads import loads
@@ -42,14 +44,57 @@ def test_the_settings_are_the_papers():
     assert {job.setting.racks for job in planned("scale")} == {2, 8, 16, 32, 64, 128}
     writes = planned("writes")
     assert {(job.load.exponent, job.setting.cache_size) for job in writes} == {(0.9, 10), (0.99, 100)}
-    assert {job.setting.write_ratio for job in writes} == {0, 0.05, 0.2, 0.5, 1}
+    assert {job.setting.write_ratio for job in writes} == {0, 0.002, 0.01, 0.02, 0.05, 0.2, 0.5, 1}
+    assert {job.setting.mechanism for job in writes if job.setting.coherence == "two-phase"} == {"distcache"}
+    assert {job.setting.mechanism for job in writes if job.setting.uniform_writes} == COMPARED
+    assert {(job.setting.spines, job.setting.spine_capacity) for job in planned("spines")} == {
+        (32, 1),
+        (8, 4),
+        (4, 8),
+    }
     default = Job(Setting("distcache", 32, 32, 100, seed=7), loads.zipf(0.99, 10**8))
-    assert all(default in planned(name) for name in ("skew", "cache-size", "scale", "writes"))
+    assert all(default in planned(name) for name in ("skew", "cache-size", "scale", "writes", "headline"))
     assert planned("failure") == [Job(default.setting, default.load, "timeline")]
 
 
+def test_the_headline_has_three_seeds_and_shares_the_first_with_the_write_experiment():
+    headline = planned("headline")
+    assert len(headline) == 2 * 6 * 3 and {job.setting.seed for job in headline} == {7, 8, 9}
+    assert all(job in planned("writes") for job in headline if job.setting.seed == 7)
+    with pytest.raises(ConfigError, match="leave out --seeds"):
+        experiments.jobs_of("failure", Setting(), False, 2)
+
+
+def test_the_quick_skew_experiment_tells_all_mechanisms_apart():
+    base = experiments.sized(Setting(virtual_time=True), "skew", True, None, None)
+    skewed = [job for job in experiments.jobs_of("skew", base, True) if job.load.exponent]
+    rates = {r.setting.mechanism: r.point.throughput for r in experiments.run(skewed, None, None, 1, Log())}
+    assert rates.keys() == COMPARED | {"one-hash", "random"}
+    assert all(measure.PRECISION * lower < higher for lower, higher in pairwise(sorted(rates.values()))), (
+        rates
+    )
+    assert max(rates["one-hash"], rates["random"]) < rates["distcache"] < rates["adaptive"]
+
+
+def test_equal_jobs_are_measured_once(monkeypatch):
+    measured = []
+
+    def overloaded(setting, *_):
+        measured.append(setting)
+        raise measure.OverloadError("too slow")
+
+    monkeypatch.setattr(measure, "measure", overloaded)
+    jobs = [Job(Setting("nocache", cache_size=size), loads.uniform()) for size in (1, 2)]
+    records = experiments.run(jobs, None, None, 1, Log())
+    assert [(record.setting.cache_size, record.overload) for record in records] == [
+        (1, "too slow"),
+        (2, "too slow"),
+    ]
+    assert len(measured) == 1
+
+
 def test_smaller_runs():
-    assert {(job.setting.racks, job.setting.rack_servers) for job in planned("skew", True)} == {(8, 8)}
+    assert {(job.setting.racks, job.setting.rack_servers) for job in planned("writes", True)} == {(8, 8)}
     assert {job.setting.racks for job in planned("scale", True)} == {2, 4, 8}
     assert {job.setting.racks for job in planned("scale", racks=20)} == {2, 8, 16, 20}
 

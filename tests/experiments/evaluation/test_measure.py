@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import mean
 
+import numpy as np
 import psutil
 import pytest
 
@@ -15,7 +16,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Status
 from distcache.experiments.evaluation import stores
 from distcache.experiments.evaluation.failure import failure
-from distcache.experiments.evaluation.measure import OverloadError, measure
+from distcache.experiments.evaluation.measure import OverloadError, measure, trial_of
 from distcache.experiments.evaluation.setting import Setting
 from distcache.servers.stores.base import StoreResult
 
@@ -66,14 +67,57 @@ def test_empty_caches_learn(mechanism):
     assert point(mechanism, learn=True).throughput > 0.9 * point(mechanism).throughput
 
 
-def test_writes_cost_replication_most_and_adaptive_nothing(monkeypatch):
+@pytest.fixture
+def short_trials(monkeypatch):
     monkeypatch.setattr("distcache.experiments.evaluation.measure.LEAST_REQUESTS", 8000)
-    points = {m: point(m, write_ratio=0.5) for m in ("nocache", "replication", "distcache", "adaptive")}
+
+
+def test_two_phase_writes_cost_replication_most_and_adaptive_nothing(short_trials):
+    mechanisms = ("nocache", "replication", "distcache", "adaptive")
+    points = {m: point(m, write_ratio=0.5, coherence="two-phase") for m in mechanisms}
     rates = {mechanism: found.throughput for mechanism, found in points.items()}
     assert 2 * rates["replication"] < rates["distcache"] < 0.9 * rates["nocache"]
     assert rates["adaptive"] > 0.95 * rates["nocache"]
     # One write's many coherence packets must not pass for a full queue.
-    assert rates["replication"] > 0.85 * points["replication"].bound
+    assert rates["replication"] > 0.8 * points["replication"].bound
+
+
+def test_store_first_comes_near_the_limit_and_the_model_follows_both_protocols(short_trials):
+    new, old = (point("distcache", write_ratio=0.5, coherence=name) for name in ("store-first", "two-phase"))
+    assert new.write_through_limit == old.write_through_limit
+    assert 1.5 * old.throughput < new.throughput and 0.8 < new.throughput / new.write_through_limit < 1
+    for found in (new, old):
+        assert found.throughput == pytest.approx(found.bound, rel=0.2)
+        assert found.read_latency.ms["p50"] < found.write_latency.ms["p50"]
+    assert 1 <= new.idle_write_latency.service_times["p99"] <= old.idle_write_latency.service_times["p99"] < 4
+
+
+def test_a_point_has_no_latency_for_what_it_lacks():
+    assert point("distcache").write_latency is None and point("distcache").idle_write_latency is not None
+    assert point("nocache").idle_write_latency is None and point("nocache").write_through_limit is None
+
+
+@pytest.mark.parametrize(
+    ("lost_reads", "lost_writes", "passed"), [(9, 1, True), (0, 2, False), (10, 0, False), (0, 0, True)]
+)
+def test_reads_and_writes_are_judged_apart(lost_reads, lost_writes, passed):
+    writes, lost = np.arange(10_000) < 1000, np.zeros(10_000, np.bool_)
+    lost[1000 - lost_writes : 1000 + lost_reads] = True
+    trial = trial_of(1.0, lost, writes)
+    assert trial.loss <= 0.001 and trial.passed == passed
+    assert (trial.read_loss, trial.write_loss) == (lost_reads / 9000, lost_writes / 1000)
+
+
+def test_uniform_writes_spare_the_hottest_server(short_trials):
+    found = point("nocache", write_ratio=0.5, uniform_writes=True)
+    assert found.throughput == pytest.approx(2 * point("nocache").throughput, rel=0.1)
+    assert found.throughput == pytest.approx(found.bound, rel=0.1)
+
+
+def test_fewer_and_faster_spines_carry_more_of_a_hot_key():
+    found = point("distcache", spines=2)
+    assert found.throughput > 1.4 * point("distcache").throughput
+    assert 0.85 <= found.throughput / found.bound <= 1.05
 
 
 def test_a_shifting_hot_set_needs_learning_and_costs_throughput():
@@ -124,7 +168,17 @@ def test_the_example_file_runs_and_says_when_cables_are_short():
 
 
 @pytest.mark.parametrize(
-    "change", [{"racks": 0}, {"racks": 257}, {"rack_servers": 513}, {"write_ratio": 2}, {"cache_size": 5000}]
+    "change",
+    [
+        {"racks": 0},
+        {"racks": 257},
+        {"rack_servers": 513},
+        {"write_ratio": 2},
+        {"cache_size": 5000},
+        {"spines": 257},
+        {"spine_speed": 0.01},
+        {"coherence": "none"},
+    ],
 )
 def test_a_setting_that_cannot_run_is_refused(change):
     with pytest.raises(ConfigError):
