@@ -1,0 +1,34 @@
+/* The property: the key is linearizable, and an acknowledged write is in the store.
+ *
+ * Write n stores the value n, and writes are numbered in the order in which they go to the store. So a
+ * history is linearizable if no read returns less than was returned or acknowledged before it began.
+ */
+
+byte stored;      /* the value in the store */
+byte observed;    /* the greatest value that was returned or acknowledged so far */
+byte read_floor;  /* what `observed` was when the read under way began */
+
+inline observe(seen) {
+    assert(seen <= stored);
+    observed = (seen > observed -> seen : observed)
+}
+
+inline begin_read() {
+    read_floor = observed
+}
+
+inline end_read(returned) {
+    assert(returned >= read_floor);
+    observe(returned);
+    read_floor = 0
+}
+
+mtype:goal = {
+    nothing, replace_commit, fallback_commit, uncacheable_commit, last_holder_release, coalesced_read,
+    withheld_read, new_value_hit, inserted_hit, hit_after_restart
+};
+#ifndef REACH
+#define REACH nothing
+#endif
+#define reached_if(goal, condition) assert(!(REACH == goal && (condition)))
+#define reached(goal) assert(REACH != goal)
