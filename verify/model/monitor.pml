@@ -23,9 +23,12 @@ inline end_read(returned) {
     read_floor = 0
 }
 
+/* The states that -DREACH can ask for. */
 mtype:goal = {
-    nothing, replace_commit, fallback_commit, uncacheable_commit, last_holder_release, coalesced_read,
-    withheld_read, new_value_hit, inserted_hit, hit_after_restart
+    nothing, replace_sent, replace_commit, fallback, late_replace, extra_copy_invalidated, shared_round,
+    uncacheable_commit, newcomer_on_path, second_fill_for_newcomer, last_holder_release, coalesced_read,
+    coalesced_read_to_store, withheld_read, old_value_hit, hit_before_commit, inserted_hit, hit_after_restart,
+    read_during_purge, registration_during_purge
 };
 #ifndef REACH
 #define REACH nothing

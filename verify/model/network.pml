@@ -23,7 +23,7 @@ typedef Packet {
     byte progress  /* the hops that some copy has taken; at HOPS, it is an ACK */
 }
 
-/* A round sends each holder at most two packets, and one REPLACE. Spin reports an index beyond this. */
+/* A replacement sends each holder at most two packets, and one REPLACE. Spin reports an index beyond this. */
 #define PACKETS (CACHES + WRITES * (2 * GENERATIONS + 1) + INSERTIONS * GENERATIONS)
 Packet packets[PACKETS];
 byte sent;
@@ -85,41 +85,52 @@ inline skip_idle_hops() {
     skip
 }
 
-/* Sets `number` to that of any packet. */
-inline choose_packet(number) {
+/* Moves on to the next hop that a copy may take and that changes a slot, or to `number == sent`. */
+inline find_hop() {
     do
-    :: number + 1 < sent -> number++
-    :: break
-    od
+    :: number == sent -> break
+    :: else ->
+        if
+        :: hop > packets[number].progress || hop == HOPS -> number++; hop = 0
+        :: else ->
+            plan_hop(packets[number], hop);
+            if
+            :: applies -> break
+            :: else -> hop++
+            fi
+        fi
+    od;
+    skip
 }
+
+/* Whether this is a REPLACE, and the invalidation of the fallback has followed it. */
+#define WAS_GIVEN_UP(index) \
+    (packets[index].op == REPLACE && index + 1 < sent && packets[index + 1].stamp == packets[index].stamp - 1)
 
 proctype network() {
     byte number, hop;
 end:
     do
     :: atomic {
-        choose_packet(number);
-#if defined(NO_VERSION_CHECK) || defined(NO_GENERATION_CHECK) || defined(REPLAY_EVERY_HOP)
         do
-        :: hop < packets[number].progress && hop + 1 < HOPS -> hop++
-        :: break
-        od;
-#else
-        /* With both checks, a hop that was taken or idle once is idle for ever. */
-        hop = (packets[number].progress < HOPS -> packets[number].progress : 0);
-#endif
-        d_step {
-            plan_hop(packets[number], hop);
+        :: d_step { find_hop() };
             if
-            :: applies ->
+            :: number == sent -> break
+            :: number < sent -> hop++
+            :: d_step {
+                number < sent ->
+                plan_hop(packets[number], hop);
+                reached_if(late_replace, IS_VALID(offer) && WAS_GIVEN_UP(number));
                 slots[visited].stamp = offer;
                 slots[visited].value = (IS_VALID(offer) -> packets[number].value : 0);
                 skip_idle_hops()
-            :: else
-            fi;
-            number = 0;
-            hop = 0
-        }
+            };
+                goto moved
+            fi
+        od;
+moved:
+        number = 0;
+        hop = 0
     }
     od
 }

@@ -20,6 +20,10 @@
 #ifndef RESTARTS
 #define RESTARTS 1
 #endif
+/* Purges without a restart. */
+#ifndef PURGES
+#define PURGES 0
+#endif
 /* The set of caches whose switches do not know REPLACE. */
 #ifndef OLD_SWITCHES
 #define OLD_SWITCHES 0
@@ -36,6 +40,7 @@
 #define ONLY(member) (1 << (member))
 #define HAS(set, member) (((set) & ONLY(member)) != 0)
 #define WITHOUT(set, others) ((set) & (255 - (others)))
+#define PAIR(one, other) WITHOUT(ONLY(one) | ONLY(other), ONLY(0))
 #if GENERATIONS > 7 || WRITES > 7
 #error "A set has room for seven generations or writes."
 #endif

@@ -16,6 +16,7 @@ Slot slots[CACHES * PIPES];
 
 byte last_generation;
 byte cache_of[GENERATIONS + 1];
+#define IN_LEAF(generation) (cache_of[generation] == LEAF)
 
 #ifdef NO_GENERATION_CHECK
 #define NAMES_SLOT(generation) (entry[cache_of[generation]] != 0)
