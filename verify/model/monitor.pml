@@ -33,5 +33,7 @@ mtype:goal = {
 #ifndef REACH
 #define REACH nothing
 #endif
-#define reached_if(goal, condition) assert(!(REACH == goal && (condition)))
-#define reached(goal) assert(REACH != goal)
+/* It stays false. Its name in pan's report tells a goal from a real error. */
+bool may_go_on;
+#define reached_if(goal, condition) assert(may_go_on || REACH != goal || !(condition))
+#define reached(goal) reached_if(goal, true)

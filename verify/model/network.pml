@@ -23,7 +23,7 @@ typedef Packet {
     byte progress  /* the hops that some copy has taken; at HOPS, it is an ACK */
 }
 
-/* A replacement sends each holder at most two packets, and one REPLACE. Spin reports an index beyond this. */
+/* A replacement sends one REPLACE, and each holder two other packets. Spin reports an index beyond this. */
 #define PACKETS (CACHES + WRITES * (2 * GENERATIONS + 1) + INSERTIONS * GENERATIONS)
 Packet packets[PACKETS];
 byte sent;

@@ -50,7 +50,7 @@ inline queue_fill() {
     commands!FILL, 0
 }
 
-/* Goes once round the queue. It takes out the commands that `is_dropped`, and refuses the writes in `refused`. */
+/* Removes the commands for which `is_dropped` holds, and marks the writes in `refused`. */
 inline filter_commands(is_dropped, refused) {
     queued = len(commands);
     do
@@ -67,7 +67,8 @@ inline filter_commands(is_dropped, refused) {
     skip
 }
 
-/* Gives the write just queued, or a new holder, a fill that is behind all commands so far. */
+/* Gives the write just queued, or a new holder, a fill that is behind all commands so far. An unsent fill
+ * will do, since it goes to the store last. */
 inline open_group(fill_is_unsent) {
     if
     :: phase == IDLE -> queue_fill()
@@ -333,7 +334,8 @@ byte restarts, purges;
 #define IS_OF_ROUND(packet) (packet.stamp == round_stamp)
 #endif
 #define VISITED(packet) PAIR(packet.leaf, packet.spine)
-#define IS_AWAITED_ACK(packet) (packet.progress == HOPS && IS_OF_ROUND(packet) && (VISITED(packet) & awaited) != 0)
+#define IS_AWAITED_ACK(packet) \
+    (packet.progress == HOPS && IS_OF_ROUND(packet) && (VISITED(packet) & awaited) != 0)
 
 #ifdef NO_HOLD_BACK_AFTER_PURGE
 #define STORE_IS_AHEAD false
