@@ -49,6 +49,14 @@ def test_misses_do_not_herd_onto_one_of_many_spines():
     assert found.throughput > 0.85 * found.bound
 
 
+def test_the_servers_queues_hold_a_uniform_load_below_its_bound(monkeypatch):
+    usual = point("nocache", loads.uniform(), racks=2, rack_servers=32)
+    for module in ("servers", "cluster"):
+        monkeypatch.setattr(f"distcache.experiments.evaluation.{module}.QUEUE", 128)
+    longer = measure(replace(SMALL, mechanism="nocache", racks=2, rack_servers=32), loads.uniform())
+    assert usual.throughput < 0.98 * usual.bound < longer.throughput
+
+
 def test_each_step_of_the_design_gains():
     rates = [point(name).throughput for name in ("nocache", "partition", "distcache", "adaptive")]
     # The hottest key has 38% of the requests. Under random arrivals, its server cannot be kept quite full.
