@@ -96,5 +96,5 @@ def test_the_topology_page_has_every_key_and_a_sound_example():
 
 
 def test_the_example_story_is_one_that_the_tests_run():
-    story = ROOT / "tests/verify/simulation/stories/late-update.txt"
+    story = ROOT / "tests/verify/simulation/stories/late-replacement.txt"
     assert example("simulation.md", "story") == story.read_text()
