@@ -1,4 +1,4 @@
-"""The mechanisms that the controller takes part in, and the admission policies, with real daemons."""
+"""The mechanisms that the controller takes part in, the admission policies, and the coherence protocols."""
 
 import asyncio
 
@@ -6,7 +6,9 @@ import pytest
 
 from distcache.control import keys, remote
 from distcache.core.runtime.tcp import Tcp
+from support import histories
 from support.labs import eventually, running
+from support.release import CURRENT
 
 pytestmark = pytest.mark.lab
 
@@ -24,7 +26,7 @@ def read_until_held_by(lab, client, value, holders):
     eventually(held, 60)
 
 
-def test_adaptive_replicates_a_hot_key_and_stops_caching_it_once_it_is_written(tmp_path):
+def test_adaptive_replicates_a_hot_key_and_stops_caching_it_once_it_is_hardly_read(tmp_path):
     with running(tmp_path, TOPOLOGY % "adaptive") as lab, lab.client(timeout=20) as client:
         client.set("hot", "first")
         read_until_held_by(lab, client, b"first", EVERYWHERE)
@@ -36,7 +38,7 @@ def test_adaptive_replicates_a_hot_key_and_stops_caching_it_once_it_is_written(t
         def no_cache():
             for number in range(50):
                 client.set("hot", str(number))
-                assert client.get("hot") == b"%d" % number
+            assert client.get("hot") == b"49"
             return not lab.holders(b"hot")
 
         eventually(no_cache, 60)
@@ -78,3 +80,21 @@ def test_the_greedy_policy_caches_a_slightly_hotter_key_and_explain_says_what_it
 
         (reason,) = eventually(reasons_if_full, 60)
         assert "it takes more than the " in reason and "twice" not in reason
+
+
+def test_keys_stay_linearizable_under_each_protocol_and_while_it_changes(tmp_path):
+    def await_rounds(kind):
+        before = lab.total("shim", kind)
+        eventually(lambda: lab.total("shim", kind) >= before + 100, 120)
+
+    topology = TOPOLOGY % "distcache"
+    with running(tmp_path, topology + "coherence: two-phase\n") as lab:
+        load = [CURRENT.python, histories.PROGRAM, "client", lab.service]
+        with histories.recording(*([*load, name] for name in ("one", "two", "three"))) as history:
+            await_rounds("invalidations")
+            assert lab.total("shim", "replacements") == 0
+            lab.up(topology=topology)
+            await_rounds("replacements")
+            lab.up(topology=topology + "coherence: two-phase\n")
+            await_rounds("invalidations")
+    assert history.violations() == {} and min(history.hits) > 0

@@ -44,6 +44,15 @@ def test_the_default_admission_policy_is_not_stored(line):
     assert layout.admission == "" and "admission" not in layout.document()
 
 
+@pytest.mark.parametrize(
+    ("line", "stored"), [("", None), ("coherence: store-first", None), ("coherence: Two-Phase", "two-phase")]
+)
+def test_the_coherence_protocol_is_stored_unless_it_is_the_default(line, stored):
+    document = topology.parse(GOOD + line).document()
+    assert document.get("coherence") == stored
+    assert topology.restore(document, "stored").coherence == (stored or "store-first")
+
+
 def test_another_admission_policy_is_stored_and_read_back():
     layout = topology.parse(GOOD + "admission: Greedy")
     assert topology.restore(layout.document(), "stored").admission == layout.admission == "greedy"
@@ -69,6 +78,7 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
             "spines: 2\nadmission: lru",
             ":3: admission: 'lru' will not do: it should be 'hysteresis'",
         ),
+        ("spines: 2", "spines: 2\ncoherence: none", "it should be 'store-first' or 'two-phase'"),
         ("version: 1", "version: 9", ":1: version: '9' will not do: this release reads version 1"),
         ("version: 1\n", "", "version: is missing; add `version: 1`"),
         (
