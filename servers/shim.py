@@ -378,7 +378,7 @@ class Shim:
     def _serve_batch(self, request: Packet) -> None:
         """Send a batch to the store, without those writes that would not take effect there."""
         try:
-            request, digests = batches.screen(request, self.ownership.served, self.coherence.directory)
+            request, digests = batches.screen(request, self.ownership.served, self.coherence.directory.keys())
         except wire.MalformedError as error:
             self.out.refuse(request, Status.INVALID, str(error))
             return

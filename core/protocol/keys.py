@@ -4,11 +4,15 @@ import hashlib
 
 BUCKETS = 4096
 DIGEST_BYTES = 16
+# A copy of a hash is made faster than a new one.
+_new_hash = hashlib.blake2b(digest_size=DIGEST_BYTES).copy
 
 
 def digest_of(key: bytes) -> bytes:
     """Return the digest by which switches know a key."""
-    return hashlib.blake2b(key, digest_size=DIGEST_BYTES).digest()
+    hasher = _new_hash()
+    hasher.update(key)
+    return hasher.digest()
 
 
 def server_bucket(digest: bytes) -> int:

@@ -6,6 +6,7 @@ those that it cannot apply in that way, and the client sends them again as reque
 
 from __future__ import annotations
 
+import functools
 import struct
 from collections.abc import Sequence
 from itertools import accumulate, chain, pairwise
@@ -28,6 +29,8 @@ _NAMES = WRITES - {b"getset", b"getdel", b"getex", b"incrbyfloat"}
 _OF_MANY_KEYS = frozenset(name for name in _NAMES if TABLE[name].reply is Reply.KEY_COUNT)
 # The longest reply of those, which is an error. It also keeps a batch within MAX_WRITES.
 _REPLY_BYTES = 72
+# The count of writes, which is longer in the reply than in the request.
+_COUNT_BYTES = len(b"*%d\r\n" % MAX_WRITES)
 
 # A key, a command's name in lower case, and its arguments after the key.
 Write = tuple[bytes, ...]
@@ -52,6 +55,8 @@ class WriteBatch(NamedTuple):
         )
 
 
+# The shim's check, its migration and its store each read the batches that have arrived together.
+@functools.lru_cache(maxsize=64)
 def unpack(value: bytes) -> WriteBatch:
     """Decode the value of a request, or raise MalformedError. `can_carry` says whether a write is valid."""
     count = value[0] if value else 0
@@ -86,6 +91,14 @@ def can_carry(write: Write) -> bool:
     return words == 2 or (words <= MAX_WORDS and name not in _OF_MANY_KEYS)
 
 
+def can_carry_all(writes: Sequence[Write]) -> bool:
+    """Return whether a batch may have each of these writes. It is quick for the usual ones."""
+    keys = [write[0] for write in writes]
+    if max(map(len, keys)) > wire.MAX_KEY or wire.RESERVED_PREFIX in b"".join(keys):
+        return all(map(can_carry, writes))
+    return all(map(can_carry, [write for write in writes if len(write) != 3 or write[1] != b"set"]))
+
+
 def sizes(writes: Sequence[Write]) -> list[int]:
     """Return the bytes that each write needs in a request, or may need in the reply if that is more."""
     needs = [len(b"..".join(write)) + 4 for write in writes]
@@ -94,7 +107,7 @@ def sizes(writes: Sequence[Write]) -> list[int]:
 
 def overhead(first: Write) -> int:
     """Return the further bytes of a batch that starts with this write, whose key leads it to its server."""
-    return len(first[0]) + len(b"*%d\r\n" % MAX_WRITES)
+    return len(first[0]) + _COUNT_BYTES
 
 
 def pack_replies(replies: Sequence[bytes]) -> bytes:

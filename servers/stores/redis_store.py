@@ -40,6 +40,8 @@ _SCRIPTS |= {name: _source("apply", name) for name in ("write_once", "write_batc
 _IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
 
 _GET, _OK = int(Op.GET), Status.OK
+# What write_batch.lua takes in place of the number of a write's words.
+_SKIPPED, _PLAIN_SET = 0, 255
 _ABSENT = StoreResult(Status.ABSENT)
 
 
@@ -137,7 +139,11 @@ def _batch_script(request: Packet) -> tuple[Any, ...]:
     keys, counts, words = [records.of_client(request.client)], bytearray(), list[bytes]()
     for write, mark in zip(*write_batches.unpack(request.value), strict=True):
         if mark == write_batches.SKIP:
-            counts.append(0)
+            counts.append(_SKIPPED)
+        elif len(write) == 3 and write[1] == b"set":
+            keys.append(write[0])
+            counts.append(_PLAIN_SET)
+            words.append(write[2])
         else:
             keys.append(write[0])
             counts.append(len(write) - 1)

@@ -2,7 +2,8 @@
 -- apply.lua.
 -- Further KEYS: the key of each write that is not skipped.
 -- Further ARGV: what to record until the replies are known; a byte for each write, which is the number of its
--- words or zero if it is skipped; then those words, the commands in lower case and their arguments.
+-- words; then those words, the commands in lower case and their arguments. The byte is 0 for a write that is
+-- skipped, and 255 for a SET without options, whose only word is its value.
 -- Returns the replies as an array in RESP2, which the record keeps for a repeat.
 
 -- Redis decides by a script's first write whether it refuses, so this one stands for the whole batch.
@@ -15,13 +16,31 @@ if refusal then
   -- A deletion is never refused, and lets the record through.
   redis.call('DEL', KEYS[1])
 end
-local lines, key, first = {'*' .. #ARGV[5]}, 2, 6
-for place, words in ipairs({string.byte(ARGV[5], 1, -1)}) do
-  if refusal or words == 0 then
-    lines[place + 1] = '*-1'
+local counts, keys, words = {string.byte(ARGV[5], 1, -1)}, KEYS, ARGV
+local lines, place, key, word = {'*' .. #counts}, 1, 2, 6
+while place <= #counts do
+  local count = counts[place]
+  if refusal or count == 0 then
+    place = place + 1
+    lines[place] = '*-1'
+  elseif count ~= 255 then
+    place = place + 1
+    lines[place] = apply(keys[key], word, word + count - 1)
+    key, word = key + 1, word + count
   else
-    lines[place + 1] = apply(KEYS[key], first, first + words - 1)
-    key, first = key + 1, first + words
+    -- A call from Lua costs more than a SET does, so consecutive ones share an MSET.
+    local items, length = {}, 0
+    while counts[place + length / 2] == 255 do
+      items[length + 1], items[length + 2] = keys[key], words[word]
+      length, key, word = length + 2, key + 1, word + 1
+    end
+    -- An ACL may allow SET and deny MSET.
+    local is_denied = redis.pcall('MSET', unpack(items)).err
+    for item = 1, length, 2 do
+      local failure = is_denied and redis.pcall('SET', items[item], items[item + 1]).err
+      place = place + 1
+      lines[place] = failure and '-' .. failure or '+OK'
+    end
   end
 end
 local reply = table.concat(lines, '\r\n') .. '\r\n'

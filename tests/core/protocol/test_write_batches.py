@@ -42,13 +42,14 @@ def test_a_damaged_batch_is_malformed_or_means_exactly_its_bytes():
         b"k set v get\0x",
         b"k del other",
         b"k set v nx nx nx nx nx nx",
-        b"__distcache__:1:x del",
-        b"k" * 1025 + b" del",
+        b"__distcache__:1:x set v",
+        b"k" * 1025 + b" set v",
     ],
 )
 def test_a_batch_carries_only_writes_of_one_valid_key_whose_reply_has_no_value(write):
-    assert not write_batches.can_carry(tuple(write.split(b" ")))
-    assert write_batches.can_carry((b"k", b"set", b"get", b"ex", b"5"))
+    good = [(b"k", b"set", b"get", b"ex", b"5"), (b"not__distcache__:", b"set", b"v")]
+    assert write_batches.can_carry_all(good)
+    assert not write_batches.can_carry_all([good[0], tuple(write.split(b" "))])
 
 
 @pytest.mark.parametrize("write", [(b"k", b"incr"), (b"k" * 1024, b"set", bytes(500), b"ex", b"5")])

@@ -106,3 +106,18 @@ def test_a_key_that_memcached_refuses_fails_only_its_own_writes():
 
     with stores.of_kind("memcached", "--max-item-size", "512k") as server:
         asyncio.run(main(server))
+
+
+@pytest.mark.parametrize("rights", ["+mset", "-mset"])
+def test_consecutive_sets_keep_their_order_and_clear_an_expiry(rights):
+    writes = batch(b"a setex 1000 0", b"a set 1", b"b set 2", b"a set 3", b"b incr", b"c set 4", b"a persist")
+
+    async def main(server, direct):
+        async with shim_on(server) as shim:
+            direct.execute_command("ACL", "SETUSER", "default", rights)
+            replies = pack_replies([OK] * 4 + [b":3\r\n", OK, b":0\r\n"])
+            assert await shim.do(Op.BATCH, *writes, sequence=1) == (Status.OK, replies)
+            assert direct.mget("a", "b", "c") == [b"3", b"3", b"4"]
+
+    with stores.of_kind("redis") as server, redis.Redis(*server.address) as direct:
+        asyncio.run(main(server, direct))
