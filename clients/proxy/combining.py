@@ -84,6 +84,8 @@ def split(kind: Kind, writes: Sequence[Write], reply: bytes) -> list[bytes] | No
 
 
 def _amounts(writes: Sequence[Write]) -> list[int]:
+    if writes.count(writes[0]) == len(writes):
+        return [_amount(writes[0]) or 0] * len(writes)
     known = {write: _amount(write) or 0 for write in set(writes)}
     return [*map(known.__getitem__, writes)]
 

@@ -8,6 +8,7 @@ connections. While the application leaves replies unread, it produces no more.
 from __future__ import annotations
 
 import asyncio
+import socket
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import cast
@@ -60,8 +61,9 @@ class ProxyContext:
 class Connection(asyncio.Protocol):
     """Parses a connection's commands, runs them, and writes the replies, within the memory budget."""
 
-    def __init__(self, shared: ProxyContext, session: Session) -> None:
+    def __init__(self, shared: ProxyContext, stream: socket.socket, session: Session) -> None:
         self._shared = shared
+        self._stream = stream
         self._session = session
         self._loop = shared.relay.loop
         self._inbox = Inbox()
@@ -88,7 +90,6 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
-        self._descriptor: int = transport.get_extra_info("socket").fileno()
         self._shared.connections.add(self)
         self._bypass_open = self._session.serves_keys
         # Not now: in some versions of Python, a new transport starts to read even if it has been paused.
@@ -105,7 +106,7 @@ class Connection(asyncio.Protocol):
 
     def abort(self) -> None:
         self._drop()
-        self._shared.readers.leave(self)
+        self._shared.readers.leave(self._stream)
         self._transport.abort()
 
     def is_stalled(self, since: float) -> bool:
@@ -133,7 +134,7 @@ class Connection(asyncio.Protocol):
         is_open, self._bypass_open = self._bypass_open, False
         if is_open and (increment := shared.increments.get(data)):
             self._busy, self._began, self._increment = True, now, increment
-            shared.writes.combine(self, *increment)
+            shared.writes.combine(self, increment[0], increment[1])
         elif (
             is_open
             and (keys := resp.only_gets(data))
@@ -370,9 +371,9 @@ class Connection(asyncio.Protocol):
         else:
             self.is_admitted = True
         if pause or self._eof or self._transport.is_closing():
-            self._shared.readers.leave(self)
+            self._shared.readers.leave(self._stream)
         else:
-            self._shared.readers.watch(self, self._descriptor)
+            self._shared.readers.watch(self._stream, self)
         held = (
             waiting + self._transport.get_write_buffer_size() + (self._command.size if self._command else 0)
         )

@@ -12,6 +12,7 @@ import socket
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 
 from distcache.clients.proxy import resp
 from distcache.core.address import Address, cannot_listen
@@ -28,6 +29,9 @@ LOG_SECONDS = 10.0
 _ACCEPTS_PER_TURN = 128
 _BACKOFF_SECONDS = 0.1
 _FULL = resp.error("max number of clients reached")
+
+# Makes the protocol for an accepted socket.
+ProtocolFor = Callable[[socket.socket], asyncio.BaseProtocol]
 
 
 class Listener:
@@ -66,13 +70,11 @@ class Listener:
         self._exit.close()
         self._free_spare()
 
-    async def serve(self, protocol: Callable[[], asyncio.BaseProtocol], count: Callable[[], int]) -> None:
+    async def serve(self, protocol: ProtocolFor, count: Callable[[], int]) -> None:
         """Serve until cancelled. `count` returns how many connections are open."""
         await daemon.together(*(self._serve(listening, protocol, count) for listening in self._sockets))
 
-    async def _serve(
-        self, listening: socket.socket, protocol: Callable[[], asyncio.BaseProtocol], count: Callable[[], int]
-    ) -> None:
+    async def _serve(self, listening: socket.socket, protocol: ProtocolFor, count: Callable[[], int]) -> None:
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         listening.setblocking(False)
         while True:
@@ -134,9 +136,9 @@ class Listener:
             self._spare = None
 
 
-async def _adopt(connection: socket.socket, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
+async def _adopt(connection: socket.socket, protocol: ProtocolFor) -> None:
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        await asyncio.get_running_loop().connect_accepted_socket(protocol, connection)
+        await asyncio.get_running_loop().connect_accepted_socket(partial(protocol, connection), connection)
     except OSError:
         connection.close()

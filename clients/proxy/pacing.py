@@ -1,4 +1,4 @@
-"""Decides when the proxy sends the writes that it has gathered.
+"""Decides when the proxy sends the writes that it has gathered for one server.
 
 A request costs the proxy, the switches, the shim and the store far more than one more write in it does. With
 few writers, the writes of each turn of the event loop go at once. With many, they wait until as many have
@@ -10,17 +10,18 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from distcache.clients.relay import Relay
 
 # With fewer writers than this under way, no write waits.
-CROWD = 8
-# No write waits longer. The writers that it has waited for are slow then, and no other write waits for them.
-MAX_WAIT_SECONDS = 0.002
+CROWD = 4
+# No write waits longer. The requests that it has waited for may be lost, and no other write waits for them.
+MAX_WAIT_SECONDS = 0.01
 
 
 @dataclass(slots=True)
-class UnderWay:
+class _UnderWay:
     """Counts the writers whose requests have been sent and are expected back soon."""
 
     writers: int = 0
@@ -33,7 +34,7 @@ class Pacer:
         self._relay = relay
         self._submit = submit
         self._gathered = 0
-        self._under_way = UnderWay()
+        self._under_way = _UnderWay()
         self._is_due = False
         self._timer: asyncio.TimerHandle | None = None
 
@@ -42,12 +43,12 @@ class Pacer:
         if not self._is_due and (self._timer is None or self._gathered >= self._under_way.writers):
             self._decide()
 
-    def begin(self, writers: int) -> UnderWay:
-        """Count a request's writers. Return what to pass to `end`."""
+    def begin(self, writers: int) -> Callable[[], None]:
+        """Count a request's writers. Return what to call when it has ended."""
         self._under_way.writers += writers
-        return self._under_way
+        return partial(self._end, self._under_way, writers)
 
-    def end(self, under_way: UnderWay, writers: int) -> None:
+    def _end(self, under_way: _UnderWay, writers: int) -> None:
         under_way.writers -= writers
         if self._gathered and not self._is_due:
             self._decide()
@@ -61,7 +62,7 @@ class Pacer:
 
     def _stop_waiting(self) -> None:
         if not self._is_due:
-            self._under_way = UnderWay()
+            self._under_way = _UnderWay()
             self._decide()
 
     def _send(self) -> None:

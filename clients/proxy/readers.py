@@ -7,8 +7,10 @@ asyncio's transports only write.
 from __future__ import annotations
 
 import asyncio
-import os
+import select
 import selectors
+import socket
+import sys
 from typing import Protocol
 
 from distcache.clients.proxy.memory_budget import MemoryBudget
@@ -16,6 +18,8 @@ from distcache.clients.proxy.memory_budget import MemoryBudget
 READ_BYTES = 64 << 10
 # The same when memory is short.
 SMALL_READ_BYTES = 4 << 10
+# The sockets that are read in one turn of the event loop.
+_TURN_SOCKETS = 256
 
 
 class Receiver(Protocol):
@@ -28,7 +32,22 @@ class Receiver(Protocol):
         """Take what one read has given, which is nothing at the end of the stream."""
 
     def abort(self) -> None:
-        """Close at once, and stop watching."""
+        """Close at once, and leave."""
+
+
+class PortablePoller:
+    """The part of Linux's `select.epoll` that the readers use, for other systems."""
+
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+        self.fileno, self.close = self._selector.fileno, self._selector.close
+        self.unregister = self._selector.unregister
+
+    def register(self, descriptor: int, _: int) -> None:
+        self._selector.register(descriptor, selectors.EVENT_READ)
+
+    def poll(self, timeout: float, _: int) -> list[tuple[int, int]]:
+        return [(key.fd, events) for key, events in self._selector.select(timeout)]
 
 
 class Readers:
@@ -37,40 +56,42 @@ class Readers:
     def __init__(self, budget: MemoryBudget) -> None:
         self._loop = asyncio.get_running_loop()
         self._budget = budget
-        self._selector = selectors.DefaultSelector()
-        self._watched: dict[Receiver, int] = {}
-        self._loop.add_reader(self._selector.fileno(), self._read)
+        self._poller = select.epoll() if sys.platform == "linux" else PortablePoller()
+        self._watched: dict[int, tuple[socket.socket, Receiver]] = {}
+        self._loop.add_reader(self._poller.fileno(), self._read)
 
     def close(self) -> None:
-        self._loop.remove_reader(self._selector.fileno())
-        self._selector.close()
+        self._loop.remove_reader(self._poller.fileno())
+        self._poller.close()
         self._watched.clear()
 
-    def watch(self, receiver: Receiver, descriptor: int) -> None:
-        if receiver not in self._watched:
-            self._selector.register(descriptor, selectors.EVENT_READ, receiver)
-            self._watched[receiver] = descriptor
+    def watch(self, stream: socket.socket, receiver: Receiver) -> None:
+        if (descriptor := stream.fileno()) not in self._watched:
+            self._poller.register(descriptor, select.POLLIN)
+            self._watched[descriptor] = stream, receiver
 
-    def leave(self, receiver: Receiver) -> None:
-        if (descriptor := self._watched.pop(receiver, None)) is not None:
-            self._selector.unregister(descriptor)
+    def leave(self, stream: socket.socket) -> None:
+        if self._watched.pop(descriptor := stream.fileno(), None) is not None:
+            self._poller.unregister(descriptor)
 
     def _read(self) -> None:
-        budget, watched, clock = self._budget, self._watched, self._loop.time
-        for (_, descriptor, _, receiver), _ in self._selector.select(0):
+        budget, watched, now = self._budget, self._watched, self._loop.time()
+        for descriptor, _ in self._poller.poll(0, _TURN_SOCKETS):
             # What an earlier one has read may have paused or closed it.
-            if receiver not in watched:
+            if descriptor not in watched:
                 continue
+            stream, receiver = watched[descriptor]
             try:
-                is_small = budget.tight and not receiver.is_admitted
-                data = os.read(descriptor, SMALL_READ_BYTES if is_small else READ_BYTES)
+                data = stream.recv(
+                    SMALL_READ_BYTES if budget.tight and not receiver.is_admitted else READ_BYTES
+                )
             except BlockingIOError:
                 continue
             except OSError:
                 receiver.abort()
                 continue
             try:
-                receiver.receive(data, clock())
+                receiver.receive(data, now)
             except Exception:
                 receiver.abort()
                 raise

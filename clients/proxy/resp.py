@@ -22,6 +22,8 @@ _NUMBER = re.compile(rb"-1|0|[1-9][0-9]{0,17}")
 _INLINE_WORD = re.compile(rb"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^\s"']+))(?=\s|$)""")
 _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)")
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
+# The parser splits this much into lines at a time.
+_SPLIT_BYTES = 8 << 10
 _LINES_OF_COMMAND = {b"*%d" % words: 1 + 2 * words for words in range(1, 10)}
 _WORD_HEADERS = {length: b"$%d" % length for length in range(2049)}
 
@@ -119,11 +121,15 @@ class Parser:
         # The bytes still to be taken of the word that is arriving, with its line end.
         self._length = 0
         self._broken: ProtocolError | None = None
+        # The lines that follow `_at` from `_line_at` on, and whether splitting may pay for what has been fed.
+        self._lines: list[bytes] = []
+        self._line_at = 0
+        self._splits = True
 
     @property
     def waiting(self) -> int:
         """The bytes that it holds of commands that have not been taken."""
-        words = self._size + _WORD_OVERHEAD * len(self._words)
+        words = self._size + overhead(len(self._words) + len(self._lines))
         return len(self._buffer) - self._at + words + bool(self._missing or self._broken)
 
     @property
@@ -134,13 +140,13 @@ class Parser:
     def feed(self, data: bytes) -> None:
         del self._buffer[: self._at]
         self._buffer += data
-        self._at = 0
+        self._at, self._lines, self._splits = 0, [], True
 
     def take(self) -> Parsed | None:
         """Return the next command, or None until it is complete. A ProtocolError is raised ever after."""
         if self._broken is None:
             try:
-                command = self._command()
+                command = self._plain_command() or self._command()
                 if self._at == len(self._buffer):
                     # An idle connection keeps no buffer.
                     self.feed(b"")
@@ -148,6 +154,32 @@ class Parser:
             except ProtocolError as problem:
                 self._broken = problem
         raise self._broken
+
+    def _plain_command(self) -> list[bytes] | None:
+        """Take the next command if it is complete, and its words are short and have no line end."""
+        if self._lines and (words := self._words_in_lines()):
+            return words
+        if self._splits and not self._missing and self._at < len(self._buffer):
+            self._lines = bytes(self._buffer[self._at : self._at + _SPLIT_BYTES]).split(b"\r\n")
+            self._line_at = 0
+            if words := self._words_in_lines():
+                return words
+        self._lines, self._splits = [], False
+        return None
+
+    def _words_in_lines(self) -> list[bytes] | None:
+        lines, start = self._lines, self._line_at
+        count = _LINES_OF_COMMAND.get(lines[start])
+        # The last of the lines has no end.
+        if count is None or start + count >= len(lines):
+            return None
+        own = lines[start : start + count]
+        words = own[2::2]
+        if [*map(_WORD_HEADERS.get, map(len, words))] != own[1::2]:
+            return None
+        self._line_at += count
+        self._at += len(b"..".join(own)) + 2
+        return words
 
     def _command(self) -> Parsed | None:
         while not self._missing:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import socket
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
@@ -80,8 +81,8 @@ async def serve(
             levels = [metrics.Gauge(name, {}, value) for name, value in gauges().items()]
             return metrics.Reading(dispatcher.problem, counters(), levels)
 
-        def connection() -> Connection:
-            return Connection(shared, Session(next(numbers), password, lambda: counters() | gauges()))
+        def connection(stream: socket.socket) -> Connection:
+            return Connection(shared, stream, Session(next(numbers), password, lambda: counters() | gauges()))
 
         try:
             async with metrics.serving(metrics_address, None, "proxy", read):

@@ -15,7 +15,8 @@ from distcache.clients.failure_detector import Server
 from distcache.clients.proxy import combining, resp
 from distcache.clients.proxy.combining import Kind
 from distcache.clients.proxy.inbox import is_unanswered
-from distcache.clients.proxy.writes import WriteCoalescer, Writer
+from distcache.clients.proxy.shared_writes import Writer
+from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol import write_batches
 from distcache.core.protocol.write_batches import SKIPPED, Write
@@ -53,7 +54,7 @@ def only_writes(data: bytes) -> list[Write] | None:
     if names.count(names[0]) != len(names) or len(names) > MAX_RUN:
         return None
     writes: list[Write] = [*zip(keys, repeat(names[0].lower()), *arguments, strict=False)]
-    return writes if all(map(write_batches.can_carry, writes)) else None
+    return writes if write_batches.can_carry_all(writes) else None
 
 
 class WriteRun(ABC):
