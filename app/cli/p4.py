@@ -45,7 +45,8 @@ def build(
     ] = None,
     cache_slots: Annotated[int | None, typer.Option(metavar="N", help="Keys that a switch can hold.")] = None,
     value_bytes: Annotated[
-        int | None, typer.Option(metavar="N", help="The longest cached value: a multiple of 16.")
+        int | None,
+        typer.Option(metavar="N", help="The longest cached value: a multiple of 16, up to 256 on Tofino 2."),
     ] = None,
     folder: _Output = DEFAULT_OUTPUT,
     record: Annotated[
@@ -57,12 +58,13 @@ def build(
     from distcache.tofino.sde import build as builder
     from distcache.tofino.sde import summary
     from distcache.tofino.sde.compiler import find_compiler
-    from distcache.tofino.sde.sizes import Sizes
+    from distcache.tofino.sde.sizes import WIDE, Sizes
 
     names = builder.choose(target, programs or [])
     sizes = Sizes(cache_slots, value_bytes)
-    if record and sizes != Sizes():
-        raise ConfigError("--record is for the default sizes: leave out --cache-slots and --value-bytes")
+    sizes.check_fit(target)
+    if record and (target, sizes) not in summary.RECORDED:
+        raise ConfigError(f"--record is for the default sizes, or for `--target tofino2 {WIDE.options()}`")
     path = find_compiler(compiler)
     rows = []
     for name in names:

@@ -12,7 +12,7 @@ from distcache.core.errors import ConfigError, DistCacheError
 from distcache.tofino.sde import conf, summary
 from distcache.tofino.sde.compiler import run_compiler
 from distcache.tofino.sde.layout import TARGETS, conf_file, program_folder
-from distcache.tofino.sde.sizes import Sizes
+from distcache.tofino.sde.sizes import SIZE_ADVICE, Sizes
 
 _ARCHITECTURES = {"tofino": "tna", "tofino2": "t2na"}
 _LOG = "compiler.log"
@@ -56,7 +56,8 @@ def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path)
         reason = _compile(compiler, target, program, sizes, scratch) or _missing(result, target)
         if reason:
             _replace(failed, result, scratch)
-            raise BuildError(f"{program} does not build for {target}:\n{reason}\nSee {failed / _LOG}")
+            advice = "" if (target, sizes) in summary.RECORDED else f"{SIZE_ADVICE}\n"
+            raise BuildError(f"{program} does not build for {target}:\n{reason}\n{advice}See {failed / _LOG}")
         conf.write(result / conf_file(output, target, program).name, folder.absolute(), target, program)
         built = summary.read_build(result, target, program)
         assert built

@@ -14,12 +14,14 @@ from distcache.core import files
 from distcache.core.errors import ConfigError
 from distcache.tofino.sde.layout import program_folder
 from distcache.tofino.sde.outline import outline
-from distcache.tofino.sde.sizes import Sizes
+from distcache.tofino.sde.sizes import WIDE, Sizes
 from distcache.tofino.sde.usage import ResourceUsage, count_usage
 from distcache.tofino.soft.chips import chip_named
 from distcache.tofino.soft.compiler.preprocess import SYSTEM_INCLUDES, preprocess
 
 RECORDS = p4_16.DIRECTORY / "compiled"
+# The builds that have records, and the folder of each.
+RECORDED = {("tofino", Sizes()): "tofino", ("tofino2", Sizes()): "tofino2", ("tofino2", WIDE): "tofino2-wide"}
 # In a build's folder: what it was built from.
 ORIGIN = "distcache.json"
 _FORMAT = 1
@@ -82,11 +84,18 @@ def read_build(folder: Path, target: str, program: str) -> BuildSummary | None:
         ) from None
 
 
-def read_record(target: str, program: str) -> BuildSummary:
-    path = _record_path(target, program)
+def record_command(target: str, sizes: Sizes) -> str:
+    """Return the command that renews a build's records."""
+    return " ".join(filter(None, ("distcache p4 build --target", target, sizes.options(), "--record")))
+
+
+def read_record(target: str, program: str, sizes: Sizes | None = None) -> BuildSummary:
+    """Return the record of a build in `RECORDED`, by default of the one with the default sizes."""
+    sizes = sizes or Sizes()
+    path = _record_path(target, program, sizes)
     record = files.load_state(path, _FORMAT)
     if record is None:
-        raise ConfigError(f"{path}: is missing; run `distcache p4 build --target {target} --record`")
+        raise ConfigError(f"{path}: is missing; run `{record_command(target, sizes)}`")
     try:
         return BuildSummary(
             **{**record, "sizes": Sizes(**record["sizes"]), "usage": ResourceUsage(**record["usage"])}
@@ -96,7 +105,7 @@ def read_record(target: str, program: str) -> BuildSummary:
 
 
 def write_record(summary: BuildSummary) -> None:
-    path = _record_path(summary.target, summary.program)
+    path = _record_path(summary.target, summary.program, summary.sizes)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps({"version": _FORMAT, **asdict(summary)}, indent=1) + "\n", encoding="utf-8")
 
@@ -107,5 +116,5 @@ def latest(output: Path, target: str, program: str) -> tuple[BuildSummary, bool]
     return (built, True) if built else (read_record(target, program), False)
 
 
-def _record_path(target: str, program: str) -> Path:
-    return RECORDS / target / f"{program}.json"
+def _record_path(target: str, program: str, sizes: Sizes) -> Path:
+    return RECORDS / RECORDED[target, sizes] / f"{program}.json"

@@ -11,6 +11,7 @@ import pytest
 from distcache import cli, p4_16
 from distcache.tofino.sde import summary
 from distcache.tofino.sde.compiler import find_compiler
+from distcache.tofino.sde.sizes import WIDE
 
 pytestmark = [pytest.mark.switch, pytest.mark.process]
 
@@ -100,6 +101,7 @@ def test_a_failed_build_gives_the_reason_and_spares_the_last_good_one(p4, monkey
         message = p4("build", "spine", "--cache-slots", "5", status=1)
     assert reason in message
     assert "unused table" not in message
+    assert f"need `--target tofino2 {WIDE.options()}`" in message
     assert Path(message.split("See ")[-1].strip()).is_file()
     assert contents(Path("build/p4/tofino/spine")) == before
 
@@ -129,6 +131,8 @@ def test_a_folder_of_the_users_is_not_replaced(p4, name):
         ("build --value-bytes 100", "multiple of 16"),
         ("build --value-bytes 272", "from 16 to 256"),
         ("build --record --cache-slots 8", "default sizes"),
+        ("build --record --target tofino2 --cache-slots 8 --value-bytes 256", "default sizes"),
+        ("build --value-bytes 256", "Tofino 1 has too few stateful ALUs"),
         ("build --compiler sde", "sde is not an executable file"),
     ],
 )
@@ -178,3 +182,14 @@ def test_a_record_goes_stale_with_the_code_but_not_with_comments(p4, home, monke
     drops.write_text(drops.read_text().replace("\n=1", "\n=3"))
     assert not record.is_current()
     assert "The P4 has changed since" in p4("resources", "spine")
+
+
+def test_the_wide_build_has_records_of_its_own(p4, home, monkeypatch):
+    monkeypatch.setattr(summary, "RECORDS", home / "records")
+    p4("build", "spine", "--target", "tofino2", "--record")
+    default = contents(home / "records")
+    p4(*summary.record_command("tofino2", WIDE).split()[2:], "spine")
+    assert contents(home / "records/tofino2") == default
+    wide = summary.read_record("tofino2", "spine", WIDE)
+    assert wide.sizes == WIDE and wide.is_current()
+    assert wide.p4_hash != summary.read_record("tofino2", "spine").p4_hash
