@@ -7,7 +7,6 @@ import pytest
 
 from distcache import p4_16
 from distcache.core import topology
-from distcache.core.protocol import wire
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.wire import Copy, Op
 from distcache.tofino.soft import compile_program
@@ -47,15 +46,21 @@ def program(name):
 async def read_hot(world, value):
     """Make the key hot. Return the copies that then answer it, and the ops that all hosts send meanwhile."""
     client, sent = world.clients[0], []
+
+    def note(departure):
+        if departure.is_from_host and departure.op != Op.PROBE:
+            sent.append(departure.op)
+        return True
+
     for _ in range(300):
         assert (await client.get(KEY)).value == value
         await asyncio.sleep(0.01)
     before = client.transport.tally.copy()
-    world.cluster.data_network.lets_pass = lambda _, datagram: sent.append(wire.decode(datagram)) is None
+    world.cluster.data_network.lets_pass = note
     for _ in range(READS):
         assert (await client.get(KEY)).value == value
-    world.cluster.data_network.lets_pass = lambda *_: True
-    return set(client.transport.tally - before) & set(Copy), [each.op for each in sent if each.op != Op.PROBE]
+    world.cluster.data_network.lets_pass = None
+    return set(client.transport.tally - before) & set(Copy), sent
 
 
 def test_a_client_gets_256_bytes_from_a_switch_in_one_round_trip():
