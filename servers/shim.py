@@ -371,7 +371,7 @@ class Shim:
             return out.commands.append(request)
         if cached.key is None:
             self.coherence.learn_key(cached, request.key)
-        if cached.is_spine_only:
+        if cached.is_spine_only and cached.misses.is_spent(is_get, now):
             request = wire.with_spine_only_hint(request)
         return self.coherence.submit(cached, request, now)
 

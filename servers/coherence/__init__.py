@@ -10,5 +10,6 @@ They share the rest:
 
 - directory.py knows which switches hold which keys, and base.py adds fills, timers and resends to it.
 - rounds.py sends one stamp to some holders until all have acknowledged it.
+- hints.py steers the reads of a key that only a spine holds.
 - purges.py covers the copies that the directory does not know of, as after a restart.
 """

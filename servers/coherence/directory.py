@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from distcache.core.protocol import slots, wire
 from distcache.core.protocol.messages import CacheId, DirectoryEntry, EvictionReason, Layer
+from distcache.servers.coherence.hints import MissBudget
 from distcache.servers.coherence.rounds import Holder, Round
 from distcache.servers.outbox import Outbox
 from distcache.servers.stores.base import Fill
@@ -25,6 +26,7 @@ class CachedKey(ABC):
         self.holders: dict[Holder, int] = {}
         # Whether the key's leaf is not among them.
         self.is_spine_only = False
+        self.misses = MissBudget()
         # It grows from round to round. A switch ignores a packet whose stamp is not above its own.
         self.version = 0
         self.round: Round | None = None

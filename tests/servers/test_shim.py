@@ -36,10 +36,11 @@ def test_a_burst_of_writes_to_a_cached_key_queues_one_fill(rig):
 
 
 @pytest.mark.parametrize(("caches", "hint"), [([SPINE], 1), ([LEAF, SPINE], 0), ([LEAF], 0), ([], 0)])
-def test_a_reply_says_whether_only_a_spine_holds_the_key(rig, caches, hint):
+def test_a_key_that_only_a_spine_holds_gets_the_hint_once_its_leaf_has_seen_enough_reads(rig, caches, hint):
     rig.cache(b"k", caches)
-    (reply,) = rig.request(Op.GET, b"k")
-    assert reply[45] == hint
+    for _ in range(2):
+        assert [rig.request(Op.GET, b"k")[0][45] for _ in range(100)] == [0] * 16 + [hint] * 84
+        rig.wait(2.0)
 
 
 @pytest.mark.parametrize(
