@@ -43,8 +43,8 @@ def agrees(command, shown, printed):
     """Return whether a command printed what the page shows, where `...` stands for any lines."""
 
     def constant_lines(text):
-        # Only a slow start says what it is waiting for.
-        lines = [line for line in text.splitlines() if not line.startswith("Waiting: ")]
+        # Only a slow machine says what it is waiting for, and which time target it has missed.
+        lines = [line for line in text.splitlines() if not line.startswith(("Waiting: ", "MISSED its time"))]
         lines = [re.sub("─+", "─", " ".join(line.split())) for line in lines]
         for words, varying in VARYING.items():
             if words in command:
