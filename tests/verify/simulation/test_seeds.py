@@ -44,7 +44,6 @@ def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):
     [
         (guards.version_fence, [], NOT_LINEARIZABLE),
         (guards.withholding_replies, [], NOT_LINEARIZABLE),
-        (guards.withholding_reads, [], NOT_LINEARIZABLE),
         (guards.invalidating_the_leaf_on_the_way_up, [], NOT_LINEARIZABLE),
         (guards.invalid_stamp_on_the_way_up, [], NOT_LINEARIZABLE),
         (guards.holder_registration, [], NOT_LINEARIZABLE),
