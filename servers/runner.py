@@ -6,6 +6,7 @@ that the coherence protocol needs of the store and the agents belongs here, and 
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 
@@ -15,6 +16,8 @@ from distcache.servers.inspection import Inspector
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Command, StoreResult
 from distcache.servers.usage import MAX_REPORTED
+
+log = logging.getLogger(__name__)
 
 
 class ShimRunner(ABC):
@@ -51,7 +54,12 @@ class ShimRunner(ABC):
 
     def _reconfigure(self, config: ShimConfig) -> None:
         """Put a new configuration in force."""
+        earlier = self._shim.config
         self._shim.configure(config, self._clock())
+        if earlier is None or earlier.coherence != config.coherence:
+            log.info(
+                "the coherence protocol is %s; writes wait until the caches are purged", config.coherence
+            )
 
     async def names(self, digests: list[bytes]) -> list[KeyName]:
         return self._inspector.names(digests)

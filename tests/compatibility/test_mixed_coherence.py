@@ -91,3 +91,16 @@ def test_no_seed_has_a_violation_while_one_kind_of_switch_runs_its_old_program(o
     results = [scenario.run(seed, program, protocols=["store-first"]) for seed in range(15)]
     assert [(result.seed, result.violation) for result in results if result.violation] == []
     assert sum(result.switch_hits for result in results) > 500
+
+
+@pytest.mark.lab
+def test_the_documented_way_back_to_the_first_release_keeps_the_data(first_release, tmp_path):
+    uncached = labs.TINY + "mechanism: nocache\n"
+    with release.running(CURRENT, tmp_path, labs.TINY + "coherence: two-phase\n") as lab:
+        with lab.client(timeout=20) as client:
+            client.set("kept", "value")
+        lab.up(topology=uncached)
+    with release.running(first_release, tmp_path, uncached) as lab, lab.client(timeout=20) as client:
+        lab.up(topology=labs.TINY)
+        lab.heat(client, "kept")
+        assert client.get("kept") == b"value"

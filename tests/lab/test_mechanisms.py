@@ -1,6 +1,7 @@
 """The mechanisms that the controller takes part in, the admission policies, and the coherence protocols."""
 
 import asyncio
+import re
 
 import pytest
 
@@ -98,3 +99,6 @@ def test_keys_stay_linearizable_under_each_protocol_and_while_it_changes(tmp_pat
             lab.up(topology=topology + "coherence: two-phase\n")
             await_rounds("invalidations")
     assert history.violations() == {} and min(history.hits) > 0
+    (log,) = tmp_path.rglob(f"{lab.nodes('shim')[0]['name']}.log")
+    protocols = re.findall(r"the coherence protocol is ([a-z-]+);", log.read_text())
+    assert protocols == ["two-phase", "store-first", "two-phase"]
