@@ -16,7 +16,7 @@ from distcache.clients.relay import Relay
 
 # With fewer writers than this under way, no write waits.
 CROWD = 4
-# No write waits longer. The requests that it has waited for may be lost, and no other write waits for them.
+# No write waits longer. By then the requests under way may be lost, so later writes stop waiting for them.
 MAX_WAIT_SECONDS = 0.01
 
 

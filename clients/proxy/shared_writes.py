@@ -67,8 +67,9 @@ class Batch:
         self.size = write_batches.overhead(first)
         self.writes: list[Write] = []
         self.marks = b""
-        # Each with the number of its writes; and how many they are, counting those behind a `Combined`.
+        # Each writer, with the number of its writes.
         self.writers: list[tuple[Writer, int]] = []
+        # How many writers wait for the request. One that is a `Combined` counts as all those behind it.
         self.crowd = 0
 
     def add(self, writer: Writer, writes: Sequence[Write], size: int, ordered: bool, crowd: int) -> None:

@@ -135,7 +135,7 @@ class WriteCoalescer:
         self._relay.dispatcher.submit(jobs, now)
 
     def _batch_combined(self, gathered: _Gathered, combined: list[Combined]) -> list[tuple[Combined, Write]]:
-        """Put the mergers into batches where they can go. Return the others."""
+        """Merge each combined group into one write, and batch those that can be. Return the others."""
         merged = [combining.merge(each.kind, each.writes) for each in combined]
         if not merged or len(merged) + len(gathered.batches) == 1:
             return [*zip(combined, merged, strict=True)]

@@ -64,6 +64,7 @@ control Coherence(inout headers_t hdr, inout metadata_t meta) {
             (TASK_UPDATE, OP_INSTALL, ROLE_UPLINK, 1, _, _): walk_all_pipes();
             // The rest are for a packet that has visited the last pipe of this switch.
             (TASK_UPDATE, OP_INSTALL, _, _, 0, _): go_on(INSTALLED);
+            // This mask matches TASK_UPDATE too.
             (TASK_INVALIDATE &&& 0xE, _, _, _, 0, LAST_HOLDER): turn_back(OP_ACK);
             (TASK_INVALIDATE &&& 0xE, _, _, _, 0, _): go_up();
         }

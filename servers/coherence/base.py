@@ -20,8 +20,8 @@ from distcache.servers.outbox import Outbox
 from distcache.servers.responder import Responder
 from distcache.servers.stores.base import Fill, StoreResult
 
-# The most requests that may wait for coherence. One counts once more for each 16 KiB of its value. Reads may
-# take only half of the room, since a hot key whose round is stuck would otherwise shut all writes out.
+# The most requests that may wait for coherence. One counts once more for each 16 KiB of its value. Reads are
+# shed once half as many wait, since a hot key whose round is stuck would otherwise shut all writes out.
 MAX_WAITING = 4096
 # Copies are invalidated this long before their key expires.
 EXPIRY_LEAD = 0.1

@@ -60,6 +60,7 @@ class StoreFirst(Coherence[StoreFirstKey]):
         if cached.current is None:
             cached.current = Group()
             self._queue_fill(cached)
+        # The current group is open until its fill has gone to the store.
         if cached.digest in self.unsent_fills:
             return cached.current
         cached.next = cached.next or Group()
@@ -110,7 +111,7 @@ class StoreFirst(Coherence[StoreFirstKey]):
             self._queue_fill(cached)
         self._release(cached, group, None if has_expired else change.result, now)
         if change.content is not None and change.takers:
-            self._begin_round(cached, cached.send_content(Op.UPDATE, change.content, change.takers), now)
+            self._begin_round(cached, cached.content_round(Op.UPDATE, change.content, change.takers), now)
         elif change.content is None and cached.live:
             self._begin_round(cached, Round.invalidation(cached.version, cached.live), now)
 
@@ -128,7 +129,7 @@ class StoreFirst(Coherence[StoreFirstKey]):
     def _update_part(self, part: StoreFirstKey, content: Content, now: float) -> None:
         if takers := self._takers(part, content):
             part.next_version()
-            self._begin_round(part, part.send_content(Op.UPDATE, content, takers), now)
+            self._begin_round(part, part.content_round(Op.UPDATE, content, takers), now)
 
     def _round_ended(self, cached: StoreFirstKey, round_: Round, now: float) -> None:
         cached.finish_round(round_)

@@ -84,25 +84,28 @@ class StoreFirstKey(CachedKey):
         self.version = min(self.version + 1, wire.MAX_VERSION)
 
     def next_step(self) -> Round | None:
-        """Return the round that removes the next old copies, or None if it is time to commit."""
+        """Return the round that removes the next old copies, or None if it is time to commit.
+
+        The caller must send the round, since those that it gives the content count as live from now on.
+        """
         change = self.replacement
         assert change is not None
         if elsewhere := change.stale - change.path:
             return Round.invalidation(self.version, elsewhere)
         if change.stale:
             assert change.content is not None
-            return self.send_content(Op.REPLACE, change.content, change.path)
+            return self.content_round(Op.REPLACE, change.content, change.path)
         return None
 
-    def send_content(self, op: Op, content: Content, takers: set[Holder]) -> Round:
-        """Return a round that makes these holders valid. They are live from the moment that it is sent."""
+    def content_round(self, op: Op, content: Content, takers: set[Holder]) -> Round:
+        """Count these holders as live, and return the round that makes them valid."""
         self.live |= takers
         return Round.carrying(op, self.version, takers, content, max(self.holders.values()))
 
     def finish_round(self, round_: Round) -> None:
         """Take note that every holder of the round has acknowledged it."""
         if round_.op is Op.INVALIDATE:
-            # A REPLACE that was given up may still arrive, and make a taker valid.
+            # The takers stay live, since a REPLACE that was given up may still arrive and make one valid.
             self.live -= round_.holders - (self.replacement.takers if self.replacement else set())
         if self.replacement is not None:
             self.replacement.stale -= round_.holders
