@@ -52,10 +52,11 @@ class P4Build:
 
 def build_of(layout: Layout, switch: Switch, facts: MachineFacts) -> P4Build:
     """Return a switch's P4 build. Its folder changes only with the P4, so most upgrades reset no chip."""
-    slots, program, chip = layout.topology.cache_slots, switch.program, switch.chip
+    slots, width = layout.topology.cache_slots, layout.topology.value_bytes
+    program, chip = switch.program, switch.chip
     p4 = {name: text for name, text in release.sources("p4_16").items() if name.endswith(".p4")}
-    folder = SOFTWARE / f"p4-{release.digest(p4, slots, facts.sde)}"
-    options = ("--target", chip, "--cache-slots", slots, "--output", folder)
+    folder = SOFTWARE / f"p4-{release.digest(p4, slots, width, facts.sde)}"
+    options = ("--target", chip, "--cache-slots", slots, "--value-bytes", width, "--output", folder)
     command = [SOFTWARE / "bin/distcache", "p4", "build", program, *options]
     return P4Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
 
@@ -85,7 +86,7 @@ def command(
         case "switch" if (switch := layout.switch(name)).backend == "software":
             ports = [f"{port}={interface}" for port, interface in layout.interfaces(name).items()]
             words = python("deploy.node.switch", switch.program, switch.chip, topology.cache_slots)
-            words += [service.address, *ports]
+            words += [topology.value_bytes, service.address, *ports]
         case "switch":
             words = _switchd(layout, service, facts)
         case "agent":

@@ -134,12 +134,11 @@ def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Sa
 
 def _incompatible_change(old: Topology, new: Topology) -> str:
     """Describe something that `new` removes or changes, or return "". A running lab can only grow."""
-    if (old.service, old.cache_slots, old.clients[0].name) != (
-        new.service,
-        new.cache_slots,
-        new.clients[0].name,
-    ):
-        return "the service, cache_slots or the first client differs"
+    for key in ("service", "cache_slots", "value_bytes"):
+        if getattr(old, key) != getattr(new, key):
+            return f"{key} differs"
+    if old.clients[0].name != new.clients[0].name:
+        return "the first client differs"
     kept = {dataclasses.replace(switch, capacity=1) for switch in new.switches}
     gone = [switch.name for switch in old.switches if dataclasses.replace(switch, capacity=1) not in kept]
     gone += [host.name for host in old.servers + old.clients if host not in new.servers + new.clients]

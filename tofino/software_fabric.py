@@ -7,17 +7,18 @@ import functools
 from distcache import p4_16
 from distcache.core import topology
 from distcache.core.topology import Cable, Topology
+from distcache.tofino.sde.sizes import Sizes
 from distcache.tofino.soft import Fabric, Program, Switch, compile_program, front_panel_port
 
 
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
-    """Return the switch's P4 program, compiled for its chip and the topology's cache size."""
-    return compiled(switch.program, layout.cache_slots, switch.chip)
+    """Return the switch's P4 program, compiled for its chip and the topology's sizes."""
+    return compiled(switch.program, layout.cache_slots, switch.chip, layout.value_bytes)
 
 
 @functools.cache
-def compiled(program: str, slots: int, chip: str) -> Program:
-    return compile_program(p4_16.source(program), {"CACHE_SLOTS": slots}, chip)
+def compiled(program: str, slots: int, chip: str, value_bytes: int | None = None) -> Program:
+    return compile_program(p4_16.source(program), Sizes(slots, value_bytes).defines(), chip)
 
 
 def device_port(switch: Switch, name: str) -> int:

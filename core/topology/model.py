@@ -8,6 +8,7 @@ from typing import Any
 
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
+from distcache.core.protocol.slots import SLOT_BYTES
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,7 @@ class Topology:
     # The name of the admission policy. As in `CacheConfig`, it is empty for the default one.
     admission: str = ""
     coherence: str = DEFAULT_COHERENCE.value
+    value_bytes: int = SLOT_BYTES
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -194,6 +196,8 @@ class Topology:
             optional["admission"] = self.admission
         if self.coherence != DEFAULT_COHERENCE:
             optional["coherence"] = self.coherence
+        if self.value_bytes != SLOT_BYTES:
+            optional["value_bytes"] = self.value_bytes
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]
             optional["deploy"] = fields(self.deploy)

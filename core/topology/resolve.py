@@ -8,6 +8,7 @@ import ipaddress
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
+from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.topology.machines import check_machines
 from distcache.core.topology.model import (
     Cable,
@@ -94,6 +95,7 @@ class _Resolver:
             stores=StoreSettings(spec.durability, spec.maxmemory, spec.maxmemory_policy),
             admission="" if spec.admission == DEFAULT_POLICY else spec.admission,
             coherence=spec.coherence,
+            value_bytes=spec.value_bytes,
         )
         self._check_sizes(topology)
         return topology
@@ -244,6 +246,12 @@ class _Resolver:
             self._reject(
                 ("cache_size",),
                 f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
+            )
+        narrow = [switch.name for switch in topology.switches if switch.chip != "tofino2"]
+        if topology.value_bytes > SLOT_BYTES and narrow:
+            self._reject(
+                ("value_bytes",),
+                f"{topology.value_bytes} needs `chip: tofino2` on every switch, and {narrow[0]} lacks it",
             )
 
 

@@ -116,6 +116,13 @@ PortName = Annotated[
 Mac = Annotated[
     str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
 ]
+
+
+def _as_number(value: object) -> object:
+    """Turn digits into their number, which a Literal does not do by itself."""
+    return int(value) if isinstance(value, str) and re.fullmatch("[0-9]{1,9}", value) else value
+
+
 Integer = Annotated[int, BeforeValidator(_digits)]
 Interface = Annotated[str, _matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
@@ -356,6 +363,9 @@ class TopologySpec(_Section):
     )
     cache_slots: Integer = Field(
         default=32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
+    )
+    value_bytes: Annotated[Literal[128, 256], BeforeValidator(_as_number)] = Field(
+        default=128, description="The longest value that a switch answers in one pass. 256 needs Tofino 2."
     )
     partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(
         default="consistency", description="What writes do when the network is partitioned."

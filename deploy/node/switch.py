@@ -18,10 +18,11 @@ from distcache.tofino.soft.bfrt import BfRuntimeServer
 CARRIER_SECONDS = 0.1
 
 
-async def _serve(program: str, chip: str, slots: str, listen: str, *cables: str) -> None:
+async def _serve(program: str, chip: str, slots: str, value_bytes: str, listen: str, *cables: str) -> None:
     """Run the switch, and keep each port's link state that of its interface. A cable is PORT=INTERFACE."""
     with Fabric() as switches:
-        switch = switches.add_switch(program, software_fabric.compiled(program, int(slots), chip))
+        compiled = software_fabric.compiled(program, int(slots), chip, int(value_bytes))
+        switch = switches.add_switch(program, compiled)
         ports = {
             software_fabric.device_port(switch, cable.split("=")[0]): cable.split("=")[1] for cable in cables
         }

@@ -61,6 +61,8 @@ def test_the_published_schema_and_the_lab_example_are_current():
         ("admin@192.0.2.2,", "admin@192.0.2.1,", "only software switches can share a machine"),
         ("admin@192.0.2.5", "'-oProxyCommand=x'", "write HOST, USER@HOST"),
         ("interface: eth1, port: 1/1", "interface: 'a;b', port: 1/1", "write an interface's name"),
+        ("cache_size: 4096", "value_bytes: 256", "value_bytes: 256 needs `chip: tofino2` on every switch"),
+        ("cache_size: 4096", "value_bytes: 200", "it should be 128 or 256"),
         ("cache_size: 4096", "deploy: {backend: software}", "name its interface here"),
         ("redis://127.0.0.1:6379", "'redis://:pass word@h'", "store: write a URL"),
     ],
@@ -116,6 +118,20 @@ def test_a_chip_is_not_restarted_for_a_release_with_the_same_p4(tmp_path):
     assert (
         units.command(loaded(tmp_path, FABRIC + "cache_slots: 8192\n"), switch, FACTS, layout.SOFTWARE) != old
     )
+
+
+def test_a_deployment_builds_the_value_width_of_its_topology(tmp_path):
+    document = topology.parse(FABRIC).document()
+    for switch in document["spines"] + document["leaves"]:
+        switch["chip"] = "tofino2"
+    builds = {}
+    for width in (128, 256):
+        found = loaded(tmp_path, json.dumps({**document, "value_bytes": width}))
+        builds[width] = units.build_of(found, found.switch("spine1"), FACTS)
+        assert f"--target tofino2 --cache-slots 32768 --value-bytes {width} " in " ".join(
+            builds[width].command
+        )
+    assert builds[128].folder != builds[256].folder
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,20 @@ def test_a_value_too_large_for_a_switch_comes_from_the_shim(lab, client):
     eventually(lambda: not lab.holders(b"grows"))
 
 
+def test_tofino2_switches_answer_values_of_256_bytes(tmp_path):
+    topology = (
+        "version: 1\nvalue_bytes: 256\ncache_slots: 16384\nspines: [{chip: tofino2}]\n"
+        "leaves: [{name: rack, chip: tofino2, servers: 1}, {name: edge, chip: tofino2, clients: 1}]\n"
+    )
+    with labs.running(tmp_path, topology) as lab, lab.client(timeout=20) as client:
+        for value in (bytes(range(256)), bytes(reversed(range(256)))):
+            client.set("wide", value)
+            lab.heat(client, "wide")
+            assert client.mget(["wide"] * 100) == [value] * 100
+        # A narrower switch would need a slot for each part of the value.
+        assert lab.total("shim", "held") == 1
+
+
 def test_no_read_is_older_than_an_acknowledged_write(lab, client):
     acknowledged, done = [0], threading.Event()
     client.set("race", "0")

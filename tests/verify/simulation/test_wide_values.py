@@ -1,15 +1,13 @@
 """Wide values end to end: the product's client, agents and shims, around software switches of Tofino 2."""
 
 import asyncio
-import functools
 
 import pytest
 
-from distcache import p4_16
 from distcache.core import topology
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.wire import Copy, Op
-from distcache.tofino.soft import compile_program
+from distcache.tofino import software_fabric
 from distcache.verify.simulation import shapes
 from distcache.verify.simulation.world import KEYS, run_in_world
 
@@ -38,9 +36,8 @@ class Tofino2Shape(shapes.Shape):
         return topology.parse(TOPOLOGY)
 
 
-@functools.cache
 def program(name):
-    return compile_program(p4_16.source(name), {"CACHE_SLOTS": shapes.SLOTS, "VALUE_BLOCKS": 16}, "tofino2")
+    return software_fabric.compiled(name, shapes.SLOTS, "tofino2", 256)
 
 
 async def read_hot(world, value):
