@@ -24,7 +24,7 @@ class Shape(NamedTuple):
     combined_leaf: bool
     two_pipes: bool
     mechanism: str
-    coherence: str
+    coherence: str = DEFAULT_COHERENCE.value
 
     @property
     def is_adaptive(self) -> bool:

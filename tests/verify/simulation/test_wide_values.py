@@ -5,7 +5,6 @@ import asyncio
 import pytest
 
 from distcache.core import topology
-from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.wire import Copy, Op
 from distcache.tofino import software_fabric
 from distcache.verify.simulation import shapes
@@ -68,7 +67,5 @@ def test_a_client_gets_256_bytes_from_a_switch_in_one_round_trip():
             assert await world.clients[0].write(KEY, value)
             assert await read_hot(world, value) == ({Copy.SPINE, Copy.LEAF}, [Op.GET] * READS)
 
-    shape = Tofino2Shape(
-        combined_leaf=False, two_pipes=False, mechanism="distcache", coherence=DEFAULT_COHERENCE.value
-    )
+    shape = Tofino2Shape(combined_leaf=False, two_pipes=False, mechanism="distcache")
     run_in_world(0, program, lambda _: (shape, 0.0), play)
