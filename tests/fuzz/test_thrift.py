@@ -36,8 +36,8 @@ CALLS = [
     (
         "Shim",
         "hold",
-        (CacheId(1, 2), 128, [DirectoryEntry(bytes(16), 3)]),
-        tuple[CacheId, int, list[DirectoryEntry]],
+        (CacheId(1, 2), 128, [DirectoryEntry(bytes(16), 3)], True),
+        tuple[CacheId, int, list[DirectoryEntry], bool],
     ),
     ("Shim", "inherit", (Batch("s", 1, [Item(b"k", b"v", 0), Item(b"l", None, 9)]),), tuple[Batch]),
     ("Controller", "set_drained", ("spine", True), tuple[str, bool]),
