@@ -98,15 +98,15 @@ def declining_keys_before_a_purge(patch):
 
 def holder_registration(patch):
     """The shim fills a copy, and does not keep it among those to replace."""
-    send_content = StoreFirstKey.send_content
+    content_round = StoreFirstKey.content_round
 
     def send_and_forget(self, *arguments):
-        round_ = send_content(self, *arguments)
+        round_ = content_round(self, *arguments)
         if len(self.holders) > 1:
             self.remove(self.holders.popitem()[0])
         return round_
 
-    patch.setattr(StoreFirstKey, "send_content", send_and_forget)
+    patch.setattr(StoreFirstKey, "content_round", send_and_forget)
 
 
 def invalidating_extra_copies_first(patch):
