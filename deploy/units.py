@@ -12,6 +12,7 @@ from distcache.core.runtime import tls
 from distcache.core.topology import Switch
 from distcache.deploy import release
 from distcache.deploy.layout import SOFTWARE, TOPOLOGY, Layout, Service
+from distcache.tofino.sde.sizes import Sizes
 
 STORE_FILE = "store-url"
 TLS_ROLES = ("agent", "shim", "etcd", "controller")
@@ -56,7 +57,7 @@ def build_of(layout: Layout, switch: Switch, facts: MachineFacts) -> P4Build:
     program, chip = switch.program, switch.chip
     p4 = {name: text for name, text in release.sources("p4_16").items() if name.endswith(".p4")}
     folder = SOFTWARE / f"p4-{release.digest(p4, slots, width, facts.sde)}"
-    options = ("--target", chip, "--cache-slots", slots, "--value-bytes", width, "--output", folder)
+    options = ("--target", chip, *Sizes(slots, width).options().split(), "--output", folder)
     command = [SOFTWARE / "bin/distcache", "p4", "build", program, *options]
     return P4Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
 

@@ -6,6 +6,7 @@ import functools
 
 from distcache import p4_16
 from distcache.core import topology
+from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.topology import Cable, Topology
 from distcache.tofino.sde.sizes import Sizes
 from distcache.tofino.soft import Fabric, Program, Switch, compile_program, front_panel_port
@@ -17,7 +18,7 @@ def program_of(switch: topology.Switch, layout: Topology) -> Program:
 
 
 @functools.cache
-def compiled(program: str, slots: int, chip: str, value_bytes: int | None = None) -> Program:
+def compiled(program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES) -> Program:
     return compile_program(p4_16.source(program), Sizes(slots, value_bytes).defines(), chip)
 
 
