@@ -59,7 +59,7 @@ class Bootstrap:
         async def ask(name: str, address: str | None) -> str:
             try:
                 if (name, address) not in self._answers:
-                    answer = await rpc.stub(self._network, SHIM, address).placement()
+                    answer = await rpc.stub(self._network, SHIM, address).placement(topology.hash_tags)
                     self._answers[name, address] = answer
             except DistCacheError as error:
                 return f"{name}: {error}"

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from distcache.control import buckets
 from distcache.control.state import MigrationState, Phase, Spine, State
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import MigrationStage
+from distcache.core.protocol.messages import HASH_TAGS_ARE_FIXED, MigrationStage
 from distcache.core.topology import Topology
 
 
@@ -50,6 +50,8 @@ def next_migrations(state: State) -> dict[str, MigrationState]:
 
 
 def _check(state: State, topology: Topology) -> None:
+    if topology.hash_tags != state.topology.hash_tags:
+        raise ConfigError(HASH_TAGS_ARE_FIXED)
     kept = {server.name for server in topology.servers}
     if gone := [server.name for server in state.topology.servers if server.name not in kept]:
         raise ConfigError(

@@ -11,7 +11,7 @@ from distcache.control.state import State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import slots
 from distcache.core.protocol.admission_policies import policy_named
-from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.protocol.keys import digest_function, server_bucket, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism, SpineHash, spine_over
 from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
 from distcache.core.protocol.services import AGENT, SHIM
@@ -48,13 +48,17 @@ class Explanation:
     places: list[SwitchVerdict]
 
 
+def _digest(state: State, key: bytes) -> bytes:
+    return digest_function(state.topology.hash_tags)(key)
+
+
 def owner(state: State, key: bytes) -> Host:
-    name = state.server_buckets[server_bucket(digest_of(key))]
+    name = state.server_buckets[server_bucket(_digest(state, key))]
     return next(server for server in state.topology.servers if server.name == name)
 
 
 async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
-    digest, server, layout = digest_of(key), owner(state, key), state.topology
+    digest, server, layout = _digest(state, key), owner(state, key), state.topology
     own_spine = _own_spine(state, digest, server)
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
     statuses = await rpc.gather_or_none(
@@ -101,7 +105,8 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
         return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_CACHED}"
     if facts.no_cache:
         return "it is written too often for caching to pay"
-    if migration and any(server_bucket(digest_of(key)) in buckets for buckets in migration.targets.values()):
+    bucket = server_bucket(_digest(state, key))
+    if migration and any(bucket in buckets for buckets in migration.targets.values()):
         return "it is moving to another server"
     if status.held_down:
         why = _EVICTED.get(EvictionReason(status.eviction_reason), "it was dropped or declined")

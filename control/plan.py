@@ -133,6 +133,7 @@ class Planner:
                 if server.name in incoming.targets
             ],
             coherence=self._topology.coherence,
+            hash_tags=self._topology.hash_tags,
         )
 
     def agent(self, switch: Switch) -> AgentConfig:

@@ -94,6 +94,7 @@ struct ShimConfig {
     8: string cluster
     9: list<Arrival> arrivals
     10: string coherence
+    11: bool hash_tags
 }
 
 struct ShimPlacement {
@@ -105,6 +106,7 @@ struct Item {
     1: binary key
     2: optional binary value
     3: i64 deadline
+    4: bool is_dump
 }
 
 struct Parcel {
@@ -212,7 +214,7 @@ service Agent {
 
 service Shim {
     void configure(1: ShimConfig config) throws (1: Refused refused)
-    ShimPlacement placement() throws (1: Refused refused)
+    ShimPlacement placement(1: bool hash_tags = false) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
 
@@ -231,6 +233,7 @@ service Shim {
 
     i64 begin_copy(1: string source, 2: list<i32> buckets, 3: bool is_intact) throws (1: Refused refused)
     bool continue_copy(1: Parcel parcel) throws (1: Refused refused)
+    bool continue_copy_with_dumps(1: Parcel parcel) throws (1: Refused refused)
     bool has_copy(1: string source) throws (1: Refused refused)
     void inherit(1: Parcel parcel) throws (1: Refused refused)
 }

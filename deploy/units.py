@@ -112,6 +112,7 @@ def command(
                 Address(hosts[name].address, SERVICE_PORT),
                 "--service",
                 layout.service_address,
+                *["--admin-commands"] * topology.admin_commands,
             ]
         case "etcd":
             words = _etcd(layout, service, facts)

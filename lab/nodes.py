@@ -115,6 +115,7 @@ def command(lab: LabRecord, node: Node) -> list[str]:
                 *state,
                 *_store_arguments(lab, server),
                 *_data_arguments(lab, server),
+                "--admin-commands",
             )
         case "store":
             store_command = memcached_command if lab.store == "memcached" else redis_command

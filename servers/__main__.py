@@ -35,6 +35,11 @@ def main() -> None:
         "default: $DISTCACHE_STORE, which keeps a password out of the process list, or the local Redis",
     )
     parser.add_argument("--store-file", type=Path, metavar="FILE", help="holds the URL, in place of --store")
+    parser.add_argument(
+        "--admin-commands",
+        action="store_true",
+        help="let clients send the store CONFIG, FUNCTION and the like",
+    )
     given = parser.parse_args()
 
     async def serve() -> None:

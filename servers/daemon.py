@@ -85,9 +85,9 @@ class ShimDaemon(ShimRunner):
                 tasks.spawn("timers", self._run_timers())
                 await tasks.watch()
 
-    async def placement(self) -> ShimPlacement:
+    async def placement(self, hash_tags: bool) -> ShimPlacement:
         try:
-            return await self._placement_scan.placement()
+            return await self._placement_scan.placement(hash_tags)
         except StoreError:
             # The fault names the cause and the remedy, where the scan's error is only a symptom.
             if (fault := self._shim.store_fault) is not None and fault.kind != FaultKind.FULL:
@@ -136,6 +136,9 @@ class ShimDaemon(ShimRunner):
         return await self._migrations.begin_copy(source, buckets, is_intact)
 
     async def continue_copy(self, batch: Batch) -> bool:
+        return await self._migrations.continue_copy(batch)
+
+    async def continue_copy_with_dumps(self, batch: Batch) -> bool:
         return await self._migrations.continue_copy(batch)
 
     async def has_copy(self, source: str) -> bool:

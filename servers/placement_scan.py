@@ -28,8 +28,8 @@ class PlacementScan:
         self._store = store
         self._job = job
 
-    async def placement(self) -> ShimPlacement:
-        occupied = [] if self._shim.config else await self._job.result(self._occupied)
+    async def placement(self, hash_tags: bool) -> ShimPlacement:
+        occupied = [] if self._shim.config else await self._job.result(lambda: self._occupied(hash_tags))
         return ShimPlacement(self._shim.config, occupied)
 
     async def check_first_configuration(self) -> None:
@@ -45,10 +45,10 @@ class PlacementScan:
                 )
             await asyncio.sleep(RECHECK_SECONDS)
 
-    async def _occupied(self) -> list[int]:
+    async def _occupied(self, hash_tags: bool) -> list[int]:
         found: set[int | None] = set()
         async for keys in self._store.scan():
-            found.update(map(records.bucket_of, keys))
+            found.update(records.bucket_of(key, hash_tags) for key in keys)
         return sorted(bucket for bucket in found if bucket is not None)
 
     async def _stray_key(self) -> bytes | None:
@@ -59,7 +59,7 @@ class PlacementScan:
             for key in keys:
                 # A scan may name a key that is gone.
                 if (
-                    records.bucket_of(key) not in expected
+                    self._shim.bucket_of(key) not in expected
                     and (await self._store.read([key]))[0].value is not None
                 ):
                     return key

@@ -33,6 +33,7 @@ from distcache.servers.ownership import Ownership
 from distcache.servers.reassembly import ReassemblyBuffer
 from distcache.servers.replies import RecentReplies
 from distcache.servers.responder import Responder
+from distcache.servers.stores import records
 from distcache.servers.stores.base import Command, FaultKind, Fill, StoreFault, StoreResult
 from distcache.servers.usage import KeyUsage
 
@@ -167,6 +168,10 @@ class Shim:
     def migration(self) -> Migration | None:
         """The migration of which this server is the source, if there is one."""
         return self.config.migration if self.config else None
+
+    def bucket_of(self, key: bytes) -> int | None:
+        """Return a stored key's server bucket, or None for one of the shim's records."""
+        return records.bucket_of(key, self.config is not None and self.config.hash_tags)
 
     # The caches.
 

@@ -10,7 +10,8 @@ from distcache.clients.proxy.reads import MAX_SLICE
 from distcache.clients.requests import Request
 from distcache.core.errors import DistCacheError, InvalidRequestError
 from distcache.core.protocol import wire
-from distcache.core.protocol.command_table import TABLE, Reply, arity_error
+from distcache.core.protocol.command_specs import Reply, arity_error
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.wire import Op
 
 # An MGET holds back this much of its reply, so that a failure can still take the reply's place.

@@ -6,7 +6,8 @@ import hmac
 from collections.abc import Callable
 
 from distcache.clients.proxy import resp
-from distcache.core.protocol.command_table import TABLE, arity_error
+from distcache.core.protocol.command_specs import arity_error
+from distcache.core.protocol.command_table import TABLE
 
 # The version of Redis that the proxy reports. Clients decide by it which commands to send.
 REDIS_VERSION = b"7.0.0"

@@ -8,7 +8,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable
 
-from distcache.core.protocol.command_table import Handling, served_by
+from distcache.core.protocol.command_specs import Handling
+from distcache.core.protocol.command_table import served_by
 from distcache.core.protocol.wire import MalformedError, Op, Packet
 
 # The commands that a request can carry.

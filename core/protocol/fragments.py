@@ -37,13 +37,13 @@ class Label(NamedTuple):
         return _LABEL.pack(*self, number)
 
 
-def unpack(value: bytes) -> tuple[Label, int, bytes]:
+def unpack(value: bytes, longest: int = MAX_LENGTH) -> tuple[Label, int, bytes]:
     """Return the label at the start of a datagram's value, its number, and the bytes that follow."""
     if len(value) < _LABEL.size:
         raise wire.MalformedError("a label is cut short")
     length, content, number = _LABEL.unpack_from(value)
-    if not 0 < length <= MAX_LENGTH:
-        raise wire.MalformedError(f"a length of {length} bytes is not between 1 and {MAX_LENGTH}")
+    if not 0 < length <= longest:
+        raise wire.MalformedError(f"a length of {length} bytes is not between 1 and {longest}")
     return Label(length, content), number, value[_LABEL.size :]
 
 

@@ -1,6 +1,7 @@
 """Maps a user's key to its digest and its buckets. The placement of stored data depends on these."""
 
 import hashlib
+from collections.abc import Callable
 
 BUCKETS = 4096
 DIGEST_BYTES = 16
@@ -13,6 +14,37 @@ def digest_of(key: bytes) -> bytes:
     hasher = _new_hash()
     hasher.update(key)
     return hasher.digest()
+
+
+def hash_tag(key: bytes) -> bytes:
+    """Return what stands between a key's first `{` and the next `}`, as in Redis Cluster, or nothing."""
+    tag, end, _ = key.partition(b"{")[2].partition(b"}")
+    return tag if end else b""
+
+
+def tagged_digest_of(key: bytes) -> bytes:
+    """Return a key's digest in a cluster with hash tags. Only its server bucket is that of the tag."""
+    digest = digest_of(key)
+    if not (tag := hash_tag(key)):
+        return digest
+    of_tag = digest_of(tag)
+    return bytes([of_tag[0], of_tag[1] & 0xF0 | digest[1] & 0x0F]) + digest[2:]
+
+
+def digest_function(hash_tags: bool) -> Callable[[bytes], bytes]:
+    """Return the function that gives a key's digest in a cluster with or without hash tags."""
+    return tagged_digest_of if hash_tags else digest_of
+
+
+class Hashing:
+    """What a client has learned of how its cluster hashes keys. It assumes no hash tags until it is told."""
+
+    def __init__(self) -> None:
+        self.digest_of = digest_function(hash_tags=False)
+
+    def note_wrong(self, key: bytes, digest: bytes) -> None:
+        """Take the other function, since a shim has refused this digest for that key."""
+        self.digest_of = digest_function(hash_tags=digest == digest_of(key))
 
 
 def server_bucket(digest: bytes) -> int:

@@ -13,6 +13,11 @@ from enum import IntEnum
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 
+HASH_TAGS_ARE_FIXED = (
+    "hash_tags cannot be changed, since stored keys would be looked for on other servers; "
+    "export the keys, and import them into a new cluster"
+)
+
 
 class RefusedError(DistCacheError):
     """A daemon will not do what it was asked, and says why."""
@@ -163,6 +168,7 @@ class ShimConfig:
     cluster: str = ""
     incoming: list[IncomingMigration] = field(default_factory=list)
     coherence: str = DEFAULT_COHERENCE.value
+    hash_tags: bool = False
 
 
 @dataclass(frozen=True)
@@ -181,6 +187,8 @@ class Item:
     key: bytes
     value: bytes | None  # None for a key that is gone
     deadline: int  # Unix milliseconds, as a lifetime would start again on arrival; zero for no end
+    # Whether the key is no string, and the value is what Redis's DUMP gives.
+    is_dump: bool = False
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from distcache.core.protocol.wire import MalformedError
 _FIXED = struct.Struct(f"!{BUCKETS // 8}sIBB")
 _MAX_TEXT = 255
 _MAX_STALL = 2**32 - 1
-# A bit in the byte that follows the texts.
-_TAKES_BATCHES = 1
+# The bits of the byte that follows the texts.
+_FEATURES = _TAKES_BATCHES, _TAKES_CALLS, _HASH_TAGS = 1, 2, 4
 
 
 class ProbeReport(NamedTuple):
@@ -28,12 +28,20 @@ class ProbeReport(NamedTuple):
     stall: float = 0.0
     # Whether it knows the op BATCH.
     takes_batches: bool = False
+    # Whether it knows the op CALL, and has a store that can carry one out.
+    takes_calls: bool = False
+    hash_tags: bool = False
 
     def pack(self) -> bytes:
         name, outage = self.name.encode()[:_MAX_TEXT], self.outage.encode()[:_MAX_TEXT]
         stall = min(max(0, round(1000 * self.stall)), _MAX_STALL)
         fixed = _FIXED.pack(_to_bitmap(self.buckets), stall, len(name), len(outage))
-        return fixed + name + outage + bytes([_TAKES_BATCHES * self.takes_batches])
+        features = (
+            _TAKES_BATCHES * self.takes_batches
+            | _TAKES_CALLS * self.takes_calls
+            | _HASH_TAGS * self.hash_tags
+        )
+        return fixed + name + outage + bytes([features])
 
 
 def unpack(value: bytes) -> ProbeReport:
@@ -46,9 +54,8 @@ def unpack(value: bytes) -> ProbeReport:
                 text.decode(errors="replace") for text in (texts[:name_length], texts[name_length:])
             )
             features = int.from_bytes(value[_FIXED.size + len(texts) :][:1], "big")
-            return ProbeReport(
-                name, _from_bitmap(bitmap), outage, stall / 1000, bool(features & _TAKES_BATCHES)
-            )
+            has = (bool(features & bit) for bit in _FEATURES)
+            return ProbeReport(name, _from_bitmap(bitmap), outage, stall / 1000, *has)
     raise MalformedError("a report is cut short")
 
 

@@ -66,7 +66,7 @@ class ShimService(Protocol):
 
     async def configure(self, config: ShimConfig, /) -> None: ...
 
-    async def placement(self) -> ShimPlacement:
+    async def placement(self, hash_tags: bool, /) -> ShimPlacement:
         """Tell a controller without state where the keys lie. It is refused while the store is scanned."""
 
     async def health(self) -> Health: ...
@@ -113,6 +113,9 @@ class ShimService(Protocol):
 
     async def continue_copy(self, batch: Batch, /) -> bool:
         """Store a batch. Return false if the store lacks an earlier one, so the copy must begin again."""
+
+    async def continue_copy_with_dumps(self, batch: Batch, /) -> bool:
+        """Do the same for a batch with other types. An older shim would store those as strings."""
 
     async def has_copy(self, source: str, /) -> bool:
         """Return whether the store has the whole copy, so that the source may delete its own."""

@@ -5,6 +5,7 @@ p4_16/include/headers.p4 is the switches' side of the same format.
 
 from __future__ import annotations
 
+import re
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
@@ -36,8 +37,15 @@ MAX_PAYLOAD = MAX_DATAGRAM - HEADER_BYTES
 MAX_SEQUENCE = 2**32 - 1
 # Shims keep their own records in the store, under keys that start like this.
 RESERVED_PREFIX = b"__distcache__:"
+# The keys of databases 1 to 15 are stored under a reserved prefix too, so a store needs only one database.
+DATABASES = 16
+_DATABASE_PREFIX = RESERVED_PREFIX + b"1:db%d:"
+_IN_DATABASE = re.compile(RESERVED_PREFIX + b"1:db(?:[1-9]|1[0-5]):")
 # How long a shim remembers a client's last write, in seconds. No client may retry for longer.
 WRITE_RECORD_SECONDS = 600
+
+# In a resent write, this age stands for any from there on.
+MAX_AGE = 255
 
 MAX_VERSION = 2**20 - 1
 # A slot's stamp holds, from the top: the version, a valid bit, an absent bit, and the value's length.
@@ -67,6 +75,9 @@ class Op(IntEnum):
     PROBE = 0x0A
     # Several writes for the key's server: core/protocol/write_batches.py.
     BATCH = 0x0B
+    # Any Redis commands for the key's server, which may write or only read: core/protocol/calls.py.
+    CALL = 0x0C
+    READ_CALL = 0x0D
     REPLY = 0x40
     INVALIDATE = 0x80
     UPDATE = 0x81
@@ -80,7 +91,7 @@ _REPLY = int(Op.REPLY)
 
 
 # The requests for a store that change nothing.
-READ_OPS = frozenset((Op.GET, Op.QUERY))
+READ_OPS = frozenset((Op.GET, Op.QUERY, Op.READ_CALL))
 
 
 class Status(IntEnum):
@@ -101,6 +112,8 @@ class Status(IntEnum):
     LONG = 6
     # The shim does not have the fragments or the part. Start again.
     GONE = 7
+    # Not carried out: the digest is the key's with hash tags and the cluster has none, or the reverse.
+    WRONG_DIGEST = 8
 
 
 class Copy(IntEnum):
@@ -167,6 +180,11 @@ def request(op: int, client: int, sequence: int, digest: bytes, key: bytes, valu
     )
 
 
+def as_resend(datagram: bytes, age: float) -> bytes:
+    """Return a write marked as one that may have been carried out, and was first sent `age` seconds ago."""
+    return datagram[:2] + bytes([min(1 + int(age), MAX_AGE)]) + datagram[3:]
+
+
 def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     """Encode a shim's reply. It keeps the request's fabric area, by which the switches route it back."""
     return (
@@ -182,13 +200,30 @@ def with_spine_only_hint(to: Packet) -> Packet:
 
 def validation_error(key: bytes, value: bytes) -> str | None:
     """Return why this key and value cannot be accepted, or None if they can."""
+    if is_reserved := key.startswith(RESERVED_PREFIX):
+        is_reserved = (key := without_database(key)).startswith(RESERVED_PREFIX)
     if len(key) > MAX_KEY:
         return f"the key has {len(key)} bytes and the limit is {MAX_KEY}; use a shorter key"
     if len(value) > MAX_VALUE:
         return f"the value has {len(value)} bytes and the limit is {MAX_VALUE}; split the value"
-    if key.startswith(RESERVED_PREFIX):
+    if is_reserved:
         return f"keys that start with {RESERVED_PREFIX.decode()} are reserved; use another prefix"
     return None
+
+
+def database_prefix(database: int) -> bytes:
+    """Return what the stored names of a database's keys start with. Database 0 has no prefix."""
+    return _DATABASE_PREFIX % database if database else b""
+
+
+def without_database(key: bytes) -> bytes:
+    """Return the name that a stored key has within its database."""
+    return key[found.end() :] if (found := _IN_DATABASE.match(key)) else key
+
+
+def is_record(key: bytes) -> bool:
+    """Return whether a stored key is one of a shim's own, and so in no database."""
+    return key.startswith(RESERVED_PREFIX) and not _IN_DATABASE.match(key)
 
 
 def invalid_stamp(version: int) -> int:

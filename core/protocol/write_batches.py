@@ -13,7 +13,8 @@ from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
 from distcache.core.protocol import wire
-from distcache.core.protocol.command_table import TABLE, Reply
+from distcache.core.protocol.command_specs import Reply
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.commands import WRITES
 from distcache.core.protocol.wire import MalformedError
 
@@ -83,7 +84,7 @@ def with_marks(value: bytes, marks: bytes) -> bytes:
 def can_carry(write: Write) -> bool:
     """Return whether a batch may have this write. Its store checks the arguments."""
     key, name, words = write[0], write[1], len(write)
-    if name not in _NAMES or len(key) > wire.MAX_KEY or key.startswith(wire.RESERVED_PREFIX):
+    if name not in _NAMES or wire.validation_error(key, b""):
         return False
     if name == b"set" and words > 3:
         # Redis reads an option only up to a zero byte.

@@ -163,6 +163,8 @@ class Topology:
     admission: str = ""
     coherence: str = DEFAULT_COHERENCE.value
     value_bytes: int = SLOT_BYTES
+    hash_tags: bool = False
+    admin_commands: bool = False
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -198,6 +200,7 @@ class Topology:
             optional["coherence"] = self.coherence
         if self.value_bytes != SLOT_BYTES:
             optional["value_bytes"] = self.value_bytes
+        optional |= {name: True for name in ("hash_tags", "admin_commands") if getattr(self, name)}
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]
             optional["deploy"] = fields(self.deploy)

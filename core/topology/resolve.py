@@ -96,6 +96,8 @@ class _Resolver:
             admission="" if spec.admission == DEFAULT_POLICY else spec.admission,
             coherence=spec.coherence,
             value_bytes=spec.value_bytes,
+            hash_tags=spec.hash_tags,
+            admin_commands=spec.admin_commands,
         )
         self._check_sizes(topology)
         return topology

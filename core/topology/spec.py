@@ -381,6 +381,14 @@ class TopologySpec(_Section):
     coherence: Annotated[CoherenceName, _Lower] = Field(
         default=DEFAULT_COHERENCE.value, description="The protocol by which a write reaches the copies."
     )
+    hash_tags: bool = Field(
+        default=False,
+        description="Puts keys with the same {tag} on one server. It cannot be changed in a cluster.",
+    )
+    admin_commands: bool = Field(
+        default=False,
+        description="Lets a deployment's clients send the stores CONFIG and the like. A lab's always may.",
+    )
     allow_plaintext: bool = Field(
         default=False, description="Lets daemons listen beyond loopback without TLS."
     )

@@ -115,7 +115,7 @@ class MemoryServer:
     async def save(self, entries: Mapping[bytes, Entry | None]) -> dict[bytes, bytes]:
         """Save all of the entries or none. When full, it takes only deletions and the shim's own records."""
         if self.is_full and any(
-            entry is not None and not key.startswith(wire.RESERVED_PREFIX) for key, entry in entries.items()
+            entry is not None and not wire.is_record(key) for key, entry in entries.items()
         ):
             return dict.fromkeys(entries, b"out of memory")
         for key, entry in entries.items():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from distcache.core.errors import StoreKind
 from distcache.core.protocol import wire
-from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.protocol.keys import digest_function, server_bucket
 from distcache.core.protocol.messages import Batch
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.stores.base import StoreResult
@@ -61,12 +61,12 @@ def of_source(source: str) -> bytes:
 
 def is_migrated(key: bytes) -> bool:
     """Return whether a migration may have to send the key: it is a user's key or a client's record."""
-    return key.startswith(CLIENT) or not key.startswith(wire.RESERVED_PREFIX)
+    return key.startswith(CLIENT) or not wire.is_record(key)
 
 
-def bucket_of(key: bytes) -> int | None:
+def bucket_of(key: bytes, hash_tags: bool = False) -> int | None:
     """Return a key's server bucket, or None for one of our records, which lie in no bucket."""
-    return None if key.startswith(wire.RESERVED_PREFIX) else server_bucket(digest_of(key))
+    return None if wire.is_record(key) else server_bucket(digest_function(hash_tags)(key))
 
 
 def holds_value(reply: bytes) -> bool:

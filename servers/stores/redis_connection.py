@@ -1,24 +1,16 @@
-"""A pipelined connection to Redis, over TCP, TLS or a Unix socket.
-
-redis-py reads the URL and makes the TLS context. Its own connection takes a reply at a time, which is several
-times slower.
-"""
+"""A pipelined connection to Redis. That of redis-py takes a reply at a time, which is several times slower."""
 
 from __future__ import annotations
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import hiredis
-import redis.asyncio
-from redis.exceptions import RedisError
 
-from distcache.core import urls
-from distcache.core.errors import ConfigError, Refusal, StoreKind
+from distcache.core.errors import Refusal, StoreKind
 from distcache.core.protocol.wire import Status
 
 # A Redis that owes a reply and sends none for this long counts as lost.
@@ -44,44 +36,6 @@ class Failure:
 
 # Pairs of a request's tag and Redis's reply or a Failure.
 Replies = Iterable[tuple[Any, Any]]
-
-
-class Endpoint:
-    """The Redis that a URL names."""
-
-    def __init__(self, url: str) -> None:
-        try:
-            options = urls.redis_options(url)
-            self._settings: Any = options.pop("connection_class")(**options)
-            is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
-            self._tls = self._settings.ssl_context.get() if is_tls else None
-        except (ValueError, TypeError, OSError, RedisError) as error:
-            raise ConfigError(f"the Redis URL {urls.redacted(url)} will not do: {error}") from None
-
-    @asynccontextmanager
-    async def connected(
-        self, answered: Callable[[Replies], None] = lambda _: None
-    ) -> AsyncIterator[Connection]:
-        """Open a connection that is logged in to the URL's database. Raises one of LOST."""
-        connection = Connection(answered)
-        try:
-            await asyncio.wait_for(self._open(connection), TIMEOUT)
-            yield connection
-        finally:
-            connection.close(ConnectionResetError("the connection was closed"))
-
-    async def _open(self, connection: Connection) -> None:
-        loop, settings = asyncio.get_running_loop(), self._settings
-        if isinstance(settings, redis.asyncio.UnixDomainSocketConnection):
-            await loop.create_unix_connection(lambda: connection, settings.path)
-        else:
-            await loop.create_connection(lambda: connection, settings.host, settings.port, ssl=self._tls)
-        if settings.username:
-            await connection.require("AUTH", settings.username, settings.password or "")
-        elif settings.password:
-            await connection.require("AUTH", settings.password)
-        if settings.db:
-            await connection.require("SELECT", settings.db)
 
 
 class Connection(asyncio.BufferedProtocol):

@@ -13,10 +13,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from distcache.core.protocol import wire
-from distcache.core.protocol.command_table import Handling, served_by
+from distcache.core.protocol.command_specs import Handling
+from distcache.core.protocol.command_table import served_by
 from distcache.servers.stores import records
 from distcache.servers.stores.base import CHECK_SECONDS, RECONNECT_SECONDS, FaultKind, StoreFault
-from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, RefusedCommandError
+from distcache.servers.stores.redis_connection import LOST, Connection, Failure, RefusedCommandError
+from distcache.servers.stores.redis_endpoint import Endpoint
 
 # While all is well, only every so many checks try every command. The others try one write.
 FULL_CHECK_EVERY = 5

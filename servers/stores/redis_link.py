@@ -8,7 +8,8 @@ from typing import Any
 
 from distcache.core.protocol.wire import Status
 from distcache.servers.stores.base import RECONNECT_SECONDS
-from distcache.servers.stores.redis_connection import LOST, Connection, Endpoint, Failure, Replies, deliver
+from distcache.servers.stores.redis_connection import LOST, Connection, Failure, Replies, deliver
+from distcache.servers.stores.redis_endpoint import Endpoint
 
 # Requests are refused while more than this waits for Redis to read it.
 MAX_UNSENT_BYTES = 64 << 20

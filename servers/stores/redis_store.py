@@ -12,7 +12,8 @@ import hiredis
 
 from distcache.core.errors import Refusal, StoreError, StoreKind
 from distcache.core.protocol import commands, refusals, wire, write_batches
-from distcache.core.protocol.command_table import TABLE, Reply
+from distcache.core.protocol.command_specs import Reply
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
@@ -27,7 +28,8 @@ from distcache.servers.stores.base import (
     StoreFault,
     StoreResult,
 )
-from distcache.servers.stores.redis_connection import Endpoint, Failure, Replies
+from distcache.servers.stores.redis_connection import Failure, Replies
+from distcache.servers.stores.redis_endpoint import Endpoint
 from distcache.servers.stores.redis_link import RedisLink
 
 

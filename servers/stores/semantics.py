@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from distcache.core.protocol.command_table import TABLE, arity_error
+from distcache.core.protocol.command_specs import arity_error
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.messages import Item
 from distcache.core.protocol.wire import MAX_VALUE, Status
 from distcache.servers.stores import arithmetic

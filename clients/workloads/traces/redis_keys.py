@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from distcache.core.protocol.command_table import TABLE, Handling
+from distcache.core.protocol.command_specs import Handling
+from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.wire import Op
 
 # The runs of keys of each command that touches data. WATCH names keys, but neither reads nor writes them.

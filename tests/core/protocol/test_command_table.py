@@ -4,7 +4,8 @@ import pytest
 import redis
 
 from distcache.clients.proxy import session
-from distcache.core.protocol.command_table import TABLE, Handling, Reply, served_by
+from distcache.core.protocol.command_specs import Handling, Reply
+from distcache.core.protocol.command_table import TABLE, served_by
 from distcache.servers.stores import semantics
 from support.stores import redis_server
 
