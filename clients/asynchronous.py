@@ -100,28 +100,14 @@ class AsyncClient:
         self._unfinished += 1
         try:
             for start in range(0, len(requests), step):
-                ending = await self._perform(relay, requests[start : start + step])
-                if isinstance(ending, DistCacheError):
-                    raise series_failure(ending, requests[start], start, len(requests))
-                results += ending
+                try:
+                    results += await relay.results_of(requests[start : start + step], self._settings.timeout)
+                except DistCacheError as error:
+                    raise series_failure(error, requests[start], start, len(requests))  # noqa: B904
             return results
         finally:
             self._unfinished -= 1
             self._close_if_idle()
-
-    async def _perform(self, relay: Relay, requests: Sequence[Request]) -> Results | DistCacheError:
-        future: asyncio.Future[Results | DistCacheError] = relay.loop.create_future()
-
-        def ended(ending: Results | DistCacheError) -> None:
-            if not future.done():
-                future.set_result(ending)
-
-        now = relay.loop.time()
-        group = relay.perform(requests, ended, now, now + self._settings.timeout)
-        try:
-            return await future
-        finally:
-            group.cancel()
 
     def _current_relay(self) -> Relay:
         if self._closed:

@@ -21,14 +21,13 @@ from dataclasses import dataclass
 from distcache.clients import fast_path
 from distcache.clients.exchange import FRAGMENT_WINDOW, Exchange, Identity, random_client
 from distcache.clients.failure_detector import FailureDetector, ServerState
-from distcache.clients.failures import failure
+from distcache.clients.failures import failure, is_wrong_type
 from distcache.clients.hit_window import HitWindow
 from distcache.clients.jobs import Job, Result
 from distcache.clients.requests import Request
 from distcache.clients.windows import Windows
 from distcache.core.errors import DistCacheError, InvalidRequestError
 from distcache.core.protocol import fragments, wire
-from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Copy, Op, Packet, Status
 
 # How long after its arrival a read for a server that is down may wait, in case a switch has the key.
@@ -76,6 +75,7 @@ class Dispatcher:
         self.problem = ""
         self._numbers = fast_path.client_numbers(random_client())
         self.detector = FailureDetector(next(self._numbers), service, settings.timeout / 3)
+        self._hashing = self.detector.hashing
         self._service = service
         self._overloaded = f"no answer from {service} in time, as the key's server has too many requests"
         self._settings = settings
@@ -105,8 +105,8 @@ class Dispatcher:
 
     def _admit(self, job: Job, now: float) -> None:
         """Queue a job for its server, unless it is invalid, too late, or beyond the backlog."""
-        job.digest = digest_of(job.key)
-        job.weight = _weight(len(job.value))
+        job.digest = self._hashing.digest_of(job.key)
+        job.weight = _weight(fragments.FRAGMENT_BYTES if job.op == Op.DOWNLOAD else len(job.value))
         window = self._windows.by_server[self.detector.server_of(job.digest).name]
         if reason := wire.validation_error(job.key, b""):
             self._end(job, InvalidRequestError(reason))
@@ -235,7 +235,13 @@ class Dispatcher:
             identity = Identity(job.client, self._tally) if job.op in wire.READ_OPS else self._writer(job)
             requests, settings = [Request(Op(job.op), job.key, job.value)], self._settings
             job.exchange = Exchange(
-                identity, requests, self._service, settings.timeout, settings.resend_after, self._wall
+                identity,
+                requests,
+                self._service,
+                settings.timeout,
+                settings.resend_after,
+                self._wall,
+                self._hashing,
             )
             if job.op == _GET and job.sent_at is not None:
                 job.exchange.begin_with(None, job.sent_at)
@@ -275,6 +281,7 @@ class Dispatcher:
             self._schedule(job)
             return
         self._hits.forget(job.key)
+        job.digest = self._hashing.digest_of(job.key)
         if self._settings.fail_fast:
             self.detector.suspect(self.detector.server_of(job.digest), job.key)
         if job.window is None:
@@ -301,6 +308,8 @@ class Dispatcher:
         except DistCacheError as error:
             self._end(job, error)
             return
+        if reply.status == Status.WRONG_DIGEST:
+            job.digest = self._hashing.digest_of(job.key)
         if exchange.finished:
             self._end(job, exchange.results[0])
         elif exchange.awaits(reply.client, reply.sequence):
@@ -326,7 +335,7 @@ class Dispatcher:
         """Handle a reply that belongs to no job: the answer to a probe, or one that came too late."""
         if reply.client == self.detector.client:
             self.detector.take(reply)
-        elif reply.copy and digest_of(reply.key) == reply.digest:
+        elif reply.copy and self._hashing.digest_of(reply.key) == reply.digest:
             self._hits.remember(reply.key, reply.digest)
 
     def _refused(self, job: Job) -> None:
@@ -414,7 +423,7 @@ class Dispatcher:
         self.cancel(job)
         job.result = result
         self.ended.append(job)
-        if not isinstance(result, DistCacheError):
+        if not isinstance(result, DistCacheError) or is_wrong_type(result):
             self.problem = ""
             return
         self._tally["failed_requests"] += 1

@@ -21,7 +21,7 @@ from distcache.core.errors import (
     InvalidRequestError,
 )
 from distcache.core.protocol import refusals, wire
-from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.keys import Hashing
 from distcache.core.protocol.wire import READ_OPS, Copy, Op, Packet, Status
 
 # Datagrams on their way at a time. With fragments it is fewer, so that they fit a default socket buffer.
@@ -29,7 +29,7 @@ WINDOW = 32
 FRAGMENT_WINDOW = 8
 MAX_RESEND_INTERVAL = 0.5
 _FRAGMENT_OPS = frozenset((Op.UPLOAD, Op.DOWNLOAD))
-_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT, Op.BATCH))
+_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND, Op.COMMIT, Op.BATCH, Op.CALL))
 
 
 def random_client() -> int:
@@ -112,6 +112,7 @@ class Exchange:
         timeout: float,
         resend_after: float,
         wall: Callable[[], float] = time.time,
+        hashing: Hashing | None = None,
     ) -> None:
         # A read's value, b"" for a write, None for an absent key, or a command's reply.
         self.results: list[bytes | None] = [None] * len(requests)
@@ -122,6 +123,7 @@ class Exchange:
         self._timeout = timeout
         self._resend_after = resend_after
         self._wall = wall
+        self._hashing = hashing or Hashing()
         self._begun = self._ended = 0
         self._window = WINDOW
         self._unsent: deque[tuple[_Call, int, Subrequest]] = deque()
@@ -141,9 +143,8 @@ class Exchange:
                     raise self.in_context(self._failure(flight.call))
                 flight.pause = min(2 * flight.pause, max(MAX_RESEND_INTERVAL, self._resend_after))
                 flight.due = min(now + flight.pause, flight.call.deadline)
-                flight.call.unrefused += flight.writes
                 self._identity.tally["resends"] += 1
-                datagrams.append(flight.datagram)
+                datagrams.append(self._transmission(flight, now))
         while len(self._flights) < self._window:
             if self._unsent:
                 call, index, subrequest = self._unsent.popleft()
@@ -177,6 +178,8 @@ class Exchange:
         if flight is None or reply.op != Op.REPLY or reply.digest != flight.digest:
             return None
         call, status = flight.call, reply.status
+        if status == Status.WRONG_DIGEST:
+            return self._hash_again(flight)
         if status > Status.ABSENT and status not in (Status.LONG, Status.GONE):
             return self._refused(flight, reply)
         del self._flights[reply.client, reply.sequence]
@@ -237,7 +240,9 @@ class Exchange:
 
     def _begin(self, now: float) -> bytes | None:
         op, key, value = request = self._requests[self._begun]
-        call = _Call(self._begun, request, digest_of(key), now + self._timeout, self._next_number())
+        call = _Call(
+            self._begun, request, self._hashing.digest_of(key), now + self._timeout, self._next_number()
+        )
         self._begun += 1
         if len(key) + len(value) <= wire.MAX_PAYLOAD:
             return self._launch(call, 0, call.number, op, call.digest, value, now)
@@ -256,10 +261,28 @@ class Exchange:
     ) -> bytes:
         datagram = wire.request(op, *number, digest, call.request.key, value)
         writes, pause = op in _WRITES, self._resend_after
-        call.unrefused += writes
         due = min(now + pause, call.deadline)
-        self._flights[number] = _InFlight(call, index, digest, writes, datagram, pause, due)
-        return datagram
+        self._flights[number] = flight = _InFlight(call, index, digest, writes, datagram, pause, due)
+        return self._transmission(flight, now)
+
+    def _transmission(self, flight: _InFlight, now: float) -> bytes:
+        """Count a transmission and return its datagram. A write that may have had an effect says so."""
+        call = flight.call
+        call.unrefused += flight.writes
+        if flight.writes and call.unrefused > 1:
+            return wire.as_resend(flight.datagram, now - (call.deadline - self._timeout))
+        return flight.datagram
+
+    def _hash_again(self, refused: _InFlight) -> None:
+        """Start a request again with its other digest. No shim has accepted any of its transmissions."""
+        call = refused.call
+        self._hashing.note_wrong(call.request.key, call.digest)
+        call.digest, call.unrefused = self._hashing.digest_of(call.request.key), 0
+        self._flights = {
+            number: flight for number, flight in self._flights.items() if flight.call is not call
+        }
+        self._unsent = deque(unsent for unsent in self._unsent if unsent[0] is not call)
+        self._begin_steps(call, None)
 
     def _begin_steps(self, call: _Call, reply: Packet | None) -> None:
         op, key, value = call.request

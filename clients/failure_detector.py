@@ -13,8 +13,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from distcache.core.protocol import probes, wire
-from distcache.core.protocol.keys import BUCKETS, digest_of, key_text, server_bucket
+from distcache.core.protocol import calls, probes, wire
+from distcache.core.protocol.keys import BUCKETS, Hashing, digest_function, digest_of, key_text, server_bucket
 from distcache.core.protocol.wire import Op, Packet, Status
 
 PROBE_INTERVAL = 0.1
@@ -54,6 +54,15 @@ class Server:
     # Whether its shim has said that it knows the op BATCH, and when it may next be asked.
     takes_batches: bool = False
     next_survey: float = -math.inf
+    takes_calls: bool = False
+    # Zero until it is needed, and again when the buckets change.
+    known_fingerprint: int = 0
+
+    @property
+    def fingerprint(self) -> int:
+        """The fingerprint of its buckets, by which a shim tells whether it still has just those."""
+        self.known_fingerprint = self.known_fingerprint or calls.fingerprint_of(self.buckets)
+        return self.known_fingerprint
 
 
 class FailureDetector:
@@ -64,6 +73,7 @@ class FailureDetector:
 
     def __init__(self, client: int, service: str, silence: float) -> None:
         self.client = client
+        self.hashing = Hashing()
         self.by_bucket = [Server("", set(range(BUCKETS)))] * BUCKETS
         # When `poll` has work next.
         self.wake_at = math.inf
@@ -89,7 +99,7 @@ class FailureDetector:
         """Return why the server of one of these keys is down, or nothing if none is."""
         if not self.down:
             return ""
-        return next(filter(None, (self.server_of(digest_of(key)).reason for key in keys)), "")
+        return next(filter(None, (self.server_of(self.hashing.digest_of(key)).reason for key in keys)), "")
 
     def server_of(self, digest: bytes) -> Server:
         return self.by_bucket[server_bucket(digest)]
@@ -131,14 +141,34 @@ class FailureDetector:
             server.unanswered, server.predates_probes, server.takes_batches = 0, True, False
             self._set_state(server, ServerState.UP)
             return
+        if reply.status != Status.OK:
+            return
         try:
             report = probes.unpack(reply.value)
         except wire.MalformedError:
             return
+        self._learn(report, bucket)
+
+    def learn(self, report: probes.ProbeReport, key: bytes) -> None:
+        """Learn from the answer to a probe that another part of the client has sent with that key."""
+        self._learn(report, server_bucket(digest_function(report.hash_tags)(key)))
+
+    def keys_in(self, server: Server, count: int) -> list[bytes]:
+        """Return keys that lead to this server, as far as its buckets are known."""
+        buckets = self._random.choices(list(server.buckets), k=count)
+        return [self._key_in(server, bucket) for bucket in buckets]
+
+    def _learn(self, report: probes.ProbeReport, bucket: int) -> None:
+        if report.buckets:
+            self.hashing.digest_of = digest_function(report.hash_tags)
         name = key_text(report.name.encode())
         # A shim without a configuration claims nothing, but the switches have sent it this bucket.
         server = self._claim(name, report.buckets | {bucket}, complete=bool(report.buckets))
-        server.unanswered, server.takes_batches = 0, report.takes_batches
+        server.unanswered, server.takes_batches, server.takes_calls = (
+            0,
+            report.takes_batches,
+            report.takes_calls,
+        )
         if report.outage:
             self._set_state(server, ServerState.NO_STORE, f"{name}: {report.outage}")
         elif report.stall >= self._silence:
@@ -148,16 +178,17 @@ class FailureDetector:
 
     def _round(self, server: Server) -> list[bytes]:
         """Return one round of probes, for random buckets of the server and for its suspect key."""
-        count = _PROBES_FOR_A_SERVER if server.name else _PROBES_FOR_UNCLAIMED
-        keys = [
-            self._key_in(server, bucket) for bucket in self._random.choices(list(server.buckets), k=count)
-        ]
-        if server.suspect is not None and self.server_of(digest_of(server.suspect)) is server:
+        keys = self.keys_in(server, _PROBES_FOR_A_SERVER if server.name else _PROBES_FOR_UNCLAIMED)
+        if server.suspect is not None and self.server_of(self.hashing.digest_of(server.suspect)) is server:
             keys[0] = server.suspect
         server.suspect = None
         server.unanswered += 1
         self._sequence = self._sequence % wire.MAX_SEQUENCE + 1
-        return [wire.request(Op.PROBE, self.client, self._sequence, digest_of(key), key) for key in keys]
+        digests = map(self.hashing.digest_of, keys)
+        return [
+            wire.request(Op.PROBE, self.client, self._sequence, *each)
+            for each in zip(digests, keys, strict=True)
+        ]
 
     def _key_in(self, server: Server, bucket: int) -> bytes:
         """Return a key of that bucket if one is known, and else the next that turns up for the server."""
@@ -181,6 +212,7 @@ class FailureDetector:
         for bucket in buckets:
             former, self.by_bucket[bucket] = self.by_bucket[bucket], server
             former.buckets.discard(bucket)
+            former.known_fingerprint = server.known_fingerprint = 0
             if not former.name:
                 # The search goes on at once, until what is left is claimed or gives no answer.
                 former.next_round = -math.inf

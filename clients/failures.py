@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from distcache.clients.requests import Request
-from distcache.core.errors import DistCacheError, OutcomeUnknownError, RequestTimeoutError, UnavailableError
+from distcache.core.errors import (
+    DistCacheError,
+    OutcomeUnknownError,
+    RequestTimeoutError,
+    StoreError,
+    UnavailableError,
+)
 from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.wire import READ_OPS, Op
 
 _NOT_APPLIED = "; the write was not applied"
 _MAYBE_APPLIED = "; the write may or may not have been applied: read the key to find out"
+
+
+def is_unanswered(result: object) -> bool:
+    """Return whether a request has ended without its server's answer. A store's refusal is an answer."""
+    return isinstance(result, RequestTimeoutError | UnavailableError)
+
+
+def is_wrong_type(error: DistCacheError) -> bool:
+    """Return whether a GET has found a key that is no string, which is no fault of the cluster."""
+    return isinstance(error, StoreError) and error.refusal is not None and error.refusal.code == "WRONGTYPE"
 
 
 def failure(op: int, cause: str, *, known: bool, may_be_applied: bool = False) -> DistCacheError:

@@ -20,7 +20,7 @@ from contextlib import suppress
 from typing import Literal, TypeVar
 
 from distcache.core.protocol import slots, wire
-from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.keys import Hashing
 from distcache.core.protocol.wire import HEADER_BYTES, MAX_PAYLOAD, Copy, Op, Packet, Status
 
 # Two short cuts through the header of core/protocol/wire.py. Each takes the version, op, status and copy as
@@ -109,22 +109,27 @@ class SingleReader(Read):
     returns False, go on with `Exchange.begin_with(reader.reply, the time of sending)`.
     """
 
-    __slots__ = ("_numbers", "_tally", "_wall", "reply")
+    __slots__ = ("_hashing", "_numbers", "_tally", "_wall", "reply")
     result: bytes
 
     def __init__(
-        self, random_bits: int, tally: Counter[int | str], wall: Callable[[], float] = time.time
+        self,
+        random_bits: int,
+        tally: Counter[int | str],
+        wall: Callable[[], float] = time.time,
+        hashing: Hashing | None = None,
     ) -> None:
         # The reply to the current read, if one has come that the fast path could not settle.
         self.reply: Packet | None = None
         self._numbers = client_numbers(random_bits)
         self._tally = tally
         self._wall = wall
+        self._hashing = hashing or Hashing()
 
     def begin(self, key: bytes) -> bytes:
         """Return the GET to send for a valid key. Replies to earlier reads are ignored from here on."""
         self.client = client = next(self._numbers)
-        self.digest = digest = digest_of(key)
+        self.digest = digest = self._hashing.digest_of(key)
         self.reply = None
         return build_get(client, digest, key)
 

@@ -94,6 +94,24 @@ class Relay:
         self._flush_soon()
         return group
 
+    async def results_of(self, requests: Sequence[Request], timeout: float) -> Results:
+        """Send the requests concurrently, and return their results or raise the first error."""
+        future: asyncio.Future[Results | DistCacheError] = self.loop.create_future()
+
+        def ended(ending: Results | DistCacheError) -> None:
+            if not future.done():
+                future.set_result(ending)
+
+        now = self.loop.time()
+        group = self.perform(requests, ended, now, now + timeout)
+        try:
+            ending = await future
+        finally:
+            group.cancel()
+        if isinstance(ending, DistCacheError):
+            raise ending
+        return ending
+
     def _flush_soon(self) -> None:
         if not self._flushing:
             self._flushing = True

@@ -21,6 +21,7 @@ from distcache.clients.stats import Stats
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, InvalidRequestError, UnavailableError
 from distcache.core.protocol import wire
+from distcache.core.protocol.keys import Hashing
 
 MAX_TIMEOUT = wire.WRITE_RECORD_SECONDS / 2
 RECEIVE_BUFFER = 1 << 20
@@ -69,9 +70,9 @@ def check_timing(timeout: float, resend_after: float) -> None:
 class PooledSocket:
     """A socket, and the identity that its requests carry."""
 
-    def __init__(self, service: Address) -> None:
+    def __init__(self, service: Address, hashing: Hashing) -> None:
         self.identity = Identity()
-        self.reader = SingleReader(random_client(), self.identity.tally)
+        self.reader = SingleReader(random_client(), self.identity.tally, hashing=hashing)
         self.socket = open_socket(service)
         self.readable = select.poll()
         self.readable.register(self.socket, select.POLLIN)
@@ -120,6 +121,7 @@ class SocketPool:
     def __init__(self, address: str, timeout: float, resend_after: float) -> None:
         check_timing(timeout, resend_after)
         self._service = Address.parse(address)
+        self._hashing = Hashing()
         self._timing = (timeout, resend_after)
         self._idle: defaultdict[int, list[PooledSocket]] = defaultdict(list)
         self._identities: list[Identity] = []
@@ -133,7 +135,7 @@ class SocketPool:
             # By process: a forked child must share neither a socket nor an identity with its parent.
             return self._idle[os.getpid()].pop()
         except IndexError:
-            pooled = PooledSocket(self._service)
+            pooled = PooledSocket(self._service, self._hashing)
             self._identities.append(pooled.identity)
             return pooled
 
@@ -147,7 +149,10 @@ class SocketPool:
         """Lend a socket for the block, with an exchange for these requests."""
         pooled = self.take()
         try:
-            yield pooled, Exchange(pooled.identity, requests, str(self._service), *self._timing)
+            yield (
+                pooled,
+                Exchange(pooled.identity, requests, str(self._service), *self._timing, hashing=self._hashing),
+            )
         except BaseException:
             # An error left on the socket would be taken for the next call's.
             pooled.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)

@@ -39,7 +39,7 @@ def perform(
             reply = yield from _send(subrequest, room)
         if reply.status == Status.OK:
             return reply.value
-        if reply.status == Status.ABSENT and not reply.value:
+        if (reply.status == Status.ABSENT and not reply.value) or subrequest.op == Op.DOWNLOAD:
             return None
         value = None
         try:

@@ -50,7 +50,15 @@ def main() -> None:
         )
         persisted = ConfigFile(flags.state_file(given, "shim"), ShimConfig)
         port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
-        shim = ShimDaemon(given.name, port.send, store, network, persisted, port.dropped)
+        shim = ShimDaemon(
+            given.name,
+            port.send,
+            store,
+            network,
+            persisted,
+            port.dropped,
+            admin_commands=given.admin_commands,
+        )
         async with flags.metrics_of(given, network, "shim", shim.reading):
             with port.feeding(shim.receive):
                 await shim.run(listen)

@@ -6,7 +6,7 @@ writes behind it, so it is skipped, as is one whose key is not served here.
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 
 from distcache.core.protocol import write_batches
 from distcache.core.protocol.keys import digest_of, server_bucket
@@ -14,7 +14,9 @@ from distcache.core.protocol.wire import MalformedError, Packet
 from distcache.core.protocol.write_batches import FOLLOWS, SKIP
 
 
-def screen(request: Packet, served: Set[int], cached: Set[bytes]) -> tuple[Packet, list[bytes]]:
+def screen(
+    request: Packet, served: Set[int], cached: Set[bytes], digest_of: Callable[[bytes], bytes] = digest_of
+) -> tuple[Packet, list[bytes]]:
     """Return the request with those writes marked as skipped, and the digests of the others.
 
     The request must go to the store even if no write is left. It may be a repeat, which only the client's

@@ -55,8 +55,11 @@ class ShimDaemon(ShimRunner):
         persisted: PersistedConfig[ShimConfig],
         dropped: Callable[[], int] = lambda: 0,
         wall: Callable[[], float] = time.time,
+        admin_commands: bool = False,
     ) -> None:
         super().__init__(Shim(name, wall), send, daemon.now)
+        self._shim.calls.allows_admin = admin_commands
+        self._shim.calls.problem = store.call_problem
         self._dropped = dropped
         self._store = store
         self._network = network
@@ -81,11 +84,12 @@ class ShimDaemon(ShimRunner):
             async with self._network.serving(SHIM, self, listen):
                 tasks.spawn("store", self._store.run(self))
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
+                tasks.spawn("tracking", self._store.track(self._shim.cached_keys, self._store_changed))
                 tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
                 tasks.spawn("timers", self._run_timers())
                 await tasks.watch()
 
-    async def placement(self, hash_tags: bool) -> ShimPlacement:
+    async def placement(self, hash_tags: bool = False) -> ShimPlacement:
         try:
             return await self._placement_scan.placement(hash_tags)
         except StoreError:
@@ -149,12 +153,17 @@ class ShimDaemon(ShimRunner):
 
     def store_connected(self) -> None:
         self._store_log.note("")
+        self._shim.calls.problem = self._store.call_problem
         super().store_connected()
         self._migrations.store_connected()
 
     def store_lost(self, reason: str) -> None:
         self._store_log.note(reason)
         self._shim.store_lost(reason, daemon.now())
+        self._changed()
+
+    def _store_changed(self, keys: list[bytes]) -> None:
+        self._shim.store_changed(keys, daemon.now())
         self._changed()
 
     def _store_checked(self, fault: StoreFault | None) -> None:
@@ -183,6 +192,9 @@ class ShimDaemon(ShimRunner):
         self._migrations.configured()
 
     def _changed(self) -> None:
+        if (out := self._shim.out).written:
+            self._migrations.source.note_written(out.written)
+            out.written = []
         self.flush()
         if self._shim.wake_at < self._wake_at:
             self._sooner.set()

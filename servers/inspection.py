@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from distcache.core.errors import StoreError, UnavailableError
 from distcache.core.protocol import slots
-from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import EvictionReason, KeyFacts, KeyName
 from distcache.core.protocol.wire import Status
 from distcache.core.runtime import daemon
@@ -35,7 +34,11 @@ class Inspector:
         return found
 
     async def describe(self, key: bytes) -> KeyFacts:
-        coherence, digest, results = self._shim.coherence, digest_of(key), asyncio.Queue[StoreResult]()
+        coherence, digest, results = (
+            self._shim.coherence,
+            self._shim.digest_of(key),
+            asyncio.Queue[StoreResult](),
+        )
         self._shim.look_up(key, results.put_nowait)
         self._flush()
         status, value, lifetime = await results.get()
@@ -52,7 +55,7 @@ class Inspector:
     async def drop(self, key: bytes) -> int:
         """Evict a key's copies, and return how many there were once none of them is left."""
         coherence = self._shim.coherence
-        if (cached := coherence.directory.get(digest_of(key))) is None:
+        if (cached := coherence.directory.get(self._shim.digest_of(key))) is None:
             await self._wait_until(lambda: True)
             return 0
         holders = set(cached.holders)

@@ -24,16 +24,18 @@ class _Transfer:
 class ReassemblyBuffer:
     """It drops the oldest values when it is full, which only makes their clients start again."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_bytes: int = MAX_BYTES, keep_seconds: float = KEEP_SECONDS) -> None:
         self.size = 0
+        self._max_bytes = max_bytes
+        self._keep_seconds = keep_seconds
         self._transfers: OrderedDict[Label, _Transfer] = OrderedDict()
 
     @property
     def wake_at(self) -> float:
-        return next(iter(self._transfers.values())).used + KEEP_SECONDS if self._transfers else math.inf
+        return next(iter(self._transfers.values())).used + self._keep_seconds if self._transfers else math.inf
 
-    def put(self, value: bytes, now: float) -> Label:
-        label = Label.of(value)
+    def put(self, value: bytes, now: float, label: Label | None = None) -> Label:
+        label = label or Label.of(value)
         self._transfer(label, now).content = value
         return label
 
@@ -54,6 +56,10 @@ class ReassemblyBuffer:
             transfer.content = value if Label.of(value) == label else {}
         return transfer.content if isinstance(transfer.content, bytes) else None
 
+    def remove(self, label: Label) -> None:
+        del self._transfers[label]
+        self.size -= _weight(label)
+
     def tick(self, now: float) -> None:
         while self.wake_at <= now:
             self._drop_oldest()
@@ -62,14 +68,14 @@ class ReassemblyBuffer:
         if (transfer := self._transfers.get(label)) is None:
             transfer = self._transfers[label] = _Transfer(now, {})
             self.size += _weight(label)
-            while self.size > MAX_BYTES:
+            while self.size > self._max_bytes:
                 self._drop_oldest()
         transfer.used = now
         self._transfers.move_to_end(label)
         return transfer
 
     def _drop_oldest(self) -> None:
-        self.size -= _weight(self._transfers.popitem(last=False)[0])
+        self.remove(next(iter(self._transfers)))
 
 
 def _weight(label: Label) -> int:

@@ -6,8 +6,6 @@ from distcache.core.protocol import fragments, wire
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.outbox import Outbox
 from distcache.servers.reassembly import ReassemblyBuffer
-from distcache.servers.replies import RecentReplies
-from distcache.servers.stores import records
 from distcache.servers.stores.base import StoreResult
 
 # A plain number, since every result is compared with it.
@@ -17,24 +15,18 @@ _COMMAND = int(Op.COMMAND)
 class Responder:
     """Answers each accepted request once. Requests are known by their client and sequence."""
 
-    def __init__(self, out: Outbox, reassembly: ReassemblyBuffer, recent: RecentReplies) -> None:
+    def __init__(self, out: Outbox, reassembly: ReassemblyBuffer) -> None:
         # The requests that the shim has accepted and not answered. A slow store must not get their repeats.
         self.awaited: set[tuple[int, int]] = set()
         # Those whose replies are withheld, each with its result once that has come.
         self.withheld: dict[tuple[int, int], StoreResult | None] = {}
         self._out = out
         self._reassembly = reassembly
-        self._recent = recent
 
     def respond(self, request: Packet, result: StoreResult, now: float) -> None:
         """Reply with the result, unless the reply is withheld or the request has been refused meanwhile."""
         identity = request.client, request.sequence
         status, value, _ = result
-        if request.op == _COMMAND:
-            if result == records.APPLIED_EARLIER and (kept := self._recent.get(request)) is not None:
-                status, value = Status.OK, kept
-            if records.holds_value(value):
-                self._recent.put(request, value, now)
         if identity in self.withheld:
             self.withheld[identity] = StoreResult(status, value)
             return

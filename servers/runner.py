@@ -118,6 +118,8 @@ class ShimRunner(ABC):
     def flush(self) -> None:
         """Empty the shim's outbox."""
         out = self._shim.out
+        if self._shim.calls.waiting:
+            self._shim.calls.advance(self._clock())
         if out.datagrams:
             datagrams, out.datagrams = out.datagrams, []
             if unsent := self._send(datagrams):

@@ -6,13 +6,14 @@ Datagrams, calls, the store's results and the time go in, and an Outbox comes ou
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from distcache.core.protocol import commands, fragments, slots, wire
+from distcache.core.protocol import calls, commands, slots, wire
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
-from distcache.core.protocol.keys import DIGEST_BYTES, digest_of, server_bucket
+from distcache.core.protocol.keys import DIGEST_BYTES, digest_function, server_bucket
 from distcache.core.protocol.messages import (
+    HASH_TAGS_ARE_FIXED,
     CacheId,
     DirectoryEntry,
     EvictionReason,
@@ -24,18 +25,19 @@ from distcache.core.protocol.messages import (
 from distcache.core.protocol.probes import ProbeReport
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers import batches
+from distcache.servers.calls import Calls
 from distcache.servers.coherence.base import Coherence
 from distcache.servers.coherence.purges import Purges
 from distcache.servers.coherence.store_first import StoreFirst
 from distcache.servers.coherence.two_phase import TwoPhase
 from distcache.servers.outbox import Outbox
 from distcache.servers.ownership import Ownership
-from distcache.servers.reassembly import ReassemblyBuffer
-from distcache.servers.replies import RecentReplies
 from distcache.servers.responder import Responder
 from distcache.servers.stores import records
-from distcache.servers.stores.base import Command, FaultKind, Fill, StoreFault, StoreResult
+from distcache.servers.stores.base import CallRequest, Command, FaultKind, Fill, StoreFault, StoreResult
+from distcache.servers.transfers import Transfers
 from distcache.servers.usage import KeyUsage
+from distcache.servers.write_log import WriteLog
 
 # The most requests that may await the store. Further ones are shed.
 MAX_COMMANDS = 4096
@@ -54,7 +56,8 @@ _PROTOCOLS: dict[str, type[StoreFirst | TwoPhase]] = {
 }
 # These are plain numbers, since every datagram is compared with them.
 _GET, _BATCH, _REPLY, _ACK = int(Op.GET), int(Op.BATCH), int(Op.REPLY), int(Op.ACK)
-_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY, Op.BATCH))
+_CALLS = frozenset((Op.CALL, Op.READ_CALL))
+_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY, Op.BATCH, *_CALLS))
 
 # A rate cannot be taken of a counter that appears with its first event.
 _ALWAYS_COUNTED = (
@@ -63,6 +66,8 @@ _ALWAYS_COUNTED = (
     "part_reads",
     "writes",
     "batches",
+    "calls",
+    "outside_changes",
     "leaf_tours",
     "fills",
     "invalidations",
@@ -86,9 +91,12 @@ class Shim:
         # How often the store has been connected. A change means that it may have lost data.
         self.store_connections = 0
         self.store_fault: StoreFault | None = None
-        self._reassembly = ReassemblyBuffer()
-        self._replies = RecentReplies()
-        self._responder = Responder(self.out, self._reassembly, self._replies)
+        self.hash_tags = False
+        self.digest_of = digest_function(self.hash_tags)
+        self._transfers = Transfers(self.out)
+        self._writes = WriteLog()
+        self._responder = Responder(self.out, self._transfers.values)
+        self.calls = Calls(self, self._responder, wall)
         self._wall = wall
         self.coherence = self._new_coherence()
         self._caches: list[CacheId] = []
@@ -107,18 +115,18 @@ class Shim:
             **dict.fromkeys(_ALWAYS_COUNTED, 0),
             **self.out.counters,
             "held": len(self.coherence.directory),
-            "shelf_bytes": self._reassembly.size,
+            "shelf_bytes": self._transfers.size,
         }
 
     @property
     def wake_at(self) -> float:
         """When to call `tick`."""
-        return min(self.coherence.wake_at, self._reassembly.wake_at, self._replies.wake_at)
+        return min(self.coherence.wake_at, self._transfers.wake_at, self._writes.recent.wake_at)
 
     def tick(self, now: float) -> None:
         self.coherence.tick(now)
-        self._reassembly.tick(now)
-        self._replies.tick(now)
+        self._transfers.tick(now)
+        self._writes.recent.tick(now)
 
     # From the controller.
 
@@ -133,6 +141,8 @@ class Shim:
             raise RefusedError(
                 f"this shim does not know the coherence protocol {config.coherence}; upgrade it"
             )
+        if self.config is not None and config.hash_tags != self.config.hash_tags:
+            raise RefusedError(HASH_TAGS_ARE_FIXED)
         if lost := self.ownership.stranded_by(config):
             raise RefusedError(
                 f"the controller would take {len(lost)} buckets from {self.name} without moving their keys; "
@@ -141,9 +151,11 @@ class Shim:
 
     def configure(self, config: ShimConfig, now: float) -> None:
         earlier, self.config = self.config, config
+        self.hash_tags, self.digest_of = config.hash_tags, digest_function(config.hash_tags)
         self.coherence.leaf = config.leaf
         self.coherence.set_no_cache(())
         self.ownership.configure(config)
+        self._writes.note_served(self.ownership.served, now)
         before, self._caches = self._caches, [peer.id for peer in config.caches]
         # The controller leaves a cache out only once no client leaf chooses it, or it is empty.
         for cache in before:
@@ -171,7 +183,7 @@ class Shim:
 
     def bucket_of(self, key: bytes) -> int | None:
         """Return a stored key's server bucket, or None for one of the shim's records."""
-        return records.bucket_of(key, self.config is not None and self.config.hash_tags)
+        return records.bucket_of(key, self.hash_tags)
 
     # The caches.
 
@@ -243,6 +255,7 @@ class Shim:
         self._store_problem = reason
         if was_connected:
             self.ownership.store_lost()
+            self._writes.store_lost()
             self.purge_caches(reason, now)
 
     def store_checked(self, fault: StoreFault | None, now: float) -> None:
@@ -254,15 +267,27 @@ class Shim:
     def _store_is_replica(self) -> bool:
         return self.store_fault is not None and self.store_fault.kind == FaultKind.REPLICA
 
+    def cached_keys(self) -> set[bytes]:
+        return {cached.key for cached in self.coherence.directory.values() if cached.key is not None}
+
+    def store_changed(self, keys: Iterable[bytes], now: float) -> None:
+        """Renew the copies of keys that have changed in the store without the shim."""
+        for key in keys:
+            if (cached := self.coherence.directory.get(self.digest_of(key))) is not None:
+                self.out.counters["outside_changes"] += 1
+                cached.key = key
+                self.coherence.note_change(cached, now)
+
     def look_up(self, key: bytes, callback: Callable[[StoreResult], None]) -> None:
         """Read a key's value and lifetime for an operator, without touching its copies."""
-        fill = Fill(digest_of(key), key)
+        fill = Fill(self.digest_of(key), key)
         self._look_ups[id(fill)] = callback
         self.out.commands.append(fill)
 
     def take_commands(self, now: float) -> list[Command]:
         """Take the commands out of the outbox. The caller owes `stored` one result for each."""
         batch, self.out.commands = self.out.commands, []
+        self.calls.note_sent(batch)
         if self.coherence.unsent_fills:
             batch += self.coherence.take_fills(now)
         if not self._at_store:
@@ -274,12 +299,25 @@ class Shim:
         """Act on the store's result: answer the request, or update the copies that a fill is for."""
         self._at_store -= 1
         self._store_progress = now
-        if not isinstance(command, Fill):
+        if type(command) is Packet and command.op == _GET:
             self._responder.respond(command, result, now)
+        elif type(command) is CallRequest:
+            self.calls.stored(command, result, now)
+        elif not isinstance(command, Fill):
+            self.answer(command, result, now)
         elif (callback := self._look_ups.pop(id(command), None)) is not None:
             callback(result)
         else:
             self.coherence.filled(command, result, now)
+
+    def answer(self, request: Packet, result: StoreResult, now: float) -> None:
+        """Answer an accepted request, as soon as coherence allows."""
+        if request.op in _CALLS and len(result.value) > wire.MAX_PAYLOAD:
+            label = self._transfers.replies.put(result.value, now)
+            result = StoreResult(result.status, calls.LONG_REPLY + label.pack())
+        if request.op not in wire.READ_OPS:
+            result = self._writes.settle(request, result, now)
+        self._responder.respond(request, result, now)
 
     def _backlog(self) -> int:
         return self._at_store + len(self.out.commands) + len(self.coherence.unsent_fills)
@@ -294,7 +332,7 @@ class Shim:
                 self.coherence.acknowledged(packet, now)
             elif packet.op >= _REPLY:
                 raise wire.MalformedError("not a request")
-            elif (digest := digest_of(packet.key)) == packet.digest:
+            elif (digest := self.digest_of(packet.key)) == packet.digest:
                 if packet.op == _GET and not wire.validation_error(packet.key, b""):
                     self._serve(packet, now)
                 else:
@@ -302,25 +340,37 @@ class Shim:
             elif packet.op == _GET and packet.digest in slots.part_digests(digest):
                 self.out.counters["part_reads"] += 1
                 self.out.answer(packet, self.coherence.part(packet.digest))
+            elif packet.digest == digest_function(not self.hash_tags)(packet.key):
+                self._refuse_digest(packet)
             else:
                 raise wire.MalformedError("not a request for the key that it carries")
         except wire.MalformedError:
             self.out.counters["malformed"] += 1
 
+    def _refuse_digest(self, request: Packet) -> None:
+        if self.config is None:
+            self.out.refuse(request, Status.RETRY, f"{self.name}: waiting for the controller")
+        else:
+            reason = f"this cluster has {'' if self.hash_tags else 'no '}hash tags; upgrade the client"
+            self.out.refuse(request, Status.WRONG_DIGEST, reason)
+
     def _unwrap(self, request: Packet, now: float) -> None:
         """Answer probes and fragments, and serve any other request once it is complete and valid."""
         if request.op == Op.PROBE:
             stall = now - self._store_progress if self._at_store else 0.0
-            report = ProbeReport(
-                self.name, self.ownership.owned, self._store_problem, stall, takes_batches=True
-            )
+            features = {
+                "takes_batches": True,
+                "takes_calls": not self.calls.problem,
+                "hash_tags": self.hash_tags,
+            }
+            report = ProbeReport(self.name, self.ownership.owned, self._store_problem, stall, **features)
             self.out.answer(request, report.pack())
             return
         try:
             if request.op == Op.READ:
                 request = request._replace(op=Op.GET)
             elif request.op in (Op.UPLOAD, Op.COMMIT, Op.DOWNLOAD):
-                if (reassembled := self._transfer(request, now)) is None:
+                if (reassembled := self._transfers.receive(request, now)) is None:
                     return
                 request = reassembled
             problem = _validation_error(request)
@@ -331,27 +381,11 @@ class Shim:
         else:
             self._serve(request, now)
 
-    def _transfer(self, request: Packet, now: float) -> Packet | None:
-        """Answer the upload or download of a fragment, or return the request that a commit completes."""
-        label, number, fragment = fragments.unpack(request.value)
-        self.out.counters["pieces"] += request.op != Op.COMMIT
-        if request.op == Op.UPLOAD:
-            self._reassembly.put_fragment(label, number, fragment, now)
-            self.out.answer(request, b"")
-        elif (value := self._reassembly.get(label, now)) is None:
-            self.out.counters["lost_transfers"] += 1
-            self.out.answer(request, None)
-        elif request.op == Op.DOWNLOAD:
-            self.out.answer(request, fragments.fragment(value, number))
-        else:
-            return request._replace(op=number, value=value)
-        return None
-
     def _serve(self, request: Packet, now: float) -> None:
         """Send a valid request to the store, by way of coherence if a switch holds its key."""
         out, digest = self.out, request.digest
         is_get = request.op == _GET
-        is_read = is_get or request.op == Op.QUERY
+        is_read = is_get or request.op in wire.READ_OPS
         if problem := self._read_problem(digest, now) if is_read else self.write_problem(now):
             return out.refuse(request, Status.RETRY, f"{self.name}: {problem}")
         if server_bucket(digest) not in self.ownership.served:
@@ -362,8 +396,13 @@ class Shim:
         if identity in awaited:
             out.counters["repeats"] += 1
             return None
+        if not is_read:
+            self._writes.note_served(self.ownership.served, now)
+            request = self._writes.screen(request, now)
         if request.op == _BATCH:
             return self._serve_batch(request)
+        if not is_get and request.op in _CALLS:
+            return self.calls.serve(request, now)
         awaited.add(identity)
         out.counters["reads" if is_read else "writes"] += 1
         if is_get or not is_read:
@@ -383,7 +422,8 @@ class Shim:
     def _serve_batch(self, request: Packet) -> None:
         """Send a batch to the store, without those writes that would not take effect there."""
         try:
-            request, digests = batches.screen(request, self.ownership.served, self.coherence.directory.keys())
+            cached = self.coherence.directory.keys()
+            request, digests = batches.screen(request, self.ownership.served, cached, self.digest_of)
         except wire.MalformedError as error:
             self.out.refuse(request, Status.INVALID, str(error))
             return
@@ -415,6 +455,8 @@ class Shim:
 def _validation_error(request: Packet) -> str | None:
     if request.op not in _FOR_THE_STORE:
         return f"this shim does not know operation {request.op}; upgrade it"
+    if request.op in _CALLS:
+        return None
     if request.op == Op.BATCH:
         # Its writes are checked as they are screened.
         return None if len(request.value) <= wire.MAX_PAYLOAD else "a batch must fit one datagram"

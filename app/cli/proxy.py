@@ -39,12 +39,30 @@ def proxy(
             help="Send a pipeline's writes to all servers at once. Only one key's writes keep their order.",
         ),
     ] = False,
+    admin: Annotated[
+        bool, typer.Option("--admin", help="Pass CONFIG, FUNCTION, DEBUG and the like to every store.")
+    ] = False,
+    atomic_transactions: Annotated[
+        bool,
+        typer.Option("--atomic-transactions", help="Refuse a transaction whose keys lie on several servers."),
+    ] = False,
+    tls_cert: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Speak only TLS, with this certificate.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="FILE", help="The certificate's key.")] = None,
+    tls_ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Admit only clients with a certificate from this CA.")
+    ] = None,
 ) -> None:
-    """Serve Redis's string commands from DistCache, until interrupted."""
+    """Serve Redis's commands from DistCache, until interrupted."""
     from distcache.clients.proxy import server
+    from distcache.clients.proxy.interpreter import Options
     from distcache.clients.proxy.write_runs import Order
-    from distcache.core.runtime import daemon
+    from distcache.core.runtime import daemon, tls
 
+    if (tls_cert or tls_key or tls_ca) and not (tls_cert and tls_key):
+        raise ConfigError("TLS needs both --tls-cert and --tls-key")
+    context = tls.server_context(tls_cert, tls_key, tls_ca) if tls_cert and tls_key else None
     address, upstream = Address.parse(listen), Address.parse(service_address(service, folder))
     password = (
         _read_password(password_file)
@@ -63,6 +81,8 @@ def proxy(
                 f"Serving Redis clients at {address}, from DistCache at {upstream}"
             ),
             order=Order.KEY if reorder_writes else Order.PIPELINE,
+            options=Options(admin, atomic_transactions),
+            tls=context,
         )
     )
 

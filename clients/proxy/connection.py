@@ -11,21 +11,23 @@ import asyncio
 import socket
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
-from distcache.clients.operations import Results
-from distcache.clients.proxy import keyed, resp, write_runs
+from distcache.clients.calls.caller import Caller
+from distcache.clients.proxy import interpreter, keyed, resp, write_runs
 from distcache.clients.proxy.combining import Kind, KnownIncrements
-from distcache.clients.proxy.inbox import Inbox, is_unanswered
+from distcache.clients.proxy.inbox import Inbox
+from distcache.clients.proxy.interpreter import Interpreter, Options
 from distcache.clients.proxy.memory_budget import MemoryBudget
 from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import MAX_SLICE, ReadCoalescer
 from distcache.clients.proxy.session import Session
+from distcache.clients.proxy.streaming import StreamedCommand
 from distcache.clients.proxy.write_runs import Order, OrderedRun, RunByKey, WriteRun
 from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
-from distcache.core.errors import DistCacheError, InvalidRequestError
-from distcache.core.protocol import commands
+from distcache.core.errors import DistCacheError
 from distcache.core.protocol.write_batches import Write
 
 # Reading pauses at this much, while a command is under way.
@@ -41,6 +43,8 @@ _UNCHARGED_BYTES = 256
 _TURN_COMMANDS = 256
 _TURN_BYTES = 32 << 10
 
+Command = keyed.Gets | WriteRun | StreamedCommand
+
 
 @dataclass(frozen=True)
 class ProxyContext:
@@ -54,6 +58,9 @@ class ProxyContext:
     budget: MemoryBudget
     tally: Counter[int | str]
     timeout: float
+    options: Options = field(default_factory=Options)
+    # The steps of streamed commands that are under way.
+    tasks: set[asyncio.Task[None]] = field(default_factory=set)
     increments: KnownIncrements = field(default_factory=KnownIncrements)
     connections: set[Connection] = field(default_factory=set)
 
@@ -67,7 +74,9 @@ class Connection(asyncio.Protocol):
         self._session = session
         self._loop = shared.relay.loop
         self._inbox = Inbox()
-        self._command: keyed.Gets | keyed.Series | WriteRun | None = None
+        self._caller = Caller(shared.relay, shared.timeout)
+        self._interpreter = Interpreter(session, self._caller, shared.options)
+        self._command: Command | None = None
         # Whether it awaits results or its next turn, and since when.
         self._busy = False
         self._began = 0.0
@@ -91,7 +100,7 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
         self._shared.connections.add(self)
-        self._bypass_open = self._session.serves_keys
+        self._bypass_open = self._serves_keys
         # Not now: in some versions of Python, a new transport starts to read even if it has been paused.
         self._loop.call_soon(self._take_over_reading)
 
@@ -130,9 +139,9 @@ class Connection(asyncio.Protocol):
         self._loop.call_soon(self._advance)
 
     def receive(self, data: bytes, now: float) -> None:
-        shared = self._shared
+        shared, prefix = self._shared, self._session.prefix
         is_open, self._bypass_open = self._bypass_open, False
-        if is_open and (increment := shared.increments.get(data)):
+        if is_open and (increment := shared.increments.get(prefix + data)):
             self._busy, self._began, self._increment = True, now, increment
             shared.writes.combine(self, increment[0], increment[1])
         elif (
@@ -140,13 +149,15 @@ class Connection(asyncio.Protocol):
             and (keys := resp.only_gets(data))
             and len(keys) <= min(self._slice, shared.reads.slice_size)
         ):
+            if prefix:
+                keys = _stored(keys, prefix)
             self._busy, self._began, self._keys = True, now, keys
             shared.reads.read(keys, self._bypassed_reads_ended, now, now + shared.timeout)
-        elif is_open and not shared.budget.tight and (writes := write_runs.only_writes(data)):
+        elif is_open and not shared.budget.tight and (writes := write_runs.only_writes(data, prefix)):
             size = len(data) + resp.overhead(len(writes) * len(writes[0]))
             if len(data) <= _UNCHARGED_BYTES:
                 size = 0
-                shared.increments.learn(data, writes)
+                shared.increments.learn(prefix + data, writes)
             self._busy, self._inbox.lost = True, 0.0
             self._command = run = self._run_of(writes, size)
             run.resume(now, None)
@@ -187,7 +198,7 @@ class Connection(asyncio.Protocol):
             self._reads_ended(replies, unanswered)
             return
         self._busy = False
-        self._transport.write(b"".join(replies if session.protocol == 2 else map(_in_resp3, replies)))
+        self._transport.write(b"".join(replies if session.protocol == 2 else map(resp.in_resp3, replies)))
         if self._replies_unread:
             self._apply_flow_control()
         else:
@@ -199,8 +210,9 @@ class Connection(asyncio.Protocol):
         command = self._command
         assert isinstance(command, keyed.Gets)
         self._slice = min(MAX_SLICE, 2 * len(replies) if self._was_cut(command, replies) else 2 * self._slice)
+        replies = command.adapt(replies)
         if self._session.protocol == 3:
-            replies = list(map(_in_resp3, replies))
+            replies = list(map(resp.in_resp3, replies))
         try:
             reply = command.take(replies, self._shared.budget.tight)
         except keyed.BrokenReplyError:
@@ -213,17 +225,17 @@ class Connection(asyncio.Protocol):
         """Return whether a slice was cut short because its values were too long."""
         return len(replies) < len(command.next_keys(self._slice))
 
-    def _requests_ended(self, ending: Results | DistCacheError) -> None:
+    def _streamed(self, reply: bytes, unanswered: bool) -> None:
         command = self._command
-        assert isinstance(command, keyed.Series)
-        reply = command.take(ending)
-        reply = reply if self._session.protocol == 2 else _in_resp3(reply)
-        self._finish_step(reply, is_unanswered(ending), command.done)
+        assert isinstance(command, StreamedCommand)
+        if command.is_broken:
+            self.shed()
+        self._finish_step(reply, unanswered, command.done or self._session.should_close)
 
     def _writes_ended(self, replies: list[bytes], unanswered: bool) -> None:
         run, session = self._command, self._session
         assert isinstance(run, WriteRun)
-        reply = b"".join(replies if session.protocol == 2 else map(_in_resp3, replies))
+        reply = b"".join(replies if session.protocol == 2 else map(resp.in_resp3, replies))
         if run.size or not run.done or self._inbox.has_unparsed or self._eof or session.should_close:
             self._began = run.began
             self._finish_step(reply, unanswered, run.done or session.should_close)
@@ -268,17 +280,14 @@ class Connection(asyncio.Protocol):
             )
             if self._command is None and may_reply:
                 self._begin_commands()
-            # A write of several keys is finished even if its connection is gone.
-            if isinstance(self._command, keyed.Series) or (
-                self._command and may_reply and not session.should_close
-            ):
+            if self._command and may_reply and not session.should_close:
                 self._request_next(self._command)
         if not session.is_authenticated and inbox.size > MAX_UNTRUSTED_BYTES and not session.should_close:
             self._protocol_error("too much data before AUTH")
         idle = not (self._busy or self._replies_unread or self._command)
         if session.should_close or (self._eof and idle):
             self._transport.close()
-        self._bypass_open = idle and session.serves_keys and not inbox.size
+        self._bypass_open = idle and self._serves_keys and not inbox.size
         self._apply_flow_control()
 
     def _begin_commands(self) -> None:
@@ -293,8 +302,8 @@ class Connection(asyncio.Protocol):
                         self._loop.call_soon(self._take_turn)
                     break
                 self.is_admitted = False
-                reply = words if isinstance(words, bytes) else self._begin(words)
-                replies.append(reply if session.protocol == 2 else _in_resp3(reply))
+                reply = self._interpreter.refuse(words) if isinstance(words, bytes) else self._begin(words)
+                replies.append(reply if session.protocol == 2 else resp.in_resp3(reply))
         except resp.ProtocolError as error:
             self._transport.write(b"".join(replies))
             self._protocol_error(str(error))
@@ -303,29 +312,37 @@ class Connection(asyncio.Protocol):
 
     def _begin(self, words: list[bytes]) -> bytes:
         """Return the reply, or nothing if it has made the words the command under way."""
-        name = words[0].lower()
-        if name not in commands.SERVED or not self._session.serves_keys:
-            return self._session.answer(words)
-        if name == b"get" and len(words) == 2:
-            self._command = keyed.Gets(self._inbox.take_gets(words[1], MAX_SLICE))
-        elif name == b"mget" and len(words) > 1:
-            self._command = keyed.MGet(words[1:])
-        elif (write := write_runs.as_write(words)) is not None:
-            writes = self._inbox.take_run(write, write_runs.MAX_RUN, write_runs.as_write)
-            self._command = self._run_of(writes, resp.size_of([word for each in writes for word in each]))
-        else:
-            try:
-                series = keyed.Series(name, words[1:])
-            except InvalidRequestError as error:
-                return resp.error(str(error))
-            detector = self._shared.relay.dispatcher.detector
-            if series.writes and len(series.keys) > 1 and (outage := detector.outage(series.keys)):
-                self._shared.tally["failed_requests"] += 1
-                return resp.error(f"{outage}; the write was not applied to any key")
-            self._command = series
+        if self._serves_keys and (command := self._plain_command(words)) is not None:
+            self._command = command
+            return b""
+        queued = self._interpreter.size
+        if isinstance(answer := self._interpreter.begin(words), bytes):
+            return answer
+        self._command = StreamedCommand(answer, self._caller, resp.size_of(words) + queued)
         return b""
 
-    def _request_next(self, command: keyed.Gets | keyed.Series | WriteRun) -> None:
+    def _plain_command(self, words: list[bytes]) -> Command | None:
+        """Return the run that these words start, if they are a command that overlaps with the next ones."""
+        name, prefix, inbox = words[0].lower(), self._session.prefix, self._inbox
+        if name == b"get" and len(words) == 2:
+            return keyed.Gets(_stored(inbox.take_gets(words[1], MAX_SLICE), prefix))
+        if name == b"mget" and len(words) > 1:
+            return keyed.MGet(_stored(words[1:], prefix))
+        if (write := write_runs.as_write(words, prefix)) is not None:
+            writes = inbox.take_run(write, write_runs.MAX_RUN, partial(write_runs.as_write, prefix=prefix))
+            return self._run_of(writes, resp.size_of([word for each in writes for word in each]))
+        if (first := self._interpreter.as_run_member(words)) is not None:
+            members = inbox.take_run(first, interpreter.MAX_RUN, self._interpreter.as_run_member)
+            size = sum(resp.size_of(member.words) for member in members)
+            return StreamedCommand(self._interpreter.run(members), self._caller, size)
+        return None
+
+    @property
+    def _serves_keys(self) -> bool:
+        """Whether commands on keys may be carried out now."""
+        return self._session.is_authenticated and self._interpreter.transaction is None
+
+    def _request_next(self, command: Command) -> None:
         """Send the requests for the next keys of the command under way."""
         shared, inbox = self._shared, self._inbox
         self._busy, self._began = True, self._loop.time()
@@ -338,7 +355,9 @@ class Connection(asyncio.Protocol):
         elif isinstance(command, WriteRun):
             command.resume(self._began, deadline if inbox.lost else None)
         else:
-            shared.relay.perform(command.next_requests(most), self._requests_ended, inbox.arrival, deadline)
+            task = command.step(shared.timeout - inbox.lost, self._streamed)
+            shared.tasks.add(task)
+            task.add_done_callback(shared.tasks.discard)
 
     def _protocol_error(self, reason: str) -> None:
         self._transport.write(resp.error(f"Protocol error: {reason}"))
@@ -348,6 +367,7 @@ class Connection(asyncio.Protocol):
         """End the session and free the commands that wait."""
         self._session.should_close = True
         self._inbox, self.is_admitted = Inbox(), False
+        self._interpreter.forget()
         self._stop_waiting()
         if not self._busy:
             self._command = None
@@ -377,7 +397,7 @@ class Connection(asyncio.Protocol):
         held = (
             waiting + self._transport.get_write_buffer_size() + (self._command.size if self._command else 0)
         )
-        budget.charge(self, held + expected * self.is_admitted)
+        budget.charge(self, held + self._interpreter.size + expected * self.is_admitted)
 
     def _stop_waiting(self) -> None:
         if self._admission is not None:
@@ -396,5 +416,5 @@ class Connection(asyncio.Protocol):
             self._advance()
 
 
-def _in_resp3(reply: bytes) -> bytes:
-    return b"_\r\n" if reply == resp.NULL else reply
+def _stored(keys: list[bytes], prefix: bytes) -> list[bytes]:
+    return [prefix + key for key in keys] if prefix else keys

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from distcache.clients.proxy import resp
-from distcache.core.errors import RequestTimeoutError, UnavailableError
 
 T = TypeVar("T")
 
@@ -25,11 +24,6 @@ _NEGLIGIBLE = 0.005
 _SAME_DEADLINE = 0.1
 # A run takes no further chunk once a turn has parsed this much.
 _RUN_BYTES = 256 << 10
-
-
-def is_unanswered(result: object) -> bool:
-    """Return whether a request has ended without its server's answer. A store's refusal is an answer."""
-    return isinstance(result, RequestTimeoutError | UnavailableError)
 
 
 @dataclass(slots=True)

@@ -1,17 +1,17 @@
-"""Turns the proxy's commands on keys into requests, and their results into a reply. It does no I/O."""
+"""Turns the proxy's commands on strings into a request for each key, which every store and release takes."""
 
 from __future__ import annotations
 
+from distcache.clients.calls.caller import Caller
+from distcache.clients.calls.commands import StoredCommand
 from distcache.clients.exchange import WINDOW
 from distcache.clients.failures import series_failure
 from distcache.clients.operations import Results
 from distcache.clients.proxy import resp
 from distcache.clients.proxy.reads import MAX_SLICE
 from distcache.clients.requests import Request
-from distcache.core.errors import DistCacheError, InvalidRequestError
-from distcache.core.protocol import wire
-from distcache.core.protocol.command_specs import Reply, arity_error
-from distcache.core.protocol.command_table import TABLE
+from distcache.core.errors import DistCacheError, InvalidRequestError, UnavailableError
+from distcache.core.protocol.command_specs import Handling, Reply, arity_error
 from distcache.core.protocol.wire import Op
 
 # An MGET holds back this much of its reply, so that a failure can still take the reply's place.
@@ -39,6 +39,10 @@ class Gets:
     def next_keys(self, most: int) -> list[bytes]:
         return self._keys[self._answered : self._answered + most]
 
+    def adapt(self, replies: list[bytes]) -> list[bytes]:
+        """Return what the command makes of the replies to GETs."""
+        return replies
+
     def take(self, replies: list[bytes], is_memory_short: bool) -> bytes:
         """Return what can be sent, given the replies for the next keys and whether memory is short."""
         self._answered += len(replies)
@@ -56,6 +60,9 @@ class MGet(Gets):
 
     def next_keys(self, most: int) -> list[bytes]:
         return super().next_keys(most if len(self._keys) <= MAX_SLICE else min(most, LONG_MGET_SLICE))
+
+    def adapt(self, replies: list[bytes]) -> list[bytes]:
+        return [resp.NULL if reply.startswith(b"-WRONGTYPE ") else reply for reply in replies]
 
     def take(self, replies: list[bytes], is_memory_short: bool) -> bytes:
         if error := next((reply for reply in replies if reply.startswith(b"-")), None):
@@ -76,55 +83,46 @@ class MGet(Gets):
         return b"".join(withheld)
 
 
-class Series:
-    """A command that no run has, as one request for each key. Every key is checked before any is sent."""
+async def goes_key_by_key(caller: Caller, command: StoredCommand) -> bool:
+    """Return whether a command needs no call, or has several strings of which some server takes none."""
+    if command.spec.service is Handling.CALL or command.spec.service is Handling.ADMIN:
+        return False
+    if len(command.keys) == 1 or not command.is_splittable:
+        return True
+    try:
+        servers = await caller.locate(command.keys)
+    except InvalidRequestError:
+        # A shim of the first release knows no probe.
+        return True
+    except DistCacheError as error:
+        if command.spec.writes:
+            raise UnavailableError(f"{error}; the write was not applied to any key") from None
+        raise
+    return not all(server.takes_calls for server in servers.values())
 
-    def __init__(self, name: bytes, arguments: list[bytes]) -> None:
-        spec = TABLE[name]
-        run = spec.keys[0]
-        # The store checks the rest of the arity.
-        if not arguments or len(arguments) % run.step:
-            raise InvalidRequestError(arity_error(name))
-        self.done = False
-        self.size = resp.size_of(arguments)
-        self.writes = spec.writes
-        self._ended = 0
-        # The keys that were there, for a command that counts them.
-        self._found: int | None = None
-        self._values: list[bytes] = []
-        if run.step == 2 or (name == b"set" and len(arguments) == 2):
-            self._op, self.keys, self._values = Op.SET, arguments[::2], arguments[1::2]
-        elif spec.reply is Reply.KEY_COUNT and spec.writes:
-            self._op, self.keys, self._found = Op.DELETE, arguments, 0
-        else:
-            counts = spec.reply is Reply.KEY_COUNT
-            self.keys, self._found = (arguments, 0) if counts else (arguments[:1], None)
-            self._op, _, packed = Request.command(arguments[0], [name] if counts else [name, *arguments[1:]])
-            self._values = [packed] * len(self.keys)
-        for key in self.keys:
-            # The parser has checked the values' lengths.
-            if problem := wire.validation_error(key, b""):
-                raise InvalidRequestError(problem)
 
-    def next_requests(self, most: int) -> list[Request]:
-        """Return the requests to send next: one write at a time, or several reads at once."""
-        end = min(len(self.keys), self._ended + (1 if self.writes else min(most, WINDOW)))
-        return [self._request(position) for position in range(self._ended, end)]
+async def key_by_key(caller: Caller, command: StoredCommand) -> bytes:
+    """Return the reply in RESP2, from one request for each key: writes in turn, and reads side by side."""
+    spec, requests, results = command.spec, _requests_of(command), Results()
+    if spec.writes and len(requests) > 1 and (outage := caller.detector.outage(command.keys)):
+        raise UnavailableError(f"{outage}; the write was not applied to any key")
+    step = 1 if spec.writes else WINDOW
+    for start in range(0, len(requests), step):
+        try:
+            results += await caller.request(requests[start : start + step])
+        except DistCacheError as error:
+            return resp.error_reply(series_failure(error, requests[start], start, len(requests)))
+    if spec.reply is Reply.KEY_COUNT:
+        return resp.number(results.count(b"" if spec.writes else resp.number(1)))
+    return resp.OK if requests[0].op == Op.SET else results[0] or b""
 
-    def take(self, results: Results | DistCacheError) -> bytes:
-        """Take the last requests' results. Return the reply, or nothing if the command is not yet `done`."""
-        if isinstance(results, DistCacheError):
-            self.done, at = True, self._ended
-            return resp.error_reply(series_failure(results, self._request(at), at, len(self.keys)))
-        self._ended += len(results)
-        self.done = self._ended == len(self.keys)
-        if self._found is not None:
-            self._found += results.count(b"" if self._op == Op.DELETE else resp.number(1))
-        if not self.done:
-            return b""
-        if self._found is not None:
-            return resp.number(self._found)
-        return resp.OK if self._op == Op.SET else results[0] or b""
 
-    def _request(self, position: int) -> Request:
-        return Request(self._op, self.keys[position], self._values[position] if self._values else b"")
+def _requests_of(command: StoredCommand) -> list[Request]:
+    spec, name, arguments = command.spec, command.words[0].lower(), command.words[1:]
+    if len(arguments) % spec.keys[0].step:
+        raise InvalidRequestError(arity_error(name))
+    if spec.keys[0].step == 2 or (name == b"set" and len(arguments) == 2):
+        return [Request(Op.SET, *pair) for pair in zip(arguments[::2], arguments[1::2], strict=True)]
+    if spec.reply is not Reply.KEY_COUNT:
+        return [Request.command(arguments[0], [name, *arguments[1:]])]
+    return [Request(Op.DELETE, key) if spec.writes else Request.command(key, [name]) for key in arguments]

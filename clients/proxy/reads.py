@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 
+from distcache.clients.failures import is_unanswered
 from distcache.clients.jobs import Job
 from distcache.clients.proxy import resp
-from distcache.clients.proxy.inbox import is_unanswered
 from distcache.clients.proxy.memory_budget import MemoryBudget
 from distcache.clients.relay import Relay
 from distcache.core.protocol import slots

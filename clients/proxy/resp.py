@@ -6,7 +6,9 @@ The parser of hiredis is made for replies: it takes no inline command, and would
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
+from distcache.clients.calls.execution import CrossSlotError, RejectedError
 from distcache.core.errors import DistCacheError, StoreError
 from distcache.core.protocol import wire
 
@@ -18,7 +20,8 @@ MAX_COMMAND_BYTES = 16 << 20
 _WORD_OVERHEAD = 48
 # As in Redis. A longer word is not skipped, but ends the connection.
 _MAX_SKIPPED = 512 << 20
-_NUMBER = re.compile(rb"-1|0|[1-9][0-9]{0,17}")
+_MAX_MULTIBULK = 2**31 - 1
+_NUMBER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _INLINE_WORD = re.compile(rb"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^\s"']+))(?=\s|$)""")
 _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)")
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"a": b"\a", b"b": b"\b"}
@@ -41,9 +44,23 @@ def error(text: str, code: str = "ERR") -> bytes:
 
 def error_reply(problem: DistCacheError) -> bytes:
     """Return the reply for a failed request. A refusal by Redis itself keeps its code, such as OOM."""
+    if isinstance(problem, RejectedError):
+        return problem.reply
+    if isinstance(problem, CrossSlotError):
+        return error(str(problem), "CROSSSLOT")
     if isinstance(problem, StoreError) and (refusal := problem.refusal) and refusal.code:
         return error(refusal.message, refusal.code)
     return error(str(problem))
+
+
+def unknown_command(words: Sequence[bytes]) -> bytes:
+    arguments = "".join(f"{quoted(word[:32])} " for word in words[1:5])
+    return error(f"unknown command {quoted(words[0])}, with args beginning with: {arguments}")
+
+
+def in_resp3(reply: bytes) -> bytes:
+    """Return a reply of the proxy's own, or that to a command on one string, in RESP3."""
+    return b"_\r\n" if reply == NULL else reply
 
 
 def bulk(value: bytes) -> bytes:
@@ -69,7 +86,7 @@ def quoted(word: bytes) -> str:
     return f"'{repr(word[:128])[2:-1]}'"
 
 
-def size_of(command: Parsed) -> int:
+def size_of(command: Sequence[bytes] | bytes) -> int:
     """Return the bytes of memory that a command takes."""
     words = [command] if isinstance(command, bytes) else command
     return sum(map(len, words)) + overhead(len(words))
@@ -186,7 +203,7 @@ class Parser:
             if (line := self._line()) is None:
                 return None
             if line.startswith(b"*"):
-                self._missing = max(0, _number(line, "multibulk"))
+                self._missing = max(0, _number(line, "multibulk", _MAX_MULTIBULK))
                 if self._missing > MAX_WORDS:
                     self.refuse(f"the command has {self._missing} words and the limit is {MAX_WORDS}")
             elif words := _inline(line):
@@ -213,7 +230,7 @@ class Parser:
             return False
         if not line.startswith(b"$"):
             raise ProtocolError(f"expected '$', got {quoted(line[:1])}")
-        if not 0 <= (length := _number(line, "bulk")) <= _MAX_SKIPPED:
+        if (length := _number(line, "bulk", _MAX_SKIPPED)) < 0:
             raise ProtocolError("invalid bulk length")
         if length > wire.MAX_VALUE:
             self.refuse(f"a value has {length} bytes and the limit is {wire.MAX_VALUE}; split the value")
@@ -239,8 +256,8 @@ class Parser:
             self._words, self._size, self._refusal = [], 0, self._refusal or error(reason)
 
 
-def _number(line: bytes, what: str) -> int:
-    if not _NUMBER.fullmatch(line, 1):
+def _number(line: bytes, what: str, most: int) -> int:
+    if not _NUMBER.fullmatch(line, 1) or not -(2**63) <= int(line[1:]) <= most:
         raise ProtocolError(f"invalid {what} length")
     return int(line[1:])
 

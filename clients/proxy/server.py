@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 import socket
+import ssl
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
@@ -12,11 +13,13 @@ from contextlib import closing
 from distcache.clients.dispatcher import Settings
 from distcache.clients.failure_detector import FailureDetector
 from distcache.clients.proxy.connection import Connection, ProxyContext
+from distcache.clients.proxy.interpreter import Options
 from distcache.clients.proxy.listener import Listener
 from distcache.clients.proxy.memory_budget import MemoryBudget
 from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import ReadCoalescer
 from distcache.clients.proxy.session import Session
+from distcache.clients.proxy.tls import TlsConnection
 from distcache.clients.proxy.write_runs import Order
 from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
@@ -43,13 +46,17 @@ async def serve(
     metrics_address: Address | None,
     ready: Callable[[], None],
     order: Order = Order.PIPELINE,
+    options: Options | None = None,
+    tls: ssl.SSLContext | None = None,
 ) -> None:
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
-    Beyond loopback it needs a password or `open_to_all`. `ready` is called once it listens.
+    Beyond loopback it needs a password, clients' certificates or `open_to_all`. `ready` is called once it
+    listens.
     """
     check_timing(timeout, RESEND_AFTER)
-    if not (listen.is_loopback or password or open_to_all):
+    checks_clients = tls is not None and tls.verify_mode == ssl.CERT_REQUIRED
+    if not (listen.is_loopback or password or checks_clients or open_to_all):
         raise ConfigError(
             f"whoever reaches {listen} could read and change every key; "
             "listen on loopback, give a password with --password-file, or pass --no-password"
@@ -63,7 +70,9 @@ async def serve(
     ):
         numbers, dispatcher = itertools.count(1), relay.dispatcher
         reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
-        shared = ProxyContext(relay, readers, reads, writes, order, budget, tally, timeout)
+        shared = ProxyContext(
+            relay, readers, reads, writes, order, budget, tally, timeout, options or Options()
+        )
 
         def counters() -> dict[str, int]:
             sources = {"spine_hits": Copy.SPINE, "leaf_hits": Copy.LEAF, "server_reads": Copy.SERVER}
@@ -82,7 +91,8 @@ async def serve(
             return metrics.Reading(dispatcher.problem, counters(), levels)
 
         def connection(stream: socket.socket) -> Connection:
-            return Connection(shared, stream, Session(next(numbers), password, lambda: counters() | gauges()))
+            session = Session(next(numbers), password, lambda: counters() | gauges())
+            return TlsConnection(shared, stream, session, tls) if tls else Connection(shared, stream, session)
 
         try:
             async with metrics.serving(metrics_address, None, "proxy", read):
@@ -92,6 +102,7 @@ async def serve(
         finally:
             for each in list(shared.connections):
                 each.abort()
+            await daemon.end([*shared.tasks])
 
 
 async def _log_outages(detector: FailureDetector) -> None:

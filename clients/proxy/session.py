@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hmac
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 
+from distcache.clients.calls.commands import database_number
 from distcache.clients.proxy import resp
-from distcache.core.protocol.command_specs import arity_error
+from distcache.core.errors import CommandError
+from distcache.core.protocol import wire
 from distcache.core.protocol.command_table import TABLE
 
 # The version of Redis that the proxy reports. Clients decide by it which commands to send.
@@ -14,24 +17,15 @@ REDIS_VERSION = b"7.0.0"
 NO_AUTH = resp.error("Authentication required.", "NOAUTH")
 _WRONG_PASSWORD = resp.error("invalid username-password pair or user is disabled.", "WRONGPASS")
 _BAD_NAME = resp.error("Client names cannot contain spaces, newlines or special characters.")
-_NO_MULTI = resp.error(
-    "DistCache has no transactions: MULTI is refused, and so is every command up to EXEC or DISCARD; "
-    "send the commands without MULTI (in redis-py, pipeline(transaction=False))"
-)
-_BEHIND_MULTI = resp.error("not run, as it follows a MULTI that was refused; end that with DISCARD")
-_ABORTED = resp.error(
-    "Transaction discarded: DistCache has no transactions. Nothing was applied", "EXECABORT"
-)
-_NO_WATCH = resp.error("DistCache has no transactions: WATCH is refused, and no key is watched")
 # What redis-benchmark asks for. The proxy itself stores nothing.
-_SETTINGS = {b"save": b"", b"appendonly": b"no", b"databases": b"1"}
+_SETTINGS = {b"save": b"", b"appendonly": b"no", b"databases": b"%d" % wire.DATABASES}
 _ALLOWED_WITHOUT_AUTH = {name for name, spec in TABLE.items() if spec.no_auth}
 
 Stats = Callable[[], dict[str, int]]
 
 
 class Session:
-    """One connection's state: its RESP version, its name, and whether it has authenticated."""
+    """One connection's state: its RESP version, its database, its name, and whether it has authenticated."""
 
     def __init__(self, number: int, password: bytes | None, stats: Stats) -> None:
         self.protocol = 2
@@ -39,36 +33,25 @@ class Session:
         self.is_authenticated = password is None
         # The connection is to be closed.
         self.should_close = False
-        # True from a refused MULTI to its end, since clients send what follows without waiting for its reply.
-        self._in_multi = False
+        # The selected database, and what the stored names of its keys start with.
+        self.database = 0
+        self.prefix = b""
         self._number = number
         self._password = password
         self._stats = stats
         self._name = b""
 
-    @property
-    def serves_keys(self) -> bool:
-        """Whether commands on keys may be carried out now."""
-        return self.is_authenticated and not self._in_multi
-
-    def answer(self, words: list[bytes]) -> bytes:
-        """Answer a command that is not on keys, or any command unless `serves_keys`."""
-        name, arguments = words[0].lower(), words[1:]
+    def screen(self, name: bytes) -> bytes | None:
+        """Return the reply to a command that this connection may not send, or None if it may."""
         if name in (b"post", b"host:"):
             # A web page has made a browser send this, and commands would follow in the body.
             self.should_close = True
             return b""
-        if not self.is_authenticated and name not in _ALLOWED_WITHOUT_AUTH:
-            return NO_AUTH
-        if self._in_multi and name not in (b"exec", b"discard", b"quit", b"reset"):
-            return _BEHIND_MULTI
-        if name not in _HANDLERS:
-            return resp.error(
-                f"unknown command {resp.quoted(words[0])}: DistCache serves string commands only"
-            )
-        if not TABLE[name].accepts(len(words)):
-            return resp.error(arity_error(name))
-        return _HANDLERS[name](self, arguments)
+        return None if self.is_authenticated or name in _ALLOWED_WITHOUT_AUTH else NO_AUTH
+
+    def answer(self, words: list[bytes]) -> bytes:
+        """Answer one of its commands, whose arity is right."""
+        return _HANDLERS[words[0].lower()](self, words[1:])
 
     def _auth(self, arguments: list[bytes]) -> bytes:
         *user, password = arguments
@@ -127,39 +110,36 @@ class Session:
             f"unknown subcommand or wrong number of arguments for CLIENT {resp.quoted(arguments[0])}"
         )
 
-    def _config(self, arguments: list[bytes]) -> bytes:
-        if arguments[0].lower() != b"get":
-            return resp.error(f"unknown subcommand CONFIG {resp.quoted(arguments[0])}")
+    def _config_get(self, arguments: list[bytes]) -> bytes:
         names = [name for name in map(bytes.lower, arguments[1:]) if name in _SETTINGS]
         return resp.mapping({name: resp.bulk(_SETTINGS[name]) for name in names}, self.protocol)
 
-    def _info(self, arguments: list[bytes]) -> bytes:
-        sections: dict[bytes, dict[str, int] | dict[str, str]] = {
-            b"server": {"redis_version": REDIS_VERSION.decode(), "redis_mode": "standalone"},
-            b"persistence": {"loading": 0},
-            b"replication": {"role": "master"},
-            b"distcache": self._stats(),
+    def info(
+        self, arguments: list[bytes], of_stores: Mapping[str, Mapping[str, object]] | None = None
+    ) -> bytes:
+        """Return the reply to INFO. Sections from the stores take the place of the proxy's stand-ins."""
+        own: dict[str, Mapping[str, object]] = {
+            "server": {"redis_version": REDIS_VERSION.decode(), "redis_mode": "standalone"},
+            "persistence": {"loading": 0},
+            "replication": {"role": "master"},
+            "distcache": self._stats(),
         }
         wanted = set(map(bytes.lower, arguments))
         everything = not wanted or wanted & {b"all", b"default", b"everything"}
+        sections = {name: facts for name, facts in own.items() if everything or name.encode() in wanted}
         text = "\r\n".join(
-            f"# {name.decode().title()}\r\n" + "".join(f"{key}:{value}\r\n" for key, value in facts.items())
-            for name, facts in sections.items()
-            if everything or name in wanted
+            f"# {name.title()}\r\n" + "".join(f"{key}:{value}\r\n" for key, value in facts.items())
+            for name, facts in {**sections, **(of_stores or {})}.items()
         ).encode()
         return resp.bulk(text) if self.protocol == 2 else b"=%d\r\ntxt:%b\r\n" % (len(text) + 4, text)
 
-    def _multi(self, _: list[bytes]) -> bytes:
-        self._in_multi = True
-        return _NO_MULTI
-
-    def _exec(self, _: list[bytes]) -> bytes:
-        was_open, self._in_multi = self._in_multi, False
-        return _ABORTED if was_open else resp.error("EXEC without MULTI")
-
-    def _discard(self, _: list[bytes]) -> bytes:
-        was_open, self._in_multi = self._in_multi, False
-        return resp.OK if was_open else resp.error("DISCARD without MULTI")
+    def _select(self, arguments: list[bytes]) -> bytes:
+        try:
+            self.database = database_number(arguments[0])
+        except CommandError as error:
+            return resp.error(str(error))
+        self.prefix = wire.database_prefix(self.database)
+        return resp.OK
 
     def _quit(self, _: list[bytes]) -> bytes:
         self.should_close = True
@@ -167,29 +147,25 @@ class Session:
 
     def _reset(self, _: list[bytes]) -> bytes:
         self.protocol, self.is_authenticated, self._name = 2, self._password is None, b""
-        self._in_multi = False
+        self._select([b"0"])
         return b"+RESET\r\n"
 
 
-def _select(_: Session, arguments: list[bytes]) -> bytes:
-    return resp.OK if arguments[0] == b"0" else resp.error("DB index is out of range")
+def _time(_: Session, __: list[bytes]) -> bytes:
+    return resp.array([resp.bulk(b"%d" % part) for part in divmod(time.time_ns() // 1000, 10**6)])
 
 
 _HANDLERS: dict[bytes, Callable[[Session, list[bytes]], bytes]] = {
     b"ping": lambda _, arguments: resp.bulk(arguments[0]) if arguments else b"+PONG\r\n",
     b"echo": lambda _, arguments: resp.bulk(arguments[0]),
-    b"select": _select,
+    b"time": _time,
+    b"select": Session._select,
     b"auth": Session._auth,
     b"hello": Session._hello,
     b"client": Session._client,
-    b"config": Session._config,
+    b"config": Session._config_get,
     b"command": lambda *_: resp.array([]),
-    b"info": Session._info,
-    b"multi": Session._multi,
-    b"exec": Session._exec,
-    b"discard": Session._discard,
-    b"watch": lambda *_: _NO_WATCH,
-    b"unwatch": lambda *_: resp.OK,
+    b"info": Session.info,
     b"quit": Session._quit,
     b"reset": Session._reset,
 }

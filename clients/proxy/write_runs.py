@@ -12,9 +12,9 @@ from enum import Enum, auto
 from itertools import repeat
 
 from distcache.clients.failure_detector import Server
+from distcache.clients.failures import is_unanswered
 from distcache.clients.proxy import combining, resp
 from distcache.clients.proxy.combining import Kind
-from distcache.clients.proxy.inbox import is_unanswered
 from distcache.clients.proxy.shared_writes import Writer
 from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.core.errors import DistCacheError
@@ -38,21 +38,23 @@ class Order(Enum):
     KEY = auto()
 
 
-def as_write(words: resp.Parsed) -> Write | None:
-    """Return the command as a write that a run can have, or None if it is not one."""
+def as_write(words: resp.Parsed, prefix: bytes = b"") -> Write | None:
+    """Return the command as a write that a run can have, or None. Its key gets a database's prefix."""
     if isinstance(words, bytes) or len(words) < 2:
         return None
-    write = (words[1], words[0].lower(), *words[2:])
+    write = (prefix + words[1], words[0].lower(), *words[2:])
     return write if write_batches.can_carry(write) and sum(map(len, words)) <= MAX_WRITE_BYTES else None
 
 
-def only_writes(data: bytes) -> list[Write] | None:
+def only_writes(data: bytes, prefix: bytes = b"") -> list[Write] | None:
     """Return the writes if the data is nothing but complete ones with one name and length, as most is."""
     if (columns := resp.columns(data)) is None or len(columns) < 2:
         return None
     names, keys, *arguments = columns
     if names.count(names[0]) != len(names) or len(names) > MAX_RUN:
         return None
+    if prefix:
+        keys = [prefix + key for key in keys]
     writes: list[Write] = [*zip(keys, repeat(names[0].lower()), *arguments, strict=False)]
     return writes if write_batches.can_carry_all(writes) else None
 

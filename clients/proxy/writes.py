@@ -19,7 +19,7 @@ from distcache.clients.proxy.pacing import Pacer
 from distcache.clients.proxy.shared_writes import Batch, BatchJob, Combined, SingleJob, WriteJob, Writer
 from distcache.clients.relay import Relay
 from distcache.core.protocol import write_batches
-from distcache.core.protocol.keys import digest_of, server_bucket
+from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.write_batches import Write
 
 # A key that a shim has skipped stays out of batches for up to this long, and so many are remembered.
@@ -63,7 +63,7 @@ class WriteCoalescer:
         keys, apart, by_bucket = [write[0] for write in writes], self._skipped_keys, detector.by_bucket
         if max(sizes) > (half := self.room // 2 - 8):
             apart = apart | {key for key, size in zip(keys, sizes, strict=True) if size > half}
-        servers = [by_bucket[bucket] for bucket in map(server_bucket, map(digest_of, keys))]
+        servers = [by_bucket[bucket] for bucket in map(server_bucket, map(detector.hashing.digest_of, keys))]
         for server in set(servers):
             if not server.takes_batches:
                 detector.survey(server, keys[servers.index(server)], now)
@@ -76,7 +76,9 @@ class WriteCoalescer:
         """Send writes of one key and kind, as one with any others of those. Kind.NONE is for one write."""
         name = (writes[0][0], kind) if kind else writer
         if (found := self._combined.get(name)) is None:
-            gathered = self._gathered_for(self._detector.server_of(digest_of(writes[0][0])))
+            gathered = self._gathered_for(
+                self._detector.server_of(self._detector.hashing.digest_of(writes[0][0]))
+            )
             gathered.names.append(name)
             found = self._combined[name] = Combined(kind), gathered.pacer
         combined, pacer = found

@@ -18,7 +18,7 @@ from distcache.core.protocol.wire import MalformedError, Op
 
 MAX_BYTES = 17 << 20
 MAX_WORDS = 1 << 18
-MAX_REPLY_BYTES = 256 << 20
+MAX_REPLY_BYTES = 128 << 20
 # A reply's value that starts with this byte is the label of the real one, which is downloaded in fragments.
 LONG_REPLY = b"\xff"
 
@@ -57,6 +57,8 @@ class Verdict(IntEnum):
     REJECTED = 2
     # The server does not have all of the keys, or has other buckets than the client thinks.
     ELSEWHERE = 3
+    # The script lists keys, of which this server has only some. It has to be run on each.
+    LISTS_KEYS = 4
 
 
 class Call(NamedTuple):
@@ -78,10 +80,10 @@ class Call(NamedTuple):
     @property
     def op(self) -> Op:
         """The op that carries it."""
-        writes = any(spec is not None and spec.writes for spec in map(spec_of, self.commands))
+        writes = self.watched or any(spec is not None and spec.writes for spec in map(spec_of, self.commands))
         return Op.CALL if writes and Flag.CHECK not in self.flags else Op.READ_CALL
 
-    def keys(self) -> tuple[list[bytes], list[bytes]]:
+    def read_and_written(self) -> tuple[list[bytes], list[bytes]]:
         """Return the keys that the call only reads or watches, and those that it may write."""
         read, written = [key for key, _ in self.watched], list[bytes]()
         for words in self.commands if Flag.EACH_SERVER not in self.flags else ():

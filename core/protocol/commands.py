@@ -15,7 +15,7 @@ from distcache.core.protocol.wire import MalformedError, Op, Packet
 # The commands that a request can carry.
 READS = frozenset(name for name, spec in served_by(Handling.STORE).items() if not spec.writes)
 WRITES = frozenset(served_by(Handling.STORE)) - READS
-# Every command on keys that DistCache serves.
+# Every command that DistCache serves by a request for each key, and so on any store.
 SERVED = READS.union(WRITES, served_by(Handling.SPLIT))
 MAX_WORDS = 32
 

@@ -90,8 +90,8 @@ class Op(IntEnum):
 _REPLY = int(Op.REPLY)
 
 
-# The requests for a store that change nothing.
-READ_OPS = frozenset((Op.GET, Op.QUERY, Op.READ_CALL))
+# The requests that change nothing.
+READ_OPS = frozenset((Op.GET, Op.QUERY, Op.READ_CALL, Op.DOWNLOAD, Op.PROBE))
 
 
 class Status(IntEnum):

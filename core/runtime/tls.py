@@ -35,6 +35,13 @@ def load(folder: Path) -> Credentials:
     return Credentials(_context(folder, ssl.PROTOCOL_TLS_SERVER), _context(folder, ssl.PROTOCOL_TLS_CLIENT))
 
 
+def server_context(certificate: Path, key: Path, authority: Path | None) -> ssl.SSLContext:
+    """Return the context of a server for applications. With an authority, they need certificates from it."""
+    for path in filter(None, (certificate, key, authority)):
+        files.read_bytes(path)
+    return _context_of(ssl.PROTOCOL_TLS_SERVER, certificate, key, authority)
+
+
 def explain(error: ssl.SSLError) -> str:
     """Return OpenSSL's reason, without its codes and source lines."""
     if isinstance(error, ssl.SSLCertVerificationError):
@@ -43,23 +50,28 @@ def explain(error: ssl.SSLError) -> str:
 
 
 def _context(folder: Path, protocol: ssl._SSLMethod) -> ssl.SSLContext:
+    return _context_of(protocol, folder / CERTIFICATE, folder / KEY, folder / AUTHORITY)
+
+
+def _context_of(
+    protocol: ssl._SSLMethod, certificate: Path, key: Path, authority: Path | None
+) -> ssl.SSLContext:
     def password() -> str:
-        raise ConfigError(f"{folder / KEY}: has a passphrase, which a daemon cannot ask for; remove it")
+        raise ConfigError(f"{key}: has a passphrase, which a daemon cannot ask for; remove it")
 
     context = ssl.SSLContext(protocol)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.verify_mode = ssl.CERT_REQUIRED
-    _trust(context, folder / AUTHORITY)
+    if authority is not None:
+        context.verify_mode = ssl.CERT_REQUIRED
+        _trust(context, authority)
     # Alone first, since OpenSSL does not say which file of a pair it cannot read.
-    _trust(ssl.SSLContext(protocol), folder / CERTIFICATE)
+    _trust(ssl.SSLContext(protocol), certificate)
     try:
-        context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password)
+        context.load_cert_chain(certificate, key, password)
     except ssl.SSLError as error:
         if not error.reason or error.reason == "PEM_LIB":
-            raise ConfigError(f"{folder / KEY}: holds no private key in PEM form") from None
-        raise ConfigError(
-            f"{folder / KEY}: cannot be used as the key of {folder / CERTIFICATE}: {explain(error)}"
-        ) from None
+            raise ConfigError(f"{key}: holds no private key in PEM form") from None
+        raise ConfigError(f"{key}: cannot be used as the key of {certificate}: {explain(error)}") from None
     return context
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 from distcache.core.protocol import slots, wire
@@ -44,6 +45,7 @@ class Coherence(Directory[Key]):
         self._responder = responder
         self._wall = wall
         self._timers = Timers()
+        self._suspended = Counter[bytes]()
         self._in_round: dict[bytes, Key] = {}
         # The weight of the requests that wait.
         self._waiting = 0
@@ -53,6 +55,10 @@ class Coherence(Directory[Key]):
     @abstractmethod
     def submit(self, cached: Key, request: Packet, now: float) -> None:
         """Take a read or a write of a key in the directory. The responder answers it, sooner or later."""
+
+    @abstractmethod
+    def note_change(self, cached: Key, now: float) -> None:
+        """Remove the copies' present value, and give them that of a new fill. The key must be known."""
 
     @abstractmethod
     def filled(self, fill: Fill, result: StoreResult, now: float) -> None:
@@ -91,6 +97,20 @@ class Coherence(Directory[Key]):
         """Take note of the key that a request has shown for a digest, which makes a fill possible."""
         cached.key = key
         self._refill(cached)
+
+    def suspend(self, cached: Key, key: bytes, now: float) -> None:
+        """Have the key's copies invalidated, and keep them so until `resume` has been called as often."""
+        cached.key = key
+        self._suspended[cached.digest] += 1
+        if self._suspended[cached.digest] == 1 and not cached.is_invalid:
+            self.note_change(cached, now)
+
+    def resume(self, digest: bytes) -> None:
+        self._suspended[digest] -= 1
+        if not self._suspended[digest]:
+            del self._suspended[digest]
+            if (cached := self.directory.get(digest)) is not None and cached.key is not None:
+                self._refill(cached)
 
     def take_fills(self, now: float) -> Iterable[Fill]:
         """Return the fills to send to the store now, behind all other commands."""
@@ -148,6 +168,8 @@ class Coherence(Directory[Key]):
         slots of a wide value's parts.
         """
         status, value, lifetime = result
+        if cached.digest in self._suspended:
+            return None
         if status > Status.ABSENT:
             self.evict(cached, cached.holders, EvictionReason.FILL_FAILED)
         elif len(value) > slots.MAX_CACHED:

@@ -43,6 +43,9 @@ class StoreFirst(Coherence[StoreFirstKey]):
             group.has_writes = True
             self._send_withheld(group, write)
 
+    def note_change(self, cached: StoreFirstKey, now: float) -> None:
+        self._open_group(cached).has_writes = True
+
     def _read_store(self, cached: StoreFirstKey, read: Packet) -> None:
         """Send a read to the store. It may see a write that has not taken effect, and then waits for that."""
         if (group := cached.last_written) is None:

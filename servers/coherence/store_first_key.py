@@ -71,6 +71,14 @@ class StoreFirstKey(CachedKey):
         return bool(self.live)
 
     @property
+    def is_invalid(self) -> bool:
+        return not self.live and (self.replacement is None or not self.replacement.takers)
+
+    @property
+    def is_behind_store(self) -> bool:
+        return self.last_written is not None
+
+    @property
     def groups(self) -> list[Group]:
         return [group for group in (self.current, self.next) if group is not None]
 

@@ -50,6 +50,9 @@ class TwoPhase(Coherence[TwoPhaseKey]):
                 self._begin_round(cached, cached.begin_invalidation(), now)
             cached.waiting_writes.append(WaitingWrite(request, now + WRITE_TIMEOUT))
 
+    def note_change(self, cached: TwoPhaseKey, now: float) -> None:
+        self._expiry_due(cached, now)
+
     def filled(self, fill: Fill, result: StoreResult, now: float) -> None:
         """Update the copies with a fill's result, unless a write or a newer fill has overtaken it."""
         for read in self._coalesced_reads.pop(id(fill), ()):

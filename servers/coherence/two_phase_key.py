@@ -87,6 +87,10 @@ class TwoPhaseKey(CachedKey):
     def is_served(self) -> bool:
         return self.state in (KeyState.UPDATING, KeyState.VALID)
 
+    @property
+    def is_invalid(self) -> bool:
+        return self.state is KeyState.INVALID
+
     def begin_update(self, content: Content, holders: set[Holder]) -> Round:
         self._apply(Event.UPDATE)
         self.version += 1

@@ -136,6 +136,8 @@ class MigrationRunner:
                 return await self._store.store_batch(batch)
             case actions.BeginCopy(shim, source, buckets, is_intact):
                 return await shims[shim].begin_copy(source, buckets, is_intact)
+            case actions.ContinueCopy(shim, batch) if any(item.is_dump for item in batch.items):
+                return await shims[shim].continue_copy_with_dumps(batch)
             case actions.ContinueCopy(shim, batch):
                 return await shims[shim].continue_copy(batch)
             case actions.HasCopy(shim, source):

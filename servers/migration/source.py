@@ -79,12 +79,17 @@ class MigrationSource:
         for command in commands:
             if not isinstance(command, Packet) or command.op in READ_OPS:
                 continue
-            moving = [key for key in keys_of(command) if records.bucket_of(key) in copy.buckets]
+            moving = [key for key in keys_of(command) if self._shim.bucket_of(key) in copy.buckets]
             # The repeat of a batch follows the key in its header, even if that key's write was skipped.
             if moving or server_bucket(command.digest) in copy.buckets:
                 copy.pending |= dict.fromkeys([*moving, records.of_client(command.client)])
         if len(copy.pending) > MAX_PENDING:
             self._copy = None
+
+    def note_written(self, keys: Iterable[bytes]) -> None:
+        """Make keys pending that a script has turned out to write."""
+        if (copy := self._copy) is not None:
+            copy.pending |= dict.fromkeys(key for key in keys if self._shim.bucket_of(key) in copy.buckets)
 
     def run(self) -> Steps[None]:
         """Follow the migration of the shim's configuration through its stages, until that has none."""
@@ -136,7 +141,7 @@ class MigrationSource:
         if not copy.scanned:
             scan = yield from StartScan()
             while (keys := (yield from ContinueScan(scan))) is not None:
-                copy.pending |= dict.fromkeys(key for key in keys if _belongs(key, copy.buckets))
+                copy.pending |= dict.fromkeys(key for key in keys if self._belongs(key, copy.buckets))
                 yield from self._catch_up(copy, BATCH_KEYS)
                 self.obstacle = ""
             copy.scanned = True
@@ -166,10 +171,14 @@ class MigrationSource:
                 copy.pending |= dict.fromkeys(keys[len(items) :])
             self._check(copy)
             for target in copy.targets:
-                if theirs := [item for item in items if _belongs(item.key, target.buckets)]:
+                if theirs := [item for item in items if self._belongs(item.key, target.buckets)]:
                     yield from self._send(target, theirs)
             if len(copy.pending) < stop_below:
                 break
+
+    def _belongs(self, key: bytes, buckets: frozenset[int]) -> bool:
+        """Return whether a key goes with these buckets. The records of clients' writes go to every target."""
+        return (bucket := self._shim.bucket_of(key)) is None or bucket in buckets
 
     def _send_receipt(self, copy: _Copy, receipt: int) -> Steps[None]:
         self._check(copy)
@@ -204,7 +213,7 @@ class MigrationSource:
         yield from RemoveKeys([records.INTACT])
         scan = yield from StartScan()
         while (keys := (yield from ContinueScan(scan))) is not None:
-            if moved := [key for key in keys if records.bucket_of(key) in leaving]:
+            if moved := [key for key in keys if self._shim.bucket_of(key) in leaving]:
                 yield from self._confirm(targets, receipt)
                 yield from RemoveKeys(moved)
 
@@ -221,8 +230,3 @@ class MigrationSource:
 
 def _buckets_of(targets: Iterable[_TargetProgress]) -> frozenset[int]:
     return frozenset[int]().union(*(target.buckets for target in targets))
-
-
-def _belongs(key: bytes, buckets: frozenset[int]) -> bool:
-    """Return whether a key goes with these buckets. The records of clients' writes go to every target."""
-    return (bucket := records.bucket_of(key)) is None or bucket in buckets

@@ -55,7 +55,7 @@ class MigrationTarget:
 
     def store(self, batch: Batch) -> Steps[bool]:
         """Store a batch if it is the next one, and return whether the store has it now."""
-        self._require_unserved(records.bucket_of(item.key) for item in batch.items)
+        self._require_unserved(self._shim.bucket_of(item.key) for item in batch.items)
         return (yield from StoreBatch(batch))
 
     def confirm(self, source: str) -> Steps[bool]:
@@ -77,7 +77,7 @@ class MigrationTarget:
         """Remove an earlier copy, whose keys may have been deleted at the source since."""
         scan = yield from StartScan()
         while (keys := (yield from ContinueScan(scan))) is not None:
-            if found := [key for key in keys if records.bucket_of(key) in buckets]:
+            if found := [key for key in keys if self._shim.bucket_of(key) in buckets]:
                 if not has_earlier_copy:
                     raise RefusedError(
                         f"the store of {self._shim.name} already holds keys where those of {source} are "

@@ -1,18 +1,8 @@
--- The start of write_once.lua and write_batch.lua.
--- KEYS[1] is the client's record. ARGV starts with the write's sequence, the seconds to remember it, and the
--- longest value. The record shares the data's fate: no restart can keep one and lose the other.
-local record = redis.call('GET', KEYS[1])
-if record then
-  local space = string.find(record, ' ', 1, true)
-  local last = tonumber(string.sub(record, 1, space - 1))
-  if last >= tonumber(ARGV[1]) then
-    -- Nobody waits for the reply to an earlier write.
-    return last == tonumber(ARGV[1]) and string.sub(record, space + 1) or '+OK\r\n'
-  end
-end
-
-local function remember(reply)
-  return redis.pcall('SET', KEYS[1], ARGV[1] .. ' ' .. reply, 'EX', ARGV[2])
+-- What write_once.lua and write_batch.lua start with. It follows repeats.lua.
+-- ARGV[3] is the length of the longest value.
+local earlier = earlier_reply()
+if earlier then
+  return earlier
 end
 
 -- Runs the command in ARGV[first] to ARGV[last], and returns its reply in RESP2 without the last line end.

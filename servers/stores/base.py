@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from enum import Enum, auto
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple, Protocol
 
 from distcache.core.errors import Refusal, StoreKind
 from distcache.core.protocol import refusals, write_batches
+from distcache.core.protocol.calls import Call
+from distcache.core.protocol.command_table import spec_of
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 
@@ -29,12 +32,61 @@ class Fill(NamedTuple):
     key: bytes
 
 
+class Repeat(IntEnum):
+    """Whether the shim takes a write for a repeat. It is the status of the packet that a store is given."""
+
+    NO = 0
+    # The store applies it only if it cannot have evicted the client's record.
+    POSSIBLE = 1
+    CERTAIN = 2
+
+
+class Scope(Enum):
+    """Which keys a script may use. script_prelude.lua knows the values."""
+
+    DECLARED = "declared"
+    # Also those with the hash tag of a declared key.
+    TAGS = "tags"
+    # The server has every bucket.
+    ALL = "all"
+    # Only those that it has found by KEYS or SCAN.
+    LISTED = "listed"
+
+
+class CallRequest(Packet):
+    """A CALL or a READ_CALL, with what the shim has made of it."""
+
+    call: Call
+    # The keys that it declares, and may write.
+    written: list[bytes]
+    is_admin = False
+    scope = Scope.DECLARED
+    # For a WATCH: the start of each token.
+    stamp = b""
+    # The reply to give unless it is a repeat.
+    declined = b""
+
+    @functools.cached_property
+    def has_script(self) -> bool:
+        return any(spec is not None and spec.is_script for spec in map(spec_of, self.call.commands))
+
+    def is_named(self, name: bytes) -> bool:
+        """Return whether its first command has this name."""
+        return bool(self.call.commands) and self.call.commands[0][0].lower() == name
+
+    def decline(self, reply: bytes) -> None:
+        """Have the store only record the call, and run none of its commands."""
+        self.call, self.written, self.declined, self.has_script = Call([]), [], reply, False
+
+
 # A client's request, which the store applies at most once if it is a write, or a fill.
 Command = Packet | Fill
 
 
 def keys_of(command: Command) -> list[bytes]:
-    """Return the users' keys that a command reads or writes."""
+    """Return the users' keys that a command reads or writes. For a call, those that it may write."""
+    if isinstance(command, CallRequest):
+        return command.written
     if isinstance(command, Packet) and command.op == Op.BATCH:
         return write_batches.unpack(command.value).keys
     return [command.key]
@@ -44,7 +96,7 @@ class StoreResult(NamedTuple):
     """A store's answer to one command."""
 
     status: Status
-    # For a COMMAND, a QUERY or a BATCH, the reply in RESP2.
+    # For a COMMAND, a QUERY or a BATCH, the reply in RESP2. For a call, see core/protocol/calls.py.
     value: bytes = b""
     # For a fill: the milliseconds that the key has left, if it expires.
     lifetime: int | None = None
@@ -53,6 +105,12 @@ class StoreResult(NamedTuple):
     def refused(cls, store: StoreKind | None, error: bytes) -> StoreResult:
         """Return the result of a command that the store refused with this error."""
         return cls(Status.STORE_ERROR, refusals.encode(Refusal(store, error)))
+
+
+class ScriptResult(StoreResult):
+    """The result of a call whose scripts have written keys that they did not declare."""
+
+    written: list[bytes]
 
 
 class FaultKind(Enum):
@@ -103,11 +161,20 @@ class Store(Protocol):
     a DistCacheError. All but `store_batch` also work on a store that is full.
     """
 
+    @property
+    def call_problem(self) -> str:
+        """Why it cannot carry out calls on its present connection, or nothing if it can."""
+
     async def run(self, listener: Listener) -> None:
         """Keep a connection to the store, until cancelled."""
 
     async def watch(self, report: Callable[[StoreFault | None], None]) -> None:
         """Check the store again and again, until cancelled, and report each finding."""
+
+    async def track(
+        self, cached: Callable[[], Collection[bytes]], changed: Callable[[list[bytes]], None]
+    ) -> None:
+        """Report those of the `cached` keys that differ from their last fill, for as long as it can."""
 
     def submit(self, batch: list[Command]) -> None:
         """Queue the commands. The listener gets a result for each, after this has returned."""

@@ -14,12 +14,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
-from distcache.core.errors import Refusal, StoreKind
+from distcache.core.errors import Refusal, StoreError, StoreKind
 from distcache.core.protocol import commands, refusals, wire, write_batches
+from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.stores import records, semantics
-from distcache.servers.stores.base import BATCH_BYTES, Command, Fill, StoreResult, keys_of
+from distcache.servers.stores.base import BATCH_BYTES, Command, Fill, Repeat, StoreResult, keys_of
 from distcache.servers.stores.semantics import Entry
 
 # By key. None stands for a key that does not exist, or is to be deleted.
@@ -41,8 +42,8 @@ class Backend(Protocol):
 
 
 def is_repeat(write: Packet, record: Entry | None) -> bool:
-    """Return whether the client's record shows that this write, or a later one, has been seen before."""
-    return record is not None and _number_in(record) >= write.sequence
+    """Return whether the shim or the client's record knows of this write, or of a later one."""
+    return write.status == Repeat.CERTAIN or (record is not None and _number_in(record) >= write.sequence)
 
 
 def follows_last(batch: Batch, last: int) -> bool:
@@ -97,6 +98,10 @@ class Engine:
         return items
 
     async def store_batch(self, batch: Batch) -> bool:
+        if dump := next((item for item in batch.items if item.is_dump), None):
+            raise StoreError(
+                f"this store keeps only strings, and {key_text(dump.key[:64])} is of another type"
+            )
         progress = records.of_source(batch.source)
         client_records = [item.key for item in batch.items if item.key.startswith(records.CLIENT)]
         found = await self._backend.fetch([progress, *client_records])
@@ -144,8 +149,8 @@ class Engine:
         if command.op == Op.QUERY:
             return StoreResult(Status.OK, semantics.execute(words, entry, now)[0])
         record = table.get(name := records.of_client(command.client))
-        if record is not None and is_repeat(command, record):
-            reply = record.value.partition(b" ")[2]
+        if is_repeat(command, record):
+            reply = _earlier_reply(command, record)
         else:
             reply, table[command.key] = semantics.execute(words, entry, now)
             table[name] = _client_record(command, reply, now)
@@ -155,8 +160,8 @@ class Engine:
         self, request: Packet, table: Entries, now: int, refused: dict[bytes, bytes]
     ) -> StoreResult:
         record = table.get(name := records.of_client(request.client))
-        if record is not None and is_repeat(request, record):
-            return records.result_of(request.op, record.value.partition(b" ")[2], self._backend.kind)
+        if is_repeat(request, record):
+            return records.result_of(request.op, _earlier_reply(request, record), self._backend.kind)
         if name in refused:
             return StoreResult.refused(self._backend.kind, refused[name])
         replies = []
@@ -194,6 +199,13 @@ class Engine:
 
 def _client_record(write: Packet, reply: bytes, now: int) -> Entry:
     return Entry(records.of_write(write.sequence, reply), now + 1000 * wire.WRITE_RECORD_SECONDS)
+
+
+def _earlier_reply(write: Packet, record: Entry | None) -> bytes:
+    """Return the reply to a repeat. The back end may have evicted the record."""
+    if record is None or _number_in(record) < write.sequence:
+        return records.UNCONFIRMED
+    return record.value.partition(b" ")[2]
 
 
 def _number_in(record: Entry | None) -> int:

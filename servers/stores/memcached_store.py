@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
 
 from distcache.core.address import Address
@@ -47,6 +47,11 @@ _CANNOT_LIST = StoreFault(
 class MemcachedStore:
     """A `Store` on one Memcached, of which the shim must be the only writer."""
 
+    call_problem = (
+        "its store is Memcached, which lacks all types but strings, transactions, scripts, "
+        "and the commands that list, flush or rename keys"
+    )
+
     def __init__(self, address: Address) -> None:
         self._address = address
         self._link: Link | None = None
@@ -83,6 +88,11 @@ class MemcachedStore:
             is_full = self._full.is_full(daemon.now())
             report(_FULL if is_full else None if self._lists_keys else _CANNOT_LIST)
             await asyncio.sleep(CHECK_SECONDS)
+
+    async def track(
+        self, cached: Callable[[], Collection[bytes]], changed: Callable[[list[bytes]], None]
+    ) -> None:
+        """Report nothing: Memcached does not tell of changes."""
 
     def submit(self, batch: list[Command]) -> None:
         self._queue += batch

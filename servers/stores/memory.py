@@ -23,7 +23,7 @@ from __future__ import annotations
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -137,6 +137,8 @@ class MemoryServer:
 class MemoryStore:
     """The `Store` of one shim on a `MemoryServer`. What it has sent may be carried out after its death."""
 
+    call_problem = "its store is in memory, and has only the commands on one string"
+
     def __init__(self, server: MemoryServer, channel: Channel | None = None) -> None:
         self._server = server
         self._engine = server.engine
@@ -161,6 +163,11 @@ class MemoryStore:
         while True:
             report(_FULL if self._server.is_full else None)
             await asyncio.sleep(CHECK_SECONDS)
+
+    async def track(
+        self, cached: Callable[[], Collection[bytes]], changed: Callable[[list[bytes]], None]
+    ) -> None:
+        """Report nothing: only the shim changes its keys."""
 
     def submit(self, batch: list[Command]) -> None:
         for command in batch:

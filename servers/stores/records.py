@@ -23,6 +23,9 @@ REPLY_NOT_KEPT = b"-ERR the write was applied, but its reply is no longer known\
 UNCONFIRMED = b"-ERR the write may or may not have been applied: read the key to find out\r\n"
 # A migration's source keeps the sealed copy's receipt here until it begins to delete the keys.
 INTACT = RECORD_PREFIX + b"intact"
+# These exist only within a call. A write to the first calls its transaction off. The second is the set of
+# keys that its scripts have written without declaring them, and has the third if a script wants to list keys.
+GUARD, WRITTEN, LISTS_KEYS = (RECORD_PREFIX + name for name in (b"guard", b"written", b"lists-keys"))
 # Release 0.1.0 noted here the keys that were written during a migration. Scans still name those keys, so that
 # a migration which an upgrade interrupts misses no deletion.
 CHANGED, SENDING = RECORD_PREFIX + b"changed", RECORD_PREFIX + b"sending"
@@ -89,6 +92,7 @@ def _unknown(reply: bytes) -> StoreResult:
 
 # What a store answers to the repeat of a write whose reply it has not kept.
 APPLIED_EARLIER = _unknown(REPLY_NOT_KEPT)
+MAYBE_APPLIED = _unknown(UNCONFIRMED)
 
 
 def result_of(op: int, reply: bytes, store: StoreKind | None) -> StoreResult:

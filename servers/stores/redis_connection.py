@@ -1,4 +1,7 @@
-"""A pipelined connection to Redis. That of redis-py takes a reply at a time, which is several times slower."""
+"""A pipelined connection to Redis.
+
+That of redis-py takes a reply at a time, which is several times slower.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ import hiredis
 
 from distcache.core.errors import Refusal, StoreKind
 from distcache.core.protocol.wire import Status
+from distcache.servers.stores.raw_replies import RawReplies
 
 # A Redis that owes a reply and sends none for this long counts as lost.
 TIMEOUT = 2.0
@@ -42,13 +46,18 @@ class Connection(asyncio.BufferedProtocol):
     """Sends commands, each with a tag, and matches the replies to them.
 
     A tag that is a future gets its reply as its result. The other tags go to `answered` with their replies.
+    A `RawReplies` stands for several commands, and is its own reply.
     """
 
     transport: asyncio.Transport
 
     def __init__(self, answered: Callable[[Replies], None]) -> None:
         self.unanswered: deque[Any] = deque()
+        # If set, it gets the keys of each of CLIENT TRACKING's messages, or None for all keys.
+        self.on_invalidation: Callable[[list[bytes] | None], None] | None = None
         self._answered = answered
+        # How many of the unanswered tags are `RawReplies`.
+        self._raw_tags = 0
         self._is_open = False
         self._ended: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         # Its stubs want the error to be an exception, and the data to be bytes.
@@ -58,8 +67,9 @@ class Connection(asyncio.BufferedProtocol):
         self._buffer = memoryview(bytearray(_READ_BYTES))
         self._reads = 0
 
-    def send(self, tags: Iterable[Any], packed: bytes) -> None:
-        """Send commands that are packed in RESP, one for each tag."""
+    def send(self, tags: Iterable[Any], packed: bytes, raw_tags: int = 0) -> None:
+        """Send commands that are packed in RESP, one for each tag. So many of the tags are `RawReplies`."""
+        self._raw_tags += raw_tags
         self.unanswered.extend(tags)
         self.transport.write(packed)
 
@@ -111,16 +121,41 @@ class Connection(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         self._reads += 1
         try:
+            if self._raw_tags:
+                deliver(self._read_mixed(bytes(self._buffer[:nbytes])), self._answered)
+                return
             self._reader.feed(self._buffer, 0, nbytes)
             next_reply, next_tag, replies = self._reader.gets, self.unanswered.popleft, []
             while (reply := next_reply()) is not False:
-                replies.append(reply)
+                if self.on_invalidation is not None and isinstance(reply, list) and reply[0] == b"invalidate":
+                    self.on_invalidation(reply[1])
+                else:
+                    replies.append(reply)
             if len(replies) > len(self.unanswered):
                 # This is how Redis turns a client away, when it has too many or is in protected mode.
                 raise ConnectionResetError(getattr(replies[-1], "reason", "it sent a reply unasked"))
             deliver([(next_tag(), reply) for reply in replies], self._answered)
         except Exception as error:
             self.close(error)
+
+    def _read_mixed(self, data: bytes) -> Replies:
+        """Read replies of which some are raw. hiredis gets a line at a time, so that it never reads ahead."""
+        replies, at = list[tuple[Any, Any]](), 0
+        while at < len(data):
+            if not self.unanswered:
+                raise ConnectionResetError("it sent a reply unasked")
+            if type(tag := self.unanswered[0]) is RawReplies:
+                if (rest := tag.feed(data[at:])) is None:
+                    break
+                at = len(data) - len(rest)
+                self._raw_tags -= 1
+                replies.append((self.unanswered.popleft(), tag))
+                continue
+            start, at = at, data.find(b"\n", at) + 1 or len(data)
+            self._reader.feed(data, start, at - start)
+            if (reply := self._reader.gets()) is not False:
+                replies.append((self.unanswered.popleft(), reply))
+        return replies
 
 
 def deliver(replies: Replies, answered: Callable[[Replies], None]) -> None:

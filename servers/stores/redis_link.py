@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from distcache.core.protocol.wire import Status
+from distcache.servers.stores import redis_calls
 from distcache.servers.stores.base import RECONNECT_SECONDS
 from distcache.servers.stores.redis_connection import LOST, Connection, Failure, Replies, deliver
 from distcache.servers.stores.redis_endpoint import Endpoint
@@ -22,20 +23,25 @@ class RedisLink:
         self, endpoint: Endpoint, name: str, scripts: Iterable[bytes], answered: Callable[[Replies], None]
     ) -> None:
         self.connection: Connection | None = None
+        # Why that connection cannot carry calls, or nothing if it can.
+        self.call_problem = ""
         self._endpoint = endpoint
         self._name = name
         self._scripts = list(scripts)
         self._answered = answered
         self._problem = "Redis is not connected yet"
 
-    def submit(self, tags: list[Any], packed: bytes) -> None:
+    @property
+    def has_room(self) -> bool:
+        """Whether `submit` would send commands now. If not, it fails them."""
+        connection = self.connection
+        return connection is not None and connection.transport.get_write_buffer_size() <= MAX_UNSENT_BYTES
+
+    def submit(self, tags: list[Any], packed: bytes, raw_tags: int = 0) -> None:
         """Send commands that are packed in RESP, one for each tag. No answer comes before this returns."""
-        if (connection := self.connection) is None:
-            reason = self._problem
-        elif connection.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
-            reason = "Redis is overloaded"
-        else:
-            return connection.send(tags, packed)
+        if self.connection is not None and self.has_room:
+            return self.connection.send(tags, packed, raw_tags)
+        reason = self._problem if self.connection is None else "Redis is overloaded"
         asyncio.get_running_loop().call_soon(self._fail, tags, Failure(Status.RETRY, reason))
         return None
 
@@ -66,6 +72,21 @@ class RedisLink:
             await connection.require("SCRIPT", "LOAD", script)
         # Refused while Redis is still loading its data.
         await connection.require("DBSIZE")
+        self.call_problem = ""
+        for words, reply in zip(redis_calls.TRIAL, await connection.ask(redis_calls.TRIAL), strict=True):
+            if isinstance(reply, Failure) and not self.call_problem and _is_denial(reply):
+                self.call_problem = (
+                    f"its Redis refuses {words[0]}; allow what docs/stores.md lists, and restart the shim"
+                )
+        if self.call_problem:
+            # A refused EXEC may have left the transaction open.
+            await connection.ask([("DISCARD",)])
 
     def _fail(self, tags: Iterable[Any], failure: Failure) -> None:
         deliver([(tag, failure) for tag in tags], self._answered)
+
+
+def _is_denial(failure: Failure) -> bool:
+    """Return whether Redis lacks a command or denies it, and is not just full or read-only for now."""
+    # Redis reports a denied EXEC as an aborted transaction, and has only its text for the cause.
+    return failure.code in ("NOPERM", "ERR") or (failure.code == "EXECABORT" and "NOPERM" in failure.reason)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-import hashlib
-from collections.abc import AsyncIterator, Callable, Sequence
-from pathlib import Path
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from typing import Any
 
 import hiredis
@@ -14,13 +12,15 @@ from distcache.core.errors import Refusal, StoreError, StoreKind
 from distcache.core.protocol import commands, refusals, wire, write_batches
 from distcache.core.protocol.command_specs import Reply
 from distcache.core.protocol.command_table import TABLE
+from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import daemon
-from distcache.servers.stores import records, redis_health
+from distcache.servers.stores import records, redis_calls, redis_health, redis_scripts
 from distcache.servers.stores.base import (
     BATCH_BYTES,
     BATCH_KEYS,
+    CallRequest,
     Command,
     Fill,
     FullTimer,
@@ -28,23 +28,19 @@ from distcache.servers.stores.base import (
     StoreFault,
     StoreResult,
 )
+from distcache.servers.stores.raw_replies import RawReplies
 from distcache.servers.stores.redis_connection import Failure, Replies
 from distcache.servers.stores.redis_endpoint import Endpoint
 from distcache.servers.stores.redis_link import RedisLink
-
-
-def _source(*names: str) -> bytes:
-    return b"".join(Path(__file__).with_name(f"{name}.lua").read_bytes() for name in names)
-
-
-_SCRIPTS = {name: _source(name) for name in ("fill", "read", "store_batch", "write_record")}
-_SCRIPTS |= {name: _source("apply", name) for name in ("write_once", "write_batch")}
-_IDS = {name: hashlib.sha1(script, usedforsecurity=False).hexdigest() for name, script in _SCRIPTS.items()}
+from distcache.servers.stores.redis_tracking import ChangeTracker
+from distcache.servers.stores.replica_wait import ReplicaWait, Results
 
 _GET, _OK = int(Op.GET), Status.OK
 # What write_batch.lua takes in place of the number of a write's words.
 _SKIPPED, _PLAIN_SET = 0, 255
 _ABSENT = StoreResult(Status.ABSENT)
+# A batch with a value this long still fits a message between shims.
+MAX_ITEM_BYTES = 60 << 20
 
 
 class RedisStore:
@@ -52,32 +48,60 @@ class RedisStore:
 
     def __init__(self, url: str, server: str) -> None:
         self._endpoint = Endpoint(url)
-        self._link = RedisLink(self._endpoint, f"distcache-shim-{server}", _SCRIPTS.values(), self._answered)
+        self._link = RedisLink(
+            self._endpoint, f"distcache-shim-{server}", redis_scripts.LOADED.values(), self._answered
+        )
         self._listener: Listener | None = None
         self._full = FullTimer()
+        self._calls = redis_calls.RedisCalls()
+        self._tracker = ChangeTracker(self._endpoint)
+        replicas = self._endpoint.wait_for_replicas
+        self._replica_wait = ReplicaWait(self._link, replicas, self._deliver) if replicas else None
+
+    @property
+    def call_problem(self) -> str:
+        return self._link.call_problem
 
     async def run(self, listener: Listener) -> None:
+        def connected() -> None:
+            self._calls = redis_calls.RedisCalls()
+            listener.store_connected()
+
         self._listener = listener
-        await self._link.run(listener.store_connected, listener.store_lost)
+        await self._link.run(connected, listener.store_lost)
+
+    async def track(
+        self, cached: Callable[[], Collection[bytes]], changed: Callable[[list[bytes]], None]
+    ) -> None:
+        await self._tracker.run(cached, changed)
 
     async def watch(self, report: Callable[[StoreFault | None], None]) -> None:
         await redis_health.watch(self._endpoint, report, lambda: self._full.is_full(daemon.now()))
 
     def submit(self, batch: list[Command]) -> None:
-        packed = [
-            b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(command.key), command.key)
-            if type(command) is Packet and command.op == _GET
-            else hiredis.pack_command(self._words(command))
-            for command in batch
-        ]
-        self._link.submit(batch, b"".join(packed))
+        if not self._link.has_room:
+            # A call that is packed and not sent would leave `_calls` wrong about the connection.
+            self._link.submit(batch, b"")
+            return
+        tags: list[Command | RawReplies] = [*batch]
+        packed, raw_tags = [], 0
+        for place, command in enumerate(batch):
+            if type(command) is Packet and command.op == _GET:
+                packed.append(b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(command.key), command.key))
+            elif type(command) is CallRequest:
+                tags[place], data = self._calls.pack(command)
+                packed.append(data)
+                raw_tags += 1
+            else:
+                packed.append(hiredis.pack_command(self._words(command)))
+        self._link.submit(tags, b"".join(packed), raw_tags)
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
         connection, cursor = self._link.connection, 0
         if await self._ask(b"EXISTS", records.CHANGED, records.SENDING):
             yield await self._ask(b"SUNION", records.CHANGED, records.SENDING)
         while True:
-            cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", BATCH_KEYS, b"TYPE", b"string")
+            cursor, keys = await self._ask(b"SCAN", cursor, b"COUNT", BATCH_KEYS)
             # A cursor means nothing to a Redis that has restarted.
             if self._link.connection is not connection:
                 raise StoreError("Redis was lost during a scan")
@@ -86,7 +110,17 @@ class RedisStore:
                 return
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
-        return [Item(*item) for item in await self._ask(*_script("read", list(keys), BATCH_BYTES))]
+        rows = await self._ask(*redis_scripts.run("read", list(keys), BATCH_BYTES))
+        if self._replica_wait is not None:
+            # A migration relies on having seen the results of all earlier commands.
+            await self._replica_wait.confirm()
+        for key, value, *_ in rows:
+            if len(value or b"") > MAX_ITEM_BYTES:
+                raise StoreError(
+                    f"{key_text(key[:64])} has {len(value)} bytes, and a migration can move at most "
+                    f"{MAX_ITEM_BYTES}; split or delete it"
+                )
+        return [Item(key, value, deadline, bool(is_dump)) for key, value, deadline, is_dump in rows]
 
     async def store_batch(self, batch: Batch) -> bool:
         keys = [records.of_source(batch.source), *(item.key for item in batch.items)]
@@ -94,12 +128,15 @@ class RedisStore:
         values = (
             word
             for item in batch.items
-            for word in (int(item.value is not None), item.value or b"", item.deadline)
+            for word in ((item.value is not None) + item.is_dump, item.value or b"", item.deadline)
         )
-        return bool(await self._ask(*_script("store_batch", keys, *heading, *values)))
+        is_stored = await self._ask(*redis_scripts.run("store_batch", keys, *heading, *values))
+        if self._replica_wait is not None and not await self._replica_wait.confirm():
+            raise StoreError(self._replica_wait.shortfall)
+        return bool(is_stored)
 
     async def write_record(self, key: bytes, value: bytes) -> None:
-        await self._ask(*_script("write_record", [key], value))
+        await self._ask(*redis_scripts.run("write_record", [key], value))
 
     async def remove(self, keys: Sequence[bytes]) -> None:
         if keys:
@@ -107,25 +144,43 @@ class RedisStore:
 
     def _words(self, command: Command) -> tuple[Any, ...]:
         if isinstance(command, Fill):
-            return _script("fill", [command.key])
+            return redis_scripts.run("fill", [command.key])
         if command.op == Op.BATCH:
             return _batch_script(command)
         name, *arguments = commands.words_of(command)
         if command.op == Op.QUERY:
             return name, command.key, *arguments
         keys = [records.of_client(command.client), command.key]
-        constants = (wire.WRITE_RECORD_SECONDS, wire.MAX_VALUE, records.REPLY_NOT_KEPT)
-        return _script("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
+        constants = (int(command.status), wire.MAX_VALUE, records.REPLY_NOT_KEPT)
+        return redis_scripts.run("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
 
     def _answered(self, replies: Replies) -> None:
-        results: list[tuple[Command, StoreResult]] = []
+        results: Results = []
         for tag, reply in replies:
             if type(tag) is Packet and tag.op == _GET and type(reply) is bytes:
                 results.append((tag, tuple.__new__(StoreResult, (_OK, reply, None))))
+            elif type(tag) is RawReplies:
+                results.append(self._call_result(tag, reply))
             else:
                 if type(reply) is Failure and reply.code == "OOM":
                     self._full.note_refusal(daemon.now())
-                results.append((tag, _result(tag, reply)))
+                results.append((tag, result := _result(tag, reply)))
+                if type(tag) is Fill:
+                    self._tracker.note_fill(tag.key, result)
+        if self._replica_wait is None:
+            self._deliver(results)
+        else:
+            self._replica_wait.take(results)
+
+    def _call_result(self, raw: RawReplies, reply: Any) -> tuple[Command, StoreResult]:
+        request = redis_calls.request_of(raw)
+        if isinstance(reply, Failure):
+            return request, _result(request, reply)
+        if any(map(redis_calls.is_out_of_memory, raw.replies)):
+            self._full.note_refusal(daemon.now())
+        return request, self._calls.result(raw)
+
+    def _deliver(self, results: Results) -> None:
         assert self._listener is not None
         self._listener.stored(results)
 
@@ -150,8 +205,8 @@ def _batch_script(request: Packet) -> tuple[Any, ...]:
             keys.append(write[0])
             counts.append(len(write) - 1)
             words += write[1:]
-    constants = (wire.WRITE_RECORD_SECONDS, wire.MAX_VALUE, records.UNCONFIRMED)
-    return _script("write_batch", keys, request.sequence, *constants, bytes(counts), *words)
+    constants = (int(request.status), wire.MAX_VALUE, records.UNCONFIRMED)
+    return redis_scripts.run("write_batch", keys, request.sequence, *constants, bytes(counts), *words)
 
 
 def _result(command: Command, reply: Any) -> StoreResult:
@@ -181,7 +236,3 @@ def _error(failure: Failure) -> StoreError:
     if failure.status == Status.STORE_ERROR:
         return refusals.to_error(Refusal(StoreKind.REDIS, failure.reason.encode()))
     return StoreError(failure.reason)
-
-
-def _script(name: str, keys: list[bytes], *arguments: Any) -> tuple[Any, ...]:
-    return b"EVALSHA", _IDS[name], len(keys), *keys, *arguments

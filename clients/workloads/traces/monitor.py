@@ -79,7 +79,7 @@ class _Reader:
             notes.append(f"Commands with no known key were left out: {_most_common(self._keyless)}.")
         if self._not_strings:
             notes.append(
-                "Requests by commands that DistCache does not serve count as plain reads and writes: "
+                "Requests by commands other than those on one string count as plain reads and writes: "
                 f"{_most_common(self._not_strings)}."
             )
         if self._refused_keys:

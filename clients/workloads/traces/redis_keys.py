@@ -4,12 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from distcache.core.protocol.command_specs import Handling
+from distcache.core.protocol.command_specs import CommandSpec, Handling
 from distcache.core.protocol.command_table import TABLE
 from distcache.core.protocol.wire import Op
 
-# The runs of keys of each command that touches data. WATCH names keys, but neither reads nor writes them.
-COMMANDS = {name: spec.keys for name, spec in TABLE.items() if spec.service is not Handling.PROXY}
+
+def _touches_data(name: bytes, spec: CommandSpec) -> bool:
+    """Return False for WATCH, which only names keys, and for a script, whose commands are traced as well."""
+    is_script = name.startswith((b"eval", b"fcall"))
+    return bool(spec.keys) and spec.service is not Handling.ADMIN and name != b"watch" and not is_script
+
+
+# The runs of keys of each command that touches data.
+COMMANDS = {name: spec.keys for name, spec in TABLE.items() if _touches_data(name, spec)}
 
 
 def keys_of(name: bytes, arguments: Sequence[bytes]) -> list[tuple[int, Op]]:

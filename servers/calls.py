@@ -1,0 +1,245 @@
+"""Serves calls, which carry any Redis commands for this server's keys. No I/O.
+
+A call on one key goes through coherence as any request does. One on several keys must be seen to happen at
+one moment, which copies that change one after another would spoil. So its cached keys are suspended: their
+copies are invalidated before the call goes to the store, and filled again once it is answered. A script is
+treated in the same way, since it may turn out to have written further keys.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from distcache.core.protocol import calls, wire
+from distcache.core.protocol.calls import Call, Flag, Verdict
+from distcache.core.protocol.keys import BUCKETS, server_bucket
+from distcache.core.protocol.wire import Op, Packet, Status
+from distcache.servers import call_rules
+from distcache.servers.coherence.base import SILENT_SWITCH, Coherence
+from distcache.servers.coherence.store_first import STUCK_SECONDS
+from distcache.servers.responder import Responder
+from distcache.servers.stores import records
+from distcache.servers.stores.base import (
+    CallRequest,
+    Command,
+    Fill,
+    Repeat,
+    Scope,
+    ScriptResult,
+    StoreResult,
+    keys_of,
+)
+from distcache.servers.watches import Watches
+
+if TYPE_CHECKING:
+    from distcache.servers.shim import Shim
+
+# The most calls that may wait for invalidations. One counts once more for each 16 KiB of its value.
+MAX_WAITING = 4096
+_ELSEWHERE, _ABORTED = calls.pack_reply(Verdict.ELSEWHERE), calls.pack_reply(Verdict.ABORTED)
+
+
+@dataclass
+class _Suspension:
+    """A call that needs the copies of some of its keys to be invalid."""
+
+    request: CallRequest
+    # By digest: each key, and whether the call may write it.
+    keys: dict[bytes, tuple[bytes, bool]]
+    coherence: Coherence[Any]
+    began: float
+    suspended: list[bytes] = field(default_factory=list)
+    # It is set if the call has been carried out, and only its reply waits.
+    result: StoreResult | None = None
+
+    def is_ready(self, now: float) -> bool:
+        """Suspend the keys that need it by now, and return whether all their copies are invalid."""
+        directory = self.coherence.directory
+        for digest in sorted((self.keys.keys() & directory.keys()).difference(self.suspended)):
+            key, is_written = self.keys[digest]
+            if is_written or directory[digest].is_behind_store:
+                self.suspended.append(digest)
+                self.coherence.suspend(directory[digest], key, now)
+        return all(directory[digest].is_invalid for digest in self.suspended if digest in directory)
+
+    def end(self) -> None:
+        for digest in self.suspended:
+            self.coherence.resume(digest)
+
+
+class Calls:
+    """The shim has checked that it serves the key in a request's header. This checks the rest."""
+
+    def __init__(self, shim: Shim, responder: Responder, wall: Callable[[], float]) -> None:
+        # Why the store cannot carry out calls, or nothing if it can.
+        self.problem = ""
+        self.allows_admin = False
+        self.waiting: list[_Suspension] = []
+        self._shim = shim
+        self._responder = responder
+        self._wall = wall
+        # The suspensions whose calls are at the store, by the request's `id`.
+        self._sent: dict[int, _Suspension] = {}
+        self._origins = itertools.count()
+        self._watching = (shim.ownership.served, 0)
+        self._watches = self._new_watches()
+        self._fingerprint = (frozenset[int](), 0)
+
+    def serve(self, packet: Packet, now: float) -> None:
+        shim, out = self._shim, self._shim.out
+        try:
+            call = calls.unpack(packet.value)
+            problem = call_rules.validation_error(call, packet.op)
+        except wire.MalformedError as error:
+            problem = str(error)
+        if problem:
+            return out.refuse(packet, Status.INVALID, problem)
+        is_admin = bool(call.commands) and call_rules.is_admin(call.commands[0])
+        if problem := self.problem or (call_rules.NO_ADMIN if is_admin and not self.allows_admin else ""):
+            text = f"{shim.name} cannot run {call_rules.name_of(call)}: {problem}"
+            return out.refuse(packet, Status.STORE_ERROR, text)
+        request = CallRequest(*packet)
+        read, request.written = call.read_and_written()
+        request.call, request.is_admin = call, is_admin
+        keys = {shim.digest_of(key): (key, False) for key in read}
+        keys |= {shim.digest_of(key): (key, True) for key in request.written}
+        self._responder.awaited.add((request.client, request.sequence))
+        out.counters["calls"] += 1
+        out.counters["reads" if request.op == Op.READ_CALL else "writes"] += 1
+        for digest, (_, is_written) in keys.items():
+            if is_written:
+                shim.usage.note(digest, False)
+        if is_admin and request.status == Repeat.CERTAIN:
+            # The store keeps no record of these.
+            return shim.answer(request, records.MAYBE_APPLIED, now)
+        return self._start(_Suspension(request, keys, shim.coherence, now), now)
+
+    def _start(self, work: _Suspension, now: float) -> None:
+        request, directory = work.request, work.coherence.directory
+        if not self._may_proceed(work, now):
+            return
+        if len(work.keys) == 1 and not request.has_script and (cached := directory.get(*work.keys)):
+            if cached.key is None:
+                work.coherence.learn_key(cached, work.keys[cached.digest][0])
+            work.coherence.submit(cached, request, now)
+        elif work.is_ready(now):
+            self._send(work)
+        elif sum(1 + (len(each.request.value) >> 14) for each in self.waiting) >= MAX_WAITING:
+            self._shim.out.counters["shed_requests"] += 1
+            self._refuse(work, "too many requests are waiting for the switches")
+        else:
+            self.waiting.append(work)
+
+    def _may_proceed(self, work: _Suspension, now: float) -> bool:
+        """Return whether the commands can be run here and now. If not, the request has been dealt with."""
+        shim, request, call = self._shim, work.request, work.request.call
+        ownership, buckets = shim.ownership, set(map(server_bucket, work.keys))
+        request.scope = self._scope(call)
+        if not buckets <= ownership.owned or call.fingerprint not in (0, self._own_fingerprint()):
+            self._decline(work, _ELSEWHERE, now)
+        elif not (ownership.owned if call.fingerprint else buckets) <= ownership.served or (
+            request.scope is Scope.LISTED and shim.config and (shim.config.migration or shim.config.incoming)
+        ):
+            self._refuse(work, f"{shim.name}: keys are moving between servers")
+        elif (
+            shim.purges.pending
+            and any(map(shim.purges.hold_back_reads, work.keys))
+            and shim.write_problem(now)
+        ):
+            self._refuse(work, f"{shim.name}: {shim.write_problem(now)}")
+        elif call_rules.has_foreign_pattern(call, request.scope):
+            self._decline(work, calls.pack_reply(Verdict.REJECTED, [call_rules.FOREIGN_PATTERN]), now)
+        else:
+            return True
+        return False
+
+    def _scope(self, call: Call) -> Scope:
+        shim = self._shim
+        if Flag.EACH_SERVER in call.flags:
+            return Scope.LISTED
+        if len(shim.ownership.served) == BUCKETS and shim.migration is None:
+            return Scope.ALL
+        return Scope.TAGS if shim.hash_tags else Scope.DECLARED
+
+    def _own_fingerprint(self) -> int:
+        if self._fingerprint[0] is not (owned := self._shim.ownership.owned):
+            self._fingerprint = owned, calls.fingerprint_of(owned)
+        return self._fingerprint[1]
+
+    def _send(self, work: _Suspension) -> None:
+        if work.suspended:
+            self._sent[id(work.request)] = work
+        self._shim.out.commands.append(work.request)
+
+    def _decline(self, work: _Suspension, reply: bytes, now: float) -> None:
+        """Answer without running the commands. A write may be a repeat, which only the store can tell."""
+        work.end()
+        if work.request.op == Op.READ_CALL or work.request.is_admin:
+            self._shim.answer(work.request, StoreResult(Status.OK, reply), now)
+        else:
+            work.request.decline(reply)
+            self._shim.out.commands.append(work.request)
+
+    def _refuse(self, work: _Suspension, reason: str) -> None:
+        work.end()
+        self._responder.refuse(work.request, Status.RETRY if work.result is None else Status.UNKNOWN, reason)
+
+    def advance(self, now: float) -> None:
+        """Go on with the calls whose invalidations have ended, and give up on those that are stuck."""
+        waiting, self.waiting = self.waiting, []
+        for work in waiting:
+            if work.coherence is not self._shim.coherence:
+                self._refuse(work, "the switches are being emptied")
+            elif not work.is_ready(now):
+                if now - work.began > STUCK_SECONDS:
+                    self._refuse(work, SILENT_SWITCH)
+                else:
+                    self.waiting.append(work)
+            elif work.result is not None:
+                work.end()
+                self._shim.answer(work.request, work.result, now)
+            elif self._may_proceed(work, now):
+                self._send(work)
+
+    # On the way to the store and back.
+
+    def note_sent(self, commands: Iterable[Command]) -> None:
+        """Apply WATCH to the commands that go to the store now, in their order."""
+        if self._watching != (watching := (self._shim.ownership.served, self._shim.store_connections)):
+            # Another shim may have written the keys meanwhile, or the store may have lost them.
+            self._watches = self._new_watches()
+        self._watching = watching
+        watches = self._watches
+        for command in commands:
+            if type(command) is CallRequest:
+                call = command.call
+                if not all(watches.is_unchanged(key, token) for key, token in call.watched):
+                    command.decline(_ABORTED)
+                elif command.is_named(b"watch"):
+                    command.stamp = watches.watch(call.commands[0][1:])
+            if watches.unchanged_since and not isinstance(command, Fill) and command.op not in wire.READ_OPS:
+                watches.note_written(keys_of(command))
+
+    def _new_watches(self) -> Watches:
+        return Watches(f"{self._shim.name} {self._wall()} {next(self._origins)}".encode())
+
+    def stored(self, request: CallRequest, result: StoreResult, now: float) -> None:
+        shim, work = self._shim, self._sent.pop(id(request), None)
+        if result.status == Status.OK and request.is_named(b"scan"):
+            served, is_same = shim.ownership.served, request.call.fingerprint in (0, self._own_fingerprint())
+            page = call_rules.visible_page(request.call, result.value, served, shim.bucket_of)
+            result = StoreResult(
+                Status.OK, page if is_same and served == shim.ownership.owned else _ELSEWHERE
+            )
+        if isinstance(result, ScriptResult):
+            self._watches.note_written(result.written)
+            shim.out.written += result.written
+            keys = {shim.digest_of(key): (key, True) for key in result.written}
+            self.waiting.append(_Suspension(request, keys, shim.coherence, now, result=result))
+        else:
+            shim.answer(request, result, now)
+        if work is not None:
+            work.end()
