@@ -194,7 +194,7 @@ class Dispatcher:
 
     def _enqueue(self, job: Job, now: float, first: bool = False) -> None:
         server = self.detector.server_of(job.digest)
-        if server.state is not ServerState.UP and self._settings.fail_fast:
+        if server.state is not ServerState.UP and self._settings.fail_fast and job.op != Op.INTERRUPT:
             self.detector.suspect(server, job.key)
             job.deadline = min(job.deadline, job.arrival + SWITCH_TIMEOUT)
             if job.op != _GET or job.deadline <= now:
@@ -394,6 +394,8 @@ class Dispatcher:
             for job in list(self.jobs.values()):
                 server = detector.server_of(job.digest)
                 needs_it = job.key not in self._hits.cached_keys or job.op != _GET
+                if job.op == Op.INTERRUPT:
+                    continue
                 if (server.state is ServerState.SILENT and needs_it) or (server.reason and job.refused):
                     self._fail(job, server.reason)
         detector.regrouped = False

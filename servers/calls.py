@@ -117,6 +117,17 @@ class Calls:
             return shim.answer(request, records.MAYBE_APPLIED, now)
         return self._start(_Suspension(request, keys, shim.coherence, now), now)
 
+    def interrupt(self, request: Packet) -> None:
+        """Accept an INTERRUPT, even while a script makes the store count as lost."""
+        out, identity = self._shim.out, (request.client, request.sequence)
+        if request.value not in (b"script", b"function"):
+            out.refuse(request, Status.INVALID, "only a script or a function can be interrupted")
+        elif len(self._responder.awaited) >= 2 * MAX_WAITING:
+            out.shed(request, f"{self._shim.name}: the store is overloaded")
+        elif identity not in self._responder.awaited:
+            self._responder.awaited.add(identity)
+            out.interrupts.append(request)
+
     def _start(self, work: _Suspension, now: float) -> None:
         request, directory = work.request, work.coherence.directory
         if not self._may_proceed(work, now):

@@ -9,6 +9,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
@@ -23,6 +24,7 @@ from distcache.core.protocol.messages import (
     ShimPlacement,
 )
 from distcache.core.protocol.services import AGENT, SHIM
+from distcache.core.protocol.wire import Packet
 from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
@@ -31,7 +33,7 @@ from distcache.servers.migration.runner import MigrationRunner
 from distcache.servers.placement_scan import PlacementScan
 from distcache.servers.runner import ShimRunner
 from distcache.servers.shim import Shim
-from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault
+from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
 
 RETRY_SECONDS = 0.1
 # With these faults the store still serves reads, and adding a server may be the cure.
@@ -195,9 +197,16 @@ class ShimDaemon(ShimRunner):
         if (out := self._shim.out).written:
             self._migrations.source.note_written(out.written)
             out.written = []
+        while out.interrupts:
+            request = out.interrupts.pop()
+            self._store.interrupt(request.value, partial(self._interrupted, request))
         self.flush()
         if self._shim.wake_at < self._wake_at:
             self._sooner.set()
+
+    def _interrupted(self, request: Packet, result: StoreResult) -> None:
+        self._shim.answer(request, result, daemon.now())
+        self._changed()
 
     def _submit(self, batch: list[Command]) -> None:
         self._migrations.source.note_writes(batch)

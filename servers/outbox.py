@@ -17,6 +17,8 @@ class Outbox:
 
     datagrams: list[bytes] = field(default_factory=list)
     commands: list[Command] = field(default_factory=list)
+    # INTERRUPT requests, for which the store has a connection of its own.
+    interrupts: list[Packet] = field(default_factory=list)
     # Keys that scripts have written without declaring them.
     written: list[bytes] = field(default_factory=list)
     # Caches whose agent has to be called.

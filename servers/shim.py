@@ -366,6 +366,9 @@ class Shim:
             report = ProbeReport(self.name, self.ownership.owned, self._store_problem, stall, **features)
             self.out.answer(request, report.pack())
             return
+        if request.op == Op.INTERRUPT:
+            self.calls.interrupt(request)
+            return
         try:
             if request.op == Op.READ:
                 request = request._replace(op=Op.GET)

@@ -152,27 +152,20 @@ class Execution:
 
     async def _check(self, shares: list[list[_Piece]]) -> bool:
         """Raise unless each server would queue its commands. Return False if keys have moved."""
-
-        async def check(share: list[_Piece]) -> bool:
-            call = Call([_shortened(piece.command) for piece in share], Flag.CHECK)
-            return await _checked(await self._caller.call(self._key_of(share), call)) is not None
-
+        checks = ([piece.command for piece in share] for share in shares)
         try:
-            return not self._writes or all(await concurrently([check(share) for share in shares]))
+            return not self._writes or all(await concurrently([check(self._caller, each) for each in checks]))
         except RejectedError:
             raise
         except DistCacheError as error:
             raise UnavailableError(f"{error}; the write was not applied to any key") from None
 
-    def _key_of(self, share: list[_Piece]) -> bytes:
-        keys = [piece.command.keys[0] for piece in share if piece.command.keys]
-        return keys[0] if keys else self._caller.any_key()
-
     async def _run_share(self, share: list[_Piece]) -> None:
         outcome: CallReply | DistCacheError | None
         try:
-            call = Call([piece.command.words for piece in share], self._flags)
-            outcome = await _checked(await self._caller.call(self._key_of(share), call))
+            commands = [piece.command for piece in share]
+            call = Call([command.words for command in commands], self._flags)
+            outcome = await _checked(await self._caller.call(_key_of(self._caller, commands), call))
         except DistCacheError as error:
             outcome = error
         for piece in share:
@@ -205,6 +198,17 @@ class Execution:
 
     async def _whole(self, index: int) -> bytes:
         return b"".join([chunk async for chunk in self.reply(index)])
+
+
+async def check(caller: Caller, commands: Sequence[StoredCommand]) -> bool:
+    """Raise RejectedError unless a store would queue the commands. Return False if keys lie elsewhere."""
+    call = Call([*map(_shortened, commands)], Flag.CHECK)
+    return await _checked(await caller.call(_key_of(caller, commands), call)) is not None
+
+
+def _key_of(caller: Caller, commands: Sequence[StoredCommand]) -> bytes:
+    keys = [command.keys[0] for command in commands if command.keys]
+    return keys[0] if keys else caller.any_key()
 
 
 def merged(replies: Sequence[bytes]) -> bytes:

@@ -316,7 +316,7 @@ class Connection(asyncio.Protocol):
             self._command = command
             return b""
         queued = self._interpreter.size
-        if isinstance(answer := self._interpreter.begin(words), bytes):
+        if isinstance(answer := self._interpreter.begin(words, not self._inbox.size), bytes):
             return answer
         self._command = StreamedCommand(answer, self._caller, resp.size_of(words) + queued)
         return b""

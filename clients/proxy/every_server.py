@@ -10,10 +10,12 @@ from distcache.clients.calls.caller import Caller
 from distcache.clients.calls.commands import StoredCommand
 from distcache.clients.calls.keyspace import Selection
 from distcache.clients.proxy import resp
+from distcache.clients.requests import Request
 from distcache.core.errors import CommandError
 from distcache.core.protocol import resp_frames
 from distcache.core.protocol.calls import Flag
 from distcache.core.protocol.command_specs import option
+from distcache.core.protocol.wire import Op
 
 _DEFAULT_COUNT = 10
 _CURSOR = re.compile(rb"[0-9]{1,20}")
@@ -56,6 +58,15 @@ async def admin_command(caller: Caller, words: Sequence[bytes], flags: Flag) -> 
     """Run a command on every store. Return the first error, or else the first store's reply."""
     replies = await keyspace.on_each_server(caller, words, flags)
     return next((reply for reply in replies if reply.startswith(b"-")), replies[0])
+
+
+async def kill(caller: Caller, kind: bytes) -> bytes:
+    """Do SCRIPT KILL or FUNCTION KILL on every store. Return the reply of one that was busy, if any."""
+    results = await caller.request(
+        [Request(Op.INTERRUPT, server.key, kind) for server in await caller.servers()]
+    )
+    replies = [reply or b"" for reply in results]
+    return next((reply for reply in replies if not reply.startswith(b"-NOTBUSY ")), replies[0])
 
 
 async def listing_script(caller: Caller, script: StoredCommand, flags: Flag) -> bytes:

@@ -12,7 +12,7 @@ from functools import partial
 from distcache.clients.calls import commands
 from distcache.clients.calls.caller import Caller
 from distcache.clients.calls.commands import StoredCommand
-from distcache.clients.calls.execution import CrossSlotError, Execution, ListsKeysError, RejectedError
+from distcache.clients.calls.execution import CrossSlotError, Execution, ListsKeysError, RejectedError, check
 from distcache.clients.proxy import every_server, keyed, resp, transactions
 from distcache.clients.proxy.scripts import ScriptCache
 from distcache.clients.proxy.session import Session
@@ -69,7 +69,8 @@ class Interpreter:
         """Return the error for a command that is not accepted, which also spoils its transaction."""
         return self.transaction.refuse(error) if self.transaction else error
 
-    def begin(self, words: list[bytes]) -> Answer:
+    def begin(self, words: list[bytes], is_last: bool) -> Answer:
+        """Start on a command. `is_last` says that the client has sent no further one so far."""
         name, spec, transaction = words[0].lower(), spec_of(words), self.transaction
         if (reply := self._session.screen(name)) is not None:
             return reply
@@ -85,6 +86,8 @@ class Interpreter:
             return self.refuse(resp.error(str(error)))
         except CommandError as error:
             step = Local(partial(resp.error, str(error)))
+        if transaction and is_last and isinstance(step, StoredCommand) and step.spec.writes:
+            return self._once(self._queue_checked(transaction, step, words))
         if transaction:
             return transaction.queue(step, words)
         if isinstance(step, Local):
@@ -94,6 +97,8 @@ class Interpreter:
     def _problem(self, words: list[bytes], spec: CommandSpec) -> str:
         """Return why a known command is refused, or nothing."""
         name = words[0].upper().decode()
+        if self.transaction and name in ("SAVE", "SHUTDOWN"):
+            return "Command not allowed inside a transaction"
         if spec.service is Handling.NONE:
             return f"{name} is not supported: {spec.refusal}"
         if not spec.accepts(len(words)):
@@ -116,6 +121,8 @@ class Interpreter:
             scripts.add(words[1])
         if name == b"script":
             return self._script(words)
+        if name == b"function" and [*map(option, words[1:])] == [b"kill"]:
+            return ClusterWide(partial(every_server.kill, caller, name))
         if name == b"unwatch":
             return Local(self._unwatch)
         if name == b"select" and self.transaction:
@@ -216,7 +223,7 @@ class Interpreter:
             case b"flush", modes if [*map(option, modes)] in ([], [b"sync"], [b"async"]):
                 return Local(flush)
             case b"kill", []:
-                return Local(lambda: resp.error("No scripts in execution right now.", "NOTBUSY"))
+                return ClusterWide(partial(every_server.kill, self._caller, b"script"))
         raise CommandError(
             f"unknown subcommand or wrong number of arguments for SCRIPT {resp.quoted(words[1])}"
         )
@@ -248,6 +255,16 @@ class Interpreter:
             is_strict = self._options.atomic_transactions
             return transactions.execute(self._caller, transaction, watched, session.protocol, is_strict)
         return resp.OK if name == b"discard" else session.answer(words)
+
+    async def _queue_checked(
+        self, transaction: Transaction, command: StoredCommand, words: list[bytes]
+    ) -> bytes:
+        """Queue a write unless its store would not, so that a client which waits learns of that now."""
+        try:
+            await check(self._caller, [command])
+        except DistCacheError as error:
+            return transaction.refuse(resp.error_reply(error))
+        return transaction.queue(command, words)
 
     async def _watch(self, words: list[bytes]) -> AsyncIterator[bytes]:
         stored = commands.prepare(words, self._session.database).keys

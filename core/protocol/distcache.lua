@@ -14,12 +14,15 @@ local GET = 0x01
 local OPS = {
     [GET] = "GET", [0x02] = "SET", [0x03] = "DELETE", [0x04] = "COMMAND", [0x05] = "QUERY", [0x06] = "READ",
     [0x07] = "UPLOAD", [0x08] = "COMMIT", [0x09] = "DOWNLOAD", [0x0A] = "PROBE", [0x0B] = "BATCH",
+    [0x0C] = "CALL", [0x0D] = "READ_CALL", [0x0E] = "INTERRUPT",
     [REPLY] = "REPLY", [INVALIDATE] = "INVALIDATE", [UPDATE] = "UPDATE", [ACK] = "ACK",
     [REPLACE] = "REPLACE", [INSTALL] = "INSTALL",
 }
 -- From INVALID to UNKNOWN, a reply's value says what went wrong.
 local INVALID, UNKNOWN = 2, 5
-local STATUSES = { [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN", "LONG", "GONE" }
+local STATUSES = {
+    [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN", "LONG", "GONE", "WRONG_DIGEST",
+}
 local COPIES = { [0] = "SERVER", "SPINE", "LEAF" }
 local SPINE_ONLY = 1
 local HINTS = { [0] = "NONE", [SPINE_ONLY] = "SPINE_ONLY" }
@@ -34,6 +37,7 @@ end
 declare("uint8", "version", "Version")
 declare("uint8", "op", "Operation", base.HEX, OPS)
 declare("uint8", "status", "Status", base.DEC, STATUSES)
+declare("uint8", "age", "Age of a resent write, in seconds", base.DEC)
 declare("uint8", "copy", "Copy", base.DEC, COPIES)
 declare("uint16", "key_length", "Key length")
 declare("uint16", "value_length", "Value length")
@@ -130,10 +134,21 @@ local function add_code(tree, name, range, names)
     return names[range:uint()] or string.format("%s 0x%02x", name, range:uint())
 end
 
+-- In a request, the status byte is the age of a write that is sent again.
+local function is_resend(header)
+    return header.op < REPLY and header.status ~= 0
+end
+
 -- Returns the words for the Info column.
 local function add_header(tree, tvb, header)
     local words = { add_code(tree, "op", tvb(1, 1), OPS) }
-    local status = add_code(tree, "status", tvb(2, 1), STATUSES)
+    local status
+    if is_resend(header) then
+        tree:add(fields.age, tvb(2, 1))
+        words[2] = "again"
+    else
+        status = add_code(tree, "status", tvb(2, 1), STATUSES)
+    end
     local copy = add_code(tree, "copy", tvb(3, 1), COPIES)
     if header.op == REPLY then
         words[2] = status .. " from " .. copy
@@ -259,7 +274,8 @@ local function recognise(tvb, pinfo, root)
         return false
     end
     local header = read_header(tvb)
-    local known = OPS[header.op] and STATUSES[header.status] and COPIES[header.copy] and HINTS[header.hint]
+    local has_status = STATUSES[header.status] or is_resend(header)
+    local known = OPS[header.op] and has_status and COPIES[header.copy] and HINTS[header.hint]
     if not known or length_error(header, tvb:reported_len()) then
         return false
     end

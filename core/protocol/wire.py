@@ -78,6 +78,8 @@ class Op(IntEnum):
     # Any Redis commands for the key's server, which may write or only read: core/protocol/calls.py.
     CALL = 0x0C
     READ_CALL = 0x0D
+    # SCRIPT KILL or FUNCTION KILL, by the value `script` or `function`. It overtakes the store's queue.
+    INTERRUPT = 0x0E
     REPLY = 0x40
     INVALIDATE = 0x80
     UPDATE = 0x81
@@ -91,7 +93,7 @@ _REPLY = int(Op.REPLY)
 
 
 # The requests that change nothing.
-READ_OPS = frozenset((Op.GET, Op.QUERY, Op.READ_CALL, Op.DOWNLOAD, Op.PROBE))
+READ_OPS = frozenset((Op.GET, Op.QUERY, Op.READ_CALL, Op.DOWNLOAD, Op.PROBE, Op.INTERRUPT))
 
 
 class Status(IntEnum):

@@ -70,6 +70,10 @@ class CallRequest(Packet):
     def has_script(self) -> bool:
         return any(spec is not None and spec.is_script for spec in map(spec_of, self.call.commands))
 
+    @property
+    def runs_lua(self) -> bool:
+        return self.has_script or any(words[0].lower().startswith(b"fcall") for words in self.call.commands)
+
     def is_named(self, name: bytes) -> bool:
         """Return whether its first command has this name."""
         return bool(self.call.commands) and self.call.commands[0][0].lower() == name
@@ -105,6 +109,9 @@ class StoreResult(NamedTuple):
     def refused(cls, store: StoreKind | None, error: bytes) -> StoreResult:
         """Return the result of a command that the store refused with this error."""
         return cls(Status.STORE_ERROR, refusals.encode(Refusal(store, error)))
+
+
+NO_SCRIPT_RUNS = StoreResult(Status.OK, b"-NOTBUSY No scripts in execution right now.\r\n")
 
 
 class ScriptResult(StoreResult):
@@ -178,6 +185,9 @@ class Store(Protocol):
 
     def submit(self, batch: list[Command]) -> None:
         """Queue the commands. The listener gets a result for each, after this has returned."""
+
+    def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
+        """Stop the `script` or the `function` that the store is running, and give `done` its reply."""
 
     def scan(self) -> AsyncIterator[list[bytes]]:
         """Yield, in batches, every key that is there throughout, and the records of clients' writes.

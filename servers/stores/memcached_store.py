@@ -16,6 +16,7 @@ from distcache.core.runtime import daemon
 from distcache.servers.stores import memcached_link, records
 from distcache.servers.stores.base import (
     CHECK_SECONDS,
+    NO_SCRIPT_RUNS,
     RECONNECT_SECONDS,
     Command,
     FaultKind,
@@ -97,6 +98,9 @@ class MemcachedStore:
     def submit(self, batch: list[Command]) -> None:
         self._queue += batch
         self._arrived.set()
+
+    def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
+        done(NO_SCRIPT_RUNS)
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
         async with self._exclusive_link() as first:

@@ -35,6 +35,7 @@ from distcache.core.protocol.wire import Status
 from distcache.servers.stores import records
 from distcache.servers.stores.base import (
     CHECK_SECONDS,
+    NO_SCRIPT_RUNS,
     RECONNECT_SECONDS,
     Command,
     FaultKind,
@@ -176,6 +177,9 @@ class MemoryStore:
                 asyncio.get_running_loop().call_soon(self._executed, command, unsent)
             else:
                 self._send(partial(self._engine.execute, [command]), partial(self._executed, command))
+
+    def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
+        done(NO_SCRIPT_RUNS)
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
         connection = self._connection

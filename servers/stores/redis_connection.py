@@ -102,6 +102,10 @@ class Connection(asyncio.BufferedProtocol):
                 self.close(asyncio.TimeoutError())
         raise self._ended.result()
 
+    async def closed(self) -> None:
+        """Wait until the connection is lost."""
+        await asyncio.wait([self._ended])
+
     def close(self, cause: BaseException) -> None:
         if self._is_open:
             self._is_open = False

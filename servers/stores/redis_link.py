@@ -32,18 +32,23 @@ class RedisLink:
         self._problem = "Redis is not connected yet"
 
     @property
-    def has_room(self) -> bool:
-        """Whether `submit` would send commands now. If not, it fails them."""
-        connection = self.connection
-        return connection is not None and connection.transport.get_write_buffer_size() <= MAX_UNSENT_BYTES
+    def refusal(self) -> Failure | None:
+        """Why commands cannot be sent now, if they cannot."""
+        if self.connection is None:
+            return Failure(Status.RETRY, self._problem)
+        if self.connection.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            return Failure(Status.RETRY, "Redis is overloaded")
+        return None
 
     def submit(self, tags: list[Any], packed: bytes, raw_tags: int = 0) -> None:
         """Send commands that are packed in RESP, one for each tag. No answer comes before this returns."""
-        if self.connection is not None and self.has_room:
-            return self.connection.send(tags, packed, raw_tags)
-        reason = self._problem if self.connection is None else "Redis is overloaded"
-        asyncio.get_running_loop().call_soon(self._fail, tags, Failure(Status.RETRY, reason))
-        return None
+        if (refusal := self.refusal) is not None:
+            self.fail_soon(tags, refusal)
+        elif self.connection is not None:
+            self.connection.send(tags, packed, raw_tags)
+
+    def fail_soon(self, tags: list[Any], failure: Failure) -> None:
+        asyncio.get_running_loop().call_soon(self._fail, tags, failure)
 
     async def run(self, connected: Callable[[], None], lost: Callable[[str], None]) -> None:
         while True:

@@ -31,6 +31,7 @@ from distcache.servers.stores.base import (
 from distcache.servers.stores.raw_replies import RawReplies
 from distcache.servers.stores.redis_connection import Failure, Replies
 from distcache.servers.stores.redis_endpoint import Endpoint
+from distcache.servers.stores.redis_interrupts import Interrupter
 from distcache.servers.stores.redis_link import RedisLink
 from distcache.servers.stores.redis_tracking import ChangeTracker
 from distcache.servers.stores.replica_wait import ReplicaWait, Results
@@ -54,6 +55,7 @@ class RedisStore:
         self._listener: Listener | None = None
         self._full = FullTimer()
         self._calls = redis_calls.RedisCalls()
+        self._interrupter = Interrupter(self._endpoint)
         self._tracker = ChangeTracker(self._endpoint)
         replicas = self._endpoint.wait_for_replicas
         self._replica_wait = ReplicaWait(self._link, replicas, self._deliver) if replicas else None
@@ -67,8 +69,12 @@ class RedisStore:
             self._calls = redis_calls.RedisCalls()
             listener.store_connected()
 
+        def lost(reason: str) -> None:
+            self._interrupter.link_lost()
+            listener.store_lost(reason)
+
         self._listener = listener
-        await self._link.run(connected, listener.store_lost)
+        await daemon.together(self._link.run(connected, lost), self._interrupter.run())
 
     async def track(
         self, cached: Callable[[], Collection[bytes]], changed: Callable[[list[bytes]], None]
@@ -79,9 +85,8 @@ class RedisStore:
         await redis_health.watch(self._endpoint, report, lambda: self._full.is_full(daemon.now()))
 
     def submit(self, batch: list[Command]) -> None:
-        if not self._link.has_room:
-            # A call that is packed and not sent would leave `_calls` wrong about the connection.
-            self._link.submit(batch, b"")
+        if (refusal := self._interrupter.busy or self._link.refusal) is not None:
+            self._link.fail_soon(batch, refusal)
             return
         tags: list[Command | RawReplies] = [*batch]
         packed, raw_tags = [], 0
@@ -92,9 +97,14 @@ class RedisStore:
                 tags[place], data = self._calls.pack(command)
                 packed.append(data)
                 raw_tags += 1
+                if command.runs_lua:
+                    self._interrupter.script_sent()
             else:
                 packed.append(hiredis.pack_command(self._words(command)))
         self._link.submit(tags, b"".join(packed), raw_tags)
+
+    def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
+        self._interrupter.kill(kind, done)
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
         connection, cursor = self._link.connection, 0
@@ -174,6 +184,8 @@ class RedisStore:
 
     def _call_result(self, raw: RawReplies, reply: Any) -> tuple[Command, StoreResult]:
         request = redis_calls.request_of(raw)
+        if request.runs_lua:
+            self._interrupter.script_answered()
         if isinstance(reply, Failure):
             return request, _result(request, reply)
         if any(map(redis_calls.is_out_of_memory, raw.replies)):
