@@ -263,6 +263,8 @@ class Interpreter:
         try:
             await check(self._caller, [command])
         except DistCacheError as error:
+            if not isinstance(error, RejectedError):
+                transaction.trouble = str(error)
             return transaction.refuse(resp.error_reply(error))
         return transaction.queue(command, words)
 

@@ -17,7 +17,7 @@ from distcache.core.protocol.calls import Call, Flag, Verdict
 MAX_BYTES = resp.MAX_COMMAND_BYTES
 MAX_WATCHED = 4096
 QUEUED = b"+QUEUED\r\n"
-_ABORTED = resp.error("Transaction discarded because of previous errors.", "EXECABORT")
+_ABORTED = "Transaction discarded because of previous errors."
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Transaction:
     size: int = 0
     # Whether a command was refused, so that EXEC must run none.
     has_failed: bool = False
+    # Why a server could not be asked about a command. Redis has no such cause, so EXEC names it.
+    trouble: str = ""
 
     def queue(self, step: Step, words: list[bytes]) -> bytes:
         if (
@@ -92,7 +94,7 @@ async def execute(
 ) -> AsyncIterator[bytes]:
     """Run a transaction, and then yield the reply to its EXEC in chunks."""
     if transaction.has_failed:
-        yield _ABORTED
+        yield resp.error(f"{_ABORTED} {transaction.trouble}".rstrip(), "EXECABORT")
         return
     flags = Flag.TRANSACTION | (Flag.RESP3 if protocol == 3 else Flag.NONE)
     try:
