@@ -35,10 +35,11 @@ def run_out(exchange, *statuses):
         now = exchange.wake_at
 
 
-def test_a_resend_is_the_same_request():
+def test_a_resend_is_the_same_request_with_its_age():
     exchange = begin(SET)
-    first = exchange.poll(0)
-    assert (exchange.poll(0.09), exchange.poll(0.1)) == ([], first)
+    (first,) = map(wire.decode, exchange.poll(0))
+    assert (first.status, exchange.poll(0.09)) == (0, [])
+    assert [*map(wire.decode, exchange.poll(0.1))] == [first._replace(status=1)]
 
 
 @pytest.mark.parametrize(

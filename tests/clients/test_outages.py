@@ -11,7 +11,8 @@ from distcache import AsyncClient, OutcomeUnknownError, UnavailableError
 from distcache.clients.proxy import resp
 from distcache.control import buckets
 from distcache.core.protocol.keys import digest_of, server_bucket
-from support import labs, proxies
+from support import labs, lossy, proxies
+from distcache.core.protocol.wire import Op
 from support.labs import eventually
 from support.proxies import Raw
 
@@ -97,21 +98,31 @@ def test_a_frozen_shim_fails_its_own_keys_but_for_those_in_switches(lab):
         eventually(lambda: ask("SET", hot, "back") == resp.OK)
 
 
+@pytest.mark.parametrize("name", ["MSET", "DEL"])
+def test_a_write_of_several_keys_does_not_start_while_a_server_is_down(lab, client, name):
+    first, last = healthy(2)
+    client.mset(dict.fromkeys((first, last), "old"))
+    keys = (first, *failing(1), last)
+    command = [name, *(word for key in keys for word in ((key, "new") if name == "MSET" else (key,)))]
+    with dead_store(lab), proxies.proxy(lab.service, "--timeout", "200") as address, Raw(address) as ask:
+        assert b"not applied to any key" in ask(*command)
+        assert client.mget([first, last]) == [b"old"] * 2
+
+
 @pytest.mark.parametrize(("name", "verb"), [("MSET", b"written"), ("DEL", b"deleted")])
 def test_a_write_of_several_keys_says_how_far_it_got(lab, client, name, verb):
-    first, second, last = healthy(3)
-    client.mset(dict.fromkeys((first, second, last), "old"))
-
-    def command(*keys):
-        return [name, *(word for key in keys for word in ((key, "new") if name == "MSET" else (key,)))]
-
-    with dead_store(lab), proxies.proxy(lab.service, "--timeout", "200") as address, Raw(address) as ask:
-        (dead,) = failing(1)
-        reply = ask(*command(first, second, dead, last))
-        assert b"the first 2 keys were %b; key 3 of 4, '%b', was not %b" % (verb, dead, verb) in reply
-        assert b"not applied" not in reply
-        assert b"not applied to any key" in ask(*command(last, dead))
-        assert client.mget([first, second, last]) == [b"new" if name == "MSET" else None] * 2 + [b"old"]
+    (first, last), (lost,) = healthy(2), failing(1)
+    client.mset(dict.fromkeys((first, lost, last), "old"))
+    command = [name, *(word for key in (first, lost, last) for word in ((key, "new") if name == "MSET" else (key,)))]
+    with (
+        lossy.path_to(lab.service) as path,
+        proxies.proxy(path.service, "--timeout", "5") as address,
+        Raw(address) as ask,
+    ):
+        path.on_request = lambda packet: packet.op != Op.CALL or packet.key != lost
+        reply = ask(*command)
+    assert b"1 of 3 keys, such as '%b', may or may not have been %b, and the others were" % (lost, verb) in reply
+    assert client.mget([first, last, lost]) == [b"new" if name == "MSET" else None] * 2 + [b"old"]
 
 
 def test_the_librarys_mset_says_how_far_it_got(lab):

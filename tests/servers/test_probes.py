@@ -29,10 +29,11 @@ def probe(shim, now=0.0):
 
 
 def test_it_names_its_buckets_and_a_lost_store(shim):
-    assert probe(shim) == ProbeReport("a", OWNED, takes_batches=True)
+    assert probe(shim) == ProbeReport("a", OWNED, takes_batches=True, takes_calls=True)
     shim.store_lost("Redis is gone", 0.0)
-    assert probe(shim) == ProbeReport("a", OWNED, "Redis is gone", takes_batches=True)
+    assert probe(shim) == ProbeReport("a", OWNED, "Redis is gone", takes_batches=True, takes_calls=True)
     shim.store_connected()
+    shim.calls.problem = "its store is Memcached"
     assert probe(shim) == ProbeReport("a", OWNED, takes_batches=True)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import hiredis
 
 from distcache.core.protocol.keys import digest_of, server_bucket
-from support import stores
+from support import labs, stores
 from support.labs import COMMAND, eventually
 
 
@@ -34,6 +34,27 @@ def running(service, *flags, ulimit=None):
 def proxy(service, *flags):
     with running(service, *flags) as (address, _, _):
         yield address
+
+
+@contextmanager
+def on_lab(folder, topology, *flags):
+    """Yield a lab of its own, and the address of a proxy for it."""
+    with labs.running(folder, topology) as lab, proxy(lab.service, "--timeout", "30", *flags) as address:
+        yield lab, address
+
+
+def heat(address, *keys, database=0):
+    """Read the keys until switches answer for all of them."""
+
+    def is_cached():
+        before = counters(address)["server_reads"]
+        for _ in range(10):
+            ask.pipeline([("GET", key) for key in keys])
+        return counters(address)["server_reads"] == before
+
+    with Raw(address) as ask:
+        ask("SELECT", database)
+        eventually(is_cached, 60)
 
 
 def counters(address):
@@ -83,7 +104,7 @@ class Raw:
         kind, size = line[:1], line[1:-2]
         if kind in (b"$", b"=") and size != b"-1":
             return line + self.file.read(int(size) + 2)
-        if kind in (b"*", b"%"):
+        if kind in (b"*", b"%", b"~"):
             return line + b"".join(self.reply() for _ in range(int(size) * (1 + (kind == b"%"))))
         return line
 

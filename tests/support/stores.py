@@ -17,7 +17,7 @@ from distcache.servers.__main__ import open_store
 from distcache.servers.stores.memory import MemoryServer, MemoryStore
 from support.certificates import Authority
 from support.labs import eventually
-from support.programs import require
+from support.programs import require, store_program
 
 
 def listens(address):
@@ -43,6 +43,22 @@ def redis_server(*flags, **options):
     if "--tls-port" in flags:
         require("redis-server")
     return started(nodes.redis_command, *flags, **options)
+
+
+# Every server that the product is tested on. The first is the one on PATH.
+MAKES = ("redis-7", "redis-6.2", "redis-8", "valkey")
+
+
+def of_make(make, *flags, **options):
+    """Start one of MAKES, which keeps nothing on disk."""
+    if make == "redis-7":
+        require("redis-server")
+    program = "redis-server" if make == "redis-7" else store_program(make)
+
+    def command(address):
+        return [program, "--bind", address.host, "--port", str(address.port), "--save", ""]
+
+    return started(command, *flags, **options)
 
 
 def memcached(*flags, **options):

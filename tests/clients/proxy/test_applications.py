@@ -16,8 +16,8 @@ const assert = require("assert"), Redis = require("ioredis");
   assert.equal(await cache.set("node", "1", "EX", 100), "OK");
   const replies = await cache.pipeline().incr("node").mget("node", "node:unset").exec();
   assert.deepEqual(replies, [[null, 2], [null, ["2", null]]]);
-  await assert.rejects(cache.hget("node", "field"), /unknown command 'hget'/);
-  await assert.rejects(cache.multi().incr("node").exec(), /EXECABORT .* no transactions/);
+  await assert.rejects(cache.hget("node", "field"), /WRONGTYPE/);
+  assert.deepEqual(await cache.multi().incr("node").decr("node").exec(), [[null, 3], [null, 2]]);
   console.log(await cache.getdel("node"), await cache.quit());
 })().catch(error => { console.error(error); process.exit(1); });
 """
@@ -44,18 +44,18 @@ def test_redis_cli_reads_from_a_switch(proxy, lab):
 
 
 @pytest.mark.requires("redis-cli")
-def test_redis_cli_is_told_that_its_transaction_was_not_run(proxy):
+def test_redis_cli_runs_a_transaction(proxy):
     shown = run(
         "redis-cli", "-h", proxy.host, "-p", proxy.port, input="MULTI\nINCR cli:tx\nEXEC\nINCR cli:tx\n"
     )
-    assert "EXECABORT" in shown and shown.split()[-1] == "1"
+    assert shown.split() == ["OK", "QUEUED", "1", "2"]
 
 
 @pytest.mark.parametrize("depth", [1, 16])
 @pytest.mark.requires("redis-benchmark")
 def test_redis_benchmark(proxy, depth):
-    tests = ("-t", "ping,set,get,incr,mset", "-n", 800, "-c", 10, "-P", depth, "-r", 100, "--csv")
-    assert len(run("redis-benchmark", "-h", proxy.host, "-p", proxy.port, *tests).splitlines()) == 7
+    tests = ("-t", "ping,set,get,incr,mset,lpush,lpop,hset,zadd,spop", "-n", 800, "-c", 10, "-P", depth, "-r", 100, "--csv")
+    assert len(run("redis-benchmark", "-h", proxy.host, "-p", proxy.port, *tests).splitlines()) == 12
 
 
 @pytest.mark.parametrize("protocol", [2, 3])
@@ -68,7 +68,7 @@ def test_redis_py(proxy, protocol):
             None,
         ]
         assert 0 < cache.ttl("py") <= 100 and cache.info()["loading"] == 0
-        with pytest.raises(redis.ResponseError, match="LPUSH"):
+        with pytest.raises(redis.ResponseError, match="WRONGTYPE"):
             cache.lpush("py", 1)
         assert cache.delete("py", "py:unset") == 1
 

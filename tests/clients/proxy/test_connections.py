@@ -10,16 +10,51 @@ from distcache.clients.proxy import resp
 from distcache.core.protocol import wire
 from support import proxies
 from support.labs import distcache, eventually
+from support import stores
 from support.proxies import Raw
 
 
 def test_an_unknown_command_is_named_and_the_connection_lives(proxy):
     with Raw(proxy) as ask:
-        for name in (b"HSET", b"EVAL", b"flushall"):
+        for name in (b"HSETT", b"json.get", b"config|get"):
             assert ask(name, "k").startswith(b"-ERR unknown command '%b'" % name)
         assert b"'\\x1b[2J\\r\\n+OK'" in ask(b"\x1b[2J\r\n+OK")
-        assert ask("SELECT", 1) == b"-ERR DB index is out of range\r\n"
+        assert ask("SELECT", 16) == b"-ERR DB index is out of range\r\n"
         assert ask("PING") == b"+PONG\r\n"
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("BLPOP k 0", b"no blocking commands"),
+        ("XREAD COUNT 1 BLOCK 0 STREAMS k $", b"no blocking commands"),
+        ("XREADGROUP GROUP g c BLOCK 5 STREAMS k >", b"no blocking commands"),
+        ("SUBSCRIBE news", b"no Pub/Sub"),
+        ("PUBLISH news x", b"no Pub/Sub"),
+        ("SWAPDB 0 1", b"cannot be swapped"),
+        ("REPLICAOF no one", b"about one Redis server"),
+        ("CONFIG SET maxmemory 1", b"--admin"),
+        ("FUNCTION FLUSH", b"--admin"),
+        ("DEBUG OBJECT k", b"--admin"),
+    ],
+)
+def test_what_is_left_out_says_why(proxy, command, cause):
+    with Raw(proxy) as ask:
+        reply = ask(*command.split())
+    assert reply.startswith(b"-ERR ") and cause in reply and command.split()[0].encode() in reply
+
+
+@pytest.mark.requires("redis-server")
+def test_odd_lengths_are_treated_as_redis_treats_them(proxy):
+    counts = (b"-10", b"-0", b"0", b"3000000000", b"2147483648", b"-9223372036854775808", b"9" * 19, b"-" + b"9" * 19)
+    lengths = (b"-1", b"-10", b"536870913", b"2000000000", b"9" * 30, b"+1", b"")
+    starts = [b"*%b\r\n" % count for count in counts] + [b"*1\r\n$%b\r\n" % length for length in lengths]
+    with stores.redis_server() as (redis, _):
+        for start in starts:
+            with Raw(proxy) as ours, Raw(redis) as theirs:
+                for each in (ours, theirs):
+                    each.socket.sendall(start + b"PING\r\n")
+                assert ours.reply() == theirs.reply(), start
 
 
 def test_limits_are_named_and_nothing_is_changed(proxy):

@@ -25,14 +25,6 @@ pytestmark = pytest.mark.requires("redis-server")
 
 LIBRARIES = Path(__file__).with_name("libraries")
 INTERPRETERS = {".py": sys.executable, ".js": "node", ".rb": "ruby", ".php": "php"}
-FOUR_SERVERS = """
-version: 1
-spines: 2
-leaves:
-  - {name: rack1, servers: 2}
-  - {name: rack2, servers: 2}
-  - {name: edge, clients: 1}
-"""
 
 
 class Scenario(NamedTuple):
@@ -74,21 +66,15 @@ WITH_TAGS = [
 ]
 
 
-@contextmanager
-def proxy_on(folder, topology):
-    with labs.running(folder, topology) as lab, proxies.proxy(lab.service, "--timeout", "30") as address:
-        yield address
-
-
 @pytest.fixture(scope="module")
 def proxy_without_tags(tmp_path_factory):
-    with proxy_on(tmp_path_factory.mktemp("libraries"), FOUR_SERVERS) as address:
+    with proxies.on_lab(tmp_path_factory.mktemp("libraries"), labs.FOUR_SERVERS) as (_, address):
         yield address
 
 
 @pytest.fixture(scope="module")
 def proxy_with_tags(tmp_path_factory):
-    with proxy_on(tmp_path_factory.mktemp("libraries-tags"), FOUR_SERVERS + "hash_tags: true\n") as address:
+    with proxies.on_lab(tmp_path_factory.mktemp("libraries-tags"), labs.WITH_TAGS) as (_, address):
         yield address
 
 

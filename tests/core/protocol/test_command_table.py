@@ -1,48 +1,102 @@
-"""Holds the table of commands against a real Redis, and against the code that implements the commands."""
+"""Holds the table of commands against real servers, and against the code that implements the commands."""
 
 import pytest
 import redis
 
-from distcache.clients.proxy import session
 from distcache.core.protocol.command_specs import Handling, Reply
-from distcache.core.protocol.command_table import TABLE, served_by
+from distcache.core.protocol.command_table import TABLE, served_by, spec_of
 from distcache.servers.stores import semantics
-from support.stores import redis_server
+from support import stores
 
-pytestmark = [pytest.mark.requires("redis-server"), pytest.mark.store]
+pytestmark = pytest.mark.store
+
+# Redis calls these read-only, though a script may write and PFCOUNT changes its value.
+MAY_WRITE = {b"eval", b"evalsha", b"fcall", b"pfcount"}
+# Their keys follow options, so `test_keys_behind_options_are_found` has them.
+BY_OPTION = {b"xread", b"xreadgroup", b"sort", b"georadius", b"georadiusbymember"}
 
 
-@pytest.fixture(scope="module")
-def store():
-    with redis_server() as (address, _), redis.Redis(*address, protocol=2) as client:
+@pytest.fixture(scope="module", params=stores.MAKES)
+def server(request):
+    with stores.of_make(request.param) as (address, _), redis.Redis(*address, protocol=2) as client:
+        client.response_callbacks.clear()
         yield client
 
 
 @pytest.fixture(scope="module")
-def known(store):
-    """Each command's spec in the table, with what Redis says of it."""
-    theirs = store.command()
-    return [(name.decode(), spec, theirs[name.decode()]) for name, spec in TABLE.items()]
+def store():
+    with stores.of_make("redis-7") as (address, _), redis.Redis(*address, protocol=2) as client:
+        yield client
 
 
-def test_arities_and_flags_are_those_of_redis(known):
-    for name, spec, facts in known:
-        assert spec.arity == facts["arity"], name
-        assert spec.no_auth == ("no_auth" in facts["flags"]), name
-        writes_by_option = name in ("sort", "georadius", "georadiusbymember")
-        assert (spec.writes or writes_by_option) == ("write" in facts["flags"]), name
+def commands_of(server):
+    """Return the name's words, the arity, the flags and whether it has keys, for each command and subcommand."""
+    rows = server.execute_command("COMMAND")
+    rows = [each for row in rows for each in (row[9] if len(row) > 9 and row[9] else [row])]
+    return [
+        (name.lower().split(b"|"), arity, flags, bool(first) or b"movablekeys" in flags)
+        for name, arity, flags, first, *_ in rows
+    ]
 
 
-def test_keys_are_where_redis_finds_them(store, known):
-    for name, spec, facts in known:
-        if not spec.keys:
-            assert facts["first_key_pos"] == 0 and "movablekeys" not in facts["flags"], name
+def keys_by_redis(server, words):
+    return sorted(server.execute_command("COMMAND", "GETKEYS", *words))
+
+
+def keys_by_table(words):
+    return sorted(words[position] for position in spec_of(words).key_positions(words))
+
+
+def test_every_command_on_keys_has_a_row_with_its_arity_and_flags(server):
+    # Redis 7.0 has replaced STRALGO, and 6.2 does not list the subcommands of MEMORY.
+    on_keys = [row for row in commands_of(server) if row[3] and row[0] not in ([b"stralgo"], [b"memory"])]
+    assert len(on_keys) > 150
+    for name, arity, flags, _ in on_keys:
+        spec = spec_of(name)
+        assert spec is not None and spec.accepts(abs(arity)), name
+        assert spec.arity == arity or spec.arity < 0, name
+        if spec.service not in (Handling.NONE, Handling.ADMIN) and name[0] not in MAY_WRITE:
+            assert spec.writes == (b"write" in flags), name
+            assert spec.blocks or b"blocking" not in flags, name
+
+
+def test_only_the_same_commands_need_no_login(store):
+    assert {name for name, facts in store.command().items() if "no_auth" in facts["flags"]} == {
+        name.decode() for name, spec in TABLE.items() if spec.no_auth
+    }
+
+
+def test_keys_are_where_redis_finds_them(server):
+    for name, arity, _, has_keys in commands_of(server):
+        if (spec := spec_of(name)) is None or spec.service in (Handling.NONE, Handling.ADMIN):
             continue
-        # Every argument is a number of its own, so a count of keys is one too.
-        length = spec.arity if spec.arity > 0 else 6 - spec.arity
-        words = [name.encode(), *(b"%d" % n for n in range(2, length + 1))]
-        ours = [words[position].decode() for run in spec.keys for position in run.positions(words)]
-        assert sorted(ours) == sorted(store.execute_command("COMMAND GETKEYS", *words)), name
+        if has_keys and name[0] not in BY_OPTION:
+            # Every argument is a number of its own, so a count of keys is one too.
+            length = arity if arity > 0 else 6 - arity
+            words = [*name, *(b"%d" % n for n in range(len(name) + 1, length + 1))]
+            assert keys_by_table(words) == keys_by_redis(server, words), name
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "XREAD COUNT 1 STREAMS a b 0 0",
+        "XREADGROUP GROUP streams streams NOACK STREAMS a >",
+        "SORT a BY store GET store LIMIT 0 1",
+        "SORT store by x* STORE b",
+        "GEORADIUS a 1 1 1 km COUNT 1 STOREDIST b",
+        "GEORADIUSBYMEMBER a store 1 km STORE b",
+    ],
+)
+def test_keys_behind_options_are_found(command):
+    words = command.encode().split()
+    assert keys_by_table(words) == [key for key in (b"a", b"b") if key in words] + [b"store"] * (words[1] == b"store")
+
+
+def test_an_option_ends_at_a_zero_byte_as_it_does_in_redis(store):
+    store.rpush("list", 1)
+    assert store.execute_command("SORT", "list", b"STORE\0x", "sorted") == 1
+    assert keys_by_table([b"sort", b"list", b"STORE\0x", b"sorted"]) == [b"list", b"sorted"]
 
 
 def test_the_commands_that_redis_6_lacks_are_marked(store):
@@ -60,4 +114,3 @@ def test_a_count_of_keys_is_the_sum_over_the_keys(store):
 
 def test_exactly_the_served_commands_are_implemented():
     assert semantics._HANDLERS.keys() == served_by(Handling.STORE).keys()
-    assert session._HANDLERS.keys() == served_by(Handling.PROXY).keys()

@@ -41,25 +41,6 @@ def test_what_a_real_redis_prints(lab, tmp_path):
     assert summary.notes[-1].endswith("count as plain reads and writes: 1 HGET.")
 
 
-def test_the_table_of_keys_agrees_with_redis(lab):
-    store = lab.stores()[0]
-    known = store.command()
-    for name in redis_keys.COMMANDS:
-        if (facts := known.get(name.decode())) is None:
-            continue
-        # Every argument is a number of its own, so a count of keys is one too.
-        least = abs(facts["arity"]) - 1
-        count = least if facts["arity"] > 0 else least + 6
-        arguments = [b"%d" % (2 + n) for n in range(count)]
-        ours = redis_keys.keys_of(name, arguments)
-        theirs = store.execute_command("COMMAND GETKEYS", name, *arguments)
-        assert sorted(arguments[position].decode() for position, _ in ours) == sorted(theirs), name
-        # These write only with an option.
-        if name not in (b"sort", b"georadius", b"georadiusbymember"):
-            assert any(op is not Op.GET for _, op in ours) == ("write" in facts["flags"]), name
-    assert len(known.keys() & {name.decode() for name in redis_keys.COMMANDS}) > 120
-
-
 @pytest.mark.parametrize(
     ("command", "size", "ttl"),
     [
