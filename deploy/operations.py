@@ -5,15 +5,14 @@ from __future__ import annotations
 import io
 import json
 import queue
-import re
 import tarfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from urllib.parse import unquote
 
+from distcache.core import urls
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.deploy.fleet import Fleet
 from distcache.deploy.layout import SERVICE, SOFTWARE, STEP, Layout, Service
@@ -172,8 +171,5 @@ def bundle(fleet: Fleet, path: Path) -> list[str]:
 
 
 def _passwords(layout: Layout) -> list[str]:
-    urls = (server.store or "" for server in layout.topology.servers)
-    found = [
-        text for url in urls for pair in re.findall(r"//[^:/]*:(.+)@|password=([^&]+)", url) for text in pair
-    ]
-    return sorted({form for text in found if text for form in (text, unquote(text))}, key=len, reverse=True)
+    found = {text for server in layout.topology.servers for text in urls.passwords(server.store or "")}
+    return sorted(found, key=len, reverse=True)

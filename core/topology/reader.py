@@ -93,6 +93,12 @@ class _Document:
         own: dict[str, Any] = {}
         for key_node, value_node in node.value:
             key = _printable(key_node.value) if isinstance(key_node, yaml.ScalarNode) else "?"
+            # The key is then a piece of the URL, and maybe of its password.
+            if node.flow_style and list(own)[-1:] == ["store"] and _is_bare(key_node, value_node):
+                raise ConfigError(
+                    f"{self._source}:{key_node.start_mark.line + 1}: "
+                    "inside { }, a comma ends the URL of a `store`; put the URL in quotes"
+                )
             if key == "<<":
                 for base in value_node.value if isinstance(value_node, yaml.SequenceNode) else [value_node]:
                     merged = self._read(base, location, depth + 1)
@@ -104,6 +110,11 @@ class _Document:
             self._lines[(*location, key)] = key_node.start_mark.line + 1
             own[key] = self._read(value_node, (*location, key), depth + 1)
         return {**inherited, **own}
+
+
+def _is_bare(key: yaml.Node, value: yaml.Node) -> bool:
+    """Return whether the key has neither a colon nor a value, as `b` in `{a: 1,b}`."""
+    return bool(value.value == "" and value.end_mark.index == key.end_mark.index)
 
 
 def _compose(text: str, source: str) -> yaml.Node | None:
@@ -128,6 +139,8 @@ def _compose(text: str, source: str) -> yaml.Node | None:
         ):
             context = f"{context} on line {start}"
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        if error.context == "while parsing a flow mapping" and text[position : position + 1] in ("?", "["):
+            hint = "; inside { }, put a value such as a URL in quotes"
         raise wrong(position, ", ".join(part for part in (context, error.problem) if part) + hint) from None
     except RecursionError:
         raise wrong(loader.index, "it nests too deeply") from None

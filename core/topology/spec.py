@@ -146,8 +146,9 @@ LocalPath = Annotated[str, _matching(r"[^\x00-\x1f\x7f]{1,4096}", "write a path"
 StoreUrl = Annotated[
     str,
     _matching(
-        "(rediss?|unix|memcached)://[!-~]{1,2048}",
-        "write a URL such as redis://127.0.0.1:6379, with any space as %20",
+        r"(rediss?(\+sentinel)?|unix|memcached)://[!-~]{1,2048}",
+        "write a URL such as redis://127.0.0.1:6379 or redis+sentinel://HOST,HOST/MASTER_NAME, "
+        "with any space as %20",
     ),
 ]
 Backend = Annotated[Literal["hardware", "model", "software"], _Lower]
@@ -244,7 +245,8 @@ class ServerSpec(ClientSpec):
     )
     store: StoreUrl | None = Field(
         default=None,
-        description="The URL of an existing store. Without it, the lab or the deployment runs one.",
+        description="The URL of an existing store: redis://, rediss://, unix://, memcached://, "
+        "redis+sentinel:// or rediss+sentinel://. Without it, the lab or the deployment runs one.",
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from distcache.core import urls
-from distcache.core.errors import ConfigError
+from distcache.core.errors import ConfigError, StoreKind
 from distcache.core.topology.machines import Login
 from distcache.core.topology.model import StoreSettings, Topology
 from distcache.core.topology.spec import TopologySpec
@@ -21,6 +21,8 @@ class _Endpoint(NamedTuple):
     host: str | None
     port_or_path: int | str
     database: int
+    # If this is set, the host and port are those of a Sentinel that watches the master of this name.
+    master: str = ""
 
 
 def check_stores(spec: TopologySpec) -> list[FieldError]:
@@ -33,12 +35,16 @@ def check_stores(spec: TopologySpec) -> list[FieldError]:
                 continue
             location = ("leaves", leaf_index, "servers", index, "store")
             try:
-                endpoint = _endpoint(server.store)
+                endpoints = _endpoints(server.store)
             except ConfigError as error:
                 mistakes.append(FieldError(location, str(error), is_certain=True))
                 continue
-            machine = Login.parse(server.ssh).machine if server.ssh and endpoint.host is None else ""
-            if (first := users.setdefault((machine, endpoint), str(server.name))) != server.name:
+            machine = Login.parse(server.ssh).machine if server.ssh else ""
+            owners = [
+                users.setdefault((machine if endpoint.host is None else "", endpoint), str(server.name))
+                for endpoint in endpoints
+            ]
+            if first := next((owner for owner in owners if owner != server.name), None):
                 message = f"is already the store of {first}, and each would delete the other's keys"
                 mistakes.append(
                     FieldError(location, f"{message}; give each server a store or database of its own")
@@ -53,12 +59,22 @@ def check_stores(spec: TopologySpec) -> list[FieldError]:
     return mistakes
 
 
-def _endpoint(url: str) -> _Endpoint:
+def _endpoints(url: str) -> list[_Endpoint]:
     """Return where the URL leads, or raise a ConfigError that quotes none of it if a shim cannot use it."""
     _, address, database = urls.store_location(url)
     if isinstance(address, str):
-        return _Endpoint(None, address, database)
-    return _Endpoint(None if address.host in _LOOPBACK else address.host, address.port, database)
+        return [_Endpoint(None, address, database)]
+    peers, master = (
+        (address.addresses, address.master) if isinstance(address, urls.Sentinels) else ([address], "")
+    )
+    return [_Endpoint(None if host in _LOOPBACK else host, port, database, master) for host, port in peers]
+
+
+def _may_lose_writes_in_failover(url: str) -> bool:
+    if urls.store_kind(url) is not StoreKind.REDIS:
+        return False
+    store = urls.redis_store(url)
+    return store.sentinels is not None and not store.wait_for_replicas
 
 
 def warnings(topology: Topology) -> list[str]:
@@ -69,14 +85,16 @@ def warnings(topology: Topology) -> list[str]:
             f"durability, maxmemory and maxmemory_policy do not apply to the `store` of {abbreviate(own)}; "
             "its own configuration decides whether it loses or evicts keys"
         )
+    if hasty := [s.name for s in topology.servers if s.store and _may_lose_writes_in_failover(s.store)]:
+        found.append(
+            f"a fail-over of the `store` of {abbreviate(hasty)} can lose acknowledged writes, "
+            "as its URL has no wait_for_replicas"
+        )
     if topology.stores.durability != "always":
         found.append(
             f"with durability {topology.stores.durability}, "
             "a power cut or a full disk can lose acknowledged writes"
         )
     if topology.stores.evicts:
-        found.append(
-            f"with maxmemory_policy {topology.stores.maxmemory_policy}, a full store evicts keys, "
-            "and a switch may go on answering an evicted key"
-        )
+        found.append(f"with maxmemory_policy {topology.stores.maxmemory_policy}, a full store evicts keys")
     return found

@@ -35,6 +35,7 @@ passwords = st.lists(st.sampled_from(["Q", "47", *"/@#?&=:[] ", "password="]), m
         ("rediss://user:a/b@c@[::1]:6380?ssl_password=x", "rediss://***@[::1]:6380"),
         ("unix:///run/redis.sock?password=x", "unix:///run/redis.sock"),
         ("memcached://cache-1:11211", "memcached://cache-1:11211"),
+        ("redis+sentinel://:x@a:1,[::1]/m/2?sentinel_password=y", "redis+sentinel://***@a:1,[::1]/m/2"),
         ("redis://host?password=a@b", "redis://***"),
         ("redis://user:secret", "redis://***"),
         ("secret", "***"),
@@ -142,3 +143,76 @@ def test_a_url_gives_the_settings_of_one_connection_that_sends_nothing_of_its_ow
         "protocol": 2,
     }
     assert urls.redis_options("rediss://db")["connection_class"] is connection.SSLConnection
+
+
+def test_a_sentinel_url_is_split_into_the_sentinels_and_what_redis_py_reads():
+    store = urls.redis_store(
+        "REDISS+Sentinel://me:p%2Fw,x@S1,s2:7000,[::1]:1/my%2Fmaster/3/"
+        "?sentinel_username=u&sentinel_password=a%26b&wait_for_replicas=2&ssl_password=c%26d\n"
+    )
+    addresses = (Address("s1", 26379), Address("s2", 7000), Address("::1", 1))
+    assert (store.sentinels, store.wait_for_replicas) == (
+        urls.Sentinels(addresses, "my/master", "u", "a&b"),
+        2,
+    )
+    assert store.direct(Address("::2", 9)) == "rediss://me:p%2Fw,x@[::2]:9/3/?ssl_password=c%26d"
+    assert not re.search("a&b|p%2Fw", repr(store))
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("sentinel://a/m", "redis+sentinel://"),
+        ("redis://a:26379,b:26379/m", "several hosts"),
+        ("redis://a?sentinel_password=x", "redis:// does not take"),
+        ("redis://a?wait_for_replicas=all", "wait_for_replicas must be a whole number"),
+        ("redis+sentinel://a", "lacks the master's name"),
+        ("redis+sentinel://a/0", "lacks the master's name"),
+        ("redis+sentinel://a/0/m", "only a database's number may follow"),
+        ("redis+sentinel://a/my%20master", "cannot hold a space"),
+        ("redis+sentinel://a/m/1?db=2", "different databases"),
+        ("redis+sentinel:///m", "Sentinel number 1 must be"),
+        ("redis+sentinel://a;b/m", "only a comma between two"),
+        ("redis+sentinel://a,/m", "Sentinel number 2 must be"),
+        ("redis+sentinel://a,b:65536/m", "Sentinel number 2 must be"),
+        ("redis+sentinel://a,[1]/m", "Sentinel number 2 must be"),
+        ("redis+sentinel://a,A:26379/m", "repeats an earlier one"),
+        ("redis+sentinel://:1/2@a/m", "write / as %2F"),
+        ("redis+sentinel://a/m?ssl_ca_certs=x", "redis+sentinel:// does not take"),
+    ],
+)
+def test_a_mistake_in_the_url_of_a_store_is_named(url, cause):
+    with pytest.raises(ConfigError, match=re.escape(cause)):
+        urls.redis_store(url)
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [("redis+sentinel://a/m", "URL of the master"), ("redis://a?wait_for_replicas=1", "only for a server's")],
+)
+def test_what_only_a_store_takes_is_refused_elsewhere(url, cause):
+    with pytest.raises(ConfigError, match=cause):
+        urls.redis_options(url)
+
+
+@settings(derandomize=True, deadline=None)
+@given(
+    st.sampled_from(["redis+sentinel://me:{}@a:1,b/m/2", "rediss+sentinel://a,b/m?sentinel_password={}"]),
+    st.lists(st.sampled_from(["Q", "47", *"/@#?&=:[] ,", "password="]), min_size=1).map("".join),
+)
+def test_no_piece_of_a_password_is_printed_from_a_sentinel_url(place, password):
+    printed = redacted(url := place.format(password))
+    try:
+        store = urls.redis_store(url)
+    except ConfigError as error:
+        printed += "".join(traceback.format_exception(error, limit=0))
+    else:
+        # With an option inside, the text is another, valid URL.
+        printed += "" if re.search(r"\?&*password=", password) else repr(store)
+    assert not re.search("Q|47", printed)
+
+
+def test_every_password_of_a_url_is_found():
+    url = "rediss+sentinel://me:a%2Fb@s:1/m?sentinel_password=c@d&ssl_password=e+f"
+    assert urls.passwords(url) == {"a%2Fb", "a/b", "c@d", "e+f", "e f"}
+    assert urls.passwords("redis+sentinel://s:1/m?sentinel_password=c@d") == {"c@d"}

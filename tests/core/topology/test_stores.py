@@ -6,6 +6,7 @@ import pytest
 
 from distcache.core import topology
 from distcache.core.errors import ConfigError
+from distcache.core.topology.stores import warnings
 from support import labs
 
 
@@ -30,6 +31,8 @@ def refusal(text):
         "rediss://:secret@db?ssl_ca_certs=/etc/ca.pem",
         "unix://:secret@/run/redis.sock?db=1",
         "memcached://db:11211/",
+        "redis+sentinel://:secret@a,b:26380/main/1?wait_for_replicas=1",
+        "rediss+sentinel://a/main?sentinel_username=me&sentinel_password=secret",
     ],
 )
 def test_a_usable_url_is_taken(url):
@@ -45,6 +48,8 @@ def test_a_usable_url_is_taken(url):
         ("redis://db?secret=1", "an option that redis:// does not take"),
         ("redis://db?decode_responses=true", "an option that redis:// does not take"),
         ("unix://redis.sock", "unix:///PATH"),
+        ("redis+sentinel://:secret@a,b", "lacks the master's name"),
+        ("sentinel://:secret@a/main", "redis+sentinel://"),
         ("memcached://db", "memcached://HOST:PORT"),
         ("memcached://me:secret@db:11211", "no user, password"),
         ("http://:secret@db", "write a URL such as"),
@@ -61,6 +66,26 @@ def test_two_servers_cannot_share_a_store_but_may_share_a_redis():
         with_stores("redis://localhost", "redis://:secret@127.0.0.1:6379/0")
     )
     assert len(topology.parse(with_stores("redis://localhost", "redis://localhost/1")).servers) == 2
+
+
+def test_two_servers_cannot_share_a_master_but_may_share_its_sentinels():
+    first = "redis+sentinel://a,b/main"
+    assert "is already the store of leaf1-s1" in refusal(
+        with_stores(first, "redis+sentinel://c,b:26379/main/0")
+    )
+    assert topology.parse(with_stores(first, f"{first}/1", f"{first}2", "redis+sentinel://c/main"))
+
+
+@pytest.mark.parametrize("url", ["redis+sentinel://a,b:1/m", "redis://:a,secret@db", "redis://db?db=1"])
+def test_a_url_that_yaml_cuts_short_is_to_be_quoted(url):
+    text = "version: 1\nspines: 1\nleaves: [{clients: 1, servers: [{store: %s, name: a}]}]\n"
+    assert "in quotes" in (message := refusal(text % url)) and "secret" not in message
+    assert topology.parse(text % json.dumps(url)).servers[0].store == url
+
+
+def test_a_sentinels_master_that_waits_for_no_replica_gets_a_warning():
+    layout = topology.parse(with_stores("redis+sentinel://a/m?wait_for_replicas=1", "redis+sentinel://a/n"))
+    assert "a fail-over of the `store` of leaf1-s2 can lose" in warnings(layout)[-1]
 
 
 @pytest.mark.parametrize(
