@@ -20,6 +20,7 @@ from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.drills.target import STALL_SECONDS
 from distcache.servers.stores import memcached_link
+from distcache.servers.stores.redis_endpoint import direct_url
 
 _TIMEOUT = 10.0
 
@@ -75,9 +76,9 @@ async def _in_memcached(address: Address, keys: Sequence[bytes]) -> list[bytes |
 @contextmanager
 def _connected(store: str) -> Iterator[Any]:
     try:
-        with redis.Redis.from_url(urls.with_lower_case_scheme(store), socket_timeout=_TIMEOUT) as connection:
+        with redis.Redis.from_url(direct_url(store), socket_timeout=_TIMEOUT) as connection:
             yield connection
-    except redis.RedisError as error:
+    except (redis.RedisError, ConnectionError) as error:
         raise UnavailableError(f"a Redis does not serve: {error}") from None
 
 

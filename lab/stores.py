@@ -13,6 +13,7 @@ from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, StoreKind, UnavailableError
 from distcache.core.topology import Host, StoreSettings
+from distcache.servers.stores.redis_endpoint import direct_url
 
 _TIMEOUT = 10.0
 # Memcached's `cache_memlimit` takes no less.
@@ -82,8 +83,9 @@ def _memcached_command(address: Address, command: str, last: str) -> list[str]:
 
 
 def _redis(url: str) -> redis.Redis:
-    url = urls.with_lower_case_scheme(url)
-    return redis.Redis.from_url(url, socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT, protocol=2)
+    return redis.Redis.from_url(
+        direct_url(url), socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT, protocol=2
+    )
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Opens connections to the Redis that a URL names, over TCP, TLS or a Unix socket.
+"""Opens connections to the Redis that a URL names, over TCP, TLS or a Unix socket, or through Sentinels.
 
 redis-py reads the URL and makes the TLS context.
 """
@@ -6,26 +6,31 @@ redis-py reads the URL and makes the TLS context.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
 import redis.asyncio
 from redis.exceptions import RedisError
 
 from distcache.core import urls
+from distcache.core.address import Address
 from distcache.core.errors import ConfigError
+from distcache.core.runtime import daemon
 from distcache.servers.stores.redis_connection import TIMEOUT, Connection, Replies
+from distcache.servers.stores.redis_sentinel import MasterTracker
 
 
 class Endpoint:
     """The Redis that a URL names."""
 
     def __init__(self, url: str) -> None:
+        store = urls.redis_store(url)
         # How many replicas must have a write before it is acknowledged.
-        self.wait_for_replicas = 0
+        self.wait_for_replicas = store.wait_for_replicas
+        self._tracker = MasterTracker(store.sentinels, self._dial) if store.sentinels else None
         try:
-            options = urls.redis_options(url)
+            options = urls.redis_options(store.direct())
             self._settings: Any = options.pop("connection_class")(**options)
             is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
             self._tls = self._settings.ssl_context.get() if is_tls else None
@@ -36,23 +41,67 @@ class Endpoint:
     async def connected(
         self, answered: Callable[[Replies], None] = lambda _: None
     ) -> AsyncIterator[Connection]:
-        """Open a connection that is logged in to the URL's database. Raises one of LOST."""
-        connection = Connection(answered)
-        try:
-            await asyncio.wait_for(self._open(connection), TIMEOUT)
-            yield connection
-        finally:
-            connection.close(ConnectionResetError("the connection was closed"))
+        """Open a connection that is logged in to the URL's database. Raises one of LOST.
 
-    async def _open(self, connection: Connection) -> None:
-        loop, settings = asyncio.get_running_loop(), self._settings
+        One to a Sentinel's master is closed with a ConnectionResetError as soon as that master is replaced.
+        """
+        connection = Connection(answered)
+        async with self._tracker.following(connection) if self._tracker else nullcontext() as master:
+            try:
+                await _unless_closed(connection, self._open(connection, master))
+                yield connection
+            finally:
+                connection.close(ConnectionResetError("the connection was closed"))
+
+    async def master(self) -> Address:
+        """Return the master that the URL's Sentinels name now, or raise ConnectionError."""
+        assert self._tracker is not None
+        async with self._tracker.following(Connection(lambda _: None)) as master:
+            return master
+
+    async def _open(self, connection: Connection, master: Address | None) -> None:
+        settings = self._settings
         if isinstance(settings, redis.asyncio.UnixDomainSocketConnection):
-            await loop.create_unix_connection(lambda: connection, settings.path)
+            await asyncio.get_running_loop().create_unix_connection(lambda: connection, settings.path)
         else:
-            await loop.create_connection(lambda: connection, settings.host, settings.port, ssl=self._tls)
+            await self._dial(connection, master or Address(settings.host, settings.port))
         if settings.username:
             await connection.require("AUTH", settings.username, settings.password or "")
         elif settings.password:
             await connection.require("AUTH", settings.password)
+        if master is not None and (await connection.require("ROLE"))[0] != b"master":
+            raise ConnectionError(f"the Sentinels name {master} as the master, but it is not one")
         if settings.db:
             await connection.require("SELECT", settings.db)
+
+    async def _dial(self, connection: Connection, address: Address) -> None:
+        await asyncio.get_running_loop().create_connection(lambda: connection, *address, ssl=self._tls)
+
+
+def direct_url(url: str) -> str:
+    """Return a URL by which redis-py reaches a store, until its next fail-over.
+
+    This blocks while it asks any Sentinels, and raises ConnectionError if they name no master.
+    """
+    store = urls.redis_store(url)
+    return store.direct(asyncio.run(Endpoint(url).master()) if store.sentinels else None)
+
+
+async def _unless_closed(connection: Connection, opening: Coroutine[Any, Any, None]) -> None:
+    """Await the opening of the connection, but raise as soon as that is closed or has taken too long.
+
+    A master whose machine is gone would otherwise hold up the move to its successor.
+    """
+    tasks = [
+        asyncio.create_task(opening, name="opening"),
+        asyncio.create_task(connection.watch(), name="loss"),
+    ]
+    try:
+        await asyncio.wait(tasks, timeout=TIMEOUT, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await daemon.end(tasks)
+        errors = [error for task in tasks if not task.cancelled() and (error := task.exception())]
+    if errors:
+        raise errors[0]
+    if tasks[0].cancelled():
+        raise asyncio.TimeoutError

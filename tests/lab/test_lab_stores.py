@@ -108,6 +108,8 @@ def test_a_store_that_cannot_be_used_stops_the_start_and_is_named_without_its_pa
             (f"redis://:{ENCODED}@{address}", "invalid username-password"),
             (f"redis://:other@{address}/99", "DB index is out of range"),
             (f"redis://{nobody}?password={ENCODED}", "Connection refused"),
+            (f"redis+sentinel://{nobody}/m?sentinel_password={ENCODED}", "no Sentinel names the master"),
+            (f"redis://:{ENCODED}@{address}?wait_for_replicas=1", "invalid username-password"),
             (f"memcached://{address}", "unlike a Memcached"),
         ]:
             message = refusal(Lab(tmp_path), with_stores(url), "--port", "0")
