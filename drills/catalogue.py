@@ -8,9 +8,9 @@ from functools import partial
 from typing import NamedTuple
 
 from distcache.core.errors import ConfigError
-from distcache.drills import daemon_drills, network_drills, soak
+from distcache.drills import daemon_drills, failover_drill, network_drills, soak
 from distcache.drills.context import DrillContext
-from distcache.drills.target import Component, DrillTarget
+from distcache.drills.target import Component, DrillTarget, SentinelTarget
 
 SOAK = "soak"
 
@@ -30,9 +30,20 @@ class Drill:
     controllers: int = 1
     # What it injects faults into, if not every cluster allows that.
     needs: Component | None = None
+    # It runs only on a lab that is started for it, with a store that Sentinels watch.
+    needs_sentinels: bool = False
+
+    def check_without_sentinels(self) -> None:
+        """Raise ConfigError unless this drill can run on a cluster whose Sentinels it has not started."""
+        if self.needs_sentinels:
+            raise ConfigError(
+                f"the drill {self.name} kills a Redis, so it runs only on a lab of its own; leave out --on"
+            )
 
     def check(self, cluster: DrillTarget, serving: int) -> None:
         """Raise ConfigError unless the cluster, with `serving` spines in service, can run this drill."""
+        if not isinstance(cluster, SentinelTarget):
+            self.check_without_sentinels()
         if self.needs is not None and self.needs in cluster.unsupported:
             raise ConfigError(f"the drill {self.name} cannot run here: {cluster.unsupported[self.needs]}")
         racks = {server.leaf for server in cluster.topology.servers}
@@ -74,6 +85,12 @@ DRILLS = (
     Drill("shim", "a shim is killed, then frozen", daemon_drills.shim),
     Drill(
         "store", "a Redis is slow, frozen, restarted, then out of memory", daemon_drills.store, needs="stores"
+    ),
+    Drill(
+        "store-failover",
+        "a Redis master is killed, and Sentinels replace it",
+        failover_drill.store_failover,
+        needs_sentinels=True,
     ),
     Drill("controller", "the leading controller is killed", daemon_drills.controller, controllers=3),
     Drill("all-controllers", "every controller is killed", daemon_drills.all_controllers),

@@ -64,11 +64,18 @@ def lab_for(folder: Path, controllers: int, partition: str | None, say: Say) -> 
 def _temporary_lab(controllers: int, partition: str, say: Say) -> Iterator[LocalCluster]:
     with Reaper() as reaper:
         folder = reaper.temporary_folder("distcache-drill-")
-        file = folder / "topology.json"
-        file.write_text(json.dumps({**_TEMPORARY_TOPOLOGY, "partition": partition}))
-        lab = launcher.start(folder, LabOptions(file, port=0, controllers=controllers), reaper, say)
-        bring_up = partial(launcher.start, folder, LabOptions(), reaper, lambda _: None, _REPAIR_SECONDS)
-        yield LocalCluster(lab, bring_up, None)
+        topology = {**_TEMPORARY_TOPOLOGY, "partition": partition}
+        yield LocalCluster(*start_lab(folder, topology, controllers, reaper, say), None)
+
+
+def start_lab(
+    folder: Path, topology: Mapping[str, object], controllers: int, reaper: Reaper, say: Say
+) -> tuple[LabRecord, Callable[[], LabRecord]]:
+    """Start a lab that ends with the reaper. Return it, and a function that repairs it."""
+    file = folder / "topology.json"
+    file.write_text(json.dumps(topology))
+    lab = launcher.start(folder, LabOptions(file, port=0, controllers=controllers), reaper, say)
+    return lab, partial(launcher.start, folder, LabOptions(), reaper, lambda _: None, _REPAIR_SECONDS)
 
 
 @contextmanager

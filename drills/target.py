@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from distcache.core.runtime.rpc import Network
 from distcache.core.topology import Topology
@@ -24,7 +24,7 @@ class FaultAction(Enum):
     UNPLUG = "is pulled"
     KILL = "is killed"
     FREEZE = "is frozen"
-    # A store is never killed: Redis may then lose its last writes, and some would be the user's.
+    # A store with the user's keys is never killed: Redis may then lose its last writes.
     SHUT_DOWN = "is shut down"
     STALL = f"stalls for {STALL_SECONDS:g} s"
     # It refuses writes, and must evict nothing.
@@ -36,7 +36,7 @@ class Fault:
     """One fault in one component."""
 
     kind: FaultAction
-    # "switch", "cable", "agent", "shim", "store" or "controller".
+    # "switch", "cable", "agent", "shim", "store", "master" (of a store with replicas) or "controller".
     role: str
     # The switch, server or controller. For a cable this is its leaf, and `spine` its other end.
     subject: str
@@ -89,3 +89,13 @@ class DrillTarget(Protocol):
 
     def memory_usage(self) -> dict[str, ProcessMemory]:
         """Return the memory of every running process, by name."""
+
+
+@runtime_checkable
+class SentinelTarget(Protocol):
+    """What a `DrillTarget` adds if it runs Sentinels and replicas for the store of one server."""
+
+    replicated_server: str
+
+    def has_master(self) -> bool:
+        """Return whether one of that store's Redis servers answers, and calls itself master."""

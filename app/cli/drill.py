@@ -43,7 +43,7 @@ def drill(
 ) -> None:
     """Rehearse a failure under a checked workload: --on a deployment, on the running lab, or on its own."""
     from distcache.cli import drill_screen
-    from distcache.drills import catalogue, local, plot, report, runner
+    from distcache.drills import catalogue, local, plot, report, runner, sentinel_lab
 
     if list_drills:
         if as_json:
@@ -64,12 +64,15 @@ def drill(
         setting = partition.value if partition else None
         with (
             drill_screen.DrillScreen() as screen,
-            local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
+            sentinel_lab.started(setting, screen.say)
+            if chosen.needs_sentinels
+            else local.lab_for(folder, chosen.controllers, setting, screen.say) as lab,
         ):
             found = runner.run(chosen, lab, screen)
     else:
         if partition is not None:
             raise ConfigError(f"a drill changes no setting; edit `partition` in {on} and deploy that")
+        chosen.check_without_sentinels()
         with fleet_of(on) as fleet:
             from distcache.drills import deployed
 

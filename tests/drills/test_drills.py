@@ -53,9 +53,10 @@ def runs(two_labs):
 
 
 def test_the_list_names_every_drill():
-    assert json.loads(distcache("drill", "--list", "--json").stdout) == NETWORK + DAEMONS
+    names = [*NETWORK, *DAEMONS[:3], "store-failover", *DAEMONS[3:]]
+    assert json.loads(distcache("drill", "--list", "--json").stdout) == names
     rows = distcache("drill", "--list").stdout.splitlines()[2:]
-    assert [row.split()[0] for row in rows] == NETWORK + DAEMONS
+    assert [row.split()[0] for row in rows] == names
 
 
 @pytest.mark.parametrize("name", NETWORK + DAEMONS)
