@@ -146,7 +146,10 @@ def _data_arguments(lab: LabRecord, server: Host) -> list[object]:
 def redis_command(address: Address, settings: StoreSettings = _DEFAULT_SETTINGS) -> list[str]:
     """Return the command of a Redis that logs every write in its working folder."""
     listen = ["--bind", address.host, "--port", str(address.port)]
-    return [redis_program(), *listen, *settings.redis_arguments(), "--save", "", "--hz", "2"]
+    program = redis_program()
+    # For `proxy --admin`. Redis 6.2 always allows DEBUG, and lacks the option.
+    debug = ["--enable-debug-command", "local"] * (redis_version(program)[1] >= _REDIS_WITH_ALL_COMMANDS)
+    return [program, *listen, *settings.redis_arguments(), *debug, "--save", "", "--hz", "2"]
 
 
 def memcached_command(address: Address, settings: StoreSettings = _DEFAULT_SETTINGS) -> list[str]:

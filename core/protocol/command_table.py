@@ -88,7 +88,7 @@ TABLE: dict[bytes, CommandSpec] = {
     **_row(
         Handling.ADMIN,
         [KeySpec(Op.SET, 2, 2)],
-        "debug|object:-3 debug|sdslen:3 debug|listpack:3 debug|quicklist:-3 debug|htstats-key:-3 pfdebug:3",
+        "debug|object:-3 debug|sdslen:3 debug|listpack:3 debug|quicklist:-3 debug|htstats-key:-3 pfdebug:-3",
     ),
     **_row(Handling.ADMIN, [KeySpec(Op.SET, 2, -1)], "debug|digest-value:-2"),
     **_row(

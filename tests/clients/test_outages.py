@@ -11,8 +11,8 @@ from distcache import AsyncClient, OutcomeUnknownError, UnavailableError
 from distcache.clients.proxy import resp
 from distcache.control import buckets
 from distcache.core.protocol.keys import digest_of, server_bucket
-from support import labs, lossy, proxies
 from distcache.core.protocol.wire import Op
+from support import labs, lossy, proxies
 from support.labs import eventually
 from support.proxies import Raw
 
@@ -113,7 +113,10 @@ def test_a_write_of_several_keys_does_not_start_while_a_server_is_down(lab, clie
 def test_a_write_of_several_keys_says_how_far_it_got(lab, client, name, verb):
     (first, last), (lost,) = healthy(2), failing(1)
     client.mset(dict.fromkeys((first, lost, last), "old"))
-    command = [name, *(word for key in (first, lost, last) for word in ((key, "new") if name == "MSET" else (key,)))]
+    command = [
+        name,
+        *(word for key in (first, lost, last) for word in ((key, "new") if name == "MSET" else (key,))),
+    ]
     with (
         lossy.path_to(lab.service) as path,
         proxies.proxy(path.service, "--timeout", "5") as address,
@@ -121,7 +124,9 @@ def test_a_write_of_several_keys_says_how_far_it_got(lab, client, name, verb):
     ):
         path.on_request = lambda packet: packet.op != Op.CALL or packet.key != lost
         reply = ask(*command)
-    assert b"1 of 3 keys, such as '%b', may or may not have been %b, and the others were" % (lost, verb) in reply
+    assert (
+        b"1 of 3 keys, such as '%b', may or may not have been %b, and the others were" % (lost, verb) in reply
+    )
     assert client.mget([first, last, lost]) == [b"new" if name == "MSET" else None] * 2 + [b"old"]
 
 

@@ -15,13 +15,14 @@ bitfield K incrby i64 0 9007199254740993; expire K 100000; persist K; pexpireat 
 rename K K; renamenx K K; copy K K; copy K K replace; copy K K db 2 replace; move K 2; move K 1
 hset K F V; hset K F V F N; hsetnx K F V; hget K F; hmget K F F; hgetall K; hdel K F; hincrby K F N; hlen K
 hincrbyfloat K F S; hkeys K; hstrlen K F; hincrby K big 9007199254740993
-rpush K V; lpush K N F; lpop K; rpop K 2; lrange K 0 -1; lindex K N; lset K N V; ltrim K N N; lrem K 0 F; llen K
-lmove K K left right; lpos K F; linsert K before F V; sort K alpha; sort K alpha desc limit 0 2 store K
+rpush K V; lpush K N F; lpop K; rpop K 2; lrange K 0 -1; lindex K N; lset K N V; ltrim K N N; lrem K 0 F
+llen K; lmove K K left right; lpos K F
+linsert K before F V; sort K alpha; sort K alpha desc limit 0 2 store K
 sadd K F; sadd K N N; srem K F; smembers K; smismember K F N; scard K; smove K K F; sinter K K; sunion K K
 sdiffstore K K K; sunionstore K K K
 zadd K S F; zadd K S F S F; zadd K incr S F; zscore K F; zmscore K F F; zrange K 0 -1 withscores; zrem K F
-zincrby K S F; zpopmin K; zpopmax K 2; zrank K F; zcount K -inf S; zunionstore K 2 K K; zinter 2 K K withscores
-zdiff 2 K K; zrangestore K K 0 1; zremrangebyscore K S S
+zincrby K S F; zpopmin K; zpopmax K 2; zrank K F; zcount K -inf S; zunionstore K 2 K K
+zinter 2 K K withscores; zdiff 2 K K; zrangestore K K 0 1; zremrangebyscore K S S
 xadd K I F V; xlen K; xrange K - +; xread count 2 streams K K 0 0; xdel K I; xgroup create K g 0
 xreadgroup group g streams count 1 streams K >; xack K g I; xtrim K maxlen 2
 pfadd K F F; pfcount K; pfmerge K K; geoadd K 13.36 38.11 F; geopos K F; geodist K F F
@@ -33,14 +34,15 @@ ONLY_IN_TRANSACTIONS = "blpop K K 0; bzpopmin K 0; blmove K K left left 0; xread
 # Each takes two keys and a value.
 SCRIPTS = [
     "return redis.call('set', KEYS[1], ARGV[1])",
-    "local old = redis.call('get', KEYS[1]) redis.call('set', KEYS[2], old or ARGV[1]) return {old, KEYS, ARGV}",
+    "local old = redis.call('get', KEYS[1]) redis.call('set', KEYS[2], old or ARGV[1]) "
+    "return {old, KEYS, ARGV}",
     "return redis.pcall('incr', KEYS[1])",
     "redis.setresp(3) return {double = #ARGV[1] + 0.5}",
     "return redis.error_reply('OWN error')",
     "return {redis.call('del', KEYS[1], KEYS[2]), true, false, 3.7}",
     "return redis.pcall('xread', 'streams', KEYS[1], 0)",
     "return redis.pcall('zunionstore', KEYS[1], 2, KEYS[1], KEYS[2])",
-    "return redis.pcall('sort', KEYS[1], 'by', KEYS[2] .. '*', 'alpha', 'store', KEYS[2]) and 1",
+    "return redis.pcall('sort', KEYS[1], 'get', KEYS[2] .. '*', 'get', '#', 'alpha', 'store', KEYS[2])",
     # These use a key that they have not declared, which has the tag of one that they have.
     "return redis.call('set', string.sub(KEYS[1], 1, -2) .. 'a', ARGV[1])",
     "return redis.call('del', string.sub(KEYS[1], 1, -2) .. 'b')",
@@ -50,7 +52,9 @@ UNORDERED = {b"smembers", b"sinter", b"sunion", b"keys", b"hkeys", b"hgetall"}
 
 
 def templates(*texts):
-    return [line.encode().split() for text in texts for line in text.replace("\n", ";").split(";") if line.strip()]
+    return [
+        line.encode().split() for text in texts for line in text.replace("\n", ";").split(";") if line.strip()
+    ]
 
 
 def templates_for(major):
@@ -68,7 +72,13 @@ class Commands:
         rng = self.rng
         keys = keys or rng.choice(self.groups)
         if rng.random() < 0.1:
-            return [b"eval", rng.choice(SCRIPTS).encode(), b"2", *rng.choices(keys, k=2), self._word(b"V", keys)]
+            return [
+                b"eval",
+                rng.choice(SCRIPTS).encode(),
+                b"2",
+                *rng.choices(keys, k=2),
+                self._word(b"V", keys),
+            ]
         return [self._word(word, keys) for word in rng.choice(forms or self.forms)]
 
     def _word(self, word, keys):
@@ -121,5 +131,5 @@ def compare(proxy, redis, setup, commands, batches):
             # A write of any kind must have reached the switches by the time of its reply.
             batch += [[b"get", key] for keys in commands.groups for key in keys]
             for words, got, wanted in zip(batch, ours.pipeline(batch), theirs.pipeline(batch), strict=True):
-                assert normal(words, got, queued) == normal(words, wanted, queued), (words, batch)
+                assert normal(words, got, queued) == normal(words, wanted, queued), (words, got, wanted)
                 queued += [words] * (wanted == b"+QUEUED\r\n")

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from distcache.core.protocol import wire
+from distcache.core.protocol.calls import Call, Verdict, pack_reply
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import DirectoryEntry
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers import shim
-from distcache.servers.stores.base import Fill, StoreResult
+from distcache.servers.stores.base import CallRequest, Fill, StoreResult
 from support.clusters import configs, layout, serving
 
 CONFIG = configs(serving(layout(spines=2, servers="a")))["a"]
@@ -56,13 +57,30 @@ class Rig:
 
     def sent(self):
         """Let the store do all its work, and return the datagrams that the shim has sent."""
-        while commands := self.shim.take_commands(self.now):
+        while commands := self._take_commands():
             for command in commands:
+                if isinstance(command, CallRequest):
+                    self._run(command)
+                    continue
                 if not isinstance(command, Fill) and command.op == Op.SET:
                     self.data[command.key] = command.value
                 self.shim.stored(command, StoreResult(Status.OK, self.data.get(command.key, b"")), self.now)
         datagrams, self.shim.out.datagrams = self.shim.out.datagrams, []
         return datagrams
+
+    def call(self, *commands):
+        """Give the shim a call of SETs and GETs, such as "set k v", and return what it sends."""
+        call = Call([command.encode().split() for command in commands])
+        return self.request(call.op, call.commands[0][1], call.pack())
+
+    def _take_commands(self):
+        self.shim.calls.advance(self.now)
+        return self.shim.take_commands(self.now)
+
+    def _run(self, request):
+        self.data |= dict(words[1:] for words in request.call.commands if words[0] == b"set")
+        replies = [self.data.get(words[1], b"") for words in request.call.commands]
+        self.shim.stored(request, StoreResult(Status.OK, pack_reply(Verdict.DONE, replies)), self.now)
 
     def cache(self, key, caches=(LEAF, SPINE), without_replace=(), width=128):
         self.request(Op.GET, key)

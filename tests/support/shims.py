@@ -4,7 +4,9 @@ import asyncio
 import itertools
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from distcache.core.protocol import calls as calls_
 from distcache.core.protocol import wire
+from distcache.core.protocol.calls import Call, Flag
 from distcache.core.protocol.keys import BUCKETS, digest_of
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.protocol.wire import Op, Status
@@ -61,9 +63,10 @@ class Shim:
 
         return await eventually(look)
 
-    async def request(self, op, key, value=b"", sequence=None):
-        """Return the status and the value of the reply."""
-        self.daemon.receive([wire.request(op, 1, sequence or next(_sequences), digest_of(key), key, value)])
+    async def request(self, op, key, value=b"", sequence=None, age=None):
+        """Return the status and the value of the reply. With an age, the request is marked as a resend."""
+        datagram = wire.request(op, 1, sequence or next(_sequences), digest_of(key), key, value)
+        self.daemon.receive([datagram if age is None else wire.as_resend(datagram, age)])
         reply = await self._replies.get()
         return reply.status, reply.value
 
@@ -73,6 +76,13 @@ class Shim:
             await asyncio.sleep(0.01)
         assert reply[0] in (Status.OK, Status.ABSENT), reply
         return reply[1] if reply[0] == Status.OK else None
+
+    async def call(self, *commands, flags=Flag.NONE, watched=(), sequence=None):
+        """Return the verdict on some commands and their replies, or the status and the text of a refusal."""
+        call = Call([[word.encode() for word in command.split()] for command in commands], flags, watched)
+        key = next(iter(sum(call.read_and_written(), [])), b"")
+        status, value = await self.request(call.op, key, call.pack(), sequence)
+        return calls_.unpack_reply(value) if status == Status.OK else (Status(status), value)
 
     async def values(self, keys):
         return {key: await self.served(Op.GET, key) for key in keys}

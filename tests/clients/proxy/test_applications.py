@@ -54,7 +54,19 @@ def test_redis_cli_runs_a_transaction(proxy):
 @pytest.mark.parametrize("depth", [1, 16])
 @pytest.mark.requires("redis-benchmark")
 def test_redis_benchmark(proxy, depth):
-    tests = ("-t", "ping,set,get,incr,mset,lpush,lpop,hset,zadd,spop", "-n", 800, "-c", 10, "-P", depth, "-r", 100, "--csv")
+    tests = (
+        "-t",
+        "ping,set,get,incr,mset,lpush,lpop,hset,zadd,spop",
+        "-n",
+        800,
+        "-c",
+        10,
+        "-P",
+        depth,
+        "-r",
+        100,
+        "--csv",
+    )
     assert len(run("redis-benchmark", "-h", proxy.host, "-p", proxy.port, *tests).splitlines()) == 12
 
 

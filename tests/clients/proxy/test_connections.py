@@ -8,9 +8,8 @@ import pytest
 
 from distcache.clients.proxy import resp
 from distcache.core.protocol import wire
-from support import proxies
+from support import proxies, stores
 from support.labs import distcache, eventually
-from support import stores
 from support.proxies import Raw
 
 
@@ -46,7 +45,16 @@ def test_what_is_left_out_says_why(proxy, command, cause):
 
 @pytest.mark.requires("redis-server")
 def test_odd_lengths_are_treated_as_redis_treats_them(proxy):
-    counts = (b"-10", b"-0", b"0", b"3000000000", b"2147483648", b"-9223372036854775808", b"9" * 19, b"-" + b"9" * 19)
+    counts = (
+        b"-10",
+        b"-0",
+        b"0",
+        b"3000000000",
+        b"2147483648",
+        b"-9223372036854775808",
+        b"9" * 19,
+        b"-" + b"9" * 19,
+    )
     lengths = (b"-1", b"-10", b"536870913", b"2000000000", b"9" * 30, b"+1", b"")
     starts = [b"*%b\r\n" % count for count in counts] + [b"*1\r\n$%b\r\n" % length for length in lengths]
     with stores.redis_server() as (redis, _):

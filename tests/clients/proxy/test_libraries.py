@@ -12,7 +12,6 @@ A scenario expects its database to be empty, and may flush it.
 import json
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 

@@ -30,7 +30,7 @@ def store():
 
 
 def commands_of(server):
-    """Return the name's words, the arity, the flags and whether it has keys, for each command and subcommand."""
+    """Return each command's and subcommand's name as words, arity and flags, and whether it has keys."""
     rows = server.execute_command("COMMAND")
     rows = [each for row in rows for each in (row[9] if len(row) > 9 and row[9] else [row])]
     return [
@@ -90,7 +90,9 @@ def test_keys_are_where_redis_finds_them(server):
 )
 def test_keys_behind_options_are_found(command):
     words = command.encode().split()
-    assert keys_by_table(words) == [key for key in (b"a", b"b") if key in words] + [b"store"] * (words[1] == b"store")
+    assert keys_by_table(words) == [key for key in (b"a", b"b") if key in words] + [b"store"] * (
+        words[1] == b"store"
+    )
 
 
 def test_an_option_ends_at_a_zero_byte_as_it_does_in_redis(store):

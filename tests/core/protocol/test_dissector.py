@@ -168,8 +168,16 @@ def test_malformed_datagrams_are_flagged(tmp_path):
     assert len(tshark(tmp_path / "test.pcap", "-Y", "distcache.malformed").splitlines()) == len(faults)
 
 
+def test_a_resent_write_shows_its_age(tmp_path):
+    (frame,) = dissected(tmp_path, [wire.as_resend(patched(GET, 1, Op.SET), 61.5)])
+    assert frame["messages"] == [] and raw(frame, "age") == bytes([62])
+
+
 def test_unknown_codes_are_warned_of(tmp_path):
-    found = dissected(tmp_path, [patched(GET, offset, 0x3E) for offset in (1, 2, 3, 45)])
+    reply = patched(GET, 1, Op.REPLY)
+    found = dissected(
+        tmp_path, [patched(each, at, 0x3E) for each, at in ((GET, 1), (reply, 2), (GET, 3), (GET, 45))]
+    )
     assert [frame["messages"] for frame in found] == [
         [f"Unknown {name}"] for name in ("op", "status", "copy", "hint")
     ]

@@ -335,3 +335,48 @@ async def test_the_target_answers_the_repeat_of_a_batch_that_wrote_none_of_its_k
         await moving.target.served(Op.GET, KEYS[0])
         assert await moving.target.request(Op.BATCH, *writes, sequence=1 << 30) == first
         assert first == (Status.OK, b"*2\r\n*-1\r\n:1\r\n")
+
+
+@in_loop
+async def test_a_key_of_another_type_holds_up_a_migration_to_memcached_and_is_not_lost():
+    async with migration() as move:
+        with stores.of_kind("memcached") as server:
+            async with shims.running("b", server.url) as move.target:
+                move.old.redis.delete(KEYS[0])
+                move.old.redis.hset(KEYS[0], "field", "value")
+                await move.enter(MigrationStage.COPYING)
+                await move.source.shows(lambda health: "keeps only strings" in health.obstacle)
+                move.old.redis.set(KEYS[0], move.values[KEYS[0]])
+                await move.write(KEYS[0], b"a string again")
+                await move.complete(*MigrationStage)
+                await move.assert_moved()
+
+
+@pytest.mark.parametrize("make", stores.MAKES)
+@in_loop
+async def test_every_type_moves_with_its_expiry(make):
+    fills = [
+        "hset %s f v",
+        "rpush %s a b",
+        "sadd %s 1",
+        "zadd %s 1.5 m",
+        "xgroup create %s g 0 mkstream",
+        "pfadd %s a",
+    ]
+    async with migration() as move:
+        with stores.of_make(make) as (old, _), stores.of_make(make) as (new, _):
+            async with (
+                shims.running("a", f"redis://{old}") as move.source,
+                shims.running("b", f"redis://{new}") as move.target,
+            ):
+                await move.source.configure()
+                await move.source.served(Op.GET, b"k")
+                keys = [key.decode() for key in KEYS[: len(fills)]]
+                await move.source.call(*(fill % key for fill, key in zip(fills[:3], keys, strict=False)))
+                await move.complete(MigrationStage.COPYING)
+                await move.source.call(*(fill % key for fill, key in zip(fills, keys, strict=True)))
+                await move.source.call(f"pexpireat {keys[0]} 4000000000000")
+                dumps = [redis.Redis(*old).dump(key) for key in keys]
+                await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
+                assert all(dumps) and [redis.Redis(*new).dump(key) for key in keys] == dumps
+                assert redis.Redis(*new).ttl(keys[0]) > 10**9 and not redis.Redis(*old).exists(*keys)

@@ -3,7 +3,7 @@ import socket
 import pytest
 import redis
 
-from distcache.clients.workloads.traces import Request, redis_keys
+from distcache.clients.workloads.traces import Request
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Op
 from support.traces import read
