@@ -19,8 +19,9 @@ from distcache.core.urls import Sentinels
 from distcache.servers.stores.redis_connection import LOST, TIMEOUT, Connection, Failure
 
 POLL_SECONDS = 0.1
-# A new connection waits this long for a majority of the Sentinels, and then makes do with fewer.
-MAJORITY_SECONDS = 0.3
+# A new connection waits this long for all Sentinels. A majority is not enough, since only the leader of a
+# fail-over knows of it at first.
+GRACE_SECONDS = 0.15
 # A Sentinel reaches these states only once it may replace the master, and leaves them at the promotion.
 _PROMOTING = (b"select_slave", b"send_slaveof_noone", b"wait_promotion")
 
@@ -149,17 +150,21 @@ class MasterTracker:
 
     def _update(self, polling: _Polling) -> None:
         """Act on a Sentinel's answer, or on its failure."""
-        count, answers = len(self._sentinels.addresses), len(polling.views)
-        if (
-            2 * answers > count
-            or len(polling.views.keys() | polling.problems.keys()) == count
-            or (answers and daemon.now() > polling.began + MAJORITY_SECONDS)
+        heard = polling.views.keys() | polling.problems.keys()
+        if len(heard) == len(self._sentinels.addresses) or (
+            daemon.now() > polling.began + GRACE_SECONDS
+            and any(map(self._is_current, polling.views.values()))
         ):
             polling.is_ready.set()
         if polling.is_ready.is_set() and (view := self._decide(polling)) is not None:
             for connection, master in polling.followers.items():
                 if master is not None and (view.is_promoting or master != view.master):
                     connection.close(_replaced(view))
+
+    def _is_current(self, view: View) -> bool:
+        """Return whether the view is as new as the last one chosen, whose Sentinel may be slow to answer."""
+        known = self._known
+        return known is None or (view.epoch, view.is_promoting) >= (known.epoch, known.is_promoting)
 
     def _decide(self, polling: _Polling) -> View | None:
         view = choose(polling.views.values(), len(self._sentinels.addresses), self._known)

@@ -180,6 +180,21 @@ class TestWithServers:
             with frozen(processes.Process.of(silent_process.pid)):
                 run(connect())
 
+    def test_an_outdated_majority_that_answers_first_does_not_lead_back_to_the_old_master(self, sentinel):
+        with stores.free_address() as old, stores.free_address() as new:
+            leader, process = sentinel(new, epoch=2)
+            endpoint = Endpoint(url_of(sentinel(old, epoch=1)[0], sentinel(old, epoch=1)[0], leader))
+
+            async def ask_again():
+                while await endpoint.master() != new:
+                    pass
+                with frozen(processes.Process.of(process.pid)):
+                    asking = asyncio.create_task(endpoint.master())
+                    await asyncio.wait([asking], timeout=0.4)
+                return await asking
+
+            assert run(ask_again()) == new
+
     def test_a_connection_that_hangs_on_the_old_master_is_given_up(self, sentinel):
         with stores.redis_server() as (old, old_process), stores.redis_server() as (new, _):
             (outdated, _), (current, process) = sentinel(old, epoch=1), sentinel(new, epoch=2)
