@@ -14,6 +14,7 @@ from distcache.control.state import MigrationState, Phase, Spine, State
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.messages import (
+    HASH_TAGS_ARE_FIXED,
     AgentConfig,
     Layer,
     Migration,
@@ -36,6 +37,8 @@ def recover(
     `shims` has an answer from every server, and `agents` the configurations of those that answered.
     """
     persisted = _of_one_cluster(shims, agents)
+    if any(each.config and each.config.hash_tags != topology.hash_tags for each in shims.values()):
+        raise ConfigError(HASH_TAGS_ARE_FIXED)
     state = dataclasses.replace(
         growth.initial_state(new_cluster, topology), server_buckets=_owners(topology, persisted, shims)
     )

@@ -1,7 +1,7 @@
 """Chooses the dataset of a lab: the folder that holds its stores' data and its controller's state.
 
 Servers can be added to a cluster and never removed. So a lab that lacks some of a dataset's servers starts a
-new dataset, and leaves the old one as it is.
+new dataset, as does one that differs in `hash_tags`, and leaves the old one as it is.
 """
 
 from __future__ import annotations
@@ -22,7 +22,9 @@ def choose(parent: Path, layout: Topology) -> Path:
     fitting = {}
     for folder in sorted(parent.glob("*")):
         state = lease.load(folder / CONTROLLER_STATE)
-        if state is not None and names.issuperset(server.name for server in state.topology.servers):
+        if state is None or state.topology.hash_tags != layout.hash_tags:
+            continue
+        if names.issuperset(server.name for server in state.topology.servers):
             fitting[folder] = len(state.topology.servers)
     unused = (parent / str(number) for number in itertools.count(1))
     return max(fitting, key=fitting.__getitem__, default=None) or next(

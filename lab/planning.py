@@ -134,7 +134,7 @@ def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Sa
 
 def _incompatible_change(old: Topology, new: Topology) -> str:
     """Describe something that `new` removes or changes, or return "". A running lab can only grow."""
-    for key in ("service", "cache_slots", "value_bytes"):
+    for key in ("service", "cache_slots", "value_bytes", "hash_tags"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"
     if old.clients[0].name != new.clients[0].name:

@@ -31,7 +31,7 @@ def main() -> None:
         "--store",
         default=os.environ.get("DISTCACHE_STORE", "redis://127.0.0.1:6379"),
         metavar="URL",
-        help="Redis's URL, or memcached://HOST:PORT; "
+        help="the URL of a Redis or its Sentinels, or memcached://HOST:PORT; "
         "default: $DISTCACHE_STORE, which keeps a password out of the process list, or the local Redis",
     )
     parser.add_argument("--store-file", type=Path, metavar="FILE", help="holds the URL, in place of --store")

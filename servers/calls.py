@@ -25,10 +25,10 @@ from distcache.servers.stores import records
 from distcache.servers.stores.base import (
     CallRequest,
     Command,
+    DetailedResult,
     Fill,
     Repeat,
     Scope,
-    ScriptResult,
     StoreResult,
     keys_of,
 )
@@ -245,7 +245,7 @@ class Calls:
             result = StoreResult(
                 Status.OK, page if is_same and served == shim.ownership.owned else _ELSEWHERE
             )
-        if isinstance(result, ScriptResult):
+        if isinstance(result, DetailedResult) and result.written:
             self._watches.note_written(result.written)
             shim.out.written += result.written
             keys = {shim.digest_of(key): (key, True) for key in result.written}

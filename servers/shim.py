@@ -34,7 +34,15 @@ from distcache.servers.outbox import Outbox
 from distcache.servers.ownership import Ownership
 from distcache.servers.responder import Responder
 from distcache.servers.stores import records
-from distcache.servers.stores.base import CallRequest, Command, FaultKind, Fill, StoreFault, StoreResult
+from distcache.servers.stores.base import (
+    CallRequest,
+    Command,
+    DetailedResult,
+    FaultKind,
+    Fill,
+    StoreFault,
+    StoreResult,
+)
 from distcache.servers.transfers import Transfers
 from distcache.servers.usage import KeyUsage
 from distcache.servers.write_log import WriteLog
@@ -312,12 +320,18 @@ class Shim:
 
     def answer(self, request: Packet, result: StoreResult, now: float) -> None:
         """Answer an accepted request, as soon as coherence allows."""
+        if isinstance(result, DetailedResult) and result.unconfirmed is not None:
+            self._settle(request, result.unconfirmed, now)
+        else:
+            result = self._settle(request, result, now)
+        self._responder.respond(request, result, now)
+
+    def _settle(self, request: Packet, result: StoreResult, now: float) -> StoreResult:
+        """Keep what a download or a repeat will need, and return the result as the client is to get it."""
         if request.op in _CALLS and len(result.value) > wire.MAX_PAYLOAD:
             label = self._transfers.replies.put(result.value, now)
             result = StoreResult(result.status, calls.LONG_REPLY + label.pack())
-        if request.op not in wire.READ_OPS:
-            result = self._writes.settle(request, result, now)
-        self._responder.respond(request, result, now)
+        return result if request.op in wire.READ_OPS else self._writes.settle(request, result, now)
 
     def _backlog(self) -> int:
         return self._at_store + len(self.out.commands) + len(self.coherence.unsent_fills)

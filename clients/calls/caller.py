@@ -42,8 +42,10 @@ class ServerView(NamedTuple):
 class Caller:
     """Each request has `timeout` seconds, which the owner may change from one to the next."""
 
-    def __init__(self, relay: Relay, timeout: float) -> None:
+    def __init__(self, relay: Relay, timeout: float, gathering: asyncio.Semaphore | None = None) -> None:
         self.timeout = timeout
+        # It is held while a large reply is put together in memory. Callers that share it take turns.
+        self.gathering = gathering or asyncio.Semaphore()
         # Whether a request has ended without its server's answer. The owner resets it.
         self.went_unanswered = False
         self.detector = relay.dispatcher.detector

@@ -180,7 +180,7 @@ class Execution:
             raise _failure(command, failed, len(pieces))
         replies = [piece.outcome for piece in pieces if isinstance(piece.outcome, CallReply)]
         if len(replies) == 1:
-            async for chunk in _chunks(command, replies[0]):
+            async for chunk in _chunks(self._caller, command, replies[0]):
                 yield chunk
         elif command.has_value_for_each_key:
             yield b"*%d\r\n" % len(replies)
@@ -235,9 +235,13 @@ def _shortened(command: StoredCommand) -> Words:
     return [word if word in keys else word[:_CHECKED_BYTES] for word in command.words]
 
 
-async def _chunks(command: StoredCommand, reply: CallReply) -> AsyncIterator[bytes]:
-    if reply.lengths[0] <= (MAX_WHOLE_BYTES if command.names_stored_keys else CHUNK_BYTES):
+async def _chunks(caller: Caller, command: StoredCommand, reply: CallReply) -> AsyncIterator[bytes]:
+    if reply.lengths[0] <= CHUNK_BYTES:
         yield command.for_client(await reply.next())
+    elif command.names_stored_keys and reply.lengths[0] <= MAX_WHOLE_BYTES:
+        async with caller.gathering:
+            whole = command.for_client(await reply.next())
+        yield whole
     elif command.names_stored_keys:
         await _discard(reply)
         text = f"the command was run, but in this database its reply may have only {MAX_WHOLE_BYTES} bytes"

@@ -9,11 +9,13 @@ from __future__ import annotations
 import hashlib
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, nullcontext
 from typing import NamedTuple, TypeVar
 
 from distcache.clients.calls import commands
 from distcache.clients.calls.caller import Caller, ServerView, concurrently
 from distcache.clients.calls.execution import MAX_WHOLE_BYTES, Execution, RejectedError
+from distcache.clients.calls.replies import CHUNK_BYTES
 from distcache.core.errors import DistCacheError, StoreError
 from distcache.core.protocol import wire
 from distcache.core.protocol.calls import Call, Flag, Verdict, Words
@@ -59,7 +61,7 @@ async def scan(caller: Caller, selection: Selection, cursor: int, count: int) ->
         while left > 0 and len(keys) < count and size < _SCAN_BYTES:
             step = max(_MIN_PAGE_KEYS, min(left, PAGE_KEYS))
             own_cursor, page = await _page(caller, servers[place], selection, own_cursor, step)
-            keys, size = keys + page, size + sum(map(len, page)) + _KEY_OVERHEAD * len(page)
+            keys, size = keys + page, size + _size_of(page)
             if own_cursor:
                 left -= step
             elif (place := place + 1) == len(servers):
@@ -73,12 +75,16 @@ async def keys(caller: Caller, selection: Selection) -> list[bytes]:
     """Return all of the keys, or raise if they would take too much memory."""
 
     async def collect(servers: list[ServerView]) -> list[bytes]:
-        found, size = dict[bytes, None](), 0
-        for server in servers:
-            async for page in _pages(caller, server, selection):
-                found |= dict.fromkeys(page)
-                if (size := size + sum(map(len, page)) + _KEY_OVERHEAD * len(page)) > MAX_KEYS_BYTES:
-                    raise StoreError(f"more than {len(found):,} keys match, which is too many; use SCAN")
+        found, size, has_turn = dict[bytes, None](), 0, False
+        async with AsyncExitStack() as stack:
+            for server in servers:
+                async for page in _pages(caller, server, selection):
+                    found |= dict.fromkeys(page)
+                    if (size := size + _size_of(page)) > MAX_KEYS_BYTES:
+                        raise StoreError(f"more than {len(found):,} keys match, which is too many; use SCAN")
+                    if size > CHUNK_BYTES and not has_turn:
+                        await stack.enter_async_context(caller.gathering)
+                        has_turn = True
         return [*found]
 
     return await _settled(caller, collect)
@@ -137,7 +143,8 @@ async def on_each_server(caller: Caller, words: Words, flags: Flag) -> list[byte
             raise _MovedError
         if reply.lengths[0] > MAX_WHOLE_BYTES:
             raise StoreError(f"the command was run, but its reply has more than {MAX_WHOLE_BYTES} bytes")
-        replies[server.name] = await reply.next()
+        async with caller.gathering if reply.lengths[0] > CHUNK_BYTES else nullcontext():
+            replies[server.name] = await reply.next()
 
     try:
         await _settled(
@@ -188,6 +195,10 @@ async def _page(
     if reply.verdict is Verdict.REJECTED:
         raise RejectedError(following)
     return int(following), [key.removeprefix(prefix) for key in found]
+
+
+def _size_of(page: list[bytes]) -> int:
+    return sum(map(len, page)) + _KEY_OVERHEAD * len(page)
 
 
 def _number_of(servers: list[ServerView]) -> int:

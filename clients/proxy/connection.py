@@ -59,6 +59,7 @@ class ProxyContext:
     tally: Counter[int | str]
     timeout: float
     options: Options = field(default_factory=Options)
+    gathering: asyncio.Semaphore = field(default_factory=asyncio.Semaphore)
     # The steps of streamed commands that are under way.
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
     increments: KnownIncrements = field(default_factory=KnownIncrements)
@@ -74,7 +75,7 @@ class Connection(asyncio.Protocol):
         self._session = session
         self._loop = shared.relay.loop
         self._inbox = Inbox()
-        self._caller = Caller(shared.relay, shared.timeout)
+        self._caller = Caller(shared.relay, shared.timeout, shared.gathering)
         self._interpreter = Interpreter(session, self._caller, shared.options)
         self._command: Command | None = None
         # Whether it awaits results or its next turn, and since when.
@@ -168,7 +169,7 @@ class Connection(asyncio.Protocol):
             self._advance()
         else:
             # The connection stays open until the commands that came before are answered.
-            self._eof = True
+            self._eof, self._interpreter.has_client = True, False
             self._advance()
 
     def answered(self, replies: list[bytes]) -> None:
@@ -368,6 +369,7 @@ class Connection(asyncio.Protocol):
         self._session.should_close = True
         self._inbox, self.is_admitted = Inbox(), False
         self._interpreter.forget()
+        self._interpreter.has_client = False
         self._stop_waiting()
         if not self._busy:
             self._command = None

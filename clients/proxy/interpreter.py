@@ -5,6 +5,7 @@ connection.py keeps GET, MGET and the writes of one string for itself, since tho
 
 from __future__ import annotations
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +14,7 @@ from distcache.clients.calls import commands
 from distcache.clients.calls.caller import Caller
 from distcache.clients.calls.commands import StoredCommand
 from distcache.clients.calls.execution import CrossSlotError, Execution, ListsKeysError, RejectedError, check
-from distcache.clients.proxy import every_server, keyed, resp, transactions
+from distcache.clients.proxy import blocking, every_server, keyed, resp, transactions
 from distcache.clients.proxy.scripts import ScriptCache
 from distcache.clients.proxy.session import Session
 from distcache.clients.proxy.transactions import ClusterWide, Local, Step, Transaction
@@ -49,6 +50,8 @@ class Interpreter:
 
     def __init__(self, session: Session, caller: Caller, options: Options) -> None:
         self.transaction: Transaction | None = None
+        # Whether the client may still be there. A blocking pop must take nothing for one that has gone.
+        self.has_client = True
         self._session = session
         self._caller = caller
         self._options = options
@@ -92,7 +95,11 @@ class Interpreter:
             return transaction.queue(step, words)
         if isinstance(step, Local):
             return step.answer()
-        return self._once(step.answer()) if isinstance(step, ClusterWide) else self._alone(step)
+        if isinstance(step, ClusterWide):
+            return self._once(step.answer())
+        if (seconds := blocking.timeout_of(words, spec)) is not None:
+            return blocking.poll(self._caller, step, self._flags, seconds, lambda: self.has_client)
+        return self._alone(step)
 
     def _problem(self, words: list[bytes], spec: CommandSpec) -> str:
         """Return why a known command is refused, or nothing."""
@@ -105,10 +112,8 @@ class Interpreter:
             return arity_error(words[0].lower())
         if spec.service is Handling.ADMIN and not self._options.admin:
             return f"this form of {name} goes to the stores only through a proxy that runs with --admin"
-        if self.transaction is None and _would_block(words, spec):
-            return (
-                f"{name} is not supported: DistCache has no blocking commands; poll without blocking instead"
-            )
+        if self.transaction is None and blocking.timeout_of(words, spec) == math.inf:
+            return f"{name} cannot block without end, since the proxy polls for it; give it a timeout"
         return ""
 
     def _step(self, words: list[bytes], spec: CommandSpec, database: int) -> Step:
@@ -283,10 +288,3 @@ class Interpreter:
     def _unwatch(self) -> bytes:
         self._watched, self._watched_size = {}, 0
         return resp.OK
-
-
-def _would_block(words: list[bytes], spec: CommandSpec) -> bool:
-    if not spec.blocks or not words[0].lower().startswith(b"xread"):
-        return spec.blocks
-    options = words[1 : min(spec.key_positions(words), default=len(words))]
-    return b"block" in map(option, options[3:] if option(options[0]) == b"group" else options)

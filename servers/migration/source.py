@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.keys import server_bucket
@@ -202,9 +202,19 @@ class MigrationSource:
             except (UnavailableError, RefusedError) as error:
                 self.obstacle = str(error)
                 yield from Sleep(RETRY_SECONDS)
+            if dumped := [item.key for item in batch.items if item.is_dump]:
+                # The target may be unable to take these, and their owner may have deleted them for that.
+                fresh = {item.key: item for item in (yield from self._read_again(dumped))}
+                batch = replace(batch, items=[fresh.get(item.key, item) for item in batch.items])
         if not is_stored:
             raise CopyLostError(f"the store behind {target.shim} has lost data; the copy begins again")
         target.number = batch.number
+
+    def _read_again(self, keys: list[bytes]) -> Steps[list[Item]]:
+        try:
+            return (yield from ReadKeys(keys))
+        except DistCacheError:
+            return []
 
     def _clean(self, targets: list[_TargetProgress], receipt: int) -> Steps[None]:
         """Delete the keys that have moved. Before each deletion, every target must confirm its copy."""

@@ -114,10 +114,13 @@ class StoreResult(NamedTuple):
 NO_SCRIPT_RUNS = StoreResult(Status.OK, b"-NOTBUSY No scripts in execution right now.\r\n")
 
 
-class ScriptResult(StoreResult):
-    """The result of a call whose scripts have written keys that they did not declare."""
+class DetailedResult(StoreResult):
+    """A write's result, with what only a few have."""
 
-    written: list[bytes]
+    # The keys that its scripts have written without declaring them.
+    written: Sequence[bytes] = ()
+    # If too few replicas have confirmed the write: the result that a repeat gets once they have.
+    unconfirmed: StoreResult | None = None
 
 
 class FaultKind(Enum):

@@ -18,7 +18,7 @@ from distcache.core.protocol.calls import Flag, Verdict, Words
 from distcache.core.protocol.command_table import spec_of
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.stores import records, redis_scripts
-from distcache.servers.stores.base import CallRequest, ScriptResult, StoreResult
+from distcache.servers.stores.base import CallRequest, DetailedResult, StoreResult
 from distcache.servers.stores.raw_replies import RawReplies
 from distcache.servers.watches import STAMP_BYTES
 
@@ -169,7 +169,7 @@ def _done(sent: _Sent, replies: list[bytes]) -> StoreResult:
             return StoreResult(Status.OK, calls.pack_reply(Verdict.LISTS_KEYS))
     if not written:
         return StoreResult(Status.OK, calls.pack_reply(Verdict.DONE, replies))
-    result = ScriptResult(Status.OK, calls.pack_reply(Verdict.DONE, replies))
+    result = DetailedResult(Status.OK, calls.pack_reply(Verdict.DONE, replies))
     result.written = written
     return result
 

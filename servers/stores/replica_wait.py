@@ -10,7 +10,7 @@ import hiredis
 
 from distcache.core.protocol import wire
 from distcache.core.protocol.wire import Status
-from distcache.servers.stores.base import Command, Fill, ScriptResult, StoreResult
+from distcache.servers.stores.base import Command, DetailedResult, Fill, StoreResult
 from distcache.servers.stores.redis_link import RedisLink
 
 # Redis serves nothing else on the connection while it waits.
@@ -80,12 +80,11 @@ class ReplicaWait:
             self._deliver(reads)
 
     def _unconfirmed(self, command: Command, result: StoreResult) -> StoreResult:
-        if not _is_write(command) or result.status > Status.ABSENT:
+        if not _is_write(command) or result.status in (Status.RETRY, Status.STORE_ERROR):
             return result
-        if not isinstance(result, ScriptResult):
-            return StoreResult(Status.UNKNOWN, self.shortfall.encode())
-        unknown = ScriptResult(Status.UNKNOWN, self.shortfall.encode())
-        unknown.written = result.written
+        unknown = DetailedResult(Status.UNKNOWN, self.shortfall.encode())
+        unknown.unconfirmed = result
+        unknown.written = result.written if isinstance(result, DetailedResult) else ()
         return unknown
 
 

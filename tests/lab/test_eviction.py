@@ -33,7 +33,8 @@ def read_by_switches(client, key):
 
 
 def heat(client, *keys):
-    eventually(lambda: all([read_by_switches(client, key) for key in keys]))
+    for key in keys:
+        eventually(lambda key=key: read_by_switches(client, key))
 
 
 @pytest.mark.parametrize("make", stores.MAKES)

@@ -80,7 +80,7 @@ class Shim:
     async def call(self, *commands, flags=Flag.NONE, watched=(), sequence=None):
         """Return the verdict on some commands and their replies, or the status and the text of a refusal."""
         call = Call([[word.encode() for word in command.split()] for command in commands], flags, watched)
-        key = next(iter(sum(call.read_and_written(), [])), b"")
+        key = next(itertools.chain(*call.read_and_written()), b"")
         status, value = await self.request(call.op, key, call.pack(), sequence)
         return calls_.unpack_reply(value) if status == Status.OK else (Status(status), value)
 

@@ -25,9 +25,9 @@ def test_an_unknown_command_is_named_and_the_connection_lives(proxy):
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
-        ("BLPOP k 0", b"no blocking commands"),
-        ("XREAD COUNT 1 BLOCK 0 STREAMS k $", b"no blocking commands"),
-        ("XREADGROUP GROUP g c BLOCK 5 STREAMS k >", b"no blocking commands"),
+        ("BLPOP k 0", b"give it a timeout"),
+        ("XREAD COUNT 1 BLOCK 0 STREAMS k $", b"give it a timeout"),
+        ("XREADGROUP GROUP g c BLOCK 0 STREAMS k >", b"give it a timeout"),
         ("SUBSCRIBE news", b"no Pub/Sub"),
         ("PUBLISH news x", b"no Pub/Sub"),
         ("SWAPDB 0 1", b"cannot be swapped"),

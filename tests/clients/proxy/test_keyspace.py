@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 
-from distcache import AsyncClient
+from distcache import AsyncClient, ConfigError
 from distcache.clients.proxy import resp
+from distcache.control import growth
+from distcache.core import topology
 from support import labs, proxies
 from support.proxies import Raw
 
@@ -46,8 +48,8 @@ def test_a_flush_takes_keys_out_of_the_switches_and_works_on_full_stores(ask, ta
 
 
 def test_all_types_move_and_no_key_is_missed_or_counted_twice_while_servers_join(tmp_path):
-    topology = labs.SMALL + "hash_tags: true\ndurability: everysec\n"
-    with proxies.on_lab(tmp_path, topology) as (lab, address), redis.Redis(*address, db=2) as cache:
+    layout = labs.SMALL + "hash_tags: true\ndurability: everysec\n"
+    with proxies.on_lab(tmp_path, layout) as (lab, address), redis.Redis(*address, db=2) as cache:
         with cache.pipeline(transaction=False) as fill:
             for n in range(1500):
                 fill.set(f"{{{n}}}s", n).hset(f"{{{n}}}h", "f", n).zadd(f"z{n}", {"m": n}).expire(
@@ -108,10 +110,17 @@ def test_the_library_and_the_commands_learn_of_hash_tags_by_themselves(ask, tagg
     assert ask("DBSIZE") == b":22\r\n"
 
 
-def test_hash_tags_cannot_be_turned_on_in_a_cluster(tmp_path):
+def test_hash_tags_cannot_be_turned_on_in_a_cluster_and_a_lab_starts_another_dataset(tmp_path):
+    tags = labs.TINY + "hash_tags: true\n"
+    with pytest.raises(ConfigError, match="hash_tags cannot be changed"):
+        growth.adopt(growth.initial_state("a", topology.parse(labs.TINY, "old")), topology.parse(tags, "new"))
     with labs.running(tmp_path, labs.TINY) as lab:
-        (tmp_path / "tags.yaml").write_text(labs.TINY + "hash_tags: true\n")
-        assert "hash_tags cannot be changed" in lab.run("lab", "up", "tags.yaml", status=1).stderr
+        lab.client(timeout=30).set("{t}k", "v")
+        (tmp_path / "tags.yaml").write_text(tags)
+        assert "hash_tags differs" in lab.run("lab", "up", "tags.yaml", status=1).stderr
+    for layout, value in ((tags, None), (labs.TINY, b"v")):
+        with labs.running(tmp_path, layout) as lab:
+            assert lab.client(timeout=30).get("{t}k") == value
 
 
 def test_a_long_reply_is_streamed_within_the_proxys_bounds(ask, tagged_lab):

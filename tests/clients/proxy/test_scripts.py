@@ -72,12 +72,14 @@ def test_a_script_that_lists_keys_runs_on_every_server(ask, tagged, database):
     ask.pipeline([("SELECT", database), ("SET", "kept", 1), *(("SET", key, 1) for key in keys)])
     proxies.heat(tagged, *keys[:3], database=database)
     assert ask("EVAL", "return redis.call('scan', 0, 'count', 10000)[2]", 0).startswith(b"*31\r\n")
-    clear = "local n = 0 for _, k in ipairs(redis.call('keys', ARGV[1])) do n = n + redis.call('del', k) end return n"
+    clear = """local n = 0
+        for _, key in ipairs(redis.call('keys', ARGV[1])) do n = n + redis.call('del', key) end
+        return n"""
     assert ask("EVAL", clear, 0, "old:*") == b":30\r\n"
     assert set(ask.pipeline([("GET", key) for key in keys])) == {resp.NULL} and ask("DBSIZE") == b":1\r\n"
     # A write before the listing would be repeated on each server.
     assert ask("EVAL", f"redis.call('incr', KEYS[1]) {clear}", 1, "n", "*").startswith(b"-CROSSSLOT")
-    assert ask("EVAL", "redis.call('keys', '*') return redis.call('incr', KEYS[1])", 1, "n").startswith(
+    assert ask("EVAL", "redis.call('keys', 'none*') return redis.call('incr', KEYS[1])", 1, "n").startswith(
         b"-CROSSSLOT"
     )
     assert ask("GET", "n") == resp.bulk(b"1")

@@ -172,6 +172,6 @@ def test_the_states_of_a_connection(ask):
         [("SELECT", 1), ("MULTI",), ("MULTI",), ("WATCH", "k"), ("SET", "k", 1), ("RESET",)]
     )
     assert [reply[:4] for reply in replies] == [b"+OK\r", b"+OK\r", b"-ERR", b"-ERR", b"+QUE", b"+RES"]
-    assert ask("SET", "first", 1) == resp.OK and ask("MOVE", "first", 1) == b":1\r\n"
+    assert ask("SET", "{t}first", 1) == resp.OK and ask("MOVE", "{t}first", 1) == b":1\r\n"
     assert b"limit" in b"".join(ask.pipeline([("MULTI",), *[("SET", "k", "v" * (1 << 20))] * 17]))
     assert ask("EXEC").startswith(b"-EXECABORT") and ask("DBSIZE") == NONE_EXISTS

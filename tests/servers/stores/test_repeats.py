@@ -125,6 +125,6 @@ async def test_with_wait_for_replicas_a_write_is_acknowledged_only_once_a_replic
             assert await shim.served(Op.GET, b"first") == b"v"
             psutil.Process(process.pid).resume()
             await until(lambda: redis.Redis(*address).get("n"))
-            while (status := (await shim.request(*write, SEQUENCE))[0]) == Status.UNKNOWN and write is INCR:
+            while b"replicas" in (reply := await shim.request(*write, SEQUENCE))[1]:
                 pass
-            assert store.get("n") == b"1"
+            assert reply[0] == Status.OK and reply[1].endswith(b":1\r\n") and store.get("n") == b"1"
