@@ -11,13 +11,13 @@ import typer
 from distcache.cli import (
     bench,
     check,
+    copying,
     demo,
     deploy,
     dissector,
     drill,
     evaluation,
     fleet,
-    importing,
     inspection,
     keys,
     lab,
@@ -49,7 +49,8 @@ app.command()(proxy.proxy)
 app.command()(top.top)
 app.command()(inspection.explain)
 app.command()(inspection.drop)
-app.command("import")(importing.import_)
+app.command("import", context_settings=copying.QUIET)(copying.import_)
+app.command(context_settings=copying.QUIET)(copying.export)
 app.command()(load.load)
 app.command()(drill.drill)
 app.command()(deploy.deploy)

@@ -12,12 +12,12 @@ import pytest
 import redis
 from redis.crc import key_slot
 
-from distcache.clients.importing import importer
-from distcache.clients.importing.source import Source
+from distcache.clients.copying import importer, scans
+from distcache.clients.copying.redis_server import RedisServer
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol import wire
 from distcache.lab import nodes
-from support import redis_cluster, stores
+from support import copies, redis_cluster, stores
 from support.certificates import Authority
 from support.labs import eventually
 
@@ -62,8 +62,9 @@ def run(lab, progress_file):
 
 
 @pytest.fixture
-def disturb(lab, progress_file):
+def disturb(lab, progress_file, monkeypatch):
     """Imports in this process, and calls `action` once, between two batches, after `share` of the keys."""
+    copies.use_small_batches(monkeypatch)
 
     def disturb(url, action, share=0.5):
         pending = [action]
@@ -72,7 +73,9 @@ def disturb(lab, progress_file):
             if pending and counts.seen > total * share:
                 pending.pop()()
 
-        report = asyncio.run(importer.copy(url, lab.service, progress_file, False, on_progress))
+        report = asyncio.run(
+            importer.copy([url], scans.Options(lab.service, progress_file, on_progress=on_progress))
+        )
         assert not pending
         return report
 
@@ -109,7 +112,7 @@ def test_strings_arrive_with_their_expiry_and_the_rest_is_accounted_for(lab, cli
     client.set("imp:newer", "new")
     done = lab.run("import", url, "--json", status=1)
     counts = json.loads(done.stdout)
-    assert [counts[kind] for kind in ("copied", "kept", "other_types", "refused")] == [4, 1, 1, 1]
+    assert [counts[kind] for kind in ("copied", "kept", "other_types", "refused")] == [5, 1, 0, 1]
     assert "imp:huge\\x1b: the value has 1048585 bytes and the limit is 1048576" in done.stderr
     assert client.mget([*strings, "imp:newer"]) == [*strings.values(), b"new"]
     assert 900 < client.ttl("imp:expiring") <= 1000 and client.ttl("imp:plain") == -1
@@ -127,14 +130,14 @@ def test_keys_with_the_reserved_prefix_are_counted(lab, source):
 def test_a_key_that_goes_after_it_was_listed_is_counted(client, source, values, disturb, monkeypatch):
     url, old = source
     old.mset(values)
-    scan, gone = Source.scan, []
+    scan, gone = RedisServer.scan, []
 
-    async def scan_and_delete(self, cursor):
-        cursor, keys = await scan(self, cursor)
+    async def scan_and_delete(self, cursor, count):
+        cursor, keys = await scan(self, cursor, count)
         gone.extend(key for key in keys[:1] if old.delete(key))
         return cursor, keys
 
-    monkeypatch.setattr(Source, "scan", scan_and_delete)
+    monkeypatch.setattr(RedisServer, "scan", scan_and_delete)
     counts = disturb(url, lambda: None).counts
     assert (counts.expired, counts.seen) == (len(gone), 1500) and set(client.mget(gone)) == {None}
 
@@ -181,6 +184,39 @@ def test_reading_a_nearly_full_cache_does_not_make_it_evict(run, client, source,
     old.config_set("maxmemory", old.info()["used_memory"] + 1_000_000, "maxmemory-policy", "allkeys-lru")
     assert run(url)[0]["warnings"] == []
     assert old.info()["evicted_keys"] == 0 and has_all(client, large)
+
+
+def test_reading_large_collections_does_not_make_a_nearly_full_cache_evict(run, source, values):
+    url, old = source
+    hashed, listed, *_ = values
+    for number in range(40):
+        old.hset(hashed, mapping={f"{number}:{field}": os.urandom(1000) for field in range(100)})
+        old.rpush(listed, os.urandom(100_000))
+    old.config_set("maxmemory", old.info()["used_memory"] + 1_000_000, "maxmemory-policy", "allkeys-lru")
+    assert run(url)[0]["copied"] == 2 and old.info()["evicted_keys"] == 0
+
+
+def test_several_shards_are_copied_each_once_and_resumed(lab, run, interrupt, client, source, values):
+    (url, old), items = source, list(values.items())
+    with stores.redis_server() as (address, _), redis.Redis(*address, db=2) as other:
+        old.mset(dict(items[:1000]))
+        other.mset(dict(items[1000:]))
+        interrupt(url)
+        result, said = run(url, f"redis://{address}/2", f"redis://{address}", url)
+        assert said.startswith("Resuming at") and has_all(client, values)
+        assert (result["copied"], result["kept"], result["other_databases"]) == (1500, 0, {})
+        both = {"DISTCACHE_IMPORT_FROM": f"{url.replace('%20', ' ')} redis://{address}/2"}
+        assert "1,500 that DistCache has already" in lab.run("import", env=both).stdout
+    assert "URL 2: the Redis URL will not do" in run(url, f"{url}/x", status=1)[1]
+
+
+def test_a_user_with_rights_for_strings_alone_still_copies_those(run, source, values):
+    text, hashed, *_ = values
+    source[1].set(text, "v")
+    source[1].hset(hashed, "field", "v")
+    rights = (f"+{name}" for name in ("scan", "dbsize", "type", "strlen", "get", "pttl"))
+    result, said = run(as_user(*source, "~*", *rights), status=1)
+    assert (result["copied"], result["unreadable"]) == (1, 1) and "'hscan'" in said
 
 
 def test_keys_that_come_or_are_evicted_meanwhile_are_warned_of(source, values, disturb):
@@ -240,6 +276,7 @@ def test_other_databases_that_hold_keys_are_named(right, run, source):
     result, said = run(as_user(url, old, "~*", "+@read", right))
     assert (result["copied"], result["other_databases"]) == (1, {"3": 2, "15": 4})
     assert "database 3 holds keys that were not copied (2)" in said
+    assert "import it with 3 in the URL and --database 3" in said
     assert "database 15 holds keys that were not copied (4)" in said
 
 
@@ -253,16 +290,22 @@ def test_an_interrupted_import_goes_on_where_it_was(run, interrupt, progress_fil
     assert (result["copied"], result["kept"]) == (1500, 0) and has_all(client, values)
 
 
-def test_a_progress_file_of_version_1_resumes(run, progress_file, lab, client, source, values):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_progress_file_of_an_earlier_release_resumes(
+    version, run, progress_file, lab, client, source, values
+):
     url, old = source
     old.mset(values)
     cursor, keys = old.scan(0, count=600)
     client.mset({key: values[key] for key in keys})
     job = f"{old.info()['run_id']}/0 to {lab.service}, overwrite: False"
-    counts = {"copied": len(keys), "kept": 0, "other_types": 0, "refused": 0, "reasons": []}
-    progress_file.write_text(json.dumps({"version": 1, "job": job, "cursor": cursor, **counts}))
+    counts = {"copied": len(keys), "kept": 0, "other_types": 3, "refused": 0, "reasons": []}
+    scan = {"job": job, "cursor": cursor, **counts}
+    progress_file.write_text(
+        json.dumps({"version": version, **(scan if version == 1 else {"scans": [scan]})})
+    )
     result, said = run(url)
-    assert said.startswith(f"Resuming at {len(keys)} ")
+    assert said.startswith(f"Resuming at {len(keys) + 3} ") and "left out 3 keys" in said
     assert (result["copied"], result["kept"]) == (1500, 0) and has_all(client, values)
 
 
@@ -317,12 +360,16 @@ def test_a_source_that_will_not_do_is_named(run, source):
         "redis://{}?password=QQ&ZZ=1",
         "redis://:QQ%2FZZ@{}",
         "redis://:QQ ZZ@{}",
+        "redis://:QQ --ZZ@{}",
+        "redis://{0} redis://:QQ ZZ@{0}",
+        "redis://{0} redis://:QQ/ZZ@{0}",
     ],
 )
-def test_no_part_of_a_password_is_printed(url, lab):
+@pytest.mark.parametrize("verb", ["import", "export"])
+def test_no_part_of_a_password_is_printed(verb, url, lab):
     # This server quotes the arguments of the AUTH that it does not know.
     with stores.redis_server("--rename-command", "AUTH", "") as (address, _):
-        done = lab.run("import", *url.format(address).split(), status=1)
+        done = lab.run(verb, *url.format(address).split(), status=2 if "--" in url else 1)
     assert "QQ" not in done.stdout + done.stderr and "ZZ" not in done.stdout + done.stderr
 
 

@@ -1,4 +1,4 @@
-"""Finds the masters of a Redis Cluster for an import, and notices when their slots move.
+"""Finds the masters of a Redis Cluster, and notices when their slots move.
 
 An import is complete if the masters' slots cover the key space, and each master keeps its slots while it
 is read. Only a master's word about itself counts, since what it has heard of the others may be out of date.
@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from distcache.clients.importing.source import Endpoint, Source, connected
+from distcache.clients.copying.databases import RESUMES
+from distcache.clients.copying.redis_server import Endpoint, RedisServer, connected
 from distcache.core.errors import UnavailableError
 
 SLOTS = 16384
-_REMEDY = "when `redis-cli --cluster check` passes, the same command goes on from here"
+_REMEDY = f"when `redis-cli --cluster check` passes, {RESUMES}"
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,21 @@ class _Member:
         return seed.peer(hostname if hostname and seed.uses_tls else ip, int(port))
 
 
-async def masters(seed: Source) -> list[tuple[Endpoint, Ownership]]:
+async def announced_masters(seed: RedisServer) -> list[tuple[Endpoint, Ownership]]:
+    """Return the masters that have slots, as this member has heard of them."""
+    return [
+        (member.endpoint(seed.endpoint), member.ownership)
+        for member in await _members(seed)
+        if "master" in member.flags and member.ownership.ranges
+    ]
+
+
+async def masters(seed: RedisServer) -> list[tuple[Endpoint, Ownership]]:
     """Return the masters in the order of their slots. All must answer, and have every slot between them."""
     found = []
-    for member in await _members(seed):
-        if "master" in member.flags and member.ownership.ranges:
-            async with connected(member.endpoint(seed.endpoint)) as master:
-                found.append((master.endpoint, await _ownership(master)))
+    for endpoint, _ in await announced_masters(seed):
+        async with connected(endpoint) as master:
+            found.append((endpoint, await _ownership(master)))
     slots = sorted(slot for _, ownership in found for slot in ownership.slots)
     if slots != list(range(SLOTS)):
         missing = SLOTS - len(set(slots))
@@ -72,7 +81,7 @@ async def masters(seed: Source) -> list[tuple[Endpoint, Ownership]]:
     return sorted(found, key=lambda master: master[1].slots[:1])
 
 
-async def check_unchanged(master: Source, before: Ownership) -> None:
+async def check_unchanged(master: RedisServer, before: Ownership) -> None:
     """Raise if the master's slots differ from `before`, or one of them is moving."""
     if await _ownership(master) != before:
         raise UnavailableError(
@@ -80,11 +89,11 @@ async def check_unchanged(master: Source, before: Ownership) -> None:
         )
 
 
-async def _members(source: Source) -> list[_Member]:
+async def _members(source: RedisServer) -> list[_Member]:
     return [_Member.parse(line) for line in (await source.call("CLUSTER", "NODES")).decode().splitlines()]
 
 
-async def _ownership(master: Source) -> Ownership:
+async def _ownership(master: RedisServer) -> Ownership:
     itself = next(member for member in await _members(master) if "myself" in member.flags)
     if itself.migrating:
         raise UnavailableError(

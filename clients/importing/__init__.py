@@ -1,1 +1,0 @@
-"""Copies the keys of an existing Redis into DistCache."""
