@@ -25,8 +25,8 @@ def bench(
         typer.Argument(
             metavar="[NAME]...",
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
-            "Also writes (pipelines and a hot counter), growth (ten times the size) "
-            "and trouble (a failing server).",
+            "Also writes (pipelines and a hot counter), growth (ten times the size), "
+            "trouble (a failing server) and copying (import and export).",
         ),
     ] = None,
     rounds: Annotated[
@@ -39,6 +39,7 @@ def bench(
     if sys.platform != "linux":
         raise SetupError("the benchmarks need Linux")
     from distcache.experiments.bench import (
+        copying,
         fixture,
         growth,
         latency,
@@ -52,7 +53,7 @@ def bench(
 
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
-    known |= {"trouble": trouble.figures, "writes": writes.figures}
+    known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
     chosen = names or list(_DEFAULT_BENCHMARKS)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")

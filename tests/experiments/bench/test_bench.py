@@ -6,7 +6,7 @@ import json
 import pytest
 
 from distcache.core.address import Address
-from distcache.experiments.bench import fixture, trouble, writes
+from distcache.experiments.bench import copying, fixture, trouble, writes
 from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
 from support.labs import distcache
@@ -71,6 +71,13 @@ def test_writes_are_measured_with_each_durability(monkeypatch):
     figures = list(writes.figures(Effort(1, 0.01)))
     assert [figure.what.split()[-1] for figure in figures] == ["everysec"] * 4 + ["always"] * 4
     assert all(figure.ours > 0 < figure.peer and figure.goal for figure in figures)
+
+
+def test_import_and_export_are_measured(monkeypatch):
+    monkeypatch.setattr(copying, "KEYS", 1500)
+    figures = list(copying.figures(Effort(1, 0.01)))
+    assert [figure.what.split()[0] for figure in figures] == ["import", "export"]
+    assert all(figure.ours > 0 < figure.peer for figure in figures)
 
 
 def test_writes_that_are_not_in_the_stores_give_no_figure():
