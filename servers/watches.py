@@ -10,12 +10,13 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable
 
+from distcache.core.protocol.calls import ORIGIN_BYTES
 from distcache.core.protocol.keys import digest_of
 
 # A transaction that watches a key which has dropped out is aborted, and its client tries again.
 MAX_WATCHED = 1 << 16
 # the origin of the stamp, and its number
-_STAMP = struct.Struct("!8sQ")
+_STAMP = struct.Struct(f"!{ORIGIN_BYTES}sQ")
 STAMP_BYTES = _STAMP.size
 
 
@@ -25,7 +26,7 @@ class Watches:
     def __init__(self, origin: bytes) -> None:
         # By key: the number of the first stamp since its last write.
         self.unchanged_since: dict[bytes, int] = {}
-        self._origin = digest_of(origin)[:8]
+        self._origin = digest_of(origin)[:ORIGIN_BYTES]
         self._number = 0
 
     def watch(self, keys: Iterable[bytes]) -> bytes:

@@ -22,5 +22,9 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
+      # The Makefile installs the other releases of Redis, and Valkey, with it.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       # As root, for the tests that make network namespaces. CI turns a missing part into a failure.
       - run: sudo env CI=true PYTHON=python "PATH=$PATH" "LD_LIBRARY_PATH=${LD_LIBRARY_PATH:-}" .ci/run

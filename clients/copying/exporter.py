@@ -18,12 +18,10 @@ from distcache.clients.copying.redis_target import RedisTarget
 from distcache.clients.copying.scans import Options, Scans
 from distcache.core.errors import ConfigError, SetupError, UnavailableError
 from distcache.core.protocol import wire
-from distcache.core.protocol.calls import Call, Verdict
+from distcache.core.protocol.calls import ORIGIN_BYTES, Call, Verdict
 from distcache.core.protocol.keys import digest_of
 
 _DATABASE_OF_PREFIX = {wire.database_prefix(number): number for number in range(wire.DATABASES)}
-# A WATCH token starts with so many bytes that name its shim's connection to the store, and its buckets.
-_ORIGIN_BYTES = 8
 # How often a scan starts again by itself, after a store has restarted or keys have moved.
 _MAX_SCANS = 3
 
@@ -97,7 +95,7 @@ async def _incarnation(calls: Caller) -> str:
 
     async def origin(server: ServerView) -> bytes | None:
         reply = await calls.call(server.key, Call([[b"watch", server.key]], fingerprint=server.fingerprint))
-        return (await reply.next())[:_ORIGIN_BYTES] if reply.verdict is Verdict.DONE else None
+        return (await reply.next())[:ORIGIN_BYTES] if reply.verdict is Verdict.DONE else None
 
     origins: list[bytes | None] = []
     with cache.resumable():

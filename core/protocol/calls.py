@@ -27,6 +27,8 @@ _HEADER = struct.Struct("!BQII")
 # verdict, the number of replies
 REPLY_HEADER = struct.Struct("!BI")
 LENGTH_BYTES = 4
+# A WATCH token starts with so many bytes that change when its shim or store restarts, or its buckets change.
+ORIGIN_BYTES = 8
 
 Words = Sequence[bytes]
 

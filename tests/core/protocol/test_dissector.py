@@ -170,7 +170,7 @@ def test_malformed_datagrams_are_flagged(tmp_path):
 
 def test_a_resent_write_shows_its_age(tmp_path):
     (frame,) = dissected(tmp_path, [wire.as_resend(patched(GET, 1, Op.SET), 61.5)])
-    assert frame["messages"] == [] and raw(frame, "age") == bytes([62])
+    assert frame["messages"] == [] and frame["age"] == "62"
 
 
 def test_unknown_codes_are_warned_of(tmp_path):
