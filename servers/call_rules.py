@@ -7,7 +7,7 @@ from collections.abc import Callable, Set
 from distcache.core.protocol import calls, resp_frames, wire
 from distcache.core.protocol.calls import Call, Flag, Verdict, Words
 from distcache.core.protocol.command_specs import Handling, option
-from distcache.core.protocol.command_table import spec_of
+from distcache.core.protocol.command_table import is_script, spec_of
 from distcache.core.protocol.keys import hash_tag
 from distcache.servers.stores.base import Scope
 
@@ -37,7 +37,9 @@ def validation_error(call: Call, op: int) -> str | None:
     """Return why no shim accepts this call, or None."""
     if op != call.op:
         return f"operation {op} cannot carry these commands"
-    is_alone = len(call.commands) == 1 and Flag.TRANSACTION not in call.flags and not call.watched
+    is_alone = len(call.commands) == 1 and not (call.flags & (Flag.TRANSACTION | Flag.CHECK) or call.watched)
+    if Flag.EACH_SERVER in call.flags and not (is_alone and is_script(call.commands[0])):
+        return "only a script, by itself, can be run on each server"
     for words in call.commands:
         if not _is_on_keys(words) and not (is_alone and _may_stand_alone(words)):
             return f"a call cannot carry the command {words[0][:64]!r} in this form; is the shim up to date?"
@@ -64,12 +66,10 @@ def _may_stand_alone(words: Words) -> bool:
 
 def has_foreign_pattern(call: Call, scope: Scope) -> bool:
     """Return whether a SORT would read keys that may lie on another server."""
-    for words in call.commands if scope is not Scope.ALL else ():
-        if (spec := spec_of(words)) is not None and spec.patterns is not None:
-            for position in spec.patterns.positions(words):
-                tag = hash_tag(words[position].partition(b"*")[0])
-                if scope is not Scope.TAGS or not tag or tag != hash_tag(words[1]):
-                    return True
+    for key, pattern in call.patterns() if scope is not Scope.ALL else ():
+        tag = hash_tag(pattern.partition(b"*")[0])
+        if scope is not Scope.TAGS or not tag or tag != hash_tag(key):
+            return True
     return False
 
 

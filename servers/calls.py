@@ -3,7 +3,7 @@
 A call on one key goes through coherence as any request does. One on several keys must be seen to happen at
 one moment, which copies that change one after another would spoil. So its cached keys are suspended: their
 copies are invalidated before the call goes to the store, and filled again once it is answered. A script is
-treated in the same way, since it may turn out to have written further keys.
+treated in the same way. It may turn out to have used further keys, which are suspended afterwards.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers import call_rules
 from distcache.servers.coherence.base import SILENT_SWITCH, Coherence
 from distcache.servers.coherence.store_first import STUCK_SECONDS
-from distcache.servers.responder import Responder
+from distcache.servers.responder import Barrier, Responder
 from distcache.servers.stores import records
 from distcache.servers.stores.base import (
     CallRequest,
@@ -54,13 +54,15 @@ class _Suspension:
     suspended: list[bytes] = field(default_factory=list)
     # It is set if the call has been carried out, and only its reply waits.
     result: StoreResult | None = None
+    # It is set if the call has written cached keys that it had not declared.
+    barrier: Barrier | None = None
 
     def is_ready(self, now: float) -> bool:
         """Suspend the keys that need it by now, and return whether all their copies are invalid."""
         directory = self.coherence.directory
         for digest in sorted((self.keys.keys() & directory.keys()).difference(self.suspended)):
             key, is_written = self.keys[digest]
-            if is_written or directory[digest].is_behind_store:
+            if is_written or digest in self.coherence.behind_store:
                 self.suspended.append(digest)
                 self.coherence.suspend(directory[digest], key, now)
         return all(directory[digest].is_invalid for digest in self.suspended if digest in directory)
@@ -83,6 +85,9 @@ class Calls:
         self._wall = wall
         # The suspensions whose calls are at the store, by the request's `id`.
         self._sent: dict[int, _Suspension] = {}
+        # The `id` of each call at the store that may report undeclared writes.
+        self._unreported: set[int] = set()
+        self._is_watch_waiting = False
         self._origins = itertools.count()
         self._watching = (shim.ownership.served, 0)
         self._watches = self._new_watches()
@@ -132,11 +137,12 @@ class Calls:
         request, directory = work.request, work.coherence.directory
         if not self._may_proceed(work, now):
             return
-        if len(work.keys) == 1 and not request.has_script and (cached := directory.get(*work.keys)):
+        is_plain = len(work.keys) == 1 and not request.has_script and not request.call.watched
+        if is_plain and (cached := directory.get(*work.keys)):
             if cached.key is None:
                 work.coherence.learn_key(cached, work.keys[cached.digest][0])
             work.coherence.submit(cached, request, now)
-        elif work.is_ready(now):
+        elif work.is_ready(now) and self._has_turn(request):
             self._send(work)
         elif sum(1 + (len(each.request.value) >> 14) for each in self.waiting) >= MAX_WAITING:
             self._shim.out.counters["shed_requests"] += 1
@@ -157,7 +163,7 @@ class Calls:
             self._refuse(work, f"{shim.name}: keys are moving between servers")
         elif (
             shim.purges.pending
-            and any(map(shim.purges.hold_back_reads, work.keys))
+            and (request.may_read_undeclared or any(map(shim.purges.hold_back_reads, work.keys)))
             and shim.write_problem(now)
         ):
             self._refuse(work, f"{shim.name}: {shim.write_problem(now)}")
@@ -166,6 +172,16 @@ class Calls:
         else:
             return True
         return False
+
+    def _has_turn(self, request: CallRequest) -> bool:
+        """Keep a watched call back until it is known what the scripts before it have written.
+
+        Further scripts wait behind it, or it might never go.
+        """
+        if request.call.watched and self._unreported:
+            self._is_watch_waiting = True
+            return False
+        return not (self._is_watch_waiting and request.may_write_undeclared)
 
     def _scope(self, call: Call) -> Scope:
         shim = self._shim
@@ -183,6 +199,8 @@ class Calls:
     def _send(self, work: _Suspension) -> None:
         if work.suspended:
             self._sent[id(work.request)] = work
+        if work.request.may_write_undeclared:
+            self._unreported.add(id(work.request))
         self._shim.out.commands.append(work.request)
 
     def _decline(self, work: _Suspension, reply: bytes, now: float) -> None:
@@ -196,11 +214,16 @@ class Calls:
 
     def _refuse(self, work: _Suspension, reason: str) -> None:
         work.end()
-        self._responder.refuse(work.request, Status.RETRY if work.result is None else Status.UNKNOWN, reason)
+        if work.barrier is not None:
+            self._responder.abandon_barrier(work.barrier, reason)
+        if work.result is None:
+            self._responder.refuse(work.request, Status.RETRY, reason)
+        else:
+            self._responder.give_up(work.request, reason)
 
     def advance(self, now: float) -> None:
         """Go on with the calls whose invalidations have ended, and give up on those that are stuck."""
-        waiting, self.waiting = self.waiting, []
+        waiting, self.waiting, self._is_watch_waiting = self.waiting, [], False
         for work in waiting:
             if work.coherence is not self._shim.coherence:
                 self._refuse(work, "the switches are being emptied")
@@ -211,9 +234,14 @@ class Calls:
                     self.waiting.append(work)
             elif work.result is not None:
                 work.end()
+                if work.barrier is not None:
+                    self._responder.lift_barrier(work.barrier, now)
                 self._shim.answer(work.request, work.result, now)
             elif self._may_proceed(work, now):
-                self._send(work)
+                if self._has_turn(work.request):
+                    self._send(work)
+                else:
+                    self.waiting.append(work)
 
     # On the way to the store and back.
 
@@ -245,12 +273,34 @@ class Calls:
             result = StoreResult(
                 Status.OK, page if is_same and served == shim.ownership.owned else _ELSEWHERE
             )
-        if isinstance(result, DetailedResult) and result.written:
-            self._watches.note_written(result.written)
-            shim.out.written += result.written
-            keys = {shim.digest_of(key): (key, True) for key in result.written}
-            self.waiting.append(_Suspension(request, keys, shim.coherence, now, result=result))
+        self._unreported.discard(id(request))
+        written = result.written if isinstance(result, DetailedResult) else ()
+        self._watches.note_written(written)
+        shim.out.written += written
+        if keys := self._undeclared_copies(request, written):
+            self._answer_once_invalid(_Suspension(request, keys, shim.coherence, now, result=result), now)
         else:
             shim.answer(request, result, now)
         if work is not None:
             work.end()
+
+    def _undeclared_copies(
+        self, request: CallRequest, written: Iterable[bytes]
+    ) -> dict[bytes, tuple[bytes, bool]]:
+        """Return the cached keys that a call has written undeclared, or may have read ahead of a copy."""
+        coherence, digest_of = self._shim.coherence, self._shim.digest_of
+        read = coherence.behind_store if coherence.behind_store and request.may_read_undeclared else set()
+        if read and request.scope is Scope.TAGS:
+            declared = itertools.chain(*request.call.read_and_written())
+            buckets = {server_bucket(digest_of(key)) for key in declared}
+            read = {digest for digest in read if server_bucket(digest) in buckets}
+        keys = {digest: (coherence.directory[digest].key or b"", False) for digest in read}
+        keys |= {digest_of(key): (key, True) for key in written}
+        return {digest: keys[digest] for digest in keys if digest in coherence.directory}
+
+    def _answer_once_invalid(self, work: _Suspension, now: float) -> None:
+        # The keys are suspended at once, since the store's next results may show what the call has written.
+        written = {digest for digest, (_, is_written) in work.keys.items() if is_written}
+        if not work.is_ready(now) and written:
+            work.barrier = self._responder.raise_barrier(written)
+        self.waiting.append(work)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, field
+
 from distcache.core.protocol import fragments, wire
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers.outbox import Outbox
@@ -12,6 +15,18 @@ from distcache.servers.stores.base import StoreResult
 _COMMAND = int(Op.COMMAND)
 
 
+@dataclass(eq=False)
+class Barrier:
+    """Holds back the replies that could show a write which the shim has learned of only after the store."""
+
+    digests: Set[bytes]
+    replies: list[tuple[Packet, StoreResult]] = field(default_factory=list)
+
+    def covers(self, request: Packet) -> bool:
+        """Return whether the request may have read one of the keys. A call may have read any."""
+        return request.digest in self.digests or request.op in (Op.CALL, Op.READ_CALL)
+
+
 class Responder:
     """Answers each accepted request once. Requests are known by their client and sequence."""
 
@@ -20,6 +35,8 @@ class Responder:
         self.awaited: set[tuple[int, int]] = set()
         # Those whose replies are withheld, each with its result once that has come.
         self.withheld: dict[tuple[int, int], StoreResult | None] = {}
+        # The oldest is first.
+        self._barriers: list[Barrier] = []
         self._out = out
         self._reassembly = reassembly
 
@@ -29,10 +46,14 @@ class Responder:
         status, value, _ = result
         if identity in self.withheld:
             self.withheld[identity] = StoreResult(status, value)
+        elif not self._barriers or not _is_held(self._barriers, request, result):
+            self._send(request, status, value, now)
+
+    def _send(self, request: Packet, status: Status, value: bytes, now: float) -> None:
+        try:
+            self.awaited.remove((request.client, request.sequence))
+        except KeyError:
             return
-        if identity not in self.awaited:
-            return
-        self.awaited.remove(identity)
         if len(value) <= wire.MAX_PAYLOAD:
             self._out.datagrams.append(wire.reply(request, status, value))
         elif len(value) <= fragments.MAX_LENGTH:
@@ -53,6 +74,27 @@ class Responder:
         if (result := self.withheld.pop((request.client, request.sequence), None)) is not None:
             self.respond(request, result, now)
 
+    def raise_barrier(self, digests: Set[bytes]) -> Barrier:
+        self._barriers.append(Barrier(digests))
+        return self._barriers[-1]
+
+    def lift_barrier(self, barrier: Barrier, now: float) -> None:
+        """Send its replies. They do not wait for newer barriers, whose writes they cannot show."""
+        older = self._barriers[: self._barriers.index(barrier)]
+        self._barriers.remove(barrier)
+        for request, result in barrier.replies:
+            if not _is_held(older, request, result):
+                self._send(request, result.status, result.value, now)
+
+    def abandon_barrier(self, barrier: Barrier, reason: str) -> None:
+        self._barriers.remove(barrier)
+        for request, _ in barrier.replies:
+            self.give_up(request, reason)
+
+    def give_up(self, request: Packet, reason: str) -> None:
+        """Refuse a request that has gone to the store."""
+        self.refuse(request, Status.RETRY if request.op in wire.READ_OPS else Status.UNKNOWN, reason)
+
     def refuse(self, request: Packet, status: Status, reason: str) -> None:
         """Refuse an accepted request. If its result has yet to come, that is dropped."""
         identity = request.client, request.sequence
@@ -62,3 +104,12 @@ class Responder:
             # The store has not carried it out, which is more than the caller knows.
             status, reason = result.status, result.value.decode(errors="replace")
         self._out.refuse(request, status, reason)
+
+
+def _is_held(barriers: Sequence[Barrier], request: Packet, result: StoreResult) -> bool:
+    """Leave the reply with the newest barrier that covers it. Return whether there is one."""
+    for barrier in reversed(barriers):
+        if barrier.covers(request):
+            barrier.replies.append((request, result))
+            return True
+    return False

@@ -17,7 +17,7 @@ from distcache.clients.operations import Results
 from distcache.clients.relay import Relay
 from distcache.clients.requests import Request
 from distcache.core.address import Address
-from distcache.core.errors import DistCacheError, InvalidRequestError, UnavailableError
+from distcache.core.errors import DistCacheError, InvalidRequestError, OutcomeUnknownError, UnavailableError
 from distcache.core.protocol import calls, probes
 from distcache.core.protocol.calls import Call
 from distcache.core.protocol.keys import server_bucket
@@ -146,15 +146,13 @@ class Caller:
 
 
 async def concurrently(works: Sequence[Awaitable[T]]) -> list[T]:
-    """Return the results. Let all of the work end before the first error is raised."""
+    """Return the results. Let all of the work end before raising, and prefer an unknown outcome."""
     if len(works) == 1:
         return [await works[0]]
-    results = []
-    for ending in await asyncio.gather(*works, return_exceptions=True):
-        if isinstance(ending, BaseException):
-            raise ending
-        results.append(ending)
-    return results
+    endings = await asyncio.gather(*works, return_exceptions=True)
+    if errors := [ending for ending in endings if isinstance(ending, BaseException)]:
+        raise next((error for error in errors if isinstance(error, OutcomeUnknownError)), errors[0])
+    return [ending for ending in endings if not isinstance(ending, BaseException)]
 
 
 @contextmanager

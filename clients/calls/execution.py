@@ -55,8 +55,14 @@ class _Piece:
     """A command, or one server's share of it."""
 
     command: StoredCommand
-    # The call's reply, in which this piece's is the next once those before it have been read.
     outcome: CallReply | DistCacheError | None = None
+    # Its place among the commands of its call.
+    place: int = 0
+
+    async def reply(self) -> CallReply:
+        """Return the call's reply, in which this piece's is the next."""
+        assert isinstance(self.outcome, CallReply)
+        return await self.outcome.skip_to(self.place)
 
 
 class Execution:
@@ -84,8 +90,8 @@ class Execution:
             if (
                 reply := await _checked(await caller.call(keys[0] if keys else caller.any_key(), call))
             ) is not None:
-                for (piece,) in self._pieces:
-                    piece.outcome = reply
+                for place, (piece,) in enumerate(self._pieces):
+                    piece.outcome, piece.place = reply, place
                 return
 
     async def run(self, checks_first: bool) -> None:
@@ -168,29 +174,26 @@ class Execution:
             outcome = await _checked(await self._caller.call(_key_of(self._caller, commands), call))
         except DistCacheError as error:
             outcome = error
-        for piece in share:
-            piece.outcome = outcome
+        for place, piece in enumerate(share):
+            piece.outcome, piece.place = outcome, place
 
     async def reply(self, index: int) -> AsyncIterator[bytes]:
         """Yield a command's reply in chunks. Raise before the first if its server has failed."""
         command, pieces = self._commands[index], self._pieces[index]
         if failed := [piece for piece in pieces if not isinstance(piece.outcome, CallReply)]:
-            for piece in pieces:
-                await _discard(piece.outcome)
             raise _failure(command, failed, len(pieces))
-        replies = [piece.outcome for piece in pieces if isinstance(piece.outcome, CallReply)]
-        if len(replies) == 1:
-            async for chunk in _chunks(self._caller, command, replies[0]):
+        if len(pieces) == 1:
+            async for chunk in _chunks(self._caller, command, await pieces[0].reply()):
                 yield chunk
         elif command.has_value_for_each_key:
-            yield b"*%d\r\n" % len(replies)
-            for reply in replies:
+            yield b"*%d\r\n" % len(pieces)
+            for piece in pieces:
                 header = b"*1\r\n"
-                async for chunk in reply.chunks():
+                async for chunk in (await piece.reply()).chunks():
                     yield chunk.removeprefix(header)
                     header = b""
         else:
-            yield merged([await reply.next() for reply in replies])
+            yield merged([await (await piece.reply()).next() for piece in pieces])
 
     async def replies(self) -> list[bytes]:
         """Return all replies as a whole, or raise the first failure."""
@@ -243,18 +246,11 @@ async def _chunks(caller: Caller, command: StoredCommand, reply: CallReply) -> A
             whole = command.for_client(await reply.next())
         yield whole
     elif command.names_stored_keys:
-        await _discard(reply)
         text = f"the command was run, but in this database its reply may have only {MAX_WHOLE_BYTES} bytes"
         raise StoreError(f"{text}; give it a COUNT")
     else:
         async for chunk in reply.chunks():
             yield chunk
-
-
-async def _discard(outcome: object) -> None:
-    if isinstance(outcome, CallReply):
-        async for _ in outcome.chunks():
-            pass
 
 
 def _failure(command: StoredCommand, failed: list[_Piece], count: int) -> DistCacheError:

@@ -140,16 +140,20 @@ async def on_each_server(caller: Caller, words: Words, flags: Flag) -> list[byte
     async def run(server: ServerView) -> None:
         reply = await caller.call(server.key, Call([words], flags, fingerprint=server.fingerprint))
         if reply.verdict is Verdict.ELSEWHERE:
-            raise _MovedError
+            return
         if reply.lengths[0] > MAX_WHOLE_BYTES:
             raise StoreError(f"the command was run, but its reply has more than {MAX_WHOLE_BYTES} bytes")
         async with caller.gathering if reply.lengths[0] > CHUNK_BYTES else nullcontext():
             replies[server.name] = await reply.next()
 
+    async def run_on_rest(servers: list[ServerView]) -> None:
+        # A server that fails may have run the command, so its error ends the work.
+        await concurrently([run(server) for server in servers if server.name not in replies])
+        if any(server.name not in replies for server in servers):
+            raise _MovedError
+
     try:
-        await _settled(
-            caller, lambda servers: concurrently([run(s) for s in servers if s.name not in replies])
-        )
+        await _settled(caller, run_on_rest)
     except DistCacheError as error:
         if not replies:
             raise

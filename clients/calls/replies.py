@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from distcache.clients.exchange import FRAGMENT_WINDOW
-from distcache.core.errors import DistCacheError
+from distcache.core.errors import DistCacheError, OutcomeUnknownError
 from distcache.core.protocol import calls, fragments
 from distcache.core.protocol.calls import Verdict
 from distcache.core.protocol.fragments import Label
@@ -19,7 +19,7 @@ CHUNK_BYTES = 64 << 10
 Download = Callable[[list[bytes]], Awaitable[list[bytes | None]]]
 
 
-class ReplyLostError(DistCacheError):
+class ReplyLostError(OutcomeUnknownError):
     """The commands were run, but their reply could not be fetched."""
 
 
@@ -34,6 +34,9 @@ class CallReply:
         self._label = Label(0, b"")
         self._fetched = 0
         self._buffer = bytearray()
+        self._count = 0
+        # Once a download has failed, the buffer is out of step with the lengths.
+        self._loss = ""
         if value.startswith(calls.LONG_REPLY):
             self._label = fragments.unpack(value[1:], 2 * calls.MAX_REPLY_BYTES)[0]
         else:
@@ -44,8 +47,15 @@ class CallReply:
         verdict, count = calls.REPLY_HEADER.unpack(await self._read(calls.REPLY_HEADER.size))
         if verdict > max(Verdict) or count > calls.MAX_WORDS:
             raise MalformedError("the reply to a call has no known form")
-        self.verdict = Verdict(verdict)
+        self.verdict, self._count = Verdict(verdict), count
         self.lengths += struct.unpack(f"!{count}I", await self._read(calls.LENGTH_BYTES * count))
+        return self
+
+    async def skip_to(self, place: int) -> CallReply:
+        """Drop what is unread before the reply of that number."""
+        while self._count - len(self.lengths) < place:
+            async for _ in self.chunks():
+                pass
         return self
 
     async def next(self) -> bytes:
@@ -62,8 +72,10 @@ class CallReply:
             yield await self._read(min(CHUNK_BYTES, length - start))
 
     async def _read(self, length: int) -> bytes:
-        while len(self._buffer) < length:
+        while len(self._buffer) < length and not self._loss:
             await self._fetch()
+        if self._loss:
+            raise ReplyLostError(f"the command was run, but {self._loss}")
         data = bytes(memoryview(self._buffer)[:length])
         del self._buffer[:length]
         return data
@@ -75,8 +87,9 @@ class CallReply:
         try:
             fetched = await self._download([self._label.pack(index) for index in indices])
         except DistCacheError as error:
-            raise ReplyLostError(f"the command was run, but its reply was lost: {error}") from None
+            self._loss = f"its reply was lost: {error}"
+            return
         if not all(fetched):
-            raise ReplyLostError("the command was run, but the shim no longer has its reply")
+            self._loss = "the shim no longer has its reply"
         self._buffer += b"".join(filter(None, fetched))
         self._fetched = indices.stop

@@ -58,6 +58,8 @@ class Interpreter:
         # The token of each watched key, by its stored name.
         self._watched: dict[bytes, bytes] = {}
         self._watched_size = 0
+        # A refused WATCH must not leave its transaction unguarded.
+        self._is_watch_refused = False
 
     @property
     def size(self) -> int:
@@ -66,7 +68,8 @@ class Interpreter:
 
     def forget(self) -> None:
         """End the transaction, if there is one, and watch no key."""
-        self.transaction, self._watched, self._watched_size = None, {}, 0
+        self.transaction = None
+        self._unwatch()
 
     def refuse(self, error: bytes) -> bytes:
         """Return the error for a command that is not accepted, which also spoils its transaction."""
@@ -110,7 +113,7 @@ class Interpreter:
             return f"{name} is not supported: {spec.refusal}"
         if not spec.accepts(len(words)):
             return arity_error(words[0].lower())
-        if spec.service is Handling.ADMIN and not self._options.admin:
+        if spec.service is Handling.ADMIN and not self._options.admin and not _is_function_kill(words):
             return f"this form of {name} goes to the stores only through a proxy that runs with --admin"
         if self.transaction is None and blocking.timeout_of(words, spec) == math.inf:
             return f"{name} cannot block without end, since the proxy polls for it; give it a timeout"
@@ -126,7 +129,7 @@ class Interpreter:
             scripts.add(words[1])
         if name == b"script":
             return self._script(words)
-        if name == b"function" and [*map(option, words[1:])] == [b"kill"]:
+        if _is_function_kill(words):
             return ClusterWide(partial(every_server.kill, caller, name))
         if name == b"unwatch":
             return Local(self._unwatch)
@@ -255,6 +258,8 @@ class Interpreter:
             return resp.error("WATCH inside MULTI is not allowed") if transaction else self._watch(words)
         if transaction is None and name in (b"exec", b"discard"):
             return resp.error(f"{name.upper().decode()} without MULTI")
+        if transaction:
+            transaction.is_aborted = self._is_watch_refused
         self.forget()
         if transaction and name == b"exec":
             is_strict = self._options.atomic_transactions
@@ -274,10 +279,14 @@ class Interpreter:
         return transaction.queue(command, words)
 
     async def _watch(self, words: list[bytes]) -> AsyncIterator[bytes]:
-        stored = commands.prepare(words, self._session.database).keys
-        keys = [key for key in dict.fromkeys(stored) if key not in self._watched]
-        if len(self._watched) + len(keys) > transactions.MAX_WATCHED:
-            raise InvalidRequestError(f"a connection can watch at most {transactions.MAX_WATCHED} keys")
+        try:
+            stored = commands.prepare(words, self._session.database).keys
+            keys = [key for key in dict.fromkeys(stored) if key not in self._watched]
+            if len(self._watched) + len(keys) > transactions.MAX_WATCHED:
+                raise InvalidRequestError(f"a connection can watch at most {transactions.MAX_WATCHED} keys")
+        except DistCacheError:
+            self._is_watch_refused = True
+            raise
         # A client may not wait for this reply. If the WATCH fails, its keys then count as changed.
         self._watched |= dict.fromkeys(keys, b"")
         self._watched_size += 3 * resp.size_of(keys)
@@ -286,5 +295,9 @@ class Interpreter:
         yield resp.OK
 
     def _unwatch(self) -> bytes:
-        self._watched, self._watched_size = {}, 0
+        self._watched, self._watched_size, self._is_watch_refused = {}, 0, False
         return resp.OK
+
+
+def _is_function_kill(words: list[bytes]) -> bool:
+    return len(words) == 2 and words[0].lower() == b"function" and option(words[1]) == b"kill"

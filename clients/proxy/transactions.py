@@ -49,6 +49,8 @@ class Transaction:
     has_failed: bool = False
     # Why a server could not be asked about a command. Redis has no such cause, so EXEC names it.
     trouble: str = ""
+    # Whether EXEC is to act as if a watched key had changed.
+    is_aborted: bool = False
 
     def queue(self, step: Step, words: list[bytes]) -> bytes:
         if (
@@ -98,6 +100,8 @@ async def execute(
         return
     flags = Flag.TRANSACTION | (Flag.RESP3 if protocol == 3 else Flag.NONE)
     try:
+        if transaction.is_aborted:
+            raise AbortedError
         if watched or must_be_atomic:
             outcomes = await _run_atomically(caller, transaction.steps, flags, [*watched.items()])
         else:

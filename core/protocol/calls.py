@@ -96,6 +96,15 @@ class Call(NamedTuple):
                     )
         return ([*read, *written], []) if Flag.CHECK in self.flags else (read, written)
 
+    def patterns(self) -> list[tuple[bytes, bytes]]:
+        """Return each pattern by which a SORT reads further keys, after the key that it sorts."""
+        return [
+            (words[1], words[position])
+            for words in self.commands
+            if (spec := spec_of(words)) is not None and spec.patterns is not None
+            for position in spec.patterns.positions(words)
+        ]
+
 
 def unpack(value: bytes) -> Call:
     """Decode the value of a request, or raise MalformedError."""

@@ -86,9 +86,10 @@ class KeySpec(NamedTuple):
             count = b"".join(words[first - 1 : first])[:9]
             last = first - 1 + self.step * (int(count) if count.isdigit() else 0)
         elif self.search is Search.STREAMS:
-            first = 1 + next(
-                (at for at in range(first, len(words)) if _starts_streams(words, at)), len(words)
-            )
+            while first < len(words) and (name := option(words[first])) != b"streams":
+                # A group or a consumer may be named like an option.
+                first += 3 if name == b"group" else 1
+            first += 1
             last = first - 1 + (len(words) - first) // 2
         elif self.search is not Search.RANGE:
             return self._after_options(words)
@@ -102,13 +103,6 @@ class KeySpec(NamedTuple):
                 found.append(at + 1)
             at += 1 + any(name in names for names in _OPTIONS_OF.values())
         return found
-
-
-def _starts_streams(words: Sequence[bytes], at: int) -> bool:
-    """Return whether this word is the option STREAMS, and not the name of a group or a consumer."""
-    return option(words[at]) == b"streams" and (
-        option(words[0]) != b"xreadgroup" or b"group" not in map(option, words[max(1, at - 2) : at])
-    )
 
 
 @dataclass(frozen=True)

@@ -193,3 +193,8 @@ def spec_of(words: Sequence[bytes]) -> CommandSpec | None:
 
 def served_by(service: Handling) -> dict[bytes, CommandSpec]:
     return {name: spec for name, spec in TABLE.items() if spec.service is service}
+
+
+def is_script(words: Sequence[bytes]) -> bool:
+    """Return whether the command's word 1 is a script."""
+    return (spec := spec_of(words)) is not None and spec.is_script

@@ -42,6 +42,8 @@ class Coherence(Directory[Key]):
         self.wake_at = math.inf
         # By digest. They go to the store behind the outbox's commands, so a burst of writes needs only one.
         self.unsent_fills: dict[bytes, Fill] = {}
+        # The digests of the keys whose store may have a write that a copy lacks.
+        self.behind_store: set[bytes] = set()
         self._responder = responder
         self._wall = wall
         self._timers = Timers()

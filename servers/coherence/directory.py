@@ -48,11 +48,6 @@ class CachedKey(ABC):
         """Whether no copy answers reads, and none will before another fill."""
 
     @property
-    def is_behind_store(self) -> bool:
-        """Whether the store may have a write that a copy lacks."""
-        return False
-
-    @property
     def has_versions_left(self) -> bool:
         """Whether it can be updated again. The last version is kept for an invalidation."""
         return self.version + 1 < wire.MAX_VERSION

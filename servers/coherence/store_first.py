@@ -39,12 +39,16 @@ class StoreFirst(Coherence[StoreFirstKey]):
 
     def _write(self, cached: StoreFirstKey, write: Packet) -> None:
         if self._admit(write):
-            group = self._open_group(cached)
-            group.has_writes = True
-            self._send_withheld(group, write)
+            self._send_withheld(self._group_for_write(cached), write)
 
     def note_change(self, cached: StoreFirstKey, now: float) -> None:
-        self._open_group(cached).has_writes = True
+        self._group_for_write(cached)
+
+    def _group_for_write(self, cached: StoreFirstKey) -> Group:
+        group = self._open_group(cached)
+        group.has_writes = True
+        self.behind_store.add(cached.digest)
+        return group
 
     def _read_store(self, cached: StoreFirstKey, read: Packet) -> None:
         """Send a read to the store. It may see a write that has not taken effect, and then waits for that."""
@@ -108,6 +112,8 @@ class StoreFirst(Coherence[StoreFirstKey]):
         group, change = cached.current, cached.replacement
         assert group is not None and change is not None
         cached.current, cached.next, cached.replacement = cached.next, None, None
+        if cached.last_written is None:
+            self.behind_store.discard(cached.digest)
         lifetime = change.result.lifetime
         has_expired = lifetime is not None and now >= cached.fill_sent_at + lifetime / 1000
         if cached.current is not None and cached.holders:
@@ -157,21 +163,21 @@ class StoreFirst(Coherence[StoreFirstKey]):
         super()._holder_removed(cached, holder, now)
         if not cached.holders:
             groups, cached.current, cached.next = cached.groups, None, None
+            self.behind_store.discard(cached.digest)
             for group in groups:
                 self._release(cached, group, None, now)
 
     def abandon(self, reason: str) -> set[bytes]:
         for cached in self.directory.values():
             self._refuse_all(cached, reason)
-        return {digest for digest, cached in self.directory.items() if cached.last_written is not None}
+        return self.behind_store
 
     def _refuse_all(self, cached: StoreFirstKey, reason: str) -> None:
         """Refuse the requests that wait. The writes are in the store, and still take effect at the commit."""
         for group in cached.groups:
             for request in group.withheld + group.coalesced_reads:
                 self._waiting -= weight_of(request)
-                status = Status.RETRY if request.op in wire.READ_OPS else Status.UNKNOWN
-                self._responder.refuse(request, status, reason)
+                self._responder.give_up(request, reason)
             group.withheld, group.coalesced_reads = [], []
 
 

@@ -75,10 +75,6 @@ class StoreFirstKey(CachedKey):
         return not self.live and (self.replacement is None or not self.replacement.takers)
 
     @property
-    def is_behind_store(self) -> bool:
-        return self.last_written is not None
-
-    @property
     def groups(self) -> list[Group]:
         return [group for group in (self.current, self.next) if group is not None]
 

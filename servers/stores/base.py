@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from distcache.core.errors import Refusal, StoreKind
 from distcache.core.protocol import refusals, write_batches
 from distcache.core.protocol.calls import Call
-from distcache.core.protocol.command_table import spec_of
+from distcache.core.protocol.command_table import is_script
 from distcache.core.protocol.messages import Batch, Item
 from distcache.core.protocol.wire import Op, Packet, Status
 
@@ -68,7 +68,15 @@ class CallRequest(Packet):
 
     @functools.cached_property
     def has_script(self) -> bool:
-        return any(spec is not None and spec.is_script for spec in map(spec_of, self.call.commands))
+        return any(map(is_script, self.call.commands))
+
+    @property
+    def may_read_undeclared(self) -> bool:
+        return self.scope is not Scope.DECLARED and (self.has_script or bool(self.call.patterns()))
+
+    @property
+    def may_write_undeclared(self) -> bool:
+        return self.scope is not Scope.DECLARED and self.has_script and self.op == Op.CALL
 
     @property
     def runs_lua(self) -> bool:

@@ -15,7 +15,7 @@ import hiredis
 from distcache.core.errors import Refusal, StoreKind
 from distcache.core.protocol import calls, resp_frames, wire
 from distcache.core.protocol.calls import Flag, Verdict, Words
-from distcache.core.protocol.command_table import spec_of
+from distcache.core.protocol.command_table import is_script, spec_of
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers.stores import records, redis_scripts
 from distcache.servers.stores.base import CallRequest, DetailedResult, StoreResult
@@ -67,7 +67,9 @@ class RedisCalls:
         takes_written = is_write and request.has_script
         commands = [_in_store(request, words) for words in call.commands] + [_TAKE_WRITTEN] * takes_written
         queued = None
-        if is_guarded or call.flags & (Flag.TRANSACTION | Flag.CHECK) or any(map(_blocks, call.commands)):
+        # Even a call without commands needs a reply from Redis, which keeps the results in order.
+        is_plain = commands and not is_guarded and not call.flags & (Flag.TRANSACTION | Flag.CHECK)
+        if not is_plain or any(map(_blocks, call.commands)):
             queued = len(commands)
             commands = [(b"MULTI",), *commands, (b"DISCARD" if Flag.CHECK in call.flags else b"EXEC",)]
         commands = [*greeting, *(_guard(request) if is_guarded else ()), *commands]
@@ -130,10 +132,6 @@ def _blocks(words: Words) -> bool:
     return (spec := spec_of(words)) is not None and spec.blocks
 
 
-def _is_script(words: Words) -> bool:
-    return (spec := spec_of(words)) is not None and spec.is_script
-
-
 def _guard(request: CallRequest) -> list[tuple[Any, ...]]:
     watched = request.call.watched
     keys = [records.of_client(request.client), records.GUARD, *(key for key, _ in watched)]
@@ -143,7 +141,7 @@ def _guard(request: CallRequest) -> list[tuple[Any, ...]]:
 
 def _in_store(request: CallRequest, words: Words) -> tuple[Any, ...]:
     """Return a client's command as Redis gets it."""
-    if _is_script(words):
+    if is_script(words):
         prefix = wire.database_prefix(int(words[-1]))
         return words[0], redis_scripts.with_prelude(words[1]), *words[2:-1], prefix, request.scope.value
     if request.stamp:
@@ -176,7 +174,7 @@ def _done(sent: _Sent, replies: list[bytes]) -> StoreResult:
 
 def _with_own_digest(words: Words, reply: bytes) -> bytes:
     """Have a script's error name the script as the client knows it, without the prelude."""
-    if not reply.startswith(b"-") or not _is_script(words):
+    if not reply.startswith(b"-") or not is_script(words):
         return reply
     return reply.replace(
         redis_scripts.sha1(redis_scripts.with_prelude(words[1])), redis_scripts.sha1(words[1])

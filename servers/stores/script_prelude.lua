@@ -97,6 +97,9 @@ local redis = (function(real)
     for at = 1, math.max(1, select('#', ...)) do
       if type(words[at]) ~= 'string' and type(words[at]) ~= 'number' then
         return call(...)
+      elseif type(words[at]) == 'number' then
+        -- That is how Redis writes a number. Lua would keep only 14 digits of a key.
+        words[at] = string.format('%.17g', words[at])
       end
     end
     local name = string.lower(words[1])

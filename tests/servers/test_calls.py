@@ -54,6 +54,58 @@ def test_a_call_does_not_show_a_write_while_a_copy_lacks_it():
     assert replies(sent[1:]) == [(Verdict.DONE, [b"new", b""]), (Verdict.DONE, [b"1", b"new"])]
 
 
+def test_a_script_does_not_show_an_undeclared_key_while_a_copy_lacks_its_value():
+    rig = Rig()
+    rig.cache(b"a")
+    replacement = rig.request(Op.SET, b"a", b"new")
+    assert rig.call("eval_ro get:a 0 0") == []
+    sent = rig.acknowledge(*replacement)
+    assert replies(rig.acknowledge(*sent[1:]) + sent[1:]) == [(Verdict.DONE, [b"new"])]
+    assert not rig.shim.coherence.behind_store
+
+
+def test_a_script_waits_for_the_purge_after_a_restart_since_it_may_read_any_key():
+    assert "drop this server's keys" in refusal(Rig(purged=False).call("eval_ro get:a 0 0"))
+
+
+@each_protocol
+def test_a_read_behind_a_scripts_undeclared_write_waits_until_no_copy_has_the_old_value(config):
+    rig = Rig(config)
+    rig.cache(b"a")
+    rig.send_call("eval set:a:new 0 0")
+    rig.send(Op.GET, b"a")
+    rig.send_call("get a", "get b")
+    rig.send(Op.GET, b"other")
+    sent = rig.sent()
+    assert [wire.decode(each).sequence for each in sent if each[1] == Op.REPLY] == [rig.sequence]
+    answered = rig.acknowledge(*(each for each in sent if each[1] == Op.INVALIDATE))
+    assert [wire.decode(each).value.endswith(b"new") for each in answered if each[1] == Op.REPLY] == [
+        True
+    ] * 3
+
+
+@each_protocol
+def test_such_a_read_is_refused_if_a_switch_stays_silent(config):
+    rig = Rig(config)
+    rig.cache(b"a")
+    rig.send_call("eval set:a:new 0 0")
+    rig.request(Op.GET, b"a")
+    statuses = [wire.decode(each).status for each in rig.wait(2.5) if each[1] == Op.REPLY]
+    assert statuses == [Status.RETRY, Status.UNKNOWN]
+
+
+@pytest.mark.parametrize(("written", "verdict"), [("a", Verdict.ABORTED), ("b", Verdict.DONE)])
+def test_a_watched_call_learns_what_the_scripts_before_it_have_written(written, verdict):
+    rig = Rig()
+    ((_, [token]),) = replies(rig.call("watch a"))
+    rig.send_call(f"eval set:{written}:1 0 0")
+    rig.send_call("set c 1", watched=[(b"a", token)])
+    # A later script does not overtake it.
+    rig.send_call("eval set:a:2 0 0")
+    assert [each for each, _ in replies(rig.sent())] == [Verdict.DONE, verdict, Verdict.DONE]
+    assert (b"c" in rig.data) == (verdict is Verdict.DONE)
+
+
 def test_calls_that_need_no_invalidation_cause_none():
     rig = Rig()
     rig.cache(b"a")
@@ -109,6 +161,15 @@ def test_a_write_cannot_pass_for_a_read_nor_an_admin_command_hide_among_others()
     write, hidden = Call([[b"del", b"k"]]), Call([[b"get", b"k"], [b"config", b"set", b"dir", b"."]])
     assert refusal(Rig().request(Op.READ_CALL, b"k", write.pack()), Status.INVALID)
     assert refusal(Rig().request(hidden.op, b"k", hidden.pack()), Status.INVALID)
+
+
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [("scan 0", Flag.CHECK), ("watch k", Flag.CHECK), ("info", Flag.CHECK), ("del k", Flag.EACH_SERVER)],
+)
+def test_a_flag_is_refused_on_a_command_that_it_is_not_for(command, flags):
+    call = Call([command.encode().split()], flags)
+    assert refusal(Rig().request(call.op, b"k", call.pack()), Status.INVALID)
 
 
 @pytest.mark.parametrize("command", ["config get requirepass", "debug segfault", "function flush", "info"])

@@ -8,7 +8,7 @@ from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import DirectoryEntry
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers import shim
-from distcache.servers.stores.base import CallRequest, Fill, StoreResult
+from distcache.servers.stores.base import CallRequest, DetailedResult, Fill, StoreResult
 from support.clusters import configs, layout, serving
 
 CONFIG = configs(serving(layout(spines=2, servers="a")))["a"]
@@ -70,17 +70,26 @@ class Rig:
 
     def call(self, *commands):
         """Give the shim a call of SETs and GETs, such as "set k v", and return what it sends."""
-        call = Call([command.encode().split() for command in commands])
-        return self.request(call.op, call.commands[0][1], call.pack())
+        self.send_call(*commands)
+        return self.sent()
+
+    def send_call(self, *commands, watched=()):
+        """A script is named for what it does to an undeclared key, as in "eval set:k:v 0 0"."""
+        call = Call([command.encode().split() for command in commands], watched=watched)
+        self.send(call.op, call.commands[0][1], call.pack())
 
     def _take_commands(self):
         self.shim.calls.advance(self.now)
         return self.shim.take_commands(self.now)
 
     def _run(self, request):
-        self.data |= dict(words[1:] for words in request.call.commands if words[0] == b"set")
-        replies = [self.data.get(words[1], b"") for words in request.call.commands]
-        self.shim.stored(request, StoreResult(Status.OK, pack_reply(Verdict.DONE, replies)), self.now)
+        commands = request.call.commands
+        in_scripts = [words[1].split(b":") for words in commands if words[0].startswith(b"eval")]
+        self.data |= dict(words[1:] for words in in_scripts or commands if words[0] == b"set")
+        replies = [request.stamp or self.data.get(words[1], b"") for words in in_scripts or commands]
+        result = DetailedResult(Status.OK, request.declined or pack_reply(Verdict.DONE, replies))
+        result.written = [words[1] for words in in_scripts if words[0] == b"set"]
+        self.shim.stored(request, result, self.now)
 
     def cache(self, key, caches=(LEAF, SPINE), without_replace=(), width=128):
         self.request(Op.GET, key)

@@ -85,6 +85,17 @@ def test_a_script_that_lists_keys_runs_on_every_server(ask, tagged, database):
     assert ask("GET", "n") == resp.bulk(b"1")
 
 
+def test_a_number_as_a_key_has_all_its_digits(ask):
+    script = "redis.call('set', 1234567890123456, 0.1) return redis.call('get', 1234567890123456)"
+    ask("SET", "1234567890123456", "old")
+    assert ask("EVAL", script, 1, "1234567890123456") == resp.bulk(b"0.10000000000000001")
+
+
+def test_a_function_can_be_killed_without_admin(proxy):
+    with Raw(proxy) as ask:
+        assert ask("FUNCTION", "KILL").startswith(b"-NOTBUSY") and b"--admin" in ask("FUNCTION", "FLUSH")
+
+
 def test_functions_are_loaded_on_every_store(ask):
     library = (
         "#!lua name=counting\nredis.register_function('up', function(k) return redis.call('incr', k[1]) end)"

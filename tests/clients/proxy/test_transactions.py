@@ -175,3 +175,11 @@ def test_the_states_of_a_connection(ask):
     assert ask("SET", "{t}first", 1) == resp.OK and ask("MOVE", "{t}first", 1) == b":1\r\n"
     assert b"limit" in b"".join(ask.pipeline([("MULTI",), *[("SET", "k", "v" * (1 << 20))] * 17]))
     assert ask("EXEC").startswith(b"-EXECABORT") and ask("DBSIZE") == NONE_EXISTS
+
+
+@pytest.mark.parametrize("keys", [["k", "x" * 70_000], [f"k{n}" for n in range(4097)]], ids=["long", "many"])
+def test_a_refused_watch_aborts_the_next_transaction(ask, keys):
+    transaction = [("MULTI",), ("INCR", "k"), ("EXEC",)]
+    refused, *_, outcome = ask.pipeline([("WATCH", *keys), *transaction])
+    assert refused.startswith(b"-") and outcome == b"*-1\r\n"
+    assert ask.pipeline(transaction)[-1] == b"*1\r\n:1\r\n"

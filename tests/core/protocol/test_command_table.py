@@ -82,6 +82,8 @@ def test_keys_are_where_redis_finds_them(server):
     [
         "XREAD COUNT 1 STREAMS a b 0 0",
         "XREADGROUP GROUP streams streams NOACK STREAMS a >",
+        "XREADGROUP GROUP group c STREAMS a >",
+        "XREADGROUP GROUP g group STREAMS a >",
         "SORT a BY store GET store LIMIT 0 1",
         "SORT store by x* STORE b",
         "GEORADIUS a 1 1 1 km COUNT 1 STOREDIST b",

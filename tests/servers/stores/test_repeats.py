@@ -128,3 +128,12 @@ async def test_with_wait_for_replicas_a_write_is_acknowledged_only_once_a_replic
             while b"replicas" in (reply := await shim.request(*write, SEQUENCE))[1]:
                 pass
             assert reply[0] == Status.OK and reply[1].endswith(b":1\r\n") and store.get("n") == b"1"
+
+
+@pytest.mark.parametrize("flags", [Flag.NONE, Flag.CHECK])
+@in_loop
+async def test_a_call_without_commands_is_answered_and_leaves_the_results_in_order(flags):
+    async with shim_on(next(iter(stores.MAKES))) as (shim, store):
+        store.set("n", 5)
+        assert (await shim.request(Op.READ_CALL, b"n", Call([], flags).pack()))[0] == Status.OK
+        assert await shim.request(Op.GET, b"n") == (Status.OK, b"5")
