@@ -62,7 +62,10 @@ def new_lab(
 
     dataset = datasets.choose(folder / "data", layout)
     if dataset.name != "1" and not dataset.exists():
-        say(f"These servers start empty. What other servers stored stays in {dataset.parent}")
+        say(
+            "These servers start empty, since an earlier lab here had other servers or another `hash_tags`. "
+            f"Its keys stay in {dataset.parent}: start that lab to `distcache export` them."
+        )
     prefix = f"dc{secrets.token_hex(3)}" if options.netns else None
     lab = LabRecord(folder, layout, dataset.name, options.driver or "grpc", prefix, controllers, store)
     for server in layout.servers:

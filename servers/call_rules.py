@@ -37,11 +37,10 @@ def validation_error(call: Call, op: int) -> str | None:
     """Return why no shim accepts this call, or None."""
     if op != call.op:
         return f"operation {op} cannot carry these commands"
-    is_alone = len(call.commands) == 1 and not (call.flags & (Flag.TRANSACTION | Flag.CHECK) or call.watched)
-    if Flag.EACH_SERVER in call.flags and not (is_alone and is_script(call.commands[0])):
+    if Flag.EACH_SERVER in call.flags and not (call.is_one_command and is_script(call.commands[0])):
         return "only a script, by itself, can be run on each server"
     for words in call.commands:
-        if not _is_on_keys(words) and not (is_alone and _may_stand_alone(words)):
+        if not _is_on_keys(words) and not (call.is_one_command and _may_stand_alone(words)):
             return f"a call cannot carry the command {words[0][:64]!r} in this form; is the shim up to date?"
     read, written = call.read_and_written()
     return next(filter(None, (wire.validation_error(key, b"") for key in (*read, *written))), None)

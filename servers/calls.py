@@ -43,8 +43,8 @@ _ELSEWHERE, _ABORTED = calls.pack_reply(Verdict.ELSEWHERE), calls.pack_reply(Ver
 
 
 @dataclass
-class _Suspension:
-    """A call that needs the copies of some of its keys to be invalid."""
+class _Work:
+    """An accepted call, and the keys whose copies have to be invalid for it."""
 
     request: CallRequest
     # By digest: each key, and whether the call may write it.
@@ -57,7 +57,7 @@ class _Suspension:
     # It is set if the call has written cached keys that it had not declared.
     barrier: Barrier | None = None
 
-    def is_ready(self, now: float) -> bool:
+    def suspend_and_check(self, now: float) -> bool:
         """Suspend the keys that need it by now, and return whether all their copies are invalid."""
         directory = self.coherence.directory
         for digest in sorted((self.keys.keys() & directory.keys()).difference(self.suspended)):
@@ -79,17 +79,17 @@ class Calls:
         # Why the store cannot carry out calls, or nothing if it can.
         self.problem = ""
         self.allows_admin = False
-        self.waiting: list[_Suspension] = []
+        self.waiting: list[_Work] = []
         self._shim = shim
         self._responder = responder
         self._wall = wall
-        # The suspensions whose calls are at the store, by the request's `id`.
-        self._sent: dict[int, _Suspension] = {}
+        # The calls at the store that have suspended keys, by the request's `id`.
+        self._sent: dict[int, _Work] = {}
         # The `id` of each call at the store that may report undeclared writes.
         self._unreported: set[int] = set()
         self._is_watch_waiting = False
         self._origins = itertools.count()
-        self._watching = (shim.ownership.served, 0)
+        self._watch_epoch = (shim.ownership.served, 0)
         self._watches = self._new_watches()
         self._fingerprint = (frozenset[int](), 0)
 
@@ -117,10 +117,10 @@ class Calls:
         for digest, (_, is_written) in keys.items():
             if is_written:
                 shim.usage.note(digest, False)
-        if is_admin and request.status == Repeat.CERTAIN:
+        if is_admin and request.status != Repeat.NO:
             # The store keeps no record of these.
             return shim.answer(request, records.MAYBE_APPLIED, now)
-        return self._start(_Suspension(request, keys, shim.coherence, now), now)
+        return self._start(_Work(request, keys, shim.coherence, now), now)
 
     def interrupt(self, request: Packet) -> None:
         """Accept an INTERRUPT, even while a script makes the store count as lost."""
@@ -133,24 +133,24 @@ class Calls:
             self._responder.awaited.add(identity)
             out.interrupts.append(request)
 
-    def _start(self, work: _Suspension, now: float) -> None:
+    def _start(self, work: _Work, now: float) -> None:
         request, directory = work.request, work.coherence.directory
-        if not self._may_proceed(work, now):
+        if not self._admit(work, now):
             return
-        is_plain = len(work.keys) == 1 and not request.has_script and not request.call.watched
-        if is_plain and (cached := directory.get(*work.keys)):
+        is_ordinary = len(work.keys) == 1 and not request.has_script and not request.call.watched
+        if is_ordinary and (cached := directory.get(*work.keys)):
             if cached.key is None:
                 work.coherence.learn_key(cached, work.keys[cached.digest][0])
             work.coherence.submit(cached, request, now)
-        elif work.is_ready(now) and self._has_turn(request):
+        elif work.suspend_and_check(now) and self._has_turn(request):
             self._send(work)
         elif sum(1 + (len(each.request.value) >> 14) for each in self.waiting) >= MAX_WAITING:
             self._shim.out.counters["shed_requests"] += 1
-            self._refuse(work, "too many requests are waiting for the switches")
+            self._refuse(work, "too many requests are waiting for the switches or for scripts")
         else:
             self.waiting.append(work)
 
-    def _may_proceed(self, work: _Suspension, now: float) -> bool:
+    def _admit(self, work: _Work, now: float) -> bool:
         """Return whether the commands can be run here and now. If not, the request has been dealt with."""
         shim, request, call = self._shim, work.request, work.request.call
         ownership, buckets = shim.ownership, set(map(server_bucket, work.keys))
@@ -196,15 +196,15 @@ class Calls:
             self._fingerprint = owned, calls.fingerprint_of(owned)
         return self._fingerprint[1]
 
-    def _send(self, work: _Suspension) -> None:
+    def _send(self, work: _Work) -> None:
         if work.suspended:
             self._sent[id(work.request)] = work
         if work.request.may_write_undeclared:
             self._unreported.add(id(work.request))
         self._shim.out.commands.append(work.request)
 
-    def _decline(self, work: _Suspension, reply: bytes, now: float) -> None:
-        """Answer without running the commands. A write may be a repeat, which only the store can tell."""
+    def _decline(self, work: _Work, reply: bytes, now: float) -> None:
+        """Answer with a verdict, and run no command. The store still sees a write, which may be a repeat."""
         work.end()
         if work.request.op == Op.READ_CALL or work.request.is_admin:
             self._shim.answer(work.request, StoreResult(Status.OK, reply), now)
@@ -212,7 +212,7 @@ class Calls:
             work.request.decline(reply)
             self._shim.out.commands.append(work.request)
 
-    def _refuse(self, work: _Suspension, reason: str) -> None:
+    def _refuse(self, work: _Work, reason: str) -> None:
         work.end()
         if work.barrier is not None:
             self._responder.abandon_barrier(work.barrier, reason)
@@ -227,7 +227,7 @@ class Calls:
         for work in waiting:
             if work.coherence is not self._shim.coherence:
                 self._refuse(work, "the switches are being emptied")
-            elif not work.is_ready(now):
+            elif not work.suspend_and_check(now):
                 if now - work.began > STUCK_SECONDS:
                     self._refuse(work, SILENT_SWITCH)
                 else:
@@ -237,7 +237,7 @@ class Calls:
                 if work.barrier is not None:
                     self._responder.lift_barrier(work.barrier, now)
                 self._shim.answer(work.request, work.result, now)
-            elif self._may_proceed(work, now):
+            elif self._admit(work, now):
                 if self._has_turn(work.request):
                     self._send(work)
                 else:
@@ -247,10 +247,10 @@ class Calls:
 
     def note_sent(self, commands: Iterable[Command]) -> None:
         """Apply WATCH to the commands that go to the store now, in their order."""
-        if self._watching != (watching := (self._shim.ownership.served, self._shim.store_connections)):
+        if self._watch_epoch != (epoch := (self._shim.ownership.served, self._shim.store_connections)):
             # Another shim may have written the keys meanwhile, or the store may have lost them.
             self._watches = self._new_watches()
-        self._watching = watching
+        self._watch_epoch = epoch
         watches = self._watches
         for command in commands:
             if type(command) is CallRequest:
@@ -274,11 +274,11 @@ class Calls:
                 Status.OK, page if is_same and served == shim.ownership.owned else _ELSEWHERE
             )
         self._unreported.discard(id(request))
-        written = result.written if isinstance(result, DetailedResult) else ()
+        written = result.undeclared if isinstance(result, DetailedResult) else ()
         self._watches.note_written(written)
         shim.out.written += written
         if keys := self._undeclared_copies(request, written):
-            self._answer_once_invalid(_Suspension(request, keys, shim.coherence, now, result=result), now)
+            self._answer_once_invalid(_Work(request, keys, shim.coherence, now, result=result), now)
         else:
             shim.answer(request, result, now)
         if work is not None:
@@ -287,7 +287,7 @@ class Calls:
     def _undeclared_copies(
         self, request: CallRequest, written: Iterable[bytes]
     ) -> dict[bytes, tuple[bytes, bool]]:
-        """Return the cached keys that a call has written undeclared, or may have read ahead of a copy."""
+        """Return the cached keys that a call may have used undeclared, and whose copies lack that value."""
         coherence, digest_of = self._shim.coherence, self._shim.digest_of
         read = coherence.behind_store if coherence.behind_store and request.may_read_undeclared else set()
         if read and request.scope is Scope.TAGS:
@@ -298,9 +298,9 @@ class Calls:
         keys |= {digest_of(key): (key, True) for key in written}
         return {digest: keys[digest] for digest in keys if digest in coherence.directory}
 
-    def _answer_once_invalid(self, work: _Suspension, now: float) -> None:
+    def _answer_once_invalid(self, work: _Work, now: float) -> None:
         # The keys are suspended at once, since the store's next results may show what the call has written.
         written = {digest for digest, (_, is_written) in work.keys.items() if is_written}
-        if not work.is_ready(now) and written:
+        if not work.suspend_and_check(now) and written:
             work.barrier = self._responder.raise_barrier(written)
         self.waiting.append(work)

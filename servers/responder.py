@@ -87,9 +87,13 @@ class Responder:
                 self._send(request, result.status, result.value, now)
 
     def abandon_barrier(self, barrier: Barrier, reason: str) -> None:
+        """Refuse the replies that it covers, also those that a newer barrier has."""
+        for each in self._barriers[self._barriers.index(barrier) :]:
+            for request, _ in each.replies:
+                if barrier.covers(request):
+                    self.give_up(request, reason)
+            each.replies = [reply for reply in each.replies if not barrier.covers(reply[0])]
         self._barriers.remove(barrier)
-        for request, _ in barrier.replies:
-            self.give_up(request, reason)
 
     def give_up(self, request: Packet, reason: str) -> None:
         """Refuse a request that has gone to the store."""

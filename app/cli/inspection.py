@@ -17,9 +17,12 @@ from distcache.core.errors import ConfigError, InvalidRequestError
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import key_text
 
+Database = Annotated[int, typer.Option(min=0, max=wire.DATABASES - 1, help="The number that SELECT takes.")]
+
 
 def explain(
     key: Annotated[str, typer.Argument()],
+    database: Database = 0,
     on: On = None,
     controllers: Controllers = None,
     folder: Folder = DEFAULT_FOLDER,
@@ -29,7 +32,7 @@ def explain(
     """Say which server owns a key, which switches may and do hold it, and why."""
     from distcache.control import keys, remote
 
-    name = _checked(key)
+    name = _stored_name(key, database)
     network, addresses = reach(controllers, folder, tls, on)
 
     async def ask() -> keys.Explanation:
@@ -37,13 +40,13 @@ def explain(
 
     found = asyncio.run(ask())
     if as_json:
-        output.print_json({"key": key_text(name), **dataclasses.asdict(found)})
+        output.print_json({"key": key_text(os.fsencode(key)), **dataclasses.asdict(found)})
     else:
         value = "no value" if found.value_bytes is None else f"a value of {found.value_bytes:,} bytes"
         if found.ttl_milliseconds is not None:
             value += f" that expires in {found.ttl_milliseconds / 1000:,.1f} s"
         verdict = f"It has {value}, and is {'' if found.cached else 'not '}cached."
-        output.say(f"{key_text(name)} belongs to {found.server}. {found.problem or verdict}\n")
+        output.say(f"{key_text(os.fsencode(key))} belongs to {found.server}. {found.problem or verdict}\n")
         rows = ((place.switch, "yes" if place.holds else "no", place.reason) for place in found.places)
         output.print_table(("switch", "holds it", "why"), rows)
     if found.problem:
@@ -53,6 +56,7 @@ def explain(
 def drop(
     names: Annotated[list[str] | None, typer.Argument(metavar="[KEY]...")] = None,
     everything: Annotated[bool, typer.Option("--all", help="Every key.")] = False,
+    database: Database = 0,
     on: On = None,
     controllers: Controllers = None,
     folder: Folder = DEFAULT_FOLDER,
@@ -64,7 +68,7 @@ def drop(
 
     if bool(names) == everything:
         raise ConfigError("name the keys to drop, or pass --all")
-    chosen = [_checked(name) for name in names] if names else None
+    chosen = [_stored_name(name, database) for name in names] if names else None
     network, addresses = reach(controllers, folder, tls, on)
 
     async def ask() -> int:
@@ -74,7 +78,7 @@ def drop(
     output.print_json({"copies": copies}) if as_json else output.say(f"Dropped {copies:,} copies.")
 
 
-def _checked(key: str) -> bytes:
-    if error := wire.validation_error(name := os.fsencode(key), b""):
+def _stored_name(key: str, database: int) -> bytes:
+    if error := wire.validation_error(name := wire.database_prefix(database) + os.fsencode(key), b""):
         raise InvalidRequestError(error)
     return name

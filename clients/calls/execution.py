@@ -22,6 +22,7 @@ from distcache.core.protocol.keys import key_text
 MAX_WHOLE_BYTES = 16 << 20
 # A check needs only the shape of a command, so other words than keys are cut to this length.
 _CHECKED_BYTES = 32
+_OF_A_TRANSACTION = "The keys of this transaction, which WATCH or --atomic-transactions makes atomic,"
 
 
 class CrossSlotError(DistCacheError):
@@ -30,7 +31,7 @@ class CrossSlotError(DistCacheError):
     def __init__(self, what: str = "Keys in request") -> None:
         super().__init__(
             f"{what} lie on different servers; "
-            "give them the same {tag}, in a topology with `hash_tags: true`"
+            "give them the same {tag}, which counts if the topology has `hash_tags: true`"
         )
 
 
@@ -84,11 +85,12 @@ class Execution:
                 and len({*(await caller.locate(keys, is_retry)).values()}) > 1
             ):
                 if is_retry:
-                    raise CrossSlotError("The keys of this transaction" if watched else "Keys in request")
+                    is_transaction = Flag.TRANSACTION in self._flags
+                    raise CrossSlotError(_OF_A_TRANSACTION) if is_transaction else CrossSlotError
                 continue
             call = Call([command.words for command in commands], self._flags, watched)
             if (
-                reply := await _checked(await caller.call(keys[0] if keys else caller.any_key(), call))
+                reply := await _carried_out(await caller.call(keys[0] if keys else caller.any_key(), call))
             ) is not None:
                 for place, (piece,) in enumerate(self._pieces):
                     piece.outcome, piece.place = reply, place
@@ -171,7 +173,7 @@ class Execution:
         try:
             commands = [piece.command for piece in share]
             call = Call([command.words for command in commands], self._flags)
-            outcome = await _checked(await self._caller.call(_key_of(self._caller, commands), call))
+            outcome = await _carried_out(await self._caller.call(_key_of(self._caller, commands), call))
         except DistCacheError as error:
             outcome = error
         for place, piece in enumerate(share):
@@ -206,7 +208,7 @@ class Execution:
 async def check(caller: Caller, commands: Sequence[StoredCommand]) -> bool:
     """Raise RejectedError unless a store would queue the commands. Return False if keys lie elsewhere."""
     call = Call([*map(_shortened, commands)], Flag.CHECK)
-    return await _checked(await caller.call(_key_of(caller, commands), call)) is not None
+    return await _carried_out(await caller.call(_key_of(caller, commands), call)) is not None
 
 
 def _key_of(caller: Caller, commands: Sequence[StoredCommand]) -> bytes:
@@ -221,7 +223,7 @@ def merged(replies: Sequence[bytes]) -> bytes:
     return next((reply for reply in replies if reply.startswith(b"-")), replies[0])
 
 
-async def _checked(reply: CallReply) -> CallReply | None:
+async def _carried_out(reply: CallReply) -> CallReply | None:
     """Return the reply of a call that was carried out, or None if its keys lie elsewhere."""
     match reply.verdict:
         case Verdict.REJECTED:
@@ -264,6 +266,7 @@ def _failure(command: StoredCommand, failed: list[_Piece], count: int) -> DistCa
     return OutcomeUnknownError(
         f"stopped part of the way: {len(keys)} of {len(command.keys)} keys, "
         f"such as '{key_text(keys[0][:64])}', "
-        f"{'may or may not have been' if is_unknown else 'were not'} {verb}, and the others were. "
+        f"{'may or may not have been' if is_unknown else 'were not'} {verb}"
+        f"{', and the others were' if len(failed) < count else ''}. "
         f"The cause: {errors[0].write_cause or errors[0]}"
     )

@@ -10,6 +10,7 @@ from distcache.clients.calls import commands
 from distcache.clients.calls.caller import Caller
 from distcache.clients.calls.commands import StoredCommand
 from distcache.clients.calls.execution import Execution
+from distcache.clients.proxy import resp
 from distcache.core.protocol import resp_frames
 from distcache.core.protocol.calls import Flag
 from distcache.core.protocol.command_specs import CommandSpec, Reply, option
@@ -17,7 +18,6 @@ from distcache.core.protocol.command_specs import CommandSpec, Reply, option
 # The pause between two polls doubles from the first of these to the second, in seconds.
 FIRST_PAUSE = 0.005
 LONGEST_PAUSE = 0.1
-_NULLS = (b"*-1\r\n", b"$-1\r\n", b"_\r\n")
 
 
 def timeout_of(words: Sequence[bytes], spec: CommandSpec) -> float | None:
@@ -51,7 +51,7 @@ async def poll(
     while True:
         if has_data:
             await (execution := Execution(caller, [command], flags)).run(checks_first=False)
-            if (first := await anext(reply := execution.reply(0))) not in _NULLS:
+            if (first := await anext(reply := execution.reply(0))) not in resp.NULLS:
                 yield first
                 async for chunk in reply:
                     yield chunk

@@ -21,6 +21,10 @@ _DEFAULT_COUNT = 10
 _CURSOR = re.compile(rb"[0-9]{1,20}")
 # The sections of INFO whose whole numbers add up over the stores.
 _SUMMED = ("clients", "memory", "stats")
+_REPLIES_DIFFER = (
+    "the script lists keys, so it was run on each server, and their replies differ; "
+    "have it return a number or an array"
+)
 
 InfoSections = dict[str, dict[str, object]]
 
@@ -72,9 +76,14 @@ async def kill(caller: Caller, kind: bytes) -> bytes:
 async def listing_script(caller: Caller, script: StoredCommand, flags: Flag) -> bytes:
     """Run a script that lists keys on every server. Numbers are added up, and arrays are joined."""
     replies = await keyspace.on_each_server(caller, script.words, flags | Flag.EACH_SERVER)
+    if errors := [reply for reply in replies if reply.startswith(b"-")]:
+        return script.for_client(errors[0])
+    replies = [reply for reply in replies if reply not in resp.NULLS] or replies
     if all(reply.startswith(b"*") for reply in replies):
         return resp.array([item for reply in replies for item in resp_frames.items(reply)[1]])
-    return script.for_client(execution.merged(replies))
+    if len(set(replies)) > 1 and not all(reply.startswith(b":") for reply in replies):
+        return resp.error(_REPLIES_DIFFER)
+    return execution.merged(replies)
 
 
 async def info_of_stores(caller: Caller, words: Sequence[bytes]) -> InfoSections:

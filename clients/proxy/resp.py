@@ -13,6 +13,7 @@ from distcache.core.errors import DistCacheError, StoreError
 from distcache.core.protocol import wire
 
 OK, NULL = b"+OK\r\n", b"$-1\r\n"
+NULLS = (NULL, b"*-1\r\n", b"_\r\n")
 MAX_LINE = 64 << 10
 MAX_WORDS = 1 << 16
 MAX_COMMAND_BYTES = 16 << 20

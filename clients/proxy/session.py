@@ -107,7 +107,8 @@ class Session:
             case b"setinfo", [_, _]:
                 return resp.OK
         return resp.error(
-            f"unknown subcommand or wrong number of arguments for CLIENT {resp.quoted(arguments[0])}"
+            f"unknown subcommand or wrong number of arguments for CLIENT {resp.quoted(arguments[0])}; "
+            "DistCache has only SETNAME, GETNAME, SETINFO and ID"
         )
 
     def _config_get(self, arguments: list[bytes]) -> bytes:

@@ -85,6 +85,11 @@ class Call(NamedTuple):
         writes = self.watched or any(spec is not None and spec.writes for spec in map(spec_of, self.commands))
         return Op.CALL if writes and Flag.CHECK not in self.flags else Op.READ_CALL
 
+    @property
+    def is_one_command(self) -> bool:
+        """Whether it is one command to be run by itself, and not a transaction or a check."""
+        return len(self.commands) == 1 and not (self.flags & (Flag.TRANSACTION | Flag.CHECK) or self.watched)
+
     def read_and_written(self) -> tuple[list[bytes], list[bytes]]:
         """Return the keys that the call only reads or watches, and those that it may write."""
         read, written = [key for key, _ in self.watched], list[bytes]()

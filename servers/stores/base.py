@@ -126,7 +126,7 @@ class DetailedResult(StoreResult):
     """A write's result, with what only a few have."""
 
     # The keys that its scripts have written without declaring them.
-    written: Sequence[bytes] = ()
+    undeclared: Sequence[bytes] = ()
     # If too few replicas have confirmed the write: the result that a repeat gets once they have.
     unconfirmed: StoreResult | None = None
 

@@ -31,7 +31,7 @@ TRIAL: tuple[tuple[Any, ...], ...] = (
     ("EXEC",),
 )
 _TAKE_WRITTEN = (b"SPOP", records.WRITTEN, 2**31 - 1)
-_MAX_CLEARED = 4096
+_MAX_RECORDED = 4096
 _NOT_RUN = (b"*-1\r\n", b"_\r\n")
 
 
@@ -53,7 +53,7 @@ class RedisCalls:
         self._protocol = 2
         # The calls that the guard has recorded and a full Redis would not queue. Such a Redis still runs a
         # deletion by itself, so the client's next attempt goes without a transaction.
-        self._cleared: dict[tuple[int, int], None] = {}
+        self._recorded: set[tuple[int, int]] = set()
 
     def pack(self, request: CallRequest) -> tuple[RawReplies, bytes]:
         """Return the tag for a call, and what to send."""
@@ -62,14 +62,14 @@ class RedisCalls:
         greeting = [(b"HELLO", protocol)] if protocol != self._protocol else []
         self._protocol = protocol
         is_write = request.op == Op.CALL and not request.is_admin
-        is_cleared = self._cleared.pop((request.client, request.sequence), True) is None
-        is_guarded = is_write and not is_cleared
+        is_guarded = is_write and (request.client, request.sequence) not in self._recorded
+        self._recorded.discard((request.client, request.sequence))
         takes_written = is_write and request.has_script
         commands = [_in_store(request, words) for words in call.commands] + [_TAKE_WRITTEN] * takes_written
         queued = None
         # Even a call without commands needs a reply from Redis, which keeps the results in order.
-        is_plain = commands and not is_guarded and not call.flags & (Flag.TRANSACTION | Flag.CHECK)
-        if not is_plain or any(map(_blocks, call.commands)):
+        needs_multi = is_guarded or not commands or call.flags & (Flag.TRANSACTION | Flag.CHECK)
+        if needs_multi or any(map(_blocks, call.commands)):
             queued = len(commands)
             commands = [(b"MULTI",), *commands, (b"DISCARD" if Flag.CHECK in call.flags else b"EXEC",)]
         commands = [*greeting, *(_guard(request) if is_guarded else ()), *commands]
@@ -103,13 +103,11 @@ class RedisCalls:
 
     def _rejected(self, sent: _Sent, error: bytes) -> StoreResult:
         request, call = sent.request, sent.request.call
-        is_plain = (
-            len(call.commands) == 1 and Flag.TRANSACTION not in call.flags and not _blocks(call.commands[0])
-        )
-        if sent.is_guarded and is_plain and is_out_of_memory(error):
-            if len(self._cleared) >= _MAX_CLEARED:
-                self._cleared.clear()
-            self._cleared[request.client, request.sequence] = None
+        can_go_alone = call.is_one_command and not _blocks(call.commands[0])
+        if sent.is_guarded and can_go_alone and is_out_of_memory(error):
+            if len(self._recorded) >= _MAX_RECORDED:
+                self._recorded.clear()
+            self._recorded.add((request.client, request.sequence))
             return StoreResult(Status.RETRY, b"Redis is at maxmemory")
         return StoreResult(Status.OK, calls.pack_reply(Verdict.REJECTED, [error]))
 
@@ -161,14 +159,15 @@ def _done(sent: _Sent, replies: list[bytes]) -> StoreResult:
     written = [*written] if isinstance(written, list | set) else []
     if request.has_script:
         replies = [_with_own_digest(*pair) for pair in zip(commands, replies, strict=False)]
-    if records.LISTS_KEYS in written:
-        written.remove(records.LISTS_KEYS)
-        if len(commands) == 1 and Flag.TRANSACTION not in request.call.flags:
+    if request.has_script and request.call.is_one_command:
+        has_failed_to_list = replies[0].startswith(b"-") and redis_scripts.CANNOT_LIST in replies[0]
+        if has_failed_to_list or records.LISTS_KEYS in written:
             return StoreResult(Status.OK, calls.pack_reply(Verdict.LISTS_KEYS))
+    written = [key for key in written if key != records.LISTS_KEYS]
     if not written:
         return StoreResult(Status.OK, calls.pack_reply(Verdict.DONE, replies))
     result = DetailedResult(Status.OK, calls.pack_reply(Verdict.DONE, replies))
-    result.written = written
+    result.undeclared = written
     return result
 
 

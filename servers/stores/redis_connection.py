@@ -89,7 +89,8 @@ class Connection(asyncio.BufferedProtocol):
             # Redis 5 and older quote the arguments of a command that they do not know.
             reason = reply.reason.partition(", with args")[0]
             raise RefusedCommandError(
-                f"it refuses {words[0]}: {reason}; see what docs/stores.md asks of a Redis"
+                f"it refuses {words[0]}: {reason}; see what docs/stores.md asks of a Redis, "
+                "and name a Sentinel by redis+sentinel://"
             )
         return reply
 

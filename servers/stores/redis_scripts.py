@@ -67,6 +67,8 @@ def _key_specs() -> bytes:
     return b"".join(b" %b =%b" % (b" ".join(group), row) for row, group in names.items())
 
 
+# The error of a script that lists keys before any write. One that is read-only has no other way to say so.
+CANNOT_LIST = b"CROSSSLOT a script in MULTI cannot list the keys of several servers"
 # It is one line, so that errors name the right lines of the user's script.
 _PRELUDE = _source(
     "script_prelude",
@@ -74,6 +76,7 @@ _PRELUDE = _source(
     RESERVED=wire.RESERVED_PREFIX,
     WRITTEN=records.WRITTEN,
     LISTS_KEYS=records.LISTS_KEYS,
+    CANNOT_LIST=CANNOT_LIST,
 ).replace(b"\n", b" ")
 
 

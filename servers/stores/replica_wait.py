@@ -84,7 +84,7 @@ class ReplicaWait:
             return result
         unknown = DetailedResult(Status.UNKNOWN, self.shortfall.encode())
         unknown.unconfirmed = result
-        unknown.written = result.written if isinstance(result, DetailedResult) else ()
+        unknown.undeclared = result.undeclared if isinstance(result, DetailedResult) else ()
         return unknown
 
 

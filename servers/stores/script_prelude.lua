@@ -75,7 +75,8 @@ local redis = (function(real)
         real.pcall('DEL', $LISTS_KEYS)
         real.pcall('SADD', $WRITTEN, $LISTS_KEYS)
       end
-      obstacle = 'CROSSSLOT a script can list the keys of several servers only before it writes, and not in MULTI'
+      obstacle = has_written and 'CROSSSLOT a script can list the keys of several servers only before it writes'
+        or $CANNOT_LIST
       return nil, obstacle
     end
     local matches = name == 'keys' and 2 or nil
@@ -110,6 +111,9 @@ local redis = (function(real)
       return list(call, name, words)
     elseif name == 'time' or name == 'ping' or name == 'echo' or name == 'publish' then
       return call(...)
+    elseif scope == 'listed' and #words == 1 and (name == 'del' or name == 'unlink') then
+      -- Scripts delete what they have listed, and one server may have had no match.
+      return 0
     elseif not start then
       return nil, 'ERR Unknown Redis command called from script, or one that DistCache does not allow there'
     end

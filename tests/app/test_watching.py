@@ -85,17 +85,25 @@ def test_explain_says_why(lab, client):
     assert found["server"].startswith(found["places"][1]["switch"]) and found["value_bytes"] is None
 
 
-@pytest.mark.parametrize("what", ["behind", "--all"])
-def test_drop_ends_what_a_write_behind_the_shim_has_left(lab, client, what):
+@pytest.mark.parametrize("what", ["dropped", "--all"])
+def test_drop_takes_keys_out_of_the_switches_and_leaves_them_in_the_store(lab, client, what):
     key = what.strip("-")
-    client.set(key, "old")
+    client.set(key, "kept")
     lab.heat(client, key)
-    for store in lab.stores():
-        store.set(key, "new", xx=True)
-    assert client.get(key) == b"old"
     assert report(lab, "drop", what)["copies"] >= 2
-    assert client.mget([key] * 50) == [b"new"] * 50
+    before = client.stats().server_reads
+    assert client.get(key) == b"kept" and client.stats().server_reads == before + 1
     assert "--all" in lab.run("drop", status=1).stderr
+
+
+def test_explain_and_drop_reach_the_keys_of_another_database(lab):
+    with proxies.proxy(lab.service) as address, proxies.Raw(address) as ask:
+        ask.pipeline([("SELECT", 3), ("SET", "elsewhere", "four")])
+        proxies.heat(address, "elsewhere", database=3)
+    found = report(lab, "explain", "elsewhere", "--database", "3")
+    assert (found["key"], found["value_bytes"], found["cached"]) == ("elsewhere", 4, True)
+    assert report(lab, "drop", "elsewhere")["copies"] == 0
+    assert report(lab, "drop", "elsewhere", "--database", "3")["copies"] >= 1
 
 
 def test_every_query_of_the_dashboard_and_the_alerts_finds_data(lab, tmp_path):

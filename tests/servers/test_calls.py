@@ -94,6 +94,19 @@ def test_such_a_read_is_refused_if_a_switch_stays_silent(config):
     assert statuses == [Status.RETRY, Status.UNKNOWN]
 
 
+def test_a_reply_that_two_scripts_hold_back_is_refused_if_the_switches_fail_the_first():
+    rig = Rig()
+    rig.cache(b"a")
+    rig.cache(b"b")
+    rig.call("eval set:a:new 0 0")
+    rig.now = 1.0
+    rig.send_call("eval set:b:new 0 0")
+    sent = rig.call("eval_ro get:a 0 0") + rig.call("get c", "get d") + rig.wait(1.5)
+    sent += rig.acknowledge(*(each for each in sent if wire.decode(each).digest == digest_of(b"b")))
+    last = [each for each in sent if each[1] == Op.REPLY and wire.decode(each).sequence == rig.sequence]
+    assert "does not answer" in refusal(last)
+
+
 @pytest.mark.parametrize(("written", "verdict"), [("a", Verdict.ABORTED), ("b", Verdict.DONE)])
 def test_a_watched_call_learns_what_the_scripts_before_it_have_written(written, verdict):
     rig = Rig()

@@ -88,7 +88,7 @@ class Rig:
         self.data |= dict(words[1:] for words in in_scripts or commands if words[0] == b"set")
         replies = [request.stamp or self.data.get(words[1], b"") for words in in_scripts or commands]
         result = DetailedResult(Status.OK, request.declined or pack_reply(Verdict.DONE, replies))
-        result.written = [words[1] for words in in_scripts if words[0] == b"set"]
+        result.undeclared = [words[1] for words in in_scripts if words[0] == b"set"]
         self.shim.stored(request, result, self.now)
 
     def cache(self, key, caches=(LEAF, SPINE), without_replace=(), width=128):

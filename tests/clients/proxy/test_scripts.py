@@ -85,6 +85,19 @@ def test_a_script_that_lists_keys_runs_on_every_server(ask, tagged, database):
     assert ask("GET", "n") == resp.bulk(b"1")
 
 
+def test_a_listing_script_works_where_only_one_server_has_a_match(ask):
+    def run(body, command="EVAL"):
+        return ask(command, f"local found = redis.call('keys', 'only:*') return {body}", 0)
+
+    ask("SET", "only:1", "v")
+    assert run("found", "EVAL_RO") == resp.array([resp.bulk(b"only:1")])
+    assert run("found[1]") == resp.bulk(b"only:1") and run("'same'") == resp.bulk(b"same")
+    assert b"replies differ" in run("found[1] and 'found' or 'none'")
+    assert run("redis.call('del', unpack(found))") == b":1\r\n" and run("found[1]") == resp.NULL
+    in_multi = ask.pipeline([("MULTI",), ("EVAL", "return redis.call('keys', '*')", 0), ("EXEC",)])
+    assert b"a script in MULTI cannot list" in in_multi[-1]
+
+
 def test_a_number_as_a_key_has_all_its_digits(ask):
     script = "redis.call('set', 1234567890123456, 0.1) return redis.call('get', 1234567890123456)"
     ask("SET", "1234567890123456", "old")
