@@ -21,6 +21,8 @@ _DEFAULT_COUNT = 10
 _CURSOR = re.compile(rb"[0-9]{1,20}")
 # The sections of INFO whose whole numbers add up over the stores.
 _SUMMED = ("clients", "memory", "stats")
+# These flags are set if any store's is, so that a client can wait for a BGSAVE to end on all.
+_BUSY_FLAGS = ("_in_progress", "_scheduled")
 _REPLIES_DIFFER = (
     "the script lists keys, so it was run on each server, and their replies differ; "
     "have it return a number or an array"
@@ -101,6 +103,8 @@ async def info_of_stores(caller: Caller, words: Sequence[bytes]) -> InfoSections
                 name in _SUMMED and value.isdigit() and isinstance(sum_ := sections[name].get(field, 0), int)
             ):
                 sections[name][field] = sum_ + int(value)
+            elif field.endswith(_BUSY_FLAGS) and value == "1":
+                sections[name][field] = value
             elif name != "keyspace":
                 sections[name].setdefault(field, value)
     return sections

@@ -12,6 +12,7 @@ from distcache.clients.proxy import resp
 from distcache.control import growth
 from distcache.core import topology
 from support import labs, proxies
+from support.labs import eventually
 from support.proxies import Raw
 
 pytestmark = pytest.mark.lab
@@ -148,6 +149,20 @@ def test_admin_commands_reach_every_store(ask, tagged_lab):
     assert b"used_memory:" in info and b"spine_hits:" in info and b"db0:" not in info
     ask.pipeline([("SELECT", 1), ("SADD", "set", 1)])
     assert b"encoding:intset" in ask("DEBUG", "OBJECT", "set")
+
+
+def test_info_shows_a_save_for_as_long_as_any_store_is_at_it(ask, tagged_lab):
+    for store in tagged_lab.stores():
+        store.set("slow to save", 1)
+        store.config_set("rdb-key-save-delay", 10**9)
+        try:
+            store.bgsave()
+            assert b"rdb_bgsave_in_progress:1" in ask("INFO", "persistence")
+        finally:
+            store.config_set("rdb-key-save-delay", 0)
+            # It ends the save.
+            store.flushall()
+        eventually(lambda: b"rdb_bgsave_in_progress:0" in ask("INFO", "persistence"))
 
 
 def test_memcached_keeps_its_strings_and_databases_and_names_what_it_lacks(tmp_path):
