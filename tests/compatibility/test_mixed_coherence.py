@@ -21,7 +21,9 @@ ROUNDS = ("invalidations", "replacements")
 def replaced(lab, name, installation):
     """Kill one of the lab's daemons, and run that installation's in its place."""
     process = psutil.Process(lab.node(name)["pid"])
-    command, folder = [installation.python, *process.cmdline()[1:]], process.cwd()
+    # A lab always gives its shims this flag, which the first release lacks.
+    arguments = [word for word in process.cmdline()[1:] if word != "--admin-commands"]
+    command, folder = [installation.python, *arguments], process.cwd()
     lab.kill(name)
     with subprocess.Popen(command, cwd=folder, env=release.environment()) as daemon:
         try:

@@ -28,7 +28,7 @@ class ScriptedDaemon:
     async def configure(self, config):
         self.epoch, self.cluster = config.epoch, config.cluster
 
-    async def placement(self):
+    async def placement(self, hash_tags):
         return ShimPlacement(None, [])
 
     async def configuration(self):

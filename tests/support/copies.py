@@ -6,9 +6,7 @@ from contextlib import contextmanager
 import redis
 
 from distcache.clients.copying import scans
-from distcache.lab import nodes
 from support import stores
-from support.programs import store_program
 
 LIFETIME = 100_000
 
@@ -29,12 +27,8 @@ def connect(address, database=0):
 @contextmanager
 def server(make=None, *flags):
     """Yield the URL of a new server of that make, by default Debian's Redis, and a connection to it."""
-
-    def command(address):
-        program, *arguments = nodes.redis_command(address)
-        return [store_program(make) if make else program, *arguments, "--appendonly", "no"]
-
-    with stores.started(command, *flags) as (address, _), connect(address) as connection:
+    started = stores.of_make(make, *flags) if make else stores.redis_server("--appendonly", "no", *flags)
+    with started as (address, _), connect(address) as connection:
         yield f"redis://{address}", connection
 
 
