@@ -32,7 +32,7 @@ def explain(
     """Say which server owns a key, which switches may and do hold it, and why."""
     from distcache.control import keys, remote
 
-    name = _stored_name(key, database)
+    name, shown = _stored_name(key, database), key_text(os.fsencode(key))
     network, addresses = reach(controllers, folder, tls, on)
 
     async def ask() -> keys.Explanation:
@@ -40,13 +40,13 @@ def explain(
 
     found = asyncio.run(ask())
     if as_json:
-        output.print_json({"key": key_text(os.fsencode(key)), **dataclasses.asdict(found)})
+        output.print_json({"key": shown, **dataclasses.asdict(found)})
     else:
         value = "no value" if found.value_bytes is None else f"a value of {found.value_bytes:,} bytes"
         if found.ttl_milliseconds is not None:
             value += f" that expires in {found.ttl_milliseconds / 1000:,.1f} s"
         verdict = f"It has {value}, and is {'' if found.cached else 'not '}cached."
-        output.say(f"{key_text(os.fsencode(key))} belongs to {found.server}. {found.problem or verdict}\n")
+        output.say(f"{shown} belongs to {found.server}. {found.problem or verdict}\n")
         rows = ((place.switch, "yes" if place.holds else "no", place.reason) for place in found.places)
         output.print_table(("switch", "holds it", "why"), rows)
     if found.problem:

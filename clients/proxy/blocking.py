@@ -66,7 +66,7 @@ async def poll(
         has_data = not command.spec.writes or bool(await _ask(caller, [b"exists", *sources]))
         if not is_wanted():
             break
-    yield b"_\r\n" if Flag.RESP3 in flags else b"*-1\r\n"
+    yield resp.null_array(3 if Flag.RESP3 in flags else 2)
 
 
 async def _with_present_ids(caller: Caller, command: StoredCommand) -> StoredCommand:

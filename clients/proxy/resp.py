@@ -59,6 +59,10 @@ def unknown_command(words: Sequence[bytes]) -> bytes:
     return error(f"unknown command {quoted(words[0])}, with args beginning with: {arguments}")
 
 
+def null_array(protocol: int) -> bytes:
+    return b"*-1\r\n" if protocol == 2 else b"_\r\n"
+
+
 def in_resp3(reply: bytes) -> bytes:
     """Return a reply of the proxy's own, or that to a command on one string, in RESP3."""
     return b"_\r\n" if reply == NULL else reply

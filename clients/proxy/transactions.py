@@ -107,7 +107,7 @@ async def execute(
         else:
             outcomes = await _run_by_server(caller, transaction.steps, flags)
     except AbortedError:
-        yield b"*-1\r\n" if protocol == 2 else b"_\r\n"
+        yield resp.null_array(protocol)
         return
     except (OutcomeUnknownError, CrossSlotError):
         raise
