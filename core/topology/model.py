@@ -4,11 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 from distcache.core.protocol.slots import SLOT_BYTES
+
+# Keys a second, from each server.
+DEFAULT_MIGRATION_RATE = 10_000
+
+
+class Leaving(str, Enum):
+    """What becomes of the keys of a server that is being removed."""
+
+    MIGRATE = "migrate"
+    GIVE_UP = "give-up"
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class Host:
     leaf_interface: str | None = None
     # The URL of a server's existing store. It may hold a password.
     store: str | None = None
+    # Set for a server that is being removed.
+    leaving: Leaving | None = None
 
 
 @dataclass(frozen=True)
@@ -165,6 +178,7 @@ class Topology:
     value_bytes: int = SLOT_BYTES
     hash_tags: bool = False
     admin_commands: bool = False
+    migration_rate: int = DEFAULT_MIGRATION_RATE
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -184,7 +198,9 @@ class Topology:
 
         def fields(item: object, *without: str) -> dict[str, Any]:
             return {
-                name: value for name, value in vars(item).items() if name not in without and value is not None
+                name: value.value if isinstance(value, Enum) else value
+                for name, value in vars(item).items()
+                if name not in without and value is not None
             }
 
         def on(leaf: Switch, items: tuple[Host | Cable, ...]) -> list[dict[str, Any]]:
@@ -200,6 +216,8 @@ class Topology:
             optional["coherence"] = self.coherence
         if self.value_bytes != SLOT_BYTES:
             optional["value_bytes"] = self.value_bytes
+        if self.migration_rate != DEFAULT_MIGRATION_RATE:
+            optional["migration_rate"] = self.migration_rate
         optional |= {name: True for name in ("hash_tags", "admin_commands") if getattr(self, name)}
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -52,7 +52,8 @@ class SwitchPorts:
                     ):
                         others[request.name] = request
                         setattr(end.section, end.key, request.name)
-        return self._assign_free_ports()
+        owners = {end.owner for end in self.ends}
+        return self._assign_free_ports([port for owner, port in earlier.items() if owner not in owners])
 
     def check(self) -> list[FieldError]:
         """Return an error for each port that the chip lacks, or cannot run at its speed and FEC."""
@@ -87,12 +88,17 @@ class SwitchPorts:
         modes = (mode for mode in self._chip.front_modes if mode.speed == speed)
         return next(((mode.lanes, mode.alignment) for mode in modes), (1, 1))
 
-    def _assign_free_ports(self) -> list[FieldError]:
+    def _assign_free_ports(self, held: Collection[str]) -> list[FieldError]:
+        """Pass over the `held` ports, whose owners have left the file but may still be running."""
         requests = self._requests()
         widths = plan_lanes(self._chip, requests).lanes
         taken: set[tuple[str, int]] = set()
         for request in requests:
             taken.update(_pool(request, widths.get(request.name) or self._usual(request.speed)[0]))
+        for port in held:
+            with suppress(ConfigError):
+                position = self._chip.locate(port)
+                taken.add((position.connector, position.lane))
         # By speed. A port that was passed over stays unfit, so each search goes on where the last one ended.
         pools: dict[str, Iterator[str]] = {}
         errors = []

@@ -16,6 +16,7 @@ from distcache.core.topology.model import (
     Deployment,
     Hardware,
     Host,
+    Leaving,
     StoreSettings,
     Switch,
     Testbed,
@@ -98,6 +99,7 @@ class _Resolver:
             value_bytes=spec.value_bytes,
             hash_tags=spec.hash_tags,
             admin_commands=spec.admin_commands,
+            migration_rate=spec.migration_rate,
         )
         self._check_sizes(topology)
         return topology
@@ -128,12 +130,18 @@ class _Resolver:
     def _assign_addresses(self) -> None:
         previous = self._previous.servers + self._previous.clients if self._previous else ()
         earlier = {host.name: host.address for host in previous}
+        # A host that the file no longer has may still be running.
+        held = set(earlier.values())
         hosts = [h for leaf in self._spec.leaves for h in (*leaf.servers, *leaf.clients) if h.address is None]
         for host in hosts:
             name = str(host.name)
             if name in earlier and self._owners.setdefault(("address", earlier[name]), name) == name:
                 host.address = earlier[name]
-        free = (text for text in map(str, _ADDRESSES.hosts()) if ("address", text) not in self._owners)
+        free = (
+            text
+            for text in map(str, _ADDRESSES.hosts())
+            if ("address", text) not in self._owners and text not in held
+        )
         for host in hosts:
             # They run out only far beyond MAX_HOSTS, which is reported.
             host.address = host.address or next(free, None)
@@ -231,6 +239,8 @@ class _Resolver:
         for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):
             if not hosts:
                 self._reject(("leaves",), f"no leaf has {kind}; add `{kind}: 1` to one")
+        if topology.servers and all(server.leaving for server in topology.servers):
+            self._reject(("leaves",), "every server is leaving; keep one to take the keys")
         for kind, count, limit in (
             ("servers", len(topology.servers), BUCKETS),
             ("hosts", len(topology.servers + topology.clients), MAX_HOSTS),
@@ -296,7 +306,7 @@ def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:
 
 def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
     name = str(host.name)
-    shim = host.shim if isinstance(host, ServerSpec) else None
+    shim, leaving = (host.shim, host.leaving) if isinstance(host, ServerSpec) else (None, None)
     return Host(
         name,
         str(leaf.name),
@@ -307,4 +317,5 @@ def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
         host.mac or _mac(name),
         shim,
         **host.model_dump(include={"ssh", "python", "interface", "leaf_interface", "store"}),
+        leaving=Leaving(leaving) if leaving else None,
     )

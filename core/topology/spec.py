@@ -16,6 +16,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY, POLICIES
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
+from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
 
 FORMAT_VERSION = 1
 # A node is one byte on the wire.
@@ -248,6 +249,11 @@ class ServerSpec(ClientSpec):
         description="The URL of an existing store: redis://, rediss://, unix://, memcached://, "
         "redis+sentinel:// or rediss+sentinel://. Without it, the lab or the deployment runs one.",
     )
+    leaving: Annotated[Literal["migrate", "give-up"], _Lower] | None = Field(
+        default=None,
+        description="Empties it: its keys move to the others, or are given up. "
+        "`deploy` and `lab up` set this themselves for a server that the file no longer has.",
+    )
 
 
 class SwitchSpec(NodeSpec):
@@ -382,6 +388,12 @@ class TopologySpec(_Section):
     )
     coherence: Annotated[CoherenceName, _Lower] = Field(
         default=DEFAULT_COHERENCE.value, description="The protocol by which a write reaches the copies."
+    )
+    migration_rate: Integer = Field(
+        default=DEFAULT_MIGRATION_RATE,
+        ge=1,
+        le=10**9,
+        description="The most keys that a server moves in a second. A value counts once more for each 4 KiB.",
     )
     hash_tags: bool = Field(
         default=False,
