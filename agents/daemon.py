@@ -10,6 +10,7 @@ from typing import TypeVar
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.session import Session
+from distcache.core import release
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.protocol.keys import DIGEST_BYTES
@@ -84,10 +85,12 @@ class AgentDaemon:
     async def health(self) -> Health:
         epoch, cluster = (self._config.epoch, self._config.cluster) if self._config else (0, "")
         if (session := self._session) is None:
-            return Health(epoch, self._problem(), cluster=cluster)
+            return Health(epoch, self._problem(), cluster=cluster, release=release.version())
         session.refresh_links()
         done, down_uplinks = session.agent.config.epoch, session.down_uplinks
-        return Health(epoch, "", done, down_uplinks, cluster=cluster, quiet=session.quiet)
+        return Health(
+            epoch, "", done, down_uplinks, cluster=cluster, quiet=session.quiet, release=release.version()
+        )
 
     async def counters(self) -> dict[str, int]:
         session = self._current()

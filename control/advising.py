@@ -58,7 +58,7 @@ class Advising:
 
     async def _round(self, advisor: Advisor, state: State) -> None:
         layout = state.topology
-        reports = await rpc.gather_or_none(self._shim(s).write_report() for s in layout.servers)
+        reports = await rpc.gather_or_none(self._shim(s).write_report() for s in layout.live_servers)
         written = advisor.written(key for report in reports for key in report or ())
         digests = [key.digest for key in written]
         spines, leaves = await asyncio.gather(
@@ -71,7 +71,7 @@ class Advising:
             no_cache[state.server_buckets[server_bucket(digest)]].append(digest)
         await rpc.gather_or_none(
             [
-                *(self._shim(server).set_no_cache(no_cache[server.name]) for server in layout.servers),
+                *(self._shim(server).set_no_cache(no_cache[server.name]) for server in layout.live_servers),
                 *(self._agent(spine).set_replicas(advice.replica_sets) for spine in layout.spines),
             ]
         )

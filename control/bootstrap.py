@@ -38,7 +38,8 @@ class Bootstrap:
                 topology = self._topology()
                 if not (silent := await self._ask_shims(topology)):
                     shims = {
-                        server.name: self._answers[server.name, server.shim] for server in topology.servers
+                        server.name: self._answers[server.name, server.shim]
+                        for server in topology.live_servers
                     }
                     return recovery.recover(
                         self._new_cluster, topology, shims, await self._ask_agents(topology)
@@ -65,7 +66,7 @@ class Bootstrap:
                 return f"{name}: {error}"
             return ""
 
-        reasons = await asyncio.gather(*(ask(server.name, server.shim) for server in topology.servers))
+        reasons = await asyncio.gather(*(ask(server.name, server.shim) for server in topology.live_servers))
         return list(filter(None, reasons))
 
     async def _ask_agents(self, topology: Topology) -> list[AgentConfig]:

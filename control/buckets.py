@@ -5,12 +5,17 @@ from __future__ import annotations
 import bisect
 import functools
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from distcache.core.protocol.keys import BUCKETS
 
 # Points on the ring for the fastest spine.
 VIRTUAL_NODES = 512
+# A server with less than this fraction of an equal share gets buckets from the others.
+LEAST_SHARE = 0.9
+
+# Buckets to move, by source and target.
+Transfers = dict[str, dict[str, list[int]]]
 
 
 def to_servers(names: Iterable[str]) -> list[str]:
@@ -19,19 +24,32 @@ def to_servers(names: Iterable[str]) -> list[str]:
     return [ordered[bucket * len(ordered) // BUCKETS] for bucket in range(BUCKETS)]
 
 
-def transfers(owners: Sequence[str], servers: Iterable[str]) -> dict[str, dict[str, list[int]]]:
-    """Return the buckets to migrate, by source and target, so that each empty server gets its share."""
-    held: dict[str, list[int]] = {name: [] for name in sorted(servers)}
+def transfers(owners: Sequence[str], staying: Iterable[str]) -> Transfers:
+    """Return what must move so that only these servers have buckets, and each has about its share."""
+    held: dict[str, list[int]] = {name: [] for name in sorted(staying)}
     for bucket, owner in enumerate(owners):
-        held[owner].append(bucket)
-    targets = [name for name, theirs in held.items() if not theirs]
-    sources = [name for name, theirs in held.items() if theirs]
-    moved: dict[str, dict[str, list[int]]] = {}
-    for target in targets:
-        for _ in range(BUCKETS // len(held)):
-            source = max(sources, key=lambda name: len(held[name]))
-            moved.setdefault(source, {}).setdefault(target, []).append(held[source].pop())
-    return moved
+        if owner in held:
+            held[owner].append(bucket)
+    moving: Transfers = {}
+
+    def move(bucket: int, target: str) -> None:
+        moving.setdefault(owners[bucket], {}).setdefault(target, []).append(bucket)
+        held[target].append(bucket)
+
+    for bucket, owner in enumerate(owners):
+        if owner not in held:
+            move(bucket, min(held, key=lambda name: len(held[name])))
+    share = BUCKETS // len(held)
+    for target in [name for name, theirs in held.items() if len(theirs) < LEAST_SHARE * share]:
+        while len(held[target]) < share:
+            move(max(held.values(), key=len).pop(), target)
+    return moving
+
+
+def moved(owners: Sequence[str], targets: Mapping[str, Iterable[int]]) -> list[str]:
+    """Return each bucket's server after these targets have got their buckets."""
+    new = {bucket: target for target, theirs in targets.items() for bucket in theirs}
+    return [new.get(bucket, owner) for bucket, owner in enumerate(owners)]
 
 
 @functools.lru_cache(maxsize=32)

@@ -4,9 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
-from distcache.control.state import MigrationState, Phase, State
-from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind, Health, SpineStatus
+from distcache.control.state import Phase, State
+from distcache.core import release
+from distcache.core.protocol.messages import (
+    ClusterStatus,
+    Concern,
+    ConcernKind,
+    Health,
+    MigrationStage,
+    SpineStatus,
+)
+from distcache.core.topology.validation import abbreviate
 
 # A switch forwards without its agent, so a silent agent is given time. A switch that has died shows
 # sooner, in the links of its neighbours.
@@ -17,6 +27,7 @@ JOIN_SECONDS = 30.0
 # A link counts as down after this long. That is more than the time between two leaves' reports, so that one
 # event makes one epoch.
 LINK_DOWN_SECONDS = 0.4
+_SILENT = Health(0, "")
 
 
 class FailureDetector:
@@ -59,7 +70,7 @@ class FailureDetector:
     def is_idle(self, state: State) -> bool:
         """Return whether the cluster is healthy, no change is under way, and no cache has requests."""
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
-        if not all(health and health.quiet for health in caches) or state.migrations or self._down_since:
+        if not all(health and health.quiet for health in caches) or state.is_moving or self._down_since:
             return False
         return not self.status(state).concerns
 
@@ -77,13 +88,12 @@ class FailureDetector:
             cable: since for cable, since in self._down_since.items() if all(end in names for end in cable)
         }
 
-    def done(self, name: str) -> int:
-        """Return the daemon's `Health.done`, or zero if its last poll failed."""
-        return self._healths[name].done if name in self._healths else 0
+    def health(self, name: str) -> Health:
+        """Return the daemon's latest health, or one of zeros if its last poll failed."""
+        return self._healths.get(name, _SILENT)
 
-    def receipt(self, name: str) -> int:
-        """Return the shim's `Health.receipt`, or zero if its last poll failed."""
-        return self._healths[name].receipt if name in self._healths else 0
+    def done(self, name: str) -> int:
+        return self.health(name).done
 
     def is_serving(self, name: str) -> bool:
         return name in self._healths and not self._healths[name].problem
@@ -98,19 +108,26 @@ class FailureDetector:
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
         found = [*_fabric_concerns(state), *self._daemon_concerns(state)]
-        return ClusterStatus.of(
+        status = ClusterStatus.of(
             [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
             spines=[
                 SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
             ],
-            migrations=[self._describe(source, migration) for source, migration in state.migrations.items()],
+            migrations=list(self._describe_moves(state)),
+        )
+        releases = {name: health.release or release.FIRST for name, health in self._healths.items()}
+        return replace(
+            status,
+            mechanism=state.topology.mechanism,
+            cache_size=state.topology.cache_size,
+            releases={"controller": release.version(), **releases},
         )
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:
         switches = [switch.name for switch in state.topology.switches]
-        for name in (*switches, *(server.name for server in state.topology.servers)):
-            health = self._healths.get(name, Health(0, ""))
+        for name in (*switches, *(server.name for server in state.topology.live_servers)):
+            health = self.health(name)
             if health.obstacle and name in state.migrations:
                 text = f"the migration from {name} is held up: {health.obstacle}"
                 yield Concern(ConcernKind.MIGRATION_BLOCKED, [name], text, advisory=True)
@@ -123,10 +140,18 @@ class FailureDetector:
                 text = f"{name} has yet to follow epoch {state.epoch}"
                 yield Concern(ConcernKind.DAEMON_BEHIND, [name], text)
 
-    def _describe(self, source: str, migration: MigrationState) -> str:
-        obstacle = self._healths[source].obstacle if source in self._healths else ""
-        text = f"{source} to {', '.join(migration.targets)}: {migration.stage.name.lower()}"
-        return f"{text}, held up: {obstacle}" if obstacle else text
+    def _describe_moves(self, state: State) -> Iterator[str]:
+        for source, migration in state.migrations.items():
+            health = self.health(source)
+            text = f"{source} to {abbreviate(list(migration.targets))}: {migration.stage.name.lower()}"
+            if migration.stage == MigrationStage.COPYING and health.scanned:
+                text += f", {health.scanned:.0%} ({health.sent:,} keys)"
+            yield f"{text}, held up: {health.obstacle}" if health.obstacle else text
+        for source, migration in state.cancelled.items():
+            yield f"{source} to {abbreviate(list(migration.targets))}: called off, deleting the copies"
+        if state.takeover:
+            share = len(state.takeover.buckets) / len(state.server_buckets)
+            yield f"{share:.0%} of the keys have a new server: waiting for the switches to follow"
 
 
 def _fabric_concerns(state: State) -> Iterator[Concern]:

@@ -7,25 +7,31 @@ import itertools
 from collections.abc import Iterable, Mapping
 
 from distcache.control import buckets
-from distcache.control.state import MigrationState, Phase, Spine, State
+from distcache.control.state import Phase, Spine, State, Takeover
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import HASH_TAGS_ARE_FIXED, MigrationStage
+from distcache.core.protocol.messages import HASH_TAGS_ARE_FIXED
 from distcache.core.topology import Topology
+from distcache.core.topology.changes import removed_servers
 
 
 def initial_state(cluster: str, topology: Topology) -> State:
     """Return the first state of a new cluster."""
-    return adopt(
-        State(cluster, 0, topology, buckets.to_servers(server.name for server in topology.servers)), topology
-    )
+    staying = (server.name for server in topology.servers if not server.leaving)
+    return adopt(State(cluster, 0, topology, buckets.to_servers(staying)), topology)
 
 
-def adopt(state: State, topology: Topology) -> State:
+def adopt(state: State, topology: Topology, spines_are_drained: bool = False) -> State:
     """Return the state under a changed topology. Raise ConfigError if it lacks a node that is in use.
 
     New spines start out of service, and new servers with no bucket. The caller raises the epoch.
     """
-    _check(state, topology)
+    _check_servers(state, topology)
+    if not spines_are_drained:
+        _check_spines(state, topology)
+    # The last leaf of a server that has changed racks may still hold its keys.
+    racks = {server.name: server.leaf for server in topology.servers}
+    relocated = {s.name for s in state.topology.servers if racks.get(s.name, s.leaf) != s.leaf}
+    state = with_takeover(state, (b for b, owner in enumerate(state.server_buckets) if owner in relocated))
     nodes = _numbered((spine.name for spine in topology.spines), {n: s.node for n, s in state.spines.items()})
     cables = {(cable.leaf, cable.spine) for cable in topology.cables}
     return dataclasses.replace(
@@ -37,26 +43,32 @@ def adopt(state: State, topology: Topology) -> State:
         },
         leaves=_numbered((leaf.name for leaf in topology.leaves if leaf.caches), state.leaves),
         down_links=[cable for cable in state.down_links if cable in cables],
+        dropping_links=[cable for cable in state.dropping_links if cable in cables],
     )
 
 
-def next_migrations(state: State) -> dict[str, MigrationState]:
-    """Return the migrations that give every server its share of the buckets."""
-    transfers = buckets.transfers(state.server_buckets, [server.name for server in state.topology.servers])
-    return {
-        source: MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
-        for source, targets in transfers.items()
-    }
+def with_takeover(state: State, taken: Iterable[int]) -> State:
+    """Hold these buckets back from their servers until the switches have followed the next epoch."""
+    if not (new := set(taken)):
+        return state
+    earlier = state.takeover.buckets if state.takeover else ()
+    return dataclasses.replace(state, takeover=Takeover(state.epoch + 1, sorted(new.union(earlier))))
 
 
-def _check(state: State, topology: Topology) -> None:
+def _check_servers(state: State, topology: Topology) -> None:
     if topology.hash_tags != state.topology.hash_tags:
         raise ConfigError(HASH_TAGS_ARE_FIXED)
-    kept = {server.name for server in topology.servers}
-    if gone := [server.name for server in state.topology.servers if server.name not in kept]:
+    in_use = set(state.server_buckets)
+    for source, migration in (*state.migrations.items(), *state.cancelled.items()):
+        in_use.update([source], migration.targets)
+    if gone := [server.name for server in removed_servers(state.topology, topology) if server.name in in_use]:
         raise ConfigError(
-            f"the topology lacks {', '.join(gone)}, whose keys would be lost; servers can only be added"
+            f"the topology lacks {', '.join(gone)}, whose keys would be lost; remove servers with "
+            "`distcache deploy` or `lab up`, or first mark them with `leaving: migrate`"
         )
+
+
+def _check_spines(state: State, topology: Topology) -> None:
     spines = {spine.name for spine in topology.spines}
     if busy := [name for name in state.in_phase(Phase.SERVING, Phase.LEAVING) if name not in spines]:
         raise ConfigError(

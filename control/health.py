@@ -93,7 +93,7 @@ async def _ask_daemons(
             return str(error)
         return answer.problem if isinstance(answer, Health) else ""
 
-    agents, shims = [str(s.agent) for s in topology.switches], [str(s.shim) for s in topology.servers]
+    agents, shims = [str(s.agent) for s in topology.switches], [str(s.shim) for s in topology.live_servers]
     problems = await asyncio.gather(
         *(problem_in(rpc.stub(network, AGENT, address, TIMEOUT).health()) for address in agents),
         *(problem_in(rpc.stub(network, SHIM, address, TIMEOUT).health()) for address in shims),

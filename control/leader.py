@@ -11,7 +11,7 @@ import dataclasses
 import logging
 from collections.abc import Callable
 
-from distcache.control import growth, supervisor
+from distcache.control import growth, membership, supervisor
 from distcache.control.advising import Advising
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
@@ -96,7 +96,7 @@ class Leader:
             before, state = self.state, how(self.state)
             if state == before and self._orders:
                 return
-            state = dataclasses.replace(supervisor.with_migrations(state), epoch=before.epoch + 1)
+            state = dataclasses.replace(membership.advance(state), epoch=before.epoch + 1)
             orders = plan(state)
             try:
                 await self._lease.save(state)
@@ -174,7 +174,7 @@ class Leader:
                         self._decision_due.set()
                     last = health
                     self._detector.record_health(self.state, name, health, self._uptime.now())
-                    if 0 < health.done < health.epoch if is_agent else name in self.state.migrations:
+                    if 0 < health.done < health.epoch if is_agent else self._awaits(name):
                         pause = QUICK_POLL_SECONDS
                     elif self._idle and not problems.problem:
                         pause = IDLE_POLL_SECONDS * (1 if is_agent else 2)
@@ -189,6 +189,11 @@ class Leader:
                 self._detector.keep_only({name for name, _ in self._orders})
             agent.close()
             shim.close()
+
+    def _awaits(self, server: str) -> bool:
+        """Return whether the next step of a migration depends on this shim's health."""
+        cancelled = self.state.cancelled.values()
+        return server in self.state.migrations or any(server in migration.targets for migration in cancelled)
 
     async def _synchronize(
         self, order: AddressedConfig, agent: rpc.Connection[AgentService], shim: rpc.Connection[ShimService]
@@ -232,6 +237,14 @@ def _differences(before: State, after: State) -> list[str]:
         for name, migration in after.migrations.items()
         if migration != before.migrations.get(name)
     ]
-    return changes + [
-        f"{name} has finished its migration" for name in before.migrations if name not in after.migrations
+    changes += [
+        f"the migration from {name} is {'called off' if name in after.cancelled else 'finished'}"
+        for name in before.migrations
+        if name not in after.migrations
     ]
+    changes += [
+        f"the copies from {name} are deleted" for name in before.cancelled if name not in after.cancelled
+    ]
+    if after.takeover != before.takeover:
+        changes.append(f"{len(after.takeover.buckets) if after.takeover else 'no'} buckets are held back")
+    return changes

@@ -68,7 +68,8 @@ async def sample(network: rpc.Network, state: State) -> CounterSample:
         s.name: rpc.stub(network, AGENT, s.agent, TIMEOUT).counters() for s in layout.switches if s.caches
     }
     asked |= {
-        server.name: rpc.stub(network, SHIM, server.shim, TIMEOUT).counters() for server in layout.servers
+        server.name: rpc.stub(network, SHIM, server.shim, TIMEOUT).counters()
+        for server in layout.live_servers
     }
     answers = zip(asked, await rpc.gather_or_none(asked.values()), strict=True)
     return CounterSample(daemon.now(), {name: counters for name, counters in answers if counters is not None})
@@ -94,7 +95,7 @@ def compare(state: State, before: CounterSample, after: CounterSample) -> Overvi
     )
     servers = [
         NodeLoad(s.name, "server", rate(s.name, "reads", "part_reads", "writes"), rate(s.name, "writes"))
-        for s in layout.servers
+        for s in layout.live_servers
     ]
     # Every request crosses one spine, and so does every coherence packet except those that visit only a
     # leaf. A packet that a spine has seen and no shim has, was answered by a switch.
@@ -140,7 +141,7 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     owners = {digest: state.server_buckets[server_bucket(digest)] for digest in hottest}
     answers = await rpc.gather_or_none(
         rpc.stub(network, SHIM, server.shim, TIMEOUT).names(theirs)
-        for server in state.topology.servers
+        for server in state.topology.live_servers
         if (theirs := [digest for digest in hottest if owners[digest] == server.name])
     )
     names = {name.digest: name for answer in answers for name in answer or ()}

@@ -19,6 +19,7 @@ from distcache.core.protocol.messages import (
     CacheConfig,
     CacheId,
     CachePeer,
+    CancelledMigration,
     Hop,
     IncomingMigration,
     Layer,
@@ -63,7 +64,7 @@ def plan(state: State) -> list[AddressedConfig]:
         ),
         *(
             AddressedConfig(server.name, str(server.shim), planner.shim(server))
-            for server in state.topology.servers
+            for server in state.topology.live_servers
         ),
     ]
 
@@ -116,8 +117,13 @@ class Planner:
         holders = (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
         migration = None
         if (outgoing := state.migrations.get(server.name)) is not None:
-            targets = [Target(self._servers[name].shim, theirs) for name, theirs in outgoing.targets.items()]
-            migration = Migration(outgoing.stage, outgoing.since, targets, outgoing.receipt)
+            given_up, rate = state.given_up, self._topology.migration_rate
+            targets = [
+                Target(self._servers[name].shim, theirs, name in given_up)
+                for name, theirs in outgoing.targets.items()
+            ]
+            migration = Migration(outgoing.stage, outgoing.since, targets, outgoing.receipt, rate)
+        taken = state.takeover.buckets if state.takeover else ()
         return ShimConfig(
             epoch=state.epoch,
             name=server.name,
@@ -134,6 +140,12 @@ class Planner:
             ],
             coherence=self._topology.coherence,
             hash_tags=self._topology.hash_tags,
+            cancelled=[
+                CancelledMigration(source, cancelled.targets[server.name], cancelled.since)
+                for source, cancelled in state.cancelled.items()
+                if server.name in cancelled.targets
+            ],
+            held_back=[bucket for bucket in taken if state.server_buckets[bucket] == server.name],
         )
 
     def agent(self, switch: Switch) -> AgentConfig:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from distcache.control import buckets, growth
 from distcache.control.state import MigrationState, Phase, Spine, State
@@ -34,7 +34,7 @@ def recover(
 ) -> State:
     """Return a state in which every key lies where it does now. Raise ConfigError if there is none.
 
-    `shims` has an answer from every server, and `agents` the configurations of those that answered.
+    `shims` has an answer from every live server, and `agents` the configurations of those that answered.
     """
     persisted = _of_one_cluster(shims, agents)
     if any(each.config and each.config.hash_tags != topology.hash_tags for each in shims.values()):
@@ -60,6 +60,7 @@ def recover(
             if config.migration
         },
     )
+    state = growth.with_takeover(_with_cancelled(state, configs), _unserved(state, configs))
     # Any spine may still hold keys and be read from, so each is fenced before it serves again.
     state = growth.adopt(state, topology)
     spines = {name: dataclasses.replace(spine, phase=Phase.LEAVING) for name, spine in state.spines.items()}
@@ -98,7 +99,7 @@ def _owners(
                     owners |= dict.fromkeys(theirs, name)
         else:
             owners |= {bucket: config.servers[at].name for bucket, at in enumerate(config.server_buckets)}
-    if missing := sorted(set(owners.values()) - shims.keys()):
+    if missing := sorted(set(owners.values()) - {server.name for server in topology.servers}):
         raise ConfigError(f"the topology lacks {', '.join(missing)}, whose keys would be lost; {_RUNBOOK}")
     by_keys: dict[int, str] = {}
     for name, placement in shims.items():
@@ -111,6 +112,8 @@ def _owners(
     owners |= by_keys
     # A shim that remembers its buckets has no others.
     unconfigured = [name for name, placement in shims.items() if placement.config is None]
+    if given_up := [server.name for server in topology.servers if server.name not in shims]:
+        return [owners.get(bucket, given_up[0]) for bucket in range(BUCKETS)]
     if len(owners) < BUCKETS and not unconfigured:
         raise ConfigError(
             f"{BUCKETS - len(owners)} buckets belong to a server that the topology lacks; {_RUNBOOK}"
@@ -131,6 +134,30 @@ def _assign_unowned(owners: dict[int, str], usual: list[str], unconfigured: list
             )
             room[owners[bucket]] -= 1
     return [owners[bucket] for bucket in range(BUCKETS)]
+
+
+def _with_cancelled(state: State, configs: Sequence[ShimConfig]) -> State:
+    """Take up the cancellations that their sources have not outlived. `configs` has the oldest first."""
+    migrations, cancelled = dict(state.migrations), dict[str, MigrationState]()
+    sending = {config.name: config.epoch for config in configs if config.migration}
+    servers = {server.name for server in state.topology.servers}
+    for config in configs:
+        for each in config.cancelled:
+            if each.source in servers and sending.get(each.source, 0) < each.since:
+                earlier = cancelled.get(each.source) or migrations.pop(each.source, None)
+                targets = {**(earlier.targets if earlier else {}), config.name: each.buckets}
+                cancelled[each.source] = MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
+    return dataclasses.replace(state, migrations=migrations, cancelled=cancelled)
+
+
+def _unserved(state: State, configs: Sequence[ShimConfig]) -> Iterator[int]:
+    """Yield the buckets that have passed to a shim without a migration, and that it does not serve yet."""
+    for config in configs:
+        known = {*config.buckets, *(bucket for each in config.incoming for bucket in each.buckets)}
+        known.difference_update(config.held_back)
+        yield from (
+            b for b, owner in enumerate(state.server_buckets) if owner == config.name and b not in known
+        )
 
 
 def _known_spines(state: State, newest: ShimConfig) -> dict[str, Spine]:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from distcache.control.state import FORMAT_VERSION, Phase, State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol.messages import ClusterStatus, ConcernKind
 from distcache.core.protocol.services import CONTROLLER
 from distcache.core.runtime import daemon, rpc
+from distcache.core.topology import Host
 
 ANSWER_SECONDS = 1.0
 TIMEOUT = 30.0
 # How long to wait for a daemon that is down or has a problem, which may last. A slow one gets TIMEOUT.
 SETTLE_SECONDS = 5.0
+MIGRATION_POLL_SECONDS = 0.2
 
 
 async def leader(network: rpc.Network, addresses: Sequence[str]) -> tuple[str, ClusterStatus]:
@@ -70,6 +72,40 @@ async def set_drained(network: rpc.Network, addresses: Sequence[str], spine: str
                 f"{spine} is still {phases.get(spine)}; the controller keeps trying: {why}"
             )
         await asyncio.sleep(0.1)
+
+
+async def wait_for_migrations(
+    network: rpc.Network,
+    addresses: Sequence[str],
+    servers: Sequence[Host],
+    report: Callable[[list[str]], None],
+) -> None:
+    """Wait until the leader has these servers in force, and no key is left to move.
+
+    `report` gets the progress and the concerns whenever they change. There is no deadline for the
+    migrations, but UnavailableError is raised if the leader is gone, or has other servers.
+    """
+    wanted, known, reported = {server.name: server.leaving for server in servers}, None, list[str]()
+    deadline, has_begun = daemon.now() + TIMEOUT, False
+    while True:
+        try:
+            known, status = await state(network, addresses, known)
+        except DistCacheError:
+            if daemon.now() > deadline:
+                raise
+        else:
+            if {server.name: server.leaving for server in known.topology.servers} == wanted:
+                if not known.is_moving:
+                    return
+                deadline, has_begun = daemon.now() + TIMEOUT, True
+            elif has_begun:
+                raise UnavailableError("the cluster has been given other servers while the keys were moving")
+            elif daemon.now() > deadline:
+                raise UnavailableError("; ".join(["the controller has other servers", *status.concerns]))
+            lasting = (c.text for c in status.blocking_concerns if c.kind != ConcernKind.DAEMON_BEHIND)
+            if (lines := [*status.migrations, *lasting]) and lines != reported:
+                report(reported := lines)
+        await asyncio.sleep(MIGRATION_POLL_SECONDS)
 
 
 async def _wait_for_daemons(network: rpc.Network, addresses: Sequence[str], decision: str) -> None:

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 from distcache.core import topology
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.messages import MigrationStage
-from distcache.core.topology import Topology
+from distcache.core.topology import Leaving, Topology
 
 T = TypeVar("T")
 FORMAT_VERSION = 1
 # The fields that have another name in the stored format.
 _STORED_NAMES = {"down_links": "dark", "migrations": "moves", "targets": "heirs", "unfenced": "doubtful"}
+# Release 0.1.0 refuses fields that it lacks, so these are stored only when they are set.
+_LATER_FIELDS = ("receipt", "cancelled", "takeover", "dropping_links")
 
 
 class Phase(str, Enum):
@@ -55,6 +57,14 @@ class MigrationState:
 
 
 @dataclass(frozen=True)
+class Takeover:
+    """Buckets whose server has changed without a migration. They are not served until the switches know."""
+
+    since: int
+    buckets: list[int]
+
+
+@dataclass(frozen=True)
 class State:
     """All that the controller has decided, at one epoch. Every daemon's configuration follows from it."""
 
@@ -67,10 +77,25 @@ class State:
     spines: dict[str, Spine] = field(default_factory=dict)
     # The node number of each leaf that has a cache.
     leaves: dict[str, int] = field(default_factory=dict)
-    # Cables with no link, as leaf and spine.
+    # Cables that carry no packets, as leaf and spine.
     down_links: list[tuple[str, str]] = field(default_factory=list)
     # By the server that gives buckets up.
     migrations: dict[str, MigrationState] = field(default_factory=dict)
+    # Migrations that were called off, and whose targets may still hold some of the keys.
+    cancelled: dict[str, MigrationState] = field(default_factory=dict)
+    takeover: Takeover | None = None
+    # Those of `down_links` that have a link, and lose the probes.
+    dropping_links: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether some change in the placement of the keys is unfinished."""
+        return bool(self.migrations or self.cancelled or self.takeover)
+
+    @property
+    def given_up(self) -> set[str]:
+        """The servers that are dead for good. The controller no longer calls them."""
+        return {server.name for server in self.topology.servers if server.leaving == Leaving.GIVE_UP}
 
     def in_phase(self, *phases: Phase) -> list[str]:
         return [name for name, spine in self.spines.items() if spine.phase in phases]
@@ -81,8 +106,14 @@ class State:
 
     def encode(self) -> dict[str, Any]:
         """Return the state as JSON can hold it, under the names of the stored format."""
+        later: dict[str, Any] = {}
+        if self.cancelled:
+            later["cancelled"] = {name: _stored(migration) for name, migration in self.cancelled.items()}
+        if self.takeover:
+            later["takeover"] = _stored(self.takeover)
         return {
             **_stored(self),
+            **later,
             "topology": self.topology.document(),
             "spines": {name: _stored(spine) for name, spine in self.spines.items()},
             "moves": {name: _stored(migration) for name, migration in self.migrations.items()},
@@ -100,12 +131,10 @@ class State:
                     for name, spine in fields["spines"].items()
                 },
                 down_links=[(leaf, spine) for leaf, spine in fields["dark"]],
-                migrations={
-                    name: _restored(
-                        MigrationState, {**migration, "stage": MigrationStage(migration["stage"])}
-                    )
-                    for name, migration in fields["moves"].items()
-                },
+                migrations=_migrations(fields["moves"]),
+                cancelled=_migrations(fields.get("cancelled", {})),
+                takeover=Takeover(**fields["takeover"]) if "takeover" in fields else None,
+                dropping_links=[(leaf, spine) for leaf, spine in fields.get("dropping_links", ())],
             )
             servers = {server.name for server in state.topology.servers}
             if len(state.server_buckets) == BUCKETS and servers.issuperset(state.server_buckets):
@@ -116,9 +145,17 @@ class State:
 
 
 def _stored(record: object) -> dict[str, Any]:
-    """Return a record's fields. A zero receipt is left out, as release 0.1.0 refuses fields that it lacks."""
     fields = vars(record).items()
-    return {_STORED_NAMES.get(name, name): value for name, value in fields if name != "receipt" or value}
+    return {
+        _STORED_NAMES.get(name, name): value for name, value in fields if value or name not in _LATER_FIELDS
+    }
+
+
+def _migrations(stored: dict[str, Any]) -> dict[str, MigrationState]:
+    return {
+        source: _restored(MigrationState, {**migration, "stage": MigrationStage(migration["stage"])})
+        for source, migration in stored.items()
+    }
 
 
 def _restored(kind: type[T], fields: dict[str, Any]) -> T:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from distcache.control import growth
+from distcache.control import buckets
 from distcache.control.failure_detector import FailureDetector
-from distcache.control.state import MigrationState, Phase, Spine, State
+from distcache.control.state import MigrationState, Phase, Spine, State, Takeover
 from distcache.core.protocol.messages import MigrationStage, RefusedError
 
 # With `partition: availability`, how long a fence may go unconfirmed.
@@ -36,11 +36,14 @@ class Supervisor:
             if (following := self._next_migration(state, source, migration)) is not None:
                 migrations[source] = following
                 if (migration.stage, following.stage) == (MigrationStage.SEALED, MigrationStage.CLEANING):
-                    targets = {
-                        bucket: target for target, buckets in migration.targets.items() for bucket in buckets
-                    }
-                    owners = [targets.get(bucket, owner) for bucket, owner in enumerate(owners)]
-        return replace(state, migrations=migrations, server_buckets=owners)
+                    owners = buckets.moved(owners, migration.targets)
+        return replace(
+            state,
+            migrations=migrations,
+            server_buckets=owners,
+            cancelled={s: m for s, m in state.cancelled.items() if not self._is_discarded(state, s, m)},
+            takeover=state.takeover if state.takeover and not self._is_known(state, state.takeover) else None,
+        )
 
     def _next_spine(self, state: State, name: str) -> Spine:
         spine, detector, epoch = state.spines[name], self._detector, state.epoch + 1
@@ -84,7 +87,7 @@ class Supervisor:
         if migration.stage == MigrationStage.CLEANING:
             return None if finished else migration
         if finished:
-            return replace(to(MigrationStage.CLEANING), receipt=self._detector.receipt(source))
+            return replace(to(MigrationStage.CLEANING), receipt=self._detector.health(source).receipt)
         return (
             to(MigrationStage.COPYING)
             if self._waited("seal", source, migration.since) >= SEAL_SECONDS
@@ -96,6 +99,23 @@ class Supervisor:
         on_the_way = (*state.client_leaves, *state.in_phase(Phase.SERVING), *racks)
         return all(self._detector.done(switch) >= migration.since for switch in on_the_way) and all(
             map(self._detector.is_serving, migration.targets)
+        )
+
+    def _is_discarded(self, state: State, source: str, migration: MigrationState) -> bool:
+        """Return whether the source of a cancelled migration has stopped, and no target has a key of it."""
+        detector, given_up = self._detector, state.given_up
+        return (source in given_up or detector.health(source).epoch >= migration.since) and all(
+            target in given_up or detector.health(target).discarded >= migration.since
+            for target in migration.targets
+        )
+
+    def _is_known(self, state: State, takeover: Takeover) -> bool:
+        """Return whether the new owners hold the buckets back, and requests and purges go by the new map."""
+        owners = {state.server_buckets[bucket] for bucket in takeover.buckets} - state.given_up
+        racks = {server.leaf for server in state.topology.servers if server.name in owners}
+        switches = (*state.client_leaves, *state.in_phase(Phase.SERVING, Phase.LEAVING), *racks)
+        return all(self._detector.done(switch) >= takeover.since for switch in switches) and all(
+            self._detector.health(owner).epoch >= takeover.since for owner in owners
         )
 
     def _waited(self, what: str, name: str, since: int) -> float:
@@ -129,8 +149,3 @@ def with_drained(state: State, name: str, drained: bool) -> State:
     if drained and not others and not state.spines[name].drained:
         raise RefusedError(f"no spine but {name} is in service; restore or repair another first")
     return replace(state, spines={**state.spines, name: replace(state.spines[name], drained=drained)})
-
-
-def with_migrations(state: State) -> State:
-    """Start the migrations that new servers need. If any is under way, they wait for its end."""
-    return state if state.migrations else replace(state, migrations=growth.next_migrations(state))

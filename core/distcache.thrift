@@ -68,6 +68,7 @@ struct CachePeer {
 struct Heir {
     1: string shim
     2: list<i32> buckets
+    3: bool given_up
 }
 
 struct Handover {
@@ -75,12 +76,19 @@ struct Handover {
     2: i64 since
     3: list<Heir> heirs
     4: i64 receipt
+    5: i64 rate
 }
 
 struct Arrival {
     1: string source
     2: list<i32> buckets
     3: i64 receipt
+}
+
+struct CancelledMigration {
+    1: string source
+    2: list<i32> buckets
+    3: i64 since
 }
 
 struct ShimConfig {
@@ -95,6 +103,8 @@ struct ShimConfig {
     9: list<Arrival> arrivals
     10: string coherence
     11: bool hash_tags
+    12: list<CancelledMigration> cancelled
+    13: list<i32> held_back
 }
 
 struct ShimPlacement {
@@ -172,6 +182,17 @@ struct Health {
     8: bool quiet
     9: i64 receipt
     10: bool advisory
+    11: string release
+    12: double scanned
+    13: i64 sent
+    14: i64 discarded
+    15: bool echoes
+}
+
+struct ProbePath {
+    1: i32 spine
+    2: string address
+    3: bool to_client
 }
 
 struct SpineStatus {
@@ -195,6 +216,9 @@ struct ClusterStatus {
     5: list<string> handovers
     6: list<string> advisories
     7: list<Concern> concern_details
+    8: string mechanism
+    9: i32 cache_size
+    10: map<string, string> releases
 }
 
 service Agent {

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from distcache.core import release
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
 from distcache.core.protocol.messages import (
@@ -88,6 +89,7 @@ class ShimDaemon(ShimRunner):
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
                 tasks.spawn("tracking", self._store.track(self._shim.cached_keys, self._store_changed))
                 tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
+                tasks.spawn("cancelled migrations", self._migrations.discard_cancelled())
                 tasks.spawn("timers", self._run_timers())
                 await tasks.watch()
 
@@ -119,6 +121,10 @@ class ShimDaemon(ShimRunner):
             obstacle=source.obstacle,
             receipt=source.receipt,
             advisory=bool(advice) and not problem and not warning,
+            release=release.version(),
+            scanned=source.progress[0],
+            sent=source.progress[1],
+            discarded=self._migrations.discarded,
         )
 
     async def counters(self) -> dict[str, int]:

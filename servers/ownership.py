@@ -10,7 +10,7 @@ class Ownership:
 
     def __init__(self) -> None:
         self.owned: frozenset[int] = frozenset()
-        # The owned buckets, less those that are sealed here and those that await their copy.
+        # The owned buckets, less those that are sealed here, await their copy, or are held back.
         self.served: frozenset[int] = frozenset()
         # Buckets that are leaving, and whose keys are kept out of the switches for that.
         self.uncached: frozenset[int] = frozenset()
@@ -56,4 +56,5 @@ class Ownership:
         return [bucket for target in migration.targets for bucket in target.buckets]
 
     def _update_served(self) -> None:
-        self.served = self.owned.difference(self._sealed(), self.withheld)
+        held_back = self._config.held_back if self._config else ()
+        self.served = self.owned.difference(self._sealed(), self.withheld, held_back)

@@ -69,5 +69,6 @@ class PlacementScan:
 
 
 def _buckets_with_keys(config: ShimConfig) -> list[int]:
-    moving = [*config.incoming, *(config.migration.targets if config.migration else ())]
-    return [*config.buckets, *(bucket for part in moving for bucket in part.buckets)]
+    moving = [each.buckets for each in config.incoming] + [each.buckets for each in config.cancelled]
+    moving += [each.buckets for each in config.migration.targets] if config.migration else []
+    return [*config.buckets, *(bucket for buckets in moving for bucket in buckets)]

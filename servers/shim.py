@@ -154,7 +154,8 @@ class Shim:
         if lost := self.ownership.stranded_by(config):
             raise RefusedError(
                 f"the controller would take {len(lost)} buckets from {self.name} without moving their keys; "
-                "its state is out of date: start it without, and it learns from the daemons"
+                "its state is out of date: start it without, and it learns from the daemons. "
+                "If this server was given up, delete its shim's state and empty its store"
             )
 
     def configure(self, config: ShimConfig, now: float) -> None:
@@ -176,6 +177,10 @@ class Shim:
             self._require_purges(None, now)
         elif earlier.coherence != config.coherence:
             self.purge_caches("the coherence protocol is being changed", now)
+        if earlier is not None and set(earlier.held_back).difference(config.held_back):
+            # The switches may hold these keys as another server has left them.
+            self.purge_caches("the server is taking keys over", now)
+            self._require_purges(None, now)
 
     def _new_coherence(self) -> Coherence[Any]:
         """Return an empty directory under the configured protocol."""

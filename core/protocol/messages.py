@@ -6,6 +6,7 @@ ever added at the end, with a default, so that daemons of different releases und
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -132,6 +133,7 @@ class Target:
 
     shim: str
     buckets: list[int]
+    given_up: bool = False  # while cleaning: it will never confirm its copy
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,7 @@ class Migration:
     since: int  # the epoch at which the stage began
     targets: list[Target]
     receipt: int = 0  # while cleaning: that of the sealed copy, or zero if the source made none
+    rate: int = 0  # the most keys to send in a second; zero for no limit
 
 
 @dataclass(frozen=True)
@@ -152,6 +155,15 @@ class IncomingMigration:
     buckets: list[int]
     # Once the shim owns the buckets, it serves them only if its store has this receipt. Zero asks for none.
     receipt: int = 0
+
+
+@dataclass(frozen=True)
+class CancelledMigration:
+    """Tells a shim to delete what it has received of a migration that was called off."""
+
+    source: str
+    buckets: list[int]
+    since: int  # the epoch at which it was called off
 
 
 @dataclass(frozen=True)
@@ -169,6 +181,9 @@ class ShimConfig:
     incoming: list[IncomingMigration] = field(default_factory=list)
     coherence: str = DEFAULT_COHERENCE.value
     hash_tags: bool = False
+    cancelled: list[CancelledMigration] = field(default_factory=list)
+    # Buckets that it owns and must not serve yet, since switches may have copies from their last server.
+    held_back: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -305,6 +320,21 @@ class Health:
     quiet: bool = False  # whether a cache has had no request for some seconds
     receipt: int = 0  # that of a shim's last sealed copy
     advisory: bool = False  # whether the warning is of the kind `ConcernKind.STORE_ADVISORY`
+    release: str = ""  # the daemon's version
+    scanned: float = 0.0  # the fraction of its store that a migration's source has been through in this stage
+    sent: int = 0  # the keys that it has sent
+    discarded: int = 0  # the last epoch of whose cancelled migrations a shim's store holds nothing
+    echoes: bool = False  # whether a switch sends back the probes that are addressed to its clients
+
+
+@dataclass(frozen=True)
+class ProbePath:
+    """The way of a link probe: from a shim to its leaf and a spine, perhaps to a client leaf, and back."""
+
+    spine: int
+    # The shim's own address, or that of a client on the leaf to visit.
+    address: str
+    to_client: bool = False
 
 
 @dataclass(frozen=True)
@@ -342,6 +372,14 @@ class ConcernKind(IntEnum):
     NO_STATE = 11
     # A controller does not answer, or none is the leader.
     CONTROLLER_DOWN = 12
+    # The cable has a link, and probes do not cross it. Its subjects are the leaf and the spine.
+    LINK_DROPPING = 13
+    # No probe comes back from a server or a client leaf, over any spine.
+    UNREACHABLE = 14
+    # A port leads elsewhere than the topology says. Its subjects are the nodes at both ends.
+    MISCABLED = 15
+    # Nothing is known yet of some ways through the fabric. A start or a new topology causes this briefly.
+    UNPROBED = 16
 
     @classmethod
     def _missing_(cls, value: object) -> ConcernKind:
@@ -373,6 +411,11 @@ class ClusterStatus:
     advisories: list[str] = field(default_factory=list)
     # The same concerns with their kinds. Use `typed_concerns`, as an older controller sends only texts.
     concern_details: list[Concern] = field(default_factory=list)
+    # The settings in force. An older controller leaves these three empty.
+    mechanism: str = ""
+    cache_size: int = 0
+    # The version of each agent and shim that answers, by its node, and the leader's as "controller".
+    releases: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -388,6 +431,18 @@ class ClusterStatus:
         texts = [concern.text for concern in concerns]
         advisories = [concern.text for concern in concerns if concern.advisory]
         return cls(leader, epoch, list(spines), texts, list(migrations), advisories, list(concerns))
+
+    @property
+    def in_force(self) -> str:
+        """The mechanism, the cache size and the release in words, or nothing if they are not known."""
+        if not self.mechanism:
+            return ""
+        counts = Counter(self.releases.values())
+        releases = ", ".join(
+            release if len(counts) == 1 else f"{release} on {count}"
+            for release, count in counts.most_common()
+        )
+        return f"Mechanism {self.mechanism}, cache size {self.cache_size}, release {releases}"
 
     @property
     def typed_concerns(self) -> list[Concern]:

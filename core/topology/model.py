@@ -184,6 +184,11 @@ class Topology:
     def switches(self) -> tuple[Switch, ...]:
         return self.spines + self.leaves
 
+    @property
+    def live_servers(self) -> tuple[Host, ...]:
+        """The servers but for those that are given up."""
+        return tuple(server for server in self.servers if server.leaving != Leaving.GIVE_UP)
+
     def with_store_urls(self, url_of: Callable[[Host], str | None]) -> Topology:
         """Return a copy in which `url_of` gives the URL of each server that has a `store`."""
         servers = (replace(host, store=url_of(host)) if host.store else host for host in self.servers)

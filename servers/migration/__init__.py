@@ -15,6 +15,9 @@ it, the controller passes it to the target, and the target serves the buckets on
 target that has lost the receipt gets the copy again. Unless cleaning has begun to delete at the source, the
 target first drops what it has, which may include keys that clients have deleted since.
 
+Until the controller has given the buckets away, it can call the migration off. The source then goes on
+serving them, and the targets delete what they have received.
+
 source.py and target.py are the logic of the two sides. They do no I/O, and yield the actions of actions.py,
 which runner.py carries out.
 """

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from distcache.core.protocol.messages import Batch, Item
+from distcache.servers.stores.base import ScanProgress, ignore_progress
 
 T = TypeVar("T")
 # Work that yields actions, and ends with a T.
@@ -36,6 +37,8 @@ class Sleep(Action[None]):
 @dataclass(frozen=True)
 class StartScan(Action[object]):
     """Its result stands for the scan in `ContinueScan`."""
+
+    progress: ScanProgress = ignore_progress
 
 
 @dataclass(frozen=True)

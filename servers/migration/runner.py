@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any, TypeVar, cast
 
 from distcache.core.errors import DistCacheError, StoreError
-from distcache.core.protocol.messages import Batch, RefusedError, Target
+from distcache.core.protocol.messages import Batch, CancelledMigration, RefusedError, Target
 from distcache.core.protocol.services import SHIM, ShimService
 from distcache.core.runtime import daemon, rpc
 from distcache.servers.jobs import BackgroundJob
@@ -47,6 +47,9 @@ class MigrationRunner:
         self._targets: list[Target] = []
         self._sending: asyncio.Task[None] | None = None
         self._may_confirm = asyncio.Event()
+        self._may_discard = asyncio.Event()
+        # The last epoch of whose cancelled migrations the store holds nothing.
+        self.discarded = 0
         # Both are by source.
         self._beginnings: dict[str, BackgroundJob[int]] = {}
         self._locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
@@ -61,6 +64,7 @@ class MigrationRunner:
             if targets:
                 self._sending = self._tasks.spawn("migration", self._send(self._sending))
         self._may_confirm.set()
+        self._may_discard.set()
 
     def store_connected(self) -> None:
         self._may_confirm.set()
@@ -90,6 +94,27 @@ class MigrationRunner:
             for source in list(ownership.unconfirmed):
                 with suppress(StoreError, RefusedError):
                     await self.has_copy(source)
+
+    async def discard_cancelled(self) -> None:
+        """Delete the copies of the migrations that are called off, and retry while the store fails."""
+        finished: list[CancelledMigration] = []
+        problem_log = daemon.DeduplicatedLog("deleting the copy of a cancelled migration")
+        while True:
+            await daemon.wait(self._may_discard, CONFIRM_RETRY_SECONDS if problem_log.problem else None)
+            if (config := self._shim.config) is None:
+                continue
+            finished = [each for each in finished if each in config.cancelled]
+            try:
+                for each in config.cancelled:
+                    if each not in finished:
+                        async with self._locks[each.source]:
+                            await self._drive(self._target.discard(each.source, frozenset(each.buckets)))
+                        finished.append(each)
+            except DistCacheError as error:
+                problem_log.note(error)
+            else:
+                problem_log.note("")
+                self.discarded = config.epoch
 
     async def _send(self, previous: asyncio.Task[None] | None) -> None:
         await daemon.end([previous] if previous else [])
@@ -122,8 +147,8 @@ class MigrationRunner:
         match action:
             case actions.Sleep(seconds):
                 await asyncio.sleep(seconds)
-            case actions.StartScan():
-                return self._store.scan()
+            case actions.StartScan(progress):
+                return self._store.scan(progress)
             case actions.ContinueScan(scan):
                 return await anext(cast(AsyncIterator[list[bytes]], scan), None)
             case actions.ReadKeys(keys):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.messages import Batch, Item, Migration, MigrationStage, RefusedError
-from distcache.core.protocol.wire import READ_OPS, Packet
+from distcache.core.protocol.wire import READ_OPS, Packet, is_record
 from distcache.servers.migration.actions import (
     BeginCopy,
     ContinueCopy,
@@ -32,6 +32,8 @@ PAUSE_SECONDS = 0.05
 RETRY_SECONDS = 0.2
 # The most keys that may wait to be sent. With more, the copy begins again.
 MAX_PENDING = 1 << 18
+# Towards the migration's rate, a value counts as one more key for every so many bytes.
+BYTES_PER_KEY = 4096
 
 
 class CopyLostError(DistCacheError):
@@ -42,6 +44,7 @@ class CopyLostError(DistCacheError):
 class _TargetProgress:
     shim: str
     buckets: frozenset[int]
+    given_up: bool
     # The number of the last batch that the target has stored.
     number: int = 0
 
@@ -57,6 +60,14 @@ class _Copy:
     # The keys that have yet to be sent as they are now, in order.
     pending: dict[bytes, None] = field(default_factory=dict)
     scanned: bool = False
+    # The fraction of the store that the scan has been through, and the users' keys that were sent.
+    progress: float = 0.0
+    sent: int = 0
+    # What has been sent since the last pause, as the rate counts it.
+    unpaced: float = 0.0
+
+    def note_progress(self, fraction: float) -> None:
+        self.progress = fraction
 
 
 class MigrationSource:
@@ -71,6 +82,11 @@ class MigrationSource:
         self.obstacle = ""
         self._shim = shim
         self._copy: _Copy | None = None
+
+    @property
+    def progress(self) -> tuple[float, int]:
+        """The fraction of the store that the copy has been through, and how many keys it has sent."""
+        return (self._copy.progress, self._copy.sent) if self._copy else (0.0, 0)
 
     def note_writes(self, commands: Iterable[Command]) -> None:
         """Make the keys pending that these commands write. Call it for all that goes to the store."""
@@ -95,7 +111,9 @@ class MigrationSource:
         """Follow the migration of the shim's configuration through its stages, until that has none."""
         if (migration := self._shim.migration) is None:
             return
-        targets = [_TargetProgress(target.shim, frozenset(target.buckets)) for target in migration.targets]
+        targets = [
+            _TargetProgress(each.shim, frozenset(each.buckets), each.given_up) for each in migration.targets
+        ]
         try:
             while (migration := self._shim.migration) is not None:
                 try:
@@ -139,13 +157,28 @@ class MigrationSource:
                 yield from self._begin(target, is_intact)
             copy = self._copy = _Copy(targets, _buckets_of(targets), self._shim.store_connections)
         if not copy.scanned:
-            scan = yield from StartScan()
+            scan = yield from StartScan(copy.note_progress)
             while (keys := (yield from ContinueScan(scan))) is not None:
                 copy.pending |= dict.fromkeys(key for key in keys if self._belongs(key, copy.buckets))
                 yield from self._catch_up(copy, BATCH_KEYS)
                 self.obstacle = ""
+                yield from self._pace(copy)
             copy.scanned = True
         return copy
+
+    def _pace(self, copy: _Copy) -> Steps[None]:
+        """Pause for as long as the keys just sent may take, or until the rate has been raised.
+
+        Only the scan is paced. After it, clients' writes set the pace, and a copy that lags would never end.
+        """
+        while (migration := self._shim.migration) and migration.rate and copy.unpaced > 0:
+            # While cleaning, a target that needs the copy again serves none of these keys.
+            if migration.stage == MigrationStage.CLEANING:
+                break
+            keys = min(copy.unpaced, migration.rate * RETRY_SECONDS)
+            copy.unpaced -= keys
+            yield from Sleep(keys / migration.rate)
+        copy.unpaced = 0
 
     def _begin(self, target: _TargetProgress, is_intact: bool) -> Steps[None]:
         name = self._shim.name
@@ -170,6 +203,8 @@ class MigrationSource:
             finally:
                 copy.pending |= dict.fromkeys(keys[len(items) :])
             self._check(copy)
+            copy.sent += sum(not is_record(item.key) for item in items)
+            copy.unpaced += sum(1 + len(item.value or b"") // BYTES_PER_KEY for item in items)
             for target in copy.targets:
                 if theirs := [item for item in items if self._belongs(item.key, target.buckets)]:
                     yield from self._send(target, theirs)
@@ -230,7 +265,7 @@ class MigrationSource:
     def _confirm(self, targets: list[_TargetProgress], receipt: int) -> Steps[None]:
         """End once every target has the sealed copy. One that has lost it gets what is left here."""
         for target in targets if receipt else ():
-            while not (yield from HasCopy(target.shim, self._shim.name)):
+            while not target.given_up and not (yield from HasCopy(target.shim, self._shim.name)):
                 self._copy = None
                 (intact,) = yield from ReadKeys([records.INTACT])
                 copy = yield from self._copy_all([target], records.number_in(intact.value) == receipt)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from distcache.core.errors import StoreError
+from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.messages import Batch, RefusedError
 from distcache.servers.migration.actions import (
     ContinueScan,
@@ -27,7 +28,7 @@ _NUMBER_GAP = 1 << 20
 
 
 class MigrationTarget:
-    """Stores the batches of other servers. For one source, `begin` and `confirm` must not overlap."""
+    """Stores the batches of other servers. For one source, only `store` may overlap another call."""
 
     def __init__(self, shim: Shim, wall: Callable[[], float]) -> None:
         self._shim = shim
@@ -36,12 +37,13 @@ class MigrationTarget:
 
     def begin(self, source: str, buckets: frozenset[int], is_intact: bool) -> Steps[int]:
         """Prepare for a new copy, and return the number that its first batch must follow."""
+        self._require_wanted(source)
         self._require_unserved(buckets)
         connection = self._shim.store_connections
         progress = yield from _read_progress(source)
         if (incoming := self._ownership.unconfirmed.get(source)) and progress.receipt == incoming.receipt:
             raise RefusedError(f"{self._shim.name} has the sealed copy from {source} already")
-        number = max(progress.number + _NUMBER_GAP, int(self._wall() * 1e6))
+        number = self._number_after(progress)
         # Keys in buckets that are ours are cleared only if they belong to an unfinished copy.
         may_clear = bool(progress.number) or buckets.isdisjoint(self._ownership.owned)
         # A source of release 0.1.0 leaves no receipt at all, and its copy is continued, not cleared.
@@ -55,6 +57,7 @@ class MigrationTarget:
 
     def store(self, batch: Batch) -> Steps[bool]:
         """Store a batch if it is the next one, and return whether the store has it now."""
+        self._require_wanted(batch.source)
         self._require_unserved(self._shim.bucket_of(item.key) for item in batch.items)
         return (yield from StoreBatch(batch))
 
@@ -73,6 +76,20 @@ class MigrationTarget:
         self._ownership.confirm(incoming)
         return True
 
+    def discard(self, source: str, buckets: frozenset[int]) -> Steps[None]:
+        """Delete what has arrived of a copy that was called off. Keys that no copy has brought stay."""
+        connection = self._shim.store_connections
+        if (progress := (yield from _read_progress(source))).number:
+            yield from self._write_progress(source, Progress(self._number_after(progress)), connection)
+            yield from self._clear(source, buckets, has_earlier_copy=True)
+
+    def _number_after(self, progress: Progress) -> int:
+        return max(progress.number + _NUMBER_GAP, int(self._wall() * 1e6))
+
+    def _require_wanted(self, source: str) -> None:
+        if self._shim.config and any(each.source == source for each in self._shim.config.cancelled):
+            raise RefusedError(f"the migration from {source} to {self._shim.name} has been called off")
+
     def _clear(self, source: str, buckets: frozenset[int], has_earlier_copy: bool) -> Steps[None]:
         """Remove an earlier copy, whose keys may have been deleted at the source since."""
         scan = yield from StartScan()
@@ -81,8 +98,10 @@ class MigrationTarget:
                 if not has_earlier_copy:
                     raise RefusedError(
                         f"the store of {self._shim.name} already holds keys where those of {source} are "
-                        "to go; give a new server an empty store"
+                        f"to go, such as {key_text(found[0][:40])}; give a new server an empty store"
                     )
+                # The scan takes time, in which the shim may have been given these buckets to serve.
+                self._require_unserved(buckets)
                 yield from RemoveKeys(found)
 
     def _require_unserved(self, buckets: Iterable[int | None]) -> None:

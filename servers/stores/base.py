@@ -162,6 +162,14 @@ class FullTimer:
         return now < self._refused_at + FULL_SECONDS
 
 
+# Takes the fraction of a store that a scan has been through.
+ScanProgress = Callable[[float], None]
+
+
+def ignore_progress(_: float) -> None:
+    """Stand in for the `ScanProgress` of a caller that has no use for it."""
+
+
 class Listener(Protocol):
     """Receives a store's results, and the changes of its connection."""
 
@@ -200,7 +208,7 @@ class Store(Protocol):
     def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
         """Stop the `script` or the `function` that the store is running, and give `done` its reply."""
 
-    def scan(self) -> AsyncIterator[list[bytes]]:
+    def scan(self, progress: ScanProgress = ignore_progress) -> AsyncIterator[list[bytes]]:
         """Yield, in batches, every key that is there throughout, and the records of clients' writes.
 
         It may repeat a key, or name one that is gone. It fails if the connection is lost on the way.

@@ -22,8 +22,10 @@ from distcache.servers.stores.base import (
     FaultKind,
     FullTimer,
     Listener,
+    ScanProgress,
     StoreFault,
     StoreResult,
+    ignore_progress,
 )
 from distcache.servers.stores.engine import Engine
 from distcache.servers.stores.memcached_link import Link
@@ -102,7 +104,7 @@ class MemcachedStore:
     def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
         done(NO_SCRIPT_RUNS)
 
-    async def scan(self) -> AsyncIterator[list[bytes]]:
+    async def scan(self, progress: ScanProgress = ignore_progress) -> AsyncIterator[list[bytes]]:
         async with self._exclusive_link() as first:
             pass
         names = await self._names()
@@ -113,6 +115,7 @@ class MemcachedStore:
                     raise StoreError("Memcached was lost during a scan")
                 keys = await link.load(names[start : start + BATCH])
             yield list(filter(records.is_migrated, (key.removeprefix(_CHANGED_PREFIX) for key in keys)))
+            progress(min(1.0, (start + BATCH) / (len(names) + 1)))
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         async with self._exclusive_link() as link:

@@ -40,8 +40,10 @@ from distcache.servers.stores.base import (
     Command,
     FaultKind,
     Listener,
+    ScanProgress,
     StoreFault,
     StoreResult,
+    ignore_progress,
 )
 from distcache.servers.stores.engine import Engine
 from distcache.servers.stores.semantics import Entry
@@ -181,13 +183,14 @@ class MemoryStore:
     def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
         done(NO_SCRIPT_RUNS)
 
-    async def scan(self) -> AsyncIterator[list[bytes]]:
+    async def scan(self, progress: ScanProgress = ignore_progress) -> AsyncIterator[list[bytes]]:
         connection = self._connection
         for round_ in range(SCAN_ROUNDS):
             keys = await self._ask(partial(self._server.scan, round_))
             if self._connection is not connection:
                 raise StoreError("Memory was lost during a scan")
             yield keys
+            progress((round_ + 1) / SCAN_ROUNDS)
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         return await self._ask(partial(self._engine.read, keys))

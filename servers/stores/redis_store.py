@@ -25,8 +25,10 @@ from distcache.servers.stores.base import (
     Fill,
     FullTimer,
     Listener,
+    ScanProgress,
     StoreFault,
     StoreResult,
+    ignore_progress,
 )
 from distcache.servers.stores.raw_replies import RawReplies
 from distcache.servers.stores.redis_connection import Failure, Replies
@@ -106,7 +108,7 @@ class RedisStore:
     def interrupt(self, kind: bytes, done: Callable[[StoreResult], None]) -> None:
         self._interrupter.kill(kind, done)
 
-    async def scan(self) -> AsyncIterator[list[bytes]]:
+    async def scan(self, progress: ScanProgress = ignore_progress) -> AsyncIterator[list[bytes]]:
         connection, cursor = self._link.connection, 0
         if await self._ask(b"EXISTS", records.CHANGED, records.SENDING):
             yield await self._ask(b"SUNION", records.CHANGED, records.SENDING)
@@ -116,6 +118,8 @@ class RedisStore:
             if self._link.connection is not connection:
                 raise StoreError("Redis was lost during a scan")
             yield list(filter(records.is_migrated, keys))
+            # A cursor counts up with its bits in reverse order, and ends at zero.
+            progress(int(f"{int(cursor):064b}"[::-1], 2) / 2**64 or 1.0)
             if not int(cursor):
                 return
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 
 import pytest
 
-from distcache.control import growth, lease, supervisor
+from distcache.control import growth, lease, membership
 from distcache.core.errors import ConfigError, SetupError
 from support.clusters import layout, serving
 
 
 def test_a_state_in_mid_migration_reads_back(tmp_path):
-    state = supervisor.with_migrations(growth.adopt(serving(layout()), layout(servers="abc")))
+    state = membership.advance(growth.adopt(serving(layout()), layout(servers="abc")))
     state = replace(state, down_links=[("edge", "spine1")])
     lease.save(tmp_path / "state", state)
     assert state.migrations and lease.load(tmp_path / "state") == state

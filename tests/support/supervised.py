@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from distcache.control import supervisor
+from distcache.control import membership, supervisor
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.state import Phase
 from distcache.core.protocol.messages import Health
@@ -23,7 +23,7 @@ class SupervisedCluster:
 
     def change(self, state):
         if state != self.state:
-            self.state = replace(supervisor.with_migrations(state), epoch=self.state.epoch + 1)
+            self.state = replace(membership.advance(state), epoch=self.state.epoch + 1)
 
     def run(self, seconds):
         """Let time pass, and return the phases of the spines that are not serving."""
@@ -44,7 +44,7 @@ class SupervisedCluster:
                     )
                 else:
                     self.detector.record_health(
-                        state, item.name, Health(epoch, "", done, down_links), self.now
+                        state, item.name, Health(epoch, "", done, down_links, discarded=epoch), self.now
                     )
             self.change(self.decider.decide(state, self.now))
         return {
