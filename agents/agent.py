@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from distcache.agents import cache, dispatch, drops, links, overrides, routing
+from distcache.agents import cache, dispatch, drops, echo, links, overrides, routing
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
@@ -57,8 +57,9 @@ class Agent:
             if ports.changes_walk():
                 cache.remove(driver, cache.table_entries(driver))
             self.manager = CacheManager(driver, config, config.cache, generations, now)
-            self.telemetry = Telemetry(driver, config.cache, ports.pipes, now)
+            self.telemetry = Telemetry(driver, config.cache, ports.pipes, now, probed=config.probe_numbers)
         self._install_forwarding(config, None)
+        self.takes_probes = config.probe_numbers and (config.cache is not None or echo.is_present(driver))
         ports.install()
 
     def adjust(self, config: AgentConfig) -> bool:
@@ -93,10 +94,16 @@ class Agent:
             self._driver, {spine: self.numbers[hop.port] for spine, hop in self.config.uplinks.items()}
         )
 
+    def received_bytes(self) -> dict[str, int]:
+        """Return the bytes that each port has received. It is safe to call on any thread."""
+        return links.received_bytes(self._driver, self.numbers)
+
     def _install_forwarding(self, config: AgentConfig, before: AgentConfig | None) -> None:
         """Write the routes and the dispatch tables. Old routes go last, once nothing uses them."""
         unchanged = before is not None and before.routes == config.routes
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
+        if not unchanged and echo.is_present(self._driver):
+            echo.install(self._driver, config)
         if dispatch.is_present(self._driver):
             dispatch.install(self._driver, config, before, self._buckets)
             overrides.install(self._driver, config, self._replica_sets)

@@ -89,12 +89,22 @@ class AgentDaemon:
         session.refresh_links()
         done, down_uplinks = session.agent.config.epoch, session.down_uplinks
         return Health(
-            epoch, "", done, down_uplinks, cluster=cluster, quiet=session.quiet, release=release.version()
+            epoch,
+            "",
+            done,
+            down_uplinks,
+            cluster=cluster,
+            quiet=session.quiet,
+            release=release.version(),
+            takes_probes=session.agent.takes_probes,
         )
 
     async def counters(self) -> dict[str, int]:
         session = self._current()
         return await session.do(session.agent.counters)
+
+    async def received_bytes(self) -> dict[str, int]:
+        return await asyncio.to_thread(self._current().agent.received_bytes)
 
     async def holds(self, digests: list[bytes]) -> list[bool]:
         return await self._with_manager(lambda manager: [digest in manager.entries for digest in digests])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from distcache.agents import tables
+from distcache.core.protocol.link_probes import probe_number
 from distcache.core.protocol.messages import AgentConfig, Hop
 from distcache.tofino.driver import Driver, Entry, Key, Prefix, Update
 
@@ -25,5 +26,7 @@ def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> li
     stale = tables.install(driver, _ROUTES, routes)
     if _UPLINKS in driver.tables():
         uplinks = [forward({"spine": spine}, hop) for spine, hop in config.uplinks.items()]
+        if config.probe_numbers and config.cache is not None:
+            uplinks += [forward({"spine": probe_number(spine)}, hop) for spine, hop in config.uplinks.items()]
         stale += tables.install(driver, _UPLINKS, uplinks)
     return stale

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from distcache.agents import tables
+from distcache.core.protocol.link_probes import probe_number
 from distcache.core.protocol.messages import CacheConfig
 from distcache.tofino.driver import Data, Driver, Entry, Op, Update
 
 _NODES = "pipe.Ingress.telemetry.nodes"
+_CHARGE = "Ingress.telemetry.charge"
 # A load is cost * requests a second * this. Short enough for 32 bits to hold 5 billion requests a second.
 TIME_CONSTANT = 0.05
 _MAX_LOAD = 2**32 - 1
@@ -15,11 +17,18 @@ _MAX_LOAD = 2**32 - 1
 class Telemetry:
     """Sets up and reads one cache node's load measurement.
 
-    Creating it removes the entries of the chip's other nodes, unless the chip is `shared` with them.
+    Creating it removes the entries of the chip's other nodes, unless the chip is `shared` with them. If it is
+    `probed`, link probes pass under the node's probe number, and add nothing to its load or its count.
     """
 
     def __init__(
-        self, driver: Driver, config: CacheConfig, pipes: list[int], now: float, shared: bool = False
+        self,
+        driver: Driver,
+        config: CacheConfig,
+        pipes: list[int],
+        now: float,
+        shared: bool = False,
+        probed: bool = False,
     ) -> None:
         self._driver = driver
         self._config = config
@@ -36,7 +45,7 @@ class Telemetry:
         if shared:
             driver.write([Update(Op.UPSERT, _NODES, entry) for entry in self._entries()])
         else:
-            driver.write(tables.install(driver, _NODES, self._entries()))
+            driver.write(tables.install(driver, _NODES, self._entries() + self._probe_entries() * probed))
         self._counts, self._counted_at = self._read(), now
         # Packets a second, in the last period.
         self.rate = 0.0
@@ -82,11 +91,15 @@ class Telemetry:
             Entry(
                 self._key(pipe, reply),
                 {"cost": 0 if reply else self._config.cost, "other_pipes": load},
-                "Ingress.telemetry.charge",
+                _CHARGE,
             )
             for pipe, load in self._elsewhere.items()
             for reply in (0, 1)
         ]
+
+    def _probe_entries(self) -> list[Entry]:
+        node, free = probe_number(self._config.id.node), {"cost": 0, "other_pipes": 0}
+        return [Entry({**self._key(pipe, 0), "node": node}, free, _CHARGE) for pipe in self._pipes]
 
     def _read(self) -> list[int]:
         entries = self._driver.read(_NODES, [self._key(pipe, 0) for pipe in self._pipes])

@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+from distcache.control.link_monitor import LinkMonitor
 from distcache.control.state import Phase, State
 from distcache.core import release
 from distcache.core.protocol.messages import (
@@ -40,7 +41,8 @@ class FailureDetector:
         # The last epoch that each daemon reported as in force, and when.
         self._last_done: dict[str, tuple[int, float]] = {}
         # A silent leaf's cables stay as they were last seen.
-        self._down_since = dict.fromkeys(state.down_links, -math.inf)
+        self._down_since = {link: -math.inf for link in state.down_links if link not in state.dropping_links}
+        self.links = LinkMonitor(state, now, self.health, lambda link: link not in self._down_since)
         self._start = now
 
     def record_health(self, state: State, name: str, health: Health, now: float) -> None:
@@ -72,7 +74,7 @@ class FailureDetector:
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
         if not all(health and health.quiet for health in caches) or state.is_moving or self._down_since:
             return False
-        return not self.status(state).concerns
+        return self.links.is_calm and not self.status(state).concerns
 
     def record_failure(self, name: str, problem: str) -> None:
         """Record that a daemon did not answer, or refused its configuration."""
@@ -102,12 +104,13 @@ class FailureDetector:
         return now - self._working_at.get(switch, self._start) > SILENCE_SECONDS
 
     def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
-        cables = ((cable.leaf, cable.spine) for cable in state.topology.cables)
-        return [cable for cable in cables if now - self._down_since.get(cable, now) >= LINK_DOWN_SECONDS]
+        """Return the cables that carry no packets: those with no link, and those that lose the probes."""
+        cables, dropping = ((c.leaf, c.spine) for c in state.topology.cables), set(self.links.dropping)
+        return [c for c in cables if c in dropping or now - self._down_since.get(c, now) >= LINK_DOWN_SECONDS]
 
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
-        found = [*_fabric_concerns(state), *self._daemon_concerns(state)]
+        found = [*self._link_concerns(state), *_spine_concerns(state), *self._daemon_concerns(state)]
         status = ClusterStatus.of(
             [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
@@ -123,6 +126,14 @@ class FailureDetector:
             cache_size=state.topology.cache_size,
             releases={"controller": release.version(), **releases},
         )
+
+    def _link_concerns(self, state: State) -> Iterator[Concern]:
+        for link in state.down_links:
+            if link not in state.dropping_links or link in self._down_since:
+                yield Concern(
+                    ConcernKind.LINK_DOWN, [*link], "the cable from {} to {} has no link".format(*link)
+                )
+        yield from self.links.concerns()
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:
         switches = [switch.name for switch in state.topology.switches]
@@ -154,10 +165,7 @@ class FailureDetector:
             yield f"{share:.0%} of the keys have a new server: waiting for the switches to follow"
 
 
-def _fabric_concerns(state: State) -> Iterator[Concern]:
-    for leaf, spine_name in state.down_links:
-        text = f"the cable from {leaf} to {spine_name} has no link"
-        yield Concern(ConcernKind.LINK_DOWN, [leaf, spine_name], text)
+def _spine_concerns(state: State) -> Iterator[Concern]:
     for name, spine in state.spines.items():
         if spine.unfenced:
             text = f"{name} is out of service unconfirmed: reads from it may be stale"

@@ -13,9 +13,11 @@ from collections.abc import Callable
 
 from distcache.control import growth, membership, supervisor
 from distcache.control.advising import Advising
+from distcache.control.cable_tracing import CableTracing
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
 from distcache.control.plan import AddressedConfig, plan
+from distcache.control.probing import Probing
 from distcache.control.state import State
 from distcache.control.uptime import Uptime
 from distcache.core.errors import ConfigError, UnavailableError
@@ -61,6 +63,9 @@ class Leader:
         self._tasks = daemon.Tasks()
         self._changing = asyncio.Lock()
         self._decision_due = asyncio.Event()
+        self._probing = Probing(
+            self._detector.links, network, self._tasks, self._uptime.now, self._decision_due.set
+        )
         self._orders: dict[tuple[str, str], AddressedConfig] = {}
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
         self._topology_log = daemon.DeduplicatedLog("the topology in force stays")
@@ -112,6 +117,7 @@ class Leader:
                     self._wake[key] = asyncio.Event()
                     self._tasks.spawn(order.name, self._poll(key))
                 self._wake[key].set()
+            self._probing.follow(state)
             if self._idle:
                 self._idle = False
                 self._decision_due.set()
@@ -125,6 +131,7 @@ class Leader:
         await self.change(lambda state: state)
         self._tasks.spawn("decisions", self._decide())
         self._tasks.spawn("advice", Advising(lambda: self.state, self._network).run())
+        self._tasks.spawn("cable tracing", CableTracing(self._detector.links, self._network).run())
         while True:
             await asyncio.sleep(TOPOLOGY_SECONDS)
             await self._read_topology()
@@ -144,6 +151,7 @@ class Leader:
             if not self._ahead:
                 await self.change(lambda state: decider.decide(state, self._uptime.now()))
             was_idle, self._idle = self._idle, self._detector.is_idle(self.state)
+            self._probing.is_idle = self._idle
             if was_idle and not self._idle:
                 for wake in self._wake.values():
                     wake.set()
@@ -217,7 +225,7 @@ def _differences(before: State, after: State) -> list[str]:
     """Describe what has changed, for the log."""
     changes = ["a new topology"] if before.topology != after.topology else []
     changes += [
-        f"the link from {leaf} to {spine} is down"
+        f"the link from {leaf} to {spine} is {'lossy' if (leaf, spine) in after.dropping_links else 'down'}"
         for leaf, spine in after.down_links
         if (leaf, spine) not in before.down_links
     ]

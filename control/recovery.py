@@ -137,17 +137,31 @@ def _assign_unowned(owners: dict[int, str], usual: list[str], unconfigured: list
 
 
 def _with_cancelled(state: State, configs: Sequence[ShimConfig]) -> State:
-    """Take up the cancellations that their sources have not outlived. `configs` has the oldest first."""
-    migrations, cancelled = dict(state.migrations), dict[str, MigrationState]()
-    sending = {config.name: config.epoch for config in configs if config.migration}
-    servers = {server.name for server in state.topology.servers}
+    """Take up the cancellations that a target or a source has heard of, unless a newer migration followed."""
+    migrations, cancelled = dict(state.migrations), dict[str, dict[str, list[int]]]()
+    by_name = {config.name: config for config in configs}
     for config in configs:
         for each in config.cancelled:
-            if each.source in servers and sending.get(each.source, 0) < each.since:
-                earlier = cancelled.get(each.source) or migrations.pop(each.source, None)
-                targets = {**(earlier.targets if earlier else {}), config.name: each.buckets}
-                cancelled[each.source] = MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
-    return dataclasses.replace(state, migrations=migrations, cancelled=cancelled)
+            if (source := by_name.get(each.source)) and source.migration and source.epoch >= each.since:
+                continue
+            targets = cancelled.setdefault(each.source, {})
+            targets |= migrations.pop(each.source).targets if each.source in migrations else {}
+            targets[config.name] = each.buckets
+        for incoming in config.incoming:
+            source = by_name.get(incoming.source)
+            has_stopped = source is not None and source.epoch > config.epoch and source.migration is None
+            if has_stopped and state.server_buckets[incoming.buckets[0]] == incoming.source:
+                cancelled.setdefault(incoming.source, {})[config.name] = incoming.buckets
+    servers = {server.name for server in state.topology.servers}
+    return dataclasses.replace(
+        state,
+        migrations=migrations,
+        cancelled={
+            source: MigrationState(MigrationStage.COPYING, state.epoch + 1, targets)
+            for source, targets in cancelled.items()
+            if source in servers
+        },
+    )
 
 
 def _unserved(state: State, configs: Sequence[ShimConfig]) -> Iterator[int]:

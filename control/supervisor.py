@@ -29,7 +29,11 @@ class Supervisor:
     def decide(self, state: State, now: float) -> State:
         """Return the state that should follow, which may be the same. The caller raises the epoch."""
         self._now, self._waits, self._still_waiting = now, self._still_waiting, {}
-        state = replace(state, down_links=self._detector.down_links(state, now))
+        state = replace(
+            state,
+            down_links=self._detector.down_links(state, now),
+            dropping_links=self._detector.links.dropping,
+        )
         state = replace(state, spines={name: self._next_spine(state, name) for name in state.spines})
         migrations, owners = {}, state.server_buckets
         for source, migration in state.migrations.items():
@@ -63,6 +67,7 @@ class Supervisor:
             detector.done(leaf.name) >= spine.since or detector.has_failed(leaf.name, self._now)
             for leaf in state.topology.leaves
         )
+        fit = fit and not detector.links.suspects(name)
         if fit and emptied and leaves_follow and self._waited("rejoin", name, spine.since) >= REJOIN_SECONDS:
             return Spine(spine.node, Phase.SERVING, since=epoch, term=epoch)
         return replace(spine, unfenced=False) if fenced else spine

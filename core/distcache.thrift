@@ -58,6 +58,7 @@ struct AgentConfig {
     11: optional CacheConfig cache
     12: string cluster
     13: string mechanism
+    14: bool probe_numbers
 }
 
 struct CachePeer {
@@ -186,13 +187,12 @@ struct Health {
     12: double scanned
     13: i64 sent
     14: i64 discarded
-    15: bool echoes
+    15: bool takes_probes
 }
 
 struct ProbePath {
     1: i32 spine
-    2: string address
-    3: bool to_client
+    2: string client
 }
 
 struct SpineStatus {
@@ -226,6 +226,7 @@ service Agent {
     AgentConfig configuration() throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+    map<string, i64> received_bytes() throws (1: Refused refused)
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
     Standing standing(1: binary digest) throws (1: Refused refused)
 
@@ -241,6 +242,9 @@ service Shim {
     ShimPlacement placement(1: bool hash_tags = false) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+
+    list<i32> probe(1: list<ProbePath> paths) throws (1: Refused refused)
+    void send_burst(1: ProbePath path) throws (1: Refused refused)
 
     list<KeyName> names(1: list<binary> digests) throws (1: Refused refused)
     KeyFacts describe(1: binary key) throws (1: Refused refused)

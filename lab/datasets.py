@@ -41,5 +41,5 @@ def prepare(folder: Path, placed: Topology) -> None:
     if (state := lease.load(folder / CONTROLLER_STATE)) is not None:
         lease.save(
             folder / CONTROLLER_STATE,
-            growth.adopt(dataclasses.replace(state, spines={}, down_links=[]), placed),
+            growth.adopt(dataclasses.replace(state, spines={}, down_links=[], dropping_links=[]), placed),
         )

@@ -8,6 +8,7 @@
 #define IS_CLIENT_LEAF
 #include "include/common.p4"
 #include "features/admission.p4"
+#include "features/echo.p4"
 #include "features/dispatch.p4"
 #include "features/routing.p4"
 #include "features/drops.p4"
@@ -20,12 +21,14 @@ control Ingress(
         inout ingress_intrinsic_metadata_for_deparser_t ig_dprsr_md,
         inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
     Admission() admission;
+    Echo() echo;
     Dispatch() dispatch;
     Routing() routing;
     Drops() drops;
 
     apply {
         admission.apply(hdr, meta, ig_prsr_md.parser_err);
+        echo.apply(hdr, meta);
         dispatch.apply(hdr, meta, ig_prsr_md.global_tstamp);
         routing.apply(hdr, meta, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);

@@ -20,6 +20,7 @@ from distcache.core.protocol.messages import (
     CachePeer,
     Health,
     KeyFacts,
+    ProbePath,
     RefusedError,
     ShimConfig,
     ShimPlacement,
@@ -30,6 +31,7 @@ from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
 from distcache.servers.jobs import BackgroundJob
+from distcache.servers.link_prober import LinkProber
 from distcache.servers.migration.runner import MigrationRunner
 from distcache.servers.placement_scan import PlacementScan
 from distcache.servers.runner import ShimRunner
@@ -74,6 +76,7 @@ class ShimDaemon(ShimRunner):
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
         self._migrations = MigrationRunner(self._shim, store, network, self._tasks, self._changed, wall)
+        self._prober = LinkProber(self._shim, send, dropped)
         self._placement_scan = PlacementScan(
             self._shim, store, BackgroundJob("scanning its store", self._tasks)
         )
@@ -125,6 +128,7 @@ class ShimDaemon(ShimRunner):
             scanned=source.progress[0],
             sent=source.progress[1],
             discarded=self._migrations.discarded,
+            takes_probes=True,
         )
 
     async def counters(self) -> dict[str, int]:
@@ -134,6 +138,12 @@ class ShimDaemon(ShimRunner):
         health, fault = await self.health(), self._shim.store_fault
         is_full = fault is not None and fault.kind == FaultKind.FULL
         return metrics.Reading(health.problem or (health.warning if is_full else ""), await self.counters())
+
+    async def probe(self, paths: list[ProbePath]) -> list[int]:
+        return await self._prober.probe(paths)
+
+    async def send_burst(self, path: ProbePath) -> None:
+        self._prober.send_burst(path)
 
     async def describe(self, key: bytes) -> KeyFacts:
         return await self._inspector.describe(key)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from distcache.core.protocol import calls, commands, slots, wire
+from distcache.core.protocol import calls, commands, link_probes, slots, wire
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.keys import DIGEST_BYTES, digest_function, server_bucket
 from distcache.core.protocol.messages import (
@@ -101,6 +101,8 @@ class Shim:
         self.store_fault: StoreFault | None = None
         self.hash_tags = False
         self.digest_of = digest_function(self.hash_tags)
+        # Takes the sequence of each link probe that comes back.
+        self.probe_returned: Callable[[int], None] = lambda _: None
         self._transfers = Transfers(self.out)
         self._writes = WriteLog()
         self._responder = Responder(self.out, self._transfers.values)
@@ -344,13 +346,11 @@ class Shim:
     # From the fabric.
 
     def receive(self, datagram: bytes, now: float) -> None:
-        """Handle a request or an acknowledgement. Anything else is counted as malformed."""
+        """Handle a request, an acknowledgement or a link probe. Anything else is counted as malformed."""
         try:
             packet = wire.decode(datagram)
-            if packet.op == _ACK:
-                self.coherence.acknowledged(packet, now)
-            elif packet.op >= _REPLY:
-                raise wire.MalformedError("not a request")
+            if packet.op >= _REPLY:
+                self._came_back(packet, now)
             elif (digest := self.digest_of(packet.key)) == packet.digest:
                 if packet.op == _GET and not wire.validation_error(packet.key, b""):
                     self._serve(packet, now)
@@ -365,6 +365,16 @@ class Shim:
                 raise wire.MalformedError("not a request for the key that it carries")
         except wire.MalformedError:
             self.out.counters["malformed"] += 1
+
+    def _came_back(self, packet: Packet, now: float) -> None:
+        if link_probes.is_probe(packet):
+            # The hit ratio compares this counter with the switches', which leave probes out.
+            self.out.counters["datagrams"] -= 1
+            self.probe_returned(packet.sequence)
+        elif packet.op == _ACK:
+            self.coherence.acknowledged(packet, now)
+        else:
+            raise wire.MalformedError("not a request")
 
     def _refuse_digest(self, request: Packet) -> None:
         if self.config is None:

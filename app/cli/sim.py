@@ -25,7 +25,7 @@ def sim(
     """Run the system in virtual time under seeded faults, and check every key for linearizability."""
     from rich.progress import track
 
-    from distcache.verify.simulation import runner
+    from distcache.verify.simulation import etcd, runner
 
     running = runner.run(range(first_seed, first_seed + seeds), jobs)
     quiet = not output.stderr.is_terminal
@@ -36,6 +36,8 @@ def sim(
         for name in ("operations", "switch_hits", "faults", "fast_path_reads")
     }
     totals["seeds_with_extra_copies"] = sum(result.extra_copies for result in results)
+    for name in etcd.MILESTONES:
+        totals[f"seeds_with_{name}"] = sum(name in result.milestones for result in results)
     if as_json:
         details = [dataclasses.asdict(failure) for failure in failures]
         output.print_json({"seeds": seeds, **totals, "violations": len(failures), "failures": details})

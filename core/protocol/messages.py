@@ -109,6 +109,7 @@ class AgentConfig:
     cache: CacheConfig | None
     cluster: str = ""
     mechanism: str = "distcache"
+    probe_numbers: bool = False  # whether each switch is to answer to its number for link probes too
 
 
 @dataclass(frozen=True)
@@ -324,7 +325,7 @@ class Health:
     scanned: float = 0.0  # the fraction of its store that a migration's source has been through in this stage
     sent: int = 0  # the keys that it has sent
     discarded: int = 0  # the last epoch of whose cancelled migrations a shim's store holds nothing
-    echoes: bool = False  # whether a switch sends back the probes that are addressed to its clients
+    takes_probes: bool = False  # whether a shim can send link probes, or a switch is set up to return them
 
 
 @dataclass(frozen=True)
@@ -332,9 +333,7 @@ class ProbePath:
     """The way of a link probe: from a shim to its leaf and a spine, perhaps to a client leaf, and back."""
 
     spine: int
-    # The shim's own address, or that of a client on the leaf to visit.
-    address: str
-    to_client: bool = False
+    client: str = ""  # the address of a client on the leaf to visit, if there is one
 
 
 @dataclass(frozen=True)

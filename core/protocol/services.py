@@ -22,6 +22,7 @@ from distcache.core.protocol.messages import (
     KeyName,
     KeyRate,
     LoadReport,
+    ProbePath,
     ReplicaSet,
     ShimConfig,
     ShimPlacement,
@@ -42,6 +43,9 @@ class AgentService(Protocol):
     async def health(self) -> Health: ...
 
     async def counters(self) -> dict[str, int]: ...
+
+    async def received_bytes(self) -> dict[str, int]:
+        """Return the bytes that each port has received, by its name in the topology."""
 
     async def holds(self, digests: list[bytes], /) -> list[bool]:
         """Return for each digest whether the switch has a slot for it."""
@@ -72,6 +76,15 @@ class ShimService(Protocol):
     async def health(self) -> Health: ...
 
     async def counters(self) -> dict[str, int]: ...
+
+    async def probe(self, paths: list[ProbePath], /) -> list[int]:
+        """Probe these paths until each has answered or the tries are over, and return how many came back.
+
+        Probes of earlier calls count too. It returns nothing if the shim may itself have lost some.
+        """
+
+    async def send_burst(self, path: ProbePath, /) -> None:
+        """Send a burst along a path, so that port counters show where a cable leads."""
 
     async def names(self, digests: list[bytes], /) -> list[KeyName]:
         """Return the keys of those digests that switches hold, as far as requests have shown them."""

@@ -21,6 +21,8 @@ SERVICE_PORT = 7890
 _HEADER = struct.Struct("!BBBBHHQI16s20s")
 # The fabric area as a shim fills it: leaf, spine, via.
 _COHERENCE_FABRIC = struct.Struct("!6xBBB11x")
+# The same with the address and the port that a reply goes to.
+_REPLY_FABRIC = struct.Struct("!4sHBBB11x")
 # stamp, the slot generations in the leaf and in the spine
 _COHERENCE = struct.Struct("!III")
 _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
@@ -163,6 +165,18 @@ def decode(datagram: bytes) -> Packet:
     # This is quicker than Packet(), whose constructor is written in Python.
     fields = (op, status, copy, client, sequence, digest, fabric, datagram[size - key_length :], value)
     return tuple.__new__(Packet, fields)
+
+
+def encode(packet: Packet) -> bytes:
+    """Encode any packet. Requests and replies have quicker functions of their own."""
+    op, status, copy, client, sequence, digest, fabric, key, value = packet
+    header = _HEADER.pack(VERSION, op, status, copy, len(key), len(value), client, sequence, digest, fabric)
+    return header + value + key
+
+
+def reply_route(address: bytes, leaf: int, spine: int) -> bytes:
+    """Return the fabric area of a reply that crosses this leaf and spine to the service port there."""
+    return _REPLY_FABRIC.pack(address, SERVICE_PORT, leaf, spine, spine)
 
 
 def number_of(start: bytes) -> tuple[int, int]:

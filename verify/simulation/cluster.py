@@ -17,7 +17,7 @@ from distcache.core.errors import DistCacheError
 from distcache.core.protocol import wire
 from distcache.core.protocol.keys import digest_of, server_bucket
 from distcache.core.protocol.messages import MigrationStage
-from distcache.core.topology import Host, Topology
+from distcache.core.topology import Host, Leaving, Topology
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.stores import records
 from distcache.servers.stores.memory import MemoryStore
@@ -86,10 +86,18 @@ class SimulatedCluster:
         self._programs: dict[str, Callable[[Process], Coroutine[Any, Any, None]]] = dict.fromkeys(
             CONTROLLERS, self._controller
         )
-        self.grow(topology)
+        self._retired: set[str] = set()
+        self.change(topology)
 
-    def grow(self, topology: Topology) -> None:
-        """Take a topology that has more in it, and start the daemons that it adds."""
+    def change(self, topology: Topology) -> None:
+        """Take a topology, start the daemons that it adds, and end for good those that it has no use for."""
+        before = _daemons(self.topology)
+        for server in self.topology.live_servers:
+            if any(each.name == server.name for each in topology.servers if each.leaving == Leaving.GIVE_UP):
+                self._losses.append((self._loop.now, self._responsibility(server.name)))
+        for name in sorted(before - _daemons(topology)):
+            self._retired.add(name)
+            self.processes[name].kill()
         self.topology = topology
         self.data_network.build(topology)
         for server in topology.servers:
@@ -103,7 +111,9 @@ class SimulatedCluster:
                 self.start(name)
 
     def start(self, name: str) -> None:
-        """Start a daemon, unless it is running."""
+        """Start a daemon, unless it is running or has left the cluster."""
+        if name in self._retired:
+            return
         if name not in self.processes or not self.processes[name].alive:
             process = self.processes[name] = Process(self._loop, name, self.crashes.append)
             process.spawn(partial(self._programs[name], process))
@@ -131,6 +141,13 @@ class SimulatedCluster:
     def losses_of(self, key: bytes) -> list[float]:
         """Return when a store that was responsible for the key lost data."""
         return [time for time, buckets in self._losses if server_bucket(digest_of(key)) in buckets]
+
+    def strays(self, server: str) -> list[bytes]:
+        """Return the keys in a server's store that are not in its buckets."""
+        if (state := self.etcd.last_state) is None:
+            return []
+        own = {None, *(bucket for bucket in self._buckets if state.server_buckets[bucket] == server)}
+        return [key for key in self.stores[server].data if records.bucket_of(key) not in own]
 
     def _responsibility(self, server: str) -> set[int]:
         """Return the buckets that the store's loss may affect. A copy that it has yet to serve is not one."""
@@ -194,6 +211,11 @@ class SimulatedCluster:
         )
         self.data_network.receivers[server.name] = lambda datagram: process.call(shim.receive, [datagram])
         await shim.run(Address(process.name, 1))
+
+
+def _daemons(topology: Topology) -> set[str]:
+    agents = {f"agent-{switch.name}" for switch in topology.switches}
+    return agents | {f"shim-{server.name}" for server in topology.live_servers}
 
 
 def _updates_several_spines(datagrams: list[bytes]) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from distcache.core.protocol import framing, wire
+from distcache.core.protocol import framing, link_probes, wire
 from distcache.core.topology import Cable, Host, Topology
 from distcache.tofino.soft import Fabric, Program
 from distcache.tofino.software_fabric import device_port
@@ -37,7 +37,7 @@ class DataNetwork:
         self.switches = fabric.switches
         # By the host's name: what takes the datagrams that reach it.
         self.receivers: dict[str, Callable[[bytes], None]] = {}
-        # If it is set, it is asked at each cable, so that a story can hold some datagrams back.
+        # If it is set, it is asked at each cable, so that a story can hold datagrams back, except probes.
         self.lets_pass: Callable[[Departure], bool] | None = None
         self._loop = loop
         self._network_faults = network_faults
@@ -49,6 +49,10 @@ class DataNetwork:
         self._hosts: dict[str, tuple[End, bytes]] = {}
         self._cables: dict[Cable, tuple[End, End]] = {}
         self._pulled: list[Cable] = []
+        # The ports whose frames are lost although their link is up, once for each fault.
+        self._muted: list[End] = []
+        # For a port with another's cable: the port that this cable belongs in.
+        self._swaps: dict[End, End] = {}
         self._listeners: dict[str, tuple[int, asyncio.Future[None]]] = {}
 
     def build(self, topology: Topology) -> None:
@@ -80,6 +84,16 @@ class DataNetwork:
         self._pulled = [other for other in self._pulled if other != cable] + [cable] * (not plugged)
         self._update_links()
 
+    def set_dropping(self, cable: Cable, sender: str, drops: bool) -> None:
+        """Have a cable lose all that its leaf or its spine sends, or end that."""
+        end = self._cables[cable][sender == cable.spine]
+        self._muted.append(end) if drops else self._muted.remove(end)
+
+    def swap(self, switch: str, port: str, other_port: str) -> None:
+        """Swap the cables in two ports of a switch."""
+        one, other = self._end(switch, port), self._end(switch, other_port)
+        self._swaps = {**self._swaps, one: self._swaps.get(other, other), other: self._swaps.get(one, one)}
+
     def next_digest(self, name: str) -> asyncio.Future[None]:
         """Return a future that is done when the switch has sent a digest or has failed."""
         self._listeners[name] = (self.switches[name].counters().digests, self._loop.create_future())
@@ -100,8 +114,13 @@ class DataNetwork:
                 self.switches[name].set_link(port, is_up)
 
     def _depart(self, to: End | str, frame: bytes, is_from_host: bool = False) -> None:
-        if self.lets_pass is None or self.lets_pass(
-            Departure(frame[framing.HEADER_BYTES + 1], is_from_host, partial(self._carry, to, frame))
+        is_probe = self.lets_pass is not None and link_probes.is_probe(wire.decode(framing.datagram(frame)))
+        if (
+            self.lets_pass is None
+            or is_probe
+            or self.lets_pass(
+                Departure(frame[framing.HEADER_BYTES + 1], is_from_host, partial(self._carry, to, frame))
+            )
         ):
             self._carry(to, frame)
 
@@ -114,14 +133,15 @@ class DataNetwork:
             if at in self.receivers:
                 self.receivers[at](framing.datagram(frame))
             return
-        name, port = at
+        name, port = next((port for port, proper in self._swaps.items() if proper == at), at)
         if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
             self._fabric.advance(step)
             self._clock += step
         switch = self.switches[name]
         switch.inject(port, frame)
         for emitted in self._fabric.collect():
-            self._depart(self._far[emitted.switch, emitted.port], emitted.frame)
+            if (end := (emitted.switch, emitted.port)) not in self._muted:
+                self._depart(self._far[self._swaps.get(end, end)], emitted.frame)
         listener = self._listeners.get(name) if frame[framing.HEADER_BYTES + 1] == wire.Op.GET else None
         if listener is not None and switch.counters().digests != listener[0]:
             self._wake(name)

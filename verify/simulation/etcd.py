@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from distcache.control.lease import DeposedError
 from distcache.control.state import State
@@ -15,6 +15,13 @@ from distcache.verify.simulation.loop import Process
 
 LEASE_SECONDS = 1.0
 RENEW_SECONDS = 0.4
+# Rare decisions, and how a state shows them. The seeds count them, to prove that they are drawn.
+MILESTONES: dict[str, Callable[[State], bool]] = {
+    "removals": lambda state: any(s.leaving and s.name in state.migrations for s in state.topology.servers),
+    "cancelled_migrations": lambda state: bool(state.cancelled),
+    "takeovers": lambda state: state.takeover is not None,
+    "dropping_links": lambda state: bool(state.dropping_links),
+}
 
 
 @dataclass
@@ -26,6 +33,8 @@ class Etcd:
     last_state: State | None = None
     holder: object = None
     expiry: float = 0.0
+    # Those of MILESTONES that some saved state has shown.
+    milestones: set[str] = field(default_factory=set)
 
 
 class SimulatedLease:
@@ -46,6 +55,7 @@ class SimulatedLease:
     async def save(self, state: State) -> None:
         self._check()
         self._etcd.state = self._etcd.last_state = state
+        self._etcd.milestones.update(name for name, is_shown in MILESTONES.items() if is_shown(state))
         await asyncio.sleep(0.005)
 
     async def keep(self) -> None:

@@ -77,6 +77,19 @@ def links(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
         cluster.data_network.set_cable(cable, True)
 
 
+def silent_drop(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
+    """One cable, or every cable of a spine, loses what one end sends, and keeps its link."""
+    cables, whole_spine = [rng.choice(cluster.topology.cables)], rng.random() < 0.4
+    if whole_spine:
+        cables = [cable for cable in cluster.topology.cables if cable.spine == cables[0].spine]
+    senders = [rng.choice((cable.leaf, cable.spine)) for cable in cables]
+    for cable, sender in zip(cables, senders, strict=True):
+        cluster.data_network.set_dropping(cable, sender, True)
+    yield f"{cables[0].spine} silently drops traffic with {', '.join(cable.leaf for cable in cables)}"
+    for cable, sender in zip(cables, senders, strict=True):
+        cluster.data_network.set_dropping(cable, sender, False)
+
+
 def partition(cluster: SimulatedCluster, rng: random.Random) -> Iterator[str]:
     isolated = sorted(rng.sample([*cluster.processes, "etcd"], rng.randint(1, 3)))
     cluster.control_network.partitions.append(set(isolated))
@@ -157,6 +170,7 @@ FAULTS: dict[str, Fault] = {
         deposed,
         power,
         links,
+        silent_drop,
         partition,
         stray_spine,
         store,

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from distcache.clients.workloads import values
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon
+from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
 from distcache.verify.simulation import faults, shapes, violations
 from distcache.verify.simulation.client import Client
 from distcache.verify.simulation.shapes import Shape
@@ -30,6 +31,8 @@ _COUNTING = 0.2
 # The requests a second for the popular key, and the share of them that are writes.
 _POPULAR_RATE = 50
 _POPULAR_WRITES = 0.04
+# At this rate a migration takes about as long as the wait before it is called off.
+_SLOW_MIGRATION = 12
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class SeedResult:
     fast_path_reads: int
     # Whether `adaptive` had a key in several spines at once.
     extra_copies: bool
+    # Those of etcd.MILESTONES that the controllers have reached.
+    milestones: list[str]
     # What went wrong, or nothing.
     violation: str = ""
     story: list[str] = field(default_factory=list)
@@ -86,6 +91,7 @@ class _Scenario:
             faults=len(drawn),
             fast_path_reads=sum(tally[FAST_PATH_READS] for tally in tallies),
             extra_copies=self._world.shape.is_adaptive and self._world.cluster.multi_spine_rounds > 0,
+            milestones=sorted(self._world.cluster.etcd.milestones),
             violation=violation.summary if violation else "",
             story=violation.lines() if violation else [],
         )
@@ -98,9 +104,9 @@ class _Scenario:
             warmed_up = daemon.now() + ADVICE_SECONDS
             await self._use_popular_key(reader, lambda: daemon.now() > warmed_up)
         # These two faults are at their worst around a migration.
-        chance = 0.8 if {faults.data_loss, faults.state_loss}.intersection(drawn) else 0.3
-        growth = [self._grow(rng.choice(shapes.GROWTHS))] if rng.random() < chance else []
-        trouble = asyncio.gather(*map(self._inject, drawn), *growth, asyncio.sleep(FAULT_SECONDS))
+        chance = 0.8 if {faults.data_loss, faults.state_loss}.intersection(drawn) else 0.4
+        change = [self._change_membership()] if rng.random() < chance else []
+        trouble = asyncio.gather(*map(self._inject, drawn), *change, asyncio.sleep(FAULT_SECONDS))
         popular = [self._use_popular_key(reader, trouble.done)] if is_adaptive else []
         await asyncio.gather(trouble, *popular, *(self._work(client, trouble.done) for client in clients))
 
@@ -145,7 +151,17 @@ class _Scenario:
             await asyncio.sleep(step)
         self._events.append(Event(daemon.now(), f"repaired: {description}"))
 
-    async def _grow(self, growth: str) -> None:
-        await asyncio.sleep(self._rng.uniform(0.5, FAULT_SECONDS - 1))
-        self._world.grow(growth)
-        self._events.append(Event(daemon.now(), f"a {growth} is added"))
+    async def _change_membership(self) -> None:
+        """Add a spine, a server or a rack, or remove a rack. Some migrations are then called off."""
+        rng, world = self._rng, self._world
+        await asyncio.sleep(rng.uniform(0.5, FAULT_SECONDS - 1))
+        change = rng.choice((*shapes.GROWTHS, "server", shapes.REMOVAL, shapes.REMOVAL))
+        gives_up = change == shapes.REMOVAL and rng.random() < 0.3
+        is_undone = change != "spine" and not gives_up and rng.random() < 0.4
+        world.change(change, gives_up, _SLOW_MIGRATION if is_undone else DEFAULT_MIGRATION_RATE)
+        text = f"a rack is {'given up' if gives_up else 'removed'}"
+        self._events.append(Event(daemon.now(), text if change == shapes.REMOVAL else f"a {change} is added"))
+        if is_undone:
+            await asyncio.sleep(rng.uniform(0.3, 1.5))
+            world.change(None)
+            self._events.append(Event(daemon.now(), "the first topology is deployed again"))

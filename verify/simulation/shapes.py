@@ -15,6 +15,8 @@ SLOTS = 4
 MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
 PROTOCOLS = (*[DEFAULT_COHERENCE.value] * 3, CoherenceProtocol.TWO_PHASE.value)
 GROWTHS = ("spine", "server", "rack")
+# In place of a growth: the cluster without a rack that has no client, and its server.
+REMOVAL = "removal"
 
 
 class Shape(NamedTuple):
@@ -31,7 +33,7 @@ class Shape(NamedTuple):
         return Mechanism(self.mechanism).traits.advice is ControllerAdvice.ADAPT
 
     def topology(self, growth: str | None = None) -> Topology:
-        """Return the topology, with one of GROWTHS added if that is given."""
+        """Return the topology, with one of GROWTHS added or after REMOVAL if that is given."""
         return _topology(*self, growth)
 
 
@@ -49,6 +51,8 @@ def _topology(
         {"name": "edge", "clients": 4 - combined},
         *[{"name": "rack3", "servers": [server("c")]}] * (growth == "rack"),
     ]
+    if growth == REMOVAL:
+        leaves[0 if combined else 1]["servers"] = []
     for position, leaf in enumerate(leaves):
         leaf["uplinks"] = [
             {
@@ -66,7 +70,11 @@ def _topology(
         "mechanism": mechanism,
         "coherence": coherence,
         "spines": [{"name": name, "agent": f"agent-{name}:1"} for name in spines],
-        "leaves": [{**leaf, "agent": f"agent-{leaf['name']}:1"} for leaf in leaves],
+        "leaves": [
+            {**leaf, "agent": f"agent-{leaf['name']}:1"}
+            for leaf in leaves
+            if leaf.get("servers") or leaf.get("clients")
+        ],
     }
     return topology.parse(
         json.dumps(document),

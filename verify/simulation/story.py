@@ -246,7 +246,7 @@ class _Story:
 
     @_step("a (spine|server|rack) is added")
     async def is_added(self, growth: str) -> None:
-        self._world.grow(growth)
+        self._world.change(growth)
 
     @_step("KEY reaches the store of SERVER")
     async def reaches(self, key: str, server: str) -> None:

@@ -6,11 +6,14 @@ import asyncio
 import random
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
 from distcache.core.runtime import daemon
+from distcache.core.topology.changes import removed_servers, with_leaving_servers
+from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
 from distcache.tofino.soft import Fabric, Program
 from distcache.verify.simulation.client import Client, History
 from distcache.verify.simulation.clocks import Clocks
@@ -65,10 +68,16 @@ class World:
             )
             data_network.receivers[host.name] = transport.receive
             self.clients.append(Client(host.name, transport, self.history))
+        self._wanted = self.cluster.topology
 
-    def grow(self, growth: str) -> None:
-        """Add a spine, a server or a rack to the topology."""
-        self.cluster.grow(self.shape.topology(growth))
+    def change(self, growth: str | None, gives_up: bool = False, rate: int = DEFAULT_MIGRATION_RATE) -> None:
+        """Go to that topology of the shape, as a deployment does. `recover` then ends any removal."""
+        running, self._wanted = (
+            self.cluster.topology,
+            replace(self.shape.topology(growth), migration_rate=rate),
+        )
+        given_up = [server.name for server in removed_servers(running, self._wanted) if gives_up]
+        self.cluster.change(with_leaving_servers(running, self._wanted, given_up))
 
     async def recover(self, write: Callable[[], Awaitable[bool]] | None = None) -> str:
         """Wait until the cluster is healthy, every key can be read and `write` succeeds.
@@ -90,13 +99,31 @@ class World:
             if spine.drained:
                 self.cluster.set_drained(spine.name, False)
                 return f"{spine.name} is drained"
+        servers = [server.name for server in self.cluster.topology.live_servers]
+        if any("give a new server an empty store" in text for text in status.migrations):
+            self._delete_returned_keys(servers)
         if unfinished := status.concerns + status.migrations:
             return unfinished[0]
+        if (state := self.cluster.etcd.last_state) is None or state.topology != self.cluster.topology:
+            return "the controller has not taken the topology"
+        for server in servers:
+            if not self.cluster.stores[server].losses and (strays := self.cluster.strays(server)):
+                return f"the store of {server} has kept {strays[0].decode()}, which is not its own"
+        if self.cluster.topology != self._wanted:
+            self.cluster.change(self._wanted)
+            return "a server is being removed"
         # A lost write shows in these reads.
         for key in ALL_KEYS:
             if await self.rng.choice(self.clients).get(key) is None:
                 return f"{key.decode()} cannot be read"
         return "" if write is None or await write() else "a write fails"
+
+    def _delete_returned_keys(self, servers: list[str]) -> None:
+        """Do what an operator is told to when a store that lost its latest deletions holds a migration up."""
+        for server in servers:
+            store = self.cluster.stores[server]
+            for key in self.cluster.strays(server) if store.losses else ():
+                del store.data[key]
 
 
 def run_in_world(

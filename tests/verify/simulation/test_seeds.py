@@ -20,6 +20,8 @@ def test_no_seed_has_a_violation():
     assert result["switch_hits"] > result["operations"] / 4 > 5000
     assert result["fast_path_reads"] > result["operations"] / 4
     assert result["seeds_with_extra_copies"] >= 30
+    for decision in ("removals", "cancelled_migrations", "takeovers", "dropping_links"):
+        assert result[f"seeds_with_{decision}"] >= 3
 
 
 @pytest.mark.process
