@@ -63,6 +63,13 @@ class Drill:
 DRILLS = (
     Drill("spine", "a spine loses power", network_drills.spine, spines=2),
     Drill("spines", "two spines lose power at once", network_drills.spines, spines=3),
+    Drill(
+        "silent-spine",
+        "a spine drops all traffic, with its links up",
+        network_drills.silent_spine,
+        spines=2,
+        needs="queues",
+    ),
     Drill("storage-leaf", "a rack's leaf loses power", network_drills.storage_leaf, racks=2),
     Drill("client-leaf", "the clients' leaf loses power", network_drills.client_leaf),
     Drill(

@@ -24,7 +24,7 @@ _SIGNALS = {
 
 def unsupported(layout: Layout) -> dict[Component, str]:
     """Return the components of this deployment that no fault can be injected into, with the reasons."""
-    reasons: dict[Component, str] = {}
+    reasons: dict[Component, str] = {"queues": "only a lab's switch can be made to drop silently"}
     if any(switch.backend == "hardware" for switch in layout.topology.switches):
         reasons["cables"] = "a chip's cables cannot be pulled from here"
     if any(server.store for server in layout.topology.servers):

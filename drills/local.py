@@ -125,6 +125,8 @@ class LocalCluster:
         match fault.kind:
             case FaultAction.POWER_OFF:
                 asyncio.run(status.switches(lab).set_power(fault.subject, False))
+            case FaultAction.DROP:
+                asyncio.run(status.switches(lab).set_dropping(fault.subject, True))
             case FaultAction.UNPLUG:
                 asyncio.run(status.switches(lab).set_cable(fault.subject, fault.spine, False))
             case FaultAction.STALL:

@@ -27,8 +27,12 @@ async def spines(context: DrillContext) -> None:
     await _lose_spines(context, 2)
 
 
-async def _lose_spines(context: DrillContext, count: int) -> None:
-    """Power off the spines that cache the most hot keys, and time the remap and the recovery."""
+async def silent_spine(context: DrillContext) -> None:
+    await _lose_spines(context, 1, FaultAction.DROP)
+
+
+async def _lose_spines(context: DrillContext, count: int, how: FaultAction = FaultAction.POWER_OFF) -> None:
+    """Fail the spines that cache the most hot keys, and time the remap and the recovery."""
     victims = context.busiest(lambda key: key.spine)[:count]
     if len(victims) < count:
         raise ConfigError(f"only {victims[0]} has cached the drill's keys; raise cache_size")
@@ -36,9 +40,7 @@ async def _lose_spines(context: DrillContext, count: int) -> None:
     lost_keys = [key for key in context.cached if key.spine in victims]
     if not (usual := context.timeline.rate(2.0)):
         raise UnavailableError("no request is answered before the fault, so no throughput could come back")
-    fault = await context.inject(
-        "the failure", *(Fault(FaultAction.POWER_OFF, "switch", name) for name in victims)
-    )
+    fault = await context.inject("the failure", *(Fault(how, "switch", name) for name in victims))
 
     async def remap() -> None:
         await context.expect(fault, steps.remapped(context, victims))

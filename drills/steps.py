@@ -17,7 +17,8 @@ def detected(context: DrillContext, *names: str) -> Step:
     def mentioned(name: str) -> bool:
         return any(
             concern.subjects[-1:] == [name]
-            and concern.kind not in (ConcernKind.DAEMON_BEHIND, ConcernKind.MIGRATION_BLOCKED)
+            and concern.kind
+            not in (ConcernKind.DAEMON_BEHIND, ConcernKind.MIGRATION_BLOCKED, ConcernKind.UNPROBED)
             for concern in context.timeline.status.typed_concerns
         )
 

@@ -14,13 +14,14 @@ from distcache.core.topology import Topology
 STALL_SECONDS = 1.0
 
 # The components that some clusters allow no fault in.
-Component = Literal["cables", "stores"]
+Component = Literal["cables", "stores", "queues"]
 
 
 class FaultAction(Enum):
     """The kind of a fault. Its value describes it in the timeline."""
 
     POWER_OFF = "loses power"
+    DROP = "drops all that it sends"
     UNPLUG = "is pulled"
     KILL = "is killed"
     FREEZE = "is frozen"

@@ -120,6 +120,9 @@ def report(lab: LabRecord) -> dict[str, Any]:
         "drained": [spine.name for spine in found.cluster.spines if spine.drained],
         "concerns": found.cluster.concerns,
         "handovers": found.cluster.migrations,
+        **found.cluster.settings,
+        "in_force": found.cluster.in_force,
+        "leaving": [server.name for server in lab.topology.servers if server.leaving],
         "existing_stores": {s.name: urls.redacted(s.store) for s in lab.topology.servers if s.store},
         "hosts": [
             {"name": host.name, "address": host.address, "namespace": namespace}

@@ -118,8 +118,10 @@ def _report(lab: LabRecord, as_json: bool) -> bool:
             output.say()
             output.print_table(("host", "address", "namespace"), (host.values() for host in report["hosts"]))
         remarks = [
+            *filter(None, [report["in_force"]]),
             *(f"{name} uses the store {url}" for name, url in report["existing_stores"].items()),
             *(f"{name} is drained" for name in report["drained"]),
+            *(f"{name} is leaving" for name in report["leaving"]),
             *report["handovers"],
             *report["concerns"],
         ]

@@ -68,13 +68,24 @@ def status(
                 "concerns": found.concerns,
                 "handovers": found.migrations,
                 "advisories": found.advisories,
+                **found.settings,
             }
         )
     else:
         output.print_table(
             ("spine", "phase", ""), ((s.name, s.phase, "drained" * s.drained) for s in found.spines)
         )
-        output.say("\n".join(["", f"Epoch {found.epoch}", *found.migrations, *found.concerns]))
+        output.say(
+            "\n".join(
+                [
+                    "",
+                    *filter(None, [found.in_force]),
+                    f"Epoch {found.epoch}",
+                    *found.migrations,
+                    *found.concerns,
+                ]
+            )
+        )
     if found.concerns:
         raise typer.Exit(1)
 

@@ -65,7 +65,7 @@ def top(
 async def _frames(network: Network, addresses: list[str], interval: float, keys: int) -> AsyncIterator[Frame]:
     from distcache.control import overview, remote
 
-    state, _ = await remote.state(network, addresses)
+    state, status = await remote.state(network, addresses)
     before = await overview.sample(network, state)
     while True:
         await asyncio.sleep(interval)
@@ -79,7 +79,11 @@ async def _frames(network: Network, addresses: list[str], interval: float, keys:
             {**asdict(hot), "key": None if hot.key is None else key_text(hot.key), "digest": hot.digest.hex()}
             for hot in await overview.hot_keys(network, state, keys)
         ]
-        yield {**asdict(overview.compare(state, before, after)), "hot_keys": hot_keys, "concerns": concerns}
+        loads, settings = (
+            overview.compare(state, before, after),
+            {**status.settings, "in_force": status.in_force},
+        )
+        yield {**asdict(loads), "hot_keys": hot_keys, "concerns": concerns, **settings}
         before = after
 
 
@@ -97,13 +101,19 @@ def _screen(frame: Frame, live: bool) -> Group:
         name = key["key"] or f"(digest {key['digest'][:16]})"
         name = name if len(name) <= _KEY_COLUMNS else name[: _KEY_COLUMNS - 3] + "..."
         hot.add_row(name, f"{key['reads']:,}", key["server"], ", ".join(key["switches"]))
-    rows = max(1, output.stdout.height - len(frame["hot_keys"]) - (len(health) or 1) - 8) if live else None
+    rows = max(1, output.stdout.height - len(frame["hot_keys"]) - (len(health) or 1) - 9) if live else None
     loads = [
         _loads(frame["switches"], "switch", "keys", rows),
         _loads(frame["servers"], "server", "writes", rows),
     ]
     return Group(
-        Text(head, "bold"), *(health or [Text("Healthy", "green")]), "", hot, "", Columns(loads, (0, 3))
+        Text(output.printable(frame["in_force"])),
+        Text(head, "bold"),
+        *(health or [Text("Healthy", "green")]),
+        "",
+        hot,
+        "",
+        Columns(loads, (0, 3)),
     )
 
 

@@ -432,6 +432,15 @@ class ClusterStatus:
         return cls(leader, epoch, list(spines), texts, list(migrations), advisories, list(concerns))
 
     @property
+    def settings(self) -> dict[str, object]:
+        """The mechanism, the cache size and the releases, as commands print them in JSON."""
+        return {
+            "mechanism": self.mechanism or None,
+            "cache_size": self.cache_size if self.mechanism else None,
+            "releases": self.releases,
+        }
+
+    @property
     def in_force(self) -> str:
         """The mechanism, the cache size and the release in words, or nothing if they are not known."""
         if not self.mechanism:

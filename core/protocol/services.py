@@ -153,11 +153,14 @@ class LabSwitchesService(Protocol):
     """Injects faults into the software switches of a lab."""
 
     async def refresh(self) -> None:
-        """Add what the lab's topology has gained, and repair every fault."""
+        """Add and remove what the lab's topology has gained and lost, and repair every fault."""
 
     async def set_power(self, name: str, on: bool, /) -> None: ...
 
     async def set_cable(self, leaf: str, spine: str, plugged: bool, /) -> None: ...
+
+    async def set_dropping(self, spine: str, drops: bool, /) -> None:
+        """Have a spine lose all that it sends, while its links stay up."""
 
     async def failed(self) -> list[str]:
         """Return the switches that have no power."""

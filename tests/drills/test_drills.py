@@ -15,7 +15,7 @@ from support.labs import SMALL, distcache
 
 pytestmark = pytest.mark.lab
 
-NETWORK = ["spine", "spines", "storage-leaf", "client-leaf", "link", "partition"]
+NETWORK = ["spine", "spines", "silent-spine", "storage-leaf", "client-leaf", "link", "partition"]
 DAEMONS = ["agent", "shim", "store", "controller", "all-controllers"]
 USERS = {b"user:%d" % n: os.urandom(20) for n in range(50)} | {b"distcache-drill:0": b"the user's too"}
 

@@ -130,7 +130,7 @@ class DataNetwork:
 
     def _arrive(self, at: End | str, frame: bytes) -> None:
         if isinstance(at, str):
-            if at in self.receivers:
+            if at in self.receivers and frame[framing.DESTINATION] == self._hosts[at][1]:
                 self.receivers[at](framing.datagram(frame))
             return
         name, port = next((port for port, proper in self._swaps.items() if proper == at), at)
