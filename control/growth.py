@@ -58,9 +58,7 @@ def with_takeover(state: State, taken: Iterable[int]) -> State:
 def _check_servers(state: State, topology: Topology) -> None:
     if topology.hash_tags != state.topology.hash_tags:
         raise ConfigError(HASH_TAGS_ARE_FIXED)
-    in_use = set(state.server_buckets)
-    for source, migration in (*state.migrations.items(), *state.cancelled.items()):
-        in_use.update([source], migration.targets)
+    in_use = state.servers_in_use
     if gone := [server.name for server in removed_servers(state.topology, topology) if server.name in in_use]:
         raise ConfigError(
             f"the topology lacks {', '.join(gone)}, whose keys would be lost; remove servers with "

@@ -93,6 +93,14 @@ class State:
         return bool(self.migrations or self.cancelled or self.takeover)
 
     @property
+    def servers_in_use(self) -> set[str]:
+        """The servers that own buckets or take part in a migration. The others can leave the topology."""
+        in_use = set(self.server_buckets)
+        for source, migration in (*self.migrations.items(), *self.cancelled.items()):
+            in_use.update([source], migration.targets)
+        return in_use
+
+    @property
     def given_up(self) -> set[str]:
         """The servers that are dead for good. The controller no longer calls them."""
         return {server.name for server in self.topology.servers if server.leaving == Leaving.GIVE_UP}

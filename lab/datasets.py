@@ -1,7 +1,7 @@
 """Chooses the dataset of a lab: the folder that holds its stores' data and its controller's state.
 
-Servers can be added to a cluster and never removed. So a lab that lacks some of a dataset's servers starts a
-new dataset, as does one that differs in `hash_tags`, and leaves the old one as it is.
+Only a running lab can remove servers. So a lab that starts without some of a dataset's servers starts a new
+dataset, as does one that differs in `hash_tags`, and leaves the old one as it is.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ def choose(parent: Path, layout: Topology) -> Path:
         state = lease.load(folder / CONTROLLER_STATE)
         if state is None or state.topology.hash_tags != layout.hash_tags:
             continue
-        if names.issuperset(server.name for server in state.topology.servers):
+        if names.issuperset(server.name for server in state.topology.servers if not server.leaving):
             fitting[folder] = len(state.topology.servers)
     unused = (parent / str(number) for number in itertools.count(1))
     return max(fitting, key=fitting.__getitem__, default=None) or next(

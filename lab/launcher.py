@@ -14,16 +14,19 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from distcache.control import lease
+from distcache.control import lease, remote
 from distcache.core import files
 from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, processes
 from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
-from distcache.lab import datasets, namespaces, nodes, planning, ports, status, stores
+from distcache.core.runtime.tcp import Tcp
+from distcache.core.topology.validation import abbreviate
+from distcache.lab import changes, datasets, namespaces, nodes, planning, ports, status, stores
 from distcache.lab.nodes import Node
 from distcache.lab.planning import LabOptions, Say
 from distcache.lab.record import FILE, LabRecord
@@ -32,13 +35,33 @@ from distcache.lab.record import FILE, LabRecord
 TIMEOUT = 60.0
 # After this long without a change, a start reports what it is waiting for.
 REPORT_AFTER = 5.0
+# The least time between two reports of a migration's progress.
+PROGRESS_SECONDS = 1.0
 
 
 def up(folder: Path, options: LabOptions, say: Say) -> LabRecord:
-    """Start a lab, or repair and extend a running one, and return once it serves.
+    """Start a lab, or repair and change a running one. Return once it serves, and removed servers are empty.
 
-    A start that fails or is interrupted leaves no new process.
+    A start that fails or is interrupted leaves no new process. The lock is free while keys move, so that
+    another `up` can call that off.
     """
+    lab = _up_once(folder, options, say)
+    if options.topology is None or not any(server.leaving for server in lab.topology.servers):
+        return lab
+    servers, reported_at = lab.topology.servers, -math.inf
+
+    def report(lines: list[str]) -> None:
+        nonlocal reported_at
+        if time.monotonic() > reported_at + PROGRESS_SECONDS:
+            reported_at = time.monotonic()
+            say("\n".join(lines))
+
+    say(f"Emptying {abbreviate([server.name for server in servers if server.leaving])}")
+    asyncio.run(remote.wait_for_migrations(Tcp(), lab.controller_addresses, servers, report))
+    return _up_once(folder, replace(options, give_up=()), say)
+
+
+def _up_once(folder: Path, options: LabOptions, say: Say) -> LabRecord:
     with _locked(folder), Reaper() as reaper:
         lab = start(folder, options, reaper, say)
         reaper.detach()
@@ -68,7 +91,9 @@ def start(
     lab = LabRecord.load(folder)
     with ports.PortReservations() as claims:
         if lab is not None and lab.running:
+            before = replace(lab)
             planning.adjust(lab, options, claims, say)
+            _stop_removed(before, lab)
             if options.topology is not None:
                 _configure_stores(lab)
         else:
@@ -118,6 +143,21 @@ def _locked(folder: Path) -> Iterator[None]:
     with lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
+
+
+def _stop_removed(before: LabRecord, lab: LabRecord) -> None:
+    """End what a changed lab no longer has, and the shims that it gives another store."""
+    for spine in before.topology.spines:
+        if all(kept.name != spine.name for kept in lab.topology.spines):
+            asyncio.run(remote.set_drained(Tcp(), lab.controller_addresses, spine.name, True))
+    names = {node.name for node in nodes.nodes(lab)}
+    removed = [node for node in nodes.nodes(before) if node.name not in names and node.role != "switch"]
+    ending = [node.process for node in removed]
+    ending += [f"shim-{server.name}" for server in changes.with_other_stores(before.topology, lab.topology)]
+    processes.stop([lab.processes.pop(name) for name in ending if name in lab.processes])
+    for node in removed:
+        nodes.state_file(lab, node).unlink(missing_ok=True)
+    namespaces.remove(before, but=namespaces.names(lab))
 
 
 def _configure_stores(lab: LabRecord) -> None:

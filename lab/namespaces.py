@@ -10,6 +10,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Collection
 
 from distcache.core.errors import SetupError
 from distcache.core.protocol.wire import MTU
@@ -66,9 +67,9 @@ def removal_command(name: str) -> list[str]:
     return ["ip", "netns", "delete", name]
 
 
-def remove(lab: LabRecord) -> None:
+def remove(lab: LabRecord, but: Collection[str] = ()) -> None:
     for name in names(lab):
-        if (netns.DIRECTORY / name).exists():
+        if name not in but and (netns.DIRECTORY / name).exists():
             _run(removal_command(name))
 
 

@@ -51,11 +51,11 @@ def nodes(lab: LabRecord) -> list[Node]:
             subject if role == "switch" else f"{role}-{subject}", role, subject, lab.address(role, subject)
         )
 
-    switches, servers = lab.topology.switches, lab.topology.servers
+    switches, servers = lab.topology.switches, lab.topology.live_servers
     return [
         *(node("switch", switch.name) for switch in switches),
         *(node("agent", switch.name) for switch in switches),
-        *(node("store", server.name) for server in lab.managed_servers),
+        *(node("store", server.name) for server in servers if server.store is None),
         *(node("shim", server.name) for server in servers),
         *([Node("etcd", "etcd", "", lab.address("etcd", "clients"))] if lab.controllers > 1 else []),
         *(Node(name, "controller", "", lab.address("controller", name)) for name in lab.controller_names),
@@ -70,6 +70,11 @@ def working_folder(lab: LabRecord, node: Node) -> Path:
     return store_folder(lab.data, node.subject) if node.role == "store" else lab.scratch
 
 
+def state_file(lab: LabRecord, node: Node) -> Path:
+    """Return the file of an agent's or a shim's persisted configuration."""
+    return lab.scratch / f"{node.name}.json"
+
+
 def store_file(lab: LabRecord, server: Host) -> Path:
     """Return the file from which a shim reads its server's `store`, so that no command shows a password."""
     return lab.scratch / "private" / f"{server.name}.url"
@@ -82,7 +87,7 @@ def command(lab: LabRecord, node: Node) -> list[str]:
         return [sys.executable, "-m", f"distcache.{module}", *map(str, arguments)]
 
     listen = ("--listen", node.address, "--metrics", metrics_address(lab, node))
-    state = ("--state", lab.scratch / f"{node.name}.json")
+    state = ("--state", state_file(lab, node))
     etcd = f"http://{lab.address('etcd', 'clients')}"
     match node.role:
         case "switch":

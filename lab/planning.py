@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from distcache.control import lease
 from distcache.core import topology
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Topology
+from distcache.core.topology.changes import with_leaving_servers
 from distcache.core.topology.stores import warnings
 from distcache.core.topology.validation import abbreviate
-from distcache.lab import datasets, namespaces, nodes, ports, stores
+from distcache.lab import changes, datasets, namespaces, nodes, ports, stores
 from distcache.lab.record import LOOPBACK_CLIENT, LabRecord
 
 DEFAULT_TOPOLOGY = Path(__file__).with_name("default.yaml")
@@ -35,19 +36,32 @@ class LabOptions:
     netns: bool | None = None
     controllers: int | None = None
     store: str | None = None
+    # The servers whose keys may be lost, as the file lacks them or gives them an empty store.
+    give_up: tuple[str, ...] = ()
 
 
 def new_lab(
     folder: Path, options: LabOptions, crashed: LabRecord | None, claims: ports.PortReservations, say: Say
 ) -> LabRecord:
     """Plan a lab that is not running. `crashed` is the record that one left behind, and gives defaults."""
-    if options.topology is None and crashed is not None:
-        layout = crashed.topology
-    else:
-        layout = _load(options.topology or DEFAULT_TOPOLOGY, None, say)
+    if options.give_up:
+        raise ConfigError(f"no lab is running in {folder}; --give-up changes one that does")
+
+    def read(previous: Topology | None) -> Topology:
+        if options.topology is None and crashed is not None:
+            found = crashed.topology
+        else:
+            found = _load(options.topology or DEFAULT_TOPOLOGY, previous, say)
+        return _with_loopback_client(found, previous) if options.netns else found
+
     if options.netns:
         namespaces.require_support()
-        layout = _with_loopback_client(layout, None)
+    layout = read(None)
+    dataset = datasets.choose(folder / "data", layout)
+    if (state := lease.load(dataset / datasets.CONTROLLER_STATE)) and (
+        stopped := changes.unfinished_removal(dataset, state, layout, crashed)
+    ):
+        layout = with_leaving_servers(stopped, read(stopped))
     if options.driver == "sde":
         from distcache.tofino.bfrt.sde_client import load_client
 
@@ -60,7 +74,6 @@ def new_lab(
         ports.require_udp(options.port)
     _run_preflight(layout, say)
 
-    dataset = datasets.choose(folder / "data", layout)
     if dataset.name != "1" and not dataset.exists():
         say(
             "These servers start empty, since an earlier lab here had other servers or another `hash_tags`. "
@@ -78,17 +91,14 @@ def new_lab(
 
 
 def adjust(lab: LabRecord, options: LabOptions, claims: ports.PortReservations, say: Say) -> None:
-    """Apply the options to a running lab's record. It can take new settings, spines, racks and hosts."""
+    """Apply the options to a running lab's record. Servers that it loses stay until they are empty."""
     layout = lab.topology
     if options.topology is not None:
         layout = _load(options.topology, lab.topology, say)
         if lab.namespaces:
             layout = _with_loopback_client(layout, lab.topology)
     for what, differs in (
-        (
-            f"topology ({_incompatible_change(lab.topology, layout)})",
-            _incompatible_change(lab.topology, layout),
-        ),
+        (f"topology ({(change := changes.incompatible(lab.topology, layout))})", change),
         ("port", options.port not in (None, 0, lab.service.port)),
         ("driver", options.driver not in (None, lab.driver)),
         ("store", options.store not in (None, lab.store)),
@@ -100,6 +110,8 @@ def adjust(lab: LabRecord, options: LabOptions, claims: ports.PortReservations, 
                 f"the lab in {lab.folder} is running with another {what}; "
                 "run `distcache lab down` first, or start a second lab with --dir"
             )
+    if options.topology is not None or options.give_up:
+        layout = changes.next_topology(lab, layout, options.give_up, say)
     if layout != lab.topology:
         _check_stores(layout, lab.topology, lab.store, say)
         _run_preflight(layout, say)
@@ -128,31 +140,18 @@ def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Sa
             risks.append("Memcached has no durability: it loses its keys when it stops")
         else:
             nodes.redis_program()
-    for server in layout.servers:
-        if server.store and (running is None or server not in running.servers):
+    known = {(server.name, server.store) for server in running.servers} if running else set()
+    for server in layout.live_servers:
+        if server.store and (server.name, server.store) not in known:
             stores.require_reachable(server)
     for risk in risks:
         say(f"warning: {risk}")
 
 
-def _incompatible_change(old: Topology, new: Topology) -> str:
-    """Describe something that `new` removes or changes, or return "". A running lab can only grow."""
-    for key in ("service", "cache_slots", "value_bytes", "hash_tags"):
-        if getattr(old, key) != getattr(new, key):
-            return f"{key} differs"
-    if old.clients[0].name != new.clients[0].name:
-        return "the first client differs"
-    kept = {dataclasses.replace(switch, capacity=1) for switch in new.switches}
-    gone = [switch.name for switch in old.switches if dataclasses.replace(switch, capacity=1) not in kept]
-    gone += [host.name for host in old.servers + old.clients if host not in new.servers + new.clients]
-    gone += [
-        f"the cable from {cable.leaf} to {cable.spine}" for cable in old.cables if cable not in new.cables
-    ]
-    return f"{gone[0]} is missing or changed" if gone else ""
-
-
 def _assign_ports(lab: LabRecord, claims: ports.PortReservations) -> None:
-    names = [name for name in lab.port_names() if name not in lab.ports]
+    needed = lab.port_names()
+    lab.ports = {name: port for name, port in lab.ports.items() if name in needed or "detour/" in name}
+    names = [name for name in needed if name not in lab.ports]
     if names:
         lab.ports.update(zip(names, claims.take(len(names)), strict=True))
 

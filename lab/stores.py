@@ -12,6 +12,7 @@ import redis
 from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, StoreKind, UnavailableError
+from distcache.core.protocol.wire import is_record
 from distcache.core.topology import Host, StoreSettings
 from distcache.servers.stores.redis_endpoint import direct_url
 
@@ -29,6 +30,17 @@ def require_reachable(server: Host) -> None:
         else:
             with _redis(url) as store, suppress(redis.exceptions.NoPermissionError, redis.BusyLoadingError):
                 store.ping()
+
+
+def has_keys(server: Host) -> bool:
+    """Return whether the server's `store` holds anything."""
+    require_reachable(server)
+    url = str(server.store)
+    with _failing_as(f"cannot look into the store of {server.name}", "or correct `store`"):
+        if urls.store_kind(url) is StoreKind.MEMCACHED:
+            return "STAT curr_items 0" not in _memcached_command(urls.memcached_address(url), "stats", "END")
+        with _redis(url) as store:
+            return any(not is_record(key) for key in store.scan_iter(count=1000))
 
 
 def configure(server: str, url: str, settings: StoreSettings) -> None:

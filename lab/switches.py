@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import sys
-from contextlib import ExitStack
+from contextlib import closing
 from pathlib import Path
 
 from distcache.core.protocol.messages import RefusedError
@@ -12,45 +12,69 @@ from distcache.core.protocol.services import LAB_SWITCHES
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import daemon, netns
 from distcache.core.runtime.tcp import Tcp
-from distcache.core.topology import Host
+from distcache.core.topology import Host, Topology
 from distcache.lab import namespaces
 from distcache.lab.record import LabRecord
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
+from distcache.tofino.soft.switch import DEFAULT_QUEUE_LIMIT, Shaper
+
+# A switch and a device port.
+_Port = tuple[Switch, int]
 
 
 class LabSwitches:
     """Implements `LabSwitchesService`, through which the launcher and the drills control the switches."""
 
-    def __init__(self, folder: Path, switches: Fabric, servers: ExitStack) -> None:
+    def __init__(self, folder: Path, fabric: Fabric) -> None:
         self._folder = folder
-        self._fabric = switches
-        self._servers = servers
-        self._cables: dict[tuple[str, str], int] = {}
-        self._hosts: set[str] = set()
+        self._fabric = fabric
+        self._switches: dict[str, tuple[Switch, BfRuntimeServer]] = {}
+        # The switches' ports at the ends of each cable, the leaf's first, and at each host.
+        self._cables: dict[tuple[str, str], tuple[_Port, _Port]] = {}
+        self._hosts: dict[str, _Port] = {}
+        self._dropping: set[str] = set()
+
+    def close(self) -> None:
+        for _, server in self._switches.values():
+            server.stop()
 
     async def refresh(self) -> None:
-        """Add the switches, cables and hosts that the record has gained, and power and plug in them all."""
+        """Make the switches, cables and hosts those of the record, and power and plug in them all."""
         lab = LabRecord.require(self._folder)
-        layout, switches = lab.topology, self._fabric.switches
+        layout = lab.topology
+        for spine in list(self._dropping):
+            await self.set_dropping(spine, False)
+        self._remove_all_but(layout)
         for switch in layout.switches:
-            if switch.name not in switches:
-                added = self._fabric.add_switch(switch.name, software_fabric.program_of(switch, layout))
-                self._servers.enter_context(BfRuntimeServer(added, str(lab.address("switch", switch.name))))
+            if switch.name not in self._switches:
+                # The fabric keeps the switches that were removed, without power.
+                name = (
+                    f"{switch.name}#{len(self._fabric.switches)}"
+                    if switch.name in self._fabric.switches
+                    else switch.name
+                )
+                added = self._fabric.add_switch(name, software_fabric.program_of(switch, layout))
+                self._switches[switch.name] = (
+                    added,
+                    BfRuntimeServer(added, str(lab.address("switch", switch.name))),
+                )
+                self._switches[switch.name][1].start()
             await self.set_power(switch.name, True)
         for cable in layout.cables:
             if (cable.leaf, cable.spine) not in self._cables:
-                self._cables[cable.leaf, cable.spine] = software_fabric.link(self._fabric, cable)
+                ends = self._port(cable.leaf, cable.port), self._port(cable.spine, cable.spine_port)
+                self._fabric.link(*ends[0], *ends[1])
+                self._cables[cable.leaf, cable.spine] = ends
             await self.set_cable(cable.leaf, cable.spine, True)
         for host in layout.servers + layout.clients:
             if host.name not in self._hosts:
-                _attach(lab, switches[host.leaf], host)
-                self._hosts.add(host.name)
+                _attach(lab, *(port := self._port(host.leaf, host.port)), host)
+                self._hosts[host.name] = port
 
     async def set_power(self, name: str, on: bool) -> None:
-        if (switch := self._fabric.switches.get(name)) is None:
-            raise RefusedError(f"the lab has no switch {name}")
+        switch = self._switch(name)
         if on and switch.failed:
             switch.restart()
         elif not on:
@@ -59,14 +83,46 @@ class LabSwitches:
     async def set_cable(self, leaf: str, spine: str, plugged: bool) -> None:
         if (leaf, spine) not in self._cables:
             raise RefusedError(f"the lab has no cable from {leaf} to {spine}")
-        self._fabric.switches[leaf].set_link(self._cables[leaf, spine], plugged)
+        switch, port = self._cables[leaf, spine][0]
+        switch.set_link(port, plugged)
+
+    async def set_dropping(self, spine: str, drops: bool) -> None:
+        self._dropping.add(spine) if drops else self._dropping.discard(spine)
+        for _, (switch, port) in self._cables.values():
+            if switch is self._switch(spine) and not switch.failed:
+                switch.limit_queue(port, 0, 0 if drops else DEFAULT_QUEUE_LIMIT)
+                switch.shape_port(port, Shaper(0) if drops else None)
 
     async def failed(self) -> list[str]:
-        return [name for name, switch in self._fabric.switches.items() if switch.failed]
+        return [name for name, (switch, _) in self._switches.items() if switch.failed]
+
+    def _switch(self, name: str) -> Switch:
+        if name not in self._switches:
+            raise RefusedError(f"the lab has no switch {name}")
+        return self._switches[name][0]
+
+    def _port(self, name: str, port: str) -> _Port:
+        return self._switch(name), software_fabric.device_port(self._switch(name), port)
+
+    def _remove_all_but(self, layout: Topology) -> None:
+        """Remove what the topology lacks. A leaf that needs another program is removed too, to start anew."""
+        programs = {switch.name: software_fabric.program_of(switch, layout) for switch in layout.switches}
+        gone = [
+            name for name, (switch, _) in self._switches.items() if switch.program is not programs.get(name)
+        ]
+        for switch, server in map(self._switches.pop, gone):
+            server.stop()
+            switch.fail()
+        for cable in [cable for cable in self._cables if set(cable).intersection(gone)]:
+            for switch, port in self._cables.pop(cable):
+                switch.detach(port)
+        hosts = {host.name for host in layout.servers + layout.clients if host.leaf not in gone}
+        for name in [name for name in self._hosts if name not in hosts]:
+            switch, port = self._hosts.pop(name)
+            switch.detach(port)
 
 
-def _attach(lab: LabRecord, leaf: Switch, host: Host) -> None:
-    port = software_fabric.device_port(leaf, host.port)
+def _attach(lab: LabRecord, leaf: Switch, port: int, host: Host) -> None:
     if lab.namespace(host.name):
         with netns.entered(lab.namespace()):
             leaf.attach_veth(port, namespaces.interface(host))
@@ -78,8 +134,7 @@ def _attach(lab: LabRecord, leaf: Switch, host: Host) -> None:
 
 
 async def _serve(folder: Path) -> None:
-    with Fabric() as switches, ExitStack() as servers:
-        handler = LabSwitches(folder, switches, servers)
+    with Fabric() as switches, closing(LabSwitches(folder, switches)) as handler:
         await handler.refresh()
         switches.start()
         async with Tcp().serving(LAB_SWITCHES, handler, LabRecord.require(folder).switches_address):

@@ -60,9 +60,15 @@ def up(
     store: Annotated[
         StoreName | None, typer.Option(help="For the servers with no `store`. Default: redis.")
     ] = None,
+    give_up: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SERVER", help="Lose this server's keys: FILE lacks it, or its new store is empty."
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Start the lab. In a running one, repair what has failed and add what FILE has gained."""
+    """Start the lab. In a running one, repair what has failed, and add and remove what FILE says."""
     from distcache.lab import launcher, planning
 
     options = planning.LabOptions(
@@ -72,6 +78,7 @@ def up(
         netns or None,
         controllers,
         store.value if store else None,
+        tuple(give_up or ()),
     )
     _report(launcher.up(folder, options, output.progress), as_json)
     if not as_json:

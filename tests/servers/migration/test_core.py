@@ -7,8 +7,11 @@ from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, digest_of
 from distcache.core.protocol.messages import (
     Batch,
+    CacheId,
+    CachePeer,
     IncomingMigration,
     Item,
+    Layer,
     Migration,
     MigrationStage,
     RefusedError,
@@ -88,16 +91,20 @@ class Rig:
         self.expected = {key: DATA[key] for key in KEYS}
         self.since, self.obstacles = 0, set()
         self.enter(COPYING)
+        self.start()
+
+    def start(self):
+        """Run the source from its beginning, as the shim does whenever the targets change."""
         self._steps = self.source.run()
         self.pending = next(self._steps)
 
-    def enter(self, stage):
+    def enter(self, stage, rate=0):
         self.since += 1
         receipt = self.source.receipt if stage == CLEANING else 0
         self.new.configure(
             MOVING if stage == CLEANING else [], incoming=[IncomingMigration("old", MOVING, receipt)]
         )
-        migration = Migration(stage, self.since, [Target("new:1", MOVING)], receipt)
+        migration = Migration(stage, self.since, [Target("new:1", MOVING)], receipt, rate)
         self.old.configure(KEPT if stage == CLEANING else KEPT + MOVING, migration=migration)
 
     def perform(self):
@@ -268,3 +275,41 @@ def test_a_target_does_not_confirm_across_a_restart_of_its_store():
     with pytest.raises(StoreError, match="lost on the way"):
         steps.send(progress)
     assert not rig.new.shim.ownership.served
+
+
+def test_a_paced_copy_pauses_for_each_key_and_longer_for_long_values():
+    rig = Rig()
+    rig.old.data[KEYS[0]] = rig.expected[KEYS[0]] = bytes(100 * source.BYTES_PER_KEY)
+    rig.enter(COPYING, rate=50)
+    paused = 0.0
+    while rig.source.done != rig.since:
+        paused += rig.pending.seconds if isinstance(rig.pending, actions.Sleep) else 0
+        rig.step()
+    assert paused == pytest.approx((len(KEYS) + 100) / 50, abs=0.3)
+
+
+def test_the_source_cleans_up_without_a_target_that_is_given_up():
+    rig = Rig()
+    rig.complete(SEALED)
+    migration = Migration(CLEANING, 9, [Target("new:1", MOVING, given_up=True)], rig.source.receipt)
+    rig.old.configure(KEPT, migration=migration)
+    rig.start()
+    rig.run_until(lambda: rig.source.done == 9)
+    assert rig.old.keys().keys() == DATA.keys() - KEYS
+
+
+def test_a_cancellation_leaves_keys_that_no_copy_has_brought():
+    rig = Rig()
+    rig.new.data[KEYS[0]] = b"somebody else's"
+    rig.new.finish(rig.target.discard("old", frozenset(MOVING)))
+    assert rig.new.data == {KEYS[0]: b"somebody else's"}
+
+
+def test_buckets_that_were_held_back_are_served_only_after_a_purge():
+    shim, caches = Shim("new"), [CachePeer(CacheId(Layer.SPINE, 0), "agent:1")]
+    shim.store_connected()
+    shim.configure(ShimConfig(1, "new", 0, caches, KEPT + MOVING, held_back=MOVING), 0.0)
+    shim.purges.confirm(caches[0].id, shim.purges.pending[caches[0].id])
+    assert shim.ownership.served == set(KEPT) and not shim.write_problem(0.0)
+    shim.configure(ShimConfig(2, "new", 0, caches, KEPT + MOVING), 0.0)
+    assert shim.write_problem(0.0) and shim.purges.hold_back_reads(digest_of(KEYS[0]))

@@ -10,6 +10,7 @@ import redis
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.messages import (
     Batch,
+    CancelledMigration,
     IncomingMigration,
     Item,
     Migration,
@@ -64,14 +65,16 @@ class RunningMigration:
         self._since = itertools.count(1)
         self.since = 0
 
-    async def enter(self, stage):
+    async def enter(self, stage, rate=0):
         self.since = next(self._since)
         receipt = (await self.source.daemon.health()).receipt if stage == MigrationStage.CLEANING else 0
         has_moved = stage == MigrationStage.CLEANING
         await self.target.configure(
             MOVING if has_moved else [], incoming=[IncomingMigration("a", list(MOVING), receipt)]
         )
-        migration = Migration(stage, self.since, [Target(str(self.target.address), list(MOVING))], receipt)
+        migration = Migration(
+            stage, self.since, [Target(str(self.target.address), list(MOVING))], receipt, rate
+        )
         await self.source.configure(KEPT if has_moved else range(BUCKETS), migration=migration)
 
     async def finish(self):
@@ -380,3 +383,40 @@ async def test_every_type_moves_with_its_expiry(make):
                 await move.complete(MigrationStage.SEALED, MigrationStage.CLEANING)
                 assert all(dumps) and [redis.Redis(*new).dump(key) for key in keys] == dumps
                 assert redis.Redis(*new).ttl(keys[0]) > 10**9 and not redis.Redis(*old).exists(*keys)
+
+
+@each_kind
+@in_loop
+async def test_a_cancelled_copy_is_deleted_and_takes_no_more_batches(kind):
+    kept = next(key for n in itertools.count() if records.bucket_of(key := b"kept:%d" % n) in KEPT)
+    async with migration(kind) as move:
+        await move.complete(MigrationStage.COPYING)
+        await move.target.daemon._store.write_record(kept, b"of another bucket")
+        await move.target.configure([], cancelled=[CancelledMigration("a", list(MOVING), move.since)])
+        await move.target.shows(lambda health: health.discarded == health.epoch)
+        # The source has yet to hear of it.
+        await move.write(KEYS[0], b"written meanwhile")
+        await move.source.shows(lambda health: "called off" in health.obstacle)
+        assert [
+            key async for keys in move.target.daemon._store.scan() for key in keys if key[:1] == b"k"
+        ] == [kept]
+
+        await move.source.configure()
+        await move.write(KEYS[1], None)
+        await move.complete(*MigrationStage)
+        await move.assert_moved()
+
+
+@each_kind
+@in_loop
+async def test_a_slow_migration_shows_its_progress_and_follows_a_new_rate(kind):
+    async with migration(kind) as move:
+        await move.enter(MigrationStage.COPYING, rate=1)
+        health = await move.source.shows(lambda health: health.sent)
+        assert health.sent < len(KEYS) and not health.done
+        await move.enter(MigrationStage.COPYING, rate=200)
+        health = await move.source.shows(lambda health: health.scanned)
+        assert health.scanned < 1 and not health.done
+        await move.complete(MigrationStage.COPYING)
+        health = await move.source.daemon.health()
+        assert (health.scanned, health.sent) == (1, len(KEYS))

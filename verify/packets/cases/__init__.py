@@ -15,6 +15,7 @@ from distcache.verify.packets.cases import (
     loads,
     mechanisms,
     pipes,
+    probes,
     reads,
     refusals,
     replacement,
@@ -33,6 +34,7 @@ GROUPS = (
     hints,
     mechanisms,
     refusals,
+    probes,
     pipes,
 )
 CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
