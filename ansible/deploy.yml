@@ -1,4 +1,4 @@
-# Deploys or upgrades a cluster. `distcache inventory FILE` prints the inventory, and how to run this with it.
+# Deploys, upgrades or grows a cluster. `distcache inventory FILE` prints the inventory, and how to run this with it.
 - name: Check every machine
   hosts: distcache
   gather_facts: false
@@ -6,23 +6,20 @@
   any_errors_fatal: true
   roles: [preflight]
 
-- name: Install
+- name: Plan
   hosts: distcache
   gather_facts: false
-  become: true
   any_errors_fatal: true
-  vars:
-    plan: "{{ plans.machines[inventory_hostname] }}"
-  pre_tasks:
-    - name: Gather the wheels and make the certificates
+  tasks:
+    - name: Compare the file with the cluster, gather the wheels and make the certificates
       ansible.builtin.command:
-        argv: ["{{ ansible_playbook_python }}", -m, distcache.deploy.prepare, "{{ distcache_file }}"]
+        argv: ["{{ ansible_playbook_python }}", -m, distcache.deploy.standalone, "{{ distcache_file }}"]
         stdin: >-
           {{ {'dry': ansible_check_mode,
+              'surveys': dict(ansible_play_hosts | zip(ansible_play_hosts | map('extract', hostvars, 'preflight_survey'))),
               'facts': dict(ansible_play_hosts | zip(ansible_play_hosts | map('extract', hostvars, 'preflight_facts')))}
              | to_json }}
       delegate_to: localhost
-      become: false
       run_once: true  # noqa: run-once[task]
       check_mode: false
       changed_when: false
@@ -30,13 +27,21 @@
     - name: Keep the plans
       ansible.builtin.set_fact:
         plans: "{{ prepared.stdout | from_json }}"
-  roles:
-    - software
-    - {role: switch, when: "'switches' in group_names"}
-    - {role: server, when: "'servers' in group_names"}
-    - {role: client, when: "'clients' in group_names"}
-    - {role: controller, when: "'controllers' in group_names"}
+
+- name: Install
+  ansible.builtin.import_playbook: install.yml
+
+- name: Start
+  hosts: distcache
+  gather_facts: false
+  become: true
+  any_errors_fatal: true
+  vars:
+    plan: "{{ plans.machines[inventory_hostname] }}"
   tasks:
+    - name: Write the topology, the ports, the peers and the record
+      distcache_files:
+        entries: "{{ plan.live_files + [plans.record] }}"
     - name: Start what is not running
       ansible.builtin.command:
         argv: "{{ ['/opt/distcache/bin/service', 'converge'] + plan.units | map(attribute='name') | list }}"
@@ -48,6 +53,10 @@
   gather_facts: false
   become: true
   tasks:
+    - name: Let every controller lead
+      ansible.builtin.command: /opt/distcache/bin/step candidates
+      when: groups.controllers | length > 1
+      changed_when: false
     - name: Restart what has changed, a node at a time
       ansible.builtin.include_tasks: tasks/restart.yml
       vars:

@@ -2,7 +2,7 @@
 
 PREFIX/leader exists while its leader renews a lease. PREFIX/state is the state file's content, gzipped,
 since etcd takes 1.5 MiB at most; it is written only by a transaction that finds the writer's own name in
-PREFIX/leader. So safety rests on no clock.
+PREFIX/leader. So safety rests on no clock. PREFIX/candidates, if it exists, names the replicas that may lead.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import io
 import json
 import logging
 import zlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 LEASE_SECONDS = 3
 RENEW_SECONDS = 0.5
 POLL_SECONDS = 0.25
+DEFAULT_PREFIX = "/distcache"
+_CANDIDATES_VERSION = 1
 
 
 class EtcdLease:
@@ -43,6 +45,7 @@ class EtcdLease:
         self._prefix = prefix.rstrip("/")
         self._leader_key = encode(f"{self._prefix}/leader")
         self._state_key = encode(f"{self._prefix}/state")
+        self._candidates_key = encode(f"{self._prefix}/candidates")
         self._mirror = mirror
         self._name = name
         # The last lease granted, until it is known to be gone.
@@ -120,9 +123,11 @@ class EtcdLease:
         while True:
             try:
                 await self._revoke()
-                if (leader := await self._leader()) is None and (
-                    won := await self._try_to_lead()
-                ) is not None:
+                if (leader := await self._leader()) is None and not await self._is_candidate():
+                    if logged != self._candidates_key:
+                        log.warning("may not lead: a deployment has left this replica out; deploy again")
+                    logged = self._candidates_key
+                elif leader is None and (won := await self._try_to_lead()) is not None:
                     self._has_led = True
                     log.info("elected the leader")
                     return _value(won)
@@ -133,6 +138,14 @@ class EtcdLease:
                     log.warning("cannot lead until etcd answers: %s", error)
                 logged = ""
             await asyncio.sleep(POLL_SECONDS)
+
+    async def _is_candidate(self) -> bool:
+        if (value := _value(await self._etcd.call("kv/range", {"key": self._candidates_key}))) is None:
+            return True
+        with suppress(ValueError, KeyError, TypeError):
+            if (fields := json.loads(value))["version"] == _CANDIDATES_VERSION:
+                return self._name in fields["names"]
+        raise ConfigError(f"{self._prefix}/candidates in etcd: is damaged or of a later release; delete it")
 
     async def _try_to_lead(self) -> dict[str, Any] | None:
         """Take the lease and read the state in one transaction. Return None if another replica was faster."""
@@ -183,6 +196,20 @@ class EtcdLease:
             log.info("going on from epoch %d in %s, which etcd lacks", copy.epoch, self._mirror.path)
             return copy
         return stored
+
+
+async def set_candidates(gateway: Gateway, prefix: str, names: Collection[str]) -> None:
+    """Let only the replicas of these names lead, and depose any other.
+
+    A replica that has missed a change of the topology would put its own, older one in force again.
+    """
+    value = json.dumps({"version": _CANDIDATES_VERSION, "names": sorted(names)})
+    leader_key = encode(f"{prefix}/leader")
+    async with gateway.opened():
+        await gateway.call("kv/put", {"key": encode(f"{prefix}/candidates"), "value": encode(value)})
+        leader = _value(await gateway.call("kv/range", {"key": leader_key}))
+        if leader is not None and leader.decode(errors="replace").partition(" ")[0] not in names:
+            await gateway.call("kv/deleterange", {"key": leader_key})
 
 
 def _value(answer: dict[str, Any]) -> bytes | None:

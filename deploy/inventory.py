@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.deploy.layout import Layout, Machine
 
 PLAYBOOKS = Path(__file__).parent.with_name("ansible")
-_PYTHONS = ["python3", *(f"python3.{minor}" for minor in range(14, 9, -1))]
+PYTHONS = ["python3", *(f"python3.{minor}" for minor in range(14, 9, -1))]
 _GROUPS = {"switches": "switch", "servers": "shim", "controllers": "controller"}
 
 
@@ -30,9 +31,13 @@ _Dumper.add_representer(
 )
 
 
-def text(layout: Layout) -> str:
-    """Return the inventory as YAML. Its first line is a comment with the command that runs it."""
-    machines = layout.machines.values()
+def text(layout: Layout, variables: Mapping[str, dict[str, Any]] | None = None) -> str:
+    """Return the inventory as YAML. Its first line is a comment with the command that runs it.
+
+    With `variables`, it has only the machines that those name, and each has its variables too.
+    """
+    more = variables or {name: {} for name in layout.machines}
+    machines = [layout.machines[name] for name in more]
     config = ["-F", str(layout.ssh_config)] if layout.ssh_config else []
     shared = {
         "distcache_file": str(layout.file),
@@ -49,7 +54,10 @@ def text(layout: Layout) -> str:
     document = {
         "distcache": {
             "vars": _escaped(shared),
-            "hosts": {machine.name: _escaped(_variables(layout, machine)) for machine in machines},
+            "hosts": {
+                machine.name: _escaped(_variables(layout, machine) | more[machine.name])
+                for machine in machines
+            },
             "children": {group: {"hosts": dict.fromkeys(names)} for group, names in groups.items()},
         }
     }
@@ -85,7 +93,7 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
             programs["etcd"] = "etcd-server"
             ports.append((service.name, service.address.host, service.address.port + 1, False))
     return {
-        "pythons": [machine.python] if machine.python else _PYTHONS,
+        "pythons": [machine.python] if machine.python else PYTHONS,
         "init": layout.settings.init,
         "programs": programs,
         "interfaces": interfaces,

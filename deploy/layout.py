@@ -6,8 +6,8 @@ import dataclasses
 import hashlib
 import itertools
 import shlex
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -17,11 +17,14 @@ from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.core.topology import Switch, Topology
+from distcache.core.topology import Host, Leaving, Switch, Topology
 from distcache.core.topology.machines import Login
-from distcache.core.topology.model import Deployment
+from distcache.core.topology.model import Controller, Deployment
+from distcache.deploy import record
+from distcache.deploy.record import Record
 
 Role = Literal["switch", "agent", "link", "store", "shim", "etcd", "controller"]
+Node = Switch | Host | Controller
 
 SOFTWARE = PurePosixPath("/opt/distcache")
 SETTINGS = PurePosixPath("/etc/distcache")
@@ -31,8 +34,15 @@ SERVICE, STEP = SOFTWARE / "bin/service", SOFTWARE / "bin/step"
 # The name of the operator's own --tls folder, in the folder of secrets.
 OPERATOR = "operator"
 TOPOLOGY = SETTINGS / "topology.json"
+RECORD = SETTINGS / record.FILE_NAME
+# The addresses to which a host's link keeps routes.
+PEERS = SETTINGS / "peers"
+# The files in this folder name the spines that a step has drained, so that a later run can restore them.
+DRAINED = SETTINGS / "drained"
+# The format of a `Service.ports_file`.
+PORTS_VERSION = 1
 
-_CONTROLLER_PORT, _SHIM_PORT, _ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
+_CONTROLLER_PORT, _SHIM_PORT, ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
 _BFRT_PORT = 50052
 _METRICS_OFFSET = 100
 _LOOPBACK = "127.0.0.1"
@@ -62,6 +72,11 @@ class Service:
     @property
     def data(self) -> PurePosixPath:
         return DATA / self.name
+
+    @property
+    def ports_file(self) -> PurePosixPath:
+        """The file in which a software switch finds the interface of each port."""
+        return SETTINGS / f"ports-{self.subject}.json"
 
 
 @dataclass(frozen=True)
@@ -118,6 +133,10 @@ class Layout:
         return [str(controller.listen) for controller in self.topology.controllers]
 
     @property
+    def bfrt_ports(self) -> dict[str, int]:
+        return {s.subject: s.address.port for s in self.services if s.role == "switch" and s.address}
+
+    @property
     def service_address(self) -> Address:
         """The address to which clients send their requests."""
         return Address(self.topology.service, SERVICE_PORT)
@@ -160,7 +179,8 @@ class Layout:
         layout = self.topology
         ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
         ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
-        ends += [(h.leaf, h.port, h.leaf_interface) for h in layout.servers + layout.clients]
+        hosts = (host for host in layout.servers + layout.clients if host.leaving != Leaving.GIVE_UP)
+        ends += [(h.leaf, h.port, h.leaf_interface) for h in hosts]
         if layout.testbed and (rig := layout.testbed.hardware) and rig.server_port:
             ends.append((layout.leaves[0].name, rig.server_port, rig.server_leaf_interface))
         return {port: interface for owner, port, interface in ends if owner == switch and interface}
@@ -190,77 +210,143 @@ class Layout:
 
 
 def load(file: Path) -> Layout:
-    written = topology.load(file)
+    """Return a file's layout, with the addresses and ports that the record among its secrets has."""
+    written = resolve(file)
+    return written if (own := local_record(written)) is None else resolve(file, own.topology, own.bfrt_ports)
+
+
+def local_record(written: Layout) -> Record | None:
+    """Return the record in the folder of secrets, unless it is that of a cluster on other machines."""
+    found = record.load(written.secrets)
+    return found if found and written.machines.keys() & logins(found.topology).keys() else None
+
+
+def resolve(
+    file: Path,
+    previous: Topology | None = None,
+    bfrt_ports: Mapping[str, int] | None = None,
+    *,
+    pinned: bool = False,
+) -> Layout:
+    """Return a file's layout, in which what the file leaves open stays as it was. See `topology.load`."""
+    written = topology.load(file, previous, pinned=pinned)
     if (settings := written.deploy) is None:
         raise ConfigError(f"{file} names no machines; give each switch and host an `ssh: USER@HOST`")
-    layout = _with_defaults(written, settings)
-    services = list(_services(layout, settings))
-    machines: dict[str, Machine] = {}
-    nodes = [(n.ssh, n.python) for n in layout.switches]
-    nodes += [(n.ssh, n.python) for n in layout.servers + layout.clients]
-    nodes += [(n.ssh, n.python) for n in layout.controllers]
-    pythons = {ssh: python for ssh, python in nodes if python}
-    clients = {client.ssh: client.name for client in layout.clients}
-    for ssh in dict.fromkeys(ssh for ssh, _ in nodes):
-        login = Login.parse(str(ssh))
-        own = tuple(service for service in services if service.machine == login.machine)
-        python = pythons.get(ssh, settings.python)
-        machines[login.machine] = Machine(login.machine, login, python, own, clients.get(ssh))
-    return Layout(file.absolute(), layout, settings, machines)
+    return arrange(file, _with_defaults(written, settings, previous), bfrt_ports or {})
 
 
-def _with_defaults(layout: Topology, settings: Deployment) -> Topology:
+def arrange(file: Path, filled: Topology, bfrt_ports: Mapping[str, int]) -> Layout:
+    """Return the layout of a topology whose defaults are filled in. A server that is given up runs nothing."""
+    assert filled.deploy is not None
+    services = list(_services(filled, filled.deploy, bfrt_ports))
+    pythons = {node.ssh: node.python for node in nodes_of(filled) if node.python}
+    clients = {client.ssh: client.name for client in filled.clients}
+    machines = {}
+    for name, ssh in logins(filled).items():
+        own = tuple(service for service in services if service.machine == name)
+        if own or ssh in clients:
+            python = pythons.get(ssh, filled.deploy.python)
+            machines[name] = Machine(name, Login.parse(ssh), python, own, clients.get(ssh))
+    return Layout(file.absolute(), filled, filled.deploy, machines)
+
+
+def nodes_of(layout: Topology) -> tuple[Node, ...]:
+    return (*layout.switches, *layout.servers, *layout.clients, *layout.controllers)
+
+
+def machine_of(node: Node) -> str:
+    """Return the name of a node's machine, or nothing if that is not known."""
+    return Login.parse(node.ssh).machine if node.ssh else ""
+
+
+def logins(layout: Topology) -> dict[str, str]:
+    """Return the `ssh` of each machine, by its name."""
+    return {machine_of(node): node.ssh for node in nodes_of(layout) if node.ssh}
+
+
+def _with_defaults(layout: Topology, settings: Deployment, previous: Topology | None) -> Topology:
     """Return the topology with the default endpoints, back ends and SDEs filled in."""
     replace = dataclasses.replace
+    earlier = _endpoints(previous) if previous else {}
+    # A node that the file no longer has may still be running.
+    taken = {*earlier.values(), *_endpoints(layout).values()}
     sharing: Counter[str | None] = Counter()
 
-    def endpoint(ssh: str | None, port: int) -> str:
-        return f"{Login.parse(str(ssh)).host}:{port}"
+    def endpoint(node: Node, usual_port: int) -> str:
+        host = Login.parse(str(node.ssh)).host
+        return f"{host}:{earlier[node.name].port if node.name in earlier else usual_port}"
 
-    def switch(given: Switch) -> Switch:
-        agent = given.agent or endpoint(given.ssh, _AGENT_PORT + sharing[given.ssh])
-        sharing[given.ssh] += 1
+    def agent(switch: Switch) -> str:
+        host = Login.parse(str(switch.ssh)).host
+        if (kept := earlier.get(switch.name)) is not None:
+            address = Address(host, kept.port)
+            if address == kept or address not in taken:
+                taken.add(address)
+                return str(address)
+        addresses = (Address(host, port) for port in itertools.count(_AGENT_PORT + sharing[switch.ssh]))
+        taken.add(address := next(address for address in addresses if address not in taken))
+        return str(address)
+
+    def filled(switch: Switch) -> Switch:
+        address = switch.agent or agent(switch)
+        sharing[switch.ssh] += 1
         return replace(
-            given, agent=agent, backend=given.backend or settings.backend, sde=given.sde or settings.sde
+            switch, agent=address, backend=switch.backend or settings.backend, sde=switch.sde or settings.sde
         )
 
     return replace(
         layout,
-        spines=tuple(map(switch, layout.spines)),
-        leaves=tuple(map(switch, layout.leaves)),
-        servers=tuple(replace(s, shim=s.shim or endpoint(s.ssh, _SHIM_PORT)) for s in layout.servers),
+        spines=tuple(map(filled, layout.spines)),
+        leaves=tuple(map(filled, layout.leaves)),
+        servers=tuple(replace(s, shim=s.shim or endpoint(s, _SHIM_PORT)) for s in layout.servers),
         controllers=tuple(
-            replace(c, listen=c.listen or endpoint(c.ssh, _CONTROLLER_PORT)) for c in layout.controllers
+            replace(c, listen=c.listen or endpoint(c, _CONTROLLER_PORT)) for c in layout.controllers
         ),
     )
 
 
-def _services(layout: Topology, settings: Deployment) -> Iterator[Service]:
-    def machine(ssh: str | None) -> str:
-        return Login.parse(str(ssh)).machine
+def _endpoints(layout: Topology) -> dict[str, Address]:
+    given = {switch.name: switch.agent for switch in layout.switches}
+    given |= {server.name: server.shim for server in layout.servers}
+    given |= {controller.name: controller.listen for controller in layout.controllers}
+    return {name: Address.parse(endpoint) for name, endpoint in given.items() if endpoint}
 
-    def daemon(role: Role, subject: str, ssh: str | None, endpoint: str | None) -> Service:
+
+def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
+    """Return each switch's port for BF Runtime. An SDE's is fixed, and the others keep their `earlier` one."""
+    ports: dict[str, int] = {}
+    taken: defaultdict[str, set[int]] = defaultdict(set)
+    for switch in sorted(layout.switches, key=lambda s: (s.backend == "software", s.name not in earlier)):
+        kept = [earlier[switch.name]] if switch.name in earlier and switch.backend == "software" else []
+        choices, used = itertools.chain(kept, itertools.count(_BFRT_PORT)), taken[machine_of(switch)]
+        ports[switch.name] = next(port for port in choices if port not in used)
+        used.add(ports[switch.name])
+    return ports
+
+
+def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, int]) -> Iterator[Service]:
+    def daemon(role: Role, node: Node, endpoint: str | None) -> Service:
         address = Address.parse(str(endpoint))
         metrics = Address(address.host, address.port + _METRICS_OFFSET) if settings.metrics else None
-        return Service(role, subject, machine(ssh), address, metrics)
+        return Service(role, node.name, machine_of(node), address, metrics)
 
-    # An SDE's port is fixed, so its switch comes first.
-    ports: dict[str | None, Iterator[int]] = {}
+    ports = _bfrt_ports(layout, bfrt_ports)
     for switch in sorted(layout.switches, key=lambda switch: switch.backend == "software"):
-        bfrt = Address(_LOOPBACK, next(ports.setdefault(switch.ssh, itertools.count(_BFRT_PORT))))
+        bfrt = Address(_LOOPBACK, ports[switch.name])
         if layout.testbed and (rig := layout.testbed.hardware):
             bfrt = Address.parse(rig.spine_bfrt if switch.program == "spine" else rig.leaf_bfrt)
-        yield Service("switch", switch.name, machine(switch.ssh), bfrt)
-        yield daemon("agent", switch.name, switch.ssh, switch.agent)
-    for host in layout.servers + layout.clients:
+        yield Service("switch", switch.name, machine_of(switch), bfrt)
+        yield daemon("agent", switch, switch.agent)
+    servers = [server for server in layout.servers if server.leaving != Leaving.GIVE_UP]
+    for host in (*servers, *layout.clients):
         if host.interface:
-            yield Service("link", host.name, machine(host.ssh))
-    for server in layout.servers:
+            yield Service("link", host.name, machine_of(host))
+    for server in servers:
         if server.store is None:
-            yield Service("store", server.name, machine(server.ssh), Address(_LOOPBACK, _STORE_PORT))
-        yield daemon("shim", server.name, server.ssh, server.shim)
+            yield Service("store", server.name, machine_of(server), Address(_LOOPBACK, _STORE_PORT))
+        yield daemon("shim", server, server.shim)
     for controller in layout.controllers:
         if len(layout.controllers) > 1:
-            clients = Address(Address.parse(str(controller.listen)).host, _ETCD_PORT)
-            yield Service("etcd", controller.name, machine(controller.ssh), clients)
-        yield daemon("controller", controller.name, controller.ssh, controller.listen)
+            clients = Address(Address.parse(str(controller.listen)).host, ETCD_PORT)
+            yield Service("etcd", controller.name, machine_of(controller), clients)
+        yield daemon("controller", controller, controller.listen)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,18 +15,17 @@ from typing import Any
 import ansible_runner
 
 from distcache.core.errors import SetupError
-from distcache.core.topology.stores import warnings
 from distcache.deploy import inventory
 from distcache.deploy.layout import Layout
 
-OPERATOR = "this machine"
+INTERRUPTED = "interrupted; the same command goes on from here"
 # It is called with a machine, a task, and "running", "ok", "changed" or "failed".
 ProgressCallback = Callable[[str, str, str], None]
 
 
 @dataclass
 class PlaybookResult:
-    """What a run of a playbook did. The fields are keys of `distcache deploy --json`."""
+    """What a deployment, or a run of one playbook, did. The fields are keys of `distcache deploy --json`."""
 
     # The tasks that changed something, or would, by machine.
     changed: dict[str, list[str]]
@@ -34,21 +35,22 @@ class PlaybookResult:
 
 
 def run(
-    layout: Layout, playbook: str, progress: ProgressCallback, dry: bool = False, **variables: object
+    layout: Layout,
+    playbook: str,
+    progress: ProgressCallback,
+    machines: Mapping[str, dict[str, Any]] | None = None,
+    **variables: object,
 ) -> PlaybookResult:
-    result = PlaybookResult({name: [] for name in layout.machines})
-    if playbook == "deploy":
-        result.remarks += [f"warning: {warning}" for warning in warnings(layout.topology)]
+    """Run a playbook on all machines, or on the given ones, each with variables of its own."""
+    result = PlaybookResult({name: [] for name in machines or layout.machines})
 
     def on_event(event: dict[str, Any]) -> bool:
         data, kind = event.get("event_data", {}), event["event"].removeprefix("runner_on_")
         task_result, task = data.get("res", {}), data.get("task", "")
-        delegate = task_result.get("_ansible_delegated_vars", {}).get("ansible_delegated_host")
-        machine = OPERATOR if delegate == "localhost" else delegate or data.get("host")
+        machine = data.get("host")
         if kind == "start":
             progress(machine, task, "running")
         elif kind == "ok":
-            result.remarks += [f"{machine}: {line}" for line in _lines_with(task_result, "remark: ")]
             if task_result.get("changed"):
                 result.changed[machine].append(task)
             progress(machine, task, "changed" if task_result.get("changed") else "ok")
@@ -57,14 +59,15 @@ def run(
             progress(machine, task, "failed")
         return False
 
-    with tempfile.TemporaryDirectory(prefix="distcache-") as folder:
-        (hosts := Path(folder, "inventory.yaml")).write_text(inventory.text(layout), encoding="utf-8")
+    with tempfile.TemporaryDirectory(prefix="distcache-") as folder, _keeping_signal_handlers():
+        (hosts := Path(folder, "inventory.yaml")).write_text(
+            inventory.text(layout, machines), encoding="utf-8"
+        )
         runner = ansible_runner.run(
             private_data_dir=folder,
             playbook=str(inventory.PLAYBOOKS / f"{playbook}.yml"),
             inventory=str(hosts),
             extravars=variables,
-            cmdline="--check" if dry else None,
             forks=32,
             envvars={
                 "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
@@ -78,11 +81,22 @@ def run(
             quiet=True,
         )
         if runner.status == "canceled":
-            raise SetupError("interrupted; the same command goes on from here")
+            raise SetupError(INTERRUPTED)
         if runner.rc and not result.problems:
             with runner.stdout as text:
                 result.problems.append(f"Ansible has failed: {text.read()[-2000:].strip()}")
     return result
+
+
+@contextmanager
+def _keeping_signal_handlers() -> Iterator[None]:
+    """Put back the handlers that ansible-runner replaces."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _lines_with(task_result: dict[str, Any], prefix: str) -> list[str]:

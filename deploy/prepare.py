@@ -1,28 +1,30 @@
-"""Makes each machine's plan from the preflight's facts. The playbook runs it on the operator's machine."""
+"""Works out, from the preflight's facts, the software, units and files that each machine is to have."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import shutil
-import sys
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from distcache.core.errors import ConfigError, DistCacheError
+from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, tls
-from distcache.deploy import layers, release, units, wheels
+from distcache.deploy import layers, release, units
 from distcache.deploy.certificates import Authority
-from distcache.deploy.layout import DATA, OPERATOR, Layout, Machine, Service, load
+from distcache.deploy.layout import OPERATOR, PEERS, PORTS_VERSION, TOPOLOGY, Layout, Machine, Service
 from distcache.deploy.units import MachineFacts
 
 
-def plans(layout: Layout, found: dict[str, MachineFacts], dry: bool) -> dict[str, Any]:
-    """Return the playbook's variable `plans`, and make the wheels and certificates that it names."""
+def plans(layout: Layout, found: dict[str, MachineFacts], folder: Path) -> dict[str, Any]:
+    """Return the playbooks' variable `plans`, for the machines in `found`.
+
+    It makes the wheels that it names, and the certificates in `folder`, which is that of the secrets or a copy.
+    """
     _check(layout, found)
-    folder = _scratch_copy(layout.secrets) if dry else layout.secrets
     authority, own = Authority(folder), release.wheel()
     authority.provide(OPERATOR, ["operator.invalid"])
     targets = metrics.targets((service.role, service.subject, service.metrics) for service in layout.services)
@@ -30,10 +32,10 @@ def plans(layout: Layout, found: dict[str, MachineFacts], dry: bool) -> dict[str
     spines = {spine.name for spine in layout.topology.spines}
     return {
         "authority": authority.pem.decode(),
-        "topology": json.dumps(layout.public().document(), indent=1) + "\n",
         "machines": {
             name: _plan(layout, machine, found[name], authority, own)
             for name, machine in layout.machines.items()
+            if name in found
         },
         "order": [
             {
@@ -43,16 +45,13 @@ def plans(layout: Layout, found: dict[str, MachineFacts], dry: bool) -> dict[str
                 "services": [s.name for s in own],
             }
             for node, own in layout.nodes().items()
+            if own[0].machine in found
         ],
     }
 
 
 def _check(layout: Layout, found: dict[str, MachineFacts]) -> None:
     """Refuse a deployment that would split the cluster."""
-    if found.keys() != layout.machines.keys():
-        raise ConfigError(
-            f"the inventory is not that of {layout.file}; make it again, and do not use --limit"
-        )
     path = layout.secrets / tls.AUTHORITY
     ours = hashlib.sha256(path.read_bytes()).hexdigest() if path.exists() else ""
     if foreign := [name for name, facts in found.items() if facts.authority not in ("", ours)]:
@@ -60,20 +59,10 @@ def _check(layout: Layout, found: dict[str, MachineFacts]) -> None:
             f"{', '.join(foreign)}: deployed with other certificates than those in {layout.secrets}; "
             "restore that folder, or undeploy first, which keeps the data"
         )
-    # A replica with no state could win the election, and start another cluster.
-    states = {s: found[s.machine].data.get(s.name) for s in layout.services if s.role == "controller"}
-    if any(states.values()) and (new := [service for service, has in states.items() if has is None]):
-        old = next(service for service, has in states.items() if has)
-        raise ConfigError(
-            f"{new[0].subject} is new, and the controllers cannot change under way; undeploy, copy "
-            f"{old.data}/state.json of {old.machine} into {DATA}/controller-NAME/ on each new machine, "
-            f"delete any {DATA}/etcd-*, and deploy again"
-        )
 
 
-def _scratch_copy(secrets: Path) -> Path:
-    """Return a copy of the secrets, in which a dry run can make its certificates."""
-    copy = wheels.cache().with_name("dry-run")
+def scratch_copy(secrets: Path, copy: Path) -> Path:
+    """Return a copy of the secrets, in which certificates can be made without changing anything."""
     shutil.rmtree(copy, ignore_errors=True)
     if secrets.exists():
         shutil.copytree(secrets, copy)
@@ -114,7 +103,24 @@ def _plan(
         "keep": [each.folder for each in shipped] + ([build.folder] if build else []),
         "environment": environment,
         "units": list(map(unit, machine.services)),
+        "live_files": [
+            {"path": str(path), "mode": "0644", "content": f"{text}\n"}
+            for service in machine.services
+            for path, text in _live_files(layout, service)
+        ],
     }
+
+
+def _live_files(layout: Layout, service: Service) -> Iterator[tuple[PurePosixPath, str]]:
+    """Yield the files that a service follows while it runs, so that their change restarts nothing."""
+    if service.role == "controller":
+        yield TOPOLOGY, json.dumps(layout.public().document(), indent=1)
+    elif service.role == "link":
+        hosts = layout.topology.servers + layout.topology.clients
+        yield PEERS, " ".join(sorted(host.address for host in hosts if host.name != service.subject))
+    elif service.role == "switch" and layout.switch(service.subject).backend == "software":
+        ports = {"version": PORTS_VERSION, "interfaces": layout.interfaces(service.subject)}
+        yield service.ports_file, json.dumps(ports, sort_keys=True)
 
 
 def _secrets(layout: Layout, service: Service, facts: MachineFacts, authority: Authority) -> list[Path]:
@@ -126,12 +132,3 @@ def _secrets(layout: Layout, service: Service, facts: MachineFacts, authority: A
         write_private(folder / units.STORE_FILE, layout.store_url(service.subject).encode())
         names.append(units.STORE_FILE)
     return [folder / name for name in names]
-
-
-if __name__ == "__main__":
-    request = json.load(sys.stdin)
-    try:
-        everywhere = {name: MachineFacts(**facts) for name, facts in request["facts"].items()}
-        print(json.dumps(plans(load(Path(sys.argv[1])), everywhere, request["dry"])))
-    except (DistCacheError, OSError) as error:
-        sys.exit(f"problem: {error}")

@@ -11,7 +11,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import tls
 from distcache.core.topology import Switch
 from distcache.deploy import release
-from distcache.deploy.layout import SOFTWARE, TOPOLOGY, Layout, Service
+from distcache.deploy.layout import PEERS, SOFTWARE, TOPOLOGY, Layout, Service
 from distcache.tofino.sde.sizes import Sizes
 
 STORE_FILE = "store-url"
@@ -35,8 +35,6 @@ class MachineFacts:
     addresses: dict[str, str]
     # The SHA-256 of the authority of an earlier deployment.
     authority: str
-    # The services that have a data folder, and whether there is anything in it.
-    data: dict[str, bool]
     # The users and the layers' folders that are there already.
     users: list[str]
     layers: list[str]
@@ -85,9 +83,8 @@ def command(
     words: list[object]
     match service.role:
         case "switch" if (switch := layout.switch(name)).backend == "software":
-            ports = [f"{port}={interface}" for port, interface in layout.interfaces(name).items()]
             words = python("deploy.node.switch", switch.program, switch.chip, topology.cache_slots)
-            words += [topology.value_bytes, service.address, *ports]
+            words += [topology.value_bytes, service.address, service.ports_file]
         case "switch":
             words = _switchd(layout, service, facts)
         case "agent":
@@ -96,10 +93,7 @@ def command(
         case "link":
             host = hosts[name]
             words = [SOFTWARE / "bin/link", host.interface, host.address, host.mac, topology.service]
-            words += [
-                layout.switch(host.leaf).mac,
-                *(other.address for other in hosts.values() if other != host),
-            ]
+            words += [layout.switch(host.leaf).mac, PEERS]
         case "store":
             assert service.address is not None
             words = [facts.programs.get("redis-server", SOFTWARE / "bin/redis-server")]

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import os
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +17,7 @@ from rich.live import Live
 from distcache.cli import output
 from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
-from distcache.core.errors import SetupError
+from distcache.core.errors import DistCacheError, SetupError
 
 if TYPE_CHECKING:
     from distcache.deploy.layout import Layout
@@ -25,22 +28,65 @@ Yes = Annotated[bool, typer.Option("--yes", help="Do not ask first.")]
 
 
 def load(file: Path) -> Layout:
-    """Return the file's layout, or say how to install the `deploy` extra if that is missing."""
-    require("deploy", "ansible_runner", "cryptography", "fabric", "packaging")
-    from distcache.deploy import layout
+    """Return the file's layout, with the addresses and ports that the deployed cluster has."""
+    _require_extra()
+    from distcache.deploy import inspection
 
-    return layout.load(file)
+    return inspection.current_layout(file)
 
 
 def deploy(
     file: File,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and say what would change.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and change nothing.")] = False,
+    skip: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Leave out this machine, or that of this node, as it is down."),
+    ] = None,
+    give_up: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Remove or replace this server without its keys."),
+    ] = None,
+    yes: Yes = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Deploy a cluster over SSH, or bring a deployed one up to this release and this file."""
-    result = _run_playbook(layout := load(file), "deploy", as_json, dry_run)
+    _require_extra()
+    from distcache.core.topology.stores import warnings
+    from distcache.deploy import layout, planning
+    from distcache.deploy.inspection import Inspector
+    from distcache.deploy.playbooks import PlaybookResult
+    from distcache.deploy.rollout import Rollout
+    from distcache.deploy.shell import Shell
+    from distcache.deploy.transition import Options
+
+    written, plan = layout.resolve(file), None
+    result = PlaybookResult({name: [] for name in written.machines})
+    try:
+        with _interruptible(), Shell(written.ssh_config, layout.logins(written.topology)) as shell:
+            inspector = Inspector(shell, written)
+            proposal = planning.propose(inspector, written, Options(skip or (), give_up or ()))
+            plan = proposal.plan
+            (output.progress if as_json else output.say)("\n".join(plan.lines()))
+            if dry_run:
+                result.changed |= plan.machines
+            else:
+                if plan.losses and not yes:
+                    output.confirm("\n".join(["This loses data:", *(loss.text for loss in plan.losses)]))
+                with _progress() as show:
+                    rollout = Rollout(inspector, proposal, show, output.progress)
+                    result = rollout.result
+                    rollout.run()
+    except DistCacheError as error:
+        if os.environ.get("DISTCACHE_DEBUG"):
+            raise
+        result.problems += str(error).splitlines()
+    result.remarks[:0] = [f"warning: {warning}" for warning in warnings(written.topology)]
+    _report(written, "deploy", result, as_json, plan=plan and dataclasses.asdict(plan))
     if not as_json and not dry_run:
-        output.say("\n".join(["", *result.remarks, f"Service: {layout.service_address}"]))
+        if any(result.changed.values()):
+            output.say()
+            _print_changes(written, result)
+        output.say("\n".join(["", *result.remarks, f"Service: {written.service_address}"]))
 
 
 def undeploy(
@@ -51,9 +97,17 @@ def undeploy(
 ) -> None:
     """Stop and remove a deployed cluster. Its keys are there again after the next `deploy`."""
     layout = load(file)
+    from distcache.deploy import playbooks, record
+
     if wipe and not yes:
         output.confirm(f"This deletes every key in the Redis servers that {file} has deployed.")
-    _run_playbook(layout, "undeploy", as_json, False, distcache_wipe=wipe)
+    with _progress() as show:
+        result = playbooks.run(layout, "undeploy", show, distcache_wipe=wipe)
+    _report(layout, "undeploy", result, as_json)
+    if wipe:
+        record.delete(layout.secrets)
+    if not as_json:
+        _print_changes(layout, result)
 
 
 def inventory(file: File) -> None:
@@ -64,41 +118,57 @@ def inventory(file: File) -> None:
     print(inventory.text(layout), end="")
 
 
-def _run_playbook(
-    layout: Layout, playbook: str, as_json: bool, dry: bool, **variables: object
-) -> PlaybookResult:
-    from distcache.deploy import playbooks
+def _require_extra() -> None:
+    require("deploy", "ansible_runner", "cryptography", "fabric", "packaging")
 
-    with _progress(layout) as show:
-        result = playbooks.run(layout, playbook, show, dry, **variables)
+
+def _report(layout: Layout, command: str, result: PlaybookResult, as_json: bool, **more: object) -> None:
+    """Print the result if JSON is wanted, and raise its problems."""
     if as_json:
-        output.print_json({**dataclasses.asdict(result), "service": str(layout.service_address)})
+        output.print_json({**dataclasses.asdict(result), "service": str(layout.service_address), **more})
     if result.problems:
-        untouched = "" if any(result.changed.values()) and not dry else "; no machine was changed"
-        raise SetupError("\n".join([f"the {playbook} has failed{untouched}:", *result.problems]))
-    if not as_json:
-        rows = (
-            (name, ", ".join(s.name for s in machine.services), len(result.changed[name]) or "nothing")
-            for name, machine in layout.machines.items()
-        )
-        output.print_table(("machine", "services", "would change" if dry else "changed"), rows)
-    return result
+        untouched = "" if any(result.changed.values()) else "; no machine was changed"
+        raise SetupError("\n".join([f"the {command} has failed{untouched}:", *result.problems]))
+
+
+def _print_changes(layout: Layout, result: PlaybookResult) -> None:
+    services = {
+        name: ", ".join(s.name for s in machine.services) for name, machine in layout.machines.items()
+    }
+    rows = ((name, services.get(name, ""), len(tasks) or "nothing") for name, tasks in result.changed.items())
+    output.print_table(("machine", "services", "changed"), rows)
 
 
 @contextmanager
-def _progress(layout: Layout) -> Iterator[ProgressCallback]:
+def _interruptible() -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into an error that says how to go on."""
+    from distcache.deploy.playbooks import INTERRUPTED
+
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise SetupError(INTERRUPTED) from None
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _progress() -> Iterator[ProgressCallback]:
     """Yield a callback that prints a line for each change, and on a terminal what each machine is doing."""
-    doing = dict.fromkeys(layout.machines, "")
+    doing: dict[str, str] = {}
+    lock = threading.Lock()
     with Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False) as live:
 
         def show(machine: str, task: str, state: str) -> None:
             if state in ("changed", "failed"):
                 output.progress(f"{machine}: {task}{' has FAILED' * (state == 'failed')}")
-            doing[machine] = task if state == "running" else ""
-            if output.stderr.is_terminal:
-                table = output.table("machine", "doing")
-                for name in layout.machines:
-                    table.add_row(name, output.printable(doing[name]))
-                live.update(table, refresh=True)
+            with lock:
+                doing[machine] = task if state == "running" else ""
+                if output.stderr.is_terminal:
+                    table = output.table("machine", "doing")
+                    for name, its_task in doing.items():
+                        table.add_row(name, output.printable(its_task))
+                    live.update(table, refresh=True)
 
         yield show

@@ -34,6 +34,8 @@ class SwitchPorts:
 
     def __init__(self, name: str, chip: str) -> None:
         self.ends: list[CableEnd] = []
+        # The ends that cannot keep their earlier port.
+        self.displaced: list[FieldError] = []
         self._name = name
         self._chip = CHIP_PORTS[chip]
 
@@ -52,6 +54,12 @@ class SwitchPorts:
                     ):
                         others[request.name] = request
                         setattr(end.section, end.key, request.name)
+                if end.port is None:
+                    message = (
+                        f"{end.owner} is on port {earlier[end.owner]} of {self._name}, which is now taken "
+                        f"or cannot run its speed; name its `{end.key}`"
+                    )
+                    self.displaced.append(FieldError(end.location, message))
         owners = {end.owner for end in self.ends}
         return self._assign_free_ports([port for owner, port in earlier.items() if owner not in owners])
 

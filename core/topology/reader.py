@@ -27,9 +27,13 @@ _MAX_DEPTH = 16
 _ODD_SPACE = re.compile(r"^[^#\n]*?([\xa0\u2000-\u200b\u202f\u3000])", re.MULTILINE)
 
 
-def load(path: Path, previous: Topology | None = None) -> Topology:
-    """Read a topology file. Ports and addresses that it leaves open stay as they were in `previous`."""
-    return parse(decode_text(read_bytes(path), path), str(path), previous)
+def load(path: Path, previous: Topology | None = None, *, pinned: bool = False) -> Topology:
+    """Read a topology file. Ports, addresses and MACs that it leaves open stay as they were in `previous`.
+
+    Where one cannot stay, as the file gives it to another node, it gets a new default. If `pinned`, that is
+    an error instead.
+    """
+    return _parse(decode_text(read_bytes(path), path), str(path), previous, strict=True, pinned=pinned)
 
 
 def parse(text: str, source: str = "topology", previous: Topology | None = None) -> Topology:
@@ -45,11 +49,11 @@ def restore(document: object, source: str) -> Topology:
     return _parse(json.dumps(document), source, None, strict=False)
 
 
-def _parse(text: str, source: str, previous: Topology | None, strict: bool) -> Topology:
+def _parse(text: str, source: str, previous: Topology | None, strict: bool, pinned: bool = False) -> Topology:
     document = _Document(text, source)
     errors = document.errors
     try:
-        topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous, strict)
+        topology, more = resolve(spec.TopologySpec.model_validate(document.content), previous, strict, pinned)
     except ValidationError as invalid:
         errors += [FieldError(details["loc"], _explain(details)) for details in invalid.errors()]
         errors += _certain_errors(document.content, [details["loc"] for details in invalid.errors()])

@@ -42,16 +42,22 @@ MAX_HOSTS = 8192
 _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
 
 
-def resolve(spec: TopologySpec, previous: Topology | None, strict: bool) -> tuple[Topology, list[FieldError]]:
+def resolve(
+    spec: TopologySpec, previous: Topology | None, strict: bool, pinned: bool = False
+) -> tuple[Topology, list[FieldError]]:
     """Return the topology, which is only meaningful if there are no errors, and the errors.
 
-    Ports that the chip cannot run and stores that a shim cannot use count only if `strict`.
+    Ports that the chip cannot run and stores that a shim cannot use count only if `strict`. A port or an
+    address of `previous` that cannot be kept counts only if `pinned`.
     """
     resolver = _Resolver(spec, previous)
     topology = resolver.topology()
     if strict:
         resolver.errors += [error for ports in resolver.ports.values() for error in ports.check()]
         resolver.errors += check_stores(spec)
+    if pinned:
+        resolver.errors += resolver.displaced
+        resolver.errors += [error for ports in resolver.ports.values() for error in ports.displaced]
     return topology, resolver.errors
 
 
@@ -62,7 +68,10 @@ def _mac(name: str) -> str:
 class _Resolver:
     def __init__(self, spec: TopologySpec, previous: Topology | None) -> None:
         self.errors: list[FieldError] = []
+        # The hosts that cannot keep their previous address.
+        self.displaced: list[FieldError] = []
         self._spec = spec
+        self._hosts: list[tuple[Location, ClientSpec]] = []
         self._owners: dict[tuple[str, str], str] = {("address", spec.service): "the service"}
         self._previous = previous
         self.ports: dict[str, SwitchPorts] = {}
@@ -76,6 +85,7 @@ class _Resolver:
         testbed = self._testbed()
         self._assign_addresses()
         self._assign_ports()
+        self._keep_macs()
         deployment = self._deployment()
         topology = Topology(
             service=spec.service,
@@ -132,19 +142,30 @@ class _Resolver:
         earlier = {host.name: host.address for host in previous}
         # A host that the file no longer has may still be running.
         held = set(earlier.values())
-        hosts = [h for leaf in self._spec.leaves for h in (*leaf.servers, *leaf.clients) if h.address is None]
-        for host in hosts:
-            name = str(host.name)
-            if name in earlier and self._owners.setdefault(("address", earlier[name]), name) == name:
-                host.address = earlier[name]
+        for location, host in self._hosts:
+            if host.address is None and (name := str(host.name)) in earlier:
+                if (owner := self._owners.setdefault(("address", earlier[name]), name)) == name:
+                    host.address = earlier[name]
+                else:
+                    message = f"{name} has the address {earlier[name]}, which the file gives to {owner}"
+                    self.displaced.append(FieldError(location, f"{message}; name another for one of them"))
         free = (
             text
             for text in map(str, _ADDRESSES.hosts())
             if ("address", text) not in self._owners and text not in held
         )
-        for host in hosts:
+        for _, host in self._hosts:
             # They run out only far beyond MAX_HOSTS, which is reported.
             host.address = host.address or next(free, None)
+
+    def _keep_macs(self) -> None:
+        if (previous := self._previous) is not None:
+            earlier = {switch.name: switch.mac for switch in previous.switches}
+            earlier |= {host.name: host.mac for host in previous.servers + previous.clients}
+            for switch in (*self._spec.spines, *self._spec.leaves):
+                switch.mac = switch.mac or earlier.get(str(switch.name))
+            for _, host in self._hosts:
+                host.mac = host.mac or earlier.get(str(host.name))
 
     def _switch(self, location: Location, switch: SwitchSpec, default_name: str) -> str:
         switch.name = switch.name or default_name
@@ -167,6 +188,7 @@ class _Resolver:
             self._host((*location, "clients", index), client, client.name, name)
 
     def _host(self, location: Location, host: ClientSpec, name: str, leaf: str) -> None:
+        self._hosts.append((location, host))
         self._claim((*location, "name"), "name", name, "a host")
         self._cable_end(leaf, CableEnd(location, host, "port", host, name))
         self._claim((*location, "address"), "address", host.address, name)

@@ -15,18 +15,21 @@ from pathlib import Path
 from distcache.clients.blocking import Client
 from distcache.control import health, remote
 from distcache.core import topology
+from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.messages import Concern, ConcernKind
 from distcache.core.runtime import rpc, tls
 from distcache.core.runtime.tcp import Tcp
-from distcache.deploy.layout import SETTINGS, TOPOLOGY
+from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
 
 TIMEOUT = 60.0
 # bf_switchd can take minutes to start.
 SWITCH_TIMEOUT = 600.0
-# The files in this folder name the spines that a step has drained, so that a later run can restore them.
-_DRAINED = SETTINGS / "drained"
 _SERVICES = ("agents.__main__", "control.__main__", "control.etcd", "servers.__main__", "deploy.node.switch")
+
+
+def smoke_key() -> str:
+    return f"distcache-smoke:{secrets.token_hex(8)}"
 
 
 def warm() -> None:
@@ -35,9 +38,9 @@ def warm() -> None:
         importlib.import_module(module)
 
 
-def smoke() -> None:
-    """Write a key, and read it until a switch answers."""
-    key, written = f"distcache-smoke:{secrets.token_hex(8)}", secrets.token_bytes(16)
+def smoke(key: str = "") -> None:
+    """Write this key or a random one, and read it until a switch answers."""
+    key, written = key or smoke_key(), secrets.token_bytes(16)
     caches, deadline = os.environ["DISTCACHE_MECHANISM"] != "nocache", time.monotonic() + TIMEOUT
     with Client(os.environ["DISTCACHE_SERVICE"], timeout=TIMEOUT / 3) as client:
         value: bytes | None = written
@@ -67,18 +70,50 @@ class RollingSteps:
     controllers: list[str]
     timeout: float
     topology_file: Path = Path(TOPOLOGY)
+    # The nodes that are left out. A concern about one of them holds nothing up.
+    skipped: frozenset[str] = frozenset()
 
     @classmethod
     def from_environment(cls) -> RollingSteps:
+        """DISTCACHE_SKIPPED has the names of the nodes that are left out, and such controllers' addresses."""
+        skipped = frozenset(os.environ.get("DISTCACHE_SKIPPED", "").split())
         return cls(
             Tcp(tls.load(Path(os.environ["DISTCACHE_TLS"]))),
-            os.environ["DISTCACHE_CONTROLLERS"].split(),
+            [address for address in os.environ["DISTCACHE_CONTROLLERS"].split() if address not in skipped],
             SWITCH_TIMEOUT if os.environ.get("DISTCACHE_HAS_SDE") else TIMEOUT,
+            skipped=skipped,
         )
 
     async def problems(self) -> None:
         for concern in (await health.check(self.network, self.controllers)).concerns:
             print(concern.text)
+
+    async def candidates(self) -> None:
+        """Let only the replicas lead that are not left out."""
+        # aiohttp is slow to import, and no other step needs it.
+        from distcache.control import etcd
+        from distcache.control.etcd_gateway import Endpoint, Gateway
+
+        members = [Endpoint(True, Address(Address.parse(at).host, ETCD_PORT)) for at in self.controllers]
+        gateway = Gateway(members, tls.load(Path(os.environ["DISTCACHE_TLS"])))
+        deadline = time.monotonic() + TIMEOUT
+        while True:
+            try:
+                return await etcd.set_candidates(gateway, etcd.DEFAULT_PREFIX, self.controllers)
+            except UnavailableError as error:
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"etcd does not answer after {TIMEOUT:g} s: {error}") from None
+            await asyncio.sleep(health.POLL_SECONDS)
+
+    async def migrate(self) -> None:
+        """Print the progress of the migrations until none is left, or until the standard input ends."""
+
+        def report(lines: list[str]) -> None:
+            print("".join(f"progress: {line}\n" for line in lines), end="", flush=True)
+
+        servers = topology.load(self.topology_file).servers
+        asyncio.get_running_loop().add_reader(sys.stdin, sys.exit, "problem: interrupted")
+        await remote.wait_for_migrations(self.network, self.controllers, servers, report)
 
     async def before(self, node: str) -> None:
         """Drain the node if it is a spine and another spine serves.
@@ -110,7 +145,8 @@ class RollingSteps:
         def matters(concern: Concern) -> bool:
             if concern.kind == ConcernKind.UNKNOWN and not concern.subjects:
                 return on_data_path
-            return node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+            is_own = node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+            return is_own and self._is_heeded(concern)
 
         await health.wait(self.network, self.controllers, self.timeout, matters)
         if _drain_marker(node).exists():
@@ -119,22 +155,29 @@ class RollingSteps:
 
     async def settle(self) -> None:
         """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster."""
+        spines = {spine.name for spine in topology.load(self.topology_file).spines}
         for node in _drained_spines():
-            await self.after(node)
+            if node not in spines:
+                _drain_marker(node).unlink()
+            elif node not in self.skipped:
+                await self.after(node)
         # A controller reads its topology twice a second.
         await asyncio.sleep(max(0.0, min(1.0, self._topology_changed_at() + 1 - time.time())))
-        await health.wait(self.network, self.controllers, self.timeout)
+        await health.wait(self.network, self.controllers, self.timeout, self._is_heeded)
+
+    def _is_heeded(self, concern: Concern) -> bool:
+        return self.skipped.isdisjoint(concern.subjects)
 
     def _topology_changed_at(self) -> float:
         return self.topology_file.stat().st_mtime
 
 
 def _drain_marker(spine: str) -> Path:
-    return Path(_DRAINED, spine)
+    return Path(DRAINED, spine)
 
 
 def _drained_spines() -> list[str]:
-    return [path.name for path in Path(_DRAINED).glob("*")]
+    return [path.name for path in Path(DRAINED).glob("*")]
 
 
 if __name__ == "__main__":
@@ -142,8 +185,8 @@ if __name__ == "__main__":
         match sys.argv[1:]:
             case ["warm"]:
                 warm()
-            case ["smoke"]:
-                smoke()
+            case ["smoke", *arguments]:
+                smoke(*arguments)
             case [step, *arguments]:
                 asyncio.run(getattr(RollingSteps.from_environment(), step)(*arguments))
     except DistCacheError as error:

@@ -19,6 +19,7 @@ _BUFFER_BYTES = 4 << 20
 # Linux's own options, which the socket module does not name.
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SOL_PACKET, _PACKET_ADD_MEMBERSHIP, _PACKET_MR_PROMISC, _PACKET_VNET_HDR = 263, 1, 1, 15
+_PACKET_DROP_MEMBERSHIP = 2
 _ETH_P_ALL = 3
 
 
@@ -60,16 +61,12 @@ def open_udp(bind: Address) -> socket.socket:
 def open_raw(ifname: str) -> socket.socket:
     if sys.platform != "linux":
         raise SetupError(f"cannot attach {ifname}: interface ports need Linux")
-    try:
-        index = socket.if_nametoindex(ifname)
-    except OSError:
-        raise SetupError(f"there is no network interface named {ifname}") from None
+    promiscuous = _promiscuous(ifname)
     try:
         with contextlib.ExitStack() as undo:
             # Protocol 0 hears nothing, so no frame of another interface gets in before the bind.
             sock = undo.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
             sock.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
-            promiscuous = struct.pack("iHH8x", index, _PACKET_MR_PROMISC, 0)
             sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, promiscuous)
             sock.bind((ifname, _ETH_P_ALL))
             undo.pop_all()
@@ -78,6 +75,27 @@ def open_raw(ifname: str) -> socket.socket:
     except OSError as error:
         raise SetupError(f"cannot attach {ifname}: {error.strerror}") from error
     return _prepared(sock)
+
+
+def move_raw(sock: socket.socket, ifname: str) -> None:
+    """Bind a socket of `open_raw` to another interface."""
+    promiscuous = _promiscuous(ifname)
+    # The earlier interface may be gone.
+    with contextlib.suppress(OSError, SetupError):
+        sock.setsockopt(_SOL_PACKET, _PACKET_DROP_MEMBERSHIP, _promiscuous(sock.getsockname()[0]))
+    try:
+        sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, promiscuous)
+        sock.bind((ifname, _ETH_P_ALL))
+    except OSError as error:
+        raise SetupError(f"cannot attach {ifname}: {error.strerror}") from error
+
+
+def _promiscuous(ifname: str) -> bytes:
+    """Return the membership by which a packet socket gets all of the interface's frames."""
+    try:
+        return struct.pack("iHH8x", socket.if_nametoindex(ifname), _PACKET_MR_PROMISC, 0)
+    except OSError:
+        raise SetupError(f"there is no network interface named {ifname}") from None
 
 
 def _prepared(sock: socket.socket) -> socket.socket:

@@ -97,6 +97,7 @@ class Switch:
         """How many times the switch has been restarted."""
         self._virtual_time = virtual_time
         self._sockets: list[socket.socket] = []
+        self._raw_sockets: dict[int, socket.socket] = {}
         self._recirculating = self.chip.recirculation_ports(pipes)
         self._attached = set(self._recirculating)
         self._listening = False
@@ -216,7 +217,15 @@ class Switch:
         """Exchange raw frames with a network interface. Needs Linux and CAP_NET_RAW."""
         with self._device.lock:
             self._check_attachable(port)
-            self._attach(port, sockets.open_raw(ifname), "port_attach_raw")
+            self._attach(port, sock := sockets.open_raw(ifname), "port_attach_raw")
+            self._raw_sockets[port] = sock
+
+    def move_veth(self, port: int, ifname: str) -> None:
+        """Give a port of `attach_veth` another interface, while the switch runs."""
+        with self._device.lock:
+            if port not in self._raw_sockets:
+                raise BadArgumentError(f"port {port} is not attached to an interface")
+            sockets.move_raw(self._raw_sockets[port], ifname)
 
     def _attach(self, port: int, sock: socket.socket, function: str, *arguments: int) -> None:
         try:

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-SETTINGS, DATA = Path("/etc/distcache"), Path("/var/lib/distcache")
+SETTINGS = Path("/etc/distcache")
 LEAST_FREE_BYTES = 1 << 30
 _SDE_PLACES = ("opt/*", "usr/local/*", "root/*", "home/*/*")
 
@@ -56,6 +56,12 @@ def port_problem(host: str, port: int, kind: int, must_be_free: bool) -> str:
     return ""
 
 
+def is_installed(service: str) -> bool:
+    """Return whether this service is installed, or one that it replaces and whose port it takes."""
+    role = service.partition("-")[0]
+    return any((SETTINGS / "private").glob(service if role in ("switch", "agent") else f"{role}-*"))
+
+
 def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     problems, addresses = [], {}
     has_systemd = Path("/run/systemd/system").is_dir()
@@ -81,7 +87,7 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     ]
     for service, host, port, is_udp in needs["ports"]:
         kind = socket.SOCK_DGRAM if is_udp else socket.SOCK_STREAM
-        if problem := port_problem(host, port, kind, not (SETTINGS / "private" / service).exists()):
+        if problem := port_problem(host, port, kind, not is_installed(service)):
             problems.append(f"{service} {problem}")
         elif host:
             addresses[host] = socket.gethostbyname(host)
@@ -105,7 +111,6 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         "authority": hashlib.sha256(authority.read_bytes()).hexdigest() if authority.exists() else "",
         "users": [user.pw_name for user in pwd.getpwall() if user.pw_name.startswith(("root", "distcache-"))],
         "layers": [str(path.parent) for path in Path("/opt/distcache").glob("*/complete")],
-        "data": {path.name: any(path.iterdir()) for path in DATA.glob("*") if path.is_dir()},
     }
     return facts, list(dict.fromkeys(problems))
 

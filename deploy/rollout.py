@@ -1,0 +1,309 @@
+"""Carries a plan out. Every step can be repeated, so the same command goes on after an interruption."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+from distcache.core.errors import SetupError, UnavailableError
+from distcache.core.protocol.keys import digest_function, server_bucket
+from distcache.deploy import controllers, planning, playbooks, prepare, record, retirement
+from distcache.deploy.drift import Drift
+from distcache.deploy.inspection import Inspector
+from distcache.deploy.layout import (
+    DRAINED,
+    RECORD,
+    SERVICE,
+    SETTINGS,
+    SOFTWARE,
+    STEP,
+    TOPOLOGY,
+    Layout,
+    machine_of,
+)
+from distcache.deploy.node.steps import smoke_key
+from distcache.deploy.planning import Proposal
+from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
+from distcache.deploy.record import Record
+from distcache.deploy.transition import running_controllers
+from distcache.deploy.units import MachineFacts
+
+_DRAIN = f'mkdir -p {DRAINED} && touch "{DRAINED}/$1" && exec {SOFTWARE}/bin/distcache switch drain -- "$1"'
+
+
+class Rollout:
+    """One run of a proposal. `result` says what it has done so far."""
+
+    def __init__(
+        self, inspector: Inspector, proposal: Proposal, progress: ProgressCallback, say: Callable[[str], None]
+    ) -> None:
+        self._inspector, self._shell = inspector, inspector.shell
+        self._proposal, self._way = proposal, proposal.transition
+        self._progress, self._say = progress, say
+        self._surveys = {
+            m: survey for m, survey in self._way.running.surveys.items() if m not in self._way.skipped
+        }
+        self._record = self._way.running.record
+        # The record's text on each machine that is deployed to.
+        self._copies = {
+            m: survey.record for m, survey in self._surveys.items() if f"{SETTINGS}/init" in survey.files
+        }
+        self.result = PlaybookResult({name: [] for name in self._way.wanted.machines})
+
+    def run(self) -> None:
+        way, facts = self._way, self._proposal.facts
+        plans = prepare.plans(way.interim, facts, way.wanted.secrets)
+        drifts = planning.drifts(plans, facts, self._surveys)
+        self._save(self._opening_record())
+        self._drain_removed_spines()
+        self._install(way.interim, plans, facts, drifts)
+        stopped = self._change_controllers() | self._make_room()
+        self._retire_machines(way.interim)
+        self._save(self._record_of(way.interim))
+        self._converge(way.interim, plans, drifts, stopped)
+        if (way.moves or way.interim is not way.wanted) and not way.holding_up:
+            self._wait_for_migrations()
+        if way.interim is not way.wanted:
+            plans, drifts = self._remove_emptied_servers()
+        self._smoke_test()
+        self._prune(plans, drifts)
+
+    def _opening_record(self) -> Record:
+        """Return the record that names every machine which this run may touch."""
+        way = self._way
+        earlier = self._record or self._record_of(way.interim)
+        known = {machine_of(node) for node in way.running.nodes.values()}
+        others = sorted(self._shell.logins[machine] for machine in self._surveys if machine not in known)
+        return replace(earlier, other_logins=others, changing_controllers=way.changes_controllers)
+
+    def _record_of(self, layout: Layout) -> Record:
+        return self._way.record(layout, [each.server for each in self._proposal.replacements])
+
+    def _save(self, new: Record) -> None:
+        """Write the record to the folder of secrets, and to each machine that lacks it."""
+        self._record = saved = record.successor(self._record, new, time.time())
+        record.save(self._way.wanted.secrets, saved)
+        behind = [machine for machine, text in self._copies.items() if text != saved.text()]
+        self._shell.each(lambda machine: self._shell.write(machine, RECORD, saved.text(), "0600"), behind)
+        self._copies = dict.fromkeys(self._copies, saved.text())
+
+    def _drain_removed_spines(self) -> None:
+        for spine in self._way.spines_to_drain:
+            machine = running_controllers(self._way.running)[0]
+            self._do(machine, f"Drain {spine}", ["sh", "-c", _DRAIN, "sh", spine])
+
+    def _install(
+        self,
+        layout: Layout,
+        plans: dict[str, Any],
+        facts: Mapping[str, MachineFacts],
+        drifts: Mapping[str, Drift],
+    ) -> None:
+        variables = {
+            name: {
+                "plans": {"authority": plans["authority"], "machines": {name: plans["machines"][name]}},
+                "preflight_facts": asdict(facts[name]),
+                "ansible_python_interpreter": facts[name].python,
+            }
+            for name, drift in drifts.items()
+            if drift.to_install
+        }
+        if variables:
+            done = playbooks.run(layout, "install", self._progress, variables)
+            for machine, tasks in done.changed.items():
+                self.result.changed.setdefault(machine, []).extend(tasks)
+            if done.problems:
+                raise SetupError("\n".join(done.problems))
+            self._copies = dict.fromkeys(variables, "") | self._copies
+
+    def _change_controllers(self) -> set[str]:
+        """Hand the state to the new controllers, if they change. Return the machines on which services stop."""
+        if not self._way.changes_controllers:
+            return set()
+        self._say("Stopping the controllers, and handing their state over")
+        if not controllers.hand_over(self._inspector, self._way.wanted, list(self._surveys)):
+            self._say(
+                "No controller has the newest state, so the new ones learn it from the switches and servers"
+            )
+        return set(self._surveys)
+
+    def _make_room(self) -> set[str]:
+        """Stop what is replaced, and set aside what an earlier node of the same name has left behind.
+
+        Return the machines on which services stop.
+        """
+        way = self._way
+        if way.running.state is None:
+            return set()
+        replaced = {each.server for each in self._proposal.replacements}
+        fresh = {node.name for node in way.added} | {new.name for _, new in way.relocated}
+        emptied = {node.name for node in way.added} | {
+            r.server for r in self._proposal.replacements if r.starts_empty
+        }
+        placed = {(service.machine, service.name) for service in way.interim.services}
+        touched = set()
+        for machine, survey in self._surveys.items():
+            # Two shims never serve one name, and a shim stops before its store does.
+            shims = (name for name in survey.running if name.startswith("shim-"))
+            old = [
+                name
+                for name in shims
+                if (machine, name) not in placed or name.removeprefix("shim-") in replaced
+            ]
+            own = way.interim.machines[machine].services if machine in way.interim.machines else ()
+            stale = [
+                service.name
+                for service in own
+                if survey.data.get(service.name)
+                and service.subject in {"store": emptied, "shim": fresh, "agent": fresh}.get(service.role, ())
+            ]
+            if old:
+                retirement.stop(self._shell, machine, old)
+                self._note(machine, f"Stop {', '.join(old)}")
+            if stale:
+                retirement.set_aside(self._shell, machine, stale)
+                self._note(machine, f"Set the earlier data of {', '.join(stale)} aside")
+            touched |= {machine} if old or stale else set()
+        return touched
+
+    def _retire_machines(self, layout: Layout) -> None:
+        """Take the deployment off the machines that the layout does not have. Their data stays."""
+
+        def retire(machine: str) -> None:
+            retirement.undeploy(self._shell, machine)
+            self._note(machine, "Remove the services and the software")
+
+        self._shell.each(
+            retire, gone := [machine for machine in self._copies if machine not in layout.machines]
+        )
+        self._copies = {machine: text for machine, text in self._copies.items() if machine not in gone}
+
+    def _converge(
+        self, layout: Layout, plans: dict[str, Any], drifts: Mapping[str, Drift], stopped: Iterable[str] = ()
+    ) -> None:
+        """Start and remove services, restart those that have changed, and wait until the cluster is healthy."""
+
+        def write(machine: str) -> None:
+            for entry in drifts[machine].to_write:
+                self._shell.write(machine, entry["path"], entry["content"], entry["mode"])
+                self._note(machine, f"Write {entry['path']}")
+
+        def converge(machine: str) -> set[str]:
+            names = [service.name for service in layout.machines[machine].services]
+            self._progress(machine, "Start what is not running", "running")
+            lines = self._shell.run(machine, [SERVICE, "converge", *names]).splitlines()
+            for verb, prefix in (("Remove", "removed "), ("Start", "started ")):
+                if done := [line.removeprefix(prefix) for line in lines if line.startswith(prefix)]:
+                    self._note(machine, f"{verb} {', '.join(done)}")
+            self._progress(machine, "", "ok")
+            return {
+                n for n in names if n in (*lines, *drifts[machine].to_restart) and f"started {n}" not in lines
+            }
+
+        self._shell.each(write, drifts)
+        stale = self._shell.each(
+            converge, (m for m, drift in drifts.items() if drift.needs_converging or m in stopped)
+        )
+        if len(layout.topology.controllers) > 1:
+            self._step("Say which controllers may lead", "candidates")
+        for node in plans["order"]:
+            if names := [name for name in node["services"] if name in stale.get(node["machine"], ())]:
+                if node["spine"]:
+                    self._step(f"Drain {node['node']}", "before", node["node"], changes=True)
+                self._do(node["machine"], f"Restart {', '.join(names)}", [SERVICE, "restart", *names])
+                self._step(f"Wait until {node['node']} serves again", "after", node["node"])
+        self._step("Wait until the cluster is healthy", "settle")
+
+    def _wait_for_migrations(self) -> None:
+        def show(line: str) -> None:
+            if line.startswith("progress: "):
+                self._say(f"Moving keys: {line.removeprefix('progress: ')}")
+
+        machine = self._controller()
+        self._progress(machine, "Wait until the keys have moved", "running")
+        self._shell.run(machine, self._step_command("migrate"), None, on_line=show, seconds=None)
+        self._progress(machine, "", "ok")
+
+    def _remove_emptied_servers(self) -> tuple[dict[str, Any], dict[str, Drift]]:
+        """Deploy the wanted layout. The controllers get it first, so that they take no removal for a failure."""
+        wanted = self._way.wanted
+        facts = planning.examine(self._inspector, wanted, self._way.skipped)
+        plans = prepare.plans(wanted, facts, wanted.secrets)
+        for machine, plan in plans["machines"].items():
+            for entry in plan["live_files"]:
+                if entry["path"] == str(TOPOLOGY):
+                    self._shell.write(machine, TOPOLOGY, entry["content"], entry["mode"])
+        self._wait_for_migrations()
+        drifts = planning.drifts(plans, facts, self._shell.each(self._inspector.survey, facts))
+        self._install(wanted, plans, facts, drifts)
+        self._retire_machines(wanted)
+        self._save(self._record_of(wanted))
+        self._converge(wanted, plans, drifts)
+        return plans, drifts
+
+    def _smoke_test(self) -> None:
+        """Have each client read a hot key, of a server that is not left out."""
+        way, state = self._way, self._way.running.state
+        serving = {server.name for server in way.wanted.topology.live_servers} - way.skipped_nodes
+        if state and way.skipped_nodes and serving.isdisjoint(state.server_buckets):
+            return
+
+        def is_served(key: str) -> bool:
+            bucket = server_bucket(digest_function(way.wanted.topology.hash_tags)(key.encode()))
+            return state is None or not way.skipped_nodes or state.server_buckets[bucket] in serving
+
+        def smoke(machine: str) -> list[str]:
+            self._progress(machine, "Read a hot key from a switch", "running")
+            lines = self._shell.run(
+                machine, [STEP, "smoke", next(filter(is_served, iter(smoke_key, "")))]
+            ).splitlines()
+            return [
+                f"{machine}: {line.removeprefix('remark: ')}" for line in lines if line.startswith("remark: ")
+            ]
+
+        clients = (machine_of(c) for c in way.wanted.topology.clients if c.name not in way.skipped_nodes)
+        self.result.remarks += [line for lines in self._shell.each(smoke, clients).values() for line in lines]
+
+    def _prune(self, plans: dict[str, Any], drifts: Mapping[str, Drift]) -> None:
+        def prune(machine: str) -> None:
+            if self._shell.run(
+                machine, [SOFTWARE / "bin/install", "prune", *plans["machines"][machine]["keep"]]
+            ):
+                self._note(machine, "Delete earlier releases")
+
+        changed = (
+            machine for machine, drift in drifts.items() if drift.to_prune or self.result.changed[machine]
+        )
+        self._shell.each(prune, changed)
+
+    def _controller(self) -> str:
+        machines = map(machine_of, self._way.wanted.topology.controllers)
+        return next(machine for machine in machines if machine not in self._way.skipped)
+
+    def _step_command(self, *arguments: str) -> list[object]:
+        names = self._way.skipped_nodes
+        addresses = [str(each.listen) for each in self._way.wanted.topology.controllers if each.name in names]
+        return ["env", f"DISTCACHE_SKIPPED={' '.join(sorted([*names, *addresses]))}", STEP, *arguments]
+
+    def _step(self, task: str, *arguments: str, changes: bool = False) -> None:
+        """Run one of the steps of deploy/node/steps.py on a controller's machine."""
+        self._do(self._controller(), task, self._step_command(*arguments), changes)
+
+    def _do(self, machine: str, task: str, command: list[object], changes: bool = True) -> None:
+        self._progress(machine, task, "running")
+        try:
+            self._shell.run(machine, command)
+        except UnavailableError:
+            self._progress(machine, task, "failed")
+            raise
+        if changes:
+            self._note(machine, task)
+        else:
+            self._progress(machine, task, "ok")
+
+    def _note(self, machine: str, task: str) -> None:
+        """Report a change that has been made."""
+        self.result.changed.setdefault(machine, []).append(task)
+        self._progress(machine, task, "changed")
