@@ -4,9 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
-from distcache.control.state import MigrationState, Phase, State
-from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind, Health, SpineStatus
+from distcache.control.link_monitor import LinkMonitor
+from distcache.control.state import Phase, State
+from distcache.core import release
+from distcache.core.protocol.messages import (
+    ClusterStatus,
+    Concern,
+    ConcernKind,
+    Health,
+    MigrationStage,
+    SpineStatus,
+)
+from distcache.core.topology.validation import abbreviate
 
 # A switch forwards without its agent, so a silent agent is given time. A switch that has died shows
 # sooner, in the links of its neighbours.
@@ -17,6 +28,7 @@ JOIN_SECONDS = 30.0
 # A link counts as down after this long. That is more than the time between two leaves' reports, so that one
 # event makes one epoch.
 LINK_DOWN_SECONDS = 0.4
+_SILENT = Health(0, "")
 
 
 class FailureDetector:
@@ -29,7 +41,8 @@ class FailureDetector:
         # The last epoch that each daemon reported as in force, and when.
         self._last_done: dict[str, tuple[int, float]] = {}
         # A silent leaf's cables stay as they were last seen.
-        self._down_since = dict.fromkeys(state.down_links, -math.inf)
+        self._down_since = {link: -math.inf for link in state.down_links if link not in state.dropping_links}
+        self.links = LinkMonitor(state, now, self.health, lambda link: link not in self._down_since)
         self._start = now
 
     def record_health(self, state: State, name: str, health: Health, now: float) -> None:
@@ -59,9 +72,9 @@ class FailureDetector:
     def is_idle(self, state: State) -> bool:
         """Return whether the cluster is healthy, no change is under way, and no cache has requests."""
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
-        if not all(health and health.quiet for health in caches) or state.migrations or self._down_since:
+        if not all(health and health.quiet for health in caches) or state.is_moving or self._down_since:
             return False
-        return not self.status(state).concerns
+        return self.links.is_calm and not self.status(state).concerns
 
     def record_failure(self, name: str, problem: str) -> None:
         """Record that a daemon did not answer, or refused its configuration."""
@@ -77,13 +90,12 @@ class FailureDetector:
             cable: since for cable, since in self._down_since.items() if all(end in names for end in cable)
         }
 
-    def done(self, name: str) -> int:
-        """Return the daemon's `Health.done`, or zero if its last poll failed."""
-        return self._healths[name].done if name in self._healths else 0
+    def health(self, name: str) -> Health:
+        """Return the daemon's latest health, or one of zeros if its last poll failed."""
+        return self._healths.get(name, _SILENT)
 
-    def receipt(self, name: str) -> int:
-        """Return the shim's `Health.receipt`, or zero if its last poll failed."""
-        return self._healths[name].receipt if name in self._healths else 0
+    def done(self, name: str) -> int:
+        return self.health(name).done
 
     def is_serving(self, name: str) -> bool:
         return name in self._healths and not self._healths[name].problem
@@ -92,25 +104,41 @@ class FailureDetector:
         return now - self._working_at.get(switch, self._start) > SILENCE_SECONDS
 
     def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
-        cables = ((cable.leaf, cable.spine) for cable in state.topology.cables)
-        return [cable for cable in cables if now - self._down_since.get(cable, now) >= LINK_DOWN_SECONDS]
+        """Return the cables that carry no packets: those with no link, and those that lose the probes."""
+        cables, dropping = ((c.leaf, c.spine) for c in state.topology.cables), set(self.links.dropping)
+        return [c for c in cables if c in dropping or now - self._down_since.get(c, now) >= LINK_DOWN_SECONDS]
 
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
-        found = [*_fabric_concerns(state), *self._daemon_concerns(state)]
-        return ClusterStatus.of(
+        found = [*self._link_concerns(state), *_spine_concerns(state), *self._daemon_concerns(state)]
+        status = ClusterStatus.of(
             [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
             spines=[
                 SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
             ],
-            migrations=[self._describe(source, migration) for source, migration in state.migrations.items()],
+            migrations=list(self._describe_moves(state)),
         )
+        releases = {name: health.release or release.FIRST for name, health in self._healths.items()}
+        return replace(
+            status,
+            mechanism=state.topology.mechanism,
+            cache_size=state.topology.cache_size,
+            releases={"controller": release.version(), **releases},
+        )
+
+    def _link_concerns(self, state: State) -> Iterator[Concern]:
+        for link in state.down_links:
+            if link not in state.dropping_links or link in self._down_since:
+                yield Concern(
+                    ConcernKind.LINK_DOWN, [*link], "the cable from {} to {} has no link".format(*link)
+                )
+        yield from self.links.concerns()
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:
         switches = [switch.name for switch in state.topology.switches]
-        for name in (*switches, *(server.name for server in state.topology.servers)):
-            health = self._healths.get(name, Health(0, ""))
+        for name in (*switches, *(server.name for server in state.topology.live_servers)):
+            health = self.health(name)
             if health.obstacle and name in state.migrations:
                 text = f"the migration from {name} is held up: {health.obstacle}"
                 yield Concern(ConcernKind.MIGRATION_BLOCKED, [name], text, advisory=True)
@@ -123,16 +151,21 @@ class FailureDetector:
                 text = f"{name} has yet to follow epoch {state.epoch}"
                 yield Concern(ConcernKind.DAEMON_BEHIND, [name], text)
 
-    def _describe(self, source: str, migration: MigrationState) -> str:
-        obstacle = self._healths[source].obstacle if source in self._healths else ""
-        text = f"{source} to {', '.join(migration.targets)}: {migration.stage.name.lower()}"
-        return f"{text}, held up: {obstacle}" if obstacle else text
+    def _describe_moves(self, state: State) -> Iterator[str]:
+        for source, migration in state.migrations.items():
+            health = self.health(source)
+            text = f"{source} to {abbreviate(list(migration.targets))}: {migration.stage.name.lower()}"
+            if migration.stage == MigrationStage.COPYING and health.scanned:
+                text += f", {health.scanned:.0%} ({health.sent:,} keys)"
+            yield f"{text}, held up: {health.obstacle}" if health.obstacle else text
+        for source, migration in state.cancelled.items():
+            yield f"{source} to {abbreviate(list(migration.targets))}: called off, deleting the copies"
+        if state.takeover:
+            share = len(state.takeover.buckets) / len(state.server_buckets)
+            yield f"{share:.0%} of the keys have a new server: waiting for the switches to follow"
 
 
-def _fabric_concerns(state: State) -> Iterator[Concern]:
-    for leaf, spine_name in state.down_links:
-        text = f"the cable from {leaf} to {spine_name} has no link"
-        yield Concern(ConcernKind.LINK_DOWN, [leaf, spine_name], text)
+def _spine_concerns(state: State) -> Iterator[Concern]:
     for name, spine in state.spines.items():
         if spine.unfenced:
             text = f"{name} is out of service unconfirmed: reads from it may be stale"

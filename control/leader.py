@@ -11,11 +11,13 @@ import dataclasses
 import logging
 from collections.abc import Callable
 
-from distcache.control import growth, supervisor
+from distcache.control import growth, membership, supervisor
 from distcache.control.advising import Advising
+from distcache.control.cable_tracing import CableTracing
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
 from distcache.control.plan import AddressedConfig, plan
+from distcache.control.probing import Probing
 from distcache.control.state import State
 from distcache.control.uptime import Uptime
 from distcache.core.errors import ConfigError, UnavailableError
@@ -61,6 +63,9 @@ class Leader:
         self._tasks = daemon.Tasks()
         self._changing = asyncio.Lock()
         self._decision_due = asyncio.Event()
+        self._probing = Probing(
+            self._detector.links, network, self._tasks, self._uptime.now, self._decision_due.set
+        )
         self._orders: dict[tuple[str, str], AddressedConfig] = {}
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
         self._topology_log = daemon.DeduplicatedLog("the topology in force stays")
@@ -96,7 +101,7 @@ class Leader:
             before, state = self.state, how(self.state)
             if state == before and self._orders:
                 return
-            state = dataclasses.replace(supervisor.with_migrations(state), epoch=before.epoch + 1)
+            state = dataclasses.replace(membership.advance(state), epoch=before.epoch + 1)
             orders = plan(state)
             try:
                 await self._lease.save(state)
@@ -112,6 +117,7 @@ class Leader:
                     self._wake[key] = asyncio.Event()
                     self._tasks.spawn(order.name, self._poll(key))
                 self._wake[key].set()
+            self._probing.follow(state)
             if self._idle:
                 self._idle = False
                 self._decision_due.set()
@@ -125,6 +131,7 @@ class Leader:
         await self.change(lambda state: state)
         self._tasks.spawn("decisions", self._decide())
         self._tasks.spawn("advice", Advising(lambda: self.state, self._network).run())
+        self._tasks.spawn("cable tracing", CableTracing(self._detector.links, self._network).run())
         while True:
             await asyncio.sleep(TOPOLOGY_SECONDS)
             await self._read_topology()
@@ -144,6 +151,7 @@ class Leader:
             if not self._ahead:
                 await self.change(lambda state: decider.decide(state, self._uptime.now()))
             was_idle, self._idle = self._idle, self._detector.is_idle(self.state)
+            self._probing.is_idle = self._idle
             if was_idle and not self._idle:
                 for wake in self._wake.values():
                     wake.set()
@@ -174,7 +182,7 @@ class Leader:
                         self._decision_due.set()
                     last = health
                     self._detector.record_health(self.state, name, health, self._uptime.now())
-                    if 0 < health.done < health.epoch if is_agent else name in self.state.migrations:
+                    if 0 < health.done < health.epoch if is_agent else self._awaits(name):
                         pause = QUICK_POLL_SECONDS
                     elif self._idle and not problems.problem:
                         pause = IDLE_POLL_SECONDS * (1 if is_agent else 2)
@@ -189,6 +197,11 @@ class Leader:
                 self._detector.keep_only({name for name, _ in self._orders})
             agent.close()
             shim.close()
+
+    def _awaits(self, server: str) -> bool:
+        """Return whether the next step of a migration depends on this shim's health."""
+        cancelled = self.state.cancelled.values()
+        return server in self.state.migrations or any(server in migration.targets for migration in cancelled)
 
     async def _synchronize(
         self, order: AddressedConfig, agent: rpc.Connection[AgentService], shim: rpc.Connection[ShimService]
@@ -212,7 +225,7 @@ def _differences(before: State, after: State) -> list[str]:
     """Describe what has changed, for the log."""
     changes = ["a new topology"] if before.topology != after.topology else []
     changes += [
-        f"the link from {leaf} to {spine} is down"
+        f"the link from {leaf} to {spine} is {'lossy' if (leaf, spine) in after.dropping_links else 'down'}"
         for leaf, spine in after.down_links
         if (leaf, spine) not in before.down_links
     ]
@@ -232,6 +245,14 @@ def _differences(before: State, after: State) -> list[str]:
         for name, migration in after.migrations.items()
         if migration != before.migrations.get(name)
     ]
-    return changes + [
-        f"{name} has finished its migration" for name in before.migrations if name not in after.migrations
+    changes += [
+        f"the migration from {name} is {'called off' if name in after.cancelled else 'finished'}"
+        for name in before.migrations
+        if name not in after.migrations
     ]
+    changes += [
+        f"the copies from {name} are deleted" for name in before.cancelled if name not in after.cancelled
+    ]
+    if after.takeover != before.takeover:
+        changes.append(f"{len(after.takeover.buckets) if after.takeover else 'no'} buckets are held back")
+    return changes

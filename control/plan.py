@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from distcache.control import buckets, paths
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.link_probes import MAX_PROBED_NODES
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import (
     AgentConfig,
     CacheConfig,
     CacheId,
     CachePeer,
+    CancelledMigration,
     Hop,
     IncomingMigration,
     Layer,
@@ -63,7 +65,7 @@ def plan(state: State) -> list[AddressedConfig]:
         ),
         *(
             AddressedConfig(server.name, str(server.shim), planner.shim(server))
-            for server in state.topology.servers
+            for server in state.topology.live_servers
         ),
     ]
 
@@ -105,6 +107,8 @@ class Planner:
         for bucket, name in enumerate(state.server_buckets):
             self._owned[name].append(bucket)
         self._spine_buckets = spine_buckets(state)
+        nodes = (*state.leaves.values(), *(spine.node for spine in state.spines.values()))
+        self._has_probe_numbers = max(nodes) < MAX_PROBED_NODES
         self._peers = {
             switch.name: CachePeer(self._cache_id(switch), str(switch.agent))
             for switch in topology.switches
@@ -116,8 +120,13 @@ class Planner:
         holders = (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
         migration = None
         if (outgoing := state.migrations.get(server.name)) is not None:
-            targets = [Target(self._servers[name].shim, theirs) for name, theirs in outgoing.targets.items()]
-            migration = Migration(outgoing.stage, outgoing.since, targets, outgoing.receipt)
+            given_up, rate = state.given_up, self._topology.migration_rate
+            targets = [
+                Target(self._servers[name].shim, theirs, name in given_up)
+                for name, theirs in outgoing.targets.items()
+            ]
+            migration = Migration(outgoing.stage, outgoing.since, targets, outgoing.receipt, rate)
+        taken = state.takeover.buckets if state.takeover else ()
         return ShimConfig(
             epoch=state.epoch,
             name=server.name,
@@ -134,6 +143,12 @@ class Planner:
             ],
             coherence=self._topology.coherence,
             hash_tags=self._topology.hash_tags,
+            cancelled=[
+                CancelledMigration(source, cancelled.targets[server.name], cancelled.since)
+                for source, cancelled in state.cancelled.items()
+                if server.name in cancelled.targets
+            ],
+            held_back=[bucket for bucket in taken if state.server_buckets[bucket] == server.name],
         )
 
     def agent(self, switch: Switch) -> AgentConfig:
@@ -180,6 +195,7 @@ class Planner:
             cache=cache,
             cluster=self._state.cluster,
             mechanism=topology.mechanism,
+            probe_numbers=self._has_probe_numbers,
         )
 
     def _cache_id(self, switch: Switch) -> CacheId:

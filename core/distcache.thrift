@@ -58,6 +58,7 @@ struct AgentConfig {
     11: optional CacheConfig cache
     12: string cluster
     13: string mechanism
+    14: bool probe_numbers
 }
 
 struct CachePeer {
@@ -68,6 +69,7 @@ struct CachePeer {
 struct Heir {
     1: string shim
     2: list<i32> buckets
+    3: bool given_up
 }
 
 struct Handover {
@@ -75,12 +77,19 @@ struct Handover {
     2: i64 since
     3: list<Heir> heirs
     4: i64 receipt
+    5: i64 rate
 }
 
 struct Arrival {
     1: string source
     2: list<i32> buckets
     3: i64 receipt
+}
+
+struct CancelledMigration {
+    1: string source
+    2: list<i32> buckets
+    3: i64 since
 }
 
 struct ShimConfig {
@@ -95,6 +104,8 @@ struct ShimConfig {
     9: list<Arrival> arrivals
     10: string coherence
     11: bool hash_tags
+    12: list<CancelledMigration> cancelled
+    13: list<i32> held_back
 }
 
 struct ShimPlacement {
@@ -172,6 +183,16 @@ struct Health {
     8: bool quiet
     9: i64 receipt
     10: bool advisory
+    11: string release
+    12: double scanned
+    13: i64 sent
+    14: i64 discarded
+    15: bool takes_probes
+}
+
+struct ProbePath {
+    1: i32 spine
+    2: string client
 }
 
 struct SpineStatus {
@@ -195,6 +216,9 @@ struct ClusterStatus {
     5: list<string> handovers
     6: list<string> advisories
     7: list<Concern> concern_details
+    8: string mechanism
+    9: i32 cache_size
+    10: map<string, string> releases
 }
 
 service Agent {
@@ -202,6 +226,7 @@ service Agent {
     AgentConfig configuration() throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+    map<string, i64> received_bytes() throws (1: Refused refused)
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
     Standing standing(1: binary digest) throws (1: Refused refused)
 
@@ -217,6 +242,9 @@ service Shim {
     ShimPlacement placement(1: bool hash_tags = false) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
+
+    list<i32> probe(1: list<ProbePath> paths) throws (1: Refused refused)
+    void send_burst(1: ProbePath path) throws (1: Refused refused)
 
     list<KeyName> names(1: list<binary> digests) throws (1: Refused refused)
     KeyFacts describe(1: binary key) throws (1: Refused refused)

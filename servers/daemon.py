@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from distcache.core import release
 from distcache.core.address import Address
 from distcache.core.errors import StoreError, UnavailableError
 from distcache.core.protocol.messages import (
@@ -19,6 +20,7 @@ from distcache.core.protocol.messages import (
     CachePeer,
     Health,
     KeyFacts,
+    ProbePath,
     RefusedError,
     ShimConfig,
     ShimPlacement,
@@ -29,6 +31,7 @@ from distcache.core.runtime import daemon, metrics, rpc
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
 from distcache.servers.jobs import BackgroundJob
+from distcache.servers.link_prober import LinkProber
 from distcache.servers.migration.runner import MigrationRunner
 from distcache.servers.placement_scan import PlacementScan
 from distcache.servers.runner import ShimRunner
@@ -73,6 +76,7 @@ class ShimDaemon(ShimRunner):
         self._wake_at = math.inf
         self._sooner = asyncio.Event()
         self._migrations = MigrationRunner(self._shim, store, network, self._tasks, self._changed, wall)
+        self._prober = LinkProber(self._shim, send, dropped)
         self._placement_scan = PlacementScan(
             self._shim, store, BackgroundJob("scanning its store", self._tasks)
         )
@@ -88,6 +92,7 @@ class ShimDaemon(ShimRunner):
                 tasks.spawn("store checks", self._store.watch(self._store_checked))
                 tasks.spawn("tracking", self._store.track(self._shim.cached_keys, self._store_changed))
                 tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
+                tasks.spawn("cancelled migrations", self._migrations.discard_cancelled())
                 tasks.spawn("timers", self._run_timers())
                 await tasks.watch()
 
@@ -119,6 +124,11 @@ class ShimDaemon(ShimRunner):
             obstacle=source.obstacle,
             receipt=source.receipt,
             advisory=bool(advice) and not problem and not warning,
+            release=release.version(),
+            scanned=source.progress[0],
+            sent=source.progress[1],
+            discarded=self._migrations.discarded,
+            takes_probes=True,
         )
 
     async def counters(self) -> dict[str, int]:
@@ -128,6 +138,12 @@ class ShimDaemon(ShimRunner):
         health, fault = await self.health(), self._shim.store_fault
         is_full = fault is not None and fault.kind == FaultKind.FULL
         return metrics.Reading(health.problem or (health.warning if is_full else ""), await self.counters())
+
+    async def probe(self, paths: list[ProbePath]) -> list[int]:
+        return await self._prober.probe(paths)
+
+    async def send_burst(self, path: ProbePath) -> None:
+        self._prober.send_burst(path)
 
     async def describe(self, key: bytes) -> KeyFacts:
         return await self._inspector.describe(key)
