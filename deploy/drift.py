@@ -12,6 +12,7 @@ from typing import Any
 
 import jinja2
 
+from distcache.core.runtime import tls
 from distcache.deploy.inventory import PLAYBOOKS
 from distcache.deploy.layout import SERVICE, SETTINGS, SOFTWARE
 from distcache.deploy.running import Survey
@@ -82,13 +83,11 @@ def of(plan: dict[str, Any], authority: str, facts: MachineFacts, survey: Survey
         elif name in survey.awaiting_restart or any(_takes_a_restart(path, facts, name) for path in changed):
             to_restart.append(name)
     names = [unit["name"] for unit in plan["units"]]
+    # An installation writes the wrappers too, and they alone are not worth one.
+    entries = [*plan["live_files"], *(() if to_install else _wrappers(plan))]
     return Drift(
         to_install,
-        [
-            entry
-            for entry in plan["live_files"]
-            if differs(entry["path"], entry["content"], "root", entry["mode"])
-        ],
+        [entry for entry in entries if differs(entry["path"], entry["content"], "root", entry["mode"])],
         to_start,
         to_restart,
         [name for name in survey.installed if name not in names],
@@ -102,7 +101,9 @@ def digest(text: str) -> str:
 
 
 def _takes_a_restart(path: str, facts: MachineFacts, service: str) -> bool:
-    return path == _UNITS[facts.init].format(service) or path.endswith(f"/{STORE_FILE}")
+    """Return whether the service reads this file only when it starts, as etcd does its authorities."""
+    at_start = (STORE_FILE, tls.AUTHORITY) if service.startswith("etcd-") else (STORE_FILE,)
+    return path == _UNITS[facts.init].format(service) or Path(path).name in at_start
 
 
 def _shared_files(
@@ -117,12 +118,16 @@ def _shared_files(
         "root",
         "0644",
     )
-    scripts = ["software/files/install", "software/files/link", "software/files/service"]
-    for path in (_ROLES / script for script in scripts + ["switch/files/switchd"] * bool(plan["build"])):
+    scripts = [path for path in (_ROLES / "software/files").iterdir() if not path.suffix]
+    for path in sorted(scripts) + [_ROLES / "switch/files/switchd"] * bool(plan["build"]):
         yield f"{SOFTWARE}/bin/{path.name}", path.read_text(), "root", "0755"
+
+
+def _wrappers(plan: dict[str, Any]) -> Iterator[dict[str, str]]:
+    """Yield the two commands that are set up for this cluster, as entries of `live_files`."""
     for name, module in (("distcache", "distcache"), ("step", "distcache.deploy.node.steps")):
         text = _TEMPLATES.get_template("software/templates/command.j2").render(plan=plan, module=module)
-        yield f"{SOFTWARE}/bin/{name}", text, "root", "0755"
+        yield {"path": f"{SOFTWARE}/bin/{name}", "mode": "0755", "content": text}
 
 
 def _unit_files(unit: dict[str, Any], facts: MachineFacts) -> Iterator[tuple[str, str, str, str]]:

@@ -9,11 +9,12 @@ import tarfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from distcache.core import urls
 from distcache.core.errors import ConfigError, DistCacheError
+from distcache.core.protocol.messages import ClusterStatus
 from distcache.deploy.fleet import Fleet
 from distcache.deploy.layout import SERVICE, SOFTWARE, STEP, Layout, Service
 
@@ -21,6 +22,8 @@ RUNNING = "running"
 # Longer than the steps' own timeouts, so that a step can say why it failed.
 _STEP_SECONDS = 900.0
 _BUNDLED_LINES = 5000
+# An earlier release has only the second step.
+_ASK_STATUS = f"{STEP} status 2>/dev/null || {STEP} problems"
 _DESCRIBE_MACHINE = f"""
 uname -a; cat /etc/os-release; uptime; free -m; df -h /opt /var/lib; ls -l {SOFTWARE}
 PATH=$PATH:/usr/sbin:/sbin; ip -s link; ip address; ip route; ip neighbor
@@ -49,6 +52,18 @@ class DeploymentStatus:
     services: list[ServiceStatus]
     # The machines that do not answer, and the cluster's own concerns.
     problems: list[str]
+    # As the leading controller reports them. One of an earlier release leaves them empty.
+    migrations: list[str] = field(default_factory=list)
+    mechanism: str = ""
+    cache_size: int = 0
+    releases: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def in_force(self) -> str:
+        """The mechanism, the cache size and the release in words, or nothing if they are not known."""
+        return ClusterStatus(
+            True, mechanism=self.mechanism, cache_size=self.cache_size, releases=self.releases
+        ).in_force
 
     @property
     def healthy(self) -> bool:
@@ -78,10 +93,13 @@ def status(fleet: Fleet) -> DeploymentStatus:
     """Return the services' states, with the problems that the cluster's health check finds."""
     found = service_statuses(fleet)
     try:
-        found.problems.extend(fleet.on_a_controller([STEP, "problems"]).splitlines())
+        answer = fleet.on_a_controller(["sh", "-c", _ASK_STATUS])
+        fields = json.loads(answer) if answer.startswith("{") else {"problems": answer.splitlines()}
     except DistCacheError as error:
-        found.problems.append(str(error))
-    return DeploymentStatus(found.services, list(dict.fromkeys(found.problems)))
+        fields = {"problems": [str(error)]}
+    problems = list(dict.fromkeys([*found.problems, *fields.pop("problems")]))
+    known = {name: fields[name] for name in vars(found) if name in fields}
+    return DeploymentStatus(found.services, problems, **known)
 
 
 def select_services(layout: Layout, names: list[str]) -> list[Service]:

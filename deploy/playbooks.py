@@ -51,6 +51,7 @@ def run(
         if kind == "start":
             progress(machine, task, "running")
         elif kind == "ok":
+            result.remarks += [f"{machine}: {line}" for line in _lines_with(task_result, "remark: ")]
             if task_result.get("changed"):
                 result.changed[machine].append(task)
             progress(machine, task, "changed" if task_result.get("changed") else "ok")

@@ -114,6 +114,7 @@ class Rollout:
             done = playbooks.run(layout, "install", self._progress, variables)
             for machine, tasks in done.changed.items():
                 self.result.changed.setdefault(machine, []).extend(tasks)
+            self.result.remarks += done.remarks
             if done.problems:
                 raise SetupError("\n".join(done.problems))
             self._copies = dict.fromkeys(variables, "") | self._copies

@@ -40,7 +40,8 @@ def status(file: File, as_json: JsonFlag = False) -> None:
     else:
         rows = ((s.name, s.machine, s.pid or "", s.state) for s in found.services)
         output.print_table(("service", "machine", "pid", "state"), rows)
-        output.say("\n".join(["", *(found.problems or ["The cluster is healthy."] * found.healthy)]))
+        verdict = found.problems or ["The cluster is healthy."] * found.healthy
+        output.say("\n".join(["", *filter(None, [found.in_force]), *found.migrations, *verdict]))
     if not found.healthy:
         raise typer.Exit(1)
 

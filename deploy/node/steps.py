@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import importlib
+import json
 import os
 import secrets
 import sys
@@ -87,6 +88,15 @@ class RollingSteps:
     async def problems(self) -> None:
         for concern in (await health.check(self.network, self.controllers)).concerns:
             print(concern.text)
+
+    async def status(self) -> None:
+        """Print the problems, the migrations and the settings in force, as JSON."""
+        report = await health.check(self.network, self.controllers)
+        found, problems = report.status, [concern.text for concern in report.concerns]
+        fields = {
+            name: getattr(found, name) for name in ("migrations", "mechanism", "cache_size", "releases")
+        }
+        print(json.dumps({"problems": problems, **fields}))
 
     async def candidates(self) -> None:
         """Let only the replicas lead that are not left out."""

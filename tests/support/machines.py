@@ -3,6 +3,7 @@
 The operator has a network namespace too, so this machine's own network gets no interface or route.
 """
 
+import json
 import os
 import secrets
 import shlex
@@ -100,6 +101,12 @@ class Machines:
         self._stack.callback(_end, process)
         eventually(lambda: process.poll() is not None or self.ssh(name, "true", check=False).returncode == 0)
         assert process.poll() is None, (self.folder / f"{name}.log").read_text()
+
+    def destroy(self, name):
+        """End a machine for good: its processes die, and its cables lose their links."""
+        _end(self._processes[name])
+        listed = subprocess.check_output(["ip", "-n", f"{self._prefix}-{name}", "-json", "link"])
+        ip(f"{self._prefix}-{name}", *(f"link set {link['ifname']} down" for link in json.loads(listed)))
 
     def cable(self, one, its_interface, other, their_interface):
         peer = f"peer name {their_interface} netns {self._prefix}-{other}"
