@@ -1,4 +1,4 @@
-"""Compares what a machine is to have with what it has, so that a deployment can pass over those that match."""
+"""Compares what a machine is to have with what it has, so that a deployment touches only what differs."""
 
 from __future__ import annotations
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from distcache.core import topology, urls
+from distcache.core.address import Address
 from distcache.core.errors import StoreKind
 from distcache.core.protocol.wire import RESERVED_PREFIX
 from distcache.core.topology.machines import Login
@@ -40,7 +42,7 @@ class Inspector:
             if n not in self.shell.logins
         }
         self.shell.logins |= logins
-        usual = found.topology.deploy and found.topology.deploy.python
+        usual = found.topology.deploy.python if found.topology.deploy else None
         own = {machine_of(node): node.python for node in nodes_of(found.topology) if node.python}
         self._pythons |= {name: own.get(name, usual) for name in logins}
         return list(logins)
@@ -61,6 +63,10 @@ class Inspector:
         """Look into a store from that machine."""
         given = json.dumps(_store(url)).encode()
         return StoreSample(**self._run(machine, PLAYBOOKS / "files/sample_store.py", given=given))
+
+    def is_listening(self, machine: str, address: Address) -> bool:
+        """Return whether this machine can open a TCP connection to the address."""
+        return bool(self._run(machine, PLAYBOOKS / "files/is_listening.py", str(address))["is_listening"])
 
     def _run(self, machine: str, script: Path, argument: str = "", given: bytes = b"") -> dict[str, Any]:
         pythons = [python] if (python := self._pythons[machine]) else PYTHONS
@@ -115,6 +121,9 @@ def current_layout(file: Path) -> Layout:
         Record.parse(text, f"{machine}:{RECORD}") for machine, text in texts.items() if text.startswith("{")
     )
     if (found := record.newest([local, *copies])) is not None:
+        # Later calls of `layout.load` then agree. The folder may be read-only.
+        with suppress(OSError):
+            record.save(written.secrets, found)
         return layout.resolve(file, found.topology, found.bfrt_ports)
     # An earlier release has deployed it, and only the controllers know what that has given out.
     published = (topology.parse(text, f"{machine}:{TOPOLOGY}") for machine, text in texts.items())

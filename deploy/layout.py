@@ -221,6 +221,19 @@ def local_record(written: Layout) -> Record | None:
     return found if found and written.machines.keys() & logins(found.topology).keys() else None
 
 
+def with_unfinished_machines(layout: Layout) -> Layout:
+    """Add the machines that the file lacks, and on which an unfinished deployment may still have services."""
+    if (found := local_record(layout)) is None:
+        return layout
+    others = [*arrange(layout.file, found.topology, found.bfrt_ports).machines.values()]
+    others += [
+        Machine(login.machine, login, None, (), None) for login in map(Login.parse, found.other_logins)
+    ]
+    return dataclasses.replace(
+        layout, machines={machine.name: machine for machine in others} | layout.machines
+    )
+
+
 def resolve(
     file: Path,
     previous: Topology | None = None,
@@ -236,7 +249,7 @@ def resolve(
 
 
 def arrange(file: Path, filled: Topology, bfrt_ports: Mapping[str, int]) -> Layout:
-    """Return the layout of a topology whose defaults are filled in. A server that is given up runs nothing."""
+    """Return the layout of a topology with its defaults filled in. A given-up server runs nothing."""
     assert filled.deploy is not None
     services = list(_services(filled, filled.deploy, bfrt_ports))
     pythons = {node.ssh: node.python for node in nodes_of(filled) if node.python}
@@ -313,7 +326,7 @@ def _endpoints(layout: Topology) -> dict[str, Address]:
 
 
 def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
-    """Return each switch's port for BF Runtime. An SDE's is fixed, and the others keep their `earlier` one."""
+    """Return each switch's port for BF Runtime. An SDE's is fixed, and others keep their `earlier` one."""
     ports: dict[str, int] = {}
     taken: defaultdict[str, set[int]] = defaultdict(set)
     for switch in sorted(layout.switches, key=lambda s: (s.backend == "software", s.name not in earlier)):

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from distcache.core import urls
 from distcache.core.errors import ConfigError, DistCacheError
@@ -92,6 +93,7 @@ def service_statuses(fleet: Fleet) -> DeploymentStatus:
 def status(fleet: Fleet) -> DeploymentStatus:
     """Return the services' states, with the problems that the cluster's health check finds."""
     found = service_statuses(fleet)
+    fields: dict[str, Any]
     try:
         answer = fleet.on_a_controller(["sh", "-c", _ASK_STATUS])
         fields = json.loads(answer) if answer.startswith("{") else {"problems": answer.splitlines()}

@@ -9,8 +9,8 @@ from distcache.core import urls
 from distcache.core.topology import Cable, Leaving, Topology
 from distcache.core.topology.validation import abbreviate
 from distcache.deploy.drift import Drift
-from distcache.deploy.layout import Node, machine_of, nodes_of
-from distcache.deploy.replacements import Replacement
+from distcache.deploy.layout import DATA, Node, machine_of, nodes_of
+from distcache.deploy.replacements import Replacement, stale_data
 from distcache.deploy.transition import Transition
 
 # These are compared node by node, or show in the services that restart.
@@ -152,7 +152,7 @@ def describe(
         losses=[*_given_up(transition), *(Loss(r.server, r.share, r.loss) for r in replacements if r.loss)],
         effects=[],
         skipped=sorted(transition.skipped),
-        notes=list(_notes(transition)),
+        notes=list(_notes(transition, replacements)),
     )
     return replace(plan, effects=list(_effects(plan, transition)) or ["They notice nothing."])
 
@@ -224,11 +224,11 @@ def _effects(plan: Plan, transition: Transition) -> Iterator[str]:
     # Another spine takes over from one that is drained, and not from one that moves to another machine.
     is_drained = len(layout.topology.spines) > 1 and not any(node.kind == "spine" for node in plan.replaced)
     if drained := [*spines * is_drained, *transition.spines_to_drain]:
-        yield f"The other spines take over from {abbreviate(drained)}, so fewer reads hit a cache for a while."
+        yield f"The other spines take over from {abbreviate(drained)}, so fewer reads are hits for a while."
     if switches := [*spines * (not is_drained), *leaves]:
         yield f"Those that pass {abbreviate(switches)} wait while it restarts, or fail at their timeout."
     if servers:
-        yield f"Those for the keys of {abbreviate(servers)} wait until it serves again, or fail at their timeout."
+        yield f"Those for the keys of {abbreviate(servers)} wait while it restarts, or fail at their timeout."
     if clients:
         yield f"Those from {abbreviate(clients)} fail while its link restarts."
     if gone := [node.name for node in plan.removed if node.kind == "client"]:
@@ -241,7 +241,7 @@ def _effects(plan: Plan, transition: Transition) -> Iterator[str]:
         yield "They go on while the controllers change, but a switch that fails meanwhile is not fenced."
 
 
-def _notes(transition: Transition) -> Iterator[str]:
+def _notes(transition: Transition, replacements: Sequence[Replacement]) -> Iterator[str]:
     gone = [*transition.removed, *(old for old, _ in transition.relocated)]
     if unknown := [node.name for node in gone if not node.ssh]:
         yield f"No record says where {abbreviate(unknown)} ran, so the services stay there."
@@ -252,5 +252,8 @@ def _notes(transition: Transition) -> Iterator[str]:
                 f"{machine} is not reached, so its services stay. If it ever returns, run "
                 "`/opt/distcache/bin/service shutdown` there."
             )
+    for machine, services in stale_data(transition, replacements).items():
+        for name in (name for name in services if name.startswith("store-")):
+            yield f"{machine} has earlier data of {name}, which is moved to {DATA}/earlier."
     if held := transition.holding_up:
         yield f"Some keys move only once {abbreviate(held)} is back. The deployment does not wait for them."

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from distcache.core import files, urls
+from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
 from distcache.core.topology import Host, Leaving
 from distcache.core.topology.changes import removed_servers
@@ -23,8 +24,6 @@ from distcache.deploy.running import RunningCluster, Survey
 from distcache.deploy.shell import UnreachableError
 from distcache.deploy.transition import Options, Transition
 from distcache.deploy.units import STORE_FILE, MachineFacts
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -40,23 +39,19 @@ class Proposal:
 
 def propose(inspector: Inspector, written: Layout, options: Options) -> Proposal:
     """Return what a deployment of this file would do, or raise with all that stands in its way."""
-    cluster, problems = _read_cluster(inspector, written, options)
+    cluster, failures = _read_cluster(inspector, written, options)
     wanted = layout.resolve(written.file, cluster.topology, cluster.bfrt_ports, pinned=True)
     skipped = transition.skipped_machines(options.skip, wanted, cluster.record)
-    # A server that the file gives up runs nothing, so its machine need not answer.
-    if problems := {
-        name: text for name, text in problems.items() if name in wanted.machines.keys() - skipped
-    }:
-        answering = wanted.machines.keys() & cluster.surveys.keys()
-        _, more = _split(inspector.shell.attempt(lambda name: inspector.examine(wanted, name), answering))
-        raise UnavailableError("\n".join(text for _, text in sorted((problems | more).items())))
+    _check_answers(
+        inspector, wanted, cluster, {m: error for m, error in failures.items() if m not in skipped}
+    )
     way = transition.decide(cluster, wanted, options, _removed_stores(inspector, cluster, wanted, options))
     facts = examine(inspector, way.interim, way.skipped)
+    replaced = _judge_stores(inspector, way, options)
     with tempfile.TemporaryDirectory(prefix="distcache-") as folder:
         secrets = prepare.scratch_copy(wanted.secrets, Path(folder, "secrets"))
         stages = [way.interim] if way.interim is wanted else [way.interim, wanted]
         found = [drifts(prepare.plans(stage, facts, secrets), facts, cluster.surveys) for stage in stages]
-    replaced = _judge_stores(inspector, way, options)
     return Proposal(plan.describe(way, found, replaced), way, replaced, facts)
 
 
@@ -75,30 +70,37 @@ def drifts(
 
 def _read_cluster(
     inspector: Inspector, written: Layout, options: Options
-) -> tuple[RunningCluster, dict[str, str]]:
+) -> tuple[RunningCluster, dict[str, DistCacheError]]:
     """Survey the machines of the file and then those of the record. Also return why some have no survey."""
     local = layout.local_record(written)
     surveys: dict[str, Survey] = {}
-    problems: dict[str, str] = {}
+    failures: dict[str, DistCacheError] = {}
     found, machines = local, list(inspector.shell.logins)
     while machines:
         skipped = transition.skipped_machines(options.skip, written, found)
-        answers, failures = _split(
-            inspector.shell.attempt(inspector.survey, (m for m in machines if m not in skipped))
-        )
-        surveys, problems = surveys | answers, problems | failures
+        answers = inspector.shell.attempt(inspector.survey, (m for m in machines if m not in skipped))
+        surveys |= {name: answer for name, answer in answers.items() if isinstance(answer, Survey)}
+        failures |= {name: answer for name, answer in answers.items() if not isinstance(answer, Survey)}
         found = running.newest_record(local, surveys)
         machines = inspector.include(found) if found else []
-    return running.interpret(written, local, surveys), problems
+    return running.interpret(written, local, surveys), failures
 
 
-def _split(results: Mapping[str, T | DistCacheError]) -> tuple[dict[str, T], dict[str, str]]:
-    """Return the machines' results, and their errors in words."""
-    problems = {name: str(error) for name, error in results.items() if isinstance(error, DistCacheError)}
-    for name in problems:
-        if isinstance(results[name], UnreachableError):
-            problems[name] = f"{problems[name].rstrip('.')}. If it is down, leave it out with --skip {name}"
-    return {name: found for name, found in results.items() if not isinstance(found, DistCacheError)}, problems
+def _check_answers(
+    inspector: Inspector, wanted: Layout, cluster: RunningCluster, failures: Mapping[str, DistCacheError]
+) -> None:
+    """Raise the problems of all machines if one could not be read. One that the file lacks may be down."""
+    problems = {}
+    for name, error in failures.items():
+        if not isinstance(error, UnreachableError):
+            problems[name] = str(error)
+        elif name in wanted.machines:
+            problems[name] = f"{str(error).rstrip('.')}. If it is down, leave it out with --skip {name}"
+    if problems:
+        answering = wanted.machines.keys() & cluster.surveys.keys()
+        results = inspector.shell.attempt(lambda name: inspector.examine(wanted, name), answering)
+        problems |= {name: str(error) for name, error in results.items() if isinstance(error, DistCacheError)}
+        raise UnavailableError("\n".join(text for _, text in sorted(problems.items())))
 
 
 def _removed_stores(
@@ -132,9 +134,19 @@ def _judge_stores(inspector: Inspector, way: Transition, options: Options) -> li
 
 
 def _judge_store(inspector: Inspector, way: Transition, server: Host, options: Options) -> Replacement | None:
-    """Look into a server's new store, and into its earlier one. Return None if it keeps its store and machine."""
+    """Look into a server's new store, and its earlier one. Return None if it keeps its store and machine."""
     cluster, machine, url = way.running, machine_of(server), way.interim.store_url(server.name)
-    earlier_machine, survey, old = machine_of(cluster.nodes[server.name]), cluster.surveys[machine], None
+    earlier, survey, old = cluster.nodes[server.name], cluster.surveys[machine], None
+    assert isinstance(earlier, Host)
+    earlier_machine = machine_of(earlier)
+    is_silent = earlier_machine not in (*cluster.surveys, *options.skip)
+    # A machine whose login has changed has its own shim at that address.
+    is_own = cluster.runs(machine, f"shim-{server.name}")
+    if is_silent and not is_own and inspector.is_listening(machine, Address.parse(str(earlier.shim))):
+        raise ConfigError(
+            f"{server.name}: its shim still answers at {earlier.shim}, and SSH to {earlier_machine} fails, "
+            "so it cannot be stopped; repair the login, or power that machine off"
+        )
     if cluster.runs(earlier_machine, f"shim-{server.name}"):
         earlier_url = inspector.store_url(earlier_machine, server.name)
         # After an interruption, the URL is already the new one and the shim has not read it.

@@ -22,7 +22,7 @@ from distcache.deploy.units import MachineFacts
 def plans(layout: Layout, found: dict[str, MachineFacts], folder: Path) -> dict[str, Any]:
     """Return the playbooks' variable `plans`, for the machines in `found`.
 
-    It makes the wheels that it names, and the certificates in `folder`, which is that of the secrets or a copy.
+    It makes the wheels that it names, and the certificates in `folder`: that of the secrets, or a copy.
     """
     _check(layout, found)
     authority, own = Authority(folder), release.wheel()

@@ -45,7 +45,8 @@ class Record:
             fields = json.loads(text)
             if (found := fields["version"]) != FORMAT_VERSION:
                 raise ConfigError(
-                    f"{source}: has format {found!r} and this release reads {FORMAT_VERSION}; upgrade DistCache"
+                    f"{source}: has format {found!r} and this release reads {FORMAT_VERSION}; "
+                    "upgrade DistCache"
                 )
             return cls(
                 topology.restore(fields["topology"], source),

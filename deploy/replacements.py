@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from distcache.control import membership
 from distcache.core import urls
 from distcache.core.errors import ConfigError
-from distcache.core.topology import Host
+from distcache.core.topology import Host, Leaving
 from distcache.deploy import drift
 from distcache.deploy.layout import DATA, SETTINGS, machine_of
 from distcache.deploy.running import Survey
@@ -18,6 +18,9 @@ from distcache.servers.stores import records
 
 # The log of an empty Redis has a header of about 90 bytes.
 _EMPTY_LOG_BYTES = 128
+_HOW_TO_MOVE = (
+    "To lose nothing, add the new server under another name and remove this one, which moves its keys."
+)
 
 
 @dataclass(frozen=True)
@@ -101,27 +104,39 @@ def judge(
             f"{name}: {store} holds keys that are not this server's; name its own store, or an empty one"
         )
     is_live = old is not None and old.has_keys
-    remedy = (
-        " To keep them, add the new server under another name and remove this one, which moves them."
-        * is_live
-    )
-    is_old_copy = (
-        not server.store and record is not None and (name, machine_of(server)) in record.former_nodes
-    )
-    if not new.has_keys or (is_old_copy and name in give_up):
-        if name not in give_up:
-            raise ConfigError(
-                f"{name}: {store} is empty, so {share:.1%} of the keys would be lost. Give it a store that has its "
-                f"data, such as its replica, or accept the loss with --give-up {name}.{remedy}"
-            )
+    remedy = f" {_HOW_TO_MOVE}" if is_live else ""
+    former = record.former_nodes if record else []
+    is_old_copy = not server.store and (name, machine_of(server)) in former
+    if name in give_up and (is_old_copy or not new.has_keys):
         loss = f"{name} starts empty, and its keys are lost: {share:.1%} of all.{remedy}"
         return Replacement(name, share, loss, starts_empty=not server.store)
-    if is_live or is_old_copy:
-        why = (
-            "its present store still takes writes"
-            if is_live
-            else "that is from an earlier time on this machine"
+    if not new.has_keys:
+        raise ConfigError(
+            f"{name}: {store} is empty, so {share:.1%} of the keys would be lost. Give it a store that has "
+            f"its data, such as its replica, or accept the loss with --give-up {name}.{remedy}"
         )
-        loss = f"{name} goes on from the copy in {store}, and {why}. Later writes to {share:.1%} of the keys are lost."
-        return Replacement(name, share, loss + remedy)
+    if is_live or is_old_copy:
+        why = "while its present store still takes writes" if is_live else "which it once left there"
+        loss = f"{name} goes on from the copy in {store}, {why}. Its keys, {share:.1%} of all, lose"
+        return Replacement(name, share, f"{loss} the writes that the copy lacks.{remedy}")
     return Replacement(name, share)
+
+
+def stale_data(transition: Transition, replacements: Sequence[Replacement]) -> dict[str, list[str]]:
+    """Return, by machine, the services that must not start from the data of an earlier namesake."""
+    running, state = transition.running, transition.running.state
+    if state is None:
+        return {}
+    new = {node.name for node in transition.added}
+    # Its buckets have gone to the others, so it returns as a new server.
+    given_up = (n for n in running.nodes.values() if isinstance(n, Host) and n.leaving == Leaving.GIVE_UP)
+    new |= {server.name for server in given_up if server.name not in state.server_buckets}
+    moved = {node.name for _, node in transition.relocated}
+    emptied = {each.server for each in replacements if each.starts_empty}
+    subjects = {"store": new | emptied, "shim": new | moved, "agent": new | moved}
+    found: dict[str, list[str]] = {}
+    for service in transition.interim.services:
+        survey = running.surveys.get(service.machine)
+        if survey and survey.data.get(service.name) and service.subject in subjects.get(service.role, ()):
+            found.setdefault(service.machine, []).append(service.name)
+    return found

@@ -27,6 +27,7 @@ from distcache.deploy.node.steps import smoke_key
 from distcache.deploy.planning import Proposal
 from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
 from distcache.deploy.record import Record
+from distcache.deploy.replacements import stale_data
 from distcache.deploy.transition import running_controllers
 from distcache.deploy.units import MachineFacts
 
@@ -120,7 +121,7 @@ class Rollout:
             self._copies = dict.fromkeys(variables, "") | self._copies
 
     def _change_controllers(self) -> set[str]:
-        """Hand the state to the new controllers, if they change. Return the machines on which services stop."""
+        """Hand the state over if the controllers change. Return the machines on which services stop."""
         if not self._way.changes_controllers:
             return set()
         self._say("Stopping the controllers, and handing their state over")
@@ -135,38 +136,19 @@ class Rollout:
 
         Return the machines on which services stop.
         """
-        way = self._way
-        if way.running.state is None:
-            return set()
-        replaced = {each.server for each in self._proposal.replacements}
-        fresh = {node.name for node in way.added} | {new.name for _, new in way.relocated}
-        emptied = {node.name for node in way.added} | {
-            r.server for r in self._proposal.replacements if r.starts_empty
-        }
-        placed = {(service.machine, service.name) for service in way.interim.services}
-        touched = set()
+        way, touched = self._way, set()
+        replaced = {f"shim-{each.server}" for each in self._proposal.replacements}
+        placed = {(s.machine, s.name) for s in way.interim.services if s.name not in replaced}
+        # Two shims never serve one name, and a shim stops before its store does.
         for machine, survey in self._surveys.items():
-            # Two shims never serve one name, and a shim stops before its store does.
-            shims = (name for name in survey.running if name.startswith("shim-"))
-            old = [
-                name
-                for name in shims
-                if (machine, name) not in placed or name.removeprefix("shim-") in replaced
-            ]
-            own = way.interim.machines[machine].services if machine in way.interim.machines else ()
-            stale = [
-                service.name
-                for service in own
-                if survey.data.get(service.name)
-                and service.subject in {"store": emptied, "shim": fresh, "agent": fresh}.get(service.role, ())
-            ]
-            if old:
+            if old := [n for n in survey.running if n.startswith("shim-") and (machine, n) not in placed]:
                 retirement.stop(self._shell, machine, old)
                 self._note(machine, f"Stop {', '.join(old)}")
-            if stale:
-                retirement.set_aside(self._shell, machine, stale)
-                self._note(machine, f"Set the earlier data of {', '.join(stale)} aside")
-            touched |= {machine} if old or stale else set()
+                touched.add(machine)
+        for machine, services in stale_data(way, self._proposal.replacements).items():
+            retirement.set_aside(self._shell, machine, services)
+            self._note(machine, f"Set the earlier data of {', '.join(services)} aside")
+            touched.add(machine)
         return touched
 
     def _retire_machines(self, layout: Layout) -> None:
@@ -184,7 +166,7 @@ class Rollout:
     def _converge(
         self, layout: Layout, plans: dict[str, Any], drifts: Mapping[str, Drift], stopped: Iterable[str] = ()
     ) -> None:
-        """Start and remove services, restart those that have changed, and wait until the cluster is healthy."""
+        """Start, remove and restart services, and wait until the cluster is healthy."""
 
         def write(machine: str) -> None:
             for entry in drifts[machine].to_write:
@@ -228,7 +210,7 @@ class Rollout:
         self._progress(machine, "", "ok")
 
     def _remove_emptied_servers(self) -> tuple[dict[str, Any], dict[str, Drift]]:
-        """Deploy the wanted layout. The controllers get it first, so that they take no removal for a failure."""
+        """Deploy the wanted layout. The controllers get it first, so that no removal looks like a failure."""
         wanted = self._way.wanted
         facts = planning.examine(self._inspector, wanted, self._way.skipped)
         plans = prepare.plans(wanted, facts, wanted.secrets)

@@ -63,7 +63,7 @@ class RunningCluster:
     # Of the machines that have answered.
     surveys: Mapping[str, Survey]
     record: Record | None = None
-    # None before the first deployment. Without a record, a node has no `ssh` unless it is where the file says.
+    # None before the first deployment. Without a record, only a node that is where the file says has `ssh`.
     topology: Topology | None = None
     # None until a controller has placed the keys.
     state: State | None = None
@@ -148,6 +148,12 @@ def _state_files(surveys: Mapping[str, Survey], role: str) -> Iterator[tuple[str
 
 
 def _configs(surveys: Mapping[str, Survey], role: str, kind: type[C]) -> Iterator[C]:
+    """Yield the daemons' configurations. What a removed daemon has left counts only after an undeploy."""
+    if any(name.startswith(f"{role}-") for survey in surveys.values() for name in survey.installed):
+        surveys = {
+            machine: replace(each, states={n: text for n, text in each.states.items() if n in each.installed})
+            for machine, each in surveys.items()
+        }
     for source, fields in _state_files(surveys, role):
         try:
             config = thrift_codec.unpack(kind, base64.b64decode(fields[kind.__name__]))

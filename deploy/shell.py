@@ -1,4 +1,4 @@
-"""Runs commands as root on machines with OpenSSH, as Ansible does, so that both can log in to the same ones."""
+"""Runs commands as root on machines with OpenSSH, so that it can log in wherever Ansible can."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class CommandFailedError(UnavailableError):
 
 
 class Shell:
-    """The SSH connections to some machines, opened as needed and closed with the block. Threads may share it."""
+    """The SSH connections to some machines, opened as needed. Threads may share it."""
 
     def __init__(self, config: Path | None, logins: Mapping[str, str]) -> None:
         if shutil.which("ssh") is None:

@@ -12,7 +12,7 @@ from typing import Any
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.topology.changes import removed_servers
 from distcache.deploy import layout, prepare, record, replacements, running, transition, wheels
-from distcache.deploy.layout import RECORD, machine_of
+from distcache.deploy.layout import RECORD
 from distcache.deploy.running import Survey
 from distcache.deploy.transition import Options, Transition
 from distcache.deploy.units import MachineFacts
@@ -46,11 +46,8 @@ def _check(way: Transition) -> None:
         raise _refusal("removes a spine that is in service")
     if way.relocated or replacements.candidates(way) or any(move.given_up for move in way.moves):
         raise _refusal("replaces a node or a store, or gives a server up")
-    surveys = way.running.surveys
-    if way.running.state and any(
-        surveys[machine_of(node)].data.get(f"store-{node.name}") for node in way.added
-    ):
-        raise _refusal("adds a server to a machine that has earlier data of it")
+    if replacements.stale_data(way, []):
+        raise _refusal("adds a node to a machine that has earlier data of it")
 
 
 def _refusal(change: str) -> ConfigError:

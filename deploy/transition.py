@@ -62,10 +62,9 @@ class Transition:
 
     @property
     def spines_to_drain(self) -> list[str]:
-        state, gone = self.running.state, {node.name for node in self.removed}
-        return (
-            [name for name in state.in_phase(Phase.SERVING, Phase.LEAVING) if name in gone] if state else []
-        )
+        state, kept = self.running.state, {spine.name for spine in self.wanted.topology.spines}
+        in_service = state.in_phase(Phase.SERVING, Phase.LEAVING) if state else []
+        return [name for name in in_service if name not in kept]
 
     @property
     def skipped_nodes(self) -> set[str]:
@@ -134,7 +133,7 @@ class Transition:
 
 def skipped_machines(names: Collection[str], written: Layout, record: Record | None) -> frozenset[str]:
     """Return the machines that these names of nodes and machines stand for."""
-    machines = {name: machine for name, machine in record.former_nodes} if record else {}
+    machines = dict(record.former_nodes) if record else {}
     for layout in (*([record.topology] if record else []), written.topology):
         machines |= {node.name: machine_of(node) for node in nodes_of(layout)}
     # A machine that is gone may still be named, so that a command can be repeated.
@@ -196,15 +195,14 @@ def _shifted_names(transition: Transition) -> Iterator[str]:
     wanted = {node.name: machine_of(node) for node in nodes_of(transition.wanted.topology)}
     for old, new in transition.relocated:
         if isinstance(new, Host) or (isinstance(new, Switch) and _POSITIONAL_NAME.fullmatch(new.name)):
-            for other in transition.running.nodes.values():
-                if type(other) is type(new) and machine_of(other) == machine_of(new) != wanted.get(
-                    other.name
-                ):
+            machine = machine_of(new)
+            for name, other in transition.running.nodes.items():
+                if type(other) is type(new) and machine_of(other) == machine != wanted.get(name):
                     yield (
-                        f"{new.name} would pass from {machine_of(old)} to {machine_of(new)}, which is the machine "
-                        f"of {other.name}. A node without a `name` is named by its place in the list, so write "
-                        f"`name: {other.name}` there, and name the others too. To reuse the machine, remove "
-                        f"{other.name} first"
+                        f"{new.name} would pass from {machine_of(old)} to {machine}, which is the machine of "
+                        f"{name}. A node without a `name` is named by its place in the list, so write "
+                        f"`name: {name}` there, and name the others too. To reuse the machine, remove "
+                        f"{name} in a step of its own"
                     )
 
 
@@ -212,9 +210,9 @@ def _unknown_machines(transition: Transition) -> Iterator[str]:
     servers = transition.running.topology.servers if transition.running.topology else ()
     if names := [server.name for server in servers if not server.ssh]:
         yield (
-            f"the file removes, moves or renames {', '.join(names)}, and the release that deployed this cluster "
-            "kept no record of its machines. First deploy the file that the cluster runs, with --skip for any "
-            "machine that is down, and then make this change"
+            f"the file removes, moves or renames {', '.join(names)}, and the release that deployed this "
+            "cluster kept no record of its machines. First deploy the file that the cluster runs, with "
+            "--skip for any machine that is down, and then make this change"
         )
 
 
@@ -222,28 +220,30 @@ def _unreachable_servers(transition: Transition) -> Iterator[str]:
     layout, state = transition.interim.topology, transition.running.state
     for server in removed_servers(layout, transition.wanted.topology):
         if state and server.leaving == Leaving.MIGRATE and server.name in transition.skipped_nodes:
+            name, share = server.name, membership.share_of(state, server.name)
             yield (
-                f"the keys of {server.name} cannot move, as its machine or its leaf is down. If it is gone for "
-                f"good, --give-up {server.name} removes it, and {membership.share_of(state, server.name):.1%} "
-                "of the keys with it"
+                f"the keys of {name} cannot move, as its machine or its leaf is down. If it is gone for "
+                f"good, --give-up {name} removes it, and {share:.1%} of the keys with it"
             )
 
 
 def _impossible_skips(transition: Transition) -> Iterator[str]:
     running, layout, skipped = transition.running, transition.wanted.topology, transition.skipped
-    for node in (*layout.switches, *layout.live_servers):
+    nodes: list[Node] = [*layout.switches, *layout.live_servers]
+    for node in nodes:
         if machine_of(node) in skipped:
             old = running.nodes.get(node.name)
             if old is None or machine_of(old) != machine_of(node) or _store(old) != _store(node):
                 yield f"{node.name} is new or replaced, so its machine {machine_of(node)} cannot be skipped"
     if left_out := [c.name for c in layout.controllers if machine_of(c) in skipped]:
+        remedy = "give it another machine in the file"
         if 2 * len(left_out) > len(layout.controllers):
-            yield f"without {', '.join(left_out)} no controller can lead; give each another machine in the file"
+            yield f"without {', '.join(left_out)} no controller can lead; {remedy}"
         elif transition.changes_controllers:
-            yield f"the controllers change, so {left_out[0]} cannot be skipped; give it another machine, or remove it"
+            yield f"the controllers change, so {left_out[0]} cannot be skipped; {remedy}"
     leaving = {server.name for server in removed_servers(transition.interim.topology, layout)}
     if leaving and (names := [name for name in transition.holding_up if name not in leaving]):
-        yield f"no server can be removed while {', '.join(names)} is skipped, as keys would move to or through it"
+        yield f"no server can be removed while {', '.join(names)} is skipped, as the keys could not move"
 
 
 def _store(node: Node) -> str:
@@ -254,14 +254,14 @@ def _impossible_switches(transition: Transition) -> Iterator[str]:
     running, wanted = transition.running, transition.wanted
     if (spines := transition.spines_to_drain) and (state := running.state):
         if all(name in spines or state.spines[name].drained for name in state.in_phase(Phase.SERVING)):
-            yield f"no spine but {', '.join(spines)} is in service; add or restore another in a step of its own first"
+            yield f"no spine but {', '.join(spines)} is in service; add or restore another first"
         elif not running_controllers(running):
             yield f"no controller runs that could drain {', '.join(spines)}; deploy a file that has it first"
     moved = {new.name for _, new in transition.relocated}
     for switch in _software_switches(wanted.topology):
         earlier, port = running.bfrt_ports.get(switch.name), wanted.bfrt_ports[switch.name]
         if switch.name in running.nodes and switch.name not in moved and earlier not in (None, port):
-            yield f"an SDE on {machine_of(switch)} needs port {earlier}, which {switch.name} has; use another machine"
+            yield f"an SDE on {machine_of(switch)} needs the port of {switch.name}; use another machine"
 
 
 def _software_switches(layout: Topology) -> list[Switch]:

@@ -119,10 +119,9 @@ def sample_memcached(store: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     given = json.load(sys.stdin)
+    sample = sample_memcached if given["kind"] == "memcached" else sample_redis
     try:
-        print(
-            f"facts: {json.dumps((sample_memcached if given['kind'] == 'memcached' else sample_redis)(given))}"
-        )
+        print(f"facts: {json.dumps(sample(given))}")
     except OSError as failure:
         sys.exit(f"problem: {failure.strerror or failure}")
     except (ValueError, KeyError):

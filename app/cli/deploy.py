@@ -98,7 +98,9 @@ def undeploy(
     """Stop and remove a deployed cluster. Its keys are there again after the next `deploy`."""
     layout = load(file)
     from distcache.deploy import playbooks, record
+    from distcache.deploy.layout import with_unfinished_machines
 
+    layout = with_unfinished_machines(layout)
     if wipe and not yes:
         output.confirm(f"This deletes every key in the Redis servers that {file} has deployed.")
     with _progress() as show:

@@ -1,7 +1,7 @@
 """Changes one running cluster over SSH, under a checked load. The tests build on each other, in order.
 
-A test makes its change inside `with cluster.loaded() as load`. That block fails on a wrong value or a lost write,
-and afterwards `load` says which requests have failed and which services have restarted.
+A test makes its change inside `with cluster.loaded() as load`. That block fails on a wrong value or a lost
+write, and afterwards `load` says which requests have failed and which services have restarted.
 """
 
 import copy

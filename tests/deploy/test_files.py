@@ -23,7 +23,7 @@ from support import labs, stores
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FABRIC = (EXAMPLES / "fabric.yaml").read_text()
 FACTS = units.MachineFacts(
-    "/usr/bin/python3", "3.10.4", "x86_64", "2.28", "systemd", {}, "/opt/sde", {}, "", {}, [], []
+    "/usr/bin/python3", "3.10.4", "x86_64", "2.28", "systemd", {}, "/opt/sde", {}, "", [], []
 )
 
 
@@ -134,15 +134,13 @@ def test_a_deployment_builds_the_value_width_of_its_topology(tmp_path):
     assert builds[128].folder != builds[256].folder
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [({"authority": "other"}, "other certificates"), ({"data": {"controller-controller1": True}}, "is new")],
-)
-def test_a_deployment_that_would_split_the_cluster_is_refused(tmp_path, change, message):
+def test_machines_with_other_certificates_are_refused(tmp_path):
     found = loaded(tmp_path)
-    facts = dict.fromkeys(found.machines, FACTS) | {"192.0.2.11": dataclasses.replace(FACTS, **change)}
-    with pytest.raises(ConfigError, match=message):
-        prepare.plans(found, facts, dry=False)
+    facts = dict.fromkeys(found.machines, FACTS) | {
+        "192.0.2.11": dataclasses.replace(FACTS, authority="other")
+    }
+    with pytest.raises(ConfigError, match="other certificates"):
+        prepare.plans(found, facts, found.secrets)
     assert not found.secrets.exists()
 
 
