@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import hashlib
 import io
 import zipfile
@@ -14,8 +15,12 @@ _PACKAGE = Path(__file__).parents[1]
 _WHEEL = "Wheel-Version: 1.0\nGenerator: distcache\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
 
+@functools.cache
 def sources(under: str = "") -> dict[str, bytes]:
-    """Return the package's files by their paths in the wheel. It follows the links of an editable install."""
+    """Return the package's files by their paths in the wheel. It follows the links of an editable install.
+
+    They are read once, so that all machines of one deployment get the same.
+    """
     found, folders = {}, [_PACKAGE / under]
     while folders:
         for path in folders.pop().iterdir():
@@ -30,6 +35,7 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
+@functools.cache
 def wheel() -> tuple[str, bytes]:
     """Return the wheel's file name and content."""
     installed = metadata.distribution(DISTRIBUTION)

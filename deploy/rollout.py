@@ -200,13 +200,9 @@ class Rollout:
         self._step("Wait until the cluster is healthy", "settle")
 
     def _wait_for_migrations(self) -> None:
-        def show(line: str) -> None:
-            if line.startswith("progress: "):
-                self._say(f"Moving keys: {line.removeprefix('progress: ')}")
-
         machine = self._controller()
         self._progress(machine, "Wait until the keys have moved", "running")
-        self._shell.run(machine, self._step_command("migrate"), None, on_line=show, seconds=None)
+        self._shell.run(machine, self._step_command("migrate"), None, on_line=self._relay, seconds=None)
         self._progress(machine, "", "ok")
 
     def _remove_emptied_servers(self) -> tuple[dict[str, Any], dict[str, Drift]]:
@@ -277,7 +273,7 @@ class Rollout:
     def _do(self, machine: str, task: str, command: list[object], changes: bool = True) -> None:
         self._progress(machine, task, "running")
         try:
-            self._shell.run(machine, command)
+            self._shell.run(machine, command, on_line=self._relay)
         except UnavailableError:
             self._progress(machine, task, "failed")
             raise
@@ -285,6 +281,10 @@ class Rollout:
             self._note(machine, task)
         else:
             self._progress(machine, task, "ok")
+
+    def _relay(self, line: str) -> None:
+        if line.startswith("progress: "):
+            self._say(f"Moving keys: {line.removeprefix('progress: ')}")
 
     def _note(self, machine: str, task: str) -> None:
         """Report a change that has been made."""

@@ -9,7 +9,8 @@ import os
 import secrets
 import sys
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,13 +20,16 @@ from distcache.core import topology
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.messages import Concern, ConcernKind
-from distcache.core.runtime import rpc, tls
+from distcache.core.runtime import daemon, rpc, tls
 from distcache.core.runtime.tcp import Tcp
 from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
 
 TIMEOUT = 60.0
 # bf_switchd can take minutes to start.
 SWITCH_TIMEOUT = 600.0
+PROGRESS_SECONDS = 2.0
+# Every change of the cluster causes these briefly.
+_PASSING = (ConcernKind.DAEMON_BEHIND, ConcernKind.UNPROBED)
 _SERVICES = ("agents.__main__", "control.__main__", "control.etcd", "servers.__main__", "deploy.node.switch")
 
 
@@ -116,14 +120,11 @@ class RollingSteps:
             await asyncio.sleep(health.POLL_SECONDS)
 
     async def migrate(self) -> None:
-        """Print the progress of the migrations until none is left, or until the standard input ends."""
-
-        def report(lines: list[str]) -> None:
-            print("".join(f"progress: {line}\n" for line in lines), end="", flush=True)
-
+        """Wait until no key is left to move, or until the standard input ends."""
         servers = topology.load(self.topology_file).servers
         asyncio.get_running_loop().add_reader(sys.stdin, sys.exit, "problem: interrupted")
-        await remote.wait_for_migrations(self.network, self.controllers, servers, report)
+        async with self._printing_progress():
+            await remote.wait_for_migrations(self.network, self.controllers, servers, lambda _: None)
 
     async def before(self, node: str) -> None:
         """Drain the node if it is a spine and another spine serves.
@@ -173,7 +174,26 @@ class RollingSteps:
                 await self.after(node)
         # A controller reads its topology twice a second.
         await asyncio.sleep(max(0.0, min(1.0, self._topology_changed_at() + 1 - time.time())))
-        await health.wait(self.network, self.controllers, self.timeout, self._is_heeded)
+        async with self._printing_progress():
+            await health.wait(self.network, self.controllers, self.timeout, self._is_heeded)
+
+    @asynccontextmanager
+    async def _printing_progress(self) -> AsyncIterator[None]:
+        """While keys move during the block, print how far they are and what holds them up."""
+
+        async def follow() -> None:
+            shown: list[str] = []
+            while True:
+                with suppress(UnavailableError):
+                    _, status = await remote.leader(self.network, self.controllers)
+                    lasting = [c.text for c in status.blocking_concerns if c.kind not in _PASSING]
+                    if status.migrations and (lines := [*status.migrations, *lasting]) != shown:
+                        print(f"progress: {'; '.join(shown := lines)}", flush=True)
+                await asyncio.sleep(PROGRESS_SECONDS)
+
+        async with daemon.Tasks() as tasks:
+            tasks.spawn("progress", follow())
+            yield
 
     def _is_heeded(self, concern: Concern) -> bool:
         return self.skipped.isdisjoint(concern.subjects)
