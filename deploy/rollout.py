@@ -197,7 +197,9 @@ class Rollout:
                     self._step(f"Drain {node['node']}", "before", node["node"], changes=True)
                 self._do(node["machine"], f"Restart {', '.join(names)}", [SERVICE, "restart", *names])
                 self._step(f"Wait until {node['node']} serves again", "after", node["node"])
-        self._step("Wait until the cluster is healthy", "settle")
+        started = {name for drift in drifts.values() for name in drift.to_start}
+        switches = (s.subject for s in layout.services if s.role == "switch" and s.name in started)
+        self._step("Wait until the cluster is healthy", "settle", *switches)
 
     def _wait_for_migrations(self) -> None:
         machine = self._controller()

@@ -27,6 +27,7 @@ from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
 TIMEOUT = 60.0
 # bf_switchd can take minutes to start.
 SWITCH_TIMEOUT = 600.0
+COMPILE_TIMEOUT = 180.0
 PROGRESS_SECONDS = 2.0
 # Every change of the cluster causes these briefly.
 _PASSING = (ConcernKind.DAEMON_BEHIND, ConcernKind.UNPROBED)
@@ -164,8 +165,16 @@ class RollingSteps:
             await remote.set_drained(self.network, self.controllers, node, False)
             _drain_marker(node).unlink()
 
-    async def settle(self) -> None:
-        """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster."""
+    async def settle(self, *starting: str) -> None:
+        """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster.
+
+        The `starting` switches get longer to come up, since a software switch compiles its program first.
+        """
+
+        def is_starting(concern: Concern) -> bool:
+            is_theirs = any(name in starting for name in concern.subjects)
+            return is_theirs and concern.kind == ConcernKind.DAEMON_PROBLEM
+
         spines = {spine.name for spine in topology.load(self.topology_file).spines}
         for node in _drained_spines():
             if node not in spines:
@@ -175,6 +184,10 @@ class RollingSteps:
         # A controller reads its topology twice a second.
         await asyncio.sleep(max(0.0, min(1.0, self._topology_changed_at() + 1 - time.time())))
         async with self._printing_progress():
+            if starting:
+                await health.wait(
+                    self.network, self.controllers, max(self.timeout, COMPILE_TIMEOUT), is_starting
+                )
             await health.wait(self.network, self.controllers, self.timeout, self._is_heeded)
 
     @asynccontextmanager
@@ -187,8 +200,11 @@ class RollingSteps:
                 with suppress(UnavailableError):
                     _, status = await remote.leader(self.network, self.controllers)
                     lasting = [c.text for c in status.blocking_concerns if c.kind not in _PASSING]
-                    if status.migrations and (lines := [*status.migrations, *lasting]) != shown:
-                        print(f"progress: {'; '.join(shown := lines)}", flush=True)
+                    lines = ["; ".join(status.migrations), *lasting] if status.migrations else []
+                    for line in lines:
+                        if line not in shown:
+                            print(f"progress: {line}", flush=True)
+                    shown = lines
                 await asyncio.sleep(PROGRESS_SECONDS)
 
         async with daemon.Tasks() as tasks:

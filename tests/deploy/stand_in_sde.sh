@@ -13,7 +13,8 @@ cat >$sde/run_switchd.sh <<'END'
 #!/bin/sh
 set -eu
 [ "$1 $3 $5 $7 $8 $9" = "-p -c --arch --server-listen-local-only -- --background" ] && [ -f "$4" ]
-ports=$(python3 -c 'import json; print(*("{device_port}={if}".format(**p) for p in json.load(open("ports.json"))["PortToIf"]))')
-exec /opt/distcache/current/bin/python -m distcache.deploy.node.switch "$2" "$6" 32768 128 127.0.0.1:50052 $ports
+python3 -c 'import json; ports = {p["device_port"]: p["if"] for p in json.load(open("ports.json"))["PortToIf"]}
+print(json.dumps({"version": 1, "interfaces": ports}))' >interfaces.json
+exec /opt/distcache/current/bin/python -m distcache.deploy.node.switch "$2" "$6" 32768 128 127.0.0.1:50052 interfaces.json
 END
 chmod +x $sde/*.sh $sde/install/bin/bf-p4c

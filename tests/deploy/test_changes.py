@@ -156,6 +156,9 @@ def cluster(tmp_path_factory):
         machines.cable("spines", "to-fourth", "fourth", "data")
         for number in (1, 2):
             machines.cable("spines", f"rack-up{number}", "spines", f"rack-down{number}")
+        for switch, program in (("spine1", "spine"), ("spine2", "spine"), ("rack", "storage_leaf")):
+            machines.precompile("spines", switch, program)
+        machines.precompile("leaf", "leaf", "leaf")
         machines.ssh("second", REDIS)
         machines.ssh("third", f"{REDIS} --replicaof {SECOND} 6379")
         machines.ssh("client", f"printf %s {shlex.quote(histories.PROGRAM.read_text())} >/tmp/load.py")

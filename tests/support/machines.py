@@ -17,6 +17,8 @@ import psutil
 from packaging.requirements import Requirement
 
 from distcache.deploy import release, wheels
+from distcache.tofino import software_fabric
+from distcache.tofino.soft import build, native
 from support.labs import COMMAND, eventually
 from support.programs import require
 
@@ -107,6 +109,18 @@ class Machines:
         _end(self._processes[name])
         listed = subprocess.check_output(["ip", "-n", f"{self._prefix}-{name}", "-json", "link"])
         ip(f"{self._prefix}-{name}", *(f"link set {link['ifname']} down" for link in json.loads(listed)))
+
+    def precompile(self, name, switch, program):
+        """Give a software switch on that machine our own build of its program, which spares it compiling."""
+        software_fabric.compiled(program, 32768, "tofino")
+        native.runtime()
+        built = [
+            path.name for kind in (program, "runtime") for path in build.cache_folder().glob(f"{kind}-*/")
+        ]
+        archive = subprocess.check_output(["tar", "-cC", build.cache_folder(), *built])
+        folder = f"/var/lib/distcache/switch-{switch}/distcache/soft"
+        script = f"mkdir -p {folder} && tar -xC {folder}"
+        subprocess.run(self.ssh_command(name, script), input=archive, check=True)
 
     def cable(self, one, its_interface, other, their_interface):
         peer = f"peer name {their_interface} netns {self._prefix}-{other}"
