@@ -55,13 +55,13 @@ class Gateway:
             if endpoint.secure and credentials is None:
                 raise ConfigError(f"etcd at {endpoint} needs certificates; add --tls")
         self._endpoints = list(endpoints)
-        self._tls: ssl.SSLContext | bool = credentials.client if credentials else True
+        self._credentials = credentials
         self._first = 0
         self._session: aiohttp.ClientSession
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(ssl=self._tls)) as self._session:
+        async with aiohttp.ClientSession() as self._session:
             yield
 
     async def call(
@@ -91,7 +91,10 @@ class Gateway:
 
     async def _post(self, url: str, request: dict[str, Any], seconds: float) -> dict[str, Any]:
         timeout = aiohttp.ClientTimeout(seconds)
-        async with self._session.post(url, json=request, timeout=timeout, allow_redirects=False) as response:
+        # aiohttp pools connections by context, so none from before a reload is used again.
+        context: ssl.SSLContext | bool = self._credentials.client if self._credentials else True
+        posting = self._session.post(url, json=request, timeout=timeout, allow_redirects=False, ssl=context)
+        async with posting as response:
             body = bytearray()
             async for chunk in response.content.iter_any():
                 body += chunk

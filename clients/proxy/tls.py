@@ -6,6 +6,7 @@ asyncio's own TLS layer would read the socket itself, and keep a buffer of 256 K
 from __future__ import annotations
 
 import asyncio
+import logging
 import socket
 import ssl
 from contextlib import suppress
@@ -13,6 +14,12 @@ from typing import Any, cast
 
 from distcache.clients.proxy.connection import Connection, ProxyContext
 from distcache.clients.proxy.session import Session
+from distcache.core.runtime.tls import Credentials, ServerContext
+
+log = logging.getLogger(__name__)
+
+# How long a client whose authority was removed has to take the replies that it is owed.
+DRAIN_SECONDS = 10.0
 
 
 class _Layer:
@@ -23,6 +30,13 @@ class _Layer:
         self.has_ended = False
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._session = context.wrap_bio(self._incoming, self._outgoing, server_side=True)
+
+    @property
+    def is_established(self) -> bool:
+        return self._session.version() is not None
+
+    def is_trusted(self, credentials: Credentials) -> bool:
+        return credentials.trusts(self._session)
 
     def decrypt(self, data: bytes) -> bytes:
         """Return the plain text that has become complete. `pending` may then have a part of the handshake."""
@@ -97,15 +111,51 @@ class TlsConnection(Connection):
     ) -> None:
         super().__init__(shared, stream, session)
         self._layer = _Layer(context)
+        self._credentials = context.credentials if isinstance(context, ServerContext) else None
+        self._has_shaken_hands = False
+        # Set once its authority is no longer trusted.
+        self._draining: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._plain = cast(asyncio.Transport, transport)
         super().connection_made(_EncryptingTransport(self._plain, self._layer))
 
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._draining is not None:
+            self._draining.cancel()
+        super().connection_lost(exc)
+
+    def close_if_untrusted(self) -> None:
+        """If its authority was removed, read no more, and close once the commands so far are answered."""
+        if self._credentials is None or not self._has_shaken_hands or self._draining is not None:
+            return
+        if not self._layer.is_trusted(self._credentials):
+            log.warning("closing a connection whose authority is no longer trusted")
+            self._draining = self._loop.call_later(DRAIN_SECONDS, self.abort)
+            super().receive(b"", self._loop.time())
+
     def receive(self, data: bytes, now: float) -> None:
         plain = self._layer.decrypt(data) if data else b""
         self._plain.write(self._layer.pending())
+        if not self._has_shaken_hands and self._layer.is_established:
+            # The handshake may have begun before a reload.
+            self._has_shaken_hands = True
+            self.close_if_untrusted()
+        if self._draining is not None:
+            return
         if plain:
             super().receive(plain, now)
         if not data or self._layer.has_ended:
             super().receive(b"", now)
+
+
+async def follow_files(context: ssl.SSLContext | None, connections: set[Connection]) -> None:
+    """Reload the context's files until cancelled, and close the connections of a removed authority."""
+
+    def reloaded() -> None:
+        for connection in list(connections):
+            if isinstance(connection, TlsConnection):
+                connection.close_if_untrusted()
+
+    if isinstance(context, ServerContext):
+        await context.credentials.watch(reloaded)

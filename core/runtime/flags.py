@@ -21,7 +21,8 @@ def add_network(parser: argparse.ArgumentParser, *, has_topology: bool = False) 
         "--tls",
         type=Path,
         metavar="DIR",
-        help=f"speak mutual TLS, with the {tls.AUTHORITY}, {tls.CERTIFICATE} and {tls.KEY} there",
+        help=f"speak mutual TLS, with the {tls.AUTHORITY}, {tls.CERTIFICATE} and {tls.KEY} there, "
+        "which are reloaded when they change",
     )
     parser.add_argument(
         "--metrics",

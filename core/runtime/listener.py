@@ -8,7 +8,7 @@ import resource
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 
 from distcache.core.address import Address, cannot_listen
@@ -32,6 +32,7 @@ _TLS_HANDSHAKE = b"\x16"
 # If only one end speaks TLS, the server answers in its own protocol, so that the caller can name the cause.
 TLS_ALERT = bytes.fromhex("15030300020228")
 _EMPTY_FRAMES = bytes(8)
+_UNTRUSTED = ("rpc_untrusted", "its authority is no longer trusted")
 
 
 class _ShedError(Exception):
@@ -42,19 +43,21 @@ class Listener:
     """Accepts connections and answers their calls, within limits on connections, memory and time.
 
     A connection is pending until its handshake is over, and then either idle or in a call. At a limit, the
-    oldest pending or idle connection makes way for a new one.
+    oldest pending or idle connection makes way for a new one. It reloads its credentials while it serves, and
+    closes the connections of an authority that was removed, each as soon as it is not in a call.
     """
 
     def __init__(self, credentials: tls.Credentials | None) -> None:
         # Connections that it closed, by cause.
         self.shed: Counter[str] = Counter()
+        self._credentials = credentials
         self._tls = credentials.server if credentials else None
         # Half of the descriptors are left for the daemon's own calls.
         self._capacity = min(MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         self._open: dict[asyncio.Task[None], str] = {}
         # Oldest first.
         self._pending: dict[asyncio.Task[None], None] = {}
-        self._idle: dict[asyncio.Task[None], None] = {}
+        self._idle: dict[asyncio.Task[None], ssl.SSLObject | None] = {}
         self._buffered = 0
         self._logged: dict[str, float] = {}
 
@@ -74,6 +77,8 @@ class Listener:
     async def serve(self, listening: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]) -> None:
         """Serve connections until cancelled. `answer` turns a call's body into the frame of its reply."""
         async with daemon.Tasks() as tasks:
+            if self._credentials is not None:
+                tasks.spawn("certificates", self._credentials.watch(self._close_untrusted))
             while True:
                 await _readable(listening)
                 try:
@@ -93,11 +98,21 @@ class Listener:
                     )
                     connection.close()
 
+    def _close_untrusted(self) -> None:
+        for task, session in self._idle.items():
+            if not self._trusts(session):
+                self._count_and_log(self._open[task], *_UNTRUSTED)
+                task.cancel()
+
+    def _trusts(self, session: ssl.SSLObject | None) -> bool:
+        return self._credentials is None or session is None or self._credentials.trusts(session)
+
     async def _make_room(self) -> bool:
         """Close an unused connection if at a limit, and return whether there is room for a new one.
 
         A peer whose idle connection is closed opens another when it next calls.
         """
+        displaceable: Collection[asyncio.Task[None]]
         if len(self._pending) >= MAX_PENDING:
             displaceable = self._pending
         elif len(self._open) >= self._capacity:
@@ -122,11 +137,13 @@ class Listener:
         try:
             reader, writer = await asyncio.wait_for(self._handshake(connection), TIMEOUT)
             del self._pending[task]
-            while True:
-                self._idle[task] = None
+            session = writer.get_extra_info("ssl_object")
+            while self._trusts(session):
+                self._idle[task] = session
                 first = await reader.readexactly(1)
                 del self._idle[task]
                 await self._serve_call(first, reader, writer, answer)
+            self._count_and_log(host, *_UNTRUSTED)
         except _ShedError as error:
             self._count_and_log(host, *error.args)
         except MalformedError as error:

@@ -6,7 +6,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from distcache.core.address import Address, cannot_listen
@@ -53,6 +53,11 @@ def targets(daemons: Iterable[tuple[str, str, Address | None]]) -> str:
     return json.dumps(found, indent=1)
 
 
+def reload_gauges(credentials: tls.Credentials | None) -> list[Gauge]:
+    """Return the gauge that is 1 while the TLS files on disk are refused, or nothing without TLS."""
+    return [Gauge("tls_reload_failed", {}, bool(credentials.problem))] if credentials else []
+
+
 @asynccontextmanager
 async def serving(
     address: Address | None,
@@ -70,7 +75,9 @@ async def serving(
         words = (await reader.readuntil(b"\r\n\r\n")).split(maxsplit=2)
         path = words[1].partition(b"?")[0] if len(words) > 2 and words[0] == b"GET" else b""
         if path == b"/metrics":
-            status, body = "200 OK", _exposition(role, await read())
+            reading = await read()
+            gauges = [*reading.gauges, *reload_gauges(credentials)]
+            status, body = "200 OK", _exposition(role, replace(reading, gauges=gauges))
         elif path == b"/health":
             problem = (await read()).problem
             status, body = "503 Service Unavailable" if problem else "200 OK", f"{problem or 'ok'}\n".encode()

@@ -98,7 +98,9 @@ def _frame(heading: MessageHeader, payload: Any) -> bytes:
 
 class _TcpChannel:
     def __init__(self, network: Tcp, service: Service[Any], address: Address) -> None:
-        self._tls = network.credentials.client if network.credentials else None
+        self._credentials = network.credentials
+        # The context of the present connection.
+        self._tls: ssl.SSLContext | None = None
         self._forbidden = network.loopback_only and not address.is_loopback
         self._address = address
         self._name = f"the {service.name.lower()} at {address}"
@@ -133,6 +135,10 @@ class _TcpChannel:
             self._streams = None
 
     async def _exchange(self, request: bytes) -> bytes:
+        if self._credentials is not None and self._credentials.client is not self._tls:
+            # After a reload it shows its new certificate, and checks the peer's against the new authorities.
+            self.close()
+            self._tls = self._credentials.client
         if self._streams is not None:
             try:
                 return await self._round_trip(request, *self._streams)

@@ -34,3 +34,9 @@ class Authority:
         with (folder / "ca.crt").open("a") as bundle:
             bundle.writelines((other.folder / "ca.crt").read_text() for other in trusting)
         return folder
+
+
+def install(source, target, names=("ca.crt", "tls.crt", "tls.key")):
+    """Copy a folder's files over those that a daemon is using."""
+    for name in names:
+        shutil.copy(source / name, target / name)

@@ -50,10 +50,11 @@ async def test_members_call_each_other_across_a_restart(ours, secure):
 @pytest.mark.process
 @in_loop
 async def test_a_caller_with_no_certificate_is_refused(ours, secure, caplog):
-    anonymous = ssl.create_default_context(cafile=ours.folder / "ca.crt")
-    anonymous.verify_flags = ssl.VERIFY_DEFAULT
+    anonymous = tls.load(ours.issue("anonymous"))
+    anonymous.client = ssl.create_default_context(cafile=ours.folder / "ca.crt")
+    anonymous.client.verify_flags = ssl.VERIFY_DEFAULT
     async with served(secure) as agent:
-        assert "TLS" in await failure(Tcp(tls.Credentials(None, anonymous)), agent)
+        assert "TLS" in await failure(Tcp(anonymous), agent)
         assert await agent.stub.counters() == {"rpc_tls_refused": 1}
         assert "peer did not return a certificate" in caplog.text
 
