@@ -9,6 +9,7 @@ if [ -x /opt/distcache/bin/service ] && [ -e /etc/distcache/init ]; then
     # Waits for what an interrupted deployment has left running.
     flock /opt/distcache true
     /opt/distcache/bin/service shutdown
+    [ ! -x /opt/distcache/bin/boot ] || /opt/distcache/bin/boot remove
 fi
 # The ids of the deleted users may be given to others, who must not own the data.
 [ ! -d $data ] || chown -R 0:0 $data

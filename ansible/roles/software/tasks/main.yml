@@ -22,6 +22,7 @@
       - path: /etc/distcache/supervisord.conf
         mode: "0644"
         content: "{{ lookup('file', 'supervisord.conf') }}\n"
+      - {path: /opt/distcache/bin/boot, mode: "0755", content: "{{ lookup('file', 'boot') }}\n"}
       - {path: /opt/distcache/bin/install, mode: "0755", content: "{{ lookup('file', 'install') }}\n"}
       - {path: /opt/distcache/bin/link, mode: "0755", content: "{{ lookup('file', 'link') }}\n"}
       - {path: /opt/distcache/bin/service, mode: "0755", content: "{{ lookup('file', 'service') }}\n"}
@@ -51,3 +52,9 @@
     software_folders: "{{ plan.layers | map(attribute='folder') | list }}"
   register: software_installed
   changed_when: software_installed.stdout | length > 0
+
+- name: Have supervisor start at boot
+  ansible.builtin.command: /opt/distcache/bin/boot install
+  when: preflight_facts.init == 'supervisor'
+  register: software_boot
+  changed_when: software_boot.stdout is search('^(installed|removed) ', multiline=true)
