@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
 import ipaddress
+import secrets
+from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -15,6 +20,7 @@ from distcache.core import files
 from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import tls
+from distcache.deploy.rotation_state import KeyPair, Phase, RotationState
 
 LIFETIME = timedelta(days=730)
 # A deployment renews a certificate that has less than this left.
@@ -27,61 +33,164 @@ _PEM = serialization.Encoding.PEM
 
 
 class Authority:
-    """The certificate authority of one deployment, kept in a folder."""
+    """The certificate authority of one deployment, kept in a folder.
+
+    During a rotation, it trusts and signs as the recorded phase says. Only `begin` and `advance` change that.
+    """
 
     def __init__(self, folder: Path) -> None:
         """Load the authority in the folder, or create one if there is none."""
         self._folder = folder
-        if not (folder / tls.AUTHORITY).exists():
-            key, name = ec.generate_private_key(ec.SECP256R1()), _name("DistCache authority")
-            usage = dict.fromkeys(("digital_signature", "key_cert_sign", "crl_sign"), True)
-            unused = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
-            usage |= dict.fromkeys((*unused, "encipher_only", "decipher_only"), False)
-            made = (
-                _builder(name, name, key, _AUTHORITY_LIFETIME)
-                .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-                .add_extension(x509.KeyUsage(**usage), critical=True)
-            )
+        self._state = RotationState.load(folder)
+        if not (folder / tls.AUTHORITY).exists() and self._state.new is None:
             write_private(folder / ".gitignore", b"*\n")
-            write_private(folder / _KEY, _encoded(key))
-            write_private(folder / tls.AUTHORITY, made.sign(key, hashes.SHA256()).public_bytes(_PEM))
-        self.pem = files.read_bytes(folder / tls.AUTHORITY)
+            self._store(_new_authority())
+        self._enter(self._state)
+
+    @property
+    def phase(self) -> Phase | None:
+        """The phase of the rotation that is under way, if one is."""
+        return self._state.phase
+
+    @property
+    def digests(self) -> set[str]:
+        """The SHA-256 of each authority file that this deployment's machines may have."""
+        return {hashlib.sha256(self.pem).hexdigest(), *self._state.earlier}
+
+    def provide(self, name: str, hosts: list[str]) -> Path:
+        """Return a folder for --tls.
+
+        An existing certificate is kept while it is valid, names these hosts, and is not due for renewal or
+        replaced by a rotation.
+        """
+        folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
+        write_private(folder / tls.AUTHORITY, self.pem)
+        if not self._is_current(folder, names):
+            issued = self._signer.issue(name, names, LIFETIME)
+            write_private(folder / tls.KEY, issued.key.encode())
+            write_private(folder / tls.CERTIFICATE, issued.certificate.encode())
+        return folder
+
+    def probes(self) -> tuple[list[KeyPair], list[KeyPair]]:
+        """Return a short-lived certificate of each authority that daemons must accept, and must refuse."""
+
+        def of(*signers: _Signer) -> list[KeyPair]:
+            return [s.issue("rotation probe", [x509.DNSName("probe.invalid")], _BACKDATING) for s in signers]
+
+        if self._state.old is None or self._state.new is None:
+            return of(self._signer), []
+        old, new = (_Signer(pair, self._folder) for pair in (self._state.old, self._state.new))
+        return (of(new), of(old)) if self.phase is Phase.DROP else (of(old, new), [])
+
+    def begin(self, *, replace_authority: bool) -> None:
+        """Record the first phase of a rotation. It may take the place of a renewal, but of no other."""
+        assert self.phase in (None, Phase.RENEW)
+        if replace_authority:
+            self._record(replace(self._state, phase=Phase.TRUST, old=self._stored(), new=_new_authority()))
+            return
+        serials = []
+        for path in self._folder.glob(f"*/{tls.CERTIFICATE}"):
+            with suppress(ValueError):
+                serials.append(x509.load_pem_x509_certificate(files.read_bytes(path)).serial_number)
+        self._record(replace(self._state, phase=Phase.RENEW, superseded=serials))
+
+    def advance(self) -> None:
+        """Record the next phase, or the rotation's end. The machines must have reached the present one."""
+        if self.phase is Phase.TRUST:
+            self._record(replace(self._state, phase=Phase.SWITCH))
+        elif self.phase is Phase.SWITCH:
+            self._record(replace(self._state, phase=Phase.DROP))
+        else:
+            if self._state.new is not None:
+                self._store(self._state.new)
+            self._record(replace(self._state, phase=None, old=None, new=None))
+
+    def _record(self, state: RotationState) -> None:
+        state = replace(state, earlier=sorted(self.digests))
+        state.save(self._folder)
+        self._enter(state)
+
+    def _enter(self, state: RotationState) -> None:
+        # While an authority is replaced, ca.crt and ca.key are not read: they cannot change atomically.
+        if state.old is None or state.new is None:
+            trusted = [signing := self._stored()]
+        else:
+            trusted = [state.new] if state.phase is Phase.DROP else [state.old, state.new]
+            signing = state.old if state.phase is Phase.TRUST else state.new
+        self._state, self._signer = state, _Signer(signing, self._folder)
+        # The authority file that every service gets.
+        self.pem = "".join(pair.certificate for pair in trusted).encode()
+
+    def _stored(self) -> KeyPair:
+        paths = (self._folder / tls.AUTHORITY, self._folder / _KEY)
+        return KeyPair(*(files.read_bytes(path).decode(errors="replace") for path in paths))
+
+    def _store(self, authority: KeyPair) -> None:
+        write_private(self._folder / _KEY, authority.key.encode())
+        write_private(self._folder / tls.AUTHORITY, authority.certificate.encode())
+
+    def _is_current(self, folder: Path, names: list[x509.GeneralName]) -> bool:
         try:
-            self._certificate = x509.load_pem_x509_certificate(self.pem)
-            loaded = serialization.load_pem_private_key(files.read_bytes(folder / _KEY), None)
+            tls.load(folder)
+        except ConfigError:
+            return False
+        certificate = x509.load_pem_x509_certificate((folder / tls.CERTIFICATE).read_bytes())
+        named = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        return (
+            list(named) == names
+            and certificate.not_valid_after_utc > datetime.now(timezone.utc) + RENEWAL
+            and certificate.serial_number not in self._state.superseded
+            and self._signer.has_issued(certificate)
+        )
+
+
+def known_digests(folder: Path) -> set[str]:
+    """Return `Authority.digests`, or nothing if the folder has no authority. It creates none."""
+    return Authority(folder).digests if (folder / tls.AUTHORITY).exists() else set()
+
+
+class _Signer:
+    """An authority's certificate and key, which issue other certificates."""
+
+    def __init__(self, pair: KeyPair, folder: Path) -> None:
+        try:
+            self._certificate = x509.load_pem_x509_certificate(pair.certificate.encode())
+            loaded = serialization.load_pem_private_key(pair.key.encode(), None)
         except (ValueError, TypeError):
             raise files.damaged(folder) from None
         if not isinstance(loaded, ec.EllipticCurvePrivateKey):
             raise ConfigError(f"{folder / _KEY}: is not a key that a deployment has made")
         self._key = loaded
 
-    def provide(self, name: str, hosts: list[str]) -> Path:
-        """Return a folder for --tls.
+    def issue(self, name: str, names: list[x509.GeneralName], lifetime: timedelta) -> KeyPair:
+        key = ec.generate_private_key(ec.SECP256R1())
+        usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+        made = _builder(_name(name), self._certificate.subject, key, lifetime)
+        for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
+            made = made.add_extension(extension, critical=False)
+        return _encoded(made.sign(self._key, hashes.SHA256()), key)
 
-        An existing certificate is kept while it is valid, names these hosts and is not due for renewal.
-        """
-        folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
-        write_private(folder / tls.AUTHORITY, self.pem)
-        if not _is_current(folder, names):
-            key = ec.generate_private_key(ec.SECP256R1())
-            usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-            issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
-            made = _builder(_name(name), self._certificate.subject, key, LIFETIME)
-            for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
-                made = made.add_extension(extension, critical=False)
-            write_private(folder / tls.KEY, _encoded(key))
-            write_private(folder / tls.CERTIFICATE, made.sign(self._key, hashes.SHA256()).public_bytes(_PEM))
-        return folder
+    def has_issued(self, certificate: x509.Certificate) -> bool:
+        try:
+            certificate.verify_directly_issued_by(self._certificate)
+        except (ValueError, TypeError, InvalidSignature):
+            return False
+        return True
 
 
-def _is_current(folder: Path, names: list[x509.GeneralName]) -> bool:
-    try:
-        tls.load(folder)
-    except ConfigError:
-        return False
-    certificate = x509.load_pem_x509_certificate((folder / tls.CERTIFICATE).read_bytes())
-    named = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    return list(named) == names and certificate.not_valid_after_utc > datetime.now(timezone.utc) + RENEWAL
+def _new_authority() -> KeyPair:
+    # Two authorities are trusted side by side during a rotation, so each has a name of its own.
+    key, name = ec.generate_private_key(ec.SECP256R1()), _name(f"DistCache authority {secrets.token_hex(4)}")
+    usage = dict.fromkeys(("digital_signature", "key_cert_sign", "crl_sign"), True)
+    unused = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
+    usage |= dict.fromkeys((*unused, "encipher_only", "decipher_only"), False)
+    made = (
+        _builder(name, name, key, _AUTHORITY_LIFETIME)
+        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+        .add_extension(x509.KeyUsage(**usage), critical=True)
+    )
+    return _encoded(made.sign(key, hashes.SHA256()), key)
 
 
 def _builder(
@@ -105,5 +214,6 @@ def _general_name(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
-def _encoded(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+def _encoded(certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> KeyPair:
+    private = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return KeyPair(certificate.public_bytes(_PEM).decode(), private.decode())
