@@ -6,8 +6,9 @@ pip alone is not enough, because it evaluates `python_version` markers by the Py
 from __future__ import annotations
 
 import email
-import subprocess
-import sys
+import re
+import shlex
+import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -20,9 +21,18 @@ from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel
 from packaging.version import Version
 
 from distcache.core import files
-from distcache.core.errors import SetupError
+from distcache.core.errors import ConfigError, SetupError
+from distcache.core.topology.validation import abbreviate
+from distcache.deploy import package_index
 
 _LEGACY = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}
+# As `uname -m` prints them.
+_ARCHITECTURES = ("x86_64", "aarch64", "armv7l", "i686", "ppc64le", "riscv64", "s390x")
+_ALIASES = {"amd64": "x86_64", "arm64": "aarch64"}
+
+
+class OfflineError(SetupError):
+    """Wheels are missing, and a package index that may have them does not answer."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,22 @@ class TargetPython:
     def __str__(self) -> str:
         library = f"glibc {self.glibc}" if self.glibc else "musl"
         return f"Python {self.version} on {self.architecture} with {library}"
+
+    @classmethod
+    def parse(cls, version: str, architecture: str, libc: str) -> TargetPython:
+        """Return the target that the options of `distcache wheels` describe."""
+        if not (match := re.fullmatch(r"3\.([1-9][0-9])(\.[0-9]+)?", version)):
+            raise ConfigError(f"--python {version}: write a version from 3.10 on, such as 3.12 or 3.11.2")
+        if (architecture := _ALIASES.get(architecture, architecture)) not in _ARCHITECTURES:
+            raise ConfigError(f"--arch {architecture}: write one of {', '.join(_ARCHITECTURES)}")
+        if not re.fullmatch(r"musl|2\.(1[7-9]|[2-9][0-9])", libc):
+            raise ConfigError(f"--libc {libc}: write a version of glibc from 2.17 on, such as 2.36, or musl")
+        return cls(version if match[2] else f"{version}.0", architecture, "" if libc == "musl" else libc)
+
+    @property
+    def options(self) -> str:
+        """The options of `distcache wheels` that describe it."""
+        return f"--python {self.version} --arch {self.architecture} --libc {self.glibc or 'musl'}"
 
     @cached_property
     def platforms(self) -> list[str]:
@@ -86,8 +112,21 @@ def gather(wanted: list[Requirement], target: TargetPython, given: Path | None) 
         if not missing:
             return sorted(chosen)
         if given or missing == asked:
-            raise SetupError(f"{folder} has no wheel of {', '.join(missing)} for {target}; put one there")
+            raise SetupError(
+                f"{folder} has no wheel of {abbreviate(missing)} for {target}; "
+                f"`distcache wheels {shlex.quote(str(folder))} {target.options}` adds what is missing"
+            )
         _download(asked := missing, target, folder)
+
+
+def copy_into(folder: Path, wanted: list[Requirement], target: TargetPython) -> list[Path]:
+    """Add to a folder the wheels that it lacks for these requirements, and return those that meet them."""
+    if _choose(wanted, target, folder)[1]:
+        for wheel in gather(wanted, target, None):
+            if not (copy := folder / wheel.name).exists():
+                with wheel.open("rb") as source, files.replacing(copy) as file:
+                    shutil.copyfileobj(source, file)
+    return gather(wanted, target, folder)
 
 
 def _choose(wanted: list[Requirement], target: TargetPython, folder: Path) -> tuple[list[Path], list[str]]:
@@ -145,13 +184,18 @@ def _metadata(wheel: Path) -> email.message.Message:
 
 
 def _download(requirements: list[str], target: TargetPython, folder: Path) -> None:
-    command = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check"]
-    command += ["--only-binary", ":all:", "--dest", str(folder), "--python-version", target.version]
-    command += [f"--platform={platform}" for platform in target.platforms]
-    done = subprocess.run([*command, *requirements], capture_output=True, text=True, check=False)
-    if done.returncode:
-        last_line = done.stderr.strip().splitlines()[-1:]
-        raise SetupError(
-            f"cannot download the wheels for {target}: {''.join(last_line)}; "
-            "name another `python` in the topology, or a folder with the wheels as `deploy.wheels`"
+    sources = package_index.probe()
+    options = ["--python-version", target.version, *(f"--platform={name}" for name in target.platforms)]
+    if not (reason := package_index.download(sources, [*options, *requirements], folder)):
+        return
+    if sources.unreachable:
+        raise OfflineError(
+            f"cannot reach the package index ({'; '.join(sources.unreachable)}), and {folder} has no wheel "
+            f"of {abbreviate(requirements)} for {target}. Give pip an index that answers, or run "
+            f"`distcache wheels DIR {target.options}` on a machine that has one, bring DIR here, and name it "
+            "as `deploy.wheels` in the topology"
         )
+    raise SetupError(
+        f"cannot download the wheels for {target}: {reason}; name another `python` in the topology, or as "
+        f"`deploy.wheels` a folder that `distcache wheels DIR {target.options}` has filled"
+    )
