@@ -32,7 +32,7 @@ def loaded(folder, text=FABRIC):
     return layout.load(folder / "t.yaml")
 
 
-@pytest.mark.parametrize("name", ["lab", "testbed", "fabric"])
+@pytest.mark.parametrize("name", ["lab", "testbed", "fabric", "software"])
 def test_an_example_passes_the_parser_and_the_published_schema(name):
     schema = json.loads((EXAMPLES / "topology.schema.json").read_text())
     text = (EXAMPLES / f"{name}.yaml").read_text()
