@@ -169,7 +169,8 @@ class Rotation:
             return f"the running release of {', '.join(state.outdated)} {_CANNOT_RELOAD}"
         differing = set(state.services) ^ {service.name for service in self._machines[machine]}
         # A daemon that the file omits would be left with the old authority, and be cut off.
-        differing |= set(state.peers) - {str(service.address) for service in layout.services}
+        listed = [service.address for service in layout.services] + [s.shim for s in layout.topology.servers]
+        differing |= set(state.peers) - set(map(str, listed))
         if differing:
             return (
                 f"the cluster and {layout.file} differ in {', '.join(sorted(differing))}; deploy that first"

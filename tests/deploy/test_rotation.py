@@ -9,6 +9,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -29,9 +30,7 @@ from support.calls import free_address, shim_arguments
 from support.labs import eventually
 
 EXAMPLE = Path(__file__).parents[2] / "examples/software.yaml"
-FACTS = units.MachineFacts(
-    "", "", "", "", "", {"etcd": "etcd"}, "", {"127.0.0.1": "127.0.0.1"}, "", {}, [], []
-)
+FACTS = SimpleNamespace(programs={"etcd": "etcd"}, addresses={"127.0.0.1": "127.0.0.1"})
 TOPOLOGY = labs.TINY.replace("spines: 1", "spines: 2")
 TLS_FILES = (tls.AUTHORITY, tls.CERTIFICATE, tls.KEY)
 
