@@ -60,6 +60,7 @@ class Rollout:
         self._save(self._opening_record())
         self._drain_removed_spines()
         self._install(way.interim, plans, facts, drifts)
+        self._hook_into_boot(name for name, drift in drifts.items() if not drift.to_install)
         stopped = self._change_controllers() | self._make_room()
         self._retire_machines(way.interim)
         self._save(self._record_of(way.interim))
@@ -119,6 +120,20 @@ class Rollout:
             if done.problems:
                 raise SetupError("\n".join(done.problems))
             self._copies = dict.fromkeys(variables, "") | self._copies
+
+    def _hook_into_boot(self, machines: Iterable[str]) -> None:
+        """Have supervisor start at boot, as an installation does. A machine may have got a cron since."""
+
+        def hook(machine: str) -> list[str]:
+            lines = self._shell.run(machine, [SOFTWARE / "bin/boot", "install"]).splitlines()
+            if any(line.startswith(("installed ", "removed ")) for line in lines):
+                self._note(machine, "Have supervisor start at boot")
+            return _remarks(machine, lines)
+
+        supervised = (name for name in machines if self._proposal.facts[name].init == "supervisor")
+        self.result.remarks += [
+            line for lines in self._shell.each(hook, supervised).values() for line in lines
+        ]
 
     def _change_controllers(self) -> set[str]:
         """Hand the state over if the controllers change. Return the machines on which services stop."""
@@ -237,12 +252,8 @@ class Rollout:
 
         def smoke(machine: str) -> list[str]:
             self._progress(machine, "Read a hot key from a switch", "running")
-            lines = self._shell.run(
-                machine, [STEP, "smoke", next(filter(is_served, iter(smoke_key, "")))]
-            ).splitlines()
-            return [
-                f"{machine}: {line.removeprefix('remark: ')}" for line in lines if line.startswith("remark: ")
-            ]
+            key = next(filter(is_served, iter(smoke_key, "")))
+            return _remarks(machine, self._shell.run(machine, [STEP, "smoke", key]).splitlines())
 
         clients = (machine_of(c) for c in way.wanted.topology.clients if c.name not in way.skipped_nodes)
         self.result.remarks += [line for lines in self._shell.each(smoke, clients).values() for line in lines]
@@ -292,3 +303,7 @@ class Rollout:
         """Report a change that has been made."""
         self.result.changed.setdefault(machine, []).append(task)
         self._progress(machine, task, "changed")
+
+
+def _remarks(machine: str, lines: list[str]) -> list[str]:
+    return [f"{machine}: {line.removeprefix('remark: ')}" for line in lines if line.startswith("remark: ")]

@@ -12,6 +12,7 @@ import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache as cache_results
 from functools import cached_property
 from pathlib import Path
 
@@ -172,6 +173,7 @@ def _runs_on(wheel: Path, target: TargetPython) -> bool:
     return target.version in Requirement(f"python {_metadata(wheel).get('Requires-Python', '')}").specifier
 
 
+@cache_results
 def _metadata(wheel: Path) -> email.message.Message:
     try:
         with zipfile.ZipFile(wheel) as archive:

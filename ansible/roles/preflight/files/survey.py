@@ -38,23 +38,23 @@ def unit_of(service: str) -> Path:
     return under_systemd if under_systemd.exists() else SETTINGS / f"distcache-{service}.conf"
 
 
-def running_services() -> list[str]:
+def ask_service(action: str) -> list[str] | None:
+    """Return the lines that the script `service` prints, or None if it is missing or fails."""
     try:
-        done = subprocess.run(
-            [SOFTWARE / "bin/service", "status"], capture_output=True, text=True, check=False
-        )
+        done = subprocess.run([SOFTWARE / "bin/service", action], capture_output=True, text=True, check=False)
     except OSError:
-        return []
-    return [words[0] for words in map(str.split, done.stdout.splitlines()) if words[1:2] != ["0"]]
+        return None
+    return None if done.returncode else done.stdout.splitlines()
 
 
-def awaits_restart(service: str) -> bool:
-    """Return whether the service's unit or store was changed after its last start."""
-    started = SETTINGS / f"started-{service}"
-    inputs = (unit_of(service), SETTINGS / "private" / service / "store-url")
-    return not started.exists() or any(
-        p.exists() and p.stat().st_mtime > started.stat().st_mtime for p in inputs
-    )
+def awaiting_restart(installed: list[str]) -> list[str]:
+    """Return the services whose configuration has changed since their start.
+
+    The script of an earlier release cannot say. Its notes of a start cover the certificates, and those of
+    this release do not, so etcd will restart for that alone.
+    """
+    stale = ask_service("stale")
+    return [name for name in installed if name.startswith("etcd-")] if stale is None else stale
 
 
 def log_bytes(folder: Path) -> int:
@@ -80,8 +80,8 @@ def survey() -> dict[str, Any]:
         "record": text_of(SETTINGS / "deployed.json"),
         "topology": text_of(SETTINGS / "topology.json"),
         "installed": installed,
-        "running": running_services(),
-        "awaiting_restart": list(filter(awaits_restart, installed)),
+        "running": [words[0] for words in map(str.split, ask_service("status") or ()) if words[1:2] != ["0"]],
+        "awaiting_restart": awaiting_restart(installed),
         "files": {
             str(path): signature(path) for path in placed if path.is_file() and path.name != "redis-server"
         },
