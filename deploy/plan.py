@@ -255,5 +255,9 @@ def _notes(transition: Transition, replacements: Sequence[Replacement]) -> Itera
     for machine, services in stale_data(transition, replacements).items():
         for name in (name for name in services if name.startswith("store-")):
             yield f"{machine} has earlier data of {name}, which is moved to {DATA}/earlier."
+    losing = {each.server for each in replacements if each.loss}
+    for server in transition.wanted.topology.live_servers:
+        if server.name in transition.give_up and server.name not in losing:
+            yield f"{server.name} keeps its keys, so --give-up has no effect on it."
     if held := transition.holding_up:
         yield f"Some keys move only once {abbreviate(held)} is back. The deployment does not wait for them."

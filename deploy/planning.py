@@ -163,4 +163,4 @@ def _judge_store(inspector: Inspector, way: Transition, server: Host, options: O
         )
     except UnavailableError as error:
         raise ConfigError(f"{server.name}: cannot look into {urls.redacted(url)} from {error}") from None
-    return replacements.judge(way, server, new, old, options.give_up)
+    return replacements.judge(way, server, new, old)

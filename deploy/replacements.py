@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from distcache.control import membership
@@ -80,9 +80,7 @@ def sample_of_folder(server: Host, survey: Survey) -> StoreSample:
     return StoreSample(survey.log_bytes.get(f"store-{server.name}", 0) > _EMPTY_LOG_BYTES)
 
 
-def judge(
-    transition: Transition, server: Host, new: StoreSample, old: StoreSample | None, give_up: Collection[str]
-) -> Replacement:
+def judge(transition: Transition, server: Host, new: StoreSample, old: StoreSample | None) -> Replacement:
     """Return what the replacement loses, or raise ConfigError if it must not go ahead.
 
     `old` is the server's earlier store, if that and its shim still run.
@@ -107,7 +105,7 @@ def judge(
     remedy = f" {_HOW_TO_MOVE}" if is_live else ""
     former = record.former_nodes if record else []
     is_old_copy = not server.store and (name, machine_of(server)) in former
-    if name in give_up and (is_old_copy or not new.has_keys):
+    if name in transition.give_up and (is_old_copy or not new.has_keys):
         loss = f"{name} starts empty, and its keys are lost: {share:.1%} of all.{remedy}"
         return Replacement(name, share, loss, starts_empty=not server.store)
     if not new.has_keys:

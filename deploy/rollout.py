@@ -93,7 +93,8 @@ class Rollout:
 
     def _drain_removed_spines(self) -> None:
         for spine in self._way.spines_to_drain:
-            machine = running_controllers(self._way.running)[0]
+            # Preferably where the later steps run, which restore the spine if it stays after all.
+            machine = min(running_controllers(self._way.running), key=lambda name: name != self._controller())
             self._do(machine, f"Drain {spine}", ["sh", "-c", _DRAIN, "sh", spine])
 
     def _install(

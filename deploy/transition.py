@@ -41,6 +41,7 @@ class Transition:
     # The machines that are not touched.
     skipped: frozenset[str] = frozenset()
     moves: list[Move] = field(default_factory=list)
+    give_up: Collection[str] = ()
 
     @property
     def added(self) -> list[Node]:
@@ -62,7 +63,10 @@ class Transition:
 
     @property
     def spines_to_drain(self) -> list[str]:
+        """The removed spines in service. After an undeploy, the controller fences them itself."""
         state, kept = self.running.state, {spine.name for spine in self.wanted.topology.spines}
+        if not any(survey.running for survey in self.running.surveys.values()):
+            return []
         in_service = state.in_phase(Phase.SERVING, Phase.LEAVING) if state else []
         return [name for name in in_service if name not in kept]
 
@@ -153,7 +157,7 @@ def decide(
     """
     _refuse(_unknown_names(running, wanted, options))
     skipped = skipped_machines(options.skip, wanted, running.record)
-    transition = Transition(running, wanted, wanted, skipped)
+    transition = Transition(running, wanted, wanted, skipped, give_up=options.give_up)
     _refuse(_shifted_names(transition))
     _refuse(_unknown_machines(transition))
     if (state := running.state) is not None and running.topology is not None:
@@ -166,7 +170,7 @@ def decide(
             interim = arrange(wanted.file, both, running.bfrt_ports | wanted.bfrt_ports)
             # The machines of a rack that is given up may be gone too.
             gone = interim.machines.keys() - wanted.machines.keys() - running.surveys.keys()
-            transition = Transition(running, interim, wanted, skipped | gone)
+            transition = replace(transition, interim=interim, skipped=skipped | gone)
         transition = replace(transition, moves=membership.moves(state, transition.interim.public()))
     _refuse(
         [*_unreachable_servers(transition), *_impossible_skips(transition), *_impossible_switches(transition)]

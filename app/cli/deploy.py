@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -56,13 +56,16 @@ def deploy(
     from distcache.deploy.inspection import Inspector
     from distcache.deploy.playbooks import PlaybookResult
     from distcache.deploy.rollout import Rollout
+    from distcache.deploy.rotation_state import locked
     from distcache.deploy.shell import Shell
     from distcache.deploy.transition import Options
 
     written, plan = layout.resolve(file), None
     result = PlaybookResult({name: [] for name in written.machines})
+    # It keeps a rotation or another deployment out. Before the first deployment there is nothing to lock.
+    lock = locked(written.secrets) if written.secrets.is_dir() and not dry_run else nullcontext()
     try:
-        with _interruptible(), Shell(written.ssh_config, layout.logins(written.topology)) as shell:
+        with _interruptible(), lock, Shell(written.ssh_config, layout.logins(written.topology)) as shell:
             inspector = Inspector(shell, written)
             proposal = planning.propose(inspector, written, Options(skip or (), give_up or ()))
             plan = proposal.plan

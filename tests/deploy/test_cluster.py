@@ -239,14 +239,7 @@ def test_undeploy_keeps_only_the_data(machines):
 
 
 def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
-    """The testbed has one controller in place of three, and that one is given the newest state."""
-    states = [
-        machines.ssh(name, "cat /var/lib/distcache/controller-*/state.json", False).stdout for name in NAMES
-    ]
-    newest = max(filter(None, states), key=lambda text: json.loads(text)["epoch"])
-    machines.ssh(
-        "server", f"printf %s {shlex.quote(newest)} >/var/lib/distcache/controller-controller2/state.json"
-    )
+    """The testbed has one controller in place of three, and one spine in place of two."""
     (machines.folder / "two.yaml").write_text(TESTBED)
     machines.run("deploy", "two.yaml")
     setting = ("--racks", 2, "--rack-servers", 32, "--cache-size", 20, "--keys", 10000, "--server-rate", 200)

@@ -113,7 +113,7 @@ class Deployed:
 
     def judge(self, new, old=None, give_up=()):
         (server,) = replacements.candidates(way := self.decide(give_up=give_up))
-        return replacements.judge(way, server, new, old, give_up)
+        return replacements.judge(way, server, new, old)
 
     def sample_of(self, server):
         keys = (b"key%d" % number for number in range(200))
@@ -204,6 +204,11 @@ def test_a_dead_server_is_removed_only_if_it_is_given_up(cluster):
     assert [(loss.server, loss.share) for loss in found.losses] == [("db2", 0.25)]
     assert "db2.invalid" not in cluster.decide(give_up=["db2"]).interim.machines
     assert any("db2.invalid is not reached" in note for note in found.notes)
+
+
+def test_giving_up_a_server_that_stays_loses_nothing(cluster):
+    found = cluster.plan(give_up=["db2"])
+    assert found.is_empty and found.notes == ["db2 keeps its keys, so --give-up has no effect on it."]
 
 
 def test_a_dead_rack_is_given_up_with_its_leaf(cluster):
