@@ -158,6 +158,15 @@ def test_new_nodes_at_the_front_change_no_address_port_or_command(cluster, has_r
     assert sum(move.share for move in found.moves) == pytest.approx(1 / 3, abs=0.01)
 
 
+def test_a_value_stays_when_the_file_no_longer_names_it(tmp_path):
+    named = copy.deepcopy(FIRST)
+    given = {"mac": "02:00:00:00:00:09", "address": "198.18.9.9", "port": "9/0", "shim": "db1.invalid:9000"}
+    named["leaves"][0]["servers"][0] |= given
+    cluster = Deployed(tmp_path, named)
+    cluster.file = copy.deepcopy(FIRST)
+    assert cluster.decide().wanted == cluster.layout
+
+
 def test_every_command_sees_the_values_in_the_folder_of_secrets(cluster):
     cluster.servers(0).insert(0, host("db0"))
     cluster.file["leaves"].insert(0, leaf("rack0", servers=[host("db5")]))
