@@ -192,10 +192,9 @@ class Rotation:
             names = (tls.AUTHORITY, tls.CERTIFICATE, tls.KEY)
             return {name: files.read_bytes(folder / name).decode() for name in names}
 
-        def install(machine: str) -> None:
-            self._run_step(
-                machine, "install", {"authority": authority.pem.decode(), "services": made[machine]}
-            )
+        def install(machine: str) -> bool:
+            arguments = {"authority": authority.pem.decode(), "services": made[machine]}
+            return bool(self._run_step(machine, "install", arguments))
 
         def verify(machine: str, services: list[Service]) -> list[str]:
             addresses = {service.name: str(service.address) for service in services}
@@ -212,11 +211,11 @@ class Rotation:
 
         authority.provide(OPERATOR, ["operator.invalid"])
         made = {machine: {s.name: contents(s) for s in own} for machine, own in self._machines.items()}
-        _each(install, self._machines, failure)
-        # etcd reads its authority file only when it starts. Each member serves again before the next stops.
-        # One that is stopped comes first, since the others need it for a majority.
-        for member in sorted(self._etcds, key=lambda member: states[member.machine].services[member.name]):
-            _each(restart_etcd, [member.machine], failure)
+        if any(_each(install, self._machines, failure).values()):
+            # etcd reads its authorities only when it starts. Each member serves again before the next stops.
+            # One that is stopped comes first, since the others need it for a majority.
+            for member in sorted(self._etcds, key=lambda each: states[each.machine].services[each.name]):
+                _each(restart_etcd, [member.machine], failure)
         stopped = _each(lambda machine: verify(machine, self._machines[machine]), self._machines, failure)
         result.stopped = [name for names in stopped.values() for name in names]
 

@@ -66,8 +66,11 @@ class Node:
             "peers": peers,
         }
 
-    def install(self, authority: str, services: dict[str, dict[str, str]]) -> None:
-        """Replace the machine's authority file, and each service's files, which are given by name."""
+    def install(self, authority: str, services: dict[str, dict[str, str]]) -> bool:
+        """Replace the machine's authority file, and each service's files, which are given by name.
+
+        Return whether a member of etcd among them now needs a restart.
+        """
         for name, contents in services.items():
             folder = self._folder(name)
             owner = folder.stat()
@@ -83,13 +86,14 @@ class Node:
         with files.replacing(self.settings / tls.AUTHORITY) as file:
             os.fchmod(file.fileno(), 0o644)
             file.write(authority.encode())
+        return any(self._needs_restart(name) for name in services if name.startswith("etcd-"))
 
     def restart_if_stale(self, name: str) -> bool:
         """Restart a service if a file that it reads only at its start has changed. Return whether it did.
 
         It also starts one that is stopped, as it may be after an interrupted restart.
         """
-        if is_stale := name in self._manage("stale").split() or not self._pids().get(name):
+        if is_stale := self._needs_restart(name):
             self._manage("restart", name)
         return is_stale
 
@@ -125,6 +129,9 @@ class Node:
         if shown != {expected}:
             return "still shows an earlier certificate"
         return asyncio.run(_etcd_problem(address, self._folder(name))) if name.startswith("etcd-") else ""
+
+    def _needs_restart(self, service: str) -> bool:
+        return service in self._manage("stale").split() or not self._pids().get(service)
 
     def _folder(self, service: str) -> Path:
         return self.settings / "private" / service
