@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, tls
 from distcache.deploy import layers, release, units
-from distcache.deploy.certificates import Authority
+from distcache.deploy.certificates import Authority, known_digests
 from distcache.deploy.layout import OPERATOR, PEERS, PORTS_VERSION, TOPOLOGY, Layout, Machine, Service
 from distcache.deploy.units import MachineFacts
 
@@ -52,9 +51,8 @@ def plans(layout: Layout, found: dict[str, MachineFacts], folder: Path) -> dict[
 
 def _check(layout: Layout, found: dict[str, MachineFacts]) -> None:
     """Refuse a deployment that would split the cluster."""
-    path = layout.secrets / tls.AUTHORITY
-    ours = hashlib.sha256(path.read_bytes()).hexdigest() if path.exists() else ""
-    if foreign := [name for name, facts in found.items() if facts.authority not in ("", ours)]:
+    ours = known_digests(layout.secrets)
+    if foreign := [name for name, facts in found.items() if facts.authority not in ("", *ours)]:
         raise ConfigError(
             f"{', '.join(foreign)}: deployed with other certificates than those in {layout.secrets}; "
             "restore that folder, or undeploy first, which keeps the data"
