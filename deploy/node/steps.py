@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import asyncio
 import importlib
+import json
 import os
 import secrets
 import sys
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from distcache.clients.blocking import Client
 from distcache.control import health, remote
 from distcache.core import topology
+from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
 from distcache.core.protocol.messages import Concern, ConcernKind
-from distcache.core.runtime import rpc, tls
+from distcache.core.runtime import daemon, rpc, tls
 from distcache.core.runtime.tcp import Tcp
-from distcache.deploy.layout import SETTINGS, TOPOLOGY
+from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
 
 TIMEOUT = 60.0
 # bf_switchd can take minutes to start.
 SWITCH_TIMEOUT = 600.0
-# The files in this folder name the spines that a step has drained, so that a later run can restore them.
-_DRAINED = SETTINGS / "drained"
+COMPILE_TIMEOUT = 180.0
+PROGRESS_SECONDS = 2.0
+# Every change of the cluster causes these briefly.
+_PASSING = (ConcernKind.DAEMON_BEHIND, ConcernKind.UNPROBED)
 _SERVICES = ("agents.__main__", "control.__main__", "control.etcd", "servers.__main__", "deploy.node.switch")
+
+
+def smoke_key() -> str:
+    return f"distcache-smoke:{secrets.token_hex(8)}"
 
 
 def warm() -> None:
@@ -35,9 +44,9 @@ def warm() -> None:
         importlib.import_module(module)
 
 
-def smoke() -> None:
-    """Write a key, and read it until a switch answers."""
-    key, written = f"distcache-smoke:{secrets.token_hex(8)}", secrets.token_bytes(16)
+def smoke(key: str = "") -> None:
+    """Write this key or a random one, and read it until a switch answers."""
+    key, written = key or smoke_key(), secrets.token_bytes(16)
     caches, deadline = os.environ["DISTCACHE_MECHANISM"] != "nocache", time.monotonic() + TIMEOUT
     with Client(os.environ["DISTCACHE_SERVICE"], timeout=TIMEOUT / 3) as client:
         value: bytes | None = written
@@ -67,18 +76,56 @@ class RollingSteps:
     controllers: list[str]
     timeout: float
     topology_file: Path = Path(TOPOLOGY)
+    # The nodes that are left out. A concern about one of them holds nothing up.
+    skipped: frozenset[str] = frozenset()
 
     @classmethod
     def from_environment(cls) -> RollingSteps:
+        """DISTCACHE_SKIPPED has the names of the nodes that are left out, and such controllers' addresses."""
+        skipped = frozenset(os.environ.get("DISTCACHE_SKIPPED", "").split())
         return cls(
             Tcp(tls.load(Path(os.environ["DISTCACHE_TLS"]))),
-            os.environ["DISTCACHE_CONTROLLERS"].split(),
+            [address for address in os.environ["DISTCACHE_CONTROLLERS"].split() if address not in skipped],
             SWITCH_TIMEOUT if os.environ.get("DISTCACHE_HAS_SDE") else TIMEOUT,
+            skipped=skipped,
         )
 
     async def problems(self) -> None:
         for concern in (await health.check(self.network, self.controllers)).concerns:
             print(concern.text)
+
+    async def status(self) -> None:
+        """Print the problems, the migrations and the settings in force, as JSON."""
+        report = await health.check(self.network, self.controllers)
+        found, problems = report.status, [concern.text for concern in report.concerns]
+        fields = {
+            name: getattr(found, name) for name in ("migrations", "mechanism", "cache_size", "releases")
+        }
+        print(json.dumps({"problems": problems, **fields}))
+
+    async def candidates(self) -> None:
+        """Let only the replicas lead that are not left out."""
+        # aiohttp is slow to import, and no other step needs it.
+        from distcache.control import etcd
+        from distcache.control.etcd_gateway import Endpoint, Gateway
+
+        members = [Endpoint(True, Address(Address.parse(at).host, ETCD_PORT)) for at in self.controllers]
+        gateway = Gateway(members, tls.load(Path(os.environ["DISTCACHE_TLS"])))
+        deadline = time.monotonic() + TIMEOUT
+        while True:
+            try:
+                return await etcd.set_candidates(gateway, etcd.DEFAULT_PREFIX, self.controllers)
+            except UnavailableError as error:
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"etcd does not answer after {TIMEOUT:g} s: {error}") from None
+            await asyncio.sleep(health.POLL_SECONDS)
+
+    async def migrate(self) -> None:
+        """Wait until no key is left to move, or until the standard input ends."""
+        servers = topology.load(self.topology_file).servers
+        asyncio.get_running_loop().add_reader(sys.stdin, sys.exit, "problem: interrupted")
+        async with self._printing_progress():
+            await remote.wait_for_migrations(self.network, self.controllers, servers, lambda _: None)
 
     async def before(self, node: str) -> None:
         """Drain the node if it is a spine and another spine serves.
@@ -110,31 +157,73 @@ class RollingSteps:
         def matters(concern: Concern) -> bool:
             if concern.kind == ConcernKind.UNKNOWN and not concern.subjects:
                 return on_data_path
-            return node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+            is_own = node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+            return is_own and self._is_heeded(concern)
 
         await health.wait(self.network, self.controllers, self.timeout, matters)
         if _drain_marker(node).exists():
             await remote.set_drained(self.network, self.controllers, node, False)
             _drain_marker(node).unlink()
 
-    async def settle(self) -> None:
-        """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster."""
+    async def settle(self, *starting: str) -> None:
+        """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster.
+
+        The `starting` switches get longer to come up, since a software switch compiles its program first.
+        """
+
+        def is_starting(concern: Concern) -> bool:
+            is_theirs = any(name in starting for name in concern.subjects)
+            return is_theirs and concern.kind == ConcernKind.DAEMON_PROBLEM
+
+        spines = {spine.name for spine in topology.load(self.topology_file).spines}
         for node in _drained_spines():
-            await self.after(node)
+            if node not in spines:
+                _drain_marker(node).unlink()
+            elif node not in self.skipped:
+                await self.after(node)
         # A controller reads its topology twice a second.
         await asyncio.sleep(max(0.0, min(1.0, self._topology_changed_at() + 1 - time.time())))
-        await health.wait(self.network, self.controllers, self.timeout)
+        async with self._printing_progress():
+            if starting:
+                await health.wait(
+                    self.network, self.controllers, max(self.timeout, COMPILE_TIMEOUT), is_starting
+                )
+            await health.wait(self.network, self.controllers, self.timeout, self._is_heeded)
+
+    @asynccontextmanager
+    async def _printing_progress(self) -> AsyncIterator[None]:
+        """While keys move during the block, print how far they are and what holds them up."""
+
+        async def follow() -> None:
+            shown: list[str] = []
+            while True:
+                with suppress(UnavailableError):
+                    _, status = await remote.leader(self.network, self.controllers)
+                    lasting = [c.text for c in status.blocking_concerns if c.kind not in _PASSING]
+                    lines = ["; ".join(status.migrations), *lasting] if status.migrations else []
+                    for line in lines:
+                        if line not in shown:
+                            print(f"progress: {line}", flush=True)
+                    shown = lines
+                await asyncio.sleep(PROGRESS_SECONDS)
+
+        async with daemon.Tasks() as tasks:
+            tasks.spawn("progress", follow())
+            yield
+
+    def _is_heeded(self, concern: Concern) -> bool:
+        return self.skipped.isdisjoint(concern.subjects)
 
     def _topology_changed_at(self) -> float:
         return self.topology_file.stat().st_mtime
 
 
 def _drain_marker(spine: str) -> Path:
-    return Path(_DRAINED, spine)
+    return Path(DRAINED, spine)
 
 
 def _drained_spines() -> list[str]:
-    return [path.name for path in Path(_DRAINED).glob("*")]
+    return [path.name for path in Path(DRAINED).glob("*")]
 
 
 if __name__ == "__main__":
@@ -142,8 +231,8 @@ if __name__ == "__main__":
         match sys.argv[1:]:
             case ["warm"]:
                 warm()
-            case ["smoke"]:
-                smoke()
+            case ["smoke", *arguments]:
+                smoke(*arguments)
             case [step, *arguments]:
                 asyncio.run(getattr(RollingSteps.from_environment(), step)(*arguments))
     except DistCacheError as error:

@@ -3,6 +3,7 @@
 The operator has a network namespace too, so this machine's own network gets no interface or route.
 """
 
+import json
 import os
 import secrets
 import shlex
@@ -16,6 +17,8 @@ import psutil
 from packaging.requirements import Requirement
 
 from distcache.deploy import release, wheels
+from distcache.tofino import software_fabric
+from distcache.tofino.soft import build, native
 from support.labs import COMMAND, eventually
 from support.programs import require
 
@@ -100,6 +103,24 @@ class Machines:
         self._stack.callback(_end, process)
         eventually(lambda: process.poll() is not None or self.ssh(name, "true", check=False).returncode == 0)
         assert process.poll() is None, (self.folder / f"{name}.log").read_text()
+
+    def destroy(self, name):
+        """End a machine for good: its processes die, and its cables lose their links."""
+        _end(self._processes[name])
+        listed = subprocess.check_output(["ip", "-n", f"{self._prefix}-{name}", "-json", "link"])
+        ip(f"{self._prefix}-{name}", *(f"link set {link['ifname']} down" for link in json.loads(listed)))
+
+    def precompile(self, name, switch, program):
+        """Give a software switch on that machine our own build of its program, which spares it compiling."""
+        software_fabric.compiled(program, 32768, "tofino")
+        native.runtime()
+        built = [
+            path.name for kind in (program, "runtime") for path in build.cache_folder().glob(f"{kind}-*/")
+        ]
+        archive = subprocess.check_output(["tar", "-cC", build.cache_folder(), *built])
+        folder = f"/var/lib/distcache/switch-{switch}/distcache/soft"
+        script = f"mkdir -p {folder} && tar -xC {folder}"
+        subprocess.run(self.ssh_command(name, script), input=archive, check=True)
 
     def cable(self, one, its_interface, other, their_interface):
         peer = f"peer name {their_interface} netns {self._prefix}-{other}"
