@@ -1,16 +1,16 @@
-"""One database of DistCache, as the target of an import or the source of an export."""
+"""One database of DistCache, as the source or the target of a copy."""
 
 from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import hiredis
 
-from distcache.clients.calls.caller import Caller, concurrently
+from distcache.clients.calls.caller import Caller, ServerView, concurrently
 from distcache.clients.calls.commands import prepare
 from distcache.clients.copying.databases import (
     RESUMES,
@@ -21,12 +21,21 @@ from distcache.clients.copying.databases import (
     text_of,
 )
 from distcache.clients.requests import Request
-from distcache.core.errors import DistCacheError, InvalidRequestError, UnavailableError
+from distcache.core.errors import DistCacheError, InvalidRequestError, SetupError, UnavailableError
 from distcache.core.protocol import wire
-from distcache.core.protocol.calls import Call, Verdict
+from distcache.core.protocol.calls import ORIGIN_BYTES, Call, Verdict
 
 # Without calls, each key is a request of its own.
 _REQUESTS_AT_ONCE = 64
+_DATABASE_OF_PREFIX = {wire.database_prefix(number): number for number in range(wire.DATABASES)}
+
+
+class ResumableError(UnavailableError):
+    """The cluster has failed a request. `cause` is the message without the advice to resume."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}; {RESUMES}")
+        self.cause = cause
 
 
 @contextmanager
@@ -35,7 +44,7 @@ def resumable() -> Iterator[None]:
     try:
         yield
     except DistCacheError as error:
-        raise UnavailableError(f"{error.write_cause or error}; {RESUMES}") from None
+        raise ResumableError(error.write_cause or str(error)) from None
 
 
 async def takes_calls(caller: Caller) -> bool:
@@ -51,6 +60,38 @@ async def takes_calls(caller: Caller) -> bool:
         if outage := next((server.reason for server in servers if server.reason), ""):
             raise UnavailableError(outage)
     return all(server.takes_calls for server in servers)
+
+
+async def require_scans(caller: Caller, verb: str) -> None:
+    """Raise unless the cluster can list its keys, which the command `verb` needs."""
+    if not await takes_calls(caller):
+        raise SetupError(
+            "this DistCache cannot list its keys; "
+            f"{verb} needs Redis as the store of every server, and shims after 0.1.0"
+        )
+
+
+async def origin(caller: Caller, server: ServerView) -> bytes | None:
+    """Return bytes that change when the server's shim or store restarts, or its buckets change.
+
+    Return None if it has other buckets than `server` says.
+    """
+    reply = await caller.call(server.key, Call([[b"watch", server.key]], fingerprint=server.fingerprint))
+    return (await reply.next())[:ORIGIN_BYTES] if reply.verdict is Verdict.DONE else None
+
+
+def located(stored: bytes) -> tuple[int, bytes]:
+    """Return a stored key's database, and its name there."""
+    name = wire.without_database(stored)
+    return _DATABASE_OF_PREFIX[stored[: len(stored) - len(name)]], name
+
+
+def by_database(stored: Iterable[bytes]) -> dict[int, list[bytes]]:
+    """Group stored keys by their databases, under the names that they have there."""
+    groups: dict[int, list[bytes]] = {}
+    for number, name in map(located, stored):
+        groups.setdefault(number, []).append(name)
+    return groups
 
 
 class CacheDatabase:

@@ -13,6 +13,8 @@ from distcache.clients.copying.progress import LeftOutError, Outcome
 # What `PTTL` and `HPTTL` say of something without an expiry, and of something that does not exist.
 PERSISTENT, MISSING = -1, -2
 _MAX_PAGE = 4096
+# The first byte of a DUMP tells the encoding. These are the ones of hashes whose fields cannot expire.
+_PLAIN_HASHES = (4, 9, 13, 16)
 
 
 class CollectionType(NamedTuple):
@@ -51,6 +53,11 @@ class PageSize:
         self.count = max(1, min(self.count * self._bytes // max(size, 1), 8 * self.count, _MAX_PAGE))
 
 
+def fields_may_expire(dump: bytes) -> bool:
+    """Return whether the hash of this dump may have fields with an expiry of their own."""
+    return dump[0] not in _PLAIN_HASHES
+
+
 def unreadable_reason(error: ReplyError) -> str:
     if code_of(error) in ("MOVED", "ASK"):
         return "it lies on a master that does not have its slot"
@@ -65,7 +72,13 @@ async def read(source: Source, *command: bytes) -> Any:
     return reply
 
 
-async def scanned(source: Source, key: bytes, kind: CollectionType, name: bytes) -> AsyncIterator[Command]:
+def in_pieces(source: Source, key: bytes, type_name: bytes, name: bytes) -> AsyncIterator[Command]:
+    """Yield the commands that write a hash, a set, a list or a sorted set under `name`."""
+    kind = TYPES[type_name]
+    return (_scanned if kind.scan else _ranked)(source, key, kind, name)
+
+
+async def _scanned(source: Source, key: bytes, kind: CollectionType, name: bytes) -> AsyncIterator[Command]:
     """Yield the commands that write a hash or a set under `name`."""
     cursor, page, fields_expire = b"0", PageSize(source), kind.add == b"HSET"
     while True:
@@ -85,7 +98,7 @@ async def scanned(source: Source, key: bytes, kind: CollectionType, name: bytes)
             return
 
 
-async def ranked(source: Source, key: bytes, kind: CollectionType, name: bytes) -> AsyncIterator[Command]:
+async def _ranked(source: Source, key: bytes, kind: CollectionType, name: bytes) -> AsyncIterator[Command]:
     """Yield the commands that write a list or a sorted set under `name`."""
     start, page, (verb, _, _, *options) = 0, PageSize(source), kind.read_all
     while found := await read(source, verb, key, b"%d" % start, b"%d" % (start + page.count - 1), *options):

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 
 from distcache.clients.calls import caller, keyspace
-from distcache.clients.calls.caller import Caller, ServerView, concurrently
+from distcache.clients.calls.caller import Caller, concurrently
 from distcache.clients.calls.keyspace import Selection
 from distcache.clients.copying import cache
 from distcache.clients.copying.databases import RESUMES, TIMEOUT, Source, Target
@@ -18,10 +18,8 @@ from distcache.clients.copying.redis_target import RedisTarget
 from distcache.clients.copying.scans import Options, Scans
 from distcache.core.errors import ConfigError, SetupError, UnavailableError
 from distcache.core.protocol import wire
-from distcache.core.protocol.calls import ORIGIN_BYTES, Call, Verdict
 from distcache.core.protocol.keys import digest_of
 
-_DATABASE_OF_PREFIX = {wire.database_prefix(number): number for number in range(wire.DATABASES)}
 # How often a scan starts again by itself, after a store has restarted or keys have moved.
 _MAX_SCANS = 3
 
@@ -39,10 +37,7 @@ class _Route:
             return await keyspace.scan(self.calls, Selection(self.database), cursor, count)
 
     def split(self, keys: list[bytes]) -> Iterator[tuple[Source, Target, list[bytes]]]:
-        groups: dict[int, list[bytes]] = {}
-        for key in keys:
-            number, name = _located(key) if self.database is None else (self.database, key)
-            groups.setdefault(number, []).append(name)
+        groups = cache.by_database(keys) if self.database is None else {self.database: keys}
         for number, names in groups.items():
             if number not in self.targets:
                 raise UnavailableError(f"database {number} of DistCache has gained keys meanwhile; {RESUMES}")
@@ -54,11 +49,7 @@ async def copy(url: str, options: Options) -> Report:
     endpoint, scans = Endpoint.parse(url), Scans(options, "export")
     async with AsyncExitStack() as stack:
         calls = stack.enter_context(caller.connected(options.service, TIMEOUT))
-        if not await cache.takes_calls(calls):
-            raise SetupError(
-                "this DistCache cannot list its keys; "
-                "export needs Redis as the store of every server, and shims after 0.1.0"
-            )
+        await cache.require_scans(calls, "export")
         sizes = await _sizes(calls)
         numbers = _database_numbers(sizes, options.database, endpoint.database)
         targets = {ours: await _target(endpoint, ours, theirs, stack) for ours, theirs in numbers.items()}
@@ -92,15 +83,11 @@ async def _copy_all(route: _Route, to: str, scans: Scans) -> Scan:
 
 async def _incarnation(calls: Caller) -> str:
     """Return a text that changes when a shim or a store restarts, or keys move between servers."""
-
-    async def origin(server: ServerView) -> bytes | None:
-        reply = await calls.call(server.key, Call([[b"watch", server.key]], fingerprint=server.fingerprint))
-        return (await reply.next())[:ORIGIN_BYTES] if reply.verdict is Verdict.DONE else None
-
     origins: list[bytes | None] = []
     with cache.resumable():
         async for _ in calls.attempts():
-            if all(origins := await concurrently([*map(origin, await calls.servers(afresh=True))])):
+            servers = await calls.servers(afresh=True)
+            if all(origins := await concurrently([cache.origin(calls, server) for server in servers])):
                 break
     return digest_of(repr(origins).encode()).hex()
 
@@ -112,15 +99,9 @@ async def _sizes(calls: Caller) -> Counter[int]:
         sizes = Counter({0: await keyspace.size(calls, Selection(0))})
         while True:
             cursor, keys = await keyspace.scan(calls, others, cursor, keyspace.PAGE_KEYS)
-            sizes.update(_located(key)[0] for key in keys)
+            sizes.update(cache.located(key)[0] for key in keys)
             if not cursor:
                 return +sizes
-
-
-def _located(stored: bytes) -> tuple[int, bytes]:
-    """Return a stored key's database, and its name there."""
-    name = wire.without_database(stored)
-    return _DATABASE_OF_PREFIX[stored[: len(stored) - len(name)]], name
 
 
 def _database_numbers(sizes: Counter[int], ours: int | None, theirs: int | None) -> dict[int, int]:

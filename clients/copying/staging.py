@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
 from distcache.clients.copying import contents, streams
@@ -29,23 +29,47 @@ async def copy_in_pieces(
     source: Source, target: Target, key: bytes, type_name: bytes, label: bytes, overwrite: bool
 ) -> Outcome:
     """Return what became of the key, or raise `LeftOutError`."""
-    if not overwrite and await _write(target, (b"EXISTS", key)):
-        return Outcome.KEPT
-    kind, name = contents.TYPES[type_name], target.staging_key(key, label)
-    if type_name == b"stream":
-        pieces = streams.rebuilt(source, key, name)
-    else:
-        pieces = (contents.scanned if kind.scan else contents.ranked)(source, key, kind, name)
-    await _write(target, (b"UNLINK", name))
-    try:
-        await _stage(target, name, pieces)
-        length = await read(source, kind.length, key)
+    name, measuring = target.staging_key(key, label), contents.TYPES[type_name].length
+
+    async def lifetime_if_whole() -> int:
+        length = await read(source, measuring, key)
         if (lifetime := await read(source, b"PTTL", key)) in (MISSING, 0):
             raise LeftOutError(Outcome.EXPIRED)
-        if await _write(target, (kind.length, name)) != length:
+        if await _write(target, (measuring, name)) != length:
             raise LeftOutError(
                 Outcome.UNREADABLE, "it changed, or the target evicted it, while it was copied"
             )
+        return int(lifetime)
+
+    pieces = read_in_pieces(source, key, type_name, name)
+    return await write_in_pieces(target, key, name, pieces, lifetime_if_whole, overwrite)
+
+
+def read_in_pieces(source: Source, key: bytes, type_name: bytes, name: bytes) -> AsyncIterator[Command]:
+    """Yield the commands that write a collection under `name`."""
+    if type_name == b"stream":
+        return streams.rebuilt(source, key, name)
+    return contents.in_pieces(source, key, type_name, name)
+
+
+async def write_in_pieces(
+    target: Target,
+    key: bytes,
+    name: bytes,
+    pieces: AsyncIterator[Command],
+    lifetime_if_whole: Callable[[], Awaitable[int]],
+    overwrite: bool,
+) -> Outcome:
+    """Run the commands that build the key under `name`, and rename it. Raise `LeftOutError` if that fails.
+
+    `lifetime_if_whole` is called after the last piece. It answers as `PTTL` does, or raises that error too.
+    """
+    if not overwrite and await _write(target, (b"EXISTS", key)):
+        return Outcome.KEPT
+    await _write(target, (b"UNLINK", name))
+    try:
+        await _stage(target, name, pieces)
+        lifetime = await lifetime_if_whole()
         expiry = (b"PERSIST", name) if lifetime == PERSISTENT else (b"PEXPIRE", name, b"%d" % lifetime)
         if not await _write(target, expiry, renaming(name, key, overwrite)):
             raise LeftOutError(Outcome.KEPT)
@@ -86,7 +110,8 @@ async def _write(target: Target, *commands: Command) -> Any:
     """Return the last reply, or raise `LeftOutError` if any command is refused."""
     replies = await target.run(commands)
     if error := first_error(replies):
-        if any(command[0] == b"HPEXPIRE" for command in commands) and await _lacks_field_expiry(target):
+        expires_fields = any(command[0] in (b"HPEXPIRE", b"HPEXPIREAT") for command in commands)
+        if expires_fields and await _lacks_field_expiry(target):
             raise LeftOutError(Outcome.REFUSED, "its fields expire, which needs Redis 7.4 or Valkey 9")
         raise LeftOutError(Outcome.REFUSED, text_of(error))
     return replies[-1]
