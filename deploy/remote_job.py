@@ -26,13 +26,21 @@ if TYPE_CHECKING:
 _INTERRUPT = b'"interrupt"\n'
 
 
-def run(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Callable[..., Any]]) -> Any:
-    """Run a module on the first client's machine, serve its calls with `handlers`, and return its result.
+def run(
+    fleet: Fleet,
+    module: str,
+    task: dict[str, Any],
+    handlers: dict[str, Callable[..., Any]],
+    machine: str | None = None,
+    silence: float | None = None,
+) -> Any:
+    """Run a module on a machine, serve its calls with `handlers`, and return its result.
 
-    The module has to call `serve`. Ctrl-C is forwarded to it.
+    The machine is by default the first client's. The module has to call `serve`, and fails if it sends
+    nothing for `silence` seconds. Ctrl-C is forwarded to it.
     """
-    machine = next(machine.name for machine in fleet.layout.machines.values() if machine.client)
-    remote = fleet.start(machine, [PYTHON, "-I", "-m", module], None)
+    machine = machine or next(each.name for each in fleet.layout.machines.values() if each.client)
+    remote = fleet.start(machine, [PYTHON, "-I", "-m", module], silence)
     remote.send(_encoded({**task, "release": release.digest(release.sources())}))
     interrupts: queue.SimpleQueue[bool] = queue.SimpleQueue()
 
@@ -52,6 +60,8 @@ def run(fleet: Fleet, module: str, task: dict[str, Any], handlers: dict[str, Cal
             try:
                 answer = {"value": handlers[name](*arguments)}
             except DistCacheError as error:
+                if kind != "ask":
+                    raise
                 answer = {"error": str(error)}
             if kind == "ask":
                 remote.send(_encoded(answer))
@@ -72,7 +82,7 @@ class Operator:
         self.done = False
 
     def tell(self, name: str, *arguments: Any) -> None:
-        """Call one of the operator's handlers, without waiting for it."""
+        """Call one of the operator's handlers, without waiting for it. An error there ends the job."""
         self.send("tell", name, arguments)
 
     def ask(self, name: str, *arguments: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import (
+    backup,
     bench,
     check,
     copying,
@@ -51,6 +52,8 @@ app.command()(inspection.explain)
 app.command()(inspection.drop)
 app.command("import", context_settings=copying.QUIET)(copying.import_)
 app.command(context_settings=copying.QUIET)(copying.export)
+app.command()(backup.backup)
+app.command()(backup.restore)
 app.command()(load.load)
 app.command()(drill.drill)
 app.command()(deploy.deploy)

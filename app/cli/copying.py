@@ -31,6 +31,18 @@ _LAST_DATABASE = wire.DATABASES - 1
 Progress = Annotated[Path, typer.Option("--progress", metavar="FILE", help="How far it has come.")]
 
 
+class ProgressLines:
+    """Prints the first line that it is given, and then one every few seconds."""
+
+    def __init__(self) -> None:
+        self.due = 0.0
+
+    def show(self, text: str) -> None:
+        if time.monotonic() >= self.due:
+            output.progress(text)
+            self.due = time.monotonic() + _LINE_SECONDS
+
+
 def import_(
     context: typer.Context,
     url: Annotated[
@@ -60,7 +72,7 @@ def import_(
     options = scans.Options(service_address(service, folder), progress_file, overwrite, database, _reporter())
     report = asyncio.run(importer.copy(urls, options))
     _show(report, as_json, "DistCache", "import it with {0} in the URL and --database {0}")
-    _raise_if_left_behind(report.counts, counting_types=False)
+    raise_if_left_behind(report.counts, None)
 
 
 def export(
@@ -95,7 +107,7 @@ def export(
     options = scans.Options(service_address(service, folder), progress_file, overwrite, database, _reporter())
     report = asyncio.run(exporter.copy(url, options))
     _show(report, as_json, "the Redis", "export it with --database {0}")
-    _raise_if_left_behind(report.counts, counting_types=True)
+    raise_if_left_behind(report.counts, "the Redis")
 
 
 def _urls_in(text: str) -> list[str]:
@@ -110,14 +122,11 @@ def _refuse_unknown_options(context: typer.Context, url: str) -> None:
 
 def _reporter() -> Callable[[KeyCounts, int], None]:
     """Return a function that prints the progress now and then."""
-    due = 0.0
+    lines = ProgressLines()
 
     def show(counts: KeyCounts, total: int) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            verb = "Resuming at" if counts.seen and not due else "At"
-            output.progress(f"{verb} {counts.seen:,} of about {total:,} keys")
-            due = time.monotonic() + _LINE_SECONDS
+        verb = "Resuming at" if counts.seen and not lines.due else "At"
+        lines.show(f"{verb} {counts.seen:,} of about {total:,} keys")
 
     return show
 
@@ -129,7 +138,7 @@ def _show(report: Report, as_json: bool, target: str, remedy: str) -> None:
         counts = dataclasses.asdict(report.counts)
         output.print_json({**counts, "other_databases": others, "warnings": report.warnings})
     else:
-        output.say(_summary(report.counts, target))
+        output.say(f"Copied {summary(report.counts, target)}")
     if others is None:
         output.progress("warning: other databases may hold keys too; allow INFO or SELECT to find out")
     for number, size in sorted((others or {}).items()):
@@ -139,7 +148,8 @@ def _show(report: Report, as_json: bool, target: str, remedy: str) -> None:
         output.progress(f"warning: {warning}")
 
 
-def _summary(done: KeyCounts, target: str) -> str:
+def summary(done: KeyCounts, target: str) -> str:
+    """Return how many keys were copied and left out, as text that follows a verb."""
     reasons = {
         f"that {target} has already": done.kept,
         f"of a type that {target} does not take": done.other_types,
@@ -149,14 +159,15 @@ def _summary(done: KeyCounts, target: str) -> str:
         "that expired meanwhile": done.expired,
     }
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
-    return f"Copied {done.copied:,} keys. Left out: {left_out or 'none'}."
+    return f"{done.copied:,} keys. Left out: {left_out or 'none'}."
 
 
-def _raise_if_left_behind(done: KeyCounts, counting_types: bool) -> None:
+def raise_if_left_behind(done: KeyCounts, target: str | None) -> None:
+    """Raise if keys could not be copied. With a `target`, those of a type that it lacks count too."""
     failures = {
         "are refused or beyond a limit": done.refused,
         "could not be read": done.unreadable,
-        "have a type that the Redis does not take": done.other_types if counting_types else 0,
+        f"have a type that {target} does not take": done.other_types if target else 0,
     }
     if failed := [f"{count:,} keys {outcome}" for outcome, count in failures.items() if count]:
         raise DistCacheError("\n".join([f"{' and '.join(failed)}:", *done.reasons]))

@@ -30,21 +30,20 @@ _REQUESTS_AT_ONCE = 64
 _DATABASE_OF_PREFIX = {wire.database_prefix(number): number for number in range(wire.DATABASES)}
 
 
-class ResumableError(UnavailableError):
-    """The cluster has failed a request. `cause` is the message without the advice to resume."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause}; {RESUMES}")
-        self.cause = cause
-
-
 @contextmanager
 def resumable() -> Iterator[None]:
     """Have any error of the cluster say that the copy can be resumed."""
     try:
         yield
     except DistCacheError as error:
-        raise ResumableError(error.write_cause or str(error)) from None
+        failure = UnavailableError(f"{cause_of(error)}; {RESUMES}")
+        failure.write_cause = cause_of(error)
+        raise failure from None
+
+
+def cause_of(error: DistCacheError) -> str:
+    """Return an error's message without what it says of the write's outcome or of resuming."""
+    return error.write_cause or str(error)
 
 
 async def takes_calls(caller: Caller) -> bool:
