@@ -41,7 +41,9 @@ def run(
     """
     machine = machine or next(each.name for each in fleet.layout.machines.values() if each.client)
     remote = fleet.start(machine, [PYTHON, "-I", "-m", module], silence)
-    remote.send(_encoded({**task, "release": release.digest(release.sources())}))
+    # If the job has ended already, `finish` says why.
+    with suppress(UnavailableError):
+        remote.send(_encoded({**task, "release": release.digest(release.sources())}))
     interrupts: queue.SimpleQueue[bool] = queue.SimpleQueue()
 
     def forward_interrupts() -> None:

@@ -24,7 +24,8 @@ from distcache.core.protocol import wire
 # What is collected before it is written. Names and the commands around a value count too.
 _BATCH_BYTES = 2 * WRITE_BYTES
 _KEY_OVERHEAD = 256
-_NO_WAY = "it is saved as a dump, which needs a store of the same make that is not older"
+_NEEDS_REDIS = "it needs Redis as the store of every server, and shims after 0.1.0"
+_NEEDS_SAME_MAKE = "it is saved as a dump, which needs a store of the same make that is not older"
 
 
 class Options(NamedTuple):
@@ -104,7 +105,7 @@ class _Loader:
         header = record.header
         key, expiry = Key(header.name, header.type, size), _expiry(header)
         if key.type != STRING and not self._takes_every_type:
-            self.counts.add(key.name, Outcome.OTHER_TYPE)
+            self.counts.add(key.name, Outcome.OTHER_TYPE, _NEEDS_REDIS)
         elif size > MAX_COMMAND_BYTES:
             self.counts.add(key.name, Outcome.REFUSED, staging.too_large(size))
         elif isinstance(record, Whole) and key.type != STRING:
@@ -119,7 +120,7 @@ class _Loader:
                 await self._writers[database].write_by_type(values)
             else:
                 for value in await self._writers[database].write(values):
-                    self.counts.add(value.key.name, Outcome.REFUSED, _NO_WAY)
+                    self.counts.add(value.key.name, Outcome.REFUSED, _NEEDS_SAME_MAKE)
         self._batch.clear()
         self._batch_bytes = 0
 
@@ -133,7 +134,7 @@ class _Loader:
 
     async def _write_in_pieces(self, header: Header, pieces: _Pieces) -> Outcome:
         if not self._takes_every_type:
-            return Outcome.OTHER_TYPE
+            raise LeftOutError(Outcome.OTHER_TYPE, _NEEDS_REDIS)
         writer, value = (
             self._writers[header.database],
             Value(Key(header.name, header.type, 0), None, _expiry(header)),

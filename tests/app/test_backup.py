@@ -255,7 +255,7 @@ def test_a_service_address_is_not_saved_with_another_clusters_state(source, targ
 
 
 def test_a_backup_is_whole_under_load_while_servers_join(source, target, folder):
-    """The servers join during the second server's scan, and take keys from it and from the first. They stay."""
+    """They join during the second scan, and take keys from both old servers. The source stays larger."""
     ring, stop = [b"%03d" % number * 300 for number in range(500)], threading.Event()
     source.redis.mset(VALUES)
     source.redis.rpush("ring", *ring)
@@ -264,9 +264,14 @@ def test_a_backup_is_whole_under_load_while_servers_join(source, target, folder)
         while not stop.wait(0.002):
             source.redis.rpoplpush("ring", "ring")
 
+    def has_settled():
+        status = source.lab.call("controller", "status")
+        return not status.migrations and all(store.dbsize() > 100 for store in source.lab.stores())
+
     def grow():
         source.lab.up(topology=labs.FOUR_SERVERS)
-        labs.eventually(lambda: not source.run("switch", "status")["migrations"])
+        # In another thread, since this one runs the backup's event loop.
+        pool.submit(labs.eventually, has_settled, 120).result()
 
     load = [sys.executable, histories.PROGRAM, "client", source.lab.service, "load"]
     with histories.recording(load) as history, ThreadPoolExecutor() as pool:
