@@ -12,6 +12,7 @@ STORES := .venv/stores/redis-6.2/bin/redis-server .venv/stores/redis-8/bin/redis
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
 # Reordered, the files with a few slow tests would come last and leave one worker idle.
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+DEPLOYMENTS := $(shell grep -l mark.deployment tests/deploy/test_*.py)
 # A deployment often waits. In `make test test-deploy`, the slow tests in virtual time run beside it.
 ifeq ($(sort $(filter test test-deploy,$(MAKECMDGOALS))),test test-deploy)
 BESIDE := tests/experiments/evaluation/test_measure.py tests/verify/simulation/test_seeds.py
@@ -40,7 +41,7 @@ test: lint $(NODE_LIBRARIES) $(BIN)/actionlint $(STORES)
 
 test-deploy: $(TOOLS)
 	cd ansible && PATH="$(CURDIR)/$(BIN):$$PATH" ansible-lint --offline
-	$(PYTEST) -m '' --exitfirst tests/deploy $(BESIDE)
+	$(PYTEST) -m '' --exitfirst $(DEPLOYMENTS) $(BESIDE)
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from pathlib import Path
 from distcache.control import plan
 from distcache.control.daemon import Controller
 from distcache.control.leader import TopologySource
-from distcache.control.lease import FileLease, LeaderLease
+from distcache.control.lease import DEFAULT_PREFIX, FileLease, LeaderLease
 from distcache.core import files, topology
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
@@ -72,7 +72,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--etcd-prefix",
-        default="/distcache",
+        default=DEFAULT_PREFIX,
         metavar="KEY",
         help="one for each cluster; default: %(default)s",
     )

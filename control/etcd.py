@@ -33,7 +33,6 @@ log = logging.getLogger(__name__)
 LEASE_SECONDS = 3
 RENEW_SECONDS = 0.5
 POLL_SECONDS = 0.25
-DEFAULT_PREFIX = "/distcache"
 _CANDIDATES_VERSION = 1
 
 

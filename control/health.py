@@ -15,6 +15,8 @@ from distcache.core.topology import Topology
 
 TIMEOUT = 2.0
 POLL_SECONDS = 0.25
+# A cable that has just been put right may be reported for this long.
+MISCABLED_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,21 @@ async def wait(
     timeout: float,
     matters: Callable[[Concern], bool] = lambda _: True,
 ) -> None:
-    """Wait until no concern that matters is left, advisories aside. Raise UnavailableError at the timeout."""
-    deadline = daemon.now() + timeout
+    """Wait until no concern that matters is left, advisories aside.
+
+    Raise UnavailableError at the timeout, or sooner for a miscabled port, which no waiting cures.
+    """
+    deadline, well_cabled_at = daemon.now() + timeout, daemon.now()
     while True:
         concerns = (await check(network, controllers)).concerns
-        if not (left := [concern.text for concern in concerns if not concern.advisory and matters(concern)]):
+        if not (left := [concern for concern in concerns if not concern.advisory and matters(concern)]):
             return
+        if not (miscabled := [concern.text for concern in left if concern.kind == ConcernKind.MISCABLED]):
+            well_cabled_at = daemon.now()
+        elif daemon.now() > well_cabled_at + MISCABLED_SECONDS:
+            raise UnavailableError("; ".join(miscabled))
         if daemon.now() > deadline:
-            raise UnavailableError(f"after {timeout:g} s: {'; '.join(left)}")
+            raise UnavailableError(f"after {timeout:g} s: {'; '.join(concern.text for concern in left)}")
         await asyncio.sleep(POLL_SECONDS)
 
 

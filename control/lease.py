@@ -16,6 +16,9 @@ from distcache.control.state import FORMAT_VERSION, State
 from distcache.core import files
 from distcache.core.errors import DistCacheError, SetupError
 
+# The prefix of a cluster's keys in etcd.
+DEFAULT_PREFIX = "/distcache"
+
 
 class DeposedError(DistCacheError):
     """This controller may no longer be the leader."""

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from importlib import metadata
 from pathlib import Path
 from typing import Protocol
 
@@ -23,9 +22,9 @@ from distcache.clients.backup.reading import Saved
 from distcache.clients.copying.progress import KeyCounts
 from distcache.control import remote
 from distcache.control.state import FORMAT_VERSION
+from distcache.core import release
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.runtime import rpc
-from distcache.deploy import release
 
 # How long to wait for controllers that are electing a leader.
 _ELECTION_SECONDS = 5.0
@@ -87,7 +86,7 @@ def make(cluster: Cluster, folder: Path, with_state: bool, on_progress: saving.O
         ended = _second(time.time() + 1)
         with suppress(UnavailableError):
             state = state and cluster.controller_state()
-        return new.finish(metadata.version(release.DISTRIBUTION), began, ended, state, saved.warnings)
+        return new.finish(release.version(), began, ended, state, saved.warnings)
 
 
 def load(

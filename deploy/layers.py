@@ -11,6 +11,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 from distcache.core import files
+from distcache.core.release import DISTRIBUTION
 from distcache.deploy import release, wheels
 from distcache.deploy.layout import SOFTWARE, Layout, Machine
 from distcache.deploy.units import MachineFacts
@@ -49,7 +50,7 @@ def for_machine(layout: Layout, machine: Machine, facts: MachineFacts, own: tupl
 
 def libraries(target: wheels.TargetPython) -> list[Requirement]:
     """Return every library that a machine with this Python may need, whatever its role."""
-    everything = target.needs(metadata.requires(release.DISTRIBUTION) or (), ["eval"])
+    everything = target.needs(metadata.requires(DISTRIBUTION) or (), ["eval"])
     return [requirement for requirement in everything if requirement.name != "matplotlib"]
 
 

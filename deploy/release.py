@@ -10,7 +10,8 @@ import zipfile
 from importlib import metadata
 from pathlib import Path
 
-DISTRIBUTION = "distcache-tofino"
+from distcache.core.release import DISTRIBUTION
+
 _PACKAGE = Path(__file__).parents[1]
 _WHEEL = "Wheel-Version: 1.0\nGenerator: distcache\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 

@@ -28,9 +28,11 @@ from distcache.cli import (
     p4,
     plan,
     proxy,
+    rotate,
     sim,
     switch,
     top,
+    wheels,
 )
 from distcache.core.errors import DistCacheError
 
@@ -59,6 +61,8 @@ app.command()(drill.drill)
 app.command()(deploy.deploy)
 app.command()(deploy.undeploy)
 app.command()(deploy.inventory)
+app.command()(rotate.rotate)
+app.command()(wheels.wheels)
 app.command()(fleet.status)
 app.command()(fleet.logs)
 app.command()(fleet.restart)
@@ -79,11 +83,9 @@ app.command()(dissector.dissector)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib import metadata
+        from distcache.core import release
 
-        from distcache.deploy.release import DISTRIBUTION
-
-        output.say(f"distcache {metadata.version(DISTRIBUTION)}")
+        output.say(f"distcache {release.version()}")
         raise typer.Exit()
 
 

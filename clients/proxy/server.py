@@ -19,7 +19,7 @@ from distcache.clients.proxy.memory_budget import MemoryBudget
 from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import ReadCoalescer
 from distcache.clients.proxy.session import Session
-from distcache.clients.proxy.tls import TlsConnection
+from distcache.clients.proxy.tls import TlsConnection, follow_files
 from distcache.clients.proxy.write_runs import Order
 from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
@@ -28,6 +28,7 @@ from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon, metrics
+from distcache.core.runtime.tls import ServerContext
 
 # The datagrams that a Linux socket holds by default, in case one shim or a lab gets them all.
 WINDOW = 256
@@ -88,6 +89,7 @@ async def serve(
 
         async def read() -> metrics.Reading:
             levels = [metrics.Gauge(name, {}, value) for name, value in gauges().items()]
+            levels += metrics.reload_gauges(tls.credentials if isinstance(tls, ServerContext) else None)
             return metrics.Reading(dispatcher.problem, counters(), levels)
 
         def connection(stream: socket.socket) -> Connection:
@@ -98,7 +100,9 @@ async def serve(
             async with metrics.serving(metrics_address, None, "proxy", read):
                 ready()
                 serving = listener.serve(connection, shared.connections.__len__)
-                await daemon.together(serving, _log_outages(dispatcher.detector))
+                await daemon.together(
+                    serving, _log_outages(dispatcher.detector), follow_files(tls, shared.connections)
+                )
         finally:
             for each in list(shared.connections):
                 each.abort()

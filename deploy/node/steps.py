@@ -16,6 +16,7 @@ from pathlib import Path
 
 from distcache.clients.blocking import Client
 from distcache.control import health, remote
+from distcache.control.lease import DEFAULT_PREFIX
 from distcache.core import topology
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, StoreError, UnavailableError
@@ -114,7 +115,7 @@ class RollingSteps:
         deadline = time.monotonic() + TIMEOUT
         while True:
             try:
-                return await etcd.set_candidates(gateway, etcd.DEFAULT_PREFIX, self.controllers)
+                return await etcd.set_candidates(gateway, DEFAULT_PREFIX, self.controllers)
             except UnavailableError as error:
                 if time.monotonic() > deadline:
                     raise UnavailableError(f"etcd does not answer after {TIMEOUT:g} s: {error}") from None

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 import subprocess
-from importlib import metadata
 from pathlib import Path
 
-from distcache.deploy.release import DISTRIBUTION
+from distcache.core import release
 
 _GIT_SECONDS = 30
 
@@ -41,4 +40,4 @@ def commit(source: Path = Path(__file__)) -> str:
         changed = git("status", "--porcelain", "--untracked-files=no", "--", ":/", ":(top,exclude)docs")
         return git("rev-parse", "--short=12", "HEAD") + ("-dirty" if changed else "")
     except (OSError, subprocess.SubprocessError):
-        return f"v{metadata.version(DISTRIBUTION)}"
+        return f"v{release.version()}"

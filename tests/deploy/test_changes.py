@@ -254,3 +254,46 @@ def test_it_loses_a_machine_for_good_and_has_it_replaced(cluster):
     assert max(request.start for request in load.failed) < back
     assert load.restarted == {f"{role}-controller{n}" for role in ("controller", "etcd") for n in (1, 2)}
     eventually(lambda: cluster.status()["healthy"])
+
+
+def test_it_rotates_its_authority(cluster):
+    before = (cluster.machines.folder / "secrets/ca.crt").read_text()
+    with cluster.loaded() as load:
+        cluster.machines.run("rotate", FILE, "--authority")
+    assert load.failed == [] and all(name.startswith("etcd-") for name in load.restarted)
+    trusted = cluster.machines.ssh("server", "cat /etc/distcache/private/shim-db1/ca.crt").stdout
+    assert trusted == (cluster.machines.folder / "secrets/ca.crt").read_text() != before
+    assert cluster.status()["healthy"]
+
+
+def test_it_is_restored_from_a_backup(cluster):
+    machines = cluster.machines
+    with cluster.loaded() as load:
+        saved = json.loads(machines.run("backup", "saved", "--on", FILE, "--json").stdout)
+    assert load.failed == [] and saved["keys"] > KEYS and saved["controller_state"]
+    machines.ssh("third", "redis-cli flushall")
+    assert eventually(lambda: cluster.kept() < 0.6 * KEYS)
+    assert "has keys already" in machines.run("restore", "saved", "--on", FILE, status=1).stderr
+    machines.run("restore", "saved", "--on", FILE, "--yes")
+    assert cluster.kept() == KEYS
+
+
+def test_services_under_supervisor_start_at_boot(cluster):
+    """The empty /etc/init.d/rc makes the machine one that boots by init scripts."""
+    ssh, before = cluster.machines.ssh, cluster.pids()
+    ssh("client", "install /dev/null /etc/init.d/rc; /opt/distcache/bin/boot install")
+    ssh("client", "/opt/distcache/bin/service halt")
+    assert (CLIENT, "link-app") not in cluster.pids()
+    ssh("client", "env -i /etc/rc2.d/S*distcache start; rm /etc/init.d/rc")
+    eventually(lambda: cluster.pids().get((CLIENT, "link-app")) not in (None, before[CLIENT, "link-app"]), 60)
+
+
+def test_a_deployment_names_swapped_uplinks(cluster):
+    swapped = cluster.edited()
+    first, second = swapped["leaves"][0]["uplinks"]
+    first["leaf_interface"], second["leaf_interface"] = second["leaf_interface"], first["leaf_interface"]
+    cluster.write(swapped)
+    one, other = cluster.first_state.topology.cables
+    named = f"port {one.port} of leaf is cabled to port {other.spine_port} of spine2, and should be to"
+    assert named in cluster.deploy(status=1)["stderr"]
+    assert not cluster.status()["healthy"]

@@ -34,14 +34,14 @@ def emptying(lab, topology):
 
 
 def test_a_spine_a_rack_and_a_server_join_and_leave_under_load(tmp_path):
-    with labs.running(tmp_path) as lab, proxies.running(lab) as proxy:
+    with labs.running(tmp_path) as lab, proxies.proxy(lab.service, "--timeout", "30") as proxy:
         values, first = fill(lab, 2000), pids(lab)
         with load(lab):
             assert_all_keys_served(lab.up(topology=GROWN), values)
             eventually(lambda: lab.call("agent-spine3", "counters")["keys"])
-            assert sorted(proxy.client().keys("stored:*")) == sorted(values)
+            assert sorted(redis.Redis(*proxy).keys("stored:*")) == sorted(values)
             assert_all_keys_served(lab.up(topology=SMALL), values)
-            assert pids(lab) == first and sorted(proxy.client().keys("stored:*")) == sorted(values)
+            assert pids(lab) == first and sorted(redis.Redis(*proxy).keys("stored:*")) == sorted(values)
             # These take the ports and addresses that have become free, and a leaf needs another program.
             others = GROWN.replace("rack3", "rack4").replace(
                 "edge, clients: 1", "edge, servers: 1, clients: 1"

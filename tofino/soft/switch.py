@@ -96,8 +96,7 @@ class Switch:
         self.generation = 0
         """How many times the switch has been restarted."""
         self._virtual_time = virtual_time
-        self._sockets: list[socket.socket] = []
-        self._raw_sockets: dict[int, socket.socket] = {}
+        self._sockets: dict[int, socket.socket] = {}
         self._recirculating = self.chip.recirculation_ports(pipes)
         self._attached = set(self._recirculating)
         self._listening = False
@@ -176,7 +175,7 @@ class Switch:
         """Close the switch's sockets. Only `Fabric.close` calls this, after it has freed the C side."""
         self._device.close()
         self._wake_waiter()
-        for sock in self._sockets:
+        for sock in self._sockets.values():
             sock.close()
 
     def counters(self) -> SwitchCounters:
@@ -217,15 +216,24 @@ class Switch:
         """Exchange raw frames with a network interface. Needs Linux and CAP_NET_RAW."""
         with self._device.lock:
             self._check_attachable(port)
-            self._attach(port, sock := sockets.open_raw(ifname), "port_attach_raw")
-            self._raw_sockets[port] = sock
+            self._attach(port, sockets.open_raw(ifname), "port_attach_raw")
 
     def move_veth(self, port: int, ifname: str) -> None:
         """Give a port of `attach_veth` another interface, while the switch runs."""
         with self._device.lock:
-            if port not in self._raw_sockets:
+            if port not in self._sockets or self._sockets[port].type != socket.SOCK_RAW:
                 raise BadArgumentError(f"port {port} is not attached to an interface")
-            sockets.move_raw(self._raw_sockets[port], ifname)
+            sockets.move_raw(self._sockets[port], ifname)
+
+    def detach(self, port: int) -> None:
+        """Free a port of its socket, its interface or its end of a link, so that it can take another."""
+        with self._device.lock:
+            if self._port(port) not in self._attached or port in self._recirculating:
+                raise BadArgumentError(f"switch {self.name}: nothing is attached to port {port}")
+            self._device.call_even_if_failed("port_detach", port)
+            self._attached.remove(port)
+            if (sock := self._sockets.pop(port, None)) is not None:
+                sock.close()
 
     def _attach(self, port: int, sock: socket.socket, function: str, *arguments: int) -> None:
         try:
@@ -233,7 +241,7 @@ class Switch:
         except BaseException:
             sock.close()
             raise
-        self._sockets.append(sock)
+        self._sockets[port] = sock
         self._attached.add(port)
 
     def set_link(self, port: int, up: bool) -> None:

@@ -4,12 +4,14 @@ import os
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 import pytest
 import redis
 
+from distcache.core.runtime import tls
 from support import labs, proxies
-from support.certificates import Authority
+from support.certificates import Authority, install
 
 
 @pytest.fixture
@@ -58,3 +60,27 @@ def test_mistakes_in_the_files_are_named(issued):
     assert "both --tls-cert and --tls-key" in error("--tls-cert", issued / "tls.crt")
     assert "missing.key" in error("--tls-cert", issued / "tls.crt", "--tls-key", issued / "missing.key")
     assert "holds no certificate" in error("--tls-cert", issued / "tls.key", "--tls-key", issued / "tls.key")
+
+
+def test_new_files_are_used_and_only_the_clients_of_a_removed_authority_are_closed(lab, tmp_path):
+    old, new = Authority(tmp_path / "old"), Authority(tmp_path / "new")
+    served = old.issue("proxy", trusting=[new])
+    leaving, staying = old.issue("leaving", trusting=[new]), new.issue("staying", trusting=[old])
+
+    def connect(folder):
+        plain = socket.create_connection(address, timeout=30)
+        return stack.enter_context(tls.load(folder).client.wrap_socket(plain, server_hostname=address.host))
+
+    def ping(connection):
+        with suppress(OSError):
+            connection.sendall(b"*1\r\n$4\r\nPING\r\n")
+            return connection.recv(100) == b"+PONG\r\n"
+        return False
+
+    checking = (*flags(served), "--tls-ca", served / "ca.crt")
+    with proxies.running(lab.service, *checking) as (address, _, log), ExitStack() as stack:
+        closed, kept = connect(leaving), connect(staying)
+        assert ping(closed) and ping(kept)
+        install(successor := new.issue("successor"), served)
+        assert closed.recv(100) == b"" and "no longer trusted" in log()
+        assert ping(kept) and ping(connect(successor)) and not ping(connect(leaving))

@@ -128,6 +128,20 @@ void port_link(struct device *device, uint32_t port, struct device *other, uint3
     unlock(device->fabric);
 }
 
+/* Frees one port. The caller closes its socket afterwards, and detaches a link's other end too. */
+void port_detach(struct device *device, uint32_t number) {
+    struct port *port = port_of(device, number);
+    lock(device->fabric);
+    if (port->attachment == UDP || port->attachment == RAW)
+        poller_remove(device->fabric->poller, port);
+    free(port->host);
+    port->host = NULL;
+    port->peer = NULL;
+    port->attachment = UNATTACHED;
+    port->unplugged = false;
+    unlock(device->fabric);
+}
+
 void port_set_cable(struct device *device, uint32_t port, bool plugged) {
     struct port *end = port_of(device, port);
     lock(device->fabric);

@@ -50,8 +50,12 @@ static void *packet_thread(void *argument) {
     struct port *ready[BATCH];
     for (int count = 0;;) {
         lock_for_frames(fabric);
+        /* A port may have been detached since the wait. */
         for (int i = 0; i < count; i++)
-            (ready[i]->attachment == UDP ? udp_receive : raw_receive)(ready[i]);
+            if (ready[i]->attachment == UDP)
+                udp_receive(ready[i]);
+            else if (ready[i]->attachment == RAW)
+                raw_receive(ready[i]);
         udp_flush(fabric);
         bool stopping = fabric->stopping;
         int sleep = milliseconds_to_sleep(fabric);

@@ -127,6 +127,7 @@ void queues_free(struct port *port);
 /* poller.c */
 struct poller *poller_new(void);
 int poller_add(struct poller *poller, struct port *port);
+void poller_remove(struct poller *poller, struct port *port);
 int poller_wait(struct poller *poller, int milliseconds, struct port *ready[BATCH]);
 void poller_wake(struct poller *poller);
 void poller_free(struct poller *poller);

@@ -37,6 +37,10 @@ static int watch(struct poller *poller, int fd, struct port *port) {
     return epoll_ctl(poller->epoll, EPOLL_CTL_ADD, fd, &event) ? errno : 0;
 }
 
+void poller_remove(struct poller *poller, struct port *port) {
+    epoll_ctl(poller->epoll, EPOLL_CTL_DEL, port->fd, NULL);
+}
+
 int poller_wait(struct poller *poller, int milliseconds, struct port *ready[BATCH]) {
     struct epoll_event events[BATCH];
     int found = epoll_wait(poller->epoll, events, BATCH, milliseconds), count = 0;
@@ -59,6 +63,14 @@ static int watch(struct poller *poller, int fd, struct port *port) {
     poller->count = count + 1;
     poller_wake(poller);
     return 0;
+}
+
+/* The entry stays, with a descriptor that poll skips. */
+void poller_remove(struct poller *poller, struct port *port) {
+    for (unsigned i = 0; i < poller->count; i++)
+        if (poller->ports[i] == port)
+            poller->fds[i].fd = -1;
+    poller_wake(poller);
 }
 
 int poller_wait(struct poller *poller, int milliseconds, struct port *ready[BATCH]) {
