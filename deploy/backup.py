@@ -25,6 +25,7 @@ from distcache.control.state import FORMAT_VERSION
 from distcache.core import release
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.runtime import rpc
+from distcache.deploy.release import digest
 
 # How long to wait for controllers that are electing a leader.
 _ELECTION_SECONDS = 5.0
@@ -93,7 +94,7 @@ def load(
     cluster: Cluster, backup: Backup, overwrite: bool, merge: bool, on_progress: Callable[[KeyCounts], None]
 ) -> KeyCounts | None:
     """Restore a backup that has been checked. Without `merge`, return None if the cluster may have keys."""
-    options = restoring.Options(release.digest(backup.manifest.encode()), overwrite, merge)
+    options = restoring.Options(digest(backup.manifest.encode()), overwrite, merge)
     has_begun = False
 
     def note_progress(counts: KeyCounts) -> None:
