@@ -68,11 +68,13 @@ def traces(monitor: LinkMonitor) -> Iterator[Trace]:
         for way in monitor.ways(server)[:1]:
             yield Trace(way, server.name, server.name, End(server.leaf, server.port), host_ends)
     for cable in cables:
-        near, far = _ends(cable) if cable.leaf in state.leaves else _ends(cable)[::-1]
-        # A burst that comes out at the wrong leaf is sent on to a spine, so those ports must not count.
-        candidates = frozenset(
-            e for e in cable_ends if near.switch == cable.leaf or e.switch not in state.spines
-        )
+        if cable.leaf in state.leaves:
+            # The rack's own shim sends the burst up, and it ends at the first switch that it reaches.
+            (near, far), candidates = _ends(cable), cable_ends
+        else:
+            # The spine sends the burst down, and a leaf sends it on to some spine, whose port must not count.
+            far, near = _ends(cable)
+            candidates = frozenset(end for end in cable_ends if end.switch not in state.spines)
         if (crossing := _way_over(layout, monitor, cable)) is not None:
             yield Trace(crossing, near.switch, str(near), far, candidates)
 

@@ -155,7 +155,7 @@ class FailureDetector:
         for source, migration in state.migrations.items():
             health = self.health(source)
             text = f"{source} to {abbreviate(list(migration.targets))}: {migration.stage.name.lower()}"
-            if migration.stage == MigrationStage.COPYING and health.scanned:
+            if migration.stage == MigrationStage.COPYING and (health.scanned or health.sent):
                 text += f", {health.scanned:.0%} ({health.sent:,} keys)"
             yield f"{text}, held up: {health.obstacle}" if health.obstacle else text
         for source, migration in state.cancelled.items():

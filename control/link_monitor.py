@@ -66,8 +66,9 @@ class LinkMonitor:
         self._health = health
         self._has_link = has_link
         self._faults = {link: _Fault(FIRST_HOLD_DOWN, now) for link in state.dropping_links}
-        # The calls in a row that have lost all probes: of a way, and of a server to itself or to a leaf.
+        # The calls that have lost all probes of a way, in front of a witness, since one last came back.
         self._losses: dict[Way, int] = {}
+        # By server and leaf: the calls in a row that have lost all probes over every spine.
         self._silences: dict[tuple[str, str], int] = {}
         # The ways that have worked under this topology. Those to client leaves have no server.
         self._worked: set[Way] = set()
@@ -111,8 +112,8 @@ class LinkMonitor:
         """Return whether more probes of these ways are needed soon, as it is open whether one works."""
         return any(
             0 < self._losses.get(way, 0) < FAILED_CALLS
-            or 0 < self._silences.get(way[:2], 0) < UNREACHABLE_CALLS
-            or not (self._has_worked(way) or way in self._losses or way[:2] in self._silences)
+            or 0 < self._silences.get((way.server, way.leaf), 0) < UNREACHABLE_CALLS
+            or not (self._has_worked(way) or way in self._losses or (way.server, way.leaf) in self._silences)
             for way in ways
         )
 
@@ -125,17 +126,22 @@ class LinkMonitor:
             # A cable may have been pulled during the call.
             if is_telling and self._has_link(way.link):
                 by_leaf[way.leaf][way] = count
-        self._losses = {way: n for way, n in self._losses.items() if way[0] != server.name or way in returned}
-        self._silences = {
-            at: n for at, n in self._silences.items() if at[0] != server.name or at[1] in by_leaf
+        self._losses = {
+            w: calls for w, calls in self._losses.items() if w.server != server.name or w in returned
         }
+        for name, leaf in list(self._silences):
+            if name == server.name and leaf not in by_leaf:
+                del self._silences[name, leaf]
         for leaf, counts in by_leaf.items():
             if best := max(counts.values()):
                 self._silences.pop((server.name, leaf), None)
             else:
                 self._silences[server.name, leaf] = self._silences.get((server.name, leaf), 0) + 1
             for way, count in counts.items():
-                self._note_return(way, now) if count else self._note_loss(way, best >= WITNESS_PROBES, now)
+                if count:
+                    self._note_return(way, now)
+                else:
+                    self._note_loss(way, best >= WITNESS_PROBES, now)
         if any(own.values()):
             self._leads.setdefault(server.leaf, server.name)
         elif self.is_lead(server):

@@ -84,7 +84,8 @@ def _without_pointless(state: State) -> State:
                 migrations[source] = migration
             continue
         empties = sum(map(len, migration.targets.values())) == state.server_buckets.count(source)
-        if is_urgent or not staying.issuperset(migration.targets) or (empties and source in staying):
+        is_removal_undone = empties and source in staying
+        if is_urgent or is_removal_undone or not staying.issuperset(migration.targets):
             cancelled[source] = replace(migration, since=state.epoch + 1)
         else:
             migrations[source] = migration

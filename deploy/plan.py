@@ -223,12 +223,12 @@ def _effects(plan: Plan, transition: Transition) -> Iterator[str]:
     )
     # Another spine takes over from one that is drained, and not from one that moves to another machine.
     is_drained = len(layout.topology.spines) > 1 and not any(node.kind == "spine" for node in plan.replaced)
-    if drained := [*spines * is_drained, *transition.spines_to_drain]:
+    if drained := [*(spines if is_drained else ()), *transition.spines_to_drain]:
         yield f"The other spines take over from {abbreviate(drained)}, so fewer reads are hits for a while."
-    if switches := [*spines * (not is_drained), *leaves]:
-        yield f"Those that pass {abbreviate(switches)} wait while it restarts, or fail at their timeout."
+    if switches := [*(() if is_drained else spines), *leaves]:
+        yield f"Those that pass {abbreviate(switches)} wait during the restart, or time out."
     if servers:
-        yield f"Those for the keys of {abbreviate(servers)} wait while it restarts, or fail at their timeout."
+        yield f"Those for the keys of {abbreviate(servers)} wait during the restart, or time out."
     if clients:
         yield f"Those from {abbreviate(clients)} fail while its link restarts."
     if gone := [node.name for node in plan.removed if node.kind == "client"]:

@@ -28,6 +28,7 @@ from distcache.deploy.planning import Proposal
 from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
 from distcache.deploy.record import Record
 from distcache.deploy.replacements import stale_data
+from distcache.deploy.shell import CommandFailedError
 from distcache.deploy.transition import running_controllers
 from distcache.deploy.units import MachineFacts
 
@@ -257,7 +258,13 @@ class Rollout:
             return _remarks(machine, self._shell.run(machine, [STEP, "smoke", key]).splitlines())
 
         clients = (machine_of(c) for c in way.wanted.topology.clients if c.name not in way.skipped_nodes)
-        self.result.remarks += [line for lines in self._shell.each(smoke, clients).values() for line in lines]
+        try:
+            remarks = self._shell.each(smoke, clients)
+        except CommandFailedError:
+            # By now the probes have found any cable that has just failed, and this raises what they say.
+            self._step("Wait until the cluster is healthy", "settle")
+            raise
+        self.result.remarks += [line for lines in remarks.values() for line in lines]
 
     def _prune(self, plans: dict[str, Any], drifts: Mapping[str, Drift]) -> None:
         def prune(machine: str) -> None:

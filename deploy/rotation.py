@@ -196,17 +196,17 @@ class Rotation:
             arguments = {"authority": authority.pem.decode(), "services": made[machine]}
             return bool(self._run_step(machine, "install", arguments))
 
-        def verify(machine: str, services: list[Service]) -> list[str]:
+        def confirm(machine: str, services: list[Service]) -> list[str]:
             addresses = {service.name: str(service.address) for service in services}
             arguments = {"services": addresses, "accepted": accepted, "refused": refused}
-            return list(self._run_step(machine, "verify", arguments))
+            return list(self._run_step(machine, "confirm", arguments))
 
         def restart_etcd(machine: str) -> None:
             (member,) = (service for service in self._etcds if service.machine == machine)
             if self._run_step(machine, "restart_if_stale", {"name": member.name}):
                 self._progress(f"{machine}: restarted {member.name}")
                 result.restarted += [member.name] * (member.name not in result.restarted)
-            if verify(machine, [member]):
+            if confirm(machine, [member]):
                 raise UnavailableError(f"{machine}: {member.name} does not run; its log may say why")
 
         authority.provide(OPERATOR, ["operator.invalid"])
@@ -216,7 +216,7 @@ class Rotation:
             # One that is stopped comes first, since the others need it for a majority.
             for member in sorted(self._etcds, key=lambda each: states[each.machine].services[each.name]):
                 _each(restart_etcd, [member.machine], failure)
-        stopped = _each(lambda machine: verify(machine, self._machines[machine]), self._machines, failure)
+        stopped = _each(lambda machine: confirm(machine, self._machines[machine]), self._machines, failure)
         result.stopped = [name for names in stopped.values() for name in names]
 
 

@@ -11,13 +11,16 @@ from distcache.control.state import State
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Host, Switch, Topology
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
+from distcache.core.topology.validation import abbreviate
 from distcache.lab import datasets, stores
 from distcache.lab.record import LabRecord
 
 
 def incompatible(old: Topology, new: Topology) -> str:
     """Describe something that a running lab cannot change, or return ""."""
-    for key in ("service", "cache_slots", "value_bytes", "hash_tags"):
+    if old.hash_tags != new.hash_tags:
+        return "hash_tags differs, so the new lab will start empty"
+    for key in ("service", "cache_slots", "value_bytes"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"
     if old.clients[0].name != new.clients[0].name:
@@ -50,18 +53,26 @@ def next_topology(
     replaced = with_other_stores(running, wanted)
     removed = [server.name for server in removed_servers(lab.topology, wanted)]
     for name in give_up:
+        if name not in (names := [server.name for server in lab.topology.servers]):
+            raise ConfigError(f"the lab has no server {name}; it has {abbreviate(names)}")
         if name not in removed and all(server.name != name for server in replaced):
             raise ConfigError(
                 f"to give {name} up, the file must lack that server, or give it another `store`"
             )
-        say(f"Giving up {name}, and with it {membership.share_of(state, name):.0%} of the keys")
     for server in replaced:
         if server.name not in give_up and not _has_data(lab, server):
             raise ConfigError(
                 f"the new store of {server.name} is empty, so {membership.share_of(state, server.name):.0%} "
                 f"of the keys would be lost; name one that has its data, or pass --give-up {server.name}"
             )
-    return with_leaving_servers(running, wanted, give_up)
+    following = with_leaving_servers(running, wanted, give_up)
+    for name in give_up:
+        say(f"Giving up {name}, and with it {membership.share_of(state, name):.0%} of the keys")
+    if staying := [
+        s.name for s in running.servers if s.leaving and replace(s, leaving=None) in wanted.servers
+    ]:
+        say(f"Calling off the removal of {abbreviate(staying)}")
+    return following
 
 
 def with_other_stores(old: Topology, new: Topology) -> list[Host]:

@@ -56,7 +56,8 @@ def up(folder: Path, options: LabOptions, say: Say) -> LabRecord:
             reported_at = time.monotonic()
             say("\n".join(lines))
 
-    say(f"Emptying {abbreviate([server.name for server in servers if server.leaving])}")
+    if emptied := [server.name for server in lab.topology.live_servers if server.leaving]:
+        say(f"Moving the keys of {abbreviate(emptied)} to the other servers")
     asyncio.run(remote.wait_for_migrations(Tcp(), lab.controller_addresses, servers, report))
     return _up_once(folder, replace(options, give_up=()), say)
 

@@ -30,11 +30,11 @@ Service = Annotated[
     typer.Option(envvar="DISTCACHE_SERVICE", metavar="HOST:PORT", help="Default: that of the lab in --dir."),
 ]
 _CONSISTENCY = (
-    "It has every key that existed from {began} to {ended}, each as it was at one moment in between. "
-    "It is not a snapshot of one moment across keys."
+    "It has every key that existed throughout, from {began} to {ended}, each as it was at one moment "
+    "in between. It is not a snapshot of one moment across keys."
 )
 _HAS_KEYS = (
-    "The cluster has keys already, or on Memcached may have. A key that it has keeps its value, "
+    "The cluster has keys already, or cannot list them. A key that it has keeps its value, "
     "and the backup's other keys are added. Pass --overwrite to have the backup's values replace them."
 )
 

@@ -97,7 +97,7 @@ class Node:
             self._manage("restart", name)
         return is_stale
 
-    def verify(
+    def confirm(
         self, services: dict[str, str], accepted: list[list[str]], refused: list[list[str]]
     ) -> list[str]:
         """Wait until each running service, at its address, shows its certificate and judges probes rightly.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -60,14 +61,16 @@ class _Copy:
     # The keys that have yet to be sent as they are now, in order.
     pending: dict[bytes, None] = field(default_factory=dict)
     scanned: bool = False
-    # The fraction of the store that the scan has been through, and the users' keys that were sent.
+    # The fractions of the store that the scan and the sending have been through.
+    scan_position: float = 0.0
     progress: float = 0.0
+    # The users' keys that were sent.
     sent: int = 0
     # What has been sent since the last pause, as the rate counts it.
     unpaced: float = 0.0
 
-    def note_progress(self, fraction: float) -> None:
-        self.progress = fraction
+    def note_position(self, fraction: float) -> None:
+        self.scan_position = fraction
 
 
 class MigrationSource:
@@ -157,14 +160,26 @@ class MigrationSource:
                 yield from self._begin(target, is_intact)
             copy = self._copy = _Copy(targets, _buckets_of(targets), self._shim.store_connections)
         if not copy.scanned:
-            scan = yield from StartScan(copy.note_progress)
+            scan = yield from StartScan(copy.note_position)
             while (keys := (yield from ContinueScan(scan))) is not None:
-                copy.pending |= dict.fromkeys(key for key in keys if self._belongs(key, copy.buckets))
-                yield from self._catch_up(copy, BATCH_KEYS)
-                self.obstacle = ""
-                yield from self._pace(copy)
+                yield from self._send_scanned(copy, [key for key in keys if self._belongs(key, copy.buckets)])
             copy.scanned = True
         return copy
+
+    def _send_scanned(self, copy: _Copy, keys: list[bytes]) -> Steps[None]:
+        """Send one step of the scan, in portions that keep a low rate even."""
+        start, done = copy.progress, 0
+        while True:
+            rate = migration.rate if (migration := self._shim.migration) else 0
+            portion = keys[done : done + math.ceil(rate * RETRY_SECONDS)] if rate else keys[done:]
+            copy.pending |= dict.fromkeys(portion)
+            yield from self._catch_up(copy, BATCH_KEYS)
+            self.obstacle, done = "", done + len(portion)
+            yield from self._pace(copy)
+            if done == len(keys):
+                copy.progress = copy.scan_position
+                return
+            copy.progress = start + (copy.scan_position - start) * done / len(keys)
 
     def _pace(self, copy: _Copy) -> Steps[None]:
         """Pause for as long as the keys just sent may take, or until the rate has been raised.

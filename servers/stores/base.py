@@ -162,7 +162,7 @@ class FullTimer:
         return now < self._refused_at + FULL_SECONDS
 
 
-# Takes the fraction of a store that a scan has been through.
+# Takes the fraction of a store that a scan has been through with the keys that it is about to yield.
 ScanProgress = Callable[[float], None]
 
 

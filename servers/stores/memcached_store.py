@@ -114,8 +114,8 @@ class MemcachedStore:
                 if link is not first:
                     raise StoreError("Memcached was lost during a scan")
                 keys = await link.load(names[start : start + BATCH])
-            yield list(filter(records.is_migrated, (key.removeprefix(_CHANGED_PREFIX) for key in keys)))
             progress(min(1.0, (start + BATCH) / (len(names) + 1)))
+            yield list(filter(records.is_migrated, (key.removeprefix(_CHANGED_PREFIX) for key in keys)))
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         async with self._exclusive_link() as link:

@@ -189,8 +189,8 @@ class MemoryStore:
             keys = await self._ask(partial(self._server.scan, round_))
             if self._connection is not connection:
                 raise StoreError("Memory was lost during a scan")
-            yield keys
             progress((round_ + 1) / SCAN_ROUNDS)
+            yield keys
 
     async def read(self, keys: Sequence[bytes]) -> list[Item]:
         return await self._ask(partial(self._engine.read, keys))

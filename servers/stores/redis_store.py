@@ -117,9 +117,9 @@ class RedisStore:
             # A cursor means nothing to a Redis that has restarted.
             if self._link.connection is not connection:
                 raise StoreError("Redis was lost during a scan")
-            yield list(filter(records.is_migrated, keys))
             # A cursor counts up with its bits in reverse order, and ends at zero.
             progress(int(f"{int(cursor):064b}"[::-1], 2) / 2**64 or 1.0)
+            yield list(filter(records.is_migrated, keys))
             if not int(cursor):
                 return
 

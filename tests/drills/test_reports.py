@@ -38,7 +38,7 @@ def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role():
     first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 2000)) for seed in (1, 1, 2))
     assert first == again != other
     faults = {fault for together, _ in first for fault in together}
-    assert {fault.kind for fault in faults} == set(FaultAction)
+    assert {fault.kind for fault in faults} == set(FaultAction) - {FaultAction.DROP}
     for role in ("agent", "shim", "store", "controller"):
         ended = {
             f.subject

@@ -80,6 +80,7 @@ def test_a_dead_server_is_replaced_by_its_replica_or_given_up(tmp_path):
         (tmp_path / "other.yaml").write_text(with_store(empty))
         refusal = lab.run("lab", "up", "other.yaml", status=1).stderr
         assert "the new store of rack2-s1 is empty, so 50% of the keys would be lost" in refusal
+        assert "has no server typo" in lab.run("lab", "up", "--give-up", "typo", status=1).stderr
         assert "must lack that server" in lab.run("lab", "up", "--give-up", "rack1-s1", status=1).stderr
 
         with stores.redis_server() as (address, _):

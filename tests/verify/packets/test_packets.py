@@ -108,6 +108,10 @@ GUARDS = {
         ("storage_leaf", "admission", r"hdr\.cache\.copy = COPY_LEAF;", ""),
         "reads.the_leaf_backs_the_spine_up",
     ),
+    "a probe goes back to its shim": (
+        ("client_leaf", "echo", r"hdr\.cache\.origin_address = .*", ""),
+        "probes.a_client_leaf_sends_them_back",
+    ),
     "a reply teaches a hint": (
         ("client_leaf", "hints", r".*: learn\(\);", ""),
         "hints.learned_from_a_reply",
