@@ -114,8 +114,8 @@ class LabSwitches:
             server.stop()
             switch.fail()
         for cable in [cable for cable in self._cables if set(cable).intersection(gone)]:
-            for switch, port in self._cables.pop(cable):
-                switch.detach(port)
+            switch, port = self._cables.pop(cable)[0]
+            switch.detach(port)
         hosts = {host.name for host in layout.servers + layout.clients if host.leaf not in gone}
         for name in [name for name in self._hosts if name not in hosts]:
             switch, port = self._hosts.pop(name)

@@ -97,6 +97,7 @@ class Switch:
         """How many times the switch has been restarted."""
         self._virtual_time = virtual_time
         self._sockets: dict[int, socket.socket] = {}
+        self._peers: dict[int, tuple[Switch, int]] = {}
         self._recirculating = self.chip.recirculation_ports(pipes)
         self._attached = set(self._recirculating)
         self._listening = False
@@ -192,6 +193,7 @@ class Switch:
         self._device.call_even_if_failed("port_link", port, other._device.handle, other_port)
         self._attached.add(port)
         other._attached.add(other_port)
+        self._peers[port], other._peers[other_port] = (other, other_port), (self, port)
 
     def attach_udp(
         self, port: int, bind: Address, host_address: str, gateway: Address, peer: Address | None = None
@@ -226,7 +228,7 @@ class Switch:
             sockets.move_raw(self._sockets[port], ifname)
 
     def detach(self, port: int) -> None:
-        """Free a port of its socket, its interface or its end of a link, so that it can take another."""
+        """Free a port of its socket, its interface or its link. A link is removed at both ends."""
         with self._device.lock:
             if self._port(port) not in self._attached or port in self._recirculating:
                 raise BadArgumentError(f"switch {self.name}: nothing is attached to port {port}")
@@ -234,6 +236,10 @@ class Switch:
             self._attached.remove(port)
             if (sock := self._sockets.pop(port, None)) is not None:
                 sock.close()
+        if (peer := self._peers.pop(port, None)) is not None:
+            other, other_port = peer
+            del other._peers[other_port]
+            other.detach(other_port)
 
     def _attach(self, port: int, sock: socket.socket, function: str, *arguments: int) -> None:
         try:

@@ -119,6 +119,25 @@ def test_a_link_needs_both_ends_and_its_cable(compile_p4):
         a.inject(0, words())
 
 
+def test_a_detached_port_takes_another_link(compile_p4):
+    program = compile_p4(**CROSSOVER)
+    with Fabric(virtual_time=True) as fabric:
+        a, b, c = (fabric.add_switch(name, program) for name in "abc")
+        for switch in (a, b, c):
+            switch.enable_port(0)
+            switch.enable_port(1)
+        fabric.link(a, 1, b, 1)
+        a.detach(1)
+        fabric.link(a, 1, c, 1)
+        a.inject(0, words(7))
+        assert fabric.collect() == [Emitted("c", 0, words(7), 0)]
+        b.inject(0, words(8))
+        assert fabric.collect() == [Emitted("b", 1, words(8), 0)]
+        for port in (1, 68):
+            with pytest.raises(BadArgumentError, match="nothing is attached"):
+                b.detach(port)
+
+
 def test_a_switch_returns_empty_from_a_failure(bench):
     made = bench(
         locals="""Register<bit<32>, bit<1>>(1, 4) r;
