@@ -142,9 +142,8 @@ class Backup:
     def check(self, on_progress: Callable[[int], None] = lambda _: None) -> None:
         """Raise a `ConfigError` unless every file is as it was written. Report the keys checked so far."""
         # The checksums come first, so that damage is not reported as whatever it makes of a record.
-        for file in self.manifest.files:
-            for _ in self._read(file):
-                pass
+        if damage := [problem for file in self.manifest.files if (problem := self._damage(file))]:
+            raise ConfigError("\n".join(damage))
         checked = 0
         for data in self.manifest.data:
             on_progress(checked)
@@ -161,6 +160,14 @@ class Backup:
         """Yield the bytes of all data files, which together are one series of records."""
         for file in self.manifest.data:
             yield from self._read(file)
+
+    def _damage(self, listed: ListedFile) -> str | None:
+        try:
+            for _ in self._read(listed):
+                pass
+        except ConfigError as error:
+            return str(error)
+        return None
 
     def _read(self, listed: ListedFile) -> Iterator[bytes]:
         path, checksum = self._folder / listed.name, hashlib.sha256()

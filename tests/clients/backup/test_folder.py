@@ -75,6 +75,15 @@ def test_damage_is_refused_with_its_file_and_cause(folder, name, damage, cause):
         Backup(folder).check()
 
 
+def test_every_damaged_file_is_named(folder):
+    for name in (DATA, STATE):
+        (folder / name).unlink()
+    with pytest.raises(ConfigError) as raised:
+        Backup(folder).check()
+    named = {line.partition(": ")[0] for line in str(raised.value).splitlines()}
+    assert named == {str(folder / DATA), str(folder / STATE)}
+
+
 @pytest.mark.parametrize(
     ("records", "cause"),
     [
