@@ -19,7 +19,7 @@ from distcache.deploy.drift import Drift
 from distcache.deploy.inspection import Inspector
 from distcache.deploy.layout import Layout, machine_of
 from distcache.deploy.plan import Plan
-from distcache.deploy.replacements import Replacement
+from distcache.deploy.replacements import Replacement, StoreSample
 from distcache.deploy.running import RunningCluster, Survey
 from distcache.deploy.shell import UnreachableError
 from distcache.deploy.transition import Options, Transition
@@ -135,32 +135,39 @@ def _judge_stores(inspector: Inspector, way: Transition, options: Options) -> li
 
 def _judge_store(inspector: Inspector, way: Transition, server: Host, options: Options) -> Replacement | None:
     """Look into a server's new store, and its earlier one. Return None if it keeps its store and machine."""
-    cluster, machine, url = way.running, machine_of(server), way.interim.store_url(server.name)
-    earlier, survey, old = cluster.nodes[server.name], cluster.surveys[machine], None
+    cluster, shim = way.running, f"shim-{server.name}"
+    machine, url, earlier = machine_of(server), way.interim.store_url(server.name), cluster.nodes[server.name]
     assert isinstance(earlier, Host)
-    earlier_machine = machine_of(earlier)
-    is_silent = earlier_machine not in (*cluster.surveys, *options.skip)
-    # A machine whose login has changed has its own shim at that address.
-    is_own = cluster.runs(machine, f"shim-{server.name}")
-    if is_silent and not is_own and inspector.is_listening(machine, Address.parse(str(earlier.shim))):
+    survey, earlier_machine = cluster.surveys[machine], machine_of(earlier)
+    # A machine whose login has changed has its own shim at the earlier address.
+    if earlier_machine not in (*cluster.surveys, *options.skip) and not cluster.runs(machine, shim):
+        _require_dead_shim(inspector, earlier, seen_from=machine)
+
+    old_sample = None
+    if cluster.runs(earlier_machine, shim):
+        earlier_url = inspector.store_url(earlier_machine, server.name)
+        if (earlier_machine, urls.store_location(earlier_url)) != (machine, urls.store_location(url)):
+            with suppress(UnavailableError):
+                old_sample = inspector.sample(earlier_machine, earlier_url)
+        # A shim that awaits a restart has not read its URL, which an interrupted deployment has changed.
+        elif shim not in survey.awaiting_restart and not replacements.is_reinstalled(server, survey):
+            return None
+    return replacements.judge(way, server, _sample_new_store(inspector, server, url, survey), old_sample)
+
+
+def _require_dead_shim(inspector: Inspector, server: Host, seen_from: str) -> None:
+    """Refuse to replace a server whose shim runs on a machine that SSH does not reach."""
+    if inspector.is_listening(seen_from, Address.parse(str(server.shim))):
         raise ConfigError(
-            f"{server.name}: its shim still answers at {earlier.shim}, and SSH to {earlier_machine} fails, "
+            f"{server.name}: its shim still answers at {server.shim}, and SSH to {machine_of(server)} fails, "
             "so it cannot be stopped; repair the login, or power that machine off"
         )
-    if cluster.runs(earlier_machine, f"shim-{server.name}"):
-        earlier_url = inspector.store_url(earlier_machine, server.name)
-        # After an interruption, the URL is already the new one and the shim has not read it.
-        is_in_use = f"shim-{server.name}" not in cluster.surveys[earlier_machine].awaiting_restart
-        is_same = earlier_machine == machine and urls.store_location(earlier_url) == urls.store_location(url)
-        if is_same and is_in_use and not replacements.is_reinstalled(server, survey):
-            return None
-        if not is_same:
-            with suppress(UnavailableError):
-                old = inspector.sample(earlier_machine, earlier_url)
+
+
+def _sample_new_store(inspector: Inspector, server: Host, url: str, survey: Survey) -> StoreSample:
+    if not server.store:
+        return replacements.sample_of_folder(server, survey)
     try:
-        new = (
-            inspector.sample(machine, url) if server.store else replacements.sample_of_folder(server, survey)
-        )
+        return inspector.sample(machine_of(server), url)
     except UnavailableError as error:
         raise ConfigError(f"{server.name}: cannot look into {urls.redacted(url)} from {error}") from None
-    return replacements.judge(way, server, new, old)
