@@ -5,6 +5,7 @@ Each function takes pytest's `monkeypatch`, and may return the P4 programs to ru
 
 import functools
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from distcache.agents import daemon as agent_daemon
@@ -145,7 +146,8 @@ def chain_of_batches(patch):
 
 
 def receipt_of_the_sealed_copy(patch):
-    patch.setattr(FailureDetector, "receipt", lambda *_: 0)
+    health = FailureDetector.health
+    patch.setattr(FailureDetector, "health", lambda *arguments: replace(health(*arguments), receipt=0))
 
 
 def clearing_an_earlier_copy(patch):
