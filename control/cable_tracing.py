@@ -18,7 +18,7 @@ from distcache.core.protocol.link_probes import BURST_BYTES
 from distcache.core.protocol.messages import Concern, ConcernKind
 from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import daemon, rpc
-from distcache.core.topology import Cable, Topology
+from distcache.core.topology import Cable
 
 ROUND_SECONDS = 0.5
 # How long a burst has to arrive. A port's usual traffic is measured for as long before it.
@@ -75,18 +75,12 @@ def traces(monitor: LinkMonitor) -> Iterator[Trace]:
             # The spine sends the burst down, and a leaf sends it on to some spine, whose port must not count.
             far, near = _ends(cable)
             candidates = frozenset(end for end in cable_ends if end.switch not in state.spines)
-        if (crossing := _way_over(layout, monitor, cable)) is not None:
+        if (crossing := monitor.way_over((cable.leaf, cable.spine))) is not None:
             yield Trace(crossing, near.switch, str(near), far, candidates)
 
 
 def _ends(cable: Cable) -> tuple[End, End]:
     return End(cable.leaf, cable.port), End(cable.spine, cable.spine_port)
-
-
-def _way_over(layout: Topology, monitor: LinkMonitor, cable: Cable) -> Way | None:
-    """Return a way that crosses the cable, from a server whose own cable works if there is one."""
-    servers = sorted(layout.live_servers, key=lambda server: not monitor.is_lead(server))
-    return next((w for s in servers for w in monitor.ways(s) if w.link == (cable.leaf, cable.spine)), None)
 
 
 class CableTracing:

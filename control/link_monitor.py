@@ -77,16 +77,24 @@ class LinkMonitor:
         self.state = state
         # Switches that have not followed this epoch may lack routes.
         self._topology_epoch = state.epoch
+        self._forget_unprobed_faults()
 
     def follow(self, state: State) -> None:
         """Take note of a new epoch."""
-        if state.topology != self.state.topology:
+        earlier, self.state = self.state, state
+        if state.topology != earlier.topology:
             self._topology_epoch = state.epoch
             for table in (self._losses, self._silences, self._worked, self._leads, self.miscabled):
                 table.clear()
-            cables = {(cable.leaf, cable.spine) for cable in state.topology.cables}
-            self._faults = {link: fault for link, fault in self._faults.items() if link in cables}
-        self.state = state
+            self._forget_unprobed_faults()
+
+    def _forget_unprobed_faults(self) -> None:
+        """Only a probe ends a fault, so that of a cable which has no more probes would keep its spine out."""
+        layout = self.state.topology
+        leaves = {*self._client_leaves(), *(server.leaf for server in layout.live_servers)}
+        cables = layout.cables if self.state.has_probe_numbers else ()
+        probed = {(cable.leaf, cable.spine) for cable in cables if cable.leaf in leaves}
+        self._faults = {link: fault for link, fault in self._faults.items() if link in probed}
 
     def ways(self, server: Host) -> list[Way]:
         """Return the ways that this server should probe now: those that are known to be set up."""
@@ -100,6 +108,11 @@ class LinkMonitor:
                 if (racks.index(server.leaf) - number) % len(racks) < WITNESS_RACKS:
                     ways += [Way(server.name, leaf, s) for s in self._spines_of(leaf) if s in spines]
         return ways
+
+    def way_over(self, link: Link) -> Way | None:
+        """Return a way that crosses this cable, preferably that of a server whose probes come back."""
+        servers = sorted(self.state.topology.live_servers, key=lambda server: not self.is_lead(server))
+        return next((way for server in servers for way in self.ways(server) if way.link == link), None)
 
     def is_lead(self, server: Host) -> bool:
         return self._leads.get(server.leaf) == server.name
@@ -194,6 +207,8 @@ class LinkMonitor:
             text = "the cable from {} to {} has a link, and ".format(*link)
             if self._is_losing(link):
                 text += "no probe comes back over it"
+            elif self.way_over(link) is None:
+                text += "has lost probes; it stays out of use until a shim can probe it again"
             else:
                 hold_down = math.ceil(self._faults[link].hold_down)
                 text += f"has lost probes; it is used again after {hold_down} s without a loss"

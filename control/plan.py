@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from distcache.control import buckets, paths
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.link_probes import MAX_PROBED_NODES
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import (
     AgentConfig,
@@ -107,8 +106,7 @@ class Planner:
         for bucket, name in enumerate(state.server_buckets):
             self._owned[name].append(bucket)
         self._spine_buckets = spine_buckets(state)
-        nodes = (*state.leaves.values(), *(spine.node for spine in state.spines.values()))
-        self._has_probe_numbers = max(nodes) < MAX_PROBED_NODES
+        self._has_probe_numbers = state.has_probe_numbers
         self._peers = {
             switch.name: CachePeer(self._cache_id(switch), str(switch.agent))
             for switch in topology.switches

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from distcache.core import topology
 from distcache.core.protocol.keys import BUCKETS
+from distcache.core.protocol.link_probes import MAX_PROBED_NODES
 from distcache.core.protocol.messages import MigrationStage
 from distcache.core.topology import Leaving, Topology
 
@@ -104,6 +105,11 @@ class State:
     def given_up(self) -> set[str]:
         """The servers that are dead for good. The controller no longer calls them."""
         return {server.name for server in self.topology.servers if server.leaving == Leaving.GIVE_UP}
+
+    @property
+    def has_probe_numbers(self) -> bool:
+        """Whether every switch has a number that link probes can address."""
+        return max(*self.leaves.values(), *(spine.node for spine in self.spines.values())) < MAX_PROBED_NODES
 
     def in_phase(self, *phases: Phase) -> list[str]:
         return [name for name, spine in self.spines.items() if spine.phase in phases]

@@ -8,7 +8,7 @@ import pytest
 from distcache.core.protocol.messages import ConcernKind
 from distcache.core.runtime import daemon
 from distcache.verify.simulation import runner
-from distcache.verify.simulation.shapes import Shape
+from distcache.verify.simulation.shapes import REMOVAL, Shape
 from distcache.verify.simulation.world import run_in_world
 
 pytestmark = pytest.mark.switch
@@ -111,6 +111,22 @@ def test_a_new_leader_keeps_a_silent_spine_out():
         fabric.cluster.processes[fabric.cluster.leader()].kill()
         await asyncio.sleep(8)
         assert fabric.state.spines["spine1"] == spine
+
+    play(script)
+
+
+@pytest.mark.parametrize("under_a_new_leader", [False, True])
+def test_the_failed_cable_of_a_rack_that_is_given_up_keeps_no_spine_out(under_a_new_leader):
+    async def script(fabric):
+        fabric.network.set_dropping(fabric.cable("rack2", "spine2"), "spine2", True)
+        await fabric.seconds_until(fabric.out)
+        fabric.cluster.processes["shim-b"].kill()
+        await asyncio.sleep(3)
+        assert "until a shim can probe it again" in (await fabric.concerns(ConcernKind.LINK_DROPPING))[0]
+        if under_a_new_leader:
+            fabric.cluster.processes[fabric.cluster.leader()].kill()
+        fabric.world.change(REMOVAL, gives_up=True)
+        assert not await fabric.world.recover() and not fabric.out()
 
     play(script)
 
