@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import itertools
 import os
 import signal
 from collections.abc import Sequence
@@ -10,8 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timezone
 from functools import partial
 
-from distcache.clients.workloads.paced import COLD_WRITERS, HOT_KEYS, TrackedKey
+from distcache.clients.workloads.paced import COLD_WRITERS, HOT_KEYS, PacedWorkload, TrackedKey
 from distcache.control import remote
+from distcache.control.keys import owner
+from distcache.control.state import State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.runtime import daemon
 from distcache.drills.catalogue import Drill
@@ -115,7 +118,8 @@ async def _run_script(drill: Drill, context: DrillContext) -> None:
 async def _warm_up(context: DrillContext) -> None:
     """Start the workload, wait until its hot keys are cached, and note where each lies."""
     workload, topology = context.workload, context.cluster.topology
-    keys = [workload.new_key() for _ in range(HOT_KEYS)]
+    state, _ = await remote.state(context.cluster.network, list(context.cluster.controllers.values()))
+    keys = new_hot_keys(workload, state)
     if not all(await asyncio.gather(*map(workload.write, keys))):
         raise UnavailableError(f"writes fail before any fault: {next(iter(workload.errors))}")
     for server in topology.servers:
@@ -143,6 +147,22 @@ async def _warm_up(context: DrillContext) -> None:
         ) from None
     context.timeline.log("drill", f"{len(context.cached)} of {len(keys)} hot keys are in a spine and a leaf")
     await context.wait_until(Moment.now("the warm-up"), BASELINE_SECONDS)
+
+
+def new_hot_keys(workload: PacedWorkload, state: State) -> list[TrackedKey]:
+    """Give each rack the same number of keys.
+
+    A leaf with few of them would always be less loaded than the spines, and no spine would answer its keys.
+    """
+    owners = set(state.server_buckets)
+    racks = itertools.cycle(
+        sorted({server.leaf for server in state.topology.servers if server.name in owners})
+    )
+
+    def lies_in(rack: str, name: bytes) -> bool:
+        return owner(state, name).leaf == rack
+
+    return [workload.new_key(fits=partial(lies_in, next(racks))) for _ in range(HOT_KEYS)]
 
 
 async def _stored(context: DrillContext, server: str, keys: Sequence[TrackedKey]) -> dict[TrackedKey, bytes]:

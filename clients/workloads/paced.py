@@ -64,13 +64,17 @@ class PacedWorkload:
         self.keys: list[TrackedKey] = []
         self._service = service
         self._log = log
-        self._prefix = f"{PREFIX}{secrets.token_hex(6)}:"
+        prefix = f"{PREFIX}{secrets.token_hex(6)}:"
+        self._names = (f"{prefix}{number}".encode() for number in itertools.count())
         self._clients: list[AsyncClient] = []
         self._loops: list[asyncio.Task[None]] = []
         self._stopping = False
 
-    def new_key(self, client: AsyncClient | None = None) -> TrackedKey:
-        name = f"{self._prefix}{len(self.keys)}".encode()
+    def new_key(
+        self, client: AsyncClient | None = None, fits: Callable[[bytes], bool] | None = None
+    ) -> TrackedKey:
+        """Add a key. It gets the next name, or the next that `fits`."""
+        name = next(filter(fits, self._names))
         self.keys.append(TrackedKey(name, client or self._client(), client or self._client()))
         return self.keys[-1]
 
