@@ -6,7 +6,6 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import fields
 
 from distcache.drills.report import DrillReport, Sample
 
@@ -88,7 +87,7 @@ def _stack(
 def _downsampled(samples: list[Sample]) -> list[Sample]:
     step = 1 + len(samples) // MAX_POINTS
     groups = (samples[start : start + step] for start in range(0, len(samples), step))
-    rates = [field.name for field in fields(Sample)[1:]]
+    rates = [*_ANSWERS, *_FAILURES]
     return [
         Sample(
             group[-1].seconds,

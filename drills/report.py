@@ -27,7 +27,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Sample:
-    """The rates of requests, per second, since the previous sample."""
+    """The rates of requests, per second, since the previous sample, and their latency."""
 
     seconds: float
     spine_hits: int
@@ -36,10 +36,55 @@ class Sample:
     writes: int
     failed_requests: int
     stale_reads: int
+    # Of the requests that ended in this sample, failed ones included. None if none ended.
+    p50_ms: float | None = None
+    p99_ms: float | None = None
+    max_ms: float | None = None
 
     @property
     def answered(self) -> int:
         return self.spine_hits + self.leaf_hits + self.server_reads + self.writes
+
+
+@dataclass(frozen=True)
+class Latency:
+    """The latency of all requests after the warm-up, failed ones included."""
+
+    p50_ms: float
+    p99_ms: float
+    p999_ms: float
+    max_ms: float
+
+
+@dataclass
+class Outage:
+    """One occurrence of a fault, or of several that are injected together. Outages may overlap.
+
+    Times are seconds on the report's timeline, and None for what was not seen. The cluster may recover before
+    or after the fault is healed.
+    """
+
+    name: str
+    faults: list[str]
+    began: float
+    healed: float | None = None
+    detected: float | None = None
+    recovered: float | None = None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A bound that the scenario sets on a measurement, and whether the run has met it."""
+
+    name: str
+    limit: float
+    # None if the run gave no measurement.
+    measured: float | None
+    # "s", "ms", "%", "requests" or "/s".
+    unit: str
+    met: bool
+    # Whether the limit is a lower bound.
+    at_least: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,6 +150,16 @@ class DrillReport:
     memory: list[MemoryUsage] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
+    description: str = ""
+    # The text of the scenario's file.
+    scenario: str = ""
+    # The workload, in words.
+    workload: str = ""
+    # The length of the run.
+    seconds: float = 0.0
+    latency: Latency | None = None
+    outages: list[Outage] = field(default_factory=list)
+    objectives: list[Objective] = field(default_factory=list)
 
     @property
     def missed_targets(self) -> list[str]:
