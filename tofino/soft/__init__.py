@@ -7,6 +7,15 @@ modules here are the Python interface: start with `compile_program`, `Fabric` an
 from distcache.tofino.soft.chips import front_panel_port
 from distcache.tofino.soft.fabric import Emitted, Fabric
 from distcache.tofino.soft.program import Program, compile_program
-from distcache.tofino.soft.switch import Shaper, Switch
+from distcache.tofino.soft.switch import Impairment, Shaper, Switch
 
-__all__ = ["Emitted", "Fabric", "Program", "Shaper", "Switch", "compile_program", "front_panel_port"]
+__all__ = [
+    "Emitted",
+    "Fabric",
+    "Impairment",
+    "Program",
+    "Shaper",
+    "Switch",
+    "compile_program",
+    "front_panel_port",
+]

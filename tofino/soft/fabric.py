@@ -33,7 +33,8 @@ class Fabric:
 
     On the wall clock, `start` runs the packet thread. In virtual time there is no thread:
     `Switch.inject` carries a frame as far as it can go at once, `advance` lets shaped queues
-    drain, and `collect` returns what came out. `seed` fixes what the Random extern draws.
+    drain, and `collect` returns what came out. `seed` fixes what the Random extern draws, and
+    which frames an impaired port loses.
     """
 
     def __init__(self, virtual_time: bool = False, seed: int = 0) -> None:
@@ -100,14 +101,14 @@ class Fabric:
 
     @property
     def next_event(self) -> int | None:
-        """When a shaped queue next releases a frame, or None if all are empty."""
+        """When a shaped queue or a delay next releases a frame, or None if no frame waits."""
         with self._lock:
             self._check_open()
             due = int(self._runtime.fabric_next_event(self._handle))
             return None if due == 2**64 - 1 else due
 
     def advance(self, nanoseconds: int) -> None:
-        """Move virtual time on, releasing each queued frame at its own moment."""
+        """Move virtual time on, releasing each queued or delayed frame at its own moment."""
         with self._lock:
             self._check_open()
             if not self.virtual_time or not 0 <= nanoseconds < 2**63 - self.now:

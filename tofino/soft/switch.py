@@ -16,7 +16,7 @@ import threading
 import time
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, TypeVar
 
 from distcache.tofino.driver import Digest
@@ -29,6 +29,8 @@ from distcache.tofino.soft.tables import Table
 
 MAX_FRAME = 10_240
 DEFAULT_QUEUE_LIMIT = 1024
+MAX_LOSS_PPM = 1_000_000
+MAX_DELAY_US = 10_000_000
 _WHOLE_PORT = -1
 
 T = TypeVar("T")
@@ -44,17 +46,27 @@ class Shaper:
 
 
 @dataclass(frozen=True)
+class Impairment:
+    """The loss, in parts per million, and the delay of what a port sends (tx) and receives (rx)."""
+
+    tx_loss_ppm: int = 0
+    rx_loss_ppm: int = 0
+    tx_delay_us: int = 0
+    rx_delay_us: int = 0
+
+
+@dataclass(frozen=True)
 class PortCounters:
     """The frames and bytes that one port has received and sent."""
 
     rx_frames: int
     rx_bytes: int
     rx_dropped: int
-    """Arrived while the port was down, or too long."""
+    """Arrived while the port was down, too long, or lost to an impairment."""
     tx_frames: int
     tx_bytes: int
     tx_dropped: int
-    """The port was down, or the socket or the host behind it would not take the frame."""
+    """The port was down, an impairment lost the frame, or the socket or its host would not take it."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +113,7 @@ class Switch:
         self._recirculating = self.chip.recirculation_ports(pipes)
         self._attached = set(self._recirculating)
         self._listening = False
+        self._impairments: dict[int, Impairment] = {}
 
         # The packet thread writes a byte to this pipe when the first digest is waiting.
         self._wakeup_read, self._wakeup_write = os.pipe()
@@ -157,10 +170,11 @@ class Switch:
         with self._device.lock:
             self._device.call_even_if_failed("switch_power", False)
             self._device.failed = True
+            self._impairments.clear()
             self._wake_waiter()
 
     def restart(self) -> None:
-        """Restart with empty state, every port disabled, no shapers and no listener for digests.
+        """Restart with empty state, every port disabled, no shapers, impairments or digest listener.
 
         Cables and sockets stay. A switch that runs is failed first.
         """
@@ -269,6 +283,29 @@ class Switch:
 
     def clear_port_counters(self, port: int) -> None:
         self._device.call("port_clear_counters", self._port(port))
+
+    def impair(self, port: int, impairment: Impairment) -> None:
+        """Make a port lose and delay frames, with its link up. `Impairment()` heals it.
+
+        A new delay applies to the frames that already wait too, so healing sends them at once, in order.
+        """
+        for name, value in asdict(impairment).items():
+            most = MAX_LOSS_PPM if name.endswith("ppm") else MAX_DELAY_US
+            if not isinstance(value, int) or not 0 <= value <= most:
+                raise BadArgumentError(f"switch {self.name}: {name} goes from 0 to {most}, not {value!r}")
+        sent = (True, impairment.tx_loss_ppm, impairment.tx_delay_us)
+        received = (False, impairment.rx_loss_ppm, impairment.rx_delay_us)
+        with self._device.lock:
+            for direction in (sent, received):
+                self._device.check(self._device.call("port_impair", self._port(port), *direction))
+            self._impairments[port] = impairment
+
+    def impairment(self, port: int) -> Impairment:
+        return self._impairments.get(self._port(port), Impairment())
+
+    def impaired_ports(self) -> list[int]:
+        with self._device.lock:
+            return sorted(port for port, given in self._impairments.items() if given != Impairment())
 
     def inject(self, port: int, frame: bytes) -> None:
         """Receive one frame, without FCS, and carry it through the fabric before returning."""

@@ -11,7 +11,8 @@ import pytest
 
 from distcache.core.errors import SetupError
 from distcache.tofino.driver import Entry
-from distcache.tofino.soft import Fabric, Shaper
+from distcache.tofino.soft import Fabric, Impairment, Shaper
+from support.labs import eventually
 from support.soft_p4 import CROSSOVER, udp_frame
 
 pytestmark = pytest.mark.switch
@@ -71,6 +72,20 @@ def test_each_socket_gets_its_own_replies(echo, host):
             (socket.inet_aton("192.0.2.1") + b"%d %d" % (number, round_), address) for round_ in range(40)
         ]
         assert [sock.recvfrom(100) for _ in range(40)] == expected
+
+
+@pytest.mark.parametrize("way", ["tx", "rx"])
+def test_the_packet_thread_loses_and_delays_datagrams(echo, host, way):
+    (switch, address), sock = echo, host()
+    switch.impair(0, Impairment(**{f"{way}_loss_ppm": 1_000_000}))
+    sock.sendto(b"....lost", address)
+    eventually(lambda: getattr(switch.port_counters(0), f"{way}_dropped") == 1)
+    switch.impair(0, Impairment(**{f"{way}_delay_us": 30_000}))
+    start = time.monotonic()
+    for number in range(3):
+        sock.sendto(b"....%d" % number, address)
+    assert [sock.recv(100)[4:] for _ in range(3)] == [b"0", b"1", b"2"]
+    assert time.monotonic() - start >= 0.03
 
 
 def test_oversized_datagrams_are_dropped_and_counted(echo, host):

@@ -9,7 +9,7 @@ import uuid
 import pytest
 
 from distcache.core.errors import SetupError
-from distcache.tofino.soft import Fabric
+from distcache.tofino.soft import Fabric, Impairment
 from support.soft_p4 import CROSSOVER
 
 pytestmark = [pytest.mark.requires("root", "ip"), pytest.mark.switch, pytest.mark.process]
@@ -99,8 +99,10 @@ def test_udp_and_tcp_cross_with_offloads_left_on(network, address, family):
     assert counters.tx_dropped == 0
 
 
-def test_each_ping_gets_one_reply(network):
-    _, (first, _) = network
+@pytest.mark.parametrize("impairment", [Impairment(), Impairment(tx_delay_us=5000, rx_delay_us=5000)])
+def test_each_ping_gets_one_reply(network, impairment):
+    switch, (first, _) = network
+    switch.impair(0, impairment)
     assert subprocess.check_output([*first, sys.executable, "-c", PING], text=True).split() == ["1", "2", "3"]
 
 

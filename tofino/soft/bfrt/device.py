@@ -17,6 +17,7 @@ from distcache.tofino.soft import errors
 from distcache.tofino.soft.bfrt import array_tables, chip_tables, match_tables, port_tables, queue_tables
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.bfrt.fixed_schema import fixed_schema
+from distcache.tofino.soft.bfrt.impairment_table import Impairments
 from distcache.tofino.soft.switch import Switch
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ _BEHAVIOURS: dict[str, Callable[[Switch, Table], Behaviour]] = {
     "PktgenPortCfg": chip_tables.Recirculation,
     "TmPortCfg": queue_tables.QueueMap,
     "TmCounterQueue": queue_tables.QueueCounters,
+    "SoftPortImpairment": Impairments,
 }
 
 _CODES: dict[type[errors.SwitchError], Code] = {

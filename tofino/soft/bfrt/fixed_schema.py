@@ -1,6 +1,6 @@
 """The bfrt.json of the chip's fixed tables: those that the software switch has, and the fields it can fill.
 
-Names, ids and types are bf_switchd's.
+Names, ids and types are bf_switchd's, but for the table under `soft.`, which no chip has.
 """
 
 from __future__ import annotations
@@ -137,6 +137,14 @@ def fixed_schema(generation: int) -> Json:
             queues,
             _QUEUE_KEY,
             "1 drop_count_packets uint64, 2 usage_cells uint64 ro, 3 watermark_cells uint64",
+        ),
+        _table(
+            "soft.port.impairment",
+            0xFF7F0001,
+            "SoftPortImpairment",
+            288,
+            _TM_PORT_KEY,
+            "1 tx_loss_ppm uint32, 2 rx_loss_ppm uint32, 3 tx_delay_us uint32, 4 rx_delay_us uint32",
         ),
     ]
     return {"schema_version": "1.0.0", "tables": tables}

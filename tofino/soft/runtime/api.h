@@ -38,6 +38,8 @@ void port_enable(struct device *device, uint32_t port, bool enabled);
 bool port_is_up(struct device *device, uint32_t port);
 void port_counters(struct device *device, uint32_t port, uint64_t *out);
 void port_clear_counters(struct device *device, uint32_t port);
+/* A frame that is lost, or that finds the delay line full, counts as dropped at the port. */
+int port_impair(struct device *device, uint32_t port, bool sending, uint32_t loss_ppm, uint32_t delay_us);
 void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths,
                  size_t count);
 

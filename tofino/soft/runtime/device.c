@@ -38,6 +38,7 @@ struct device *switch_new(struct fabric *fabric, const struct program *program, 
 void device_free(struct device *device) {
     for (u32 i = 0; i < PORT_COUNT; i++) {
         queues_free(&device->ports[i]);
+        impairments_free(&device->ports[i]);
         free(device->ports[i].host);
     }
     for (u32 i = 0; device->state.tables && i < device->program->tables; i++)
@@ -67,6 +68,7 @@ void switch_power(struct device *device, bool on) {
         port->enabled = false;
         memset(&port->counters, 0, sizeof port->counters);
         queues_free(port);
+        impairments_free(port);
     }
     unlock(device->fabric);
 }

@@ -23,25 +23,38 @@ static u64 monotonic(void) {
     return (u64)time.tv_sec * 1000000000 + (u64)time.tv_nsec;
 }
 
-/* Takes the lock before moving frames. It also reads the clock, and sends overdue queued frames first. */
+static u64 next_event(const struct fabric *fabric) {
+    return min_u64(fabric->next_due, fabric->next_release);
+}
+
+/* Sends the queued and the delayed frames that are due by `until`, the earliest first. */
+void serve(struct fabric *fabric, u64 until) {
+    while (next_event(fabric) <= until)
+        if (fabric->next_due <= fabric->next_release)
+            queues_release(fabric);
+        else
+            impairments_release(fabric);
+}
+
+/* Takes the lock before moving frames. It also reads the clock, and sends overdue frames first. */
 void lock_for_frames(struct fabric *fabric) {
     lock(fabric);
     fabric->now = fabric_now(fabric);
-    queues_serve(fabric, fabric->now);
+    serve(fabric, fabric->now);
 }
 
 void unlock_after_frames(struct fabric *fabric) {
-    queues_serve(fabric, fabric->now);
+    serve(fabric, fabric->now);
     udp_flush(fabric);
-    if (fabric->running && fabric->next_due != NEVER)
+    if (fabric->running && next_event(fabric) != NEVER)
         poller_wake(fabric->poller);
     unlock(fabric);
 }
 
 static int milliseconds_to_sleep(const struct fabric *fabric) {
-    if (fabric->next_due == NEVER)
+    if (next_event(fabric) == NEVER)
         return -1;
-    u64 wait = fabric->next_due > fabric->now ? fabric->next_due - fabric->now : 0;
+    u64 wait = saturated_difference_u64(next_event(fabric), fabric->now);
     return wait > 60000000000 ? 60000 : (int)((wait + 999999) / 1000000);
 }
 
@@ -77,7 +90,7 @@ struct fabric *fabric_new(bool virtual_time, uint64_t seed) {
     fabric->virtual_time = virtual_time;
     fabric->seed = seed;
     fabric->epoch = monotonic();
-    fabric->next_due = NEVER;
+    fabric->next_due = fabric->next_release = NEVER;
     return fabric;
 }
 
@@ -126,7 +139,7 @@ uint64_t fabric_now(struct fabric *fabric) {
 
 uint64_t fabric_next_event(struct fabric *fabric) {
     lock(fabric);
-    u64 due = fabric->next_due;
+    u64 due = next_event(fabric);
     unlock(fabric);
     return due;
 }
@@ -134,7 +147,7 @@ uint64_t fabric_next_event(struct fabric *fabric) {
 void fabric_advance(struct fabric *fabric, uint64_t nanoseconds) {
     lock(fabric);
     u64 until = fabric->now + nanoseconds;
-    queues_serve(fabric, until);
+    serve(fabric, until);
     fabric->now = until;
     unlock(fabric);
 }
@@ -145,7 +158,7 @@ void fabric_play(struct device *device, const uint64_t *times, const uint32_t *p
     lock(fabric);
     for (size_t i = 0; i < count; frames += lengths[i++]) {
         if (times[i] > fabric->now) {
-            queues_serve(fabric, times[i]);
+            serve(fabric, times[i]);
             fabric->now = times[i];
         }
         if (lengths[i] <= MAX_FRAME)

@@ -24,6 +24,7 @@
 enum { PORTS_PER_PIPE = 72, MAX_QUEUES = 128, MAX_PASSES = 64, BATCH = 32 };
 
 enum attachment { UNATTACHED, LINK, RECIRCULATION, UDP, RAW };
+enum direction { RX, TX };
 
 struct port {
     struct device *device;
@@ -34,6 +35,7 @@ struct port {
     struct port *peer;
     struct udp_host *host;
     struct queues *queues; /* NULL until something is shaped or limited */
+    struct impairment *impairments[2]; /* by direction; NULL while there is none */
     struct {
         u64 rx_frames, rx_bytes, rx_dropped, tx_frames, tx_bytes, tx_dropped;
     } counters;
@@ -84,6 +86,10 @@ struct fabric {
     struct queues *backlogged; /* the ports whose queues hold frames */
     u64 next_due;              /* the first moment at which one of them may send */
 
+    u32 hooks; /* how many impairments there are. With none, frames take a path that never looks for one */
+    struct impairment *impairments;
+    u64 next_release; /* the first moment at which a delayed frame goes on */
+
     u8 *emitted;
     size_t emitted_size, emitted_capacity;
     struct buffer arrival, scratch[2];
@@ -100,11 +106,16 @@ INLINE bool is_up(const struct port *port) {
     return port->enabled && !port->unplugged && (!peer || peer->enabled);
 }
 
+INLINE void count_drop(struct port *port, enum direction direction) {
+    ++*(direction == TX ? &port->counters.tx_dropped : &port->counters.rx_dropped);
+}
+
 /* fabric.c */
 void lock(struct fabric *fabric);
 void unlock(struct fabric *fabric);
 void lock_for_frames(struct fabric *fabric);
 void unlock_after_frames(struct fabric *fabric);
+void serve(struct fabric *fabric, u64 until);
 bool keep_emitted(struct port *port, const u8 *frame, u32 length);
 
 /* device.c, tables.c, arrays.c */
@@ -118,10 +129,16 @@ void unmap(void *memory, size_t size);
 /* forward.c. A frame has HEADROOM before it, and may be changed. */
 void receive(struct port *port, u8 *frame, size_t length);
 void leave_queue(struct port *port, struct pass *pass, u32 passes);
+void leave_delay(struct port *port, enum direction direction, struct pass *pass, u32 passes);
+
+/* impairments.c */
+bool impairment_holds(struct impairment *impairment, const struct pass *pass, u32 passes);
+void impairments_release(struct fabric *fabric);
+void impairments_free(struct port *port);
 
 /* queues.c */
 bool queues_hold(struct port *port, const struct pass *pass, u32 passes);
-void queues_serve(struct fabric *fabric, u64 until);
+void queues_release(struct fabric *fabric);
 void queues_free(struct port *port);
 
 /* poller.c */

@@ -1,4 +1,7 @@
-/* Forwards a frame: through ingress, a queue and egress, and over a link to the next switch's ingress. */
+/* Forwards a frame: through ingress, a queue and egress, and over a link to the next switch's ingress.
+ *
+ * The path is compiled twice, by the constant `hooked`. Only that copy looks for impairments, and frames take
+ * it only while the fabric has hooks. */
 #include "fabric.h"
 
 /* Runs one pipeline. If the frame goes on, it is then in the scratch buffer that it did not come from. */
@@ -62,15 +65,8 @@ INLINE bool transmit(struct port *port, const u8 *frame, u32 length) {
     }
 }
 
-/* Returns the port at which the frame arrives next, or NULL. */
-INLINE struct port *egress(struct port *port, struct pass *pass) {
-    struct device *device = port->device;
-    if (!is_up(port)) {
-        port->counters.tx_dropped++;
-        return NULL;
-    }
-    if (!pass->bypass_egress && !run(device, device->program->egress, pass))
-        return NULL;
+/* Puts a frame on the wire. Returns the port at which it arrives next, or NULL. */
+INLINE struct port *depart(struct port *port, const struct pass *pass) {
     if (!transmit(port, pass->frame, pass->length)) {
         port->counters.tx_dropped++;
         return NULL;
@@ -80,17 +76,45 @@ INLINE struct port *egress(struct port *port, struct pass *pass) {
     return port->peer;
 }
 
-static void travel(struct port *port, struct pass *pass, u32 passes) {
-    while (port) {
-        if (passes++ == MAX_PASSES) {
-            port->device->counters.loops++;
-            return;
-        }
-        port = ingress(port, pass);
-        if (!port || (port->queues && queues_hold(port, pass, passes)))
-            return;
-        port = egress(port, pass);
+INLINE bool impaired(struct port *port, enum direction direction, const struct pass *pass, u32 passes) {
+    return port->impairments[direction] && impairment_holds(port->impairments[direction], pass, passes);
+}
+
+/* Returns the port at which the frame arrives next, or NULL. */
+INLINE struct port *egress(struct port *port, struct pass *pass, u32 passes, bool hooked) {
+    struct device *device = port->device;
+    if (!is_up(port)) {
+        port->counters.tx_dropped++;
+        return NULL;
     }
+    if (!pass->bypass_egress && !run(device, device->program->egress, pass))
+        return NULL;
+    return hooked && impaired(port, TX, pass, passes) ? NULL : depart(port, pass);
+}
+
+/* Takes a frame through one switch. Returns the port at which it arrives next, or NULL. */
+INLINE struct port *cross(struct port *port, struct pass *pass, u32 passes, bool hooked) {
+    if (passes > MAX_PASSES) {
+        port->device->counters.loops++;
+        return NULL;
+    }
+    port = ingress(port, pass);
+    if (!port || (port->queues && queues_hold(port, pass, passes)))
+        return NULL;
+    return egress(port, pass, passes, hooked);
+}
+
+static __attribute__((noinline)) void travel_hooked(struct port *port, struct pass *pass, u32 passes) {
+    while (port && !impaired(port, RX, pass, passes))
+        port = cross(port, pass, ++passes, true);
+}
+
+static void travel(struct port *port, struct pass *pass, u32 passes) {
+    if (unlikely(port && port->device->fabric->hooks))
+        travel_hooked(port, pass, passes);
+    else
+        while (port)
+            port = cross(port, pass, ++passes, false);
 }
 
 /* Forwards a frame that has arrived at a port. One longer than MAX_FRAME is only counted, and not read. */
@@ -104,5 +128,14 @@ void receive(struct port *port, u8 *frame, size_t length) {
 }
 
 void leave_queue(struct port *port, struct pass *pass, u32 passes) {
-    travel(egress(port, pass), pass, passes);
+    travel(egress(port, pass, passes, port->device->fabric->hooks), pass, passes);
+}
+
+void leave_delay(struct port *port, enum direction direction, struct pass *pass, u32 passes) {
+    if (!is_up(port))
+        count_drop(port, direction);
+    else if (direction == TX)
+        travel_hooked(depart(port, pass), pass, passes);
+    else
+        travel_hooked(cross(port, pass, passes + 1, true), pass, passes + 1);
 }

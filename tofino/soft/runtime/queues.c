@@ -144,37 +144,35 @@ bool queues_hold(struct port *port, const struct pass *pass, u32 passes) {
     return true;
 }
 
-/* Sends the frames that are due by `until`. Shapers are charged at the moment a frame was due, so a late
- * wake-up does not lower their rate. */
-void queues_serve(struct fabric *fabric, u64 until) {
-    while (fabric->next_due <= until) {
-        struct queues *queues = next_port(fabric);
-        struct queue *queue = &queues->queue[queues->chosen];
-        struct waiting *frame = queue->head;
-        queue->head = frame->next;
-        queue->depth--;
-        queues->backlog--;
-        queues->last = queues->chosen;
-        queues->clock = queues->due;
-        fabric->now = later(fabric->now, queues->due);
-        charge(&queue->shaper, frame->length, queues->due);
-        charge(&queues->shaper, frame->length, queues->due);
-        schedule_port(queues);
-        next_port(fabric);
+/* Sends the frame that is due at `next_due`. Shapers are charged at that moment, so a late wake-up does not
+ * lower their rate. */
+void queues_release(struct fabric *fabric) {
+    struct queues *queues = next_port(fabric);
+    struct queue *queue = &queues->queue[queues->chosen];
+    struct waiting *frame = queue->head;
+    queue->head = frame->next;
+    queue->depth--;
+    queues->backlog--;
+    queues->last = queues->chosen;
+    queues->clock = queues->due;
+    fabric->now = later(fabric->now, queues->due);
+    charge(&queue->shaper, frame->length, queues->due);
+    charge(&queues->shaper, frame->length, queues->due);
+    schedule_port(queues);
+    next_port(fabric);
 
-        struct pass pass = {
-            .frame = frame->bytes + HEADROOM,
-            .length = frame->length,
-            .port = queues->port->number,
-            .qid = queues->last,
-            .bypass_egress = frame->bypass_egress,
-            .enqueue_depth = frame->depth,
-            .dequeue_depth = (u32)queue->depth,
-            .enqueue_time = frame->time,
-        };
-        leave_queue(queues->port, &pass, frame->passes);
-        free(frame);
-    }
+    struct pass pass = {
+        .frame = frame->bytes + HEADROOM,
+        .length = frame->length,
+        .port = queues->port->number,
+        .qid = queues->last,
+        .bypass_egress = frame->bypass_egress,
+        .enqueue_depth = frame->depth,
+        .dequeue_depth = (u32)queue->depth,
+        .enqueue_time = frame->time,
+    };
+    leave_queue(queues->port, &pass, frame->passes);
+    free(frame);
 }
 
 void queues_free(struct port *port) {

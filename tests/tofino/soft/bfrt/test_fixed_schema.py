@@ -30,6 +30,9 @@ def sde_schema(generation):
 def test_every_table_and_field_is_the_sdes(generation):
     theirs = parse_schema(sde_schema(generation)).tables
     for table in parse_schema(json.dumps(fixed_schema(generation))).tables:
+        if table.name.startswith("soft."):
+            assert table.id not in {other.id for other in theirs}
+            continue
         twin = theirs.named(table.name)
         assert (table.id, table.type, table.size) == (twin.id, twin.type, twin.size)
         assert list(table.key) == list(twin.key)
