@@ -9,6 +9,7 @@ from dataclasses import replace
 from distcache.control.link_monitor import LinkMonitor
 from distcache.control.state import Phase, State
 from distcache.core import release
+from distcache.core.documents.validation import abbreviate
 from distcache.core.protocol.messages import (
     ClusterStatus,
     Concern,
@@ -17,7 +18,6 @@ from distcache.core.protocol.messages import (
     MigrationStage,
     SpineStatus,
 )
-from distcache.core.topology.validation import abbreviate
 
 # A switch forwards without its agent, so a silent agent is given time. A switch that has died shows
 # sooner, in the links of its neighbours.

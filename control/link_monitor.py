@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distcache.control.state import State
+from distcache.core.documents.validation import abbreviate
 from distcache.core.protocol.link_probes import TRIES
 from distcache.core.protocol.messages import Concern, ConcernKind, Health
 from distcache.core.topology import Host
-from distcache.core.topology.validation import abbreviate
 
 # A way has failed once it has lost every probe of so many calls in a row, which takes a second.
 FAILED_CALLS = 4

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from distcache.core import urls
+from distcache.core.documents.validation import abbreviate
 from distcache.core.topology import Cable, Leaving, Topology
-from distcache.core.topology.validation import abbreviate
 from distcache.deploy.drift import Drift
 from distcache.deploy.layout import DATA, Node, machine_of, nodes_of
 from distcache.deploy.replacements import Replacement, stale_data

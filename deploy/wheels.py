@@ -22,8 +22,8 @@ from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel
 from packaging.version import Version
 
 from distcache.core import files
+from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import ConfigError, SetupError
-from distcache.core.topology.validation import abbreviate
 from distcache.deploy import package_index
 
 _LEGACY = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}

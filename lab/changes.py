@@ -8,10 +8,10 @@ from pathlib import Path
 
 from distcache.control import lease, membership
 from distcache.control.state import State
+from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Host, Switch, Topology
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
-from distcache.core.topology.validation import abbreviate
 from distcache.lab import datasets, stores
 from distcache.lab.record import LabRecord
 

@@ -19,13 +19,13 @@ from pathlib import Path
 
 from distcache.control import lease, remote
 from distcache.core import files
+from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, processes
 from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
 from distcache.core.runtime.tcp import Tcp
-from distcache.core.topology.validation import abbreviate
 from distcache.lab import changes, datasets, namespaces, nodes, planning, ports, status, stores
 from distcache.lab.nodes import Node
 from distcache.lab.planning import LabOptions, Say

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from distcache.control import lease
 from distcache.core import topology
+from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Topology
 from distcache.core.topology.changes import with_leaving_servers
 from distcache.core.topology.stores import warnings
-from distcache.core.topology.validation import abbreviate
 from distcache.lab import changes, datasets, namespaces, nodes, ports, stores
 from distcache.lab.record import LOOPBACK_CLIENT, LabRecord
 

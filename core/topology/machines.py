@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from distcache.core.documents.validation import FieldError, Location
 from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SwitchSpec, TopologySpec
-from distcache.core.topology.validation import FieldError, Location
 
 
 class Login(NamedTuple):

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+from distcache.core.documents.validation import FieldError, Location
 from distcache.core.errors import ConfigError
 from distcache.core.port_modes import CHIP_PORTS, PortRequest, plan_lanes
 from distcache.core.topology.spec import WireSpec
-from distcache.core.topology.validation import FieldError, Location
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import ipaddress
 
+from distcache.core.documents.validation import FieldError, Location, abbreviate
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
@@ -35,7 +36,6 @@ from distcache.core.topology.spec import (
     UplinkSpec,
 )
 from distcache.core.topology.stores import check_stores
-from distcache.core.topology.validation import FieldError, Location, abbreviate
 
 # The size of the routing table in p4_16/include/sizes.p4.
 MAX_HOSTS = 8192

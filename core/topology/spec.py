@@ -9,9 +9,10 @@ import ipaddress
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from distcache.core.address import Address
+from distcache.core.documents.fields import Integer, LocalPath, Lower, Name, Section, matching, only_version
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY, POLICIES
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
@@ -27,15 +28,6 @@ _UNITS = {"": 1, "b": 1} | {
     for power, prefix in enumerate("kmgt", 1)
     for suffix, base in (("", 1000), ("b", 1024), ("ib", 1024))
 }
-
-
-def _matching(pattern: str, remedy: str) -> AfterValidator:
-    def check(text: str) -> str:
-        if not re.fullmatch(pattern, text, re.ASCII):
-            raise ValueError(remedy)
-        return text
-
-    return AfterValidator(check)
 
 
 def _ipv4(text: str) -> str:
@@ -61,12 +53,6 @@ def _destination(text: str) -> str:
     return text
 
 
-def _version(text: Any) -> Any:
-    if text != str(FORMAT_VERSION):
-        raise ValueError(f"this release reads version {FORMAT_VERSION}")
-    return text
-
-
 def _counted(value: Any) -> Any:
     """Expand a count into that many entries with nothing but defaults."""
     if not isinstance(value, str):
@@ -74,13 +60,6 @@ def _counted(value: Any) -> Any:
     if not re.fullmatch("[0-9]{1,3}", value) or int(value) > MAX_NODES:
         raise ValueError(f"write a list, or a count up to {MAX_NODES}")
     return [{} for _ in range(int(value))]
-
-
-def _digits(value: Any) -> Any:
-    """Accept only digits, since pydantic alone would take 2.000 for 2."""
-    if isinstance(value, str) and not re.fullmatch("-?[0-9]{1,18}", value):
-        raise ValueError("write a whole number, in digits only")
-    return value
 
 
 def _size(value: Any) -> Any:
@@ -100,23 +79,17 @@ def _plain_port(text: str) -> str:
     return "/".join(str(int(part)) for part in text.split("/"))
 
 
-_Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 _Upper = BeforeValidator(lambda value: value.upper() if isinstance(value, str) else value)
 _Counted = BeforeValidator(_counted)
 
-Name = Annotated[
-    str, _matching("[A-Za-z0-9][A-Za-z0-9._-]{0,62}", "use up to 63 letters, digits, '.', '_' or '-'")
-]
 PortName = Annotated[
     str,
-    _matching(
+    matching(
         "[0-9]{1,2}/[0-7]|[0-9]{1,3}", "write a front-panel port such as 1/0, or a device port such as 132"
     ),
     AfterValidator(_plain_port),
 ]
-Mac = Annotated[
-    str, _Lower, _matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")
-]
+Mac = Annotated[str, Lower, matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")]
 
 
 def _as_number(value: object) -> object:
@@ -124,13 +97,12 @@ def _as_number(value: object) -> object:
     return int(value) if isinstance(value, str) and re.fullmatch("[0-9]{1,9}", value) else value
 
 
-Integer = Annotated[int, BeforeValidator(_digits)]
-Interface = Annotated[str, _matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
+Interface = Annotated[str, matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Destination = Annotated[
     str,
-    _matching(
+    matching(
         r"(\w[\w.-]{0,63}@)?\w[\w.-]{0,252}(:[1-9][0-9]{0,4})?",
         "write HOST, USER@HOST or USER@HOST:PORT; the host may be one of your SSH configuration",
     ),
@@ -138,21 +110,20 @@ Destination = Annotated[
 ]
 # The SDE's scripts cannot take a space or a wildcard.
 SdePath = Annotated[
-    str, _matching(r"(/[\w.+@-]+)+/?", "write an absolute path with no spaces, such as /opt/bf-sde-9.13.4")
+    str, matching(r"(/[\w.+@-]+)+/?", "write an absolute path with no spaces, such as /opt/bf-sde-9.13.4")
 ]
 Program = Annotated[
-    str, _matching(r"(/[\w.+@-]+)+|\w[\w.+-]*", "write a command or an absolute path, such as python3.11")
+    str, matching(r"(/[\w.+@-]+)+|\w[\w.+-]*", "write a command or an absolute path, such as python3.11")
 ]
-LocalPath = Annotated[str, _matching(r"[^\x00-\x1f\x7f]{1,4096}", "write a path")]
 StoreUrl = Annotated[
     str,
-    _matching(
+    matching(
         r"(rediss?(\+sentinel)?|unix|memcached)://[!-~]{1,2048}",
         "write a URL such as redis://127.0.0.1:6379 or redis+sentinel://HOST,HOST/MASTER_NAME, "
         "with any space as %20",
     ),
 ]
-Backend = Annotated[Literal["hardware", "model", "software"], _Lower]
+Backend = Annotated[Literal["hardware", "model", "software"], Lower]
 EvictionPolicy = Literal[
     "noeviction",
     "allkeys-lru",
@@ -175,11 +146,7 @@ else:
     CoherenceName = Literal[tuple(protocol.value for protocol in CoherenceProtocol)]
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-
-class WireSpec(_Section):
+class WireSpec(Section):
     """The port and the mode of a link."""
 
     port: PortName | None = Field(
@@ -189,7 +156,7 @@ class WireSpec(_Section):
     speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], _Upper] = Field(
         default="10G", description="The link's speed, as at its other end."
     )
-    fec: Annotated[Literal["none", "fc", "rs"], _Lower] = Field(
+    fec: Annotated[Literal["none", "fc", "rs"], Lower] = Field(
         default="none", description="The link's forward error correction, as at its other end."
     )
 
@@ -212,7 +179,7 @@ class UplinkSpec(_LeafWireSpec):
     )
 
 
-class NodeSpec(_Section):
+class NodeSpec(Section):
     """What every switch, host and controller may have."""
 
     name: Name | None = Field(
@@ -249,7 +216,7 @@ class ServerSpec(ClientSpec):
         description="The URL of an existing store: redis://, rediss://, unix://, memcached://, "
         "redis+sentinel:// or rediss+sentinel://. Without it, the lab or the deployment runs one.",
     )
-    leaving: Annotated[Literal["migrate", "give-up"], _Lower] | None = Field(
+    leaving: Annotated[Literal["migrate", "give-up"], Lower] | None = Field(
         default=None,
         description="Empties it: its keys move to the others, or are given up. "
         "`deploy` and `lab up` set this themselves for a server that the file no longer has.",
@@ -259,7 +226,7 @@ class ServerSpec(ClientSpec):
 class SwitchSpec(NodeSpec):
     """A switch."""
 
-    chip: Annotated[Literal["tofino", "tofino2"], _Lower] = Field(default="tofino", description="Its chip.")
+    chip: Annotated[Literal["tofino", "tofino2"], Lower] = Field(default="tofino", description="Its chip.")
     # In any unit. The limits keep the ratio of two finite.
     capacity: float = Field(
         default=1.0,
@@ -297,7 +264,7 @@ class ControllerSpec(NodeSpec):
     )
 
 
-class DeploySpec(_Section):
+class DeploySpec(Section):
     """The settings of a deployment."""
 
     backend: Backend = Field(
@@ -310,7 +277,7 @@ class DeploySpec(_Section):
     python: Program | None = Field(
         default=None, description="The machines' Python, 3.10 or later. Without it, one is looked for."
     )
-    init: Annotated[Literal["auto", "systemd", "supervisor"], _Lower] = Field(
+    init: Annotated[Literal["auto", "systemd", "supervisor"], Lower] = Field(
         default="auto",
         description="What runs the services. auto is systemd where it runs, and else supervisor.",
     )
@@ -337,7 +304,7 @@ class CableSpec(WireSpec):
     spine_port: PortName = Field(description="The spine's port.")
 
 
-class HardwareSpec(_Section):
+class HardwareSpec(Section):
     """How experiments reach two switches that are already running."""
 
     spine_bfrt: Endpoint = Field(description="HOST:PORT of the spine's BF Runtime.")
@@ -353,17 +320,17 @@ class HardwareSpec(_Section):
     )
 
 
-class TestbedSpec(_Section):
+class TestbedSpec(Section):
     """The settings of experiments on two switches."""
 
     more_cables: list[CableSpec] = Field(default=[], description="Further cables between the two switches.")
     hardware: HardwareSpec | None = Field(default=None, description="Without it, both are software switches.")
 
 
-class TopologySpec(_Section):
+class TopologySpec(Section):
     """A whole cluster."""
 
-    version: Annotated[int, BeforeValidator(_version)] = Field(description="The format's version: 1.")
+    version: Annotated[int, only_version(FORMAT_VERSION)] = Field(description="The format's version: 1.")
     service: Ipv4 = Field(default="198.18.0.1", description="The address that clients send to.")
     cache_size: Integer = Field(default=256, ge=0, description="Keys in each switch.")
     hot_threshold: Integer = Field(
@@ -375,18 +342,18 @@ class TopologySpec(_Section):
     value_bytes: Annotated[Literal[128, 256], BeforeValidator(_as_number)] = Field(
         default=128, description="The longest value that a switch answers in one pass. 256 needs Tofino 2."
     )
-    partition: Annotated[Literal["consistency", "availability"], _Lower] = Field(
+    partition: Annotated[Literal["consistency", "availability"], Lower] = Field(
         default="consistency", description="What writes do when the network is partitioned."
     )
-    mechanism: Annotated[MechanismName, _Lower] = Field(
+    mechanism: Annotated[MechanismName, Lower] = Field(
         default=DEFAULT_MECHANISM.value,
         description="How keys are placed in the switches."
         + "".join(f" {name}: {label}." for name, label in _MECHANISMS.items()),
     )
-    admission: Annotated[AdmissionName, _Lower] = Field(
+    admission: Annotated[AdmissionName, Lower] = Field(
         default=DEFAULT_POLICY, description="The policy by which a hot key replaces another in a full switch."
     )
-    coherence: Annotated[CoherenceName, _Lower] = Field(
+    coherence: Annotated[CoherenceName, Lower] = Field(
         default=DEFAULT_COHERENCE.value, description="The protocol by which a write reaches the copies."
     )
     migration_rate: Integer = Field(
@@ -406,14 +373,14 @@ class TopologySpec(_Section):
     allow_plaintext: bool = Field(
         default=False, description="Lets daemons listen beyond loopback without TLS."
     )
-    durability: Annotated[Literal["always", "everysec"], _Lower] = Field(
+    durability: Annotated[Literal["always", "everysec"], Lower] = Field(
         default="always",
         description="When a store syncs its log to disk. Only `always` loses no acknowledged write.",
     )
     maxmemory: Annotated[int, BeforeValidator(_size)] = Field(
         default=0, description="The memory limit of each store, such as 4gb. 0 is no limit."
     )
-    maxmemory_policy: Annotated[EvictionPolicy, _Lower] = Field(
+    maxmemory_policy: Annotated[EvictionPolicy, Lower] = Field(
         default="noeviction", description="What a full store does. With noeviction it refuses writes."
     )
     spines: Annotated[list[SwitchSpec], _Counted] = Field(

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from distcache.core import urls
+from distcache.core.documents.validation import FieldError, abbreviate
 from distcache.core.errors import ConfigError, StoreKind
 from distcache.core.topology.machines import Login
 from distcache.core.topology.model import StoreSettings, Topology
 from distcache.core.topology.spec import TopologySpec
-from distcache.core.topology.validation import FieldError, abbreviate
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 

@@ -1,4 +1,4 @@
-"""The validation errors of a topology file, and how they are shown to the user."""
+"""The validation errors of a YAML file, and how they are shown to the user."""
 
 from __future__ import annotations
 

@@ -1,0 +1,1 @@
+"""What the YAML files that users write share: a reader, types of fields, errors by line, and a schema."""
