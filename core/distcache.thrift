@@ -277,6 +277,6 @@ service Bench {
     void refresh() throws (1: Refused refused)
     void set_power(1: string name, 2: bool on) throws (1: Refused refused)
     void set_cable(1: string leaf, 2: string spine, 3: bool plugged) throws (1: Refused refused)
-    void set_dropping(1: string spine, 2: bool drops) throws (1: Refused refused)
+    void set_driver(1: string name, 2: bool running) throws (1: Refused refused)
     list<string> failed() throws (1: Refused refused)
 }

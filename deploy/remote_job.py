@@ -6,6 +6,7 @@ machines. The two ends exchange lines of JSON over one SSH session.
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import queue
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from distcache.deploy.fleet import Fleet
 
 _INTERRUPT = b'"interrupt"\n'
+_GONE = {"error": "the operator's machine has gone"}
 
 
 def run(
@@ -37,7 +39,7 @@ def run(
     """Run a module on a machine, serve its calls with `handlers`, and return its result.
 
     The machine is by default the first client's. The module has to call `serve`, and fails if it sends
-    nothing for `silence` seconds. Ctrl-C is forwarded to it.
+    nothing for `silence` seconds. Ctrl-C is forwarded to it. Calls that wait for an answer may overlap.
     """
     machine = machine or next(each.name for each in fleet.layout.machines.values() if each.client)
     remote = fleet.start(machine, [PYTHON, "-I", "-m", module], silence)
@@ -46,10 +48,25 @@ def run(
         remote.send(_encoded({**task, "release": release.digest(release.sources())}))
     interrupts: queue.SimpleQueue[bool] = queue.SimpleQueue()
 
+    sending = threading.Lock()
+
+    def send(line: bytes) -> None:
+        # If the job has ended, `finish` says why.
+        with sending, suppress(DistCacheError):
+            remote.send(line)
+
     def forward_interrupts() -> None:
-        with suppress(DistCacheError):
-            while interrupts.get():
-                remote.send(_INTERRUPT)
+        while interrupts.get():
+            send(_INTERRUPT)
+
+    def answer(number: int, name: str, arguments: list[Any]) -> None:
+        outcome = {"error": f"the operator's machine has failed at `{name}`"}
+        try:
+            outcome = {"value": handlers[name](*arguments)}
+        except (DistCacheError, OSError) as error:
+            outcome = {"error": str(error)}
+        finally:
+            send(_encoded([number, outcome]))
 
     threading.Thread(target=forward_interrupts, daemon=True).start()
     before = signal.signal(signal.SIGINT, lambda *_: interrupts.put(True))
@@ -59,14 +76,10 @@ def run(
             if kind == "result":
                 remote.finish()
                 return arguments
-            try:
-                answer = {"value": handlers[name](*arguments)}
-            except DistCacheError as error:
-                if kind != "ask":
-                    raise
-                answer = {"error": str(error)}
             if kind == "ask":
-                remote.send(_encoded(answer))
+                threading.Thread(target=answer, args=(arguments[0], name, arguments[1:]), daemon=True).start()
+            else:
+                handlers[name](*arguments)
         remote.finish()
         raise UnavailableError(f"{machine} has ended without a result")
     finally:
@@ -78,8 +91,10 @@ class Operator:
     """A remote job's connection to the operator's machine. Threads may share it."""
 
     def __init__(self) -> None:
-        self._answers: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        self._asking = threading.Lock()
+        # Where the answer to each open call goes, by the call's number.
+        self._waiting: dict[int, queue.SimpleQueue[dict[str, Any]]] = {}
+        self._numbers = itertools.count()
+        self._has_gone = False
         self._sending = threading.Lock()
         self.done = False
 
@@ -89,12 +104,12 @@ class Operator:
 
     def ask(self, name: str, *arguments: Any) -> Any:
         """Call one of the operator's handlers, and return its result."""
-        with self._asking:
-            self.send("ask", name, arguments)
-            answer = self._answers.get()
+        number = next(self._numbers)
+        answers = self._waiting[number] = queue.SimpleQueue()
+        self.send("ask", name, [number, *arguments])
+        answer = _GONE if self._has_gone else answers.get()
+        del self._waiting[number]
         if "error" in answer:
-            if answer.get("permanent"):
-                self._answers.put(answer)
             raise UnavailableError(answer["error"])
         return answer["value"]
 
@@ -109,8 +124,12 @@ class Operator:
             if line == _INTERRUPT:
                 os.kill(os.getpid(), signal.SIGINT)
             else:
-                self._answers.put(json.loads(line))
-        self._answers.put({"error": "the operator's machine has gone", "permanent": True})
+                number, answer = json.loads(line)
+                if (answers := self._waiting.get(number)) is not None:
+                    answers.put(answer)
+        self._has_gone = True
+        for answers in list(self._waiting.values()):
+            answers.put(_GONE)
         if not self.done:
             os.kill(os.getpid(), signal.SIGINT)
 

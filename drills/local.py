@@ -6,7 +6,7 @@ import asyncio
 import fcntl
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from distcache.drills.target import STALL_SECONDS, Component, Fault, FaultAction
 from distcache.lab import launcher, nodes, status
 from distcache.lab.planning import LabOptions, Say
 from distcache.lab.record import LabRecord
+from distcache.tofino import bfrt
+from distcache.tofino.driver import Entry, Op, Update
 
 # Far past a drill's limit: a slow repair fails the drill, and should still leave the lab healthy.
 _REPAIR_SECONDS = 600.0
@@ -126,7 +128,11 @@ class LocalCluster:
             case FaultAction.POWER_OFF:
                 asyncio.run(status.switches(lab).set_power(fault.subject, False))
             case FaultAction.DROP:
-                asyncio.run(status.switches(lab).set_dropping(fault.subject, True))
+                with closing(bfrt.connect_unbound(str(lab.address("switch", fault.subject)))) as chip:
+                    keys = [{"dev_port": port.key["$DEV_PORT"]} for port in chip.read("$PORT")]
+                    entries = [Entry(key, {"tx_loss_ppm": 10**6}) for key in keys]
+                    chip.write([Update(Op.MODIFY, "soft.port.impairment", entry) for entry in entries])
+                asyncio.run(status.switches(lab).set_driver(fault.subject, False))
             case FaultAction.UNPLUG:
                 asyncio.run(status.switches(lab).set_cable(fault.subject, fault.spine, False))
             case FaultAction.STALL:

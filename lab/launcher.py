@@ -81,6 +81,17 @@ def repair(folder: Path, timeout: float = math.inf) -> LabRecord:
         return lab
 
 
+def restart(folder: Path, process: str) -> None:
+    """Start one process of a running lab if it has ended, and leave the others as they are."""
+    with _locked(folder), Reaper() as reaper:
+        lab = LabRecord.running_in(folder)
+        node = next((node for node in nodes.nodes(lab) if node.process == process), None)
+        if node is not None and not lab.processes[process].alive:
+            _start_node(lab, node, reaper)
+            lab.save()
+        reaper.detach()
+
+
 def start(
     folder: Path, options: LabOptions, reaper: Reaper, say: Say, timeout: float = math.inf
 ) -> LabRecord:
@@ -188,12 +199,16 @@ def _start_missing(lab: LabRecord, reaper: Reaper, say: Say) -> None:
     (lab.folder / metrics.TARGETS).write_text(
         metrics.targets((n.role, n.subject or n.name, at) for n, at in targets)
     )
-    for name, node in missing.items():
-        folder, log = nodes.working_folder(lab, node), nodes.log_file(lab, node)
-        for needed in (folder, log.parent):
-            needed.mkdir(parents=True, exist_ok=True)
-        lab.processes[name] = Process.of(reaper.start(nodes.command(lab, node), folder, log))
+    for node in missing.values():
+        _start_node(lab, node, reaper)
     lab.save()
+
+
+def _start_node(lab: LabRecord, node: Node, reaper: Reaper) -> None:
+    folder, log = nodes.working_folder(lab, node), nodes.log_file(lab, node)
+    for needed in (folder, log.parent):
+        needed.mkdir(parents=True, exist_ok=True)
+    lab.processes[node.process] = Process.of(reaper.start(nodes.command(lab, node), folder, log))
 
 
 async def _until_ready(lab: LabRecord, deadline: float, say: Say) -> None:

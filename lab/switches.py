@@ -18,7 +18,6 @@ from distcache.lab.record import LabRecord
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
-from distcache.tofino.soft.switch import DEFAULT_QUEUE_LIMIT, Shaper
 
 # A switch and a device port.
 _Port = tuple[Switch, int]
@@ -34,7 +33,7 @@ class LabSwitches:
         # The switches' ports at the ends of each cable, the leaf's first, and at each host.
         self._cables: dict[tuple[str, str], tuple[_Port, _Port]] = {}
         self._hosts: dict[str, _Port] = {}
-        self._dropping: set[str] = set()
+        self._driverless: set[str] = set()
 
     def close(self) -> None:
         for _, server in self._switches.values():
@@ -44,8 +43,8 @@ class LabSwitches:
         """Make the switches, cables and hosts those of the record, and power and plug in them all."""
         lab = LabRecord.require(self._folder)
         layout = lab.topology
-        for spine in list(self._dropping):
-            await self.set_dropping(spine, False)
+        for name in list(self._driverless):
+            await self.set_driver(name, True)
         self._remove_all_but(layout)
         for switch in layout.switches:
             if switch.name not in self._switches:
@@ -86,12 +85,15 @@ class LabSwitches:
         switch, port = self._cables[leaf, spine][0]
         switch.set_link(port, plugged)
 
-    async def set_dropping(self, spine: str, drops: bool) -> None:
-        self._dropping.add(spine) if drops else self._dropping.discard(spine)
-        for _, (switch, port) in self._cables.values():
-            if switch is self._switch(spine) and not switch.failed:
-                switch.limit_queue(port, 0, 0 if drops else DEFAULT_QUEUE_LIMIT)
-                switch.shape_port(port, Shaper(0) if drops else None)
+    async def set_driver(self, name: str, running: bool) -> None:
+        switch, server = self._switch(name), self._switches[name][1]
+        if not running:
+            self._driverless.add(name)
+            await asyncio.to_thread(server.stop)
+        elif name in self._driverless:
+            self._driverless.remove(name)
+            switch.restart()
+            server.start()
 
     async def failed(self) -> list[str]:
         return [name for name, (switch, _) in self._switches.items() if switch.failed]

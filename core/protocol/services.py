@@ -159,8 +159,8 @@ class LabSwitchesService(Protocol):
 
     async def set_cable(self, leaf: str, spine: str, plugged: bool, /) -> None: ...
 
-    async def set_dropping(self, spine: str, drops: bool, /) -> None:
-        """Have a spine lose all that it sends, while its links stay up."""
+    async def set_driver(self, name: str, running: bool, /) -> None:
+        """End a switch's BF Runtime server while its chip forwards on, or start it, which resets the chip."""
 
     async def failed(self) -> list[str]:
         """Return the switches that have no power."""

@@ -1,8 +1,12 @@
-"""Runs one software switch as a service, with this machine's network interfaces as its ports."""
+"""Runs one software switch as a service, with this machine's network interfaces as its ports.
+
+SIGUSR1 ends its BF Runtime server alone. As after the death of bf_switchd, the chip then forwards on.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import signal
 import socket
 import subprocess
 import sys
@@ -31,6 +35,9 @@ class Cabling:
         self._wanted: dict[int, str] = {}
         # The name and the index of each port's interface. One that is made anew has another index.
         self._attached: dict[int, tuple[str, int]] = {}
+        # The ports that were last seen enabled, and those whose interface is down as they no longer are.
+        self._enabled: set[int] = set()
+        self._disabled: set[int] = set()
         self._log = daemon.DeduplicatedLog("the ports")
 
     def update(self) -> None:
@@ -50,8 +57,26 @@ class Cabling:
         states = psutil.net_if_stats()
         for port, (interface, _) in self._attached.items():
             is_plugged = self._wanted.get(port) == interface and interface in states
-            self._switch.set_link(port, is_plugged and states[interface].isup)
+            has_link = is_plugged and (states[interface].isup or port in self._disabled)
+            self._switch.set_link(port, has_link)
+            try:
+                if has_link:
+                    self._follow_port(port, interface)
+            except SetupError as error:
+                problems.append(str(error))
         self._log.note("; ".join(problems))
+
+    def _follow_port(self, port: int, interface: str) -> None:
+        """Keep the interface down while its port is disabled, so that the other end loses its link."""
+        if self._switch.port_up(port):
+            self._enabled.add(port)
+            if port in self._disabled:
+                bring_up(interface)
+                self._disabled.remove(port)
+        elif port in self._enabled:
+            _set_interface(interface, "down")
+            self._enabled.remove(port)
+            self._disabled.add(port)
 
     def _read(self) -> dict[int, str]:
         if (fields := files.load_state(self._path, PORTS_VERSION)) is None:
@@ -77,16 +102,21 @@ async def _serve(program: str, chip: str, slots: str, value_bytes: str, listen: 
         cabling = Cabling(switch, Path(ports))
         cabling.update()
         switches.start()
-        with BfRuntimeServer(switch, listen):
+        with BfRuntimeServer(switch, listen) as server:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, server.stop)
             while True:
                 await asyncio.sleep(CARRIER_SECONDS)
                 cabling.update()
 
 
 def bring_up(interface: str) -> None:
-    command = ["ip", "link", "set", "dev", interface, "mtu", str(MTU), "up"]
+    _set_interface(interface, "mtu", str(MTU), "up")
+
+
+def _set_interface(interface: str, *settings: str) -> None:
+    command = ["ip", "link", "set", "dev", interface, *settings]
     if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
-        raise SetupError(f"cannot bring {interface} up: {done.stderr.strip()}")
+        raise SetupError(f"cannot bring {interface} {settings[-1]}: {done.stderr.strip()}")
 
 
 if __name__ == "__main__":

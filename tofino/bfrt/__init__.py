@@ -7,7 +7,7 @@ from typing import Literal
 from distcache.core.errors import ConfigError
 from distcache.tofino.driver import Driver
 
-__all__ = ["connect"]
+__all__ = ["connect", "connect_unbound"]
 
 
 def connect(
@@ -28,3 +28,10 @@ def connect(
 
         return SdeDriver(address, device, timeout)
     raise ConfigError(f"there is no BF Runtime driver named {driver!r}; choose 'grpc' or 'sde'")
+
+
+def connect_unbound(address: str, *, device: int = 0, timeout: float = 5.0) -> Driver:
+    """Connect beside the client that is bound, such as an agent. This driver gets no digests."""
+    from distcache.tofino.bfrt.grpc_driver import GrpcDriver
+
+    return GrpcDriver(address, device, timeout, binds=False)

@@ -25,7 +25,8 @@ _UPDATE_TYPES = {
 class GrpcDriver(BaseDriver):
     """A `Driver` that builds its own protobuf messages, and receives digests on a background thread."""
 
-    def __init__(self, address: str, device: int, timeout: float) -> None:
+    def __init__(self, address: str, device: int, timeout: float, binds: bool = True) -> None:
+        self._binds = binds
         self._link = link = Link(address, device, timeout)
         channel = link.channel
         self._write_rpc = _method(channel.unary_unary, "Write", messages.WriteResponse)
@@ -41,7 +42,8 @@ class GrpcDriver(BaseDriver):
             if not self._answered.wait(timeout):
                 raise link.lost("did not answer in time")
             super().__init__(*link.choose_program(self._get_config()), link.inbox)
-            self._bind()
+            if binds:
+                self._bind()
         except BaseException:
             self._hang_up(0)
             raise
@@ -63,7 +65,7 @@ class GrpcDriver(BaseDriver):
     def _requests(self) -> Iterator[Message]:
         request = messages.StreamMessageRequest(client_id=self._link.client_id)
         request.subscribe.device_id = self._link.device
-        request.subscribe.notifications.enable_learn_notifications = True
+        request.subscribe.notifications.enable_learn_notifications = self._binds
         yield request
         self._closing.wait()
 
@@ -98,8 +100,8 @@ class GrpcDriver(BaseDriver):
             bind(request, link.timeout)
 
     def _request(self, kind: Any, pipe: int = ALL_PIPES) -> Message:
-        # `p4_name` is left out, so that a switch that has restarted and lost our binding refuses the request.
-        request = kind(client_id=self._link.client_id)
+        # A bound client leaves `p4_name` out, so that a switch that has restarted refuses the request.
+        request = kind(client_id=self._link.client_id, p4_name="" if self._binds else self.program)
         target = request.target
         target.device_id, target.pipe_id = self._link.device, pipe
         target.direction, target.prsr_id = messages.BOTH_DIRECTIONS, messages.ALL_PARSERS
