@@ -1,16 +1,10 @@
-"""A drill's report, and the files in which it is saved. The names of all fields are JSON keys."""
+"""A drill's report, which `reporting` saves and presents. The names of all fields are JSON keys."""
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import json
-import tempfile
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
-
-from distcache.core.errors import SetupError
 
 FORMAT_VERSION = 1
 
@@ -55,6 +49,10 @@ class Latency:
     p999_ms: float
     max_ms: float
 
+    @property
+    def percentiles(self) -> dict[str, float]:
+        return {"p50": self.p50_ms, "p99": self.p99_ms, "p99.9": self.p999_ms, "max": self.max_ms}
+
 
 @dataclass
 class Outage:
@@ -70,6 +68,12 @@ class Outage:
     healed: float | None = None
     detected: float | None = None
     recovered: float | None = None
+
+    @property
+    def delays(self) -> dict[str, float | None]:
+        """The seconds from the fault to each later moment."""
+        moments = {"detected": self.detected, "healed": self.healed, "recovered": self.recovered}
+        return {name: None if at is None else round(at - self.began, 3) for name, at in moments.items()}
 
 
 @dataclass(frozen=True)
@@ -112,11 +116,11 @@ class MemoryUsage:
     """The resident memory of one process, over its longest stretch without a restart."""
 
     process: str
-    # Seconds into the soak, and resident MiB.
-    samples: list[tuple[float, float]]
+    # Seconds into the soak, and resident MiB. A summary has none.
+    samples: list[tuple[float, float]] = field(default_factory=list)
     # Both None for a stretch too short to judge.
-    growth_mib: float | None
-    flat: bool | None
+    growth_mib: float | None = None
+    flat: bool | None = None
 
 
 @dataclass
@@ -162,12 +166,31 @@ class DrillReport:
     objectives: list[Objective] = field(default_factory=list)
 
     @property
+    def duration(self) -> float:
+        """The length of the run, also for a report of the first release, which lacks `seconds`."""
+        return max([self.seconds, *(series[-1].seconds for series in (self.samples, self.events) if series)])
+
+    @property
+    def throughput(self) -> float | None:
+        """The mean rate of answered requests, or None without samples."""
+        if not self.samples or self.samples[-1].seconds <= 0:
+            return None
+        starts = [0.0, *(sample.seconds for sample in self.samples)]
+        answered = sum(
+            s.answered * (s.seconds - start) for s, start in zip(self.samples, starts, strict=False)
+        )
+        return round(answered / self.samples[-1].seconds, 1)
+
+    @property
     def missed_targets(self) -> list[str]:
         return [timing.what for timing in self.timings if timing.met is False]
 
     @property
     def verdict(self) -> str:
-        """The result in words. "passed" has a caveat if a target was missed or memory was not judged."""
+        """The result in words. "passed" has a caveat if memory was not judged, or a target was missed.
+
+        Only a report of the first release can pass with a missed target.
+        """
         if not self.passed:
             return "FAILED"
         caveats = []
@@ -187,24 +210,3 @@ class DrillReport:
         for process in document["memory"]:
             del process["samples"]
         return document
-
-
-def prepare(folder: Path) -> None:
-    """Make sure that reports can be saved in the folder, so that this fails before a drill, not after."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise SetupError(
-            f"cannot keep reports in {folder}: {error.strerror}; choose another with --out"
-        ) from None
-
-
-def save(report: DrillReport, plot: str, folder: Path) -> tuple[Path, Path]:
-    """Write the report and its plot, and return their paths. No earlier report is overwritten."""
-    stem = f"{report.drill}-{report.started.replace('-', '').replace(':', '')}"
-    names = (folder / f"{stem}{f'-{n}' if n > 1 else ''}.json" for n in itertools.count(1))
-    path = next(name for name in names if not name.exists())
-    path.write_text(json.dumps(report.document(), indent=1) + "\n", encoding="utf-8")
-    path.with_suffix(".svg").write_text(plot, encoding="utf-8")
-    return path, path.with_suffix(".svg")

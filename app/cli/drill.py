@@ -43,7 +43,8 @@ def drill(
 ) -> None:
     """Rehearse a failure under a checked workload: --on a deployment, on the running lab, or on its own."""
     from distcache.cli import drill_screen
-    from distcache.drills import catalogue, local, plot, report, runner, sentinel_lab
+    from distcache.drills import catalogue, local, runner, sentinel_lab
+    from distcache.drills.reporting import files
 
     if list_drills:
         if as_json:
@@ -59,7 +60,7 @@ def drill(
         name, 10 if minutes is None else minutes, secrets.randbelow(10**6) if seed is None else seed
     )
     chosen = catalogue.chosen(choice)
-    report.prepare(out)
+    files.prepare(out)
     if on is None:
         setting = partition.value if partition else None
         with (
@@ -82,12 +83,12 @@ def drill(
                 )
             with drill_screen.DrillScreen() as screen:
                 found = deployed.run(fleet, choice, screen)
-    file, picture = report.save(found, plot.draw(found), out)
+    saved = files.save(found, out)
     if as_json:
-        output.print_json({**found.summary(), "report": str(file), "plot": str(picture)})
+        output.print_json({**found.summary(), **saved.document()})
     else:
         drill_screen.print_report(found)
-        output.say(f"Report: {file}\nPlot:   {picture}")
+        output.say(f"Report: {saved.report}\nPlot:   {saved.plot}\nPage:   {saved.page}")
     if not found.passed:
         output.progress(f"error: the drill has not passed: {'; '.join(found.failures)}")
         raise typer.Exit(130 if found.interrupted else 1)

@@ -13,16 +13,12 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from distcache.core.errors import ConfigError
+from distcache.core.text import printable as printable
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that they cannot act on a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str = "") -> None:

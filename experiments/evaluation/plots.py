@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from distcache.core import files
+from distcache.core.text import printable
 from distcache.experiments.evaluation import marks, series
 from distcache.experiments.evaluation.results import CRITERION, ExperimentReport, Measurement
 from distcache.experiments.evaluation.series import Sample, grouped
@@ -90,7 +91,7 @@ def _caption(records: Sequence[Measurement]) -> str:
     text = f"Measured: {source}. Setting: {', '.join(filter(None, facts))}."
     if written and any(record.criterion != CRITERION for record in records):
         text += " The loss of writes was not judged apart."
-    caption = textwrap.fill("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), 132)
+    caption = textwrap.fill(printable(text, keep=""), 132)
     if overloaded := sum(record.overload is not None for record in records):
         caption += (
             f"\nNo figure for {overloaded} of {len(records)}: the measuring machine was the bottleneck."

@@ -1,4 +1,4 @@
-"""Topologies, results and an import's progress that the first release wrote open with nothing lost."""
+"""Topologies, reports, results and an import's progress of the first release open with nothing lost."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import redis
 
+from distcache.cli import drill_compare
+from distcache.drills.reporting import files
 from distcache.experiments.evaluation import results
 from support import stores
 from support.release import CURRENT, lost
@@ -21,6 +23,27 @@ def tell(progress, total):
         sys.exit()
 asyncio.run(importing.copy(sys.argv[1], sys.argv[2], pathlib.Path(sys.argv[3]), False, tell))
 """
+# A soak's report, as the release saves one.
+SAVE_REPORT = """
+import pathlib, sys
+from distcache.lab.drills.report import *
+found = Report("soak", "2026-01-02T03:04:05Z", {"spines": 2}, {"cores": 2}, passed=True, reads=700, seed=1)
+found.timings = [Timing("writes resume", "the failure", 2.5, 2, False)]
+found.promises = [Promise("memory is flat", True)]
+found.memory, found.memory_flat = [Memory("switches", [(0.0, 40.0), (2.0, 40.5)], 0.5, True)], True
+found.events, found.samples = [Event(0.5, "fault", "kill")], [Sample(2.0, 200, 100, 50, 10, 0, 0)]
+print(save(found, "<svg/>", pathlib.Path(sys.argv[1]))[0], end="")
+"""
+
+
+def test_a_drill_report_keeps_every_figure_and_can_be_compared(first_release, tmp_path, capsys):
+    old = Path(first_release.run("-c", SAVE_REPORT, tmp_path).stdout)
+    new = files.save(files.load(old), tmp_path).report
+    assert lost(json.loads(old.read_text()), json.loads(new.read_text())) == []
+    drill_compare.compare(old, new, as_json=True)
+    figures = {row["name"]: row["first"] for row in json.loads(capsys.readouterr().out)["rows"]}
+    assert figures["verdict"] == "passed, but MISSED 1 time target"
+    assert (figures["length"], figures["throughput"], figures["writes resume"]) == (2, 360, 2.5)
 
 
 @pytest.mark.parametrize("name", ["lab", "testbed", "fabric"])

@@ -1,89 +1,302 @@
-"""The soak's choice of faults and its test for leaks, and how reports are shown and saved."""
+"""How a drill's report is saved, drawn, written for CI and compared."""
 
-import itertools
 import json
-from types import SimpleNamespace
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import junitparser
 import pytest
 
-from distcache.cli import drill_screen
-from distcache.core import topology
-from distcache.drills import plot, report, soak
-from distcache.drills.target import Fault, FaultAction
-from support.labs import DEFAULT
-
-
-@pytest.mark.parametrize(
-    ("seconds", "size", "flat"),
-    [
-        (600, lambda t: 40 + min(t, 100) / 10, True),
-        (600, lambda t: 40 + 30 * (t == 598), True),
-        (600, lambda t: 40 + 2 * (t > 400), True),
-        (600, lambda t: 40 + 5 * (t > 400), False),
-        (600, lambda t: 40 + t / 400, False),
-        (100, lambda t: 40 + t, None),
-        (600, lambda t: 0, None),
-    ],
-    ids=["warm-up", "spike", "small step", "large step", "slow leak", "short life", "size unknown"],
+from distcache.cli import drill_compare
+from distcache.core.errors import ConfigError, SetupError
+from distcache.drills.report import (
+    FORMAT_VERSION,
+    DrillReport,
+    Event,
+    Guarantee,
+    Latency,
+    MemoryUsage,
+    Objective,
+    Outage,
+    Sample,
+    Timing,
 )
-def test_only_lasting_growth_is_a_leak(seconds, size, flat):
-    assert soak.judge("shim", [(t, size(t)) for t in range(0, seconds, 2)]).flat is flat
+from distcache.drills.reporting import charts, files, junit, page, plot
+from distcache.drills.reporting.wording import amount
 
-
-def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role():
-    cluster = SimpleNamespace(
-        topology=topology.load(DEFAULT), controllers=dict.fromkeys("abc"), unsupported={}
-    )
-    first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 2000)) for seed in (1, 1, 2))
-    assert first == again != other
-    faults = {fault for together, _ in first for fault in together}
-    assert {fault.kind for fault in faults} == set(FaultAction) - {FaultAction.DROP}
-    for role in ("agent", "shim", "store", "controller"):
-        ended = {
-            f.subject
-            for f in faults
-            if f.role == role and f.kind in (FaultAction.KILL, FaultAction.SHUT_DOWN)
-        }
-        assert ended and ended < {fault.subject for fault in faults if fault.role == role}
+MARKUP = '</pre></title><script>"&amp;[red]]]>\x1b\0\udc80'
+SHOWN = '</pre></title><script>"&amp;[red]]]>\\x1b\\x00\\udc80'
 
 
 @pytest.fixture
 def found():
-    cluster = {"spines": 2, "leaves": 3, "servers": 2, "controllers": 1, "partition": "consistency"}
-    return report.DrillReport("spine", "2030-01-02T03:04:05Z", cluster, {"cores": 2, "load": 9.0})
+    """A drill of ten seconds that has passed, with two faults that overlap."""
+    return DrillReport(
+        "spine",
+        "2030-01-02T03:04:05Z",
+        {"spines": 2, "partition": "consistency"},
+        {"cores": 2, "load": 9.0},
+        passed=True,
+        reads=9000,
+        writes=1000,
+        lost_writes=0,
+        recovery_seconds=2.0,
+        timings=[Timing("writes resume", "the fault", 1.5, 2.0, True)],
+        promises=[Guarantee("no request fails", True)],
+        events=[Event(2.0, "fault", "spine1 loses power")],
+        samples=[Sample(second, 500, 300, 100, 100, 0, 0, 0.5, 4.0, 9.0) for second in range(1, 11)],
+        description="A spine dies.",
+        scenario="version: 1\nname: spine\n",
+        seconds=10.0,
+        latency=Latency(0.5, 4.0, 8.0, 9.0),
+        outages=[
+            Outage("power", ["spine1"], 2.0, 6.0, 2.5, 4.0),
+            Outage("slow", ["s1"], 5.0, 7.0, None, 8.0),
+        ],
+        objectives=[Objective("recovery", 3, 2.0, "s", True), Objective("rate", 900, 1000, "/s", True, True)],
+    )
 
 
-def test_text_stays_text_in_the_plot_and_on_the_screen(found, capsys):
-    event = report.Event(0.5, "fault", "<b>&[red]\x1b[2J")
-    found.events.append(event)
-    assert "<b>&[red]?[2J" in "".join(ElementTree.fromstring(plot.draw(found)).itertext())
-    drill_screen.DrillScreen().event(event)
-    assert capsys.readouterr().err.endswith("<b>&[red]\\x1b[2J\n")
+class Page(HTMLParser):
+    """A page's elements and text, as Python's HTML parser reads them."""
+
+    def __init__(self, report):
+        super().__init__()
+        self.elements, self.texts = [], []
+        self.feed(page.render(report))
+
+    def handle_starttag(self, tag, attrs):
+        self.elements.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+    def says(self, *texts):
+        return "|".join(texts) in "|".join(self.texts)
 
 
-def test_a_missed_target_is_said(found, capsys):
-    found.timings.append(report.Timing("writes resume", "the failure", 2.5, 2.0, False))
-    found.passed = True
-    drill_screen.print_report(found)
-    assert capsys.readouterr().out.splitlines()[-2:] == [
-        "MISSED its time target, at a load of 9.0 on 2 cores: writes resume.",
-        "Drill spine: passed, but MISSED 1 time target.",
+def cases(path):
+    [suite] = junitparser.JUnitXml.fromfile(str(path))
+    results = {case.name: [(type(each), each.message) for each in case.result] for case in suite}
+    kinds = [kind for result in results.values() for kind, _ in result]
+    assert (suite.tests, suite.failures, suite.errors, suite.skipped) == (
+        len(results),
+        *map(kinds.count, (junitparser.Failure, junitparser.Error, junitparser.Skipped)),
+    )
+    return results
+
+
+def compared(first, second, folder, capsys, as_json=True):
+    drill_compare.compare(files.save(first, folder).report, files.save(second, folder).report, as_json)
+    printed = capsys.readouterr().out
+    return {row.pop("name"): row for row in json.loads(printed)["rows"]} if as_json else printed
+
+
+def test_a_report_never_replaces_another_and_loads_as_it_was(found, tmp_path):
+    first, second = (files.save(found, tmp_path) for _ in range(2))
+    assert first.report.name == "spine-20300102T030405Z.json"
+    assert [path.name for path in vars(second).values()] == [
+        f"spine-20300102T030405Z-2.{kind}" for kind in ("json", "svg", "html")
     ]
-    assert "target 2 s, MISSED" in plot.draw(found) and "passed, but MISSED 1 time target" in plot.draw(found)
-    assert found.summary()["missed_targets"] == ["writes resume"]
+    assert json.loads(second.report.read_text())["version"] == FORMAT_VERSION
+    assert files.load(second.report) == found
 
 
-def test_availability_permits_stale_reads_in_a_soak_only_while_an_agent_is_away():
-    def permitted(partition, *roles):
-        cluster = SimpleNamespace(topology=SimpleNamespace(partition=partition))
-        return soak.permits_stale_reads(cluster, [Fault(FaultAction.FREEZE, role, "a") for role in roles])
+@pytest.mark.parametrize(
+    "name", ["../up", "{root}/other", "..", "a\\b\0", "-rf", "", "v1.2", "\U00020000" * 300]
+)
+def test_no_name_leads_a_report_out_of_its_folder(found, tmp_path, name):
+    folder = tmp_path / "out"
+    files.prepare(folder)
+    saved = files.save(replace(found, drill=name.format(root=tmp_path)), folder)
+    assert set(tmp_path.rglob("*")) == {folder, *vars(saved).values()}
+    assert all(path.parent == folder and path.name[0].isalnum() for path in vars(saved).values())
 
-    assert permitted("availability", "agent", "shim")
-    assert not permitted("availability", "store", "shim") and not permitted("consistency", "agent", "shim")
+
+def test_a_place_that_cannot_be_written_is_an_error(found, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(SetupError, match=r"cannot keep reports in .*--out"):
+        files.save(found, tmp_path / "file")
+    with pytest.raises(SetupError, match=r"cannot write .*--junit"):
+        junit.prepare(tmp_path / "file/junit.xml", "spine")
 
 
-def test_a_report_never_replaces_another(found, tmp_path):
-    files = [report.save(found, "<svg/>", tmp_path)[0] for _ in range(2)]
-    assert [file.name for file in files] == ["spine-20300102T030405Z.json", "spine-20300102T030405Z-2.json"]
-    assert json.loads(files[1].read_text())["version"] == report.FORMAT_VERSION
+def test_the_page_has_every_part_and_loads_nothing(found):
+    found.errors = {"rare": 1, "common": 1200}
+    found.memory = [MemoryUsage("shim-s1", [(0, 40), (9, 47)], 7.0, False)]
+    shown = Page(found)
+    assert shown.says("Drill spine: ", "passed", "A spine dies.")
+    assert shown.says("recovery", "at most 3 s", "2 s", "met", "rate", "at least 900/s", "1,000/s", "met")
+    assert shown.says("1. power: spine1", "2.0 s", "0.5 s", "4 s", "2 s")
+    assert shown.says("writes resume", "1.5 s", "the fault", "2 s: ", "met")
+    assert shown.says("no lost writes", "kept", "no request fails", "kept")
+    assert shown.says("common", "1,200", "rare", "1")
+    assert shown.says("shim-s1", "47 MiB", "7 MiB", "GROWS")
+    assert shown.says("2.00 s", "fault", "spine1 loses power") and shown.says(found.scenario)
+    assert all(map(shown.says, ("Throughput, requests", "Latency, ms", "Errors, requests", "Resident MiB")))
+    links = [value for _, given in shown.elements for key, value in given.items() if key in ("src", "href")]
+    assert links == ["data:,"] and not re.search(r"<script|url\(|@import|//", page.render(found))
+
+
+def test_each_moment_of_a_fault_is_marked_at_its_time(found):
+    faults, *others = charts.charts(found, 400)
+    for outage, times in zip(faults.canvas.body, ([20, 25, 60, 40], [50, 70, 80]), strict=True):
+        assert [float(mark.get("x")[:-1]) for mark in outage.findall("svg[path]")] == times
+    for chart in others:
+        lines = [float(line.get("x1")[:-1]) for line in chart.canvas.body.findall("line[@x1]")]
+        assert sorted(lines) == [20, 25, 40, 50, 60, 70, 80]
+
+
+def test_a_long_soak_stays_small_and_shows_its_one_slow_request(found):
+    found.samples = [Sample(n / 5, 500, 300, 100, 100, 0, 0, 0.5, 4.0, 9.0) for n in range(1, 18_000)]
+    found.samples[7001] = replace(found.samples[7001], max_ms=60_000)
+    found.outages = [Outage("kill", ["s1"], n, n + 8, n + 1, n + 9) for n in range(0, 3590, 6)]
+    found.timings = [Timing("recovers", "the repair", n / 100, None, None) for n in range(599)]
+    shown = Page(found)
+    assert shown.says("100,000") and "100,000" in plot.draw(found)
+    assert shown.says("recovers (the slowest of 599; the median is 2.99 s)", "5.98 s")
+    assert shown.says("zoom 16") and shown.says("599 rows")
+    assert len(page.render(found)) < 1_500_000
+    # The outages overlap in pairs, so they need two rows.
+    assert len({bar.get("y") for bar in charts.charts(found, 400)[0].canvas.body.iter("rect")}) == 2
+
+
+@pytest.mark.parametrize(
+    "samples", [[], [Sample(0.0, *[0] * 6)], [Sample(1, *[0] * 6, 0, 0, 0), Sample(2, *[0] * 6)]]
+)
+def test_a_drill_that_ends_at_once_still_has_its_files(tmp_path, samples):
+    ended = DrillReport("spine", "", {}, {}, failures=["it was interrupted"], samples=samples)
+    ended.outages = [Outage("power", [], 0.0)]
+    saved = files.save(ended, tmp_path)
+    assert Page(ended).says("FAILED") and Page(ended).says("no lost writes", "not checked")
+    assert "Failed: it was interrupted" in ElementTree.parse(saved.plot).getroot().itertext()
+
+
+def test_text_stays_text_everywhere(found, tmp_path, capsys):
+    odd = replace(found, drill=MARKUP, description=MARKUP, scenario=MARKUP, workload=MARKUP, passed=False)
+    odd.failures, odd.errors, odd.cluster = [MARKUP], {MARKUP: 1}, {MARKUP: MARKUP}
+    odd.events, odd.promises = [Event(1, MARKUP, MARKUP)], [Guarantee(MARKUP, False)]
+    odd.outages, odd.memory = [Outage(MARKUP, [MARKUP], 1)], [MemoryUsage(MARKUP, [(0, 1)])]
+    odd.objectives, odd.timings = [Objective(MARKUP, 1, 2, "s", False)], [Timing(MARKUP, MARKUP, 2, 1, False)]
+    shown = Page(odd)
+    assert shown.says(SHOWN) and "script" not in dict(shown.elements)
+    assert f"Failed: {SHOWN}" in ElementTree.parse(files.save(odd, tmp_path).plot).getroot().itertext()
+    junit.write(odd, tmp_path / "junit.xml")
+    assert next(iter(junitparser.JUnitXml.fromfile(str(tmp_path / "junit.xml")))).name == f"drill.{SHOWN}"
+    assert compared(found, odd, tmp_path, capsys)["drill"]["second"] == MARKUP
+    assert "\x1b" not in compared(found, odd, tmp_path, capsys, as_json=False)
+
+
+def test_junit_has_a_case_for_each_thing_that_was_judged(found, tmp_path):
+    found.timings *= 2
+    junit.write(found, tmp_path / "new/junit.xml")
+    assert cases(tmp_path / "new/junit.xml") == {
+        name: []
+        for name in (
+            *(
+                "the drill passes",
+                "recovery",
+                "rate",
+                "writes resume",
+                "writes resume #2",
+                "no request fails",
+            ),
+            *("no stale reads", "no wrong values", "no lost writes"),
+        )
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "failed"),
+    [
+        (
+            {"objectives": [Objective("recovery", 2, 47, "s", False)]},
+            {"recovery": "47 s (at most 2 s, MISSED)"},
+        ),
+        (
+            {"objectives": [Objective("p99", 2, None, "ms", False)]},
+            {"p99": "not measured (at most 2 ms, MISSED)"},
+        ),
+        ({"timings": [Timing("up", "it", 3, 2, False)]}, {"up": "3 s after it (target 2 s, MISSED)"}),
+        ({"timings": [Timing("up", "it", None, None, None)]}, {"up": "not seen after it"}),
+        ({"promises": [Guarantee("all is up", False)]}, {"all is up": "it is not so that all is up"}),
+        (
+            {"objectives": [Objective("p50", 2, 2.004, "ms", False)]},
+            {"p50": "2.004 ms (at most 2 ms, MISSED)"},
+        ),
+        ({"stale_reads": 2}, {"no stale reads": "stale reads: 2"}),
+        ({"wrong_values": 3}, {"no wrong values": "wrong values: 3"}),
+        ({"lost_writes": 4}, {"no lost writes": "lost writes: 4"}),
+        ({"lost_writes": None}, {}),
+        ({"interrupted": True}, {}),
+    ],
+)
+def test_a_failed_drill_has_a_failed_case(found, tmp_path, change, failed):
+    junit.write(replace(found, passed=False, failures=["why"], **change), tmp_path / "junit.xml")
+    results = cases(tmp_path / "junit.xml").items()
+    assert {
+        name: text for name, result in results for kind, text in result if kind is junitparser.Failure
+    } == {
+        "the drill passes": "why",
+        **failed,
+    }
+
+
+def test_a_drill_that_does_not_start_or_finish_is_an_error_in_junit(found, tmp_path):
+    path = tmp_path / "junit.xml"
+    junit.write(found, path)
+    junit.prepare(path, "spine")
+    assert cases(path) == {"the drill passes": [(junitparser.Error, "the drill has not finished")]}
+    junit.write_error("spine", "the cluster is not healthy", path)
+    assert cases(path) == {"the drill passes": [(junitparser.Error, "the cluster is not healthy")]}
+
+
+def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path, capsys):
+    worse = replace(found, passed=False, recovery_seconds=3.0, latency=None, errors={"timeout": 7})
+    worse.timings = [Timing("writes resume", "the fault", seconds, None, None) for seconds in (1, 6, 2)]
+    worse.promises = [Guarantee("no request fails", kept) for kept in (True, False, True)]
+    worse.objectives = found.objectives = []
+    rows = {name: tuple(row.values())[1:] for name, row in compared(found, worse, tmp_path, capsys).items()}
+    assert rows["verdict"] == ("", "passed", "FAILED", None, None)
+    assert rows["recovery"] == ("s", 2, 3, 1, 50) and rows["writes resume"] == ("s", 1.5, 6, 4.5, 300)
+    assert rows["p99"] == ("ms", 4, None, None, None) and rows["timeout"] == ("", 0, 7, 7, None)
+    assert rows["no request fails"][1:3] == ("kept", "BROKEN") and rows["throughput"][1] == 1000
+    assert rows["power: recovered after"][1] == 2 and "slow: detected after" not in rows
+    printed = compared(found, worse, tmp_path, capsys, as_json=False)
+    assert re.search(r"recovery +2 s +3 s +\+1 s \(\+50%\)", printed)
+
+
+def test_the_summary_that_json_prints_can_be_compared_too(found, tmp_path):
+    found.memory = [MemoryUsage("shim", [(0, 40)], 1.0, True)]
+    (tmp_path / "summary.json").write_text(json.dumps({**found.summary(), "report": "elsewhere"}), "utf-16")
+    assert files.load(tmp_path / "summary.json").summary() == found.summary()
+
+
+@pytest.mark.parametrize(
+    ("content", "error"),
+    [
+        (None, "cannot be read"),
+        ("<!DOCTYPE html>", "is not JSON"),
+        ("[" * 100_000, "is not JSON"),
+        ("[]", "is not a drill's report"),
+        ('{"version": 1, "records": []}', "is not a drill's report"),
+        ({"version": 2}, "has format 2 and this release reads 1"),
+        ({"reads": "many"}, "is a damaged report: reads: "),
+        ({"seconds": float("nan")}, "is a damaged report: seconds: "),
+        ({"timings": [{"what": "x"}]}, r"is a damaged report: timings\.0\.since: field required"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_file_that_is_no_report_is_named(found, tmp_path, content, error):
+    path = tmp_path / "other.json"
+    if content is not None:
+        path.write_text(content if isinstance(content, str) else json.dumps(found.document() | content))
+    with pytest.raises(ConfigError, match=f"other.json: {error}"):
+        drill_compare.compare(files.save(found, tmp_path).report, path, as_json=False)
+
+
+def test_figures_have_three_digits_and_no_exponent():
+    values = (0, 0.0000123, 1.2345, 10, 99.99, 1234567.8, -0.5)
+    assert [amount(value) for value in values] == ["0", "0.0000123", "1.23", "10", "100", "1,234,568", "-0.5"]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
-from xml.etree import ElementTree
+
+from distcache.core import junit
 
 Backend = Literal["software", "model", "hardware"]
 Status = Literal["passed", "failed", "skipped"]
@@ -53,31 +54,9 @@ class Report:
         return {"version": 1, "passed": self.passed, **asdict(self)}
 
     def as_junit(self) -> bytes:
-        root = ElementTree.Element("testsuites")
-        title = f"{self.backend}.{self.chip}.{self.program}"
-        suite = ElementTree.SubElement(
-            root,
-            "testsuite",
-            name=title,
-            tests=str(len(self.outcomes)),
-            failures=str(self.count("failed")),
-            errors="0",
-            skipped=str(self.count("skipped")),
-            time=f"{sum(outcome.seconds for outcome in self.outcomes):.3f}",
-        )
-        properties = ElementTree.SubElement(suite, "properties")
-        for name in ("backend", "chip", "program", "driver"):
-            ElementTree.SubElement(properties, "property", name=name, value=getattr(self, name))
+        cases = []
         for outcome in self.outcomes:
             group, _, name = outcome.name.partition(".")
-            case = ElementTree.SubElement(
-                suite, "testcase", classname=f"{title}.{group}", name=name, time=f"{outcome.seconds:.3f}"
-            )
-            if outcome.status != "passed":
-                # A switch's error message may hold characters that XML cannot.
-                message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in outcome.message)
-                tag = "failure" if outcome.status == "failed" else "skipped"
-                ElementTree.SubElement(case, tag, message=message)
-        ElementTree.indent(root)
-        document: bytes = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
-        return document + b"\n"
+            cases.append(junit.Case(group, name, outcome.status, outcome.message, outcome.seconds))
+        properties = {name: getattr(self, name) for name in ("backend", "chip", "program", "driver")}
+        return junit.document(f"{self.backend}.{self.chip}.{self.program}", cases, properties)
