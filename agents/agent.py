@@ -23,6 +23,9 @@ from distcache.tofino.driver import Driver
 class Agent:
     """One switch under one configuration. Creating it writes whatever differs to the switch.
 
+    The agent of a virtual switch shares its chip. All agents there write the same ports and routes, and each
+    the cache or the dispatch tables of its own switch alone.
+
     A simulation can save time by naming the `buckets` of its few keys. Only those are then installed.
     """
 
@@ -53,11 +56,16 @@ class Agent:
         ports = Ports(driver, config.ports)
         self.numbers = ports.numbers
         self._buckets = buckets
+        self._is_virtual = is_virtual = config.shared_by > 0
+        self._dispatches = dispatch.is_present(driver) and not (is_virtual and config.cache is not None)
+        if (config.cache is not None or is_virtual) and ports.changes_walk():
+            cache.remove(driver, cache.table_entries(driver))
         if config.cache is not None:
-            if ports.changes_walk():
-                cache.remove(driver, cache.table_entries(driver))
-            self.manager = CacheManager(driver, config, config.cache, generations, now)
-            self.telemetry = Telemetry(driver, config.cache, ports.pipes, now, probed=config.probe_numbers)
+            share = cache.share(driver, config.cache.id.node, config.shared_by) if is_virtual else None
+            self.manager = CacheManager(driver, config, config.cache, generations, now, share)
+            self.telemetry = Telemetry(
+                driver, config.cache, ports.pipes, now, shared=is_virtual, probed=config.probe_numbers
+            )
         self._install_forwarding(config, None)
         self.takes_probes = config.probe_numbers and (config.cache is not None or echo.is_present(driver))
         ports.install()
@@ -78,7 +86,7 @@ class Agent:
             return
         if self.manager is not None and self.manager.id.layer == Layer.SPINE:
             self.manager.pin(replica_sets, now)
-        elif replica_sets != self._replica_sets and dispatch.is_present(self._driver):
+        elif replica_sets != self._replica_sets and self._dispatches:
             overrides.install(self._driver, self.config, replica_sets)
             self._replica_sets = replica_sets
 
@@ -95,8 +103,11 @@ class Agent:
         )
 
     def received_bytes(self) -> dict[str, int]:
-        """Return the bytes that each port has received. It is safe to call on any thread."""
-        return links.received_bytes(self._driver, self.numbers)
+        """Return the bytes that each port has received. It is safe to call on any thread.
+
+        A virtual switch has no port of its own.
+        """
+        return {} if self._is_virtual else links.received_bytes(self._driver, self.numbers)
 
     def _install_forwarding(self, config: AgentConfig, before: AgentConfig | None) -> None:
         """Write the routes and the dispatch tables. Old routes go last, once nothing uses them."""
@@ -104,7 +115,7 @@ class Agent:
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if not unchanged and echo.is_present(self._driver):
             echo.install(self._driver, config)
-        if dispatch.is_present(self._driver):
+        if self._dispatches:
             dispatch.install(self._driver, config, before, self._buckets)
             overrides.install(self._driver, config, self._replica_sets)
         self._driver.write(stale_routes)

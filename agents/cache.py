@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from distcache.agents import tables
 from distcache.agents.tables import COUNTER_INDEX, PACKETS, REGISTER_INDEX
-from distcache.tofino.driver import BatchError, Code, Driver, Entry, Op, Update
+from distcache.tofino.driver import Code, Driver, Entry, Op, Update
 
 _KEYS = "pipe.Ingress.cache.keys"
 _STATES = "Ingress.cache.states"
@@ -32,9 +32,15 @@ def slots(driver: Driver) -> int:
     return driver.tables()[f"pipe.{_STATES}"]
 
 
-def table_entries(driver: Driver) -> list[TableEntry]:
-    """Read the entries of all cache nodes from the switch."""
-    entries = driver.read(_KEYS)
+def share(driver: Driver, node: int, nodes: int) -> range:
+    """Return the slots of one of the cache nodes that share a chip equally."""
+    size = slots(driver) // nodes
+    return range(node * size, (node + 1) * size)
+
+
+def table_entries(driver: Driver, node: int | None = None) -> list[TableEntry]:
+    """Read the entries of one cache node from the switch, or those of all."""
+    entries = [entry for entry in driver.read(_KEYS) if node in (None, entry.key["node"])]
     used = [tables.number(entry.data["slot"]) for entry in entries]
     states = driver.read(f"pipe.{_STATES}", [{REGISTER_INDEX: slot} for slot in used])
     return [
@@ -60,24 +66,15 @@ def add(driver: Driver, new: Sequence[TableEntry]) -> list[TableEntry]:
         resets.append(Update(Op.MODIFY, _HITS, Entry({COUNTER_INDEX: entry.slot}, {PACKETS: 0})))
     # This is a separate write, so that no key gets a slot that is still valid for its previous key.
     driver.write(resets)
-    inserts = (Entry(entry.key(), {"slot": entry.slot}, "Ingress.cache.listed") for entry in new)
-    return [new[i] for i in _write(driver, Op.INSERT, list(inserts), tolerated=Code.RESOURCE_EXHAUSTED)]
+    entries = (Entry(entry.key(), {"slot": entry.slot}, "Ingress.cache.listed") for entry in new)
+    inserts = [Update(Op.INSERT, _KEYS, entry) for entry in entries]
+    return [new[i] for i in tables.write(driver, inserts, tolerated=Code.RESOURCE_EXHAUSTED)]
 
 
 def remove(driver: Driver, old: Sequence[TableEntry]) -> None:
-    _write(driver, Op.DELETE, [Entry(entry.key()) for entry in old], tolerated=Code.NOT_FOUND)
+    deletions = [Update(Op.DELETE, _KEYS, Entry(entry.key())) for entry in old]
+    tables.write(driver, deletions, tolerated=Code.NOT_FOUND)
 
 
 def hit_counts(driver: Driver, watched: Sequence[TableEntry]) -> list[int]:
     return tables.read_counters(driver, _HITS, (entry.slot for entry in watched))
-
-
-def _write(driver: Driver, op: Op, entries: list[Entry], tolerated: Code) -> list[int]:
-    """Write the entries, and return the positions of those that failed with the tolerated code."""
-    try:
-        driver.write([Update(op, _KEYS, entry) for entry in entries])
-    except BatchError as error:
-        if any(failure.code != tolerated for failure in error.failures.values()):
-            raise
-        return list(error.failures)
-    return []

@@ -41,7 +41,7 @@ class CacheManager:
     """Inserts and evicts the keys of one cache node, and queues the notices that tell their shims.
 
     It starts from what the switch holds, so a new one is made whenever the switch's state is uncertain.
-    On a chip that emulates many nodes, each has a `share` of the slots, and they start empty.
+    On a chip that emulates many nodes, each has a `share` of the slots, and leaves the others' alone.
     """
 
     def __init__(
@@ -70,8 +70,8 @@ class CacheManager:
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
         self.pending_updates: defaultdict[str, DirectoryUpdates] = defaultdict(DirectoryUpdates)
 
-        present = cache.table_entries(driver) if share is None else []
-        ours = (entry for entry in present if entry.node == self.id.node and self._owns(entry.digest))
+        present = cache.table_entries(driver, None if share is None else self.id.node)
+        ours = (e for e in present if e.node == self.id.node and e.slot in slots and self._owns(e.digest))
         kept = dict.fromkeys(itertools.islice(ours, settings.size))
         cache.remove(driver, [entry for entry in present if entry not in kept])
         self._free = sorted(set(slots) - {entry.slot for entry in kept}, reverse=True)
@@ -80,8 +80,12 @@ class CacheManager:
         hot_keys.set_threshold(driver, self.id.node, self._admission.threshold)
 
     def receive_reports(self, records: Iterable[Digest], now: float) -> None:
-        """Take the switch's hot-key reports. Keys get free slots at once, and the rest become candidates."""
-        reported = [digest for digest in hot_keys.reported(records, self.id.node) if self._owns(digest)]
+        """Take the switch's hot-key reports, and pass over those of other nodes."""
+        self.receive_hot_keys(hot_keys.reported(records, self.id.node), now)
+
+    def receive_hot_keys(self, digests: Iterable[bytes], now: float) -> None:
+        """Take keys that were reported. They get free slots at once, and the rest become candidates."""
+        reported = list(filter(self._owns, digests))
         self.counters["reports"] += len(reported)
         self.insert(self._admission.admit(reported, now), now)
         self.counters["shed_reports"] = self._admission.shed

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
+from distcache.agents.relay_client import RelayClient
 from distcache.agents.session import Session
 from distcache.core import release
 from distcache.core.address import Address
@@ -40,7 +41,10 @@ RETRY_SECONDS = 2.0
 
 
 class AgentDaemon:
-    """Implements AgentService. It reconnects to the switch, and sets it up again, after any error."""
+    """Implements AgentService. It reconnects to the switch, and sets it up again, after any error.
+
+    The agent of a virtual switch has the `relay` of its chip.
+    """
 
     def __init__(
         self,
@@ -48,7 +52,9 @@ class AgentDaemon:
         make_agent: Callable[[Driver, AgentConfig, float], Agent],
         network: Network,
         persisted: PersistedConfig[AgentConfig],
+        relay: RelayClient | None = None,
     ) -> None:
+        self._relay = relay
         self._connect = connect
         self._make_agent = make_agent
         self._network = network
@@ -72,6 +78,9 @@ class AgentDaemon:
     async def configure(self, config: AgentConfig) -> None:
         """Save the configuration and return. It is in force once `health` has its epoch as `done`."""
         check_successor(config, self._config)
+        if bool(config.shared_by) != (self._relay is not None):
+            kind, remedy = ("virtual", "with") if config.shared_by else ("real", "without")
+            raise RefusedError(f"the topology makes this a {kind} switch; start its agent {remedy} --relay")
         if config != self._config:
             self._persisted.save(config)
             self._config = config
@@ -93,6 +102,7 @@ class AgentDaemon:
             "",
             done,
             down_uplinks,
+            warning=self._relay.problem if self._relay else "",
             cluster=cluster,
             quiet=session.quiet,
             release=release.version(),
@@ -169,7 +179,7 @@ class AgentDaemon:
                     self._worker, self._make_agent, driver, self._config, daemon.now()
                 )
                 down_uplinks = await loop.run_in_executor(self._worker, agent.down_uplinks)
-                self._session = Session(agent, driver, self._worker, self._network, down_uplinks)
+                self._session = Session(agent, driver, self._worker, self._network, down_uplinks, self._relay)
                 try:
                     await self._session.run(self._next_config)
                 finally:

@@ -20,8 +20,16 @@ def set_threshold(driver: Driver, node: int, reads: int) -> None:
     driver.write([Update(Op.UPSERT, f"pipe.{_CONTROL}.thresholds", entry)])
 
 
+def reports(records: Iterable[Digest]) -> dict[int, list[bytes]]:
+    """Return the digests of the keys that these records report, by cache node."""
+    found: dict[int, list[bytes]] = {}
+    for record in records:
+        found.setdefault(record.fields["node"], []).append(tables.digest_from(record.fields))
+    return found
+
+
 def reported(records: Iterable[Digest], node: int) -> list[bytes]:
-    return [tables.digest_from(record.fields) for record in records if record.fields["node"] == node]
+    return reports(records).get(node, [])
 
 
 def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:

@@ -26,7 +26,7 @@ def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> li
     stale = tables.install(driver, _ROUTES, routes)
     if _UPLINKS in driver.tables():
         uplinks = [forward({"spine": spine}, hop) for spine, hop in config.uplinks.items()]
-        if config.probe_numbers and config.cache is not None:
+        if config.probe_numbers and (config.cache is not None or config.shared_by):
             uplinks += [forward({"spine": probe_number(spine)}, hop) for spine, hop in config.uplinks.items()]
         stale += tables.install(driver, _UPLINKS, uplinks)
     return stale

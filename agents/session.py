@@ -8,6 +8,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
+from contextlib import aclosing
 from functools import partial
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.directory_updates import DirectoryUpdates
 from distcache.agents.registration import update_directory
+from distcache.agents.relay_client import RelayClient
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.messages import AgentConfig, RefusedError, Server
@@ -40,12 +42,20 @@ class Session:
     """Owns the tasks that keep one Agent running.
 
     Everything that touches the Agent runs on `worker`, a single thread. Waiting for reports, renewing the
-    sketch and polling the links run on other threads, so that they do not hold it up.
+    sketch and polling the links run on other threads, so that they do not hold it up. A virtual switch
+    gets its reports from its chip's `relay`, which also renews the sketch.
     """
 
     def __init__(
-        self, agent: Agent, driver: Driver, worker: Executor, network: Network, down_uplinks: list[int]
+        self,
+        agent: Agent,
+        driver: Driver,
+        worker: Executor,
+        network: Network,
+        down_uplinks: list[int],
+        relay: RelayClient | None,
     ) -> None:
+        self._relay = relay
         self.agent = agent
         self.down_uplinks = down_uplinks
         self._network = network
@@ -92,6 +102,8 @@ class Session:
                 if (manager := self.agent.manager) is not None:
                     tasks.spawn("reviews", self._review())
                     tasks.spawn("early reviews", self._review_early(manager))
+                    if self._relay is not None:
+                        tasks.spawn("relayed reports", self._receive_relayed(manager, self._relay))
                     for server in manager.servers:
                         tasks.spawn(f"shim {server.name}", self._update_shim(manager, server))
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
@@ -133,9 +145,18 @@ class Session:
         while True:
             records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
             if records and (manager := self.agent.manager) is not None:
-                self._silent_periods = 0
-                await self.do(partial(manager.receive_reports, records, daemon.now()))
-                self._reported.set()
+                await self._admit(partial(manager.receive_reports, records, daemon.now()))
+
+    async def _receive_relayed(self, manager: CacheManager, relay: RelayClient) -> None:
+        async with aclosing(relay.reports(manager.id.node)) as reports:
+            async for digests in reports:
+                if digests:
+                    await self._admit(partial(manager.receive_hot_keys, digests, daemon.now()))
+
+    async def _admit(self, work: Callable[[], None]) -> None:
+        self._silent_periods = 0
+        await self.do(work)
+        self._reported.set()
 
     async def _review_early(self, manager: CacheManager) -> None:
         while True:
@@ -149,8 +170,14 @@ class Session:
             self._silent_periods += 1
             if await self.do(partial(self.agent.review, daemon.now())):
                 self._silent_periods = 0
-                await asyncio.to_thread(hot_keys.renew, self._driver)
+                if self._relay is None:
+                    await asyncio.to_thread(hot_keys.renew, self._driver)
+                else:
+                    await self._relay.renew_sketch()
             due = max(due + PERIOD * (1 + self.quiet), daemon.now() + PERIOD / 2)
+            if self._relay is not None:
+                # The agents that share a sketch share a clock too, and end their periods together.
+                due = round(due / PERIOD) * PERIOD
             await asyncio.sleep(due - daemon.now())
 
     async def _watch_links(self) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from distcache.tofino.driver import Driver, Entry, Key, Op, Update, Value
+from distcache.tofino.driver import BatchError, Code, Driver, Entry, Key, Op, Update, Value
 
 PACKETS = "$COUNTER_SPEC_PKTS"
 COUNTER_INDEX = "$COUNTER_INDEX"
@@ -22,8 +22,22 @@ def install(driver: Driver, table: str, wanted: Iterable[Entry]) -> list[Update]
             updates.append(Update(Op.INSERT, table, entry))
         elif old.action != entry.action or not agrees(old, entry):
             updates.append(Update(Op.MODIFY, table, entry))
-    driver.write(updates)
+    # The agent of another virtual switch on this chip may have inserted an entry meanwhile.
+    inserted = write(driver, updates, tolerated=Code.ALREADY_EXISTS)
+    if inserted:
+        driver.write([Update(Op.MODIFY, table, updates[position].entry) for position in inserted])
     return [Update(Op.DELETE, table, Entry(entry.key)) for entry in present.values()]
+
+
+def write(driver: Driver, updates: Sequence[Update], tolerated: Code) -> list[int]:
+    """Write the updates, and return the positions of those that failed with the tolerated code."""
+    try:
+        driver.write(updates)
+    except BatchError as error:
+        if any(failure.code != tolerated for failure in error.failures.values()):
+            raise
+        return list(error.failures)
+    return []
 
 
 def agrees(present: Entry, wanted: Entry) -> bool:

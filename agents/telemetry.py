@@ -42,10 +42,11 @@ class Telemetry:
         }
         rate = Entry({"$LPF_INDEX": config.id.node}, filter_spec)
         driver.write([Update(Op.MODIFY, "pipe.Ingress.telemetry.rates", rate)])
+        entries = self._entries() + self._probe_entries() * probed
         if shared:
-            driver.write([Update(Op.UPSERT, _NODES, entry) for entry in self._entries()])
+            driver.write([Update(Op.UPSERT, _NODES, entry) for entry in entries])
         else:
-            driver.write(tables.install(driver, _NODES, self._entries() + self._probe_entries() * probed))
+            driver.write(tables.install(driver, _NODES, entries))
         self._counts, self._counted_at = self._read(), now
         # Packets a second, in the last period.
         self.rate = 0.0

@@ -10,7 +10,7 @@ from distcache.control import buckets
 from distcache.control.state import Phase, Spine, State, Takeover
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.messages import HASH_TAGS_ARE_FIXED
-from distcache.core.topology import Topology
+from distcache.core.topology import Topology, virtual
 from distcache.core.topology.changes import removed_servers
 
 
@@ -25,6 +25,9 @@ def adopt(state: State, topology: Topology, spines_are_drained: bool = False) ->
 
     New spines start out of service, and new servers with no bucket. The caller raises the epoch.
     """
+    # A state without spines is that of switches which are all new.
+    if state.spines:
+        virtual.check_unchanged(state.topology, topology)
     _check_servers(state, topology)
     if not spines_are_drained:
         _check_spines(state, topology)
@@ -33,6 +36,8 @@ def adopt(state: State, topology: Topology, spines_are_drained: bool = False) ->
     relocated = {s.name for s in state.topology.servers if racks.get(s.name, s.leaf) != s.leaf}
     state = with_takeover(state, (b for b, owner in enumerate(state.server_buckets) if owner in relocated))
     nodes = _numbered((spine.name for spine in topology.spines), {n: s.node for n, s in state.spines.items()})
+    # A virtual switch's number is its place on its chip, which decides its slots.
+    known_leaves = {} if topology.virtual else state.leaves
     cables = {(cable.leaf, cable.spine) for cable in topology.cables}
     return dataclasses.replace(
         state,
@@ -41,7 +46,7 @@ def adopt(state: State, topology: Topology, spines_are_drained: bool = False) ->
             name: state.spines.get(name, Spine(node, Phase.OUT, state.epoch + 1))
             for name, node in nodes.items()
         },
-        leaves=_numbered((leaf.name for leaf in topology.leaves if leaf.caches), state.leaves),
+        leaves=_numbered((leaf.name for leaf in topology.leaves if leaf.caches), known_leaves),
         down_links=[cable for cable in state.down_links if cable in cables],
         dropping_links=[cable for cable in state.dropping_links if cable in cables],
     )

@@ -150,7 +150,15 @@ class Planner:
         )
 
     def agent(self, switch: Switch) -> AgentConfig:
-        return self._agent(switch, [switch], self.cache(switch) if switch.caches else None)
+        topology, cache = self._topology, self.cache(switch) if switch.caches else None
+        if topology.virtual is None:
+            return self._agent(switch, [switch], cache)
+        spine_chip, leaf_chip = topology.real().switches
+        chip, layer = (
+            (spine_chip, topology.spines) if switch in topology.spines else (leaf_chip, topology.leaves)
+        )
+        shared_by = sum(each.caches for each in layer)
+        return dataclasses.replace(self.shared_chip(chip, layer), cache=cache, shared_by=shared_by)
 
     def shared_chip(self, chip: Switch, emulated: Sequence[Switch]) -> AgentConfig:
         """Return the configuration of a chip that emulates several switches of one layer.

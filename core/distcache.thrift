@@ -59,6 +59,7 @@ struct AgentConfig {
     12: string cluster
     13: string mechanism
     14: bool probe_numbers
+    15: i32 shared_by
 }
 
 struct CachePeer {
@@ -270,6 +271,12 @@ service Controller {
     ClusterStatus status() throws (1: Refused refused)
     string state() throws (1: Refused refused)
     void set_drained(1: string spine, 2: bool drained) throws (1: Refused refused)
+}
+
+// Only a chip that runs virtual switches has this one.
+service Relay {
+    list<binary> reports(1: i32 node) throws (1: Refused refused)
+    void renew_sketch() throws (1: Refused refused)
 }
 
 // Only a lab has this one.

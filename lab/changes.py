@@ -10,7 +10,7 @@ from distcache.control import lease, membership
 from distcache.control.state import State
 from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import ConfigError
-from distcache.core.topology import Host, Switch, Topology
+from distcache.core.topology import Host, Switch, Topology, virtual
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
 from distcache.lab import datasets, stores
 from distcache.lab.record import LabRecord
@@ -20,6 +20,8 @@ def incompatible(old: Topology, new: Topology) -> str:
     """Describe something that a running lab cannot change, or return ""."""
     if old.hash_tags != new.hash_tags:
         return "hash_tags differs, so the new lab will start empty"
+    if virtual.described(old) != virtual.described(new):
+        return f"it has {virtual.described(old)}"
     for key in ("service", "cache_slots", "value_bytes"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"

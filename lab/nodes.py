@@ -21,7 +21,7 @@ from distcache.lab import stores
 from distcache.lab.datasets import CONTROLLER_STATE, store_folder
 from distcache.lab.record import LabRecord
 
-Role = Literal["switch", "agent", "controller", "shim", "store", "etcd"]
+Role = Literal["switch", "relay", "agent", "controller", "shim", "store", "etcd"]
 
 SWITCHES = "switches"
 CONTROLLER_TOPOLOGY = "topology.json"
@@ -52,8 +52,10 @@ def nodes(lab: LabRecord) -> list[Node]:
         )
 
     switches, servers = lab.topology.switches, lab.topology.live_servers
+    real = lab.topology.real().switches
     return [
-        *(node("switch", switch.name) for switch in switches),
+        *(node("switch", switch.name) for switch in real),
+        *(node("relay", switch.name) for switch in real if lab.topology.virtual),
         *(node("agent", switch.name) for switch in switches),
         *(node("store", server.name) for server in servers if server.store is None),
         *(node("shim", server.name) for server in servers),
@@ -92,9 +94,13 @@ def command(lab: LabRecord, node: Node) -> list[str]:
     match node.role:
         case "switch":
             return python("lab.switches", lab.folder)
+        case "relay":
+            switch = lab.bfrt_address(node.subject)
+            return python("agents", "--as-relay", "--listen", node.address, "--switch", switch)
         case "agent":
-            switch = lab.address("switch", node.subject)
-            return python("agents", *listen, *state, "--switch", switch, "--driver", lab.driver)
+            switch, chip = lab.bfrt_address(node.subject), lab.topology.real_switch(node.subject)
+            relay = ("--relay", lab.address("relay", chip)) if lab.topology.virtual else ()
+            return python("agents", *listen, *state, "--switch", switch, "--driver", lab.driver, *relay)
         case "controller":
             return python(
                 "control",
@@ -142,8 +148,9 @@ def _store_arguments(lab: LabRecord, server: Host) -> list[object]:
 
 def _data_arguments(lab: LabRecord, server: Host) -> list[object]:
     if (namespace := lab.namespace(server.name)) is None:
-        # The "wire" port is the switch's end of this server's cable.
-        return ["--data", lab.address("data", server.name), "--service", lab.address("wire", server.name)]
+        # The "wire" port is the switch's end of this server's cable, which virtual racks share.
+        wire = lab.address("wire", (lab.topology.servers[0] if lab.topology.virtual else server).name)
+        return ["--data", lab.address("data", server.name), "--service", wire]
     data, service = Address(server.address, SERVICE_PORT), Address(lab.topology.service, SERVICE_PORT)
     return ["--data", data, "--service", service, "--data-netns", namespace]
 

@@ -13,6 +13,7 @@ from distcache.tofino.soft.bfrt.local import LocalDriver
 
 def check_ports(layout: Topology) -> None:
     """Raise unless each switch accepts its ports. This also compiles the programs, if they are not cached."""
+    layout = layout.real()
     with Fabric(virtual_time=True) as switches:
         for switch in layout.switches:
             added = switches.add_switch(switch.name, software_fabric.program_of(switch, layout))

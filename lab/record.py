@@ -40,6 +40,10 @@ class LabRecord:
     def address(self, kind: str, name: str) -> Address:
         return Address(HOST, self.ports[f"{kind}/{name}"])
 
+    def bfrt_address(self, switch: str) -> Address:
+        """Return the BF Runtime address of a switch, or of the real one that runs a virtual switch."""
+        return self.address("switch", self.topology.real_switch(switch))
+
     def store_url(self, server: str, kind: str = "store") -> str:
         """Return the URL of a server's store, which may hold a password.
 
@@ -99,10 +103,12 @@ class LabRecord:
         `wire` is the switch's end of a host's cable, `data` is a shim's end, and `bench` is the Thrift port
         of the switches' process.
         """
-        layout = self.topology
+        layout, real = self.topology, self.topology.real()
         kinds = (
-            (("switch", "agent", "agent-metrics"), layout.switches),
-            (("shim", "shim-metrics", "data", "wire"), layout.servers),
+            (("switch", "relay") if layout.virtual else ("switch",), real.switches),
+            (("agent", "agent-metrics"), layout.switches),
+            (("shim", "shim-metrics", "data"), layout.servers),
+            (("wire",), real.servers),
             (("store",), self.managed_servers),
             (("wire",), layout.clients),
         )

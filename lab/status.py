@@ -95,7 +95,7 @@ async def _switch_problems(lab: LabRecord) -> dict[str, str]:
     try:
         return dict.fromkeys(await switches(lab, health.TIMEOUT).failed(), "powered off")
     except DistCacheError as error:
-        return {switch.name: str(error) for switch in lab.topology.switches}
+        return {switch.name: str(error) for switch in lab.topology.real().switches}
 
 
 def report(lab: LabRecord) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class LabSwitches:
     async def refresh(self) -> None:
         """Make the switches, cables and hosts those of the record, and power and plug in them all."""
         lab = LabRecord.require(self._folder)
-        layout = lab.topology
+        layout = lab.topology.real()
         for name in list(self._driverless):
             await self.set_driver(name, True)
         self._remove_all_but(layout)
@@ -129,10 +129,12 @@ def _attach(lab: LabRecord, leaf: Switch, port: int, host: Host) -> None:
         with netns.entered(lab.namespace()):
             leaf.attach_veth(port, namespaces.interface(host))
     else:
-        peer = lab.address("data", host.name) if host in lab.topology.servers else None
+        peer = lab.address("data", host.name) if host in lab.topology.real().servers else None
         leaf.attach_udp(
             port, lab.address("wire", host.name), host.address, (lab.topology.service, SERVICE_PORT), peer
         )
+        for other in lab.topology.servers[1:] if peer and lab.topology.virtual else ():
+            leaf.add_udp_alias(port, other.address, lab.address("data", other.name))
 
 
 async def _serve(folder: Path) -> None:

@@ -110,6 +110,8 @@ class AgentConfig:
     cluster: str = ""
     mechanism: str = "distcache"
     probe_numbers: bool = False  # whether each switch is to answer to its number for link probes too
+    # For a virtual switch, the number of cache nodes that share its chip's slots. Zero for a real switch.
+    shared_by: int = 0
 
 
 @dataclass(frozen=True)

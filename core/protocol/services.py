@@ -149,6 +149,16 @@ class ControllerService(Protocol):
         """Record that a spine is to leave service, or may return. It does not wait for that to happen."""
 
 
+class RelayService(Protocol):
+    """What the agent of a virtual switch can ask of its chip's relay."""
+
+    async def reports(self, node: int, /) -> list[bytes]:
+        """Return the digests of that cache node's new hot keys, waiting up to a second for the first."""
+
+    async def renew_sketch(self) -> None:
+        """Have the shared sketch cleared, once the other agents have had a moment to read it."""
+
+
 class LabSwitchesService(Protocol):
     """Injects faults into the software switches of a lab."""
 
@@ -197,4 +207,5 @@ SHIM: Service[ShimService] = Service(
     },
 )
 CONTROLLER: Service[ControllerService] = Service("Controller")
+RELAY: Service[RelayService] = Service("Relay")
 LAB_SWITCHES: Service[LabSwitchesService] = Service("Bench")

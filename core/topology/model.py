@@ -118,11 +118,21 @@ class Hardware:
 
 
 @dataclass(frozen=True)
+class RealSwitches:
+    """The names of the two real switches that run a topology's virtual spines and virtual leaves."""
+
+    spine: str
+    leaf: str
+
+
+@dataclass(frozen=True)
 class Testbed:
     """What experiments need beyond one spine and one leaf. Without `hardware`, both are software switches."""
 
     more_cables: tuple[Cable, ...]
     hardware: Hardware | None
+    # Set exactly if the topology's switches are virtual.
+    virtual: RealSwitches | None = None
 
 
 @dataclass(frozen=True)
@@ -153,7 +163,10 @@ class StoreSettings:
 
 @dataclass(frozen=True)
 class Topology:
-    """A whole cluster: its switches, cables and hosts, and the settings that they share."""
+    """A whole cluster: its switches, cables and hosts, and the settings that they share.
+
+    Under `testbed.virtual` its switches and servers are the virtual ones, and `real` has those of the file.
+    """
 
     service: str
     cache_size: int
@@ -189,6 +202,31 @@ class Topology:
         """The servers but for those that are given up."""
         return tuple(server for server in self.servers if server.leaving != Leaving.GIVE_UP)
 
+    @property
+    def virtual(self) -> RealSwitches | None:
+        """The real switches, if this topology's own are virtual."""
+        return self.testbed.virtual if self.testbed else None
+
+    def real_switch(self, name: str) -> str:
+        """Return the name of the real switch that runs this one. A real switch runs itself."""
+        if self.virtual is None or all(switch.name != name for switch in self.switches):
+            return name
+        return self.virtual.spine if any(spine.name == name for spine in self.spines) else self.virtual.leaf
+
+    def real(self) -> Topology:
+        """Return the topology of the real switches, cables and hosts. Without virtual ones, it is this."""
+        if self.testbed is None or (names := self.testbed.virtual) is None:
+            return self
+        return replace(
+            self,
+            spines=(replace(self.spines[0], name=names.spine, agent=None),),
+            leaves=(replace(self.leaves[0], name=names.leaf, agent=None, program="leaf"),),
+            cables=(replace(self.cables[0], leaf=names.leaf, spine=names.spine),),
+            servers=(replace(self.servers[0], leaf=names.leaf),),
+            clients=(replace(self.clients[0], leaf=names.leaf),),
+            testbed=replace(self.testbed, virtual=None),
+        )
+
     def with_store_urls(self, url_of: Callable[[Host], str | None]) -> Topology:
         """Return a copy in which `url_of` gives the URL of each server that has a `store`."""
         servers = (replace(host, store=url_of(host)) if host.store else host for host in self.servers)
@@ -200,6 +238,16 @@ class Topology:
 
     def document(self) -> dict[str, Any]:
         """Return the content of a file that spells this topology out in full."""
+        if self.virtual is not None:
+            endpoints = {switch.name: switch.agent for switch in self.switches}
+            endpoints |= {server.name: server.shim for server in self.servers[1:]}
+            document = self.real().document()
+            document["testbed"]["virtual"] = {
+                "spines": len(self.spines),
+                "racks": len(self.servers),
+                "endpoints": {name: endpoint for name, endpoint in endpoints.items() if endpoint},
+            }
+            return document
 
         def fields(item: object, *without: str) -> dict[str, Any]:
             return {

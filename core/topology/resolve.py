@@ -34,8 +34,10 @@ from distcache.core.topology.spec import (
     SwitchSpec,
     TopologySpec,
     UplinkSpec,
+    VirtualSpec,
 )
 from distcache.core.topology.stores import check_stores
+from distcache.core.topology.virtual import with_virtual_switches
 
 # The size of the routing table in p4_16/include/sizes.p4.
 MAX_HOSTS = 8192
@@ -50,7 +52,7 @@ def resolve(
     Ports that the chip cannot run and stores that a shim cannot use count only if `strict`. A port or an
     address of `previous` that cannot be kept counts only if `pinned`.
     """
-    resolver = _Resolver(spec, previous)
+    resolver = _Resolver(spec, previous and previous.real())
     topology = resolver.topology()
     if strict:
         resolver.errors += [error for ports in resolver.ports.values() for error in ports.check()]
@@ -112,6 +114,8 @@ class _Resolver:
             migration_rate=spec.migration_rate,
         )
         self._check_sizes(topology)
+        if spec.testbed and spec.testbed.virtual and not self.errors:
+            return self._divided(topology, spec.testbed.virtual)
         return topology
 
     def _reject(self, location: Location, message: str) -> None:
@@ -256,6 +260,29 @@ class _Resolver:
             here, owner = ("testbed", "hardware"), "the experiments' server"
             self._cable_end(leaf, CableEnd(here, hardware, "server_port", spec.leaves[0].servers[0], owner))
         return Testbed(tuple(cables), Hardware(**hardware.model_dump()) if hardware else None)
+
+    def _divided(self, real: Topology, wanted: VirtualSpec) -> Topology:
+        """Return the topology of the virtual switches, and reject what cannot be divided among them."""
+        here, topology = ("testbed", "virtual"), with_virtual_switches(real, **wanted.model_dump())
+        added = [switch.name for switch in topology.switches] + [s.name for s in topology.servers[1:]]
+        for name in added:
+            if owner := self._owners.get(("name", name.lower())):
+                self._reject(here, f"it adds a node named {name}, which is the name of {owner}; rename that")
+        for name, endpoint in wanted.endpoints.items():
+            self._claim((*here, "endpoints", name), "endpoint", endpoint, name)
+            if name not in added:
+                self._reject((*here, "endpoints", name), f"is no virtual node; they are {', '.join(added)}")
+        for layer, switch in zip(("spines", "leaves"), real.switches, strict=True):
+            if switch.agent:
+                message = "each virtual switch has an agent of its own; use testbed.virtual.endpoints"
+                self._reject((layer, 0, "agent"), message)
+        if real.servers[0].store and wanted.racks > 1:
+            message = "each virtual rack needs a store of its own; leave this out, or have `racks: 1`"
+            self._reject(("leaves", 0, "servers", 0, "store"), message)
+        if real.cache_size > (share := real.cache_slots // max(wanted.spines, wanted.racks)):
+            message = f"{real.cache_size} keys do not fit a virtual switch's {share} slots; lower it"
+            self._reject(("cache_size",), message)
+        return topology
 
     def _check_sizes(self, topology: Topology) -> None:
         for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):

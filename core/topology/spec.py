@@ -22,6 +22,8 @@ from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
 FORMAT_VERSION = 1
 # A node is one byte on the wire.
 MAX_NODES = 256
+# On one chip. Each virtual switch's agent takes one of the 20 sessions that bf_switchd has for all its work.
+MAX_VIRTUAL = 8
 # As in redis.conf, 1m is a million bytes and 1mb is a mebibyte.
 _UNITS = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -320,9 +322,28 @@ class HardwareSpec(Section):
     )
 
 
-class TestbedSpec(Section):
-    """The settings of experiments on two switches."""
+class VirtualSpec(Section):
+    """The virtual switches that a lab or a deployment runs on a testbed's two real ones."""
 
+    spines: Integer = Field(ge=1, le=MAX_VIRTUAL, description="How many spines the spine switch runs.")
+    racks: Integer = Field(
+        ge=1,
+        le=MAX_VIRTUAL,
+        description="How many storage leaves the leaf switch runs, beside a client leaf. Each has a server.",
+    )
+    endpoints: dict[str, Endpoint] = Field(
+        default={},
+        description="HOST:PORT of each virtual switch's agent and each further server's shim, by name. "
+        "A lab or a deployment chooses its own.",
+    )
+
+
+class TestbedSpec(Section):
+    """The settings of a testbed of two switches."""
+
+    virtual: VirtualSpec | None = Field(
+        default=None, description="Without it, a lab or a deployment has one spine and one leaf."
+    )
     more_cables: list[CableSpec] = Field(default=[], description="Further cables between the two switches.")
     hardware: HardwareSpec | None = Field(default=None, description="Without it, both are software switches.")
 
@@ -394,4 +415,6 @@ class TopologySpec(Section):
         description="One, or three or five with etcd. Default: one, on the first server's machine.",
     )
     deploy: DeploySpec | None = Field(default=None, description="Settings for `distcache deploy`.")
-    testbed: TestbedSpec | None = Field(default=None, description="For experiments on two switches.")
+    testbed: TestbedSpec | None = Field(
+        default=None, description="For experiments and virtual switches on two real ones."
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import random
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 
 from distcache.agents import cache, emulation, hot_keys, links, ports
@@ -18,7 +17,7 @@ from distcache.core.protocol.messages import AgentConfig, Layer, ReplicaSet, Rol
 from distcache.core.topology import Switch
 from distcache.experiments.evaluation.setting import Setting
 from distcache.experiments.evaluation.testbed import Testbed
-from distcache.tofino.driver import Digest, Driver
+from distcache.tofino.driver import Driver
 
 # An emulated switch takes a burst of this many requests for each server that it is as fast as.
 BURST_ROUNDS = 8
@@ -54,10 +53,9 @@ class Chip:
         cables = [numbers[port.name] for port in config.ports if port.role in (Role.UPLINK, Role.DOWNLINK)]
         self.queues = emulation.queues(driver, cables, len(caches))
         emulation.install(driver, self.layer, self.queues, rate, burst)
-        share = cache.slots(driver) // len(caches)
         generation = slot_generations(random.Random(seed).getrandbits(32))
         for node, settings in enumerate(caches):
-            slots = range(node * share, (node + 1) * share)
+            slots = cache.share(driver, node, len(caches))
             self.managers.append(CacheManager(driver, config, settings, generation, now, slots))
             self.telemetry.append(Telemetry(driver, settings, pipes, now, shared=True))
 
@@ -74,12 +72,10 @@ class Chip:
 
     def receive_reports(self, now: float) -> list[CacheManager]:
         """Pass the chip's hot-key reports to their cache managers, and return those that had any."""
-        reports: defaultdict[int, list[Digest]] = defaultdict(list)
-        for record in self.driver.digests(0):
-            reports[record.fields["node"]].append(record)
+        reports = hot_keys.reports(self.driver.digests(0))
         reporting = [self.managers[node] for node in reports if node < len(self.managers)]
         for manager in reporting:
-            manager.receive_reports(reports[manager.id.node], now)
+            manager.receive_hot_keys(reports[manager.id.node], now)
         return reporting
 
     def review(self, now: float) -> None:

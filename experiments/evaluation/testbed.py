@@ -39,6 +39,8 @@ class Testbed:
 def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
     """Connect to the switches that the file names, or else start software switches."""
     layout = _default(max(setting.racks, setting.spine_count)) if path is None else topology.load(path)
+    # An experiment divides the switches by its own setting.
+    layout = layout.real()
     if layout.testbed is None:
         raise ConfigError(f"{path} has no `testbed` section; see examples/testbed.yaml")
     cables, hardware = layout.cables + layout.testbed.more_cables, layout.testbed.hardware

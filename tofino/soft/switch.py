@@ -228,6 +228,12 @@ class Switch:
             address, number = sock.getsockname()
             return address, number
 
+    def add_udp_alias(self, port: int, host_address: str, peer: Address) -> None:
+        """Give the host on a port of `attach_udp` a further address, for the socket at `peer` alone."""
+        alias = (sockets.ipv4(host_address), sockets.resolve(peer[0]), sockets.udp_port(peer[1]))
+        if self._device.call_even_if_failed("port_add_udp_alias", self._port(port), *alias):
+            raise BadArgumentError(f"port {port} has no UDP host, or that has no room for another address")
+
     def attach_veth(self, port: int, ifname: str) -> None:
         """Exchange raw frames with a network interface. Needs Linux and CAP_NET_RAW."""
         with self._device.lock:

@@ -9,7 +9,7 @@ from distcache.core.protocol.messages import CacheId, Layer, Role
 from distcache.experiments.evaluation import racks, testbed
 from distcache.experiments.evaluation.setting import Setting
 
-LAYOUT = topology.load(Path(__file__).parents[3] / "examples/testbed.yaml")
+LAYOUT = topology.load(Path(__file__).parents[3] / "examples/testbed.yaml").real()
 CABLES = LAYOUT.cables + LAYOUT.testbed.more_cables
 
 

@@ -12,6 +12,7 @@ import pytest
 from distcache.core.errors import SetupError
 from distcache.tofino.driver import Entry
 from distcache.tofino.soft import Fabric, Impairment, Shaper
+from distcache.tofino.soft.errors import BadArgumentError
 from support.labs import eventually
 from support.soft_p4 import CROSSOVER, udp_frame
 
@@ -59,6 +60,16 @@ def echo(fabric, compile_p4):
     switch = fabric.add_switch("echo", compile_p4(**ECHO))
     switch.enable_port(0)
     return switch, switch.attach_udp(0, LOOPBACK, "192.0.2.1", GATEWAY)
+
+
+def test_an_alias_is_the_address_of_its_socket_alone(echo, host):
+    (switch, address), aliased, other = echo, host(), host()
+    switch.add_udp_alias(0, "192.0.2.7", aliased.getsockname())
+    for sock, source in ((aliased, "192.0.2.7"), (other, "192.0.2.1")):
+        sock.sendto(b"....", address)
+        assert sock.recv(100) == socket.inet_aton(source)
+    with pytest.raises(BadArgumentError, match="port 1 has no UDP host"):
+        switch.add_udp_alias(1, "192.0.2.8", other.getsockname())
 
 
 def test_each_socket_gets_its_own_replies(echo, host):

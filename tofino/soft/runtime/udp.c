@@ -5,12 +5,20 @@
 #include <netinet/in.h>
 #include <sys/socket.h>
 
-enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, OUTBOX = 2 * BATCH };
+enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, OUTBOX = 2 * BATCH, MAX_ALIASES = 16 };
 enum { HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES, MAX_PAYLOAD = MAX_FRAME - HEADERS };
+
+/* A further address of a host. One real socket has it to itself. */
+struct udp_alias {
+    u32 address, peer;
+    u16 peer_port;
+};
 
 struct udp_host {
     u32 address, gateway, peer;
     u16 gateway_port, peer_port;
+    u32 alias_count;
+    struct udp_alias aliases[MAX_ALIASES];
     u32 senders[1 << 16]; /* the real address that last sent from each port */
 };
 
@@ -106,19 +114,38 @@ int port_attach_udp(struct device *device, uint32_t number, int fd, uint32_t add
     return error;
 }
 
+int port_add_udp_alias(struct device *device, uint32_t number, uint32_t address, uint32_t peer,
+                       uint16_t peer_port) {
+    lock(device->fabric);
+    struct udp_host *host = port_of(device, number)->host;
+    int error = !host || host->alias_count == MAX_ALIASES ? EINVAL : 0;
+    if (!error)
+        host->aliases[host->alias_count++] = (struct udp_alias){address, peer, peer_port};
+    unlock(device->fabric);
+    return error;
+}
+
+/* The address from which the host sends this real socket's datagrams. */
+static u32 source_address(const struct udp_host *host, u32 sender, u16 sender_port) {
+    for (const struct udp_alias *alias = host->aliases; alias < host->aliases + host->alias_count; alias++)
+        if (alias->peer == sender && alias->peer_port == sender_port)
+            return alias->address;
+    return host->address;
+}
+
 /* Each MAC address is 02:00 and then the IPv4 address. The UDP checksum is left out. */
-static void write_headers(u8 *frame, const struct udp_host *host, u16 source_port, u32 payload) {
+static void write_headers(u8 *frame, const struct udp_host *host, u32 source, u16 source_port, u32 payload) {
     u8 *ip = frame + ETHERNET_BYTES, *udp = ip + IPV4_BYTES;
     u32 total = IPV4_BYTES + UDP_BYTES + payload;
     const u32 version = 0x4500, dont_fragment = 0x4000, ttl_and_protocol = 64 << 8 | IPPROTO_UDP;
-    u64 sum = (u64)version + total + dont_fragment + ttl_and_protocol + host->address + host->gateway;
+    u64 sum = (u64)version + total + dont_fragment + ttl_and_protocol + source + host->gateway;
 
     store(frame, 6, (u64)0x0200 << 32 | host->gateway);
     store(frame + 6, 6, (u64)0x0200 << 32 | host->address);
     store(frame + 12, 2, 0x0800);
     store(ip, 8, (u64)version << 48 | (u64)total << 32 | dont_fragment);
     store(ip + 8, 4, ttl_and_protocol << 16 | (u16)~fold(sum));
-    store(ip + 12, 8, (u64)host->address << 32 | host->gateway);
+    store(ip + 12, 8, (u64)source << 32 | host->gateway);
     store(udp, 8, (u64)source_port << 48 | (u64)host->gateway_port << 32 | (u64)(UDP_BYTES + payload) << 16);
 }
 
@@ -130,7 +157,8 @@ void udp_receive(struct port *port) {
         u16 source_port = ntohs(sender->sin_port);
         u32 payload = batches->inbox[i].msg_len;
         port->host->senders[source_port] = ntohl(sender->sin_addr.s_addr);
-        write_headers(batches->frames[i].frame, port->host, source_port, payload);
+        u32 source = source_address(port->host, ntohl(sender->sin_addr.s_addr), source_port);
+        write_headers(batches->frames[i].frame, port->host, source, source_port, payload);
         receive(port, batches->frames[i].frame, HEADERS + payload);
     }
 }
@@ -160,6 +188,11 @@ bool udp_send(struct port *port, const u8 *frame, u32 length) {
         return false;
     u16 target_port = host->peer_port ? host->peer_port : (u16)load(udp + 2, 2);
     u32 target = host->peer_port ? host->peer : host->senders[target_port];
+    for (const struct udp_alias *alias = host->aliases; alias < host->aliases + host->alias_count; alias++)
+        if (alias->address == load(frame + ETHERNET_BYTES + 16, 4)) {
+            target = alias->peer;
+            target_port = alias->peer_port;
+        }
     if (!target)
         return false;
 
