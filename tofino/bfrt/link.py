@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -45,6 +46,7 @@ class Link:
         # bf_switchd routes digests by 24 bits of the id. A random one avoids a dead client's.
         self.client_id = random.SystemRandom().randrange(1 << 8, 1 << 24)
         self.inbox = Inbox()
+        self._one_call = threading.Lock()
         self.channel = grpc.insecure_channel(address, options=_OPTIONS)
 
     def lost(self, what: str) -> DisconnectedError:
@@ -67,15 +69,20 @@ class Link:
 
     @contextmanager
     def call(self) -> Iterator[None]:
-        """Turn the failure of one RPC into the driver's errors."""
-        self.inbox.check()
-        try:
-            yield
-        except grpc.RpcError as error:
-            raise self._translate(error) from None
-        except ValueError:
-            self.inbox.check()  # grpcio raises this when another thread has closed the channel.
-            raise
+        """Make one RPC while no other is under way, and turn its failure into the driver's errors.
+
+        bf_switchd serves all calls of a client in one session, whose batch has no lock. Reads join that
+        batch too. A call that misses its deadline ends the connection, so nobody waits here for longer.
+        """
+        with self._one_call:
+            self.inbox.check()
+            try:
+                yield
+            except grpc.RpcError as error:
+                raise self._translate(error) from None
+            except ValueError:
+                self.inbox.check()  # grpcio raises this when another thread has closed the channel.
+                raise
 
     def follow(self, stream: Iterator[Message], on_digest: Callable[[Message], None]) -> Iterator[Message]:
         """Read the stream to its end, yielding only the answer to the subscription."""

@@ -2,6 +2,7 @@
 
 import json
 import queue
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -29,12 +30,14 @@ class Scripted:
         self.binds = []
         self.metadata = {}
         self.outbox = queue.Queue()
+        self.in_session = lambda: None
         unary = grpc.unary_unary_rpc_method_handler
         methods = {
             "StreamChannel": grpc.stream_stream_rpc_method_handler(self.stream),
             "GetForwardingPipelineConfig": unary(self.get_config),
             "SetForwardingPipelineConfig": unary(self.bind),
             "Write": unary(self.write),
+            "Read": grpc.unary_stream_rpc_method_handler(self.read),
         }
         handler = grpc.method_handlers_generic_handler(messages.SERVICE, methods)
         self.server = grpc.server(ThreadPoolExecutor(4), [handler])
@@ -53,6 +56,11 @@ class Scripted:
 
     def write(self, request, context):
         self.metadata = dict(context.invocation_metadata())
+        self.in_session()
+        context.abort(self.write_status, "as scripted")
+
+    def read(self, request, context):
+        self.in_session()
         context.abort(self.write_status, "as scripted")
 
     def bind(self, request, context):
@@ -138,3 +146,24 @@ def test_a_request_that_is_refused_whole_leaves_the_connection_good(switch, dial
     with pytest.raises(DriverError, match="refuses the request: as scripted"):
         driver.clear("t")
     assert driver.digests(0) == []
+
+
+@pytest.mark.parametrize("second", ["write", "read"])
+def test_the_calls_of_several_threads_never_meet_in_the_servers_session(switch, dial, second):
+    """bf_switchd gives a client one session, whose batch has no lock."""
+    switch.write_status = grpc.StatusCode.UNIMPLEMENTED
+    meeting, met = threading.Barrier(2), []
+
+    def in_session():
+        try:
+            met.append(meeting.wait(0.3))
+        except threading.BrokenBarrierError:
+            met.append(None)
+
+    switch.in_session = in_session
+    driver = dial()
+    with ThreadPoolExecutor(2) as pool:
+        calls = [driver.clear, driver.clear if second == "write" else driver.read_default]
+        for call in [pool.submit(call, "t") for call in calls]:
+            assert "as scripted" in str(call.exception(TIMEOUT))
+    assert met == [None, None]
