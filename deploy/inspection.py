@@ -21,6 +21,7 @@ from distcache.deploy.replacements import StoreSample, store_file
 from distcache.deploy.running import Survey
 from distcache.deploy.shell import CONNECT_SECONDS, Shell
 from distcache.deploy.units import MachineFacts
+from distcache.tofino.sde import checks
 
 _PREFLIGHT = PLAYBOOKS / "roles/preflight/files"
 _SECONDS = 120.0
@@ -53,6 +54,7 @@ class Inspector:
     def examine(self, wanted: Layout, machine: str) -> MachineFacts:
         """Return a machine's facts, or raise with all that keeps it from running its services."""
         needs = inventory.needs(wanted, wanted.machines[machine])
+        needs["sde_checks"] = Path(checks.__file__).read_text()
         return MachineFacts(**self._run(machine, _PREFLIGHT / "examine.py", json.dumps(needs)))
 
     def store_url(self, machine: str, server: str) -> str:

@@ -11,10 +11,12 @@ from typing import Any
 import yaml
 
 from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.deploy.layout import Layout, Machine
+from distcache.deploy.layout import LOOPBACK, Layout, Machine
 
 PLAYBOOKS = Path(__file__).parent.with_name("ansible")
 PYTHONS = ["python3", *(f"python3.{minor}" for minor in range(14, 9, -1))]
+# tofino-model and bf_switchd talk over these, and would wait for ever for one that is taken.
+_MODEL_PORTS = (8001, 8002)
 _GROUPS = {"switches": "switch", "servers": "shim", "controllers": "controller"}
 
 
@@ -84,6 +86,9 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
         ports += [(service.name, *at, False) for at in (service.address, service.metrics) if at]
         if service.role == "switch":
             interfaces += layout.interfaces(service.subject).values()
+            if chip and chip.name == service.subject and service.address:
+                own = (service.address.port, *(_MODEL_PORTS if chip.backend == "model" else ()))
+                ports += [(service.name, LOOPBACK, port, False) for port in own]
         elif service.role == "link":
             interfaces.append(hosts[service.subject].interface)
         elif service.role == "shim":
@@ -99,6 +104,7 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
         "interfaces": interfaces,
         "ports": ports,
         "backend": chip.backend if chip else "",
+        "chip": chip.chip if chip else "",
         "sde": (chip and chip.sde) or "",
     }
 

@@ -43,9 +43,9 @@ DRAINED = SETTINGS / "drained"
 PORTS_VERSION = 1
 
 _CONTROLLER_PORT, _SHIM_PORT, ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
-_BFRT_PORT = 50052
+BFRT_PORT = 50052
 _METRICS_OFFSET = 100
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
 
 
 @dataclass(frozen=True)
@@ -331,7 +331,7 @@ def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
     taken: defaultdict[str, set[int]] = defaultdict(set)
     for switch in sorted(layout.switches, key=lambda s: (s.backend == "software", s.name not in earlier)):
         kept = [earlier[switch.name]] if switch.name in earlier and switch.backend == "software" else []
-        choices, used = itertools.chain(kept, itertools.count(_BFRT_PORT)), taken[machine_of(switch)]
+        choices, used = itertools.chain(kept, itertools.count(BFRT_PORT)), taken[machine_of(switch)]
         ports[switch.name] = next(port for port in choices if port not in used)
         used.add(ports[switch.name])
     return ports
@@ -345,7 +345,7 @@ def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, i
 
     ports = _bfrt_ports(layout, bfrt_ports)
     for switch in sorted(layout.switches, key=lambda switch: switch.backend == "software"):
-        bfrt = Address(_LOOPBACK, ports[switch.name])
+        bfrt = Address(LOOPBACK, ports[switch.name])
         if layout.testbed and (rig := layout.testbed.hardware):
             bfrt = Address.parse(rig.spine_bfrt if switch.program == "spine" else rig.leaf_bfrt)
         yield Service("switch", switch.name, machine_of(switch), bfrt)
@@ -356,7 +356,7 @@ def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, i
             yield Service("link", host.name, machine_of(host))
     for server in servers:
         if server.store is None:
-            yield Service("store", server.name, machine_of(server), Address(_LOOPBACK, _STORE_PORT))
+            yield Service("store", server.name, machine_of(server), Address(LOOPBACK, _STORE_PORT))
         yield daemon("shim", server, server.shim)
     for controller in layout.controllers:
         if len(layout.controllers) > 1:

@@ -11,7 +11,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import tls
 from distcache.core.topology import Switch
 from distcache.deploy import release
-from distcache.deploy.layout import PEERS, SOFTWARE, TOPOLOGY, Layout, Service
+from distcache.deploy.layout import BFRT_PORT, LOOPBACK, PEERS, SOFTWARE, TOPOLOGY, Layout, Service
 from distcache.tofino.sde.sizes import Sizes
 
 STORE_FILE = "store-url"
@@ -88,8 +88,7 @@ def command(
         case "switch":
             words = _switchd(layout, service, facts)
         case "agent":
-            bfrt = layout.service("switch", name)
-            words = python("agents", *daemon, "--switch", bfrt and bfrt.address)
+            words = python("agents", *daemon, "--switch", _own_bfrt(layout, name))
         case "link":
             host = hosts[name]
             words = [SOFTWARE / "bin/link", host.interface, host.address, host.mac, topology.service]
@@ -116,16 +115,27 @@ def command(
     return list(map(str, words))
 
 
+def _own_bfrt(layout: Layout, switch: str) -> Address:
+    """Return where a switch itself serves BF Runtime. For an SDE that is always the loopback."""
+    service = layout.service("switch", switch)
+    assert service is not None and service.address is not None
+    is_software = layout.switch(switch).backend == "software"
+    return service.address if is_software else Address(LOOPBACK, service.address.port)
+
+
 def _switchd(layout: Layout, service: Service, facts: MachineFacts) -> list[object]:
-    switch = layout.switch(service.subject)
-    reach = "local" if service.address and service.address.is_loopback else "open"
+    switch, address = layout.switch(service.subject), service.address
+    assert address is not None
+    if address.host in ("localhost", "0.0.0.0"):
+        address = _own_bfrt(layout, switch.name)
     words: list[object] = [SOFTWARE / "bin/switchd", facts.sde, switch.program]
-    words += [build_of(layout, switch, facts).conf, switch.chip, reach]
+    words += [build_of(layout, switch, facts).conf, switch.chip]
+    # An earlier release wrote `local`, and a command that changes resets the chip.
+    words.append("local" if address == (LOOPBACK, BFRT_PORT) else address)
     if switch.backend == "model":
-        ports = [
-            {"device_port": int(port), "if": name} for port, name in layout.interfaces(switch.name).items()
-        ]
-        words.append(json.dumps({"PortToIf": ports}))
+        interfaces = layout.interfaces(switch.name)
+        ports = [{"device_port": int(port), "if": name} for port, name in interfaces.items()]
+        words += [json.dumps({"PortToIf": ports}), *interfaces.values()]
     return words
 
 

@@ -4,8 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from distcache.core.address import Address
 from distcache.core.documents.validation import FieldError, Location
 from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SwitchSpec, TopologySpec
+
+# The ports of an SDE's other servers. bf_switchd opens BF Runtime last, and ends if it cannot.
+_SDE_PORTS = {
+    7777: "bf_switchd's status",
+    9090: "bf_switchd's Thrift server",
+    9999: "bf_switchd's shell",
+    **dict.fromkeys((8000, 8001, 8002), "tofino-model"),
+}
 
 
 class Login(NamedTuple):
@@ -34,6 +43,9 @@ def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[FieldError]
         checker.switch(("spines", index), spine)
     for index, leaf in enumerate(spec.leaves):
         checker.leaf(("leaves", index), leaf)
+    if spec.testbed and (rig := spec.testbed.hardware):
+        checker.bfrt("spine_bfrt", spec.spines[0], rig.spine_bfrt)
+        checker.bfrt("leaf_bfrt", spec.leaves[0], rig.leaf_bfrt)
     for index, controller in enumerate(spec.controllers):
         checker.node(("controllers", index), controller)
         checker.claim(("controllers", index, "ssh"), controller, "the controller", "use another machine")
@@ -75,6 +87,11 @@ class _Checker:
         self.node(location, switch)
         if self._backend(switch) != "software":
             self.claim((*location, "ssh"), switch, "the SDE", "only software switches can share a machine")
+
+    def bfrt(self, key: str, switch: SwitchSpec, endpoint: str) -> None:
+        if self._backend(switch) != "software" and (port := Address.parse(endpoint).port) in _SDE_PORTS:
+            message = f"the SDE keeps port {port} for {_SDE_PORTS[port]}; choose another, such as 50052"
+            self.errors.append(FieldError(("testbed", "hardware", key), message))
 
     def leaf(self, location: Location, leaf: LeafSpec) -> None:
         self.switch(location, leaf)

@@ -37,17 +37,17 @@ controllers: [{ssh: 10.213.0.2}, {ssh: 10.213.0.3}, {ssh: 10.213.0.4}]
 TESTBED = """
 version: 1
 deploy: {backend: software, ssh_config: ssh config, secrets: secrets}
-spines: [{name: spine1, ssh: 10.213.0.1}]
+spines: [{name: spine1, ssh: 10.213.0.1, backend: model}]
 leaves:
   - name: leaf
     ssh: 10.213.0.2
-    uplinks: [{spine: spine1, leaf_interface: up1, spine_interface: down1}]
+    uplinks: [{spine: spine1, spine_port: 8, leaf_interface: up1, spine_interface: down1}]
     servers: [{name: db, ssh: 10.213.0.3, interface: data, leaf_interface: to-server}]
     clients: [{name: app, ssh: 10.213.0.4, interface: data, leaf_interface: to-client}]
 controllers: [{name: controller2, ssh: 10.213.0.3}]
 testbed:
   hardware:
-    {spine_bfrt: "10.213.0.1:50052", leaf_bfrt: "10.213.0.2:50052", client_interface: data,
+    {spine_bfrt: "10.213.0.1:50060", leaf_bfrt: "10.213.0.2:50052", client_interface: data,
      server_interface: second, server_port: 3/0, server_leaf_interface: to-second}
 """
 # It runs until the file /tmp/stop appears. Each key has one writer, so each read can be checked.

@@ -9,12 +9,14 @@ import os
 import shlex
 import signal
 import socket
+import subprocess
 import sys
 import threading
 import time
 from pathlib import Path
 
 MODEL = ("127.0.0.1", 8001)
+SHELL_PORT = 9999
 DEFINES = {"CACHE_SLOTS": 1024}
 
 # Like the real scripts, these hand their paths on unquoted, and stay as the parent of sudo.
@@ -44,7 +46,7 @@ sudo $SDE_INSTALL/bin/tofino-model --conf $conf --arch $arch $passed $@
 exit""",
     "run_switchd.sh": f"""short=c:p: long=arch:,status-port:,server-listen-local-only {OPTIONS}
 [ "$(sudo sysctl -n vm.nr_hugepages)" -ge 196 ] || touch "$SDE/edited-sysctl.conf"
-sudo $SDE_INSTALL/bin/bf_switchd --conf $conf $passed $@
+sudo $SDE_INSTALL/bin/bf_switchd --conf $conf --status-port 7777 $passed $@
 exit""",
     "install/bin/veth_setup.sh": """
 [ "$STAND_IN" != no-veth ] || { echo "the kernel has no veth"; exit 2; }
@@ -55,9 +57,17 @@ for pair in 0 1 2 3 4 5 6; do
     echo link set veth$((2 * pair + end)) up
   done
 done | ip -batch -""",
-    "tools/sudo": """if [ "$STAND_IN" = detached ]; then setsid --wait "$@"; else "$@"; fi; exit""",
-    "tools/sysctl": """[ "$*" = "-n vm.nr_hugepages" ] || exit 1
-if [ "$STAND_IN" = no-pages ]; then echo 0; else echo 196; fi""",
+    "install/bin/bf_kdrv_mod_load": 'touch "$1/loaded"',
+    "tools/sudo": """[ "$STAND_IN" != password ] || { echo "sudo: a password is required" >&2; exit 1; }
+[ "$1" != -n ] || shift
+if [ "$STAND_IN" = detached ]; then setsid --wait "$@"; else "$@"; fi; exit""",
+    "tools/sysctl": """case $STAND_IN:$* in
+  no-pages:"-w vm.nr_hugepages=196") : >"$0.set";;
+  no-memory:"-w vm.nr_hugepages=196") ;;
+  no-pages:"-n vm.nr_hugepages" | no-memory:"-n vm.nr_hugepages") [ -e "$0.set" ] && echo 196 || echo 0;;
+  *:"-n vm.nr_hugepages") echo 196;;
+  *) exit 1;;
+esac""",
 }
 
 
@@ -98,14 +108,28 @@ def model(flags):
     if os.environ.get("STAND_IN") == "crash":
         sys.exit("the model fell over")
     Path(flags.log_dir, "model_own.log").write_text("quiet" if flags.q else "tracing")
-    chip = {"arch": flags.arch, "ports": json.loads(Path(flags.f).read_text())["PortToVeth"]}
+    given = json.loads(Path(flags.f).read_text())
+    ports = {one["device_port"]: f"veth{one['veth1']}" for one in given.get("PortToVeth", ())}
+    ports |= {one["device_port"]: one["if"] for one in given.get("PortToIf", ())}
+    # libpcap cannot open an interface that is down, and the model does not try again.
+    up = [
+        link["ifname"]
+        for link in json.loads(subprocess.check_output(["ip", "-j", "link", "show", "up"]))
+        if link
+    ]
+    for port in [port for port, name in ports.items() if name not in up]:
+        print(f"bmi_port_interface_add failed for port {port}.", flush=True)
+        del ports[port]
+    chip = {"arch": flags.arch, "ports": ports}
     with socket.create_server(MODEL) as server, server.accept()[0] as driver:
         driver.sendall(json.dumps(chip).encode() + b"\n")
         signal.pause()
 
 
 def switchd(flags):
-    assert flags.background and flags.server_listen_local_only
+    assert flags.background
+    # One option decides for all its servers, the root shell too.
+    host = "127.0.0.1" if flags.server_listen_local_only else "0.0.0.0"
     ready = threading.Event()
     asked = threading.Event()
 
@@ -115,7 +139,7 @@ def switchd(flags):
                 peer.sendall(b"1" if peer.recv(1) == b"0" and ready.is_set() else b"0")
             asked.set()
 
-    status = socket.create_server(("127.0.0.1", flags.status_port))
+    status = socket.create_server((host, flags.status_port))
     threading.Thread(target=report, args=(status,), daemon=True).start()
     while (link := socket.socket()).connect_ex(MODEL):
         time.sleep(0.02)
@@ -123,10 +147,12 @@ def switchd(flags):
     asked.wait()  # So that whoever takes an open port for readiness is always wrong.
     if os.environ.get("STAND_IN") == "hang":
         signal.pause()
-    serve(json.loads(Path(flags.conf).read_text())["p4_devices"][0]["p4_programs"][0], chip, ready)
+    program = json.loads(Path(flags.conf).read_text())["p4_devices"][0]["p4_programs"][0]
+    with socket.create_server((host, SHELL_PORT)):
+        serve(program, chip, f"{host}:{flags.bfrt_grpc_port}", ready)
 
 
-def serve(program, chip, ready):
+def serve(program, chip, address, ready):
     from distcache import p4_16
     from distcache.tofino.driver import Entry, Op, Update
     from distcache.tofino.soft import Fabric, compile_program
@@ -135,8 +161,8 @@ def serve(program, chip, ready):
     with Fabric() as fabric:
         compiled = compile_program(p4_16.source(program["program-name"]), DEFINES, chip["arch"])
         switch = fabric.add_switch("model", compiled)
-        for pair in chip["ports"]:
-            switch.attach_veth(pair["device_port"], f"veth{pair['veth1']}")
+        for port, interface in chip["ports"].items():
+            switch.attach_veth(int(port), interface)
         if os.environ.get("STAND_IN") == "no-digests":
             listen = switch.listen_digests
             switch.listen_digests = lambda _: listen(False)
@@ -147,7 +173,7 @@ def serve(program, chip, ready):
         driver.write([Update(Op.INSERT, "$PORT", Entry({"$DEV_PORT": port}, mode)) for port in ports])
         driver.close()
         fabric.start()
-        with BfRuntimeServer(switch, "127.0.0.1:50052"):
+        with BfRuntimeServer(switch, address):
             ready.set()
             signal.pause()
 
@@ -158,6 +184,7 @@ if __name__ == "__main__":
     for option in ("--conf", "--arch", "-f", "--log-dir"):
         parser.add_argument(option)
     parser.add_argument("--status-port", type=int)
+    parser.add_argument("--bfrt-grpc-port", type=int, default=50052)
     for option in ("-q", "--background", "--server-listen-local-only"):
         parser.add_argument(option, action="store_true")
     given = parser.parse_args()

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from distcache.core.errors import SetupError
+from distcache.tofino.sde.checks import COMPILERS
 
-# The SDE's own driver first: a `p4c` may have been built without the Tofino back end.
-_NAMES = ("bf-p4c", "p4c")
 _ERROR = re.compile(r"(?<!\d )\berror\b|compiler bug", re.IGNORECASE)
 _REASON_LINES = 20
 
@@ -24,13 +23,13 @@ def find_compiler(chosen: str | None = None) -> Path:
             return Path(found).absolute()
         raise SetupError(f"the compiler {chosen} is not an executable file, or a command on PATH")
     install = os.environ.get("SDE_INSTALL")
-    in_sde = [str(Path(install, "bin", name).absolute()) for name in _NAMES] if install else []
-    for candidate in (*in_sde, *_NAMES):
+    in_sde = [str(Path(install, "bin", name).absolute()) for name in COMPILERS] if install else []
+    for candidate in (*in_sde, *COMPILERS):
         if found := shutil.which(candidate):
             return Path(found).absolute()
     where = Path(install, "bin") if install else "$SDE_INSTALL/bin (SDE_INSTALL is not set)"
     raise SetupError(
-        f"no Tofino compiler: looked for {' and '.join(_NAMES)} in {where} and on PATH. "
+        f"no Tofino compiler: looked for {' and '.join(COMPILERS)} in {where} and on PATH. "
         "Set SDE_INSTALL, or give --compiler. The local lab needs neither."
     )
 

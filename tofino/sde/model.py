@@ -36,7 +36,7 @@ def up(plan: ModelPlan, timeout: float) -> tuple[ModelRecord, bool]:
     """
     raise_problems(plan.missing())
     model_plan.require_root()
-    raise_problems(model_plan.machine_problems())
+    raise_problems(model_plan.machine_problems(plan))
     digest = plan.build_digest()
     with locked():
         if (old := ModelRecord.load(plan.namespace)) is not None:

@@ -6,13 +6,14 @@ import hashlib
 import json
 import os
 import re
-import shutil
-import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from distcache.core.errors import ConfigError, SetupError
+from distcache.tofino.sde import checks
+from distcache.tofino.sde.checks import Finding
 
 HOST = "127.0.0.1"
 STATUS_PORT = 7777
@@ -21,9 +22,8 @@ PORT_MAP = "ports.json"
 
 # Four ports in the first pipe and one in each other. The model's own map stays within the first.
 _PORTS = {"tofino": (0, 1, 2, 3, 128, 256, 384), "tofino2": (8, 9, 10, 11, 136, 264, 392)}
-_SCHEMAS = {"tofino": "bf_rt_port_tf1.json", "tofino2": "bf_rt_port_tf2.json"}
-_HUGE_PAGES = 196
-_REAL_CHIPS = (Path("/dev/bf0"), Path("/dev/bf0s0"))
+# tofino-model cuts a longer path of its port map short.
+_LONGEST_MAP_PATH = 249
 
 
 def interfaces(target: str) -> dict[int, str]:
@@ -69,21 +69,15 @@ class Sde:
             return cls(install.absolute().parent, install.absolute())
         return cls(Path("$SDE"), Path("$SDE_INSTALL"))
 
-    def missing(self, target: str) -> list[str]:
-        """Return a message for each file that the SDE lacks or cannot run."""
+    def check(self, backend: str, targets: Sequence[str]) -> list[Finding]:
+        """Check that there is an SDE, and that it has what this back end needs."""
         if not self.home.is_absolute():
-            return ["no SDE was named: set SDE and SDE_INSTALL (sudo drops them), or pass --sde"]
+            remedy = "set SDE and SDE_INSTALL (sudo drops them), or pass --sde"
+            return [Finding("SDE", "problem", "no SDE was named", remedy)]
         if not self.home.is_dir():
-            return [f"the SDE's directory {self.home} does not exist; correct SDE or --sde"]
-        programs = [self.home / name for name in ("run_tofino_model.sh", "run_switchd.sh")]
-        programs += [self.install / "bin" / name for name in ("tofino-model", "bf_switchd", "veth_setup.sh")]
-        schema = self.install / "share/bf_rt_shared" / _SCHEMAS[target]
-        problems = [f"the SDE lacks {path}" for path in (*programs, schema) if not path.is_file()]
-        return problems + [
-            f"{path} is not executable"
-            for path in programs
-            if path.is_file() and not os.access(path, os.X_OK)
-        ]
+            text = f"the SDE's directory {self.home} does not exist"
+            return [Finding("SDE", "problem", text, "correct SDE or --sde")]
+        return checks.sde(self.home, self.install, backend, targets)
 
 
 @dataclass(frozen=True)
@@ -127,12 +121,13 @@ class ModelPlan:
 
     def missing(self) -> list[str]:
         """Return a message for each thing that the SDE or the build lacks."""
-        problems = self.sde.missing(self.target)
-        problems += [
-            f"the SDE's scripts cannot take {path}, which has a space or a wildcard; use another directory"
-            for path in (self.sde.home, self.sde.install, self.conf, self.logs)
-            if re.search(r"[\s*?\[]", str(path))
-        ]
+        findings = [*self.sde.check("model", [self.target]), *checks.unusable_paths(self.conf, self.logs)]
+        problems = checks.problems(findings)
+        if "None" in str(ports := self.logs / PORT_MAP) or len(bytes(ports)) > _LONGEST_MAP_PATH:
+            problems.append(
+                f"tofino-model does not read {ports}, as that path has `None` in it or over "
+                f"{_LONGEST_MAP_PATH} bytes; pass another --logs"
+            )
         remedy = f"run `distcache p4 build {self.program} --target {self.target}`"
         try:
             return problems + [
@@ -161,26 +156,7 @@ def require_root() -> None:
         raise SetupError("the model needs Linux and root; run this with sudo --preserve-env=SDE,SDE_INSTALL")
 
 
-def machine_problems() -> list[str]:
+def machine_problems(plan: ModelPlan) -> list[str]:
     """Return the reasons for which the model cannot run safely on this machine."""
-    packages = {"ip": "iproute2", "sudo": "sudo", "sysctl": "procps"}
-    problems = [
-        f"the program {name} is not on PATH; install {package}"
-        for name, package in packages.items()
-        if shutil.which(name) is None
-    ]
-    if chips := [path for path in _REAL_CHIPS if path.exists()]:
-        problems.append(
-            f"this machine has a Tofino ({chips[0]}), which bf_switchd might take and reset; "
-            "run the model on another"
-        )
-    if shutil.which("sysctl") is not None:
-        # With fewer, run_switchd.sh would write the setting into /etc/sysctl.conf.
-        found = subprocess.run(["sysctl", "-n", "vm.nr_hugepages"], capture_output=True, text=True)
-        pages = int(found.stdout) if found.stdout.strip().isdecimal() else 0
-        if pages < _HUGE_PAGES:
-            problems.append(
-                f"bf_switchd needs {_HUGE_PAGES} huge pages and this machine has {pages}; "
-                f"run `sysctl -w vm.nr_hugepages={_HUGE_PAGES}`"
-            )
-    return problems
+    findings = checks.machine(plan.sde.install, "model", [plan.target])
+    return checks.problems([*findings, checks.huge_pages("problem")])

@@ -16,7 +16,7 @@ from distcache import p4_16
 from distcache.cli.model import app
 from distcache.core.errors import ConfigError, SetupError
 from distcache.core.runtime import netns
-from distcache.tofino.sde import model, model_plan, model_record
+from distcache.tofino.sde import checks, model, model_record
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 from support import bfrt_stand_in
 
@@ -125,6 +125,11 @@ def test_pieces_that_cannot_be_used_are_named_together(workspace):
         assert words in problems
 
 
+@pytest.mark.parametrize("logs", ["None", "x" * 240], ids=["None", "long"])
+def test_a_path_at_which_the_model_would_not_read_its_port_map_is_refused(workspace, logs):
+    assert "tofino-model does not read" in workspace.error("up", "--logs", logs)
+
+
 def test_wrong_names_are_refused(workspace):
     assert "unknown program" in workspace.error("up", "../leaf", kind=ConfigError)
     assert "unknown target" in workspace.error("test", "--target", "tofino3", kind=ConfigError)
@@ -143,7 +148,9 @@ def test_it_asks_for_root(workspace, monkeypatch):
 def test_a_machine_that_is_not_fit_is_left_as_it_is(workspace, monkeypatch):
     monkeypatch.setenv("STAND_IN", "no-pages")
     monkeypatch.setenv("PATH", str(workspace.home / "tools"))
-    monkeypatch.setattr(model_plan, "_REAL_CHIPS", [workspace.folder])
+    monkeypatch.setattr(checks, "ROOT", workspace.folder)
+    (workspace.folder / "dev").mkdir()
+    (workspace.folder / "dev/bf0").touch()
     problems = workspace.error("up")
     for words in ("sysctl -w vm.nr_hugepages=196", "install iproute2", "this machine has a Tofino"):
         assert words in problems

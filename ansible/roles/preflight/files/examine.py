@@ -13,7 +13,7 @@ import pwd
 import shutil
 import socket
 import sys
-from collections.abc import Iterator
+import types
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +34,16 @@ def find_sdes(named: str) -> list[Path]:
     return sorted({path.resolve() for path in places if (path / "run_switchd.sh").is_file()})
 
 
-def sde_problems(backend: str, named: str, found: list[Path]) -> Iterator[str]:
-    if len(found) != 1:
-        where = f"there are several SDEs ({', '.join(map(str, found))})" if found else "no SDE was found"
-        yield f"{named} has no run_switchd.sh" if named else f"{where}; name one as `sde` in the topology"
-        return
-    programs = found[0] / "install/bin"
-    if not any((programs / name).is_file() for name in ("bf-p4c", "p4c")):
-        yield f"the SDE has no compiler in {programs}"
-    if backend == "model" and not (found[0] / "run_tofino_model.sh").is_file():
-        yield f"the SDE in {found[0]} has no run_tofino_model.sh"
+def sde_problems(needs: dict[str, Any], found: list[Path]) -> list[str]:
+    """Run the checks of tofino/sde/checks.py, whose source is among the needs."""
+    if len(found) == 1:
+        checks: Any = types.ModuleType("checks")
+        exec(needs["sde_checks"], vars(checks))
+        return list(checks.problems(checks.of_a_switch(found[0], needs["backend"], needs["chip"])))
+    if needs["sde"]:
+        return [f"{needs['sde']} has no run_switchd.sh"]
+    where = f"there are several SDEs ({', '.join(map(str, found))})" if found else "no SDE was found"
+    return [f"{where}; name one as `sde` in the topology"]
 
 
 def port_problem(host: str, port: int, kind: int, must_be_free: bool) -> str:
@@ -97,7 +97,7 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
                 )
     sdes = find_sdes(needs["sde"]) if needs["backend"] else []
     if needs["backend"]:
-        problems += sde_problems(needs["backend"], needs["sde"], sdes)
+        problems += sde_problems(needs, sdes)
     authority = SETTINGS / "ca.crt"
     facts = {
         "python": sys.executable,

@@ -2,11 +2,14 @@
 - name: Check SSH, sudo, Python, the SDE, interfaces and ports  # noqa: no-free-form
   ansible.builtin.raw: >-
     sh -c {{ lookup('file', 'preflight.sh') | quote }} preflight
-    {{ lookup('file', 'examine.py') | quote }} {{ distcache_needs | to_json | quote }}
+    {{ lookup('file', 'examine.py') | quote }} {{ distcache_needs | combine(preflight_shared) | to_json | quote }}
     {{ distcache_needs.pythons | map('quote') | join(' ') }}
   check_mode: false
   changed_when: false
   register: preflight_result
+  vars:
+    preflight_shared:
+      sde_checks: "{{ lookup('file', role_path ~ '/../../../tofino/sde/checks.py') }}"
 
 - name: Read what is deployed  # noqa: no-free-form
   ansible.builtin.raw: >-
