@@ -19,11 +19,11 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Host, Leaving, Switch, Topology
 from distcache.core.topology.machines import Login
-from distcache.core.topology.model import Controller, Deployment
+from distcache.core.topology.model import Controller, Deployment, Testbed
 from distcache.deploy import record
 from distcache.deploy.record import Record
 
-Role = Literal["switch", "agent", "link", "store", "shim", "etcd", "controller"]
+Role = Literal["switch", "relay", "agent", "link", "store", "shim", "etcd", "controller"]
 Node = Switch | Host | Controller
 
 SOFTWARE = PurePosixPath("/opt/distcache")
@@ -44,6 +44,8 @@ PORTS_VERSION = 1
 
 _CONTROLLER_PORT, _SHIM_PORT, ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
 BFRT_PORT = 50052
+# Under `testbed.virtual`: the first of the further servers' ports, and of the two relays'.
+_FURTHER_SHIM_PORT, _FURTHER_STORE_PORT, _RELAY_PORT = 7740, 7750, 7760
 _METRICS_OFFSET = 100
 LOOPBACK = "127.0.0.1"
 
@@ -110,7 +112,9 @@ class Layout:
         return next((s for s in self.services if (s.role, s.subject) == (role, subject)), None)
 
     def switch(self, name: str) -> Switch:
-        return next(switch for switch in self.topology.switches if switch.name == name)
+        """Return the switch of that name, be it virtual or real."""
+        switches = self.topology.switches + self.topology.real().switches
+        return next(switch for switch in switches if switch.name == name)
 
     def sde_switch(self, machine: Machine) -> Switch | None:
         """Return the machine's switch that needs an SDE. There is at most one."""
@@ -124,7 +128,7 @@ class Layout:
         """
         layout = self.topology
         names = [node.name for node in layout.controllers]
-        names += [node.name for node in layout.switches]
+        names += [node.name for node in layout.real().switches + layout.switches]
         names += [node.name for node in layout.servers + layout.clients]
         return {name: own for name in names if (own := [s for s in self.services if s.subject == name])}
 
@@ -176,7 +180,7 @@ class Layout:
 
     def interfaces(self, switch: str) -> dict[str, str]:
         """Return the network interface of each port of a model or a software switch."""
-        layout = self.topology
+        layout = self.topology.real()
         ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
         ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
         hosts = (host for host in layout.servers + layout.clients if host.leaving != Leaving.GIVE_UP)
@@ -200,7 +204,7 @@ class Layout:
             servers=tuple(hosts[server] for server in layout.servers),
             clients=tuple(hosts[client] for client in layout.clients),
             cables=tuple(replace(c, leaf_interface=None, spine_interface=None) for c in layout.cables),
-            testbed=None,
+            testbed=layout.virtual and Testbed((), None, layout.virtual),
             controllers=(),
             deploy=None,
         )
@@ -307,15 +311,24 @@ def _with_defaults(layout: Topology, settings: Deployment, previous: Topology | 
             switch, agent=address, backend=switch.backend or settings.backend, sde=switch.sde or settings.sde
         )
 
+    shim_ports = _server_ports(layout, _SHIM_PORT, _FURTHER_SHIM_PORT)
     return replace(
         layout,
         spines=tuple(map(filled, layout.spines)),
         leaves=tuple(map(filled, layout.leaves)),
-        servers=tuple(replace(s, shim=s.shim or endpoint(s, _SHIM_PORT)) for s in layout.servers),
+        servers=tuple(replace(s, shim=s.shim or endpoint(s, shim_ports[s.name])) for s in layout.servers),
         controllers=tuple(
             replace(c, listen=c.listen or endpoint(c, _CONTROLLER_PORT)) for c in layout.controllers
         ),
     )
+
+
+def _server_ports(layout: Topology, usual: int, further: int) -> dict[str, int]:
+    """Return a port for each server. Those of virtual racks share a machine, and need one each."""
+    ports = {server.name: usual for server in layout.servers}
+    if layout.virtual:
+        ports |= {server.name: port for port, server in enumerate(layout.servers[1:], further)}
+    return ports
 
 
 def _endpoints(layout: Topology) -> dict[str, Address]:
@@ -343,20 +356,28 @@ def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, i
         metrics = Address(address.host, address.port + _METRICS_OFFSET) if settings.metrics else None
         return Service(role, node.name, machine_of(node), address, metrics)
 
-    ports = _bfrt_ports(layout, bfrt_ports)
-    for switch in sorted(layout.switches, key=lambda switch: switch.backend == "software"):
+    real = layout.real()
+    ports = _bfrt_ports(real, bfrt_ports)
+    for switch in sorted(real.switches, key=lambda switch: switch.backend == "software"):
         bfrt = Address(LOOPBACK, ports[switch.name])
         if layout.testbed and (rig := layout.testbed.hardware):
             bfrt = Address.parse(rig.spine_bfrt if switch.program == "spine" else rig.leaf_bfrt)
         yield Service("switch", switch.name, machine_of(switch), bfrt)
-        yield daemon("agent", switch, switch.agent)
-    servers = [server for server in layout.servers if server.leaving != Leaving.GIVE_UP]
-    for host in (*servers, *layout.clients):
+        if layout.virtual:
+            relay = Address(LOOPBACK, _RELAY_PORT + real.switches.index(switch))
+            yield Service("relay", switch.name, machine_of(switch), relay)
+        for each in layout.switches:
+            if layout.real_switch(each.name) == switch.name:
+                yield daemon("agent", each, each.agent)
+    for host in (*real.live_servers, *real.clients):
         if host.interface:
             yield Service("link", host.name, machine_of(host))
-    for server in servers:
+    store_ports = _server_ports(layout, _STORE_PORT, _FURTHER_STORE_PORT)
+    for server in layout.live_servers:
         if server.store is None:
-            yield Service("store", server.name, machine_of(server), Address(LOOPBACK, _STORE_PORT))
+            yield Service(
+                "store", server.name, machine_of(server), Address(LOOPBACK, store_ports[server.name])
+            )
         yield daemon("shim", server, server.shim)
     for controller in layout.controllers:
         if len(layout.controllers) > 1:

@@ -225,7 +225,9 @@ def _effects(plan: Plan, transition: Transition) -> Iterator[str]:
     is_drained = len(layout.topology.spines) > 1 and not any(node.kind == "spine" for node in plan.replaced)
     if drained := [*(spines if is_drained else ()), *transition.spines_to_drain]:
         yield f"The other spines take over from {abbreviate(drained)}, so fewer reads are hits for a while."
-    if switches := [*(() if is_drained else spines), *leaves]:
+    real = layout.topology.real().switches if layout.topology.virtual else ()
+    shared = [switch.name for switch in real if f"switch-{switch.name}" in plan.restarted]
+    if switches := [*shared, *(() if is_drained else spines), *leaves]:
         yield f"Those that pass {abbreviate(switches)} wait during the restart, or time out."
     if servers:
         yield f"Those for the keys of {abbreviate(servers)} wait during the restart, or time out."

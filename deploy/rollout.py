@@ -215,7 +215,8 @@ class Rollout:
                 self._do(node["machine"], f"Restart {', '.join(names)}", [SERVICE, "restart", *names])
                 self._step(f"Wait until {node['node']} serves again", "after", node["node"])
         started = {name for drift in drifts.values() for name in drift.to_start}
-        switches = (s.subject for s in layout.services if s.role == "switch" and s.name in started)
+        real = {s.subject for s in layout.services if s.role == "switch" and s.name in started}
+        switches = (s.name for s in layout.topology.switches if layout.topology.real_switch(s.name) in real)
         self._step("Wait until the cluster is healthy", "settle", *switches)
 
     def _wait_for_migrations(self) -> None:

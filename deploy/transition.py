@@ -11,7 +11,7 @@ from distcache.control.membership import Move
 from distcache.control.state import Phase
 from distcache.core import urls
 from distcache.core.errors import ConfigError
-from distcache.core.topology import Host, Leaving, Switch, Topology
+from distcache.core.topology import Host, Leaving, Switch, Topology, virtual
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
 from distcache.deploy.layout import Layout, Node, arrange, logins, machine_of, nodes_of
 from distcache.deploy.record import Record
@@ -139,7 +139,7 @@ def skipped_machines(names: Collection[str], written: Layout, record: Record | N
     """Return the machines that these names of nodes and machines stand for."""
     machines = dict(record.former_nodes) if record else {}
     for layout in (*([record.topology] if record else []), written.topology):
-        machines |= {node.name: machine_of(node) for node in nodes_of(layout)}
+        machines |= {node.name: machine_of(node) for node in nodes_of(layout) + layout.real().switches}
     # A machine that is gone may still be named, so that a command can be repeated.
     gone = [machine for _, machine in record.former_nodes] if record else []
     machines |= {
@@ -155,6 +155,8 @@ def decide(
 
     `store_urls` has the URL of each removed server's own `store`, since a record holds no password.
     """
+    if running.state is not None:
+        virtual.check_unchanged(running.state.topology, wanted.topology)
     _refuse(_unknown_names(running, wanted, options))
     skipped = skipped_machines(options.skip, wanted, running.record)
     transition = Transition(running, wanted, wanted, skipped, give_up=options.give_up)
@@ -271,7 +273,7 @@ def _impossible_switches(transition: Transition) -> Iterator[str]:
 def _software_switches(layout: Topology) -> list[Switch]:
     """Return those whose port for BF Runtime is the deployment's choice."""
     is_given = layout.testbed is not None and layout.testbed.hardware is not None
-    return [switch for switch in layout.switches if switch.backend == "software" and not is_given]
+    return [switch for switch in layout.real().switches if switch.backend == "software" and not is_given]
 
 
 def running_controllers(running: RunningCluster) -> list[str]:

@@ -87,11 +87,19 @@ def command(
             words += [topology.value_bytes, service.address, service.ports_file]
         case "switch":
             words = _switchd(layout, service, facts)
+        case "relay":
+            words = python("agents", "--as-relay", "--listen", service.address)
+            words += ["--switch", _own_bfrt(layout, name)]
         case "agent":
-            words = python("agents", *daemon, "--switch", _own_bfrt(layout, name))
+            real = topology.real_switch(name)
+            words = python("agents", *daemon, "--switch", _own_bfrt(layout, real))
+            words += ["--relay", relay.address] if (relay := layout.service("relay", real)) else []
         case "link":
             host = hosts[name]
-            words = [SOFTWARE / "bin/link", host.interface, host.address, host.mac, topology.service]
+            # The servers of virtual racks share one link.
+            sharing = topology.servers if topology.virtual and host in topology.servers else (host,)
+            addresses = ",".join(each.address for each in sharing)
+            words = [SOFTWARE / "bin/link", host.interface, addresses, host.mac, topology.service]
             words += [layout.switch(host.leaf).mac, PEERS]
         case "store":
             assert service.address is not None

@@ -158,7 +158,8 @@ class RollingSteps:
         def matters(concern: Concern) -> bool:
             if concern.kind == ConcernKind.UNKNOWN and not concern.subjects:
                 return on_data_path
-            is_own = node in concern.subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
+            subjects = {*concern.subjects, *map(nodes.real_switch, concern.subjects)}
+            is_own = node in subjects or concern.kind == ConcernKind.CONTROLLER_DOWN
             return is_own and self._is_heeded(concern)
 
         await health.wait(self.network, self.controllers, self.timeout, matters)

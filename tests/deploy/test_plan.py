@@ -393,3 +393,39 @@ def test_without_any_controller_the_switches_say_where_the_keys_lie(cluster, has
     cluster.file["controllers"] = [{"ssh": "spare.invalid"}]
     way = cluster.decide()
     assert way.changes_controllers and way.running.state.server_buckets == cluster.state.server_buckets
+
+
+TESTBED = {
+    **FIRST,
+    "spines": [{"name": "upper", "ssh": "upper.invalid"}],
+    "leaves": [leaf("lower", spines=["upper"], servers=[host("db")], clients=[host("app")])],
+    "testbed": {"virtual": {"spines": 2, "racks": 2}},
+}
+
+
+def test_virtual_switches_have_agents_of_their_own_and_share_all_that_is_real(tmp_path):
+    cluster = Deployed(tmp_path, TESTBED)
+    machines = cluster.layout.machines
+    assert {name: " ".join(s.name for s in machine.services) for name, machine in machines.items()} == {
+        "upper.invalid": "switch-upper relay-upper agent-spine1 agent-spine2",
+        "switches.invalid": "switch-lower relay-lower agent-edge agent-rack1 agent-rack2",
+        "db.invalid": "link-db store-db shim-db store-db-2 shim-db-2",
+        "app.invalid": "link-app controller-controller1",
+    }
+    for machine in machines.values():
+        ports = [at.port for service in machine.services for at in (service.address, service.metrics) if at]
+        assert len(set(ports)) == len(ports)
+    assert cluster.plan().is_empty
+    assert cluster.decide(skip=["upper"]).skipped_nodes == {"spine1", "spine2"}
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [({}, TESTBED["testbed"]), (TESTBED["testbed"], {})],
+    ids=["added", "removed"],
+)
+def test_a_change_of_the_virtual_switches_is_refused(tmp_path, before, after):
+    cluster = Deployed(tmp_path, {**TESTBED, "testbed": before})
+    cluster.file["testbed"] = after
+    with pytest.raises(ConfigError, match=r"`testbed\.virtual` cannot be changed"):
+        cluster.plan()

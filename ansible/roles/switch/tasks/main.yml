@@ -17,4 +17,4 @@
   ansible.builtin.import_role: {name: service}
   vars:
     service_part: switch
-    service_units: "{{ plan.units | selectattr('role', 'in', ['switch', 'agent']) | list }}"
+    service_units: "{{ plan.units | selectattr('role', 'in', ['switch', 'relay', 'agent']) | list }}"
