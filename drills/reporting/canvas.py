@@ -74,14 +74,21 @@ class Canvas:
         return tag("svg", *children, x=self.x(seconds), y=y, overflow="visible")
 
     def area(self, steps: Steps, colour: str) -> None:
-        self._stretch(f"M0,{self.height}{self._outline(steps).replace('M', 'L', 1)}V{self.height}", colour)
+        path = f"M0,{self.height}{self._outline(steps).replace('M', 'L', 1)}V{self.height}"
+        self.body.append(self._stretched(path, colour))
 
     def line(self, steps: Steps, colour: str) -> None:
-        self._stretch(self._outline(steps), "none", colour)
+        self.body.append(self._stretched(self._outline(steps), "none", colour))
 
     def curve(self, points: Sequence[tuple[float, float]], colour: str, title: str) -> None:
         path = "L".join(f"{self._unstretched(seconds)},{self._y(value):.1f}" for seconds, value in points)
-        self._stretch(f"M{path}", "none", colour, title)
+        self.body.append(self._stretched(f"M{path}", "none", colour, title))
+
+    def shade(self, spans: Sequence[tuple[float, float]], colour: str) -> None:
+        """Tint the time from each start to its end, behind all that has been drawn."""
+        edges = ((self._unstretched(start), self._unstretched(end)) for start, end in spans)
+        path = "".join(f"M{left},0H{right}V{self.height}H{left}z" for left, right in edges)
+        self.body.insert(0, tag("g", self._stretched(path, colour), opacity=0.12))
 
     def _outline(self, steps: Steps) -> str:
         parts, start = [], 0.0
@@ -93,11 +100,11 @@ class Canvas:
             start = run[-1][0]
         return "".join(parts)
 
-    def _stretch(self, path: str, fill: str, stroke: str = "none", title: str = "") -> None:
+    def _stretched(self, path: str, fill: str, stroke: str = "none", title: str = "") -> Element:
         tooltip = tag("title", title) if title else None
         shape = tag("path", tooltip, d=path, fill=fill, stroke=stroke, vector_effect="non-scaling-stroke")
         frame = {"viewBox": f"0 0 {WIDTH} {self.height}", "preserveAspectRatio": "none"}
-        self.body.append(tag("svg", shape, width="100%", height=self.height, overflow="visible", **frame))
+        return tag("svg", shape, width="100%", height=self.height, overflow="visible", **frame)
 
     def _unstretched(self, seconds: float) -> str:
         return f"{WIDTH * min(1, seconds / self.seconds):.2f}"

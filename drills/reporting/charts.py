@@ -122,7 +122,10 @@ def _faults(report: DrillReport) -> Chart:
         y = pitch * (row + 1) - 10
         title = f"{number}. {wording.outage_title(outage)}"
         group = tag("g", tag("title", f"{title}\n{wording.outage_course(outage)}"))
-        group.append(_span(canvas, outage, y - 5, 10, 0.35))
+        began, last = canvas.x(outage.began), canvas.x(max(_moments(outage).values()))
+        width = canvas.x(_end(canvas, outage) - outage.began)
+        group.append(tag("line", x1=began, x2=last, y1=y, y2=y, stroke=RED, opacity=0.5))
+        group.append(tag("rect", x=began, y=y - 5, width=width, height=10, fill=RED, opacity=0.35))
         group.extend(canvas.at(seconds, y, _mark(moment)) for moment, seconds in _moments(outage).items())
         if labelled:
             # A label runs toward the middle, and is short enough for half of a phone's screen.
@@ -148,19 +151,13 @@ def _packed(outages: list[Outage]) -> list[int]:
 
 def _mark_outages(canvas: Canvas, outages: list[Outage]) -> None:
     """Shade the time of each outage behind a chart, and if there are few, draw their moments across it."""
-    shades = (_span(canvas, outage, 0, canvas.height, 0.1) for outage in outages)
-    canvas.body.insert(0, tag("g", *shades))
+    canvas.shade([(outage.began, _end(canvas, outage)) for outage in outages], RED)
     for outage in outages if len(outages) <= MAX_LABELLED else ():
         for moment, seconds in _moments(outage).items():
             colour, _, dashes = _MOMENTS[moment]
             x = canvas.x(seconds)
             line = tag("line", x1=x, x2=x, y2=canvas.height, stroke=colour, stroke_dasharray=dashes)
             canvas.body.append(line)
-
-
-def _span(canvas: Canvas, outage: Outage, y: float, height: float, opacity: float) -> Element:
-    width = canvas.x(_end(canvas, outage) - outage.began)
-    return tag("rect", x=canvas.x(outage.began), y=y, width=width, height=height, fill=RED, opacity=opacity)
 
 
 def _end(canvas: Canvas, outage: Outage) -> float:

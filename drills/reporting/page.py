@@ -16,10 +16,9 @@ from distcache.drills.reporting.wording import amount
 
 # A table with more rows than this starts folded.
 _MAX_UNFOLDED = 30
-# The charts of a run with more samples than this can be stretched, by the factors that page.css knows.
-_UNZOOMED_SAMPLES = 500
+# A run with more samples than a chart has points can be zoomed, by the factors that page.css knows.
+_POINTS, _ZOOMED_POINTS = 400, 3000
 _ZOOMS = (1, 4, 16)
-_POINTS = 3000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 Cell = Element | str
@@ -89,9 +88,16 @@ def _objectives(report: DrillReport) -> Element | None:
 
 
 def _charts(report: DrillReport) -> Element:
-    zooms = _ZOOMS if len(report.samples) > _UNZOOMED_SAMPLES else _ZOOMS[:1]
-    figures = []
-    for chart in charts.charts(report, _POINTS):
+    figures = list(_chart_figures(report, _POINTS, _ZOOMS[:1], "whole"))
+    zooms = _ZOOMS if len(report.samples) > _POINTS else ()
+    if zooms:
+        figures += _chart_figures(report, _ZOOMED_POINTS, zooms[1:], "zoomed")
+    strips = tag("div", tag("div", *figures), class_="charts", tabindex=0)
+    return tag("section", tag("h2", "Over time"), *_zoom_buttons(zooms), strips)
+
+
+def _chart_figures(report: DrillReport, points: int, zooms: Sequence[int], style: str) -> Iterator[Element]:
+    for chart in charts.charts(report, points):
         legend = (
             tag("span", tag("svg", symbol, viewBox="-6 -8 12 16", aria_hidden="true"), name)
             for name, symbol in chart.legend.items()
@@ -103,13 +109,11 @@ def _charts(report: DrillReport) -> Element:
             for screen, ticks in (("wide", 12), ("narrow", 5))
         )
         caption = tag("figcaption", tag("b", chart.title), *legend)
-        figures.append(tag("figure", caption, _strip(chart.canvas, "chart"), *axes))
-    strips = tag("div", tag("div", *figures), class_="charts", tabindex=0)
-    return tag("section", tag("h2", "Over time"), *_zoom_buttons(zooms), strips)
+        yield tag("figure", caption, _strip(chart.canvas, "chart"), *axes, class_=style)
 
 
 def _zoom_buttons(zooms: Sequence[int]) -> Iterator[Element]:
-    for zoom in zooms if len(zooms) > 1 else ():
+    for zoom in zooms:
         checked = {"checked": ""} if zoom == 1 else {}
         yield Element("input", checked, type="radio", name="zoom", id=f"x{zoom}")
         yield tag(

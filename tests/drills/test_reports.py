@@ -158,7 +158,7 @@ def test_a_long_soak_stays_small_and_shows_its_one_slow_request(found):
     assert shown.says("100,000") and "100,000" in plot.draw(found)
     assert shown.says("recovers (the slowest of 599; the median is 2.99 s)", "5.98 s")
     assert shown.says("zoom 16") and shown.says("599 rows")
-    assert len(page.render(found)) < 1_500_000
+    assert len(page.render(found)) < 2_000_000
     # The outages overlap in pairs, so they need two rows.
     assert len({bar.get("y") for bar in charts.charts(found, 400)[0].canvas.body.iter("rect")}) == 2
 
