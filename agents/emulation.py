@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from distcache.agents import ports, tables
+from distcache.agents import meters, ports, tables
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.messages import Layer
 from distcache.tofino.driver import Data, Driver, Entry, Key, Op, Update
@@ -68,12 +68,7 @@ def install(driver: Driver, layer: Layer, own: Sequence[Queue], rate: int, burst
 
 def limit(driver: Driver, limits: Mapping[int, tuple[int, int]]) -> None:
     """Set each node's packets a second and burst size. Zero for both makes a node drop everything."""
-    updates = []
-    for node, (rate, burst) in limits.items():
-        spec = {"CIR_PPS": rate, "PIR_PPS": rate, "CBS_PKTS": burst, "PBS_PKTS": burst}
-        data = {f"$METER_SPEC_{name}": value for name, value in spec.items()}
-        updates.append(Update(Op.MODIFY, _LIMITS, Entry({"$METER_INDEX": node}, data)))
-    driver.write(updates)
+    meters.limit(driver, _LIMITS, limits)
 
 
 def remove(driver: Driver, own: Sequence[Queue]) -> None:

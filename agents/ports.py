@@ -10,6 +10,7 @@ from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
 from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, PortRequest, plan_lanes
 from distcache.core.protocol.messages import Port, Role
+from distcache.core.walks import Walk
 from distcache.tofino.driver import BatchError, Data, Driver, Entry, Op, Update
 
 _METADATA = "pipe.IngressParser.$PORT_METADATA"
@@ -18,9 +19,6 @@ _PORTS_PER_PIPE = 72
 _CHIPS = {"tf1": CHIP_PORTS["tofino"], "tf2": CHIP_PORTS["tofino2"]}
 # By the prefix of the chip's fixed tables: a port that bf_switchd sets up to recirculate in every pipe.
 _RECIRCULATION = {"tf1": 68, "tf2": 6}
-# Reads reach a cache on these ports, and coherence packets on those.
-_READERS = (Role.UPLINK, Role.DOWNLINK)
-_WRITERS = (Role.SERVER, Role.DOWNLINK)
 
 
 def chip(driver: Driver) -> str:
@@ -64,11 +62,11 @@ class Ports:
             number(entry.key[_INGRESS_PORT]): number(entry.data["role"])
             for entry in self._driver.read(_METADATA)
         }
-        return _walk(before) != _walk(self._roles)
+        return _walk(before).pipes != _walk(self._roles).pipes
 
     def install(self) -> None:
         walk = _walk(self._roles)
-        chain = [pipe * PIPE_STRIDE + _RECIRCULATION[self._chip] for pipe in walk]
+        chain = self._recirculation_ports(walk.pipes)
         # An INSTALL takes the whole walk, wherever it is. A program of the first release lacks these fields.
         whole_walk: Data = {}
         if coherence.can_replace(self._driver) and chain:
@@ -77,14 +75,14 @@ class Ports:
             _metadata(port, Role.RECIRCULATION, chain[index + 1 :], whole_walk)
             for index, port in enumerate(chain)
         ]
-        # A coherence packet takes the whole walk, and a reply from a spine only the clients' pipes.
-        starts = dict.fromkeys(_WRITERS, 0) | {Role.UPLINK: len(walk) - len(_pipes(self._roles, Role.CLIENT))}
         for dev_port, role in self._roles.items():
-            start = starts.get(Role(role), len(walk))
-            starts_here = walk[start : start + 1] == [dev_port // PIPE_STRIDE]
-            entries.append(_metadata(dev_port, role, chain[start + starts_here :], whole_walk))
+            ahead = self._recirculation_ports(walk.after(pipe_of(dev_port), role))
+            entries.append(_metadata(dev_port, role, ahead, whole_walk))
         self._driver.write(install(self._driver, _METADATA, entries))
         self._bring_up()
+
+    def _recirculation_ports(self, pipes: list[int]) -> list[int]:
+        return [pipe * PIPE_STRIDE + _RECIRCULATION[self._chip] for pipe in pipes]
 
     def _look_up(self, names: list[str]) -> dict[str, int]:
         panel = [name for name in names if "/" in name]
@@ -171,18 +169,8 @@ class Ports:
                 )
 
 
-def _pipes(roles: Mapping[int, int], *wanted: Role) -> set[int]:
-    return {dev_port // PIPE_STRIDE for dev_port, role in roles.items() if role in wanted}
-
-
-def _walk(roles: Mapping[int, int]) -> list[int]:
-    """Return the walk: the pipes that a packet recirculates through, in order, to update their registers.
-
-    Each pipe has registers of its own. The pipes that answer reads need every coherence packet. Those with
-    clients need every reply, for the loads that it carries, and come last.
-    """
-    clients = _pipes(roles, Role.CLIENT)
-    return sorted(_pipes(roles, *_READERS) - clients) + sorted(clients)
+def _walk(roles: Mapping[int, int]) -> Walk:
+    return Walk((pipe_of(dev_port), role) for dev_port, role in roles.items())
 
 
 def _mode(port: Port) -> Data:

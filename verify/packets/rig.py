@@ -144,6 +144,16 @@ class Rig:
             if name not in _NOISY_DROPS:
                 expect(f"{what}: drops counted as {name}", count, int(name == reason))
 
+    def is_dropped(self, peer: Peer, frame: SupportsBytes, reason: str) -> bool:
+        """Send a frame, and wait until it is either counted under this reason or sent on."""
+        before = drops.read(self.driver)[reason]
+        self.send(peer, frame)
+
+        def outcome() -> bool | None:
+            return False if self._cables.receive(0) else drops.read(self.driver)[reason] > before or None
+
+        return self.eventually(f"a frame that is sent on, or dropped as {reason}", outcome)
+
     # Time
 
     def eventually(self, what: str, condition: Callable[[], T | None]) -> T:

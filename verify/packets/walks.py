@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from distcache.core.protocol.messages import Role
 from distcache.tofino.driver import Entry, Op, Update
+from distcache.verify.packets.frames import Datagram
 from distcache.verify.packets.rig import Rig
+from distcache.verify.packets.wiring import Peer
 
 _PORT_METADATA = "pipe.IngressParser.$PORT_METADATA"
 
@@ -26,3 +28,11 @@ def closed(rig: Rig, port: Entry) -> Iterator[None]:
         yield
     finally:
         rig.driver.write([Update(Op.MODIFY, _PORT_METADATA, port)])
+
+
+def count_recirculated(rig: Rig, peer: Peer, packets: Sequence[Datagram]) -> int:
+    """Send the packets with all recirculation ports closed, and return how many are lost at one."""
+    with contextlib.ExitStack() as stack:
+        for port in recirculation_ports(rig):
+            stack.enter_context(closed(rig, port))
+        return sum(rig.is_dropped(peer, packet, "forbidden") for packet in packets)
