@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from distcache.agents import loads, sampling, tables
+from distcache.agents import loads, tables
 from distcache.core.protocol.messages import AgentConfig, Server
 from distcache.tofino.driver import Driver, Entry, Op, Update
 
@@ -50,7 +50,6 @@ def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buc
     if before is None:
         service = Entry(data={"address": tables.ipv4(config.service_address)}, action=f"{_CONTROL}.deliver")
         driver.write([Update(Op.SET_DEFAULT, f"pipe.{_CONTROL}.service", service)])
-        sampling.install(driver)
     # With no spine in service, the spine tables name one that must not answer. The servers' `via` keeps
     # reads away from it, so that is written first.
     for step in (spines, servers) if config.spine_buckets else (servers, spines):

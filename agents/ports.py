@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from distcache.agents import coherence
+from distcache.agents import coherence, sampling
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
 from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, PortRequest, plan_lanes
@@ -78,6 +78,7 @@ class Ports:
         for dev_port, role in self._roles.items():
             ahead = self._recirculation_ports(walk.after(pipe_of(dev_port), role))
             entries.append(_metadata(dev_port, role, ahead, whole_walk))
+        sampling.install(self._driver, walk.reply_sources)
         self._driver.write(install(self._driver, _METADATA, entries))
         self._bring_up()
 

@@ -9,7 +9,11 @@ from distcache.tofino.driver import Driver
 _METER = "pipe.Ingress.dispatch.sampling.budgets"
 
 
-def install(driver: Driver, budgets: Budgets = BUDGETS) -> None:
-    """Set the budgets. The first release's program has none, and recirculates every reply."""
-    if _METER in driver.tables():
-        meters.limit(driver, _METER, dict(enumerate(budgets)))
+def install(driver: Driver, pipes: int, budgets: Budgets = BUDGETS) -> None:
+    """Divide the budgets among that many pipes, each of which has a meter of its own.
+
+    A program that has none, such as the first release's, recirculates every reply.
+    """
+    if pipes and _METER in driver.tables():
+        shares = {index: (budget.rate // pipes, budget.burst) for index, budget in enumerate(budgets)}
+        meters.limit(driver, _METER, shares)

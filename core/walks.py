@@ -13,7 +13,7 @@ WRITERS = (Role.SERVER, Role.DOWNLINK)
 
 
 class Budget(NamedTuple):
-    """How many of the replies that arrive at one pipe may walk: so many a second, and so many at once."""
+    """How many of a leaf's replies may walk: so many a second, and so many at once."""
 
     rate: int
     burst: int
@@ -29,9 +29,9 @@ class Budgets(NamedTuple):
 
 # The longest IPv4 packet that counts as short. Every reply from a cache is.
 SHORT_REPLY_BYTES = 511
-# Between two reports a pipe keeps choosing the same switch. With a report each microsecond, that lasts no
-# longer than the round trip to a spine, which delays every report anyway.
-BUDGETS = Budgets(short=Budget(1_000_000, 64), long=Budget(25_000, 16), hinted=Budget(10_000, 16))
+# Between two reports a pipe keeps choosing the same switch, so a smaller sample needs longer queues. These
+# rates take under half of a 100G port even with the longest replies, and leave the rest to coherence.
+BUDGETS = Budgets(short=Budget(8_000_000, 64), long=Budget(100_000, 16), hinted=Budget(40_000, 16))
 
 
 class Walk:
@@ -48,6 +48,11 @@ class Walk:
 
     def pipes_of(self, *roles: Role) -> set[int]:
         return {pipe for pipe, role in self.ports if role in roles}
+
+    @property
+    def reply_sources(self) -> int:
+        """The number of pipes at which replies arrive that have another pipe to visit."""
+        return sum(bool(self.after(pipe, Role.UPLINK)) for pipe in self.pipes_of(Role.UPLINK))
 
     def after(self, pipe: int, role: int) -> list[int]:
         """Return the pipes that a packet from such a port has yet to visit.
