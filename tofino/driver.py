@@ -94,6 +94,19 @@ class Code(Enum):
     UNAVAILABLE = "busy"
     OTHER = "failed"
 
+    @property
+    def remedy(self) -> str:
+        """What an operator can do when an agent meets this code."""
+        match self:
+            case Code.INVALID_ARGUMENT | Code.UNIMPLEMENTED:
+                return "check that the switch runs this release's P4, on an SDE that DistCache follows"
+            case Code.NOT_FOUND | Code.ALREADY_EXISTS:
+                return "if this repeats, stop any other BF Runtime client that writes to the switch"
+            case Code.RESOURCE_EXHAUSTED:
+                return "check that the switch's build has the sizes of the topology"
+            case _:
+                return "if this repeats, read the log of the switch's driver"
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -114,10 +127,13 @@ class DisconnectedError(DriverError):
 class BatchError(DriverError):
     """Some items of a batch failed, and `failures` gives them by position. The others were carried out."""
 
-    def __init__(self, failures: Mapping[int, Failure]) -> None:
-        position, first = next(iter(failures.items()))
+    def __init__(self, failures: Mapping[int, Failure], table: str = "a table") -> None:
+        """`table` is that of the first failure."""
+        first = next(iter(failures.values()))
+        more = f", and {len(failures) - 1} more" if len(failures) > 1 else ""
         super().__init__(
-            f"{len(failures)} item(s) failed; item {position}: {first.code.value}: {first.message}"
+            f"the switch refuses an entry of {table} ({first.code.value}: {first.message}){more}; "
+            f"{first.code.remedy}"
         )
         self.failures = failures
 

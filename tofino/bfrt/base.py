@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from distcache.tofino.bfrt.inbox import Inbox
@@ -89,16 +90,17 @@ class BaseDriver(ABC):
             except BatchError as error:
                 failures |= {sent[item].position: failure for item, failure in error.failures.items()}
         if failures:
-            raise BatchError(dict(sorted(failures.items())))
+            raise BatchError(dict(sorted(failures.items())), updates[min(failures)].table)
 
     def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
         found = self._table(table)
         if keys is None:
             # One transfer of the whole table, where `from_hw` would fetch its entries one by one.
             syncs = _syncs(found)
-            for operation in syncs:
-                self._sync(found, operation)
-            return self._read(found, None, pipe, _changes(found) and not syncs)
+            with _naming(table):
+                for operation in syncs:
+                    self._sync(found, operation)
+                return self._read(found, None, pipe, _changes(found) and not syncs)
         failures: dict[int, Failure] = {}
         checked: dict[int, Key] = {}
         for position, key in enumerate(keys):
@@ -115,18 +117,20 @@ class BaseDriver(ABC):
             except BatchError as error:
                 failures |= {asked[item]: failure for item, failure in error.failures.items()}
         if failures:
-            raise BatchError(dict(sorted(failures.items())))
+            raise BatchError(dict(sorted(failures.items())), table)
         return entries
 
     def read_default(self, table: str) -> Entry:
         found = self._table(table)
-        entries = self._read_default(found, _changes(found))
+        with _naming(table):
+            entries = self._read_default(found, _changes(found))
         if not entries:
             raise not_found(f"{table} has no default entry")
         return entries[0]
 
     def clear(self, table: str) -> None:
-        self._clear(self._table(table))
+        with _naming(table):
+            self._clear(self._table(table))
 
     def digests(self, timeout: float) -> list[Digest]:
         return self._inbox.take(timeout)
@@ -147,6 +151,15 @@ class BaseDriver(ABC):
         return Write(
             position, op, table, Entry(key, check_data(table, entry.action, entry.data), entry.action)
         )
+
+
+@contextmanager
+def _naming(table: str) -> Iterator[None]:
+    """Put the table's name into the block's BatchError."""
+    try:
+        yield
+    except BatchError as error:
+        raise BatchError(error.failures, table) from None
 
 
 def _batches(count: int) -> Iterator[slice]:

@@ -8,7 +8,8 @@ from typing import Any
 
 from distcache.tofino.bfrt import codec, columns, messages
 from distcache.tofino.bfrt.base import BaseDriver, Write
-from distcache.tofino.bfrt.link import Link
+from distcache.tofino.bfrt.link import Link, Step
+from distcache.tofino.bfrt.losses import Loss
 from distcache.tofino.bfrt.messages import Message, UpdateType
 from distcache.tofino.bfrt.schema import Table
 from distcache.tofino.driver import ALL_PIPES, Entry, Key, Op
@@ -40,7 +41,7 @@ class GrpcDriver(BaseDriver):
         self._reader.start()
         try:
             if not self._answered.wait(timeout):
-                raise link.lost("did not answer in time")
+                raise link.lost(Loss.SILENT)
             super().__init__(*link.choose_program(self._get_config()), link.inbox)
             if binds:
                 self._bind()
@@ -56,7 +57,7 @@ class GrpcDriver(BaseDriver):
 
         The switch ends it after releasing the binding, so the next client can then bind at once.
         """
-        self._link.lost("was disconnected by close()")
+        self._link.lost(Loss.CLOSED)
         self._closing.set()
         self._reader.join(timeout)
         self._link.channel.close()
@@ -71,9 +72,7 @@ class GrpcDriver(BaseDriver):
 
     def _follow(self, stream: Iterator[Message]) -> None:
         try:
-            for answer in self._link.follow(stream, self._on_digest):
-                if answer.subscribe.status.code:
-                    self._link.lost(f"refused the subscription: {answer.subscribe.status.message}")
+            for _ in self._link.follow(stream, self._on_digest):
                 self._answered.set()
         finally:
             self._answered.set()
@@ -84,7 +83,7 @@ class GrpcDriver(BaseDriver):
     def _get_config(self) -> Message:
         link = self._link
         get = _method(link.channel.unary_unary, "GetForwardingPipelineConfig", messages.GetConfigResponse)
-        with link.call():
+        with link.call(Step.GET_CONFIG):
             return get(
                 messages.GetConfigRequest(device_id=link.device, client_id=link.client_id), link.timeout
             )
@@ -96,7 +95,7 @@ class GrpcDriver(BaseDriver):
         )
         request.config.add(p4_name=self.program)
         bind = _method(link.channel.unary_unary, "SetForwardingPipelineConfig", messages.SetConfigResponse)
-        with link.call():
+        with link.call(Step.BIND):
             bind(request, link.timeout)
 
     def _request(self, kind: Any, pipe: int = ALL_PIPES) -> Message:

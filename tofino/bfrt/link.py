@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import os
 import random
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from enum import Enum, auto
 
 import grpc
 
 from distcache.tofino.bfrt import messages
 from distcache.tofino.bfrt.inbox import Inbox
+from distcache.tofino.bfrt.losses import Loss
 from distcache.tofino.bfrt.messages import Message
 from distcache.tofino.bfrt.schema import Schema, Table, parse_schema
 from distcache.tofino.bfrt.status import CODES
@@ -36,6 +39,36 @@ _SECONDS_PER_ENTRY = 0.0005
 _REFUSALS = (grpc.StatusCode.UNIMPLEMENTED, grpc.StatusCode.RESOURCE_EXHAUSTED)
 
 
+class Step(Enum):
+    """The kinds of RPC, in the order of a connection. A status code's meaning depends on which has failed."""
+
+    SUBSCRIBE = auto()
+    GET_CONFIG = auto()
+    BIND = auto()
+    REQUEST = auto()
+
+
+# From the source of bf_switchd's server, which the software switch follows.
+_LOSSES = {
+    (Step.SUBSCRIBE, grpc.StatusCode.UNAVAILABLE): Loss.UNREACHABLE,
+    (Step.SUBSCRIBE, grpc.StatusCode.INVALID_ARGUMENT): Loss.SAME_ID,
+    (Step.SUBSCRIBE, grpc.StatusCode.RESOURCE_EXHAUSTED): Loss.NO_SESSION,
+    (Step.SUBSCRIBE, grpc.StatusCode.UNIMPLEMENTED): Loss.NOT_BF_RUNTIME,
+    (Step.GET_CONFIG, grpc.StatusCode.NOT_FOUND): Loss.NO_BUILD,
+    (Step.GET_CONFIG, grpc.StatusCode.UNKNOWN): Loss.NO_DEVICE,
+    (Step.BIND, grpc.StatusCode.ALREADY_EXISTS): Loss.TAKEN,
+    (Step.BIND, grpc.StatusCode.NOT_FOUND): Loss.RELOADED,
+    (Step.REQUEST, grpc.StatusCode.NOT_FOUND): Loss.RESTARTED,
+    (Step.REQUEST, grpc.StatusCode.UNKNOWN): Loss.RESTARTED,
+    (Step.REQUEST, grpc.StatusCode.INVALID_ARGUMENT): Loss.NO_SESSION,
+}
+_LOSSES_AT_ANY_STEP = {
+    grpc.StatusCode.UNAVAILABLE: Loss.DROPPED,
+    grpc.StatusCode.CANCELLED: Loss.DROPPED,
+    grpc.StatusCode.DEADLINE_EXCEEDED: Loss.SILENT,
+}
+
+
 class Link:
     """A gRPC channel to one switch. Once it is lost, every later call raises DisconnectedError."""
 
@@ -47,11 +80,13 @@ class Link:
         self.client_id = random.SystemRandom().randrange(1 << 8, 1 << 24)
         self.inbox = Inbox()
         self._one_call = threading.Lock()
+        # gRPC reads this for its first channel. It would log a lost connection, which a `Loss` explains.
+        os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
         self.channel = grpc.insecure_channel(address, options=_OPTIONS)
 
-    def lost(self, what: str) -> DisconnectedError:
-        """End the connection and return the error to raise. `what` completes "the switch at ADDRESS ..."."""
-        return self.inbox.end(f"the switch at {self.address} {what}")
+    def lost(self, loss: Loss, detail: str = "") -> DisconnectedError:
+        """End the connection and return the error to raise, which has the first reason that was given."""
+        return self.inbox.end(loss.of(f"the switch at {self.address}", detail))
 
     def is_up(self) -> bool:
         return not self.inbox.ended
@@ -68,7 +103,7 @@ class Link:
         return [("deadline_sec", str(int(self.timeout) + 1)), ("deadline_nsec", "999999999")]
 
     @contextmanager
-    def call(self) -> Iterator[None]:
+    def call(self, step: Step = Step.REQUEST) -> Iterator[None]:
         """Make one RPC while no other is under way, and turn its failure into the driver's errors.
 
         bf_switchd serves all calls of a client in one session, whose batch has no lock. Reads join that
@@ -79,35 +114,40 @@ class Link:
             try:
                 yield
             except grpc.RpcError as error:
-                raise self._translate(error) from None
+                raise self._translate(step, error) from None
             except ValueError:
                 self.inbox.check()  # grpcio raises this when another thread has closed the channel.
                 raise
 
     def follow(self, stream: Iterator[Message], on_digest: Callable[[Message], None]) -> Iterator[Message]:
         """Read the stream to its end, yielding only the answer to the subscription."""
+        has_subscribed = False
         try:
             for message in stream:
                 update = message.WhichOneof("update")
                 if update == "digest":
                     on_digest(message.digest)  # No acknowledgement: one would end the stream.
                 elif update == "subscribe":
+                    has_subscribed = True
+                    if (status := message.subscribe.status).code:
+                        self.lost(Loss.UNEXPECTED, f"it refused the subscription: {status.message}")
                     yield message
                 elif update == "set_forwarding_pipeline_config_response":
-                    self.lost("is loading another pipeline")
+                    self.lost(Loss.RELOADED)
         except grpc.RpcError as error:
-            self.lost(_describe(error))
+            if not has_subscribed:
+                self._lost_at(Step.SUBSCRIBE, error)
         except DriverError as error:
-            self.lost(f"sent a digest that its schema lacks: {error}")
+            self.lost(Loss.OTHER_SCHEMA, str(error))
         finally:
-            self.lost("closed the stream")
+            self.lost(Loss.DROPPED)
 
     def choose_program(self, config: Message) -> tuple[str, Schema]:
         """Return the running program's name and schema, from a GetForwardingPipelineConfigResponse."""
         programs = config.config
         # Without a program, bf_switchd serves its fixed tables under this name.
         if not programs or programs[0].p4_name == "$SHARED":
-            raise self.lost("runs no P4 program yet")
+            raise self.lost(Loss.NO_PROGRAM)
         if len(programs) > 1:
             names = ", ".join(one.p4_name for one in programs)
             raise DriverError(f"the switch at {self.address} runs several programs ({names}); load only one")
@@ -115,22 +155,22 @@ class Link:
             programs[0].bfruntime_info, config.non_p4_config.bfruntime_info
         )
 
-    def _translate(self, error: grpc.RpcError) -> DriverError:
+    def _translate(self, step: Step, error: grpc.RpcError) -> DriverError:
         if error.code() is grpc.StatusCode.UNKNOWN and (failures := _item_failures(error)):
             return BatchError(failures)
         if error.code() in _REFUSALS:
-            return DriverError(f"the switch at {self.address} refuses the request: {error.details()}")
-        if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
-            return self.lost("did not answer in time")
-        if error.code() is grpc.StatusCode.ALREADY_EXISTS:
-            return self.lost(f"is bound by another client: {error.details()}")
-        return self.lost(_describe(error))
+            code = CODES[error.code().value[0]]
+            return DriverError(
+                f"the switch at {self.address} refuses the request: {error.details()}; "
+                + ("stop other BF Runtime clients" if code is Code.RESOURCE_EXHAUSTED else code.remedy)
+            )
+        return self._lost_at(step, error)
 
-
-def _describe(error: grpc.RpcError) -> str:
-    if error.code() is grpc.StatusCode.UNAVAILABLE:
-        return f"is unreachable or not ready: {error.details()}"
-    return f"failed with {error.code().name}: {error.details()}"
+    def _lost_at(self, step: Step, error: grpc.RpcError) -> DisconnectedError:
+        loss = _LOSSES.get((step, error.code())) or _LOSSES_AT_ANY_STEP.get(error.code())
+        if loss is None:
+            return self.lost(Loss.UNEXPECTED, f"{error.code().name}: {error.details()}")
+        return self.lost(loss, f"device {self.device}" if loss is Loss.NO_DEVICE else "")
 
 
 def _item_failures(error: grpc.RpcError) -> dict[int, Failure]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from distcache.tofino.bfrt.base import BaseDriver, Write
 from distcache.tofino.bfrt.link import Link
+from distcache.tofino.bfrt.losses import Loss
 from distcache.tofino.bfrt.messages import Message
 from distcache.tofino.bfrt.schema import Field, Kind, Table
 from distcache.tofino.bfrt.sde_client import load_client
@@ -47,7 +48,7 @@ class SdeDriver(BaseDriver):
                 enable_idletimeout=False, enable_port_status_change=False, enable_selector_update_change=False
             )
             if not client.subscribe(only_digests, timeout, num_tries=1):
-                raise link.lost("did not answer in time")
+                raise link.lost(Loss.SILENT)
             self._info = client.bfrt_info_get()
             super().__init__(*self._stub.program, link.inbox)
             client.bind_pipeline_config(self.program)
@@ -60,7 +61,7 @@ class SdeDriver(BaseDriver):
 
     def _hang_up(self, timeout: float) -> None:
         """Close the connection as the client's `tear_down_stream` does, but with a deadline."""
-        self._link.lost("was disconnected by close()")
+        self._link.lost(Loss.CLOSED)
         self._client.stream_out_q.put(None)
         self._client.stream_recv_thread.join(timeout)
         self._link.channel.close()

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from distcache.tofino.bfrt.link import Link
+from distcache.tofino.bfrt.link import Link, Step
 from distcache.tofino.bfrt.messages import Message
 from distcache.tofino.bfrt.schema import Schema
 from distcache.tofino.bfrt.status import NUMBERS
@@ -50,14 +50,14 @@ class GuardedStub:
             return list(self._stub.Read(request, timeout, metadata))
 
     def GetForwardingPipelineConfig(self, request: Message) -> Message:
-        with self._link.call():
+        with self._link.call(Step.GET_CONFIG):
             config = self._stub.GetForwardingPipelineConfig(request, self._link.timeout)
         self.program = self._link.choose_program(config)
         return config
 
     def SetForwardingPipelineConfig(self, request: Message) -> Message:
         request.device_id = self._link.device
-        with self._link.call():
+        with self._link.call(Step.BIND):
             return self._stub.SetForwardingPipelineConfig(request, self._link.timeout)
 
     def StreamChannel(self, requests: Iterator[Message]) -> Iterator[Message]:

@@ -1,6 +1,8 @@
 """How the drivers connect, receive digests, time out and close."""
 
 import socket
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +10,9 @@ import pytest
 
 from distcache.core.errors import ConfigError
 from distcache.tofino.bfrt import connect, inbox
-from distcache.tofino.driver import Digest, DisconnectedError
+from distcache.tofino.bfrt.link import Link
+from distcache.tofino.bfrt.losses import Loss
+from distcache.tofino.driver import BatchError, Digest, DisconnectedError
 from distcache.tofino.soft.bfrt.device import Device
 from support.bfrt_bench import FORWARD, KEY, REPORT, TIMEOUT, gather_digests, route, sde_client
 
@@ -94,6 +98,48 @@ def test_an_old_driver_cannot_write_to_a_restarted_switch(bench, driver, kind):
     bench.open_ports()
     bench.send(report=1)
     assert len(gather_digests(fresh, 1)) == 1
+
+
+def test_a_switch_that_loses_power_is_described_alike_at_each_retry(bench, driver, kind):
+    bench.switch.fail()
+    with pytest.raises(DisconnectedError, match=Loss.DROPPED.value):
+        driver.digests(TIMEOUT)
+    for _ in range(2):
+        with pytest.raises(DisconnectedError, match=f"{Loss.UNREACHABLE.value}$"):
+            bench.connect(kind)
+
+
+def test_a_restart_between_the_subscription_and_the_bind_is_called_a_restart(bench, remote, monkeypatch):
+    choose = Link.choose_program
+    monkeypatch.setattr(Link, "choose_program", lambda *given: bench.switch.restart() or choose(*given))
+    with pytest.raises(DisconnectedError, match=f"{Loss.DROPPED.value}$"):
+        bench.connect(remote)
+
+
+@pytest.mark.process
+def test_an_agents_log_has_only_its_own_words_when_the_driver_dies(bench, tmp_path, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        listen = address_of(free)
+    command = [sys.executable, "-m", "distcache.agents", "--switch", bench.server.address]
+    command += ["--listen", listen, "--state", tmp_path / "state.json"]
+    holder = bench.connect("grpc")
+    monkeypatch.delenv("GRPC_VERBOSITY")
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as agent:
+        try:
+            assert agent.stderr.readline().endswith(f"{Loss.TAKEN.value}\n")
+            holder.close()
+            assert agent.stderr.readline().endswith("switch: ok\n")
+            bench.server.stop()
+        finally:
+            agent.terminate()
+        assert agent.stderr.read() == ""
+
+
+def test_a_refused_entry_names_its_table_and_a_remedy(driver):
+    with pytest.raises(
+        BatchError, match=rf"an entry of {FORWARD} \(already exists: .*\), and 1 more; if this"
+    ):
+        driver.write([route(1)] * 3)
 
 
 def test_a_dead_stream_is_not_mistaken_for_a_quiet_switch(bench, remote):

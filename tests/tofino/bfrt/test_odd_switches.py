@@ -9,6 +9,7 @@ import grpc
 import pytest
 
 from distcache.tofino.bfrt import connect, messages
+from distcache.tofino.bfrt.losses import Loss
 from distcache.tofino.driver import DisconnectedError, DriverError
 from support.bfrt_bench import TIMEOUT, sde_client
 
@@ -31,6 +32,8 @@ class Scripted:
         self.metadata = {}
         self.outbox = queue.Queue()
         self.in_session = lambda: None
+        # The method that fails before any write, with its status and text.
+        self.failing = (None, None, None)
         unary = grpc.unary_unary_rpc_method_handler
         methods = {
             "StreamChannel": grpc.stream_stream_rpc_method_handler(self.stream),
@@ -43,19 +46,26 @@ class Scripted:
         self.server = grpc.server(ThreadPoolExecutor(4), [handler])
         self.address = f"127.0.0.1:{self.server.add_insecure_port('127.0.0.1:0')}"
 
+    def fail_if_told(self, method, context):
+        if self.failing[0] == method:
+            context.abort(*self.failing[1:])
+
     def stream(self, requests, context):
         next(requests)
+        self.fail_if_told("stream", context)
         yield messages.StreamMessageResponse(subscribe={"status": {}}).SerializeToString()
         for message in iter(self.outbox.get, None):
             yield message.SerializeToString()
 
     def get_config(self, request, context):
+        self.fail_if_told("get_config", context)
         programs = [{"p4_name": name, "bfruntime_info": schema} for name, schema in self.programs.items()]
         response = messages.GetConfigResponse(config=programs, non_p4_config={"bfruntime_info": EMPTY})
         return response.SerializeToString()
 
     def write(self, request, context):
         self.metadata = dict(context.invocation_metadata())
+        self.fail_if_told("write", context)
         self.in_session()
         context.abort(self.write_status, "as scripted")
 
@@ -64,6 +74,7 @@ class Scripted:
         context.abort(self.write_status, "as scripted")
 
     def bind(self, request, context):
+        self.fail_if_told("bind", context)
         self.binds.append(messages.SetConfigRequest.FromString(request))
         return b""
 
@@ -125,12 +136,39 @@ def test_a_new_pipeline_ends_the_connection(switch, dial):
 def test_a_stream_that_ends_without_an_error_ends_the_connection(switch, dial):
     driver = dial()
     switch.outbox.put(None)
-    with pytest.raises(DisconnectedError, match="closed the stream"):
+    with pytest.raises(DisconnectedError, match="has dropped the connection"):
         driver.digests(TIMEOUT)
 
 
-def test_unknown_without_details_means_that_the_binding_is_gone(dial):
-    with pytest.raises(DisconnectedError, match="UNKNOWN: as scripted"):
+@pytest.mark.parametrize(
+    ("method", "status", "text", "loss"),
+    [
+        ("stream", "UNAVAILABLE", "Socket closed", Loss.UNREACHABLE),
+        ("stream", "INVALID_ARGUMENT", "Can't have two clients with the same client id", Loss.SAME_ID),
+        ("stream", "RESOURCE_EXHAUSTED", "Concurrent RPC limit exceeded!", Loss.NO_SESSION),
+        ("stream", "UNIMPLEMENTED", "Method not found!", Loss.NOT_BF_RUNTIME),
+        ("get_config", "UNAVAILABLE", "Failed to acquire read lock for client 7483129", Loss.DROPPED),
+        ("get_config", "NOT_FOUND", "Error opening file /opt/leaf/bfrt.json", Loss.NO_BUILD),
+        ("bind", "UNAVAILABLE", "Unknown client. Client_id:7483129", Loss.DROPPED),
+        ("bind", "ALREADY_EXISTS", "Client ID 7483129 trying to bind but Client ID 9 owns it", Loss.TAKEN),
+        ("bind", "NOT_FOUND", "Failed to find BfRtInfo for program first", Loss.RELOADED),
+        ("write", "NOT_FOUND", "Unable to obtain BF_RT info for ()", Loss.RESTARTED),
+        ("write", "UNKNOWN", "Unable to get bound_program", Loss.RESTARTED),
+        ("write", "INVALID_ARGUMENT", "Unable to get session for client 7483129", Loss.NO_SESSION),
+        ("write", "CANCELLED", "Cancelling all calls", Loss.DROPPED),
+        ("write", "DEADLINE_EXCEEDED", "Write RPC request timed out", Loss.SILENT),
+    ],
+)
+def test_a_status_code_decides_what_the_operator_is_told(switch, dial, method, status, text, loss):
+    switch.failing = (method, grpc.StatusCode[status], text)
+    with pytest.raises(DisconnectedError) as caught:
+        dial().clear("t")
+    assert str(caught.value) == f"the switch at {switch.address} {loss.value}"
+
+
+def test_a_status_that_the_source_does_not_explain_keeps_the_servers_words(switch, dial):
+    switch.write_status = grpc.StatusCode.ABORTED
+    with pytest.raises(DisconnectedError, match=r"read the driver's log.*\(ABORTED: as scripted\)"):
         dial().clear("t")
 
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from distcache.tofino.bfrt.base import BaseDriver, Write
 from distcache.tofino.bfrt.inbox import Inbox
+from distcache.tofino.bfrt.losses import Loss
 from distcache.tofino.bfrt.schema import Table
 from distcache.tofino.bfrt.status import RefusedError
 from distcache.tofino.driver import ALL_PIPES, BatchError, Digest, DisconnectedError, Entry, Key
@@ -29,18 +30,19 @@ class LocalDriver(BaseDriver):
 
     def __init__(self, switch: Switch) -> None:
         self._switch = switch
+        self._name = f"switch {switch.name}"
         self._client_id = next(_client_ids)
         try:
             self._device = Device.of(switch)
             self._device.bind(self._client_id, wants_digests=True)
-        except SwitchDownError as error:
-            raise DisconnectedError(str(error)) from None
-        except RefusedError as error:
-            raise DisconnectedError(f"switch {switch.name} is bound by another client: {error}") from None
+        except SwitchDownError:
+            raise DisconnectedError(Loss.UNREACHABLE.of(self._name)) from None
+        except RefusedError:
+            raise DisconnectedError(Loss.TAKEN.of(self._name)) from None
         super().__init__(self._device.program, self._device.schema, Inbox())
 
     def close(self) -> None:
-        self._inbox.end(f"switch {self._switch.name} was disconnected by close()")
+        self._inbox.end(Loss.CLOSED.of(self._name))
         self._device.release(self._client_id)
 
     def digests(self, timeout: float) -> list[Digest]:
@@ -54,8 +56,8 @@ class LocalDriver(BaseDriver):
         try:
             self._device.check_up()
             yield
-        except SwitchDownError as error:
-            raise self._inbox.end(str(error)) from None
+        except SwitchDownError:
+            raise self._inbox.end(Loss.DROPPED.of(self._name)) from None
 
     def _run(self, step: Callable[[T], object], items: Iterable[T]) -> None:
         with self._connected():

@@ -81,7 +81,9 @@ class Service:
                 raise unimplemented("the software switch runs the program that it was started with")
             session = device.clients.get(request.client_id)
             if not isinstance(session, Session):
-                raise RefusedError(Code.UNAVAILABLE, f"client {request.client_id} has not subscribed")
+                raise RefusedError(
+                    Code.UNAVAILABLE, "this client has not subscribed since the switch started"
+                )
             if len(request.config) != 1:
                 raise invalid("a bind names exactly one program")
             _check_program(device, request.device_id, request.config[0].p4_name)
