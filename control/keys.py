@@ -59,7 +59,7 @@ def owner(state: State, key: bytes) -> Host:
 
 async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
     digest, server, layout = _digest(state, key), owner(state, key), state.topology
-    own_spine = _own_spine(state, digest, server)
+    home = own_spine(state, key)
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
     statuses = await rpc.gather_or_none(
         rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest) for switch in switches
@@ -73,20 +73,20 @@ async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation
             switch.name, bool(status and status.has_entry), _reason(state, key, switch, status, facts)
         )
         for switch, status in zip(switches, statuses, strict=True)
-        if switch.name in (own_spine, server.leaf) or (status and status.has_entry)
+        if switch.name in (home, server.leaf) or (status and status.has_entry)
     ]
     cached = facts.valid and any(place.holds for place in places)
     return Explanation(digest.hex(), server.name, facts.length, facts.lifetime, problem, cached, places)
 
 
-def _own_spine(state: State, digest: bytes, server: Host) -> str | None:
+def own_spine(state: State, key: bytes) -> str | None:
     """Return the name of the key's own spine, or None while no spine is in service."""
     if not (owners := plan.spine_buckets(state)):
         return None
     if Mechanism(state.topology.mechanism).traits.spine_hash is SpineHash.SAME_AS_LEAF:
-        node = spine_over(state.leaves[server.leaf], sorted(set(owners)))
+        node = spine_over(state.leaves[owner(state, key).leaf], sorted(set(owners)))
     else:
-        node = owners[spine_bucket(digest)]
+        node = owners[spine_bucket(_digest(state, key))]
     return next(name for name, spine in state.spines.items() if spine.node == node)
 
 

@@ -1,6 +1,7 @@
-"""Drills, which inject a fault into a cluster under a checked workload, and time detection and recovery.
+"""Drills, which inject faults into a cluster under a checked workload, and time detection and recovery.
 
-`catalogue` lists them. Their scripts are in `network_drills`, `daemon_drills` and `soak`, and are written
-with a `context.DrillContext` and the shared `steps`. `runner` runs one against a `target.DrillTarget`, which
-is a lab (`local`) or a deployment (`deployed`), and returns a `report`.
+A drill is a scenario file (`scenarios`), the user's own or one of `builtin`, which `catalogue` finds.
+`runner` runs it against a `target.DrillTarget`, which is a lab (`local`) or a deployment (`deployed`), and
+returns a `report`. `schedule` or `soak` decides when each `outage` happens. An outage injects `faults`, and
+waits for its `checks`. `objectives` judges the whole run, and `reporting` writes it down.
 """

@@ -1,35 +1,36 @@
-"""What a drill's script works with: it injects faults, waits for steps, and records guarantees."""
+"""What the parts of a running drill share: it prepares faults, waits for steps, and records guarantees."""
 
 from __future__ import annotations
 
 import asyncio
 import inspect
-from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import TypeVar, cast
 
 from distcache.clients.workloads.paced import PacedWorkload, TrackedKey
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.services import AGENT
 from distcache.core.runtime import daemon, rpc
-from distcache.core.runtime.daemon import together
+from distcache.drills.faults.injection import Injection
+from distcache.drills.faults.model import Fault
 from distcache.drills.report import DrillReport, Guarantee, Timing
-from distcache.drills.target import DrillTarget, Fault
+from distcache.drills.scenarios.placeholders import Names
+from distcache.drills.target import DrillTarget
 from distcache.drills.timeline import Timeline
 
 T = TypeVar("T")
 Condition = Callable[[], bool | Awaitable[bool]]
 
 # A step fails the drill unless it comes about within this long of the moment that it is timed from.
-# Targets are far below it, and are only reported.
+# A step whose `within` is longer has that long.
 LIMIT_SECONDS = 60.0
 
 
 class StepFailedError(DistCacheError):
-    """A step has not come about in time, or cannot be shown, so the script cannot go on."""
+    """A step has not come about in time, or cannot be shown, so the drill cannot go on."""
 
 
 @dataclass(frozen=True)
@@ -48,19 +49,6 @@ class Moment:
         return cls(name, daemon.now(), daemon.now(), allowance)
 
 
-@dataclass(frozen=True)
-class Step:
-    """A condition that has to come true.
-
-    `measures` names the figure of the report that its time sets, and `target` is the time that it aims for.
-    """
-
-    what: str
-    condition: Condition
-    measures: Literal["detection_seconds", "recovery_seconds"] | None = None
-    target: float | None = None
-
-
 class DrillContext:
     """The cluster, the workload and the report of one running drill."""
 
@@ -71,83 +59,91 @@ class DrillContext:
         timeline: Timeline,
         tasks: daemon.Tasks,
         executor: Executor,
+        workload: PacedWorkload,
+        slack: float,
     ) -> None:
         self.cluster = cluster
         self.report = report
         self.timeline = timeline
         self.tasks = tasks
-        self.workload = PacedWorkload(cluster.service, timeline.log)
+        self.workload = workload
+        # The factor by which every time that the scenario allows is longer.
+        self.slack = slack
         # The hot keys that both their switches held before the fault.
         self.cached: list[TrackedKey] = []
-        self.has_faults = False
+        # The names that the scenario's placeholders stand for.
+        self.names: Names = {}
+        self.has_had_faults = False
         self._executor = executor
+        self._preparing: set[Future[Injection]] = set()
         self._pending_guarantees: list[tuple[str, Callable[[], bool]]] = []
 
     async def run_blocking(self, work: Callable[[], T]) -> T:
-        """Run a blocking call on the cluster.
-
-        Calls run one at a time, so a repair comes after an injection even if that was cancelled halfway.
-        """
+        """Run a blocking call on the cluster. It goes on if this is cancelled."""
         return await asyncio.get_running_loop().run_in_executor(self._executor, work)
 
-    async def inject(self, name: str, *faults: Fault) -> Moment:
-        def inject() -> None:
-            for fault in faults:
-                self.cluster.inject(fault)
+    async def prepare(self, fault: Fault) -> Injection:
+        """Get a fault ready. `end_faults` ends it, even if this is cancelled halfway."""
+        self.has_had_faults = True
+        self._preparing.add(preparing := self._executor.submit(self.cluster.prepare, fault))
+        return await asyncio.wrap_future(preparing)
 
-        self.has_faults = True
-        self.timeline.log("fault", "; ".join(map(str, faults)))
-        start = Moment.now(name)
-        await self._within_limit(start, "the fault is injected", self.run_blocking(inject))
-        return Moment(name, start.began, daemon.now())
+    def forget(self, injections: Collection[Injection]) -> None:
+        """Leave out of `end_faults` the faults that have been healed."""
+        self._preparing -= {
+            one
+            for one in self._preparing
+            if one.done() and (one.cancelled() or one.exception() or one.result() in injections)
+        }
 
-    async def repair_faults(self) -> None:
-        """Undo every fault. Only the cluster limits how long this takes, so scripts use `repair`."""
-        self.timeline.log("repair", "repairing every fault")
-        await self.run_blocking(self.cluster.repair)
-        self.has_faults = False
-        self.workload.stale_permitted = ()
+    async def end_faults(self) -> list[str]:
+        """Heal every fault that is left, and return the errors. One does not keep the others in place."""
 
-    async def repair(self, name: str, steps: Callable[[Moment], Iterable[Step]] = lambda _: ()) -> Moment:
-        """Repair the cluster, and time both that and the steps from the start of the repair."""
-        moment = Moment.now(name, self.cluster.boot_seconds)
-        repairing = asyncio.ensure_future(self.repair_faults())
+        async def end(preparing: Future[Injection]) -> str:
+            await self.run_blocking(lambda: wait([preparing]))
+            try:
+                if not preparing.cancelled() and preparing.exception() is None:
+                    await self.run_blocking(preparing.result().end)
+            except DistCacheError as error:
+                return str(error)
+            return ""
 
-        def repaired() -> bool:
-            return repairing.done() and repairing.result() is None
+        left, self._preparing = self._preparing, set()
+        if left:
+            self.timeline.log("repair", "healing every fault")
+        return list(filter(None, await asyncio.gather(*map(end, left))))
 
+    async def expect(
+        self, since: Moment, what: str, condition: Condition, within: float | None = None
+    ) -> float:
+        """Wait for a step, and record and return its time. If it misses `within`, the drill fails later."""
+        target = None if within is None else round(within * self.slack, 6)
         try:
-            await self.expect(moment, Step("the cluster is healthy", repaired), *steps(moment))
-        finally:
-            await daemon.end([repairing])
-        return moment
-
-    async def expect(self, since: Moment, *steps: Step) -> None:
-        """Wait for the steps side by side, and time them. Raise if one passes the limit."""
-        await together(*(self._expect(since, step) for step in steps))
-
-    async def _expect(self, since: Moment, step: Step) -> None:
-        try:
-            await self.require(since, step.what, step.condition)
+            await self.require(since, what, condition, target or 0)
         except StepFailedError:
-            met = None if step.target is None else False
-            self.report.timings.append(Timing(step.what, since.name, None, step.target, met))
+            self.report.timings.append(
+                Timing(what, since.name, None, target, None if target is None else False)
+            )
             raise
-        elapsed = daemon.now() - since.began
-        seconds, met = round(elapsed, 2), None if step.target is None else elapsed <= step.target
-        self.report.timings.append(Timing(step.what, since.name, seconds, step.target, met))
-        self.timeline.log("drill", f"{step.what}, {seconds:.2f} s after {since.name}")
-        if step.measures:
-            setattr(self.report, step.measures, max(seconds, getattr(self.report, step.measures) or 0))
+        return self.record_step(since, what, daemon.now(), target)
 
-    async def require(self, since: Moment, what: str, condition: Condition) -> None:
+    def record_step(self, since: Moment, what: str, time: float, target: float | None = None) -> float:
+        elapsed = time - since.began
+        met = None if target is None else elapsed <= target
+        self.report.timings.append(Timing(what, since.name, round(elapsed, 2), target, met))
+        self.timeline.log("drill", f"{what}, {elapsed:.2f} s after {since.name}")
+        return elapsed
+
+    async def require(self, since: Moment, what: str, condition: Condition, at_least: float = 0) -> None:
         """Wait for the condition, and raise unless it is seen within the limit of the moment."""
         with self.timeline.awaiting(what):
-            await self._within_limit(since, what, _poll(condition))
+            await self.within_limit(since, what, poll(condition), at_least)
 
-    async def _within_limit(self, since: Moment, what: str, work: Awaitable[None]) -> None:
+    async def within_limit(
+        self, since: Moment, what: str, work: Awaitable[object], at_least: float = 0
+    ) -> None:
         """Await `work`, and raise unless it ends within the limit, which counts from the moment."""
-        limit, task = LIMIT_SECONDS + since.allowance, asyncio.ensure_future(work)
+        limit, task = max(LIMIT_SECONDS + since.allowance, at_least), asyncio.ensure_future(work)
         try:
             await asyncio.wait([task], timeout=since.began + limit - daemon.now())
             if task.done():
@@ -155,7 +151,7 @@ class DrillContext:
             if not task.done() or daemon.now() > since.began + limit:
                 raise StepFailedError(f"not within {limit:g} s of {since.name}: {what}")
         finally:
-            await daemon.end([task])
+            await daemon.end([cast("asyncio.Task[None]", task)])
 
     async def wait_until(self, since: Moment, seconds: float) -> None:
         """Let the workload run on until that long after the moment."""
@@ -173,10 +169,6 @@ class DrillContext:
     def check_guarantees(self) -> None:
         for what, kept in self._pending_guarantees:
             self.record_guarantee(what, kept())
-
-    def busiest(self, place: Callable[[TrackedKey], str], but: str = "") -> list[str]:
-        """Return the switches or servers of the cached keys, those with the most first."""
-        return [name for name, _ in Counter(map(place, self.cached)).most_common() if name != but]
 
     async def held(self, switch: str, keys: Sequence[TrackedKey]) -> list[bool] | None:
         """Return whether the switch has a slot for each key, or None if its agent does not answer."""
@@ -196,7 +188,7 @@ class DrillContext:
         }
 
 
-async def _poll(condition: Condition) -> None:
+async def poll(condition: Condition) -> None:
     while True:
         answer = condition()
         if await answer if inspect.isawaitable(answer) else answer:

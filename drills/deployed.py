@@ -10,12 +10,14 @@ import asyncio
 import json
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, astuple
+from contextlib import closing
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pydantic import TypeAdapter
 
+from distcache.clients.workloads.replay import Script
 from distcache.control import health
 from distcache.core import files, topology
 from distcache.core.runtime import rpc, tls
@@ -24,10 +26,14 @@ from distcache.deploy import remote_job
 from distcache.deploy.layout import OPERATOR
 from distcache.deploy.node import steps
 from distcache.deploy.remote_job import Operator
-from distcache.drills import catalogue, runner
-from distcache.drills.catalogue import DrillChoice
+from distcache.drills import runner
+from distcache.drills.catalogue import Drill, DrillOptions
+from distcache.drills.faults.in_deployment import refusal
+from distcache.drills.faults.injection import Injection
+from distcache.drills.faults.model import Fault, Kind
 from distcache.drills.report import DrillReport, Event, Sample
-from distcache.drills.target import Component, Fault, FaultAction, ProcessMemory
+from distcache.drills.scenarios import fit, reader
+from distcache.drills.target import ProcessMemory
 from distcache.drills.timeline import DrillObserver
 
 if TYPE_CHECKING:
@@ -36,10 +42,10 @@ if TYPE_CHECKING:
 _COUNTS = ("reads", "writes", "failed_requests", "stale_reads", "wrong_values")
 
 
-def run(fleet: Fleet, choice: DrillChoice, observer: DrillObserver) -> DrillReport:
-    from distcache.drills.fault_injector import FaultInjector, unsupported
+def run(fleet: Fleet, drill: Drill, observer: DrillObserver) -> DrillReport:
+    from distcache.drills.deployed_services import DeployedServices
 
-    layout, partial = fleet.layout, DrillReport(choice.name, "", {}, {})
+    layout, partial = fleet.layout, DrillReport(drill.scenario.name, "", {}, {})
 
     def show(sample: list[Any], counts: list[int], awaited: list[str]) -> None:
         partial.samples.append(Sample(*sample))
@@ -47,30 +53,49 @@ def run(fleet: Fleet, choice: DrillChoice, observer: DrillObserver) -> DrillRepo
         observer.show(partial, awaited)
 
     names = (tls.AUTHORITY, tls.CERTIFICATE, tls.KEY)
-    client = next(machine.client for machine in layout.machines.values() if machine.client)
     task = {
-        "choice": choice,
+        "scenario": [drill.scenario.text, str(drill.scenario.path)],
+        "options": asdict(drill.options),
+        "script": drill.script and vars(drill.script),
         "topology": layout.public().document(),
-        "client_leaf": next(host.leaf for host in layout.topology.clients if host.name == client),
+        "client_leaf": fit.client_leaf_of(layout),
         "service": str(layout.service_address),
         "controllers": {controller.name: controller.listen for controller in layout.topology.controllers},
-        "unsupported": unsupported(layout),
         "tls": {name: files.read_bytes(layout.secrets / OPERATOR / name).decode() for name in names},
         "has_sde": any(switch.backend != "software" for switch in layout.topology.switches),
     }
-    with FaultInjector(fleet) as injector:
+    with closing(DeployedServices(fleet)) as services:
         handlers: dict[str, Callable[..., Any]] = {
             "say": observer.say,
             "event": lambda *fields: observer.event(Event(*fields)),
             "show": show,
-            "inject": lambda kind, *rest: injector.inject(Fault(FaultAction[kind], *rest)),
-            "undo": injector.undo,
-            "repaired": injector.track_restarts,
-            "crashes": injector.crashes,
-            "stored": injector.stored,
-            "memory_usage": injector.memory_usage,
+            "refusal": lambda *fields: refusal(_fault(*fields), layout),
+            "prepare": lambda *fields: services.prepare(_fault(*fields)),
+            "start": services.start,
+            "end": services.end,
+            "crashes": services.crashes,
+            "stored": services.stored,
+            "memory_usage": services.memory_usage,
         }
         return TypeAdapter(DrillReport).validate_python(remote_job.run(fleet, __name__, task, handlers))
+
+
+def _fault(kind: str, *rest: Any) -> Fault:
+    return Fault(Kind(kind), *rest)
+
+
+@dataclass(frozen=True)
+class _RemoteInjection:
+    """An `Injection` that the operator's machine has prepared under this number."""
+
+    operator: Operator
+    number: int
+
+    def start(self) -> None:
+        self.operator.ask("start", self.number)
+
+    def end(self) -> None:
+        self.operator.ask("end", self.number)
 
 
 class _DeployedCluster:
@@ -81,7 +106,6 @@ class _DeployedCluster:
         self.service: str = task["service"]
         self.client_leaf: str = task["client_leaf"]
         self.controllers: Mapping[str, str] = task["controllers"]
-        self.unsupported: Mapping[Component, str] = task["unsupported"]
         with tempfile.TemporaryDirectory() as folder:
             for name, text in task["tls"].items():
                 Path(folder, name).write_text(text)
@@ -89,18 +113,22 @@ class _DeployedCluster:
         self.boot_seconds = steps.SWITCH_TIMEOUT - steps.TIMEOUT if task["has_sde"] else 0.0
         self._timeout = steps.SWITCH_TIMEOUT if task["has_sde"] else steps.TIMEOUT
         self._operator = operator
+        self._refusals: dict[Fault, str] = {}
 
     def problems(self) -> list[str]:
         report = asyncio.run(health.check(self.network, list(self.controllers.values())))
-        return [concern.text for concern in report.concerns]
+        return [concern.text for concern in report.concerns if not concern.advisory]
 
-    def inject(self, fault: Fault) -> None:
-        self._operator.ask("inject", fault.kind.name, fault.role, fault.subject, fault.spine)
+    def refusal(self, fault: Fault) -> str:
+        if fault not in self._refusals:
+            self._refusals[fault] = self._operator.ask("refusal", *astuple(fault))
+        return self._refusals[fault]
+
+    def prepare(self, fault: Fault) -> Injection:
+        return _RemoteInjection(self._operator, self._operator.ask("prepare", *astuple(fault)))
 
     def repair(self) -> None:
-        self._operator.ask("undo")
         asyncio.run(health.wait(self.network, list(self.controllers.values()), self._timeout))
-        self._operator.ask("repaired")
 
     def crashes(self) -> list[str]:
         return list(self._operator.ask("crashes"))
@@ -126,7 +154,10 @@ class _DeployedCluster:
 
 def _drill(task: dict[str, Any], operator: Operator) -> dict[str, Any]:
     deployed = _DeployedCluster(task, operator)
-    return asdict(runner.run(catalogue.chosen(DrillChoice(*task["choice"])), deployed, deployed))
+    text, path = task["scenario"]
+    script = task["script"] and Script(**task["script"])
+    drill = Drill(reader.parse(text, Path(path)), DrillOptions(**task["options"]), script)
+    return asdict(runner.run(drill, deployed, deployed))
 
 
 if __name__ == "__main__":

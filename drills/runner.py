@@ -1,38 +1,43 @@
-"""Runs one drill from end to end: the checks before, the script, the repair, the audit and the clean-up."""
+"""Runs one drill from end to end: the checks before, the scenario, the repair, the audit and the clean-up."""
 
 from __future__ import annotations
 
 import asyncio
-import itertools
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timezone
 from functools import partial
 
-from distcache.clients.workloads.paced import COLD_WRITERS, HOT_KEYS, PacedWorkload, TrackedKey
+from distcache.clients.workloads.latency import Histogram
+from distcache.clients.workloads.paced import PacedWorkload, TrackedKey
 from distcache.control import remote
-from distcache.control.keys import owner
-from distcache.control.state import State
+from distcache.control.state import Phase
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.runtime import daemon
+from distcache.drills import objectives, soak
 from distcache.drills.catalogue import Drill
-from distcache.drills.context import DrillContext, Moment, StepFailedError
-from distcache.drills.report import DrillReport
+from distcache.drills.context import DrillContext, Moment
+from distcache.drills.report import DrillReport, Latency
+from distcache.drills.reporting import wording
+from distcache.drills.scenarios import fit
+from distcache.drills.schedule import Schedule
 from distcache.drills.target import DrillTarget
-from distcache.drills.timeline import DrillObserver, Timeline
+from distcache.drills.timeline import DrillObserver, Timeline, milliseconds
+from distcache.drills.warm_up import warm_up
 
 # How long to wait for the cluster to be healthy at the start, since a concern may pass by itself.
 HEALTHY_SECONDS = 5.0
-# After this, the drill makes do with the keys that the switches have room for.
-WARM_SECONDS = 10.0
+# The workload runs this long before the scenario starts, to show its usual rate.
 BASELINE_SECONDS = 2.0
 COOL_DOWN_SECONDS = 1.0
 # Each hot key is read this often at the end, so that both its copies are likely to be asked.
 AUDIT_READS = 8
 # Those reads, and the deletion of the keys, are tried this often.
 ATTEMPTS = 3
+# Each fault that is being injected or healed takes one.
+_THREADS = 128
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -48,29 +53,30 @@ async def _run(drill: Drill, cluster: DrillTarget, observer: DrillObserver) -> D
     await _check_preconditions(drill, cluster)
     report = _blank_report(drill, cluster)
     timeline = Timeline(report, observer)
-    with ThreadPoolExecutor(1, "drill") as executor:
+    with ThreadPoolExecutor(_THREADS, "drill") as executor:
         async with daemon.Tasks() as tasks:
-            context = DrillContext(cluster, report, timeline, tasks, executor)
+            workload = PacedWorkload(cluster.service, timeline.log, is_measured=drill.script is None)
+            context = DrillContext(cluster, report, timeline, tasks, executor, workload, drill.options.slack)
             watchers = [
-                tasks.spawn("samples", timeline.sample(context.workload.totals)),
+                tasks.spawn("samples", timeline.sample(workload)),
                 tasks.spawn("controller", timeline.follow(cluster)),
             ]
-            script = asyncio.create_task(_run_script(drill, context), name="script")
+            scenario = asyncio.create_task(_run_scenario(drill, context), name="scenario")
             crash = asyncio.create_task(tasks.watch(), name="crash")
 
             def interrupt() -> None:
                 timeline.log("drill", "interrupted: restoring everything first")
-                report.interrupted = report.interrupted or script.cancel()
+                report.interrupted = report.interrupted or scenario.cancel()
 
             for number in _SIGNALS:
                 asyncio.get_running_loop().add_signal_handler(number, interrupt)
             try:
-                while not (script.done() or crash.done() or report.interrupted):
-                    await asyncio.wait([script, crash], timeout=0.1, return_when=asyncio.FIRST_COMPLETED)
+                while not (scenario.done() or crash.done() or report.interrupted):
+                    await asyncio.wait([scenario, crash], timeout=0.1, return_when=asyncio.FIRST_COMPLETED)
             finally:
-                await daemon.end([script, crash])
+                await daemon.end([scenario, crash])
                 await _clean_up(context, watchers)
-            for task in (script, crash):
+            for task in (scenario, crash):
                 if not task.cancelled():
                     task.result()
     _conclude(context)
@@ -86,13 +92,16 @@ async def _check_preconditions(drill: Drill, cluster: DrillTarget) -> None:
     _, status = await remote.leader(cluster.network, list(cluster.controllers.values()))
     if status.migrations:
         raise UnavailableError(f"keys are moving between servers ({status.migrations[0]}); drill afterwards")
-    drill.check(cluster, sum(spine.phase == "serving" for spine in status.spines))
+    scenario, serving = drill.scenario, sum(spine.phase == Phase.SERVING for spine in status.spines)
+    fit.check_size(scenario, cluster.topology, cluster.client_leaf, serving)
+    fit.check_victims(scenario, cluster.topology, cluster.controllers, cluster.client_leaf, cluster.refusal)
 
 
 def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
-    topology = cluster.topology
+    topology, scenario, script, slack = cluster.topology, drill.scenario, drill.script, drill.options.slack
+    own = "the drill's own keys"
     return DrillReport(
-        drill.name,
+        scenario.name,
         datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ"),
         cluster={
             "spines": len(topology.spines),
@@ -101,68 +110,47 @@ def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
             "controllers": len(cluster.controllers),
             "partition": topology.partition,
         },
-        machine={"cores": os.cpu_count()},
+        machine={"cores": os.cpu_count(), **({"slack": slack} if slack != 1 else {})},
+        description=scenario.description,
+        scenario=scenario.text,
+        workload=f"{script.name} at {script.rate:,} requests a second, beside {own}" if script else own,
     )
 
 
-async def _run_script(drill: Drill, context: DrillContext) -> None:
+async def _run_scenario(drill: Drill, context: DrillContext) -> None:
+    """Warm up, run the outages, and judge the objectives. An early end keeps what was measured."""
+    spec, report, schedule, requests = drill.scenario.spec, context.report, Schedule(context), Histogram()
+    warmed_at = None
     try:
-        await _warm_up(context)
-        await drill.script(context)
+        await warm_up(drill, context)
+        warmed_at = daemon.now()
+        context.workload.histograms.append(requests)
+        if drill.options.minutes is not None and drill.options.seed is not None:
+            await soak.soak(
+                context, schedule, warmed_at + BASELINE_SECONDS, drill.options.minutes, drill.options.seed
+            )
+        else:
+            await schedule.play(spec.faults, warmed_at + BASELINE_SECONDS)
         await context.wait_until(Moment.now("the end"), COOL_DOWN_SECONDS)
+        # The requests in flight count too, as they may be the ones that hang.
+        seconds = daemon.now() - warmed_at
+        await context.workload.stop()
+        report.objectives += objectives.judge(
+            spec.objectives, context.slack, schedule.outages, requests, seconds
+        )
     except DistCacheError as error:
-        context.report.failures.append(str(error))
+        report.failures.append(str(error))
         context.timeline.log("drill", f"giving up: {error}")
+    finally:
+        if warmed_at is not None:
+            context.workload.histograms.remove(requests)
+        report.latency = Latency(*milliseconds(requests, 50, 99, 99.9, 100)) if requests.requests else None
+        report.detection_seconds = _longest(outage.detection_seconds for outage in schedule.outages)
+        report.recovery_seconds = _longest(outage.recovery_seconds for outage in schedule.outages)
 
 
-async def _warm_up(context: DrillContext) -> None:
-    """Start the workload, wait until its hot keys are cached, and note where each lies."""
-    workload, topology = context.workload, context.cluster.topology
-    state, _ = await remote.state(context.cluster.network, list(context.cluster.controllers.values()))
-    keys = new_hot_keys(workload, state)
-    if not all(await asyncio.gather(*map(workload.write, keys))):
-        raise UnavailableError(f"writes fail before any fault: {next(iter(workload.errors))}")
-    for server in topology.servers:
-        for key in await _stored(context, server.name, keys):
-            key.server, key.rack = server.name, server.leaf
-    for key in keys:
-        workload.make_hot(key, context.tasks)
-    for _ in range(COLD_WRITERS):
-        workload.add_cold_writer(context.tasks)
-    deadline = daemon.now() + WARM_SECONDS
-
-    async def cached() -> bool:
-        spines = await context.holders((spine.name for spine in topology.spines), keys)
-        racks = await context.holders({key.rack for key in keys if key.rack}, keys)
-        for key, spine in spines.items():
-            key.spine = spine
-        context.cached = [key for key in spines if key in racks and key.reader.stats().spine_hits]
-        return len(context.cached) >= (len(keys) if daemon.now() < deadline else 1)
-
-    try:
-        await context.require(Moment.now("the first writes"), "the switches cache the hot keys", cached)
-    except StepFailedError:
-        raise UnavailableError(
-            "the switches do not cache the drill's keys: hotter ones fill them, or hot_threshold is too high"
-        ) from None
-    context.timeline.log("drill", f"{len(context.cached)} of {len(keys)} hot keys are in a spine and a leaf")
-    await context.wait_until(Moment.now("the warm-up"), BASELINE_SECONDS)
-
-
-def new_hot_keys(workload: PacedWorkload, state: State) -> list[TrackedKey]:
-    """Give each rack the same number of keys.
-
-    A leaf with few of them would always be less loaded than the spines, and no spine would answer its keys.
-    """
-    owners = set(state.server_buckets)
-    racks = itertools.cycle(
-        sorted({server.leaf for server in state.topology.servers if server.name in owners})
-    )
-
-    def lies_in(rack: str, name: bytes) -> bool:
-        return owner(state, name).leaf == rack
-
-    return [workload.new_key(fits=partial(lies_in, next(racks))) for _ in range(HOT_KEYS)]
+def _longest(times: Iterable[float | None]) -> float | None:
+    return max((round(time, 2) for time in times if time is not None), default=None)
 
 
 async def _stored(context: DrillContext, server: str, keys: Sequence[TrackedKey]) -> dict[TrackedKey, bytes]:
@@ -173,9 +161,10 @@ async def _stored(context: DrillContext, server: str, keys: Sequence[TrackedKey]
 async def _clean_up(context: DrillContext, watchers: list[asyncio.Task[None]]) -> None:
     """Repair the cluster, audit the keys and delete them. Each part runs even if an earlier one failed."""
     workload, failures = context.workload, context.report.failures
+    failures += await context.end_faults()
     try:
-        if context.has_faults:
-            await context.repair_faults()
+        if context.has_had_faults and bool(await context.run_blocking(context.cluster.problems)):
+            await context.run_blocking(context.cluster.repair)
             context.timeline.log("drill", "the cluster is healthy")
     except DistCacheError as error:
         failures.append(f"the cluster could not be restored: {error}")
@@ -201,7 +190,7 @@ async def _clean_up(context: DrillContext, watchers: list[asyncio.Task[None]]) -
 async def _audit(context: DrillContext) -> None:
     """Check that the stores have the last writes, and then that the switches agree with the stores."""
     workload, stored = context.workload, {}
-    for server in context.cluster.topology.servers if workload.keys else ():
+    for server in context.cluster.topology.live_servers if workload.keys else ():
         stored.update(await _stored(context, server.name, workload.keys))
     workload.audit({key.name: value for key, value in stored.items()})
     context.report.lost_writes = workload.counts["lost_writes"]
@@ -219,6 +208,7 @@ async def _audit(context: DrillContext) -> None:
 def _conclude(context: DrillContext) -> None:
     report = context.report
     context.timeline.count(context.workload.counts)
+    report.seconds = context.timeline.seconds
     report.errors = dict(context.workload.errors)
     report.machine["load"] = round(os.getloadavg()[0], 1)
     for kind in ("stale_reads", "lost_writes", "wrong_values"):
@@ -226,6 +216,16 @@ def _conclude(context: DrillContext) -> None:
             report.failures.append(f"{kind.replace('_', ' ')}: {count}")
     report.failures += [
         f"it is not so that {guarantee.what}" for guarantee in report.promises if not guarantee.kept
+    ]
+    report.failures += [
+        f"{timing.what} took {timing.seconds:.2f} s after {timing.since}, and may take {timing.target:g} s"
+        for timing in report.timings
+        if timing.met is False and timing.seconds is not None
+    ]
+    report.failures += [
+        f"the objective `{objective.name}` is not met: {wording.objective_result(objective)}"
+        for objective in report.objectives
+        if not objective.met
     ]
     if report.interrupted:
         report.failures.append("it was interrupted")

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from distcache.core.address import Address
-from distcache.core.errors import UnavailableError
+from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.runtime import processes
 from distcache.core.runtime.reaper import Reaper
 from distcache.drills import local
+from distcache.drills.faults.injection import Injection
+from distcache.drills.faults.model import Fault
 from distcache.drills.replica_set import REPLICAS, SENTINELS, ReplicaSet
-from distcache.drills.target import Fault
 from distcache.lab.planning import Say
 from distcache.lab.record import LabRecord
 
@@ -19,12 +21,11 @@ _SERVER = "rack1-s1"
 
 
 @contextmanager
-def started(partition: str | None, say: Say) -> Iterator[SentinelCluster]:
+def started(controllers: int, partition: str | None, say: Say) -> Iterator[SentinelCluster]:
     """Yield the lab. Its processes and files go with the block, or with this process if that is killed."""
     say(f"Starting a small lab for this drill, with a master, {REPLICAS} replicas and {SENTINELS} Sentinels")
     with Reaper() as reaper:
-        folder = reaper.temporary_folder("distcache-drill-")
-        replicas = ReplicaSet(folder / "replica-set", reaper)
+        replicas = ReplicaSet(reaper.temporary_folder("distcache-sentinels-"), reaper)
         topology = {
             "version": 1,
             "partition": partition or "consistency",
@@ -44,14 +45,22 @@ def started(partition: str | None, say: Say) -> Iterator[SentinelCluster]:
             if not text.startswith("warning:"):
                 say(text)
 
-        yield SentinelCluster(*local.start_lab(folder, topology, 1, reaper, progress), replicas)
+        yield SentinelCluster(local.start_lab(topology, controllers, reaper, progress), replicas)
+
+
+@dataclass(frozen=True)
+class _MasterKill:
+    """An `Injection` without a holder. None is needed, as the lab ends with this process."""
+
+    start: Callable[[], None]
+    end: Callable[[], None]
 
 
 class SentinelCluster(local.LocalCluster):
     """That lab as a `DrillTarget` and a `SentinelTarget`."""
 
-    def __init__(self, lab: LabRecord, bring_up: Callable[[], LabRecord], replicas: ReplicaSet) -> None:
-        super().__init__(lab, bring_up, None)
+    def __init__(self, lab: LabRecord, replicas: ReplicaSet) -> None:
+        super().__init__(lab)
         self.replicated_server = _SERVER
         self._replicas = replicas
         self._killed: set[processes.Process] = set()
@@ -60,20 +69,25 @@ class SentinelCluster(local.LocalCluster):
     def has_master(self) -> bool:
         return bool(self._replicas.masters())
 
-    def inject(self, fault: Fault) -> None:
+    def refusal(self, fault: Fault) -> str:
+        return "" if fault.role == "master" else super().refusal(fault)
+
+    def prepare(self, fault: Fault) -> Injection:
         if fault.role != "master":
-            super().inject(fault)
-            return
-        self.has_faults = True
+            return super().prepare(fault)
+        if fault.subject != _SERVER:
+            raise ConfigError(f"only the store of {_SERVER} has a master; write `master/$server`")
+        return _MasterKill(self._kill_master, self._restart_servers)
+
+    def _kill_master(self) -> None:
         masters = [self._replicas.processes[address] for address in self._replicas.masters()]
         self._killed.update(masters)
         if not masters or processes.kill(masters):
-            raise UnavailableError(f"the master of {fault.subject} could not be killed")
+            raise UnavailableError(f"the master of {_SERVER} could not be killed")
 
-    def repair(self) -> None:
+    def _restart_servers(self) -> None:
         self._note_deaths()
         self._replicas.repair()
-        super().repair()
 
     def crashes(self) -> list[str]:
         self._note_deaths()

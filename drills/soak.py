@@ -10,13 +10,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from distcache.core.runtime import daemon
-from distcache.drills import steps
-from distcache.drills.context import DrillContext, Moment
+from distcache.drills.context import DrillContext
+from distcache.drills.faults.model import Fault, Kind, Role
+from distcache.drills.outage import OutagePlan
 from distcache.drills.report import MemoryUsage
-from distcache.drills.target import DrillTarget, Fault, FaultAction
+from distcache.drills.scenarios.spec import StepSpec
+from distcache.drills.schedule import Schedule
+from distcache.drills.target import DrillTarget
 
-# A report holds every sample.
-MAX_MINUTES = 720
+PAUSE_SECONDS = 2.0
 SAMPLE_SECONDS = 2.0
 # A process that has lived less is still warming up.
 SHORTEST_LIFETIME = 120.0
@@ -24,9 +26,12 @@ SHORTEST_LIFETIME = 120.0
 RISE_MIB = 0.25
 # The allocator takes a few MiB when a process first leads or sets a switch up again, and keeps them.
 STEP_SHARE = 0.1
+# Less than a shim's timeout for its store.
+_STALL_SECONDS = 1.0
+_RECOVERY = StepSpec(check="served", recovery=True)
 
 
-async def soak(context: DrillContext, minutes: float, seed: int) -> None:
+async def soak(context: DrillContext, schedule: Schedule, start: float, minutes: float, seed: int) -> None:
     context.report.seed = seed
     lifetimes: defaultdict[str, defaultdict[int, list[tuple[float, float]]]] = defaultdict(
         lambda: defaultdict(list)
@@ -39,14 +44,11 @@ async def soak(context: DrillContext, minutes: float, seed: int) -> None:
             await asyncio.sleep(SAMPLE_SECONDS)
 
     sampling = context.tasks.spawn("memory", sample())
-    end = daemon.now() + 60 * minutes
+    due, end = start, start + 60 * minutes
     try:
-        for faults, seconds in rounds(context.cluster, seed):
-            if permits_stale_reads(context.cluster, faults):
-                context.workload.stale_permitted = set(context.workload.keys)
-            await context.wait_until(await context.inject("the fault", *faults), seconds)
-            await context.repair("the repair", lambda since: [steps.recovered(context, since)])
-            await context.wait_until(Moment.now("the recovery"), 2.0)
+        for faults, seconds in await context.run_blocking(lambda: rounds(context.cluster, seed)):
+            await schedule.run(OutagePlan(faults, seconds, "the fault", after=[_RECOVERY]), due)
+            due = daemon.now() + PAUSE_SECONDS
             if daemon.now() >= end:
                 break
     finally:
@@ -57,21 +59,17 @@ async def soak(context: DrillContext, minutes: float, seed: int) -> None:
         context.record_guarantee("memory is flat", all(verdicts))
 
 
-def permits_stale_reads(cluster: DrillTarget, faults: list[Fault]) -> bool:
-    """Return whether reads may be stale under these faults.
-
-    Only with `partition: availability` do writes stop waiting, and only for a switch whose agent is silent.
-    """
-    return cluster.topology.partition == "availability" and any(fault.role == "agent" for fault in faults)
-
-
 def rounds(cluster: DrillTarget, seed: int) -> Iterator[tuple[list[Fault], float]]:
-    """Yield one or two faults at a time, and how long they last. The seed and the topology decide all."""
+    """Return one or two faults at a time, and how long they last. The seed and the topology decide all."""
     rng, groups = random.Random(seed), _possible_faults(cluster)
-    while True:
-        faults = [rng.choice(group) for group in rng.sample(groups, rng.choice((1, 1, 2)))]
-        one_each = {(fault.role, fault.subject): fault for fault in faults}
-        yield list(one_each.values()), rng.uniform(0.5, 5.0)
+
+    def draw() -> tuple[list[Fault], float]:
+        first, *others = (rng.choice(group) for group in rng.sample(groups, rng.choice((1, 1, 2))))
+        return [first, *(fault for fault in others if not fault.resources & first.resources)], rng.uniform(
+            0.5, 5.0
+        )
+
+    return (draw() for _ in itertools.count())
 
 
 def _possible_faults(cluster: DrillTarget) -> list[list[Fault]]:
@@ -80,23 +78,29 @@ def _possible_faults(cluster: DrillTarget) -> list[list[Fault]]:
     A restart would hide a leak, so every second process of a role is only ever frozen.
     """
     topology = cluster.topology
-    servers = [server.name for server in topology.servers]
+    servers = [server.name for server in topology.live_servers]
     switches = [switch.name for switch in topology.switches]
+    spines = [spine.name for spine in topology.spines]
     groups = [
-        [Fault(FaultAction.POWER_OFF, "switch", spine.name) for spine in topology.spines],
-        [Fault(FaultAction.POWER_OFF, "switch", leaf.name) for leaf in topology.leaves],
-        [Fault(FaultAction.UNPLUG, "cable", cable.leaf, cable.spine) for cable in topology.cables],
-        [Fault(kind, "store", name) for kind in (FaultAction.STALL, FaultAction.EXHAUST) for name in servers],
+        [Fault(Kind.POWER, "switch", name) for name in switches[1:] if name in spines],
+        [Fault(Kind.POWER, "switch", name) for name in switches[1:] if name not in spines],
+        [Fault(Kind.BLACKHOLE, "switch", name) for name in spines],
+        [Fault(Kind.KILL, "driver", name) for name in switches],
+        [Fault(Kind.LINK, "link", cable.leaf, cable.spine) for cable in topology.cables],
+        [Fault(Kind.SLOW, "store", name, amount=_STALL_SECONDS) for name in servers]
+        + [Fault(Kind.FULL, "store", name) for name in servers],
     ]
-    for role, names, end in (
-        ("agent", switches, FaultAction.KILL),
-        ("shim", servers, FaultAction.KILL),
-        ("store", servers, FaultAction.SHUT_DOWN),
-        ("controller", list(cluster.controllers), FaultAction.KILL),
-    ):
-        groups.append([Fault(FaultAction.FREEZE, role, name) for name in names])
-        groups.append([Fault(end, role, name) for name in names[1::2]])
-    return [group for group in groups if group and f"{group[0].role}s" not in cluster.unsupported]
+    roles: dict[Role, list[str]] = {
+        "agent": switches,
+        "shim": servers,
+        "store": servers,
+        "controller": list(cluster.controllers),
+    }
+    for role, names in roles.items():
+        groups.append([Fault(Kind.FREEZE, role, name) for name in names])
+        groups.append([Fault(Kind.KILL, role, name) for name in names[1::2]])
+    supported = ([fault for fault in group if not cluster.refusal(fault)] for group in groups)
+    return [group for group in supported if group]
 
 
 def judge(process: str, samples: list[tuple[float, float]]) -> MemoryUsage:

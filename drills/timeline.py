@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
+from distcache.clients.workloads.latency import Histogram
+from distcache.clients.workloads.paced import PacedWorkload
 from distcache.control import remote
 from distcache.core.errors import DistCacheError
-from distcache.core.protocol.messages import ClusterStatus, ConcernKind
+from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind
 from distcache.core.runtime import daemon
 from distcache.drills.report import DrillReport, Event, Sample
 from distcache.drills.target import DrillTarget
@@ -30,6 +32,10 @@ class DrillObserver(Protocol):
         """Display the report so far and what the drill waits for. This is called after each sample."""
 
 
+def milliseconds(histogram: Histogram, *percents: float) -> list[float]:
+    return [round(1000 * histogram.percentile(percent), 3) for percent in percents]
+
+
 class Timeline:
     """Adds events and samples to the report, and passes them on to the observer."""
 
@@ -44,7 +50,11 @@ class Timeline:
 
     @property
     def seconds(self) -> float:
-        return round(daemon.now() - self._start, 3)
+        return self.at(daemon.now())
+
+    def at(self, time: float) -> float:
+        """Return a time of the event loop's clock as seconds on this timeline."""
+        return round(time - self._start, 3)
 
     def log(self, source: str, text: str) -> None:
         self._report.events.append(Event(self.seconds, source, text))
@@ -62,6 +72,15 @@ class Timeline:
     def phase(self, spine: str) -> str | None:
         return next((found.phase for found in self.status.spines if found.name == spine), None)
 
+    def concerns_about(self, name: str) -> list[Concern]:
+        """Return the controller's concerns about a switch or a server. A link's count for its spine."""
+        return [
+            concern
+            for concern in self.status.typed_concerns
+            if name
+            in (concern.subjects if concern.kind == ConcernKind.UNREACHABLE else concern.subjects[-1:])
+        ]
+
     def rate(self, seconds: float) -> float:
         """Return the mean rate of answered requests over the last `seconds`."""
         samples = self._report.samples[-round(seconds / SAMPLE_SECONDS) :]
@@ -72,15 +91,19 @@ class Timeline:
             setattr(self._report, name, totals[name])
         self._report.wrong_values = totals["wrong_values"]
 
-    async def sample(self, totals: Callable[[], Counter[str]]) -> None:
-        then, before = self.seconds, totals()
+    async def sample(self, workload: PacedWorkload) -> None:
+        then, before = self.seconds, workload.totals()
         while True:
+            workload.histograms.append(latest := Histogram())
             await asyncio.sleep(SAMPLE_SECONDS)
-            now, after = self.seconds, totals()
+            workload.histograms.remove(latest)
+            now, after = self.seconds, workload.totals()
             new = after - before
             new["stale_reads"] += new["permitted_stale_reads"]
             names = ("spine_hits", "leaf_hits", "server_reads", "writes", "failed_requests", "stale_reads")
-            self._report.samples.append(Sample(now, *(round(new[name] / (now - then)) for name in names)))
+            rates = [round(new[name] / (now - then)) for name in names]
+            latencies = milliseconds(latest, 50, 99, 100) if latest.requests else []
+            self._report.samples.append(Sample(now, *rates, *latencies))
             self.count(after)
             self._observer.show(self._report, self._awaited)
             then, before = now, after

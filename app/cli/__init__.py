@@ -18,6 +18,7 @@ from distcache.cli import (
     dissector,
     drill,
     evaluation,
+    fault,
     fleet,
     inspection,
     keys,
@@ -71,6 +72,7 @@ app.command()(sim.sim)
 app.command()(bench.bench)
 app.command()(plan.plan)
 app.add_typer(lab.app, name="lab")
+app.add_typer(fault.app, name="fault")
 app.add_typer(evaluation.app, name="eval")
 app.add_typer(switch.app, name="switch")
 app.add_typer(p4.app, name="p4")

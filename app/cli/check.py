@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import Enum
 from pathlib import Path
 from typing import Annotated
 
@@ -12,17 +13,58 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
 
-def check(file: Annotated[Path, typer.Argument(help="A topology file.")], as_json: JsonFlag = False) -> None:
-    """Check a topology file, with the daemons' own parser."""
-    from distcache.core import topology, urls
-    from distcache.core.topology.stores import warnings
+class Format(str, Enum):
+    """The formats that have a schema."""
+
+    TOPOLOGY = "topology"
+    SCENARIO = "scenario"
+
+
+def check(
+    file: Annotated[Path, typer.Argument(help="A topology, or a drill's scenario.")],
+    against: Annotated[
+        Path | None, typer.Option(metavar="TOPOLOGY", help="Look a scenario's victims up in this topology.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Check a topology or a scenario, with the parser that reads it in earnest."""
+    from distcache.drills.scenarios.detection import is_scenario
 
     try:
-        layout = topology.load(file)
+        if against is not None or is_scenario(file):
+            _check_scenario(file, against, as_json)
+        else:
+            _check_topology(file, as_json)
     except ConfigError as error:
         if as_json:
             output.print_json({"valid": False, "mistakes": str(error).splitlines()})
         raise
+
+
+def _check_scenario(file: Path, against: Path | None, as_json: bool) -> None:
+    from distcache.drills.scenarios import fit, reader, workloads
+
+    scenario = reader.load(file)
+    workloads.script_of(scenario)
+    if against is not None:
+        fit.check_offline(scenario, against)
+    counts = {
+        "faults": len(scenario.spec.faults),
+        "objectives": len(scenario.spec.objectives.model_fields_set),
+    }
+    if as_json:
+        output.print_json(
+            {"valid": True, "mistakes": [], "warnings": [], "scenario": scenario.name, **counts}
+        )
+    else:
+        output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
+
+
+def _check_topology(file: Path, as_json: bool) -> None:
+    from distcache.core import topology, urls
+    from distcache.core.topology.stores import warnings
+
+    layout = topology.load(file)
     counts = {kind: len(getattr(layout, kind)) for kind in ("spines", "leaves", "servers", "clients")}
     if as_json:
         shown = layout.with_store_urls(lambda server: urls.redacted(str(server.store))).document()
@@ -35,8 +77,11 @@ def check(file: Annotated[Path, typer.Argument(help="A topology file.")], as_jso
         output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
 
 
-def schema() -> None:
-    """Print the JSON Schema of topology files, for editors."""
-    from distcache.core.topology.schema import schema
+def schema(of: Annotated[Format, typer.Argument(help="The format.")] = Format.TOPOLOGY) -> None:
+    """Print the JSON Schema of topology files or of scenarios, for editors."""
+    if of == Format.SCENARIO:
+        from distcache.drills.scenarios.spec import schema
+    else:
+        from distcache.core.topology.schema import schema
 
     output.print_json(schema())

@@ -16,6 +16,7 @@ Who sends it, and which module of `checkers` verifies the answers:
 - `runner` sends a `Workload` as fast as one client can, for the demo and (through `trial`) for
   `distcache load`. Its checker is `single_writer`.
 - `paced` sends concurrent requests at a fixed rate until it is stopped, for drills. It has that checker too.
+  `replay` adds a user's own requests to those, and `latency` counts how long they take.
 - The evaluation sends Ethernet frames in an open loop, into its own testbed. Its checker is `versioned`.
 - The simulation's clients race on a few keys, in virtual time. Their checker is `linearizability`.
 """

@@ -13,7 +13,7 @@ import json
 import pickle
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,8 @@ from distcache.deploy import remote_job
 from distcache.deploy.layout import STEP, Layout
 from distcache.deploy.node import steps
 from distcache.deploy.node.switch import bring_up
-from distcache.drills.target import Fault, FaultAction
+from distcache.drills.faults.in_deployment import DeploymentInjector
+from distcache.drills.faults.model import Fault, Kind, Role
 from distcache.experiments.evaluation import experiments
 from distcache.experiments.evaluation.experiments import Job, Observer
 from distcache.experiments.evaluation.results import Measurement
@@ -48,9 +49,7 @@ def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[J
 
     Afterwards the switches restart, and the agents return.
     """
-    from distcache.drills.fault_injector import FaultInjector
-
-    layout = fleet.layout
+    layout, injector = fleet.layout, DeploymentInjector(fleet)
     document = dataclasses.replace(layout.public(), testbed=layout.topology.testbed).document()
 
     def measure(job: Job, observer: Observer) -> Measurement:
@@ -65,16 +64,21 @@ def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[J
         }
         return TypeAdapter(Measurement).validate_python(remote_job.run(fleet, __name__, task, handlers))
 
-    with FaultInjector(fleet) as injector:
+    with ExitStack() as healing:
+
+        def kill(role: Role) -> None:
+            for switch in layout.topology.switches:
+                injection = injector.prepare(Fault(Kind.KILL, role, switch.name))
+                healing.callback(injection.end)
+                injection.start()
+
         say("Stopping the agents")
         try:
-            for switch in layout.topology.switches:
-                injector.inject(Fault(FaultAction.KILL, "agent", switch.name))
+            kill("agent")
             yield measure
         finally:
             say("Restarting the switches and the agents")
-            for switch in layout.topology.switches:
-                injector.inject(Fault(FaultAction.KILL, "switch", switch.name))
+            kill("driver")
     fleet.on_a_controller([STEP, "settle"], 2 * steps.SWITCH_TIMEOUT)
 
 

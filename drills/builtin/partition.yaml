@@ -1,0 +1,22 @@
+# The controller can neither empty the spine nor turn the client leaf away from it.
+version: 1
+description: a spine is cut off from all but a client leaf
+needs: {spines: 2, remote_racks: 1}
+faults:
+  - name: the partition
+    kind: link
+    victim: $racks/$spine
+    along_with:
+      - {kind: freeze, victim: [agent/$spine, agent/$client-leaf]}
+    during:
+      - detected
+      - {check: spine-answers, name: the client leaf still reads from the spine}
+      - {when: consistency, check: writes-fail, name: the affected writes time out}
+      - {when: consistency, check: writes-blocked, since: writes-fail, name: the affected writes stay blocked}
+      - {when: consistency, check: not-given-up, since: writes-blocked}
+      - {when: availability, check: warned}
+      - {when: availability, check: writes, keys: victim, name: the affected writes go on}
+      - {when: availability, check: served, since: writes, keys: victim, name: their reads go on too}
+    after:
+      - {check: served, recovery: true}
+      - refilled

@@ -1,0 +1,15 @@
+version: 1
+description: a spine drops all traffic, with its links up
+needs: {spines: 2}
+faults:
+  - kind: blackhole
+    victim: $spine
+    duration: 3s
+    during:
+      - detected
+      - remapped
+      - moved
+      - {check: writes, name: writes resume, within: 2s}
+      - {check: throughput, since: remapped, within: 5s}
+      - {check: served, recovery: true}
+    after: [refilled]

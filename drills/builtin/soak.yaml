@@ -1,0 +1,3 @@
+version: 1
+description: random faults
+soak: {duration: 10m}

@@ -1,0 +1,137 @@
+"""Injects faults into a lab."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from distcache.core.errors import UnavailableError
+from distcache.core.runtime import processes
+from distcache.drills.faults import chip, registry, stores
+from distcache.drills.faults.action import Action
+from distcache.drills.faults.drain import Drain
+from distcache.drills.faults.injection import HeldInjection, LocalChannel
+from distcache.drills.faults.model import Fault, Kind
+from distcache.lab import launcher, nodes, status
+from distcache.lab.record import LabRecord
+
+_MACHINE = "lab"
+
+
+class LabInjector:
+    """An `Injector` for a lab on this machine."""
+
+    def __init__(self, lab: LabRecord) -> None:
+        self.topology = lab.topology
+        self.controllers: Mapping[str, str] = dict(
+            zip(lab.controller_names, lab.controller_addresses, strict=True)
+        )
+        self._lab = lab
+        self._registry = lab.scratch / "faults"
+
+    def refusal(self, fault: Fault) -> str:
+        if fault.role == "master":
+            return "a master is killed only on a lab that a drill starts with `lab: {sentinels: true}`"
+        if fault.role != "store":
+            return ""
+        if all(server.name != fault.subject for server in self._lab.managed_servers):
+            return "it would disrupt a store that the lab does not run"
+        if self._lab.store != "redis" and fault.kind != Kind.FREEZE:
+            return "it is written for Redis"
+        return ""
+
+    def prepare(self, fault: Fault) -> HeldInjection:
+        return HeldInjection(fault, self._actions(fault), LocalChannel(), self._registry)
+
+    def held(self) -> dict[str, list[registry.HeldFault]]:
+        return {_MACHINE: registry.held(self._registry)}
+
+    def heal(self, machine: str, numbers: Collection[int]) -> None:
+        registry.heal(self._registry, numbers)
+
+    def ended_by(self, fault: Fault) -> list[str]:
+        """Return the names of the processes that the fault ends."""
+        return [action.name for action in self._actions(fault) if isinstance(action, KillProcess)]
+
+    def _actions(self, fault: Fault) -> list[Action]:
+        lab, folder = self._lab, str(self._lab.folder)
+        if fault.kind == Kind.DRAIN:
+            return [Drain(fault.subject, lab.controller_addresses, None)]
+        if fault.kind in (Kind.SLOW, Kind.FULL):
+            return [stores.action_for(fault, lab.store_url(fault.subject))]
+        if fault.role == "driver":
+            return [KillDriver(folder, fault.subject)]
+        if fault.kind == Kind.FREEZE:
+            return [FreezeProcess(folder, self._process(fault.role, fault.subject))]
+        if fault.kind == Kind.KILL:
+            return [KillProcess(folder, self._process(fault.role, fault.subject), fault.role == "store")]
+        switch = chip.switch_of(fault, self.topology)
+        actions = [chip.action_for(fault, self.topology, str(lab.address("switch", switch)))]
+        if fault.kind == Kind.POWER:
+            actions += [
+                KillProcess(folder, self._process("agent", switch), False),
+                KillDriver(folder, switch),
+            ]
+        return actions
+
+    def _process(self, role: str, subject: str) -> str:
+        return next(
+            node.process
+            for node in nodes.nodes(self._lab)
+            if node.role == role and (node.subject or node.name) == subject
+        )
+
+
+@dataclass
+class FreezeProcess(Action):
+    folder: str
+    name: str
+
+    def __post_init__(self) -> None:
+        self._frozen: list[processes.Process] = []
+
+    def start(self) -> None:
+        self._frozen = [_running(self.folder, self.name)]
+        processes.freeze(self._frozen)
+
+    def end(self) -> None:
+        processes.thaw(self._frozen)
+
+
+@dataclass
+class KillProcess(Action):
+    folder: str
+    name: str
+    # A store with the user's keys is shut down in order, since Redis may otherwise lose its last writes.
+    in_order: bool
+
+    def start(self) -> None:
+        if (processes.stop if self.in_order else processes.kill)([_running(self.folder, self.name)]):
+            raise UnavailableError(f"{self.name} has outlived its kill")
+
+    def end(self) -> None:
+        launcher.restart(Path(self.folder), self.name)
+
+
+@dataclass
+class KillDriver(Action):
+    folder: str
+    switch: str
+
+    def start(self) -> None:
+        self._set_driver(False)
+
+    def end(self) -> None:
+        self._set_driver(True)
+
+    def _set_driver(self, running: bool) -> None:
+        lab = LabRecord.running_in(Path(self.folder))
+        asyncio.run(status.switches(lab, launcher.TIMEOUT).set_driver(self.switch, running))
+
+
+def _running(folder: str, name: str) -> processes.Process:
+    if not (process := LabRecord.running_in(Path(folder)).processes[name]).alive:
+        raise UnavailableError(f"{name} is not running")
+    return process
