@@ -71,6 +71,11 @@ def _publish(folder: Path, fill: Callable[[Path], None]) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def code_has_changed() -> bool:
+    """Return whether the code that builds has changed on disk since this process first used it."""
+    return _own_digest() != _own_digest.__wrapped__()
+
+
 @functools.cache
 def _own_digest() -> str:
     """Hash all the code that decides what a build holds, so that a change to it invalidates the cache."""

@@ -5,13 +5,19 @@ from __future__ import annotations
 import os
 import struct
 import threading
-from typing import NamedTuple
+import time
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 from distcache.core.errors import SetupError
 from distcache.tofino.soft import native
 from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
+from distcache.tofino.soft.events import Source
 from distcache.tofino.soft.program import Program
+from distcache.tofino.soft.recorders import DEFAULT_CAPACITY, Pattern, Recorder, Trace
 from distcache.tofino.soft.switch import Switch
+
+R = TypeVar("R", bound=Recorder)
 
 _EMITTED = struct.Struct("=QIHH")  # struct emitted in runtime/fabric.h
 
@@ -40,6 +46,7 @@ class Fabric:
     def __init__(self, virtual_time: bool = False, seed: int = 0) -> None:
         self.virtual_time = virtual_time
         self.switches: dict[str, Switch] = {}
+        self._recorders: list[Recorder] = []
         self._runtime = native.runtime()
         self._lock = threading.RLock()
         self._handle = self._runtime.fabric_new(virtual_time, seed % 2**64)
@@ -86,6 +93,8 @@ class Fabric:
         """Stop the thread, close the sockets and free every switch. Safe to repeat."""
         with self._lock:
             if self._handle is not None:
+                for recorder in self._recorders:
+                    recorder.close()
                 self._runtime.fabric_free(self._handle)
                 self._handle = None
                 _running.discard(self)
@@ -128,10 +137,36 @@ class Fabric:
             names = list(self.switches) if data else []
         frames, offset = [], 0
         while offset < len(data):
-            time, switch, port, length = _EMITTED.unpack_from(data, offset)
+            moment, switch, port, length = _EMITTED.unpack_from(data, offset)
             offset += _EMITTED.size + length
-            frames.append(Emitted(names[switch], port, data[offset - length : offset], time))
+            frames.append(Emitted(names[switch], port, data[offset - length : offset], moment))
         return frames
+
+    def capture(self, switch: Switch, port: int, capacity: int = DEFAULT_CAPACITY) -> Recorder:
+        """Record what a port sends and receives, as the records of a pcap file, until the result is closed.
+
+        Frames that an impairment of this port loses are left out. Up to `capacity` bytes wait to be taken.
+        """
+        with self._lock:
+            epoch = 0 if self.virtual_time else time.time_ns() - self.now
+            return self._own(Recorder(self._lock, lambda: switch.tap(port, epoch, capacity), capacity))
+
+    def trace(self, patterns: Sequence[Pattern], capacity: int = DEFAULT_CAPACITY) -> Trace:
+        """Record what the present switches do to the frames that match a pattern, until the result is closed.
+
+        The first trace of a program compiles its instrumented build, while the switches forward on.
+        """
+        switches = list(self.switches.values())
+        for switch in switches:
+            switch.instrument()
+        sources = [Source(one.name, one.program.layout, one.program.instrumented.sites) for one in switches]
+        with self._lock:
+            self._check_open()
+            return self._own(Trace(self._lock, self._handle, patterns, sources, capacity))
+
+    def _own(self, recorder: R) -> R:
+        self._recorders = [*(other for other in self._recorders if not other.closed), recorder]
+        return recorder
 
     def _check_open(self) -> None:
         if self._handle is None:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 MatchKind = Literal["exact", "ternary", "lpm", "range"]
 ArrayKind = Literal["register", "counter", "meter", "lpf"]
+StepKind = Literal["table", "digest"] | ArrayKind
 Match = tuple[int, int, int]
 """(mask, low, high): a value matches if low <= value & mask <= high."""
 
@@ -128,6 +129,21 @@ class DigestLayout:
 
     name: str
     fields: list[Field]
+
+
+@dataclass(frozen=True)
+class Site:
+    """A place at which an instrumented build notes a step: the site's number, and then these values."""
+
+    kind: StepKind
+    name: str
+    action: str | None
+    groups: dict[str, dict[str, int]]
+    """The width of each value, by its group and its name."""
+
+    @property
+    def words(self) -> int:
+        return 1 + sum((width + 63) // 64 for group in self.groups.values() for width in group.values())
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,9 @@ class Device:
         words: Any = ffi.unpack(out, count)
         return list(words)
 
+    def instrument(self, library: Path) -> None:
+        self.call_even_if_failed("switch_instrument", _load(library).p4_program())
+
     def take_digests(self) -> list[bytes]:
         with self.lock:
             size = self.call("digests_take", ffi.from_buffer(self._digests)) * DIGEST_RECORD

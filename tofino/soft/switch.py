@@ -332,6 +332,16 @@ class Switch:
         lengths = list(map(len, frames))
         self._device.call_even_if_failed("fabric_play", times, ports, b"".join(frames), lengths, len(frames))
 
+    # Recording
+
+    def instrument(self) -> None:
+        """Load the program's instrumented build, for traced frames. Only `Fabric.trace` calls this."""
+        self._device.instrument(self.program.instrumented.library)
+
+    def tap(self, port: int, epoch: int, capacity: int) -> Any:
+        """Return the C side of a new capture. Only `Fabric.capture` calls this."""
+        return self._device.call_even_if_failed("capture_new", self._port(port), epoch, capacity)
+
     # Queues
 
     def shape_queue(self, port: int, qid: int, shaper: Shaper | None) -> None:

@@ -20,7 +20,7 @@ from distcache.tofino.soft.compiler.values import (
     Value,
     Variable,
 )
-from distcache.tofino.soft.layout import Layout
+from distcache.tofino.soft.layout import Layout, Site
 
 
 @dataclass
@@ -33,6 +33,8 @@ class Unit:
     """C that stands outside any function."""
     pipeline: str = ""
     """The name of the Pipeline instance, which begins every object's name."""
+    sites: list[Site] | None = None
+    """The places that note a step, in an instrumented build."""
     _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     def fresh(self, hint: str) -> str:

@@ -111,6 +111,11 @@ def part(value: Scalar, low: int, width: int) -> Scalar:
     return Scalar(type_, code, guard=value.guard)
 
 
+def words(value: Scalar) -> list[str]:
+    """Return C for the 64-bit words of a value, least significant first."""
+    return [part(value, low, min(64, value.type.width - low)).code for low in range(0, value.type.width, 64)]
+
+
 def join(high: Scalar, low: Scalar) -> Scalar:
     type_ = Bits(high.type.width + low.type.width)
     if high.const is not None and low.const is not None:

@@ -27,10 +27,12 @@ from distcache.tofino.soft.compiler.values import (
     Variable,
     constant,
 )
-from distcache.tofino.soft.layout import ActionLayout, Call, Field, KeyField, Layout, TableLayout
+from distcache.tofino.soft.layout import ActionLayout, Call, Field, KeyField, Layout, Site, TableLayout
 
 _PORT = Bits(9)
-_HEADROOM = 64  # as in runtime/program.h
+# As in runtime/program.h
+_HEADROOM = 64
+_MAX_STEP_WORDS = 16384
 _PACKET_ARGUMENT: dict[str, list[Value]] = {
     "parser": [packets.PACKET_IN],
     "control": [],
@@ -58,19 +60,21 @@ class Translation:
     c: str
     layout: Layout
     schema: dict[str, Any]
+    sites: list[Site]
 
 
-def translate(source: Source, chip: Chip) -> Translation:
+def translate(source: Source, chip: Chip, instrumented: bool = False) -> Translation:
+    """Translate a program. An `instrumented` build has the same layout, and notes each step for a trace."""
     try:
-        return _translate(source, chip)
+        return _translate(source, chip, instrumented)
     except RecursionError:
         raise Where(str(source.path), 1).error("the program is nested too deeply") from None
 
 
-def _translate(source: Source, chip: Chip) -> Translation:
+def _translate(source: Source, chip: Chip, instrumented: bool) -> Translation:
     nodes = parse(source)
     pipeline = _pipeline(nodes, Where(str(source.path), 1))
-    unit = Unit(chip, pipeline=pipeline.name)
+    unit = Unit(chip, pipeline=pipeline.name, sites=[] if instrumented else None)
     scope = built_in_scope(Function(unit)).nested()
     for node in nodes:
         if _package(node) is None:
@@ -84,6 +88,10 @@ def _translate(source: Source, chip: Chip) -> Translation:
     ]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise pipeline.where.error(f"two objects have the control-plane name {repeated[0]}")
+    # No site is in a loop, so a pass notes each at most once.
+    sites = unit.sites or []
+    if sum(site.words for site in sites) > _MAX_STEP_WORDS:
+        raise pipeline.where.error("the program has too many tables and externs to be traced")
 
     counts = f"{len(layout.tables)}, {len(layout.arrays)}, {len(layout.params)}"
     entry = (
@@ -93,7 +101,7 @@ def _translate(source: Source, chip: Chip) -> Translation:
         "}\n"
     )
     c = "\n\n".join(['/* Generated from P4. */\n#include "program.h"', *unit.globals, *functions, entry])
-    return Translation(c, layout, make_schema(layout))
+    return Translation(c, layout, make_schema(layout), sites)
 
 
 def _package(node: syntax.Node) -> str | None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from distcache.tofino.soft.compiler import operators, syntax
 from distcache.tofino.soft.compiler.context import Arguments, Object
 from distcache.tofino.soft.compiler.expressions import assign, coerce
+from distcache.tofino.soft.compiler.instrumentation import note_step
 from distcache.tofino.soft.compiler.packets import write_fields, zeros
 from distcache.tofino.soft.compiler.preprocess import Where
 from distcache.tofino.soft.compiler.statements import Action
@@ -115,6 +117,21 @@ class _Array(Object):
         self._user = args.out.block
         return operators.convert(index, index_type or self.index_type, args.where)
 
+    def note(
+        self, args: Arguments, index: Scalar, action: str | None = None, **groups: Mapping[str, Scalar]
+    ) -> None:
+        layout = self.layout
+        args.out.emit(*note_step(args.out, layout.kind, layout.name, action, key={"index": index}, **groups))
+
+
+@dataclass
+class _Access:
+    """A register's cell between its loading and its storing."""
+
+    index: Scalar
+    cell: Data
+    before: dict[str, Scalar]
+
 
 class Register(_Array):
     """The Register extern."""
@@ -137,29 +154,47 @@ class Register(_Array):
         super().__init__(declaration, "register", size, index_type, fields, initial)
         self.actions = 0
 
-    def load(self, args: Arguments, index: Value, index_type: Bits | None = None) -> tuple[Data, list[str]]:
-        """Return a copy of one cell, and the C that stores it back."""
+    def load(self, args: Arguments, index: Value, index_type: Bits | None = None) -> _Access:
+        """Copy one cell, for `store` to write back."""
         out, layout = args.out, self.layout
         position = out.keep(Bits(64), self.reach(args, index, index_type).code, "index")
-        cell = out.allocate(self.type, "cell")
-        store = []
-        for word, (field, initial) in enumerate(zip(flatten(cell, args.where), layout.initial, strict=True)):
-            shape = f"{layout.size}, {len(layout.fields)}, {word}, {layout.field_bytes}"
-            place = f"{self.c}, pipe, {position.code}, {shape}"
-            before = out.keep(field.type, f"register_read({place}) ^ {literal(initial)}", "before")
-            out.emit(f"{field.code} = {before.code};")
-            write = f"register_write({place}, {field.code} ^ {literal(initial)});"
-            store.append(f"if ({field.code} != {before.code}) {write}")
-        return cell, store
+        access = _Access(position, out.allocate(self.type, "cell"), {})
+        for word, (name, field) in enumerate(self._fields(access, args).items()):
+            stored = f"register_read({self._place(access, word)}) ^ {literal(layout.initial[word])}"
+            access.before[name] = out.keep(field.type, stored, "before")
+            out.emit(f"{field.code} = {access.before[name].code};")
+        return access
+
+    def store(
+        self, args: Arguments, access: _Access, action: str | None = None, results: Sequence[Data] = ()
+    ) -> None:
+        after = self._fields(access, args)
+        for word, (name, field) in enumerate(after.items()):
+            value = f"{field.code} ^ {literal(self.layout.initial[word])}"
+            write = f"register_write({self._place(access, word)}, {value});"
+            args.out.emit(f"if ({field.code} != {access.before[name].code}) {write}")
+        returned = (leaf for result in results for leaf in flatten(result, args.where))
+        numbered = {f"result{at or ''}": leaf for at, leaf in enumerate(returned)}
+        self.note(args, access.index, action, data=access.before, after=after, results=numbered)
+
+    def _fields(self, access: _Access, args: Arguments) -> dict[str, Scalar]:
+        names = (field.name for field in self.layout.fields)
+        return dict(zip(names, flatten(access.cell, args.where), strict=True))
+
+    def _place(self, access: _Access, word: int) -> str:
+        shape = f"{self.layout.size}, {len(self.layout.fields)}, {word}, {self.layout.field_bytes}"
+        return f"{self.c}, pipe, {access.index.code}, {shape}"
 
     def p4_read(self, args: Arguments) -> Value:
-        return read_only(self.load(args, args.take("index")[0])[0])
+        access = self.load(args, args.take("index")[0])
+        self.note(args, access.index, data=access.before)
+        return read_only(access.cell)
 
     def p4_write(self, args: Arguments) -> Value:
         index, value = args.take("index", "value")
-        cell, store = self.load(args, index)
-        assign(args.out, cell, value, args.where)
-        args.out.emit(*store)
+        access = self.load(args, index)
+        assign(args.out, access.cell, value, args.where)
+        self.store(args, access)
         return NOTHING
 
 
@@ -182,6 +217,7 @@ class RegisterAction(Object):
         register.actions += 1
         if register.actions > _ACTIONS_PER_REGISTER:
             raise where.error(f"the chip gives a register at most {_ACTIONS_PER_REGISTER} actions")
+        self._name = declaration.name
         self._register = register
         self._index_type = bits_type(index_type, where)
         self._apply = Action(method, args.scope)
@@ -192,11 +228,12 @@ class RegisterAction(Object):
 
     def _run(self, args: Arguments, index: Value) -> list[Data]:
         """Apply the method to one cell, and return its results."""
-        cell, store = self._register.load(args, index, self._index_type)
+        access = self._register.load(args, index, self._index_type)
         results = [args.out.allocate(type_, "result") for type_ in self._result_types]
-        values: list[Value] = [cell, *results]
-        self._apply.run(Arguments(args.scope, args.where, "apply", values[: len(self._apply.node.params)]))
-        args.out.emit(*store)
+        values: list[Value] = [access.cell, *results]
+        count = len(self._apply.node.params)
+        self._apply.run(Arguments(args.scope, args.where, "apply", values[:count]))
+        self._register.store(args, access, self._name, results[: count - 1])
         return [read_only(result) for result in results]
 
 
@@ -252,6 +289,7 @@ class Counter(_Array):
     def p4_count(self, args: Arguments) -> Value:
         index = self.reach(args, args.take("index")[0])
         args.out.emit(f"counter_count({self.c}, {index.code}, {_FRAME_BYTES});")
+        self.note(args, index)
         return NOTHING
 
 
@@ -290,10 +328,13 @@ class Meter(_Array):
         if colour and str(colour.type) != "MeterColor_t":
             raise args.where.error(f"expected MeterColor_t, not {colour.type}")
         amount = _FRAME_BYTES if self.layout.unit == "BYTES" else "1"
-        place = f"{self.c}, pipe, {self.reach(args, index).code}, pass->now"
-        return args.out.keep(
+        position = self.reach(args, index)
+        place = f"{self.c}, pipe, {position.code}, pass->now"
+        result = args.out.keep(
             Bits(8), f"meter_execute({place}, {amount}, {colour.code if colour else 'GREEN'})"
         )
+        self.note(args, position, results={"color": result})
+        return result
 
 
 class Lpf(_Array):
@@ -308,8 +349,11 @@ class Lpf(_Array):
     def p4_execute(self, args: Arguments) -> Value:
         value, index = args.take("val", "index")
         sample = operators.convert(value, self._type, args.where)
-        place = f"{self.c}, pipe, {self.reach(args, index).code}, pass->now"
-        return args.out.keep(self._type, f"lpf_execute({place}, {sample.code}, {literal(self._type.ones)})")
+        position = self.reach(args, index)
+        place = f"{self.c}, pipe, {position.code}, pass->now"
+        result = args.out.keep(self._type, f"lpf_execute({place}, {sample.code}, {literal(self._type.ones)})")
+        self.note(args, position, data={"input": sample}, results={"result": result})
+        return result
 
 
 class Digest(Object):
@@ -328,7 +372,8 @@ class Digest(Object):
         if len(digests) == _DIGEST_TYPES:
             raise args.where.error(f"the chip has {_DIGEST_TYPES} types of digest")
         self._index = len(digests)
-        digests.append(DigestLayout(declaration.full_name, fields))
+        self._layout = DigestLayout(declaration.full_name, fields)
+        digests.append(self._layout)
 
     def p4_pack(self, args: Arguments) -> Value:
         out = args.out
@@ -338,4 +383,6 @@ class Digest(Object):
         write_fields(
             out, "pass->digest + 1", [part for f in fields for part in (*zeros(-f.type.width % 8), f)]
         )
+        named = {field.name: value for field, value in zip(self._layout.fields, fields, strict=True)}
+        out.emit(*note_step(out, "digest", self._layout.name, data=named))
         return NOTHING

@@ -9,6 +9,7 @@ from typing import TypeVar, cast, get_args
 from distcache.tofino.soft.compiler import keysets, operators, syntax
 from distcache.tofino.soft.compiler.context import Arguments, Function, Object, Scope
 from distcache.tofino.soft.compiler.expressions import data_type, evaluate, integer
+from distcache.tofino.soft.compiler.instrumentation import note_step
 from distcache.tofino.soft.compiler.preprocess import Where
 from distcache.tofino.soft.compiler.stateful import DirectCounter, checked_size
 from distcache.tofino.soft.compiler.statements import Action, ActionRun
@@ -299,13 +300,12 @@ def look_up(
         miss = functools.partial(choose, 0, layout.default) if layout.const_default else load_row
         out.branch([*arms, (None, miss)])
     else:
-        words = [
-            operators.part(key, low, min(64, key.type.width - low)).code
-            for key in keys
-            for low in range(0, key.type.width, 64)
-        ]
+        words = [word for key in keys for word in operators.words(key)]
         out.emit(row.store(f"lookup_{layout.lookup}({table}, (u64[]){{{', '.join(words)}}}, {len(words)})"))
         load_row()
+    named = {field.name: key for field, key in zip(layout.keys, keys, strict=True)}
+    match, numbered = {"row": row, "action": action}, {str(at): word for at, word in enumerate(data)}
+    out.emit(*note_step(out, "table", layout.name, key=named, match=match, data=numbered))
     return row, action, list(data)
 
 

@@ -6,6 +6,7 @@
 struct fabric;
 struct device;
 struct program;
+struct recorder;
 
 struct fabric *fabric_new(bool virtual_time, uint64_t seed);
 int fabric_start(struct fabric *fabric);
@@ -44,6 +45,16 @@ void port_clear_counters(struct device *device, uint32_t port);
 int port_impair(struct device *device, uint32_t port, bool sending, uint32_t loss_ppm, uint32_t delay_us);
 void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths,
                  size_t count);
+
+/* A capture's records are those of a pcap file, at `epoch` plus the fabric's time. */
+struct recorder *capture_new(struct device *device, uint32_t port, uint64_t epoch, size_t capacity);
+/* Each pattern is a value and a mask, of PATTERN_BYTES each. */
+struct recorder *trace_new(struct fabric *fabric, const char *patterns, uint32_t count, size_t capacity);
+/* Returns how many bytes it moved to `out`, which has the recorder's capacity. */
+size_t recorder_take(struct recorder *recorder, uint8_t *out, uint64_t *dropped);
+void recorder_free(struct recorder *recorder);
+/* Gives a switch the build of its program that traced frames run. */
+void switch_instrument(struct device *device, const struct program *program);
 
 /* A qid of -1 is the whole port. The rate is in packets or bytes a second. */
 int queue_shape(struct device *device, uint32_t port, int qid, bool on, bool by_bytes, double rate,

@@ -21,10 +21,11 @@
 
 #define NEVER UINT64_MAX
 
-enum { PORTS_PER_PIPE = 72, MAX_QUEUES = 128, MAX_PASSES = 64, BATCH = 32 };
+enum { PORTS_PER_PIPE = 72, MAX_QUEUES = 128, MAX_PASSES = 64, BATCH = 32, PATTERN_BYTES = 128 };
 
 enum attachment { UNATTACHED, LINK, RECIRCULATION, UDP, RAW };
 enum direction { RX, TX };
+enum loss { LINK_DOWN, IMPAIRED, QUEUE_FULL, NOT_ACCEPTED, TOO_LONG, NO_SUCH_PORT, LOOP };
 
 struct port {
     struct device *device;
@@ -44,7 +45,7 @@ struct port {
 struct device {
     struct fabric *fabric;
     struct device *next;
-    const struct program *program;
+    const struct program *program, *instrumented; /* the second is NULL until the first trace */
     struct state state;
     u32 index, pipes;
     bool powered, listening;
@@ -86,13 +87,15 @@ struct fabric {
     struct queues *backlogged; /* the ports whose queues hold frames */
     u64 next_due;              /* the first moment at which one of them may send */
 
-    u32 hooks; /* how many impairments there are. With none, frames take a path that never looks for one */
+    u32 hooks; /* the impairments and recorders. With none, frames take a path that never looks for one */
+    struct recorder *recorders;
     struct impairment *impairments;
     u64 next_release; /* the first moment at which a delayed frame goes on */
 
     u8 *emitted;
     size_t emitted_size, emitted_capacity;
     struct buffer arrival, scratch[2];
+    u64 steps[MAX_STEP_WORDS];
 };
 
 INLINE struct port *port_of(struct device *device, u32 number) {
@@ -106,8 +109,8 @@ INLINE bool is_up(const struct port *port) {
     return port->enabled && !port->unplugged && (!peer || peer->enabled);
 }
 
-INLINE void count_drop(struct port *port, enum direction direction) {
-    ++*(direction == TX ? &port->counters.tx_dropped : &port->counters.rx_dropped);
+INLINE pipeline *pipeline_of(const struct program *program, enum direction direction) {
+    return direction == RX ? program->ingress : program->egress;
 }
 
 /* fabric.c */
@@ -127,6 +130,7 @@ void *map_zeros(size_t size);
 void unmap(void *memory, size_t size);
 
 /* forward.c. A frame has HEADROOM before it, and may be changed. */
+void drop(struct port *port, enum direction direction, const struct pass *pass, enum loss loss);
 void receive(struct port *port, u8 *frame, size_t length);
 void leave_queue(struct port *port, struct pass *pass, u32 passes);
 void leave_delay(struct port *port, enum direction direction, struct pass *pass, u32 passes);
@@ -135,6 +139,11 @@ void leave_delay(struct port *port, enum direction direction, struct pass *pass,
 bool impairment_holds(struct impairment *impairment, const struct pass *pass, u32 passes);
 void impairments_release(struct fabric *fabric);
 void impairments_free(struct port *port);
+
+/* recorders.c */
+void record_frame(const struct port *port, const struct pass *pass);
+void record_loss(const struct port *port, const struct pass *pass, enum loss loss);
+enum verdict record_pass(const struct port *port, enum direction direction, struct pass *pass);
 
 /* queues.c */
 bool queues_hold(struct port *port, const struct pass *pass, u32 passes);

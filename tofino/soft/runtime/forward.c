@@ -1,16 +1,22 @@
 /* Forwards a frame: through ingress, a queue and egress, and over a link to the next switch's ingress.
  *
- * The path is compiled twice, by the constant `hooked`. Only that copy looks for impairments, and frames take
- * it only while the fabric has hooks. */
+ * The path is compiled twice, by the constant `hooked`. Only that copy looks for impairments and recorders,
+ * and frames take it only while the fabric has some. */
 #include "fabric.h"
 
+void drop(struct port *port, enum direction direction, const struct pass *pass, enum loss loss) {
+    ++*(direction == TX ? &port->counters.tx_dropped : &port->counters.rx_dropped);
+    record_loss(port, pass, loss);
+}
+
 /* Runs one pipeline. If the frame goes on, it is then in the scratch buffer that it did not come from. */
-INLINE bool run(struct device *device, enum verdict (*pipeline)(struct state *, struct pass *),
-                struct pass *pass) {
+INLINE bool run(struct port *port, enum direction direction, struct pass *pass, bool hooked) {
+    struct device *device = port->device;
     struct buffer *scratch = device->fabric->scratch;
     pass->out = scratch[pass->frame == scratch[0].frame].frame;
     pass->now = device->fabric->now;
-    switch (pipeline(&device->state, pass)) {
+    switch (hooked ? record_pass(port, direction, pass)
+                   : pipeline_of(device->program, direction)(&device->state, pass)) {
     case FORWARD:
         if (pass->out_length > MAX_FRAME)
             break;
@@ -28,23 +34,27 @@ INLINE bool run(struct device *device, enum verdict (*pipeline)(struct state *, 
         return false;
     }
     device->counters.too_long++;
+    record_loss(port, pass, TOO_LONG);
     return false;
 }
 
 /* Returns the port by which the frame is to leave, or NULL. */
-INLINE struct port *ingress(struct port *port, struct pass *pass) {
+INLINE struct port *ingress(struct port *port, struct pass *pass, bool hooked) {
     struct device *device = port->device;
+    if (hooked)
+        record_frame(port, pass);
     port->counters.rx_frames++;
     port->counters.rx_bytes += pass->length + FCS_BYTES;
     pass->port = port->number;
     pass->has_digest = false;
-    bool forwarded = run(device, device->program->ingress, pass);
+    bool forwarded = run(port, RX, pass, hooked);
     if (pass->has_digest)
         push_digest(device, port->number >> PIPE_SHIFT, pass->digest);
     if (!forwarded)
         return NULL;
     if (pass->port >> PIPE_SHIFT >= device->pipes || pass->port % (1 << PIPE_SHIFT) >= PORTS_PER_PIPE) {
         device->counters.no_egress_port++;
+        record_loss(port, pass, NO_SUCH_PORT);
         return NULL;
     }
     pass->enqueue_time = pass->now;
@@ -66,11 +76,14 @@ INLINE bool transmit(struct port *port, const u8 *frame, u32 length) {
 }
 
 /* Puts a frame on the wire. Returns the port at which it arrives next, or NULL. */
-INLINE struct port *depart(struct port *port, const struct pass *pass) {
+INLINE struct port *depart(struct port *port, const struct pass *pass, bool hooked) {
     if (!transmit(port, pass->frame, pass->length)) {
-        port->counters.tx_dropped++;
+        drop(port, TX, pass, NOT_ACCEPTED);
         return NULL;
     }
+    /* A recirculated frame is captured when it comes back in. */
+    if (hooked && port->peer != port)
+        record_frame(port, pass);
     port->counters.tx_frames++;
     port->counters.tx_bytes += pass->length + FCS_BYTES;
     return port->peer;
@@ -82,23 +95,23 @@ INLINE bool impaired(struct port *port, enum direction direction, const struct p
 
 /* Returns the port at which the frame arrives next, or NULL. */
 INLINE struct port *egress(struct port *port, struct pass *pass, u32 passes, bool hooked) {
-    struct device *device = port->device;
     if (!is_up(port)) {
-        port->counters.tx_dropped++;
+        drop(port, TX, pass, LINK_DOWN);
         return NULL;
     }
-    if (!pass->bypass_egress && !run(device, device->program->egress, pass))
+    if (!pass->bypass_egress && !run(port, TX, pass, hooked))
         return NULL;
-    return hooked && impaired(port, TX, pass, passes) ? NULL : depart(port, pass);
+    return hooked && impaired(port, TX, pass, passes) ? NULL : depart(port, pass, hooked);
 }
 
 /* Takes a frame through one switch. Returns the port at which it arrives next, or NULL. */
 INLINE struct port *cross(struct port *port, struct pass *pass, u32 passes, bool hooked) {
     if (passes > MAX_PASSES) {
         port->device->counters.loops++;
+        record_loss(port, pass, LOOP);
         return NULL;
     }
-    port = ingress(port, pass);
+    port = ingress(port, pass, hooked);
     if (!port || (port->queues && queues_hold(port, pass, passes)))
         return NULL;
     return egress(port, pass, passes, hooked);
@@ -119,12 +132,13 @@ static void travel(struct port *port, struct pass *pass, u32 passes) {
 
 /* Forwards a frame that has arrived at a port. One longer than MAX_FRAME is only counted, and not read. */
 void receive(struct port *port, u8 *frame, size_t length) {
-    if (length > MAX_FRAME || !is_up(port)) {
-        port->counters.rx_dropped++;
-        return;
-    }
     struct pass pass = {.frame = frame, .length = (u32)length};
-    travel(port, &pass, 0);
+    if (length > MAX_FRAME)
+        port->counters.rx_dropped++;
+    else if (!is_up(port))
+        drop(port, RX, &pass, LINK_DOWN);
+    else
+        travel(port, &pass, 0);
 }
 
 void leave_queue(struct port *port, struct pass *pass, u32 passes) {
@@ -133,9 +147,9 @@ void leave_queue(struct port *port, struct pass *pass, u32 passes) {
 
 void leave_delay(struct port *port, enum direction direction, struct pass *pass, u32 passes) {
     if (!is_up(port))
-        count_drop(port, direction);
+        drop(port, direction, pass, LINK_DOWN);
     else if (direction == TX)
-        travel_hooked(depart(port, pass), pass, passes);
+        travel_hooked(depart(port, pass, true), pass, passes);
     else
         travel_hooked(cross(port, pass, passes + 1, true), pass, passes + 1);
 }

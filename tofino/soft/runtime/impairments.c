@@ -48,7 +48,7 @@ bool impairment_holds(struct impairment *impairment, const struct pass *pass, u3
     size_t size = size_of(pass->length);
     struct delayed *frame = lost || impairment->bytes + size > MAX_DELAYED_BYTES ? NULL : malloc(size);
     if (!frame) {
-        count_drop(port, impairment->direction);
+        drop(port, impairment->direction, pass, IMPAIRED);
         return true;
     }
     *frame = (struct delayed){.time = fabric->now, .length = pass->length, .passes = passes};

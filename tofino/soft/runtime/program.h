@@ -13,6 +13,7 @@ enum {
     PIPE_SHIFT = 7,
     DIGEST_BYTES = 48, /* the digest's position in the layout, then its fields */
     MAX_PARSER_STATES = 256,
+    MAX_STEP_WORDS = 16384, /* what one instrumented pass may note; the compiler checks it */
 };
 
 enum verdict { FORWARD, DROP_PARSER, DROP_PROGRAM, DROP_NO_PORT };
@@ -22,6 +23,7 @@ struct state {
     struct array *arrays;
     u64 *params;
     u64 random;
+    u64 *step; /* where an instrumented build notes its next word */
 };
 
 /* One pass of a frame through ingress or egress. */
@@ -37,10 +39,11 @@ struct pass {
     u8 digest[DIGEST_BYTES];
 };
 
+typedef enum verdict pipeline(struct state *, struct pass *);
+
 struct program {
     u32 tables, arrays, params;
-    enum verdict (*ingress)(struct state *, struct pass *);
-    enum verdict (*egress)(struct state *, struct pass *);
+    pipeline *ingress, *egress;
 };
 
 #define unlikely(condition) __builtin_expect(!!(condition), 0)

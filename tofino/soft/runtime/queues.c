@@ -118,6 +118,7 @@ bool queues_hold(struct port *port, const struct pass *pass, u32 passes) {
     struct waiting *frame = queue->depth < queue->limit ? malloc(size) : NULL;
     if (!frame) {
         queue->dropped++;
+        record_loss(port, pass, QUEUE_FULL);
         return true;
     }
     *frame = (struct waiting){
