@@ -6,6 +6,7 @@ import secrets
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
+from distcache.agents.dump import Dumper
 from distcache.agents.relay import Relay
 from distcache.agents.relay_client import RelayClient
 from distcache.core.address import Address
@@ -57,6 +58,7 @@ def main() -> None:
             network,
             ConfigFile(flags.state_file(given, "agent"), AgentConfig),
             relay,
+            Dumper(lambda: bfrt.connect_unbound(switch)),
         )
         async with flags.metrics_of(given, network, "agent", agent.reading):
             await agent.run(listen)

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
+from distcache.agents.dump import Dumper
 from distcache.agents.relay_client import RelayClient
 from distcache.agents.session import Session
 from distcache.core import release
@@ -23,8 +24,11 @@ from distcache.core.protocol.messages import (
     EvictionReason,
     Health,
     LoadReport,
+    PageRequest,
     RefusedError,
     ReplicaSet,
+    TablePage,
+    TableSummary,
     check_successor,
 )
 from distcache.core.protocol.services import AGENT
@@ -53,7 +57,9 @@ class AgentDaemon:
         network: Network,
         persisted: PersistedConfig[AgentConfig],
         relay: RelayClient | None = None,
+        dumper: Dumper | None = None,
     ) -> None:
+        self._dumper = dumper
         self._relay = relay
         self._connect = connect
         self._make_agent = make_agent
@@ -147,6 +153,17 @@ class AgentDaemon:
     async def evict(self, entries: list[DirectoryEntry], reason: int) -> None:
         now = daemon.now()
         await self._with_manager(lambda manager: manager.evict_for(EvictionReason(reason), entries, now))
+
+    async def tables(self) -> list[TableSummary]:
+        return await self._dumping().tables()
+
+    async def read_table(self, request: PageRequest) -> TablePage:
+        return await self._dumping().page(request)
+
+    def _dumping(self) -> Dumper:
+        if self._dumper is None:
+            raise RefusedError("this agent has no second connection to its switch")
+        return self._dumper
 
     def _problem(self) -> str:
         return self._problem_log.problem or (

@@ -92,8 +92,5 @@ class Client:
         with self._pool.exchange(operation.requests) as (pooled, exchange):
             if begun is not None:
                 exchange.begin_with(*begun)
-            while not exchange.finished:
-                pooled.transmit(exchange, time.monotonic())
-                pooled.readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
-                pooled.drain(exchange)
+            pooled.complete(exchange)
             return operation.read(exchange.results)

@@ -10,6 +10,7 @@ import os
 import select
 import socket
 import sys
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -87,6 +88,13 @@ class PooledSocket:
             return self.reader.finish(self.socket.recv(wire.MAX_DATAGRAM + 1))
         except OSError:
             return False
+
+    def complete(self, exchange: Exchange) -> None:
+        """Send and receive until the exchange has finished, or raises."""
+        while not exchange.finished:
+            self.transmit(exchange, time.monotonic())
+            self.readable.poll(1000 * max(0.0, exchange.wake_at - time.monotonic()))
+            self.drain(exchange)
 
     def transmit(self, exchange: Exchange, now: float) -> None:
         for datagram in exchange.poll(now):

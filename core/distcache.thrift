@@ -222,6 +222,38 @@ struct ClusterStatus {
     10: map<string, string> releases
 }
 
+struct TableSummary {
+    1: string name
+    2: string type
+    3: i64 size
+    4: bool is_array
+}
+
+struct PageRequest {
+    1: string table
+    2: i64 start
+    3: i64 count
+    4: i64 snapshot
+    5: bool with_zeros
+}
+
+struct TablePage {
+    1: string content
+    2: i64 next_start
+    3: i64 total
+    4: i64 snapshot
+}
+
+struct FramePattern {
+    1: binary value
+    2: binary mask
+}
+
+struct Recorded {
+    1: binary data
+    2: i64 dropped
+}
+
 service Agent {
     void configure(1: AgentConfig config) throws (1: Refused refused)
     AgentConfig configuration() throws (1: Refused refused)
@@ -236,6 +268,9 @@ service Agent {
 
     void sweep(1: string server) throws (1: Refused refused)
     void evict(1: list<Holding> holdings, 2: i32 reason = 0) throws (1: Refused refused)
+
+    list<TableSummary> tables() throws (1: Refused refused)
+    TablePage read_table(1: PageRequest request) throws (1: Refused refused)
 }
 
 service Shim {
@@ -286,4 +321,10 @@ service Bench {
     void set_cable(1: string leaf, 2: string spine, 3: bool plugged) throws (1: Refused refused)
     void set_driver(1: string name, 2: bool running) throws (1: Refused refused)
     list<string> failed() throws (1: Refused refused)
+
+    i64 start_capture(1: string name, 2: i32 port) throws (1: Refused refused)
+    i64 start_trace(1: list<FramePattern> patterns) throws (1: Refused refused)
+    Recorded read_recording(1: i64 number) throws (1: Refused refused)
+    void renew_recording(1: i64 number) throws (1: Refused refused)
+    void stop_recording(1: i64 number) throws (1: Refused refused)
 }

@@ -7,7 +7,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
 from distcache.core.protocol.services import LAB_SWITCHES
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import daemon, netns
@@ -15,6 +15,7 @@ from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Host, Topology
 from distcache.lab import namespaces
 from distcache.lab.record import LabRecord
+from distcache.lab.recording.leases import Leases
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
@@ -29,6 +30,7 @@ class LabSwitches:
     def __init__(self, folder: Path, fabric: Fabric) -> None:
         self._folder = folder
         self._fabric = fabric
+        self._leases = Leases(fabric)
         self._switches: dict[str, tuple[Switch, BfRuntimeServer]] = {}
         # The switches' ports at the ends of each cable, the leaf's first, and at each host.
         self._cables: dict[tuple[str, str], tuple[_Port, _Port]] = {}
@@ -97,6 +99,21 @@ class LabSwitches:
 
     async def failed(self) -> list[str]:
         return [name for name, (switch, _) in self._switches.items() if switch.failed]
+
+    async def start_capture(self, name: str, port: int) -> int:
+        return self._leases.capture(self._switch(name), port)
+
+    async def start_trace(self, patterns: list[FramePattern]) -> int:
+        return await self._leases.trace(patterns)
+
+    async def read_recording(self, number: int) -> Recorded:
+        return self._leases.read(number)
+
+    async def renew_recording(self, number: int) -> None:
+        self._leases.renew(number)
+
+    async def stop_recording(self, number: int) -> None:
+        self._leases.stop(number)
 
     def _switch(self, name: str) -> Switch:
         if name not in self._switches:

@@ -83,6 +83,19 @@ class Digest:
     fields: Mapping[str, int]
 
 
+@dataclass(frozen=True)
+class Shape:
+    """What it takes to read all of a table."""
+
+    type: str
+    """Its `table_type` in bfrt.json."""
+    index: str | None
+    """The key field of an array, which has a cell at every index."""
+    key_bits: Mapping[str, int]
+    """The width of each key field."""
+    has_default: bool
+
+
 class Code(Enum):
     """Why the switch refused an item."""
 
@@ -147,6 +160,9 @@ class Driver(Protocol):
 
     def tables(self) -> Mapping[str, int]:
         """Return the size of every table, fixed ones included, by name."""
+
+    def shapes(self) -> Mapping[str, Shape]:
+        """Return the shape of every table, by name."""
 
     def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
         """Apply the updates in order. One that fails does not stop the rest; BatchError lists it afterwards.

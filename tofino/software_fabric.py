@@ -24,7 +24,11 @@ def compiled(program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES)
 
 def device_port(switch: Switch, name: str) -> int:
     """Return the device port for a topology's port: a front-panel name such as 1/0, or a number."""
-    return front_panel_port(switch.chip.name, name) if "/" in name else int(name)
+    return port_number(switch.chip.name, name)
+
+
+def port_number(chip: str, name: str) -> int:
+    return front_panel_port(chip, name) if "/" in name else int(name)
 
 
 def link(fabric: Fabric, cable: Cable) -> int:

@@ -1,4 +1,4 @@
-"""`distcache switch`: drain and restore spines, and show their status."""
+"""`distcache switch`: drain and restore spines, show their status, and dump any switch."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from distcache.cli import output
+from distcache.cli import dump, output
 from distcache.cli.cluster import Controllers, On, Tls, reach
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
@@ -16,7 +16,10 @@ from distcache.cli.output import JsonFlag
 if TYPE_CHECKING:
     from distcache.core.runtime.rpc import Network
 
-app = typer.Typer(help="Take spines out of service and back, under load.", no_args_is_help=True)
+app = typer.Typer(
+    help="Take spines out of service and back, under load, and look inside switches.", no_args_is_help=True
+)
+app.command()(dump.dump)
 
 Name = Annotated[str, typer.Argument(help="A spine's name in the topology.")]
 

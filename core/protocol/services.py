@@ -17,15 +17,20 @@ from distcache.core.protocol.messages import (
     CacheId,
     ClusterStatus,
     DirectoryEntry,
+    FramePattern,
     Health,
     KeyFacts,
     KeyName,
     KeyRate,
     LoadReport,
+    PageRequest,
     ProbePath,
+    Recorded,
     ReplicaSet,
     ShimConfig,
     ShimPlacement,
+    TablePage,
+    TableSummary,
 )
 
 Interface = TypeVar("Interface")
@@ -63,6 +68,11 @@ class AgentService(Protocol):
 
     async def evict(self, entries: list[DirectoryEntry], reason: int, /) -> None:
         """Evict keys that their shim will not fill, for an `EvictionReason`."""
+
+    async def tables(self) -> list[TableSummary]:
+        """List the switch's tables, among which are its registers, counters and ports."""
+
+    async def read_table(self, request: PageRequest, /) -> TablePage: ...
 
 
 class ShimService(Protocol):
@@ -160,7 +170,7 @@ class RelayService(Protocol):
 
 
 class LabSwitchesService(Protocol):
-    """Injects faults into the software switches of a lab."""
+    """Injects faults into the software switches of a lab, and records their frames."""
 
     async def refresh(self) -> None:
         """Add and remove what the lab's topology has gained and lost, and repair every fault."""
@@ -174,6 +184,20 @@ class LabSwitchesService(Protocol):
 
     async def failed(self) -> list[str]:
         """Return the switches that have no power."""
+
+    async def start_capture(self, name: str, port: int, /) -> int:
+        """Record the frames of a device port, and return the recording's number."""
+
+    async def start_trace(self, patterns: list[FramePattern], /) -> int:
+        """Record what the switches do to the frames that match, and return the recording's number."""
+
+    async def read_recording(self, number: int, /) -> Recorded:
+        """Take what has been recorded, and renew the lease. A repeat does not return the same again."""
+
+    async def renew_recording(self, number: int, /) -> None:
+        """Renew a recording's lease. A recording ends by itself a few seconds after its last renewal."""
+
+    async def stop_recording(self, number: int, /) -> None: ...
 
 
 @dataclass(frozen=True)

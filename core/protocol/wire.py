@@ -257,6 +257,19 @@ def valid_stamp(version: int, value: bytes | None, sealed: bool = False) -> int:
     )
 
 
+class Stamp(NamedTuple):
+    """The parts of a slot's stamp."""
+
+    version: int
+    valid: bool
+    absent: bool
+    length: int
+
+
+def decode_stamp(stamp: int) -> Stamp:
+    return Stamp(stamp >> _VERSION_SHIFT, bool(stamp & _VALID), bool(stamp & _ABSENT), stamp & MAX_WIDTH)
+
+
 @dataclass(frozen=True)
 class InvalidationPath:
     """The copies that one coherence packet visits. A generation of zero means no copy in that layer."""

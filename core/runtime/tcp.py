@@ -20,7 +20,7 @@ from thriftpy2.thrift import TApplicationException, TMessageType
 
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.protocol.messages import RefusedError
+from distcache.core.protocol.messages import RefusedError, UnknownMethodError
 from distcache.core.protocol.services import Interface, Service
 from distcache.core.runtime import daemon, thrift_codec, tls
 from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
@@ -166,7 +166,7 @@ class _TcpChannel:
         if reader.header().kind == TMessageType.EXCEPTION:
             failure = reader.fields(TApplicationException)
             unknown = failure.get("type") == TApplicationException.UNKNOWN_METHOD
-            raise (RefusedError if unknown else UnavailableError)(
+            raise (UnknownMethodError if unknown else UnavailableError)(
                 f"{self._name} cannot answer {method}: {failure.get('message')}"
             )
         result = getattr(self._service, f"{method}_result")

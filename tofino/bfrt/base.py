@@ -11,7 +11,7 @@ from distcache.tofino.bfrt.inbox import Inbox
 from distcache.tofino.bfrt.schema import COUNTER_BYTES, COUNTER_PACKETS, Schema, Table
 from distcache.tofino.bfrt.status import RefusedError, invalid, not_found
 from distcache.tofino.bfrt.values import check_data, check_key
-from distcache.tofino.driver import ALL_PIPES, BatchError, Digest, Entry, Failure, Key, Op, Update
+from distcache.tofino.driver import ALL_PIPES, BatchError, Digest, Entry, Failure, Key, Op, Shape, Update
 
 # Items in one call. This keeps a request far below gRPC's 4 MiB, and a deadline meaningful.
 BATCH = 1024
@@ -73,6 +73,9 @@ class BaseDriver(ABC):
 
     def tables(self) -> Mapping[str, int]:
         return {table.name: table.size for table in self._schema.tables}
+
+    def shapes(self) -> Mapping[str, Shape]:
+        return {table.name: _shape(table) for table in self._schema.tables}
 
     def write(self, updates: Sequence[Update], pipe: int = ALL_PIPES) -> None:
         self._inbox.check()
@@ -164,6 +167,12 @@ def _naming(table: str) -> Iterator[None]:
 
 def _batches(count: int) -> Iterator[slice]:
     return (slice(start, start + BATCH) for start in range(0, count, BATCH))
+
+
+def _shape(table: Table) -> Shape:
+    index = next(iter(table.key)).name if table.type in _ARRAY_TYPES else None
+    bits = {field.name: field.bits for field in table.key}
+    return Shape(table.type, index, bits, has_default=table.type.startswith("MatchAction") or not bits)
 
 
 def _upsert(table: Table) -> Op:

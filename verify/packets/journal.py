@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from distcache.agents.tables import REGISTER_INDEX
-from distcache.tofino.driver import ALL_PIPES, Digest, Driver, Entry, Key, Op, Update
+from distcache.tofino.driver import ALL_PIPES, Digest, Driver, Entry, Key, Op, Shape, Update
 
 _Identity = frozenset[object]
 
@@ -43,6 +43,9 @@ class Journal:
 
     def tables(self) -> Mapping[str, int]:
         return self._driver.tables()
+
+    def shapes(self) -> Mapping[str, Shape]:
+        return self._driver.shapes()
 
     def read(self, table: str, keys: Sequence[Key] | None = None, pipe: int = ALL_PIPES) -> list[Entry]:
         return self._driver.read(table, keys, pipe)

@@ -1,0 +1,1 @@
+"""Captures and traces of a running lab: `distcache capture` and `distcache trace`."""

@@ -1,0 +1,61 @@
+"""Says what is plugged into each port of a lab's switches, and finds the link that an operator names."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from distcache.core.errors import ConfigError
+from distcache.core.topology import Topology
+from distcache.tofino.software_fabric import port_number
+
+
+class LinkEnd(NamedTuple):
+    """A port of a switch, by its name in the topology, and the switch or host that it leads to."""
+
+    switch: str
+    port: str
+    peer: str | None
+
+
+class Wiring:
+    """The links of a topology. Virtual switches and servers stand for the real ones that run them."""
+
+    def __init__(self, layout: Topology) -> None:
+        real = layout.real()
+        self._chips = {switch.name: switch.chip for switch in real.switches}
+        self._real_names = {switch.name: layout.real_switch(switch.name) for switch in layout.switches}
+        if layout.virtual:
+            self._real_names |= {server.name: real.servers[0].name for server in layout.servers}
+        ends = [
+            *(LinkEnd(cable.leaf, cable.port, cable.spine) for cable in real.cables),
+            *(LinkEnd(cable.spine, cable.spine_port, cable.leaf) for cable in real.cables),
+            *(LinkEnd(host.leaf, host.port, host.name) for host in real.servers + real.clients),
+        ]
+        self._ends = {(end.switch, self.number(end.switch, end.port)): end for end in ends}
+
+    def number(self, switch: str, port: str) -> int:
+        return port_number(self._chips[switch], port)
+
+    def at(self, switch: str, number: int) -> LinkEnd:
+        """Return what is at a device port. One with no link, such as a recirculation port, has no peer."""
+        return self._ends.get((switch, number), LinkEnd(switch, str(number), None))
+
+    def find(self, node: str, other: str | None) -> LinkEnd:
+        """Return the switch's end of a host's link, or of a switch's link to a neighbour or at a port."""
+        node, other = self._real_names.get(node, node), self._real_names.get(other or "", other)
+        if node in self._chips:
+            ends = [end for end in self._ends.values() if end.switch == node]
+            neighbours = {str(end.peer): end for end in ends}
+        else:
+            neighbours = {end.switch: end for end in self._ends.values() if end.peer == node}
+        if not neighbours:
+            known = ", ".join(dict.fromkeys(str(end.peer) for end in self._ends.values()))
+            raise ConfigError(f"the lab has no switch or host {node}; it has {known}")
+        if other is None and len(neighbours) == 1:
+            return next(iter(neighbours.values()))
+        if other in neighbours:
+            return neighbours[other]
+        if other and node in self._chips and other.replace("/", "", 1).isdecimal() and len(other) < 8:
+            return self.at(node, self.number(node, other))
+        problem = f"{node} has several links" if other is None else f"{node} has no link to {other}"
+        raise ConfigError(f"{problem}; name one of its neighbours: {', '.join(neighbours)}")
