@@ -56,6 +56,11 @@ def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buc
         step()
 
 
+def forget_servers(driver: Driver) -> None:
+    """Leave the client leaf without a server for any key, so that it drops every request."""
+    driver.clear(_SERVER_BUCKETS)
+
+
 def _owners(config: AgentConfig, buckets: Sequence[int]) -> dict[int, int]:
     if not config.spine_buckets:
         return dict.fromkeys(buckets, min(config.uplinks))

@@ -28,14 +28,19 @@ class RelayClient:
 
     async def reports(self, node: int) -> AsyncGenerator[list[bytes], None]:
         """Yield the digests of this node's hot keys as they come, and retry for as long as that fails."""
+        has_failed = False
         with rpc.Connection(self._network, RELAY, self._address) as connection:
             while True:
                 try:
                     digests = await connection.stub().reports(node)
                 except DistCacheError as error:
-                    self._problem_log.note(f"it finds no new hot keys: {error}")
+                    # One call fails whenever this agent itself has been held up.
+                    if has_failed:
+                        self._problem_log.note(f"it finds no new hot keys: {error}")
+                    has_failed = True
                     await asyncio.sleep(RETRY_SECONDS)
                 else:
+                    has_failed = False
                     self._problem_log.note("")
                     yield digests
 

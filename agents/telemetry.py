@@ -14,6 +14,12 @@ TIME_CONSTANT = 0.05
 _MAX_LOAD = 2**32 - 1
 
 
+def disown(driver: Driver, node: int) -> None:
+    """Have the chip drop the packets and the probes for this node, until a new `Telemetry` sets it up."""
+    own = (entry.key for entry in driver.read(_NODES) if entry.key["node"] in (node, probe_number(node)))
+    driver.write([Update(Op.DELETE, _NODES, Entry(key)) for key in own])
+
+
 class Telemetry:
     """Sets up and reads one cache node's load measurement.
 

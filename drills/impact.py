@@ -13,9 +13,15 @@ _SERVER_ROLES = ("shim", "store", "master")
 
 def switches(faults: Sequence[Fault], topology: Topology) -> list[str]:
     """Return the switches that the faults are about. A link between switches counts for its spine."""
-    found = [fault.subject for fault in faults if fault.role in ("switch", "agent", "driver")]
+    subjects = (fault.subject for fault in faults if fault.role in ("switch", "agent", "driver"))
+    found = [name for subject in subjects for name in run_by(subject, topology)]
     ends = {end for fault in faults if fault.role == "link" for end in (fault.subject, fault.peer)}
     return list(dict.fromkeys([*found, *(spine.name for spine in topology.spines if spine.name in ends)]))
+
+
+def run_by(name: str, topology: Topology) -> list[str]:
+    """Return the virtual switches that this real one runs, or else the name itself."""
+    return [one.name for one in topology.switches if topology.real_switch(one.name) == name] or [name]
 
 
 def spines_among(names: Sequence[str], topology: Topology) -> list[str]:
@@ -44,7 +50,7 @@ def depends_on(key: TrackedKey, fault: Fault, topology: Topology, client_leaf: s
     if fault.role == "controller":
         return False
     if fault.role != "link":
-        return fault.subject in (key.spine, key.rack, client_leaf)
+        return not {key.spine, key.rack, client_leaf}.isdisjoint(run_by(fault.subject, topology))
     ends = {fault.subject, fault.peer}
     if switches([fault], topology):
         return key.spine in ends and not ends.isdisjoint((key.rack, client_leaf))

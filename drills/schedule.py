@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from distcache.clients.workloads.paced import TrackedKey
 from distcache.core.runtime import daemon
+from distcache.drills import impact
 from distcache.drills.context import DrillContext, Moment
 from distcache.drills.faults.model import Fault
 from distcache.drills.outage import Outage, OutagePlan
@@ -96,7 +97,8 @@ class Schedule:
         faults = [fault for outage in self._open for fault in outage.plan.all_faults]
         if not any(resource[0] in ("agent", "driver") for fault in faults for resource in fault.resources):
             return False
-        named = {name for fault in faults for name in (fault.subject, fault.peer)}
-        silent = {fault.subject for fault in faults if fault.role in ("agent", "driver")}
+        unheard = [fault for fault in faults if fault.role in ("agent", "driver")]
+        silent = set(impact.switches(unheard, self._context.cluster.topology))
+        named = silent | {name for fault in faults for name in (fault.subject, fault.peer)}
         # Nothing is known of where the other keys are cached.
         return not key.spine or key.spine in named or key.rack in silent

@@ -26,8 +26,9 @@ _RENEWAL_SECONDS = 0.25
 
 
 def switch_of(fault: Fault, topology: Topology) -> str:
-    """Return the switch whose ports a fault in a switch or a link changes."""
-    return victims.leaf_end(topology, fault.subject, fault.peer).leaf if fault.peer else fault.subject
+    """Return the real switch whose ports a fault in a switch or a link changes."""
+    name = victims.leaf_end(topology, fault.subject, fault.peer).leaf if fault.peer else fault.subject
+    return topology.real_switch(name)
 
 
 def action_for(fault: Fault, topology: Topology, address: str) -> Action:
@@ -39,7 +40,7 @@ def action_for(fault: Fault, topology: Topology, address: str) -> Action:
         return Impairment(address, ports, "tx_loss_ppm", 10**6)
     end = victims.leaf_end(topology, fault.subject, fault.peer)
     if fault.kind in (Kind.LINK, Kind.FLAP):
-        return LinkDown(address, [end.port], fault.amount)
+        return LinkDown(address, ports=[end.port], period=fault.amount)
     direction = "tx" if fault.subject == end.leaf else "rx"
     field = f"{direction}_loss_ppm" if fault.kind == Kind.LOSS else f"{direction}_delay_us"
     return Impairment(address, [end.port], field, round(fault.amount * 10**6))
@@ -88,6 +89,25 @@ class ChipAction(Action):
 
 
 @dataclass
+class Flapping(ChipAction):
+    """A fault that, if it has a period, is healed for the second half of each."""
+
+    period: float
+
+    def start(self) -> None:
+        self._started_at, self._is_down = time.monotonic(), True
+        super().start()
+
+    def renew(self) -> None:
+        is_down = not self.period or (time.monotonic() - self._started_at) % self.period < self.period / 2
+        if is_down != self._is_down:
+            self._set(is_down)
+            self._is_down = is_down
+        elif is_down:
+            super().renew()
+
+
+@dataclass
 class _PortAction(ChipAction):
     # As the topology names them.
     ports: list[str]
@@ -113,22 +133,8 @@ class _PortAction(ChipAction):
 
 
 @dataclass
-class LinkDown(_PortAction):
-    """Disables ports. With a period, they are enabled for the second half of each."""
-
-    period: float
-
-    def start(self) -> None:
-        self._started_at, self._is_down = time.monotonic(), True
-        super().start()
-
-    def renew(self) -> None:
-        is_down = not self.period or (time.monotonic() - self._started_at) % self.period < self.period / 2
-        if is_down != self._is_down:
-            self._set(is_down)
-            self._is_down = is_down
-        elif is_down:
-            super().renew()
+class LinkDown(Flapping, _PortAction):
+    """Disables ports."""
 
 
 @dataclass

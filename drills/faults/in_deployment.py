@@ -6,15 +6,16 @@ import json
 import subprocess
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.deploy.layout import PYTHON, SERVICE, Layout, Service
-from distcache.drills.faults import chip, holder, registry, stores, victims
+from distcache.drills.faults import chip, holder, registry, stores, victims, virtual
 from distcache.drills.faults.action import Action
 from distcache.drills.faults.drain import Drain
-from distcache.drills.faults.injection import HeldInjection
+from distcache.drills.faults.injection import HeldInjection, JointInjection
 from distcache.drills.faults.model import Fault, Kind
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def refusal(fault: Fault, layout: Layout) -> str:
         return "it kills a Redis, so it runs only on a lab of its own; leave out --on"
     if fault.role == "store" and layout.service("store", fault.subject) is None:
         return "a store that the deployment does not run is left alone"
+    if (reason := virtual.refusal(fault, layout.topology)) or virtual.is_virtual(fault, layout.topology):
+        return reason
     if fault.role in ("switch", "link", "driver") and fault.kind != Kind.DRAIN:
         switch = layout.switch(chip.switch_of(fault, layout.topology))
         if fault.kind in chip.IMPAIRMENTS and switch.backend != "software":
@@ -51,9 +54,13 @@ class DeploymentInjector:
         return refusal(fault, self._layout)
 
     def prepare(self, fault: Fault) -> HeldInjection:
-        machine, actions = self._plan(fault)
-        channel = self._fleet.start(machine, [PYTHON, "-I", "-m", holder.__name__], None)
-        return HeldInjection(fault, actions, channel, _REGISTRY)
+        command = [PYTHON, "-I", "-m", holder.__name__]
+        (machine, actions), *others = self._plans(fault).items()
+        injection = HeldInjection(fault, actions, self._fleet.start(machine, command, None), _REGISTRY)
+        for machine, actions in others:
+            connect = partial(self._fleet.start, machine, command, None)
+            injection = JointInjection(injection, actions, connect, _REGISTRY)
+        return injection
 
     def held(self) -> dict[str, list[registry.HeldFault]]:
         found = self._fleet.each(lambda machine: self._ask_registry(machine, ()))
@@ -66,7 +73,9 @@ class DeploymentInjector:
 
     def ended_by(self, fault: Fault) -> list[str]:
         """Return the names of the services that the fault ends."""
-        signals = (action for action in self._plan(fault)[1] if isinstance(action, SignalService))
+        signals = (
+            a for actions in self._plans(fault).values() for a in actions if isinstance(a, SignalService)
+        )
         return [action.name for action in signals if action.signal not in ("0", "STOP")]
 
     def service(self, role: str, subject: str) -> Service:
@@ -78,6 +87,23 @@ class DeploymentInjector:
     def _ask_registry(self, machine: str, to_heal: Collection[int]) -> list[registry.HeldFault]:
         printed = self._fleet.run(machine, [PYTHON, "-I", "-m", registry.__name__, _REGISTRY, *to_heal])
         return [registry.HeldFault(*fields) for fields in json.loads(printed)]
+
+    def _plans(self, fault: Fault) -> dict[str, list[Action]]:
+        """Return what to do, by machine. A virtual spine's power takes two, as the leaf has its links."""
+        layout = self.topology
+        if not virtual.is_virtual(fault, layout):
+            return dict([self._plan(fault)])
+        leaf = self.service("switch", layout.real_switch(layout.leaves[0].name))
+        plans: dict[str, list[Action]] = {leaf.machine: [virtual.cut_for(fault, layout, str(leaf.address))]}
+        if fault.kind == Kind.POWER:
+            own = self.service("switch", layout.real_switch(fault.subject))
+            plans.setdefault(own.machine, []).extend(
+                [
+                    SignalService(self.service("agent", fault.subject).name, "KILL", []),
+                    virtual.erasure_of(fault.subject, layout, str(own.address)),
+                ]
+            )
+        return plans
 
     def _plan(self, fault: Fault) -> tuple[str, list[Action]]:
         """Return the victim's machine, and what to do there."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from distcache.core.errors import UnavailableError
 from distcache.core.runtime import processes
-from distcache.drills.faults import chip, registry, stores
+from distcache.drills.faults import chip, registry, stores, virtual
 from distcache.drills.faults.action import Action
 from distcache.drills.faults.drain import Drain
 from distcache.drills.faults.injection import HeldInjection, LocalChannel
@@ -35,7 +35,7 @@ class LabInjector:
         if fault.role == "master":
             return "a master is killed only on a lab that a drill starts with `lab: {sentinels: true}`"
         if fault.role != "store":
-            return ""
+            return virtual.refusal(fault, self.topology)
         if all(server.name != fault.subject for server in self._lab.managed_servers):
             return "it would disrupt a store that the lab does not run"
         if self._lab.store != "redis" and fault.kind != Kind.FREEZE:
@@ -67,6 +67,8 @@ class LabInjector:
             return [FreezeProcess(folder, self._process(fault.role, fault.subject))]
         if fault.kind == Kind.KILL:
             return [KillProcess(folder, self._process(fault.role, fault.subject), fault.role == "store")]
+        if virtual.is_virtual(fault, self.topology):
+            return self._on_virtual_switch(fault)
         switch = chip.switch_of(fault, self.topology)
         actions = [chip.action_for(fault, self.topology, str(lab.address("switch", switch)))]
         if fault.kind == Kind.POWER:
@@ -74,6 +76,14 @@ class LabInjector:
                 KillProcess(folder, self._process("agent", switch), False),
                 KillDriver(folder, switch),
             ]
+        return actions
+
+    def _on_virtual_switch(self, fault: Fault) -> list[Action]:
+        lab, layout = self._lab, self.topology
+        actions: list[Action] = [virtual.cut_for(fault, layout, str(lab.bfrt_address(layout.leaves[0].name)))]
+        if fault.kind == Kind.POWER:
+            actions.append(KillProcess(str(lab.folder), self._process("agent", fault.subject), False))
+            actions.append(virtual.erasure_of(fault.subject, layout, str(lab.bfrt_address(fault.subject))))
         return actions
 
     def _process(self, role: str, subject: str) -> str:

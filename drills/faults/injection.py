@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import PurePath
 from typing import Protocol
@@ -133,6 +133,39 @@ class HeldInjection:
         with suppress(DistCacheError):
             while not self._ending.wait(holder.LEASE_SECONDS / 10):
                 self._channel.send(b"\n")
+
+
+class JointInjection(HeldInjection):
+    """A fault that takes a second holder, on another machine. The `first` starts first, and ends last."""
+
+    def __init__(
+        self,
+        first: HeldInjection,
+        actions: Sequence[Action],
+        connect: Callable[[], Channel],
+        registry: PurePath,
+    ) -> None:
+        self._first = first
+        try:
+            super().__init__(first._fault, actions, connect(), registry)
+        except BaseException:
+            first.heal()
+            raise
+
+    def start(self) -> None:
+        self._first.start()
+        super().start()
+
+    @property
+    def has_ended(self) -> bool:
+        return self._first.has_ended or super().has_ended
+
+    def heal(self) -> str:
+        try:
+            reason = super().heal()
+        finally:
+            earlier = self._first.heal()
+        return earlier if reason == holder.AS_ASKED else reason
 
 
 class LocalChannel:

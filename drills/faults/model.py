@@ -7,7 +7,8 @@ from enum import Enum
 from typing import Literal
 
 # A driver is bf_switchd, or the software switch's BF Runtime server. A master is that of a replicated store.
-Role = Literal["switch", "link", "agent", "driver", "shim", "store", "master", "controller"]
+# Only an experiment kills a relay, to bind to its chip.
+Role = Literal["switch", "link", "agent", "driver", "relay", "shim", "store", "master", "controller"]
 
 
 class Kind(str, Enum):

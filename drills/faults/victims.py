@@ -70,7 +70,9 @@ def faults_of(
         check_name("spine", subject, [spine.name for spine in topology.spines])
     elif kind == Kind.POWER:
         check_name("switch or server", subject, [*switches, *servers])
-    elif role in ("switch", "agent", "driver"):
+    elif role == "driver":
+        check_name("switch", subject, dict.fromkeys([*switches, *map(topology.real_switch, switches)]))
+    elif role in ("switch", "agent"):
         check_name("switch", subject, switches)
     elif role == "controller":
         check_name("controller", subject, controllers)

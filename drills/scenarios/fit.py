@@ -13,7 +13,7 @@ from distcache.core.topology import Topology
 from distcache.deploy import layout
 from distcache.deploy.layout import Layout
 from distcache.drills import checks
-from distcache.drills.faults import in_deployment, victims
+from distcache.drills.faults import in_deployment, victims, virtual
 from distcache.drills.faults.model import Fault
 from distcache.drills.scenarios import placeholders, reader
 from distcache.drills.scenarios.placeholders import Names
@@ -29,7 +29,9 @@ def check_offline(scenario: Scenario, file: Path) -> None:
         return
     check_size(scenario, cluster, cluster.clients[0].leaf, len(cluster.spines))
     controllers = ["controller", *(f"controller{n}" for n in range(1, 10))]
-    check_victims(scenario, cluster, controllers, cluster.clients[0].leaf, lambda _: "")
+    check_victims(
+        scenario, cluster, controllers, cluster.clients[0].leaf, lambda fault: virtual.refusal(fault, cluster)
+    )
 
 
 def check_deployment(scenario: Scenario, deployed: Layout) -> None:

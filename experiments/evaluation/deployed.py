@@ -67,14 +67,15 @@ def taken_over(fleet: Fleet, say: Callable[[str], None]) -> Iterator[Callable[[J
     with ExitStack() as healing:
 
         def kill(role: Role) -> None:
-            for switch in layout.topology.switches:
-                injection = injector.prepare(Fault(Kind.KILL, role, switch.name))
+            for service in (s for s in layout.services if s.role == ("switch" if role == "driver" else role)):
+                injection = injector.prepare(Fault(Kind.KILL, role, service.subject))
                 healing.callback(injection.end)
                 injection.start()
 
         say("Stopping the agents")
         try:
             kill("agent")
+            kill("relay")
             yield measure
         finally:
             say("Restarting the switches and the agents")
