@@ -6,7 +6,6 @@ import itertools
 from pathlib import Path
 
 from distcache.cli import output
-from distcache.core.text import printable
 from distcache.drills.reporting import comparison, files
 from distcache.drills.reporting.comparison import Row, Value
 from distcache.drills.reporting.wording import amount
@@ -18,16 +17,13 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
     if as_json:
         output.print_json({**comparison.document(rows), "first": str(first), "second": str(second)})
         return
-    output.say(f"First:  {first}\nSecond: {second}\n")
-    table = output.table("", "first", "second", "difference")
+    output.say(f"First:  {first}\nSecond: {second}")
     for section, members in itertools.groupby(rows, lambda row: row.section):
-        if table.row_count:
-            table.add_row()
-            table.add_row(section.capitalize(), style="bold")
-        for row in members:
-            cells = (row.name, _cell(row.first, row.unit), _cell(row.second, row.unit), _difference(row))
-            table.add_row(*map(printable, cells))
-    output.stdout.print(table)
+        output.say()
+        output.print_table(
+            (section, "first", "second", "difference"),
+            ((r.name, _cell(r.first, r.unit), _cell(r.second, r.unit), _difference(r)) for r in members),
+        )
 
 
 def _cell(value: Value, unit: str) -> str:
@@ -39,5 +35,6 @@ def _difference(row: Row) -> str:
         return ""
     if row.difference is None:
         return "differs"
-    change = f"{'+' * (row.difference > 0)}{amount(row.difference, row.unit)}"
+    unit = "points" if row.unit == "%" else row.unit
+    change = f"{'+' * (row.difference > 0)}{amount(row.difference, unit)}"
     return change if row.percent is None else f"{change} ({row.percent:+,.0f}%)"

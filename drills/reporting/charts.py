@@ -128,14 +128,20 @@ def _faults(report: DrillReport) -> Chart:
         group.append(tag("rect", x=began, y=y - 5, width=width, height=10, fill=RED, opacity=0.35))
         group.extend(canvas.at(seconds, y, _mark(moment)) for moment, seconds in _moments(outage).items())
         if labelled:
-            # A label runs toward the middle, and is short enough for half of a phone's screen.
-            early = outage.began < canvas.seconds / 2
-            name = f"{number}. {outage.name}"
-            text = name if len(name) <= 26 else name[:25] + "\N{HORIZONTAL ELLIPSIS}"
-            label = tag("text", text, fill="currentColor", text_anchor="start" if early else "end")
-            group.append(canvas.at(outage.began if early else _end(canvas, outage), y - 11, label))
+            group.append(_label(canvas, outage, title, y - 11))
         canvas.body.append(group)
     return Chart("Faults", {moment: _mark(moment) for moment in _MOMENTS}, canvas)
+
+
+def _label(canvas: Canvas, outage: Outage, title: str, y: float) -> Element:
+    """Return a label that runs toward the middle. The page shows its short form on a narrow screen."""
+    is_early = outage.began < canvas.seconds / 2
+    long, short = (
+        title if len(title) <= most else title[: most - 1] + "\N{HORIZONTAL ELLIPSIS}" for most in (56, 26)
+    )
+    forms = tag("text", long, class_="wide"), tag("text", short, class_="narrow", display="none")
+    label = tag("g", *forms, fill="currentColor", text_anchor="start" if is_early else "end")
+    return canvas.at(outage.began if is_early else _end(canvas, outage), y, label)
 
 
 def _packed(outages: list[Outage]) -> list[int]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -13,6 +15,8 @@ FORMAT_VERSION = 1
 
 Value = float | str | None
 _NOT_SEEN, _BROKEN = "not seen", "BROKEN"
+# Each lab has other ports, so two runs' messages are matched without their lists of addresses.
+_ADDRESSES = re.compile(r"(\d+\.){3}\d+:\d+(, (\d+\.){3}\d+:\d+)*")
 # A figure's name, value and unit.
 _Figures = Iterator[tuple[str, Value, str]]
 
@@ -124,7 +128,10 @@ def _guarantees(report: DrillReport) -> _Figures:
 
 
 def _errors(report: DrillReport) -> _Figures:
+    counts: Counter[str] = Counter()
     for message, count in report.errors.items():
+        counts[_ADDRESSES.sub("HOST:PORT", message)] += count
+    for message, count in counts.most_common():
         yield message, count, ""
 
 

@@ -15,7 +15,7 @@ from distcache.drills.reporting.markup import tag
 from distcache.drills.reporting.wording import amount
 
 # A table with more rows than this starts folded.
-_MAX_UNFOLDED = 30
+_MAX_UNFOLDED = 40
 # A run with more samples than a chart has points can be zoomed, by the factors that page.css knows.
 _POINTS, _ZOOMED_POINTS = 400, 3000
 _ZOOMS = (1, 4, 16)

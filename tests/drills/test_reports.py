@@ -254,7 +254,13 @@ def test_a_drill_that_does_not_start_or_finish_is_an_error_in_junit(found, tmp_p
 
 
 def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path, capsys):
-    worse = replace(found, passed=False, recovery_seconds=3.0, latency=None, errors={"timeout": 7})
+    worse = replace(found, passed=False, recovery_seconds=3.0, latency=None)
+    found.errors = {"no answer from 127.0.0.1:5": 2}
+    worse.errors = {
+        "timeout": 7,
+        "no answer from 127.0.0.1:6": 1,
+        "no answer from 127.0.0.1:7, 10.0.0.1:8": 3,
+    }
     worse.timings = [Timing("writes resume", "the fault", seconds, None, None) for seconds in (1, 6, 2)]
     worse.promises = [Guarantee("no request fails", kept) for kept in (True, False, True)]
     worse.objectives = found.objectives = []
@@ -262,6 +268,7 @@ def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path, c
     assert rows["verdict"] == ("", "passed", "FAILED", None, None)
     assert rows["recovery"] == ("s", 2, 3, 1, 50) and rows["writes resume"] == ("s", 1.5, 6, 4.5, 300)
     assert rows["p99"] == ("ms", 4, None, None, None) and rows["timeout"] == ("", 0, 7, 7, None)
+    assert rows["no answer from HOST:PORT"] == ("", 2, 4, 2, 100)
     assert rows["no request fails"][1:3] == ("kept", "BROKEN") and rows["throughput"][1] == 1000
     assert rows["power: recovered after"][1] == 2 and "slow: detected after" not in rows
     printed = compared(found, worse, tmp_path, capsys, as_json=False)
