@@ -16,6 +16,7 @@ from distcache.cli import (
     demo,
     deploy,
     dissector,
+    doctor,
     drill,
     evaluation,
     fault,
@@ -68,6 +69,7 @@ app.command()(fleet.status)
 app.command()(fleet.logs)
 app.command()(fleet.restart)
 app.command()(fleet.bundle)
+app.command()(doctor.doctor)
 app.command()(sim.sim)
 app.command()(bench.bench)
 app.command()(plan.plan)

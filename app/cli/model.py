@@ -24,8 +24,8 @@ _LOGS = Path("build/model")
 _TIMEOUT = 600
 
 _Target = Annotated[str, typer.Option(metavar="|".join(TARGETS), help="The chip.")]
-_Sde = Annotated[Path | None, typer.Option(metavar="DIR", envvar="SDE", help="Where run_switchd.sh is.")]
-_Install = Annotated[
+SdeOption = Annotated[Path | None, typer.Option(metavar="DIR", envvar="SDE", help="Where run_switchd.sh is.")]
+InstallOption = Annotated[
     Path | None, typer.Option(metavar="DIR", envvar="SDE_INSTALL", help="By default, the SDE's install/.")
 ]
 _Builds = Annotated[Path, typer.Option(metavar="DIR", help="The --output of `distcache p4 build`.")]
@@ -45,8 +45,8 @@ class _Driver(str, Enum):
 def up(
     program: Annotated[str, typer.Argument(help="spine, storage_leaf, client_leaf or leaf.")] = "leaf",
     target: _Target = TARGETS[0],
-    sde: _Sde = None,
-    sde_install: _Install = None,
+    sde: SdeOption = None,
+    sde_install: InstallOption = None,
     builds: _Builds = DEFAULT_OUTPUT,
     logs: _Logs = _LOGS,
     namespace: _Namespace = _NAMESPACE,
@@ -94,8 +94,8 @@ def test(
         float | None,
         typer.Option("--patience", metavar="SECONDS", help="The deadline of each of the suite's waits."),
     ] = None,
-    sde: _Sde = None,
-    sde_install: _Install = None,
+    sde: SdeOption = None,
+    sde_install: InstallOption = None,
     builds: _Builds = DEFAULT_OUTPUT,
     logs: _Logs = _LOGS,
     namespace: _Namespace = _NAMESPACE,

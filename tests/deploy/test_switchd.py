@@ -58,7 +58,6 @@ class Spine:
     def __init__(self, folder, stack):
         self.folder, self.sde, self._stack = folder, folder / "sde", stack
         self.environment = os.environ | bfrt_stand_in.install(self.sde)
-        (self.sde / "install/bin/p4c").touch()
         (folder / "t.yaml").write_text(TESTBED)
         self.layout = layout.load(folder / "t.yaml")
         self.namespace = f"switchd-test-{uuid.uuid4().hex[:8]}"

@@ -81,6 +81,9 @@ def install(home):
         (home / name).parent.mkdir(parents=True, exist_ok=True)
         (home / name).write_text(f"#!/bin/bash\n{text}\n")
         (home / name).chmod(0o755)
+    compiler = Path(__file__).parents[1] / "tofino/sde/stand_in_compiler.py"
+    (home / "install/bin/bf-p4c").write_text(f"#!{sys.executable}\n{compiler.read_text()}")
+    (home / "install/bin/bf-p4c").chmod(0o755)
     schemas = home / "install/share/bf_rt_shared"
     schemas.mkdir(parents=True)
     for generation in (1, 2):

@@ -25,6 +25,10 @@ _RESULT = "result"
 class BuildError(DistCacheError):
     """The compiler refused a program. An earlier build of it is untouched."""
 
+    def __init__(self, message: str, reason: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
 
 def choose(target: str, programs: Sequence[str]) -> list[str]:
     """Validate the names of a target and programs, and return the programs. None given means all."""
@@ -57,7 +61,9 @@ def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path)
         if reason:
             _replace(failed, result, scratch)
             advice = "" if (target, sizes) in summary.RECORDED else f"{SIZE_ADVICE}\n"
-            raise BuildError(f"{program} does not build for {target}:\n{reason}\n{advice}See {failed / _LOG}")
+            raise BuildError(
+                f"{program} does not build for {target}:\n{reason}\n{advice}See {failed / _LOG}", reason
+            )
         conf.write(result / conf_file(output, target, program).name, folder.absolute(), target, program)
         built = summary.read_build(result, target, program)
         assert built

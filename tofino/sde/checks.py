@@ -19,9 +19,10 @@ from typing import Literal, NamedTuple
 HUGE_PAGES = 196
 # The SDE's own driver first: a `p4c` may have been built without the Tofino back end.
 COMPILERS = ("bf-p4c", "p4c")
-# Where /dev and /sys are.
+# Where /dev, /sys and the SDEs are.
 ROOT = Path("/")
 
+_SDE_PLACES = ("opt/*", "usr/local/*", "root/*", "home/*/*")
 _SCHEMAS = {"tofino": "bf_rt_port_tf1.json", "tofino2": "bf_rt_port_tf2.json"}
 _DEVICES = ("dev/bf0", "dev/bf0s0")
 _PCI_VENDOR = "0x1d1c"
@@ -48,6 +49,13 @@ class Finding(NamedTuple):
 def problems(findings: Iterable[Finding]) -> list[str]:
     """Return a line for each problem, with its remedy."""
     return [f"{one.text}; {one.remedy}" for one in findings if one.status == "problem"]
+
+
+def find_sdes(named: str) -> list[Path]:
+    """Return the folder that is named, here or in $SDE, if it has an SDE; or else all in the usual places."""
+    given = named or os.environ.get("SDE")
+    places = [Path(given)] if given else [path for pattern in _SDE_PLACES for path in ROOT.glob(pattern)]
+    return sorted({path.resolve() for path in places if os.access(path / "run_switchd.sh", os.F_OK)})
 
 
 def of_a_switch(home: Path, backend: str, target: str) -> Iterator[Finding]:

@@ -16,13 +16,16 @@ _ERROR = re.compile(r"(?<!\d )\berror\b|compiler bug", re.IGNORECASE)
 _REASON_LINES = 20
 
 
-def find_compiler(chosen: str | None = None) -> Path:
-    """Return the `chosen` path or command, or else the compiler in $SDE_INSTALL/bin, or else on PATH."""
+def find_compiler(chosen: str | None = None, sde_install: Path | None = None) -> Path:
+    """Return the `chosen` path or command, or else the compiler in the SDE's bin/, or else on PATH.
+
+    `sde_install` is by default $SDE_INSTALL.
+    """
     if chosen is not None:
         if found := shutil.which(chosen):
             return Path(found).absolute()
         raise SetupError(f"the compiler {chosen} is not an executable file, or a command on PATH")
-    install = os.environ.get("SDE_INSTALL")
+    install = sde_install or os.environ.get("SDE_INSTALL")
     in_sde = [str(Path(install, "bin", name).absolute()) for name in COMPILERS] if install else []
     for candidate in (*in_sde, *COMPILERS):
         if found := shutil.which(candidate):

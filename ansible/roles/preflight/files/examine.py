@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import platform
 import pwd
 import shutil
@@ -19,7 +18,6 @@ from typing import Any
 
 SETTINGS = Path("/etc/distcache")
 LEAST_FREE_BYTES = 1 << 30
-_SDE_PLACES = ("opt/*", "usr/local/*", "root/*", "home/*/*")
 
 
 def is_public(program: str) -> bool:
@@ -28,22 +26,16 @@ def is_public(program: str) -> bool:
     return all(part.stat().st_mode & 0o001 for part in (path, *path.parents))
 
 
-def find_sdes(named: str) -> list[Path]:
-    given = named or os.environ.get("SDE")
-    places = [Path(given)] if given else [path for pattern in _SDE_PLACES for path in Path("/").glob(pattern)]
-    return sorted({path.resolve() for path in places if (path / "run_switchd.sh").is_file()})
-
-
-def sde_problems(needs: dict[str, Any], found: list[Path]) -> list[str]:
-    """Run the checks of tofino/sde/checks.py, whose source is among the needs."""
-    if len(found) == 1:
-        checks: Any = types.ModuleType("checks")
-        exec(needs["sde_checks"], vars(checks))
-        return list(checks.problems(checks.of_a_switch(found[0], needs["backend"], needs["chip"])))
+def examine_sde(needs: dict[str, Any]) -> tuple[str, list[str]]:
+    """Return the SDE's folder and its problems, by tofino/sde/checks.py, whose source is among the needs."""
+    checks: Any = types.ModuleType("checks")
+    exec(needs["sde_checks"], vars(checks))
+    if len(found := checks.find_sdes(needs["sde"])) == 1:
+        return str(found[0]), checks.problems(checks.of_a_switch(found[0], needs["backend"], needs["chip"]))
     if needs["sde"]:
-        return [f"{needs['sde']} has no run_switchd.sh"]
+        return "", [f"{needs['sde']} has no run_switchd.sh"]
     where = f"there are several SDEs ({', '.join(map(str, found))})" if found else "no SDE was found"
-    return [f"{where}; name one as `sde` in the topology"]
+    return "", [f"{where}; name one as `sde` in the topology"]
 
 
 def port_problem(host: str, port: int, kind: int, must_be_free: bool) -> str:
@@ -95,9 +87,8 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
                 problems.append(
                     f"{host} is {addresses[host]} here, which no other machine reaches; write its IP"
                 )
-    sdes = find_sdes(needs["sde"]) if needs["backend"] else []
-    if needs["backend"]:
-        problems += sde_problems(needs, sdes)
+    sde, sde_problems = examine_sde(needs) if needs["backend"] else ("", [])
+    problems += sde_problems
     authority = SETTINGS / "ca.crt"
     facts = {
         "python": sys.executable,
@@ -106,7 +97,7 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         "glibc": platform.libc_ver()[1],
         "init": init,
         "programs": {name: path for name in ("cc", "etcd", "redis-server") if (path := shutil.which(name))},
-        "sde": str(sdes[0]) if sdes else "",
+        "sde": sde,
         "addresses": addresses,
         "authority": hashlib.sha256(authority.read_bytes()).hexdigest() if authority.exists() else "",
         "users": [user.pw_name for user in pwd.getpwall() if user.pw_name.startswith(("root", "distcache-"))],
