@@ -25,7 +25,7 @@ _FOLDER = Path(__file__).with_name("builtin")
 class DrillOptions:
     """What the command line adds to a scenario."""
 
-    # The factor by which every time that the scenario allows is longer.
+    # The factor by which every limit of the scenario is wider.
     slack: float = 1.0
     # Only a soak has these.
     minutes: float | None = None

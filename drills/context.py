@@ -67,13 +67,12 @@ class DrillContext:
         self.timeline = timeline
         self.tasks = tasks
         self.workload = workload
-        # The factor by which every time that the scenario allows is longer.
+        # The factor by which every limit of the scenario is wider.
         self.slack = slack
         # The hot keys that both their switches held before the fault.
         self.cached: list[TrackedKey] = []
         # The names that the scenario's placeholders stand for.
         self.names: Names = {}
-        self.has_had_faults = False
         self._executor = executor
         self._preparing: set[Future[Injection]] = set()
         self._pending_guarantees: list[tuple[str, Callable[[], bool]]] = []
@@ -84,7 +83,6 @@ class DrillContext:
 
     async def prepare(self, fault: Fault) -> Injection:
         """Get a fault ready. `end_faults` ends it, even if this is cancelled halfway."""
-        self.has_had_faults = True
         self._preparing.add(preparing := self._executor.submit(self.cluster.prepare, fault))
         return await asyncio.wrap_future(preparing)
 

@@ -115,7 +115,7 @@ class LocalCluster:
 
     def crashes(self) -> list[str]:
         self._note_crashes()
-        return list(self._crashes.values())
+        return list(dict.fromkeys(self._crashes.values()))
 
     def stored(self, server: str, keys: Sequence[bytes]) -> list[bytes | None]:
         return store_access.values(self._lab.store_url(server), keys)

@@ -24,8 +24,8 @@ def judge(
     for name, limit, factor, measured, unit in (
         ("detection", spec.detection, slack, _longest(detections), "s"),
         ("recovery", spec.recovery, slack, _longest(recoveries), "s"),
-        ("error_rate", spec.error_rate, 100, 100 * failed / count if count else None, "%"),
-        ("failed_requests", spec.failed_requests, 1, failed if count else None, "requests"),
+        ("error_rate", spec.error_rate, 100 * slack, 100 * failed / count if count else None, "%"),
+        ("failed_requests", spec.failed_requests, slack, failed if count else None, "requests"),
         ("p99", spec.p99, 1000 * slack, milliseconds(requests, 99)[0] if count else None, "ms"),
         ("throughput", spec.throughput, 1 / slack, (count - failed) / seconds if seconds > 0 else None, "/s"),
     ):

@@ -163,7 +163,7 @@ async def _clean_up(context: DrillContext, watchers: list[asyncio.Task[None]]) -
     workload, failures = context.workload, context.report.failures
     failures += await context.end_faults()
     try:
-        if context.has_had_faults and bool(await context.run_blocking(context.cluster.problems)):
+        if bool(await context.run_blocking(context.cluster.problems)):
             await context.run_blocking(context.cluster.repair)
             context.timeline.log("drill", "the cluster is healthy")
     except DistCacheError as error:

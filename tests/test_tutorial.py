@@ -27,7 +27,7 @@ VARYING = {
     "info distcache": r"(?<=:)\d+",
     "top": r"(■+ )?\b(?<!-)\d[\d,.]*|(?<=servers )-",
     "uniq -c .distcache": r"\d+",
-    "drill": r"\d+\.\d+ s|spine\d|[\d,]+ (reads,|writes,|failed)|, but MISSED.*(?=\.)|\d+T\d+Z",
+    "drill": r"\d+\.\d+ s|spine\d|[\d,]+ (reads,|writes,|failed)|\d+T\d+Z",
 }
 # These only look, and a script gets to them sooner than a reader does. So they may be repeated.
 OBSERVERS = ("distcache explain", "distcache top")

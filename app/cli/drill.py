@@ -55,7 +55,7 @@ def drill(
     seed: Annotated[int | None, typer.Option(help="Decides a soak's faults. Default: random.")] = None,
     slack: Annotated[
         float,
-        typer.Option(metavar="X", help="Allow X times as long for everything, on a slow or busy machine."),
+        typer.Option(metavar="X", help="Widen every limit X times, for a slow or busy machine."),
     ] = 1.0,
     junit_path: Annotated[
         Path | None, typer.Option("--junit", metavar="PATH", help="Write JUnit XML, for CI.")

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from distcache.cli import output
 from distcache.drills.report import DrillReport, Event, Timing
+from distcache.drills.reporting import wording
 
 _STYLES = {"fault": "bold red", "repair": "bold green", "controller": "cyan", "client": "yellow"}
 _BARS, _PLAIN_BARS = " ▁▂▃▄▅▆▇█", " ..::||##"
@@ -71,6 +72,13 @@ def print_report(report: DrillReport) -> None:
         _print_memory(report)
     elif report.timings:
         output.print_table(("what", "seconds", "after", "target"), map(_timing, report.timings))
+    if report.objectives:
+        output.say()
+        rows = (
+            (one.name, wording.measured(one), f"{wording.bound(one)}: {'met' if one.met else 'MISSED'}")
+            for one in report.objectives
+        )
+        output.print_table(("objective", "measured", "limit"), rows)
     lines = ["", *(f"{'Kept' if p.kept else 'BROKEN'}: {p.what}." for p in report.promises)]
     lost = (
         "the writes are not verified" if report.lost_writes is None else f"{report.lost_writes:,} writes lost"
@@ -84,6 +92,8 @@ def print_report(report: DrillReport) -> None:
     if missed := report.missed_targets:
         load = "at a load of {load} on {cores} cores".format(**report.machine)
         lines.append(f"MISSED its time target, {load}: {'; '.join(missed)}.")
+    if slack := report.machine.get("slack"):
+        lines.append(f"Every limit was {slack:g} times as wide as the scenario says.")
     output.say("\n".join([*lines, f"Drill {report.drill}: {report.verdict}."]))
 
 

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,17 @@ testbed:
   hardware:
     {spine_bfrt: "10.213.0.1:50060", leaf_bfrt: "10.213.0.2:50052", client_interface: data,
      server_interface: second, server_port: 3/0, server_leaf_interface: to-second}
+"""
+OVERLAPPING = """
+version: 1
+workload: {rate: 100, keys: 50}
+faults:
+  - {kind: slow, victim: db, delay: 20ms, start: 0s, duration: 8s}
+  - {kind: link, victim: leaf/spine1, start: 1s, duration: 3s, during: [detected, remapped]}
+  - {kind: kill, victim: driver/spine1, during: [detected, served], after: [refilled]}
+  - {kind: drain, victim: spine1, during: [remapped]}
+  - {kind: loss, victim: leaf/app, loss: 10%, duration: 1s}
+objectives: {recovery: 10s, error_rate: 5%}
 """
 # It runs until the file /tmp/stop appears. Each key has one writer, so each read can be checked.
 CHECKED_LOAD = """
@@ -206,9 +218,32 @@ def test_a_machine_with_another_host_key_is_refused_and_hides_no_other(machines)
 def test_the_spine_drill(machines):
     asked = machines.run("drill", "spine", "--on", FILE, status=1).stderr
     assert "a spine loses power" in asked and "--yes" in asked
-    found = report(machines, "drill", "spine", "--on", FILE, "--yes")
+    found = report(machines, "drill", "spine", "--on", FILE, "--yes", "--slack", "10")
     assert (found["passed"], found["stale_reads"], found["lost_writes"]) == (True, 0, 0)
     assert "<svg" in (machines.folder / found["plot"]).read_text()
+
+
+def test_a_scenario_with_overlapping_faults(machines):
+    (machines.folder / "my 'drill'.yaml").write_text(OVERLAPPING)
+    found = report(machines, "drill", "my 'drill'.yaml", "--on", FILE, "--yes", "--slack", "10")
+    assert (found["passed"], found["stale_reads"], found["lost_writes"]) == (True, 0, 0)
+    cut, slow, *_ = sorted(found["outages"], key=lambda outage: outage["name"] != "the cut")
+    assert max(cut["began"], slow["began"]) < min(cut["healed"], slow["healed"])
+    assert len(found["outages"]) == 5 and [one["met"] for one in found["objectives"]] == [True, True]
+
+
+def test_a_fault_by_hand_takes_the_other_ends_link_down_until_it_is_healed(machines):
+    def has_link():
+        return "LOWER_UP" in machines.ssh("spines", "ip link show down1")
+
+    with ThreadPoolExecutor(1) as pool:
+        arguments = ("fault", "inject", "link", "leaf/spine1", "--on", FILE, "--yes", "--duration", "5m")
+        injecting = pool.submit(report, machines, *arguments)
+        eventually(lambda: injecting.done() or not has_link(), 120)
+        (healed,) = report(machines, "fault", "heal", "--on", FILE)
+        assert [healed["fault"]] == injecting.result()["faults"] == ["the link from leaf to spine1 is cut"]
+    eventually(has_link)
+    machines.ssh("server", "/opt/distcache/bin/step settle")
 
 
 def test_an_upgrade_under_load(machines):

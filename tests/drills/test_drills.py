@@ -16,7 +16,12 @@ from support.labs import SMALL, distcache
 pytestmark = pytest.mark.lab
 
 NETWORK = ["spine", "spines", "silent-spine", "storage-leaf", "client-leaf", "link", "partition"]
-DAEMONS = ["agent", "shim", "store", "controller", "all-controllers"]
+DAEMONS = ["driver", "agent", "shim", "store", "controller", "all-controllers"]
+EXAMPLES = {
+    path.stem: path for path in sorted((Path(__file__).parents[2] / "examples/drills").glob("*.yaml"))
+}
+# The tests share their machine, and judge no speed.
+SLACK = ("--slack", "10")
 USERS = {b"user:%d" % n: os.urandom(20) for n in range(50)} | {b"distcache-drill:0": b"the user's too"}
 
 
@@ -39,13 +44,14 @@ def runs(two_labs):
     """Drills mostly wait, so the two labs work through theirs side by side."""
 
     def drill(lab, name):
-        result = lab.run("drill", name, "--json", "--out", lab.folder / "reports")
+        result = lab.run("drill", EXAMPLES.get(name, name), *SLACK, "--json", "--out", lab.folder / "reports")
         return json.loads(result.stdout), result.stderr
 
+    shares = (NETWORK + list(EXAMPLES)[:3], DAEMONS + list(EXAMPLES)[3:])
     queues = [ThreadPoolExecutor(1) for _ in two_labs]
     yield {
         name: queue.submit(drill, lab, name)
-        for lab, queue, names in zip(two_labs, queues, (NETWORK, DAEMONS), strict=True)
+        for lab, queue, names in zip(two_labs, queues, shares, strict=True)
         for name in names
     }
     for queue in queues:
@@ -53,13 +59,13 @@ def runs(two_labs):
 
 
 def test_the_list_names_every_drill():
-    names = [*NETWORK, *DAEMONS[:3], "store-failover", *DAEMONS[3:]]
+    names = [*NETWORK, *DAEMONS[:4], "store-failover", *DAEMONS[4:]]
     assert json.loads(distcache("drill", "--list", "--json").stdout) == names
     rows = distcache("drill", "--list").stdout.splitlines()[2:]
     assert [row.split()[0] for row in rows] == names
 
 
-@pytest.mark.parametrize("name", NETWORK + DAEMONS)
+@pytest.mark.parametrize("name", NETWORK + DAEMONS + list(EXAMPLES))
 def test_the_drill_passes_and_leaves_a_report(runs, name):
     summary, timeline = runs[name].result()
     assert (summary["passed"], summary["stale_reads"], summary["lost_writes"]) == (True, 0, 0)
@@ -81,7 +87,28 @@ def test_the_drill_passes_and_leaves_a_report(runs, name):
 )
 def test_time_targets_are_reported(runs, name, targets):
     timings = runs[name].result()[0]["timings"]
-    assert {timing["what"]: timing["target"] for timing in timings if timing["target"]} == targets
+    assert {timing["what"]: timing["target"] / 10 for timing in timings if timing["target"]} == targets
+
+
+def test_faults_overlap_and_repeat_as_their_scenario_says(runs):
+    shim, spine = runs["spine-during-a-restart"].result()[0]["outages"]
+    assert shim["began"] < spine["began"] < shim["healed"] < spine["healed"]
+    assert shim["healed"] - shim["began"] >= 5 and shim["recovered"] > shim["healed"]
+    assert spine["began"] < spine["detected"] and spine["began"] < spine["recovered"]
+    first, second = (one for one in runs["maintenance"].result()[0]["outages"] if one["name"] == "the drain")
+    assert first["faults"] == second["faults"] and second["began"] > first["healed"]
+
+
+def test_a_trace_is_sent_and_its_latency_is_measured(runs):
+    summary, timeline = runs["store-trouble"].result()
+    assert (
+        summary["workload"].startswith("shop.csv at 300 requests a second") and "keys of shop.csv" in timeline
+    )
+    assert {one["name"]: one["met"] for one in summary["objectives"]}.keys() == {
+        "recovery",
+        "error_rate",
+        "p99",
+    }
 
 
 def test_no_request_fails_while_every_controller_is_down(runs):
@@ -104,7 +131,7 @@ def test_afterwards_the_labs_are_healthy_and_hold_the_users_keys_alone(two_labs,
 def test_a_lab_of_its_own_shows_what_availability_costs_and_is_removed(tmp_path):
     """Here switches really do return stale values, so this also shows that the checker sees them."""
     (scratch := tmp_path / "tmp").mkdir()
-    arguments = ("drill", "partition", "--partition", "availability", "--json")
+    arguments = ("drill", "partition", "--partition", "availability", *SLACK, "--json")
     summary = json.loads(distcache(*arguments, cwd=tmp_path, env={"TMPDIR": str(scratch)}).stdout)
     assert summary["passed"] and summary["permitted_stale_reads"] > 0
     assert (summary["stale_reads"], summary["lost_writes"]) == (0, 0)

@@ -7,7 +7,8 @@ import pytest
 
 from distcache.core import topology
 from distcache.drills import soak
-from distcache.drills.target import Fault, FaultAction
+from distcache.drills.faults.model import Kind
+from distcache.drills.scenarios import placeholders
 from support.labs import DEFAULT
 
 
@@ -28,27 +29,20 @@ def test_only_lasting_growth_is_a_leak(seconds, size, flat):
     assert soak.judge("shim", [(t, size(t)) for t in range(0, seconds, 2)]).flat is flat
 
 
-def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role():
+def test_the_seed_decides_a_soak_which_spares_a_process_of_each_role_and_what_the_cluster_refuses():
     cluster = SimpleNamespace(
-        topology=topology.load(DEFAULT), controllers=dict.fromkeys("abc"), unsupported={}
+        topology=topology.load(DEFAULT),
+        controllers=dict.fromkeys("abc"),
+        refusal=lambda fault: "it is the user's own" * (fault.subject == "rack1-s1"),
     )
-    first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 2000)) for seed in (1, 1, 2))
+    first, again, other = (list(itertools.islice(soak.rounds(cluster, seed), 3000)) for seed in (1, 1, 2))
     assert first == again != other
+    for together, _ in first:
+        placeholders.check_compatible(together)
     faults = {fault for together, _ in first for fault in together}
-    assert {fault.kind for fault in faults} == set(FaultAction) - {FaultAction.DROP}
+    assert {fault.kind for fault in faults} == set(Kind) - {Kind.DRAIN, Kind.FLAP, Kind.LOSS, Kind.DELAY}
+    assert "rack1-s1" not in {fault.subject for fault in faults}
     for role in ("agent", "shim", "store", "controller"):
-        ended = {
-            f.subject
-            for f in faults
-            if f.role == role and f.kind in (FaultAction.KILL, FaultAction.SHUT_DOWN)
-        }
-        assert ended and ended < {fault.subject for fault in faults if fault.role == role}
-
-
-def test_availability_permits_stale_reads_in_a_soak_only_while_an_agent_is_away():
-    def permitted(partition, *roles):
-        cluster = SimpleNamespace(topology=SimpleNamespace(partition=partition))
-        return soak.permits_stale_reads(cluster, [Fault(FaultAction.FREEZE, role, "a") for role in roles])
-
-    assert permitted("availability", "agent", "shim")
-    assert not permitted("availability", "store", "shim") and not permitted("consistency", "agent", "shim")
+        theirs = [fault for fault in faults if (role, fault.subject) in fault.resources]
+        ended = {fault.subject for fault in theirs if fault.kind in (Kind.KILL, Kind.POWER)}
+        assert ended and ended < {fault.subject for fault in theirs}
