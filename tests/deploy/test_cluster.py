@@ -234,7 +234,7 @@ def test_a_scenario_with_overlapping_faults(machines):
 
 def test_a_fault_by_hand_takes_the_other_ends_link_down_until_it_is_healed(machines):
     def has_link():
-        return "LOWER_UP" in machines.ssh("spines", "ip link show down1")
+        return "LOWER_UP" in machines.ssh("spines", "ip link show down1").stdout
 
     with ThreadPoolExecutor(1) as pool:
         arguments = ("fault", "inject", "link", "leaf/spine1", "--on", FILE, "--yes", "--duration", "5m")

@@ -75,6 +75,7 @@ def test_the_drill_passes_and_leaves_a_report(runs, name):
     report = json.loads(Path(summary.pop("report")).read_text())
     words = " ".join(ElementTree.parse(summary.pop("plot")).getroot().itertext())
     assert f"Drill {name}: passed" in words
+    assert name in Path(summary.pop("page")).read_text()
     assert report["version"] == 1 and summary.items() <= report.items()
     assert {"fault", "repair"} <= {event["source"] for event in report["events"]}
     assert all(event["text"] in timeline for event in report["events"])
