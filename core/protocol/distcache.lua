@@ -23,7 +23,8 @@ local INVALID, UNKNOWN = 2, 5
 local STATUSES = {
     [0] = "OK", "ABSENT", "INVALID", "STORE_ERROR", "RETRY", "UNKNOWN", "LONG", "GONE", "WRONG_DIGEST",
 }
-local COPIES = { [0] = "SERVER", "SPINE", "LEAF" }
+-- ECHO marks a link probe, which a client leaf sends back.
+local COPIES = { [0] = "SERVER", "SPINE", "LEAF", "ECHO" }
 local SPINE_ONLY = 1
 local HINTS = { [0] = "NONE", [SPINE_ONLY] = "SPINE_ONLY" }
 

@@ -105,6 +105,7 @@ def test_every_code_has_its_name(tmp_path):
 def test_the_info_column(tmp_path):
     summaries = {
         GET: 'GET seq=2 "user:42"',
+        patched(wire.reply(wire.decode(GET), Status.OK), 3, 3): "REPLY OK from ECHO seq=2",
         patched(GET, 3, Copy.LEAF): 'GET at LEAF seq=2 "user:42"',
         wire.request(Op.SET, 1, 2, DIGEST, b"k" * 1024, b"12345"): f'SET seq=2 len=5 "{"k" * 40}"...',
         wire.request(Op.DELETE, 1, 2, DIGEST, b'%s"\\\0\x1b\n\xff[]'): (
