@@ -11,6 +11,7 @@ from typing import Any
 from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.messages import PageRequest, RefusedError, TableSummary, UnknownMethodError
 from distcache.core.protocol.services import AgentService
+from distcache.core.topology import Topology
 
 # A table of 65,536 entries may take the driver 40 s, and its counters as long again.
 TIMEOUT = 120.0
@@ -49,6 +50,15 @@ class TableDump:
     entries: list[dict[str, Any]] = field(default_factory=list)
     default: dict[str, Any] | None = None
     problem: str | None = None
+
+
+def agent_of(layout: Topology, name: str) -> str:
+    """Return the address of a switch's agent. A chip with virtual switches has that of any of them."""
+    for switch in layout.switches:
+        if name in (switch.name, layout.real_switch(switch.name)):
+            return str(switch.agent)
+    known = ", ".join(switch.name for switch in layout.switches)
+    raise ConfigError(f"the cluster has no switch {name}; it has {known}")
 
 
 async def tables_of(agent: AgentService, switch: str) -> list[TableSummary]:

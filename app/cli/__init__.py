@@ -11,6 +11,7 @@ import typer
 from distcache.cli import (
     backup,
     bench,
+    capture,
     check,
     copying,
     demo,
@@ -34,6 +35,7 @@ from distcache.cli import (
     sim,
     switch,
     top,
+    trace,
     wheels,
 )
 from distcache.core.errors import DistCacheError
@@ -82,6 +84,8 @@ app.add_typer(model.app, name="model")
 app.command("get")(keys.get)
 app.command("set")(keys.set_)
 app.command("del")(keys.delete)
+app.add_typer(trace.app, name="trace")
+app.command()(capture.capture)
 app.command()(dissector.dissector)
 
 

@@ -62,12 +62,8 @@ def dump(
     network, addresses = reach(controllers, folder, tls, on)
 
     async def ask() -> list[dumping.TableDump]:
-        switches = {
-            s.name: s for s in (await _topology(network, addresses, controllers, folder, on)).switches
-        }
-        if name not in switches:
-            raise ConfigError(f"the cluster has no switch {name}; it has {', '.join(switches)}")
-        with rpc.Connection(network, AGENT, str(switches[name].agent)) as connection:
+        address = dumping.agent_of(await _topology(network, addresses, controllers, folder, on), name)
+        with rpc.Connection(network, AGENT, address) as connection:
             # A frozen agent would otherwise be noticed only after the time that a whole table may take.
             await connection.stub().health()
             agent = connection.stub(dumping.TIMEOUT)
@@ -83,7 +79,12 @@ def dump(
             ]
             if not chosen:
                 raise ConfigError("those tables hold users' values; pass --values to see them")
-            return [await dumping.fetch(agent, table, bounds) for table in chosen]
+            dumps = []
+            for table in chosen:
+                if everything and len(chosen) > 1:
+                    output.progress(f"Reading {table.name}")
+                dumps.append(await dumping.fetch(agent, table, bounds))
+            return dumps
 
     found = asyncio.run(ask())
     if as_json:

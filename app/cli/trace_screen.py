@@ -19,7 +19,8 @@ _NAME_COLUMNS = 28
 def show(verb: str, report: Report, brief: bool) -> None:
     _say(_summary(verb, report), 0)
     for datagram in report.datagrams:
-        way = [datagram.sender, *(hop.switch for hop in datagram.hops), datagram.receiver or "(lost)"]
+        end = datagram.receiver or ("(lost)" if datagram.hops[-1].drop else "(still on its way)")
+        way = [datagram.sender, *(hop.switch for hop in datagram.hops), end]
         output.say()
         _say(f"{datagram.op}: {' > '.join(name for name, _ in itertools.groupby(way))}", 0, "bold")
         if datagram.note:
@@ -40,8 +41,7 @@ def show(verb: str, report: Report, brief: bool) -> None:
 
 def _summary(verb: str, report: Report) -> str:
     if report.error:
-        unseen = "" if report.datagrams else " No switch saw the request."
-        return f"The {verb} of {report.key} failed: {report.error}.{unseen}"
+        return f"The {verb} of {report.key} failed: {report.error}. {_last_seen(report)}".strip()
     answered = (
         f"{report.answered_by} answered the {verb} of {report.key} in {report.microseconds / 1000:.2f} ms."
     )
@@ -51,6 +51,17 @@ def _summary(verb: str, report: Report) -> str:
     if any(datagram.hops[-1].out_op == "ACK" for datagram in report.datagrams):
         return answered
     return f"{answered} It needed no coherence packet."
+
+
+def _last_seen(report: Report) -> str:
+    if not report.datagrams:
+        return "No switch saw the request."
+    ends = [datagram.hops[-1] for datagram in report.datagrams]
+    if lost := next((hop for hop in ends if hop.drop), None):
+        return f"The {lost.op} was lost at port {lost.port} of {lost.switch}: {lost.drop}."
+    if all(hop.out_op != "REPLY" for hop in ends) and (server := report.datagrams[0].receiver):
+        return f"The request was sent to {server}, whose shim did not reply."
+    return ""
 
 
 def _heading(hop: Hop) -> str:

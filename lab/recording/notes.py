@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from distcache.core.protocol import wire
+from distcache.lab.recording.trace import packet_in
 from distcache.p4_16.constants import name_of
 from distcache.tofino.soft.events import Event, Step
 
@@ -135,7 +136,7 @@ class Notes:
             return
         held = f"a value of {stamp.length} bytes"
         if stamp.absent:
-            held = f"an envelope of {stamp.length} bytes" if stamp.length else "that the key has no value"
+            held = f"an envelope of {stamp.length} bytes" if stamp.length else "the key's absence"
         yield f"Hit: {slot} holds {held}, at version {stamp.version}. The read becomes its reply."
 
     def _pass_read(self) -> Iterator[str]:
@@ -159,7 +160,12 @@ class Notes:
             return
         states, slot = self._steps["cache.states"], f"Slot {keys.data['slot']}"
         if not states.written:
-            yield f"{slot} stays as it is: the packet is not for its generation, or has no newer version."
+            cell, (_, copies) = _fields(states.data), wire.decode_coherence(packet_in(self._event.frame))
+            if cell["tenancy"] in (copies.leaf_generation, copies.spine_generation):
+                version = wire.decode_stamp(cell["stamp"]).version
+                yield f"{slot} stays as it is: it already has version {version}."
+            else:
+                yield f"{slot} stays as it is: the packet does not name its generation."
             return
         stamp = wire.decode_stamp(_fields(states.written)["stamp"])
         yield f"{slot} {'takes the value' if stamp.valid else 'becomes invalid'}, at version {stamp.version}."

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import itertools
 from dataclasses import dataclass, replace
 
 from distcache.control import remote
 from distcache.core.port_modes import PIPE_STRIDE
-from distcache.core.protocol import wire
+from distcache.core.protocol import slots, wire
 from distcache.core.protocol.keys import key_text
 from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.core.runtime import rpc
@@ -52,7 +53,7 @@ class Datagram:
     sender: str
     # None if it was dropped, or is still on its way.
     receiver: str | None
-    # What a shim meant by it.
+    # What its sender meant by it, where the op does not say.
     note: str
     hops: list[Hop]
 
@@ -99,6 +100,7 @@ class _Reader:
     def __init__(self, lab: LabRecord, traced: Traced) -> None:
         self._layout = layout = lab.topology
         self._wiring = Wiring(layout)
+        self._parts = slots.part_digests(traced.digest)
         self._start = traced.paths[0].events[0].time if traced.paths else 0
         # When the shim last got a request.
         self._asked_at = self._start
@@ -111,16 +113,22 @@ class _Reader:
         )
 
     def datagram(self, path: Path) -> Datagram:
-        first, last = path.events[0], path.events[-1]
+        first, last, sent = path.events[0], path.events[-1], path.sent
         hops, receiver = [self._hop(event) for event in path.events], None
+        # A cable leads to a real switch or host, and only what follows shows which virtual one was meant.
+        for at, (hop, following) in enumerate(itertools.pairwise(list(hops))):
+            if hop.to == following.chip:
+                hops[at] = replace(hop, to=following.switch)
         if hops[-1].to in self._names.hosts.values():
             receiver = self._names.host(last.out[_DESTINATION])
-        onward = [*(hop.switch for hop in hops[1:]), receiver]
-        hops = [replace(hop, to=hop.to and (to or hop.to)) for hop, to in zip(hops, onward, strict=True)]
-        note = self._shim_note(path.sent, first.time)
-        if not note:
+            hops[-1] = replace(hops[-1], to=receiver)
+        if sent.op < Op.REPLY:
             self._asked_at = last.time
-        return Datagram(_name(Op, path.sent.op), self._names.host(first.frame[_SOURCE]), receiver, note, hops)
+            is_part = sent.digest in self._parts
+            note = f"It reads part {self._parts.index(sent.digest)} of the value." if is_part else ""
+        else:
+            note = self._shim_note(sent, first.time)
+        return Datagram(_name(Op, sent.op), self._names.host(first.frame[_SOURCE]), receiver, note, hops)
 
     def _shim_note(self, packet: Packet, time: int) -> str:
         after = f"{(time - self._asked_at) / 1e6:.2f} ms after it got the request"
@@ -128,8 +136,6 @@ class _Reader:
             is_refusal = Status.INVALID <= packet.status <= Status.UNKNOWN
             detail = f": {key_text(packet.value)}" if is_refusal else f", with {len(packet.value)} bytes"
             return f"The shim answers {_name(Status, packet.status)} {after}{detail * bool(packet.value)}."
-        if packet.op not in (Op.INVALIDATE, Op.UPDATE, Op.REPLACE):
-            return ""
         stamp, copies = wire.decode_coherence(packet)
         holders = [self._names.leaf(copies.leaf)] * bool(copies.leaf_generation)
         holders += [self._names.spine(copies.spine)] * bool(copies.spine_generation)

@@ -27,7 +27,7 @@ _COHERENCE_CLASS, _CLASS_MASK = 0x80, 0xC0
 # Longer than a client's, so that a lab on a busy machine shows one transmission and not several.
 RESEND_SECONDS = 1.0
 # How long to wait, after the reply, for the updates that follow an invalidation.
-UPDATE_SECONDS = 0.5
+UPDATE_SECONDS = 2.0
 
 
 def packet_in(frame: bytes) -> Packet:

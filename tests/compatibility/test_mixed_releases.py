@@ -156,3 +156,9 @@ def test_pipelines_of_writes_work_with_shims_that_know_no_batch(first_release, t
                 assert reply == b":%d\r\n" % counts[key]
         assert path.ops[Op.PROBE] > 0 == path.ops[Op.BATCH]
         assert proxies.counters(address)["shared_writes"] >= 400
+
+
+def test_looking_inside_a_lab_of_the_release_asks_for_an_upgrade(first_release, tmp_path):
+    with release.running(first_release, tmp_path, labs.TINY):
+        for command in (("switch", "dump", "rack"), ("trace", "get", "key"), ("capture", "rack-c1")):
+            assert "of an earlier release" in labs.distcache(*command, cwd=tmp_path, status=1).stderr
