@@ -193,6 +193,8 @@ def test_restart_logs_explain_and_bundle(machines):
         assert following.stdout.readline().startswith("agent-spine1: ")
         following.terminate()
     assert report(machines, "explain", "kept", "--on", FILE)["value_bytes"] == 8
+    (ports,) = report(machines, "switch", "dump", "spine1", "$PORT", "--on", FILE)["tables"]
+    assert {port["data"]["$PORT_UP"] for port in ports["entries"]} == {True}
     with tarfile.open(machines.folder / report(machines, "bundle", FILE)["bundle"]) as bundle:
         texts = {member.name: bundle.extractfile(member).read() for member in bundle}
     assert b"ExecStart" in texts["distcache-bundle/10.213.0.3/machine.txt"]
