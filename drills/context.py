@@ -69,6 +69,8 @@ class DrillContext:
         self.workload = workload
         # The factor by which every limit of the scenario is wider.
         self.slack = slack
+        # The longest time that an objective allows. No step is given up sooner.
+        self.longest_objective = 0.0
         # The hot keys that both their switches held before the fault.
         self.cached: list[TrackedKey] = []
         # The names that the scenario's placeholders stand for.
@@ -141,7 +143,8 @@ class DrillContext:
         self, since: Moment, what: str, work: Awaitable[object], at_least: float = 0
     ) -> None:
         """Await `work`, and raise unless it ends within the limit, which counts from the moment."""
-        limit, task = max(LIMIT_SECONDS + since.allowance, at_least), asyncio.ensure_future(work)
+        limit = max(LIMIT_SECONDS + since.allowance, at_least, self.longest_objective)
+        task = asyncio.ensure_future(work)
         try:
             await asyncio.wait([task], timeout=since.began + limit - daemon.now())
             if task.done():

@@ -120,7 +120,8 @@ def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
 async def _run_scenario(drill: Drill, context: DrillContext) -> None:
     """Warm up, run the outages, and judge the objectives. An early end keeps what was measured."""
     spec, report, schedule, requests = drill.scenario.spec, context.report, Schedule(context), Histogram()
-    warmed_at = None
+    warmed_at, limits = None, spec.objectives
+    context.longest_objective = context.slack * max(limits.detection or 0, limits.recovery or 0)
     try:
         await warm_up(drill, context)
         warmed_at = daemon.now()
@@ -135,9 +136,7 @@ async def _run_scenario(drill: Drill, context: DrillContext) -> None:
         # The requests in flight count too, as they may be the ones that hang.
         seconds = daemon.now() - warmed_at
         await context.workload.stop()
-        report.objectives += objectives.judge(
-            spec.objectives, context.slack, schedule.outages, requests, seconds
-        )
+        report.objectives += objectives.judge(limits, context.slack, schedule.outages, requests, seconds)
     except DistCacheError as error:
         report.failures.append(str(error))
         context.timeline.log("drill", f"giving up: {error}")

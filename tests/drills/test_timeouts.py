@@ -62,14 +62,16 @@ def short_limit(monkeypatch):
 
 
 def test_the_limit_counts_from_the_moment_and_a_longer_target_extends_it():
-    def refill(seconds, within=None):
+    def refill(seconds, within=None, objective=0):
         async def script(drill):
+            drill.longest_objective = objective
             repair = Moment("the repair", daemon.now() - seconds, daemon.now() - seconds)
             await drill.expect(repair, "spine1 has refilled", lambda: True, within)
 
         return run_script(script)
 
     assert refill(2).timings[0].seconds >= 2 and refill(159, 300).timings[0].met
+    assert refill(159, objective=300).timings[0].seconds >= 159
     with pytest.raises(StepFailedError, match="not within 60 s of the repair: spine1 has refilled"):
         refill(159)
 
