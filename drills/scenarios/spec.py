@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from distcache.clients.workloads.traces import Format
-from distcache.core.documents.fields import Integer, LocalPath, Name, Section, matching, only_version
+from distcache.core.documents.fields import Integer, LocalPath, Lower, Name, Section, matching, only_version
 from distcache.core.documents.schema import json_schema
 from distcache.core.protocol import wire
 from distcache.drills.faults.model import Kind
@@ -23,6 +23,7 @@ LONGEST = "12h"
 # The software switch delays a frame for no longer, and a store's stall has to end before its fault can.
 LONGEST_DELAY = "10s"
 SHORTEST_PERIOD = "100ms"
+_ON_ONE_LINE = BeforeValidator(lambda value: " ".join(value.split()) if isinstance(value, str) else value)
 _AS_TEXT = WithJsonSchema({"type": "string"})
 
 
@@ -33,7 +34,9 @@ def _time(least: str, most: str) -> BeforeValidator:
 Duration = Annotated[float, _time("0", LONGEST), _AS_TEXT]
 Limit = Annotated[float, _time("1us", LONGEST), _AS_TEXT]
 Share = Annotated[float, BeforeValidator(units.share), _AS_TEXT]
-Words = Annotated[str, matching(r"[^\x00-\x1f\x7f]{1,200}", "write one line of up to 200 characters")]
+Words = Annotated[
+    str, _ON_ONE_LINE, matching(r"[^\x00-\x1f\x7f]{1,200}", "write one line of up to 200 characters")
+]
 OneOrMore = Annotated[
     list[Words],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
@@ -100,7 +103,7 @@ Steps = list[
 class FaultSpec(Section):
     """A fault and its victims."""
 
-    kind: KindName = Field(description="What happens.")
+    kind: Annotated[KindName, Lower] = Field(description="What happens.")
     victim: OneOrMore = Field(description="NAME, ROLE/NAME or FROM/TO, or a list of those.")
     loss: Share | None = Field(default=None, description="The frames that `loss` drops. Default: 100%.")
     delay: Annotated[float, _time("1us", LONGEST_DELAY), _AS_TEXT] | None = Field(

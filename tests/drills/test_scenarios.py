@@ -114,6 +114,16 @@ def test_a_mistake_is_named_by_its_line(text, expected):
     assert found.startswith(f"s.yaml:{expected}")
 
 
+def test_a_folded_description_and_a_kind_in_capitals_will_do():
+    text = FAULT.replace("power", "Power") + "description: >\n  two\n  lines\n"
+    scenario = reader.parse(text, Path("a b.yaml"))
+    assert (scenario.name, scenario.description, scenario.spec.faults[0].kind) == (
+        "a-b",
+        "two lines",
+        "power",
+    )
+
+
 def test_all_mistakes_are_named_in_one_run():
     found = mistakes(FAULT + "    loss: 5%\n  - {kind: melt, victim: a, duration: 1s}\nobjective: {}")
     assert [line.split(":")[1] for line in found] == ["6", "7", "8"]
