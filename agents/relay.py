@@ -33,15 +33,18 @@ class Relay:
         self._reports: defaultdict[int, deque[bytes]] = defaultdict(partial(deque, maxlen=2 * MAX_REPORTS))
         self._arrived: defaultdict[int, asyncio.Event] = defaultdict(asyncio.Event)
         self._answered_at: dict[int, float] = {}
+        # The nodes whose agents have been away. They get no report from before the sketch is next cleared.
+        self._returning: set[int] = set()
         self._reviewed = asyncio.Event()
 
     async def reports(self, node: int) -> list[bytes]:
-        # A chip keeps no reports for an agent that is away, and their keys may be cold by now.
+        # The sketch has gone on counting for a switch without power, which has to start from nothing.
         if daemon.now() - self._answered_at.get(node, -math.inf) > PERIOD:
-            self._reports.pop(node, None)
+            self._returning.add(node)
+            self._reviewed.set()
         await daemon.wait(self._arrived[node], DIGEST_WAIT)
         self._answered_at[node] = daemon.now()
-        return list(self._reports.pop(node, ()))
+        return [] if node in self._returning else list(self._reports.pop(node, ()))
 
     async def renew_sketch(self) -> None:
         self._reviewed.set()
@@ -73,6 +76,11 @@ class Relay:
         while True:
             await self._reviewed.wait()
             await asyncio.sleep(REVIEW_SECONDS)
+            returned = set(self._returning)
             await asyncio.to_thread(hot_keys.renew, driver)
+            for node in returned:
+                self._reports.pop(node, None)
+            self._returning -= returned
             await asyncio.sleep(PERIOD / 2)
-            self._reviewed.clear()
+            if not self._returning:
+                self._reviewed.clear()
