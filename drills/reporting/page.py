@@ -56,11 +56,13 @@ def render(report: DrillReport) -> str:
 
 def _header(report: DrillReport) -> Element:
     failures = tag("ul", *(tag("li", failure) for failure in report.failures), class_="failures")
+    slack = report.machine.get("slack")
     return tag(
         "header",
         tag("h1", f"Drill {report.drill}: ", _judged(report.passed, report.verdict, report.verdict)),
         tag("p", report.description) if report.description else None,
         tag("p", f"Started {report.started}, and ran for {amount(report.duration, 's')}.", class_="note"),
+        tag("p", f"Every limit was {slack:g} times as wide as the scenario says.") if slack else None,
         failures if report.failures else None,
     )
 

@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 
 import junitparser
 import pytest
+from typer.testing import CliRunner
 
-from distcache.cli import drill_compare
+from distcache.cli import app, drill_compare
 from distcache.core.errors import ConfigError, SetupError
 from distcache.drills.report import (
     FORMAT_VERSION,
@@ -88,9 +89,13 @@ def cases(path):
     return results
 
 
-def compared(first, second, folder, capsys, as_json=True):
-    drill_compare.compare(files.save(first, folder).report, files.save(second, folder).report, as_json)
-    printed = capsys.readouterr().out
+def compared(first, second, folder, as_json=True):
+    paths = [str(files.save(each, folder).report) for each in (first, second)]
+    done = CliRunner().invoke(
+        app, ["drill", "compare", *paths, *["--json"] * as_json], catch_exceptions=False
+    )
+    assert done.exit_code == 0
+    printed = done.stdout
     return {row.pop("name"): row for row in json.loads(printed)["rows"]} if as_json else printed
 
 
@@ -126,7 +131,9 @@ def test_a_place_that_cannot_be_written_is_an_error(found, tmp_path):
 def test_the_page_has_every_part_and_loads_nothing(found):
     found.errors = {"rare": 1, "common": 1200}
     found.memory = [MemoryUsage("shim-s1", [(0, 40), (9, 47)], 7.0, False)]
+    found.machine["slack"] = 3.0
     shown = Page(found)
+    assert shown.says("Every limit was 3 times as wide")
     assert shown.says("Drill spine: ", "passed", "A spine dies.")
     assert shown.says("recovery", "at most 3 s", "2 s", "met", "rate", "at least 900/s", "1,000/s", "met")
     assert shown.says("1. power: spine1", "2.0 s", "0.5 s", "4 s", "2 s")
@@ -174,7 +181,7 @@ def test_a_drill_that_ends_at_once_still_has_its_files(tmp_path, samples):
     assert "Failed: it was interrupted" in ElementTree.parse(saved.plot).getroot().itertext()
 
 
-def test_text_stays_text_everywhere(found, tmp_path, capsys):
+def test_text_stays_text_everywhere(found, tmp_path):
     odd = replace(found, drill=MARKUP, description=MARKUP, scenario=MARKUP, workload=MARKUP, passed=False)
     odd.failures, odd.errors, odd.cluster = [MARKUP], {MARKUP: 1}, {MARKUP: MARKUP}
     odd.events, odd.promises = [Event(1, MARKUP, MARKUP)], [Guarantee(MARKUP, False)]
@@ -185,8 +192,8 @@ def test_text_stays_text_everywhere(found, tmp_path, capsys):
     assert f"Failed: {SHOWN}" in ElementTree.parse(files.save(odd, tmp_path).plot).getroot().itertext()
     junit.write(odd, tmp_path / "junit.xml")
     assert next(iter(junitparser.JUnitXml.fromfile(str(tmp_path / "junit.xml")))).name == f"drill.{SHOWN}"
-    assert compared(found, odd, tmp_path, capsys)["drill"]["second"] == MARKUP
-    assert "\x1b" not in compared(found, odd, tmp_path, capsys, as_json=False)
+    assert compared(found, odd, tmp_path)["drill"]["second"] == MARKUP
+    assert "\x1b" not in compared(found, odd, tmp_path, as_json=False)
 
 
 def test_junit_has_a_case_for_each_thing_that_was_judged(found, tmp_path):
@@ -253,7 +260,7 @@ def test_a_drill_that_does_not_start_or_finish_is_an_error_in_junit(found, tmp_p
     assert cases(path) == {"the drill passes": [(junitparser.Error, "the cluster is not healthy")]}
 
 
-def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path, capsys):
+def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path):
     worse = replace(found, passed=False, recovery_seconds=3.0, latency=None)
     found.errors = {"no answer from 127.0.0.1:5": 2}
     worse.errors = {
@@ -264,14 +271,14 @@ def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path, c
     worse.timings = [Timing("writes resume", "the fault", seconds, None, None) for seconds in (1, 6, 2)]
     worse.promises = [Guarantee("no request fails", kept) for kept in (True, False, True)]
     worse.objectives = found.objectives = []
-    rows = {name: tuple(row.values())[1:] for name, row in compared(found, worse, tmp_path, capsys).items()}
+    rows = {name: tuple(row.values())[1:] for name, row in compared(found, worse, tmp_path).items()}
     assert rows["verdict"] == ("", "passed", "FAILED", None, None)
     assert rows["recovery"] == ("s", 2, 3, 1, 50) and rows["writes resume"] == ("s", 1.5, 6, 4.5, 300)
     assert rows["p99"] == ("ms", 4, None, None, None) and rows["timeout"] == ("", 0, 7, 7, None)
     assert rows["no answer from HOST:PORT"] == ("", 2, 4, 2, 100)
     assert rows["no request fails"][1:3] == ("kept", "BROKEN") and rows["throughput"][1] == 1000
     assert rows["power: recovered after"][1] == 2 and "slow: detected after" not in rows
-    printed = compared(found, worse, tmp_path, capsys, as_json=False)
+    printed = compared(found, worse, tmp_path, as_json=False)
     assert re.search(r"recovery +2 s +3 s +\+1 s \(\+50%\)", printed)
 
 
