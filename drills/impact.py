@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from distcache.clients.workloads.paced import TrackedKey
+from distcache.core.protocol.messages import Concern, ConcernKind
 from distcache.core.topology import Topology
 from distcache.drills.faults.model import Fault, Kind
 
 _SERVER_ROLES = ("shim", "store", "master")
+_ABOUT_LINKS = (ConcernKind.LINK_DOWN, ConcernKind.LINK_DROPPING, ConcernKind.UNREACHABLE)
+_ABOUT_DAEMONS = (ConcernKind.DAEMON_PROBLEM, ConcernKind.STORE_ADVISORY)
 
 
 def switches(faults: Sequence[Fault], topology: Topology) -> list[str]:
@@ -41,6 +44,20 @@ def reported_names(fault: Fault, topology: Topology) -> list[str]:
         return []
     ends = (fault.subject, fault.peer)
     return switches([fault], topology) or [server.name for server in topology.servers if server.name in ends]
+
+
+def is_noticed(fault: Fault, topology: Topology) -> bool:
+    """Return whether the controller's status can have to show the fault."""
+    return fault.role == "controller" or bool(reported_names(fault, topology))
+
+
+def shows(concern: Concern, fault: Fault, name: str) -> bool:
+    """Return whether the concern reports this fault at that switch or server, and not some other trouble."""
+    subjects, ends = set(concern.subjects), {fault.subject, fault.peer}
+    if fault.role == "link":
+        return concern.kind in _ABOUT_LINKS and ends <= subjects
+    kinds = {Kind.POWER: (*_ABOUT_LINKS, *_ABOUT_DAEMONS), Kind.BLACKHOLE: _ABOUT_LINKS}
+    return concern.kind in kinds.get(fault.kind, _ABOUT_DAEMONS) and name in subjects
 
 
 def depends_on(key: TrackedKey, fault: Fault, topology: Topology, client_leaf: str) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from distcache.clients.workloads.paced import TrackedKey
-from distcache.core.protocol.messages import ConcernKind
+from distcache.core.protocol.messages import Concern
 from distcache.core.runtime import daemon
 from distcache.drills import checks, impact, report
 from distcache.drills.checks.requests import is_served
@@ -32,8 +32,6 @@ _NAMES = {
     Kind.SLOW: ("the stall", "the stall's end"),
     Kind.FULL: ("the exhaustion", "the new limit"),
 }
-# Every change of the cluster causes these concerns, so they show no fault.
-_ROUTINE = (ConcernKind.DAEMON_BEHIND, ConcernKind.MIGRATION_BLOCKED, ConcernKind.UNPROBED)
 _RECOVERED = "every hot key is read and written"
 
 
@@ -92,8 +90,9 @@ class Outage:
         await asyncio.sleep(due - daemon.now())
         self._open.append(self)
         try:
+            concerns = context.timeline.status.typed_concerns
             fault = await self._inject(injections)
-            watchers.append(asyncio.create_task(self._watch_detection(fault)))
+            watchers.append(asyncio.create_task(self._watch_detection(fault, concerns)))
             has_own_recovery = any(step.recovery for step in (*self._during, *self._after))
             is_tolerated = all(impact.is_tolerated(one, self._topology) for one in self.plan.all_faults)
             if is_tolerated and not has_own_recovery:
@@ -200,22 +199,24 @@ class Outage:
     def _hits_leader(self) -> bool:
         return any(one.role == "controller" and one.subject == self.facts.leader for one in self.plan.faults)
 
-    async def _watch_detection(self, fault: Moment) -> None:
-        timeline, names, is_drain = (
-            self._context.timeline,
-            self._reported_names,
-            self.plan.faults[0].kind == Kind.DRAIN,
-        )
+    async def _watch_detection(self, fault: Moment, earlier: list[Concern]) -> None:
+        """Time how long it takes until the controller shows each fault. An earlier concern shows none."""
+        timeline, stale = self._context.timeline, {(one.kind, *one.subjects) for one in earlier}
 
-        def is_reported(name: str) -> bool:
-            if is_drain:
+        def is_reported(fault: Fault, name: str) -> bool:
+            if fault.kind == Kind.DRAIN:
                 return any(spine.name == name and spine.drained for spine in timeline.status.spines)
-            return any(concern.kind not in _ROUTINE for concern in timeline.concerns_about(name))
+            fresh = (one for one in timeline.status.typed_concerns if (one.kind, *one.subjects) not in stale)
+            return any(impact.shows(concern, fault, name) for concern in fresh)
 
         def is_detected() -> bool:
-            return all(map(is_reported, names)) and not (
-                self._hits_leader and timeline.leader == self.facts.leader
-            )
+            if timeline.leader is not None:
+                stale.intersection_update((one.kind, *one.subjects) for one in timeline.status.typed_concerns)
+            return all(
+                is_reported(one, name)
+                for one in self.plan.faults
+                for name in impact.reported_names(one, self._topology)
+            ) and not (self._hits_leader and timeline.leader == self.facts.leader)
 
         if self.is_detectable:
             await poll(is_detected)
@@ -225,8 +226,8 @@ class Outage:
     async def _watch_recovery(self, since: Moment) -> None:
         """Time how long it takes until every hot key is served, but for those that another fault takes away.
 
-        If a request fails after that, the cluster has not recovered yet. Once a later fault has begun, a
-        failure may be that one's.
+        If others take all keys away, all are waited for. If a request fails afterwards, the cluster has not
+        recovered yet, unless a later fault has begun and may be the cause.
         """
         hot, mark = self._context.workload.hot, since.ended
         earlier = list(self._open)
@@ -237,7 +238,8 @@ class Outage:
             return not any(other.takes_away(key) for other in others)
 
         def has_recovered() -> bool:
-            return all(is_served(key, mark) or not counts(key) for key in hot)
+            keys = list(filter(counts, hot))
+            return all(is_served(key, mark) for key in keys or hot)
 
         def has_relapsed() -> bool:
             return self._context.report.outages[-1] is latest and any(

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 FORMAT_VERSION = 1
+# The `workload` of a drill whose scenario has none.
+OWN_WORKLOAD = "the drill's own keys"
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from distcache.core.runtime import daemon
 from distcache.drills import objectives, soak
 from distcache.drills.catalogue import Drill
 from distcache.drills.context import DrillContext, Moment
-from distcache.drills.report import DrillReport, Latency
+from distcache.drills.report import OWN_WORKLOAD, DrillReport, Latency
 from distcache.drills.reporting import wording
 from distcache.drills.scenarios import fit
 from distcache.drills.schedule import Schedule
@@ -99,7 +99,6 @@ async def _check_preconditions(drill: Drill, cluster: DrillTarget) -> None:
 
 def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
     topology, scenario, script, slack = cluster.topology, drill.scenario, drill.script, drill.options.slack
-    own = "the drill's own keys"
     return DrillReport(
         scenario.name,
         datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ"),
@@ -113,7 +112,9 @@ def _blank_report(drill: Drill, cluster: DrillTarget) -> DrillReport:
         machine={"cores": os.cpu_count(), **({"slack": slack} if slack != 1 else {})},
         description=scenario.description,
         scenario=scenario.text,
-        workload=f"{script.name} at {script.rate:,} requests a second, beside {own}" if script else own,
+        workload=f"{script.name} at {script.rate:,} requests a second, beside {OWN_WORKLOAD}"
+        if script
+        else OWN_WORKLOAD,
     )
 
 
@@ -214,7 +215,7 @@ def _conclude(context: DrillContext) -> None:
         if count := getattr(report, kind):
             report.failures.append(f"{kind.replace('_', ' ')}: {count}")
     report.failures += [
-        f"it is not so that {guarantee.what}" for guarantee in report.promises if not guarantee.kept
+        f"a guarantee is broken: {guarantee.what}" for guarantee in report.promises if not guarantee.kept
     ]
     report.failures += [
         f"{timing.what} took {timing.seconds:.2f} s after {timing.since}, and may take {timing.target:g} s"

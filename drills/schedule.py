@@ -25,8 +25,10 @@ class Schedule:
         # Every outage that has had its turn, in that order.
         self.outages: list[Outage] = []
         self._context = context
+        # Those that are not over: all that have claimed their victims, and those that have been injected.
+        self._claiming: list[Outage] = []
         self._open: list[Outage] = []
-        self._unhealed: list[Outage] = []
+        # Those that are over, and whose guarantees hold until the next begins.
         self._over: list[Outage] = []
         context.workload.may_be_stale = self._may_be_stale
 
@@ -35,7 +37,9 @@ class Schedule:
         works, previous = [], asyncio.Event()
         previous.set()
         for entry in entries:
-            works.append(self._repeat(entry, start, previous, previous := asyncio.Event()))
+            is_over = asyncio.Event()
+            works.append(self._repeat(entry, start, previous, is_over))
+            previous = is_over
         await daemon.together(*works)
 
     async def run(self, plan: OutagePlan, due: float) -> None:
@@ -43,7 +47,7 @@ class Schedule:
         wanted = {resource for fault in plan.all_faults for resource in fault.resources}
         while rivals := [
             (outage, fault)
-            for outage in self._unhealed
+            for outage in self._claiming
             for fault in outage.plan.all_faults
             if fault.resources & wanted and not outage.is_healed.is_set()
         ]:
@@ -53,11 +57,11 @@ class Schedule:
             await rivals[0][0].is_healed.wait()
         outage = Outage(self._context, plan, self._open)
         self.outages.append(outage)
-        self._unhealed.append(outage)
+        self._claiming.append(outage)
         while self._over:
             self._over.pop().facts.superseded_at = max(due, daemon.now())
         await outage.run(due)
-        self._unhealed.remove(outage)
+        self._claiming.remove(outage)
         self._over.append(outage)
 
     async def _repeat(

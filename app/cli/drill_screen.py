@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
-from distcache.drills.report import DrillReport, Event, Timing
+from distcache.drills.report import OWN_WORKLOAD, DrillReport, Event, Timing
 from distcache.drills.reporting import wording
 
 _STYLES = {"fault": "bold red", "repair": "bold green", "controller": "cyan", "client": "yellow"}
@@ -72,6 +72,10 @@ def print_report(report: DrillReport) -> None:
         _print_memory(report)
     elif report.timings:
         output.print_table(("what", "seconds", "after", "target"), map(_timing, report.timings))
+    if len(report.outages) > 1 and not report.memory:
+        output.say()
+        courses = ((wording.outage_title(one), wording.outage_course(one)) for one in report.outages)
+        output.print_table(("fault", "course"), courses)
     if report.objectives:
         output.say()
         rows = (
@@ -79,6 +83,10 @@ def print_report(report: DrillReport) -> None:
             for one in report.objectives
         )
         output.print_table(("objective", "measured", "limit"), rows)
+        if report.workload != OWN_WORKLOAD:
+            output.say(
+                "The objectives count the scenario's workload alone, and the totals below the drill's too."
+            )
     lines = ["", *(f"{'Kept' if p.kept else 'BROKEN'}: {p.what}." for p in report.promises)]
     lost = (
         "the writes are not verified" if report.lost_writes is None else f"{report.lost_writes:,} writes lost"

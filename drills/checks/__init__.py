@@ -72,7 +72,5 @@ def check_applies(step: StepSpec, faults: Sequence[Fault], named: Sequence[str],
         )
     if needs == "master" and all(fault.role != "master" for fault in faults):
         raise ConfigError(f"`{step.check}` follows the kill of a `master/` victim")
-    if step.check == "detected" and not any(
-        fault.role == "controller" or impact.reported_names(fault, topology) for fault in faults
-    ):
+    if step.check == "detected" and not any(impact.is_noticed(fault, topology) for fault in faults):
         raise ConfigError(f"the controller need not notice that {faults[0]}; leave `detected` out")

@@ -22,6 +22,10 @@ class Action(ABC):
     def renew(self) -> None:  # noqa: B027
         """Keep the fault in force. This is called many times a second, and its errors are ignored."""
 
+    def is_undone(self) -> bool:
+        """Return whether something else has ended the fault, such as a restart by the operator."""
+        return False
+
     @abstractmethod
     def end(self) -> None:
         """Undo the change. This is called even if `start` has failed halfway."""

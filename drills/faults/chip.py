@@ -23,6 +23,7 @@ from distcache.tofino.driver import Data, DisconnectedError, Driver, Entry, Op, 
 IMPAIRMENTS = (Kind.BLACKHOLE, Kind.LOSS, Kind.DELAY)
 _IMPAIRMENT_TABLE = "soft.port.impairment"
 _RENEWAL_SECONDS = 0.25
+_DRIVER_SECONDS = 45.0
 
 
 def switch_of(fault: Fault, topology: Topology) -> str:
@@ -67,11 +68,15 @@ class ChipAction(Action):
             self._set(True)
 
     def end(self) -> None:
-        # The connection may be older than a restart of the switch. One that is down starts without faults.
-        for _ in range(2):
-            with suppress(DisconnectedError):
-                self._set(False)
-                return
+        """Undo the change. A chip keeps it while its driver is down, so this waits for the driver."""
+        deadline = time.monotonic() + _DRIVER_SECONDS
+        while True:
+            try:
+                return self._set(False)
+            except DisconnectedError as error:
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"it ends only when the driver starts again: {error}") from None
+            time.sleep(_RENEWAL_SECONDS)
 
     def _set(self, in_force: bool) -> None:
         self._renewed_at = time.monotonic()
@@ -159,6 +164,13 @@ class Impairment(_PortAction):
     value: int
 
     def _write(self, driver: Driver, in_force: bool) -> None:
-        data = {self.field: self.value if in_force else 0}
         keys = [{"dev_port": number(entry.key["$DEV_PORT"])} for entry in self._entries(driver)]
-        driver.write([Update(Op.MODIFY, _IMPAIRMENT_TABLE, Entry(key, data)) for key in keys])
+        # A blackhole and a loss share a field. The greater counts, and the other renews its own afterwards.
+        updates = [
+            Update(
+                Op.MODIFY, _IMPAIRMENT_TABLE, Entry(entry.key, {self.field: self.value if in_force else 0})
+            )
+            for entry in (driver.read(_IMPAIRMENT_TABLE, keys) if keys else ())
+            if number(entry.data[self.field]) in (range(self.value) if in_force else [self.value])
+        ]
+        driver.write(updates)

@@ -28,6 +28,7 @@ END = b"end\n"
 AS_ASKED, BY_SIGNAL, BY_SILENCE = "as asked", "by another command", "as the operator was not heard from"
 LEASE_SECONDS = 15.0
 _RENEWAL_SECONDS = 0.01
+_CHECK_SECONDS = 0.5
 
 
 def _serve() -> None:
@@ -47,7 +48,7 @@ def _serve() -> None:
         pass
     if isinstance(line, str):
         return
-    with registry.listed(Path(task["registry"]), task["fault"]), ExitStack() as undoing:
+    with registry.listed(Path(task["registry"]), task["fault"], task["resources"]), ExitStack() as undoing:
         for action in actions:
             undoing.callback(action.end)
             action.start()
@@ -58,7 +59,7 @@ def _serve() -> None:
 
 def _hold(actions: list[Action], news: queue.SimpleQueue[str | bytes], lease: float) -> str:
     """Keep the fault in force until there is a reason to end it, and return that."""
-    heard_at = time.monotonic()
+    heard_at = checked_at = time.monotonic()
     while True:
         try:
             if isinstance(item := news.get(timeout=_RENEWAL_SECONDS), str):
@@ -70,6 +71,11 @@ def _hold(actions: list[Action], news: queue.SimpleQueue[str | bytes], lease: fl
             for action in actions:
                 with suppress(DistCacheError):
                     action.renew()
+        if time.monotonic() > checked_at + _CHECK_SECONDS:
+            checked_at = time.monotonic()
+            with suppress(DistCacheError):
+                if any(action.is_undone() for action in actions):
+                    return BY_SIGNAL
 
 
 def _listen(put: Callable[[str | bytes], None]) -> None:

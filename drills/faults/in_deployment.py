@@ -7,7 +7,7 @@ import subprocess
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from distcache.core.errors import DistCacheError, UnavailableError
@@ -157,6 +157,10 @@ class SignalService(Action):
         assert self._script.stdout is not None
         if not self._script.stdout.readline():
             self.end()
+
+    def is_undone(self) -> bool:
+        # The script keeps a service from starting by this file, which a restart removes.
+        return self.signal in ("KILL", "TERM") and not Path(f"/run/distcache-held-{self.name}").exists()
 
     def end(self) -> None:
         script, self._script = self._script, None

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import asyncio
+import socket
+import time
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 from distcache.core.errors import UnavailableError
 from distcache.core.runtime import processes
@@ -105,6 +110,18 @@ class FreezeProcess(Action):
     def start(self) -> None:
         self._frozen = [_running(self.folder, self.name)]
         processes.freeze(self._frozen)
+        # The signal takes effect only once the process gets to run.
+        deadline = time.monotonic() + processes.GRACE_SECONDS
+        while not self._is_stopped() and time.monotonic() < deadline:
+            time.sleep(0.005)
+
+    def is_undone(self) -> bool:
+        return not self._is_stopped()
+
+    def _is_stopped(self) -> bool:
+        with suppress(psutil.Error):
+            return all(psutil.Process(one.pid).status() == psutil.STATUS_STOPPED for one in self._frozen)
+        return False
 
     def end(self) -> None:
         processes.thaw(self._frozen)
@@ -121,6 +138,10 @@ class KillProcess(Action):
         if (processes.stop if self.in_order else processes.kill)([_running(self.folder, self.name)]):
             raise UnavailableError(f"{self.name} has outlived its kill")
 
+    def is_undone(self) -> bool:
+        process = LabRecord.require(Path(self.folder)).processes.get(self.name)
+        return process is not None and process.alive
+
     def end(self) -> None:
         launcher.restart(Path(self.folder), self.name)
 
@@ -132,6 +153,12 @@ class KillDriver(Action):
 
     def start(self) -> None:
         self._set_driver(False)
+
+    def is_undone(self) -> bool:
+        address = LabRecord.require(Path(self.folder)).bfrt_address(self.switch)
+        with suppress(OSError), socket.create_connection(address, timeout=1):
+            return True
+        return False
 
     def end(self) -> None:
         self._set_driver(True)

@@ -73,6 +73,7 @@ class HeldInjection:
         named = [(f"{type(one).__module__}:{type(one).__name__}", dataclasses.asdict(one)) for one in actions]
         task = {
             "fault": str(fault),
+            "resources": sorted(fault.resources),
             "actions": named,
             "registry": str(registry),
             "lease": holder.LEASE_SECONDS,

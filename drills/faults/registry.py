@@ -5,12 +5,13 @@ On a deployment it runs as a program, given the folder. It first heals the fault
 
 from __future__ import annotations
 
+import fcntl
 import json
 import os
 import sys
 import time
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,9 +33,22 @@ class HeldFault(NamedTuple):
 
 
 @contextmanager
-def listed(folder: Path, fault: str) -> Iterator[None]:
-    """List this process as the holder of the fault, during the block."""
+def listed(folder: Path, fault: str, resources: Sequence[Sequence[str]]) -> Iterator[None]:
+    """List this process as the holder of the fault, during the block. Raise if another has its victim."""
     folder.mkdir(exist_ok=True)
+    with ExitStack() as locks:
+        for resource in resources:
+            lock = locks.enter_context((folder / f"{' '.join(resource)}.lock").open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UnavailableError("another fault has that victim; see `distcache fault list`") from None
+        with _entry(folder, fault):
+            yield
+
+
+@contextmanager
+def _entry(folder: Path, fault: str) -> Iterator[None]:
     path = folder / f"{os.getpid()}.json"
     fields = {"holder": processes.Process.of(os.getpid()), "fault": fault, "since": time.time()}
     files.save_state(path, FORMAT_VERSION, fields)

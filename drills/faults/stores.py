@@ -46,15 +46,17 @@ class FullStore(Action):
 
     url: str
 
-    def prepare(self) -> None:
-        with store_access.connected(self.url) as connection:
-            self._before = connection.config_get("maxmemory*")
+    def __post_init__(self) -> None:
+        self._before: dict[str, str] = {}
 
     def start(self) -> None:
+        with store_access.connected(self.url) as connection:
+            self._before = connection.config_get("maxmemory*")
         self._configure({"maxmemory-policy": "noeviction", "maxmemory": "1"})
 
     def end(self) -> None:
-        self._configure({name: self._before[name] for name in ("maxmemory", "maxmemory-policy")})
+        if self._before:
+            self._configure({name: self._before[name] for name in ("maxmemory", "maxmemory-policy")})
 
     def _configure(self, settings: dict[str, str]) -> None:
         with store_access.connected(self.url) as connection:

@@ -47,7 +47,7 @@ def _cases(report: DrillReport) -> Iterator[Case]:
         status = _status(step.seconds is not None and step.met is not False)
         yield Case("steps", step.what, status, wording.step_result(step))
     for guarantee in report.promises:
-        message = "" if guarantee.kept else f"it is not so that {guarantee.what}"
+        message = "" if guarantee.kept else f"a guarantee is broken: {guarantee.what}"
         yield Case("guarantees", guarantee.what, _status(guarantee.kept), message)
     for check in wording.value_checks(report):
         if check.count is None:

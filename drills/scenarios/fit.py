@@ -12,7 +12,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.topology import Topology
 from distcache.deploy import layout
 from distcache.deploy.layout import Layout
-from distcache.drills import checks
+from distcache.drills import checks, impact
 from distcache.drills.faults import in_deployment, victims, virtual
 from distcache.drills.faults.model import Fault
 from distcache.drills.scenarios import placeholders, reader
@@ -78,6 +78,15 @@ def check_victims(
         for index, entry in enumerate(scenario.spec.faults):
             for error in _in_entry(entry, ("faults", index), names, topology, controllers, refusal):
                 errors.setdefault(error.location, error)
+    if scenario.spec.objectives.detection is not None and scenario.spec.faults and not errors:
+        faults = (
+            f
+            for entry in scenario.spec.faults
+            for f in placeholders.faults_of(entry, names, topology, controllers)
+        )
+        if not any(impact.is_noticed(fault, topology) for fault in faults):
+            at = ("objectives", "detection")
+            errors[at] = FieldError(at, "the controller need not notice any of these faults; leave this out")
     if errors:
         raise scenario.document.error(errors.values())
 

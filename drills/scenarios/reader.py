@@ -173,4 +173,7 @@ def _in_step(step: StepSpec, earlier: list[StepSpec], at: Location) -> Iterator[
     if step.since not in (None, "fault") and not any(
         other.check == step.since and other.when in (None, step.when) for other in earlier
     ):
-        yield FieldError((*at, "since"), f"no step before this one checks `{step.since}`; add one")
+        yield FieldError(
+            (*at, "since"),
+            f"no step before this one checks `{step.since}` whenever this one applies; add one",
+        )

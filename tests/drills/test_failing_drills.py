@@ -135,17 +135,12 @@ def test_each_objective_can_fail_the_run(lab, failing, objective):
     assert [case.name for case in suite if not case.is_passed] == ["the drill passes", name]
 
 
-def test_objectives_measure_the_users_workload_alone_and_cannot_be_met_unmeasured(failing):
+def test_objectives_measure_the_users_workload_alone(failing):
     text = scenario("{kind: delay, victim: edge-c1/edge, delay: 30ms, duration: 1s}")
     text += "workload: {rate: 50, keys: 20, zipf: 0, writes: 50%, value_bytes: 3000}\n"
-    text += "objectives: {detection: 1h, p99: 29ms, throughput: 60}"
-    detection, p99, throughput = failing(text)["objectives"]
-    assert (detection["measured"], detection["met"], p99["met"], throughput["met"]) == (
-        None,
-        False,
-        False,
-        False,
-    )
+    text += "objectives: {p99: 29ms, throughput: 60}"
+    p99, throughput = failing(text)["objectives"]
+    assert (p99["met"], throughput["met"]) == (False, False)
 
 
 def test_a_step_that_is_late_fails_the_drill_which_goes_on(failing):
@@ -173,7 +168,7 @@ def test_a_broken_guarantee_and_a_crash_each_fail_the_drill(lab, failing):
         raise UnavailableError("that will do")
 
     assert failing(FULL_STORE.replace("detected", "no-failures"))["failures"] == [
-        "it is not so that no request fails, for every hot key"
+        "a guarantee is broken: no request fails, for every hot key"
     ]
     log = lab.up().folder / ".distcache/lab/logs/store-rack1-s1.log"
     assert failing(FULL_STORE, crash)["failures"] == [
@@ -207,7 +202,7 @@ def test_requests_that_fail_after_the_last_fault_fail_the_drill(failing, monkeyp
     monkeypatch.setattr(Schedule, "play", leave_a_key_unreadable)
     unverified, broken = failing(scenario(HARMLESS + ", during: [no-failures]}"))["failures"]
     assert unverified.startswith("the writes could not be verified: 1 hot keys cannot be read")
-    assert broken == "it is not so that no request fails, for every hot key"
+    assert broken == "a guarantee is broken: no request fails, for every hot key"
 
 
 def test_a_repair_ends_even_if_the_lab_keeps_changing_its_problem(lab, monkeypatch):

@@ -4,12 +4,13 @@ import json
 import signal
 import subprocess
 import time
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
 from distcache import DistCacheError
 from distcache.drills.faults import holder
+from distcache.drills.faults.chip import Impairment
 from distcache.drills.faults.in_lab import LabInjector
 from distcache.drills.faults.model import Fault, Kind
 from distcache.lab.record import LabRecord
@@ -117,6 +118,9 @@ def test_faults_are_listed_and_healed_from_elsewhere(lab):
         injected(lab, "freeze", "agent/spine1") as frozen,
     ):
         numbers = {one["fault"]: one["number"] for one in held(lab)}
+        assert (
+            "another fault has that victim" in lab.run("fault", "inject", "full", "rack-s1", status=1).stderr
+        )
         assert "no fault 1 is in force" in lab.run("fault", "heal", "1", status=1).stderr
         lab.run("fault", "heal", str(numbers["the store of rack-s1 runs out of memory"]))
         assert json.loads(full.stdout.read())["faults"] == ["the store of rack-s1 runs out of memory"]
@@ -124,6 +128,39 @@ def test_faults_are_listed_and_healed_from_elsewhere(lab):
         assert "the agent of spine1 is frozen" in lab.run("fault", "heal").stdout
         assert frozen.stdout.read().startswith("Healed after ") and frozen.wait() == 0
     assert lab.run("fault", "list").stdout == "No fault is in force.\n"
+
+
+def test_a_fault_that_lab_up_has_undone_is_over(lab):
+    faults = (("kill", "shim/rack-s1"), ("freeze", "agent/rack"), ("kill", "driver/spine1"))
+    with ExitStack() as stack:
+        commands = [stack.enter_context(injected(lab, *fault)) for fault in faults]
+        lab.up()
+        assert [command.wait(60) for command in commands] == [0, 0, 0]
+
+
+def test_a_link_is_not_called_healed_while_its_chip_has_no_driver(lab):
+    with injected(lab, "link", "rack/rack-c1") as link:
+        with injected(lab, "kill", "driver/rack"):
+            link.send_signal(signal.SIGINT)
+            assert len(held(lab)) == 2 and link.poll() is None
+        assert link.wait(60) == 0
+
+
+def test_a_small_loss_does_not_weaken_a_blackhole(lab):
+    def losses():
+        with closing(bfrt.connect_unbound(lab.node("spine1")["address"], timeout=30)) as driver:
+            return {entry.data["tx_loss_ppm"] for entry in driver.read("soft.port.impairment", keys)}
+
+    with closing(bfrt.connect_unbound(lab.node("spine1")["address"], timeout=30)) as driver:
+        (port,) = driver.read("$PORT")
+    keys = [{"dev_port": port.key["$DEV_PORT"]}]
+    small, total = (
+        Impairment(lab.node("spine1")["address"], [port.data["$PORT_NAME"]], "tx_loss_ppm", value)
+        for value in (1000, 10**6)
+    )
+    for call, expected in ((total.start, 10**6), (small.start, 10**6), (small.end, 10**6), (total.end, 0)):
+        call()
+        assert losses() == {expected}
 
 
 def test_a_fault_ends_if_its_command_is_killed(lab):

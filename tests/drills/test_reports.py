@@ -228,7 +228,7 @@ def test_junit_has_a_case_for_each_thing_that_was_judged(found, tmp_path):
         ),
         ({"timings": [Timing("up", "it", 3, 2, False)]}, {"up": "3 s after it (target 2 s, MISSED)"}),
         ({"timings": [Timing("up", "it", None, None, None)]}, {"up": "not seen after it"}),
-        ({"promises": [Guarantee("all is up", False)]}, {"all is up": "it is not so that all is up"}),
+        ({"promises": [Guarantee("all is up", False)]}, {"all is up": "a guarantee is broken: all is up"}),
         (
             {"objectives": [Objective("p50", 2, 2.004, "ms", False)]},
             {"p50": "2.004 ms (at most 2 ms, MISSED)"},

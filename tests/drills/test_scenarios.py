@@ -92,6 +92,10 @@ def test_a_built_in_drill_is_shown_as_its_file():
         ),
         (FAULT + "objectives: {p95: 1s}", "6: objectives.p95: unknown key; did you mean p99?"),
         (FAULT + "workload: {zipf: 1, trace: t}", "6: workload.trace: zipf and trace each choose the keys"),
+        (
+            FAULT.replace("power", "slow").replace("spine1", "$server") + "objectives: {detection: 1s}",
+            "6: objectives.detection: the controller need not notice",
+        ),
         (FAULT + "workload: {zipf: nan}", "6: workload.zipf: 'nan' will not do"),
         (FAULT + "workload: {trace_format: lines}", "6: workload.trace_format: it describes a trace"),
         (FAULT + "workload:\n  trace: none.csv", "7: workload.trace: "),

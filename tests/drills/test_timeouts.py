@@ -9,11 +9,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from distcache.clients.workloads.latency import Histogram
 from distcache.clients.workloads.paced import PacedWorkload
 from distcache.core import topology
 from distcache.core.errors import UnavailableError
+from distcache.core.protocol.messages import ClusterStatus, Concern, ConcernKind
 from distcache.core.runtime import daemon
-from distcache.drills import context, deployed_services
+from distcache.drills import context, deployed_services, objectives
 from distcache.drills.context import DrillContext, Moment, StepFailedError
 from distcache.drills.faults.model import Fault, Kind
 from distcache.drills.report import DrillReport
@@ -134,6 +136,43 @@ def test_the_loss_of_a_leader_proves_nothing_if_none_was_seen():
 def test_no_step_holds_for_want_of_keys(check):
     with pytest.raises(StepFailedError, match=f"none of the drill's keys can show `{check}`"):
         run_script(playing(KILL.replace("duration: 0", f"during: [{check}]")))
+
+
+@pytest.mark.parametrize(
+    ("kind", "subjects", "is_new", "is_detected"),
+    [
+        (ConcernKind.LINK_DROPPING, ["rack1", "spine1"], True, True),
+        (ConcernKind.LINK_DROPPING, ["rack1", "spine1"], False, False),
+        (ConcernKind.LINK_DROPPING, ["rack2", "spine1"], True, False),
+        (ConcernKind.DAEMON_PROBLEM, ["spine1"], True, False),
+    ],
+)
+def test_only_a_new_concern_about_the_victim_is_a_detection(kind, subjects, is_new, is_detected):
+    status, timelines, judged = ClusterStatus.of([Concern(kind, subjects, "trouble")], epoch=1), [], []
+
+    async def script(drill):
+        timelines.append(drill.timeline)
+        drill.timeline.status = drill.timeline.status if is_new else status
+        text = "version: 1\nfaults: [{kind: loss, victim: rack1/spine1, duration: 50ms}]\n"
+        text += "objectives: {detection: 1h}"
+        spec, schedule = reader.parse(text, Path("trial.yaml")).spec, Schedule(drill)
+        await schedule.play(spec.faults, daemon.now())
+        judged.extend(objectives.judge(spec.objectives, 1, schedule.outages, Histogram(), 1))
+
+    run_script(script, start=lambda: setattr(timelines[0], "status", status))
+    assert [(one.met, one.measured is not None) for one in judged] == [(is_detected, is_detected)]
+
+
+@pytest.mark.usefixtures("short_limit")
+def test_there_is_no_recovery_while_another_fault_takes_every_key_away():
+    async def script(drill):
+        key = drill.workload.new_key()
+        drill.workload.hot.append(key)
+        cut = "{kind: link, victim: edge/edge-c1, start: 0, duration: 1h}"
+        await playing(cut, "{kind: power, victim: spine1, start: 100ms, duration: 0}")(drill)
+
+    with pytest.raises(StepFailedError, match="of the repair: every hot key is read and written"):
+        run_script(script)
 
 
 def test_a_fault_waits_for_its_victim_and_others_overlap():
