@@ -188,8 +188,9 @@ def test_the_preflight_finds_what_would_keep_the_sde_from_starting(spine):
     (spine.sde / "tools/sudo").unlink()
     for name in ("bash", "getopt", "ip", "useradd", "flock"):
         (spine.sde / "tools" / name).symlink_to(shutil.which(name))
-    (problem,) = spine.preflight(PATH=str(spine.sde / "tools")).splitlines()
-    assert problem.endswith("the SDE's scripts call it even as root; install sudo")
+    no_cc, no_sudo = spine.preflight(PATH=str(spine.sde / "tools")).splitlines()
+    assert no_cc.endswith("runs as its preprocessor; install gcc")
+    assert no_sudo.endswith("the SDE's scripts call it even as root; install sudo")
 
     with netns.entered(spine.namespace):
         taken = socket.create_server(bfrt_stand_in.MODEL)

@@ -65,6 +65,9 @@ def of_a_switch(home: Path, backend: str, target: str) -> Iterator[Finding]:
     if not any((install / "bin" / name).is_file() for name in COMPILERS):
         text = f"the SDE has no compiler in {install / 'bin'}"
         yield Finding("compiler", "problem", text, "install the SDE with bf-p4c or p4c")
+    if shutil.which("cc") is None:
+        text = "the program cc is missing, which the SDE's compiler runs as its preprocessor"
+        yield Finding("compiler", "problem", text, "install gcc")
     yield from machine(install, backend, [target])
 
 
