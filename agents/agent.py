@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from distcache.agents import cache, dispatch, drops, echo, links, overrides, routing
+from distcache.agents import cache, dispatch, drops, echo, links, overrides, routing, virtual_links
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
@@ -98,9 +98,14 @@ class Agent:
 
     def down_uplinks(self) -> list[int]:
         """Return the spines to which the link is down. It is safe to call on any thread."""
-        return links.down(
-            self._driver, {spine: self.numbers[hop.port] for spine, hop in self.config.uplinks.items()}
+        config = self.config
+        down = links.down(
+            self._driver, {spine: self.numbers[hop.port] for spine, hop in config.uplinks.items()}
         )
+        if self._is_virtual and config.uplinks and not down:
+            leaf = config.cache.id.node if config.cache else virtual_links.CLIENT_LEAF
+            return virtual_links.down(self._driver, leaf, config.uplinks)
+        return down
 
     def received_bytes(self) -> dict[str, int]:
         """Return the bytes that each port has received. It is safe to call on any thread.

@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=topology.schema.json
 # The paper's testbed: two Tofino switches and two machines. Fill in the hosts and ports, and run:
 #   distcache deploy testbed.yaml
-# Unchanged, `distcache eval ... --testbed examples/testbed.yaml` runs it on software switches.
+# Unchanged, it runs on software switches, with `distcache lab up` or `distcache eval ... --testbed`.
 version: 1
 deploy:
   backend: hardware
@@ -20,9 +20,12 @@ leaves:
     clients:
       - {name: client, ssh: admin@192.0.2.21, interface: eth1, port: 10/0, speed: 40G}
 
-# For experiments, in which one switch plays every spine and the other every leaf. Keep to the ports of one pipe.
+# One switch plays every spine, and the other every leaf. Keep to the ports of one pipe.
 testbed:
-  # A Tofino 1 port has queues for 7 virtual switches, so 32 racks need five cables.
+  # A lab or a deployment runs spine1 to spine3, rack1, rack2 and the client leaf `edge`, which is enough for the
+  # drills. The server machine runs a server in each rack. Decide before you deploy: this cannot be changed later.
+  virtual: {spines: 3, racks: 2}
+  # The rest is for experiments. A Tofino 1 port has queues for 7 virtual switches, so 32 racks need five cables.
   more_cables:
     - {port: 1/1, spine_port: 1/1, speed: 25G}
     - {port: 1/2, spine_port: 1/2, speed: 25G}

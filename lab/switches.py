@@ -7,6 +7,8 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+from distcache.agents import virtual_links
+from distcache.core.address import Address
 from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
 from distcache.core.protocol.services import LAB_SWITCHES
 from distcache.core.protocol.wire import SERVICE_PORT
@@ -16,7 +18,7 @@ from distcache.core.topology import Host, Topology
 from distcache.lab import namespaces
 from distcache.lab.record import LabRecord
 from distcache.lab.recording.leases import Leases
-from distcache.tofino import software_fabric
+from distcache.tofino import bfrt, software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
@@ -63,6 +65,8 @@ class LabSwitches:
                 )
                 self._switches[switch.name][1].start()
             await self.set_power(switch.name, True)
+        if lab.topology.virtual:
+            await asyncio.to_thread(_mend_virtual_links, lab.bfrt_address(lab.topology.virtual.leaf))
         for cable in layout.cables:
             if (cable.leaf, cable.spine) not in self._cables:
                 ends = self._port(cable.leaf, cable.port), self._port(cable.spine, cable.spine_port)
@@ -139,6 +143,11 @@ class LabSwitches:
         for name in [name for name in self._hosts if name not in hosts]:
             switch, port = self._hosts.pop(name)
             switch.detach(port)
+
+
+def _mend_virtual_links(leaf: Address) -> None:
+    with closing(bfrt.connect_unbound(str(leaf))) as driver:
+        virtual_links.remove_all(driver)
 
 
 def _attach(lab: LabRecord, leaf: Switch, port: int, host: Host) -> None:

@@ -18,6 +18,7 @@
 #include "features/coherence.p4"
 #include "features/routing.p4"
 #include "features/emulation.p4"
+#include "features/virtual_links.p4"
 #include "features/drops.p4"
 #include "features/values.p4"
 
@@ -37,6 +38,7 @@ control Ingress(
     Coherence() coherence;
     Routing() routing;
     Emulation() emulation;
+    VirtualLinks() virtual_links;
     Drops() drops;
     Values() values;
 
@@ -50,6 +52,7 @@ control Ingress(
         coherence.apply(hdr, meta);
         routing.apply(hdr, meta, ig_tm_md);
         emulation.apply(meta, hdr.cache.leaf, ig_tm_md);
+        virtual_links.apply(hdr, meta, ig_dprsr_md.drop_ctl);
         drops.apply(meta, ig_dprsr_md.drop_ctl);
         values.apply(hdr, meta);
     }

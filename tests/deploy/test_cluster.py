@@ -62,6 +62,8 @@ faults:
   - {kind: loss, victim: leaf/app, loss: 10%, duration: 1s}
 objectives: {recovery: 10s, error_rate: 5%}
 """
+# The real spine needs another name, as the first virtual one is spine1.
+VIRTUAL = TESTBED.replace("spine1", "spines") + "  virtual: {spines: 2, racks: 2}\n"
 # It runs until the file /tmp/stop appears. Each key has one writer, so each read can be checked.
 CHECKED_LOAD = """
 import asyncio, pathlib
@@ -275,19 +277,35 @@ def test_undeploy_keeps_only_the_data(machines):
     assert_untouched(machines, but=("./var/lib/distcache",))
 
 
-def test_the_papers_testbed_finds_the_data_and_runs_an_experiment(machines):
+def test_the_papers_testbed_finds_the_data(machines):
     """The testbed has one controller in place of three, and one spine in place of two."""
     (machines.folder / "two.yaml").write_text(TESTBED)
     machines.run("deploy", "two.yaml")
+    assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"
+
+
+def test_the_testbed_gets_virtual_switches_by_way_of_a_backup_and_passes_the_spine_drill(machines):
+    machines.run("backup", "saved", "--on", "two.yaml")
+    (machines.folder / "virtual.yaml").write_text(VIRTUAL)
+    assert "`testbed.virtual` cannot be changed" in machines.run("deploy", "virtual.yaml", status=1).stderr
+    machines.run("undeploy", "two.yaml", "--wipe", "--yes")
+    machines.precompile("leaf", "leaf", "leaf")
+    machines.run("deploy", "virtual.yaml")
+    machines.run("restore", "saved", "--on", "virtual.yaml", "--yes")
+    found = report(machines, "drill", "spine", "--on", "virtual.yaml", "--yes", "--slack", 10)
+    assert (found["passed"], found["stale_reads"], found["lost_writes"]) == (True, 0, 0)
+
+
+def test_an_experiment_takes_the_testbed_over_and_gives_it_back(machines):
     setting = ("--racks", 2, "--rack-servers", 32, "--cache-size", 20, "--keys", 10000, "--server-rate", 200)
     process = machines.start(
-        "eval", "point", *setting, "--out", "results", "--on", "two.yaml", "--yes", "--json"
+        "eval", "point", *setting, "--out", "results", "--on", "virtual.yaml", "--yes", "--json"
     )
     stdout, stderr = process.communicate(timeout=300)
     assert stdout, stderr
     # On the wall clock a busy machine may be the bottleneck, and then that is the result.
     found = json.loads(stdout)
-    assert found["switch"] == "two" and (found["overload"] or found["throughput"] > 5)
+    assert found["switch"] == "virtual" and (found["overload"] or found["throughput"] > 5)
     assert len(list((machines.folder / "results/points").iterdir())) == 1
     assert machines.ssh("client", "/opt/distcache/bin/distcache get kept").stdout == "for good\n"
 
