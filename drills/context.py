@@ -71,6 +71,7 @@ class DrillContext:
         self.slack = slack
         # The longest time that an objective allows. No step is given up sooner.
         self.longest_objective = 0.0
+        self.has_detection_objective = False
         # The hot keys that both their switches held before the fault.
         self.cached: list[TrackedKey] = []
         # The names that the scenario's placeholders stand for.

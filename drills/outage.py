@@ -88,6 +88,10 @@ class Outage:
 
         await context.within_limit(Moment.now("its turn"), f"{self._record.name} is ready", prepare())
         await asyncio.sleep(due - daemon.now())
+        if context.has_detection_objective or any(step.check == "detected" for step in self._during):
+            await context.require(
+                Moment.now("its turn"), "an earlier warning has passed", self._is_unreported
+            )
         self._open.append(self)
         try:
             concerns = context.timeline.status.typed_concerns
@@ -198,6 +202,15 @@ class Outage:
     @property
     def _hits_leader(self) -> bool:
         return any(one.role == "controller" and one.subject == self.facts.leader for one in self.plan.faults)
+
+    def _is_unreported(self) -> bool:
+        """Return whether a fault could still be seen to be detected. A full store's warning lasts a while."""
+        return not any(
+            concern.advisory and impact.shows(concern, fault, fault.subject)
+            for concern in self._context.timeline.status.typed_concerns
+            for fault in self.plan.faults
+            if fault.kind == Kind.FULL
+        )
 
     async def _watch_detection(self, fault: Moment, earlier: list[Concern]) -> None:
         """Time how long it takes until the controller shows each fault. An earlier concern shows none."""

@@ -122,6 +122,7 @@ async def _run_scenario(drill: Drill, context: DrillContext) -> None:
     """Warm up, run the outages, and judge the objectives. An early end keeps what was measured."""
     spec, report, schedule, requests = drill.scenario.spec, context.report, Schedule(context), Histogram()
     warmed_at, limits = None, spec.objectives
+    context.has_detection_objective = limits.detection is not None
     context.longest_objective = context.slack * max(limits.detection or 0, limits.recovery or 0)
     try:
         await warm_up(drill, context)

@@ -34,8 +34,8 @@ faults:
     duration: 5m
     along_with: [{kind: full, victim: rack1-s1}, {kind: freeze, victim: shim/rack2-s1}]
 """
-# Its writes fail at once, and the controller notices.
-FULL_STORE = "version: 1\nfaults: [{kind: full, victim: $server, during: [detected, writes-fail]}]\n"
+# Its writes fail at once.
+FULL_STORE = "version: 1\nfaults: [{kind: full, victim: $server, during: [writes-fail]}]\n"
 
 
 @pytest.fixture(scope="module")
@@ -118,8 +118,8 @@ def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
 @pytest.mark.parametrize(
     "objective",
     [
-        "detection: 1us",
         "recovery: 1us",
+        "detection: 1us",
         "error_rate: 0.001%",
         "failed_requests: 0",
         "p99: 1us",
@@ -127,7 +127,8 @@ def test_a_store_that_goes_back_or_invents_fails_the_drill(lab, failing):
     ],
 )
 def test_each_objective_can_fail_the_run(lab, failing, objective):
-    summary = failing(f"{FULL_STORE}objectives: {{{objective}}}", None, "--junit", "result.xml")
+    text = FULL_STORE.replace("writes-fail", "detected") if "detection" in objective else FULL_STORE
+    summary = failing(f"{text}objectives: {{{objective}}}", None, "--junit", "result.xml")
     name, (judged,), (failure,) = objective.partition(":")[0], summary["objectives"], summary["failures"]
     assert (judged["name"], judged["met"]) == (name, False) and judged["measured"] > 0
     assert failure.startswith(f"the objective `{name}` is not met: ")
@@ -167,7 +168,7 @@ def test_a_broken_guarantee_and_a_crash_each_fail_the_drill(lab, failing):
         eventually(lambda: crashing not in labs.working_in(lab.folder))
         raise UnavailableError("that will do")
 
-    assert failing(FULL_STORE.replace("detected", "no-failures"))["failures"] == [
+    assert failing(FULL_STORE.replace("[writes-fail]", "[no-failures, writes-fail]"))["failures"] == [
         "a guarantee is broken: no request fails, for every hot key"
     ]
     log = lab.up().folder / ".distcache/lab/logs/store-rack1-s1.log"
