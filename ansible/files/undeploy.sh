@@ -19,7 +19,7 @@ for user in $(getent passwd | awk -F: '$5 == "DistCache" && $1 ~ /^distcache-/ {
 done
 [ "$1" = wipe ] || data=
 # Folders of these names are left alone unless a deployment has made them.
-[ -e /etc/distcache/init ] && ours="/var/log/distcache /opt/distcache /etc/distcache" || ours=
+[ -e /etc/distcache/init ] && ours="/run/distcache-faults /var/log/distcache /opt/distcache /etc/distcache" || ours=
 for path in $data $ours; do
     if [ -e "$path" ]; then
         rm -rf "$path"
