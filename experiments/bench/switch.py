@@ -10,7 +10,6 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
-from pathlib import Path
 
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager, slot_generations
@@ -30,6 +29,7 @@ from distcache.experiments.bench.method import Comparison, Effort, Figure, Goal
 from distcache.experiments.bench.servers import UNIT
 from distcache.lab.ports import HOST
 from distcache.tofino import software_fabric
+from distcache.tofino.sde.build import LEAST_PROGRAM
 from distcache.tofino.soft import Fabric, Switch, compile_program
 from distcache.tofino.soft.bfrt import LocalDriver
 
@@ -99,7 +99,7 @@ def _in_process(switches: Fabric, effort: Effort) -> Figure:
         _KEYS
     ):
         raise SetupError("the spine does not answer its keys")
-    plain = switches.add_switch("plain", compile_program(Path(__file__).with_name("forward.p4")))
+    plain = switches.add_switch("plain", compile_program(LEAST_PROGRAM))
     plain.enable_port(port)
 
     def rate(switch: Switch) -> float:

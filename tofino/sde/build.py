@@ -14,6 +14,8 @@ from distcache.tofino.sde.compiler import run_compiler
 from distcache.tofino.sde.layout import TARGETS, conf_file, program_folder
 from distcache.tofino.sde.sizes import SIZE_ADVICE, Sizes
 
+LEAST_PROGRAM = Path(__file__).with_name("forward.p4")
+
 _ARCHITECTURES = {"tofino": "tna", "tofino2": "t2na"}
 _LOG = "compiler.log"
 # The compiler's driver splits its arguments at spaces and quotes. So it runs in a scratch folder, on a
@@ -24,10 +26,6 @@ _RESULT = "result"
 
 class BuildError(DistCacheError):
     """The compiler refused a program. An earlier build of it is untouched."""
-
-    def __init__(self, message: str, reason: str) -> None:
-        super().__init__(message)
-        self.reason = reason
 
 
 def choose(target: str, programs: Sequence[str]) -> list[str]:
@@ -61,15 +59,30 @@ def build(compiler: Path, target: str, program: str, sizes: Sizes, output: Path)
         if reason:
             _replace(failed, result, scratch)
             advice = "" if (target, sizes) in summary.RECORDED else f"{SIZE_ADVICE}\n"
-            raise BuildError(
-                f"{program} does not build for {target}:\n{reason}\n{advice}See {failed / _LOG}", reason
-            )
+            raise BuildError(f"{program} does not build for {target}:\n{reason}\n{advice}See {failed / _LOG}")
         conf.write(result / conf_file(output, target, program).name, folder.absolute(), target, program)
         built = summary.read_build(result, target, program)
         assert built
         _replace(folder, result, scratch)
     shutil.rmtree(failed, ignore_errors=True)
     return built
+
+
+def try_out(compiler: Path, target: str) -> str:
+    """Compile the least program and keep nothing. Return the compiler's version, or raise its reason."""
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        shutil.copy(LEAST_PROGRAM, scratch)
+        reason = run_compiler(compiler, [*_options(target), LEAST_PROGRAM.name], scratch, scratch / _LOG)
+        if reason := reason or _missing(scratch / _RESULT, target):
+            raise BuildError(reason)
+        return summary.compiler_version(scratch / _RESULT)
+
+
+def _options(target: str) -> list[str]:
+    # Without -g there is no report of resources.
+    options = ["--target", target, "--arch", _ARCHITECTURES[target], "-g", "-o", _RESULT]
+    return [*options, "--bf-rt-schema", f"{_RESULT}/bfrt.json"]
 
 
 def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: Path) -> str | None:
@@ -79,11 +92,8 @@ def _compile(compiler: Path, target: str, program: str, sizes: Sizes, scratch: P
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, copy)
     source = f"{_SOURCES}/{p4_16.source(program).name}"
-    # Without -g there is no report of resources.
-    arguments = ["--target", target, "--arch", _ARCHITECTURES[target], "-g", "-o", _RESULT]
-    arguments += ["--bf-rt-schema", f"{_RESULT}/bfrt.json"]
-    arguments += [f"-D{name}={value}" for name, value in sizes.defines().items()]
-    reason = run_compiler(compiler, [*arguments, source], scratch, scratch / _LOG)
+    defines = [f"-D{name}={value}" for name, value in sizes.defines().items()]
+    reason = run_compiler(compiler, [*_options(target), *defines, source], scratch, scratch / _LOG)
     # This comes after the compiler, whose driver empties its output folder first.
     summary.save_origin(scratch / _RESULT, scratch / source, target, sizes)
     (scratch / _LOG).rename(scratch / _RESULT / _LOG)

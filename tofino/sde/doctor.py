@@ -6,7 +6,6 @@ import os
 import platform
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import metadata
@@ -22,12 +21,10 @@ from distcache.tofino.sde.checks import Finding
 from distcache.tofino.sde.compiler import find_compiler
 from distcache.tofino.sde.layout import TARGETS
 from distcache.tofino.sde.model_plan import Sde
-from distcache.tofino.sde.sizes import Sizes
 
 # The format of the command's JSON.
 VERSION = 1
 
-_SMALLEST_PROGRAM = "client_leaf"
 _SHELL_PORT = 9999
 # The module of each library that an agent needs, and of each that the packet suite adds.
 _AGENT_LIBRARIES = {"grpcio": "grpc", "protobuf": "google.protobuf.message", "thriftpy2": "thriftpy2"}
@@ -92,18 +89,15 @@ def _compiler(chosen: str | None, sde: Sde, targets: Sequence[str]) -> Iterator[
         yield Finding("compiler", "problem", text, "install the SDE with its compiler, or pass --compiler")
         return
     for target in targets:
-        with tempfile.TemporaryDirectory() as folder:
-            try:
-                built = build.build(compiler, target, _SMALLEST_PROGRAM, Sizes(), Path(folder))
-            except DistCacheError as error:
-                reason = error.reason if isinstance(error, build.BuildError) else str(error)
-                text = (
-                    f"{compiler} does not build {_SMALLEST_PROGRAM} for {target} ({reason.splitlines()[0]})"
-                )
-                remedy = f"`distcache p4 build {_SMALLEST_PROGRAM} --target {target}` keeps its whole log"
-                yield Finding("compiler", "problem", text, remedy)
-            else:
-                yield Finding("compiler", "ok", f"{built.compiler}, at {compiler}, builds for {target}")
+        try:
+            version = build.try_out(compiler, target)
+        except DistCacheError as error:
+            text = f"{compiler} does not build for {target} ({str(error).splitlines()[0]})"
+            yield Finding(
+                "compiler", "problem", text, f"`distcache p4 build --target {target}` keeps its whole log"
+            )
+        else:
+            yield Finding("compiler", "ok", f"{version}, at {compiler}, builds for {target}")
 
 
 def _namespaces() -> Finding:

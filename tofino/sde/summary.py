@@ -60,6 +60,20 @@ def save_origin(folder: Path, source: Path, target: str, sizes: Sizes) -> None:
     files.save_state(folder / ORIGIN, _FORMAT, origin)
 
 
+def compiler_version(folder: Path) -> str:
+    """Return the version of the compiler that has filled this folder."""
+    try:
+        return str(
+            json.loads(files.read_bytes(folder / "manifest.json"))["compiler_version"].removesuffix(" ()")
+        )
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise _unknown_form(folder, error) from None
+
+
+def _unknown_form(folder: Path, error: Exception) -> ConfigError:
+    return ConfigError(f"{folder}: the compiler's output is damaged or of an unknown form: {error!r}")
+
+
 def read_build(folder: Path, target: str, program: str) -> BuildSummary | None:
     origin = files.load_state(folder / ORIGIN, _FORMAT)
     if origin is None:
@@ -72,16 +86,14 @@ def read_build(folder: Path, target: str, program: str) -> BuildSummary | None:
         return BuildSummary(
             program,
             target,
-            read("manifest.json")["compiler_version"].removesuffix(" ()"),
+            compiler_version(folder),
             Sizes(**origin["sizes"]),
             origin["p4_hash"],
             count_usage(read("pipe/logs/resources.json")),
             outline(read("bfrt.json")),
         )
     except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise ConfigError(
-            f"{folder}: the compiler's output is damaged or of an unknown form: {error!r}"
-        ) from None
+        raise _unknown_form(folder, error) from None
 
 
 def record_command(target: str, sizes: Sizes) -> str:

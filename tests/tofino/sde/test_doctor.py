@@ -105,7 +105,7 @@ def test_every_problem_of_a_runner_is_listed_with_its_remedy(machine, monkeypatc
     report, wrong = doctor("--backend", "model", "--sde-install", machine.sde / "install")
     expected = {
         "SDE": "install/bin/tofino-model; finish its installation",
-        "compiler": "for tofino2 (error: no room for table keys); `distcache p4 build client_leaf",
+        "compiler": "for tofino2 (error: no room for table keys); `distcache p4 build --target tofino2",
         "chip": "this machine has a Tofino",
         "huge pages": "problem: bf_switchd needs 196 huge pages and this machine has 128; run `sysctl -w",
         "namespaces": "(Operation not permitted); start a container with --privileged",

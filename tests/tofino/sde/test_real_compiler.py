@@ -9,7 +9,7 @@ import pytest
 
 from distcache import p4_16
 from distcache.core.errors import SetupError
-from distcache.tofino.sde.build import BuildError, build
+from distcache.tofino.sde.build import BuildError, build, try_out
 from distcache.tofino.sde.compiler import find_compiler
 from distcache.tofino.sde.layout import conf_file
 from distcache.tofino.sde.sizes import Sizes
@@ -38,6 +38,10 @@ def test_the_smallest_program_builds_as_recorded(compiler, tmp_path):
     (pipeline,) = program["p4_pipelines"]
     for name in (program["bfrt-config"], pipeline["context"], pipeline["config"]):
         assert Path(name).stat().st_size > 0
+
+
+def test_the_doctors_trial_builds_for_tofino_2(compiler):
+    assert try_out(compiler, "tofino2")[0].isdigit()
 
 
 def test_a_refusal_names_the_file_and_line(compiler, tmp_path, monkeypatch):

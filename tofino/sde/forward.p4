@@ -1,6 +1,10 @@
 // The least that a program can do: every frame leaves by the port that it came in on.
 #include <core.p4>
+#if __TARGET_TOFINO__ == 2
+#include <t2na.p4>
+#else
 #include <tna.p4>
+#endif
 
 struct nothing_t {}
 
