@@ -42,16 +42,23 @@ def plan(
     cache_size: Annotated[
         int | None, typer.Option(min=0, metavar="K", help="Keys a switch. Default: the topology's, or 100.")
     ] = None,
+    pipes: Annotated[
+        int,
+        typer.Option(min=1, max=4, metavar="N", help="Pipes over which a switch's connectors are spread."),
+    ] = 4,
     as_json: JsonFlag = False,
 ) -> None:
     """Model what each mechanism would carry, what limits it, and how many keys to cache."""
     require("eval", "numpy", "scipy")
     from rich.progress import track
 
+    from distcache.cli import plan_recirculation
     from distcache.clients.workloads import loads_files
     from distcache.core import topology
     from distcache.core.protocol.mechanisms import Mechanism
+    from distcache.core.protocol.slots import SLOT_BYTES
     from distcache.experiments.evaluation.setting import Setting
+    from distcache.experiments.planner import recirculation
     from distcache.experiments.planner.forecast import NEAR_BEST, ClusterShape, Planner
 
     source = eval_common.trace_source(trace, trace_format, trace_columns)
@@ -63,6 +70,7 @@ def plan(
             racks or Setting.racks, rack_servers or Setting.rack_servers, spines, spine_speed
         )
         size = Setting.cache_size if cache_size is None else cache_size
+        limits = recirculation.of_full_switches(pipes, protocol, SLOT_BYTES)
     elif racks or rack_servers:
         raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
     elif spines or spine_speed:
@@ -71,6 +79,7 @@ def plan(
         layout = topology.load(topology_file)
         protocol = eval_common.coherence_protocol(coherence, layout.coherence)
         shape = ClusterShape.of(layout)
+        limits = recirculation.of_topology(layout, pipes, protocol)
         size = layout.cache_size if cache_size is None else cache_size
         if size > layout.cache_slots:
             raise ConfigError(
@@ -110,6 +119,7 @@ def plan(
                     }
                     for one in forecasts
                 },
+                "recirculation": plan_recirculation.document(limits, load.write_ratio),
                 "notes": notes,
             }
         )
@@ -148,3 +158,4 @@ def plan(
         output.say("+: still rising at the largest cache that was tried.")
     for note in notes:
         output.say(note)
+    plan_recirculation.print_limits(limits, load.write_ratio)

@@ -5,6 +5,7 @@
 // Pipeline: between admission.p4 and routing.p4, in client_leaf.p4 and leaf.p4.
 #include "hints.p4"
 #include "loads.p4"
+#include "sampling.p4"
 
 // Which copy a read is sent to.
 typedef bit<2> way_t;
@@ -22,6 +23,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     LoadTable(UNIT_COST, LOAD_UNKNOWN) shown_loads;
     LeastLoaded() least_loaded;
     Hints() hints;
+    Sampling() sampling;
     Random<bit<8>>() dice;
 
     bit<32> now;
@@ -187,6 +189,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     }
 
     apply {
+        sampling.apply(hdr, meta);
         prepare();
         roll();
         // The port's role is known a stage before the task.
@@ -216,7 +219,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             meta.refusal = REFUSAL_MALFORMED;
         }
         choice.apply();
-        // Each pipe has its own load tables, so a reply first visits every pipe that has clients.
+        // Each pipe has its own load tables, so a sampled reply first visits every pipe that has clients.
         if (meta.task == TASK_DELIVER && meta.port.walk == 0) {
             service.apply();
         }

@@ -16,8 +16,8 @@
 
 #define SKETCH_CELLS 65536
 #define BLOOM_CELLS 262144
-// On Tofino 1, leaf.p4 has one sketch row and one Bloom row fewer. With them it would need 47 of the 48
-// stateful ALUs, and the compiler could not place 46 in 12 stages. IF_ALL_ROWS wraps those two rows' code.
+// On Tofino 1, leaf.p4 has one sketch row and one Bloom row fewer. With them it would need all 48
+// stateful ALUs, and a variant with one more row took 13 stages. IF_ALL_ROWS wraps those two rows' code.
 #if defined(HAS_CACHE) && defined(IS_CLIENT_LEAF) && __TARGET_TOFINO__ == 1
 #define IF_ALL_ROWS(code)
 #else

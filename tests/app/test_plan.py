@@ -151,3 +151,41 @@ def test_without_the_extra_the_command_line_starts_and_says_how_to_install_it(co
     result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRA, *command], capture_output=True, text=True)
     assert result.returncode == 1
     assert result.stderr.startswith("error: this command needs numpy, scipy") and "'.[eval]'" in result.stderr
+
+
+def recirculation(*arguments):
+    found = json.loads(plan(*arguments, "--keys", 100, "--json"))["recirculation"]
+    return found["requests"], {one.pop("switch"): one for one in found["switches"]}
+
+
+def test_recirculation_limits_coherence_unless_there_is_one_pipe():
+    requests, switches = recirculation("--racks", 2, "--write-ratio", 0.5)
+    # A round is two frames of 262 bytes on the wire.
+    assert switches["spine"]["rounds"] == int(100e9 / 8 / 524) and switches["spine"]["walking_replies"] == 0
+    leaf = switches["leaf"]
+    assert (leaf["pipes"], leaf["assumed"], leaf["walking_replies"]) == (4, True, 8_140_000)
+    assert leaf["rounds"] == pytest.approx((1 - leaf["reply_share"]) * 100e9 / 8 / 524, rel=1e-3)
+    assert requests == 2 * leaf["rounds"]
+    assert recirculation("--racks", 2, "--pipes", 1) == (None, {})
+    assert "8.1 M/s, at most 45%   13.1 M rounds/s" in plan("--racks", 2, "--keys", 100)
+
+
+def test_recirculation_follows_a_topologys_ports(tmp_path):
+    (file := tmp_path / "pipes.yaml").write_text(
+        """
+        version: 1
+        spines: 1
+        leaves:
+          - {name: rack, servers: [{port: 128}], uplinks: [{spine: spine1, port: 0, spine_port: 0}]}
+          - {name: near, clients: [{port: 4}], uplinks: [{spine: spine1, port: 0, spine_port: 4}]}
+          - {name: far, clients: [{port: 2/0}], uplinks: [{spine: spine1, port: 1/0, spine_port: 8}]}
+        """
+    )
+    _, switches = recirculation(file)
+    assert {
+        name: (one["assumed"], one["walking_replies"], one["rounds"]) for name, one in switches.items()
+    } == {
+        "rack": (False, 0, int(100e9 / 8 / 262)),
+        "far": (True, 8_140_000, None),
+    }
+    assert list(recirculation(file, "--pipes", 1)[1]) == ["rack"]

@@ -140,6 +140,10 @@ GUARDS = {
         ("client_leaf", "dispatch", r"WAY_LESS_LOADED(, _, 1, _\): ask_spine)", r"_\1"),
         "hints.no_part_of_a_fixed_choice",
     ),
+    "a reply beyond the budget does not walk": (
+        ("client_leaf", "sampling", r"meta\.port\.walk = 0;", ""),
+        "sampling.no_reply_walks_beyond_the_budget",
+    ),
     "a client's hint is erased": (
         ("client_leaf", "dispatch", r"hdr\.cache\.hint = 0;", ""),
         "hints.clients_cannot_set_one",

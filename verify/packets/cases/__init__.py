@@ -19,6 +19,7 @@ from distcache.verify.packets.cases import (
     reads,
     refusals,
     replacement,
+    sampling,
     telemetry,
 )
 
@@ -36,6 +37,7 @@ GROUPS = (
     refusals,
     probes,
     pipes,
+    sampling,
 )
 CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
 
