@@ -76,7 +76,8 @@ class Outage:
     @property
     def is_detectable(self) -> bool:
         """Whether the controller's status has to show these faults."""
-        return bool(self._reported_names) or self._hits_leader
+        is_reported = any(impact.reported_names(fault, self._topology) for fault in self.plan.faults)
+        return is_reported or self._hits_leader
 
     async def run(self, due: float) -> None:
         """Get the faults ready, inject them at that time, and return once the outage is over."""
@@ -196,10 +197,6 @@ class Outage:
         await daemon.together(*works)
 
     @property
-    def _reported_names(self) -> list[str]:
-        return [name for fault in self.plan.faults for name in impact.reported_names(fault, self._topology)]
-
-    @property
     def _hits_leader(self) -> bool:
         return any(one.role == "controller" and one.subject == self.facts.leader for one in self.plan.faults)
 
@@ -243,7 +240,7 @@ class Outage:
         recovered yet, unless a later fault has begun and may be the cause.
         """
         hot, mark = self._context.workload.hot, since.ended
-        earlier = list(self._open)
+        earlier = [other for other in self._open if other is not self]
         latest = self._context.report.outages[-1]
 
         def counts(key: TrackedKey) -> bool:
@@ -256,9 +253,7 @@ class Outage:
 
         def has_relapsed() -> bool:
             return self._context.report.outages[-1] is latest and any(
-                key.failed_at > mark
-                and counts(key)
-                and not any(one.takes_away(key) for one in earlier if one is not self)
+                key.failed_at > mark and counts(key) and not any(one.takes_away(key) for one in earlier)
                 for key in hot
             )
 

@@ -75,7 +75,7 @@ class LabInjector:
         if virtual.is_virtual(fault, self.topology):
             return self._on_virtual_switch(fault)
         switch = chip.switch_of(fault, self.topology)
-        actions = [chip.action_for(fault, self.topology, str(lab.address("switch", switch)))]
+        actions = [chip.action_for(fault, self.topology, str(lab.bfrt_address(switch)))]
         if fault.kind == Kind.POWER:
             actions += [
                 KillProcess(folder, self._process("agent", switch), False),
