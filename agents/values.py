@@ -4,8 +4,9 @@ import re
 
 from distcache.tofino.driver import Driver
 
-_REGISTER = re.compile(r"pipe\.Ingress\.values\.block\d+\.(word|pair)\d\.cells")
-_BYTES = {"word": 4, "pair": 8}
+_REGISTER = re.compile(r"pipe\.Ingress\.values\.block\d+(?:\.(word|pair)\d)?\.cells")
+# A software build has one register for each block.
+_BYTES = {"word": 4, "pair": 8, None: 16}
 
 
 def width(driver: Driver) -> int:

@@ -101,8 +101,8 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
         return "cache_size is 0"
     if not mechanism.chooses_keys(Layer.SPINE if switch.program == "spine" else Layer.LEAF):
         return f"with `mechanism: {mechanism.value}` this switch picks no keys of its own"
-    if (facts.length or 0) > slots.MAX_CACHED:
-        return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_CACHED}"
+    if (facts.length or 0) > slots.MAX_IN_PARTS:
+        return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_IN_PARTS}"
     if facts.no_cache:
         return "it is written too often for caching to pay"
     bucket = server_bucket(_digest(state, key))

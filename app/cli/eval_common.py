@@ -10,6 +10,7 @@ import typer
 
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
+from distcache.core.protocol.slots import SLOT_BYTES
 
 if TYPE_CHECKING:
     from distcache.clients.workloads.loads import Load
@@ -130,16 +131,17 @@ class LoadOptions:
         if self.trace is not None and self.keys is not None:
             raise ConfigError("a trace has its own keys; leave out --keys")
 
-    def load(self) -> Load:
+    def load(self, width: int = SLOT_BYTES) -> Load:
+        """Return the load, for switches whose slots have `width` bytes."""
         from distcache.clients.workloads import loads, loads_files
 
         keys = self.keys or loads.PAPER_KEYS
         if self.trace is not None:
             load = loads_files.trace(self.trace)
         elif self.ycsb is not None:
-            load = loads_files.ycsb(self.ycsb, self.keys)
+            load = loads_files.ycsb(self.ycsb, self.keys, width)
         elif self.twitter is not None and self.cluster is not None:
-            load = loads_files.twitter(self.twitter, self.cluster, keys)
+            load = loads_files.twitter(self.twitter, self.cluster, keys, width)
         else:
             load = loads.zipf(loads.PAPER_EXPONENT if self.zipf is None else self.zipf, keys)
         return load if self.write_ratio is None else dataclasses.replace(load, write_ratio=self.write_ratio)

@@ -147,7 +147,7 @@ class _CoalescedRead(Job):
     def end(self) -> None:
         key, result = self.key, self.result
         if isinstance(result, bytes):
-            if len(result) > slots.MAX_CACHED:
+            if len(result) > slots.MAX_IN_PARTS:
                 self.accepts(len(result))
             reply = b"$%d\r\n%b\r\n" % (len(result), result)
         elif result is None:

@@ -20,7 +20,6 @@ from distcache.clients.workloads.key_counts import KeyCounts
 from distcache.clients.workloads.traces import Summary
 from distcache.clients.workloads.workload import Workload, spread_writes
 from distcache.core.errors import ConfigError
-from distcache.core.protocol.slots import MAX_CACHED
 
 Ranks = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -88,6 +87,8 @@ class Profile(Demand):
     requests: int
     own_writes: bool
     """Whether each key is written as in the trace, and not by `write_ratio`."""
+    longest_cached: int
+    """The longest value that the switches serve, in bytes."""
 
     def shares(self, count: int) -> Floats:
         return self.counts.requests[:count] / self.requests
@@ -96,7 +97,7 @@ class Profile(Demand):
         return self.counts.writes[:count] / self.counts.requests[:count] if self.own_writes else None
 
     def too_long(self, count: int) -> Ranks:
-        return np.flatnonzero(self.counts.value_bytes[:count] > MAX_CACHED)
+        return np.flatnonzero(self.counts.value_bytes[:count] > self.longest_cached)
 
 
 @dataclass(frozen=True, kw_only=True)

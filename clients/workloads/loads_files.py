@@ -16,7 +16,7 @@ from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError
 from distcache.core.files import decode_text, read_bytes
 from distcache.core.protocol import wire
-from distcache.core.protocol.slots import MAX_CACHED, SLOT_BYTES
+from distcache.core.protocol.slots import SLOT_BYTES, longest_value
 
 # The properties of YCSB's CoreWorkload that bear on a cache, with its defaults.
 _YCSB = {
@@ -92,12 +92,15 @@ def trace(source: traces.Source, most: int = traces.MOST_HELD) -> Load:
     return _sized(load, summary.mean_value_bytes or load.value_bytes)
 
 
-def profile(source: traces.Source, write_ratio: float | None = None) -> loads.Profile:
-    """Count a whole trace. A `write_ratio` overrides each key's own share of writes."""
+def profile(
+    source: traces.Source, write_ratio: float | None = None, width: int = SLOT_BYTES
+) -> loads.Profile:
+    """Count a whole trace, for slots of `width` bytes. A `write_ratio` overrides each key's own."""
     with traces.opened(source) as reader:
         counts = key_counts.count(reader.batch_counts())
         summary = reader.summary()
-    too_long, wide = (counts.requests[counts.value_bytes > size].sum() for size in (MAX_CACHED, SLOT_BYTES))
+    longest = longest_value(width)
+    too_long, wide = (counts.requests[counts.value_bytes > size].sum() for size in (longest, width))
     notes = []
     if summary.requests > 1 == counts.requests[0]:
         notes.append(
@@ -111,12 +114,12 @@ def profile(source: traces.Source, write_ratio: float | None = None) -> loads.Pr
     if too_long:
         notes.append(
             f"{100 * too_long / summary.requests:.3g}% of the requests are for keys with values of more than "
-            f"{MAX_CACHED} bytes, which no switch holds."
+            f"{longest:,} bytes, which no switch holds."
         )
     if wide > too_long:
         notes.append(
             f"{100 * (wide - too_long) / summary.requests:.3g}% of the requests are for keys with values "
-            f"that take several slots. These figures are for values of one slot, or {SLOT_BYTES} bytes."
+            f"that take several slots. These figures are for values of one slot, or {width} bytes."
         )
     return loads.Profile(
         name=source.path.name,
@@ -127,10 +130,11 @@ def profile(source: traces.Source, write_ratio: float | None = None) -> loads.Pr
         counts=counts,
         requests=summary.requests,
         own_writes=write_ratio is None and summary.writes > 0,
+        longest_cached=longest,
     )
 
 
-def ycsb(path: Path, keys: int | None = None) -> Load:
+def ycsb(path: Path, keys: int | None = None, width: int = SLOT_BYTES) -> Load:
     """Return the load of a YCSB property file. `keys` overrides its recordcount."""
     given = _properties(path)
     if not given:
@@ -157,7 +161,9 @@ def ycsb(path: Path, keys: int | None = None) -> Load:
     )
     if given.keys().isdisjoint({"fieldcount", "fieldlength"}):
         return load
-    return _sized(load, fields["fieldcount"].integer(1, 10**6) * fields["fieldlength"].integer(0, 10**9))
+    return _sized(
+        load, fields["fieldcount"].integer(1, 10**6) * fields["fieldlength"].integer(0, 10**9), width
+    )
 
 
 def _distribution(fields: dict[str, _Field], keys: int) -> Load:
@@ -200,7 +206,7 @@ def _properties(path: Path) -> dict[str, _Field]:
     return found
 
 
-def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
+def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS, width: int = SLOT_BYTES) -> Load:
     """Return the load of one cluster in Twitter's table, which does not state its number of `keys`."""
     rows = _clusters(path)
     chosen = [row for row in rows if re.fullmatch(rf"(?i)(cluster)?[\s_-]*0*{cluster}", row["cluster"].text)]
@@ -219,7 +225,7 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS) -> Load:
         key_bytes=max(loads.SHORTEST_KEY, row["mean_key_bytes"].size(wire.MAX_KEY)),
         write_ratio=round(1 - row["read_share"].with_point().number(1), 12),
     )
-    return _sized(load, row["mean_value_bytes"].size())
+    return _sized(load, row["mean_value_bytes"].size(), width)
 
 
 def _clusters(path: Path) -> list[dict[str, _Field]]:
@@ -256,14 +262,14 @@ def _rows(
     return rows
 
 
-def _sized(load: Load, value_bytes: int) -> Load:
+def _sized(load: Load, value_bytes: int, width: int = SLOT_BYTES) -> Load:
     """Return the load with values of this size, cut to one slot with a note if they are longer."""
-    if value_bytes <= SLOT_BYTES:
+    if value_bytes <= width:
         return dataclasses.replace(load, value_bytes=value_bytes)
     note = (
-        f"The file's values have {value_bytes:,} bytes, and one slot of a switch holds {SLOT_BYTES}. "
-        f"These figures are for {SLOT_BYTES}-byte values."
+        f"The file's values have {value_bytes:,} bytes, and one slot of a switch holds {width:,}. "
+        f"These figures are for {width:,}-byte values."
     )
     return dataclasses.replace(
-        load, value_bytes=SLOT_BYTES, stated_value_bytes=value_bytes, notes=(*load.notes, note)
+        load, value_bytes=width, stated_value_bytes=value_bytes, notes=(*load.notes, note)
     )

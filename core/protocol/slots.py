@@ -14,7 +14,10 @@ from distcache.core.protocol.keys import DIGEST_BYTES, digest_of
 from distcache.core.protocol.wire import MalformedError
 
 SLOT_BYTES = 128
-MAX_CACHED = 512
+# The width of a cache node that is a software switch: whole blocks, whose length a stamp can still hold.
+NODE_SLOT_BYTES = 1008
+# The longest value that may be split into parts. Released clients accept no longer one.
+MAX_IN_PARTS = 512
 
 # the deadline in Unix milliseconds or zero, the value's length
 _ENVELOPE = struct.Struct("!6sH")
@@ -22,7 +25,7 @@ _MAX_DEADLINE = 2**48 - 1
 # The longest value that an envelope in such a slot holds whole, and how much it holds of one that has parts.
 _INLINE_BYTES = SLOT_BYTES - _ENVELOPE.size
 _HEAD_BYTES = _INLINE_BYTES - DIGEST_BYTES
-MAX_PARTS = -(-(MAX_CACHED - _HEAD_BYTES) // SLOT_BYTES)
+MAX_PARTS = -(-(MAX_IN_PARTS - _HEAD_BYTES) // SLOT_BYTES)
 # A part keeps its key's server bucket. Its spine and its sketch cells are its own.
 _MASKS = [int.from_bytes(digest_of(b"part %d" % index), "big") >> 12 for index in range(MAX_PARTS)]
 
@@ -51,6 +54,16 @@ class Envelope(NamedTuple):
         return whole if not self.content or digest_of(whole) == self.content else None
 
 
+def longest_whole(width: int, expires: bool) -> int:
+    """Return the longest value that a slot of `width` bytes holds without parts."""
+    return width - _ENVELOPE.size * expires
+
+
+def longest_value(width: int, expires: bool = False) -> int:
+    """Return the longest value that switches with slots of `width` bytes can serve, whole or in parts."""
+    return max(MAX_IN_PARTS, longest_whole(width, expires))
+
+
 def pack_envelope(value: bytes, deadline: float | None, width: int = SLOT_BYTES) -> bytes:
     """Encode the envelope of a value, for a slot of `width` bytes. `deadline` is in Unix seconds."""
     moment = 0 if deadline is None else min(max(1, int(deadline * 1000)), _MAX_DEADLINE)
@@ -65,7 +78,7 @@ def unpack_envelope(sealed: bytes) -> Envelope:
         deadline, rest = int.from_bytes(moment, "big") / 1000 or None, sealed[_ENVELOPE.size :]
         if length == len(rest):
             return Envelope(deadline, length, b"", rest)
-        if len(rest) == _INLINE_BYTES < length <= MAX_CACHED:
+        if len(rest) == _INLINE_BYTES < length <= MAX_IN_PARTS:
             return Envelope(deadline, length, rest[:DIGEST_BYTES], rest[DIGEST_BYTES:])
     raise MalformedError("not an envelope")
 
@@ -77,7 +90,7 @@ def split(value: bytes, width: int = SLOT_BYTES) -> list[bytes]:
 
 
 def _fits(value: bytes, width: int) -> bool:
-    return _ENVELOPE.size + len(value) <= width
+    return len(value) <= longest_whole(width, expires=True)
 
 
 def part_digests(digest: bytes) -> list[bytes]:

@@ -1,9 +1,9 @@
-// Stores the cached values, in blocks of 16 bytes. An update that advanced the slot's stamp writes all the
+// Stores the cached values, in blocks of 16 bytes. An update that advanced the slot's stamp writes the
 // blocks, and a hit adds to its reply as many as the value needs.
 //
 // Pipeline: last, in every program with a cache. It uses the slot and the stamp that cache.p4 has found.
 
-// Decides whether a packet reads or writes one register of the value. Both kinds of register use it.
+// Decides whether a packet reads or writes one register of the value. Both chips' registers use it.
 #define ACCESS_TABLE \
     table access { \
         key = { \
@@ -19,7 +19,29 @@
         size = 2; \
     }
 
-#ifdef VALUES_IN_PAIRS
+#if defined(VALUES_IN_SOFTWARE)
+
+struct halves_t {
+    bit<64> high;
+    bit<64> low;
+}
+
+// Holds a whole block of every slot. Only hits and updates get here, and only updates write it.
+control Block(in metadata_t meta, inout block_h block) {
+    @software_only Register<halves_t, slot_t>(CACHE_SLOTS) cells;
+
+    apply {
+        if (meta.task == TASK_READ) {
+            halves_t cell = cells.read(meta.slot);
+            block.high = cell.high;
+            block.low = cell.low;
+        } else {
+            cells.write(meta.slot, {block.high, block.low});
+        }
+    }
+}
+
+#elif defined(VALUES_IN_PAIRS)
 
 struct pair_t {
     bit<32> first;
@@ -121,9 +143,17 @@ control Block(in metadata_t meta, inout block_h block) {
 
 #define DECLARE_BLOCK(n) Block() block##n;
 // A stamp that is not valid has length zero.
+#ifdef VALUES_IN_SOFTWARE
+// A processor pays for each register that it touches, so a packet stops at its value's last block.
+#define APPLY_BLOCK(n) \
+    if (meta.stamp[STAMP_LENGTH] <= 16 * n) { return; } \
+    hdr.block##n.setValid(); \
+    block##n.apply(meta, hdr.block##n);
+#else
 #define APPLY_BLOCK(n) \
     if (meta.task == TASK_READ && meta.stamp[STAMP_LENGTH] > 16 * n) { hdr.block##n.setValid(); } \
     block##n.apply(meta, hdr.block##n);
+#endif
 
 control Values(inout headers_t hdr, in metadata_t meta) {
     EACH_BLOCK(DECLARE_BLOCK)

@@ -101,10 +101,15 @@ header coherence_h {
 }
 
 header block_h {
+#ifdef VALUES_IN_SOFTWARE
+    bit<64> high;
+    bit<64> low;
+#else
     bit<32> word0;
     bit<32> word1;
     bit<32> word2;
     bit<32> word3;
+#endif
 }
 
 #define BLOCK_HEADER(n) block_h block##n;

@@ -8,9 +8,12 @@
 #ifndef VALUE_BLOCKS
 #define VALUE_BLOCKS 8
 #endif
+// No chip has the ALUs for over 256 bytes, so such a build is for the software switch alone.
+#if VALUE_BLOCKS > 16
+#define VALUES_IN_SOFTWARE
 // On Tofino 2 a value of over 128 bytes takes two words from each ALU. A narrower one keeps the registers
 // whose names were released, by which an older agent finds the width.
-#if __TARGET_TOFINO__ == 2 && VALUE_BLOCKS > 8
+#elif __TARGET_TOFINO__ == 2 && VALUE_BLOCKS > 8
 #define VALUES_IN_PAIRS
 #endif
 

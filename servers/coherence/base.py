@@ -38,6 +38,8 @@ class Coherence(Directory[Key]):
         super().__init__(out)
         # The node number of this server's leaf.
         self.leaf = 0
+        # The widest slots that a packet may pass on its way to the holders, or zero if all are alike.
+        self.fabric_width = 0
         # When `tick` has work next, or earlier.
         self.wake_at = math.inf
         # By digest. They go to the store behind the outbox's commands, so a burst of writes needs only one.
@@ -174,7 +176,7 @@ class Coherence(Directory[Key]):
             return None
         if status > Status.ABSENT:
             self.evict(cached, cached.holders, EvictionReason.FILL_FAILED)
-        elif len(value) > slots.MAX_CACHED:
+        elif len(value) > slots.longest_value(cached.width, expires=lifetime is not None):
             self.evict(cached, cached.holders, EvictionReason.TOO_LONG)
         elif lifetime is None:
             self._timers.cancel(cached.digest)
@@ -188,8 +190,12 @@ class Coherence(Directory[Key]):
         return None
 
     def _pack(self, cached: Key, value: bytes | None, deadline: float | None, now: float) -> Content:
-        """Return the content of the key's own slot. A wide or expiring value goes in an envelope."""
-        width = max(slots.SLOT_BYTES, min(cached.holders.values()))
+        """Return the content of the key's own slot. A wide or expiring value goes in an envelope.
+
+        It is made for the widest holder. A narrower one that cannot take it is evicted, and so passes its
+        reads on, which costs the others less than the parts would.
+        """
+        width = max(slots.SLOT_BYTES, cached.width)
         if value is None or (deadline is None and len(value) <= width):
             cached.parts = []
             return Content(value)
@@ -218,7 +224,9 @@ class Coherence(Directory[Key]):
         self._send(cached, round_, now)
 
     def _send(self, cached: Key, round_: Round, now: float) -> None:
-        self._out.datagrams += round_.packets(cached.digest, self.leaf, now)
+        self._out.datagrams += round_.packets(
+            cached.digest, self.leaf, max(self.fabric_width, cached.width), now
+        )
         self.wake_at = min(self.wake_at, round_.resend_at)
 
     def _end_if_acknowledged(self, cached: Key, now: float) -> None:

@@ -48,6 +48,11 @@ class CachedKey(ABC):
         """Whether no copy answers reads, and none will before another fill."""
 
     @property
+    def width(self) -> int:
+        """The width of its widest holder."""
+        return max(self.holders.values(), default=0)
+
+    @property
     def has_versions_left(self) -> bool:
         """Whether it can be updated again. The last version is kept for an invalidation."""
         return self.version + 1 < wire.MAX_VERSION

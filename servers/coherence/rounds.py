@@ -32,12 +32,12 @@ class Content(NamedTuple):
 
 
 class Round:
-    """One kind of packet on its way to the holders. All but an invalidation carry the value, as `blocks`."""
+    """One kind of packet on its way to the holders. All but an invalidation carry the value."""
 
-    def __init__(self, op: Op, stamp: int, holders: Iterable[Holder], blocks: bytes = b"") -> None:
+    def __init__(self, op: Op, stamp: int, holders: Iterable[Holder], value: bytes = b"") -> None:
         self.op = op
         self.stamp = stamp
-        self.blocks = blocks
+        self.value = value
         self.holders = frozenset(holders)
         # The holders that have yet to acknowledge.
         self.awaited = set(self.holders)
@@ -49,16 +49,15 @@ class Round:
         return cls(Op.INVALIDATE, wire.invalid_stamp(version), holders)
 
     @classmethod
-    def carrying(cls, op: Op, version: int, holders: Iterable[Holder], content: Content, width: int) -> Round:
-        """Return an update or a replacement. `width` is that of the widest slot on its way."""
-        return cls(
-            op, wire.valid_stamp(version, *content), holders, (content.data or b"").ljust(width, b"\0")
-        )
+    def carrying(cls, op: Op, version: int, holders: Iterable[Holder], content: Content) -> Round:
+        """Return an update or a replacement."""
+        return cls(op, wire.valid_stamp(version, *content), holders, content.data or b"")
 
-    def packets(self, digest: bytes, leaf: int, now: float) -> list[bytes]:
+    def packets(self, digest: bytes, leaf: int, width: int, now: float) -> list[bytes]:
         """Return the packets to send now, and schedule the resend.
 
         A packet visits one copy in each layer, so there is only one unless several spines hold the key.
+        `width` is that of the widest switch on its way, whose parser takes so many bytes of value.
         """
         self.resend_at = now + self._pause
         self._pause = min(2 * self._pause, SLOWEST_RESEND)
@@ -69,7 +68,8 @@ class Round:
             for generation, spine in itertools.zip_longest(at_leaf, at_spines)
         )
         encode = wire.replacement if self.op is Op.REPLACE else wire.coherence
-        return [encode(digest, self.stamp, path, self.blocks) for path in paths]
+        blocks = b"" if self.op is Op.INVALIDATE else self.value.ljust(width, b"\0")
+        return [encode(digest, self.stamp, path, blocks) for path in paths]
 
     def acknowledge(self, stamp: int, path: InvalidationPath) -> None:
         """Stop waiting for the holders on that path. The acknowledgement of another round is ignored."""

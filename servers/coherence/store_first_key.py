@@ -104,7 +104,7 @@ class StoreFirstKey(CachedKey):
     def content_round(self, op: Op, content: Content, takers: set[Holder]) -> Round:
         """Count these holders as live, and return the round that makes them valid."""
         self.live |= takers
-        return Round.carrying(op, self.version, takers, content, max(self.holders.values()))
+        return Round.carrying(op, self.version, takers, content)
 
     def finish_round(self, round_: Round) -> None:
         """Take note that every holder of the round has acknowledged it."""

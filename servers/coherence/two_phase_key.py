@@ -94,7 +94,7 @@ class TwoPhaseKey(CachedKey):
     def begin_update(self, content: Content, holders: set[Holder]) -> Round:
         self._apply(Event.UPDATE)
         self.version += 1
-        return Round.carrying(Op.UPDATE, self.version, holders, content, max(self.holders.values()))
+        return Round.carrying(Op.UPDATE, self.version, holders, content)
 
     def begin_invalidation(self) -> Round:
         """Start to invalidate every copy. This replaces an update that is under way."""

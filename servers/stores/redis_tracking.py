@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-from distcache.core.protocol import slots
+from distcache.core.protocol import wire
 from distcache.core.protocol.wire import Status
 from distcache.core.runtime import daemon
 from distcache.servers.stores.base import RECONNECT_SECONDS, StoreResult
@@ -52,7 +52,7 @@ class ChangeTracker:
         if not self._is_running:
             return
         self._due.pop(key, None)
-        if result.status > Status.ABSENT or len(result.value) > slots.MAX_CACHED:
+        if result.status > Status.ABSENT or len(result.value) > wire.MAX_WIDTH:
             self._filled.pop(key, None)
         else:
             self._filled[key] = _seen(result.value if result.status == Status.OK else None, result.lifetime)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from distcache.core.errors import ConfigError
+from distcache.core.protocol.slots import NODE_SLOT_BYTES
 
 _MAX_SLOTS = 65536
 _BLOCK_BYTES = 16
@@ -24,7 +25,7 @@ class Sizes:
         if self.cache_slots is not None and not 1 <= self.cache_slots <= _MAX_SLOTS:
             raise ConfigError(f"a cache has 1 to {_MAX_SLOTS} slots, not {self.cache_slots}")
         widths = range(_BLOCK_BYTES, _MAX_VALUE_BYTES + 1, _BLOCK_BYTES)
-        if self.value_bytes is not None and self.value_bytes not in widths:
+        if self.value_bytes not in (None, *widths, NODE_SLOT_BYTES):
             raise ConfigError(
                 f"the value width is a multiple of {_BLOCK_BYTES} bytes, from {_BLOCK_BYTES} to "
                 f"{_MAX_VALUE_BYTES}, not {self.value_bytes}"
@@ -37,6 +38,10 @@ class Sizes:
 
     def check_fit(self, target: str) -> None:
         """Refuse a width that cannot fit the chip, which the compiler would take long to find out."""
+        if (self.value_bytes or 0) > _MAX_VALUE_BYTES:
+            raise ConfigError(
+                f"only the software switch holds values of {self.value_bytes} bytes. {SIZE_ADVICE}"
+            )
         if target == "tofino" and (self.value_bytes or 0) >= _TOO_WIDE_FOR_TOFINO:
             raise ConfigError(
                 f"Tofino 1 has too few stateful ALUs for values of {self.value_bytes} bytes. {SIZE_ADVICE}"

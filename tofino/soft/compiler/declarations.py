@@ -173,7 +173,8 @@ def _instance(node: syntax.Instance, scope: Scope) -> Value:
     if node.type.name in _EXTERNS:
         if node.type.name == "Checksum" and not scope.path:
             raise node.where.unsupported("a Checksum outside a parser or deparser")
-        return _EXTERNS[node.type.name](stateful.Declaration(args, name, node.method))
+        is_software_only = "software_only" in node.annotations
+        return _EXTERNS[node.type.name](stateful.Declaration(args, name, node.method, is_software_only))
     type_ = evaluate_type(node.type, scope)
     if not isinstance(type_, BlockType):
         raise node.where.error(f"{type_.describe()} has no instances")

@@ -54,6 +54,8 @@ class Declaration:
     name: str
     """Its control-plane name, without the pipeline's name."""
     method: syntax.ActionDecl | None
+    is_software_only: bool
+    """Whether it has the annotation @software_only, which gives a register the widest cells on any chip."""
 
     @property
     def full_name(self) -> str:
@@ -143,7 +145,8 @@ class Register(_Array):
         fields = [
             Field(f"{declaration.name}.{each.name}", each.width) for each in named_fields(self.type, where)
         ]
-        widths = (8, 16, 32) if args.scope.unit.chip.generation == 1 else (8, 16, 32, 64)
+        is_narrow = args.scope.unit.chip.generation == 1 and not declaration.is_software_only
+        widths = (8, 16, 32) if is_narrow else (8, 16, 32, 64)
         if [field.width for field in fields] not in [[1], *([w] * n for w in widths for n in (1, 2))]:
             raise where.error(f"a register holds one bit, or one or two equal fields of {widths} bits")
         initial = [0] * len(fields)
