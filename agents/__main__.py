@@ -7,6 +7,7 @@ from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
 from distcache.agents.dump import Dumper
+from distcache.agents.lease_holder import LeaseHolder
 from distcache.agents.relay import Relay
 from distcache.agents.relay_client import RelayClient
 from distcache.core.address import Address
@@ -35,6 +36,11 @@ def main() -> None:
     parser.add_argument(
         "--as-relay", action="store_true", help="run no switch, and serve the chip's agents on loopback"
     )
+    parser.add_argument(
+        "--controllers",
+        metavar="HOST:PORT,...",
+        help="for a client leaf with tunnels: where to renew its lease",
+    )
     given = parser.parse_args()
     if given.relay and given.driver == "sde":
         parser.error("the agent of a virtual switch does not bind, which needs --driver grpc")
@@ -50,6 +56,9 @@ def main() -> None:
     async def serve() -> None:
         switch = str(Address.parse(given.switch))
         network, listen = flags.network(given)
+        controllers = (
+            [str(Address.parse(one)) for one in given.controllers.split(",")] if given.controllers else []
+        )
         generations = slot_generations(secrets.randbits(32))
         relay = RelayClient(Tcp(loopback_only=True), str(Address.parse(given.relay))) if given.relay else None
         agent = AgentDaemon(
@@ -59,6 +68,7 @@ def main() -> None:
             ConfigFile(flags.state_file(given, "agent"), AgentConfig),
             relay,
             Dumper(lambda: bfrt.connect_unbound(switch)),
+            LeaseHolder(network, controllers) if controllers else None,
         )
         async with flags.metrics_of(given, network, "agent", agent.reading):
             await agent.run(listen)

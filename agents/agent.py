@@ -6,9 +6,21 @@ Its only I/O is the driver, and it reads no clock. session.py runs it on the eve
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from distcache.agents import cache, dispatch, drops, echo, links, overrides, routing, virtual_links
+from distcache.agents import (
+    bypass,
+    cache,
+    dispatch,
+    drops,
+    echo,
+    links,
+    overrides,
+    routing,
+    tunnels,
+    virtual_links,
+)
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
@@ -46,6 +58,8 @@ class Agent:
         if config.cache is not None:
             # Refuse an unknown policy before anything in the switch is changed.
             policy_named(config.cache.admission)
+        if config.tunnels and not tunnels.is_present(driver):
+            raise ConfigError("the topology has `links: tunnels`, and this switch has no tunnel ports")
         self.config = config
         self.manager: CacheManager | None = None
         self.telemetry: Telemetry | None = None
@@ -90,6 +104,17 @@ class Agent:
             overrides.install(self._driver, self.config, replica_sets)
             self._replica_sets = replica_sets
 
+    def clock(self) -> int:
+        """Return the time on a client leaf's switch, from which a lease is counted."""
+        return bypass.clock(self._driver)
+
+    def take_lease(self, lease: bypass.Period) -> None:
+        """Let a client leaf read from the spines that are in service and have a link, during the lease."""
+        bypass.install(self._driver, set(self.config.spine_buckets).difference(self.down_uplinks()), lease)
+
+    def drop_lease(self) -> None:
+        bypass.keep_only(self._driver, ())
+
     def load_report(self, hottest: int, also: Sequence[bytes]) -> LoadReport:
         """Report the load, and the rates of the `hottest` keys, the pinned ones and those in `also`."""
         if self.manager is None or self.telemetry is None:
@@ -116,6 +141,10 @@ class Agent:
 
     def _install_forwarding(self, config: AgentConfig, before: AgentConfig | None) -> None:
         """Write the routes and the dispatch tables. Old routes go last, once nothing uses them."""
+        if config.tunnels:
+            tunnels.install(self._driver, config, self.numbers)
+        if bypass.is_present(self._driver):
+            bypass.keep_only(self._driver, config.spine_buckets)
         unchanged = before is not None and before.routes == config.routes
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if not unchanged and echo.is_present(self._driver):
@@ -135,7 +164,10 @@ class Agent:
         return busy
 
     def counters(self) -> dict[str, int]:
-        counters = {f"dropped_{reason}": count for reason, count in drops.read(self._driver).items()}
+        dropped = Counter(drops.read(self._driver))
+        if self.config.tunnels:
+            dropped.update(tunnels.drops(self._driver))
+        counters = {f"dropped_{reason}": count for reason, count in dropped.items()}
         if self.manager is not None and self.telemetry is not None:
             counters |= {
                 **self.manager.counters,

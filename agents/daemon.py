@@ -10,6 +10,7 @@ from typing import TypeVar
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import CacheManager
 from distcache.agents.dump import Dumper
+from distcache.agents.lease_holder import LeaseHolder
 from distcache.agents.relay_client import RelayClient
 from distcache.agents.session import Session
 from distcache.core import release
@@ -47,7 +48,8 @@ RETRY_SECONDS = 2.0
 class AgentDaemon:
     """Implements AgentService. It reconnects to the switch, and sets it up again, after any error.
 
-    The agent of a virtual switch has the `relay` of its chip.
+    The agent of a virtual switch has the `relay` of its chip, and that of a client leaf with tunnels has a
+    `lease`.
     """
 
     def __init__(
@@ -58,7 +60,9 @@ class AgentDaemon:
         persisted: PersistedConfig[AgentConfig],
         relay: RelayClient | None = None,
         dumper: Dumper | None = None,
+        lease: LeaseHolder | None = None,
     ) -> None:
+        self._lease = lease
         self._dumper = dumper
         self._relay = relay
         self._connect = connect
@@ -73,13 +77,16 @@ class AgentDaemon:
 
     async def run(self, listen: Address) -> None:
         async with self._network.serving(AGENT, self, listen):
-            while True:
-                try:
-                    await self._serve_switch()
-                except (DriverError, ConfigError) as error:
-                    self._problem_log.note(error)
-                    pause = RECONNECT_SECONDS if isinstance(error, DisconnectedError) else RETRY_SECONDS
-                    await daemon.wait(self._reconfigured, pause)
+            await self.drive()
+
+    async def drive(self) -> None:
+        """Run the switch until cancelled, without serving calls."""
+        if self._lease is None:
+            await self._keep_connected()
+        else:
+            await daemon.together(
+                self._keep_connected(), self._lease.run(lambda: self._session, self.configure)
+            )
 
     async def configure(self, config: AgentConfig) -> None:
         """Save the configuration and return. It is in force once `health` has its epoch as `done`."""
@@ -87,6 +94,11 @@ class AgentDaemon:
         if bool(config.shared_by) != (self._relay is not None):
             kind, remedy = ("virtual", "with") if config.shared_by else ("real", "without")
             raise RefusedError(f"the topology makes this a {kind} switch; start its agent {remedy} --relay")
+        if (bool(config.tunnels) and config.cache is None) != (self._lease is not None):
+            kind, remedy = ("no", "without") if self._lease else ("a", "with")
+            raise RefusedError(
+                f"this is {kind} client leaf with tunnels; start its agent {remedy} --controllers"
+            )
         if config != self._config:
             self._persisted.save(config)
             self._config = config
@@ -108,7 +120,7 @@ class AgentDaemon:
             "",
             done,
             down_uplinks,
-            warning=self._relay.problem if self._relay else "",
+            warning=next((part.problem for part in (self._relay, self._lease) if part), ""),
             cluster=cluster,
             quiet=session.quiet,
             release=release.version(),
@@ -180,6 +192,15 @@ class AgentDaemon:
         if (manager := session.agent.manager) is None:
             raise RefusedError("this switch has no cache")
         return await session.do(lambda: work(manager))
+
+    async def _keep_connected(self) -> None:
+        while True:
+            try:
+                await self._serve_switch()
+            except (DriverError, ConfigError) as error:
+                self._problem_log.note(error)
+                pause = RECONNECT_SECONDS if isinstance(error, DisconnectedError) else RETRY_SECONDS
+                await daemon.wait(self._reconfigured, pause)
 
     async def _serve_switch(self) -> None:
         loop = asyncio.get_running_loop()

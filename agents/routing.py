@@ -23,6 +23,9 @@ def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> li
     routes = [
         forward({"destination": Prefix(tables.ipv4(host), 32)}, hop) for host, hop in config.routes.items()
     ]
+    if config.open_port:
+        data = {"port": ports[config.open_port], "source": tables.mac(config.mac)}
+        routes.append(Entry({"destination": Prefix(0, 0)}, data, "Ingress.routing.forward_to_client_leaf"))
     stale = tables.install(driver, _ROUTES, routes)
     if _UPLINKS in driver.tables():
         uplinks = [forward({"spine": spine}, hop) for spine, hop in config.uplinks.items()]

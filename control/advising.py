@@ -14,7 +14,7 @@ from distcache.control.state import State
 from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import server_bucket
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.core.protocol.messages import LoadReport
+from distcache.core.protocol.messages import LoadReport, ReplicaSet
 from distcache.core.protocol.services import AGENT, SHIM, AgentService, ShimService
 from distcache.core.runtime import rpc
 from distcache.core.runtime.rpc import Network
@@ -28,6 +28,8 @@ class Advising:
     """Runs the rounds of advice. `state` returns the controller's current state."""
 
     def __init__(self, state: Callable[[], State], network: Network) -> None:
+        # The latest, for the client leaves that are in no topology.
+        self.replica_sets: list[ReplicaSet] = []
         self._state = state
         self._network = network
         self._agents: dict[str, rpc.Connection[AgentService]] = {}
@@ -55,6 +57,8 @@ class Advising:
         self._advisors = {settings: self._advisors.get(settings) or Advisor(*settings)}
         if settings[0].is_advised:
             await self._round(self._advisors[settings], state)
+        else:
+            self.replica_sets = []
 
     async def _round(self, advisor: Advisor, state: State) -> None:
         layout = state.topology
@@ -76,6 +80,7 @@ class Advising:
             ]
         )
         # The client leaves come last, so that a new copy is there before reads are sent to it.
+        self.replica_sets = advice.replica_sets
         client_leaves = (leaf for leaf in layout.leaves if leaf.name in state.client_leaves)
         await rpc.gather_or_none(self._agent(s).set_replicas(advice.replica_sets) for s in client_leaves)
 

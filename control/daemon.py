@@ -17,6 +17,8 @@ from distcache.core.protocol.messages import (
     ClusterStatus,
     Concern,
     ConcernKind,
+    Lease,
+    LeaseRequest,
     RefusedError,
 )
 from distcache.core.protocol.services import CONTROLLER
@@ -70,6 +72,9 @@ class Controller:
 
     async def set_drained(self, spine: str, drained: bool) -> None:
         await self._leading().change(lambda state: supervisor.with_drained(state, spine, drained))
+
+    async def renew_lease(self, request: LeaseRequest) -> Lease:
+        return await self._leading().renew_lease(request)
 
     async def reading(self) -> metrics.Reading:
         if (leader := self._leader) is None:

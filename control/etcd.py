@@ -50,6 +50,7 @@ class EtcdLease:
         # The last lease granted, until it is known to be gone.
         self._lease: str | None = None
         self._renewed = 0.0
+        self._confirmed = 0.0
         # What PREFIX/leader holds while this replica may save. No two terms have the same.
         self._leader_value: str | None = None
         self._has_led = False
@@ -95,6 +96,9 @@ class EtcdLease:
             tasks.spawn("expiry", self._expire())
             await tasks.watch()
 
+    def confirmed_at(self) -> float:
+        return self._confirmed
+
     async def _renew(self) -> None:
         while True:
             await asyncio.sleep(RENEW_SECONDS)
@@ -107,6 +111,7 @@ class EtcdLease:
                 # An operator may have deleted the key, which leaves the lease alive.
                 if await self._leader() != self._identity():
                     raise DeposedError(f"{self._prefix}/leader in etcd no longer names it")
+                self._confirmed = asked
 
     async def _expire(self) -> None:
         while (left := self._renewed + LEASE_SECONDS - daemon.now()) > 0:  # noqa: ASYNC110
@@ -148,7 +153,7 @@ class EtcdLease:
 
     async def _try_to_lead(self) -> dict[str, Any] | None:
         """Take the lease and read the state in one transaction. Return None if another replica was faster."""
-        self._renewed = daemon.now()
+        self._renewed = self._confirmed = daemon.now()
         self._lease = (await self._etcd.call("lease/grant", {"TTL": LEASE_SECONDS}))["ID"]
         leader_value = encode(self._identity())
         request = {

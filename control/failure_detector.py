@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+from distcache.control.client_leases import ClientLeases
 from distcache.control.link_monitor import LinkMonitor
 from distcache.control.state import Phase, State
 from distcache.core import release
@@ -43,6 +44,7 @@ class FailureDetector:
         # A silent leaf's cables stay as they were last seen.
         self._down_since = {link: -math.inf for link in state.down_links if link not in state.dropping_links}
         self.links = LinkMonitor(state, now, self.health, lambda link: link not in self._down_since)
+        self.leases = ClientLeases(now)
         self._start = now
 
     def record_health(self, state: State, name: str, health: Health, now: float) -> None:
@@ -97,6 +99,12 @@ class FailureDetector:
     def done(self, name: str) -> int:
         return self.health(name).done
 
+    def clients_have_followed(self, state: State, epoch: int, now: float) -> bool:
+        """Return whether every client leaf has this epoch in force, or with tunnels has lost its lease."""
+        if state.topology.tunnels:
+            return self.leases.have_followed(epoch, now)
+        return all(self.done(leaf) >= epoch for leaf in state.client_leaves)
+
     def is_serving(self, name: str) -> bool:
         return name in self._healths and not self._healths[name].problem
 
@@ -125,6 +133,7 @@ class FailureDetector:
             mechanism=state.topology.mechanism,
             cache_size=state.topology.cache_size,
             releases={"controller": release.version(), **releases},
+            leases=self.leases.count,
         )
 
     def _link_concerns(self, state: State) -> Iterator[Concern]:

@@ -28,6 +28,10 @@ def adopt(state: State, topology: Topology, spines_are_drained: bool = False) ->
     # A state without spines is that of switches which are all new.
     if state.spines:
         virtual.check_unchanged(state.topology, topology)
+    if topology.tunnels != state.topology.tunnels:
+        raise ConfigError(
+            "`links` cannot be changed in a cluster; back the keys up, and restore them to a new one"
+        )
     _check_servers(state, topology)
     if not spines_are_drained:
         _check_spines(state, topology)

@@ -15,6 +15,7 @@ from typing import Protocol
 from distcache.control.state import FORMAT_VERSION, State
 from distcache.core import files
 from distcache.core.errors import DistCacheError, SetupError
+from distcache.core.runtime import daemon
 
 # The prefix of a cluster's keys in etcd.
 DEFAULT_PREFIX = "/distcache"
@@ -36,6 +37,9 @@ class LeaderLease(Protocol):
     async def keep(self) -> None:
         """Renew the lease for as long as it is held. This ends only by raising DeposedError."""
 
+    def confirmed_at(self) -> float:
+        """Return the latest time, by `daemon.now`, at which no later leader can have begun."""
+
 
 class FileLease:
     """The `LeaderLease` of a single controller: a lock beside its state file."""
@@ -53,6 +57,9 @@ class FileLease:
 
     async def keep(self) -> None:
         await asyncio.Event().wait()
+
+    def confirmed_at(self) -> float:
+        return daemon.now()
 
 
 @contextmanager

@@ -240,7 +240,9 @@ class LinkMonitor:
         return [spine for spine in spines if self._is_ready(spine) and self._has_link((leaf, spine))]
 
     def _client_leaves(self) -> list[str]:
-        return [leaf.name for leaf in self.state.topology.leaves if not leaf.caches]
+        """Return the client leaves to probe. With tunnels there is none, as no reply crosses a spine."""
+        layout = self.state.topology
+        return [leaf.name for leaf in layout.leaves if not (leaf.caches or layout.tunnels)]
 
     def _is_ready(self, switch: str) -> bool:
         agent = self._health(switch)

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from distcache.control import buckets, paths
+from distcache.control import buckets, paths, wiring
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.mechanisms import Mechanism
@@ -30,6 +30,7 @@ from distcache.core.protocol.messages import (
     ShimConfig,
     Target,
 )
+from distcache.core.protocol.slots import NODE_SLOT_BYTES
 from distcache.core.topology import Cable, Host, Switch, Topology
 
 # What a request adds to the load of the fastest switch. Slower ones add more, in steps of 1/16.
@@ -50,6 +51,8 @@ def check(topology: Topology) -> None:
     """Raise ConfigError unless the topology says where every agent and shim listens."""
     unplaced = [f"`agent` for {switch.name}" for switch in topology.switches if switch.agent is None]
     unplaced += [f"`shim` for {server.name}" for server in topology.servers if server.shim is None]
+    if topology.tunnels:
+        unplaced += [f"`tunnel` for {s.name}" for s in topology.switches if s.caches and s.tunnel is None]
     if unplaced:
         raise ConfigError(f"the topology does not say where these daemons listen; add {', '.join(unplaced)}")
 
@@ -147,10 +150,13 @@ class Planner:
                 if server.name in cancelled.targets
             ],
             held_back=[bucket for bucket in taken if state.server_buckets[bucket] == server.name],
+            value_bytes=NODE_SLOT_BYTES if self._topology.tunnels else 0,
         )
 
     def agent(self, switch: Switch) -> AgentConfig:
         topology, cache = self._topology, self.cache(switch) if switch.caches else None
+        if topology.tunnels:
+            return self._with_tunnels(switch.program, wiring.of_switch(self._state, switch), cache)
         if topology.virtual is None:
             return self._agent(switch, [switch], cache)
         spine_chip, leaf_chip = topology.real().switches
@@ -159,6 +165,10 @@ class Planner:
         )
         shared_by = sum(each.caches for each in layer)
         return dataclasses.replace(self.shared_chip(chip, layer), cache=cache, shared_by=shared_by)
+
+    def unlisted_leaf(self, address: str) -> AgentConfig:
+        """Return the configuration of a client leaf that is in no topology, whose client has this address."""
+        return self._with_tunnels("client_leaf", wiring.of_unlisted_leaf(self._state, address), None)
 
     def shared_chip(self, chip: Switch, emulated: Sequence[Switch]) -> AgentConfig:
         """Return the configuration of a chip that emulates several switches of one layer.
@@ -187,15 +197,28 @@ class Planner:
             for cable in topology.cables
             if cable.leaf == first.name
         }
-        return AgentConfig(
-            epoch=self._state.epoch,
-            program=chip.program,
+        cables = wiring.Wiring(
             mac=chip.mac,
-            service_address=topology.service,
             ports=ports(topology, *switches),
             routes=self._leaf_routes(switches, uplinks) if uplinks else self._spine_routes(first),
             uplinks={self._state.spines[spine].node: hop for spine, hop in uplinks.items()},
-            servers=self._servers_from(first),
+        )
+        return self._config(chip.program, cables, self._servers_from(first), cache)
+
+    def _with_tunnels(self, program: str, links: wiring.Wiring, cache: CacheConfig | None) -> AgentConfig:
+        """No server is pinned to a spine, since requests reach the lower nodes without one."""
+        return self._config(program, links, list(self._servers.values()), cache)
+
+    def _config(
+        self, program: str, links: wiring.Wiring, servers: list[Server], cache: CacheConfig | None
+    ) -> AgentConfig:
+        topology = self._topology
+        return AgentConfig(
+            **vars(links),
+            epoch=self._state.epoch,
+            program=program,
+            service_address=topology.service,
+            servers=servers,
             server_buckets=self._server_buckets,
             spine_buckets=self._spine_buckets,
             cache=cache,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from distcache.control import buckets
@@ -55,7 +56,7 @@ class Supervisor:
         if spine.phase == Phase.SERVING:
             return spine if fit else replace(spine, phase=Phase.LEAVING, since=epoch)
         emptied = detector.done(name) >= spine.since
-        fenced = emptied or self._is_fenced_at_leaves(state, spine)
+        fenced = emptied or detector.clients_have_followed(state, spine.since, self._now)
         if spine.phase == Phase.LEAVING:
             if fenced:
                 return replace(spine, phase=Phase.OUT)
@@ -72,9 +73,11 @@ class Supervisor:
             return Spine(spine.node, Phase.SERVING, since=epoch, term=epoch)
         return replace(spine, unfenced=False) if fenced else spine
 
-    def _is_fenced_at_leaves(self, state: State, spine: Spine) -> bool:
-        """Return whether every client leaf has confirmed that it sends no more reads to this spine."""
-        return all(self._detector.done(leaf) >= spine.since for leaf in state.client_leaves)
+    def _have_followed(self, state: State, caches: Iterable[str], epoch: int) -> bool:
+        """Return whether the client leaves and these caches have this epoch in force."""
+        return self._detector.clients_have_followed(state, epoch, self._now) and all(
+            self._detector.done(cache) >= epoch for cache in caches
+        )
 
     def _next_migration(self, state: State, source: str, migration: MigrationState) -> MigrationState | None:
         """Return the migration's next state, or None once it has ended."""
@@ -101,8 +104,8 @@ class Supervisor:
 
     def _targets_are_reachable(self, state: State, migration: MigrationState) -> bool:
         racks = [server.leaf for server in state.topology.servers if server.name in migration.targets]
-        on_the_way = (*state.client_leaves, *state.in_phase(Phase.SERVING), *racks)
-        return all(self._detector.done(switch) >= migration.since for switch in on_the_way) and all(
+        on_the_way = (*state.in_phase(Phase.SERVING), *racks)
+        return self._have_followed(state, on_the_way, migration.since) and all(
             map(self._detector.is_serving, migration.targets)
         )
 
@@ -118,8 +121,11 @@ class Supervisor:
         """Return whether the new owners hold the buckets back, and requests and purges go by the new map."""
         owners = {state.server_buckets[bucket] for bucket in takeover.buckets} - state.given_up
         racks = {server.leaf for server in state.topology.servers if server.name in owners}
-        switches = (*state.client_leaves, *state.in_phase(Phase.SERVING, Phase.LEAVING), *racks)
-        return all(self._detector.done(switch) >= takeover.since for switch in switches) and all(
+        if state.topology.tunnels:
+            # A client leaf without a lease goes on by the old map, and so may ask the keys' last rack.
+            racks |= {rack for rack in state.leaves if not self._detector.has_failed(rack, self._now)}
+        caches = (*state.in_phase(Phase.SERVING, Phase.LEAVING), *racks)
+        return self._have_followed(state, caches, takeover.since) and all(
             self._detector.health(owner).epoch >= takeover.since for owner in owners
         )
 
@@ -134,8 +140,13 @@ class Supervisor:
 
 
 def _cut_off(state: State, spine: str) -> bool:
-    """Return whether the spine has lost its link to a leaf that still reaches another spine."""
+    """Return whether the spine has lost its link to a leaf that still reaches another spine.
+
+    With tunnels, a client leaf does not count. It avoids such a spine by itself.
+    """
     lost = [leaf for leaf, other in state.down_links if other == spine]
+    if state.topology.tunnels:
+        lost = [leaf for leaf in lost if leaf in state.leaves]
     return any(sum(leaf == other for other, _ in state.down_links) < len(state.spines) for leaf in lost)
 
 

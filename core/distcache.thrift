@@ -22,6 +22,14 @@ struct Hop {
     2: string mac
 }
 
+struct TunnelPeer {
+    1: string mac
+    2: string port
+    3: string endpoint
+    4: bool unprotected
+    5: string host_address
+}
+
 struct Server {
     1: string name
     2: string address
@@ -60,6 +68,8 @@ struct AgentConfig {
     13: string mechanism
     14: bool probe_numbers
     15: i32 shared_by
+    16: list<TunnelPeer> tunnels
+    17: string open_port
 }
 
 struct CachePeer {
@@ -107,6 +117,7 @@ struct ShimConfig {
     11: bool hash_tags
     12: list<CancelledMigration> cancelled
     13: list<i32> held_back
+    14: i32 value_bytes
 }
 
 struct ShimPlacement {
@@ -148,6 +159,20 @@ struct Survey {
 struct Spread {
     1: binary digest
     2: list<i32> spines
+}
+
+struct LeaseRequest {
+    1: string holder
+    2: string cluster
+    3: i64 done
+    4: string address
+}
+
+struct Lease {
+    1: i64 epoch
+    2: double seconds
+    3: optional AgentConfig config
+    4: list<Spread> replica_sets
 }
 
 struct KeyName {
@@ -220,6 +245,7 @@ struct ClusterStatus {
     8: string mechanism
     9: i32 cache_size
     10: map<string, string> releases
+    11: i32 leases
 }
 
 struct TableSummary {
@@ -306,6 +332,7 @@ service Controller {
     ClusterStatus status() throws (1: Refused refused)
     string state() throws (1: Refused refused)
     void set_drained(1: string spine, 2: bool drained) throws (1: Refused refused)
+    Lease renew_lease(1: LeaseRequest request) throws (1: Refused refused)
 }
 
 // Only a chip that runs virtual switches has this one.

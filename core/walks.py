@@ -8,7 +8,7 @@ from typing import NamedTuple
 from distcache.core.protocol.messages import Role
 
 # Reads reach a cache on these ports, and coherence packets on those.
-_READERS = (Role.UPLINK, Role.DOWNLINK)
+_READERS = (Role.UPLINK, Role.DOWNLINK, Role.CLIENT_LEAVES)
 WRITERS = (Role.SERVER, Role.DOWNLINK)
 
 

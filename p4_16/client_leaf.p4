@@ -10,6 +10,9 @@
 #include "features/admission.p4"
 #include "features/echo.p4"
 #include "features/dispatch.p4"
+#ifdef TUNNELS
+#include "features/bypass.p4"
+#endif
 #include "features/routing.p4"
 #include "features/drops.p4"
 
@@ -23,6 +26,9 @@ control Ingress(
     Admission() admission;
     Echo() echo;
     Dispatch() dispatch;
+#ifdef TUNNELS
+    Bypass() bypass;
+#endif
     Routing() routing;
     Drops() drops;
 
@@ -30,6 +36,9 @@ control Ingress(
         admission.apply(hdr, meta, ig_prsr_md.parser_err);
         echo.apply(hdr, meta);
         dispatch.apply(hdr, meta, ig_prsr_md.global_tstamp);
+#ifdef TUNNELS
+        bypass.apply(hdr, meta, ig_prsr_md.global_tstamp);
+#endif
         routing.apply(hdr, meta, ig_tm_md);
         drops.apply(meta, ig_dprsr_md.drop_ctl);
     }

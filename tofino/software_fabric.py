@@ -14,12 +14,17 @@ from distcache.tofino.soft import Fabric, Program, Switch, compile_program, fron
 
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
     """Return the switch's P4 program, compiled for its chip and the topology's sizes."""
-    return compiled(switch.program, layout.cache_slots, switch.chip, layout.value_bytes)
+    return compiled(
+        switch.program, layout.cache_slots, switch.chip, layout.value_bytes_of(switch), layout.tunnels
+    )
 
 
 @functools.cache
-def compiled(program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES) -> Program:
-    return compile_program(p4_16.source(program), Sizes(slots, value_bytes).defines(), chip)
+def compiled(
+    program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES, tunnels: bool = False
+) -> Program:
+    defines = Sizes(slots, value_bytes).defines() | ({"TUNNELS": 1} if tunnels else {})
+    return compile_program(p4_16.source(program), defines, chip)
 
 
 def device_port(switch: Switch, name: str) -> int:

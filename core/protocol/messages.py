@@ -36,6 +36,8 @@ class Role(IntEnum):
     UPLINK = 3
     DOWNLINK = 4
     RECIRCULATION = 5
+    # On a cache node with tunnels, the one port of all client leaves.
+    CLIENT_LEAVES = 6
 
 
 class Layer(IntEnum):
@@ -61,6 +63,17 @@ class Hop:
 
     port: str
     mac: str
+
+
+@dataclass(frozen=True)
+class TunnelPeer:
+    """The other end of one of a switch's tunnels."""
+
+    mac: str  # its identity
+    port: str
+    endpoint: str = ""  # HOST:PORT; empty if it calls this switch
+    unprotected: bool = False  # whether it is an appliance, which cannot authenticate
+    host_address: str = ""  # for a server, whose datagrams get their headers from the port
 
 
 @dataclass(frozen=True)
@@ -116,6 +129,31 @@ class AgentConfig:
     probe_numbers: bool = False  # whether each switch is to answer to its number for link probes too
     # For a virtual switch, the number of cache nodes that share its chip's slots. Zero for a real switch.
     shared_by: int = 0
+    # With tunnels: the listed peers, and the port of the client leaves, which are not listed.
+    tunnels: list[TunnelPeer] = field(default_factory=list)
+    open_port: str = ""
+
+
+@dataclass(frozen=True)
+class LeaseRequest:
+    """A client leaf's request for a lease, without which it sends no read to the upper layer."""
+
+    holder: str  # random, and new at each start
+    cluster: str  # empty until it has a configuration
+    done: int  # the epoch in force on its switch
+    # The address of its client, if it is in no topology and so takes its configuration from the lease.
+    address: str = ""
+
+
+@dataclass(frozen=True)
+class Lease:
+    """Lets a client leaf that has followed `epoch` read from the spines in service."""
+
+    epoch: int
+    seconds: float  # counted from before the request was sent
+    # For a leaf that is in no topology: its configuration, if it has another, and the replica sets.
+    config: AgentConfig | None = None
+    replica_sets: list[ReplicaSet] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -191,6 +229,8 @@ class ShimConfig:
     cancelled: list[CancelledMigration] = field(default_factory=list)
     # Buckets that it owns and must not serve yet, since switches may have copies from their last server.
     held_back: list[int] = field(default_factory=list)
+    # With tunnels, the width of the widest slots on the way of its coherence packets. Otherwise zero.
+    value_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -421,6 +461,8 @@ class ClusterStatus:
     cache_size: int = 0
     # The version of each agent and shim that answers, by its node, and the leader's as "controller".
     releases: dict[str, str] = field(default_factory=dict)
+    # With tunnels, how many client leaves hold a lease.
+    leases: int = 0
 
     @classmethod
     def of(

@@ -22,6 +22,8 @@ from distcache.core.protocol.messages import (
     KeyFacts,
     KeyName,
     KeyRate,
+    Lease,
+    LeaseRequest,
     LoadReport,
     PageRequest,
     ProbePath,
@@ -148,7 +150,7 @@ class ShimService(Protocol):
 
 
 class ControllerService(Protocol):
-    """What operators can ask of a controller."""
+    """What operators and client leaves can ask of a controller."""
 
     async def status(self) -> ClusterStatus: ...
 
@@ -157,6 +159,9 @@ class ControllerService(Protocol):
 
     async def set_drained(self, spine: str, drained: bool, /) -> None:
         """Record that a spine is to leave service, or may return. It does not wait for that to happen."""
+
+    async def renew_lease(self, request: LeaseRequest, /) -> Lease:
+        """Grant a client leaf a lease. If the leaf is up to date, wait a moment for a new epoch first."""
 
 
 class RelayService(Protocol):

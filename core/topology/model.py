@@ -9,7 +9,7 @@ from typing import Any
 
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
-from distcache.core.protocol.slots import SLOT_BYTES
+from distcache.core.protocol.slots import NODE_SLOT_BYTES, SLOT_BYTES
 
 # Keys a second, from each server.
 DEFAULT_MIGRATION_RATE = 10_000
@@ -37,6 +37,9 @@ class Switch:
     python: str | None = None
     backend: str | None = None
     sde: str | None = None
+    # For a cache node with tunnels only: its UDP endpoint, and how many cores it uses.
+    tunnel: str | None = None
+    cores: int | None = None
 
     @property
     def caches(self) -> bool:
@@ -192,6 +195,8 @@ class Topology:
     hash_tags: bool = False
     admin_commands: bool = False
     migration_rate: int = DEFAULT_MIGRATION_RATE
+    # Whether the links are tunnels over a routed network, and not cables.
+    tunnels: bool = False
 
     @property
     def switches(self) -> tuple[Switch, ...]:
@@ -206,6 +211,10 @@ class Topology:
     def virtual(self) -> RealSwitches | None:
         """The real switches, if this topology's own are virtual."""
         return self.testbed.virtual if self.testbed else None
+
+    def value_bytes_of(self, switch: Switch) -> int:
+        """Return the width of a switch's slots."""
+        return NODE_SLOT_BYTES if self.tunnels and switch.caches else self.value_bytes
 
     def real_switch(self, name: str) -> str:
         """Return the name of the real switch that runs this one. A real switch runs itself."""
@@ -267,6 +276,8 @@ class Topology:
             optional["admission"] = self.admission
         if self.coherence != DEFAULT_COHERENCE:
             optional["coherence"] = self.coherence
+        if self.tunnels:
+            optional["links"] = "tunnels"
         if self.value_bytes != SLOT_BYTES:
             optional["value_bytes"] = self.value_bytes
         if self.migration_rate != DEFAULT_MIGRATION_RATE:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
 import ipaddress
 
 from distcache.core.documents.validation import FieldError, Location, abbreviate
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY
+from distcache.core.protocol.identities import default_mac
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.slots import SLOT_BYTES
@@ -37,6 +37,7 @@ from distcache.core.topology.spec import (
     VirtualSpec,
 )
 from distcache.core.topology.stores import check_stores
+from distcache.core.topology.tunnels import check_tunnels
 from distcache.core.topology.virtual import with_virtual_switches
 
 # The size of the routing table in p4_16/include/sizes.p4.
@@ -61,10 +62,6 @@ def resolve(
         resolver.errors += resolver.displaced
         resolver.errors += [error for ports in resolver.ports.values() for error in ports.displaced]
     return topology, resolver.errors
-
-
-def _mac(name: str) -> str:
-    return (b"\x02" + hashlib.blake2b(name.encode(), digest_size=5).digest()).hex(":")
 
 
 class _Resolver:
@@ -112,7 +109,9 @@ class _Resolver:
             hash_tags=spec.hash_tags,
             admin_commands=spec.admin_commands,
             migration_rate=spec.migration_rate,
+            tunnels=spec.links == "tunnels",
         )
+        self.errors += check_tunnels(spec)
         self._check_sizes(topology)
         if spec.testbed and spec.testbed.virtual and not self.errors:
             return self._divided(topology, spec.testbed.virtual)
@@ -175,6 +174,7 @@ class _Resolver:
         switch.name = switch.name or default_name
         self._claim((*location, "name"), "name", switch.name, "a switch")
         self._claim((*location, "agent"), "endpoint", switch.agent, switch.name)
+        self._claim((*location, "tunnel"), "tunnel", switch.tunnel, switch.name)
         self.ports.setdefault(switch.name, SwitchPorts(switch.name, switch.chip))
         return switch.name
 
@@ -335,9 +335,9 @@ def _program(leaf: LeafSpec) -> str:
 
 def _built_switch(switch: SwitchSpec, program: str) -> Switch:
     name = str(switch.name)
-    deployed = switch.model_dump(include={"ssh", "python", "backend", "sde"})
-    mac = switch.mac or _mac(name)
-    return Switch(name, program, switch.chip, switch.capacity, mac, switch.agent, **deployed)
+    placement = switch.model_dump(include={"ssh", "python", "backend", "sde", "tunnel", "cores"})
+    mac = switch.mac or default_mac(name)
+    return Switch(name, program, switch.chip, switch.capacity, mac, switch.agent, **placement)
 
 
 def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:
@@ -363,7 +363,7 @@ def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
         host.speed,
         host.fec,
         str(host.address),
-        host.mac or _mac(name),
+        host.mac or default_mac(name),
         shim,
         **host.model_dump(include={"ssh", "python", "interface", "leaf_interface", "store"}),
         leaving=Leaving(leaving) if leaving else None,

@@ -24,6 +24,7 @@ FORMAT_VERSION = 1
 MAX_NODES = 256
 # On one chip. Each virtual switch's agent takes one of the 20 sessions that bf_switchd has for all its work.
 MAX_VIRTUAL = 8
+MAX_CORES = 64
 # As in redis.conf, 1m is a million bytes and 1mb is a mebibyte.
 _UNITS = {"": 1, "b": 1} | {
     prefix + suffix: base**power
@@ -241,6 +242,15 @@ class SwitchSpec(NodeSpec):
     agent: Endpoint | None = Field(
         default=None, description="HOST:PORT of its agent, on the management network."
     )
+    tunnel: Endpoint | None = Field(
+        default=None, description="With `links: tunnels`, HOST:PORT at which this cache node takes UDP."
+    )
+    cores: Integer | None = Field(
+        default=None,
+        ge=1,
+        le=MAX_CORES,
+        description="With `links: tunnels`, the cores that this node uses. Default: all; in a lab, one.",
+    )
     backend: Backend | None = Field(default=None, description="What runs its P4, in place of deploy.backend.")
     sde: SdePath | None = Field(default=None, description="The SDE on its machine, in place of deploy.sde.")
 
@@ -353,6 +363,10 @@ class TopologySpec(Section):
 
     version: Annotated[int, only_version(FORMAT_VERSION)] = Field(description="The format's version: 1.")
     service: Ipv4 = Field(default="198.18.0.1", description="The address that clients send to.")
+    links: Annotated[Literal["cables", "tunnels"], Lower] = Field(
+        default="cables",
+        description="With tunnels, the switches are ordinary servers, joined by UDP over any network.",
+    )
     cache_size: Integer = Field(default=256, ge=0, description="Keys in each switch.")
     hot_threshold: Integer = Field(
         default=4, ge=1, le=65535, description="The fewest reads in a second that make a key hot."

@@ -81,6 +81,13 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
             (OURS, ROLE_UPLINK, OP_INSTALL, _, _): handle(TASK_UPDATE);
             (OURS, ROLE_UPLINK, OP_ACK, _, _): plain();
 
+#if defined(TUNNELS) && defined(IS_LEAF)
+            (OURS, ROLE_CLIENT_LEAVES, OP_GET, _, _): read_at_leaf();
+            (OURS, ROLE_CLIENT_LEAVES, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _, _): handle(TASK_PASS_WRITE);
+#elif defined(TUNNELS)
+            (OURS, ROLE_CLIENT_LEAVES, OP_GET, COPY_SPINE, _): handle(TASK_READ);
+#endif
+
             (OURS, ROLE_SERVER, OP_REPLY, _, _): handle(TASK_PASS_REPLY);
             (OURS, ROLE_SERVER, OP_INVALIDATE, _, _): handle(TASK_INVALIDATE);
             (OURS, ROLE_SERVER, OP_UPDATE, _, _): handle(TASK_UPDATE);

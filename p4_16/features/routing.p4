@@ -1,5 +1,6 @@
 // Picks the egress port. A packet that has another pipe to visit is recirculated. A leaf sends a packet that
-// is marked meta.upward to the spine in hdr.cache.via. Any other follows the longest IPv4 prefix.
+// is marked meta.upward to the spine in hdr.cache.via. Any other follows the longest IPv4 prefix. With
+// TUNNELS, a reply crosses no spine, and follows the default route to its client leaf.
 //
 // Pipeline: after every control that changes a packet's destination, in every program.
 control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrinsic_metadata_for_tm_t ig_tm_md) {
@@ -14,9 +15,25 @@ control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrin
         meta.refusal = REFUSAL_NO_ROUTE;
     }
 
+#ifdef TUNNELS
+    // A client leaf's MAC address follows from its client's IPv4 address, so one route serves them all.
+    action forward_to_client_leaf(PortId_t port, bit<48> source) {
+        forward(port, source, 16w0x0200 ++ hdr.ipv4.dst);
+    }
+#define GOES_UP (meta.upward && hdr.cache.op != OP_REPLY)
+#else
+#define GOES_UP meta.upward
+#endif
+
     table routes {
         key = { hdr.ipv4.dst: lpm @name("destination"); }
-        actions = { forward; @defaultonly unreachable; }
+        actions = {
+            forward;
+#ifdef TUNNELS
+            forward_to_client_leaf;
+#endif
+            @defaultonly unreachable;
+        }
         const default_action = unreachable();
         size = ROUTES;
     }
@@ -36,7 +53,7 @@ control Routing(inout headers_t hdr, inout metadata_t meta, inout ingress_intrin
             if ((IS_COHERENCE(meta.task) || meta.task == TASK_DELIVER) && meta.port.walk == 1) {
                 ig_tm_md.ucast_egress_port = meta.port.walk_port;
 #ifdef IS_LEAF
-            } else if (meta.upward) {
+            } else if (GOES_UP) {
                 uplinks.apply();
 #endif
             } else {

@@ -5,6 +5,8 @@
 //     IS_LEAF         it has uplinks to spines
 //     IS_CLIENT_LEAF  it dispatches clients' requests
 //
+// A build for a software switch whose links are tunnels has -DTUNNELS.
+//
 // The features are flat on purpose: each table tests meta.task itself. On Tofino 1 nothing else may
 // be placed between the first and last stage of an if block, and the value needs nearly every ALU.
 #include "arch.p4"

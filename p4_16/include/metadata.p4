@@ -6,6 +6,9 @@ const bit<3> ROLE_SERVER = 2;
 const bit<3> ROLE_UPLINK = 3;   // on a leaf, to a spine
 const bit<3> ROLE_DOWNLINK = 4; // on a spine, to a leaf
 const bit<3> ROLE_RECIRCULATION = 5;
+#ifdef TUNNELS
+const bit<3> ROLE_CLIENT_LEAVES = 6; // on a cache node, to all client leaves
+#endif
 
 // A port's entry in $PORT_METADATA. The parser has it before the first stage, which saves a table's stage.
 struct port_t {

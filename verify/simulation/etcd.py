@@ -44,12 +44,14 @@ class SimulatedLease:
         self._etcd = etcd
         self._control_network = control_network
         self._process = process
+        self._confirmed = 0.0
 
     @asynccontextmanager
     async def taken(self) -> AsyncIterator[State | None]:
         while not (self._reaches() and self._etcd.expiry <= daemon.now()):  # noqa: ASYNC110
             await asyncio.sleep(RENEW_SECONDS)
         self._etcd.holder, self._etcd.expiry = self, daemon.now() + LEASE_SECONDS
+        self._confirmed = daemon.now()
         yield self._etcd.state
 
     async def save(self, state: State) -> None:
@@ -64,7 +66,10 @@ class SimulatedLease:
             # A thawed leader learns the truth only after a round trip, and acts meanwhile.
             await asyncio.sleep(0.02)
             self._check()
-            self._etcd.expiry = daemon.now() + LEASE_SECONDS
+            self._etcd.expiry, self._confirmed = daemon.now() + LEASE_SECONDS, daemon.now()
+
+    def confirmed_at(self) -> float:
+        return self._confirmed
 
     def _reaches(self) -> bool:
         return self._process.alive and self._control_network.can_reach(self._process.name, "etcd")
