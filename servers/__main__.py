@@ -7,11 +7,14 @@ from pathlib import Path
 from distcache.core import files, urls
 from distcache.core.address import Address
 from distcache.core.errors import StoreKind
+from distcache.core.protocol.identities import node_id
 from distcache.core.protocol.messages import ShimConfig
 from distcache.core.runtime import daemon, flags
+from distcache.core.runtime.datagrams import Datagrams
 from distcache.core.runtime.persisted_config import ConfigFile
+from distcache.core.runtime.tunnel_keys import KeyFile
 from distcache.servers.daemon import ShimDaemon
-from distcache.servers.data_socket import Port
+from distcache.servers.data_socket import Port, TunnelPort, open_socket
 from distcache.servers.stores.base import Store
 from distcache.servers.stores.memcached_store import MemcachedStore
 from distcache.servers.stores.redis_store import RedisStore
@@ -25,6 +28,13 @@ def main() -> None:
     parser.add_argument("--data", required=True, metavar="HOST:PORT", help="this server's address, port 7890")
     parser.add_argument(
         "--service", required=True, metavar="HOST:PORT", help="the service address, port 7890"
+    )
+    parser.add_argument(
+        "--tunnel-key",
+        type=Path,
+        metavar="FILE",
+        help="use a tunnel with this key: --service is then the endpoint of this server's cache node, "
+        "and --data any local address, such as 0.0.0.0:0",
     )
     parser.add_argument("--data-netns", metavar="NAME", help="the network namespace of the --data address")
     parser.add_argument(
@@ -49,7 +59,7 @@ def main() -> None:
             files.decode_text(files.read_bytes(path), path).strip() if path else given.store, given.name
         )
         persisted = ConfigFile(flags.state_file(given, "shim"), ShimConfig)
-        port = Port(Address.parse(given.data), Address.parse(given.service), given.data_netns)
+        port = open_port(given)
         shim = ShimDaemon(
             given.name,
             port.send,
@@ -58,12 +68,22 @@ def main() -> None:
             persisted,
             port.dropped,
             admin_commands=given.admin_commands,
+            port_counters=port.counters,
         )
-        async with flags.metrics_of(given, network, "shim", shim.reading):
-            with port.feeding(shim.receive):
-                await shim.run(listen)
+        async with flags.metrics_of(given, network, "shim", shim.reading), port.feeding(shim.receive):
+            await daemon.together(shim.run(listen), port.run())
 
     daemon.run(serve)
+
+
+def open_port(given: argparse.Namespace) -> Port:
+    service = Address.parse(given.service)
+    if given.tunnel_key is None:
+        udp = open_socket(Address.parse(given.data), given.data_netns)
+        return Port(udp, Datagrams(udp, service))
+    keys = KeyFile(given.tunnel_key)
+    udp = open_socket(Address.parse(given.data, any_port=True), given.data_netns)
+    return TunnelPort(udp, node_id(given.name), service, keys)
 
 
 def open_store(url: str, name: str) -> Store:

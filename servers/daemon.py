@@ -49,6 +49,7 @@ class ShimDaemon(ShimRunner):
     """Implements ShimService, and is its store's Listener.
 
     `send` returns how many datagrams it could not send, and `dropped` how many the socket has lost.
+    `port_counters` returns what else the port counts.
     """
 
     def __init__(
@@ -61,11 +62,13 @@ class ShimDaemon(ShimRunner):
         dropped: Callable[[], int] = lambda: 0,
         wall: Callable[[], float] = time.time,
         admin_commands: bool = False,
+        port_counters: Callable[[], dict[str, int]] = dict,
     ) -> None:
         super().__init__(Shim(name, wall), send, daemon.now)
         self._shim.calls.allows_admin = admin_commands
         self._shim.calls.problem = store.call_problem
         self._dropped = dropped
+        self._port_counters = port_counters
         self._store = store
         self._network = network
         self._persisted = persisted
@@ -132,7 +135,7 @@ class ShimDaemon(ShimRunner):
         )
 
     async def counters(self) -> dict[str, int]:
-        return {**self._shim.counters(), "shed_datagrams": self._dropped()}
+        return {**self._shim.counters(), "shed_datagrams": self._dropped(), **self._port_counters()}
 
     async def reading(self) -> metrics.Reading:
         health, fault = await self.health(), self._shim.store_fault

@@ -1,4 +1,4 @@
-"""The shim's UDP socket. All that it sends goes to the service address, from where the fabric leads it."""
+"""The shim's UDP socket. All that it sends goes to the service address, or through a tunnel to its node."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ import asyncio
 import socket
 import struct
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
 from distcache.core.address import Address, cannot_listen
-from distcache.core.runtime import netns
+from distcache.core.runtime import daemon, netns
 from distcache.core.runtime.datagrams import Datagrams
+from distcache.core.runtime.tunnel_keys import KeyFile
+from distcache.core.tunnel.endpoint import TICK_SECONDS
+from distcache.core.tunnel.host import HostTunnel
 
 RECEIVE_BUFFER = 4 << 20
 # Linux's SO_MEMINFO, which the socket module lacks, and the count of drops in it.
@@ -19,18 +22,32 @@ _MEMINFO = (socket.SOL_SOCKET, 55)
 _DROPS = struct.Struct("32xI")
 
 
+# After this many ticks without a tunnel, the log says so.
+_TICKS_BEFORE_WARNING = 20
+
+
+def open_socket(address: Address, namespace: str | None) -> socket.socket:
+    with netns.entered(namespace):
+        udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        udp.bind(address)
+    except OSError as error:
+        udp.close()
+        raise cannot_listen(address, error) from None
+    return udp
+
+
 class Port:
-    def __init__(self, address: Address, service: Address, namespace: str | None) -> None:
-        with netns.entered(namespace):
-            self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        try:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-            self._socket.bind(address)
-        except OSError as error:
-            self._socket.close()
-            raise cannot_listen(address, error) from None
-        self._datagrams = Datagrams(self._socket, service)
-        self.send = self._datagrams.send
+    """Owns the socket, on which `transport` sends and receives."""
+
+    def __init__(self, udp: socket.socket, transport: Datagrams | HostTunnel) -> None:
+        self._socket = udp
+        self._receive = transport.receive
+        self.send = transport.send
+
+    def counters(self) -> dict[str, int]:
+        return {}
 
     def dropped(self) -> int:
         """Return how many datagrams found the receive buffer full, or zero where the kernel does not say."""
@@ -39,13 +56,45 @@ class Port:
                 return int(_DROPS.unpack(self._socket.getsockopt(*_MEMINFO, _DROPS.size))[0])
         return 0
 
-    @contextmanager
-    def feeding(self, receive: Callable[[list[bytes]], None]) -> Iterator[None]:
+    @asynccontextmanager
+    async def feeding(self, receive: Callable[[list[bytes]], None]) -> AsyncIterator[None]:
         """Hand the datagrams that arrive to `receive` during the block, and then close the socket."""
         loop = asyncio.get_running_loop()
-        loop.add_reader(self._socket, lambda: receive(self._datagrams.receive()))
+        loop.add_reader(self._socket, lambda: receive(self._receive()))
         try:
             yield
         finally:
             loop.remove_reader(self._socket)
             self._socket.close()
+
+    async def run(self) -> None:
+        """Do the port's own work, if it has any, until cancelled."""
+
+
+class TunnelPort(Port):
+    """A port whose datagrams cross a tunnel to the shim's cache node. It takes no others."""
+
+    def __init__(self, udp: socket.socket, identity: int, node: Address, keys: KeyFile) -> None:
+        self._tunnel = HostTunnel(udp, identity, node, keys.keys)
+        super().__init__(udp, self._tunnel)
+        self._node, self._keys = node, keys
+
+    def counters(self) -> dict[str, int]:
+        drops = {f"dropped_{reason}": count for reason, count in self._tunnel.drops().items()}
+        return {
+            **drops,
+            "tunnel_up": int(self._tunnel.is_up),
+            "key_reload_failed": int(bool(self._keys.problem)),
+        }
+
+    async def run(self) -> None:
+        await daemon.together(self._tick(), self._keys.follow(self._tunnel.set_keys))
+
+    async def _tick(self) -> None:
+        log, silence = daemon.DeduplicatedLog(f"the tunnel to {self._node}"), 0
+        problem = "no answer; the node must run, list this server, have the same key and be reachable by UDP"
+        while True:
+            self._tunnel.tick()
+            await asyncio.sleep(TICK_SECONDS)
+            silence = 0 if self._tunnel.is_up else silence + 1
+            log.note(problem if silence >= _TICKS_BEFORE_WARNING else "")

@@ -22,7 +22,7 @@ TIMEOUT = 5.0
 # These are exported as gauges, and a daemon's other numbers as counters.
 _GAUGES = frozenset(
     ("keys", "held", "shelf_bytes", "connections", "epoch", "leader", "concerns", "handovers")
-)
+) | {"tunnel_up", "key_reload_failed"}
 # Counters that start like this are one metric, with the rest of the name as the label `reason`.
 _LABELLED_PREFIXES = {"dropped_": "dropped", "evicted_": "evicted", "shed_": "shed", "rpc_": "rpc_closed"}
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from distcache import p4_16
+from distcache.core.native.build import HEADERS
 from distcache.tofino.soft import build
 from distcache.tofino.soft.chips import chip_named
 from distcache.tofino.soft.compiler.pipeline import translate
@@ -56,7 +57,15 @@ def test_only_a_compile_error_comes_out(tmp_path):
                 assert 1 <= error.line <= Path(error.file).read_text().count("\n") + 1
                 seen["refused"] += 1
             else:
-                command = ["cc", "-fsyntax-only", "-std=gnu11", f"-I{build.RUNTIME}", "-xc", "-"]
+                command = [
+                    "cc",
+                    "-fsyntax-only",
+                    "-std=gnu11",
+                    f"-I{build.RUNTIME}",
+                    f"-I{HEADERS}",
+                    "-xc",
+                    "-",
+                ]
                 result = subprocess.run(command, input=c, capture_output=True, text=True)
                 assert result.returncode == 0, result.stderr
                 seen["accepted"] += 1

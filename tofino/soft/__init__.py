@@ -8,11 +8,13 @@ from distcache.tofino.soft.chips import front_panel_port
 from distcache.tofino.soft.fabric import Emitted, Fabric
 from distcache.tofino.soft.program import Program, compile_program
 from distcache.tofino.soft.switch import Impairment, Shaper, Switch
+from distcache.tofino.soft.tunnels import Peer
 
 __all__ = [
     "Emitted",
     "Fabric",
     "Impairment",
+    "Peer",
     "Program",
     "Shaper",
     "Switch",

@@ -12,6 +12,8 @@ from typing import Any
 import cffi
 
 from distcache.core.errors import SetupError
+from distcache.core.native.build import load_library
+from distcache.core.tunnel import endpoint
 from distcache.tofino.soft import build
 from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
 from distcache.tofino.soft.program import Program
@@ -24,6 +26,7 @@ _loading = threading.Lock()
 
 @functools.cache
 def _declare() -> None:
+    ffi.cdef(endpoint.declarations())
     ffi.cdef((build.RUNTIME / "api.h").read_text() + "const struct program *p4_program(void);")
 
 
@@ -32,16 +35,14 @@ def _load(path: Path) -> Any:
     """Load a shared library, which then stays loaded for as long as the process lives."""
     with _loading:
         _declare()
-    try:
-        return ffi.dlopen(str(path))
-    except OSError as error:
-        raise SetupError(f"cannot load {path}: {error}. Delete {path.parent} to build it again.") from error
+    return load_library(ffi, path)
 
 
 @functools.cache
 def runtime() -> Any:
     def fill(folder: Path) -> None:
-        build.link_library(sorted(build.RUNTIME.glob("*.c")), folder / "runtime.so")
+        sources = sorted([*build.RUNTIME.glob("*.c"), *endpoint.SOURCES.glob("*.c")])
+        build.link_library(sources, folder / "runtime.so")
 
     return _load(build.cached("runtime", "", fill) / "runtime.so")
 

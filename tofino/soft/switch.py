@@ -26,6 +26,7 @@ from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
 from distcache.tofino.soft.program import Program
 from distcache.tofino.soft.sockets import Address
 from distcache.tofino.soft.tables import Table
+from distcache.tofino.soft.tunnels import Tunnels
 
 MAX_FRAME = 10_240
 DEFAULT_QUEUE_LIMIT = 1024
@@ -107,6 +108,7 @@ class Switch:
         self.pipes = pipes
         self.generation = 0
         """How many times the switch has been restarted."""
+        self._fabric = fabric
         self._virtual_time = virtual_time
         self._sockets: dict[int, socket.socket] = {}
         self._peers: dict[int, tuple[Switch, int]] = {}
@@ -114,6 +116,7 @@ class Switch:
         self._attached = set(self._recirculating)
         self._listening = False
         self._impairments: dict[int, Impairment] = {}
+        self._tunnels: Tunnels | None = None
 
         # The packet thread writes a byte to this pipe when the first digest is waiting.
         self._wakeup_read, self._wakeup_write = os.pipe()
@@ -165,16 +168,25 @@ class Switch:
         """True from `fail` to `restart`, and once the fabric is closed."""
         return self._device.failed
 
+    @property
+    def now(self) -> int:
+        """The fabric's time in nanoseconds, of which P4 sees the low 48 bits."""
+        with self._device.lock:
+            self._device.check_up()
+            return int(native.runtime().fabric_now(self._fabric))
+
     def fail(self) -> None:
         """Cut the power: links go down, queued frames are lost, control calls raise SwitchDownError."""
         with self._device.lock:
             self._device.call_even_if_failed("switch_power", False)
             self._device.failed = True
             self._impairments.clear()
+            if self._tunnels is not None:
+                self._tunnels.forget()
             self._wake_waiter()
 
     def restart(self) -> None:
-        """Restart with empty state, every port disabled, no shapers, impairments or digest listener.
+        """Restart with empty state, every port disabled, no shapers, impairments, peers or digest listener.
 
         Cables and sockets stay. A switch that runs is failed first.
         """
@@ -192,6 +204,8 @@ class Switch:
         self._wake_waiter()
         for sock in self._sockets.values():
             sock.close()
+        if self._tunnels is not None:
+            self._tunnels.release()
 
     def counters(self) -> SwitchCounters:
         return SwitchCounters(*self._device.read(len(fields(SwitchCounters)), "switch_counters"))
@@ -233,6 +247,29 @@ class Switch:
         alias = (sockets.ipv4(host_address), sockets.resolve(peer[0]), sockets.udp_port(peer[1]))
         if self._device.call_even_if_failed("port_add_udp_alias", self._port(port), *alias):
             raise BadArgumentError(f"port {port} has no UDP host, or that has no room for another address")
+
+    def open_tunnels(self, bind: Address, key: bytes, threads: int = 1) -> Address:
+        """Open the one UDP endpoint of all tunnel ports. Returns the address bound; port 0 picks one.
+
+        `key` is what `tunnel_keys.load` returns. The endpoint's threads run once the fabric is started, and
+        it is silent until `tunnels` has given it an id. Raises SetupError if `bind` is in use.
+        """
+        with self._device.lock:
+            self._check_has_sockets()
+            if self._tunnels is not None:
+                raise BadArgumentError(f"switch {self.name}: its tunnels are open already")
+            self._tunnels = Tunnels(self._device, self._check_unattached, bind, key, threads)
+            return self._tunnels.address
+
+    @property
+    def has_tunnels(self) -> bool:
+        return self._tunnels is not None
+
+    @property
+    def tunnels(self) -> Tunnels:
+        if self._tunnels is None:
+            raise BadArgumentError(f"switch {self.name} was started without a tunnel endpoint")
+        return self._tunnels
 
     def attach_veth(self, port: int, ifname: str) -> None:
         """Exchange raw frames with a network interface. Needs Linux and CAP_NET_RAW."""
@@ -432,11 +469,19 @@ class Switch:
         return qid
 
     def _check_free(self, port: int) -> None:
+        self._check_unattached(port)
+        if self._tunnels is not None and self._tunnels.uses(port):
+            raise BadArgumentError(f"switch {self.name}: port {port} is a tunnel port")
+
+    def _check_unattached(self, port: int) -> None:
         if self._port(port) in self._attached:
             use = "recirculates" if port in self._recirculating else "is already attached"
             raise BadArgumentError(f"switch {self.name}: port {port} {use}")
 
     def _check_attachable(self, port: int) -> None:
+        self._check_has_sockets()
+        self._check_free(port)
+
+    def _check_has_sockets(self) -> None:
         if self._virtual_time:
             raise BadArgumentError("a fabric in virtual time has no sockets: use inject and collect")
-        self._check_free(port)

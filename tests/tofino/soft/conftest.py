@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from distcache.tofino.soft import Fabric, Program, compile_program
+from distcache.tofino.soft import Fabric, Program, Switch, compile_program
+from support import tunnels
 from support.soft_p4 import Bench, write_program
 
 
@@ -30,3 +31,21 @@ def bench(compile_p4: Callable[..., Program]) -> Iterator[Callable[..., Bench]]:
             return made
 
         yield make
+
+
+@pytest.fixture
+def fabric() -> Iterator[Fabric]:
+    with Fabric() as made:
+        yield made
+
+
+@pytest.fixture
+def echo(fabric: Fabric, compile_p4: Callable[..., Program]) -> Switch:
+    """A switch that returns what comes through its tunnels."""
+    return tunnels.add_switch(fabric, compile_p4(**tunnels.ECHO))
+
+
+@pytest.fixture
+def far_end(echo: Switch) -> Iterator[Callable[..., tunnels.FarEnd]]:
+    with contextlib.ExitStack() as stack:
+        yield lambda **options: stack.enter_context(tunnels.FarEnd(echo.tunnels.address, **options))

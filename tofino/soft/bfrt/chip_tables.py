@@ -1,4 +1,4 @@
-"""Serves the fixed tables that describe the chip and its recirculation ports."""
+"""Serves the fixed tables that describe the chip, its clock and its recirculation ports."""
 
 from __future__ import annotations
 
@@ -30,6 +30,13 @@ class Configuration(Behaviour):
             "flow_learn_timeout_usec": 500,
         }
         return Entry(data=data)
+
+
+class Clock(Behaviour):
+    """soft.clock, which no chip has. Its default entry gives the time that P4 sees as global_tstamp."""
+
+    def default(self, from_hw: bool) -> Entry:
+        return Entry(data={"now_ns": self.switch.now})
 
 
 class Recirculation(Behaviour):

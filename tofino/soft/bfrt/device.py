@@ -18,6 +18,7 @@ from distcache.tofino.soft.bfrt import array_tables, chip_tables, match_tables, 
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.bfrt.fixed_schema import fixed_schema
 from distcache.tofino.soft.bfrt.impairment_table import Impairments
+from distcache.tofino.soft.bfrt.tunnel_tables import TunnelEndpoint, TunnelPeers
 from distcache.tofino.soft.switch import Switch
 
 T = TypeVar("T")
@@ -37,6 +38,9 @@ _BEHAVIOURS: dict[str, Callable[[Switch, Table], Behaviour]] = {
     "TmPortCfg": queue_tables.QueueMap,
     "TmCounterQueue": queue_tables.QueueCounters,
     "SoftPortImpairment": Impairments,
+    "SoftTunnelEndpoint": TunnelEndpoint,
+    "SoftTunnelPeer": TunnelPeers,
+    "SoftClock": chip_tables.Clock,
 }
 
 _CODES: dict[type[errors.SwitchError], Code] = {

@@ -1,11 +1,14 @@
 """The bfrt.json of the chip's fixed tables: those that the software switch has, and the fields it can fill.
 
-Names, ids and types are bf_switchd's, but for the table under `soft.`, which no chip has.
+Names, ids and types are bf_switchd's, but for the tables under `soft.`, which no chip has.
 """
 
 from __future__ import annotations
 
 from typing import Any
+
+from distcache.core.tunnel.endpoint import DROP_REASONS
+from distcache.tofino.soft.tunnels import MAX_PEERS
 
 Json = dict[str, Any]
 
@@ -146,6 +149,25 @@ def fixed_schema(generation: int) -> Json:
             _TM_PORT_KEY,
             "1 tx_loss_ppm uint32, 2 rx_loss_ppm uint32, 3 tx_delay_us uint32, 4 rx_delay_us uint32",
         ),
+        _table(
+            "soft.tunnel.endpoint",
+            0xFF7F0002,
+            "SoftTunnelEndpoint",
+            1,
+            "",
+            "1 id mac, 2 open_port uint32, "
+            + ", ".join(f"{number} {reason} uint64 ro" for number, reason in enumerate(DROP_REASONS, 3)),
+        ),
+        _table(
+            "soft.tunnel.peer",
+            0xFF7F0003,
+            "SoftTunnelPeer",
+            MAX_PEERS,
+            "1 id mac",
+            """1 dev_port uint32, 2 address uint32, 3 udp_port uint16, 4 unprotected bool,
+            5 host_address uint32, 6 gateway uint32, 7 service_port uint16, 8 up bool ro""",
+        ),
+        _table("soft.clock", 0xFF7F0004, "SoftClock", 1, "", "1 now_ns uint64 ro"),
     ]
     return {"schema_version": "1.0.0", "tables": tables}
 
@@ -171,5 +193,7 @@ def _table(name: str, table_id: int, table_type: str, size: int, key: str, data:
 def _field(text: str) -> Json:
     number, name, kind = text.split()[:3]
     scalar = kind.removesuffix("[]")
-    described = {"type": "string", "choices": _CHOICES[kind]} if kind in _CHOICES else {"type": scalar}
+    described: Json = {"type": "bytes", "width": 48} if kind == "mac" else {"type": scalar}
+    if kind in _CHOICES:
+        described = {"type": "string", "choices": _CHOICES[kind]}
     return {"id": int(number), "name": name, "repeated": kind != scalar, "annotations": [], "type": described}

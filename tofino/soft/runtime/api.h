@@ -46,6 +46,13 @@ int port_impair(struct device *device, uint32_t port, bool sending, uint32_t los
 void port_inject(struct device *device, uint32_t port, const char *frames, const size_t *lengths,
                  size_t count);
 
+/* The other calls need this one first. core/tunnel/tunnel_api.h has the types. */
+int tunnels_open(struct device *device, int fd, const struct sodium *sodium, uint32_t threads);
+struct endpoint *tunnels_endpoint(struct device *device);
+void tunnels_configure(struct device *device, uint64_t id, uint32_t open_port);
+int tunnels_set_peer(struct device *device, const struct peer_settings *settings);
+void tunnels_remove_peer(struct device *device, uint64_t id);
+
 /* A capture's records are those of a pcap file, at `epoch` plus the fabric's time. */
 struct recorder *capture_new(struct device *device, uint32_t port, uint64_t epoch, size_t capacity);
 /* Each pattern is a value and a mask, of PATTERN_BYTES each. */

@@ -1,8 +1,6 @@
 /* One switch: its life cycle, its digests and the settings of its ports. */
 #include "fabric.h"
 
-#define PORT_COUNT (MAX_PIPES * PORTS_PER_PIPE)
-
 struct device *switch_new(struct fabric *fabric, const struct program *program, uint32_t pipes,
                           uint32_t digests_per_pipe, int wakeup_fd) {
     struct device *device = calloc(1, sizeof *device);
@@ -36,6 +34,7 @@ struct device *switch_new(struct fabric *fabric, const struct program *program, 
 }
 
 void device_free(struct device *device) {
+    tunnels_free(device->tunnels);
     for (u32 i = 0; i < PORT_COUNT; i++) {
         queues_free(&device->ports[i]);
         impairments_free(&device->ports[i]);
@@ -70,6 +69,7 @@ void switch_power(struct device *device, bool on) {
         queues_free(port);
         impairments_free(port);
     }
+    tunnels_reset(device);
     unlock(device->fabric);
 }
 
@@ -150,12 +150,14 @@ void port_set_cable(struct device *device, uint32_t port, bool plugged) {
     end->unplugged = !plugged;
     if (end->peer)
         end->peer->unplugged = !plugged;
+    tunnels_update(device);
     unlock(device->fabric);
 }
 
 void port_enable(struct device *device, uint32_t port, bool enabled) {
     lock(device->fabric);
     port_of(device, port)->enabled = enabled;
+    tunnels_update(device);
     unlock(device->fabric);
 }
 

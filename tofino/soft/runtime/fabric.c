@@ -36,16 +36,23 @@ void serve(struct fabric *fabric, u64 until) {
             impairments_release(fabric);
 }
 
-/* Takes the lock before moving frames. It also reads the clock, and sends overdue frames first. */
-void lock_for_frames(struct fabric *fabric) {
-    lock(fabric);
+/* Reads the clock, and sends overdue frames. */
+static void catch_up(struct fabric *fabric) {
     fabric->now = fabric_now(fabric);
     serve(fabric, fabric->now);
+}
+
+/* Takes the lock before moving frames. */
+void lock_for_frames(struct fabric *fabric) {
+    lock(fabric);
+    catch_up(fabric);
 }
 
 void unlock_after_frames(struct fabric *fabric) {
     serve(fabric, fabric->now);
     udp_flush(fabric);
+    if (fabric->own_outbox)
+        outbox_flush(fabric->own_outbox);
     if (fabric->running && next_event(fabric) != NEVER)
         poller_wake(fabric->poller);
     unlock(fabric);
@@ -62,7 +69,9 @@ static void *packet_thread(void *argument) {
     struct fabric *fabric = argument;
     struct port *ready[BATCH];
     for (int count = 0;;) {
-        lock_for_frames(fabric);
+        lock(fabric);
+        struct outbox *outbox = fabric->outbox = fabric->thread_outbox;
+        catch_up(fabric);
         /* A port may have been detached since the wait. */
         for (int i = 0; i < count; i++)
             if (ready[i]->attachment == UDP)
@@ -72,7 +81,10 @@ static void *packet_thread(void *argument) {
         udp_flush(fabric);
         bool stopping = fabric->stopping;
         int sleep = milliseconds_to_sleep(fabric);
+        fabric->outbox = fabric->own_outbox;
         unlock(fabric);
+        if (outbox)
+            outbox_flush(outbox);
         if (stopping)
             return NULL;
         count = poller_wait(fabric->poller, sleep, ready);
@@ -94,23 +106,32 @@ struct fabric *fabric_new(bool virtual_time, uint64_t seed) {
     return fabric;
 }
 
+/* Starts a thread that takes no signals, since those are for Python's main thread. */
+int start_thread(pthread_t *thread, void *(*run)(void *), void *argument) {
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    int error = pthread_create(thread, NULL, run, argument);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return error;
+}
+
 int fabric_start(struct fabric *fabric) {
     int error = 0;
     lock(fabric);
     if (!fabric->running) {
-        /* Signals are for Python's main thread. */
-        sigset_t all, before;
-        sigfillset(&all);
-        pthread_sigmask(SIG_SETMASK, &all, &before);
-        error = pthread_create(&fabric->thread, NULL, packet_thread, fabric);
-        pthread_sigmask(SIG_SETMASK, &before, NULL);
+        error = start_thread(&fabric->thread, packet_thread, fabric);
         fabric->running = !error;
     }
+    for (struct device *device = fabric->devices; device && !error; device = device->next)
+        error = tunnels_start(device);
     unlock(fabric);
     return error;
 }
 
 void fabric_free(struct fabric *fabric) {
+    for (struct device *device = fabric->devices; device; device = device->next)
+        tunnels_stop(device->tunnels);
     if (fabric->running) {
         lock(fabric);
         fabric->stopping = true;
@@ -129,6 +150,8 @@ void fabric_free(struct fabric *fabric) {
     pthread_mutex_destroy(&fabric->lock);
     free(fabric->udp);
     free(fabric->raw);
+    free(fabric->own_outbox);
+    free(fabric->thread_outbox);
     free(fabric->emitted);
     free(fabric);
 }

@@ -1,8 +1,8 @@
 /* The structures and functions that the runtime's C files share: ports, switches and the fabric. */
 #pragma once
 
-#define _GNU_SOURCE
-#define _DARWIN_C_SOURCE
+#include "tunnel.h"
+
 #include <errno.h>
 #include <pthread.h>
 #include <stdlib.h>
@@ -14,16 +14,14 @@
 #include "api.h"
 #pragma GCC visibility pop
 
-/* -DPLAIN_POSIX selects, on Linux too, the portable code that other systems use. */
-#if defined(__linux__) && !defined(PLAIN_POSIX)
-#define LINUX_BATCHING 1
-#endif
-
 #define NEVER UINT64_MAX
 
 enum { PORTS_PER_PIPE = 72, MAX_QUEUES = 128, MAX_PASSES = 64, BATCH = 32, PATTERN_BYTES = 128 };
+enum { PORT_COUNT = MAX_PIPES * PORTS_PER_PIPE };
+enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, ETHERTYPE_IPV4 = 0x0800 };
+enum { UDP_FRAME_HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES };
 
-enum attachment { UNATTACHED, LINK, RECIRCULATION, UDP, RAW };
+enum attachment { UNATTACHED, LINK, RECIRCULATION, UDP, RAW, TUNNEL };
 enum direction { RX, TX };
 enum loss { LINK_DOWN, IMPAIRED, QUEUE_FULL, NOT_ACCEPTED, TOO_LONG, NO_SUCH_PORT, LOOP };
 
@@ -32,6 +30,7 @@ struct port {
     u32 number;
     enum attachment attachment;
     bool enabled, unplugged;
+    bool silent; /* a tunnel port none of whose peers is up */
     int fd;
     struct port *peer;
     struct udp_host *host;
@@ -57,7 +56,8 @@ struct device {
     struct {
         u64 parser_errors, program_drops, no_egress_port, too_long, loops, digests, digests_lost;
     } counters;
-    struct port ports[MAX_PIPES * PORTS_PER_PIPE];
+    struct port ports[PORT_COUNT];
+    struct tunnels *tunnels; /* NULL until they are opened */
 };
 
 struct buffer {
@@ -96,6 +96,10 @@ struct fabric {
     size_t emitted_size, emitted_capacity;
     struct buffer arrival, scratch[2];
     u64 steps[MAX_STEP_WORDS];
+
+    /* Frames for tunnels go to `outbox`. A thread that sends them after it has given up the lock points that
+     * at its own; otherwise it is `own_outbox`. All are NULL until a switch has tunnels. */
+    struct outbox *outbox, *own_outbox, *thread_outbox;
 };
 
 INLINE struct port *port_of(struct device *device, u32 number) {
@@ -106,7 +110,7 @@ INLINE bool is_up(const struct port *port) {
     const struct port *peer = port->peer;
     if (port->attachment == RECIRCULATION)
         return port->device->powered;
-    return port->enabled && !port->unplugged && (!peer || peer->enabled);
+    return port->enabled && !port->unplugged && !port->silent && (!peer || peer->enabled);
 }
 
 INLINE pipeline *pipeline_of(const struct program *program, enum direction direction) {
@@ -120,6 +124,7 @@ void lock_for_frames(struct fabric *fabric);
 void unlock_after_frames(struct fabric *fabric);
 void serve(struct fabric *fabric, u64 until);
 bool keep_emitted(struct port *port, const u8 *frame, u32 length);
+int start_thread(pthread_t *thread, void *(*run)(void *), void *argument);
 
 /* device.c, tables.c, arrays.c */
 void device_free(struct device *device);
@@ -158,7 +163,20 @@ int poller_wait(struct poller *poller, int milliseconds, struct port *ready[BATC
 void poller_wake(struct poller *poller);
 void poller_free(struct poller *poller);
 
-/* udp.c, raw.c. Sending returns false if the frame is dropped. */
+/* headers.c */
+void write_ethernet(u8 *frame, u64 target, u64 source);
+void write_udp(u8 *frame, u32 source, u16 source_port, u32 target, u16 target_port, u32 payload);
+const u8 *checked_udp(const u8 *frame, u32 length);
+
+/* tunnels.c */
+int tunnels_start(struct device *device);
+void tunnels_update(struct device *device);
+void tunnels_reset(struct device *device);
+void tunnels_stop(struct tunnels *tunnels);
+void tunnels_free(struct tunnels *tunnels);
+
+/* udp.c, raw.c, tunnels.c. Sending returns false if the frame is dropped. */
+bool tunnel_send(struct port *port, const u8 *frame, u32 length);
 void udp_receive(struct port *port);
 bool udp_send(struct port *port, const u8 *frame, u32 length);
 void udp_flush(struct fabric *fabric);

@@ -70,6 +70,8 @@ INLINE bool transmit(struct port *port, const u8 *frame, u32 length) {
         return udp_send(port, frame, length);
     case RAW:
         return raw_send(port, frame, length);
+    case TUNNEL:
+        return tunnel_send(port, frame, length);
     default:
         return true;
     }

@@ -10,7 +10,7 @@
 #include <linux/virtio_net.h>
 #include <sys/socket.h>
 
-enum { ETHERNET_BYTES = 14, MAX_OFFLOADED = ETHERNET_BYTES + 40 + 65535, GSO_UDP = 5 };
+enum { MAX_OFFLOADED = ETHERNET_BYTES + 40 + 65535, GSO_UDP = 5 };
 enum { PROTOCOL_TCP = 6, PROTOCOL_UDP = 17, TCP_FIN = 0x01, TCP_PSH = 0x08, TCP_CWR = 0x80 };
 
 struct raw_buffers {

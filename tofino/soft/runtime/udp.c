@@ -2,11 +2,7 @@
  * Ethernet, IPv4 and UDP headers. */
 #include "fabric.h"
 
-#include <netinet/in.h>
-#include <sys/socket.h>
-
-enum { ETHERNET_BYTES = 14, IPV4_BYTES = 20, UDP_BYTES = 8, OUTBOX = 2 * BATCH, MAX_ALIASES = 16 };
-enum { HEADERS = ETHERNET_BYTES + IPV4_BYTES + UDP_BYTES, MAX_PAYLOAD = MAX_FRAME - HEADERS };
+enum { OUTBOX = 2 * BATCH, MAX_ALIASES = 16, MAX_PAYLOAD = MAX_FRAME - UDP_FRAME_HEADERS };
 
 /* A further address of a host. One real socket has it to itself. */
 struct udp_alias {
@@ -21,41 +17,6 @@ struct udp_host {
     struct udp_alias aliases[MAX_ALIASES];
     u32 senders[1 << 16]; /* the real address that last sent from each port */
 };
-
-#ifdef LINUX_BATCHING
-
-typedef struct mmsghdr message;
-
-static int receive_many(int fd, message *messages, unsigned count) {
-    return recvmmsg(fd, messages, count, MSG_DONTWAIT, NULL);
-}
-
-static int send_many(int fd, message *messages, unsigned count) {
-    return sendmmsg(fd, messages, count, MSG_DONTWAIT);
-}
-
-#else
-
-typedef struct {
-    struct msghdr msg_hdr;
-    unsigned msg_len;
-} message;
-
-static int receive_many(int fd, message *messages, unsigned count) {
-    unsigned done = 0;
-    for (ssize_t size; done < count && (size = recvmsg(fd, &messages[done].msg_hdr, 0)) >= 0;)
-        messages[done++].msg_len = (unsigned)size;
-    return (int)done;
-}
-
-static int send_many(int fd, message *messages, unsigned count) {
-    unsigned done = 0;
-    while (done < count && sendmsg(fd, &messages[done].msg_hdr, 0) >= 0)
-        done++;
-    return (int)done;
-}
-
-#endif
 
 struct datagram {
     struct port *port;
@@ -72,19 +33,12 @@ struct udp_batches {
     u8 out_bytes[OUTBOX * 1024 + MAX_FRAME];
 };
 
-static message message_for(struct datagram *datagram) {
-    return (message){.msg_hdr = {.msg_name = &datagram->address,
-                                 .msg_namelen = sizeof datagram->address,
-                                 .msg_iov = &datagram->payload,
-                                 .msg_iovlen = 1}};
-}
-
 static struct udp_batches *new_batches(void) {
     struct udp_batches *batches = calloc(1, sizeof *batches);
     for (int i = 0; batches && i < BATCH; i++) {
         /* One byte more than fits shows that a datagram is too long. */
-        batches->in[i].payload = (struct iovec){batches->frames[i].frame + HEADERS, MAX_PAYLOAD + 1};
-        batches->inbox[i] = message_for(&batches->in[i]);
+        batches->in[i].payload = (struct iovec){batches->frames[i].frame + UDP_FRAME_HEADERS, MAX_PAYLOAD + 1};
+        batches->inbox[i] = message_of(&batches->in[i].address, &batches->in[i].payload);
     }
     return batches;
 }
@@ -133,20 +87,8 @@ static u32 source_address(const struct udp_host *host, u32 sender, u16 sender_po
     return host->address;
 }
 
-/* Each MAC address is 02:00 and then the IPv4 address. The UDP checksum is left out. */
-static void write_headers(u8 *frame, const struct udp_host *host, u32 source, u16 source_port, u32 payload) {
-    u8 *ip = frame + ETHERNET_BYTES, *udp = ip + IPV4_BYTES;
-    u32 total = IPV4_BYTES + UDP_BYTES + payload;
-    const u32 version = 0x4500, dont_fragment = 0x4000, ttl_and_protocol = 64 << 8 | IPPROTO_UDP;
-    u64 sum = (u64)version + total + dont_fragment + ttl_and_protocol + source + host->gateway;
-
-    store(frame, 6, (u64)0x0200 << 32 | host->gateway);
-    store(frame + 6, 6, (u64)0x0200 << 32 | host->address);
-    store(frame + 12, 2, 0x0800);
-    store(ip, 8, (u64)version << 48 | (u64)total << 32 | dont_fragment);
-    store(ip + 8, 4, ttl_and_protocol << 16 | (u16)~fold(sum));
-    store(ip + 12, 8, (u64)source << 32 | host->gateway);
-    store(udp, 8, (u64)source_port << 48 | (u64)host->gateway_port << 32 | (u64)(UDP_BYTES + payload) << 16);
+static u64 mac_of(u32 address) {
+    return (u64)0x0200 << 32 | address;
 }
 
 void udp_receive(struct port *port) {
@@ -158,27 +100,11 @@ void udp_receive(struct port *port) {
         u32 payload = batches->inbox[i].msg_len;
         port->host->senders[source_port] = ntohl(sender->sin_addr.s_addr);
         u32 source = source_address(port->host, ntohl(sender->sin_addr.s_addr), source_port);
-        write_headers(batches->frames[i].frame, port->host, source, source_port, payload);
-        receive(port, batches->frames[i].frame, HEADERS + payload);
+        u8 *frame = batches->frames[i].frame;
+        write_ethernet(frame, mac_of(port->host->gateway), mac_of(port->host->address));
+        write_udp(frame, source, source_port, port->host->gateway, port->host->gateway_port, payload);
+        receive(port, frame, UDP_FRAME_HEADERS + payload);
     }
-}
-
-/* The UDP header of a frame that a host would accept, or NULL. */
-static const u8 *checked_udp(const u8 *frame, u32 length) {
-    const u8 *ip = frame + ETHERNET_BYTES;
-    if (length < HEADERS || load(frame + 12, 2) != 0x0800 || ip[0] >> 4 != 4 || ip[9] != IPPROTO_UDP)
-        return NULL;
-    u32 header = (ip[0] & 15u) * 4, total = (u32)load(ip + 2, 2);
-    bool fragment = load(ip + 6, 2) & 0x3fff;
-    if (header < IPV4_BYTES || total < header + UDP_BYTES || total > length - ETHERNET_BYTES || fragment)
-        return NULL;
-    const u8 *udp = ip + header;
-    u32 size = (u32)load(udp + 4, 2);
-    if (fold(sum_bytes(ip, header)) != 0xffff || size < UDP_BYTES || size > total - header)
-        return NULL;
-    if (load(udp + 6, 2) && fold(sum_bytes(ip + 12, 8) + IPPROTO_UDP + size + sum_bytes(udp, size)) != 0xffff)
-        return NULL;
-    return udp;
 }
 
 bool udp_send(struct port *port, const u8 *frame, u32 length) {
@@ -202,7 +128,7 @@ bool udp_send(struct port *port, const u8 *frame, u32 length) {
         udp_flush(port->device->fabric);
     batches->out[batches->out_count++] = (struct datagram){
         .port = port,
-        .address = {.sin_family = AF_INET, .sin_port = htons(target_port), .sin_addr = {htonl(target)}},
+        .address = socket_address(target, target_port),
         .payload = {memcpy(batches->out_bytes + batches->out_size, udp + UDP_BYTES, size), size},
         .frame_length = length,
     };
@@ -218,7 +144,7 @@ static void flush_port(struct udp_batches *batches, struct port *port) {
         if (each->port == port) {
             each->port = NULL;
             lengths[count] = each->frame_length;
-            messages[count++] = message_for(each);
+            messages[count++] = message_of(&each->address, &each->payload);
         }
     for (u32 done = 0; done < count;) {
         int sent = send_many(port->fd, messages + done, count - done);

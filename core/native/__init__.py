@@ -1,0 +1,1 @@
+"""What all C that is compiled at run time shares: the build with its cache, and two headers."""

@@ -1,0 +1,56 @@
+/* Sends and receives many datagrams in one call. Include it first: it selects the system's extensions. */
+#pragma once
+
+#define _GNU_SOURCE
+#define _DARWIN_C_SOURCE
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+#include "bits.h"
+
+/* -DPLAIN_POSIX selects, on Linux too, the portable code that other systems use. */
+#if defined(__linux__) && !defined(PLAIN_POSIX)
+#define LINUX_BATCHING 1
+
+typedef struct mmsghdr message;
+
+INLINE int receive_many(int fd, message *messages, unsigned count) {
+    return recvmmsg(fd, messages, count, MSG_DONTWAIT, NULL);
+}
+
+INLINE int send_many(int fd, message *messages, unsigned count) {
+    return sendmmsg(fd, messages, count, MSG_DONTWAIT);
+}
+
+#else
+
+typedef struct {
+    struct msghdr msg_hdr;
+    unsigned msg_len;
+} message;
+
+INLINE int receive_many(int fd, message *messages, unsigned count) {
+    unsigned done = 0;
+    for (ssize_t size; done < count && (size = recvmsg(fd, &messages[done].msg_hdr, 0)) >= 0;)
+        messages[done++].msg_len = (unsigned)size;
+    return (int)done;
+}
+
+INLINE int send_many(int fd, message *messages, unsigned count) {
+    unsigned done = 0;
+    while (done < count && sendmsg(fd, &messages[done].msg_hdr, 0) >= 0)
+        done++;
+    return (int)done;
+}
+
+#endif
+
+INLINE message message_of(struct sockaddr_in *address, struct iovec *payload) {
+    return (message){
+        .msg_hdr = {.msg_name = address, .msg_namelen = sizeof *address, .msg_iov = payload, .msg_iovlen = 1}};
+}
+
+/* Both are in the host's byte order. */
+INLINE struct sockaddr_in socket_address(u32 address, u16 port) {
+    return (struct sockaddr_in){.sin_family = AF_INET, .sin_port = htons(port), .sin_addr = {htonl(address)}};
+}

@@ -1,0 +1,80 @@
+"""A host's end of a tunnel to a software switch."""
+
+from __future__ import annotations
+
+import functools
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import cffi
+
+from distcache.core import files
+from distcache.core.errors import SetupError
+from distcache.core.native import build
+from distcache.core.tunnel import endpoint
+
+# MAX_ARRIVALS and MAX_PACKET of tunnel.h.
+_BATCH = 64
+_MAX_PACKET = 10_240
+
+
+@functools.cache
+def _library() -> tuple[cffi.FFI, Any]:
+    def fill(folder: Path) -> None:
+        build.link_library("the tunnel", sorted(endpoint.SOURCES.glob("*.c")), [], folder / "tunnel.so")
+
+    digest = build.digest_of(endpoint.SOURCES.glob("*.[ch]"))
+    folder = build.cached(files.cache_folder() / "tunnel", "host", digest, fill)
+    ffi = cffi.FFI()
+    ffi.cdef(endpoint.declarations())
+    return ffi, build.load_library(ffi, folder / "tunnel.so")
+
+
+class HostTunnel:
+    """Exchanges UDP payloads with the switch at `to`, which must list `identity` as a host.
+
+    It makes the socket non-blocking, and the caller closes that. The caller also calls `tick` at once and
+    then every `TICK_SECONDS`, and `receive` when the socket is readable. One thread at a time may use it.
+    """
+
+    def __init__(self, udp: socket.socket, identity: int, to: tuple[str, int], keys: bytes) -> None:
+        try:
+            address = int.from_bytes(socket.inet_aton(socket.gethostbyname(to[0])), "big")
+        except OSError as error:
+            raise SetupError(f"cannot resolve {to[0]}: {error.strerror}") from error
+        udp.setblocking(False)
+        self._ffi, self._c = ffi, c = _library()
+        host = c.host_new(udp.fileno(), endpoint.sodium(ffi), identity, address, to[1])
+        if not host:
+            raise SetupError("cannot open a tunnel: out of memory")
+        self._host = ffi.gc(host, c.host_free)
+        self._endpoint = c.host_endpoint(host)
+        self._out = ffi.new("char[]", _BATCH * _MAX_PACKET)
+        self._payloads = ffi.buffer(self._out)
+        self._ends: Any = ffi.new("uint32_t[]", _BATCH)
+        self.set_keys(keys)
+
+    def set_keys(self, keys: bytes) -> None:
+        self._c.endpoint_set_keys(self._endpoint, keys, endpoint.count_keys(keys))
+
+    def tick(self) -> None:
+        self._c.host_tick(self._host)
+
+    def receive(self) -> list[bytes]:
+        """Return a batch of the payloads that have come, which may be empty."""
+        ends = list(self._ends[0 : self._c.host_receive(self._host, self._out, self._ends)])
+        payloads = self._payloads
+        return [payloads[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+    def send(self, payloads: Sequence[bytes]) -> int:
+        """Send the payloads, and return how many failed, as all do while there is no session."""
+        return int(self._c.host_send(self._host, b"".join(payloads), list(map(len, payloads)), len(payloads)))
+
+    @property
+    def is_up(self) -> bool:
+        return bool(self._c.endpoint_hears(self._endpoint, 0))
+
+    def drops(self) -> dict[str, int]:
+        return endpoint.drops(self._ffi, self._c, self._endpoint)
