@@ -16,7 +16,7 @@ from distcache.core.protocol.mechanisms import Mechanism, SpineHash, spine_over
 from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
 from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.runtime import rpc
-from distcache.core.topology import Host, Switch
+from distcache.core.topology import Host, Switch, Topology
 
 _EVICTED = {
     EvictionReason.TOO_LONG: "its value was too long",
@@ -101,8 +101,8 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
         return "cache_size is 0"
     if not mechanism.chooses_keys(Layer.SPINE if switch.program == "spine" else Layer.LEAF):
         return f"with `mechanism: {mechanism.value}` this switch picks no keys of its own"
-    if (facts.length or 0) > slots.MAX_IN_PARTS:
-        return f"the value has {facts.length} bytes, and switches serve at most {slots.MAX_IN_PARTS}"
+    if misfit := _misfit(layout, switch, facts):
+        return misfit
     if facts.no_cache:
         return "it is written too often for caching to pay"
     bucket = server_bucket(_digest(state, key))
@@ -116,6 +116,18 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
     if status.room <= 0:
         return f"the switch is full: it takes {policy_named(layout.admission).requirement(status.coldest)}"
     return "it is hot, and about to be cached"
+
+
+def _misfit(layout: Topology, switch: Switch, facts: KeyFacts) -> str:
+    """Return why the value is too long for the switch, or nothing if it is not."""
+    length, expires = facts.length or 0, facts.lifetime is not None
+    width, widest = layout.value_bytes_of(switch), max(map(layout.value_bytes_of, layout.switches))
+    if length > (longest := slots.longest_value(widest, expires)):
+        because = " of one that expires" if longest < slots.longest_value(widest) else ""
+        return f"the value has {length} bytes, and switches serve at most {longest}{because}"
+    if slots.longest_whole(width, expires) < length <= slots.longest_whole(widest, expires):
+        return f"the value has {length} bytes, so it is left to the switches with slots of {widest}"
+    return ""
 
 
 async def drop(network: rpc.Network, state: State, keys: list[bytes] | None) -> int:

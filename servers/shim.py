@@ -163,7 +163,7 @@ class Shim:
     def configure(self, config: ShimConfig, now: float) -> None:
         earlier, self.config = self.config, config
         self.hash_tags, self.digest_of = config.hash_tags, digest_function(config.hash_tags)
-        self.coherence.leaf = config.leaf
+        self.coherence.leaf, self.coherence.fabric_width = config.leaf, config.value_bytes
         self.coherence.set_no_cache(())
         self.ownership.configure(config)
         self._writes.note_served(self.ownership.served, now)
@@ -188,7 +188,8 @@ class Shim:
         """Return an empty directory under the configured protocol."""
         protocol = self.config.coherence if self.config else DEFAULT_COHERENCE.value
         coherence = _PROTOCOLS[protocol](self.out, self._responder, self._wall)
-        coherence.leaf = self.config.leaf if self.config else 0
+        if self.config is not None:
+            coherence.leaf, coherence.fabric_width = self.config.leaf, self.config.value_bytes
         return coherence
 
     @property

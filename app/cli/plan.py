@@ -70,7 +70,8 @@ def plan(
             racks or Setting.racks, rack_servers or Setting.rack_servers, spines, spine_speed
         )
         size = Setting.cache_size if cache_size is None else cache_size
-        limits = recirculation.of_full_switches(pipes, protocol, SLOT_BYTES)
+        width = SLOT_BYTES
+        limits = recirculation.of_full_switches(pipes, protocol, width)
     elif racks or rack_servers:
         raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
     elif spines or spine_speed:
@@ -78,7 +79,7 @@ def plan(
     else:
         layout = topology.load(topology_file)
         protocol = eval_common.coherence_protocol(coherence, layout.coherence)
-        shape = ClusterShape.of(layout)
+        shape, width = ClusterShape.of(layout), max(map(layout.value_bytes_of, layout.switches))
         limits = recirculation.of_topology(layout, pipes, protocol)
         size = layout.cache_size if cache_size is None else cache_size
         if size > layout.cache_slots:
@@ -86,7 +87,7 @@ def plan(
                 f"{size:,} keys do not fit the chip's {layout.cache_slots:,} slots; lower --cache-size"
             )
     with output.stderr.status("Reading the load"):
-        load = loads_files.profile(source, write_ratio) if source else options.load()
+        load = loads_files.profile(source, write_ratio, width) if source else options.load(width)
     eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
     planner = Planner(shape, load, load.write_ratio, protocol, uniform_writes)
     quiet = not output.stderr.is_terminal

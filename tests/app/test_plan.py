@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from distcache.cli import app
 from distcache.core.errors import ConfigError
 from support.labs import DEFAULT
+from support.programs import ROOT
 from support.traces import FILES, WITH_WRITES
 
 pytestmark = pytest.mark.process
@@ -92,6 +93,16 @@ def test_a_value_that_no_switch_holds_is_not_cached(tmp_path):
     fits, too_long = (plan_for(tmp_path, b"key,size\nhot,0\nhot,%d\n" % size) for size in (512, 513))
     assert rates(fits)["partition"] == 8 and "take several slots" in fits["notes"][0]
     assert set(rates(too_long).values()) == {1} and "100% of the requests" in too_long["notes"][0]
+
+
+def test_cache_nodes_hold_longer_values(tmp_path):
+    def planned(size):
+        (trace := tmp_path / "a.trace").write_bytes(b"key,size\nhot,0\nhot,%d\n" % size)
+        return json.loads(plan(ROOT / "examples/cache-nodes.yaml", "--trace", trace, "--json"))
+
+    fits, too_long = planned(1008), planned(1009)
+    assert rates(fits)["partition"] > 1 and not any("bytes" in note for note in fits["notes"])
+    assert set(rates(too_long).values()) == {1} and "more than 1,008 bytes" in too_long["notes"][0]
 
 
 def test_writes_count_against_the_keys_that_get_them(tmp_path):

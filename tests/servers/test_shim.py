@@ -1,5 +1,6 @@
 """What the shim does under either coherence protocol. tests/servers/coherence has what sets them apart."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -55,13 +56,56 @@ def test_a_key_that_only_a_spine_holds_gets_the_hint_once_its_leaf_has_seen_enou
     ],
 )
 def test_a_value_that_fits_the_slots_has_no_parts(rig, width, size, lifetime, round_trips):
-    rig.request(Op.GET, b"k")
-    rig.shim.register(LEAF, width, [entry_of(b"k")])
-    rig.shim.stored(*rig.shim.take_commands(0.0), StoreResult(Status.OK, b"x" * size, lifetime), 0.0)
-    update = wire.decode(*rig.sent())
+    (update,) = fill(rig, {LEAF: width}, StoreResult(Status.OK, b"x" * size, lifetime))
     content = update.value[12 : 12 + (wire.decode_coherence(update)[0] & wire.MAX_WIDTH)]
     whole = content if content == b"x" * size else slots.unpack_envelope(content).head
     assert (len(whole) == size) == (round_trips == 1)
+
+
+def fill(rig, widths, result):
+    """Give a key these holders, and return the packets that follow this result of its fill."""
+    rig.request(Op.GET, b"k")
+    for cache, width in widths.items():
+        rig.shim.register(cache, width, [entry_of(b"k")])
+    rig.shim.stored(*rig.shim.take_commands(0.0), result, 0.0)
+    return list(map(wire.decode, rig.sent()))
+
+
+@pytest.mark.parametrize("config", [CONFIG, TWO_PHASE], ids=lambda config: config.coherence)
+@pytest.mark.parametrize(("lifetime", "narrow", "wide"), [(None, 128, 1008), (60_000, 120, 1000)])
+def test_each_holder_gets_every_value_that_fits_it_whole(config, lifetime, narrow, wide):
+    too_long = {EvictionReason.TOO_LONG: [entry_of(b"k")]}
+    rig = Rig(config)
+    for length in range(1030):
+        value = random.Random(length).randbytes(length)
+        updates = fill(rig, {SPINE: 128, LEAF: 1008}, StoreResult(Status.OK, value, lifetime))
+        assert rig.shim.coherence.evictions(SPINE) == ({} if length <= narrow else too_long)
+        assert rig.shim.coherence.evictions(LEAF) == ({} if length <= wide else too_long)
+        assert len(updates) == (length <= wide)
+        for update in updates:
+            stamp, path = wire.decode_coherence(update)
+            assert path.leaf_generation and bool(path.spine_generation) == (length <= narrow)
+            content = update.value[12 : 12 + wire.decode_stamp(stamp).length]
+            assert (slots.unpack_envelope(content).head if lifetime else content) == value
+        for cache in (SPINE, LEAF):
+            rig.shim.unregister(cache, [entry_of(b"k")], 0.0)
+
+
+def test_a_packet_is_padded_for_a_wide_switch_that_it_only_passes(rig):
+    rig.shim.configure(replace(rig.shim.config, value_bytes=1008), 0.0)
+    for _ in range(2):
+        (update,) = fill(rig, {SPINE: 128}, StoreResult(Status.OK, b"v"))
+        assert update.value[12:] == b"v".ljust(1008, b"\0")
+        rig.shim.purge_caches("a purge keeps the width", 0.0)
+        rig.purge()
+
+
+def test_a_narrow_copy_is_invalidated_before_a_write_that_outgrows_it_is_answered(rig):
+    rig.acknowledge(*map(wire.encode, fill(rig, {SPINE: 128, LEAF: 1008}, StoreResult(Status.OK, b"v"))))
+    (first,) = rig.request(Op.SET, b"k", bytes(1000))
+    assert ops([first]) == [Op.INVALIDATE] and wire.decode_coherence(wire.decode(first))[1].spine_generation
+    stamp, path = wire.decode_coherence(wire.decode(rig.acknowledge(first)[-1]))
+    assert wire.decode_stamp(stamp).length == 1000 and path.leaf_generation and not path.spine_generation
 
 
 def test_a_version_that_nears_its_width_has_the_key_evicted(rig):
