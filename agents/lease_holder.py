@@ -27,16 +27,26 @@ FOLLOW_POLL_SECONDS = 0.01
 class LeaseHolder:
     """Keeps one client leaf under a lease.
 
-    A leaf that is in no topology gives its client's `address`, and gets its configuration with the lease.
+    A leaf that is in no topology has `new_address`, which picks one for its client. It gets its
+    configuration with the lease.
     """
 
-    def __init__(self, network: rpc.Network, controllers: Sequence[str], address: str = "") -> None:
+    def __init__(
+        self, network: rpc.Network, controllers: Sequence[str], new_address: Callable[[], str] | None = None
+    ) -> None:
+        # It is fixed from the first lease on.
+        self.address = ""
         self._network = network
         self._controllers = controllers
-        self._address = address
+        self._new_address = new_address
         self._name = secrets.token_hex(8)
         self._renewed_at = daemon.now()
+        self._ends_at = 0.0
         self._log = daemon.DeduplicatedLog("no lease, so reads bypass the upper layer")
+
+    @property
+    def is_held(self) -> bool:
+        return daemon.now() < self._ends_at
 
     @property
     def problem(self) -> str:
@@ -72,18 +82,22 @@ class LeaseHolder:
         configure: Callable[[AgentConfig], Awaitable[None]],
     ) -> None:
         # The clock is read and the lease written in one session, since a switch that restarts has another.
-        first = session()
+        first, asked_at = session(), daemon.now()
         start = await first.do(first.agent.clock) if first else 0
         cluster, done = (first.agent.config.cluster, first.agent.config.epoch) if first else ("", 0)
-        lease = await controller.renew_lease(LeaseRequest(self._name, cluster, done, self._address))
+        # Each try takes another address, in case the last was refused as that of another leaf.
+        address = self.address or (self._new_address() if self._new_address else "")
+        lease = await controller.renew_lease(LeaseRequest(self._name, cluster, done, address))
+        self.address = address
         if lease.config is not None:
             await configure(lease.config)
         if await _follows(session, lease.epoch) and first is not None and first is session():
             await first.do(partial(self._apply, first, lease, start, daemon.now()))
+            self._ends_at = asked_at + lease.seconds
 
     def _apply(self, session: Session, lease: Lease, start: int, now: float) -> None:
         session.agent.take_lease(Period(start, int(lease.seconds * (1 - CLOCK_MARGIN) * 1e9)))
-        if self._address:
+        if self.address:
             session.agent.set_replicas(lease.replica_sets, now)
 
     async def _pause_after(self, failures: list[str], session: Session | None) -> None:

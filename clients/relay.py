@@ -71,6 +71,11 @@ class Relay:
             self.loop.remove_reader(self._socket)
         self._socket.close()
 
+    @property
+    def address(self) -> Address:
+        """The address that its requests come from."""
+        return Address(*self._socket.getsockname())
+
     def payload_room(self) -> int:
         """Return the bytes of key and value that a datagram can have on this host's route to the service."""
         mtu = self._socket.getsockopt(*_PATH_MTU) if sys.platform == "linux" else _ETHERNET_MTU

@@ -15,7 +15,6 @@ from distcache.core.protocol.messages import LeaseRequest, RefusedError
 
 @dataclass
 class _Holder:
-    address: str
     # The latest epoch that it has had in force.
     done: int = 0
     # When its last lease for each epoch ends.
@@ -48,7 +47,7 @@ class ClientLeases:
         """Record a lease for `epoch`. Raise RefusedError if another holder has the same address."""
         if request.address and self._addresses.setdefault(request.address, request.holder) != request.holder:
             raise RefusedError(f"another client leaf has the address {request.address}")
-        holder = self._holders.setdefault(request.holder, _Holder(request.address, request.done))
+        holder = self._holders.setdefault(request.holder, _Holder(request.done))
         holder.ends[epoch] = max(holder.ends.get(epoch, asked_at), asked_at + LEASE_SECONDS)
 
     def have_followed(self, epoch: int, now: float) -> bool:
@@ -66,4 +65,6 @@ class ClientLeases:
             holder.ends = {epoch: end for epoch, end in holder.ends.items() if end > now}
             if not holder.ends:
                 del self._holders[name]
-                self._addresses.pop(holder.address, None)
+        self._addresses = {
+            address: name for address, name in self._addresses.items() if name in self._holders
+        }

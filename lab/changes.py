@@ -22,6 +22,8 @@ def incompatible(old: Topology, new: Topology) -> str:
         return "hash_tags differs, so the new lab will start empty"
     if virtual.described(old) != virtual.described(new):
         return f"it has {virtual.described(old)}"
+    if old.tunnels != new.tunnels:
+        return "links differs"
     for key in ("service", "cache_slots", "value_bytes"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"
@@ -99,7 +101,7 @@ def unfinished_removal(
             )
 
     def unplaced(switches: tuple[Switch, ...]) -> tuple[Switch, ...]:
-        return tuple(replace(switch, agent=None) for switch in switches)
+        return tuple(replace(switch, agent=None, tunnel=None) for switch in switches)
 
     servers = tuple(replace(server, shim=None, store=urls.get(server.name)) for server in stopped.servers)
     return replace(stopped, spines=unplaced(stopped.spines), leaves=unplaced(stopped.leaves), servers=servers)

@@ -22,7 +22,7 @@ from distcache.core import files
 from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import SetupError
 from distcache.core.private_files import write_private
-from distcache.core.runtime import metrics, processes
+from distcache.core.runtime import metrics, processes, tunnel_keys
 from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
 from distcache.core.runtime.tcp import Tcp
@@ -114,6 +114,8 @@ def start(
                 namespaces.remove(crashed)
             shutil.rmtree(lab.scratch, ignore_errors=True)
             datasets.prepare(lab.data, lab.placed())
+            if lab.topology.tunnels:
+                write_private(lab.tunnel_key, tunnel_keys.generate().encode())
             for name in namespaces.names(lab):
                 reaper.add_cleanup(namespaces.removal_command(name))
         lab.save()

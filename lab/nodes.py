@@ -100,7 +100,17 @@ def command(lab: LabRecord, node: Node) -> list[str]:
         case "agent":
             switch, chip = lab.bfrt_address(node.subject), lab.topology.real_switch(node.subject)
             relay = ("--relay", lab.address("relay", chip)) if lab.topology.virtual else ()
-            return python("agents", *listen, *state, "--switch", switch, "--driver", lab.driver, *relay)
+            return python(
+                "agents",
+                *listen,
+                *state,
+                "--switch",
+                switch,
+                "--driver",
+                lab.driver,
+                *relay,
+                *_lease_arguments(lab, node.subject),
+            )
         case "controller":
             return python(
                 "control",
@@ -146,7 +156,15 @@ def _store_arguments(lab: LabRecord, server: Host) -> list[object]:
     return ["--store", lab.store_url(server.name, kind)]
 
 
+def _lease_arguments(lab: LabRecord, switch: str) -> list[object]:
+    needs_lease = lab.topology.tunnels and any(client.leaf == switch for client in lab.topology.clients)
+    return ["--controllers", ",".join(lab.controller_addresses)] if needs_lease else []
+
+
 def _data_arguments(lab: LabRecord, server: Host) -> list[object]:
+    if lab.topology.tunnels:
+        ends = ["--data", lab.address("data", server.name), "--service", lab.address("tunnel", server.leaf)]
+        return [*ends, "--tunnel-key", lab.tunnel_key]
     if (namespace := lab.namespace(server.name)) is None:
         # The "wire" port is the switch's end of this server's cable, which virtual racks share.
         wire = lab.address("wire", (lab.topology.servers[0] if lab.topology.virtual else server).name)

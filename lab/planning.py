@@ -52,6 +52,8 @@ def new_lab(
             found = crashed.topology
         else:
             found = _load(options.topology or DEFAULT_TOPOLOGY, previous, say)
+        if options.netns and found.tunnels:
+            raise ConfigError("--netns gives each host a cable, and this topology has tunnels; leave it out")
         return _with_loopback_client(found, previous) if options.netns else found
 
     if options.netns:

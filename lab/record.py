@@ -81,6 +81,11 @@ class LabRecord:
         return self.folder / "run"
 
     @property
+    def tunnel_key(self) -> Path:
+        """The file of the cluster's key, if its links are tunnels."""
+        return self.scratch / "private" / "tunnel.key"
+
+    @property
     def switches_address(self) -> Address:
         """Where the switches' process serves its Thrift interface."""
         return self.address("bench", "switches")
@@ -108,7 +113,8 @@ class LabRecord:
             (("switch", "relay") if layout.virtual else ("switch",), real.switches),
             (("agent", "agent-metrics"), layout.switches),
             (("shim", "shim-metrics", "data"), layout.servers),
-            (("wire",), real.servers),
+            (("wire",), () if layout.tunnels else real.servers),
+            (("tunnel",), [switch for switch in layout.switches if layout.tunnels and switch.caches]),
             (("store",), self.managed_servers),
             (("wire",), layout.clients),
         )
@@ -128,8 +134,16 @@ class LabRecord:
     def placed(self) -> Topology:
         """Return what the controller is told: the topology, with the daemons where this lab runs them."""
 
+        def tunnel(switch: topology.Switch) -> str | None:
+            return (
+                str(self.address("tunnel", switch.name)) if self.topology.tunnels and switch.caches else None
+            )
+
         def switches(group: tuple[topology.Switch, ...]) -> tuple[topology.Switch, ...]:
-            return tuple(dataclasses.replace(s, agent=str(self.address("agent", s.name))) for s in group)
+            return tuple(
+                dataclasses.replace(s, agent=str(self.address("agent", s.name)), tunnel=tunnel(s))
+                for s in group
+            )
 
         plain = self.topology.without_stores()
         servers = (dataclasses.replace(s, shim=str(self.address("shim", s.name))) for s in plain.servers)

@@ -12,10 +12,11 @@ from distcache.core.address import Address
 from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
 from distcache.core.protocol.services import LAB_SWITCHES
 from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.core.runtime import daemon, netns
+from distcache.core.runtime import daemon, netns, tunnel_keys
 from distcache.core.runtime.tcp import Tcp
 from distcache.core.topology import Host, Topology
 from distcache.lab import namespaces
+from distcache.lab.ports import HOST
 from distcache.lab.record import LabRecord
 from distcache.lab.recording.leases import Leases
 from distcache.tofino import bfrt, software_fabric
@@ -59,6 +60,9 @@ class LabSwitches:
                     else switch.name
                 )
                 added = self._fabric.add_switch(name, software_fabric.program_of(switch, layout))
+                if layout.tunnels:
+                    bind = lab.address("tunnel", switch.name) if switch.caches else Address(HOST, 0)
+                    added.open_tunnels(bind, tunnel_keys.load(lab.tunnel_key), switch.cores or 1)
                 self._switches[switch.name] = (
                     added,
                     BfRuntimeServer(added, str(lab.address("switch", switch.name))),
@@ -70,10 +74,12 @@ class LabSwitches:
         for cable in layout.cables:
             if (cable.leaf, cable.spine) not in self._cables:
                 ends = self._port(cable.leaf, cable.port), self._port(cable.spine, cable.spine_port)
-                self._fabric.link(*ends[0], *ends[1])
+                if not layout.tunnels:
+                    self._fabric.link(*ends[0], *ends[1])
                 self._cables[cable.leaf, cable.spine] = ends
             await self.set_cable(cable.leaf, cable.spine, True)
-        for host in layout.servers + layout.clients:
+        # The agents set tunnels up, so with those only a client has to be plugged in.
+        for host in layout.clients if layout.tunnels else layout.servers + layout.clients:
             if host.name not in self._hosts:
                 _attach(lab, *(port := self._port(host.leaf, host.port)), host)
                 self._hosts[host.name] = port

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.cluster import Controllers, Tls, reach
 from distcache.cli.keys import Service, service_address
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.core.address import Address
@@ -53,6 +54,15 @@ def proxy(
     tls_ca: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Admit only clients with a certificate from this CA.")
     ] = None,
+    tunnel_key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Run a client leaf, which reaches the cache nodes with this key, in place of --service.",
+        ),
+    ] = None,
+    controllers: Controllers = None,
+    certificates: Tls = None,
 ) -> None:
     """Serve Redis's commands from DistCache, until interrupted."""
     from distcache.clients.proxy import server
@@ -63,28 +73,53 @@ def proxy(
     if (tls_cert or tls_key or tls_ca) and not (tls_cert and tls_key):
         raise ConfigError("TLS needs both --tls-cert and --tls-key")
     context = tls.server_context(tls_cert, tls_key, tls_ca) if tls_cert and tls_key else None
-    address, upstream = Address.parse(listen), Address.parse(service_address(service, folder))
+    address, metrics_address = Address.parse(listen), Address.parse(metrics) if metrics else None
     password = (
         _read_password(password_file)
         if password_file
         else os.environb.get(b"DISTCACHE_PROXY_PASSWORD") or None
     )
-    daemon.run(
-        lambda: server.serve(
+    server.check_settings(address, timeout, password, no_password, context)
+
+    async def serve(upstream: Address, source: str, leaf: server.OwnLeaf | None = None) -> None:
+        await server.serve(
             address,
             upstream,
             timeout=timeout,
             password=password,
             open_to_all=no_password,
-            metrics_address=Address.parse(metrics) if metrics else None,
-            ready=lambda: output.progress(
-                f"Serving Redis clients at {address}, from DistCache at {upstream}"
-            ),
+            metrics_address=metrics_address,
+            ready=lambda: output.progress(f"Serving Redis clients at {address}, from {source}"),
             order=Order.KEY if reorder_writes else Order.PIPELINE,
             options=Options(admin, atomic_transactions),
             tls=context,
+            leaf=leaf,
         )
-    )
+
+    if (key_file := tunnel_key or _key_of_lab(service, folder)) is None:
+        upstream = Address.parse(service_address(service, folder))
+        daemon.run(lambda: serve(upstream, f"DistCache at {upstream}"))
+        return
+
+    from distcache.core.runtime import tunnel_keys
+    from distcache.deploy.node.client_leaf import ClientLeaf
+    from distcache.tofino.soft import Fabric
+
+    key, (network, addresses) = tunnel_keys.load(key_file), reach(controllers, folder, certificates, None)
+    with Fabric() as fabric:
+        leaf = ClientLeaf(fabric, network, [str(Address.parse(one)) for one in addresses], key)
+        source = f"the cache nodes of the controller at {', '.join(addresses)}"
+        daemon.run(lambda: leaf.run(lambda upstream: serve(upstream, source, leaf)))
+
+
+def _key_of_lab(service: str | None, folder: Path) -> Path | None:
+    """Return the key file of the lab that the proxy is to serve, if that has tunnels."""
+    if service is not None or not folder.exists():
+        return None
+    from distcache.lab.record import LabRecord
+
+    lab = LabRecord.running_in(folder)
+    return lab.tunnel_key if lab.topology.tunnels else None
 
 
 def _read_password(path: Path) -> bytes:

@@ -9,6 +9,7 @@ import ssl
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
+from typing import Protocol
 
 from distcache.clients.dispatcher import Settings
 from distcache.clients.failure_detector import FailureDetector
@@ -37,6 +38,30 @@ RESEND_AFTER = 0.1
 _LOG_INTERVAL = 1.0
 
 
+class OwnLeaf(Protocol):
+    """A client leaf that runs inside the proxy."""
+
+    @property
+    def has_lease(self) -> bool: ...
+
+    def admit_only(self, sender: Address) -> None: ...
+
+    async def counters(self) -> dict[str, int]: ...
+
+
+def check_settings(
+    listen: Address, timeout: float, password: bytes | None, open_to_all: bool, tls: ssl.SSLContext | None
+) -> None:
+    """Raise ConfigError for a bad timeout, or if anyone beyond loopback would be let in unasked."""
+    check_timing(timeout, RESEND_AFTER)
+    checks_clients = tls is not None and tls.verify_mode == ssl.CERT_REQUIRED
+    if not (listen.is_loopback or password or checks_clients or open_to_all):
+        raise ConfigError(
+            f"whoever reaches {listen} could read and change every key; "
+            "listen on loopback, give a password with --password-file, or pass --no-password"
+        )
+
+
 async def serve(
     listen: Address,
     service: Address,
@@ -49,19 +74,13 @@ async def serve(
     order: Order = Order.PIPELINE,
     options: Options | None = None,
     tls: ssl.SSLContext | None = None,
+    leaf: OwnLeaf | None = None,
 ) -> None:
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
-    Beyond loopback it needs a password, clients' certificates or `open_to_all`. `ready` is called once it
-    listens.
+    `ready` is called once it listens. `leaf` is the client leaf at `service`, if that runs in this process.
     """
-    check_timing(timeout, RESEND_AFTER)
-    checks_clients = tls is not None and tls.verify_mode == ssl.CERT_REQUIRED
-    if not (listen.is_loopback or password or checks_clients or open_to_all):
-        raise ConfigError(
-            f"whoever reaches {listen} could read and change every key; "
-            "listen on loopback, give a password with --password-file, or pass --no-password"
-        )
+    check_settings(listen, timeout, password, open_to_all, tls)
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
     with (
@@ -69,6 +88,8 @@ async def serve(
         closing(Readers(budget := MemoryBudget())) as readers,
         Listener(listen, tally) as listener,
     ):
+        if leaf is not None:
+            leaf.admit_only(relay.address)
         numbers, dispatcher = itertools.count(1), relay.dispatcher
         reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
         shared = ProxyContext(
@@ -85,12 +106,15 @@ async def serve(
             }
 
         def gauges() -> dict[str, int]:
-            return {"servers_down": len(dispatcher.detector.down), "buffered_bytes": budget.total}
+            lease = {"lease": int(leaf.has_lease)} if leaf else {}
+            return {"servers_down": len(dispatcher.detector.down), "buffered_bytes": budget.total, **lease}
 
         async def read() -> metrics.Reading:
             levels = [metrics.Gauge(name, {}, value) for name, value in gauges().items()]
             levels += metrics.reload_gauges(tls.credentials if isinstance(tls, ServerContext) else None)
-            return metrics.Reading(dispatcher.problem, counters(), levels)
+            return metrics.Reading(
+                dispatcher.problem, counters() | (await leaf.counters() if leaf else {}), levels
+            )
 
         def connection(stream: socket.socket) -> Connection:
             session = Session(next(numbers), password, lambda: counters() | gauges())

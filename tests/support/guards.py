@@ -12,7 +12,6 @@ from distcache.agents import daemon as agent_daemon
 from distcache.clients import fast_path
 from distcache.control import buckets, recovery
 from distcache.control.failure_detector import FailureDetector
-from distcache.control.supervisor import Supervisor
 from distcache.core.protocol import slots
 from distcache.core.protocol.wire import READ_OPS
 from distcache.servers import shim
@@ -133,7 +132,7 @@ def epochs(patch):
 
 
 def fence_before_the_remap(patch):
-    patch.setattr(Supervisor, "_is_fenced_at_leaves", lambda *_: True)
+    patch.setattr(FailureDetector, "clients_have_followed", lambda *_: True)
 
 
 def noting_writes_during_a_migration(patch):
