@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from distcache.agents import tables
+from distcache.agents import outer_headers, tables
 from distcache.core.protocol.link_probes import probe_number
 from distcache.core.protocol.messages import AgentConfig, Hop
 from distcache.tofino.driver import Driver, Entry, Key, Prefix, Update
@@ -15,6 +15,8 @@ _UPLINKS = "pipe.Ingress.routing.uplinks"
 
 def install(driver: Driver, config: AgentConfig, ports: Mapping[str, int]) -> list[Update]:
     """Write the routes, and return the deletions to make once nothing uses the old ones."""
+    if config.appliance:
+        return outer_headers.install(driver, config.appliance, config.mac, ports[config.ports[0].name])
 
     def forward(key: Key, hop: Hop) -> Entry:
         data = {"port": ports[hop.port], "source": tables.mac(config.mac), "next_hop": tables.mac(hop.mac)}

@@ -39,7 +39,7 @@ def drops(driver: Driver) -> dict[str, int]:
 
 
 def _entry(peer: TunnelPeer, port: int, service: str) -> Entry:
-    address, udp_port = _resolved(peer.endpoint)
+    address, udp_port = resolve(peer.endpoint)
     data = {
         "dev_port": port,
         "address": address,
@@ -52,7 +52,7 @@ def _entry(peer: TunnelPeer, port: int, service: str) -> Entry:
     return Entry({"id": tables.mac(peer.mac)}, data)
 
 
-def _resolved(endpoint: str) -> tuple[int, int]:
+def resolve(endpoint: str) -> tuple[int, int]:
     """Return an endpoint's address and port, or zeros. A name that is gone must not hold up the others."""
     if endpoint:
         host, port = Address.parse(endpoint)

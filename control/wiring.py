@@ -1,7 +1,8 @@
 """Works out a switch's ports, routes and peers in a cluster whose links are tunnels. It has no I/O.
 
 An upper and a lower node are joined as by a cable. Shims call their lower node. Client leaves call every
-cache node, which takes them all on one open port and needs no entry for any of them.
+cache node, which takes them all on one open port and needs no entry for any of them. An appliance has one
+port for everything.
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ from distcache.control.state import State
 from distcache.core.port_modes import CHIP_PORTS
 from distcache.core.protocol.identities import client_leaf_mac, default_mac
 from distcache.core.protocol.leases import UNLISTED_CHIP, UNLISTED_CLIENT_PORT
-from distcache.core.protocol.messages import Hop, Port, Role, TunnelPeer
-from distcache.core.topology import Switch
+from distcache.core.protocol.messages import ApplianceConfig, Hop, Port, Role, TunnelPeer
+from distcache.core.topology.model import Appliance, Switch
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Wiring:
     uplinks: dict[int, Hop] = field(default_factory=dict)
     tunnels: list[TunnelPeer] = field(default_factory=list)
     open_port: str = ""
+    appliance: ApplianceConfig | None = None
 
     def add_port(self, name: str, role: Role) -> None:
         # A tunnel has no line rate, so any mode of one lane will do.
@@ -46,6 +48,8 @@ def of_switch(state: State, switch: Switch) -> Wiring:
     if not switch.caches:
         (client,) = (host for host in topology.clients if host.leaf == switch.name)
         return _of_client_leaf(state, switch.chip, client.address, client.port, uplinks)
+    if switch.appliance:
+        return _of_appliance(state, switch, switch.appliance)
     wiring = Wiring(default_mac(switch.name), open_port=_shared_port(switch.chip))
     wiring.add_port(wiring.open_port, Role.CLIENT_LEAVES)
     if switch.name in state.spines:
@@ -65,6 +69,13 @@ def of_unlisted_leaf(state: State, address: str) -> Wiring:
     others = [port for port in CHIP_PORTS[UNLISTED_CHIP].default_names() if port != UNLISTED_CLIENT_PORT]
     uplinks = {name: others[spine.node] for name, spine in state.spines.items()}
     return _of_client_leaf(state, UNLISTED_CHIP, address, UNLISTED_CLIENT_PORT, uplinks)
+
+
+def _of_appliance(state: State, switch: Switch, wire: Appliance) -> Wiring:
+    endpoints = {leaf.name: str(leaf.tunnel) for leaf in state.topology.leaves}
+    lower_nodes = {server.address: endpoints[server.leaf] for server in state.topology.servers}
+    settings = ApplianceConfig(str(switch.tunnel), wire.gateway_mac, lower_nodes)
+    return Wiring(switch.mac, [Port(wire.port, Role.DOWNLINK, wire.speed, wire.fec)], appliance=settings)
 
 
 def _of_client_leaf(state: State, chip: str, address: str, port: str, uplinks: Mapping[str, str]) -> Wiring:
@@ -89,6 +100,8 @@ def _add_lower_nodes(wiring: Wiring, state: State, ports: Mapping[str, str], rol
 
 
 def _peer(node: Switch, port: str) -> TunnelPeer:
+    if node.appliance:
+        return TunnelPeer(node.mac, port, node.tunnel or "", unprotected=True)
     return TunnelPeer(default_mac(node.name), port, node.tunnel or "")
 
 

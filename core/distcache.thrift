@@ -30,6 +30,12 @@ struct TunnelPeer {
     5: string host_address
 }
 
+struct ApplianceConfig {
+    1: string endpoint
+    2: string gateway_mac
+    3: map<string, string> lower_nodes
+}
+
 struct Server {
     1: string name
     2: string address
@@ -70,6 +76,7 @@ struct AgentConfig {
     15: i32 shared_by
     16: list<TunnelPeer> tunnels
     17: string open_port
+    18: optional ApplianceConfig appliance
 }
 
 struct CachePeer {

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+# The programs of a fabric's switches.
 PROGRAMS = ("spine", "storage_leaf", "client_leaf", "leaf")
+# That of a spine which stands beside a routed network.
+APPLIANCE = "appliance"
 # Resolved, as an editable install links each file, and records belong in the checkout.
 DIRECTORY = Path(__file__).resolve().parent
 

@@ -14,9 +14,8 @@ from distcache.tofino.soft import Fabric, Program, Switch, compile_program, fron
 
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
     """Return the switch's P4 program, compiled for its chip and the topology's sizes."""
-    return compiled(
-        switch.program, layout.cache_slots, switch.chip, layout.value_bytes_of(switch), layout.tunnels
-    )
+    tunnels = layout.tunnels and not switch.appliance
+    return compiled(switch.program, layout.cache_slots, switch.chip, layout.value_bytes_of(switch), tunnels)
 
 
 @functools.cache

@@ -62,7 +62,7 @@ def _check_scenario(file: Path, against: Path | None, as_json: bool) -> None:
 
 def _check_topology(file: Path, as_json: bool) -> None:
     from distcache.core import topology, urls
-    from distcache.core.topology.stores import warnings
+    from distcache.core.topology import warnings
 
     layout = topology.load(file)
     counts = {kind: len(getattr(layout, kind)) for kind in ("spines", "leaves", "servers", "clients")}

@@ -51,7 +51,7 @@ def deploy(
 ) -> None:
     """Deploy a cluster over SSH, or bring a deployed one up to this release and this file."""
     _require_extra()
-    from distcache.core.topology.stores import warnings
+    from distcache.core.topology import warnings
     from distcache.deploy import layout, planning
     from distcache.deploy.inspection import Inspector
     from distcache.deploy.playbooks import PlaybookResult

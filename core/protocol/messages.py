@@ -77,6 +77,15 @@ class TunnelPeer:
 
 
 @dataclass(frozen=True)
+class ApplianceConfig:
+    """What an appliance has in place of routes and tunnel ports."""
+
+    endpoint: str  # its own HOST:PORT
+    gateway_mac: str
+    lower_nodes: dict[str, str]  # by each server's address, the HOST:PORT of its lower node
+
+
+@dataclass(frozen=True)
 class Server:
     """A storage server, as the agents know it."""
 
@@ -132,6 +141,7 @@ class AgentConfig:
     # With tunnels: the listed peers, and the port of the client leaves, which are not listed.
     tunnels: list[TunnelPeer] = field(default_factory=list)
     open_port: str = ""
+    appliance: ApplianceConfig | None = None
 
 
 @dataclass(frozen=True)

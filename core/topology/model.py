@@ -23,6 +23,17 @@ class Leaving(str, Enum):
 
 
 @dataclass(frozen=True)
+class Appliance:
+    """The one port of a spine that stands beside a routed network."""
+
+    port: str
+    speed: str
+    fec: str
+    gateway_mac: str
+    interface: str | None = None
+
+
+@dataclass(frozen=True)
 class Switch:
     """A spine or a leaf."""
 
@@ -40,6 +51,8 @@ class Switch:
     # For a cache node with tunnels only: its UDP endpoint, and how many cores it uses.
     tunnel: str | None = None
     cores: int | None = None
+    # For a spine with tunnels that is a chip, and not a server. All its cables end at this port.
+    appliance: Appliance | None = None
 
     @property
     def caches(self) -> bool:
@@ -214,7 +227,8 @@ class Topology:
 
     def value_bytes_of(self, switch: Switch) -> int:
         """Return the width of a switch's slots."""
-        return NODE_SLOT_BYTES if self.tunnels and switch.caches else self.value_bytes
+        is_server = self.tunnels and switch.caches and not switch.appliance
+        return NODE_SLOT_BYTES if is_server else self.value_bytes
 
     def real_switch(self, name: str) -> str:
         """Return the name of the real switch that runs this one. A real switch runs itself."""
@@ -299,7 +313,10 @@ class Topology:
             "partition": self.partition,
             "mechanism": self.mechanism,
             "allow_plaintext": self.allow_plaintext,
-            "spines": [fields(spine, "program") for spine in self.spines],
+            "spines": [
+                fields(spine, "program") | ({"appliance": fields(spine.appliance)} if spine.appliance else {})
+                for spine in self.spines
+            ],
             "leaves": [
                 {
                     **fields(leaf, "program"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ipaddress
+from dataclasses import replace
 
 from distcache.core.documents.validation import FieldError, Location, abbreviate
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY
@@ -12,6 +13,7 @@ from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.topology.machines import check_machines
 from distcache.core.topology.model import (
+    Appliance,
     Cable,
     Controller,
     Deployment,
@@ -31,6 +33,7 @@ from distcache.core.topology.spec import (
     DeploySpec,
     LeafSpec,
     ServerSpec,
+    SpineSpec,
     SwitchSpec,
     TopologySpec,
     UplinkSpec,
@@ -78,7 +81,11 @@ class _Resolver:
     def topology(self) -> Topology:
         spec = self._spec
         for index, spine in enumerate(spec.spines):
-            self._switch(("spines", index), spine, f"spine{index + 1}")
+            name = self._switch(("spines", index), spine, f"spine{index + 1}")
+            if port := spine.appliance:
+                self._cable_end(
+                    name, CableEnd(("spines", index, "appliance"), port, "port", port, "the network")
+                )
         for index, leaf in enumerate(spec.leaves):
             self._leaf(("leaves", index), leaf, f"leaf{index + 1}")
         testbed = self._testbed()
@@ -93,7 +100,7 @@ class _Resolver:
             hot_threshold=spec.hot_threshold,
             partition=spec.partition,
             allow_plaintext=spec.allow_plaintext,
-            spines=tuple(_built_switch(spine, "spine") for spine in spec.spines),
+            spines=tuple(_built_spine(spine) for spine in spec.spines),
             leaves=tuple(_built_switch(leaf, _program(leaf)) for leaf in spec.leaves),
             cables=tuple(_built_cable(leaf, uplink) for leaf in spec.leaves for uplink in leaf.uplinks or ()),
             servers=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.servers),
@@ -199,6 +206,7 @@ class _Resolver:
 
     def _uplinks(self, location: Location, leaf: LeafSpec, name: str) -> None:
         spines = [str(spine.name) for spine in self._spec.spines]
+        appliance_ports = {spine.name: spine.appliance.port for spine in self._spec.spines if spine.appliance}
         if leaf.uplinks is None:
             leaf.uplinks = [UplinkSpec(spine=spine) for spine in dict.fromkeys(spines)]
         reached: set[str] = set()
@@ -212,7 +220,13 @@ class _Resolver:
                 self._reject((*here, "spine"), f"{name} already has a cable to {uplink.spine}; keep one")
             reached.add(uplink.spine)
             self._cable_end(name, CableEnd(here, uplink, "port", uplink, f"the cable to {uplink.spine}"))
-            if uplink.spine in spines:
+            if (port := appliance_ports.get(uplink.spine)) is not None:
+                if uplink.spine_port not in (None, port):
+                    self._reject(
+                        (*here, "spine_port"), f"{uplink.spine} has only port {port}; leave this out"
+                    )
+                uplink.spine_port = port
+            elif uplink.spine in spines:
                 self._cable_end(
                     uplink.spine, CableEnd(here, uplink, "spine_port", uplink, f"the cable to {name}")
                 )
@@ -308,7 +322,8 @@ class _Resolver:
                 ("cache_size",),
                 f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
             )
-        narrow = [switch.name for switch in topology.switches if switch.chip != "tofino2"]
+        chips = (switch for switch in topology.switches if switch.appliance or not topology.tunnels)
+        narrow = [switch.name for switch in chips if switch.chip != "tofino2"]
         if topology.value_bytes > SLOT_BYTES and narrow:
             self._reject(
                 ("value_bytes",),
@@ -338,6 +353,12 @@ def _built_switch(switch: SwitchSpec, program: str) -> Switch:
     placement = switch.model_dump(include={"ssh", "python", "backend", "sde", "tunnel", "cores"})
     mac = switch.mac or default_mac(name)
     return Switch(name, program, switch.chip, switch.capacity, mac, switch.agent, **placement)
+
+
+def _built_spine(spine: SpineSpec) -> Switch:
+    if spine.appliance is None:
+        return _built_switch(spine, "spine")
+    return replace(_built_switch(spine, "appliance"), appliance=Appliance(**spine.appliance.model_dump()))
 
 
 def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:

@@ -255,6 +255,28 @@ class SwitchSpec(NodeSpec):
     sde: SdePath | None = Field(default=None, description="The SDE on its machine, in place of deploy.sde.")
 
 
+class ApplianceSpec(WireSpec):
+    """An appliance's one port into the routed network."""
+
+    port: PortName = Field(
+        default="1/0", description="A front-panel name such as 1/0, or a device port such as 132."
+    )
+    gateway_mac: Mac = Field(description="The MAC of the router at that port, to which it sends everything.")
+    interface: Interface | None = Field(
+        default=None,
+        description="The interface that is this port, where it is deployed as a model or a software switch.",
+    )
+
+
+class SpineSpec(SwitchSpec):
+    """A spine switch."""
+
+    appliance: ApplianceSpec | None = Field(
+        default=None,
+        description="With `links: tunnels`, makes it a Tofino beside the network. It authenticates nothing.",
+    )
+
+
 class LeafSpec(SwitchSpec):
     """A leaf switch, with its hosts and cables."""
 
@@ -418,7 +440,7 @@ class TopologySpec(Section):
     maxmemory_policy: Annotated[EvictionPolicy, Lower] = Field(
         default="noeviction", description="What a full store does. With noeviction it refuses writes."
     )
-    spines: Annotated[list[SwitchSpec], _Counted] = Field(
+    spines: Annotated[list[SpineSpec], _Counted] = Field(
         min_length=1, max_length=MAX_NODES, description="The spine switches, or how many."
     )
     leaves: list[LeafSpec] = Field(

@@ -61,7 +61,11 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
         const entries = {
             (0, true, 4, 5, false, 0 &&& 0xFE, _, _, _, _, _, _, _): refuse(REFUSAL_EXPIRED);
             (_, _, _, _, _, _, _, _, _, 0, _, _, _): refuse(REFUSAL_FORBIDDEN);
+#ifdef TUNNELS
+            (ANY_IPV4, false, _, _, _, _, _, _): refuse(REFUSAL_UNSUPPORTED);
+#else
             (ANY_IPV4, false, _, _, _, _, _, _): plain();
+#endif
 
             (OURS, ROLE_CLIENT, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _, _): handle(TASK_DISPATCH);
 
@@ -75,11 +79,21 @@ control Admission(inout headers_t hdr, inout metadata_t meta, in bit<16> parser_
             (OURS, ROLE_DOWNLINK, OP_REPLACE, THIS_LAYER, 0): handle(TASK_UPDATE);
             (OURS, ROLE_DOWNLINK, OP_REPLACE, _, _): handle(TASK_INVALIDATE);
 
+            // With tunnels an uplink may lead to an appliance, whose datagrams are not authenticated. So it takes
+            // only what an upper node sends, and nothing can be written through it.
+#if !defined(TUNNELS) || defined(HAS_CACHE)
             (OURS, ROLE_UPLINK, OP_GET, _, _): read_at_leaf();
+#endif
+#ifndef TUNNELS
             (OURS, ROLE_UPLINK, OP_CLASS_REQUEST &&& OP_CLASS_MASK, _, _): handle(TASK_PASS_WRITE);
+#endif
+#if !defined(TUNNELS) || defined(IS_CLIENT_LEAF)
             (OURS, ROLE_UPLINK, OP_REPLY, _, _): handle(TASK_DELIVER);
+#endif
+#if !defined(TUNNELS) || defined(HAS_CACHE)
             (OURS, ROLE_UPLINK, OP_INSTALL, _, _): handle(TASK_UPDATE);
             (OURS, ROLE_UPLINK, OP_ACK, _, _): plain();
+#endif
 
 #if defined(TUNNELS) && defined(IS_LEAF)
             (OURS, ROLE_CLIENT_LEAVES, OP_GET, _, _): read_at_leaf();

@@ -5,6 +5,11 @@
 control Replies(inout headers_t hdr, inout metadata_t meta) {
     bit<16> length;
     bit<16> padded;
+// With cables, the hits follow from the packets that cross the spines. With tunnels, most cross none.
+#if defined(TUNNELS) || defined(IS_APPLIANCE)
+#define COUNTS_HITS
+    Counter<bit<64>, bit<1>>(1, CounterType_t.PACKETS) hits;
+#endif
 
     action pass() {
         hdr.ipv4.dst = hdr.cache.origin_address;
@@ -19,6 +24,9 @@ control Replies(inout headers_t hdr, inout metadata_t meta) {
         hdr.cache.op = OP_REPLY;
         hdr.cache.status = status;
         length = (bit<16>) meta.stamp[STAMP_LENGTH];
+#ifdef COUNTS_HITS
+        hits.count(0);
+#endif
     }
 
     action skip() {

@@ -4,6 +4,7 @@
 //     HAS_CACHE       it caches keys
 //     IS_LEAF         it has uplinks to spines
 //     IS_CLIENT_LEAF  it dispatches clients' requests
+//     IS_APPLIANCE    its packets come and go inside a tunnel's outer headers
 //
 // A build for a software switch whose links are tunnels has -DTUNNELS.
 //

@@ -112,10 +112,34 @@ header block_h {
 #endif
 }
 
+#ifdef IS_APPLIANCE
+// This header starts every datagram of a tunnel. An appliance speaks only the plainest form, in which a whole
+// IPv4 packet follows it.
+header tunnel_h {
+    bit<8> version;
+    bit<8> kind;
+    bit<16> fragment;
+    bit<48> sender;
+    bit<16> protection;
+}
+
+// The first three fields of that form: version 1, kind 1, and no fragment.
+const bit<32> TUNNEL_WHOLE_PACKET = 0x01010000;
+const bit<16> TUNNEL_UNPROTECTED = 0;
+// The length of the outer UDP header and tunnel_h together, and that with the outer IPv4 header.
+const bit<16> OUTER_UDP_BYTES = 20;
+const bit<16> OUTER_BYTES = 40;
+#endif
+
 #define BLOCK_HEADER(n) block_h block##n;
 
 struct headers_t {
     ethernet_h ethernet;
+#ifdef IS_APPLIANCE
+    ipv4_h outer_ipv4;
+    udp_h outer_udp;
+    tunnel_h tunnel;
+#endif
     ipv4_h ipv4;
     udp_h udp;
     cache_h cache;

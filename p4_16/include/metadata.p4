@@ -62,6 +62,14 @@ struct hot_key_t {
 
 const DigestType_t DIGEST_HOT_KEY = 1;
 
+#ifdef IS_APPLIANCE
+// Who sent a datagram, by its outer headers. A stray one is damaged, or not for this switch's endpoint.
+typedef bit<2> sender_t;
+const sender_t SENDER_STRAY = 0;
+const sender_t SENDER_READER = 1;
+const sender_t SENDER_LOWER_NODE = 2;
+#endif
+
 #include "containers.p4"
 struct metadata_t {
     port_t port;
@@ -77,4 +85,10 @@ struct metadata_t {
     slot_t slot;
     // The slot's stamp, for a read or for an update that took effect. Zero otherwise.
     bit<32> stamp;
+#ifdef IS_APPLIANCE
+    bool bad_outer_checksum;
+    sender_t sender;
+    // The slot generation that a lower node's coherence packet names. Zero if anyone else sent the packet.
+    bit<32> tenancy;
+#endif
 }

@@ -29,12 +29,13 @@ class BuildError(DistCacheError):
 
 
 def choose(target: str, programs: Sequence[str]) -> list[str]:
-    """Validate the names of a target and programs, and return the programs. None given means all."""
+    """Validate the names of a target and programs, and return the programs. By default, a fabric's."""
     if target not in TARGETS:
         raise ConfigError(f"unknown target {target!r}: use {' or '.join(TARGETS)}")
+    known = (*p4_16.PROGRAMS, p4_16.APPLIANCE)
     for program in programs:
-        if program not in p4_16.PROGRAMS:
-            raise ConfigError(f"unknown program {program!r}: the programs are {', '.join(p4_16.PROGRAMS)}")
+        if program not in known:
+            raise ConfigError(f"unknown program {program!r}: the programs are {', '.join(known)}")
     return list(dict.fromkeys(programs or p4_16.PROGRAMS))
 
 
