@@ -18,8 +18,8 @@ def install(driver: Driver, config: ApplianceConfig, mac: str, port: int) -> lis
     own = {"bad_checksum": 0, **_resolved(config.endpoint)}
 
     def sender(action: str, priority: int, address: Ternary, udp_port: Ternary) -> Entry:
-        key = {**own, "source_address": address, "source_udp_port": udp_port, "$MATCH_PRIORITY": priority}
-        return Entry(key, {}, f"{_SOURCE}.{action}")
+        source = {"source_address": address, "source_udp_port": udp_port}
+        return Entry({**own, **source, "$MATCH_PRIORITY": priority}, {}, f"{_SOURCE}.{action}")
 
     # The lowest priority wins.
     senders = [
