@@ -40,7 +40,7 @@ class LeaseHolder:
         self._controllers = controllers
         self._new_address = new_address
         self._name = secrets.token_hex(8)
-        self._renewed_at = daemon.now()
+        self._renewed_at = 0.0
         self._ends_at = 0.0
         self._log = daemon.DeduplicatedLog("no lease, so reads bypass the upper layer")
 
@@ -62,7 +62,7 @@ class LeaseHolder:
                 stack.enter_context(rpc.Connection(self._network, CONTROLLER, address))
                 for address in self._controllers
             ]
-            failures: list[str] = []
+            self._renewed_at, failures = daemon.now(), list[str]()
             for connection in itertools.cycle(connections):
                 try:
                     while True:

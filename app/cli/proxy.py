@@ -97,6 +97,9 @@ def proxy(
         )
 
     if (key_file := tunnel_key or _key_of_lab(service, folder)) is None:
+        # A client machine's environment names the controllers for other commands.
+        if controllers and "DISTCACHE_CONTROLLERS" not in os.environ:
+            raise ConfigError("--controller is for a proxy with its own client leaf; add --tunnel-key")
         upstream = Address.parse(service_address(service, folder))
         daemon.run(lambda: serve(upstream, f"DistCache at {upstream}"))
         return
