@@ -18,16 +18,18 @@ from distcache.agents import (
     links,
     overrides,
     routing,
+    third_layer,
     tunnels,
     virtual_links,
 )
 from distcache.agents.cache_manager import CacheManager
+from distcache.agents.partition import Partition
 from distcache.agents.ports import Ports
 from distcache.agents.telemetry import Telemetry
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.admission_policies import policy_named
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import Mechanism
+from distcache.core.protocol.mechanisms import mechanism_in
 from distcache.core.protocol.messages import AgentConfig, Layer, LoadReport, ReplicaSet
 from distcache.tofino.driver import Driver
 
@@ -53,8 +55,14 @@ class Agent:
             raise ConfigError(
                 f"the switch runs {driver.program} and the topology needs {config.program}; load that"
             )
-        if config.mechanism not in set(Mechanism):
-            raise ConfigError(f"this agent does not know the mechanism {config.mechanism}; upgrade it")
+        try:
+            mechanism_in(config)
+        except ValueError:
+            raise ConfigError(
+                f"this agent does not know the mechanism {config.mechanism}; upgrade it"
+            ) from None
+        if dispatch.is_present(driver):
+            third_layer.check(driver, config)
         if config.cache is not None:
             # Refuse an unknown policy before anything in the switch is changed.
             policy_named(config.cache.admission)
@@ -96,7 +104,7 @@ class Agent:
 
     def set_replicas(self, replica_sets: list[ReplicaSet], now: float) -> None:
         """Apply the controller's replica sets: a spine pins its keys, and a client leaf sends reads there."""
-        if not Mechanism(self.config.mechanism).is_advised:
+        if not mechanism_in(self.config).is_advised:
             return
         if self.manager is not None and self.manager.id.layer == Layer.SPINE:
             self.manager.pin(replica_sets, now)
@@ -110,7 +118,9 @@ class Agent:
 
     def take_lease(self, lease: bypass.Period) -> None:
         """Let a client leaf read from the spines that are in service and have a link, during the lease."""
-        bypass.install(self._driver, set(self.config.spine_buckets).difference(self.down_uplinks()), lease)
+        bypass.install(
+            self._driver, set(Partition(self.config).serving).difference(self.down_uplinks()), lease
+        )
 
     def drop_lease(self) -> None:
         bypass.keep_only(self._driver, ())
@@ -144,7 +154,7 @@ class Agent:
         if config.tunnels:
             tunnels.install(self._driver, config, self.numbers)
         if bypass.is_present(self._driver):
-            bypass.keep_only(self._driver, config.spine_buckets)
+            bypass.keep_only(self._driver, Partition(config).serving)
         unchanged = before is not None and before.routes == config.routes
         stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
         if not unchanged and echo.is_present(self._driver):
@@ -181,5 +191,5 @@ def _fixed_part(config: AgentConfig) -> AgentConfig:
     """Return the configuration without the fields that `Agent.adjust` can change."""
     servers = [dataclasses.replace(server, via=None) for server in config.servers]
     return dataclasses.replace(
-        config, epoch=0, routes={}, servers=servers, server_buckets=[], spine_buckets=[]
+        config, epoch=0, routes={}, servers=servers, server_buckets=[], spine_buckets=[], third_buckets=[]
     )

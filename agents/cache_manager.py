@@ -125,7 +125,11 @@ class CacheManager:
         pinned = self._admission.pinned if self.id.node in new.serving else frozenset()
 
         def changes_owner(digest: bytes) -> bool:
-            if self.id.layer == Layer.SPINE and new.spine(digest) != self.id.node and digest not in pinned:
+            if (
+                self.id.layer == Layer.SPINE
+                and self.id.node not in new.spines(digest)
+                and digest not in pinned
+            ):
                 return True
             return new.server(digest).name != old.server(digest).name
 
@@ -195,7 +199,7 @@ class CacheManager:
 
     def _owns(self, digest: bytes) -> bool:
         if self.id.layer == Layer.SPINE:
-            return self._partition.spine(digest) == self.id.node
+            return self.id.node in self._partition.spines(digest)
         return self._partition.server(digest).leaf == self.id.node
 
     def insert(self, rates: Mapping[bytes, float], now: float) -> None:

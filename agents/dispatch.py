@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from distcache.agents import loads, tables
+from distcache.agents import loads, tables, third_layer
+from distcache.agents.partition import Partition
+from distcache.core.protocol.mechanisms import layers_in
 from distcache.core.protocol.messages import AgentConfig, Server
 from distcache.tofino.driver import Driver, Entry, Op, Update
 
@@ -43,7 +45,15 @@ def install(driver: Driver, config: AgentConfig, before: AgentConfig | None, buc
         write(_SERVER_BUCKETS, lambda c: {b: c.servers[c.server_buckets[b]] for b in buckets}, _store_at)
 
     def spines() -> None:
-        write(f"pipe.{_CONTROL}.spine_buckets", lambda c: _owners(c, buckets), _cache_at)
+        write(f"pipe.{_CONTROL}.spine_buckets", lambda c: _owners(c, c.spine_buckets, buckets), _cache_at)
+        if layers_in(config) == 3:
+            write(
+                third_layer.BUCKETS_TABLE,
+                lambda c: _owners(c, c.third_buckets, buckets),
+                third_layer.cache_at,
+            )
+        elif before is None:
+            third_layer.forget(driver)
         if write(f"pipe.{_CONTROL}.draws", _draws, _show):
             loads.forget_best(driver, _draws(config)[0])
 
@@ -61,15 +71,15 @@ def forget_servers(driver: Driver) -> None:
     driver.clear(_SERVER_BUCKETS)
 
 
-def _owners(config: AgentConfig, buckets: Sequence[int]) -> dict[int, int]:
-    if not config.spine_buckets:
+def _owners(config: AgentConfig, spines: Sequence[int], buckets: Sequence[int]) -> dict[int, int]:
+    if not spines:
         return dict.fromkeys(buckets, min(config.uplinks))
-    return {bucket: config.spine_buckets[bucket] for bucket in buckets}
+    return {bucket: spines[bucket] for bucket in buckets}
 
 
 def _draws(config: AgentConfig) -> dict[int, int]:
     """Return for each random byte the spine whose load is compared with the least so far."""
-    spines = sorted(set(config.spine_buckets)) or [min(config.uplinks)]
+    spines = Partition(config).serving or [min(config.uplinks)]
     return {draw: spines[draw % len(spines)] for draw in range(DRAWS)}
 
 

@@ -9,7 +9,7 @@ from distcache.agents import tables
 from distcache.agents.dispatch import DRAWS
 from distcache.agents.partition import Partition
 from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import Mechanism, ReadRouting, SpineHash, spine_over
+from distcache.core.protocol.mechanisms import ReadRouting, SpineHash, layers_in, mechanism_in, spine_over
 from distcache.core.protocol.messages import AgentConfig, ReplicaSet
 from distcache.tofino.driver import Driver, Entry, Range, Ternary
 
@@ -42,10 +42,12 @@ def install(driver: Driver, config: AgentConfig, replica_sets: Sequence[ReplicaS
 
 
 def _entries(config: AgentConfig, replica_sets: Sequence[ReplicaSet]) -> Iterator[Entry]:
-    mechanism, partition = Mechanism(config.mechanism), Partition(config)
+    mechanism, partition = mechanism_in(config), Partition(config)
     routing = mechanism.traits.routing
     if partition.serving or routing is ReadRouting.LEAF:
         ways = _WAYS[routing]
+        # With three layers, the data plane divides the spines' reads between the key's two.
+        ways += (_SPINE,) * (_SPINE in ways and layers_in(config) == 3)
         yield from (_go(_EVERY_KEY, _part(index, len(ways)), way) for index, way in enumerate(ways))
     if not partition.serving:
         return

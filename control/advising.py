@@ -69,7 +69,8 @@ class Advising:
             self._load_reports(layout.spines, advisor.reported_keys, digests),
             self._load_reports(layout.leaves, advisor.reported_keys, digests),
         )
-        advice = advisor.decide(plan.spine_buckets(state), len(layout.servers), spines, leaves, written)
+        second, third = plan.spine_buckets(state), plan.third_buckets(state)
+        advice = advisor.decide(second, len(layout.servers), spines, leaves, written, third)
         no_cache: dict[str, list[bytes]] = {server.name: [] for server in layout.servers}
         for digest in sorted(advice.no_cache):
             no_cache[state.server_buckets[server_bucket(digest)]].append(digest)

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
-from distcache.core.protocol.keys import spine_bucket
+from distcache.core.protocol.keys import own_spines
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.messages import KeyRate, LoadReport, ReplicaSet
 
@@ -67,6 +67,7 @@ class Advisor:
         spines: Sequence[LoadReport],
         leaves: Sequence[LoadReport],
         written: Sequence[KeyRate],
+        third_buckets: Sequence[int] = (),
     ) -> Advice:
         """Return the new advice, given the switches' load reports and the keys that `written` picked."""
         reads: defaultdict[bytes, float] = defaultdict(float)
@@ -76,7 +77,7 @@ class Advisor:
         # A read that reached the shim was counted by up to two switches, or by none.
         for key in written:
             reads[key.digest] = max(reads[key.digest] - key.reads, key.reads)
-        serving = sorted(set(spine_buckets))
+        serving = sorted({*spine_buckets, *third_buckets})
         if self._replicates:
             self.advice = Advice([ReplicaSet(digest, serving) for digest in self._hottest(reads) if serving])
             return self.advice
@@ -95,19 +96,20 @@ class Advisor:
             before = {replica_set.digest: replica_set.spines for replica_set in self.advice.replica_sets}
             loads = dict.fromkeys(serving, 0.0)
             wanted = {}
+            own = {digest: own_spines(digest, spine_buckets, third_buckets) for digest in reads}
             for digest in sorted(reads.keys() - no_cache, key=lambda digest: (-reads[digest], digest)):
                 need, had = reads[digest] / per_copy, len(before.get(digest, ()))
                 copies = max(math.ceil(need), min(had, math.ceil(need * HYSTERESIS)))
                 most = affordable(
                     reads[digest], writes.get(digest, 0.0), len(serving), servers, self._coherence
                 )
-                wanted[digest] = copies = max(1, min(copies, most))
-                for spine in before.get(digest, [spine_buckets[spine_bucket(digest)]])[:copies]:
+                wanted[digest] = copies = max(len(own[digest]), min(copies, most))
+                for spine in before.get(digest, own[digest])[:copies]:
                     if spine in loads:
                         loads[spine] += reads[digest] / copies
             for digest, copies in wanted.items():
-                if copies > 1:
-                    kept = [spine_buckets[spine_bucket(digest)], *before.get(digest, ())]
+                if copies > len(own[digest]):
+                    kept = [*own[digest], *before.get(digest, ())]
                     replica_sets.append(
                         ReplicaSet(digest, _choose_spines(kept, copies, reads[digest] / copies, loads))
                     )

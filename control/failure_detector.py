@@ -119,11 +119,13 @@ class FailureDetector:
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
         found = [*self._link_concerns(state), *_spine_concerns(state), *self._daemon_concerns(state)]
+        third_layer = {spine.name for spine in state.topology.third_layer}
         status = ClusterStatus.of(
             [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
             spines=[
-                SpineStatus(name, spine.phase.value, spine.drained) for name, spine in state.spines.items()
+                SpineStatus(name, spine.phase.value, spine.drained, 3 if name in third_layer else 2)
+                for name, spine in state.spines.items()
             ],
             migrations=list(self._describe_moves(state)),
         )

@@ -11,7 +11,7 @@ from distcache.control.state import State
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol import slots
 from distcache.core.protocol.admission_policies import policy_named
-from distcache.core.protocol.keys import digest_function, server_bucket, spine_bucket
+from distcache.core.protocol.keys import digest_function, own_spines, server_bucket
 from distcache.core.protocol.mechanisms import Mechanism, SpineHash, spine_over
 from distcache.core.protocol.messages import AdmissionStatus, EvictionReason, KeyFacts, Layer
 from distcache.core.protocol.services import AGENT, SHIM
@@ -32,6 +32,8 @@ class SwitchVerdict:
     switch: str
     holds: bool
     reason: str
+    # The leaves are layer 1.
+    layer: int
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def owner(state: State, key: bytes) -> Host:
 
 async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
     digest, server, layout = _digest(state, key), owner(state, key), state.topology
-    home = own_spine(state, key)
+    homes = (*spines_of(state, key), server.leaf)
     switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
     statuses = await rpc.gather_or_none(
         rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest) for switch in switches
@@ -70,24 +72,27 @@ async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation
         facts, problem = KeyFacts(None, None, valid=False, no_cache=False), str(error)
     places = [
         SwitchVerdict(
-            switch.name, bool(status and status.has_entry), _reason(state, key, switch, status, facts)
+            switch.name,
+            bool(status and status.has_entry),
+            _reason(state, key, switch, status, facts),
+            layout.layer_of(switch),
         )
         for switch, status in zip(switches, statuses, strict=True)
-        if switch.name in (home, server.leaf) or (status and status.has_entry)
+        if switch.name in homes or (status and status.has_entry)
     ]
     cached = facts.valid and any(place.holds for place in places)
     return Explanation(digest.hex(), server.name, facts.length, facts.lifetime, problem, cached, places)
 
 
-def own_spine(state: State, key: bytes) -> str | None:
-    """Return the name of the key's own spine, or None while no spine is in service."""
+def spines_of(state: State, key: bytes) -> list[str]:
+    """Return the name of the key's own spine in each upper layer, or nothing while no spine is in service."""
     if not (owners := plan.spine_buckets(state)):
-        return None
+        return []
     if Mechanism(state.topology.mechanism).traits.spine_hash is SpineHash.SAME_AS_LEAF:
-        node = spine_over(state.leaves[owner(state, key).leaf], sorted(set(owners)))
+        nodes = [spine_over(state.leaves[owner(state, key).leaf], sorted(set(owners)))]
     else:
-        node = owners[spine_bucket(_digest(state, key))]
-    return next(name for name, spine in state.spines.items() if spine.node == node)
+        nodes = own_spines(_digest(state, key), owners, plan.third_buckets(state))
+    return [name for name, spine in state.spines.items() if spine.node in nodes]
 
 
 def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | None, facts: KeyFacts) -> str:

@@ -74,9 +74,29 @@ def plan(state: State) -> list[AddressedConfig]:
 
 def spine_buckets(state: State) -> list[int]:
     """Return the node number of each bucket's spine, or nothing while no spine is in service."""
-    capacities = tuple((spine.name, spine.capacity) for spine in state.topology.spines)
-    owners = buckets.to_spines(capacities, tuple(state.in_phase(Phase.SERVING)))
-    return [state.spines[name].node for name in owners]
+    second, third = _upper_layers(state.topology)
+    return _dealt(state, second) or _dealt(state, third)
+
+
+def third_buckets(state: State) -> list[int]:
+    """Return the same for the third layer's buckets, or nothing if there are two layers.
+
+    While no spine of one upper layer is in service, the other has the buckets of both. Its spines keep the
+    keys that they hold, and most keys still have two spine copies.
+    """
+    second, third = _upper_layers(state.topology)
+    return _dealt(state, third) or _dealt(state, second) if third else []
+
+
+def _upper_layers(topology: Topology) -> tuple[list[Switch], list[Switch]]:
+    return [spine for spine in topology.spines if spine.layer != 3], list(topology.third_layer)
+
+
+def _dealt(state: State, layer: Sequence[Switch]) -> list[int]:
+    """Deal the buckets out among those of these spines that are in service."""
+    capacities = tuple((spine.name, spine.capacity) for spine in layer)
+    serving = tuple(name for name, _ in capacities if state.spines[name].phase == Phase.SERVING)
+    return [state.spines[name].node for name in buckets.to_spines(capacities, serving)]
 
 
 def ports(topology: Topology, *switches: Switch) -> list[Port]:
@@ -108,7 +128,9 @@ class Planner:
         self._owned: dict[str, list[int]] = {name: [] for name in self._servers}
         for bucket, name in enumerate(state.server_buckets):
             self._owned[name].append(bucket)
-        self._spine_buckets = spine_buckets(state)
+        self._spine_buckets, self._third_buckets = spine_buckets(state), third_buckets(state)
+        # It is empty while one layer stands in for the other, as a hint could then name the wrong spine.
+        self._third_layer = sorted(set(self._third_buckets) - set(self._spine_buckets))
         self._has_probe_numbers = state.has_probe_numbers
         self._peers = {
             switch.name: CachePeer(self._cache_id(switch), str(switch.agent))
@@ -150,6 +172,7 @@ class Planner:
                 if server.name in cancelled.targets
             ],
             held_back=[bucket for bucket in taken if state.server_buckets[bucket] == server.name],
+            third_layer=self._third_layer,
             value_bytes=NODE_SLOT_BYTES if self._topology.tunnels else 0,
         )
 
@@ -223,7 +246,8 @@ class Planner:
             spine_buckets=self._spine_buckets,
             cache=cache,
             cluster=self._state.cluster,
-            mechanism=topology.mechanism,
+            mechanism=Mechanism(topology.mechanism).name_for_agents(topology.layers),
+            third_buckets=self._third_buckets,
             probe_numbers=self._has_probe_numbers,
         )
 

@@ -77,6 +77,7 @@ struct AgentConfig {
     16: list<TunnelPeer> tunnels
     17: string open_port
     18: optional ApplianceConfig appliance
+    19: list<i32> third_buckets
 }
 
 struct CachePeer {
@@ -125,6 +126,7 @@ struct ShimConfig {
     12: list<CancelledMigration> cancelled
     13: list<i32> held_back
     14: i32 value_bytes
+    15: list<i32> third_layer
 }
 
 struct ShimPlacement {
@@ -232,6 +234,7 @@ struct SpineStatus {
     1: string name
     2: string phase
     3: bool drained
+    4: i32 layer
 }
 
 struct Concern {

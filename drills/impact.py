@@ -67,10 +67,10 @@ def depends_on(key: TrackedKey, fault: Fault, topology: Topology, client_leaf: s
     if fault.role == "controller":
         return False
     if fault.role != "link":
-        return not {key.spine, key.rack, client_leaf}.isdisjoint(run_by(fault.subject, topology))
+        return not {*key.spines, key.rack, client_leaf}.isdisjoint(run_by(fault.subject, topology))
     ends = {fault.subject, fault.peer}
     if switches([fault], topology):
-        return key.spine in ends and not ends.isdisjoint((key.rack, client_leaf))
+        return not ends.isdisjoint(key.spines) and not ends.isdisjoint((key.rack, client_leaf))
     return key.server in ends or any(c.name in ends and c.leaf == client_leaf for c in topology.clients)
 
 

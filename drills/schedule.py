@@ -105,4 +105,4 @@ class Schedule:
         silent = set(impact.switches(unheard, self._context.cluster.topology))
         named = silent | {name for fault in faults for name in (fault.subject, fault.peer)}
         # Nothing is known of where the other keys are cached.
-        return not key.spine or key.spine in named or key.rack in silent
+        return not key.spines or not named.isdisjoint(key.spines) or key.rack in silent

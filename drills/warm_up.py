@@ -11,7 +11,7 @@ from functools import partial
 from distcache.clients.workloads.paced import COLD_WRITERS, HOT_KEYS, PacedWorkload, TrackedKey
 from distcache.clients.workloads.replay import Replay
 from distcache.control import plan, remote
-from distcache.control.keys import own_spine, owner
+from distcache.control.keys import owner, spines_of
 from distcache.control.state import State
 from distcache.core.errors import UnavailableError
 from distcache.core.runtime import daemon
@@ -46,7 +46,7 @@ async def warm_up(drill: Drill, context: DrillContext) -> None:
         workload.make_hot(key, context.tasks)
     for _ in range(COLD_WRITERS):
         workload.add_cold_writer(context.tasks)
-    await _until_cached(context, keys)
+    await _until_cached(context, state, keys)
     context.timeline.log("drill", f"{len(context.cached)} of {len(keys)} hot keys are in a spine and a leaf")
     context.names = placeholders.names_for(
         cluster.topology, cluster.controllers, cluster.client_leaf, _ranks(context), ""
@@ -60,13 +60,13 @@ def new_hot_keys(workload: PacedWorkload, state: State, victims: Collection[str]
     """
     owners = set(state.server_buckets)
     servers = [server for server in state.topology.servers if server.name in owners]
-    nodes = set(plan.spine_buckets(state))
+    nodes = {*plan.spine_buckets(state), *plan.third_buckets(state)}
     spines = [name for name, spine in state.spines.items() if spine.node in nodes]
     racks = sorted({server.leaf for server in servers})
 
     def lies_in(node: str, name: bytes) -> bool:
         server = owner(state, name)
-        return node in (server.name, server.leaf) or (node in state.spines and node == own_spine(state, name))
+        return node in (server.name, server.leaf) or (node in state.spines and node in spines_of(state, name))
 
     def new_key(node: str) -> TrackedKey:
         return workload.new_key(fits=partial(lies_in, node))
@@ -83,14 +83,14 @@ def new_hot_keys(workload: PacedWorkload, state: State, victims: Collection[str]
     return keys
 
 
-async def _until_cached(context: DrillContext, keys: list[TrackedKey]) -> None:
+async def _until_cached(context: DrillContext, state: State, keys: list[TrackedKey]) -> None:
     deadline = daemon.now() + WARM_SECONDS
 
     async def are_cached() -> bool:
         spines = await context.holders((spine.name for spine in context.cluster.topology.spines), keys)
         racks = await context.holders({key.rack for key in keys}, keys)
         for key, spine in spines.items():
-            key.spine = spine
+            key.spines = {spine, *spines_of(state, key.name)}
         context.cached = [key for key in spines if key in racks and key.reader.stats().spine_hits]
         return len(context.cached) >= (len(keys) if daemon.now() < deadline else 1)
 
@@ -105,8 +105,8 @@ async def _until_cached(context: DrillContext, keys: list[TrackedKey]) -> None:
 def _ranks(context: DrillContext) -> dict[str, tuple[int, ...]]:
     """Rank the nodes by their cached keys. For a spine, the keys of remote racks count first."""
     cluster, cached = context.cluster, context.cached
-    counts = Counter(name for key in cached for name in (key.spine, key.rack, key.server))
-    first = Counter(key.spine for key in cached if key.rack != cluster.client_leaf)
+    counts = Counter(name for key in cached for name in (*key.spines, key.rack, key.server))
+    first = Counter(name for key in cached if key.rack != cluster.client_leaf for name in key.spines)
     if isinstance(cluster, SentinelTarget):
         first[cluster.replicated_server] = 1
     return {name: (first[name], count) for name, count in counts.items()}

@@ -24,7 +24,7 @@ def incompatible(old: Topology, new: Topology) -> str:
         return f"it has {virtual.described(old)}"
     if old.tunnels != new.tunnels:
         return "links differs"
-    for key in ("service", "cache_slots", "value_bytes"):
+    for key in ("service", "cache_slots", "value_bytes", "layers"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"
     if old.clients[0].name != new.clients[0].name:

@@ -27,6 +27,7 @@ from distcache.core.protocol.wire import Op, Packet, Status
 from distcache.servers import batches
 from distcache.servers.calls import Calls
 from distcache.servers.coherence.base import Coherence
+from distcache.servers.coherence.hints import hint_for
 from distcache.servers.coherence.purges import Purges
 from distcache.servers.coherence.store_first import StoreFirst
 from distcache.servers.coherence.two_phase import TwoPhase
@@ -449,7 +450,8 @@ class Shim:
         if cached.key is None:
             self.coherence.learn_key(cached, request.key)
         if cached.is_spine_only and cached.misses.is_spent(is_get, now):
-            request = wire.with_spine_only_hint(request)
+            third_layer = self.config.third_layer if self.config else ()
+            request = wire.with_spine_only_hint(request, hint_for(cached.holders, third_layer))
         return self.coherence.submit(cached, request, now)
 
     def _serve_batch(self, request: Packet) -> None:

@@ -15,14 +15,16 @@ from distcache.tofino.soft import Fabric, Program, Switch, compile_program, fron
 def program_of(switch: topology.Switch, layout: Topology) -> Program:
     """Return the switch's P4 program, compiled for its chip and the topology's sizes."""
     tunnels = layout.tunnels and not switch.appliance
-    return compiled(switch.program, layout.cache_slots, switch.chip, layout.value_bytes_of(switch), tunnels)
+    return compiled(
+        switch.program, layout.cache_slots, switch.chip, layout.value_bytes_of(switch), tunnels, layout.layers
+    )
 
 
 @functools.cache
 def compiled(
-    program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES, tunnels: bool = False
+    program: str, slots: int, chip: str, value_bytes: int = SLOT_BYTES, tunnels: bool = False, layers: int = 2
 ) -> Program:
-    defines = Sizes(slots, value_bytes).defines() | ({"TUNNELS": 1} if tunnels else {})
+    defines = Sizes(slots, value_bytes, layers).of(program).defines() | ({"TUNNELS": 1} if tunnels else {})
     return compile_program(p4_16.source(program), defines, chip)
 
 

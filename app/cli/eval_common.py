@@ -51,7 +51,11 @@ UniformWrites = Annotated[
     bool, typer.Option("--uniform-writes", help="Write all keys alike, so that only the reads are skewed.")
 ]
 Spines = Annotated[
-    int | None, typer.Option(min=1, max=16384, metavar="N", help="Spines. Default: as many as racks.")
+    int | None,
+    typer.Option(min=1, max=16384, metavar="N", help="Spines in an upper layer. Default: one a rack."),
+]
+Layers = Annotated[
+    int | None, typer.Option(min=2, max=3, metavar="N", help="Layers of caches: 2, the default, or 3.")
 ]
 SpineSpeed = Annotated[
     float | None,

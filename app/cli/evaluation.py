@@ -33,6 +33,7 @@ _EXPERIMENTS: dict[Experiment, str] = {
     "writes": "Throughput against the write ratio, in three scenarios.",
     "headline": "Throughput with writes at the paper's defaults, over several seeds.",
     "spines": "Throughput with fewer, faster spines.",
+    "layers": "Throughput with two layers and with three, against the keys that each switch holds.",
     "failure": "Throughput over time, as spines fail and return.",
 }
 _MECHANISMS = [mechanism.value for mechanism in Mechanism]
@@ -74,6 +75,7 @@ def _add(experiment: Experiment, summary: str) -> None:
         ] = None,
         racks: Racks = None,
         rack_servers: RackServers = None,
+        layers: eval_common.Layers = None,
         coherence: eval_common.Coherence = None,
         jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Processes, in virtual time.")] = 1,
         out: Annotated[
@@ -91,7 +93,10 @@ def _add(experiment: Experiment, summary: str) -> None:
         from distcache.experiments.evaluation import experiments, plots, results
         from distcache.experiments.evaluation.setting import Setting
 
+        if experiment == "layers" and layers is not None:
+            raise ConfigError("this experiment measures both two layers and three; leave out --layers")
         base = Setting(
+            layers=layers or Setting.layers,
             seed=seed,
             virtual_time=virtual_time,
             learn=learn,
@@ -142,6 +147,7 @@ def point(
     rack_servers: RackServers = None,
     spines: eval_common.Spines = None,
     spine_speed: eval_common.SpineSpeed = None,
+    layers: eval_common.Layers = None,
     cache_size: Annotated[int, typer.Option(min=0, metavar="K", help="Keys a switch.")] = 100,
     coherence: eval_common.Coherence = None,
     virtual_time: VirtualTime = False,
@@ -184,6 +190,7 @@ def point(
         uniform_writes=uniform_writes,
         spines=spines,
         spine_speed=spine_speed,
+        layers=layers or Setting.layers,
     )
     if load.trace:
         output.progress(str(load.trace))

@@ -162,10 +162,16 @@ def _row(experiment: Experiment, sample: series.Sample) -> dict[str, str]:
         "skew": ("load", sample.load),
         "cache-size": ("cache", str(setting.cache_size)),
         "scale": ("racks", str(setting.racks)),
-        "spines": ("spines", str(setting.spine_count)),
+        "spines": ("spines", series.upper_layers(setting)),
+        "layers": ("cache", str(setting.cache_size)),
     }.get(experiment, ("writes", series.percent(setting.write_ratio)))
     return {
         heading: varied,
+        **(
+            {"layers": str(setting.layers), "spines": series.upper_layers(setting)}
+            if experiment == "layers"
+            else {}
+        ),
         "mechanism": setting.coherence if sample.is_baseline else setting.mechanism,
         "rate": cell(lambda point: point.throughput) or "no figure",
         "range": "-".join(map(rate, sample.span() or ())),

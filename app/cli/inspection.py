@@ -35,10 +35,11 @@ def explain(
     name, shown = _stored_name(key, database), key_text(os.fsencode(key))
     network, addresses = reach(controllers, folder, tls, on)
 
-    async def ask() -> keys.Explanation:
-        return await keys.explain(network, (await remote.state(network, addresses))[0], name)
+    async def ask() -> tuple[keys.Explanation, int]:
+        state, _ = await remote.state(network, addresses)
+        return await keys.explain(network, state, name), state.topology.layers
 
-    found = asyncio.run(ask())
+    found, layers = asyncio.run(ask())
     if as_json:
         output.print_json({"key": shown, **dataclasses.asdict(found)})
     else:
@@ -47,8 +48,8 @@ def explain(
             value += f" that expires in {found.ttl_milliseconds / 1000:,.1f} s"
         verdict = f"It has {value}, and is {'' if found.cached else 'not '}cached."
         output.say(f"{shown} belongs to {found.server}. {found.problem or verdict}\n")
-        rows = ((place.switch, "yes" if place.holds else "no", place.reason) for place in found.places)
-        output.print_table(("switch", "holds it", "why"), rows)
+        rows = ((at.switch, at.layer, "yes" if at.holds else "no", at.reason) for at in found.places)
+        output.print_table(("switch", "layer", "holds it", "why"), rows, without=["layer"] * (layers == 2))
     if found.problem:
         raise typer.Exit(1)
 

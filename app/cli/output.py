@@ -53,8 +53,12 @@ def table(*columns: str) -> Table:
     return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    filled = table(*columns)
+def print_table(
+    columns: Sequence[str], rows: Iterable[Iterable[object]], without: Sequence[str] = ()
+) -> None:
+    """Print the rows, but for the columns that `without` names."""
+    hidden = {columns.index(name) for name in without}
+    filled = table(*(name for name in columns if name not in without))
     for row in rows:
-        filled.add_row(*(printable(str(cell)) for cell in row))
+        filled.add_row(*(printable(str(cell)) for place, cell in enumerate(row) if place not in hidden))
     stdout.print(filled)

@@ -48,6 +48,9 @@ def build(
         int | None,
         typer.Option(metavar="N", help="The longest cached value: a multiple of 16, up to 256 on Tofino 2."),
     ] = None,
+    layers: Annotated[
+        int, typer.Option(metavar="N", help="Layers of caches, 2 or 3. It changes client_leaf and leaf.")
+    ] = 2,
     folder: _Output = DEFAULT_OUTPUT,
     record: Annotated[
         bool, typer.Option("--record", help="Also refresh the summaries in p4_16/compiled.")
@@ -61,15 +64,17 @@ def build(
     from distcache.tofino.sde.sizes import WIDE, Sizes
 
     names = builder.choose(target, programs or [])
-    sizes = Sizes(cache_slots, value_bytes)
+    sizes = Sizes(cache_slots, value_bytes, layers)
     sizes.check_fit(target)
     if record and (target, sizes) not in summary.RECORDED:
-        raise ConfigError(f"--record is for the default sizes, or for `--target tofino2 {WIDE.options()}`")
+        raise ConfigError(
+            f"--record is for the default sizes and any --layers, or for `--target tofino2 {WIDE.options()}`"
+        )
     path = find_compiler(compiler)
     rows = []
     for name in names:
         output.progress(f"Compiling {name} for {target} with {path}")
-        built = builder.build(path, target, name, sizes, folder)
+        built = builder.build(path, target, name, sizes.of(name), folder)
         if record:
             summary.write_record(built)
         rows.append({**_describe(built), "conf": str(conf_file(folder, target, name))})
@@ -84,6 +89,9 @@ def build(
 def resources(
     programs: _Programs = None,
     target: _Target = TARGETS[0],
+    layers: Annotated[
+        int | None, typer.Option(metavar="N", help="Layers of caches, 2 or 3. Default: a build's, or 2.")
+    ] = None,
     folder: _Output = DEFAULT_OUTPUT,
     as_json: output.JsonFlag = False,
 ) -> None:
@@ -94,7 +102,7 @@ def resources(
 
     rows = []
     for name in choose(target, programs or []):
-        found, is_build = summary.latest(folder, target, name)
+        found, is_build = summary.latest(folder, target, name, layers)
         origin = {"source": "build" if is_build else "record", "current": found.is_current()}
         rows.append({**_describe(found), **origin, "paper": PAPER.get(name)})
     if as_json:
@@ -117,7 +125,7 @@ def _describe(summary: BuildSummary) -> dict[str, Any]:
         "name": summary.program,
         **asdict(summary.usage),
         "compiler": summary.compiler,
-        "settings": {name: size for name, size in asdict(summary.sizes).items() if size is not None},
+        "settings": {name: size for name, size in summary.sizes.document().items() if size is not None},
     }
 
 

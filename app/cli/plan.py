@@ -39,6 +39,7 @@ def plan(
     ] = None,
     spines: eval_common.Spines = None,
     spine_speed: eval_common.SpineSpeed = None,
+    layers: eval_common.Layers = None,
     cache_size: Annotated[
         int | None, typer.Option(min=0, metavar="K", help="Keys a switch. Default: the topology's, or 100.")
     ] = None,
@@ -67,7 +68,11 @@ def plan(
     if topology_file is None:
         protocol = eval_common.coherence_protocol(coherence)
         shape = ClusterShape.even(
-            racks or Setting.racks, rack_servers or Setting.rack_servers, spines, spine_speed
+            racks or Setting.racks,
+            rack_servers or Setting.rack_servers,
+            spines,
+            spine_speed,
+            layers or Setting.layers,
         )
         size = Setting.cache_size if cache_size is None else cache_size
         width = SLOT_BYTES
@@ -76,6 +81,10 @@ def plan(
         raise ConfigError("a topology file has its own racks; leave out --racks and --rack-servers")
     elif spines or spine_speed:
         raise ConfigError("a topology file has its own spines; leave out --spines and --spine-speed")
+    elif layers:
+        raise ConfigError(
+            "a topology file has its own layers; leave out --layers, and give spines `layer: 3`"
+        )
     else:
         layout = topology.load(topology_file)
         protocol = eval_common.coherence_protocol(coherence, layout.coherence)
@@ -90,8 +99,9 @@ def plan(
         load = loads_files.profile(source, write_ratio, width) if source else options.load(width)
     eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
     planner = Planner(shape, load, load.write_ratio, protocol, uniform_writes)
+    runnable = [mechanism for mechanism in Mechanism if mechanism.runs_with(shape.layers)]
     quiet = not output.stderr.is_terminal
-    mechanisms = track(list(Mechanism), "Modelling", console=output.stderr, transient=True, disable=quiet)
+    mechanisms = track(runnable, "Modelling", console=output.stderr, transient=True, disable=quiet)
     forecasts = [planner.forecast(mechanism, size) for mechanism in mechanisms]
     notes = [*load.notes, *shape.notes()]
     if load.write_ratio:
@@ -103,7 +113,10 @@ def plan(
             {
                 "model": "fluid",
                 "measured": False,
-                **{name: getattr(shape, name) for name in ("spines", "racks", "servers", "placements")},
+                **{
+                    name: getattr(shape, name)
+                    for name in ("layers", "spines", "racks", "servers", "placements")
+                },
                 "load": load.name,
                 "keys": load.keys,
                 "write_ratio": load.write_ratio,
@@ -126,9 +139,10 @@ def plan(
         )
         return
     output.say("A fluid model, not a measurement. Throughput is in servers' worth.")
+    upper = " + ".join(f"{len(layer):,}" for layer in shape.upper_layers)
+    upper += " in two layers" if shape.third_layer else ""
     output.say(
-        f"Spines: {shape.spines:,}, racks: {shape.racks:,}, servers: {shape.servers:,}, "
-        f"keys a switch: {size:,}"
+        f"Spines: {upper}, racks: {shape.racks:,}, servers: {shape.servers:,}, keys a switch: {size:,}"
     )
     if load.trace:
         output.say(str(load.trace))

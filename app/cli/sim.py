@@ -20,6 +20,10 @@ def sim(
     jobs: Annotated[
         int, typer.Option(min=1, help="Processes. Default: one a core.", show_default=False)
     ] = os.cpu_count() or 1,
+    layers: Annotated[
+        int | None,
+        typer.Option(min=2, max=3, help="Layers of caches. Default: three for every fourth seed, else two."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the system in virtual time under seeded faults, and check every key for linearizability."""
@@ -27,7 +31,7 @@ def sim(
 
     from distcache.verify.simulation import etcd, runner
 
-    running = runner.run(range(first_seed, first_seed + seeds), jobs)
+    running = runner.run(range(first_seed, first_seed + seeds), jobs, layers)
     quiet = not output.stderr.is_terminal
     results = list(track(running, "Simulating", seeds, console=output.stderr, transient=True, disable=quiet))
     failures = [result for result in results if result.violation]
@@ -35,7 +39,8 @@ def sim(
         name: sum(getattr(result, name) for result in results)
         for name in ("operations", "switch_hits", "faults", "fast_path_reads")
     }
-    totals["seeds_with_extra_copies"] = sum(result.extra_copies for result in results)
+    for name in ("extra_copies", "third_copies"):
+        totals[f"seeds_with_{name}"] = sum(getattr(result, name) for result in results)
     for name in etcd.MILESTONES:
         totals[f"seeds_with_{name}"] = sum(name in result.milestones for result in results)
     if as_json:
@@ -45,11 +50,9 @@ def sim(
         for position, failure in enumerate(failures):
             output.say(f"seed {failure.seed}: {failure.violation}")
             if position < _STORIES_SHOWN:
-                output.say(
-                    "\n".join(
-                        [*failure.story, f"Replay: distcache sim --seeds 1 --first-seed {failure.seed}", ""]
-                    )
-                )
+                replay = f"distcache sim --seeds 1 --first-seed {failure.seed}"
+                replay += f" --layers {layers}" if layers else ""
+                output.say("\n".join([*failure.story, f"Replay: {replay}", ""]))
         output.say(
             f"{seeds:,} seeds, {totals['faults']:,} faults, {totals['operations']:,} operations "
             f"({totals['switch_hits']:,} answered by switches): {len(failures):,} violations"

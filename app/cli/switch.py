@@ -76,7 +76,9 @@ def status(
         )
     else:
         output.print_table(
-            ("spine", "phase", ""), ((s.name, s.phase, "drained" * s.drained) for s in found.spines)
+            ("spine", "layer", "phase", ""),
+            ((s.name, s.layer, s.phase, "drained" * s.drained) for s in found.spines),
+            without=["layer"] * all(spine.layer == 2 for spine in found.spines),
         )
         output.say(
             "\n".join(

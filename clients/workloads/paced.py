@@ -53,7 +53,8 @@ class TrackedKey:
         # Whether its requests count in the histograms.
         self.is_measured = False
         # Its server and the switches that cached it before the fault. The drill fills these in.
-        self.server = self.rack = self.spine = ""
+        self.server = self.rack = ""
+        self.spines: set[str] = set()
 
 
 class PacedWorkload:

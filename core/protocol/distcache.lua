@@ -25,8 +25,7 @@ local STATUSES = {
 }
 -- ECHO marks a link probe, which a client leaf sends back.
 local COPIES = { [0] = "SERVER", "SPINE", "LEAF", "ECHO" }
-local SPINE_ONLY = 1
-local HINTS = { [0] = "NONE", [SPINE_ONLY] = "SPINE_ONLY" }
+local HINTS = { [0] = "NONE", [1] = "SPINE_ONLY", [3] = "SECOND_ONLY", [5] = "THIRD_ONLY" }
 
 local distcache = Proto("distcache", "DistCache")
 local fields = {}
@@ -47,6 +46,7 @@ declare("uint32", "sequence", "Sequence")
 declare("bytes", "digest", "Digest")
 declare("uint16", "server_bucket", "Server bucket", base.DEC, nil, 0xFFF0)
 declare("uint16", "spine_bucket", "Spine bucket", base.DEC, nil, 0xFFF0)
+declare("uint16", "third_bucket", "Third layer's bucket", base.DEC, nil, 0xFFF0)
 declare("none", "fabric", "Fabric area")
 declare("ipv4", "origin_address", "Origin address")
 declare("uint16", "origin_port", "Origin port")
@@ -168,6 +168,7 @@ local function add_header(tree, tvb, header)
     local digest = tree:add(fields.digest, tvb(20, 16))
     digest:add(fields.server_bucket, tvb(20, 2))
     digest:add(fields.spine_bucket, tvb(22, 2))
+    digest:add(fields.third_bucket, tvb(32, 2))
 
     local fabric = tree:add(fields.fabric, tvb(36, 20))
     fabric:add(fields.origin_address, tvb(36, 4))
@@ -176,7 +177,7 @@ local function add_header(tree, tvb, header)
     fabric:add(fields.spine, tvb(43, 1))
     fabric:add(fields.via, tvb(44, 1))
     add_code(fabric, "hint", tvb(45, 1), HINTS)
-    if header.op == REPLY and header.hint == SPINE_ONLY then
+    if header.op == REPLY and header.hint ~= 0 and HINTS[header.hint] then
         words[#words + 1] = "spine-only"
     end
     fabric:add(fields.reserved, tvb(46, 2))

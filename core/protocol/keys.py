@@ -1,7 +1,7 @@
 """Maps a user's key to its digest and its buckets. The placement of stored data depends on these."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 BUCKETS = 4096
 DIGEST_BYTES = 16
@@ -58,6 +58,20 @@ def spine_bucket(digest: bytes) -> int:
     Disjoint bits of a cryptographic digest are an independent hash, so it is unrelated to the server bucket.
     """
     return (digest[2] << 4) | (digest[3] >> 4)
+
+
+def third_bucket(digest: bytes) -> int:
+    """Return the bucket that selects the key's spine in the third layer: bits 96 to 107.
+
+    No sketch or Bloom row uses them, so the keys of one spine do not crowd a part of its cells.
+    """
+    return (digest[12] << 4) | (digest[13] >> 4)
+
+
+def own_spines(digest: bytes, spine_buckets: Sequence[int], third_buckets: Sequence[int]) -> list[int]:
+    """Return the key's spine under each map that is not empty. A spine that both name is listed once."""
+    maps = ((spine_buckets, spine_bucket), (third_buckets, third_bucket))
+    return list(dict.fromkeys(owners[bucket(digest)] for owners, bucket in maps if owners))
 
 
 def key_text(key: bytes) -> str:

@@ -11,10 +11,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from distcache.core.protocol.messages import Layer
+from distcache.core.protocol.messages import AgentConfig, Layer
 
 # The most keys that can have a replica set. A client leaf needs table entries for each.
 MAX_REPLICATED = 512
+# In an agent's configuration, this follows the mechanism's name if the cluster has three layers. An agent
+# that predates them would ignore the third map. It refuses a mechanism that it does not know.
+_THIRD_LAYER = "+third-layer"
 
 
 class SpineHash(Enum):
@@ -34,11 +37,11 @@ def spine_over(leaf: int, serving: Sequence[int]) -> int:
 class ReadRouting(Enum):
     """Where a client leaf sends the reads of a key that has no replica set."""
 
-    # To the less loaded of the key's leaf and its spine: the power of two choices.
+    # To the least loaded of the key's leaf and its spine in each upper layer: the power of k choices.
     LEAST_LOADED = auto()
     LEAF = auto()
     SPINE = auto()
-    # Half to the key's leaf and half to its spine, whatever their loads.
+    # Equal shares to the key's leaf and to each of its spines, whatever their loads.
     RANDOM = auto()
 
 
@@ -130,6 +133,14 @@ class Mechanism(str, Enum):
         """Return whether a switch of this layer caches the hottest keys of its own partition."""
         return layer in self.traits.choosing_layers
 
+    def runs_with(self, layers: int) -> bool:
+        """Return whether it works with so many layers. The third layer has only an independent hash."""
+        return layers == 2 or self.traits.spine_hash is SpineHash.INDEPENDENT
+
+    def name_for_agents(self, layers: int) -> str:
+        """Return what `AgentConfig.mechanism` holds in a cluster with so many layers."""
+        return self._value_ + (_THIRD_LAYER if layers == 3 else "")
+
     @property
     def is_advised(self) -> bool:
         """Whether the controller places copies too, from the counts of the whole cluster."""
@@ -152,3 +163,13 @@ class Mechanism(str, Enum):
 
 
 DEFAULT_MECHANISM = Mechanism.DISTCACHE
+
+
+def mechanism_in(config: AgentConfig) -> Mechanism:
+    """Return the mechanism that a configuration names. Raise ValueError if this release lacks it."""
+    return Mechanism(config.mechanism.removesuffix(_THIRD_LAYER))
+
+
+def layers_in(config: AgentConfig) -> int:
+    """Return how many layers a configuration's cluster has, whether or not their spines are in service."""
+    return 3 if config.mechanism.endswith(_THIRD_LAYER) else 2

@@ -142,6 +142,8 @@ class AgentConfig:
     tunnels: list[TunnelPeer] = field(default_factory=list)
     open_port: str = ""
     appliance: ApplianceConfig | None = None
+    # With three layers, the third's spine for each bucket. It is empty exactly if `spine_buckets` is.
+    third_buckets: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -241,6 +243,8 @@ class ShimConfig:
     held_back: list[int] = field(default_factory=list)
     # With tunnels, the width of the widest slots on the way of its coherence packets. Otherwise zero.
     value_bytes: int = 0
+    # The spines of the third layer, while both upper layers serve. A hint then says which has the key.
+    third_layer: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -399,6 +403,7 @@ class SpineStatus:
     name: str
     phase: str
     drained: bool
+    layer: int = 2
 
 
 class ConcernKind(IntEnum):

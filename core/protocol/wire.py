@@ -26,8 +26,8 @@ _REPLY_FABRIC = struct.Struct("!4sHBBB11x")
 # stamp, the slot generations in the leaf and in the spine
 _COHERENCE = struct.Struct("!III")
 _NO_FABRIC = bytes(_COHERENCE_FABRIC.size)
-# The place of the hint in the fabric area, and the one hint that there is.
-_HINT, _SPINE_ONLY = 9, b"\x01"
+# The place of the hint in the fabric area.
+_HINT = 9
 
 HEADER_BYTES = _HEADER.size
 MAX_KEY = 1024
@@ -209,9 +209,17 @@ def reply(to: Packet, status: Status, value: bytes = b"") -> bytes:
     )
 
 
-def with_spine_only_hint(to: Packet) -> Packet:
+class Hint(IntEnum):
+    """Says in a reply that the key's leaf has no copy. With three layers it may say which upper layer has."""
+
+    SPINE_ONLY = 1
+    SECOND_ONLY = 3
+    THIRD_ONLY = 5
+
+
+def with_spine_only_hint(to: Packet, hint: Hint = Hint.SPINE_ONLY) -> Packet:
     """Return the request such that its reply tells the client leaf that only a spine holds the key."""
-    return to._replace(fabric=to.fabric[:_HINT] + _SPINE_ONLY + to.fabric[_HINT + 1 :])
+    return to._replace(fabric=to.fabric[:_HINT] + bytes([hint]) + to.fabric[_HINT + 1 :])
 
 
 def validation_error(key: bytes, value: bytes) -> str | None:

@@ -53,6 +53,8 @@ class Switch:
     cores: int | None = None
     # For a spine with tunnels that is a chip, and not a server. All its cables end at this port.
     appliance: Appliance | None = None
+    # 3 for a spine of the third layer. The leaves are the first, and the other spines the second.
+    layer: int | None = None
 
     @property
     def caches(self) -> bool:
@@ -214,6 +216,19 @@ class Topology:
     @property
     def switches(self) -> tuple[Switch, ...]:
         return self.spines + self.leaves
+
+    @property
+    def third_layer(self) -> tuple[Switch, ...]:
+        """Those of the spines that form the third layer."""
+        return tuple(spine for spine in self.spines if spine.layer == 3)
+
+    @property
+    def layers(self) -> int:
+        return 3 if self.third_layer else 2
+
+    def layer_of(self, switch: Switch) -> int:
+        """Return 1 for a leaf, and 2 or 3 for a spine."""
+        return switch.layer or (2 if any(spine.name == switch.name for spine in self.spines) else 1)
 
     @property
     def live_servers(self) -> tuple[Host, ...]:

@@ -11,6 +11,7 @@ from distcache.core.protocol.identities import default_mac
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.slots import SLOT_BYTES
+from distcache.core.topology.layers import check_layers
 from distcache.core.topology.machines import check_machines
 from distcache.core.topology.model import (
     Appliance,
@@ -119,6 +120,7 @@ class _Resolver:
             tunnels=spec.links == "tunnels",
         )
         self.errors += check_tunnels(spec)
+        self.errors += check_layers(topology)
         self._check_sizes(topology)
         if spec.testbed and spec.testbed.virtual and not self.errors:
             return self._divided(topology, spec.testbed.virtual)
@@ -356,9 +358,10 @@ def _built_switch(switch: SwitchSpec, program: str) -> Switch:
 
 
 def _built_spine(spine: SpineSpec) -> Switch:
+    built = replace(_built_switch(spine, "spine"), layer=3 if spine.layer == 3 else None)
     if spine.appliance is None:
-        return _built_switch(spine, "spine")
-    return replace(_built_switch(spine, "appliance"), appliance=Appliance(**spine.appliance.model_dump()))
+        return built
+    return replace(built, program="appliance", appliance=Appliance(**spine.appliance.model_dump()))
 
 
 def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:

@@ -275,6 +275,9 @@ class SpineSpec(SwitchSpec):
         default=None,
         description="With `links: tunnels`, makes it a Tofino beside the network. It authenticates nothing.",
     )
+    layer: Annotated[Literal[2, 3], BeforeValidator(_as_number)] = Field(
+        default=2, description="The leaves are layer 1. Spines of layer 3 hold a third copy of each hot key."
+    )
 
 
 class LeafSpec(SwitchSpec):

@@ -34,7 +34,7 @@ async def new_key_cached(step: Step) -> None:
 async def moved(step: Step) -> None:
     context, lost = step.context, step.spines
     others = [spine.name for spine in context.cluster.topology.spines if spine.name not in lost]
-    keys = step.need([key for key in context.cached if key.spine in lost])
+    keys = step.need([key for key in context.cached if key.spines.intersection(lost)])
     await step.expect("other spines hold the keys", _are_held(context, others, keys))
 
 
@@ -56,7 +56,7 @@ async def refilled(step: Step) -> None:
     context, timeline, topology = step.context, step.context.timeline, step.context.cluster.topology
     caches = [switch.name for switch in topology.switches if switch.caches and switch.name in step.switches]
     theirs = {
-        name: step.need([key for key in context.cached if name in (key.spine, key.rack)]) for name in caches
+        name: step.need([key for key in context.cached if name in (*key.spines, key.rack)]) for name in caches
     }
 
     async def check_empty(name: str) -> None:
@@ -110,7 +110,7 @@ def _are_held(context: DrillContext, switches: Sequence[str], keys: Sequence[Tra
 
 
 async def _are_gone(context: DrillContext, keys: Sequence[TrackedKey]) -> bool:
-    switches = sorted({name for key in keys for name in (key.spine, key.rack)})
+    switches = sorted({name for key in keys for name in (*key.spines, key.rack)})
     return all([await context.held(switch, keys) == [False] * len(keys) for switch in switches])
 
 

@@ -223,6 +223,11 @@ def _check(setting: Setting) -> None:
         raise ConfigError(f"the coherence protocols are {', '.join(p.value for p in CoherenceProtocol)}")
     servers = setting.racks * setting.rack_servers
     for is_valid, mistake in (
+        (setting.layers in (2, 3), f"a cluster has 2 or 3 layers, not {setting.layers}"),
+        (
+            Mechanism(setting.mechanism).runs_with(setting.layers),
+            f"{setting.mechanism} has only two layers; leave out --layers, or choose another mechanism",
+        ),
         (1 <= setting.racks <= MAX_NODES, f"a testbed emulates 1 to {MAX_NODES} racks, not {setting.racks}"),
         (1 <= servers <= BUCKETS, f"a testbed emulates 1 to {BUCKETS} servers, not {servers}"),
         (

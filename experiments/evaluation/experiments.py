@@ -45,6 +45,7 @@ _WRITE_SCENARIOS = (
 _QUICK_RATIOS = (0.0, 0.05, 0.5)
 # How many racks a spine is as fast as.
 _SPINE_SPEEDS = (1, 4, 8)
+_CACHE_SIZES, _QUICK_CACHE_SIZES = (1, 2, 5, 10, 100), (1, 10, 100)
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,10 @@ def _settings_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job
         return [
             Job(dataclasses.replace(base, mechanism=mechanism.value, **changes), loads.zipf(exponent))
             for mechanism in mechanisms
+            if mechanism.runs_with(base.layers)
         ]
 
+    sizes = _QUICK_CACHE_SIZES if quick else _CACHE_SIZES
     match experiment:
         case "skew" if quick:
             groups = [vary((Mechanism.NOCACHE, Mechanism.DISTCACHE), 0.0), vary(_MECHANISMS + _ABLATIONS)]
@@ -104,9 +107,7 @@ def _settings_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job
             ]
         case "cache-size":
             caching = [mechanism for mechanism in _MECHANISMS if mechanism.caches]
-            groups = [
-                vary(caching, cache_size=size) for size in ((1, 10, 100) if quick else (1, 2, 5, 10, 100))
-            ]
+            groups = [vary(caching, cache_size=size) for size in sizes]
         case "scale":
             steps = (2, 4) if quick else _SCALES
             groups = [
@@ -141,6 +142,19 @@ def _settings_of(experiment: Experiment, base: Setting, quick: bool) -> list[Job
                 vary(_HEADLINERS, exponent, spines=count)
                 for exponent in (PAPER_EXPONENT, _STEEP)
                 for count in counts
+            ]
+        case "layers":
+            # The second shape has the switches of the third, so that only the third copy sets them apart.
+            shapes: tuple[dict[str, Any], ...] = (
+                {"layers": 2},
+                {"layers": 2, "spines": 2 * base.racks, "spine_speed": 1.0},
+                {"layers": 3},
+            )
+            groups = [
+                vary([Mechanism.DISTCACHE], exponent, cache_size=size, **shape)
+                for exponent in (PAPER_EXPONENT, _STEEP)
+                for size in sizes
+                for shape in shapes
             ]
         case "failure":
             groups = [[Job(base, loads.zipf(PAPER_EXPONENT), "timeline")]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -37,6 +38,8 @@ _STYLES = {
 }
 _BASELINE = Style("#000000", "x", 5.0, 0.8)
 _UNNAMED = Style("#000000", "*", 6.0, 0.6)
+# For series of one mechanism.
+_SHADES = ("#0072b2", "#56b4e9", "#009e73")
 _LIMIT = "write-through limit"
 _SEEDS = "range of the seeds"
 
@@ -73,14 +76,27 @@ def _whisker_legend(samples: Sequence[Sample]) -> list[Artist]:
     return [Line2D([], [], color="black", linestyle="", marker="|", markersize=11, label=_SEEDS)]
 
 
-def bars(axes: Axes, groups: dict[str, list[Sample]], against_limit: bool = False) -> list[Artist]:
-    """Draw a group of bars for each label. A mark on each shows the model, or the write-through limit."""
+def bars(
+    axes: Axes,
+    groups: dict[str, list[Sample]],
+    against_limit: bool = False,
+    series_of: Callable[[Sample], str] | None = None,
+) -> list[Artist]:
+    """Draw a group of bars for each label. A mark on each shows the model, or the write-through limit.
+
+    The colours tell the mechanisms apart, or else the names that `series_of` gives.
+    """
 
     def reference(point: Point) -> float:
         # Without writes the bound is that limit.
         return (against_limit and point.write_through_limit) or point.bound
 
     samples = [sample for group in groups.values() for sample in group]
+    if series_of is None:
+        present = {sample.setting.mechanism for sample in samples}
+        colours = {one.value: style(one.value).colour for one in Mechanism if one.value in present}
+    else:
+        colours = dict(zip(grouped(samples, series_of), itertools.cycle(_SHADES)))
     heights = (max(point.throughput, reference(point)) for sample in samples for point in sample.points)
     top = 1.05 * max(heights, default=1)
     centres = []
@@ -88,25 +104,25 @@ def bars(axes: Axes, groups: dict[str, list[Sample]], against_limit: bool = Fals
     for group in groups.values():
         centres.append(position + (len(group) - 1) / 2)
         for sample in group:
-            _bar(axes, position, sample, sample.median(reference), top)
+            colour = colours[series_of(sample) if series_of else sample.setting.mechanism]
+            _bar(axes, position, sample, colour, sample.median(reference), top)
             position += 1
         position += 1
     axes.set_xticks(centres, list(groups))
     axes.set_xlim(-1, position - 1)
     axes.set_ylim(0, top)
-    present = {sample.setting.mechanism for sample in samples}
     return [
-        *(Patch(color=style(one.value).colour, label=one.value) for one in Mechanism if one.value in present),
+        *(Patch(color=colour, label=name) for name, colour in colours.items()),
         Line2D([], [], color="black", linewidth=1.3, label=_LIMIT if against_limit else _model_name(samples)),
         *_whisker_legend(samples),
     ]
 
 
-def _bar(axes: Axes, position: int, sample: Sample, reference: float | None, top: float) -> None:
+def _bar(axes: Axes, position: int, sample: Sample, colour: str, reference: float | None, top: float) -> None:
     """Draw one bar. Its figure goes inside if there is room, so that it is not taken for the mark's."""
     text, height, inside = "no figure", 0.0, False
     if (rate := sample.median(_throughput)) is not None and reference is not None:
-        axes.bar(position, rate, 0.88, color=style(sample.setting.mechanism).colour)
+        axes.bar(position, rate, 0.88, color=colour)
         axes.hlines(reference, position - 0.44, position + 0.44, color="black", linewidth=1.3)
         _whisker(axes, position, sample)
         text = f"{rate:,.{1 if rate < 100 else 0}f}"

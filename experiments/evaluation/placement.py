@@ -33,7 +33,7 @@ class CacheLoader:
         setting = cluster.setting
         self._cluster = cluster
         self._mechanism = Mechanism(setting.mechanism)
-        known = max(_KNOWN_KEYS, 4 * max(setting.racks, setting.spine_count) * setting.cache_size)
+        known = max(_KNOWN_KEYS, 4 * max(setting.racks, setting.spines_a_layer) * setting.cache_size)
         self._shares, self._write_ratios = cluster.load.mix(
             known, setting.write_ratio, setting.uniform_writes
         )
@@ -50,8 +50,9 @@ class CacheLoader:
             await self._warm_up(ADVISING_PERIODS, _ADVISING_REQUESTS)
 
     def extra_copies(self) -> int:
-        """Return the number of spine copies beyond one for each key."""
-        return sum(len(spines) - 1 for spines in self._spine_copies().values())
+        """Return the number of spine copies beyond one for each key and upper layer."""
+        usual = self._cluster.setting.layers - 1
+        return sum(max(0, len(spines) - usual) for spines in self._spine_copies().values())
 
     def hottest_cached(self) -> int | None:
         """Return the rank of the hottest key that a switch holds, or None if the caches are empty."""
@@ -70,10 +71,10 @@ class CacheLoader:
         digests = sorted((in_leaves | in_spines.keys()) & self._ranks.keys())
         for digest in digests:
             rank = self._ranks[digest]
-            home = partition.spine(digest) if at_random else None
+            own = tuple(partition.spines(digest)) if at_random else ()
             spines = tuple(in_spines.get(digest, ()))
             cached.append(
-                fluid.CachedKey(self._shares[rank], servers[rank], digest in in_leaves, spines, home)
+                fluid.CachedKey(self._shares[rank], servers[rank], digest in in_leaves, spines, own)
             )
             uncached[rank] = 0
         count, rest = len(switches.config.servers), max(0.0, 1 - self._shares.sum())
@@ -101,14 +102,15 @@ class CacheLoader:
         """Have each agent insert its hottest keys and register them with their shims, which fill them."""
         cluster, switches, size = self._cluster, self._cluster.switches, self._cluster.setting.cache_size
         partition = Partition(switches.config)
-        for chip, node_of in (
-            (switches.spines, partition.spine),
-            (switches.leaves, lambda digest: partition.server(digest).leaf),
+        for chip, nodes_of in (
+            (switches.spines, partition.spines),
+            (switches.leaves, lambda digest: [partition.server(digest).leaf]),
         ):
             if self._mechanism.chooses_keys(chip.layer):
                 hottest = defaultdict(list)
                 for digest in self._digests:
-                    hottest[node_of(digest)].append(digest)
+                    for node in nodes_of(digest):
+                        hottest[node].append(digest)
                 for manager in chip.managers:
                     manager.insert(dict.fromkeys(hottest[manager.id.node][:size], 0.0), cluster.seconds)
         if self._mechanism.replicates:

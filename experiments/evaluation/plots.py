@@ -72,7 +72,9 @@ def _caption(records: Sequence[Measurement]) -> str:
 
     def shape(record: Measurement) -> str:
         setting = record.setting
-        return f"{setting.spine_count} spines, {setting.racks} racks of {setting.rack_servers} servers"
+        return (
+            f"{series.upper_layers(setting)} spines, {setting.racks} racks of {setting.rack_servers} servers"
+        )
 
     first = records[0]
     seeds = sorted({record.setting.seed for record in records})
@@ -81,6 +83,7 @@ def _caption(records: Sequence[Measurement]) -> str:
         common(shape)
         or common(lambda r: f"{r.setting.racks} racks of {r.setting.rack_servers} servers")
         or common(lambda r: f"a spine for each rack of {r.setting.rack_servers} servers"),
+        common(lambda r: "three layers" if r.setting.layers == 3 else ""),
         common(lambda r: r.load["name"]),
         common(lambda r: f"{r.setting.cache_size} keys a switch"),
         common(lambda r: f"{r.setting.coherence} coherence") if written else "reads only",
@@ -162,12 +165,29 @@ def _headline(figure: Figure, report: ExperimentReport) -> list[Artist]:
 
 def _spines(figure: Figure, report: ExperimentReport) -> list[Artist]:
     def label(sample: Sample) -> str:
-        return f"{sample.setting.spine_count} ({sample.setting.spine_capacity:.3g})"
+        return f"{series.upper_layers(sample.setting)} ({sample.setting.spine_capacity:.3g})"
 
+    return _bars_side_by_side(figure, report, "Spines (racks that each is as fast as)", label)
+
+
+def _layers(figure: Figure, report: ExperimentReport) -> list[Artist]:
+    def shape(sample: Sample) -> str:
+        return f"{sample.setting.layers} layers,\n{series.upper_layers(sample.setting)} spines"
+
+    return _bars_side_by_side(figure, report, "Keys a switch", lambda s: str(s.setting.cache_size), shape)
+
+
+def _bars_side_by_side(
+    figure: Figure,
+    report: ExperimentReport,
+    x_label: str,
+    group_of: Callable[[Sample], str],
+    series_of: Callable[[Sample], str] | None = None,
+) -> list[Artist]:
     tops = []
     for axes, samples in _side_by_side(figure, report):
-        axes.set_xlabel("Spines (racks that each is as fast as)")
-        legend = marks.bars(axes, grouped(samples, label))
+        axes.set_xlabel(x_label)
+        legend = marks.bars(axes, grouped(samples, group_of), series_of=series_of)
         tops.append(axes.get_ylim()[1])
     figure.axes[0].set_ylim(0, max(tops))
     return legend
@@ -228,5 +248,6 @@ _PLOTS: dict[str, tuple[str, Callable[[Figure, ExperimentReport], list[Artist]]]
     "writes": ("Throughput against the write ratio", _writes),
     "headline": ("Throughput with writes, over several placements", _headline),
     "spines": ("Throughput with fewer, faster spines", _spines),
+    "layers": ("Throughput with two layers and with three", _layers),
     "failure": ("Spines fail, their keys are remapped, and they return", _failure),
 }

@@ -28,6 +28,7 @@ def emulated_state(testbed: Testbed, setting: Setting) -> State:
         {f"rack{n}": [str(n * per_rack + i) for i in range(per_rack)] for n in range(setting.racks)},
     )
     spines = [replace(spine, capacity=setting.spine_capacity, agent=spine.name) for spine in divided.spines]
+    spines[setting.spines_a_layer :] = [replace(spine, layer=3) for spine in spines[setting.spines_a_layer :]]
     leaves = tuple(replace(leaf, capacity=1.0, agent=leaf.name) for leaf in divided.leaves)
     client_leaf, *racks = leaves
     servers = [replace(server, shim=server.name) for server in divided.servers]

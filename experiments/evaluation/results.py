@@ -23,7 +23,7 @@ from distcache.experiments.evaluation.setting import Point, Setting, Timeline
 
 VERSION = 1
 SOFTWARE_SWITCH = "software switch"
-Experiment = Literal["skew", "cache-size", "scale", "writes", "headline", "spines", "failure"]
+Experiment = Literal["skew", "cache-size", "scale", "writes", "headline", "spines", "layers", "failure"]
 # What may lose at most 0.1%: the reads and the writes each, or, in the first release, all together.
 Criterion = Literal["reads-and-writes", "all-requests"]
 CRITERION: Criterion = "reads-and-writes"
@@ -87,14 +87,18 @@ class Measurement:
             self.setting,
             write_ratio=float(self.setting.write_ratio),
             uniform_writes=self.setting.uniform_writes and self.setting.write_ratio > 0,
-            spines=self.setting.spine_count,
+            spines=self.setting.spines_a_layer,
             spine_speed=float(self.setting.spine_capacity),
         )
         if not Mechanism(setting.mechanism).caches:
             setting = dataclasses.replace(setting, cache_size=0, coherence=DEFAULT_COHERENCE.value)
+        fields = dataclasses.asdict(setting)
+        # Points that were stored before there was this field keep their names.
+        if setting.layers == Setting.layers:
+            del fields["layers"]
         given = [
             self.kind,
-            dataclasses.asdict(setting),
+            fields,
             self.load,
             self.testbed and self.testbed.digest,
             self.criterion,
@@ -200,8 +204,13 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
         "criterion": record.criterion,
         "commit": record.commit,
     }
+    last = {"layers": record.setting.layers}
     given = {
-        **{name: value for name, value in dataclasses.asdict(record.setting).items() if name not in later},
+        **{
+            name: value
+            for name, value in dataclasses.asdict(record.setting).items()
+            if name not in later | last
+        },
         "load": record.load["name"],
         "keys": record.load.get("keys"),
         "switch": record.switch,
@@ -222,9 +231,10 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
                 for unit in ("ms", "service_times")
                 for name in _PERCENTILES
             },
+            **last,
         }
     elif (timeline := record.timeline) is None:
-        yield {**given, "overload": record.overload, **later}
+        yield {**given, "overload": record.overload, **later, **last}
     else:
         events = list(timeline.events)
         for seconds, answered in zip(timeline.seconds, timeline.answered, strict=True):
@@ -237,6 +247,7 @@ def _rows(record: Measurement) -> Iterator[dict[str, Any]]:
                 "answered": answered,
                 "events": " ".join(past),
                 **later,
+                **last,
             }
 
 

@@ -78,9 +78,14 @@ def panels(report: ExperimentReport) -> dict[str, list[Sample]]:
         if report.experiment == "writes":
             uniform = ", uniform writes" if sample.setting.uniform_writes else ""
             return f"{sample.load}, {sample.setting.cache_size} keys a switch{uniform}"
-        return sample.load if report.experiment == "spines" else ""
+        return sample.load if report.experiment in ("spines", "layers") else ""
 
     return grouped(samples(report), title)
+
+
+def upper_layers(setting: Setting) -> str:
+    """Return the spines of each upper layer, such as "32" or "32 + 32"."""
+    return " + ".join([str(setting.spines_a_layer)] * (setting.layers - 1))
 
 
 def percent(ratio: float) -> str:
@@ -93,7 +98,8 @@ def describe(setting: Setting, load: str) -> str:
         setting.mechanism,
         load,
         f"{setting.racks}x{setting.rack_servers} servers",
-        f"{setting.spines} spine(s)" if setting.spine_count != setting.racks else "",
+        f"{setting.layers} layers" if setting.layers != Setting.layers else "",
+        f"{setting.spine_count} spine(s)" if setting.spines_a_layer != setting.racks else "",
         f"cache {setting.cache_size}",
         f"{percent(setting.write_ratio)} {'uniform ' * setting.uniform_writes}writes"
         if setting.write_ratio

@@ -33,18 +33,24 @@ class Setting:
     uniform_writes: bool = False
     """Whether writes go to all keys alike. Otherwise they are as skewed as the reads."""
     spines: int | None = None
-    """With None, there are as many as racks."""
+    """In each upper layer. With None, there are as many as racks."""
     spine_speed: float | None = None
-    """How many racks one spine is as fast as. With None, the spines together are as fast as all racks."""
+    """How many racks one spine is as fast as. With None, a layer's spines are as fast as all racks."""
+    layers: int = 2
+
+    @property
+    def spines_a_layer(self) -> int:
+        return self.racks if self.spines is None else self.spines
 
     @property
     def spine_count(self) -> int:
-        return self.racks if self.spines is None else self.spines
+        """The spines of all upper layers together. Those of the third layer are the last."""
+        return self.spines_a_layer * (self.layers - 1)
 
     @property
     def spine_capacity(self) -> float:
         """How many racks one spine is as fast as."""
-        return self.racks / self.spine_count if self.spine_speed is None else self.spine_speed
+        return self.racks / self.spines_a_layer if self.spine_speed is None else self.spine_speed
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,10 @@ def opened(setting: Setting, path: Path | None) -> Iterator[Testbed]:
         wires: Wires
         if hardware is None:
             switches = stack.enter_context(Fabric(setting.virtual_time, setting.seed))
+            # The programs are those of a cluster that has the emulated layers.
+            emulated = replace(layout, spines=(replace(layout.spines[0], layer=setting.layers),))
             spine, leaf = (
-                switches.add_switch(s.name, software_fabric.program_of(s, layout)) for s in layout.switches
+                switches.add_switch(s.name, software_fabric.program_of(s, emulated)) for s in layout.switches
             )
             for cable in cables:
                 software_fabric.link(switches, cable)

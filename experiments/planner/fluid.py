@@ -4,6 +4,7 @@ A request costs 1 at the one spine that it crosses, which is any spine unless a 
 storage leaf if it gets there; and 1 at its server if it gets there. Replies are free. Writes to a cached key
 cause rounds of coherence, whose packets cost 1 at the server and at each switch whenever they visit its copy.
 How many rounds there are is an estimate, from rounds.py, so with writes the result is not a strict bound.
+A third layer needs nothing of its own here: it is more spines, and a further spine copy of each hot key.
 """
 
 from __future__ import annotations
@@ -36,9 +37,9 @@ class CachedKey:
     in_leaf: bool
     spines: tuple[int, ...] = ()
     """The spines that hold it."""
-    split_with: int | None = None
-    """A spine that gets half the reads, the leaf getting the others. A spine with no copy passes its half to
-    the leaf, and a leaf to the server. With None, reads take the routes that are best."""
+    split_with: tuple[int, ...] = ()
+    """Spines that each get the same share of the reads as the leaf. A spine with no copy passes its share to
+    the leaf, and a leaf to the server. With none, reads take the routes that are best."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class Placement:
     """For each spine copy, its key's place in the columns above..."""
     copy_spines: NDArray[np.int64]
     """...and its spine."""
-    split_with: NDArray[np.int64]
-    """-1 for None."""
+    split_keys: NDArray[np.int64]
+    """The same two columns for `split_with`."""
+    split_spines: NDArray[np.int64]
 
     @classmethod
     def of(cls, keys: Sequence[CachedKey]) -> Placement:
@@ -63,7 +65,8 @@ class Placement:
             np.array([key.in_leaf for key in keys], np.bool_),
             np.array([index for index, key in enumerate(keys) for _ in key.spines], np.int64),
             np.array([spine for key in keys for spine in key.spines], np.int64),
-            np.array([-1 if key.split_with is None else key.split_with for key in keys], np.int64),
+            np.array([index for index, key in enumerate(keys) for _ in key.split_with], np.int64),
+            np.array([spine for key in keys for spine in key.split_with], np.int64),
         )
 
     def copies(self) -> NDArray[np.int64]:
@@ -174,6 +177,7 @@ class _Routes:
         self._layer = len(self.capacities) - 1
         self._leaf_of = np.asarray(model.server_racks, np.int64) + self._first_leaf
         self._copies = keys.copies()
+        self._splits = np.bincount(keys.split_keys, minlength=len(keys.shares))
         self._demands: list[NDArray[np.float64]] = []
         self._route_flows: list[NDArray[np.int64]] = []
         self._costs: list[Sequence[NDArray[np.int64]]] = []
@@ -218,7 +222,7 @@ class _Routes:
         keys = self._keys
         # What every spine holds is answered by whichever has room, and so loads only the layer.
         everywhere = self._copies == self._layer - self._first_spine
-        free = keys.split_with < 0
+        free = self._splits == 0
         self._routes(self._flows(reads[free & everywhere]))
         choosing = free & ~everywhere
         flows = np.full(len(reads), -1)
@@ -232,13 +236,14 @@ class _Routes:
 
     def _split_reads(self, reads: NDArray[np.float64]) -> None:
         keys = self._keys
-        split = keys.split_with >= 0
-        self._reach_leaf(self._routes(self._flows(reads[split] / 2)), split)
-        routes = self._routes(self._flows(reads[split] / 2))
-        self._charge(routes, self._first_spine + keys.split_with[split])
-        missed = np.ones(len(reads), np.bool_)
-        missed[keys.copy_keys[keys.copy_spines == keys.split_with[keys.copy_keys]]] = False
-        self._reach_leaf(routes[missed[split]], split & missed)
+        split, shares = self._splits > 0, reads / (self._splits + 1)
+        self._reach_leaf(self._routes(self._flows(shares[split])), split)
+        routes = self._routes(self._flows(shares[keys.split_keys]))
+        self._charge(routes, self._first_spine + keys.split_spines)
+        if len(routes):
+            asked = keys.split_keys * self._layer + keys.split_spines
+            missed = ~np.isin(asked, keys.copy_keys * self._layer + keys.copy_spines)
+            self._reach_leaf(routes[missed], keys.split_keys[missed])
 
     def _rounds(self, demands: NDArray[np.float64]) -> None:
         keys, copies = self._keys, self._copies
@@ -253,7 +258,7 @@ class _Routes:
         visits[first_copies] -= 2 * copies[held] - packets[held]
         self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, visits)
 
-    def _reach_leaf(self, routes: NDArray[np.int64], which: NDArray[np.bool_]) -> None:
+    def _reach_leaf(self, routes: NDArray[np.int64], which: NDArray[np.bool_] | NDArray[np.int64]) -> None:
         """Lead the routes of some keys' reads to their leaf, and on to the server if the leaf has no copy."""
         servers, held = self._keys.servers[which], self._keys.in_leaf[which]
         self._charge(routes[held], self._leaf_of[servers[held]])

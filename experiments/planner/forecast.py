@@ -49,14 +49,21 @@ class ClusterShape:
     """The share of the keys that each server stores."""
     cache_slots: int = _SIZES[-1]
     names: Sequence[str] | None = None
+    third_layer: int = 0
+    """How many of the spines, which are the last, form a third layer."""
 
     @classmethod
     def even(
-        cls, racks: int, rack_servers: int, spines: int | None = None, spine_speed: float | None = None
+        cls,
+        racks: int,
+        rack_servers: int,
+        spines: int | None = None,
+        spine_speed: float | None = None,
+        layers: int = 2,
     ) -> ClusterShape:
         """Return the paper's shape: a leaf is as fast as its rack, and a spine as `spine_speed` racks.
 
-        By default there are as many spines as racks, and the spines together are as fast as all racks.
+        By default each upper layer has as many spines as there are racks, and is as fast as all racks.
         """
         spines = spines or racks
         servers = racks * rack_servers
@@ -71,8 +78,9 @@ class ClusterShape:
         return cls(
             np.arange(servers) // rack_servers,
             capacities,
-            np.full(spines, rack_servers * (spine_speed or racks / spines)),
+            np.full(spines * (layers - 1), rack_servers * (spine_speed or racks / spines)),
             weights,
+            third_layer=spines * (layers - 2),
         )
 
     @classmethod
@@ -80,15 +88,16 @@ class ClusterShape:
         """Return a topology's shape. A switch of capacity 1 is as fast as the mean rack."""
         leaves = [leaf for leaf in topology.leaves if leaf.caches]
         racks = {leaf.name: index for index, leaf in enumerate(leaves)}
+        spines = sorted(topology.spines, key=lambda spine: spine.layer == 3)
         mean_rack = len(topology.servers) / len(leaves)
         return cls(
             np.array([racks[server.leaf] for server in topology.servers]),
             np.array([leaf.capacity * mean_rack for leaf in leaves]),
-            np.array([spine.capacity * mean_rack for spine in topology.spines]),
+            np.array([spine.capacity * mean_rack for spine in spines]),
             _weights([server.name for server in topology.servers]),
             topology.cache_slots,
-            [server.name for server in topology.servers]
-            + [switch.name for switch in (*leaves, *topology.spines)],
+            [server.name for server in topology.servers] + [switch.name for switch in (*leaves, *spines)],
+            len(topology.third_layer),
         )
 
     @property
@@ -104,8 +113,24 @@ class ClusterShape:
         return len(self.spine_capacities)
 
     @property
+    def upper_layers(self) -> list[range]:
+        """The spines of each upper layer."""
+        first_of_third = self.spines - self.third_layer
+        return [layer for layer in (range(first_of_third), range(first_of_third, self.spines)) if layer]
+
+    @property
+    def layers(self) -> int:
+        return 1 + len(self.upper_layers)
+
+    @property
     def widest_layer(self) -> int:
-        return max(self.racks, self.spines)
+        return max(self.racks, *map(len, self.upper_layers))
+
+    def key_shares(self, layer: range) -> Floats:
+        """Return the share of all keys that each spine of an upper layer has."""
+        capacities = self.spine_capacities[layer]
+        shares: Floats = capacities / capacities.sum()
+        return shares
 
     @property
     def placements(self) -> int:
@@ -113,11 +138,10 @@ class ClusterShape:
         return 5 if self.widest_layer <= 256 else 3 if self.widest_layer <= 1024 else 1
 
     def notes(self) -> list[str]:
-        if self.widest_layer <= MAX_NODES and self.servers <= BUCKETS:
+        if max(self.racks, self.spines) <= MAX_NODES and self.servers <= BUCKETS:
             return []
-        return [
-            f"This is more than a deployment can have: {MAX_NODES} switches a layer and {BUCKETS:,} servers."
-        ]
+        most = f"{MAX_NODES} racks, {MAX_NODES} spines and {BUCKETS:,} servers"
+        return [f"This is more than a deployment can have: {most}."]
 
 
 def _weights(servers: Sequence[str]) -> Floats:
@@ -215,7 +239,7 @@ def _keys_to_place(cluster: ClusterShape, cache_size: int) -> int:
     """Return enough keys to fill every cache, rounded up so that near sizes share a `_Hashing`."""
     size = 10 ** math.ceil(math.log10(max(cache_size, 10)))
     rack_weights = np.bincount(cluster.server_racks, cluster.server_weights)
-    least = min(rack_weights.min(), cluster.spine_capacities.min() / cluster.spine_capacities.sum())
+    least = min(rack_weights.min(), *(cluster.key_shares(one).min() for one in cluster.upper_layers))
     return int(min(max((size + 5 * math.sqrt(size)) / least, _FEWEST_PLACED), 1.5 * _MOST_CACHED))
 
 
@@ -246,9 +270,9 @@ class _HotKeys:
 
 
 class _Hashing:
-    """One outcome of the hashes: a server and a home spine for each hot key. Colder keys spread evenly.
+    """One outcome of the hashes: each hot key's server, and its own spine in each upper layer.
 
-    With the same seed, a key has the same place however many keys are placed.
+    Colder keys spread evenly. With the same seed, a key has the same place however many keys are placed.
     """
 
     def __init__(self, cluster: ClusterShape, hot: _HotKeys, coherence: CoherenceProtocol, seed: int) -> None:
@@ -257,37 +281,45 @@ class _Hashing:
         self._hot = hot
         self._shares = hot.shares
         self._seed = seed
-        spine_weights = cluster.spine_capacities / cluster.spine_capacities.sum()
-        self._servers, self._homes = (
-            np.random.default_rng([seed, layer]).choice(len(weights), len(hot.shares), p=weights)
-            for layer, weights in enumerate((cluster.server_weights, spine_weights))
+
+        def draw(stream: int, weights: Floats) -> Indices:
+            return np.random.default_rng([seed, stream]).choice(len(weights), len(hot.shares), p=weights)
+
+        self._servers = draw(0, cluster.server_weights)
+        # A row for each upper layer. Stream 2 is that of the extra copies.
+        self._homes = np.array(
+            [
+                layer.start + draw(stream, cluster.key_shares(layer))
+                for stream, layer in zip((1, 3), cluster.upper_layers, strict=False)
+            ]
         )
         self._racks = cluster.server_racks[self._servers]
         self._rack_positions = _positions(self._racks, hot.candidates)
-        self._home_positions = _positions(self._homes, hot.candidates)
+        self._home_positions = np.array([_positions(homes, hot.candidates) for homes in self._homes])
 
     def model(self, mechanism: Mechanism, cache_size: int) -> tuple[fluid.Model, int]:
         """Return the fluid model of a mechanism under this hashing, and its number of extra copies."""
         cluster, hot = self._cluster, self._hot
         rack_positions, home_positions = self._rack_positions, self._home_positions
         if mechanism.adapts and len(hot.read_mostly) < len(hot.candidates):
-            rack_positions, home_positions = (
-                _positions(one, hot.read_mostly) for one in (self._racks, self._homes)
-            )
+            rack_positions = _positions(self._racks, hot.read_mostly)
+            home_positions = np.array([_positions(homes, hot.read_mostly) for homes in self._homes])
         in_leaf = rack_positions < (cache_size if mechanism.chooses_keys(Layer.LEAF) else 0)
         ranks, spines = self._spine_copies(mechanism, cache_size, home_positions)
-        extras = self._extra_copies(ranks) if mechanism.adapts else []
+        extras = self._extra_copies(np.unique(ranks)) if mechanism.adapts else []
         ranks, spines = np.hstack([[ranks, spines], np.array(extras, np.int64).reshape(-1, 2).T])
         cached = in_leaf.copy()
         cached[ranks] = True
         at_random = mechanism.traits.routing is ReadRouting.RANDOM
+        split = self._homes[:, cached] if at_random else np.empty((0, cached.sum()), np.int64)
         placement = fluid.Placement(
             self._shares[cached],
             self._servers[cached],
             in_leaf[cached],
             np.cumsum(cached)[ranks] - 1,
             spines,
-            self._homes[cached] if at_random else np.full(cached.sum(), -1),
+            np.tile(np.arange(cached.sum()), len(split)),
+            split.ravel(),
         )
         uncached = np.bincount(self._servers, self._shares * ~cached, cluster.servers)
         model = fluid.Model(
@@ -316,14 +348,14 @@ class _Hashing:
             return np.repeat(everywhere, count), np.tile(np.arange(count), len(everywhere))
         homes = self._homes
         if mechanism.traits.spine_hash is SpineHash.SAME_AS_LEAF:
-            homes = self._racks % count
-            positions = (
+            homes = np.atleast_2d(self._racks % count)
+            positions = np.atleast_2d(
                 self._rack_positions
                 if count >= self._cluster.racks
-                else _positions(homes, self._hot.candidates)
+                else _positions(homes[0], self._hot.candidates)
             )
-        ranks = np.flatnonzero(positions < cache_size)
-        return ranks, homes[ranks]
+        layers, ranks = np.nonzero(positions < cache_size)
+        return ranks, homes[layers, ranks]
 
     def _extra_copies(self, ranks: Indices) -> list[tuple[int, int]]:
         """Return the rank and the spine of each extra copy.
@@ -331,19 +363,19 @@ class _Hashing:
         There are enough that none carries over half a spine's capacity, as far as writes leave them useful.
         """
         capacities = self._cluster.spine_capacities
-        count = len(capacities)
+        count, own = len(capacities), len(self._homes)
         wanted = np.ceil(self._shares[ranks] * 2 * count)
         rng = np.random.default_rng([self._seed, 2])
         extras = []
-        for rank, needed in zip(ranks[wanted > 1], wanted[wanted > 1], strict=True):
+        for rank, needed in zip(ranks[wanted > own], wanted[wanted > own], strict=True):
             writes = self._hot.write_ratios[rank]
             copies = min(
                 needed, advisor.affordable(1 - writes, writes, count, self._cluster.servers, self._coherence)
             )
-            if copies == 1:
+            if copies <= own:
                 continue
-            weights = capacities * (np.arange(count) != self._homes[rank])
-            chosen = rng.choice(count, int(copies) - 1, replace=False, p=weights / weights.sum())
+            weights = capacities * ~np.isin(np.arange(count), self._homes[:, rank])
+            chosen = rng.choice(count, int(copies) - own, replace=False, p=weights / weights.sum())
             extras += [(rank, spine) for spine in chosen]
         return extras
 

@@ -75,19 +75,27 @@ class Notes:
             return
         leaf, own = names.leaf(bucket.data["leaf"]), self._steps["dispatch.spine_loads.cells"]
         spine = names.spine(own.key["index"])
+        third = self._steps.get("dispatch.third_layer.buckets")
         owner = f"The key belongs to {names.host(bucket.data['address'])}, in {leaf}."
         copy = "SPINE" if _action(choice) == "ask_spine" else name_of("COPY", choice.data["copy"])
         if copy == "SERVER":
             yield f"{owner} No switch answers this request, so it goes there."
+        elif third and third.hit:
+            other = names.spine(third.data["node"])
+            takes_third = _action(self._steps["dispatch.third_layer.choice"]) == "take_third"
+            yield f"{owner} Its spines are {spine} and, in the third layer, {other}."
+            loads = {spine: "spine_loads", other: "third_layer.loads"}
+            yield self._choice(choice, copy, other if takes_third else spine, leaf, loads)
         else:
             yield f"{owner} Its spine is {spine}."
-            yield self._choice(choice, copy, spine, leaf)
+            yield self._choice(choice, copy, spine, leaf, {spine: "spine_loads"})
         if _action(choice) == "ask_pinned":
             yield f"It crosses {names.spine(bucket.data['via'])}, as not every spine reaches {leaf}."
         elif _action(choice) == "ask":
             yield self._least_loaded()
 
-    def _choice(self, choice: Step, copy: str, spine: str, leaf: str) -> str:
+    def _choice(self, choice: Step, copy: str, spine: str, leaf: str, tables: Mapping[str, str]) -> str:
+        """Explain the choice between `spine` and the leaf. `tables` has the load table of each spine."""
         way = name_of("WAY", choice.key["way"])
         if _action(choice) == "ask_pinned":
             return f"It asks the copy in {leaf}, without comparing loads."
@@ -96,7 +104,13 @@ class Notes:
             return (
                 f"It asks the copy in {target}: an entry of dispatch.overrides says so, whatever the loads."
             )
-        loads = f"Loads: {spine} {self._recalled('spine_loads')}, {leaf} {self._recalled('leaf_loads')}."
+        recalled = (
+            f"{name} {self._recalled(table)}" for name, table in {**tables, leaf: "leaf_loads"}.items()
+        )
+        loads = f"Loads: {', '.join(recalled)}."
+        if len(tables) > 1 and choice.key["spine_only"] in (wire.Hint.SECOND_ONLY, wire.Hint.THIRD_ONLY):
+            layer = "third" if choice.key["spine_only"] == wire.Hint.THIRD_ONLY else "second"
+            loads += f" A hint says that only the {layer} layer has a copy."
         if not choice.key["excess"]:
             return f"{loads} It asks the copy in {spine}, which is no busier than {leaf}."
         if not choice.key["spine_only"]:

@@ -89,7 +89,7 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp)
             leases.apply();
             path.apply();
         } else if (meta.task == TASK_DELIVER) {
-            if (hdr.cache.copy != COPY_SERVER || hdr.cache.hint == HINT_SPINE_ONLY) {
+            if (hdr.cache.copy != COPY_SERVER || hdr.cache.hint != 0) {
                 write_cell.execute(hdr.cache.digest3[31:18]);
             } else if (hdr.cache.via != VIA_NONE) {
                 // The read has missed in both layers.

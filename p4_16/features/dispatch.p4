@@ -14,6 +14,14 @@ const way_t WAY_LEAF = 1;
 const way_t WAY_SPINE = 2;
 const way_t WAY_ANY_SPINE = 3;
 
+// The build setting -DTHIRD_LAYER adds the code that IF_THIRD_LAYER wraps.
+#ifdef THIRD_LAYER
+#include "third_layer.p4"
+#define IF_THIRD_LAYER(code) code
+#else
+#define IF_THIRD_LAYER(code)
+#endif
+
 control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp) {
     LoadTable(0, 0) leaf_loads;
     // A packet can access a register only once, and a request needs the loads of two spines: the key's own
@@ -24,6 +32,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     LeastLoaded() least_loaded;
     Hints() hints;
     Sampling() sampling;
+    IF_THIRD_LAYER(ThirdLayer() third_layer;)
     Random<bit<8>>() dice;
 
     bit<32> now;
@@ -37,7 +46,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
     load_t excess;     // by how much the key's spine is busier than its leaf, or zero
     bit<16> length;    // the UDP length that the request's header implies
     bool pinned;       // whether store_via has fixed the spine to cross
-    bit<1> spine_only; // whether the key is thought to be in its spine and not in its leaf
+    hint_t spine_only; // whether the key is thought to be in its spine and not in its leaf
     way_t way;
 
     action store_at(bit<32> address, node_t leaf) {
@@ -164,8 +173,8 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
             (TASK_DISPATCH, OP_GET, true, _, _, _, _): ask_pinned(COPY_LEAF);
             (TASK_DISPATCH, _, true, _, _, _, _): ask_pinned(COPY_SERVER);
             (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, 0, _, _): ask_spine();
-            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, 1, 0 &&& 0x3F): ask(COPY_LEAF);
-            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, 1, _): ask_spine();
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, ANY_HINT(1), 0 &&& 0x3F): ask(COPY_LEAF);
+            (TASK_DISPATCH, OP_GET, _, WAY_LESS_LOADED, _, ANY_HINT(1), _): ask_spine();
             (TASK_DISPATCH, OP_GET, _, WAY_SPINE, _, _, _): ask_spine();
             (TASK_DISPATCH, OP_GET, _, WAY_ANY_SPINE, _, _, _): ask(COPY_SPINE);
             (TASK_DISPATCH, OP_GET, _, _, _, _, _): ask(COPY_LEAF);
@@ -215,6 +224,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestam
         least_loaded.apply(meta.task, shown, shown_load, any_spine);
         hints.apply(hdr, meta.task, spine_only);
         excess = spine_load |-| leaf_load;
+        IF_THIRD_LAYER(third_layer.apply(hdr, meta, now, draw, way, spine_only, leaf_load, spine_load, spine, excess);)
         if (meta.task == TASK_DISPATCH && length != hdr.udp.length) {
             meta.refusal = REFUSAL_MALFORMED;
         }

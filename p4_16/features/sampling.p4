@@ -42,7 +42,7 @@ control Sampling(in headers_t hdr, inout metadata_t meta) {
         }
         actions = { charge; exempt; }
         const entries = {
-            (true, ROLE_UPLINK, 1, OP_REPLY, HINT_SPINE_ONLY, _): charge(BUDGET_HINTED);
+            (true, ROLE_UPLINK, 1, OP_REPLY, ANY_HINT(HINT_SPINE_ONLY), _): charge(BUDGET_HINTED);
             (true, ROLE_UPLINK, 1, OP_REPLY, _, 0 &&& 0xFE00): charge(BUDGET_SHORT);
             (true, ROLE_UPLINK, 1, OP_REPLY, _, _): charge(BUDGET_LONG);
         }

@@ -24,6 +24,9 @@ ALONE("dispatch_way")
 ALONE("dispatch_spine_only")
 ALONE("dispatch_shown")
 ALONE("dispatch_any_spine")
+#ifdef THIRD_LAYER
+ALONE("dispatch_third_layer_has_third")
+#endif
 #if __TARGET_TOFINO__ == 2
 // Without this the compiler splits the field across the halves of a stateful ALU's output, and then rejects
 // its own choice.

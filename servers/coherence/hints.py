@@ -6,9 +6,22 @@ the key is hot, so some of them are let through.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
+from distcache.core.protocol.wire import Hint
+from distcache.servers.coherence.rounds import Holder
+
 # The reads a second that a key may miss in its leaf before it gets the hint. It is several times the default
 # `hot_threshold`, so a leaf that has room still takes the key.
 MISSES_A_SECOND = 16.0
+
+
+def hint_for(spines: Iterable[Holder], third_layer: Collection[int]) -> Hint:
+    """Return the hint for a key that only these spines hold. It names their layer if they share one."""
+    in_third = {holder.cache.node in third_layer for holder in spines}
+    if not third_layer or len(in_third) != 1:
+        return Hint.SPINE_ONLY
+    return Hint.THIRD_ONLY if in_third.pop() else Hint.SECOND_ONLY
 
 
 class MissBudget:

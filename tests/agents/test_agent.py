@@ -72,6 +72,14 @@ def test_a_new_agent_keeps_what_the_switch_holds_and_tells_the_shims_again(switc
     assert len({entry.slot for entry in cache.table_entries(driver)}) == 40
 
 
+def test_a_client_leaf_that_is_built_for_two_layers_refuses_three(switch_for):
+    config = configs(serving(layout([{}, {"layer": 3}])))["edge"]
+    driver = CountingDriver(switch_for(config))
+    with pytest.raises(ConfigError, match="p4 build --layers 3"):
+        Agent(driver, config, slot_generations(0), 0.0)
+    assert driver.entries_written == 0
+
+
 def test_a_spine_takes_only_its_partition_and_gives_up_what_it_loses(switch_for):
     config = spine_config(spines=2)
     driver = CountingDriver(switch_for(config))

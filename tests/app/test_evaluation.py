@@ -76,6 +76,8 @@ def test_an_overloaded_machine_gives_no_figure_and_fails(tmp_path, monkeypatch):
         (["point", "--coherence", "none"], "choose store-first or two-phase"),
         (["point", "--uniform-writes"], "add --write-ratio"),
         (["point", "--spine-speed", "0"], "give a number of racks"),
+        (["point", "--layers", "3", "--mechanism", "one-hash"], "one-hash has only two layers"),
+        (["layers", "--layers", "3"], "leave out --layers"),
         (["show", "nowhere"], "nowhere: has no points"),
         (["draw", "nowhere"], "nowhere: has no results"),
     ],

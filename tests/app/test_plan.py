@@ -130,6 +130,21 @@ def test_the_protocol_is_the_topologys_unless_the_option_names_another(tmp_path)
     assert rates(own)["distcache"] < rates(other)["distcache"]
 
 
+def test_a_third_layer_adds_a_copy_of_the_hottest_key(tmp_path):
+    (trace := tmp_path / "trace.txt").write_text("only\n")
+    options = ("--trace", trace, "--json")
+    result = json.loads(plan("--racks", 4, "--rack-servers", 10, "--layers", 3, *options))
+    assert (result["layers"], result["spines"]) == (3, 8)
+    wanted = {"nocache": 1, "partition": 10, "replication": 80, "distcache": 30, "adaptive": 80, "random": 30}
+    assert rates(result) == pytest.approx(wanted)
+    spines = "[{layer: 3, capacity: 4}, {capacity: 2}]"
+    (file := tmp_path / "three.yaml").write_text(
+        f"version: 1\nspines: {spines}\nleaves: [{{servers: 10}}, {{clients: 1}}]\n"
+    )
+    assert rates(json.loads(plan(file, *options)))["random"] == pytest.approx(30)
+    assert "Spines: 1 + 1 in two layers" in plan(file, "--trace", trace)
+
+
 def test_spines_and_uniform_writes():
     options = ("--spines", 1, "--spine-speed", 0.5, "--write-ratio", 0.1, "--uniform-writes", "--json")
     result = json.loads(plan("--racks", 2, "--rack-servers", 8, *options))
@@ -149,6 +164,7 @@ def test_spines_and_uniform_writes():
         (["--spine-speed", "nan"], "give a number of racks"),
         (["--uniform-writes"], "add --write-ratio"),
         ([DEFAULT, "--spines", "4"], "has its own spines"),
+        ([DEFAULT, "--layers", "3"], "has its own layers"),
         ([DEFAULT, "--racks", "4"], "has its own racks"),
     ],
 )

@@ -78,6 +78,21 @@ def test_a_shim_of_the_first_release_keeps_the_new_programs_coherent(first_relea
     assert history.violations() == {} and min(history.hits) > 0
 
 
+@pytest.mark.lab
+def test_an_agent_of_the_first_release_refuses_three_layers(first_release, tmp_path):
+    with (
+        release.running(CURRENT, tmp_path, labs.THREE_LAYERS) as lab,
+        replaced(lab, "agent-third", first_release),
+    ):
+        labs.eventually(
+            lambda: "upgrade it" in getattr(lab.answer("agent-third", "health"), "problem", ""), 60
+        )
+        with lab.client(timeout=20) as client:
+            client.set("key", "value")
+            lab.heat(client, "key")
+        assert "third-layer; upgrade it" in lab.run("switch", "status", status=1).stdout
+
+
 @pytest.mark.switch
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 
 from distcache.control.advisor import Advisor
 from distcache.core.protocol.coherence_protocols import CoherenceProtocol
-from distcache.core.protocol.keys import BUCKETS, digest_of, spine_bucket
+from distcache.core.protocol.keys import BUCKETS, digest_of, own_spines, spine_bucket
 from distcache.core.protocol.mechanisms import Mechanism
 from distcache.core.protocol.messages import KeyRate, LoadReport
 
@@ -12,10 +12,10 @@ SPINES = [bucket % 8 for bucket in range(BUCKETS)]
 TOTAL = 16_000
 
 
-def advise(advisor, reads, written=(), buckets=SPINES):
+def advise(advisor, reads, written=(), buckets=SPINES, third=()):
     """Half of each key's reads are counted by a spine, and half by a leaf."""
     halves = [KeyRate(digest, rate / 2) for digest, rate in reads.items()]
-    return advisor.decide(buckets, 64, [LoadReport(TOTAL, halves)], [LoadReport(0, halves)], written)
+    return advisor.decide(buckets, 64, [LoadReport(TOTAL, halves)], [LoadReport(0, halves)], written, third)
 
 
 def copies(advice):
@@ -31,6 +31,13 @@ def test_no_copy_carries_over_half_a_spines_load():
     assert {digest: len(set(spines)) for digest, spines in placed.items()} == {HOT: 4, WARM: 2}
     assert all(spines[0] == SPINES[spine_bucket(digest)] for digest, spines in placed.items())
     assert not set(placed[HOT][1:]) & {*placed[WARM], SPINES[spine_bucket(COLD)]}
+
+
+def test_with_three_layers_a_keys_own_two_spines_come_first_and_may_be_enough():
+    second, third = ([first + bucket % 4 for bucket in range(BUCKETS)] for first in (0, 4))
+    placed = copies(advise(adaptive(), {HOT: 3500, WARM: 1900}, buckets=second, third=third))
+    assert placed.keys() == {HOT} and len(set(placed[HOT])) == 4
+    assert placed[HOT][:2] == own_spines(HOT, second, third)
 
 
 def test_noise_moves_no_copy_and_cooling_removes_them():

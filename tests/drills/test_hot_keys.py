@@ -47,6 +47,6 @@ def test_a_victim_that_a_scenario_names_has_hot_keys_in_a_large_cluster_too():
     names = chosen(state, "leaf40-s3", "leaf39", "spine17")
     owners = [keys.owner(state, name) for name in names]
     places = Counter(
-        [*(s.name for s in owners), *(s.leaf for s in owners), *(keys.own_spine(state, n) for n in names)]
+        [*(s.name for s in owners), *(s.leaf for s in owners), *(keys.spines_of(state, n)[0] for n in names)]
     )
     assert min(places[name] for name in ("leaf40-s3", "leaf39", "spine17")) >= 2

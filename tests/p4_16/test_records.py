@@ -7,9 +7,14 @@ from distcache.tofino.sde.outline import outline
 from distcache.tofino.sde.summary import RECORDED, read_record, record_command
 from distcache.tofino.soft import compile_program
 
+BUILDS = {
+    f"{folder}-{program}": (target, sizes, program)
+    for (target, sizes), folder in RECORDED.items()
+    for program in p4_16.PROGRAMS
+    if sizes.layers == 2 or (target, program) == ("tofino", "client_leaf")
+}
 pytestmark = [
-    pytest.mark.parametrize(("target", "sizes"), RECORDED, ids=RECORDED.values()),
-    pytest.mark.parametrize("program", p4_16.PROGRAMS),
+    pytest.mark.parametrize(("target", "sizes", "program"), BUILDS.values(), ids=BUILDS),
     pytest.mark.switch,
 ]
 

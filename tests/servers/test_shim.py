@@ -19,7 +19,18 @@ from distcache.core.protocol.wire import Op, Status
 from distcache.servers import shim
 from distcache.servers.coherence import base
 from distcache.servers.stores.base import FaultKind, Fill, StoreFault, StoreResult
-from support.shim_logic import CACHES, CONFIG, LEAF, SPINE, TWO_PHASE, Rig, entry_of, ops, refusal
+from support.shim_logic import (
+    CACHES,
+    CONFIG,
+    LEAF,
+    OTHER_SPINE,
+    SPINE,
+    TWO_PHASE,
+    Rig,
+    entry_of,
+    ops,
+    refusal,
+)
 
 
 @pytest.fixture(params=[CONFIG, TWO_PHASE], ids=lambda config: config.coherence)
@@ -42,6 +53,13 @@ def test_a_key_that_only_a_spine_holds_gets_the_hint_once_its_leaf_has_seen_enou
     for _ in range(2):
         assert [rig.request(Op.GET, b"k")[0][45] for _ in range(100)] == [0] * 16 + [hint] * 84
         rig.wait(2.0)
+
+
+@pytest.mark.parametrize(("caches", "hint"), [([SPINE], 3), ([OTHER_SPINE], 5), ([SPINE, OTHER_SPINE], 1)])
+def test_with_three_layers_the_hint_names_the_one_that_has_the_key(caches, hint):
+    rig = Rig(replace(CONFIG, third_layer=[OTHER_SPINE.node]))
+    rig.cache(b"k", caches)
+    assert [rig.request(Op.GET, b"k")[0][45] for _ in range(20)] == [0] * 16 + [hint] * 4
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,11 @@ leaves:
 """
 FOUR_SERVERS = SMALL.replace("servers: 1", "servers: 2")
 WITH_TAGS = FOUR_SERVERS + "hash_tags: true\n"
+THREE_LAYERS = """
+version: 1
+spines: [{name: second}, {name: third, layer: 3}]
+leaves: [{name: rack, servers: 1}, {name: edge, clients: 1}]
+"""
 TINY = "version: 1\nspines: 1\nleaves: [{name: rack, servers: 1, clients: 1}]\n"
 _NEEDS_OF_FLAGS = {"--controllers": ["etcd"], "--netns": ["root", "ip"], "memcached": ["memcached"]}
 

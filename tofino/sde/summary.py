@@ -14,14 +14,20 @@ from distcache.core import files
 from distcache.core.errors import ConfigError
 from distcache.tofino.sde.layout import program_folder
 from distcache.tofino.sde.outline import outline
-from distcache.tofino.sde.sizes import WIDE, Sizes
+from distcache.tofino.sde.sizes import THREE_LAYERS, WIDE, Sizes
 from distcache.tofino.sde.usage import ResourceUsage, count_usage
 from distcache.tofino.soft.chips import chip_named
 from distcache.tofino.soft.compiler.preprocess import SYSTEM_INCLUDES, preprocess
 
 RECORDS = p4_16.DIRECTORY / "compiled"
 # The builds that have records, and the folder of each.
-RECORDED = {("tofino", Sizes()): "tofino", ("tofino2", Sizes()): "tofino2", ("tofino2", WIDE): "tofino2-wide"}
+RECORDED = {
+    ("tofino", Sizes()): "tofino",
+    ("tofino2", Sizes()): "tofino2",
+    ("tofino2", WIDE): "tofino2-wide",
+    ("tofino", THREE_LAYERS): "tofino-three-layers",
+    ("tofino2", THREE_LAYERS): "tofino2-three-layers",
+}
 # In a build's folder: what it was built from.
 ORIGIN = "distcache.json"
 _FORMAT = 1
@@ -56,7 +62,7 @@ def p4_hash(source: Path, target: str, sizes: Sizes) -> str:
 
 def save_origin(folder: Path, source: Path, target: str, sizes: Sizes) -> None:
     """Note in a build's folder which source and sizes it was built from."""
-    origin = {"sizes": asdict(sizes), "p4_hash": p4_hash(source, target, sizes)}
+    origin = {"sizes": sizes.document(), "p4_hash": p4_hash(source, target, sizes)}
     files.save_state(folder / ORIGIN, _FORMAT, origin)
 
 
@@ -119,13 +125,20 @@ def read_record(target: str, program: str, sizes: Sizes | None = None) -> BuildS
 def write_record(summary: BuildSummary) -> None:
     path = _record_path(summary.target, summary.program, summary.sizes)
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps({"version": _FORMAT, **asdict(summary)}, indent=1) + "\n", encoding="utf-8")
+    record = {"version": _FORMAT, **asdict(summary), "sizes": summary.sizes.document()}
+    path.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
 
-def latest(output: Path, target: str, program: str) -> tuple[BuildSummary, bool]:
-    """Return the summary of the build under `output`, or else the record, and whether it is a build's."""
+def latest(output: Path, target: str, program: str, layers: int | None = None) -> tuple[BuildSummary, bool]:
+    """Return the summary of the build under `output`, or else the record, and whether it is a build's.
+
+    Given `layers`, a build for another number does not count.
+    """
     built = read_build(program_folder(output, target, program), target, program)
-    return (built, True) if built else (read_record(target, program), False)
+    sizes = Sizes(layers=layers or 2).of(program)
+    if built and (layers is None or built.sizes.layers == sizes.layers):
+        return built, True
+    return read_record(target, program, sizes), False
 
 
 def _record_path(target: str, program: str, sizes: Sizes) -> Path:

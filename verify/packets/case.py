@@ -29,16 +29,20 @@ class Case:
     programs: Sequence[str]
     far: Far | None
     body: Callable[[Rig], None]
+    # The fewest layers that the program must be built for.
+    layers: int = 2
 
 
-def case(programs: Sequence[str], far: Far | None = None) -> Callable[[Callable[[Rig], None]], Case]:
+def case(
+    programs: Sequence[str], far: Far | None = None, layers: int = 2
+) -> Callable[[Callable[[Rig], None]], Case]:
     """Declare a function as a case. Its module's name and its own are the released name, GROUP.CASE.
 
     A case that gives `far` needs a port in a second pipe, unless it wants nothing there.
     """
 
     def declare(body: Callable[[Rig], None]) -> Case:
-        return Case(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", programs, far, body)
+        return Case(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", programs, far, body, layers)
 
     return declare
 

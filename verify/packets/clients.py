@@ -9,7 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from distcache.core.protocol import wire
-from distcache.core.protocol.keys import digest_of
+from distcache.core.protocol.keys import digest_of, own_spines
 from distcache.core.protocol.wire import Copy, Op, Status
 from distcache.verify.packets.case import FailedError, expect, expect_between
 from distcache.verify.packets.frames import Datagram
@@ -37,7 +37,11 @@ def expect_dispatched(rig: Rig, client: Peer, sent: Datagram) -> Datagram:
     if found.via not in rig.wiring.uplinks:
         raise FailedError(f"{what} names spine {found.via}, which is not in service")
     uplink = rig.wiring.uplinks[found.via]
-    server, spine = rig.homes(wire.decode(sent.payload).key)
+    key, config = wire.decode(sent.payload).key, rig.agent.config
+    server, spine = rig.homes(key)
+    # With three layers, either of the key's spines will do.
+    if found.spine in own_spines(digest_of(key), config.spine_buckets, config.third_buckets):
+        spine = found.spine
     wanted = replace(
         sent,
         dst=server.address,
@@ -129,9 +133,9 @@ def report_hint(
 
 
 @contextlib.contextmanager
-def hinted(rig: Rig, key: bytes, client: Peer | None = None) -> Iterator[None]:
+def hinted(rig: Rig, key: bytes, client: Peer | None = None, hint: int = SPINE_ONLY) -> Iterator[None]:
     """Give the client leaf a hint for the key, and end it afterwards: a later run uses the same keys."""
-    report_hint(rig, digest_of(key), SPINE_ONLY, client=client)
+    report_hint(rig, digest_of(key), hint, client=client)
     try:
         yield
     finally:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from distcache.agents import cache, hot_keys
+from distcache.agents import cache, hot_keys, third_layer
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.p4_16 import PROGRAMS
 from distcache.tofino.driver import Driver
@@ -52,9 +52,10 @@ def run_cases(
     program = driver.program
     if program not in PROGRAMS:
         raise ConfigError(f"the switch runs {program}; load one of {', '.join(PROGRAMS)}")
-    cases = [case for case in cases if program in case.programs]
+    layers = 3 if third_layer.is_present(driver) else 2
+    cases = [case for case in cases if program in case.programs and case.layers <= layers]
     if not cases:
-        raise ConfigError(f"none of the chosen cases applies to {program}")
+        raise ConfigError(f"none of the chosen cases applies to this build of {program}")
     if program in CACHES:
         # This bypasses the journal: the suite overwrites the slots, so their keys must never come back.
         cache.remove(driver, cache.table_entries(driver))

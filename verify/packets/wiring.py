@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
 from distcache.control.plan import UNIT_COST, Planner
 from distcache.control.state import Phase, Spine, State
+from distcache.core import programs
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
@@ -21,7 +22,7 @@ from distcache.core.topology import Cable, Host, Switch, Topology
 
 CACHES = ("spine", "storage_leaf", "leaf")
 STORAGE_LEAVES = ("storage_leaf", "leaf")
-CLIENT_LEAVES = ("client_leaf", "leaf")
+CLIENT_LEAVES = programs.CLIENT_LEAVES
 
 MAC_PREFIX = "02:dc:7e:57"
 SWITCH_MAC = f"{MAC_PREFIX}:ff:ff"
@@ -135,11 +136,15 @@ class Wiring:
         return self.far if self.far_use is Far.READERS and self.program in CACHES else ()
 
     def config(
-        self, links: Links, mechanism: Mechanism = DEFAULT_MECHANISM, serving: Collection[int] = SPINES
+        self,
+        links: Links,
+        mechanism: Mechanism = DEFAULT_MECHANISM,
+        serving: Collection[int] = SPINES,
+        third_layer: Collection[int] = (),
     ) -> AgentConfig:
         """Return the configuration of the switch under test, while these spines are in service."""
         fabric = _Fabric(self, links)
-        return Planner(fabric.state(mechanism, serving)).agent(fabric.tested)
+        return Planner(fabric.state(mechanism, serving, third_layer)).agent(fabric.tested)
 
 
 class _Fabric:
@@ -170,7 +175,7 @@ class _Fabric:
         else:
             self._surround_leaf(wiring)
 
-    def state(self, mechanism: Mechanism, serving: Collection[int]) -> State:
+    def state(self, mechanism: Mechanism, serving: Collection[int], third_layer: Collection[int]) -> State:
         topology = Topology(
             service=SERVICE,
             cache_size=_CACHE_SIZE,
@@ -178,7 +183,10 @@ class _Fabric:
             hot_threshold=THRESHOLD,
             partition="consistency",
             allow_plaintext=False,
-            spines=tuple(self._spines.values()),
+            spines=tuple(
+                replace(spine, layer=3) if node in third_layer else spine
+                for node, spine in self._spines.items()
+            ),
             leaves=tuple(self._leaves),
             cables=tuple(self._cables),
             servers=tuple(self._servers),

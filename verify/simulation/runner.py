@@ -7,6 +7,7 @@ import multiprocessing
 import signal
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from distcache import p4_16
 from distcache.tofino import software_fabric
@@ -17,31 +18,34 @@ from distcache.verify.simulation.scenario import SeedResult
 _CHUNK = 5
 
 
-def program(name: str) -> Program:
+def program(name: str, layers: int = 2) -> Program:
     """Return a P4 program, built with the simulation's few slots."""
-    return software_fabric.compiled(name, shapes.SLOTS, "tofino")
+    return software_fabric.compiled(name, shapes.SLOTS, "tofino", layers=layers)
 
 
-def run_seed(seed: int) -> SeedResult:
+def run_seed(seed: int, layers: int | None = None) -> SeedResult:
+    layers = layers or shapes.LAYERS[seed % len(shapes.LAYERS)]
     # The daemons would log every fault.
     logging.disable(logging.CRITICAL)
     try:
-        return scenario.run(seed, program)
+        return scenario.run(seed, partial(program, layers=layers), layers=layers)
     finally:
         logging.disable(logging.NOTSET)
 
 
-def run(seeds: range, jobs: int) -> Iterator[SeedResult]:
-    """Yield the result of each seed, in order."""
+def run(seeds: range, jobs: int, layers: int | None = None) -> Iterator[SeedResult]:
+    """Yield the result of each seed, in order. Without `layers`, each seed has its own."""
     for name in p4_16.PROGRAMS:
-        program(name)
+        for count in {layers} if layers else set(shapes.LAYERS):
+            program(name, count)
+    run_one = partial(run_seed, layers=layers)
     if jobs == 1 or len(seeds) <= _CHUNK:
-        yield from map(run_seed, seeds)
+        yield from map(run_one, seeds)
         return
     pool = ProcessPoolExecutor(
         jobs, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
     )
     try:
-        yield from pool.map(run_seed, seeds, chunksize=_CHUNK)
+        yield from pool.map(run_one, seeds, chunksize=_CHUNK)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from distcache.clients.workloads import values
+from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon
 from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
@@ -42,8 +43,10 @@ class SeedResult:
     switch_hits: int
     faults: int
     fast_path_reads: int
-    # Whether `adaptive` had a key in several spines at once.
+    # Whether `adaptive` with two layers had a key in several spines at once.
     extra_copies: bool
+    # Whether `distcache` with three layers had a key in both upper ones at once.
+    third_copies: bool
     # Those of etcd.MILESTONES that the controllers have reached.
     milestones: list[str]
     # What went wrong, or nothing.
@@ -57,11 +60,17 @@ def run(
     kinds: Sequence[str] = tuple(faults.FAULTS),
     mechanisms: Sequence[str] = shapes.MECHANISMS,
     protocols: Sequence[str] = shapes.PROTOCOLS,
+    layers: int = 2,
 ) -> SeedResult:
-    """Run a seed that draws its faults, its mechanism and its coherence protocol from these."""
+    """Run a seed that draws its faults, its mechanism and its coherence protocol from these.
+
+    The programs must be built for the layers.
+    """
 
     def choose(rng: random.Random) -> tuple[Shape, float]:
         shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms), rng.choice(protocols))
+        if layers == 3:
+            shape = shape._replace(third_layer=rng.randint(1, 2))
         return shape, rng.choice((0.0, 0.0, 0.02, 0.3))
 
     return run_in_world(seed, programs, choose, lambda world: _Scenario(world).play(seed, kinds))
@@ -84,13 +93,15 @@ class _Scenario:
         if violation is None and stuck:
             violation = Violation(f"no recovery: {stuck}", self._events)
         tallies = [client.transport.tally for client in clients]
+        shape, has_copies = self._world.shape, self._world.cluster.multi_spine_rounds > 0
         return SeedResult(
             seed,
             operations=sum(client.operations for client in clients),
             switch_hits=sum(tally[Copy.SPINE] + tally[Copy.LEAF] for tally in tallies),
             faults=len(drawn),
             fast_path_reads=sum(tally[FAST_PATH_READS] for tally in tallies),
-            extra_copies=self._world.shape.is_adaptive and self._world.cluster.multi_spine_rounds > 0,
+            extra_copies=has_copies and shape.is_adaptive and not shape.third_layer,
+            third_copies=has_copies and shape.third_layer > 0 and shape.mechanism == DEFAULT_MECHANISM,
             milestones=sorted(self._world.cluster.etcd.milestones),
             violation=violation.summary if violation else "",
             story=violation.lines() if violation else [],

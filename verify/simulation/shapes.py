@@ -14,19 +14,23 @@ from distcache.core.topology import Topology
 SLOTS = 4
 MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
 PROTOCOLS = (*[DEFAULT_COHERENCE.value] * 3, CoherenceProtocol.TWO_PHASE.value)
+# A seed's layers, by its remainder.
+LAYERS = (2, 2, 2, 3)
 GROWTHS = ("spine", "server", "rack")
 # In place of a growth: the cluster without a rack that has no client, and its server.
 REMOVAL = "removal"
 
 
 class Shape(NamedTuple):
-    """A cluster of two spines, two racks of one server each, and four clients."""
+    """A cluster of a spine for each layer, two racks of one server each, and four clients."""
 
     # Whether one client sits on a rack's leaf. The others have a leaf of their own.
     combined_leaf: bool
     two_pipes: bool
     mechanism: str
     coherence: str = DEFAULT_COHERENCE.value
+    # How many of the spines are in the third layer. With one or two, some layer is lost with one spine.
+    third_layer: int = 0
 
     @property
     def is_adaptive(self) -> bool:
@@ -39,12 +43,12 @@ class Shape(NamedTuple):
 
 @functools.cache
 def _topology(
-    combined: bool, two_pipes: bool, mechanism: str, coherence: str, growth: str | None
+    combined: bool, two_pipes: bool, mechanism: str, coherence: str, third_layer: int, growth: str | None
 ) -> Topology:
     def server(name: str) -> dict[str, str]:
         return {"name": name, "shim": f"shim-{name}:1"}
 
-    spines = [f"spine{number + 1}" for number in range(2 + (growth == "spine"))]
+    spines = [f"spine{number + 1}" for number in range(2 + bool(third_layer) + (growth == "spine"))]
     leaves: list[dict[str, Any]] = [
         {"name": "rack1", "servers": [server("a"), *[server("c")] * (growth == "server")]},
         {"name": "rack2", "servers": [server("b")], "clients": int(combined)},
@@ -69,7 +73,10 @@ def _topology(
         "hot_threshold": 1,
         "mechanism": mechanism,
         "coherence": coherence,
-        "spines": [{"name": name, "agent": f"agent-{name}:1"} for name in spines],
+        "spines": [
+            {"name": name, "agent": f"agent-{name}:1", "layer": 3 if number < third_layer else 2}
+            for number, name in enumerate(spines)
+        ],
         "leaves": [
             {**leaf, "agent": f"agent-{leaf['name']}:1"}
             for leaf in leaves
@@ -78,5 +85,5 @@ def _topology(
     }
     return topology.parse(
         json.dumps(document),
-        previous=_topology(combined, two_pipes, mechanism, coherence, None) if growth else None,
+        previous=_topology(combined, two_pipes, mechanism, coherence, third_layer, None) if growth else None,
     )

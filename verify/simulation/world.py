@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket, third_bucket
 from distcache.core.runtime import daemon
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
 from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
@@ -39,7 +39,9 @@ QUIET = b"q8"
 # It is read far more often than it is written, which is what earns a key extra copies.
 POPULAR = b"p0"
 ALL_KEYS = (*KEYS, COUNTER, QUIET, POPULAR)
-_BUCKETS = sorted({bucket(digest_of(key)) for key in ALL_KEYS for bucket in (server_bucket, spine_bucket)})
+_BUCKETS = sorted(
+    {bucket(digest_of(key)) for key in ALL_KEYS for bucket in (server_bucket, spine_bucket, third_bucket)}
+)
 
 
 class World:

@@ -9,7 +9,7 @@ import pytest
 
 from distcache import p4_16
 from distcache.core.protocol import wire
-from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket
+from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket, third_bucket
 from distcache.core.protocol.wire import Copy, InvalidationPath, Op, Status
 from distcache.lab.record import LabRecord
 from distcache.verify.packets.frames import Datagram
@@ -49,6 +49,7 @@ def assert_agrees(frame, datagram):
     assert (raw(frame, "digest"), raw(frame, "key")) == (packet.digest, packet.key)
     assert number(frame, "server_bucket") == server_bucket(packet.digest)
     assert number(frame, "spine_bucket") == spine_bucket(packet.digest)
+    assert number(frame, "third_bucket") == third_bucket(packet.digest)
     if packet.op < Op.INVALIDATE:
         assert raw(frame, "value") == packet.value
         return
@@ -121,6 +122,7 @@ def test_the_info_column(tmp_path):
         patched(REPLACE, 3, Copy.LEAF): "REPLACE up to LEAF version=5 len=3",
         patched(REPLACE, 1, Op.INSTALL): "INSTALL version=5 len=3",
         HINTED: "REPLY OK from SERVER seq=2 spine-only len=1",
+        patched(HINTED, 45, wire.Hint.THIRD_ONLY): "REPLY OK from SERVER seq=2 spine-only len=1",
     }
     found = dissected(tmp_path, summaries)
     assert [frame["info"] for frame in found] == list(summaries.values())

@@ -29,6 +29,7 @@ def test_where_a_key_is_stored_never_changes():
     digest = keys.digest_of(b"hello")
     assert digest.hex() == "46fb7408d4f285228f4af516ea25851b"
     assert (keys.server_bucket(digest), keys.spine_bucket(digest)) == (0x46F, 0x740)
+    assert keys.third_bucket(digest) == 0xEA2
 
 
 @settings(derandomize=True)

@@ -57,6 +57,15 @@ def test_the_settings_are_the_papers():
     assert planned("failure") == [Job(default.setting, default.load, "timeline")]
 
 
+def test_three_layers_are_compared_with_two_that_have_as_many_switches():
+    shapes = {
+        (job.setting.layers, job.setting.spine_count, job.setting.spine_capacity) for job in planned("layers")
+    }
+    assert shapes == {(2, 32, 1), (2, 64, 1), (3, 64, 1)}
+    skew = experiments.jobs_of("skew", Setting(layers=3), quick=False)
+    assert {job.setting.mechanism for job in skew} == COMPARED | {"random"}
+
+
 def test_the_headline_has_three_seeds_and_shares_the_first_with_the_write_experiment():
     headline = planned("headline")
     assert len(headline) == 2 * 6 * 3 and {job.setting.seed for job in headline} == {7, 8, 9}

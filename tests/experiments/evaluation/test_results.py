@@ -57,6 +57,10 @@ def test_a_point_is_found_only_for_what_must_come_out_the_same(tmp_path):
         assert found(**other) is None
 
 
+def test_a_point_with_two_layers_has_the_name_that_it_had_before_there_were_three():
+    assert record().file_name() == "distcache-67e64f3f25295597.json" != record(layers=3).file_name()
+
+
 def test_a_found_point_keeps_the_commit_that_made_it(tmp_path):
     results.save_record(tmp_path, dataclasses.replace(record(), commit="older"))
     wanted = dataclasses.replace(record(), point=None, commit="newer")
@@ -144,7 +148,7 @@ def test_a_useless_folder_is_explained(tmp_path):
         results.prepare(tmp_path / "file")
 
 
-@pytest.mark.parametrize("experiment", ["skew", "cache-size", "spines"])
+@pytest.mark.parametrize("experiment", ["skew", "cache-size", "spines", "layers"])
 def test_bars_show_the_measurement_the_bound_and_what_is_missing(experiment):
     figure = plots.figure_of(
         ExperimentReport(experiment, [record(virtual_time=True), record(None, mechanism="adaptive")])

@@ -17,7 +17,7 @@ def unshared(monkeypatch):
     monkeypatch.setattr(rounds, "estimate", lambda *_: rounds.Rounds(per_write=1.0, missed=0.0))
 
 
-def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=None, capacities=(1, 10, [20, 30, 1000])):
+def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=(), capacities=(1, 10, [20, 30, 1000])):
     server, leaf, spine_capacities = capacities
     key = CachedKey(1.0, 0, in_leaf, spines, split_with)
     return Model([0], [server], [leaf], spine_capacities, [0.0], [key], write_ratio)
@@ -31,9 +31,11 @@ def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=None, capacitie
         (one_key(spines=(0, 1)), 60, "leaf 0, spine 0 and spine 1"),
         (one_key(spines=(0, 1, 2)), 1050, "all spines"),
         (one_key(spines=(1,), in_leaf=False), 31, "server 0 and spine 1"),
-        (one_key(spines=(1,), split_with=1), 20, "leaf 0"),
-        (one_key(split_with=1), 10, "leaf 0"),
-        (one_key(spines=(1,), in_leaf=False, split_with=1), 2, "server 0"),
+        (one_key(spines=(1,), split_with=(1,)), 20, "leaf 0"),
+        (one_key(spines=(0, 1), split_with=(0, 1)), 30, "leaf 0"),
+        (one_key(spines=(0,), split_with=(0, 1)), 15, "leaf 0"),
+        (one_key(split_with=(1,)), 10, "leaf 0"),
+        (one_key(spines=(1,), in_leaf=False, split_with=(1,)), 2, "server 0"),
     ],
 )
 def test_one_key_by_arithmetic(model, throughput, bottleneck):
@@ -103,11 +105,12 @@ def written_out(model, loss):
         by_leaf = spines + (leaf[key.server] if key.in_leaf else stored)
         holders = spines[list(key.spines)]
         reads = key.share * (1 - model.write_ratio)
-        if key.split_with is None:
+        if not key.split_with:
             flows.append((reads, [*by_leaf, *holders]))
         else:
-            onward = 0 if key.split_with in key.spines else leaf[key.server] if key.in_leaf else stored
-            flows += [(reads / 2, by_leaf), (reads / 2, [spines[key.split_with] + onward])]
+            share, onward = reads / (len(key.split_with) + 1), leaf[key.server] if key.in_leaf else stored
+            flows.append((share, by_leaf))
+            flows += [(share, [spines[one] + onward * (one not in key.spines)]) for one in key.split_with]
         coherence = 2 * max(1, len(key.spines)) * stored + 2 * holders.sum(axis=0)
         writes = key.share * model.write_ratio
         flows += [(writes, spines + stored), (writes, [coherence])]
@@ -131,7 +134,7 @@ def test_pruning_and_merging_change_no_result(unshared, loss):
         keys = []
         for share in shares[6:]:
             spines = tuple(rng.permutation(4)[: rng.choice([0, 1, 1, 1, 2, 4])])
-            split_with = rng.integers(4) if rng.random() < 0.1 else None
+            split_with = tuple(rng.permutation(4)[: rng.integers(1, 3)]) if rng.random() < 0.1 else ()
             keys.append(
                 CachedKey(share, rng.integers(6), not spines or rng.random() < 0.7, spines, split_with)
             )

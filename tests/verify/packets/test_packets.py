@@ -161,7 +161,9 @@ def test_every_case_passes(program, chip):
     report = json.loads(done.stdout)
     assert (report["backend"], report["chip"], report["program"]) == ("software", chip, program)
     statuses = {outcome["name"]: outcome["status"] for outcome in report["outcomes"]}
-    assert statuses == {case.name: "passed" for case in CASES if program in case.programs}
+    assert statuses == {
+        case.name: "passed" for case in CASES if program in case.programs and case.layers == 2
+    }
 
 
 @needs_root

@@ -20,6 +20,7 @@ def test_no_seed_has_a_violation():
     assert result["switch_hits"] > result["operations"] / 4 > 5000
     assert result["fast_path_reads"] > result["operations"] / 4
     assert result["seeds_with_extra_copies"] >= 30
+    assert result["seeds_with_third_copies"] >= 10
     for decision in ("removals", "cancelled_migrations", "takeovers", "dropping_links"):
         assert result[f"seeds_with_{decision}"] >= 3
 
@@ -28,6 +29,12 @@ def test_no_seed_has_a_violation():
 def test_a_seed_is_the_same_in_another_process():
     command = ("sim", "--seeds", "5", "--first-seed", "1000", "--json")
     assert len({distcache(*command, env={"PYTHONHASHSEED": seed}).stdout for seed in "12"}) == 1
+
+
+@pytest.mark.process
+def test_every_seed_can_have_three_layers():
+    result = json.loads(distcache("sim", "--seeds", "3", "--layers", "3", "--json").stdout)
+    assert result["violations"] == 0 < result["seeds_with_third_copies"]
 
 
 def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):

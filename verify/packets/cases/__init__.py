@@ -12,6 +12,7 @@ from distcache.verify.packets.cases import (
     hints,
     hot_keys,
     ipv4,
+    layers,
     loads,
     mechanisms,
     pipes,
@@ -38,6 +39,7 @@ GROUPS = (
     probes,
     pipes,
     sampling,
+    layers,
 )
 CASES = [item for group in GROUPS for item in vars(group).values() if isinstance(item, Case)]
 

@@ -53,7 +53,7 @@ def keys_that_share_a_cell(rig: Rig) -> None:
     """The digest's last word picks the cell, and its third word tells the keys in it apart."""
     with hinted(rig, key := rig.key()):
         digest = bytearray(digest_of(key))
-        digest[8] ^= 1
+        digest[11] ^= 1
         expect_hint(
             rig, "of a key that shares the cell", replace(_read(rig, key), digest=bytes(digest)), False
         )
