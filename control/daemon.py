@@ -74,7 +74,7 @@ class Controller:
         await self._leading().change(lambda state: supervisor.with_drained(state, spine, drained))
 
     async def renew_lease(self, request: LeaseRequest) -> Lease:
-        return await self._leading().renew_lease(request)
+        return await self._leading().leasing.renew(request)
 
     async def reading(self) -> metrics.Reading:
         if (leader := self._leader) is None:

@@ -10,32 +10,24 @@ import asyncio
 import dataclasses
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 
 from distcache.control import growth, membership, supervisor
 from distcache.control.advising import Advising
 from distcache.control.cable_tracing import CableTracing
 from distcache.control.failure_detector import FailureDetector
 from distcache.control.lease import DeposedError, LeaderLease
-from distcache.control.plan import AddressedConfig, Planner, plan
+from distcache.control.leasing import Leasing
+from distcache.control.plan import AddressedConfig, plan
 from distcache.control.probing import Probing
 from distcache.control.state import State
 from distcache.control.uptime import Uptime
 from distcache.core.errors import ConfigError, UnavailableError
-from distcache.core.protocol.leases import (
-    LEASE_SECONDS,
-    RENEWAL_SECONDS,
-    UNLISTED_ADDRESSES,
-    is_unlisted_address,
-)
 from distcache.core.protocol.messages import (
     AgentConfig,
     ClusterStatus,
     Concern,
     ConcernKind,
     Health,
-    Lease,
-    LeaseRequest,
     RefusedError,
 )
 from distcache.core.protocol.services import AGENT, SHIM, AgentService, ShimService
@@ -76,8 +68,14 @@ class Leader:
             self._detector.links, network, self._tasks, self._uptime.now, self._decision_due.set
         )
         self._advising = Advising(lambda: self.state, network)
-        # It is set, and replaced, with each new epoch.
-        self._epoch_ended = asyncio.Event()
+        self.leasing = Leasing(
+            self._detector.leases,
+            self._state_in_force,
+            lease,
+            self._advising,
+            self._uptime.now,
+            self._decision_due.set,
+        )
         self._orders: dict[tuple[str, str], AddressedConfig] = {}
         self._wake: dict[tuple[str, str], asyncio.Event] = {}
         self._topology_log = daemon.DeduplicatedLog("the topology in force stays")
@@ -130,42 +128,16 @@ class Leader:
                     self._tasks.spawn(order.name, self._poll(key))
                 self._wake[key].set()
             self._probing.follow(state)
-            self._epoch_ended.set()
-            self._epoch_ended = asyncio.Event()
+            self.leasing.announce_epoch()
             if self._idle:
                 self._idle = False
                 self._decision_due.set()
 
-    async def renew_lease(self, request: LeaseRequest) -> Lease:
-        """Grant a client leaf a lease, and give one that is in no topology its configuration."""
-        asked_at, asked_at_uptime, leases = daemon.now(), self._uptime.now(), self._detector.leases
-        self._check_lease_request(request)
-        if leases.note_progress(request):
-            self._decision_due.set()
-        if request.done == self.state.epoch:
-            with suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(self._epoch_ended.wait(), RENEWAL_SECONDS)
+    def _state_in_force(self) -> State:
         self._check_leading()
-        state = self.state
-        leases.grant(request, state.epoch, asked_at_uptime)
-        # A later leader waits for one lease from its start, which may have been at any time since then.
-        seconds = max(0.0, LEASE_SECONDS - max(0.0, asked_at - self._lease.confirmed_at()))
-        if not request.address:
-            return Lease(state.epoch, seconds)
-        config = Planner(state).unlisted_leaf(request.address) if request.done != state.epoch else None
-        return Lease(state.epoch, seconds, config, self._advising.replica_sets)
-
-    def _check_lease_request(self, request: LeaseRequest) -> None:
-        if not self.state.topology.tunnels:
-            raise RefusedError("this cluster has cables, so its clients send to its service address")
-        if request.cluster not in ("", self.state.cluster):
-            raise RefusedError("this client leaf has joined another cluster; restart it to join this one")
-        if not self._orders or self._ahead or request.done > self.state.epoch:
+        if not self._orders or self._ahead:
             raise RefusedError("this controller's state is not in force")
-        if request.address and not is_unlisted_address(request.address):
-            raise RefusedError(
-                f"a client leaf that is in no topology takes an address in {UNLISTED_ADDRESSES}"
-            )
+        return self.state
 
     def _check_leading(self) -> None:
         if self._stepped_down:

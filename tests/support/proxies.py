@@ -16,13 +16,23 @@ from support.labs import COMMAND, eventually
 
 @contextmanager
 def running(service, *flags, ulimit=None):
-    """Yield a proxy's address, its process and a reader of its log, which must show no traceback."""
+    """Yield a proxy's address, its process and a reader of its log, which must show no traceback.
+
+    Without a `service`, the flags say where the cluster is.
+    """
     with tempfile.NamedTemporaryFile("r") as log:
 
         def command(address):
             limit = f"ulimit {ulimit}; " if ulimit else ""
             shell = ["sh", "-c", f'{limit}exec "$@" 2>"$0"', log.name]
-            return [*shell, *COMMAND, "proxy", "--listen", str(address), "--service", service]
+            return [
+                *shell,
+                *COMMAND,
+                "proxy",
+                "--listen",
+                str(address),
+                *(["--service", service] if service else []),
+            ]
 
         with stores.started(command, *flags) as (address, process):
             yield address, process, Path(log.name).read_text

@@ -1,0 +1,156 @@
+"""examples/cache-nodes.yaml as a lab, with proxies that have client leaves of their own."""
+
+import asyncio
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+import redis
+
+from distcache import Client, RequestTimeoutError, UnavailableError
+from distcache.lab import status
+from distcache.lab.record import LabRecord
+from support import labs, proxies
+from support.labs import eventually
+
+pytestmark = [pytest.mark.process, pytest.mark.switch]
+
+EXAMPLE = (Path(__file__).parents[2] / "examples/cache-nodes.yaml").read_text()
+UPPER, LOWER = ("upper1", "upper2"), ("lower1", "lower2")
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    with labs.running(tmp_path_factory.mktemp("lab"), EXAMPLE) as lab:
+        lab.record = LabRecord.require(lab.folder / ".distcache/lab")
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def proxy(lab):
+    """The address and the process of a proxy that is given nothing but the lab."""
+    with proxies.running(None, "--dir", lab.record.folder, "--timeout", "30") as (address, process, _):
+        yield address, process
+
+
+def application(address):
+    return redis.Redis(*address)
+
+
+def sources(address, key, reads=100):
+    """Read a key, and return who has answered."""
+    before = proxies.counters(address)
+    with proxies.Raw(address) as ask:
+        for _ in range(reads):
+            ask("GET", key)
+    counts = proxies.counters(address) - before
+    return {name for name in ("spine_hits", "leaf_hits", "server_reads") if counts[name]}
+
+
+def heat(address, key):
+    eventually(lambda: sources(address, key) == {"spine_hits", "leaf_hits"}, 60)
+
+
+def upper_packets(lab):
+    return sum(lab.call(f"agent-{name}", "counters")["packets"] for name in UPPER)
+
+
+def test_both_layers_answer_a_long_value_that_expires_and_follow_a_write(proxy):
+    app, value = application(proxy[0]), b"v" * 1000
+    app.set("wide", value, ex=600)
+    heat(proxy[0], "wide")
+    assert app.get("wide") == value
+    for number in range(20):
+        app.set("wide", value := b"%1000d" % number, ex=600)
+        assert [app.get("wide") for _ in range(4)] == [value] * 4
+    app.set("long", value := bytes(range(256)) * 4096)
+    assert app.get("long") == value
+
+
+def test_writes_and_misses_bypass_the_upper_layer(lab, proxy):
+    app, keys = application(proxy[0]), [f"cold:{number}" for number in range(320)]
+    before = upper_packets(lab)
+    assert all(app.set(key, key) for key in keys)
+    assert upper_packets(lab) == before
+    assert all(app.get(key) == key.encode() for key in keys)
+    # At most one in 16 is sent up, so that the upper layer can find hot keys.
+    assert 0 < upper_packets(lab) - before < len(keys) / 5
+
+
+def test_proxies_come_and_go_without_a_new_epoch_and_see_each_others_writes(lab, proxy):
+    before = lab.call("controller", "status")
+    flags = ("--controller", lab.node("controller")["address"], "--tunnel-key", lab.record.tunnel_key)
+    with proxies.proxy(None, *flags, "--timeout", "30") as second:
+        eventually(lambda: lab.call("controller", "status").leases == 3)
+
+        def follows(number):
+            key, ends = f"shared:{number}", [application(proxy[0]), application(second)]
+            for version in range(60):
+                ends[version % 2].set(key, version)
+                assert [int(end.get(key)) for end in ends * 2] == [version] * 4
+
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(follows, range(4)))
+        assert proxies.counters(second)["leaf_hits"] > 0
+    eventually(lambda: lab.call("controller", "status").leases == 2)
+    assert lab.call("controller", "status").epoch == before.epoch
+
+
+def test_only_the_proxy_can_use_its_client_leaf(proxy):
+    ports = [one.laddr.port for one in psutil.Process(proxy[1].pid).net_connections("udp")]
+    assert len(ports) == 3
+    for port in ports:
+        with (
+            Client(f"127.0.0.1:{port}", timeout=0.3) as client,
+            pytest.raises((UnavailableError, RequestTimeoutError)),
+        ):
+            client.get("wide")
+
+
+def test_a_frozen_proxy_neither_holds_up_a_fence_nor_reads_from_the_fenced_node(lab, proxy):
+    address, process = proxy
+    application(address).set("fenced", "old")
+    heat(address, "fenced")
+    (node,) = set(lab.holders(b"fenced")).intersection(UPPER)
+    with proxies.Raw(address) as ask, lab.client(timeout=30) as writer:
+        assert ask("PING") == b"+PONG\r\n"
+        process.send_signal(signal.SIGSTOP)
+        try:
+            # The node keeps its copy, and its tunnel to the proxy.
+            lab.kill(f"agent-{node}")
+            for leaf in LOWER:
+                asyncio.run(status.switches(lab.record, 30).set_cable(leaf, node, False))
+            eventually(
+                lambda: {s.name: s.phase for s in lab.call("controller", "status").spines}[node] == "out"
+            )
+            writer.set("fenced", "new")
+            lab.kill("controller")
+        finally:
+            process.send_signal(signal.SIGCONT)
+        assert {ask("GET", "fenced") for _ in range(200)} == {b"$3\r\nnew\r\n"}
+    eventually(lambda: sources(address, "fenced") == {"leaf_hits"})
+    assert proxies.counters(address)["lease"] == 0
+    lab.up()
+    heat(address, "fenced")
+
+
+def test_a_proxy_follows_the_keys_to_a_new_lower_node(lab, proxy):
+    app, keys = application(proxy[0]), [f"moved:{number}" for number in range(100)]
+    app.mset({key: key for key in keys})
+    lab.up(topology=EXAMPLE + "  - {name: lower3, servers: 1, cores: 2}\n")
+    assert [app.get(key).decode() for key in keys] == keys
+    assert all(store.keys("moved:*") for store in lab.stores())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error"),
+    [
+        (("lab", "up", "topology.yaml", "--netns", "--dir", "other"), "this topology has tunnels"),
+        (("proxy", "--service", "127.0.0.1:1", "--controller", "127.0.0.1:1"), "add --tunnel-key"),
+        (("proxy", "--tunnel-key", "topology.yaml"), "topology.yaml"),
+    ],
+)
+def test_a_refusal_names_its_cause(lab, arguments, error):
+    assert error in lab.run(*arguments, status=1).stderr
