@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import socket
-import struct
-import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 from distcache.core.address import Address, cannot_listen
-from distcache.core.runtime import daemon, netns
+from distcache.core.runtime import daemon, netns, socket_drops
 from distcache.core.runtime.datagrams import Datagrams
 from distcache.core.runtime.tunnel_keys import KeyFile
 from distcache.core.tunnel.endpoint import TICK_SECONDS
 from distcache.core.tunnel.host import HostTunnel
 
 RECEIVE_BUFFER = 4 << 20
-# Linux's SO_MEMINFO, which the socket module lacks, and the count of drops in it.
-_MEMINFO = (socket.SOL_SOCKET, 55)
-_DROPS = struct.Struct("32xI")
 
 
 # After this many ticks without a tunnel, the log says so.
@@ -50,11 +45,7 @@ class Port:
         return {}
 
     def dropped(self) -> int:
-        """Return how many datagrams found the receive buffer full, or zero where the kernel does not say."""
-        if sys.platform == "linux":
-            with suppress(OSError, struct.error):
-                return int(_DROPS.unpack(self._socket.getsockopt(*_MEMINFO, _DROPS.size))[0])
-        return 0
+        return socket_drops.overflows(self._socket)
 
     @asynccontextmanager
     async def feeding(self, receive: Callable[[list[bytes]], None]) -> AsyncIterator[None]:

@@ -22,6 +22,14 @@ INLINE int send_many(int fd, message *messages, unsigned count) {
     return sendmmsg(fd, messages, count, MSG_DONTWAIT);
 }
 
+enum { SEGMENT_OPTION = 103 }; /* UDP_SEGMENT, which older headers lack */
+
+/* A kernel before 4.18 would send a message of segments as one datagram. */
+INLINE bool can_segment(int fd) {
+    int size;
+    return !getsockopt(fd, IPPROTO_UDP, SEGMENT_OPTION, &size, &(socklen_t){sizeof size});
+}
+
 #else
 
 typedef struct {
@@ -43,7 +51,28 @@ INLINE int send_many(int fd, message *messages, unsigned count) {
     return (int)done;
 }
 
+enum { SEGMENT_OPTION };
+
+INLINE bool can_segment(int fd) {
+    (void)fd;
+    return false;
+}
+
 #endif
+
+typedef struct {
+    _Alignas(struct cmsghdr) char bytes[32];
+} segment_control;
+
+/* Has the kernel cut a message into datagrams of this length. Only for a socket that `can_segment`. */
+INLINE void cut_into_segments(message *whole, segment_control *control, u16 length) {
+    whole->msg_hdr.msg_control = control;
+    whole->msg_hdr.msg_controllen = CMSG_SPACE(sizeof length);
+    struct cmsghdr *header = CMSG_FIRSTHDR(&whole->msg_hdr);
+    *header = (struct cmsghdr){
+        .cmsg_len = CMSG_LEN(sizeof length), .cmsg_level = IPPROTO_UDP, .cmsg_type = SEGMENT_OPTION};
+    memcpy(CMSG_DATA(header), &length, sizeof length);
+}
 
 INLINE message message_of(struct sockaddr_in *address, struct iovec *payload) {
     return (message){

@@ -82,6 +82,7 @@ struct reassembly {
 struct endpoint {
     pthread_mutex_t lock;
     int fd;
+    atomic_bool segments; /* whether one message to the kernel may hold several datagrams */
     struct sodium sodium;
     bool is_host;
     u8 keys[MAX_KEYS][KEY_BYTES];

@@ -1,7 +1,9 @@
 /* Collects datagrams in the clear, each with its counter and key, to encrypt and send them without a lock. */
 #include "endpoint.h"
 
-enum { MAX_OUTGOING = MAX_ARRIVALS * MAX_FRAGMENTS };
+#include <errno.h>
+
+enum { MAX_OUTGOING = MAX_ARRIVALS * MAX_FRAGMENTS, MAX_SEGMENTS = 65507 / MAX_DATAGRAM };
 
 struct outgoing {
     struct endpoint *endpoint;
@@ -11,9 +13,18 @@ struct outgoing {
     u8 key[KEY_BYTES];
 };
 
+/* The datagrams of one message. */
+struct run {
+    struct outgoing *first;
+    u32 count;
+    struct iovec vector;
+    segment_control control;
+};
+
 struct outbox {
     u32 count, size;
     struct outgoing outgoing[MAX_OUTGOING];
+    struct run runs[MAX_OUTGOING];
     message messages[MAX_OUTGOING];
     u8 bytes[MAX_OUTGOING * MAX_DATAGRAM];
 };
@@ -94,24 +105,66 @@ static void encrypt_in_place(const struct outgoing *out) {
                  NULL, nonce, out->key);
 }
 
-static void send_all(struct endpoint *endpoint, message *messages, u32 count) {
-    for (u32 done = 0; done < count;) {
-        int sent = send_many(endpoint->fd, messages + done, count - done);
-        if (sent <= 0)
+/* Returns how many datagrams, from this one on, the kernel can take as one message and cut apart. They lie
+ * end to end, go to one address, and have one length, though the last may be shorter. */
+static u32 run_from(const struct outgoing *first, const struct outgoing *end) {
+    size_t length = first->vector.iov_len;
+    u32 count = 1;
+    if (!atomic_load_explicit(&first->endpoint->segments, memory_order_relaxed))
+        return 1;
+    for (const struct outgoing *next = first + 1; next < end && count < MAX_SEGMENTS; next++, count++)
+        if (next[-1].vector.iov_len != length || next->vector.iov_len > length ||
+            !same_address(&next->to, &first->to))
+            break;
+    return count;
+}
+
+static message message_for(struct run *run) {
+    struct outgoing *first = run->first, *last = first + run->count - 1;
+    u8 *start = first->vector.iov_base;
+    run->vector = (struct iovec){start, (size_t)((u8 *)last->vector.iov_base - start) + last->vector.iov_len};
+    message made = message_of(&first->to, &run->vector);
+    if (run->count > 1)
+        cut_into_segments(&made, &run->control, (u16)first->vector.iov_len);
+    return made;
+}
+
+/* Deals with a run that the socket has just refused. */
+static void send_singly(struct endpoint *endpoint, const struct run *run) {
+    if (run->count > 1 && errno == EIO) /* the interface cannot segment */
+        endpoint->segments = false;
+    for (struct outgoing *out = run->first; out < run->first + run->count; out++) {
+        message single = message_of(&out->to, &out->vector);
+        if (run->count == 1 || send_many(endpoint->fd, &single, 1) <= 0)
             count_drop(endpoint, UNSENT);
-        done += sent > 0 ? (u32)sent : 1;
+    }
+}
+
+/* Sends datagrams of one endpoint. */
+static void send_all(struct outbox *outbox, struct outgoing *first, const struct outgoing *end) {
+    struct endpoint *endpoint = first->endpoint;
+    u32 count = 0;
+    for (; first < end; first += outbox->runs[count++].count) {
+        outbox->runs[count] = (struct run){.first = first, .count = run_from(first, end)};
+        outbox->messages[count] = message_for(&outbox->runs[count]);
+    }
+    for (u32 done = 0; done < count;) {
+        int sent = send_many(endpoint->fd, outbox->messages + done, count - done);
+        if (sent > 0)
+            done += (u32)sent;
+        else
+            send_singly(endpoint, &outbox->runs[done++]);
     }
 }
 
 void outbox_flush(struct outbox *outbox) {
-    for (u32 i = 0, first = 0; i < outbox->count; i++) {
-        struct outgoing *out = &outbox->outgoing[i];
+    struct outgoing *first = outbox->outgoing, *end = first + outbox->count;
+    for (struct outgoing *out = first; out < end; out++) {
         if (out->encrypt)
             encrypt_in_place(out);
-        outbox->messages[i] = message_of(&out->to, &out->vector);
-        if (i + 1 == outbox->count || out[1].endpoint != out->endpoint) {
-            send_all(out->endpoint, outbox->messages + first, i + 1 - first);
-            first = i + 1;
+        if (out + 1 == end || out[1].endpoint != out->endpoint) {
+            send_all(outbox, first, out + 1);
+            first = out + 1;
         }
     }
     outbox->count = outbox->size = 0;

@@ -65,6 +65,8 @@ struct endpoint *endpoint_new(int fd, const struct sodium *sodium, bool is_host)
         return NULL;
     pthread_mutex_init(&endpoint->lock, NULL);
     endpoint->fd = fd;
+    const char *batching = getenv("DISTCACHE_BATCHING"); /* as in core/runtime/datagrams.py */
+    endpoint->segments = can_segment(fd) && !(batching && !strcmp(batching, "0"));
     endpoint->sodium = *sodium;
     endpoint->is_host = is_host;
     endpoint->open_port = NO_PORT;

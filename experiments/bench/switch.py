@@ -33,7 +33,7 @@ from distcache.tofino.sde.build import LEAST_PROGRAM
 from distcache.tofino.soft import Fabric, Switch, compile_program
 from distcache.tofino.soft.bfrt import LocalDriver
 
-_KEYS = [b"key:%012d" % n for n in range(256)]
+KEYS = [b"key:%012d" % n for n in range(256)]
 _VALUE = b"v" * SLOT_BYTES
 _REPEATS = 8
 
@@ -55,7 +55,7 @@ def _configured(switches: Fabric) -> tuple[Topology, dict[str, CacheManager]]:
             LocalDriver(switches.add_switch(node.name, software_fabric.program_of(node, layout)))
         ) as driver:
             if (manager := Agent(driver, order.config, slot_generations(0), 0.0).manager) is not None:
-                manager.insert(dict.fromkeys(map(digest_of, _KEYS), 0.0), 0.0)
+                manager.insert(dict.fromkeys(map(digest_of, KEYS), 0.0), 0.0)
                 managers[node.name] = manager
     return layout, managers
 
@@ -69,11 +69,19 @@ def _updates(layout: Topology, managers: dict[str, CacheManager]) -> list[bytes]
     updates = (
         wire.coherence(digest, wire.valid_stamp(1, _VALUE), path, _VALUE) for digest, path in paths.items()
     )
-    return [_framed(layout.servers[0].address, layout.service, update) for update in updates]
+    return [framed(layout.servers[0].address, layout.service, update) for update in updates]
 
 
-def _framed(source: str, destination: str, datagram: bytes) -> bytes:
+def framed(source: str, destination: str, datagram: bytes) -> bytes:
     return framing.headers(socket.inet_aton(source), socket.inet_aton(destination), len(datagram)) + datagram
+
+
+def spine_reads(client: str) -> list[bytes]:
+    """Return a read of each key as a client leaf sends it on: with its choice of a copy, and its origin."""
+    reads = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in KEYS)
+    return [
+        read[:3] + bytes([Copy.SPINE]) + read[4:36] + socket.inet_aton(client) + read[40:] for read in reads
+    ]
 
 
 def figures(effort: Effort) -> Iterator[Figure]:
@@ -88,16 +96,9 @@ def _in_process(switches: Fabric, effort: Effort) -> Figure:
     rack, port = (software_fabric.device_port(spine, cable.spine_port) for cable in layout.cables)
     spine.inject_many(rack, _updates(layout, managers))
     switches.collect()
-    # As a client leaf sends them on: with the copy that it has chosen, and their origin.
-    reads = (wire.request(Op.GET, 1, 1, digest_of(key), key) for key in _KEYS)
-    chosen = (
-        read[:3] + bytes([Copy.SPINE]) + read[4:36] + socket.inet_aton(client) + read[40:] for read in reads
-    )
-    frames = [_framed(client, layout.servers[0].address, read) for read in chosen]
+    frames = [framed(client, layout.servers[0].address, read) for read in spine_reads(client)]
     spine.inject_many(port, frames)
-    if [wire.decode(framing.datagram(out.frame)).value for out in switches.collect()] != [_VALUE] * len(
-        _KEYS
-    ):
+    if [wire.decode(framing.datagram(out.frame)).value for out in switches.collect()] != [_VALUE] * len(KEYS):
         raise SetupError("the spine does not answer its keys")
     plain = switches.add_switch("plain", compile_program(LEAST_PROGRAM))
     plain.enable_port(port)
@@ -130,7 +131,7 @@ def _on_sockets(switches: Fabric, effort: Effort) -> Figure:
     ours = Address(
         *edge.attach_udp(software_fabric.device_port(edge, client.port), (HOST, 0), client.address, gateway)
     )
-    load = traffic.Load.of(_KEYS, 0.0, datagrams=True)
+    load = traffic.Load.of(KEYS, 0.0, datagrams=True)
     switches.start()
 
     def rate(address: Address, value: bytes) -> float:

@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.switch, pytest.mark.slow]
 HERE = Path(__file__).parent
 
 
-def sanitized(*arguments):
+def sanitized(*arguments, child="sanitized.py"):
     require("libasan")
     settings = {
         "CC": "env -u LD_PRELOAD gcc",
@@ -26,7 +26,7 @@ def sanitized(*arguments):
         "ASAN_OPTIONS": "detect_leaks=0",
         "PYTHONPATH": str(HERE.parent),
     }
-    command = [sys.executable, HERE / "sanitized.py", *arguments]
+    command = [sys.executable, HERE / child, *arguments]
     return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
 
 
@@ -37,6 +37,13 @@ def test_mutated_frames_cause_no_report():
     assert seen["answers"].keys() == {"SERVER", "SPINE", "LEAF"}
     assert seen["forwarded"].keys() == set(p4_16.PROGRAMS)
     assert seen["datagrams"]
+
+
+def test_mutated_tunnel_datagrams_cause_no_report(tmp_path):
+    result = sanitized(tmp_path, child="sanitized_tunnels.py")
+    assert result.returncode == 0, result.stderr
+    for drops in json.loads(result.stdout).values():
+        assert all(drops[why] for why in ("unauthenticated", "replayed", "malformed", "no_session"))
 
 
 def test_a_parser_that_reads_past_the_frame_is_caught():

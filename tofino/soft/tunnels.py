@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
+from distcache.core.runtime import socket_drops
 from distcache.core.tunnel import endpoint
 from distcache.tofino.soft import native, sockets
 from distcache.tofino.soft.errors import BadArgumentError, EntryNotFoundError, TableFullError
@@ -13,6 +14,7 @@ from distcache.tofino.soft.sockets import Address
 NO_PORT = 511
 MAX_PEERS = 4096
 MAX_THREADS = 1024
+DROP_REASONS = (*endpoint.DROP_REASONS, "overflow")
 _ID_BITS = 48
 
 
@@ -56,6 +58,7 @@ class Tunnels:
         self.identity = 0
         self.open_port = NO_PORT
         self._peers: dict[int, Peer] = {}
+        self._overflows = 0  # those before the last restart
         self._count(keys)
         if not 1 <= threads <= MAX_THREADS:
             raise BadArgumentError(f"tunnels take 1 to {MAX_THREADS} threads, not {threads}")
@@ -121,7 +124,8 @@ class Tunnels:
     def drops(self) -> dict[str, int]:
         """Return how many datagrams were dropped, by reason."""
         with self._device.lock:
-            return endpoint.drops(native.ffi, native.runtime(), self._device.call("tunnels_endpoint"))
+            counted = endpoint.drops(native.ffi, native.runtime(), self._device.call("tunnels_endpoint"))
+            return {**counted, "overflow": (socket_drops.overflows(self._socket) - self._overflows) % 2**32}
 
     def uses(self, port: int) -> bool:
         return port == self.open_port or any(peer.dev_port == port for peer in self._peers.values())
@@ -130,6 +134,7 @@ class Tunnels:
         """Drop the settings that a loss of power has wiped. Only `Switch.fail` calls this."""
         self.identity, self.open_port = 0, NO_PORT
         self._peers.clear()
+        self._overflows = socket_drops.overflows(self._socket)
 
     def release(self) -> None:
         """Close the socket. Only `Switch.release` calls this."""

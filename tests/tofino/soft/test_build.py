@@ -9,6 +9,7 @@ import pytest
 
 from distcache.core.errors import SetupError
 from distcache.tofino.soft import compile_program
+from support import tunnels
 from support.programs import address_sanitizer
 from support.soft_p4 import write_program
 
@@ -34,6 +35,15 @@ with Fabric() as fabric, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as hos
     for number in range(50):
         host.sendto(bytes([number]), address)
     print(b"".join(host.recv(10) for _ in range(50)) == bytes(range(50)))
+"""
+
+TUNNEL = """
+import sys
+from distcache.tofino.soft import Fabric, compile_program
+from support.tunnels import FarEnd, add_switch
+with Fabric() as fabric, FarEnd(add_switch(fabric, compile_program(sys.argv[1])).tunnels.address) as caller:
+    caller.call()
+    print(caller.echoes(bytes(9000)))
 """
 
 RANDOM_FRAMES = """
@@ -116,7 +126,9 @@ def test_ziglang_builds_where_there_is_no_cc(tmp_path):
 
 
 def test_the_plain_posix_runtime(tmp_path):
-    assert output(start(ECHO, write_program(tmp_path), tmp_path, CFLAGS="-DPLAIN_POSIX -O0")) == ["True"]
+    program = write_program(tmp_path, **tunnels.ECHO)
+    environment = {"CFLAGS": "-DPLAIN_POSIX -O0", "PYTHONPATH": str(Path(__file__).parents[2])}
+    assert output(start(ECHO + TUNNEL, program, tmp_path, **environment)) == ["True", "True"]
 
 
 @pytest.mark.requires("libasan")

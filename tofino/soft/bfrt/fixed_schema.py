@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from distcache.core.tunnel.endpoint import DROP_REASONS
-from distcache.tofino.soft.tunnels import MAX_PEERS
+from distcache.tofino.soft.tunnels import DROP_REASONS, MAX_PEERS
 
 Json = dict[str, Any]
 

@@ -8,12 +8,11 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import Any
 
-from distcache.core.tunnel.endpoint import DROP_REASONS
 from distcache.tofino.bfrt.status import invalid
 from distcache.tofino.driver import Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.errors import EntryExistsError
-from distcache.tofino.soft.tunnels import NO_PORT, Peer
+from distcache.tofino.soft.tunnels import DROP_REASONS, NO_PORT, Peer
 
 
 def _written(entry: Entry, *read_only: str) -> dict[str, Any]:
