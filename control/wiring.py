@@ -50,7 +50,7 @@ def of_switch(state: State, switch: Switch) -> Wiring:
         return _of_client_leaf(state, switch.chip, client.address, client.port, uplinks)
     if switch.appliance:
         return _of_appliance(state, switch, switch.appliance)
-    wiring = Wiring(default_mac(switch.name), open_port=_shared_port(switch.chip))
+    wiring = Wiring(default_mac(switch.name), open_port=shared_port(switch.chip))
     wiring.add_port(wiring.open_port, Role.CLIENT_LEAVES)
     if switch.name in state.spines:
         downlinks = {cable.leaf: cable.spine_port for cable in topology.cables if cable.spine == switch.name}
@@ -83,7 +83,7 @@ def _of_client_leaf(state: State, chip: str, address: str, port: str, uplinks: M
     wiring = Wiring(mac, routes={address: Hop(port, mac)})
     wiring.add_port(port, Role.CLIENT)
     _add_upper_nodes(wiring, state, uplinks)
-    _add_lower_nodes(wiring, state, dict.fromkeys(state.leaves, _shared_port(chip)), Role.UPLINK)
+    _add_lower_nodes(wiring, state, dict.fromkeys(state.leaves, shared_port(chip)), Role.UPLINK)
     return wiring
 
 
@@ -105,6 +105,6 @@ def _peer(node: Switch, port: str) -> TunnelPeer:
     return TunnelPeer(default_mac(node.name), port, node.tunnel or "")
 
 
-def _shared_port(chip: str) -> str:
+def shared_port(chip: str) -> str:
     """Return the port that many peers share. It is the CPU's, which no link gets by default."""
     return str(CHIP_PORTS[chip].cpu_ports.start)

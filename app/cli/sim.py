@@ -24,6 +24,12 @@ def sim(
         int | None,
         typer.Option(min=2, max=3, help="Layers of caches. Default: three for every fourth seed, else two."),
     ] = None,
+    tunnels: Annotated[
+        bool | None,
+        typer.Option(
+            "--tunnels/--cables", help="The links. Default: tunnels for every fifth seed.", show_default=False
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the system in virtual time under seeded faults, and check every key for linearizability."""
@@ -31,7 +37,7 @@ def sim(
 
     from distcache.verify.simulation import etcd, runner
 
-    running = runner.run(range(first_seed, first_seed + seeds), jobs, layers)
+    running = runner.run(range(first_seed, first_seed + seeds), jobs, layers, tunnels)
     quiet = not output.stderr.is_terminal
     results = list(track(running, "Simulating", seeds, console=output.stderr, transient=True, disable=quiet))
     failures = [result for result in results if result.violation]

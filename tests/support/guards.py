@@ -11,6 +11,7 @@ from pathlib import Path
 from distcache.agents import daemon as agent_daemon
 from distcache.clients import fast_path
 from distcache.control import buckets, recovery
+from distcache.control.client_leases import ClientLeases
 from distcache.control.failure_detector import FailureDetector
 from distcache.core.protocol import slots
 from distcache.core.protocol.wire import READ_OPS
@@ -133,6 +134,21 @@ def epochs(patch):
 
 def fence_before_the_remap(patch):
     patch.setattr(FailureDetector, "clients_have_followed", lambda *_: True)
+
+
+def end_of_a_lease(_):
+    """A client leaf's lease lasts until its agent ends it."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = mutate(
+            Path(folder), "client_leaf", "features/bypass.p4", r"timestamp - start < length", "true"
+        )
+        leaf = compile_program(source, {"TUNNELS": 1})
+    return lambda name: leaf if name == "client_leaf" else runner.program(name, tunnels=True)
+
+
+def waiting_for_the_leases(patch):
+    patch.setattr(ClientLeases, "have_followed", lambda *_: True)
+    return functools.partial(runner.program, tunnels=True)
 
 
 def noting_writes_during_a_migration(patch):

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from distcache.agents.agent import Agent
 from distcache.agents.cache_manager import slot_generations
 from distcache.agents.daemon import AgentDaemon
+from distcache.agents.lease_holder import LeaseHolder
 from distcache.control.daemon import Controller
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
@@ -184,11 +185,14 @@ class SimulatedCluster:
             return self.drivers[process.name]
 
         generation = slot_generations(self._rng.getrandbits(32))
+        network = ProcessNetwork(self.control_network, process)
+        needs_lease = self.topology.tunnels and any(client.leaf == switch for client in self.topology.clients)
         await AgentDaemon(
             connect,
             lambda driver, config, now: Agent(driver, config, generation, now, self._buckets),
-            ProcessNetwork(self.control_network, process),
+            network,
             _Disk(self._disks, process),
+            lease=LeaseHolder(network, [f"{name}:1" for name in CONTROLLERS]) if needs_lease else None,
         ).run(Address(process.name, 1))
 
     async def _shim(self, server: Host, process: Process) -> None:

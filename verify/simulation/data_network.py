@@ -104,6 +104,16 @@ class DataNetwork:
         end, source = self._hosts[host.name]
         self._depart(end, framing.headers(source, self._service, len(datagram)) + datagram, is_from_host=True)
 
+    def advance_clock(self) -> None:
+        """Bring the switches' clock to within a millisecond of the loop's."""
+        if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
+            self._fabric.advance(step)
+            self._clock += step
+
+    def _far_end(self, end: End, frame: bytes) -> End | str | None:
+        """Return the port or the host that a frame from this port goes to, or None if it is lost."""
+        return None if end in self._muted else self._far[self._swaps.get(end, end)]
+
     def _end(self, switch: str, port: str) -> End:
         return switch, device_port(self.switches[switch], port)
 
@@ -134,14 +144,12 @@ class DataNetwork:
                 self.receivers[at](framing.datagram(frame))
             return
         name, port = next((port for port, proper in self._swaps.items() if proper == at), at)
-        if (step := int(self._loop.now * 1e9) - self._clock) > 1_000_000:
-            self._fabric.advance(step)
-            self._clock += step
+        self.advance_clock()
         switch = self.switches[name]
         switch.inject(port, frame)
         for emitted in self._fabric.collect():
-            if (end := (emitted.switch, emitted.port)) not in self._muted:
-                self._depart(self._far[self._swaps.get(end, end)], emitted.frame)
+            if (far := self._far_end((emitted.switch, emitted.port), emitted.frame)) is not None:
+                self._depart(far, emitted.frame)
         listener = self._listeners.get(name) if frame[framing.HEADER_BYTES + 1] == wire.Op.GET else None
         if listener is not None and switch.counters().digests != listener[0]:
             self._wake(name)

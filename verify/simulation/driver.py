@@ -6,7 +6,8 @@ import random
 from collections.abc import Sequence
 
 from distcache.tofino.bfrt.base import Write
-from distcache.tofino.driver import Digest, DisconnectedError
+from distcache.tofino.bfrt.schema import Table
+from distcache.tofino.driver import Digest, DisconnectedError, Entry
 from distcache.tofino.soft.bfrt.local import LocalDriver
 from distcache.verify.simulation.data_network import DataNetwork
 from distcache.verify.simulation.loop import Loop, Process
@@ -29,8 +30,15 @@ class SimulatedDriver(LocalDriver):
             self._loop.blocked_on = self._data_network.next_digest(self._switch.name)
         return records
 
+    def _read_default(self, table: Table, from_hw: bool) -> list[Entry]:
+        # It may be the clock that is read.
+        self._data_network.advance_clock()
+        return super()._read_default(table, from_hw)
+
     def _write(self, writes: Sequence[Write], pipe: int) -> None:
         self._check_alive()
+        # In virtual time a switch has no tunnel ports. The data network stands in for them.
+        writes = [write for write in writes if not write.table.name.startswith("soft.tunnel.")]
         if not self.dies_in_next_write:
             super()._write(writes, pipe)
             return

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from distcache import p4_16
+from distcache.core.protocol.slots import NODE_SLOT_BYTES, SLOT_BYTES
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Program
 from distcache.verify.simulation import scenario, shapes
@@ -18,27 +18,30 @@ from distcache.verify.simulation.scenario import SeedResult
 _CHUNK = 5
 
 
-def program(name: str, layers: int = 2) -> Program:
+def program(name: str, layers: int = 2, tunnels: bool = False) -> Program:
     """Return a P4 program, built with the simulation's few slots."""
-    return software_fabric.compiled(name, shapes.SLOTS, "tofino", layers=layers)
+    width = NODE_SLOT_BYTES if tunnels and name != "client_leaf" else SLOT_BYTES
+    return software_fabric.compiled(name, shapes.SLOTS, "tofino", width, tunnels, layers)
 
 
-def run_seed(seed: int, layers: int | None = None) -> SeedResult:
+def run_seed(seed: int, layers: int | None = None, tunnels: bool | None = None) -> SeedResult:
     layers = layers or shapes.LAYERS[seed % len(shapes.LAYERS)]
+    tunnels = shapes.TUNNELS[seed % len(shapes.TUNNELS)] if tunnels is None else tunnels
     # The daemons would log every fault.
     logging.disable(logging.CRITICAL)
     try:
-        return scenario.run(seed, partial(program, layers=layers), layers=layers)
+        return scenario.run(
+            seed, partial(program, layers=layers, tunnels=tunnels), layers=layers, tunnels=tunnels
+        )
     finally:
         logging.disable(logging.NOTSET)
 
 
-def run(seeds: range, jobs: int, layers: int | None = None) -> Iterator[SeedResult]:
-    """Yield the result of each seed, in order. Without `layers`, each seed has its own."""
-    for name in p4_16.PROGRAMS:
-        for count in {layers} if layers else set(shapes.LAYERS):
-            program(name, count)
-    run_one = partial(run_seed, layers=layers)
+def run(
+    seeds: range, jobs: int, layers: int | None = None, tunnels: bool | None = None
+) -> Iterator[SeedResult]:
+    """Yield the result of each seed, in order. Without `layers` or `tunnels`, each seed has its own."""
+    run_one = partial(run_seed, layers=layers, tunnels=tunnels)
     if jobs == 1 or len(seeds) <= _CHUNK:
         yield from map(run_one, seeds)
         return

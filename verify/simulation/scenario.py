@@ -61,14 +61,17 @@ def run(
     mechanisms: Sequence[str] = shapes.MECHANISMS,
     protocols: Sequence[str] = shapes.PROTOCOLS,
     layers: int = 2,
+    tunnels: bool = False,
 ) -> SeedResult:
     """Run a seed that draws its faults, its mechanism and its coherence protocol from these.
 
-    The programs must be built for the layers.
+    The programs must be built for the layers and the links.
     """
 
     def choose(rng: random.Random) -> tuple[Shape, float]:
         shape = Shape(rng.random() < 0.5, rng.random() < 0.25, rng.choice(mechanisms), rng.choice(protocols))
+        if tunnels:
+            shape = shape._replace(combined_leaf=False, tunnels=True)
         if layers == 3:
             shape = shape._replace(third_layer=rng.randint(1, 2))
         return shape, rng.choice((0.0, 0.0, 0.02, 0.3))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from distcache.core import topology
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
+from distcache.core.protocol.identities import node_id
 from distcache.core.protocol.mechanisms import ControllerAdvice, Mechanism
 from distcache.core.topology import Topology
 
@@ -16,6 +17,8 @@ MECHANISMS = ("distcache", "distcache", "adaptive", "replication")
 PROTOCOLS = (*[DEFAULT_COHERENCE.value] * 3, CoherenceProtocol.TWO_PHASE.value)
 # A seed's layers, by its remainder.
 LAYERS = (2, 2, 2, 3)
+# Whether its links are tunnels, in the same way.
+TUNNELS = (False, False, False, False, True)
 GROWTHS = ("spine", "server", "rack")
 # In place of a growth: the cluster without a rack that has no client, and its server.
 REMOVAL = "removal"
@@ -31,6 +34,8 @@ class Shape(NamedTuple):
     coherence: str = DEFAULT_COHERENCE.value
     # How many of the spines are in the third layer. With one or two, some layer is lost with one spine.
     third_layer: int = 0
+    # With tunnels, each client has a leaf of its own.
+    tunnels: bool = False
 
     @property
     def is_adaptive(self) -> bool:
@@ -43,7 +48,13 @@ class Shape(NamedTuple):
 
 @functools.cache
 def _topology(
-    combined: bool, two_pipes: bool, mechanism: str, coherence: str, third_layer: int, growth: str | None
+    combined: bool,
+    two_pipes: bool,
+    mechanism: str,
+    coherence: str,
+    third_layer: int,
+    tunnels: bool,
+    growth: str | None,
 ) -> Topology:
     def server(name: str) -> dict[str, str]:
         return {"name": name, "shim": f"shim-{name}:1"}
@@ -52,7 +63,8 @@ def _topology(
     leaves: list[dict[str, Any]] = [
         {"name": "rack1", "servers": [server("a"), *[server("c")] * (growth == "server")]},
         {"name": "rack2", "servers": [server("b")], "clients": int(combined)},
-        {"name": "edge", "clients": 4 - combined},
+        {"name": "edge", "clients": 1 if tunnels else 4 - combined},
+        *({"name": f"edge{number}", "clients": 1} for number in (2, 3, 4) if tunnels),
         *[{"name": "rack3", "servers": [server("c")]}] * (growth == "rack"),
     ]
     if growth == REMOVAL:
@@ -66,7 +78,7 @@ def _topology(
             }
             for n, spine in enumerate(spines)
         ]
-    document = {
+    document: dict[str, Any] = {
         "version": 1,
         "cache_size": 2,
         "cache_slots": SLOTS,
@@ -83,7 +95,13 @@ def _topology(
             if leaf.get("servers") or leaf.get("clients")
         ],
     }
+    if tunnels:
+        document["links"] = "tunnels"
+        for node in document["spines"] + [leaf for leaf in document["leaves"] if leaf.get("servers")]:
+            node["tunnel"] = f"127.0.0.1:{node_id(node['name']) % 60000 + 1}"
     return topology.parse(
         json.dumps(document),
-        previous=_topology(combined, two_pipes, mechanism, coherence, third_layer, None) if growth else None,
+        previous=_topology(combined, two_pipes, mechanism, coherence, third_layer, tunnels, None)
+        if growth
+        else None,
     )

@@ -24,6 +24,7 @@ from distcache.verify.simulation.loop import Loop
 from distcache.verify.simulation.network_faults import NetworkFaults
 from distcache.verify.simulation.shapes import Shape
 from distcache.verify.simulation.transports import BlockingTransport, DispatcherTransport, Transport
+from distcache.verify.simulation.tunnel_network import TunnelNetwork
 
 T = TypeVar("T")
 # Gives the compiled P4 program of that name.
@@ -55,7 +56,9 @@ class World:
         self.network_faults = NetworkFaults(rng)
         self.clocks = Clocks(loop, rng, skew)
         self.history: History = defaultdict(list)
-        data_network = DataNetwork(loop, self.network_faults, fabric, programs)
+        data_network = (TunnelNetwork if shape.tunnels else DataNetwork)(
+            loop, self.network_faults, fabric, programs
+        )
         control_network = ControlNetwork(loop, self.network_faults)
         self.cluster = SimulatedCluster(
             loop, rng, data_network, control_network, shape.topology(), _BUCKETS, self.clocks

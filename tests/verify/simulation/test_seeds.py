@@ -32,20 +32,22 @@ def test_a_seed_is_the_same_in_another_process():
 
 
 @pytest.mark.process
-def test_every_seed_can_have_three_layers():
-    result = json.loads(distcache("sim", "--seeds", "3", "--layers", "3", "--json").stdout)
-    assert result["violations"] == 0 < result["seeds_with_third_copies"]
+def test_every_seed_can_have_three_layers_and_either_links():
+    command = ("sim", "--seeds", "3", "--layers", "3", "--json")
+    cables, tunnels = (json.loads(distcache(*command, links).stdout) for links in ("--cables", "--tunnels"))
+    assert cables["violations"] == 0 < cables["seeds_with_third_copies"]
+    assert tunnels["violations"] == 0 < tunnels["switch_hits"] != cables["switch_hits"]
 
 
-def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):
+def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS, tunnels=False):
     """Some seed shows the violation, and shows it again when replayed."""
     programs = programs or runner.program
-    results = (scenario.run(seed, programs, kinds, mechanisms) for seed in range(500))
+    results = (scenario.run(seed, programs, kinds, mechanisms, tunnels=tunnels) for seed in range(500))
     found = next((result for result in results if violation in result.violation), None)
     assert found is not None
     print(found.seed, *found.story, sep="\n")
     assert len(found.story) < 25 and sum("cannot be" in line for line in found.story) == 1
-    assert scenario.run(found.seed, programs, kinds, mechanisms) == found
+    assert scenario.run(found.seed, programs, kinds, mechanisms, tunnels=tunnels) == found
 
 
 @pytest.mark.parametrize(
@@ -73,6 +75,11 @@ def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS):
 )
 def test_without_a_guard(remove, kinds, violation, monkeypatch):
     assert_caught(remove(monkeypatch), kinds, violation)
+
+
+@pytest.mark.parametrize("remove", [guards.end_of_a_lease, guards.waiting_for_the_leases])
+def test_with_tunnels_and_without_a_guard(remove, monkeypatch):
+    assert_caught(remove(monkeypatch), ["stray_spine"], NOT_LINEARIZABLE, tunnels=True)
 
 
 def test_without_invalidating_the_extra_copies_of_adaptive(monkeypatch):
