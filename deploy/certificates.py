@@ -1,4 +1,7 @@
-"""Makes a deployment's certificate authority and each service's --tls folder, on the operator's machine."""
+"""Makes a deployment's certificate authority and each service's --tls folder, on the operator's machine.
+
+The key of the tunnels is kept with the authority, and replaced with it.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from distcache.core import files
 from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
-from distcache.core.runtime import tls
+from distcache.core.runtime import tls, tunnel_keys
+from distcache.deploy.layout import TUNNEL_KEY
 from distcache.deploy.rotation_state import KeyPair, Phase, RotationState
 
 LIFETIME = timedelta(days=730)
@@ -29,6 +33,7 @@ _AUTHORITY_LIFETIME = timedelta(days=20 * 365)
 # A certificate is valid from a little before it was made, since machines' clocks differ.
 _BACKDATING = timedelta(days=1)
 _KEY = "ca.key"
+_PROXY_MARK = x509.UnrecognizedExtension(x509.ObjectIdentifier(tls.PROXY_EXTENSION), b"\x05\x00")
 _PEM = serialization.Encoding.PEM
 
 
@@ -66,10 +71,20 @@ class Authority:
         folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
         write_private(folder / tls.AUTHORITY, self.pem)
         if not self._is_current(folder, names):
-            issued = self._signer.issue(name, names, LIFETIME)
-            write_private(folder / tls.KEY, issued.key.encode())
-            write_private(folder / tls.CERTIFICATE, issued.certificate.encode())
+            _write(self._signer.issue(name, names, LIFETIME), folder)
         return folder
+
+    def provide_tunnel_key(self, name: str) -> Path:
+        """Return a service's file for --tunnel-key."""
+        write_private(path := self._folder / name / TUNNEL_KEY, self._tunnel_keys())
+        return path
+
+    def issue_to_proxy(self, folder: Path) -> None:
+        """Write a proxy's folder: the tunnels' key, and a new certificate that can only renew leases."""
+        write_private(folder / TUNNEL_KEY, self._tunnel_keys())
+        issued = self._signer.issue("proxy", [x509.DNSName("proxy.invalid")], LIFETIME, is_proxy=True)
+        write_private(folder / tls.AUTHORITY, self.pem)
+        _write(issued, folder)
 
     def probes(self) -> tuple[list[KeyPair], list[KeyPair]]:
         """Return a short-lived certificate of each authority that daemons must accept, and must refuse."""
@@ -86,7 +101,9 @@ class Authority:
         """Record the first phase of a rotation. It may take the place of a renewal, but of no other."""
         assert self.phase in (None, Phase.RENEW)
         if replace_authority:
-            self._record(replace(self._state, phase=Phase.TRUST, old=self._stored(), new=_new_authority()))
+            keys = [self._stored_tunnel_key(), tunnel_keys.generate()] if has_tunnel_key(self._folder) else []
+            state = replace(self._state, old=self._stored(), new=_new_authority(), tunnel_keys=keys)
+            self._record(replace(state, phase=Phase.TRUST))
             return
         serials = []
         for path in self._folder.glob(f"*/{tls.CERTIFICATE}"):
@@ -103,7 +120,26 @@ class Authority:
         else:
             if self._state.new is not None:
                 self._store(self._state.new)
-            self._record(replace(self._state, phase=None, old=None, new=None))
+            if self._state.tunnel_keys:
+                write_private(self._folder / TUNNEL_KEY, self._tunnel_keys())
+            self._record(replace(self._state, phase=None, old=None, new=None, tunnel_keys=[]))
+
+    def _tunnel_keys(self) -> bytes:
+        """Return the key file of the present phase. An end sends with the first key, and accepts both."""
+        if not self._state.tunnel_keys:
+            return self._stored_tunnel_key().encode()
+        old, new = self._state.tunnel_keys
+        keys = (
+            [old, new] if self.phase is Phase.TRUST else [new, old] if self.phase is Phase.SWITCH else [new]
+        )
+        return "\n".join(key.rstrip() for key in keys).encode() + b"\n"
+
+    def _stored_tunnel_key(self) -> str:
+        """Return the text of the cluster's key, which is made when it is first needed."""
+        if not (path := self._folder / TUNNEL_KEY).exists():
+            write_private(path, tunnel_keys.generate().encode())
+        tunnel_keys.load(path)
+        return files.decode_text(files.read_bytes(path), path, any_code_page=True)
 
     def _record(self, state: RotationState) -> None:
         state = replace(state, earlier=sorted(self.digests))
@@ -144,6 +180,10 @@ class Authority:
         )
 
 
+def has_tunnel_key(folder: Path) -> bool:
+    return (folder / TUNNEL_KEY).exists()
+
+
 def known_digests(folder: Path) -> set[str]:
     """Return `Authority.digests`, or nothing if the folder has no authority. It creates none."""
     return Authority(folder).digests if (folder / tls.AUTHORITY).exists() else set()
@@ -162,13 +202,17 @@ class _Signer:
             raise ConfigError(f"{folder / _KEY}: is not a key that a deployment has made")
         self._key = loaded
 
-    def issue(self, name: str, names: list[x509.GeneralName], lifetime: timedelta) -> KeyPair:
+    def issue(
+        self, name: str, names: list[x509.GeneralName], lifetime: timedelta, *, is_proxy: bool = False
+    ) -> KeyPair:
         key = ec.generate_private_key(ec.SECP256R1())
         usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         made = _builder(_name(name), self._certificate.subject, key, lifetime)
         for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
             made = made.add_extension(extension, critical=False)
+        if is_proxy:
+            made = made.add_extension(_PROXY_MARK, critical=True)
         return _encoded(made.sign(self._key, hashes.SHA256()), key)
 
     def has_issued(self, certificate: x509.Certificate) -> bool:
@@ -177,6 +221,11 @@ class _Signer:
         except (ValueError, TypeError, InvalidSignature):
             return False
         return True
+
+
+def _write(pair: KeyPair, folder: Path) -> None:
+    write_private(folder / tls.KEY, pair.key.encode())
+    write_private(folder / tls.CERTIFICATE, pair.certificate.encode())
 
 
 def _new_authority() -> KeyPair:

@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from distcache.core.address import Address
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.deploy.layout import LOOPBACK, Layout, Machine
 
@@ -81,10 +82,21 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
     chip = layout.sde_switch(machine)
     interfaces: list[str | None] = []
     ports: list[tuple[str, str, int, bool]] = []
-    programs = {"useradd": "passwd", "ip": "iproute2", "flock": "util-linux"}
+    programs = {"useradd": "passwd", "flock": "util-linux"}
+    if not layout.topology.tunnels or any(
+        s.role == "switch" and not layout.has_tunnels(s) for s in machine.services
+    ):
+        programs["ip"] = "iproute2"
     for service in machine.services:
         ports += [(service.name, *at, False) for at in (service.address, service.metrics) if at]
-        if service.role == "switch":
+        if layout.has_tunnels(service):
+            # A shim calls its node from any port.
+            if service.role == "switch":
+                tunnel = layout.switch(service.subject).tunnel
+                ports.append(
+                    (service.name, *(Address.parse(tunnel) if tunnel else layout.service_address), True)
+                )
+        elif service.role == "switch":
             interfaces += layout.interfaces(service.subject).values()
             if chip and chip.name == service.subject and service.address:
                 own = (service.address.port, *(_MODEL_PORTS if chip.backend == "model" else ()))
@@ -103,6 +115,7 @@ def needs(layout: Layout, machine: Machine) -> dict[str, Any]:
         "programs": programs,
         "interfaces": interfaces,
         "ports": ports,
+        "tunnels": layout.topology.tunnels,
         "backend": chip.backend if chip else "",
         "chip": chip.chip if chip else "",
         "sde": (chip and chip.sde) or "",

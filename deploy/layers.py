@@ -58,8 +58,10 @@ def _requirements(
     layout: Layout, machine: Machine, facts: MachineFacts, target: wheels.TargetPython
 ) -> list[Requirement]:
     roles = {service.role for service in machine.services}
+    # A shim builds its end of a tunnel from C too.
     compiles = any(
-        s.role == "switch" and layout.switch(s.subject).backend == "software" for s in machine.services
+        layout.has_tunnels(s) or (s.role == "switch" and layout.switch(s.subject).backend == "software")
+        for s in machine.services
     )
     # These are large, and most machines do not need them.
     needed = {

@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import itertools
 import shlex
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Host, Leaving, Switch, Topology
 from distcache.core.topology.machines import Login
 from distcache.core.topology.model import Controller, Deployment, Testbed
-from distcache.deploy import record
+from distcache.deploy import endpoints, record
 from distcache.deploy.record import Record
 
 Role = Literal["switch", "relay", "agent", "link", "store", "shim", "etcd", "controller"]
@@ -33,6 +33,8 @@ PYTHON = SOFTWARE / "current/bin/python"
 SERVICE, STEP = SOFTWARE / "bin/service", SOFTWARE / "bin/step"
 # The name of the operator's own --tls folder, in the folder of secrets.
 OPERATOR = "operator"
+# The name of the file for --tunnel-key, among the secrets and in each folder that has a copy.
+TUNNEL_KEY = "tunnel.key"
 TOPOLOGY = SETTINGS / "topology.json"
 RECORD = SETTINGS / record.FILE_NAME
 # The addresses to which a host's link keeps routes.
@@ -42,11 +44,10 @@ DRAINED = SETTINGS / "drained"
 # The format of a `Service.ports_file`.
 PORTS_VERSION = 1
 
-_CONTROLLER_PORT, _SHIM_PORT, ETCD_PORT, _STORE_PORT, _AGENT_PORT = 7700, 7701, 7702, 7704, 7710
+ETCD_PORT = 7702
 BFRT_PORT = 50052
-# Under `testbed.virtual`: the first of the further servers' ports, and of the two relays'.
-_FURTHER_SHIM_PORT, _FURTHER_STORE_PORT, _RELAY_PORT = 7740, 7750, 7760
-_METRICS_OFFSET = 100
+# Under `testbed.virtual`, the first of the two relays' ports.
+_RELAY_PORT = 7760
 LOOPBACK = "127.0.0.1"
 
 
@@ -68,7 +69,7 @@ class Service:
 
     @property
     def settings(self) -> PurePosixPath:
-        """The folder of its --tls files and of a shim's store URL. Only this service can read it."""
+        """The folder of its --tls files, tunnel key and store URL. Only this service can read it."""
         return SETTINGS / "private" / self.name
 
     @property
@@ -116,6 +117,13 @@ class Layout:
         switches = self.topology.switches + self.topology.real().switches
         return next(switch for switch in switches if switch.name == name)
 
+    def has_tunnels(self, service: Service) -> bool:
+        """Return whether a service is an end of tunnels, and so needs their key. An appliance has none."""
+        is_end = service.role == "shim" or (
+            service.role == "switch" and not self.switch(service.subject).appliance
+        )
+        return self.topology.tunnels and is_end
+
     def sde_switch(self, machine: Machine) -> Switch | None:
         """Return the machine's switch that needs an SDE. There is at most one."""
         switches = (self.switch(service.subject) for service in machine.services if service.role == "switch")
@@ -142,8 +150,8 @@ class Layout:
 
     @property
     def service_address(self) -> Address:
-        """The address to which clients send their requests."""
-        return Address(self.topology.service, SERVICE_PORT)
+        """The address to which clients send their requests. With tunnels, that is their own leaf."""
+        return Address(LOOPBACK if self.topology.tunnels else self.topology.service, SERVICE_PORT)
 
     @property
     def ssh_config(self) -> Path | None:
@@ -183,6 +191,7 @@ class Layout:
         layout = self.topology.real()
         ends = [(c.spine, c.spine_port, c.spine_interface) for c in layout.cables]
         ends += [(w.leaf, w.port, w.leaf_interface) for w in layout.cables]
+        ends += [(s.name, s.appliance.port, s.appliance.interface) for s in layout.spines if s.appliance]
         hosts = (host for host in layout.servers + layout.clients if host.leaving != Leaving.GIVE_UP)
         ends += [(h.leaf, h.port, h.leaf_interface) for h in hosts]
         if layout.testbed and (rig := layout.testbed.hardware) and rig.server_port:
@@ -283,59 +292,13 @@ def logins(layout: Topology) -> dict[str, str]:
 
 def _with_defaults(layout: Topology, settings: Deployment, previous: Topology | None) -> Topology:
     """Return the topology with the default endpoints, back ends and SDEs filled in."""
-    replace = dataclasses.replace
-    earlier = _endpoints(previous) if previous else {}
-    # A node that the file no longer has may still be running.
-    taken = {*earlier.values(), *_endpoints(layout).values()}
-    sharing: Counter[str | None] = Counter()
-
-    def endpoint(node: Node, usual_port: int) -> str:
-        host = Login.parse(str(node.ssh)).host
-        return f"{host}:{earlier[node.name].port if node.name in earlier else usual_port}"
-
-    def agent(switch: Switch) -> str:
-        host = Login.parse(str(switch.ssh)).host
-        if (kept := earlier.get(switch.name)) is not None:
-            address = Address(host, kept.port)
-            if address == kept or address not in taken:
-                taken.add(address)
-                return str(address)
-        addresses = (Address(host, port) for port in itertools.count(_AGENT_PORT + sharing[switch.ssh]))
-        taken.add(address := next(address for address in addresses if address not in taken))
-        return str(address)
 
     def filled(switch: Switch) -> Switch:
-        address = switch.agent or agent(switch)
-        sharing[switch.ssh] += 1
-        return replace(
-            switch, agent=address, backend=switch.backend or settings.backend, sde=switch.sde or settings.sde
-        )
+        backend = switch.backend or settings.backend
+        return dataclasses.replace(switch, backend=backend, sde=switch.sde or settings.sde)
 
-    shim_ports = _server_ports(layout, _SHIM_PORT, _FURTHER_SHIM_PORT)
-    return replace(
-        layout,
-        spines=tuple(map(filled, layout.spines)),
-        leaves=tuple(map(filled, layout.leaves)),
-        servers=tuple(replace(s, shim=s.shim or endpoint(s, shim_ports[s.name])) for s in layout.servers),
-        controllers=tuple(
-            replace(c, listen=c.listen or endpoint(c, _CONTROLLER_PORT)) for c in layout.controllers
-        ),
-    )
-
-
-def _server_ports(layout: Topology, usual: int, further: int) -> dict[str, int]:
-    """Return a port for each server. Those of virtual racks share a machine, and need one each."""
-    ports = {server.name: usual for server in layout.servers}
-    if layout.virtual:
-        ports |= {server.name: port for port, server in enumerate(layout.servers[1:], further)}
-    return ports
-
-
-def _endpoints(layout: Topology) -> dict[str, Address]:
-    given = {switch.name: switch.agent for switch in layout.switches}
-    given |= {server.name: server.shim for server in layout.servers}
-    given |= {controller.name: controller.listen for controller in layout.controllers}
-    return {name: Address.parse(endpoint) for name, endpoint in given.items() if endpoint}
+    spines, leaves = tuple(map(filled, layout.spines)), tuple(map(filled, layout.leaves))
+    return endpoints.with_defaults(dataclasses.replace(layout, spines=spines, leaves=leaves), previous)
 
 
 def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
@@ -353,7 +316,7 @@ def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
 def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, int]) -> Iterator[Service]:
     def daemon(role: Role, node: Node, endpoint: str | None) -> Service:
         address = Address.parse(str(endpoint))
-        metrics = Address(address.host, address.port + _METRICS_OFFSET) if settings.metrics else None
+        metrics = Address(address.host, address.port + endpoints.METRICS_OFFSET) if settings.metrics else None
         return Service(role, node.name, machine_of(node), address, metrics)
 
     real = layout.real()
@@ -372,7 +335,7 @@ def _services(layout: Topology, settings: Deployment, bfrt_ports: Mapping[str, i
     for host in (*real.live_servers, *real.clients):
         if host.interface:
             yield Service("link", host.name, machine_of(host))
-    store_ports = _server_ports(layout, _STORE_PORT, _FURTHER_STORE_PORT)
+    store_ports = endpoints.store_ports(layout)
     for server in layout.live_servers:
         if server.store is None:
             yield Service(

@@ -13,8 +13,17 @@ from distcache.core.errors import ConfigError
 from distcache.core.private_files import write_private
 from distcache.core.runtime import metrics, tls
 from distcache.deploy import layers, release, units
-from distcache.deploy.certificates import Authority, known_digests
-from distcache.deploy.layout import OPERATOR, PEERS, PORTS_VERSION, TOPOLOGY, Layout, Machine, Service
+from distcache.deploy.certificates import Authority, has_tunnel_key, known_digests
+from distcache.deploy.layout import (
+    OPERATOR,
+    PEERS,
+    PORTS_VERSION,
+    TOPOLOGY,
+    TUNNEL_KEY,
+    Layout,
+    Machine,
+    Service,
+)
 from distcache.deploy.units import MachineFacts
 
 
@@ -57,6 +66,11 @@ def _check(layout: Layout, found: dict[str, MachineFacts]) -> None:
             f"{', '.join(foreign)}: deployed with other certificates than those in {layout.secrets}; "
             "restore that folder, or undeploy first, which keeps the data"
         )
+    if not has_tunnel_key(layout.secrets) and any(facts.has_tunnel_key for facts in found.values()):
+        raise ConfigError(
+            f"{layout.secrets / TUNNEL_KEY} is missing, and a new key would shut out every proxy; "
+            "restore that file, or undeploy first, which keeps the data"
+        )
 
 
 def scratch_copy(secrets: Path, copy: Path) -> Path:
@@ -84,15 +98,16 @@ def _plan(
 
     def unit(service: Service) -> dict[str, Any]:
         user, capabilities = units.privileges(layout, service, facts)
+        secrets = _secrets(layout, service, facts, authority)
+        if layout.has_tunnels(service):
+            secrets.append(authority.provide_tunnel_key(service.name))
         return {
             "name": service.name,
             "role": service.role,
             "user": user,
             "capabilities": capabilities,
             "command": units.command(layout, service, facts, PurePosixPath(shipped[-1].folder)),
-            "secrets": [
-                {"name": p.name, "source": str(p)} for p in _secrets(layout, service, facts, authority)
-            ],
+            "secrets": [{"name": path.name, "source": str(path)} for path in secrets],
         }
 
     return {
@@ -117,6 +132,8 @@ def _live_files(layout: Layout, service: Service) -> Iterator[tuple[PurePosixPat
         hosts = layout.topology.servers + layout.topology.clients
         yield PEERS, " ".join(sorted(host.address for host in hosts if host.name != service.subject))
     elif service.role == "switch" and layout.switch(service.subject).backend == "software":
+        if layout.has_tunnels(service):
+            return
         ports = {"version": PORTS_VERSION, "interfaces": layout.interfaces(service.subject)}
         yield service.ports_file, json.dumps(ports, sort_keys=True)
 

@@ -2,11 +2,15 @@
 
 Each phase is recorded in the folder of secrets, installed on every machine, and verified against the running
 daemons. Only then is the next one recorded, so a rotation can be repeated after an interruption.
+
+With tunnels, their key is replaced with the authority. The rotation then stops after its first phase, since
+only the operator knows the proxies, which need new files before the second.
 """
 
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import astuple, dataclass, field
@@ -14,10 +18,10 @@ from typing import Any, TypeVar
 
 from distcache.core import files
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
-from distcache.core.runtime import tls
+from distcache.core.runtime import tls, tunnel_keys
 from distcache.deploy.certificates import Authority
 from distcache.deploy.fleet import Fleet
-from distcache.deploy.layout import OPERATOR, PYTHON, SOFTWARE, Layout, Service
+from distcache.deploy.layout import OPERATOR, PYTHON, SOFTWARE, TUNNEL_KEY, Layout, Service
 from distcache.deploy.node.rotation import IN_A_RELEASE
 from distcache.deploy.rotation_state import Phase, locked
 from distcache.deploy.units import TLS_ROLES
@@ -74,6 +78,8 @@ class RotationResult:
     stopped: list[str] = field(default_factory=list)
     # The machines that were left out.
     skipped: list[str] = field(default_factory=list)
+    # Whether it stops after the first phase, until the proxies have new credentials.
+    awaits_proxies: bool = False
 
 
 def over_ssh(fleet: Fleet) -> RunStep:
@@ -119,12 +125,14 @@ class Rotation:
             )
             first = authority.phase if resumed else Phase.TRUST if replace_authority else Phase.RENEW
             phases = _REPLACEMENT[_REPLACEMENT.index(first) :] if first in _REPLACEMENT else [Phase.RENEW]
+            awaits_proxies = first is Phase.TRUST and self._layout.topology.tunnels
             result = RotationResult(
                 first in _REPLACEMENT,
                 resumed,
                 [phase.value for phase in phases],
                 [service.name for service in self._services],
                 skipped=self._skipped,
+                awaits_proxies=awaits_proxies,
             )
             states = self._inspect(authority)
             if dry:
@@ -136,6 +144,8 @@ class Rotation:
                 self._progress(DESCRIPTIONS[phase])
                 self._roll_out(authority, states, result)
                 authority.advance()
+                if awaits_proxies:
+                    break
             return result
 
     def _inspect(self, authority: Authority) -> dict[str, MachineState]:
@@ -211,13 +221,20 @@ class Rotation:
 
         authority.provide(OPERATOR, ["operator.invalid"])
         made = {machine: {s.name: contents(s) for s in own} for machine, own in self._machines.items()}
+        ends = [s for s in self._layout.services if s.machine in made and self._layout.has_tunnels(s)]
+        for end in ends:
+            text = files.read_bytes(authority.provide_tunnel_key(end.name)).decode()
+            made[end.machine].setdefault(end.name, {})[TUNNEL_KEY] = text
         if any(_each(install, self._machines, failure).values()):
             # etcd reads its authorities only when it starts. Each member serves again before the next stops.
             # One that is stopped comes first, since the others need it for a majority.
             for member in sorted(self._etcds, key=lambda each: states[each.machine].services[each.name]):
                 _each(restart_etcd, [member.machine], failure)
+        # No daemon can be asked for its tunnel keys. One that takes them late only loses datagrams meanwhile.
+        reloaded_at = time.monotonic() + (2 * tunnel_keys.RELOAD_SECONDS if ends else 0)
         stopped = _each(lambda machine: confirm(machine, self._machines[machine]), self._machines, failure)
         result.stopped = [name for names in stopped.values() for name in names]
+        time.sleep(max(0.0, reloaded_at - time.monotonic()))
 
 
 def _machine_named(layout: Layout, name: str) -> str:

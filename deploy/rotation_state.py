@@ -54,6 +54,8 @@ class RotationState:
     superseded: list[int] = field(default_factory=list)
     # The SHA-256 of each earlier authority file. A machine that has missed a rotation has one of them.
     earlier: list[str] = field(default_factory=list)
+    # With tunnels, the file of the old key and that of the new one, for as long as the authority is replaced.
+    tunnel_keys: list[str] = field(default_factory=list, repr=False)
 
     @classmethod
     def load(cls, folder: Path) -> RotationState:
@@ -63,12 +65,15 @@ class RotationState:
             phase = fields["phase"] and Phase(fields["phase"])
             replaces = phase not in (None, Phase.RENEW)
             old, new = (KeyPair(**fields[name]) if replaces else None for name in ("old", "new"))
-            return cls(phase, old, new, list(fields["superseded"]), list(fields["earlier"]))
+            keys = list(map(str, fields.get("tunnel_keys", ())))
+            return cls(phase, old, new, list(fields["superseded"]), list(fields["earlier"]), keys)
         except (KeyError, TypeError, ValueError):
             raise files.damaged(folder / FILE) from None
 
     def save(self, folder: Path) -> None:
         fields = {**dataclasses.asdict(self), "phase": self.phase and self.phase.value}
+        if not self.tunnel_keys:
+            del fields["tunnel_keys"]
         files.save_state(folder / FILE, FORMAT_VERSION, fields, private=True)
 
 

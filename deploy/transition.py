@@ -258,6 +258,9 @@ def _store(node: Node) -> str:
 
 def _impossible_switches(transition: Transition) -> Iterator[str]:
     running, wanted = transition.running, transition.wanted
+    is_installed = any(survey.installed for survey in running.surveys.values())
+    if is_installed and running.topology and running.topology.tunnels != wanted.topology.tunnels:
+        yield "`links` cannot change while the cluster runs; undeploy first, which keeps the data"
     if (spines := transition.spines_to_drain) and (state := running.state):
         if all(name in spines or state.spines[name].drained for name in state.in_phase(Phase.SERVING)):
             yield f"no spine but {', '.join(spines)} is in service; add or restore another first"

@@ -11,7 +11,16 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import tls
 from distcache.core.topology import Switch
 from distcache.deploy import release
-from distcache.deploy.layout import BFRT_PORT, LOOPBACK, PEERS, SOFTWARE, TOPOLOGY, Layout, Service
+from distcache.deploy.layout import (
+    BFRT_PORT,
+    LOOPBACK,
+    PEERS,
+    SOFTWARE,
+    TOPOLOGY,
+    TUNNEL_KEY,
+    Layout,
+    Service,
+)
 from distcache.tofino.sde.sizes import Sizes
 
 STORE_FILE = "store-url"
@@ -38,6 +47,8 @@ class MachineFacts:
     # The users and the layers' folders that are there already.
     users: list[str]
     layers: list[str]
+    # Whether a service of an earlier deployment has one.
+    has_tunnel_key: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,7 @@ def build_of(layout: Layout, switch: Switch, facts: MachineFacts) -> P4Build:
 
 def privileges(layout: Layout, service: Service, facts: MachineFacts) -> tuple[str, list[str]]:
     """Return a service's user and capabilities. An SDE needs root, and supervisor grants no capability."""
-    capabilities = _CAPABILITIES.get(service.role, [])
+    capabilities = [] if layout.has_tunnels(service) else _CAPABILITIES.get(service.role, [])
     is_sde = service.role == "switch" and layout.switch(service.subject).backend != "software"
     if is_sde or (capabilities and facts.init != "systemd"):
         return "root", []
@@ -82,9 +93,8 @@ def command(
     hosts = {host.name: host for host in topology.servers + topology.clients}
     words: list[object]
     match service.role:
-        case "switch" if (switch := layout.switch(name)).backend == "software":
-            words = python("deploy.node.switch", switch.program, switch.chip, topology.cache_slots)
-            words += [topology.value_bytes, service.address, service.ports_file]
+        case "switch" if layout.switch(name).backend == "software":
+            words = python("deploy.node.switch", *_software_switch(layout, service))
         case "switch":
             words = _switchd(layout, service, facts)
         case "relay":
@@ -94,6 +104,8 @@ def command(
             real = topology.real_switch(name)
             words = python("agents", *daemon, "--switch", _own_bfrt(layout, real))
             words += ["--relay", relay.address] if (relay := layout.service("relay", real)) else []
+            if topology.tunnels and not layout.switch(name).caches:
+                words += ["--controllers", ",".join(layout.controller_addresses)]
         case "link":
             host = hosts[name]
             # The servers of virtual racks share one link.
@@ -108,19 +120,33 @@ def command(
             words += topology.stores.redis_arguments()
         case "shim":
             words = python("servers", name, *daemon, "--store-file", service.settings / STORE_FILE)
-            words += [
-                "--data",
-                Address(hosts[name].address, SERVICE_PORT),
-                "--service",
-                layout.service_address,
-                *["--admin-commands"] * topology.admin_commands,
-            ]
+            if topology.tunnels:
+                words += ["--data", "0.0.0.0:0", "--service", layout.switch(hosts[name].leaf).tunnel]
+                words += ["--tunnel-key", service.settings / TUNNEL_KEY]
+            else:
+                words += ["--data", Address(hosts[name].address, SERVICE_PORT)]
+                words += ["--service", layout.service_address]
+            words += ["--admin-commands"] * topology.admin_commands
         case "etcd":
             words = _etcd(layout, service, facts)
         case "controller":
             members = ",".join(f"https://{s.address}" for s in layout.services if s.role == "etcd")
             words = python("control", TOPOLOGY, *daemon, *(("--etcd", members) if members else ()))
     return list(map(str, words))
+
+
+def _software_switch(layout: Layout, service: Service) -> list[object]:
+    """Return the arguments of deploy/node/switch.py."""
+    topology, switch = layout.topology, layout.switch(service.subject)
+    words: list[object] = [switch.program, switch.chip, topology.cache_slots, topology.value_bytes_of(switch)]
+    words.append(service.address)
+    if not layout.has_tunnels(service):
+        return [*words, service.ports_file]
+    words += ["--tunnel-key", service.settings / TUNNEL_KEY]
+    if switch.caches:
+        return [*words, "--tunnel", switch.tunnel, *(("--cores", switch.cores) if switch.cores else ())]
+    (client,) = (host for host in topology.clients if host.leaf == switch.name)
+    return [*words, "--client", client.port, client.address, topology.service, layout.service_address]
 
 
 def _own_bfrt(layout: Layout, switch: str) -> Address:

@@ -14,6 +14,7 @@ from distcache.cli import (
     capture,
     check,
     copying,
+    credentials,
     demo,
     deploy,
     dissector,
@@ -66,6 +67,7 @@ app.command()(deploy.deploy)
 app.command()(deploy.undeploy)
 app.command()(deploy.inventory)
 app.command()(rotate.rotate)
+app.command()(credentials.credentials)
 app.command()(wheels.wheels)
 app.command()(fleet.status)
 app.command()(fleet.logs)

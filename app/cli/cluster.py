@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from distcache.core.runtime.rpc import Network
+    from distcache.core.runtime.tcp import Tcp
 
 Controllers = Annotated[
     list[str] | None,
@@ -33,7 +33,7 @@ On = Annotated[Path | None, typer.Option("--on", metavar="FILE", help="The topol
 
 def reach(
     controllers: list[str] | None, folder: Path, certificates: Path | None, on: Path | None
-) -> tuple[Network, list[str]]:
+) -> tuple[Tcp, list[str]]:
     """Return the network and the controllers' addresses: from --on, or else --controller, or else the lab."""
     from distcache.core.runtime import tls
     from distcache.core.runtime.tcp import Tcp

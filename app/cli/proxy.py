@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.cluster import Controllers, Tls, reach
+from distcache.cli.cluster import Tls, reach
 from distcache.cli.keys import Service, service_address
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.core.address import Address
@@ -61,7 +61,16 @@ def proxy(
             help="Run a client leaf, which reaches the cache nodes with this key, in place of --service.",
         ),
     ] = None,
-    controllers: Controllers = None,
+    controllers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--controllers",
+            "--controller",
+            envvar="DISTCACHE_CONTROLLERS",
+            metavar="HOST:PORT,...",
+            help="Where that client leaf renews its lease. Default: those of the lab.",
+        ),
+    ] = None,
     certificates: Tls = None,
 ) -> None:
     """Serve Redis's commands from DistCache, until interrupted."""
@@ -104,13 +113,14 @@ def proxy(
         daemon.run(lambda: serve(upstream, f"DistCache at {upstream}"))
         return
 
-    from distcache.core.runtime import tunnel_keys
+    from distcache.core.runtime.tunnel_keys import KeyFile
     from distcache.deploy.node.client_leaf import ClientLeaf
     from distcache.tofino.soft import Fabric
 
-    key, (network, addresses) = tunnel_keys.load(key_file), reach(controllers, folder, certificates, None)
+    listed = [one for given in controllers or () for one in given.split(",")]
+    keys, (network, addresses) = KeyFile(key_file), reach(listed, folder, certificates, None)
     with Fabric() as fabric:
-        leaf = ClientLeaf(fabric, network, [str(Address.parse(one)) for one in addresses], key)
+        leaf = ClientLeaf(fabric, network, [str(Address.parse(one)) for one in addresses], keys)
         source = f"the cache nodes of the controller at {', '.join(addresses)}"
         daemon.run(lambda: leaf.run(lambda upstream: serve(upstream, source, leaf)))
 

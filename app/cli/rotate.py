@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 def rotate(
     file: File,
-    authority: Annotated[bool, typer.Option("--authority", help="Replace the authority too.")] = False,
+    authority: Annotated[
+        bool, typer.Option("--authority", help="Replace the authority and the tunnel key too.")
+    ] = False,
     skip: Annotated[
         list[str] | None,
         typer.Option(
@@ -48,6 +50,8 @@ def _plan(result: RotationResult) -> Iterator[str]:
 
     yield "It would go on with the rotation that is under way:" if result.resumed else "It would:"
     yield from (f"  {number}. {DESCRIPTIONS[Phase(name)]}" for number, name in enumerate(result.phases, 1))
+    if result.awaits_proxies:
+        yield "It stops after the first of these, so that the proxies can get new credentials."
     yield f"New certificates: {', '.join(result.services)}"
     yield f"Restarts, one at a time: {', '.join(result.restarted) or 'none'}"
     if result.skipped:
@@ -57,10 +61,14 @@ def _plan(result: RotationResult) -> Iterator[str]:
 def _summary(result: RotationResult, file: Path, secrets: Path) -> Iterator[str]:
     from distcache.deploy.layout import OPERATOR
 
-    if result.resumed:
-        yield "Finished the rotation that was under way."
-    yield f"{len(result.services)} services have new certificates."
-    if result.replaces_authority:
+    if result.awaits_proxies:
+        yield "The cluster accepts the new authority and tunnel key beside the old ones."
+        yield f"Give every proxy a new folder from `distcache credentials {file} DIR`, and rotate again."
+        yield "A proxy without one is cut off by that, or by the next `distcache deploy`."
+    else:
+        yield from ["Finished the rotation that was under way."] * result.resumed
+        yield f"{len(result.services)} services have new certificates."
+    if result.replaces_authority and not result.awaits_proxies:
         yield f"The old authority is refused. Replace copies of {secrets / OPERATOR}, and back up {secrets}."
     if result.stopped:
         yield f"Not running, and so not verified: {', '.join(result.stopped)}."

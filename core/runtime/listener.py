@@ -32,6 +32,8 @@ _TLS_HANDSHAKE = b"\x16"
 # If only one end speaks TLS, the server answers in its own protocol, so that the caller can name the cause.
 TLS_ALERT = bytes.fromhex("15030300020228")
 _EMPTY_FRAMES = bytes(8)
+# Turns a call's body into the frame of its reply.
+Answer = Callable[[bytes], Awaitable[bytes]]
 _UNTRUSTED = ("rpc_untrusted", "its authority is no longer trusted")
 
 
@@ -47,11 +49,15 @@ class Listener:
     closes the connections of an authority that was removed, each as soon as it is not in a call.
     """
 
-    def __init__(self, credentials: tls.Credentials | None) -> None:
+    def __init__(self, credentials: tls.Credentials | None, answer_proxies: Answer | None = None) -> None:
+        """Without `answer_proxies`, which takes the calls of proxies, their certificates are refused."""
         # Connections that it closed, by cause.
         self.shed: Counter[str] = Counter()
         self._credentials = credentials
+        self._answer_proxies = answer_proxies
         self._tls = credentials.server if credentials else None
+        if credentials and answer_proxies:
+            self._tls = credentials.server_for_proxies
         # Half of the descriptors are left for the daemon's own calls.
         self._capacity = min(MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         self._open: dict[asyncio.Task[None], str] = {}
@@ -74,8 +80,8 @@ class Listener:
         listening.setblocking(False)
         return listening
 
-    async def serve(self, listening: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]) -> None:
-        """Serve connections until cancelled. `answer` turns a call's body into the frame of its reply."""
+    async def serve(self, listening: socket.socket, answer: Answer) -> None:
+        """Serve connections until cancelled."""
         async with daemon.Tasks() as tasks:
             if self._credentials is not None:
                 tasks.spawn("certificates", self._credentials.watch(self._close_untrusted))
@@ -128,9 +134,7 @@ class Listener:
         await daemon.end([oldest])
         return True
 
-    async def _serve_connection(
-        self, connection: socket.socket, answer: Callable[[bytes], Awaitable[bytes]]
-    ) -> None:
+    async def _serve_connection(self, connection: socket.socket, answer: Answer) -> None:
         task = asyncio.current_task()
         assert task is not None
         host, writer = self._open[task], None
@@ -138,6 +142,8 @@ class Listener:
             reader, writer = await asyncio.wait_for(self._handshake(connection), TIMEOUT)
             del self._pending[task]
             session = writer.get_extra_info("ssl_object")
+            if self._answer_proxies and session and tls.is_proxy(session):
+                answer = self._answer_proxies
             while self._trusts(session):
                 self._idle[task] = session
                 first = await reader.readexactly(1)
@@ -192,7 +198,7 @@ class Listener:
         first: bytes,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
-        answer: Callable[[bytes], Awaitable[bytes]],
+        answer: Answer,
     ) -> None:
         def start_timeout() -> asyncio.TimerHandle:
             return asyncio.get_running_loop().call_later(

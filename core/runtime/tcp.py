@@ -11,7 +11,7 @@ import functools
 import logging
 import os
 import ssl
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -21,13 +21,16 @@ from thriftpy2.thrift import TApplicationException, TMessageType
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol.messages import RefusedError, UnknownMethodError
-from distcache.core.protocol.services import Interface, Service
+from distcache.core.protocol.services import CONTROLLER, Interface, Service
 from distcache.core.runtime import daemon, thrift_codec, tls
 from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
 from distcache.core.runtime.rpc import Call, Channel
 from distcache.core.runtime.thrift_codec import IDL, MalformedError, MessageHeader
 
 log = logging.getLogger(__name__)
+
+# All that a proxy's certificate may call, by service. Other services refuse it in the handshake.
+_OPEN_TO_PROXIES = {CONTROLLER.name: ("renew_lease",)}
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,28 @@ class Tcp:
     async def serving(
         self, service: Service[Interface], handler: Interface, address: Address
     ) -> AsyncIterator[None]:
-        listener = Listener(self.credentials)
+        answer_proxies = None
+        if methods := _OPEN_TO_PROXIES.get(service.name):
+            answer_proxies = functools.partial(answer, service, _ForProxies(handler, methods), {})
+        listener = Listener(self.credentials, answer_proxies)
         with listener.bind(address) as listening:
             async with daemon.Tasks() as tasks:
                 answering = functools.partial(answer, service, handler, listener.shed)
                 tasks.spawn("listener", listener.serve(listening, answering))
                 yield
+
+
+class _ForProxies:
+    """A handler that refuses all but some of another's methods."""
+
+    def __init__(self, handler: object, methods: Collection[str]) -> None:
+        self._handler = handler
+        self._methods = methods
+
+    def __getattr__(self, method: str) -> Any:
+        if method not in self._methods:
+            raise RefusedError(f"a proxy's certificate may not call {method}; use the operator's")
+        return getattr(self._handler, method)
 
 
 async def answer(service: Service[Any], handler: object, shed: Mapping[str, int], call: bytes) -> bytes:

@@ -2,6 +2,9 @@
 
 A daemon reloads its files while it runs. An authority file may hold several certificates, so that the
 authority can be replaced without a moment at which two hosts refuse each other.
+
+A certificate is a member's, which has every right, or a proxy's. The latter has a critical extension of ours.
+Whoever does not know an extension of that kind must refuse the certificate, as etcd and earlier releases do.
 """
 
 from __future__ import annotations
@@ -26,6 +29,11 @@ KEY = "tls.key"
 PLAINTEXT_REMEDY = "use --tls, or start with a topology that says `allow_plaintext: true`"
 # Changed files are loaded once two polls in a row have found them the same.
 POLL_SECONDS = 0.25
+# The extension that marks a proxy's certificate. It is a UUID, which needs no registration, and has no value.
+PROXY_EXTENSION = "2.25.129979873581981161534596164519191939838"
+_PROXY_EXTENSION_DER = bytes.fromhex("06146981c3c99ba2f881a29ba3bbe6d6f3faa2e2957e")
+# OpenSSL's X509_V_FLAG_IGNORE_CRITICAL, for which Python has no name.
+_IGNORE_CRITICAL = ssl.VerifyFlags(0x10)
 
 _PEM_CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----")
 
@@ -45,6 +53,12 @@ class _Context(ssl.SSLContext):
     authorities: frozenset[bytes] = frozenset()
 
 
+class _Contexts(NamedTuple):
+    accepting: _Context
+    accepting_proxies: _Context
+    client: _Context
+
+
 class Credentials:
     """A host's certificate, key and authorities, as TLS contexts. `watch` keeps them up with the files."""
 
@@ -54,13 +68,12 @@ class Credentials:
         # Why the files on disk are not in force, if they are not.
         self.problem = ""
         self._contents = paths.read()
-        self._accepting, client = self._contexts()
+        self._accepting, self._accepting_proxies, client = self._contexts()
         # For the connections that it opens. A reload replaces it.
         self.client: ssl.SSLContext = client
-        # For those that it accepts. It stays the same object.
-        self.server = ServerContext(ssl.PROTOCOL_TLS_SERVER)
-        self.server.credentials = self
-        self.server.verify_mode = self._accepting.verify_mode
+        # For those that it accepts. They stay the same objects. With the second, ask `is_proxy`.
+        self.server = self._server(admits_proxies=False)
+        self.server_for_proxies = self._server(admits_proxies=True)
 
     def trusts(self, session: ssl.SSLObject) -> bool:
         """Return whether the authority that vouched for a session's peer is still trusted.
@@ -82,6 +95,12 @@ class Credentials:
                 reloaded()
             previous = found
 
+    def _server(self, *, admits_proxies: bool) -> ServerContext:
+        context = ServerContext(ssl.PROTOCOL_TLS_SERVER)
+        context.credentials, context.admits_proxies = self, admits_proxies
+        context.verify_mode = self._accepting.verify_mode
+        return context
+
     def _read(self) -> list[bytes] | str:
         """Return the files' contents, or why they cannot be read."""
         try:
@@ -101,7 +120,8 @@ class Credentials:
         # OpenSSL reads the files itself, and may have seen a later change in part.
         if self._read() != found:
             return False
-        (self._accepting, self.client), self._contents, self.problem = contexts, found, ""
+        self._accepting, self._accepting_proxies, self.client = contexts
+        self._contents, self.problem = found, ""
         count = len(self._accepting.authorities)
         log.info("reloaded %s and its key; trusted authorities: %d", self._paths.certificate, count)
         return True
@@ -111,10 +131,14 @@ class Credentials:
             log.warning("keeping the certificates in force, since the new files are refused: %s", problem)
         self.problem = problem
 
-    def _contexts(self) -> tuple[_Context, _Context]:
+    def _contexts(self) -> _Contexts:
         if self._is_mutual:
             _self_test(self._paths)
-        return _context(ssl.PROTOCOL_TLS_SERVER, self._paths), _context(ssl.PROTOCOL_TLS_CLIENT, self._paths)
+        return _Contexts(
+            _context(ssl.PROTOCOL_TLS_SERVER, self._paths),
+            _context(ssl.PROTOCOL_TLS_SERVER, self._paths, admits_proxies=True),
+            _context(ssl.PROTOCOL_TLS_CLIENT, self._paths),
+        )
 
 
 class ServerContext(ssl.SSLContext):
@@ -124,9 +148,12 @@ class ServerContext(ssl.SSLContext):
     """
 
     credentials: Credentials
+    admits_proxies: bool
 
     def wrap_bio(self, *arguments: Any, **options: Any) -> ssl.SSLObject:
-        return self.credentials._accepting.wrap_bio(*arguments, **options)
+        own = self.credentials
+        context = own._accepting_proxies if self.admits_proxies else own._accepting
+        return context.wrap_bio(*arguments, **options)
 
 
 def load(folder: Path) -> Credentials:
@@ -142,6 +169,11 @@ def load(folder: Path) -> Credentials:
 def server_context(certificate: Path, key: Path, authority: Path | None) -> ServerContext:
     """Return the context of a server for applications. With an authority, they need certificates from it."""
     return Credentials(_Paths(certificate, key, authority), is_mutual=False).server
+
+
+def is_proxy(session: ssl.SSLObject) -> bool:
+    """Return whether a session's peer has shown a proxy's certificate."""
+    return _PROXY_EXTENSION_DER in (session.getpeercert(binary_form=True) or b"")
 
 
 def certificates_in(pem: bytes) -> list[bytes]:
@@ -162,7 +194,7 @@ def _authority_of(session: ssl.SSLObject) -> bytes | None:
     return ssl.PEM_cert_to_DER_cert(chain[-1].public_bytes()) if chain else None
 
 
-def _context(protocol: ssl._SSLMethod, paths: _Paths) -> _Context:
+def _context(protocol: ssl._SSLMethod, paths: _Paths, *, admits_proxies: bool = False) -> _Context:
     certificate, key, authority = paths
 
     def password() -> str:
@@ -170,6 +202,8 @@ def _context(protocol: ssl._SSLMethod, paths: _Paths) -> _Context:
 
     context = _Context(protocol)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if admits_proxies:
+        context.verify_flags |= _IGNORE_CRITICAL
     if authority is not None:
         context.verify_mode = ssl.CERT_REQUIRED
         _trust(context, authority)
@@ -204,10 +238,11 @@ def _trust(context: ssl.SSLContext, path: Path) -> None:
 
 def _self_test(paths: _Paths) -> None:
     """Shake hands with ourselves in memory, so that OpenSSL checks the dates, the chain and the usages."""
-    client = _context(ssl.PROTOCOL_TLS_CLIENT, paths)
+    client = _context(ssl.PROTOCOL_TLS_CLIENT, paths, admits_proxies=True)
+    server = _context(ssl.PROTOCOL_TLS_SERVER, paths, admits_proxies=True)
     client.check_hostname = False
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
-    ends = client.wrap_bio(down, up), _context(ssl.PROTOCOL_TLS_SERVER, paths).wrap_bio(up, down, True)
+    ends = client.wrap_bio(down, up), server.wrap_bio(up, down, True)
     try:
         for end in ends * 3:
             with suppress(ssl.SSLWantReadError):

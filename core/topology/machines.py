@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from distcache.core.address import Address
+from distcache.core.documents.fields import Section
 from distcache.core.documents.validation import FieldError, Location
-from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SwitchSpec, TopologySpec
+from distcache.core.topology.spec import DeploySpec, LeafSpec, NodeSpec, SpineSpec, SwitchSpec, TopologySpec
 
 # The ports of an SDE's other servers. bf_switchd opens BF Runtime last, and ends if it cannot.
 _SDE_PORTS = {
@@ -15,6 +16,7 @@ _SDE_PORTS = {
     9999: "bf_switchd's shell",
     **dict.fromkeys((8000, 8001, 8002), "tofino-model"),
 }
+_ONLY_APPLIANCES = "with tunnels, only a spine with `appliance` can have this back end; remove it"
 
 
 class Login(NamedTuple):
@@ -36,9 +38,26 @@ class Login(NamedTuple):
         return self.host if self.port in (None, 22) else f"{self.host}_{self.port}"
 
 
+def fill_in_machines(spec: TopologySpec, settings: DeploySpec) -> None:
+    """Fill in the defaults of a topology with tunnels.
+
+    Only an appliance takes `deploy.backend`. A host and its leaf share the machine that one of them names.
+    """
+    if spec.links != "tunnels":
+        return
+    if "backend" not in settings.model_fields_set and not any(spine.appliance for spine in spec.spines):
+        settings.backend = "software"
+    for switch in (*(spine for spine in spec.spines if not spine.appliance), *spec.leaves):
+        switch.backend = switch.backend or "software"
+    for leaf in spec.leaves:
+        leaf.ssh = leaf.ssh or next((client.ssh for client in leaf.clients), None)
+        for host in (*leaf.servers, *leaf.clients):
+            host.ssh = host.ssh or leaf.ssh
+
+
 def check_machines(spec: TopologySpec, settings: DeploySpec) -> list[FieldError]:
     """Return the errors in the placement. The topology's names and ports must be filled in."""
-    checker = _Checker(spec, settings)
+    checker = (_TunnelChecker if spec.links == "tunnels" else _Checker)(spec, settings)
     for index, spine in enumerate(spec.spines):
         checker.switch(("spines", index), spine)
     for index, leaf in enumerate(spec.leaves):
@@ -123,3 +142,46 @@ class _Checker:
 
     def _backend(self, switch: SwitchSpec) -> str:
         return switch.backend or self._settings.backend
+
+
+class _TunnelChecker(_Checker):
+    """With tunnels, nodes and servers share machines freely, and no interface is a port."""
+
+    def __init__(self, spec: TopologySpec, settings: DeploySpec) -> None:
+        super().__init__(spec, settings)
+        if settings.backend != "software" and not any(spine.appliance for spine in spec.spines):
+            self.errors.append(FieldError(("deploy", "backend"), _ONLY_APPLIANCES))
+
+    def switch(self, location: Location, switch: SwitchSpec) -> None:
+        if isinstance(switch, SpineSpec) and (port := switch.appliance):
+            super().switch(location, switch)
+            self._port((*location, "appliance", "interface"), switch, port.port, port.interface)
+            if switch.tunnel is None:
+                message = (
+                    f"{switch.name} is an appliance; give the address of its port as `tunnel: HOST:PORT`"
+                )
+                self.errors.append(FieldError(location, message))
+            return
+        self.node(location, switch)
+        if switch.backend != "software":
+            self.errors.append(FieldError((*location, "backend"), _ONLY_APPLIANCES))
+
+    def leaf(self, location: Location, leaf: LeafSpec) -> None:
+        self.switch(location, leaf)
+        for index, uplink in enumerate(leaf.uplinks or ()):
+            self._no_interfaces((*location, "uplinks", index), uplink, "leaf_interface", "spine_interface")
+        for kind, hosts in (("servers", leaf.servers), ("clients", leaf.clients)):
+            for index, host in enumerate(hosts):
+                if host.ssh:
+                    self.node((*location, kind, index), host)
+                self._no_interfaces((*location, kind, index), host, "interface", "leaf_interface")
+        for index, client in enumerate(leaf.clients):
+            here = (*location, "clients", index, "ssh")
+            self.claim(here, client, "the client leaf", "all applications of a machine share one")
+            if client.ssh and leaf.ssh and Login.parse(client.ssh).machine != Login.parse(leaf.ssh).machine:
+                message = f"with tunnels a client is on the machine of its leaf, {leaf.ssh}; name only one"
+                self.errors.append(FieldError(here, message))
+
+    def _no_interfaces(self, location: Location, section: Section, *keys: str) -> None:
+        message = "has no effect with tunnels, which use no interface of their own; remove it"
+        self.errors += [FieldError((*location, key), message) for key in keys if getattr(section, key)]

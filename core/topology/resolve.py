@@ -12,7 +12,7 @@ from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.topology.layers import check_layers
-from distcache.core.topology.machines import check_machines
+from distcache.core.topology.machines import check_machines, fill_in_machines
 from distcache.core.topology.model import (
     Appliance,
     Cable,
@@ -246,6 +246,7 @@ class _Resolver:
         if spec.deploy is None and not any(node.ssh for node in nodes):
             return None
         spec.deploy = spec.deploy or DeploySpec()
+        fill_in_machines(spec, spec.deploy)
         if not spec.controllers and servers and servers[0].ssh:
             spec.controllers = [ControllerSpec(ssh=servers[0].ssh)]
         for index, controller in enumerate(spec.controllers):

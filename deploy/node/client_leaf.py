@@ -17,7 +17,8 @@ from distcache.core.protocol.leases import UNLISTED_ADDRESSES, UNLISTED_CHIP, UN
 from distcache.core.protocol.messages import AgentConfig
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.runtime import daemon
-from distcache.core.runtime.rpc import Network
+from distcache.core.runtime.tcp import Tcp
+from distcache.core.runtime.tunnel_keys import KeyFile
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt.local import LocalDriver
@@ -36,9 +37,10 @@ class _Unpersisted:
 
 
 class ClientLeaf:
-    """One client leaf, on a fabric that the caller owns."""
+    """One client leaf, on a fabric that the caller owns. It reloads its keys and certificate."""
 
-    def __init__(self, fabric: Fabric, network: Network, controllers: Sequence[str], key: bytes) -> None:
+    def __init__(self, fabric: Fabric, network: Tcp, controllers: Sequence[str], keys: KeyFile) -> None:
+        self._keys, self._credentials = keys, network.credentials
         program = software_fabric.compiled("client_leaf", 1, UNLISTED_CHIP, tunnels=True)
         self._switch = switch = fabric.add_switch("client leaf", program)
         self._port = software_fabric.device_port(switch, UNLISTED_CLIENT_PORT)
@@ -50,7 +52,7 @@ class ClientLeaf:
             _Unpersisted(),
             lease=self._lease,
         )
-        switch.open_tunnels(("0.0.0.0", 0), key)
+        switch.open_tunnels(("0.0.0.0", 0), keys.keys)
         fabric.start()
 
     async def run(self, client: Callable[[Address], Awaitable[None]]) -> None:
@@ -63,7 +65,10 @@ class ClientLeaf:
             bound = self._switch.attach_udp(self._port, ("127.0.0.1", 0), self._lease.address, service)
             await client(Address(*bound))
 
-        await daemon.together(self._agent.drive(), run_client())
+        reloading = [self._keys.follow(self._switch.tunnels.set_keys)]
+        if self._credentials is not None:
+            reloading.append(self._credentials.watch(lambda: None))
+        await daemon.together(self._agent.drive(), run_client(), *reloading)
 
     def admit_only(self, sender: Address) -> None:
         """Take requests from this socket alone, so that other programs cannot get past a proxy's password."""

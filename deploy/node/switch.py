@@ -1,29 +1,36 @@
-"""Runs one software switch as a service, with this machine's network interfaces as its ports.
+"""Runs one software switch as a service, whose ports are this machine's network interfaces, or tunnels.
 
 SIGUSR1 ends its BF Runtime server alone. As after the death of bf_switchd, the chip then forwards on.
 """
 
 from __future__ import annotations
 
+import argparse
 import asyncio
+import os
 import signal
 import socket
 import subprocess
-import sys
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 import psutil
 
 from distcache.core import files
+from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, SetupError
-from distcache.core.protocol.wire import MTU
+from distcache.core.protocol.wire import MTU, SERVICE_PORT
 from distcache.core.runtime import daemon
+from distcache.core.runtime.tunnel_keys import KeyFile
+from distcache.core.topology.spec import MAX_CORES
 from distcache.deploy.layout import PORTS_VERSION
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import Fabric, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 CARRIER_SECONDS = 0.1
+# Keeps a switch's ports up with their files, until cancelled.
+Follow = Callable[[], Awaitable[None]]
 
 
 class Cabling:
@@ -95,18 +102,63 @@ class Cabling:
         self._attached[port] = (interface, index)
 
 
-async def _serve(program: str, chip: str, slots: str, value_bytes: str, listen: str, ports: str) -> None:
+async def _serve(given: argparse.Namespace) -> None:
     with Fabric() as switches:
-        compiled = software_fabric.compiled(program, int(slots), chip, int(value_bytes))
-        switch = switches.add_switch(program, compiled)
-        cabling = Cabling(switch, Path(ports))
-        cabling.update()
+        has_tunnels = given.tunnel_key is not None
+        compiled = software_fabric.compiled(
+            given.program, given.slots, given.chip, given.value_bytes, has_tunnels
+        )
+        switch = switches.add_switch(given.program, compiled)
+        follow = _open_tunnels(switch, given) if has_tunnels else _attach_cables(switch, given.ports)
         switches.start()
-        with BfRuntimeServer(switch, listen) as server:
+        with BfRuntimeServer(switch, given.listen) as server:
             asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, server.stop)
-            while True:
-                await asyncio.sleep(CARRIER_SECONDS)
-                cabling.update()
+            await follow()
+
+
+def _attach_cables(switch: Switch, ports: Path) -> Follow:
+    cabling = Cabling(switch, ports)
+    cabling.update()
+
+    async def follow() -> None:
+        while True:
+            await asyncio.sleep(CARRIER_SECONDS)
+            cabling.update()
+
+    return follow
+
+
+def _open_tunnels(switch: Switch, given: argparse.Namespace) -> Follow:
+    keys = KeyFile(given.tunnel_key)
+    if given.client:
+        port, address, service, local = given.client
+        device_port = software_fabric.device_port(switch, port)
+        switch.attach_udp(device_port, Address.parse(local), address, (service, SERVICE_PORT))
+        switch.open_tunnels(Address("0.0.0.0", 0), keys.keys)
+    else:
+        threads = given.cores or min(len(os.sched_getaffinity(0)), MAX_CORES)
+        switch.open_tunnels(Address.parse(given.tunnel), keys.keys, threads)
+    return lambda: keys.follow(switch.tunnels.set_keys)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("program")
+    parser.add_argument("chip")
+    parser.add_argument("slots", type=int)
+    parser.add_argument("value_bytes", type=int)
+    parser.add_argument("listen", help="where to serve BF Runtime")
+    parser.add_argument("ports", type=Path, nargs="?", help="the file that names each port's interface")
+    parser.add_argument("--tunnel-key", type=Path, metavar="FILE", help="use tunnels in place of interfaces")
+    parser.add_argument("--tunnel", metavar="HOST:PORT", help="a cache node's endpoint")
+    parser.add_argument("--cores", type=int, help="its threads; default: one for each core that it may use")
+    parser.add_argument(
+        "--client",
+        nargs=4,
+        metavar=("PORT", "ADDRESS", "SERVICE", "HOST:PORT"),
+        help="a client leaf's port, the inner addresses of its client and the service, and where it serves",
+    )
+    return parser.parse_args()
 
 
 def bring_up(interface: str) -> None:
@@ -120,4 +172,4 @@ def _set_interface(interface: str, *settings: str) -> None:
 
 
 if __name__ == "__main__":
-    daemon.run(lambda: _serve(*sys.argv[1:]))
+    daemon.run(lambda: _serve(_arguments()))

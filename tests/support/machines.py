@@ -69,18 +69,10 @@ class Machines:
             f' UserKnownHostsFile "{folder}/known_hosts"\n'
         )
         self.operator = self._namespace("operator")
-        ip(
-            self.operator,
-            "link add hub type bridge",
-            "address add 10.213.0.254/24 dev hub",
-            "link set hub up",
-        )
+        self._lay_out_network()
 
     def add(self, name, init="sshd"):
-        address = self.addresses[name] = f"10.213.0.{len(self.addresses) + 1}"
-        namespace = self._namespace(name)
-        ip(self.operator, f"link add {name} master hub up type veth peer name mgmt netns {namespace}")
-        ip(namespace, f"address add {address}/24 dev mgmt", "link set mgmt up")
+        namespace, address = self._join(name), self.addresses[name]
         with (self.folder / "known_hosts").open("a") as known:
             known.write(f"{address} {(self.folder / 'ssh/host.pub').read_text()}")
         (self.folder / name).mkdir()
@@ -112,19 +104,27 @@ class Machines:
 
     def precompile(self, name, switch, program):
         """Give a software switch on that machine our own build of its program, which spares it compiling."""
-        software_fabric.compiled(program, 32768, "tofino")
+        self.give_build(
+            name, f"/var/lib/distcache/switch-{switch}", software_fabric.compiled(program, 32768, "tofino")
+        )
+
+    def give_build(self, name, cache_home, program):
         native.runtime()
         built = [
-            path.name for kind in (program, "runtime") for path in build.cache_folder().glob(f"{kind}-*/")
+            program.library.parent.name,
+            *(path.name for path in build.cache_folder().glob("runtime-*/")),
         ]
         archive = subprocess.check_output(["tar", "-cC", build.cache_folder(), *built])
-        folder = f"/var/lib/distcache/switch-{switch}/distcache/soft"
+        folder = f"{cache_home}/distcache/soft"
         script = f"mkdir -p {folder} && tar -xC {folder}"
         subprocess.run(self.ssh_command(name, script), input=archive, check=True)
 
     def cable(self, one, its_interface, other, their_interface):
         peer = f"peer name {their_interface} netns {self._prefix}-{other}"
         ip(f"{self._prefix}-{one}", f"link add {its_interface} type veth {peer}")
+
+    def namespace(self, name):
+        return f"{self._prefix}-{name}"
 
     def on_operator(self, *command):
         return ["nsenter", f"--net=/run/netns/{self.operator}", *map(str, command)]
@@ -166,6 +166,26 @@ class Machines:
     def state(self, name):
         return self.ssh(name, STATE).stdout
 
+    def _lay_out_network(self):
+        ip(
+            self.operator,
+            "link add hub type bridge",
+            "address add 10.213.0.254/24 dev hub",
+            "link set hub up",
+        )
+
+    def _join(self, name):
+        """Return a new namespace that the operator reaches."""
+        namespace = self._namespace(name)
+        self.addresses[name] = self._connect(name, namespace, len(self.addresses) + 1)
+        return namespace
+
+    def _connect(self, name, namespace, number):
+        """Give a namespace its management interface, and return the address of that."""
+        ip(self.operator, f"link add {name} master hub up type veth peer name mgmt netns {namespace}")
+        ip(namespace, f"address add 10.213.0.{number}/24 dev mgmt", "link set mgmt up")
+        return f"10.213.0.{number}"
+
     def _namespace(self, name):
         namespace = f"{self._prefix}-{name}"
         subprocess.run(["ip", "netns", "add", namespace], check=True)
@@ -194,7 +214,7 @@ def _end(process):
     process.wait()
 
 
-def _fill_the_wheel_cache():
+def fill_the_wheel_cache():
     """Download the machines' wheels beforehand, since no namespace can reach a package index."""
     script = "import platform as p; print(p.python_version(), p.machine(), p.libc_ver()[1])"
     python = shutil.which("python3", path="/usr/local/bin:/usr/bin")
@@ -208,7 +228,7 @@ def _fill_the_wheel_cache():
 def testbed(folder):
     """Yield the machines of `NAMES`, with two cables from the leaf to the spines and one to each host."""
     require("root", "ip", "unshare", "ssh", "sshd", "sudo", "ps", "systemd-analyze", "redis-server", "etcd")
-    _fill_the_wheel_cache()
+    fill_the_wheel_cache()
     with ExitStack() as stack:
         made = Machines(folder, stack)
         for name in NAMES:

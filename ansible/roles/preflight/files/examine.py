@@ -48,10 +48,11 @@ def port_problem(host: str, port: int, kind: int, must_be_free: bool) -> str:
     return ""
 
 
-def is_installed(service: str) -> bool:
+def is_installed(service: str, has_tunnels: bool) -> bool:
     """Return whether this service is installed, or one that it replaces and whose port it takes."""
     role = service.partition("-")[0]
-    return any((SETTINGS / "private").glob(service if role in ("switch", "agent") else f"{role}-*"))
+    has_own_port = role in ("switch", "agent") or (has_tunnels and role in ("shim", "store"))
+    return any((SETTINGS / "private").glob(service if has_own_port else f"{role}-*"))
 
 
 def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -79,7 +80,7 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     ]
     for service, host, port, is_udp in needs["ports"]:
         kind = socket.SOCK_DGRAM if is_udp else socket.SOCK_STREAM
-        if problem := port_problem(host, port, kind, not is_installed(service)):
+        if problem := port_problem(host, port, kind, not is_installed(service, needs["tunnels"])):
             problems.append(f"{service} {problem}")
         elif host:
             addresses[host] = socket.gethostbyname(host)
@@ -100,6 +101,7 @@ def examine(needs: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         "sde": sde,
         "addresses": addresses,
         "authority": hashlib.sha256(authority.read_bytes()).hexdigest() if authority.exists() else "",
+        "has_tunnel_key": any(SETTINGS.glob("private/*/tunnel.key")),
         "users": [user.pw_name for user in pwd.getpwall() if user.pw_name.startswith(("root", "distcache-"))],
         "layers": [str(path.parent) for path in Path("/opt/distcache").glob("*/complete")],
     }
