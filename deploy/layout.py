@@ -305,9 +305,12 @@ def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:
     """Return each switch's port for BF Runtime. An SDE's is fixed, and others keep their `earlier` one."""
     ports: dict[str, int] = {}
     taken: defaultdict[str, set[int]] = defaultdict(set)
+    # A switch that the file no longer has may still be running, on any machine.
+    held = {earlier[name] for name in earlier.keys() - {switch.name for switch in layout.switches}}
     for switch in sorted(layout.switches, key=lambda s: (s.backend == "software", s.name not in earlier)):
         kept = [earlier[switch.name]] if switch.name in earlier and switch.backend == "software" else []
-        choices, used = itertools.chain(kept, itertools.count(BFRT_PORT)), taken[machine_of(switch)]
+        free = (p for p in itertools.count(BFRT_PORT) if p not in held or switch.backend != "software")
+        choices, used = itertools.chain(kept, free), taken[machine_of(switch)]
         ports[switch.name] = next(port for port in choices if port not in used)
         used.add(ports[switch.name])
     return ports

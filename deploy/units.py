@@ -62,13 +62,17 @@ class P4Build:
 
 def build_of(layout: Layout, switch: Switch, facts: MachineFacts) -> P4Build:
     """Return a switch's P4 build. Its folder changes only with the P4, so most upgrades reset no chip."""
-    slots, width = layout.topology.cache_slots, layout.topology.value_bytes
-    program, chip = switch.program, switch.chip
+    program, chip, sizes = switch.program, switch.chip, _sizes(layout, switch)
     p4 = {name: text for name, text in release.sources("p4_16").items() if name.endswith(".p4")}
-    folder = SOFTWARE / f"p4-{release.digest(p4, slots, width, facts.sde)}"
-    options = ("--target", chip, *Sizes(slots, width).options().split(), "--output", folder)
+    folder = SOFTWARE / f"p4-{release.digest(p4, *sizes.document().values(), facts.sde)}"
+    options = ("--target", chip, *sizes.options().split(), "--output", folder)
     command = [SOFTWARE / "bin/distcache", "p4", "build", program, *options]
     return P4Build(str(folder), str(folder / chip / program / f"{program}.conf"), list(map(str, command)))
+
+
+def _sizes(layout: Layout, switch: Switch) -> Sizes:
+    topology = layout.topology
+    return Sizes(topology.cache_slots, topology.value_bytes_of(switch), topology.layers).of(switch.program)
 
 
 def privileges(layout: Layout, service: Service, facts: MachineFacts) -> tuple[str, list[str]]:
@@ -138,10 +142,12 @@ def command(
 def _software_switch(layout: Layout, service: Service) -> list[object]:
     """Return the arguments of deploy/node/switch.py."""
     topology, switch = layout.topology, layout.switch(service.subject)
-    words: list[object] = [switch.program, switch.chip, topology.cache_slots, topology.value_bytes_of(switch)]
-    words.append(service.address)
+    sizes = _sizes(layout, switch)
+    words: list[object] = [switch.program, switch.chip, sizes.cache_slots, sizes.value_bytes, service.address]
+    words += [] if layout.has_tunnels(service) else [service.ports_file]
+    words += ["--layers", sizes.layers] if sizes.layers != 2 else []
     if not layout.has_tunnels(service):
-        return [*words, service.ports_file]
+        return words
     words += ["--tunnel-key", service.settings / TUNNEL_KEY]
     if switch.caches:
         return [*words, "--tunnel", switch.tunnel, *(("--cores", switch.cores) if switch.cores else ())]

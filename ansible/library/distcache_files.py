@@ -21,6 +21,13 @@ _ENTRY = {
 }
 
 
+class _UnloggedModule(AnsibleModule):  # type: ignore[misc]
+    """Keeps its arguments out of the machine's log. Ansible's own masking misses a text of several lines."""
+
+    def log(self, *_: object, **__: object) -> None:
+        pass
+
+
 def _place(module: Any, entry: dict[str, Any]) -> bool:
     """Make one file or folder, and return whether that changed anything."""
     path, content = Path(entry["path"]), entry["content"]
@@ -47,7 +54,7 @@ def _set_access(module: Any, path: str, entry: dict[str, Any]) -> bool:
 
 def main() -> None:
     entries = {"type": "list", "elements": "dict", "required": True, "options": _ENTRY}
-    module: Any = AnsibleModule({"entries": entries}, supports_check_mode=True)
+    module: Any = _UnloggedModule({"entries": entries}, supports_check_mode=True)
     try:
         changed = [entry["path"] for entry in module.params["entries"] if _place(module, entry)]
     except OSError as error:

@@ -106,7 +106,7 @@ async def _serve(given: argparse.Namespace) -> None:
     with Fabric() as switches:
         has_tunnels = given.tunnel_key is not None
         compiled = software_fabric.compiled(
-            given.program, given.slots, given.chip, given.value_bytes, has_tunnels
+            given.program, given.slots, given.chip, given.value_bytes, has_tunnels, given.layers
         )
         switch = switches.add_switch(given.program, compiled)
         follow = _open_tunnels(switch, given) if has_tunnels else _attach_cables(switch, given.ports)
@@ -149,6 +149,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("value_bytes", type=int)
     parser.add_argument("listen", help="where to serve BF Runtime")
     parser.add_argument("ports", type=Path, nargs="?", help="the file that names each port's interface")
+    parser.add_argument("--layers", type=int, default=2)
     parser.add_argument("--tunnel-key", type=Path, metavar="FILE", help="use tunnels in place of interfaces")
     parser.add_argument("--tunnel", metavar="HOST:PORT", help="a cache node's endpoint")
     parser.add_argument("--cores", type=int, help="its threads; default: one for each core that it may use")

@@ -127,6 +127,10 @@ class DeploymentInjector:
         kill_driver = SignalService(service.name, "USR1" if backend == "software" else "KILL", [])
         if fault.role == "driver":
             return [kill_driver]
+        if fault.kind == Kind.POWER and self._layout.has_tunnels(service):
+            # Its links end with its keepalives, so no port has to be disabled.
+            own = (service, self.service("agent", service.subject))
+            return [SignalService(each.name, "KILL", []) for each in own]
         actions = [chip.action_for(fault, self.topology, str(service.address))]
         if fault.kind == Kind.POWER:
             actions += [SignalService(self.service("agent", service.subject).name, "KILL", []), kill_driver]
