@@ -1,8 +1,11 @@
 """examples/cache-nodes.yaml as a lab, with proxies that have client leaves of their own."""
 
 import asyncio
+import json
+import random
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -10,9 +13,10 @@ import pytest
 import redis
 
 from distcache import Client, RequestTimeoutError, UnavailableError
+from distcache.clients.stats import hits_between, reads_between
 from distcache.lab import status
 from distcache.lab.record import LabRecord
-from support import labs, proxies
+from support import labs, proxies, release
 from support.labs import eventually
 
 pytestmark = [pytest.mark.process, pytest.mark.switch]
@@ -67,6 +71,48 @@ def test_both_layers_answer_a_long_value_that_expires_and_follow_a_write(proxy):
         assert [app.get("wide") for _ in range(4)] == [value] * 4
     app.set("long", value := bytes(range(256)) * 4096)
     assert app.get("long") == value
+
+
+def test_a_node_answers_a_value_of_every_length_in_one_round_trip(lab):
+    def is_hit(value):
+        before = client.stats()
+        assert client.get("length") == value
+        return hits_between(before, after := client.stats()) == reads_between(before, after) == 1
+
+    with lab.client(timeout=30) as client:
+        lab.heat(client, "length")
+        for length in range(1009):
+            # Every other value expires, up to the longest that may.
+            expiry = {"ex": 600} if length <= 1000 and length % 2 == 0 else {}
+            client.set("length", value := random.Random(length).randbytes(length), **expiry)
+            eventually(partial(is_hit, value))
+    assert lab.total("shim", "part_reads") == 0
+
+
+@pytest.mark.parametrize(
+    ("length", "expiry", "limit"), [(1009, None, "1008"), (1001, 600, "1000 of one that expires")]
+)
+def test_explain_gives_the_nodes_limit(lab, length, expiry, limit):
+    with lab.client(timeout=30) as client:
+        client.set("too long", bytes(length), ex=expiry)
+    places = json.loads(lab.run("explain", "too long", "--json").stdout)["places"]
+    assert {place["reason"] for place in places} == {
+        f"the value has {length} bytes, and switches serve at most {limit}"
+    }
+
+
+@pytest.mark.release
+def test_a_released_client_reads_the_longest_values_from_the_nodes(lab, tmp_path_factory):
+    with lab.client(timeout=30) as client:
+        client.set("1008", b"v" * 1008)
+        client.set("1000", b"v" * 1000, ex=600)
+        lab.heat(client, "1008", "1000")
+    program = f"""
+from distcache import Client
+with Client("{lab.service}", timeout=30) as client:
+    print([client.get(key) == b"v" * int(key) for key in ("1008", "1000")], client.stats().server_reads)
+"""
+    assert release.installed(tmp_path_factory).run("-c", program).stdout == "[True, True] 0\n"
 
 
 def test_writes_and_misses_bypass_the_upper_layer(lab, proxy):
