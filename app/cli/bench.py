@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 import os
 import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from distcache.cli import output
+from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:
-    from distcache.experiments.bench.method import Figure
+    from distcache.experiments.bench.method import Effort, Figure
 
 _DEFAULT_BENCHMARKS = ("latency", "shim", "proxy", "switch", "skew")
 
@@ -26,7 +28,8 @@ def bench(
             metavar="[NAME]...",
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
             "Also writes (pipelines and a hot counter), growth (ten times the size), "
-            "trouble (a failing server) and copying (import and export).",
+            "trouble (a failing server), copying (import and export), nodes (cache nodes before slow "
+            "stores) and stale (reads after a write, beside client-side caching).",
         ),
     ] = None,
     rounds: Annotated[
@@ -46,6 +49,7 @@ def bench(
         method,
         servers,
         skew,
+        stale_reads,
         switch,
         trouble,
         writes,
@@ -54,11 +58,14 @@ def bench(
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
+    known |= {"nodes": _cache_nodes, "stale": stale_reads.figures}
     chosen = names or list(_DEFAULT_BENCHMARKS)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
-    if {"shim", "proxy", "skew", "trouble", "writes"} & set(chosen):
+    if {"shim", "proxy", "skew", "trouble", "writes", "nodes"} & set(chosen):
         fixture.twemproxy_program()
+    if "nodes" in chosen:
+        require("eval", "numpy")
     machine = {"cores": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
     figures: list[Figure] = []
     for name in chosen:
@@ -84,6 +91,13 @@ def bench(
         output.stdout.print(shown)
         stores = "Unless its row says otherwise, a store" if "writes" in chosen else "All stores"
         output.say(f"{stores} ran with durability {fixture.STORES.durability}, which can lose writes.")
+
+
+def _cache_nodes(effort: Effort) -> Iterator[Figure]:
+    """Import this benchmark only when it runs, since it alone needs numpy."""
+    from distcache.experiments.bench import cache_nodes
+
+    return cache_nodes.figures(effort)
 
 
 def _row(figure: Figure) -> tuple[str, ...]:

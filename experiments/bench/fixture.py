@@ -117,8 +117,9 @@ class Fixture:
         self._folder = folder
         self._numbers = itertools.count()
 
-    def lab(self, topology: dict[str, Any], stores: StoreSettings = STORES) -> LabRecord:
-        (file := self._new_path(".json")).write_text(json.dumps({**topology, **vars(stores)}))
+    def lab(self, topology: dict[str, Any], stores: StoreSettings | None = STORES) -> LabRecord:
+        """Start a lab. `stores` is None if the topology brings its own."""
+        (file := self._new_path(".json")).write_text(json.dumps(topology | (vars(stores) if stores else {})))
         return launcher.start(self._new_path(""), LabOptions(file, port=0), self._reaper, lambda _: None)
 
     def repair(self, lab: LabRecord) -> LabRecord:
@@ -126,13 +127,19 @@ class Fixture:
         return launcher.start(lab.folder, LabOptions(), self._reaper, lambda _: None)
 
     def proxy(self, lab: LabRecord, timeout: float = 30, flags: Sequence[str] = ()) -> Server:
-        command = [sys.executable, "-m", "distcache", "proxy", "--service", str(lab.service), *flags]
+        """Start a proxy. Before cache nodes it runs a client leaf of its own."""
+        upstream = ["--service", str(lab.service)]
+        if lab.topology.tunnels:
+            upstream = ["--tunnel-key", str(lab.tunnel_key), "--controller", lab.controller_addresses[0]]
+        command = [sys.executable, "-m", "distcache", "proxy", *upstream, *flags]
         return self.serve(lambda address, _: [*command, "--timeout", str(timeout), "--listen", str(address)])
 
-    def redis(self, settings: StoreSettings = STORES) -> Address:
+    def redis(self, settings: StoreSettings = STORES, flags: Sequence[str] = ()) -> Address:
         """Start a Redis as a lab does, with a folder of its own for its log of writes."""
         (folder := self._new_path("")).mkdir()
-        return self.serve(lambda at, _: [*nodes.redis_command(at, settings), "--dir", str(folder)]).address
+        return self.serve(
+            lambda at, _: [*nodes.redis_command(at, settings), *flags, "--dir", str(folder)]
+        ).address
 
     def twemproxy(self, stores: Sequence[Address]) -> Server:
         def command(address: Address, spare: Address) -> list[str]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
+from distcache.clients.workloads import values
 from distcache.core.errors import DistCacheError
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Figure:
     what: str
     beside: str
     unit: str
-    # Medians over the rounds.
+    # Medians over the rounds, or totals of a count.
     ours: float
     peer: float
     ratio: float
@@ -83,17 +84,33 @@ class Comparison:
             goal.is_met(ratio) if goal else None,
         )
 
+    def total(self, pairs: Iterable[tuple[int, int]]) -> Figure:
+        """Add up the rounds' counts of a rare event. In the ratio, a peer that had none counts as one."""
+        ours, peer = map(sum, zip(*pairs, strict=True))
+        return replace(self.figure([(ours, max(peer, 1))]), peer=peer)
+
     def measure(self, effort: Effort, ours: Callable[[], float], peer: Callable[[], float]) -> Figure:
         return self.figure(in_turns(effort, ours, peer))
 
 
 def in_turns(effort: Effort, ours: Callable[[], T], peer: Callable[[], T]) -> list[tuple[T, T]]:
-    """Run both sides in each round, alternating which goes first. An extra first round only warms up."""
-    pairs = []
+    return [(first, second) for first, second in all_in_turns(effort, [ours, peer])]
+
+
+def all_in_turns(effort: Effort, sides: Sequence[Callable[[], T]]) -> list[list[T]]:
+    """Run every side in each round, in an order that turns around. An extra first round only warms up."""
+    rounds = []
     for number in range(effort.rounds + 1):
-        first, second = (ours(), peer()) if number % 2 else (peer(), ours())
-        pairs.append((first, second) if number % 2 else (second, first))
-    return pairs[1:]
+        step = 1 if number % 2 else -1
+        rounds.append([side() for side in sides[::step]][::step])
+    return rounds[1:]
+
+
+def checked_version(key: bytes, value: object) -> int:
+    """Return the version of a value of `values.make`. Raise unless it is an intact value of this key."""
+    if not isinstance(value, bytes) or (version := values.version_of(key, value)) is None:
+        raise WrongResultError(f"a read of {key.decode()} returned {value!r:.80}, which was never written")
+    return version
 
 
 def median_microseconds(seconds: float, call: Callable[[], object], expected: object) -> float:

@@ -39,6 +39,10 @@ class Served(NamedTuple):
     # Those of the most recent requests, in seconds, in ascending order.
     latencies: list[float]
 
+    @property
+    def p99_milliseconds(self) -> float:
+        return 1000 * self.latencies[len(self.latencies) * 99 // 100]
+
 
 @functools.cache
 def library() -> ctypes.CDLL:

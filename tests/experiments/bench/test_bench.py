@@ -2,14 +2,25 @@
 
 import itertools
 import json
+import os
+from pathlib import Path
 
 import pytest
+import redis
+from typer.testing import CliRunner
 
+from distcache.cli import app
+from distcache.clients.workloads import values
+from distcache.clients.workloads.workload import Workload, Write
 from distcache.core.address import Address
-from distcache.experiments.bench import copying, fixture, trouble, writes
+from distcache.core.errors import DistCacheError
+from distcache.experiments.bench import cache_nodes, copying, fixture, stale_reads, trouble, writes
+from distcache.experiments.bench.checked_load import CheckedLoad
 from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
+from support import stores
 from support.labs import distcache
+from support.programs import store_program
 
 pytestmark = pytest.mark.lab
 
@@ -73,6 +84,46 @@ def test_writes_are_measured_with_each_durability(monkeypatch):
     assert all(figure.ours > 0 < figure.peer and figure.goal for figure in figures)
 
 
+@pytest.mark.requires("nutcracker")
+def test_cache_nodes_are_measured_beside_both_kinds_of_sharding(monkeypatch):
+    for name, value in {
+        "RACKS": 1,
+        "RACK_SERVERS": 2,
+        "UPPER_NODES": 1,
+        "KEYS": 50,
+        "STORE_RATE": 1000,
+    }.items():
+        monkeypatch.setattr(cache_nodes, name, value)
+    done = CliRunner().invoke(app, "bench nodes --rounds 1 --seconds 0.03 --json", catch_exceptions=False)
+    figures = json.loads(done.stdout)["figures"]
+    assert [figure["beside"] for figure in figures] == ["twemproxy", "Redis Cluster"] * 3
+    assert all(figure["ours"] > 0 < figure["peer"] for figure in figures)
+
+
+def test_no_read_through_cache_nodes_is_stale(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(store_program("redis-8")).parent), prepend=os.pathsep)
+    done = distcache("bench", "stale", "--rounds", "1", "--seconds", "0.2", "--json")
+    (figure,) = json.loads(done.stdout)["figures"]
+    assert (figure["ours"], figure["unit"], figure["met"]) == (0, "of 20", True)
+
+
+def test_a_stale_or_wrong_value_is_noticed():
+    with stores.redis_server() as (address, _), redis.Redis(*address) as store:
+        one_write = Workload("", [b"item:1"] * 100_000, [Write(), *[None] * 99_999])
+        load = CheckedLoad(one_write, 100, lambda _: address)
+        load.fill()
+        first = store.get("item:1")
+        assert load.offer(0.01).requests
+        for value, error in ((first, "was stale"), (first[:-1], "never written")):
+            store.set("item:1", value)
+            with pytest.raises(DistCacheError, match=error):
+                load.offer(0.01)
+        # The reader's database is a cache that is never invalidated.
+        store.set("stale:key", values.make(b"stale:key", 0, 1000))
+        with redis.Redis(*address, db=1) as writer:
+            assert stale_reads.Trials(writer, store, lambda: 0).count_stale(1) == 1
+
+
 def test_import_and_export_are_measured(monkeypatch):
     monkeypatch.setattr(copying, "KEYS", 1500)
     figures = list(copying.figures(Effort(1, 0.01)))
@@ -85,6 +136,6 @@ def test_writes_that_are_not_in_the_stores_give_no_figure():
     writes.check_values([VALUE] * 600 + [None] * 400, 100_000, 100_000)
     with pytest.raises(WrongResultError, match="after 200 increments"):
         writes.check_count(b"201", 200)
-    for values, keys in (([VALUE] * 400 + [None] * 600, 100_000), ([None], 0), ([b"short"], 0)):
+    for found, keys in (([VALUE] * 400 + [None] * 600, 100_000), ([None], 0), ([b"short"], 0)):
         with pytest.raises(WrongResultError, match="keys have a value"):
-            writes.check_values(values, 100_000, keys)
+            writes.check_values(found, 100_000, keys)
