@@ -15,6 +15,7 @@ from typing import Any
 from distcache.core.protocol import wire
 from distcache.core.protocol.command_specs import Handling
 from distcache.core.protocol.command_table import served_by
+from distcache.core.runtime import daemon
 from distcache.servers.stores import records
 from distcache.servers.stores.base import CHECK_SECONDS, RECONNECT_SECONDS, FaultKind, StoreFault
 from distcache.servers.stores.redis_connection import LOST, Connection, Failure, RefusedCommandError
@@ -22,6 +23,9 @@ from distcache.servers.stores.redis_endpoint import Endpoint
 
 # While all is well, only every so many checks try every command. The others try one write.
 FULL_CHECK_EVERY = 5
+# On a slow store they are further apart, up to so many checks, so that they take only this share of its time.
+SLOW_FULL_CHECK_EVERY = 60
+_SHARE_OF_TIME = 0.01
 
 Report = Callable[[StoreFault | None], None]
 
@@ -79,15 +83,20 @@ async def watch(endpoint: Endpoint, report: Report, was_full: Callable[[], bool]
 
 async def _check_while_fit(connection: Connection, report: Report, was_full: Callable[[], bool]) -> None:
     """Return at the first fault, since that may have left the connection inside a transaction."""
+    next_full, spacing = 0.0, 0.0
     for number in itertools.count():
-        if number % FULL_CHECK_EVERY == 0 or was_full() or await _refuses_writes(connection):
-            report(fault := await _examine(connection) or (_FULL if was_full() else None))
+        if number >= next_full or was_full() or await _refuses_writes(connection):
+            began, is_slow = daemon.now(), spacing >= SLOW_FULL_CHECK_EVERY / 4
+            report(fault := await _examine(connection, is_slow) or (_FULL if was_full() else None))
             if fault is not None:
                 return
+            spacing = (daemon.now() - began) / _SHARE_OF_TIME / CHECK_SECONDS
+            next_full = number + min(max(spacing, FULL_CHECK_EVERY), SLOW_FULL_CHECK_EVERY)
         await asyncio.sleep(CHECK_SECONDS)
 
 
-async def _examine(connection: Connection) -> StoreFault | None:
+async def _examine(connection: Connection, is_slow: bool) -> StoreFault | None:
+    """Try every command. A slow store gets them singly, since clients would wait behind them all."""
     script = await connection.require("SCRIPT", "LOAD", "return 1")
     role, transaction = await connection.ask([("ROLE",), ("MULTI",)])
     trials: list[tuple[Any, ...]] = [
@@ -95,7 +104,9 @@ async def _examine(connection: Connection) -> StoreFault | None:
         ("EVALSHA", script, 2, _KEY, _OTHER_KEY),
     ]
     trials.append(("DEL", _KEY) if isinstance(transaction, Failure) else ("DISCARD",))
-    replies = zip(trials, await connection.ask(trials), strict=True)
+    pipelines = [[trial] for trial in trials] if is_slow else [trials]
+    answers = [reply for pipeline in pipelines for reply in await connection.ask(pipeline)]
+    replies = zip(trials, answers, strict=True)
     if isinstance(role, list) and role[0] == b"slave":
         return _REPLICA
     return _diagnosis({words[0]: reply for words, reply in replies if isinstance(reply, Failure)})

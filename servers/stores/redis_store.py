@@ -39,6 +39,7 @@ from distcache.servers.stores.redis_tracking import ChangeTracker
 from distcache.servers.stores.replica_wait import ReplicaWait, Results
 
 _GET, _OK = int(Op.GET), Status.OK
+_SINGLE_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND))
 # What write_batch.lua takes in place of the number of a write's words.
 _SKIPPED, _PLAIN_SET = 0, 255
 _ABSENT = StoreResult(Status.ABSENT)
@@ -102,6 +103,8 @@ class RedisStore:
                 if command.runs_lua:
                     self._interrupter.script_sent()
             else:
+                if type(command) is Packet and command.op in _SINGLE_WRITES:
+                    self._tracker.note_write(command.key)
                 packed.append(hiredis.pack_command(self._words(command)))
         self._link.submit(tags, b"".join(packed), raw_tags)
 

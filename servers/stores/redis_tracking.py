@@ -25,6 +25,8 @@ DELAY_SECONDS = 0.01
 # Hits never reach Redis, whose LRU would evict the hottest keys first. So they are touched this often. That
 # is also how often they are read if Redis refuses CLIENT TRACKING.
 TOUCH_SECONDS = 0.5
+# The store is asked for its eviction policy this often.
+_POLICY_SECONDS = 5.0
 # Two readings of one expiry time may differ by this much.
 _EXPIRY_SLACK = 0.05
 _KEYS_AT_ONCE = 512
@@ -47,6 +49,11 @@ class ChangeTracker:
         self._due: dict[bytes, float] = {}
         self._has_work = asyncio.Event()
         self._log = daemon.DeduplicatedLog("tracking")
+
+    def note_write(self, key: bytes) -> None:
+        """Leave a key that the shim is writing to the fill that follows, however long a slow store takes."""
+        self._filled.pop(key, None)
+        self._due.pop(key, None)
 
     def note_fill(self, key: bytes, result: StoreResult) -> None:
         if not self._is_running:
@@ -113,13 +120,17 @@ class ChangeTracker:
     async def _keep_keys_warm(
         self, connection: Connection, cached: Callable[[], Collection[bytes]], is_polling: bool
     ) -> None:
+        evicts, policy_due = False, 0.0
         while True:
             await asyncio.sleep(TOUCH_SECONDS)
             for key in self._filled.keys() - cached() if self._filled else ():
                 del self._filled[key]
             if is_polling:
                 self._invalidated(None)
-            elif (keys := [*self._filled]) and await _evicts_by_use(connection):
+                continue
+            if self._filled and daemon.now() >= policy_due:
+                evicts, policy_due = await _evicts_by_use(connection), daemon.now() + _POLICY_SECONDS
+            if evicts and (keys := [*self._filled]):
                 starts = range(0, len(keys), _KEYS_AT_ONCE)
                 await connection.ask([(b"TOUCH", *keys[start : start + _KEYS_AT_ONCE]) for start in starts])
 

@@ -11,6 +11,8 @@ from distcache.core.protocol import commands
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.messages import ShimPlacement
 from distcache.core.protocol.wire import Op, Status
+from distcache.experiments.bench import fixture
+from distcache.experiments.bench.slow_stores import SlowStores
 from distcache.servers import replies
 from distcache.servers.stores import base, memcached_store, records, redis_health
 from support import shims, stores
@@ -82,6 +84,23 @@ async def test_a_redis_that_never_was_fit_is_named_from_the_start(flags, words, 
             await shim.configure()
             await assert_unhealthy(shim, words)
             assert words in caplog.text
+
+
+@in_loop
+async def test_a_slow_store_is_spared_most_trials_and_its_fault_is_still_named():
+    with fixture.set_up() as bench, redis.Redis(*(address := bench.redis())) as operator:
+        slow = SlowStores(bench, [address])
+        slow.limit(1000)
+
+        def calls(name):
+            return operator.info("commandstats").get(f"cmdstat_{name}", {"calls": 0})["calls"]
+
+        async with shims.running("a", f"redis://{slow.addresses[0]}") as shim:
+            await shim.configure()
+            await shim.shows(lambda _: calls("set") >= 4 * redis_health.FULL_CHECK_EVERY)
+            assert calls("discard") <= 1 + calls("set") // (redis_health.SLOW_FULL_CHECK_EVERY - 1)
+            operator.execute_command("ACL", "SETUSER", "default", "-incr")
+            await assert_unhealthy(shim, "denies this user INCR;")
 
 
 @pytest.mark.parametrize("has_slots", [False, True])
