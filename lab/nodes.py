@@ -151,9 +151,7 @@ def metrics_address(lab: LabRecord, node: Node) -> Address | None:
 def _store_arguments(lab: LabRecord, server: Host) -> list[object]:
     if server.store:
         return ["--store-file", store_file(lab, server)]
-    # A detour is a port that stands in front of the store, as the benchmarks' throttle does.
-    kind = "detour" if f"detour/{server.name}" in lab.ports else "store"
-    return ["--store", lab.store_url(server.name, kind)]
+    return ["--store", lab.store_url(server.name)]
 
 
 def _lease_arguments(lab: LabRecord, switch: str) -> list[object]:

@@ -152,7 +152,7 @@ def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Sa
 
 def _assign_ports(lab: LabRecord, claims: ports.PortReservations) -> None:
     needed = lab.port_names()
-    lab.ports = {name: port for name, port in lab.ports.items() if name in needed or "detour/" in name}
+    lab.ports = {name: port for name, port in lab.ports.items() if name in needed}
     names = [name for name in needed if name not in lab.ports]
     if names:
         lab.ports.update(zip(names, claims.take(len(names)), strict=True))

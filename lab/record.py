@@ -44,13 +44,10 @@ class LabRecord:
         """Return the BF Runtime address of a switch, or of the real one that runs a virtual switch."""
         return self.address("switch", self.topology.real_switch(switch))
 
-    def store_url(self, server: str, kind: str = "store") -> str:
-        """Return the URL of a server's store, which may hold a password.
-
-        The kind "detour" names the throttle that a benchmark has put before the store.
-        """
+    def store_url(self, server: str) -> str:
+        """Return the URL of a server's store, which may hold a password."""
         own = next(host.store for host in self.topology.servers if host.name == server)
-        return own or f"{self.store}://{self.address(kind, server)}"
+        return own or f"{self.store}://{self.address('store', server)}"
 
     @property
     def managed_servers(self) -> list[Host]:
