@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from distcache.agents import virtual_links
+from distcache.core import topology
 from distcache.core.address import Address
 from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
 from distcache.core.protocol.services import LAB_SWITCHES
@@ -61,8 +62,7 @@ class LabSwitches:
                 )
                 added = self._fabric.add_switch(name, software_fabric.program_of(switch, layout))
                 if layout.tunnels:
-                    bind = lab.address("tunnel", switch.name) if switch.caches else Address(HOST, 0)
-                    added.open_tunnels(bind, tunnel_keys.load(lab.tunnel_key), switch.cores or 1)
+                    _open_endpoint(lab, added, switch)
                 self._switches[switch.name] = (
                     added,
                     BfRuntimeServer(added, str(lab.address("switch", switch.name))),
@@ -154,6 +154,15 @@ class LabSwitches:
 def _mend_virtual_links(leaf: Address) -> None:
     with closing(bfrt.connect_unbound(str(leaf))) as driver:
         virtual_links.remove_all(driver)
+
+
+def _open_endpoint(lab: LabRecord, switch: Switch, node: topology.Switch) -> None:
+    address = lab.address("tunnel", node.name) if node.caches else Address(HOST, 0)
+    if node.appliance:
+        # The port stands for the network: it gives each datagram the outer headers that the P4 expects.
+        switch.attach_udp(software_fabric.device_port(switch, node.appliance.port), address, HOST, address)
+    else:
+        switch.open_tunnels(address, tunnel_keys.load(lab.tunnel_key), node.cores or 1)
 
 
 def _attach(lab: LabRecord, leaf: Switch, port: int, host: Host) -> None:
