@@ -6,7 +6,6 @@ The fields of `HotKey`, `NodeLoad` and `Overview` are JSON keys of `distcache to
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from distcache.control.state import State
@@ -97,20 +96,18 @@ def compare(state: State, before: CounterSample, after: CounterSample) -> Overvi
         NodeLoad(s.name, "server", rate(s.name, "reads", "part_reads", "writes"), rate(s.name, "writes"))
         for s in layout.live_servers
     ]
-    # Every request crosses one spine, and so does every coherence packet except those that visit only a
-    # leaf. A packet that a spine has seen and no shim has, was answered by a switch.
-    crossed, arrived, leaf_only, misses = (
-        _total(rate(node.name, *counters) for node in nodes)
-        for nodes, counters in (
-            (spines, ["packets"]),
-            (servers, ["datagrams"]),
-            (servers, ["leaf_tours"]),
-            (servers, ["reads", "part_reads"]),
-        )
-    )
-    hit_ratio = None
+
+    def total(nodes: list[NodeLoad], *counters: str) -> float:
+        return sum(rate(node.name, *counters) or 0.0 for node in nodes)
+
+    if layout.tunnels:
+        hits = total(spines + leaves, "hits")
+    else:
+        # Every request crosses one spine, and so does every coherence packet except those that visit only a
+        # leaf. A packet that a spine has seen and no shim has, was answered by a switch.
+        hits = max(0.0, total(spines, "packets") - total(servers, "datagrams") + total(servers, "leaf_tours"))
+    misses, hit_ratio = total(servers, "reads", "part_reads"), None
     if all(server.requests is not None for server in servers):
-        hits = max(0.0, crossed - arrived + leaf_only)
         hit_ratio = hits / (hits + misses) if hits + misses else None
     serving = [spine for spine in spines if state.spines[spine.name].phase == "serving"]
     groups = {"spines": serving, "leaves": leaves, "servers": servers}
@@ -135,7 +132,7 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
     for switch, report in zip(caches, reports, strict=True):
         for rate in report.keys if report else ():
             holders[rate.digest].append(switch.name)
-            (in_spines if switch.program == "spine" else in_leaves)[rate.digest] += rate.reads
+            (in_spines if switch.name in state.spines else in_leaves)[rate.digest] += rate.reads
     reads = Counter({digest: round(in_spines[digest] + in_leaves[digest]) for digest in holders})
     hottest = [digest for digest, rate in reads.most_common(5 * count) if rate]
     owners = {digest: state.server_buckets[server_bucket(digest)] for digest in hottest}
@@ -150,10 +147,6 @@ async def hot_keys(network: rpc.Network, state: State, count: int) -> list[HotKe
         for d in hottest
         if d not in names or not names[d].part
     ][:count]
-
-
-def _total(rates: Iterable[float | None]) -> float:
-    return sum(rate or 0.0 for rate in rates)
 
 
 def _imbalance(loads: list[NodeLoad]) -> float | None:

@@ -15,6 +15,7 @@ from distcache.core.port_modes import CHIP_PORTS
 from distcache.core.protocol.identities import client_leaf_mac, default_mac
 from distcache.core.protocol.leases import UNLISTED_CHIP, UNLISTED_CLIENT_PORT
 from distcache.core.protocol.messages import ApplianceConfig, Hop, Port, Role, TunnelPeer
+from distcache.core.topology.link_ends import shared_port
 from distcache.core.topology.model import Appliance, Switch
 
 
@@ -103,8 +104,3 @@ def _peer(node: Switch, port: str) -> TunnelPeer:
     if node.appliance:
         return TunnelPeer(node.mac, port, node.tunnel or "", unprotected=True)
     return TunnelPeer(default_mac(node.name), port, node.tunnel or "")
-
-
-def shared_port(chip: str) -> str:
-    """Return the port that many peers share. It is the CPU's, which no link gets by default."""
-    return str(CHIP_PORTS[chip].cpu_ports.start)

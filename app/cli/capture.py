@@ -36,6 +36,7 @@ def capture(
     as_json: JsonFlag = False,
 ) -> None:
     """Capture both directions of a link in a lab, until a limit or Ctrl-C."""
+    from distcache.core.documents.validation import abbreviate
     from distcache.lab.record import LabRecord
     from distcache.lab.recording import capture as capturing
     from distcache.lab.recording.wiring import Wiring
@@ -48,19 +49,19 @@ def capture(
     lab = LabRecord.running_in(folder)
     wiring = Wiring(lab.topology)
     end = wiring.find(node, other)
+    port = wiring.number(end.switch, end.port)
+    peers = abbreviate([str(each.peer) for each in wiring.all_at(end.switch, port)])
 
     @contextmanager
     def open_file() -> Iterator[BinaryIO]:
         # Only its owner may read a new file, as the frames hold keys and values.
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
         with os.fdopen(os.dup(1) if file == _STDOUT else os.open(file, flags, 0o600), "wb") as opened:
-            output.progress(
-                f"Capturing at port {end.port} of {end.switch}{f', to {end.peer}' * bool(end.peer)}."
-            )
+            output.progress(f"Capturing at port {end.port} of {end.switch}{f', to {peers}' * bool(peers)}.")
             yield opened
 
     limits = capturing.Limits(count, seconds, _set_by_signals())
-    tally = capturing.capture(lab, end.switch, wiring.number(end.switch, end.port), open_file, limits)
+    tally = capturing.capture(lab, end.switch, port, open_file, limits)
     if as_json:
         output.print_json({**end._asdict(), "file": file, **dataclasses.asdict(tally)})
     else:

@@ -15,11 +15,12 @@ _FAMILIES = {
     "role": "ROLE",
     "copy": "COPY",
     "refusal": "REFUSAL",
+    "sender": "SENDER",
     "way": "WAY",
     "which": "WAY",
 }
-_ADDRESSES = ("address", "destination", "client")
-_MACS = ("source", "next_hop")
+_ADDRESSES = ("address", "destination", "client", "source_address", "host_address", "gateway")
+_MACS = ("source", "next_hop", "identity", "id", "gateway")
 _HEXADECIMAL = ("digest0", "digest1", "digest2", "digest3", "stamp")
 
 

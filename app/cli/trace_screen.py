@@ -85,9 +85,11 @@ def _step_lines(steps: list[Step]) -> Iterator[tuple[str, str]]:
         else:
             yield table_name(step.name), _step_text(step)
     if words:
+        # The registers of a cache node that is a server have no actions.
+        access = short(words[0].action or "one access")
         yield (
             "values.*",
-            f"[{words[0].key['index']}] {short(words[0].action or '')} in {len(words)} registers",
+            f"[{words[0].key['index']}] {access} in {len(words)} register{'s' * (len(words) > 1)}",
         )
     if idle:
         yield "tables with no effect", ", ".join(idle)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Topology
+from distcache.core.topology.link_ends import link_ends
 from distcache.drills.faults.model import ROLES, Fault, Kind, Role
 
 
@@ -95,11 +96,16 @@ def leaf_end(topology: Topology, one: str, other: str) -> LinkEnd:
     for host in topology.servers + topology.clients:
         if {host.leaf, host.name} == {one, other}:
             return LinkEnd(host.leaf, host.port, host.leaf_interface)
+    if any((end.switch, end.peer) == (one, other) for end in link_ends(topology)):
+        raise ConfigError(
+            f"the tunnel from {one} to {other} shares its ports with others, so it cannot fail alone; "
+            "name a leaf, and a spine or one of its hosts"
+        )
     raise ConfigError(f"no link joins {one} and {other}; name a leaf, and a spine or one of its hosts")
 
 
 def ports_of(topology: Topology, switch: str) -> list[str]:
     """Return the ports of a switch that the topology uses."""
-    ports = [cable.spine_port for cable in topology.cables if cable.spine == switch]
-    ports += [cable.port for cable in topology.cables if cable.leaf == switch]
-    return ports + [host.port for host in topology.live_servers + topology.clients if host.leaf == switch]
+    given_up = {server.name for server in topology.servers} - {s.name for s in topology.live_servers}
+    ends = (end for end in link_ends(topology) if end.switch == switch and end.peer not in given_up)
+    return list(dict.fromkeys(end.port for end in ends))

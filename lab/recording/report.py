@@ -15,12 +15,12 @@ from distcache.core.runtime import rpc
 from distcache.core.runtime.tcp import Tcp
 from distcache.lab.record import LabRecord
 from distcache.lab.recording.notes import Names, Notes
-from distcache.lab.recording.trace import Path, Traced, packet_in
+from distcache.lab.recording.trace import Path, Traced, ip_packet_in, packet_in
 from distcache.lab.recording.wiring import Wiring
 from distcache.tofino.soft.events import Event, Step
 
 FORMAT_VERSION = 1
-_SOURCE, _DESTINATION = slice(26, 30), slice(30, 34)  # The IPv4 addresses in a frame.
+_SOURCE, _DESTINATION = slice(12, 16), slice(16, 20)  # The addresses in an IPv4 packet.
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class _Reader:
             if hop.to == following.chip:
                 hops[at] = replace(hop, to=following.switch)
         if hops[-1].to in self._names.hosts.values():
-            receiver = self._names.host(last.out[_DESTINATION])
+            receiver = self._host(last.out, _DESTINATION)
             hops[-1] = replace(hops[-1], to=receiver)
         if sent.op < Op.REPLY:
             self._asked_at = last.time
@@ -128,7 +128,7 @@ class _Reader:
             note = f"It reads part {self._parts.index(sent.digest)} of the value." if is_part else ""
         else:
             note = self._shim_note(sent, first.time)
-        return Datagram(_name(Op, sent.op), self._names.host(first.frame[_SOURCE]), receiver, note, hops)
+        return Datagram(_name(Op, sent.op), self._host(first.frame, _SOURCE), receiver, note, hops)
 
     def _shim_note(self, packet: Packet, time: int) -> str:
         after = f"{(time - self._asked_at) / 1e6:.2f} ms after it got the request"
@@ -146,7 +146,9 @@ class _Reader:
         # A switch that was replaced has a suffix in the fabric.
         chip = event.switch.partition("#")[0]
         notes = Notes(event, self._names) if event.kind == "ingress" and event.steps[1:] else None
-        out = None if event.egress_port is None else self._wiring.at(chip, event.egress_port)
+        out = None
+        if event.egress_port is not None:
+            out = self._wiring.at(chip, event.egress_port, self._host(event.out, _DESTINATION))
         return Hop(
             self._virtual_name(chip, notes),
             chip,
@@ -163,6 +165,9 @@ class _Reader:
             event.frame.hex(),
             event.out.hex(),
         )
+
+    def _host(self, frame: bytes, address: slice) -> str:
+        return self._names.host(ip_packet_in(frame)[address])
 
     def _virtual_name(self, chip: str, notes: Notes | None) -> str:
         if self._layout.virtual is None or notes is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -23,6 +24,13 @@ from distcache.tofino.soft.events import Event
 
 # Ethernet, IPv4 and UDP. Switches refuse IPv4 options.
 _HEADERS = 42
+_ETHERNET_BYTES = 14
+# What a frame at an appliance has more: the outer IPv4 and UDP headers, and the tunnel's.
+_OUTER_BYTES = 40
+# How such a frame goes on after the outer UDP header: the tunnel's header, and a packet to the service port.
+_WRAPPED = re.compile(
+    rb"\x01\x01\0\0.{6}\0\0\x45.{21}" + re.escape(wire.SERVICE_PORT.to_bytes(2, "big")), re.DOTALL
+)
 _COHERENCE_CLASS, _CLASS_MASK = 0x80, 0xC0
 # Longer than a client's, so that a lab on a busy machine shows one transmission and not several.
 RESEND_SECONDS = 1.0
@@ -30,8 +38,13 @@ RESEND_SECONDS = 1.0
 UPDATE_SECONDS = 2.0
 
 
+def ip_packet_in(frame: bytes) -> bytes:
+    """Return the IPv4 packet that a frame carries, which at an appliance is the inner one."""
+    return frame[_ETHERNET_BYTES + _OUTER_BYTES * bool(_WRAPPED.match(frame, _HEADERS)) :]
+
+
 def packet_in(frame: bytes) -> Packet:
-    return wire.decode(frame[_HEADERS:])
+    return wire.decode(ip_packet_in(frame)[_HEADERS - _ETHERNET_BYTES :])
 
 
 @dataclass
@@ -80,6 +93,9 @@ def _follow(lab: LabRecord, operation: Operation[object], timeout: float) -> Tra
     patterns = [_pattern(client=(pooled.identity.client, 2**64 - 1))]
     if request.op != Op.GET:
         patterns.append(_pattern(op=(_COHERENCE_CLASS, _CLASS_MASK), digest=(traced.digest, b"\xff" * 16)))
+    if any(spine.appliance for spine in lab.topology.spines):
+        outer = bytes(_OUTER_BYTES)
+        patterns += [FramePattern(outer + pattern.value, outer + pattern.mask) for pattern in patterns]
     exchange = Exchange(
         pooled.identity, [request], str(lab.service), timeout, RESEND_SECONDS, hashing=hashing
     )
@@ -103,7 +119,8 @@ def _pattern(
     value, mask = (
         bytes(_HEADERS) + wire.request(op[part], client[part], 0, digest[part], b"") for part in (0, 1)
     )
-    return FramePattern(value, mask)
+    length = len(mask.rstrip(b"\0"))
+    return FramePattern(value[:length], mask[:length])
 
 
 def _collect(traced: Traced, read: Callable[[], Recorded]) -> None:
@@ -120,7 +137,7 @@ def _collect(traced: Traced, read: Callable[[], Recorded]) -> None:
 
 
 def paths_of(events: list[Event]) -> list[Path]:
-    """Join events into paths: a frame that one event sent out is that of the next."""
+    """Join events into paths: the packet that one event sent out is that of the next."""
     paths: list[Path] = []
     awaiting: dict[bytes, Path] = {}
     for event in events:
@@ -128,11 +145,11 @@ def paths_of(events: list[Event]) -> list[Path]:
             packet_in(event.frame)
         except wire.MalformedError:
             continue  # Other traffic can match a pattern by chance.
-        if (path := awaiting.pop(event.frame, None)) is None:
+        if (path := awaiting.pop(ip_packet_in(event.frame), None)) is None:
             paths.append(path := Path([]))
         path.events.append(event)
         if event.out:
-            awaiting[event.out] = path
+            awaiting[ip_packet_in(event.out)] = path
     return paths
 
 

@@ -2,19 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Topology
+from distcache.core.topology.link_ends import LinkEnd, link_ends
 from distcache.tofino.software_fabric import port_number
-
-
-class LinkEnd(NamedTuple):
-    """A port of a switch, by its name in the topology, and the switch or host that it leads to."""
-
-    switch: str
-    port: str
-    peer: str | None
 
 
 class Wiring:
@@ -26,30 +17,34 @@ class Wiring:
         self._real_names = {switch.name: layout.real_switch(switch.name) for switch in layout.switches}
         if layout.virtual:
             self._real_names |= {server.name: real.servers[0].name for server in layout.servers}
-        ends = [
-            *(LinkEnd(cable.leaf, cable.port, cable.spine) for cable in real.cables),
-            *(LinkEnd(cable.spine, cable.spine_port, cable.leaf) for cable in real.cables),
-            *(LinkEnd(host.leaf, host.port, host.name) for host in real.servers + real.clients),
-        ]
-        self._ends = {(end.switch, self.number(end.switch, end.port)): end for end in ends}
+        self._ends = link_ends(real)
+        self._leaves = {host.name: host.leaf for host in real.servers + real.clients}
 
     def number(self, switch: str, port: str) -> int:
         return port_number(self._chips[switch], port)
 
-    def at(self, switch: str, number: int) -> LinkEnd:
-        """Return what is at a device port. One with no link, such as a recirculation port, has no peer."""
-        return self._ends.get((switch, number), LinkEnd(switch, str(number), None))
+    def at(self, switch: str, number: int, towards: str = "") -> LinkEnd:
+        """Return what is at a device port. One with no link, such as a recirculation port, has no peer.
+
+        A port that tunnels share leads to the leaf of the host that a packet goes `towards`.
+        """
+        ends = self.all_at(switch, number)
+        leading = [end for end in ends if len(ends) == 1 or end.peer == self._leaves.get(towards)]
+        return leading[0] if leading else LinkEnd(switch, ends[0].port if ends else str(number), None)
+
+    def all_at(self, switch: str, number: int) -> list[LinkEnd]:
+        return [end for end in self._ends if end.switch == switch and self.number(switch, end.port) == number]
 
     def find(self, node: str, other: str | None) -> LinkEnd:
         """Return the switch's end of a host's link, or of a switch's link to a neighbour or at a port."""
         node, other = self._real_names.get(node, node), self._real_names.get(other or "", other)
         if node in self._chips:
-            ends = [end for end in self._ends.values() if end.switch == node]
+            ends = [end for end in self._ends if end.switch == node]
             neighbours = {str(end.peer): end for end in ends}
         else:
-            neighbours = {end.switch: end for end in self._ends.values() if end.peer == node}
+            neighbours = {end.switch: end for end in self._ends if end.peer == node}
         if not neighbours:
-            known = ", ".join(dict.fromkeys(str(end.peer) for end in self._ends.values()))
+            known = ", ".join(dict.fromkeys(str(end.peer) for end in self._ends))
             raise ConfigError(f"the lab has no switch or host {node}; it has {known}")
         if other is None and len(neighbours) == 1:
             return next(iter(neighbours.values()))
