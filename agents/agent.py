@@ -17,6 +17,7 @@ from distcache.agents import (
     echo,
     links,
     overrides,
+    replies,
     routing,
     third_layer,
     tunnels,
@@ -184,6 +185,8 @@ class Agent:
                 "keys": len(self.manager.entries),
                 "packets": self.telemetry.packets(),
             }
+            if self.config.tunnels or self.config.appliance:
+                counters["hits"] = replies.hits(self._driver)
         return counters
 
 

@@ -60,7 +60,8 @@ def traces(monitor: LinkMonitor) -> Iterator[Trace]:
     leaves = unreachable | {server.leaf for server in servers if not monitor.has_lead(server.leaf)}
     dropping = set(monitor.dropping)
     cables = [c for c in layout.cables if c.leaf in leaves or (c.leaf, c.spine) in dropping]
-    if not (servers or cables):
+    # A tunnel cannot be miscabled: it leads to its peer's identity or nowhere.
+    if layout.tunnels or not (servers or cables):
         return
     host_ends = frozenset(End(host.leaf, host.port) for host in (*servers, *layout.clients))
     cable_ends = frozenset(end for cable in cables for end in _ends(cable))

@@ -139,11 +139,14 @@ class FailureDetector:
         )
 
     def _link_concerns(self, state: State) -> Iterator[Concern]:
+        text = (
+            "the tunnel from {} to {} is down"
+            if state.topology.tunnels
+            else "the cable from {} to {} has no link"
+        )
         for link in state.down_links:
             if link not in state.dropping_links or link in self._down_since:
-                yield Concern(
-                    ConcernKind.LINK_DOWN, [*link], "the cable from {} to {} has no link".format(*link)
-                )
+                yield Concern(ConcernKind.LINK_DOWN, [*link], text.format(*link))
         yield from self.links.concerns()
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:

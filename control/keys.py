@@ -62,7 +62,7 @@ def owner(state: State, key: bytes) -> Host:
 async def explain(network: rpc.Network, state: State, key: bytes) -> Explanation:
     digest, server, layout = _digest(state, key), owner(state, key), state.topology
     homes = (*spines_of(state, key), server.leaf)
-    switches = [s for s in layout.switches if s.program == "spine" or s.name == server.leaf]
+    switches = [s for s in layout.switches if s.name in state.spines or s.name == server.leaf]
     statuses = await rpc.gather_or_none(
         rpc.stub(network, AGENT, switch.agent, TIMEOUT).admission_status(digest) for switch in switches
     )
@@ -104,7 +104,7 @@ def _reason(state: State, key: bytes, switch: Switch, status: AdmissionStatus | 
         return "it answers reads" if facts.valid else "it has a slot, which is not valid at the moment"
     if not layout.cache_size:
         return "cache_size is 0"
-    if not mechanism.chooses_keys(Layer.SPINE if switch.program == "spine" else Layer.LEAF):
+    if not mechanism.chooses_keys(Layer.SPINE if switch.name in state.spines else Layer.LEAF):
         return f"with `mechanism: {mechanism.value}` this switch picks no keys of its own"
     if misfit := _misfit(layout, switch, facts):
         return misfit

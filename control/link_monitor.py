@@ -203,8 +203,11 @@ class LinkMonitor:
         return found or list(self._unprobed_concerns())
 
     def _dropping_concerns(self) -> Iterator[Concern]:
+        start = "the cable from {} to {} has a link, and "
+        if self.state.topology.tunnels:
+            start = "the tunnel from {} to {} is not known to be down, and "
         for link in filter(self._has_link, self.dropping):
-            text = "the cable from {} to {} has a link, and ".format(*link)
+            text = start.format(*link)
             if self._is_losing(link):
                 text += "no probe comes back over it"
             elif self.way_over(link) is None:

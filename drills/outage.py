@@ -130,11 +130,11 @@ class Outage:
 
     def _applies(self, step: StepSpec) -> bool:
         several = len(self._context.cluster.controllers) > 1
-        return step.when in (
-            None,
+        return set(step.when or ()) <= {
+            "tunnels" if self._topology.tunnels else "cables",
             self._topology.partition,
             "several-controllers" if several else "one-controller",
-        )
+        }
 
     async def _inject(self, injections: list[Injection]) -> Moment:
         context, timeline, facts = self._context, self._context.timeline, self.facts

@@ -20,7 +20,8 @@ app = typer.Typer(help="Build the P4 programs with a Tofino compiler.", no_args_
 _Programs = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[PROGRAM]...", help="spine, storage_leaf, client_leaf or leaf. All if none is named."
+        metavar="[PROGRAM]...",
+        help="spine, storage_leaf, client_leaf, leaf or appliance. Default: the first four.",
     ),
 ]
 _Target = Annotated[str, typer.Option(metavar="|".join(TARGETS), help="The chip.")]

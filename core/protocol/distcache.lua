@@ -5,6 +5,8 @@ local SERVICE_PORT = 7890
 local VERSION = 1
 local HEADER_BYTES = 56
 local COHERENCE_BYTES = 12
+local TUNNEL_BYTES = 12
+local TUNNEL_WHOLE_PACKET = 0x01010000
 local MAX_KEY = 1024
 local MAX_DATAGRAM = 8972
 local SHOWN_KEY_BYTES = 40
@@ -285,6 +287,21 @@ local function recognise(tvb, pinfo, root)
     return true
 end
 
+-- An appliance's datagram has a tunnel's header and an IPv4 packet to the service port.
+local function recognise_wrapped(tvb, pinfo, root)
+    if tvb:len() < TUNNEL_BYTES + 24 or tvb(0, 4):uint() ~= TUNNEL_WHOLE_PACKET or tvb(10, 2):uint() ~= 0 then
+        return false
+    end
+    if tvb(TUNNEL_BYTES, 1):uint() ~= 0x45 or tvb(TUNNEL_BYTES + 22, 2):uint() ~= SERVICE_PORT then
+        return false
+    end
+    root:add(tvb(0, TUNNEL_BYTES), "DistCache tunnel, unprotected, from " .. tostring(tvb(4, 6):ether()))
+    Dissector.get("ip"):call(tvb(TUNNEL_BYTES):tvb(), pinfo, root)
+    return true
+end
+
 distcache.dissector = dissect
-distcache:register_heuristic("udp", recognise)
+distcache:register_heuristic("udp", function(tvb, pinfo, root)
+    return recognise_wrapped(tvb, pinfo, root) or recognise(tvb, pinfo, root)
+end)
 DissectorTable.get("udp.port"):add(SERVICE_PORT, distcache)

@@ -8,8 +8,12 @@ faults:
     during:
       - detected
       - {check: served, name: requests go on}
-      - new-key-cached
+      - {when: cables, check: new-key-cached}
+      # With tunnels the client leaves' leases run out, and the lower layer serves alone.
+      - {when: tunnels, check: bypassed, keys: all}
+      - {when: tunnels, check: new-key-cached, of: $racks}
     after:
       - {check: new-leader, recovery: true}
+      - {when: tunnels, check: balanced, since: new-leader}
 objectives:
   failed_requests: 0

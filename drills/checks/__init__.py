@@ -51,13 +51,14 @@ CHECKS: dict[str, Check] = {
     "writes-blocked": Check(requests.writes_blocked, frozenset(("name", "keys")), "the blocked writes"),
     "no-failures": Check(requests.no_failures, frozenset(("name", "keys")), "the guarantee's start", "all"),
     "cached": Check(caches.cached, _TIMED | {"keys"}, "the caching"),
-    "new-key-cached": Check(caches.new_key_cached, _TIMED, "the caching"),
+    "new-key-cached": Check(caches.new_key_cached, _TIMED | {"of"}, "the caching"),
     "moved": Check(caches.moved, _TIMED | {"of"}, "the move", needs="spine"),
     "dropped": Check(caches.dropped, _TIMED | {"keys"}, "the purge"),
     "stays-dropped": Check(caches.stays_dropped, frozenset(("name", "keys")), "the look for old copies"),
     "refilled": Check(caches.refilled, _TIMED | {"of"}, "the refill", needs="cache", only_after_healing=True),
     "balanced": Check(caches.balanced, _TIMED, "the balancing"),
     "spine-answers": Check(caches.spine_answers, _TIMED | {"keys"}, "the spine's answer"),
+    "bypassed": Check(caches.bypassed, _TIMED | {"keys"}, "the bypass"),
 }
 
 

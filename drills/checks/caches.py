@@ -6,9 +6,12 @@ from collections.abc import Sequence
 
 from distcache.clients.workloads.paced import READERS, TrackedKey
 from distcache.control.state import Phase
+from distcache.core.runtime import daemon
 from distcache.core.runtime.daemon import together
 from distcache.drills.context import Condition, DrillContext
 from distcache.drills.step import Step, unread
+
+_BYPASS_SECONDS = 0.5
 
 
 async def cached(step: Step) -> None:
@@ -20,13 +23,16 @@ async def new_key_cached(step: Step) -> None:
     context, topology = step.context, step.context.cluster.topology
     await step.since
     context.workload.make_hot(key := context.workload.new_key(), context.tasks)
+    wanted = step.switches if step.spec.of else [switch.name for switch in topology.switches]
     layers = (
-        [switch.name for switch in layer if switch.caches] for layer in (topology.spines, topology.leaves)
+        [switch.name for switch in layer if switch.caches and switch.name in wanted]
+        for layer in (topology.spines, topology.leaves)
     )
     await together(
         *(
             step.expect(f"a {layer} caches a new hot key", _are_held(context, names, [key]))
             for layer, names in zip(("spine", "leaf"), layers, strict=True)
+            if names
         )
     )
 
@@ -102,6 +108,21 @@ async def spine_answers(step: Step) -> None:
     await step.expect("a spine answers reads", _spine_answers(keys))
 
 
+async def bypassed(step: Step) -> None:
+    """Wait until no spine has answered for a while, and each key is read all the same."""
+    keys = step.need(step.keys(only_cached=True))
+    await step.since
+    hits, last_hit_at = _spine_hits(keys), daemon.now()
+
+    def are_bypassed() -> bool:
+        nonlocal hits, last_hit_at
+        if hits != (hits := _spine_hits(keys)):
+            last_hit_at = daemon.now()
+        return all(key.read_at > last_hit_at + _BYPASS_SECONDS for key in keys)
+
+    await step.expect("reads bypass the spines", are_bypassed)
+
+
 def _are_held(context: DrillContext, switches: Sequence[str], keys: Sequence[TrackedKey]) -> Condition:
     async def are_held() -> bool:
         return len(await context.holders(dict.fromkeys(switches), keys)) == len(keys)
@@ -116,10 +137,10 @@ async def _are_gone(context: DrillContext, keys: Sequence[TrackedKey]) -> bool:
 
 def _spine_answers(keys: Sequence[TrackedKey]) -> Condition:
     """Return the condition that a spine has answered a new read of one of the keys."""
-
-    def hits() -> int:
-        return sum(key.reader.stats().spine_hits for key in keys)
-
     # Reads that are under way may have gone elsewhere.
-    before = hits() + len(keys) * READERS
-    return lambda: hits() > before
+    before = _spine_hits(keys) + len(keys) * READERS
+    return lambda: _spine_hits(keys) > before
+
+
+def _spine_hits(keys: Sequence[TrackedKey]) -> int:
+    return sum(key.reader.stats().spine_hits for key in keys)

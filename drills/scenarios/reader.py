@@ -171,7 +171,7 @@ def _in_step(step: StepSpec, earlier: list[StepSpec], at: Location) -> Iterator[
         except ConfigError as error:
             yield FieldError((*at, "of"), str(error))
     if step.since not in (None, "fault") and not any(
-        other.check == step.since and other.when in (None, step.when) for other in earlier
+        other.check == step.since and set(other.when or ()) <= set(step.when or ()) for other in earlier
     ):
         yield FieldError(
             (*at, "since"),

@@ -6,7 +6,7 @@ Each class is one section of the file. Its docstring and descriptions go into th
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
@@ -37,11 +37,8 @@ Share = Annotated[float, BeforeValidator(units.share), _AS_TEXT]
 Words = Annotated[
     str, _ON_ONE_LINE, matching(r"[^\x00-\x1f\x7f]{1,200}", "write one line of up to 200 characters")
 ]
-OneOrMore = Annotated[
-    list[Words],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-    Field(min_length=1, max_length=64),
-]
+_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+OneOrMore = Annotated[list[Words], _AS_LIST, Field(min_length=1, max_length=64)]
 Check = Literal[
     "detected",
     "remapped",
@@ -59,6 +56,7 @@ Check = Literal[
     "refilled",
     "balanced",
     "spine-answers",
+    "bypassed",
     "warned",
     "not-given-up",
     "new-key-cached",
@@ -66,7 +64,9 @@ Check = Literal[
     "followed",
     "promoted",
 ]
-Condition = Literal["consistency", "availability", "one-controller", "several-controllers"]
+Condition = Literal[
+    "consistency", "availability", "one-controller", "several-controllers", "cables", "tunnels"
+]
 # A type checker cannot follow a Literal that is built from an enumeration.
 if TYPE_CHECKING:
     KindName = str
@@ -92,7 +92,9 @@ class StepSpec(Section):
     )
     within: Limit | None = Field(default=None, description="The drill fails if it takes longer.")
     recovery: bool = Field(default=False, description="Whether its time is this fault's recovery time.")
-    when: Condition | None = Field(default=None, description="It applies only to such a cluster.")
+    when: Annotated[list[Condition], _AS_LIST] | None = Field(
+        default=None, description="It applies only to such a cluster, or to one that is all of a list."
+    )
 
 
 Steps = list[
@@ -212,5 +214,9 @@ class ScenarioSpec(Section):
 
 def schema() -> dict[str, Any]:
     overrides: dict[str, dict[str, Any]] = {name: {"type": ["array", "string"]} for name in ("victim", "of")}
+    overrides["when"] = {
+        "type": ["array", "string"],
+        "anyOf": [{"type": "array"}, {"enum": list(get_args(Condition))}],
+    }
     overrides["StepSpec"] = {"type": ["object", "string"]}
     return json_schema(ScenarioSpec, "DistCache scenario", overrides)

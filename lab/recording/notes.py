@@ -73,6 +73,8 @@ class Notes:
         if not bucket.hit:
             yield f"No server is installed for the key's bucket, {bucket.key['bucket']}."
             return
+        # Only a leaf with tunnels has this table, which may undo the choice of a spine.
+        path = self._steps.get("bypass.path")
         leaf, own = names.leaf(bucket.data["leaf"]), self._steps["dispatch.spine_loads.cells"]
         spine = names.spine(own.key["index"])
         third = self._steps.get("dispatch.third_layer.buckets")
@@ -80,6 +82,9 @@ class Notes:
         copy = "SPINE" if _action(choice) == "ask_spine" else name_of("COPY", choice.data["copy"])
         if copy == "SERVER":
             yield f"{owner} No switch answers this request, so it goes there."
+        elif path and copy == "SPINE" and _action(path) == "go_direct":
+            yield owner
+            yield self._bypass(path, leaf)
         elif third and third.hit:
             other = names.spine(third.data["node"])
             takes_third = _action(self._steps["dispatch.third_layer.choice"]) == "take_third"
@@ -89,10 +94,19 @@ class Notes:
         else:
             yield f"{owner} Its spine is {spine}."
             yield self._choice(choice, copy, spine, leaf, {spine: "spine_loads"})
-        if _action(choice) == "ask_pinned":
+        if path:
+            if _action(path) != "go_direct" and not path.key["cached"]:
+                yield "No reply has shown the key to be cached, but this is the one read in 16 that goes up."
+        elif _action(choice) == "ask_pinned":
             yield f"It crosses {names.spine(bucket.data['via'])}, as not every spine reaches {leaf}."
         elif _action(choice) == "ask":
             yield self._least_loaded()
+
+    def _bypass(self, path: Step, leaf: str) -> str:
+        spine = self._names.spine(self._steps["bypass.leases"].key["spine"])
+        if path.key["leased"]:
+            return f"It bypasses {spine} and asks {leaf}, as no reply has shown the key to be cached."
+        return f"It bypasses {spine} and asks {leaf}, as this leaf has no lease to read from {spine}."
 
     def _choice(self, choice: Step, copy: str, spine: str, leaf: str, tables: Mapping[str, str]) -> str:
         """Explain the choice between `spine` and the leaf. `tables` has the load table of each spine."""
@@ -189,6 +203,7 @@ class Notes:
             f"{name(cell.key['index'])} {cell.results['result']}"
             for table, name in (("spine_loads", self._names.spine), ("leaf_loads", self._names.leaf))
             if (cell := self._steps.get(f"dispatch.{table}.cells"))
+            and not (table == "spine_loads" and self._has_bypassed(cell.key["index"]))
         ]
         if learned:
             yield f"It records the reply's loads: {', '.join(learned)}."
@@ -197,6 +212,10 @@ class Notes:
                 yield "It records the shim's hint that only the spine holds the key."
             elif hint.written:
                 yield "It forgets the hint that only the spine holds the key."
+
+    def _has_bypassed(self, via: int) -> bool:
+        """Return whether a reply's request crossed no spine. With cables, that number may be a spine's."""
+        return name_of("VIA", via) == "NONE" and via not in self._names.spines
 
     def _load(self) -> Iterator[str]:
         if (rate := self._steps.get("telemetry.rates")) and self.task in ("PASS_WRITE", "PASS_REPLY"):

@@ -22,7 +22,7 @@ pytestmark = [
 def test_the_p4_is_what_the_compiler_accepted(target, sizes, program):
     record = read_record(target, program, sizes)
     assert record.sizes == sizes and record.is_current(), (
-        f"the P4 has changed since the Tofino compiler saw it: run `{record_command(target, sizes)}`"
+        f"the P4 has changed since the Tofino compiler saw it: run `{record_command(target, program, sizes)}`"
     )
 
 

@@ -102,9 +102,10 @@ def read_build(folder: Path, target: str, program: str) -> BuildSummary | None:
         raise _unknown_form(folder, error) from None
 
 
-def record_command(target: str, sizes: Sizes) -> str:
-    """Return the command that renews a build's records."""
-    return " ".join(filter(None, ("distcache p4 build --target", target, sizes.options(), "--record")))
+def record_command(target: str, program: str, sizes: Sizes) -> str:
+    """Return the command that renews a build's record."""
+    words = ("distcache p4 build", program, "--target", target, sizes.options(), "--record")
+    return " ".join(filter(None, words))
 
 
 def read_record(target: str, program: str, sizes: Sizes | None = None) -> BuildSummary:
@@ -113,7 +114,7 @@ def read_record(target: str, program: str, sizes: Sizes | None = None) -> BuildS
     path = _record_path(target, program, sizes)
     record = files.load_state(path, _FORMAT)
     if record is None:
-        raise ConfigError(f"{path}: is missing; run `{record_command(target, sizes)}`")
+        raise ConfigError(f"{path}: is missing; run `{record_command(target, program, sizes)}`")
     try:
         return BuildSummary(
             **{**record, "sizes": Sizes(**record["sizes"]), "usage": ResourceUsage(**record["usage"])}

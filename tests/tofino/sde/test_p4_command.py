@@ -188,7 +188,7 @@ def test_the_wide_build_has_records_of_its_own(p4, home, monkeypatch):
     monkeypatch.setattr(summary, "RECORDS", home / "records")
     p4("build", "spine", "--target", "tofino2", "--record")
     default = contents(home / "records")
-    p4(*summary.record_command("tofino2", WIDE).split()[2:], "spine")
+    p4(*summary.record_command("tofino2", "spine", WIDE).split()[2:])
     assert contents(home / "records/tofino2") == default
     wide = summary.read_record("tofino2", "spine", WIDE)
     assert wide.sizes == WIDE and wide.is_current()
