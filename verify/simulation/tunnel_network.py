@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from distcache.control import wiring
 from distcache.core.protocol.identities import client_leaf_mac, default_mac
 from distcache.core.topology import Topology
+from distcache.core.topology.link_ends import shared_port
 from distcache.verify.simulation.data_network import DataNetwork, End
 
 _DESTINATION_MAC = slice(0, 6)
@@ -19,7 +19,7 @@ class TunnelNetwork(DataNetwork):
     def build(self, topology: Topology) -> None:
         super().build(topology)
         self._client_leaves = {client.leaf for client in topology.clients}
-        self._shared = {s.name: self._end(s.name, wiring.shared_port(s.chip)) for s in topology.switches}
+        self._shared = {s.name: self._end(s.name, shared_port(s.chip)) for s in topology.switches}
         self._names = {default_mac(switch.name): switch.name for switch in topology.switches}
         self._names |= {client_leaf_mac(client.address): client.leaf for client in topology.clients}
         self._ends = {(cable.spine, cable.leaf): ends for cable, ends in self._cables.items()}
