@@ -71,6 +71,7 @@ def status(
                 "concerns": found.concerns,
                 "handovers": found.migrations,
                 "advisories": found.advisories,
+                "leases": found.leases,
                 **found.settings,
             }
         )
@@ -85,7 +86,8 @@ def status(
                 [
                     "",
                     *filter(None, [found.in_force]),
-                    f"Epoch {found.epoch}",
+                    f"Epoch {found.epoch}"
+                    + f", client leaves with a lease: {found.leases}" * bool(found.leases),
                     *found.migrations,
                     *found.concerns,
                 ]

@@ -129,7 +129,7 @@ def test_proxies_come_and_go_without_a_new_epoch_and_see_each_others_writes(lab,
     before = lab.call("controller", "status")
     flags = ("--controller", lab.node("controller")["address"], "--tunnel-key", lab.record.tunnel_key)
     with proxies.proxy(None, *flags, "--timeout", "30") as second:
-        eventually(lambda: lab.call("controller", "status").leases == 3)
+        eventually(lambda: "client leaves with a lease: 3" in lab.run("switch", "status").stdout)
 
         def follows(number):
             key, ends = f"shared:{number}", [application(proxy[0]), application(second)]

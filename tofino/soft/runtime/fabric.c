@@ -17,9 +17,15 @@ void unlock(struct fabric *fabric) {
     pthread_mutex_unlock(&fabric->lock);
 }
 
+/* The time for which the machine was suspended counts too, since a program may end a lease by this clock.
+ * Linux has a clock of its own for that. */
 static u64 monotonic(void) {
     struct timespec time;
+#ifdef CLOCK_BOOTTIME
+    clock_gettime(CLOCK_BOOTTIME, &time);
+#else
     clock_gettime(CLOCK_MONOTONIC, &time);
+#endif
     return (u64)time.tv_sec * 1000000000 + (u64)time.tv_nsec;
 }
 
