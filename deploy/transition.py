@@ -261,6 +261,8 @@ def _impossible_switches(transition: Transition) -> Iterator[str]:
     is_installed = any(survey.installed for survey in running.surveys.values())
     if is_installed and running.topology and running.topology.tunnels != wanted.topology.tunnels:
         yield "`links` cannot change while the cluster runs; undeploy first, which keeps the data"
+    if is_installed and running.topology and running.topology.layers != wanted.topology.layers:
+        yield "the number of layers cannot change in a running cluster; undeploy first, which keeps the data"
     if (spines := transition.spines_to_drain) and (state := running.state):
         if all(name in spines or state.spines[name].drained for name in state.in_phase(Phase.SERVING)):
             yield f"no spine but {', '.join(spines)} is in service; add or restore another first"

@@ -41,7 +41,8 @@ class ClientLeaf:
 
     def __init__(self, fabric: Fabric, network: Tcp, controllers: Sequence[str], keys: KeyFile) -> None:
         self._keys, self._credentials = keys, network.credentials
-        program = software_fabric.compiled("client_leaf", 1, UNLISTED_CHIP, tunnels=True)
+        # The cluster's layers are not known yet, and a build for three runs two as well.
+        program = software_fabric.compiled("client_leaf", 1, UNLISTED_CHIP, tunnels=True, layers=3)
         self._switch = switch = fabric.add_switch("client leaf", program)
         self._port = software_fabric.device_port(switch, UNLISTED_CLIENT_PORT)
         self._lease = LeaseHolder(network, controllers, _random_address)

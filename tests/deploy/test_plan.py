@@ -232,6 +232,14 @@ def test_a_server_that_the_file_gives_up_is_a_loss_too(cluster):
     assert [loss.server for loss in cluster.plan().losses] == ["db2"]
 
 
+def test_a_third_layer_needs_the_cluster_to_stop(cluster):
+    cluster.file["spines"][1]["layer"] = 3
+    for rack in cluster.file["leaves"]:
+        rack["chip"] = "tofino2"
+    with pytest.raises(ConfigError, match="number of layers cannot change"):
+        cluster.decide()
+
+
 def test_a_spine_is_drained_unless_it_is_the_last(cluster):
     del cluster.file["spines"][0]
     for rack in cluster.file["leaves"]:
