@@ -1,5 +1,7 @@
 """A proxy's certificate renews leases, and can do nothing else."""
 
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -10,8 +12,10 @@ from distcache.core.protocol.services import AGENT, CONTROLLER
 from distcache.core.runtime import rpc, tls
 from distcache.core.runtime.tcp import Tcp
 from distcache.deploy.certificates import Authority
-from support import etcds
+from support import certificates, etcds
 from support.calls import free_address, in_loop, served
+
+SECURITY = (Path(__file__).parents[2] / "docs/security.md").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +53,17 @@ async def test_other_daemons_refuse_it_in_the_handshake(folders, caplog):
             await rpc.stub(Tcp(tls.load(folders.proxy)), AGENT, str(agent.address)).health()
         assert await agent.stub.counters() == {"rpc_tls_refused": 1}
     assert "unhandled critical extension" in caplog.text
+
+
+@pytest.mark.process
+@in_loop
+async def test_one_that_is_made_by_hand_as_the_docs_say_is_limited_too(tmp_path):
+    (mark,) = re.findall(r"\S+=critical,ASN1:NULL", SECURITY)
+    authority, address = certificates.Authority(tmp_path), free_address()
+    proxy = Tcp(tls.load(authority.issue("proxy", usage=f"serverAuth,clientAuth\n{mark}")))
+    async with Tcp(tls.load(authority.issue("member"))).serving(CONTROLLER, Controller(), address):
+        with pytest.raises(RefusedError, match="a proxy's certificate may not call state"):
+            await rpc.stub(proxy, CONTROLLER, str(address)).state()
 
 
 @pytest.mark.etcd
