@@ -29,7 +29,7 @@ def bench(
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
             "Also writes (pipelines and a hot counter), growth (ten times the size), "
             "trouble (a failing server), copying (import and export), nodes (cache nodes before slow "
-            "stores) and stale (reads after a write, beside client-side caching).",
+            "stores), stale (reads after a write, beside client-side caching) and tunnels (their cost).",
         ),
     ] = None,
     rounds: Annotated[
@@ -52,13 +52,14 @@ def bench(
         stale_reads,
         switch,
         trouble,
+        tunnels,
         writes,
     )
 
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
-    known |= {"nodes": _cache_nodes, "stale": stale_reads.figures}
+    known |= {"nodes": _cache_nodes, "stale": stale_reads.figures, "tunnels": tunnels.figures}
     chosen = names or list(_DEFAULT_BENCHMARKS)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")

@@ -55,6 +55,7 @@ struct session {
     u64 serial;    /* unique at this endpoint, and greater in a later session */
     u16 label;     /* names the session in datagrams */
     bool uses_aes;
+    bool outdated; /* the first key has changed since it was made */
     u8 send_key[KEY_BYTES], receive_key[KEY_BYTES], made_with[KEY_BYTES];
     u32 age, silence;
     u64 sent, expected; /* the next counter, and one more than the greatest that has come */

@@ -130,8 +130,8 @@ void endpoint_set_keys(struct endpoint *endpoint, const char *keys, uint32_t cou
             struct session *session = peer->sessions[slot];
             if (session && !has_key(endpoint, session->made_with))
                 end_session(peer, slot);
-            else if (session && first_changed && session->age < RENEW_AFTER)
-                session->age = RENEW_AFTER;
+            else if (session && first_changed)
+                session->outdated = true;
         }
     endpoint->links_changed = true;
     pthread_mutex_unlock(&endpoint->lock);
@@ -204,9 +204,10 @@ static void greet(struct endpoint *endpoint, struct outbox *outbox, struct peer 
     peer->greeted = endpoint->id && !peer->settings.unprotected && !endpoint->closed[peer->settings.port];
     if (!peer->greeted)
         return;
-    if (peer->current)
+    const struct session *session = peer->current;
+    if (session)
         send_sealed(endpoint, outbox, peer, KEEPALIVE, NULL, 0);
-    bool is_settled = peer->current && peer->silence < CALL_AFTER && peer->current->age < RENEW_AFTER;
+    bool is_settled = session && !session->outdated && session->age < RENEW_AFTER && peer->silence < CALL_AFTER;
     if (peer->settings.address && !is_settled)
         send_hello(endpoint, outbox, peer);
 }

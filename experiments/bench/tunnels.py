@@ -22,6 +22,7 @@ from distcache.control.state import Phase, Spine
 from distcache.core import topology
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol import wire
+from distcache.core.protocol.identities import client_leaf_mac
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.messages import AgentConfig
 from distcache.core.protocol.wire import InvalidationPath
@@ -37,11 +38,11 @@ from distcache.tofino.soft import Fabric, Peer, sockets
 from distcache.tofino.soft.bfrt import LocalDriver
 
 VALUE_LENGTHS = (16, 1000)
+# The addresses of three clients.
+_SEALED, _UNPROTECTED, _ABSENT = "10.9.0.1", "10.9.0.2", "10.9.0.3"
 _TIMEOUT_SECONDS = 10.0
 # A burst must fit the sockets' buffers, where the kernel charges each datagram up to this much.
 _DATAGRAM_COST = 4096
-# A client leaf's identity is this and its client's address.
-_LEAF_PREFIX = b"\x02\x00"
 # Those of the tunnel, of IPv4 and of UDP.
 _UNPROTECTED_HEADER_BYTES = 12 + 28
 
@@ -84,6 +85,21 @@ class _Node:
             self.switch.inject(downlink, hits.framed(server, layout.service, update))
         fabric.start()
 
+    def pipeline(self, seconds: float) -> float:
+        """Return the hits for each CPU-second of the part that only one thread can run at a time."""
+        server = self.layout.servers[0].address
+        frames = [hits.framed(_ABSENT, server, read) for read in hits.spine_reads(_ABSENT)]
+        # A hit turns back to this port, where it finds no peer.
+        turned, count = self.switch.port_counters(self.port).tx_dropped, 0
+        start, end = time.thread_time(), time.monotonic() + seconds
+        while not count or time.monotonic() < end:
+            self.switch.inject_many(self.port, frames)
+            count += len(frames)
+        spent = time.thread_time() - start
+        if self.switch.port_counters(self.port).tx_dropped != turned + count:
+            raise WrongResultError("the node does not answer its keys")
+        return count / spent
+
 
 class _Caller:
     """Stands in for a client leaf of a node, through a sealed tunnel or an unprotected one."""
@@ -91,7 +107,7 @@ class _Caller:
     def __init__(self, stack: ExitStack, node: _Node, client: str, sealed: bool) -> None:
         self._node, self._tunnel, self._next_tick = node, None, 0.0
         self._socket = udp = stack.enter_context(sockets.open_udp((HOST, 0)))
-        mac, server = _LEAF_PREFIX + socket.inet_aton(client), node.layout.servers[0].address
+        mac, server = bytes.fromhex(client_leaf_mac(client).replace(":", "")), node.layout.servers[0].address
         identity, reads = int.from_bytes(mac, "big"), hits.spine_reads(client)
         self._transport: HostTunnel | Datagrams
         if sealed:
@@ -169,11 +185,23 @@ def figures(effort: Effort) -> Iterator[Figure]:
     for length in VALUE_LENGTHS:
         with ExitStack() as stack:
             single, double = _Node(stack, length, 1), _Node(stack, length, 2)
-            sealed, unprotected = (_Caller(stack, single, f"10.9.0.{n}", n == 1) for n in (1, 2))
-            row = Comparison(f"hits of {length:,} bytes, in a sealed tunnel", "an unprotected tunnel", UNIT)
-            yield row.measure(
-                effort, *(partial(one.per_cpu_second, effort.seconds) for one in (sealed, unprotected))
-            )
-            callers = (_Caller(stack, double, "10.9.0.1", True), sealed)
-            row = Comparison(f"hits of {length:,} bytes, sealed, on two threads", "one thread", "a second")
-            yield row.measure(effort, *(partial(one.per_second, effort.seconds) for one in callers))
+            sealed, parallel = (_Caller(stack, node, _SEALED, True) for node in (single, double))
+            plain, what = _Caller(stack, single, _UNPROTECTED, False), f"hits of {length:,} bytes"
+            for row, ours, peer in (
+                (
+                    Comparison(f"{what}, sealed", "unprotected", UNIT),
+                    sealed.per_cpu_second,
+                    plain.per_cpu_second,
+                ),
+                (
+                    Comparison(f"{what}, the pipeline alone", "sealed", UNIT),
+                    single.pipeline,
+                    sealed.per_cpu_second,
+                ),
+                (
+                    Comparison(f"{what}, two threads", "one", "a second"),
+                    parallel.per_second,
+                    sealed.per_second,
+                ),
+            ):
+                yield row.measure(effort, partial(ours, effort.seconds), partial(peer, effort.seconds))

@@ -9,7 +9,18 @@ import pytest
 from distcache.core import files
 from distcache.core.native import build
 from distcache.core.tunnel import endpoint
-from support.tunnels import CHALLENGE, HELLO, KEEPALIVE, KEY, LISTED, LOOPBACK, SWITCH, UNLISTED, FarEnd
+from support.tunnels import (
+    CHALLENGE,
+    HELLO,
+    KEEPALIVE,
+    KEY,
+    LISTED,
+    LOOPBACK,
+    OTHER_KEY,
+    SWITCH,
+    UNLISTED,
+    FarEnd,
+)
 
 pytestmark = pytest.mark.switch
 
@@ -48,7 +59,7 @@ class Ticked:
         self._ffi, self._c, self._udp, self.far = ffi, c, udp, far
         self._handle = c.endpoint_new(udp.fileno(), endpoint.sodium(ffi), False)
         self._inbox, self._outbox = c.inbox_new(), c.outbox_new()
-        c.endpoint_set_keys(self._handle, KEY, 1)
+        self.set_keys(KEY)
         c.endpoint_configure(self._handle, SWITCH, 0)
         self.arrivals, self._send, far.send = 0, far.send, self._handle_now
 
@@ -85,6 +96,9 @@ class Ticked:
     def list_far_end(self):
         settings = {"id": LISTED, "address": LOOPBACK, "udp_port": self.far.address[1]}
         self._c.endpoint_set_peer(self._handle, self._ffi.new("struct peer_settings *", settings))
+
+    def set_keys(self, *keys):
+        self._c.endpoint_set_keys(self._handle, b"".join(keys), len(keys))
 
     def hears(self, identity=LISTED):
         return self._c.endpoint_hears(self._handle, identity)
@@ -123,6 +137,17 @@ def test_a_session_is_replaced_after_two_minutes_and_ends_after_three(near):
     near.tick(600, keepalives=True)
     near.far.send(near.far.session.seal(b"too old"))
     assert (near.arrivals, near.dropped()) == (0, {"no_session": 1})
+
+
+def test_a_new_first_key_starts_calls_and_leaves_the_session_its_whole_life(near):
+    near.list_far_end()
+    near.far.call()
+    near.set_keys(OTHER_KEY, KEY)
+    assert near.tick(1, keepalives=True) == near.tick(1000, keepalives=True) == {KEEPALIVE, HELLO}
+    near.far.key = OTHER_KEY
+    near.far.call()
+    near.set_keys(OTHER_KEY)
+    assert (near.tick(1, keepalives=True), near.dropped()) == ({KEEPALIVE}, {})
 
 
 def test_a_datagram_or_a_handshake_that_was_held_back_for_six_seconds_is_refused(near):

@@ -124,6 +124,13 @@ def test_a_stale_or_wrong_value_is_noticed():
             assert stale_reads.Trials(writer, store, lambda: 0).count_stale(1) == 1
 
 
+def test_a_tunnel_is_measured_sealed_unprotected_and_on_two_threads():
+    done = distcache("bench", "tunnels", "--rounds", "1", "--seconds", "0.01", "--json")
+    figures = json.loads(done.stdout)["figures"]
+    assert [figure["beside"] for figure in figures] == ["unprotected", "sealed", "one"] * 2
+    assert all(figure["ours"] > 0 < figure["peer"] for figure in figures)
+
+
 def test_import_and_export_are_measured(monkeypatch):
     monkeypatch.setattr(copying, "KEYS", 1500)
     figures = list(copying.figures(Effort(1, 0.01)))
