@@ -125,6 +125,11 @@ class LabSwitches:
     async def stop_recording(self, number: int) -> None:
         self._leases.stop(number)
 
+    def set_tunnel_keys(self, keys: bytes) -> None:
+        for switch, _ in self._switches.values():
+            if switch.has_tunnels:
+                switch.tunnels.set_keys(keys)
+
     def _switch(self, name: str) -> Switch:
         if name not in self._switches:
             raise RefusedError(f"the lab has no switch {name}")
@@ -142,9 +147,12 @@ class LabSwitches:
         for switch, server in map(self._switches.pop, gone):
             server.stop()
             switch.fail()
+            if switch.has_tunnels:
+                switch.tunnels.close()
         for cable in [cable for cable in self._cables if set(cable).intersection(gone)]:
             switch, port = self._cables.pop(cable)[0]
-            switch.detach(port)
+            if not layout.tunnels:
+                switch.detach(port)
         hosts = {host.name for host in layout.servers + layout.clients if host.leaf not in gone}
         for name in [name for name in self._hosts if name not in hosts]:
             switch, port = self._hosts.pop(name)
@@ -182,7 +190,10 @@ async def _serve(folder: Path) -> None:
     with Fabric() as switches, closing(LabSwitches(folder, switches)) as handler:
         await handler.refresh()
         switches.start()
-        async with Tcp().serving(LAB_SWITCHES, handler, LabRecord.require(folder).switches_address):
+        lab = LabRecord.require(folder)
+        async with Tcp().serving(LAB_SWITCHES, handler, lab.switches_address):
+            if lab.topology.tunnels:
+                await tunnel_keys.KeyFile(lab.tunnel_key).follow(handler.set_tunnel_keys)
             await asyncio.Event().wait()
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import socket
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
@@ -58,6 +60,7 @@ class Tunnels:
         self.identity = 0
         self.open_port = NO_PORT
         self._peers: dict[int, Peer] = {}
+        self._is_closed = False
         self._overflows = 0  # those before the last restart
         self._count(keys)
         if not 1 <= threads <= MAX_THREADS:
@@ -81,6 +84,8 @@ class Tunnels:
     def configure(self, identity: int, open_port: int = NO_PORT) -> None:
         """Set the switch's id, or 0 for silence, and the port of the callers that are not listed."""
         with self._device.lock:
+            if self._is_closed:
+                raise BadArgumentError(f"switch {self._device.name}: its tunnels are closed")
             if open_port != NO_PORT:
                 self._check_port(open_port)
             self._device.call("tunnels_configure", native.unsigned("id", identity, _ID_BITS), open_port)
@@ -130,8 +135,16 @@ class Tunnels:
     def uses(self, port: int) -> bool:
         return port == self.open_port or any(peer.dev_port == port for peer in self._peers.values())
 
+    def close(self) -> None:
+        """End the threads and free the UDP port, for good."""
+        with self._device.lock, socket.socket(type=socket.SOCK_DGRAM) as unbound:
+            self._device.call_even_if_failed("tunnels_close")
+            os.dup2(unbound.fileno(), self._socket.fileno(), inheritable=False)
+            self._is_closed = True
+            self.forget()
+
     def forget(self) -> None:
-        """Drop the settings that a loss of power has wiped. Only `Switch.fail` calls this."""
+        """Drop the settings that the C has wiped, as it does when the switch fails."""
         self.identity, self.open_port = 0, NO_PORT
         self._peers.clear()
         self._overflows = socket_drops.overflows(self._socket)

@@ -236,6 +236,16 @@ def test_threads_deliver_each_packet_once_while_the_settings_change(fabric, comp
     eventually(lambda: dropped(switch.tunnels) == {"replayed": 2000})
 
 
+def test_a_closed_endpoint_gives_its_address_to_another_switch(fabric, echo, far_end):
+    (caller := far_end()).call()
+    echo.tunnels.close()
+    add_switch(fabric, echo.program, bind=echo.tunnels.address)
+    caller.call()
+    assert caller.echoes() and echo.port_counters(PORT).rx_frames == 0
+    with pytest.raises(BadArgumentError, match="are closed"):
+        configure(echo)
+
+
 def test_bad_arguments_are_refused(fabric, echo):
     fresh = fabric.add_switch("fresh", echo.program)
     fabric.link(echo, 8, fresh, 8)

@@ -48,6 +48,8 @@ void port_inject(struct device *device, uint32_t port, const char *frames, const
 
 /* The other calls need this one first. core/tunnel/tunnel_api.h has the types. */
 int tunnels_open(struct device *device, int fd, const struct sodium *sodium, uint32_t threads);
+/* Ends the threads for good. The descriptor must stay open, since an outbox may still name it. */
+void tunnels_close(struct device *device);
 struct endpoint *tunnels_endpoint(struct device *device);
 void tunnels_configure(struct device *device, uint64_t id, uint32_t open_port);
 int tunnels_set_peer(struct device *device, const struct peer_settings *settings);

@@ -159,7 +159,7 @@ static void *help(void *argument) {
 
 int tunnels_start(struct device *device) {
     struct tunnels *tunnels = device->tunnels;
-    while (tunnels && tunnels->started < tunnels->count) {
+    while (tunnels && !tunnels->stopping && tunnels->started < tunnels->count) {
         struct worker *worker = &tunnels->workers[tunnels->started];
         int error = start_thread(&worker->thread, tunnels->started ? help : lead, worker);
         if (error)
@@ -245,6 +245,13 @@ int tunnels_open(struct device *device, int fd, const struct sodium *sodium, uin
         device->tunnels = NULL;
     }
     return error;
+}
+
+void tunnels_close(struct device *device) {
+    tunnels_stop(device->tunnels);
+    lock(device->fabric);
+    tunnels_reset(device);
+    unlock(device->fabric);
 }
 
 struct endpoint *tunnels_endpoint(struct device *device) {
