@@ -48,6 +48,8 @@ class NodeLoad:
     writes: float | None = None
     # Only a switch has this.
     keys: int | None = None
+    # And this. The leaves are layer 1.
+    layer: int | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Overview:
     switches: list[NodeLoad]
     servers: list[NodeLoad]
     hit_ratio: float | None
-    # The busiest over the mean, for `spines`, `leaves` and `servers`.
+    # The busiest over the mean, for `spines`, `leaves` and `servers`, and for `third_layer` if there is one.
     imbalance: dict[str, float | None] = field(default_factory=dict)
 
 
@@ -85,7 +87,11 @@ def compare(state: State, before: CounterSample, after: CounterSample) -> Overvi
     spines, leaves = (
         [
             NodeLoad(
-                s.name, s.program, rate(s.name, "packets"), keys=after.counters.get(s.name, {}).get("keys")
+                s.name,
+                s.program,
+                rate(s.name, "packets"),
+                keys=after.counters.get(s.name, {}).get("keys"),
+                layer=layout.layer_of(s),
             )
             for s in layer
             if s.caches
@@ -110,7 +116,10 @@ def compare(state: State, before: CounterSample, after: CounterSample) -> Overvi
     if all(server.requests is not None for server in servers):
         hit_ratio = hits / (hits + misses) if hits + misses else None
     serving = [spine for spine in spines if state.spines[spine.name].phase == "serving"]
-    groups = {"spines": serving, "leaves": leaves, "servers": servers}
+    groups = {"spines": [spine for spine in serving if spine.layer == 2]}
+    if layout.third_layer:
+        groups["third_layer"] = [spine for spine in serving if spine.layer == 3]
+    groups |= {"leaves": leaves, "servers": servers}
     return Overview(
         spines + leaves, servers, hit_ratio, {name: _imbalance(group) for name, group in groups.items()}
     )

@@ -88,7 +88,9 @@ async def _frames(network: Network, addresses: list[str], interval: float, keys:
 
 
 def _screen(frame: Frame, live: bool) -> Group:
-    skews = ", ".join(f"{name} {_shown(skew, '.2f')}" for name, skew in frame["imbalance"].items())
+    skews = ", ".join(
+        f"{name.replace('_', ' ')} {_shown(skew, '.2f')}" for name, skew in frame["imbalance"].items()
+    )
     head = f"Hit ratio {_shown(frame['hit_ratio'], '.0%')}   Busiest over mean: {skews}"
     concerns = frame["concerns"]
     if live and len(concerns) > _CONCERNS:
@@ -101,7 +103,8 @@ def _screen(frame: Frame, live: bool) -> Group:
         name = key["key"] or f"(digest {key['digest'][:16]})"
         name = name if len(name) <= _KEY_COLUMNS else name[: _KEY_COLUMNS - 3] + "..."
         hot.add_row(name, f"{key['reads']:,}", key["server"], ", ".join(key["switches"]))
-    rows = max(1, output.stdout.height - len(frame["hot_keys"]) - (len(health) or 1) - 9) if live else None
+    taken = len(frame["hot_keys"]) + (len(health) or 1) + (len(head) > output.stdout.width) + 9
+    rows = max(1, output.stdout.height - taken) if live else None
     loads = [
         _loads(frame["switches"], "switch", "keys", rows),
         _loads(frame["servers"], "server", "writes", rows),
@@ -119,14 +122,18 @@ def _screen(frame: Frame, live: bool) -> Group:
 
 def _loads(loads: list[Frame], kind: str, extra: str, rows: int | None) -> Table:
     """Return a table of the loads, or of the highest ones if not all fit in `rows`."""
-    table, most = output.table(kind, "requests/s", extra), max(load["requests"] or 0 for load in loads)
+    layer = ["layer"] * any(load["layer"] == 3 for load in loads)
+    table, most = (
+        output.table(kind, *layer, "requests/s", extra),
+        max(load["requests"] or 0 for load in loads),
+    )
     if rows is not None and len(loads) > rows:
         table.caption = f"the busiest of {len(loads)}"
         loads = sorted(loads, key=lambda load: -(load["requests"] or 0))[:rows]
     for load in loads:
         bar = output.bar((load["requests"] or 0) / (most or 1), _BAR_COLUMNS).ljust(_BAR_COLUMNS)
         rate = Text.assemble((bar, "cyan"), _shown(load["requests"], ",.0f").rjust(len(f"{most:,.0f}") + 1))
-        table.add_row(load["name"], rate, _shown(load[extra], ",.0f"))
+        table.add_row(load["name"], *(str(load[name]) for name in layer), rate, _shown(load[extra], ",.0f"))
     return table
 
 
