@@ -75,8 +75,10 @@ INLINE void cut_into_segments(message *whole, segment_control *control, u16 leng
 }
 
 INLINE message message_of(struct sockaddr_in *address, struct iovec *payload) {
-    return (message){
-        .msg_hdr = {.msg_name = address, .msg_namelen = sizeof *address, .msg_iov = payload, .msg_iovlen = 1}};
+    return (message){.msg_hdr = {.msg_name = address,
+                                 .msg_namelen = sizeof *address,
+                                 .msg_iov = payload,
+                                 .msg_iovlen = 1}};
 }
 
 /* Both are in the host's byte order. */

@@ -61,8 +61,8 @@ static bool is_fresh(const struct endpoint *endpoint, const u8 *nonce, u64 oldes
 }
 
 /* Starts a message with the fields of the one that it answers, if any. */
-static u8 *begin(struct endpoint *endpoint, struct outbox *outbox, const struct sockaddr_in *to, enum kind kind,
-                 u64 receiver, const u8 *answered) {
+static u8 *begin(struct endpoint *endpoint, struct outbox *outbox, const struct sockaddr_in *to,
+                 enum kind kind, u64 receiver, const u8 *answered) {
     u8 *bytes = reserve_plain(endpoint, outbox, to, HANDSHAKE_BYTES);
     if (answered)
         memcpy(bytes, answered, AT_MAC);
@@ -132,7 +132,8 @@ static void take_hello(struct endpoint *endpoint, struct outbox *outbox, const s
 }
 
 /* The new session is for receiving only, until the callee has used it. If it never does, we call again. */
-static void take_challenge(struct endpoint *endpoint, struct outbox *outbox, const struct handshake *challenge) {
+static void take_challenge(struct endpoint *endpoint, struct outbox *outbox,
+                           const struct handshake *challenge) {
     struct peer *peer = find_peer(endpoint, challenge->sender);
     /* This is no sign of a replay: a slow callee answers several HELLOs, and only the first answer counts. */
     if (!peer || !peer->settings.address || peer->settings.unprotected ||
@@ -177,8 +178,8 @@ void take_handshake(struct endpoint *endpoint, struct outbox *outbox, const u8 *
         return;
     }
     enum kind kind = datagram[AT_KIND];
-    struct handshake taken = {datagram, key_of(endpoint, datagram), source, load(datagram + AT_SENDER, ID_BYTES),
-                              load(datagram + AT_FLAGS, 2)};
+    struct handshake taken = {datagram, key_of(endpoint, datagram), source,
+                              load(datagram + AT_SENDER, ID_BYTES), load(datagram + AT_FLAGS, 2)};
     u64 receiver = load(datagram + AT_RECEIVER, ID_BYTES);
     bool is_for_us = receiver == endpoint->id || (!receiver && kind == HELLO && taken.flags & CALLER_IS_HOST);
     if (!taken.key)

@@ -74,8 +74,8 @@ static enum stage classify(struct endpoint *endpoint, struct outbox *outbox, str
 static bool decrypt(const struct incoming *in, u8 *out) {
     u8 nonce[NONCE_BYTES];
     write_nonce(nonce, in->datagram);
-    return !in->decrypt(out, NULL, NULL, in->datagram + SEALED_HEADER, in->length - SEALED_HEADER, in->datagram,
-                        SEALED_HEADER, nonce, in->key);
+    return !in->decrypt(out, NULL, NULL, in->datagram + SEALED_HEADER, in->length - SEALED_HEADER,
+                        in->datagram, SEALED_HEADER, nonce, in->key);
 }
 
 /* These two return whether the datagram has completed a packet in `bytes`. */

@@ -33,8 +33,8 @@ struct outbox *outbox_new(void) {
     return calloc(1, sizeof(struct outbox));
 }
 
-static struct outgoing *reserve(struct endpoint *endpoint, struct outbox *outbox, const struct sockaddr_in *to,
-                                u32 length) {
+static struct outgoing *reserve(struct endpoint *endpoint, struct outbox *outbox,
+                                const struct sockaddr_in *to, u32 length) {
     if (outbox->count == MAX_OUTGOING)
         outbox_flush(outbox);
     struct outgoing *out = &outbox->outgoing[outbox->count++];
@@ -46,7 +46,8 @@ static struct outgoing *reserve(struct endpoint *endpoint, struct outbox *outbox
     return out;
 }
 
-u8 *reserve_plain(struct endpoint *endpoint, struct outbox *outbox, const struct sockaddr_in *to, u32 length) {
+u8 *reserve_plain(struct endpoint *endpoint, struct outbox *outbox, const struct sockaddr_in *to,
+                  u32 length) {
     return reserve(endpoint, outbox, to, length)->vector.iov_base;
 }
 
@@ -70,8 +71,8 @@ void send_sealed(struct endpoint *endpoint, struct outbox *outbox, const struct 
     }
 }
 
-static bool send_to(struct endpoint *endpoint, struct outbox *outbox, const struct peer *peer, const u8 *bytes,
-                    u32 length, payload_function *payload_of) {
+static bool send_to(struct endpoint *endpoint, struct outbox *outbox, const struct peer *peer,
+                    const u8 *bytes, u32 length, payload_function *payload_of) {
     if (peer->settings.unprotected) {
         if (PLAIN_HEADER + length > MAX_DATAGRAM)
             return false;

@@ -207,7 +207,8 @@ static void greet(struct endpoint *endpoint, struct outbox *outbox, struct peer 
     const struct session *session = peer->current;
     if (session)
         send_sealed(endpoint, outbox, peer, KEEPALIVE, NULL, 0);
-    bool is_settled = session && !session->outdated && session->age < RENEW_AFTER && peer->silence < CALL_AFTER;
+    bool is_settled =
+        session && !session->outdated && session->age < RENEW_AFTER && peer->silence < CALL_AFTER;
     if (peer->settings.address && !is_settled)
         send_hello(endpoint, outbox, peer);
 }

@@ -45,7 +45,7 @@ u32 reassemble(struct endpoint *endpoint, const struct session *session, const u
 }
 
 void expire_reassemblies(struct endpoint *endpoint) {
-    for (struct reassembly *each = endpoint->reassemblies; each < endpoint->reassemblies + REASSEMBLIES; each++)
-        if (endpoint->ticks - each->started > REASSEMBLY_TICKS)
-            give_up(endpoint, each);
+    for (u32 at = 0; at < REASSEMBLIES; at++)
+        if (endpoint->ticks - endpoint->reassemblies[at].started > REASSEMBLY_TICKS)
+            give_up(endpoint, &endpoint->reassemblies[at]);
 }

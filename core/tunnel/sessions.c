@@ -20,7 +20,7 @@ void end_sessions(struct peer *peer) {
         end_session(peer, slot);
 }
 
-/* The slot with this label, or else a free one, or else that of the oldest session in which we do not send. */
+/* The slot with this label, or else a free one, or else that of the oldest session but the current. */
 static u32 slot_for(const struct peer *peer, u16 label) {
     u32 chosen = 0;
     u64 oldest = UINT64_MAX;

@@ -14,6 +14,7 @@ import redis
 
 from distcache import Client, RequestTimeoutError, UnavailableError
 from distcache.clients.stats import hits_between, reads_between
+from distcache.core.runtime import tunnel_keys
 from distcache.lab import status
 from distcache.lab.record import LabRecord
 from support import labs, proxies, release
@@ -180,6 +181,17 @@ def test_a_frozen_proxy_neither_holds_up_a_fence_nor_reads_from_the_fenced_node(
     assert proxies.counters(address)["lease"] == 0
     lab.up()
     heat(address, "fenced")
+
+
+def test_the_lab_follows_its_key_file_and_a_removed_node_can_return(lab, proxy):
+    app, logs = application(proxy[0]), lab.record.folder / "logs"
+    lab.record.tunnel_key.write_text(tunnel_keys.generate())
+    # The four shims, and the process of the switches.
+    eventually(lambda: sum("tunnel keys: took" in log.read_text() for log in logs.iterdir()) == 5)
+    app.set("rekeyed", "value")
+    lab.up(topology=EXAMPLE.replace("  - {name: upper2}\n", ""))
+    lab.up(topology=EXAMPLE)
+    assert app.get("rekeyed") == b"value"
 
 
 def test_a_proxy_follows_the_keys_to_a_new_lower_node(lab, proxy):

@@ -1,4 +1,4 @@
-/* Writes and checks the Ethernet, IPv4 and UDP headers of the ports that stand in for a host's network stack. */
+/* Writes and checks the Ethernet, IPv4 and UDP headers for the ports that stand in for a host's stack. */
 #include "fabric.h"
 
 void write_ethernet(u8 *frame, u64 target, u64 source) {

@@ -37,7 +37,8 @@ static struct udp_batches *new_batches(void) {
     struct udp_batches *batches = calloc(1, sizeof *batches);
     for (int i = 0; batches && i < BATCH; i++) {
         /* One byte more than fits shows that a datagram is too long. */
-        batches->in[i].payload = (struct iovec){batches->frames[i].frame + UDP_FRAME_HEADERS, MAX_PAYLOAD + 1};
+        batches->in[i].payload =
+            (struct iovec){batches->frames[i].frame + UDP_FRAME_HEADERS, MAX_PAYLOAD + 1};
         batches->inbox[i] = message_of(&batches->in[i].address, &batches->in[i].payload);
     }
     return batches;
