@@ -258,7 +258,8 @@ def resolve(
     written = topology.load(file, previous, pinned=pinned)
     if (settings := written.deploy) is None:
         raise ConfigError(f"{file} names no machines; give each switch and host an `ssh: USER@HOST`")
-    return arrange(file, _with_defaults(written, settings, previous), bfrt_ports or {})
+    ports = _keepable(bfrt_ports or {}, written, previous) if previous else bfrt_ports or {}
+    return arrange(file, _with_defaults(written, settings, previous), ports)
 
 
 def arrange(file: Path, filled: Topology, bfrt_ports: Mapping[str, int]) -> Layout:
@@ -299,6 +300,18 @@ def _with_defaults(layout: Topology, settings: Deployment, previous: Topology | 
 
     spines, leaves = tuple(map(filled, layout.spines)), tuple(map(filled, layout.leaves))
     return endpoints.with_defaults(dataclasses.replace(layout, spines=spines, leaves=leaves), previous)
+
+
+def _keepable(bfrt_ports: Mapping[str, int], layout: Topology, previous: Topology) -> dict[str, int]:
+    """Return the ports but for those of switches that move to a machine on which another has theirs."""
+    before, after = ({s.name: machine_of(s) for s in each.real().switches} for each in (previous, layout))
+    moving = {name for name, machine in after.items() if before.get(name, "") not in ("", machine)}
+    held = {(before.get(name), port) for name, port in bfrt_ports.items()}
+    return {
+        name: port
+        for name, port in bfrt_ports.items()
+        if name not in moving or (after[name], port) not in held
+    }
 
 
 def _bfrt_ports(layout: Topology, earlier: Mapping[str, int]) -> dict[str, int]:

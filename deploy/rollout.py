@@ -14,6 +14,7 @@ from distcache.deploy.drift import Drift
 from distcache.deploy.inspection import Inspector
 from distcache.deploy.layout import (
     DRAINED,
+    PYTHON,
     RECORD,
     SERVICE,
     SETTINGS,
@@ -32,6 +33,7 @@ from distcache.deploy.shell import CommandFailedError
 from distcache.deploy.transition import running_controllers
 from distcache.deploy.units import MachineFacts
 
+_PREBUILD = "distcache.deploy.node.prebuild"
 _DRAIN = f'mkdir -p {DRAINED} && touch "{DRAINED}/$1" && exec {SOFTWARE}/bin/distcache switch drain -- "$1"'
 
 
@@ -202,10 +204,18 @@ class Rollout:
                 n for n in names if n in (*lines, *drifts[machine].to_restart) and f"started {n}" not in lines
             }
 
+        def prebuild(machine: str) -> None:
+            commands = {unit["name"]: unit["command"] for unit in plans["machines"][machine]["units"]}
+            for service in layout.machines[machine].services:
+                if service.name in stale[machine] and layout.has_tunnels(service):
+                    command = [PYTHON, "-I", "-m", _PREBUILD, service.data, *commands[service.name]]
+                    self._do(machine, f"Compile {service.name}", command, changes=False)
+
         self._shell.each(write, drifts)
         stale = self._shell.each(
             converge, (m for m, drift in drifts.items() if drift.needs_converging or m in stopped)
         )
+        self._shell.each(prebuild, stale)
         if len(layout.topology.controllers) > 1:
             self._step("Say which controllers may lead", "candidates")
         for node in plans["order"]:

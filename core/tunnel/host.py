@@ -21,7 +21,9 @@ _MAX_PACKET = 10_240
 
 
 @functools.cache
-def _library() -> tuple[cffi.FFI, Any]:
+def library() -> tuple[cffi.FFI, Any]:
+    """Return the C of a host's end. The first call builds it, or finds it in the cache."""
+
     def fill(folder: Path) -> None:
         build.link_library("the tunnel", sorted(endpoint.SOURCES.glob("*.c")), [], folder / "tunnel.so")
 
@@ -45,7 +47,7 @@ class HostTunnel:
         except OSError as error:
             raise SetupError(f"cannot resolve {to[0]}: {error.strerror}") from error
         udp.setblocking(False)
-        self._ffi, self._c = ffi, c = _library()
+        self._ffi, self._c = ffi, c = library()
         host = c.host_new(udp.fileno(), endpoint.sodium(ffi), identity, address, to[1])
         if not host:
             raise SetupError("cannot open a tunnel: out of memory")

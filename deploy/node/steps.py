@@ -171,11 +171,13 @@ class RollingSteps:
         """Restore the spines that an interrupted run has left drained, and wait for a healthy cluster.
 
         The `starting` switches get longer to come up, since a software switch compiles its program first.
+        So does the controller's first state, without which nothing is known of them.
         """
 
         def is_starting(concern: Concern) -> bool:
             is_theirs = any(name in starting for name in concern.subjects)
-            return is_theirs and concern.kind == ConcernKind.DAEMON_PROBLEM
+            is_unknown = concern.kind in (ConcernKind.CONTROLLER_DOWN, ConcernKind.NO_STATE)
+            return is_unknown or (is_theirs and concern.kind == ConcernKind.DAEMON_PROBLEM)
 
         spines = {spine.name for spine in topology.load(self.topology_file).spines}
         for node in _drained_spines():

@@ -11,6 +11,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from distcache.core.runtime.tunnel_keys import KeyFile
 from distcache.core.topology.spec import MAX_CORES
 from distcache.deploy.layout import PORTS_VERSION
 from distcache.tofino import software_fabric
-from distcache.tofino.soft import Fabric, Switch
+from distcache.tofino.soft import Fabric, Program, Switch
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 CARRIER_SECONDS = 0.1
@@ -102,14 +103,17 @@ class Cabling:
         self._attached[port] = (interface, index)
 
 
+def program_of(given: argparse.Namespace) -> Program:
+    has_tunnels = given.tunnel_key is not None
+    return software_fabric.compiled(
+        given.program, given.slots, given.chip, given.value_bytes, has_tunnels, given.layers
+    )
+
+
 async def _serve(given: argparse.Namespace) -> None:
     with Fabric() as switches:
-        has_tunnels = given.tunnel_key is not None
-        compiled = software_fabric.compiled(
-            given.program, given.slots, given.chip, given.value_bytes, has_tunnels, given.layers
-        )
-        switch = switches.add_switch(given.program, compiled)
-        follow = _open_tunnels(switch, given) if has_tunnels else _attach_cables(switch, given.ports)
+        switch = switches.add_switch(given.program, program_of(given))
+        follow = _open_tunnels(switch, given) if given.tunnel_key else _attach_cables(switch, given.ports)
         switches.start()
         with BfRuntimeServer(switch, given.listen) as server:
             asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, server.stop)
@@ -141,7 +145,7 @@ def _open_tunnels(switch: Switch, given: argparse.Namespace) -> Follow:
     return lambda: keys.follow(switch.tunnels.set_keys)
 
 
-def _arguments() -> argparse.Namespace:
+def parse(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("program")
     parser.add_argument("chip")
@@ -159,7 +163,7 @@ def _arguments() -> argparse.Namespace:
         metavar=("PORT", "ADDRESS", "SERVICE", "HOST:PORT"),
         help="a client leaf's port, the inner addresses of its client and the service, and where it serves",
     )
-    return parser.parse_args()
+    return parser.parse_args(arguments)
 
 
 def bring_up(interface: str) -> None:
@@ -173,4 +177,4 @@ def _set_interface(interface: str, *settings: str) -> None:
 
 
 if __name__ == "__main__":
-    daemon.run(lambda: _serve(_arguments()))
+    daemon.run(lambda: _serve(parse(sys.argv[1:])))

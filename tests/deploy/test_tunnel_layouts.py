@@ -73,6 +73,13 @@ def test_many_nodes_share_a_machine_and_each_keeps_its_ports(tmp_path):
     }
 
 
+def test_nodes_that_move_in_leave_the_others_their_ports(tmp_path):
+    first = loaded(tmp_path)
+    second = loaded(tmp_path, SMALLEST.replace("admin@192.0.2.2", "admin@192.0.2.1"), first)
+    assert set(inventory.needs(first, first.machines["192.0.2.1"])["ports"]) < set(ports(second))
+    assert len({(port, is_udp) for _, _, port, is_udp in ports(second)}) == len(ports(second))
+
+
 def test_a_node_gets_its_cores_and_its_own_endpoint(tmp_path):
     found = loaded(tmp_path, SMALLEST.replace("upper1,", "upper1, cores: 3, tunnel: '10.0.0.1:9000',"))
     assert command(found, "switch", "upper1").endswith("--tunnel 10.0.0.1:9000 --cores 3")
