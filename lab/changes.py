@@ -24,9 +24,11 @@ def incompatible(old: Topology, new: Topology) -> str:
         return f"it has {virtual.described(old)}"
     if old.tunnels != new.tunnels:
         return "links differs"
-    for key in ("service", "cache_slots", "value_bytes", "layers"):
+    for key in ("service", "cache_slots", "value_bytes"):
         if getattr(old, key) != getattr(new, key):
             return f"{key} differs"
+    if old.layers != new.layers:
+        return f"it has {old.layers} layers"
     if old.clients[0].name != new.clients[0].name:
         return "the first client differs"
     earlier = _wiring(old)

@@ -85,6 +85,17 @@ def test_settings_reach_the_compiler_and_the_report(p4):
     assert "--cache-slots 1000, --value-bytes 48" in p4("resources")
 
 
+def test_three_layers_change_only_the_programs_with_clients(p4):
+    p4("build", "spine", "client_leaf", "--layers", "3")
+    contexts = (Path(f"build/p4/tofino/{name}/pipe/context.json") for name in ("spine", "client_leaf"))
+    assert [json.loads(path.read_text())["defines"] for path in contexts] == [[], ["THIRD_LAYER=1"]]
+    assert "layers" not in Path("build/p4/tofino/spine", summary.ORIGIN).read_text()
+    assert "--layers 3" in p4("resources", "client_leaf")
+    (two,) = json.loads(p4("resources", "client_leaf", "--layers", "2", "--json"))["programs"]
+    assert (two["source"], two["settings"]) == ("record", {})
+    assert "2 or 3 layers, not 4" in p4("build", "--layers", "4", status=1)
+
+
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
