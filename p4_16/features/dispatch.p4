@@ -23,10 +23,10 @@ const way_t WAY_ANY_SPINE = 3;
 #endif
 
 control Dispatch(inout headers_t hdr, inout metadata_t meta, in bit<48> timestamp) {
-    LoadTable(0, 0) leaf_loads;
+    LoadTable(COPY_DECAY, 0) leaf_loads;
     // A packet can access a register only once, and a request needs the loads of two spines: the key's own
     // (spine_loads) and a random one (shown_loads). So the spines' loads are kept twice.
-    LoadTable(0, 0) spine_loads;
+    LoadTable(COPY_DECAY, 0) spine_loads;
     // A spine that gets no request sends no new load, so each sample lowers its load by about one request.
     LoadTable(UNIT_COST, LOAD_UNKNOWN) shown_loads;
     LeastLoaded() least_loaded;

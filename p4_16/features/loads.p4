@@ -13,6 +13,14 @@ const load_t UNIT_COST = 16;
 // cost, a spine whose replies are still on their way would be chosen again and again, and would overflow
 // while the others fall idle.
 const load_t WINNER_STEP = 8 * UNIT_COST;
+// What each request takes off the remembered load of each of its key's copies. A copy that is passed over sends
+// no new load, while its true load decays. With two copies the other's load rises as fast, so the wait is short.
+// With three it rises half as fast: the wait grows from turn to turn, and ends in bursts that overflow a switch.
+#ifdef THIRD_LAYER
+#define COPY_DECAY UNIT_COST
+#else
+#define COPY_DECAY 0
+#endif
 
 struct heard_t {
     load_t load;

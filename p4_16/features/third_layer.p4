@@ -16,7 +16,7 @@ control ThirdLayer(
         inout node_t spine,
         inout load_t excess) {
     // A packet can access a register only once, so this is one more copy of the spines' loads.
-    LoadTable(0, 0) loads;
+    LoadTable(COPY_DECAY, 0) loads;
 
     node_t third;  // the key's spine in the third layer
     bool has_third;

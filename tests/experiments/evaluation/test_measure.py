@@ -131,7 +131,7 @@ def test_fewer_and_faster_spines_carry_more_of_a_hot_key():
 def test_a_third_layer_carries_half_as_much_again_of_a_hot_key():
     two, three = point("distcache"), point("distcache", layers=3)
     assert three.bound == pytest.approx(1.5 * two.bound, rel=0.1)
-    assert three.throughput > 1.3 * two.throughput and three.extra_copies == 0
+    assert three.throughput > 0.95 * three.bound and three.extra_copies == 0
 
 
 def test_a_shifting_hot_set_needs_learning_and_costs_throughput():

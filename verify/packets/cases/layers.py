@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
+from distcache.control.plan import UNIT_COST
 from distcache.core.protocol.keys import digest_of, third_bucket
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 from distcache.core.protocol.messages import AgentConfig
@@ -65,6 +66,23 @@ def ties_go_to_the_second_layer_and_then_the_third(rig: Rig) -> None:
     key = rig.key()
     expect("the copy asked when all are equal", _asked_under(rig, key, 500, 500, 500), _SECOND)
     expect("the copy asked when the second is busier", _asked_under(rig, key, 501, 500, 500), _THIRD)
+
+
+@case(CLIENT_LEAVES, layers=3)
+def a_copy_that_is_passed_over_soon_gets_its_turn(rig: Rig) -> None:
+    """It sends no new load meanwhile, so each read takes one request's cost off the remembered one."""
+    rig.configure(_config(rig))
+    key = rig.key()
+
+    def asked_in_turn() -> list[str]:
+        report_loads(rig, SPINE, 1000 + 3 * UNIT_COST // 2, 1000)
+        asked = []
+        for _ in range(3):
+            report_loads(rig, OTHER_SPINE, 1000, 1000)
+            asked.append(_asked(rig, key))
+        return asked
+
+    expect("the copies asked", while_fresh(rig, asked_in_turn), [_THIRD, _THIRD, _SECOND])
 
 
 @case(CLIENT_LEAVES, layers=3)

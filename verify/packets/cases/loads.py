@@ -67,10 +67,12 @@ def a_spines_load_ages(rig: Rig) -> None:
 def a_leafs_load_ages(rig: Rig) -> None:
     """The leaf's load expires while the spine answers every read, and so keeps its own load fresh."""
     key = rig.key()
-    expect("the choice with a busy leaf", while_fresh(rig, partial(_choice, rig, key, 10, 1000)), Copy.SPINE)
+    expect(
+        "the choice with a busy leaf", while_fresh(rig, partial(_choice, rig, key, 100, 100_000)), Copy.SPINE
+    )
 
     def returned() -> bool | None:
-        report_loads(rig, SPINE, 10, 1000, answered_by=Copy.SPINE)
+        report_loads(rig, SPINE, 100, 100_000, answered_by=Copy.SPINE)
         return send_request(rig, key).copy == Copy.LEAF or None
 
     rig.eventually_by_its_clock("a return to the silent leaf", returned)
