@@ -259,8 +259,6 @@ def _store(node: Node) -> str:
 def _impossible_switches(transition: Transition) -> Iterator[str]:
     running, wanted = transition.running, transition.wanted
     is_installed = any(survey.installed for survey in running.surveys.values())
-    if is_installed and running.topology and running.topology.tunnels != wanted.topology.tunnels:
-        yield "`links` cannot change while the cluster runs; undeploy first, which keeps the data"
     if is_installed and running.topology and running.topology.layers != wanted.topology.layers:
         yield "the number of layers cannot change in a running cluster; undeploy first, which keeps the data"
     if (spines := transition.spines_to_drain) and (state := running.state):

@@ -240,6 +240,17 @@ def test_a_third_layer_needs_the_cluster_to_stop(cluster):
         cluster.decide()
 
 
+def test_a_cluster_with_cables_cannot_get_tunnels(cluster):
+    servers = [{"name": f"db{number}", "ssh": f"db{number}.invalid"} for number in range(1, 5)]
+    cluster.file["links"] = "tunnels"
+    cluster.file["leaves"] = [
+        {"name": "rack1", "ssh": "switches.invalid", "servers": servers},
+        {"name": "edge", "clients": [{"name": "app", "ssh": "app.invalid"}]},
+    ]
+    with pytest.raises(ConfigError, match="`links` cannot be changed"):
+        cluster.decide()
+
+
 def test_a_spine_is_drained_unless_it_is_the_last(cluster):
     del cluster.file["spines"][0]
     for rack in cluster.file["leaves"]:

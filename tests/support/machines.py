@@ -16,6 +16,8 @@ from pathlib import Path
 import psutil
 from packaging.requirements import Requirement
 
+from distcache.core import files
+from distcache.core.tunnel import host
 from distcache.deploy import release, wheels
 from distcache.tofino import software_fabric
 from distcache.tofino.soft import build, native
@@ -108,15 +110,17 @@ class Machines:
             name, f"/var/lib/distcache/switch-{switch}", software_fabric.compiled(program, 32768, "tofino")
         )
 
-    def give_build(self, name, cache_home, program):
-        native.runtime()
-        built = [
-            program.library.parent.name,
-            *(path.name for path in build.cache_folder().glob("runtime-*/")),
-        ]
-        archive = subprocess.check_output(["tar", "-cC", build.cache_folder(), *built])
-        folder = f"{cache_home}/distcache/soft"
-        script = f"mkdir -p {folder} && tar -xC {folder}"
+    def give_build(self, name, cache_home, program=None):
+        """Fill a cache on that machine with our build of a program, or else of a shim's tunnel."""
+        if program is None:
+            host.library()
+            built = [*files.cache_folder().glob("tunnel/host-*/")]
+        else:
+            native.runtime()
+            built = [program.library.parent, *build.cache_folder().glob("runtime-*/")]
+        names = [path.relative_to(files.cache_folder()) for path in built]
+        archive = subprocess.check_output(["tar", "-cC", files.cache_folder(), *names])
+        script = f"mkdir -p {cache_home}/distcache && tar -xC {cache_home}/distcache"
         subprocess.run(self.ssh_command(name, script), input=archive, check=True)
 
     def cable(self, one, its_interface, other, their_interface):
