@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import NamedTuple
 
@@ -15,12 +16,12 @@ from distcache.experiments.bench.checked_load import CheckedLoad
 from distcache.experiments.bench.method import Comparison, Effort, Figure, all_in_turns
 from distcache.experiments.bench.slow_stores import SlowCluster, SlowStores
 
-RACKS, RACK_SERVERS, UPPER_NODES = 4, 4, 4
+RACKS, RACK_SERVERS, UPPER_NODES = 2, 4, 2
 # A disk that seeks for 10 ms.
 STORE_RATE = 100
 KEYS, VALUE_BYTES, WRITE_EVERY = skew.KEYS, 1000, 20
 # These are multiples of the effort's seconds.
-WARM_UP, TURN = 10, 5
+WARM_UP, TURN = 30, 5
 
 
 class _Turn(NamedTuple):
@@ -37,12 +38,12 @@ def figures(effort: Effort) -> Iterator[Figure]:
     requests, count = workload.zipf(KEYS, 200_000, skew.EXPONENT, WRITE_EVERY), RACKS * RACK_SERVERS
 
     def side(stores: SlowStores, route: Callable[[bytes], Address]) -> Callable[[float], _Turn]:
-        load = CheckedLoad(requests, VALUE_BYTES, route)
+        load = stack.enter_context(closing(CheckedLoad(requests, VALUE_BYTES, route)))
         load.fill()
         stores.limit(STORE_RATE)
         return partial(_turn, load, stores)
 
-    with fixture.set_up() as bench:
+    with fixture.set_up() as bench, ExitStack() as stack:
         # Each side has stores of its own, so that none pays for another's health checks or reads its values.
         stores, shards = (SlowStores.plain(bench, count) for _ in range(2))
         cluster, twemproxy = SlowCluster(bench, count), bench.twemproxy(shards.addresses).address

@@ -9,7 +9,7 @@ import asyncio
 import itertools
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 import hiredis
@@ -58,6 +58,8 @@ class CheckedLoad:
         self._routes = {key: route(key) for key in self._numbers}
         self._value_bytes = value_bytes
         self._checker = VersionChecker()
+        self._loop = asyncio.new_event_loop()
+        self._clients: list[dict[Address, _Connection]] = []
 
     def fill(self) -> None:
         """Give every key its first value."""
@@ -67,7 +69,7 @@ class CheckedLoad:
             for key in keys:
                 await ask(b"SET", key, values.make(key, 0, self._value_bytes))
 
-        asyncio.run(self._run(client, 10 * _TIMEOUT))
+        self._loop.run_until_complete(self._run(client, 10 * _TIMEOUT))
 
     def offer(self, seconds: float) -> Served:
         """Send requests for so long, and await the last. Raise if one fails, or a read is wrong or stale."""
@@ -89,7 +91,7 @@ class CheckedLoad:
                 if clock() >= deadline:
                     return
 
-        asyncio.run(self._run(client, seconds + _TIMEOUT))
+        self._loop.run_until_complete(self._run(client, seconds + _TIMEOUT))
         writes.sort(key=lambda row: row[3])
         keys, starts, ends, _ = _columns(writes)
         self._checker.check(
@@ -100,24 +102,32 @@ class CheckedLoad:
             len(starts), float(ends.max() - starts.min()) / 1e9, sorted(((ends - starts) / 1e9).tolist())
         )
 
+    def close(self) -> None:
+        for connections in self._clients:
+            for connection in connections.values():
+                connection.close()
+        self._loop.run_until_complete(asyncio.sleep(0))
+        self._loop.close()
+
     async def _run(self, client: Callable[[_Ask], Awaitable[None]], timeout: float) -> None:
-        """Run the clients, each with a connection of its own to every server."""
-        with ExitStack() as stack:
+        """Run the clients. Each has a connection of its own to every server, from its first run on."""
+        while len(self._clients) < CLIENTS:
+            self._clients.append(connections := {})
+            for server in set(self._routes.values()):
+                connections[server] = _Connection(*await asyncio.open_connection(*server))
 
-            async def connect() -> _Ask:
-                connections = {
-                    server: stack.enter_context(closing(_Connection(*await asyncio.open_connection(*server))))
-                    for server in set(self._routes.values())
-                }
-                return lambda name, key, *rest: connections[self._routes[key]].ask(name, key, *rest)
+        async def ask(connections: dict[Address, _Connection], name: bytes, key: bytes, *rest: bytes) -> Any:
+            return await connections[self._routes[key]].ask(name, key, *rest)
 
-            connected = [await connect() for _ in range(CLIENTS)]
-            try:
-                await asyncio.wait_for(asyncio.gather(*map(client, connected)), timeout)
-            except asyncio.TimeoutError:
-                raise UnavailableError(
-                    "a request of the benchmark has no answer; is the machine busy?"
-                ) from None
+        tasks = [asyncio.ensure_future(client(partial(ask, connections))) for connections in self._clients]
+        try:
+            await asyncio.wait_for(asyncio.gather(*tasks), timeout)
+        except asyncio.TimeoutError:
+            raise UnavailableError("a request of the benchmark has no answer; is the machine busy?") from None
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _columns(rows: list[tuple[int, int, int, int]]) -> Integers:

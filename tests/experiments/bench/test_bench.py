@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -108,9 +109,12 @@ def test_no_read_through_cache_nodes_is_stale(monkeypatch):
 
 
 def test_a_stale_or_wrong_value_is_noticed():
-    with stores.redis_server() as (address, _), redis.Redis(*address) as store:
-        one_write = Workload("", [b"item:1"] * 100_000, [Write(), *[None] * 99_999])
-        load = CheckedLoad(one_write, 100, lambda _: address)
+    one_write = Workload("", [b"item:1"] * 100_000, [Write(), *[None] * 99_999])
+    with (
+        stores.redis_server() as (address, _),
+        redis.Redis(*address) as store,
+        closing(CheckedLoad(one_write, 100, lambda _: address)) as load,
+    ):
         load.fill()
         first = store.get("item:1")
         assert load.offer(0.01).requests
