@@ -4,14 +4,15 @@ import pytest
 
 from distcache import p4_16
 from distcache.tofino.sde.outline import outline
+from distcache.tofino.sde.sizes import WIDE
 from distcache.tofino.sde.summary import RECORDED, read_record, record_command
 from distcache.tofino.soft import compile_program
 
 BUILDS = {
     f"{folder}-{program}": (target, sizes, program)
     for (target, sizes), folder in RECORDED.items()
-    for program in p4_16.PROGRAMS
-    if sizes.layers == 2
+    for program in (*p4_16.PROGRAMS, p4_16.APPLIANCE)
+    if sizes.layers == 2 and (program, sizes) != (p4_16.APPLIANCE, WIDE)
 }
 pytestmark = [
     pytest.mark.parametrize(("target", "sizes", "program"), BUILDS.values(), ids=BUILDS),
