@@ -4,7 +4,6 @@ import pytest
 
 from distcache import p4_16
 from distcache.tofino.sde.outline import outline
-from distcache.tofino.sde.sizes import WIDE
 from distcache.tofino.sde.summary import RECORDED, read_record, record_command
 from distcache.tofino.soft import compile_program
 
@@ -12,7 +11,7 @@ BUILDS = {
     f"{folder}-{program}": (target, sizes, program)
     for (target, sizes), folder in RECORDED.items()
     for program in (*p4_16.PROGRAMS, p4_16.APPLIANCE)
-    if sizes.layers == 2 and (program, sizes) != (p4_16.APPLIANCE, WIDE)
+    if sizes.layers == 2
 }
 pytestmark = [
     pytest.mark.parametrize(("target", "sizes", "program"), BUILDS.values(), ids=BUILDS),
