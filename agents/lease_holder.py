@@ -42,7 +42,7 @@ class LeaseHolder:
         self._name = secrets.token_hex(8)
         self._renewed_at = 0.0
         self._ends_at = 0.0
-        self._log = daemon.DeduplicatedLog("no lease, so reads bypass the upper layer")
+        self._log = daemon.DeduplicatedLog("the lease")
 
     @property
     def is_held(self) -> bool:
@@ -51,7 +51,7 @@ class LeaseHolder:
     @property
     def problem(self) -> str:
         """Why the lease has ended, if it has."""
-        return self._log.problem and f"has no lease: {self._log.problem}"
+        return self._log.problem
 
     async def run(
         self, session: Callable[[], Session | None], configure: Callable[[AgentConfig], Awaitable[None]]
@@ -82,17 +82,17 @@ class LeaseHolder:
         configure: Callable[[AgentConfig], Awaitable[None]],
     ) -> None:
         # The clock is read and the lease written in one session, since a switch that restarts has another.
-        first, asked_at = session(), daemon.now()
-        start = await first.do(first.agent.clock) if first else 0
-        cluster, done = (first.agent.config.cluster, first.agent.config.epoch) if first else ("", 0)
+        present, asked_at = session(), daemon.now()
+        start = await present.do(present.agent.clock) if present else 0
+        cluster, epoch = (present.agent.config.cluster, present.agent.config.epoch) if present else ("", 0)
         # Each try takes another address, in case the last was refused as that of another leaf.
         address = self.address or (self._new_address() if self._new_address else "")
-        lease = await controller.renew_lease(LeaseRequest(self._name, cluster, done, address))
+        lease = await controller.renew_lease(LeaseRequest(self._name, cluster, epoch, address))
         self.address = address
         if lease.config is not None:
             await configure(lease.config)
-        if await _follows(session, lease.epoch) and first is not None and first is session():
-            await first.do(partial(self._apply, first, lease, start, daemon.now()))
+        if await _follows(session, lease.epoch) and present is not None and present is session():
+            await present.do(partial(self._apply, present, lease, start, daemon.now()))
             self._ends_at = asked_at + lease.seconds
 
     def _apply(self, session: Session, lease: Lease, start: int, now: float) -> None:
@@ -102,7 +102,8 @@ class LeaseHolder:
 
     async def _pause_after(self, failures: list[str], session: Session | None) -> None:
         if daemon.now() - self._renewed_at > LEASE_SECONDS:
-            self._log.note("; ".join(dict.fromkeys(failures)))
+            effect = "reads bypass the upper layer" if session else "this client leaf cannot start"
+            self._log.note(f"no controller grants a lease, so {effect}: {'; '.join(dict.fromkeys(failures))}")
             if session is not None:
                 # An entry that stayed would hold again once the switch's clock has wrapped.
                 await rpc.or_none(session.do(session.agent.drop_lease))

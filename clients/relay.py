@@ -41,14 +41,15 @@ class Relay:
     No callback is made before the method that was given it has returned.
 
     `batches` sends many datagrams in one system call. The kernel then names only the first of a batch that
-    has found nobody listening, so the others' writes have an unknown outcome.
+    has found nobody listening, so the others' writes have an unknown outcome. `name` is what errors call the
+    service, in place of its address.
     """
 
     def __init__(
-        self, service: Address, settings: Settings, tally: Counter[int | str], batches: bool
+        self, service: Address, settings: Settings, tally: Counter[int | str], batches: bool, name: str = ""
     ) -> None:
         self.loop = asyncio.get_running_loop()
-        self.dispatcher = Dispatcher(str(service), settings, tally)
+        self.dispatcher = Dispatcher(name or str(service), settings, tally)
         self._service = service
         self._tally = tally
         self._batches = batches

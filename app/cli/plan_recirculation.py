@@ -19,7 +19,7 @@ def document(limits: list[Limit], write_ratio: float) -> dict[str, Any]:
 
 def print_limits(limits: list[Limit], write_ratio: float) -> None:
     if not limits:
-        output.say("\nNo switch recirculates, since each has its cables in one pipe.")
+        output.say("\nNo switch recirculates, since each has its links in one pipe.")
         return
     output.say(f"\nRecirculation, through one {PORT_GBPS}G port in each pipe:\n")
     alike: dict[Limit, list[str]] = {}

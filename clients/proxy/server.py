@@ -84,7 +84,9 @@ async def serve(
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
     with (
-        closing(Relay(service, settings, tally, batches=True)) as relay,
+        closing(
+            Relay(service, settings, tally, batches=True, name="the cache nodes" if leaf else "")
+        ) as relay,
         closing(Readers(budget := MemoryBudget())) as readers,
         Listener(listen, tally) as listener,
     ):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, cast, get_args
 
 import yaml
@@ -129,16 +129,31 @@ def _section(model: type[BaseModel], location: Location) -> type[BaseModel]:
     section: Any = model
     for name in location:
         if isinstance(name, str):
-            section = section.model_fields[name].annotation
-            # Inside any list, or union with None.
-            while arguments := get_args(section):
-                section = arguments[0]
+            section = _innermost(section.model_fields[name].annotation)
     return cast(type[BaseModel], section)
+
+
+def _innermost(annotation: Any) -> Any:
+    """Return the type inside any list, or union with None."""
+    while arguments := get_args(annotation):
+        annotation = arguments[0]
+    return annotation
+
+
+def _homes_of(key: str, model: type[BaseModel], path: str = "") -> Iterator[str]:
+    """Yield the sections that have this key, each by the keys that lead to it."""
+    if key in model.model_fields:
+        yield path or "the top of the file"
+    for name, field in model.model_fields.items():
+        if isinstance(inner := _innermost(field.annotation), type) and issubclass(inner, BaseModel):
+            yield from _homes_of(key, inner, f"{path}.{name}".removeprefix("."))
 
 
 def _explain(details: ErrorDetails, model: type[BaseModel], version: int) -> str:
     location, kind = details["loc"], details["type"]
     if kind == "extra_forbidden":
+        if homes := list(_homes_of(str(location[-1]), model)):
+            return f"unknown key here; it belongs in {' or '.join(homes)}"
         known = list(_section(model, location[:-1]).model_fields)
         close = difflib.get_close_matches(str(location[-1]).lower(), known, n=1)
         return (

@@ -105,7 +105,8 @@ class _Checker:
     def switch(self, location: Location, switch: SwitchSpec) -> None:
         self.node(location, switch)
         if self._backend(switch) != "software":
-            self.claim((*location, "ssh"), switch, "the SDE", "only software switches can share a machine")
+            remedy = "only software switches can share a machine, as they do with `links: tunnels`"
+            self.claim((*location, "ssh"), switch, "the SDE", remedy)
 
     def bfrt(self, key: str, switch: SwitchSpec, endpoint: str) -> None:
         if self._backend(switch) != "software" and (port := Address.parse(endpoint).port) in _SDE_PORTS:

@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from distcache.clients.stats import hits_between, reads_between
 from distcache.core.runtime import tunnel_keys
 from distcache.lab import status
 from distcache.lab.record import LabRecord
-from support import labs, proxies, release
+from support import labs, proxies, release, stores
 from support.labs import eventually
 
 pytestmark = [pytest.mark.process, pytest.mark.switch]
@@ -154,6 +155,23 @@ def test_only_the_proxy_can_use_its_client_leaf(proxy):
             pytest.raises((UnavailableError, RequestTimeoutError)),
         ):
             client.get("wide")
+
+
+def test_a_proxy_with_another_key_says_so_and_waits_for_the_right_one(lab, tmp_path):
+    (key := tmp_path / "tunnel.key").write_text(tunnel_keys.generate())
+    command = (*labs.COMMAND, "proxy", "--dir", lab.record.folder, "--tunnel-key", key, "--listen")
+    with (
+        stores.free_address() as address,
+        subprocess.Popen([*command, str(address)], stderr=subprocess.PIPE, text=True) as process,
+    ):
+        try:
+            news = (line for line in process.stderr if "Serving" in line or "no answer" in line)
+            assert "have the key of --tunnel-key" in next(news)
+            assert lab.call("agent-lower1", "counters")["dropped_unauthenticated"] > 0
+            key.write_bytes(lab.record.tunnel_key.read_bytes())
+            assert any("Serving" in line for line in news)
+        finally:
+            process.terminate()
 
 
 def test_a_frozen_proxy_neither_holds_up_a_fence_nor_reads_from_the_fenced_node(lab, proxy):
