@@ -27,7 +27,7 @@ SILENCE_SECONDS = 3.0
 # If it were fenced meanwhile, a slow switch would return in another term, be set up again, and never serve.
 JOIN_SECONDS = 30.0
 # A link counts as down after this long. That is more than the time between two leaves' reports, so that one
-# event makes one epoch.
+# event makes one epoch. A tunnel has waited for its keepalives already, and counts as down at once.
 LINK_DOWN_SECONDS = 0.4
 _SILENT = Health(0, "")
 
@@ -114,7 +114,8 @@ class FailureDetector:
     def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
         """Return the cables that carry no packets: those with no link, and those that lose the probes."""
         cables, dropping = ((c.leaf, c.spine) for c in state.topology.cables), set(self.links.dropping)
-        return [c for c in cables if c in dropping or now - self._down_since.get(c, now) >= LINK_DOWN_SECONDS]
+        wait = 0.0 if state.topology.tunnels else LINK_DOWN_SECONDS
+        return [c for c in cables if c in dropping or now - self._down_since.get(c, math.inf) >= wait]
 
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""

@@ -74,7 +74,7 @@ def test_a_new_leader_waits_for_the_leases_of_the_last():
 
 def test_a_client_leaf_that_has_lost_its_link_costs_no_spine(cluster):
     cut_off(cluster, "spine1", "edge")
-    assert cluster.run(3) == {} and "from edge to spine1 has no link" in cluster.concerns()
+    assert cluster.run(3) == {} and "the tunnel from edge to spine1 is down" in cluster.concerns()
 
 
 def test_an_address_has_one_holder_until_its_lease_has_ended():
