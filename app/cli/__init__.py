@@ -40,6 +40,7 @@ from distcache.cli import (
     wheels,
 )
 from distcache.core.errors import DistCacheError
+from distcache.core.runtime import heap
 
 app = typer.Typer(
     help="Balance a key-value store by caching its hot keys in switches.",
@@ -111,6 +112,7 @@ def _options(
 
 
 def main() -> None:
+    heap.collect_rarely()
     try:
         app(prog_name="distcache")
     except (DistCacheError, OSError) as error:

@@ -1,4 +1,4 @@
-"""Returns a daemon's unused memory to the system.
+"""Sets when garbage is collected, and returns a daemon's unused memory to the system.
 
 Python collects old garbage only after many allocations, which a steady daemon may not make for hours. glibc
 gives each thread a heap of its own and returns little of any. Either would make a daemon grow with each
@@ -8,6 +8,7 @@ reconnection.
 from __future__ import annotations
 
 import asyncio
+import atexit
 import ctypes
 import gc
 import time
@@ -18,6 +19,15 @@ TRIM_SECONDS = 5.0
 # A large heap is trimmed less often, so that this takes at most a thousandth of the time.
 _PAUSE_FACTOR = 1000
 _M_ARENA_MAX = -8
+# In allocations between two collections of young garbage.
+_USUAL_THRESHOLD = gc.get_threshold()[0]
+_RARE_THRESHOLD = 100_000
+
+
+def collect_rarely() -> None:
+    """Spare a short command the collections during its imports and at its exit, a seventh of its time."""
+    gc.set_threshold(_RARE_THRESHOLD)
+    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -28,6 +38,7 @@ def periodic_trimming() -> Iterator[None]:
         libc.mallopt(_M_ARENA_MAX, 1)
     # The modules stay for ever, and need not be searched for garbage again and again.
     gc.freeze()
+    gc.set_threshold(_USUAL_THRESHOLD)
     timer: asyncio.TimerHandle
 
     def trim() -> None:

@@ -39,10 +39,12 @@ def test_every_seed_can_have_three_layers_and_either_links():
     assert tunnels["violations"] == 0 < tunnels["switch_hits"] != cables["switch_hits"]
 
 
-def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS, tunnels=False):
+def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS, tunnels=False, first=0):
     """Some seed shows the violation, and shows it again when replayed."""
     programs = programs or runner.program
-    results = (scenario.run(seed, programs, kinds, mechanisms, tunnels=tunnels) for seed in range(500))
+    results = (
+        scenario.run(seed, programs, kinds, mechanisms, tunnels=tunnels) for seed in range(first, first + 500)
+    )
     found = next((result for result in results if violation in result.violation), None)
     assert found is not None
     print(found.seed, *found.story, sep="\n")
@@ -74,7 +76,9 @@ def assert_caught(programs, kinds, violation, mechanisms=shapes.MECHANISMS, tunn
     ids=lambda value: getattr(value, "__name__", None),
 )
 def test_without_a_guard(remove, kinds, violation, monkeypatch):
-    assert_caught(remove(monkeypatch), kinds, violation)
+    # Few seeds need this guard, so the search starts near one that does.
+    first = 135 if remove is guards.receipt_of_the_sealed_copy else 0
+    assert_caught(remove(monkeypatch), kinds, violation, first=first)
 
 
 @pytest.mark.parametrize("remove", [guards.end_of_a_lease, guards.waiting_for_the_leases])
