@@ -71,9 +71,9 @@ def figures(effort: Effort) -> Iterator[Figure]:
 def _caching_client(store: Address) -> redis.Redis:
     """Return a client with redis-py's own cache, at its default settings."""
     try:
-        from redis.cache import CacheConfig
+        from redis.cache import CacheConfig as ClientSideCache
 
-        client = redis.Redis(*store, protocol=3, cache_config=CacheConfig())
+        client = redis.Redis(*store, protocol=3, cache_config=ClientSideCache())
         client.ping()
     except (ImportError, redis.RedisError) as error:
         raise SetupError(

@@ -196,7 +196,7 @@ def test_a_fault_waits_for_its_victim_and_others_overlap():
 )
 def test_availability_permits_stale_reads_only_of_a_switch_whose_agent_is_away(partition, victim, permitted):
     keys, seen, workloads = (
-        [SimpleNamespace(spine=name, rack="rack1") for name in ("spine1", "spine2")],
+        [SimpleNamespace(spines=[name], rack="rack1") for name in ("spine1", "spine2")],
         [],
         [],
     )
