@@ -11,7 +11,7 @@ BUILDS = {
     f"{folder}-{program}": (target, sizes, program)
     for (target, sizes), folder in RECORDED.items()
     for program in (*p4_16.PROGRAMS, p4_16.APPLIANCE)
-    if sizes.layers == 2 or program == "client_leaf"
+    if sizes.layers == 2 or program == "client_leaf" or (program, target) == ("leaf", "tofino2")
 }
 pytestmark = [
     pytest.mark.parametrize(("target", "sizes", "program"), BUILDS.values(), ids=BUILDS),
