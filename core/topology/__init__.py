@@ -4,7 +4,7 @@ reader.py reads the YAML, spec.py validates each value, and resolve.py fills in 
 whole. The result is a `Topology` of model.py.
 """
 
-from distcache.core.topology import stores, tunnels
+from distcache.core.topology import layers, stores, tunnels
 from distcache.core.topology.model import Cable, Host, Leaving, StoreSettings, Switch, Topology
 from distcache.core.topology.reader import load, parse, restore
 
@@ -24,4 +24,4 @@ __all__ = [
 
 def warnings(topology: Topology) -> list[str]:
     """Return a sentence for each risk that a valid topology takes."""
-    return [*stores.warnings(topology), *tunnels.warnings(topology)]
+    return [*stores.warnings(topology), *tunnels.warnings(topology), *layers.warnings(topology)]

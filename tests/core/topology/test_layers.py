@@ -17,6 +17,19 @@ def test_the_layer_is_stored_only_for_the_third():
 
 
 @pytest.mark.parametrize(
+    ("spines", "leaf", "count"),
+    [
+        ("[{}, {layer: 3}]", "clients: 1", 1),
+        ("[{}, {layer: 3}]", "clients: 1, chip: tofino2", 0),
+        ("2", "clients: 1", 0),
+    ],
+)
+def test_a_leaf_that_fits_no_tofino_1_is_warned_of(spines, leaf, count):
+    found = topology.warnings(topology.parse(TEXT.replace("servers: 1", f"servers: 1, {leaf}") % spines))
+    assert ["the program of rack takes 13 stages" in text for text in found] == [True] * count
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         (TEXT % "[{layer: 3}]", "all are in layer 3"),
