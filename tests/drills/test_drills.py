@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 import pytest
 
 from distcache.core.protocol import wire
+from distcache.lab import status
+from distcache.lab.record import LabRecord
 from support import labs
 from support.labs import SMALL, distcache
 
@@ -121,6 +123,9 @@ def test_afterwards_the_labs_are_healthy_and_hold_the_users_keys_alone(two_labs,
     for run in runs.values():
         run.result()
     for lab in two_labs:
+        # A store that a drill has filled is reported for ten seconds more.
+        record = LabRecord.require(lab.folder / ".distcache/lab")
+        labs.eventually(lambda record=record: status.report(record)["healthy"], 60)
         assert json.loads(lab.run("lab", "status", "--json").stdout)["healthy"]
         with lab.client(timeout=60) as client:
             assert client.mget(USERS) == list(USERS.values())
