@@ -137,7 +137,7 @@ GUARDS = {
         "hints.ignored_by_a_few_reads",
     ),
     "a hint leaves a fixed choice alone": (
-        ("client_leaf", "dispatch", r"WAY_LESS_LOADED(, _, 1, _\): ask_spine)", r"_\1"),
+        ("client_leaf", "dispatch", r"WAY_LESS_LOADED(, _, ANY_HINT\(1\), _\): ask_spine)", r"_\1"),
         "hints.no_part_of_a_fixed_choice",
     ),
     "a reply beyond the budget does not walk": (

@@ -211,7 +211,7 @@ def test_bad_settings_are_refused_before_anything_is_touched(changes, message):
 
 
 def test_cases_of_another_program_are_no_pass():
-    with in_process(p4_16.source("spine")) as switch, pytest.raises(ConfigError, match="applies to spine"):
+    with in_process(p4_16.source("spine")) as switch, pytest.raises(ConfigError, match="this build of spine"):
         switch.run("loads")
 
 
