@@ -56,9 +56,7 @@ def main() -> None:
     async def serve() -> None:
         switch = str(Address.parse(given.switch))
         network, listen = flags.network(given)
-        controllers = (
-            [str(Address.parse(one)) for one in given.controllers.split(",")] if given.controllers else []
-        )
+        controllers = [str(one) for one in Address.parse_list(given.controllers)] if given.controllers else []
         generations = slot_generations(secrets.randbits(32))
         relay = RelayClient(Tcp(loopback_only=True), str(Address.parse(given.relay))) if given.relay else None
         agent = AgentDaemon(

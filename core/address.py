@@ -24,6 +24,11 @@ class Address(NamedTuple):
             raise ConfigError(f"{text!r} is not an address; write HOST:PORT, such as 127.0.0.1:7890")
         return cls(match[1], int(match[2]))
 
+    @classmethod
+    def parse_list(cls, text: str) -> list[Address]:
+        """Parse addresses that are separated by commas."""
+        return [cls.parse(one) for one in text.split(",")]
+
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from distcache.core.address import Address
+
 if TYPE_CHECKING:
     from distcache.core.runtime.tcp import Tcp
 
@@ -14,9 +16,10 @@ Controllers = Annotated[
     list[str] | None,
     typer.Option(
         "--controller",
+        "--controllers",
         envvar="DISTCACHE_CONTROLLERS",
-        metavar="HOST:PORT",
-        help="Once for each replica. Default: those of the lab.",
+        metavar="HOST:PORT,...",
+        help="Every replica. May be repeated. Default: those of the lab.",
     ),
 ]
 Tls = Annotated[
@@ -48,4 +51,5 @@ def reach(
             certificates or deployed.secrets / layout.OPERATOR,
         )
     network = Tcp(tls.load(certificates) if certificates else None)
-    return network, controllers or LabRecord.running_in(folder).controller_addresses
+    listed = [str(one) for given in controllers or () for one in Address.parse_list(given)]
+    return network, listed or LabRecord.running_in(folder).controller_addresses

@@ -6,7 +6,7 @@ import base64
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -15,6 +15,9 @@ from distcache.cli import output
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.protocol.wire import SERVICE_PORT
+
+if TYPE_CHECKING:
+    from distcache.lab.record import LabRecord
 
 Key = Annotated[str, typer.Argument()]
 Service = Annotated[
@@ -75,13 +78,19 @@ def delete(
 
 def service_address(service: str | None, folder: Path) -> str:
     """Return the address that was given, or else that of the lab in `folder`, or else the default."""
+    return find_service(service, folder)[0]
+
+
+def find_service(service: str | None, folder: Path) -> tuple[str, LabRecord | None]:
+    """Return what `service_address` does, and the lab if the address is a lab's."""
     if service is not None:
-        return service
+        return service, None
     if folder == DEFAULT_FOLDER and not folder.exists():
-        return f"127.0.0.1:{SERVICE_PORT}"
+        return f"127.0.0.1:{SERVICE_PORT}", None
     from distcache.lab.record import LabRecord
 
-    return str(LabRecord.running_in(folder).service)
+    lab = LabRecord.running_in(folder)
+    return str(lab.service), lab
 
 
 def _client(service: str | None, folder: Path) -> Client:

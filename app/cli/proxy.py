@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.cluster import Tls, reach
-from distcache.cli.keys import Service, service_address
+from distcache.cli.cluster import Controllers, Tls, reach
+from distcache.cli.keys import Service, find_service
 from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
@@ -61,16 +61,7 @@ def proxy(
             help="Run a client leaf, which reaches the cache nodes with this key, in place of --service.",
         ),
     ] = None,
-    controllers: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--controllers",
-            "--controller",
-            envvar="DISTCACHE_CONTROLLERS",
-            metavar="HOST:PORT,...",
-            help="Where that client leaf renews its lease. Default: those of the lab.",
-        ),
-    ] = None,
+    controllers: Controllers = None,
     certificates: Tls = None,
 ) -> None:
     """Serve Redis's commands from DistCache, until interrupted."""
@@ -96,7 +87,6 @@ def proxy(
             upstream,
             timeout=timeout,
             password=password,
-            open_to_all=no_password,
             metrics_address=metrics_address,
             ready=lambda: output.progress(f"Serving Redis clients at {address}, from {source}"),
             order=Order.KEY if reorder_writes else Order.PIPELINE,
@@ -105,34 +95,26 @@ def proxy(
             leaf=leaf,
         )
 
-    if (key_file := tunnel_key or _key_of_lab(service, folder)) is None:
-        # A client machine's environment names the controllers for other commands.
-        if controllers and "DISTCACHE_CONTROLLERS" not in os.environ:
-            raise ConfigError("--controller is for a proxy with its own client leaf; add --tunnel-key")
-        upstream = Address.parse(service_address(service, folder))
-        daemon.run(lambda: serve(upstream, f"DistCache at {upstream}"))
-        return
+    if tunnel_key is None:
+        service, lab = find_service(service, folder)
+        if lab is None or not lab.topology.tunnels:
+            # A client machine's environment names the controllers for other commands.
+            if controllers and "DISTCACHE_CONTROLLERS" not in os.environ:
+                raise ConfigError("--controller is for a proxy with its own client leaf; add --tunnel-key")
+            upstream = Address.parse(service)
+            daemon.run(lambda: serve(upstream, f"DistCache at {upstream}"))
+            return
+        tunnel_key, controllers = lab.tunnel_key, controllers or lab.controller_addresses
 
     from distcache.core.runtime.tunnel_keys import KeyFile
     from distcache.deploy.node.client_leaf import ClientLeaf
     from distcache.tofino.soft import Fabric
 
-    listed = [one for given in controllers or () for one in given.split(",")]
-    keys, (network, addresses) = KeyFile(key_file), reach(listed, folder, certificates, None)
+    keys, (network, addresses) = KeyFile(tunnel_key), reach(controllers, folder, certificates, None)
     with Fabric() as fabric:
-        leaf = ClientLeaf(fabric, network, [str(Address.parse(one)) for one in addresses], keys)
+        leaf = ClientLeaf(fabric, network, addresses, keys)
         source = f"the cache nodes of the controller at {', '.join(addresses)}"
         daemon.run(lambda: leaf.run(lambda upstream: serve(upstream, source, leaf)))
-
-
-def _key_of_lab(service: str | None, folder: Path) -> Path | None:
-    """Return the key file of the lab that the proxy is to serve, if that has tunnels."""
-    if service is not None or not folder.exists():
-        return None
-    from distcache.lab.record import LabRecord
-
-    lab = LabRecord.running_in(folder)
-    return lab.tunnel_key if lab.topology.tunnels else None
 
 
 def _read_password(path: Path) -> bytes:

@@ -68,7 +68,6 @@ async def serve(
     *,
     timeout: float,
     password: bytes | None,
-    open_to_all: bool,
     metrics_address: Address | None,
     ready: Callable[[], None],
     order: Order = Order.PIPELINE,
@@ -78,9 +77,9 @@ async def serve(
 ) -> None:
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
-    `ready` is called once it listens. `leaf` is the client leaf at `service`, if that runs in this process.
+    The settings must have passed `check_settings`. `ready` is called once it listens. `leaf` is the client
+    leaf at `service`, if that runs in this process.
     """
-    check_settings(listen, timeout, password, open_to_all, tls)
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
     with (

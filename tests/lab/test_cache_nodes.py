@@ -129,7 +129,8 @@ def test_writes_and_misses_bypass_the_upper_layer(lab, proxy):
 
 def test_proxies_come_and_go_without_a_new_epoch_and_see_each_others_writes(lab, proxy):
     before = lab.call("controller", "status")
-    flags = ("--controller", lab.node("controller")["address"], "--tunnel-key", lab.record.tunnel_key)
+    replicas = ",".join([lab.node("controller")["address"]] * 2)
+    flags = ("--controllers", replicas, "--tunnel-key", lab.record.tunnel_key)
     with proxies.proxy(None, *flags, "--timeout", "30") as second:
         eventually(lambda: "client leaves with a lease: 3" in lab.run("switch", "status").stdout)
 
