@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 # The most calls that may wait for invalidations. One counts once more for each 16 KiB of its value.
 MAX_WAITING = 4096
+CALL_OPS = frozenset((Op.CALL, Op.READ_CALL))
 _ELSEWHERE, _ABORTED = calls.pack_reply(Verdict.ELSEWHERE), calls.pack_reply(Verdict.ABORTED)
 
 

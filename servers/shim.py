@@ -1,6 +1,7 @@
 """The logic of the shim, which stands between the fabric and one store. It has no I/O.
 
-Datagrams, calls, the store's results and the time go in, and an Outbox comes out. daemon.py does the I/O.
+Datagrams, calls, the store's results and the time go in, and an Outbox comes out. intake.py takes the
+datagrams, and daemon.py does the I/O.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from distcache.core.protocol import calls, commands, link_probes, slots, wire
+from distcache.core.protocol import calls, wire
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.keys import DIGEST_BYTES, digest_function, server_bucket
 from distcache.core.protocol.messages import (
@@ -22,15 +23,13 @@ from distcache.core.protocol.messages import (
     ShimConfig,
     check_successor,
 )
-from distcache.core.protocol.probes import ProbeReport
-from distcache.core.protocol.wire import Op, Packet, Status
-from distcache.servers import batches
-from distcache.servers.calls import Calls
+from distcache.core.protocol.wire import Op, Packet
+from distcache.servers.calls import CALL_OPS, Calls
 from distcache.servers.coherence.base import Coherence
-from distcache.servers.coherence.hints import hint_for
 from distcache.servers.coherence.purges import Purges
 from distcache.servers.coherence.store_first import StoreFirst
 from distcache.servers.coherence.two_phase import TwoPhase
+from distcache.servers.intake import Intake
 from distcache.servers.outbox import Outbox
 from distcache.servers.ownership import Ownership
 from distcache.servers.responder import Responder
@@ -48,14 +47,10 @@ from distcache.servers.transfers import Transfers
 from distcache.servers.usage import KeyUsage
 from distcache.servers.write_log import WriteLog
 
-# The most requests that may await the store. Further ones are shed.
-MAX_COMMANDS = 4096
 # Each new holder costs a fill, so none is taken beyond this backlog. A restarted agent's full chip fits.
 MAX_BACKLOG = 65536
 # So many holders still fit the one message that answers `directory_of`.
 MAX_HOLDERS = 1 << 18
-# The keys of recent reads are kept in two generations of this size, so that a new holder is filled at once.
-RECENT_KEYS = 2048
 # With `partition: availability`, requests wait only this long for a purge.
 PURGE_WAIT_SECONDS = 2.0
 
@@ -63,10 +58,8 @@ _PROTOCOLS: dict[str, type[StoreFirst | TwoPhase]] = {
     CoherenceProtocol.STORE_FIRST.value: StoreFirst,
     CoherenceProtocol.TWO_PHASE.value: TwoPhase,
 }
-# These are plain numbers, since every datagram is compared with them.
-_GET, _BATCH, _REPLY, _ACK = int(Op.GET), int(Op.BATCH), int(Op.REPLY), int(Op.ACK)
-_CALLS = frozenset((Op.CALL, Op.READ_CALL))
-_FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY, Op.BATCH, *_CALLS))
+# A plain number, since every result is compared with it.
+_GET = int(Op.GET)
 
 # A rate cannot be taken of a counter that appears with its first event.
 _ALWAYS_COUNTED = (
@@ -111,15 +104,16 @@ class Shim:
         self._wall = wall
         self.coherence = self._new_coherence()
         self._caches: list[CacheId] = []
-        self._store_problem = "the store is not connected yet"
+        self.store_problem = "the store is not connected yet"
         # The commands that await the store.
-        self._at_store = 0
+        self.at_store = 0
         # When the store last answered, or was given work while it had none.
         self._store_progress = 0.0
         # The callbacks of `look_up`, by the fill's `id`.
         self._look_ups: dict[int, Callable[[StoreResult], None]] = {}
-        self._recent_keys: dict[bytes, bytes] = {}
-        self._older_keys: dict[bytes, bytes] = {}
+        self._intake = Intake(self, self._responder, self._transfers, self._writes)
+        # Takes each datagram from the fabric, and the time.
+        self.receive = self._intake.receive
 
     def counters(self) -> dict[str, int]:
         return {
@@ -212,7 +206,7 @@ class Shim:
             raise RefusedError(f"the shim of {self.name} does not count this switch as in service")
         if not 0 <= width <= wire.MAX_WIDTH or not all(map(_fits_a_packet, entries)):
             raise RefusedError("a width, digest or slot generation does not fit a coherence packet")
-        if cache in self.purges.pending or self._store_problem or self._store_is_replica():
+        if cache in self.purges.pending or self.store_problem or self._store_is_replica():
             return entries
         if can_replace:
             self.coherence.without_replace.discard(cache)
@@ -230,8 +224,7 @@ class Shim:
                 self.out.counters["shed_holdings"] += 1
                 declined.append(entry)
             else:
-                key = self._recent_keys.get(entry.digest, self._older_keys.get(entry.digest))
-                self.coherence.register(cache, width, entry, key)
+                self.coherence.register(cache, width, entry, self._intake.recent_key(entry.digest))
         return declined
 
     def unregister(self, cache: CacheId, entries: list[DirectoryEntry], now: float) -> None:
@@ -260,16 +253,16 @@ class Shim:
 
     @property
     def has_store(self) -> bool:
-        return not self._store_problem
+        return not self.store_problem
 
     def store_connected(self) -> None:
-        self._store_problem = ""
+        self.store_problem = ""
         self.store_connections += 1
 
     def store_lost(self, reason: str, now: float) -> None:
         """Stop serving, and purge the caches, since the store may come back with other data."""
-        was_connected = not self._store_problem
-        self._store_problem = reason
+        was_connected = not self.store_problem
+        self.store_problem = reason
         if was_connected:
             self.ownership.store_lost()
             self._writes.store_lost()
@@ -307,14 +300,14 @@ class Shim:
         self.calls.note_sent(batch)
         if self.coherence.unsent_fills:
             batch += self.coherence.take_fills(now)
-        if not self._at_store:
+        if not self.at_store:
             self._store_progress = now
-        self._at_store += len(batch)
+        self.at_store += len(batch)
         return batch
 
     def stored(self, command: Command, result: StoreResult, now: float) -> None:
         """Act on the store's result: answer the request, or update the copies that a fill is for."""
-        self._at_store -= 1
+        self.at_store -= 1
         self._store_progress = now
         if type(command) is Packet and command.op == _GET:
             self._responder.respond(command, result, now)
@@ -337,168 +330,36 @@ class Shim:
 
     def _settle(self, request: Packet, result: StoreResult, now: float) -> StoreResult:
         """Keep what a download or a repeat will need, and return the result as the client is to get it."""
-        if request.op in _CALLS and len(result.value) > wire.MAX_PAYLOAD:
+        if request.op in CALL_OPS and len(result.value) > wire.MAX_PAYLOAD:
             label = self._transfers.replies.put(result.value, now)
             result = StoreResult(result.status, calls.LONG_REPLY + label.pack())
         return result if request.op in wire.READ_OPS else self._writes.settle(request, result, now)
 
+    def stall(self, now: float) -> float:
+        """Return the seconds for which the store has owed an answer and given none."""
+        return now - self._store_progress if self.at_store else 0.0
+
     def _backlog(self) -> int:
-        return self._at_store + len(self.out.commands) + len(self.coherence.unsent_fills)
+        return self.at_store + len(self.out.commands) + len(self.coherence.unsent_fills)
 
-    # From the fabric.
+    # Why requests are refused.
 
-    def receive(self, datagram: bytes, now: float) -> None:
-        """Handle a request, an acknowledgement or a link probe. Anything else is counted as malformed."""
-        try:
-            packet = wire.decode(datagram)
-            if packet.op >= _REPLY:
-                self._came_back(packet, now)
-            elif (digest := self.digest_of(packet.key)) == packet.digest:
-                if packet.op == _GET and not wire.validation_error(packet.key, b""):
-                    self._serve(packet, now)
-                else:
-                    self._unwrap(packet, now)
-            elif packet.op == _GET and packet.digest in slots.part_digests(digest):
-                self.out.counters["part_reads"] += 1
-                self.out.answer(packet, self.coherence.part(packet.digest))
-            elif packet.digest == digest_function(not self.hash_tags)(packet.key):
-                self._refuse_digest(packet)
-            else:
-                raise wire.MalformedError("not a request for the key that it carries")
-        except wire.MalformedError:
-            self.out.counters["malformed"] += 1
-
-    def _came_back(self, packet: Packet, now: float) -> None:
-        if link_probes.is_probe(packet):
-            # The hit ratio compares this counter with the switches', which leave probes out.
-            self.out.counters["datagrams"] -= 1
-            self.probe_returned(packet.sequence)
-        elif packet.op == _ACK:
-            self.coherence.acknowledged(packet, now)
-        else:
-            raise wire.MalformedError("not a request")
-
-    def _refuse_digest(self, request: Packet) -> None:
-        if self.config is None:
-            self.out.refuse(request, Status.RETRY, f"{self.name}: waiting for the controller")
-        else:
-            reason = f"this cluster has {'' if self.hash_tags else 'no '}hash tags; upgrade the client"
-            self.out.refuse(request, Status.WRONG_DIGEST, reason)
-
-    def _unwrap(self, request: Packet, now: float) -> None:
-        """Answer probes and fragments, and serve any other request once it is complete and valid."""
-        if request.op == Op.PROBE:
-            stall = now - self._store_progress if self._at_store else 0.0
-            features = {
-                "takes_batches": True,
-                "takes_calls": not self.calls.problem,
-                "hash_tags": self.hash_tags,
-            }
-            report = ProbeReport(self.name, self.ownership.owned, self._store_problem, stall, **features)
-            self.out.answer(request, report.pack())
-            return
-        if request.op == Op.INTERRUPT:
-            self.calls.interrupt(request)
-            return
-        try:
-            if request.op == Op.READ:
-                request = request._replace(op=Op.GET)
-            elif request.op in (Op.UPLOAD, Op.COMMIT, Op.DOWNLOAD):
-                if (reassembled := self._transfers.receive(request, now)) is None:
-                    return
-                request = reassembled
-            problem = _validation_error(request)
-        except wire.MalformedError as error:
-            problem = str(error)
-        if problem:
-            self.out.refuse(request, Status.INVALID, problem)
-        else:
-            self._serve(request, now)
-
-    def _serve(self, request: Packet, now: float) -> None:
-        """Send a valid request to the store, by way of coherence if a switch holds its key."""
-        out, digest = self.out, request.digest
-        is_get = request.op == _GET
-        is_read = is_get or request.op in wire.READ_OPS
-        if problem := self._read_problem(digest, now) if is_read else self.write_problem(now):
-            return out.refuse(request, Status.RETRY, f"{self.name}: {problem}")
-        if server_bucket(digest) not in self.ownership.served:
-            return out.refuse(request, Status.RETRY, f"{self.name}: the key is moving between servers")
-        if self._at_store + len(out.commands) >= MAX_COMMANDS:
-            return out.shed(request, f"{self.name}: the store is overloaded")
-        awaited, identity = self._responder.awaited, (request.client, request.sequence)
-        if identity in awaited:
-            out.counters["repeats"] += 1
-            return None
-        if not is_read:
-            self._writes.note_served(self.ownership.served, now)
-            request = self._writes.screen(request, now)
-        if request.op == _BATCH:
-            return self._serve_batch(request)
-        if not is_get and request.op in _CALLS:
-            return self.calls.serve(request, now)
-        awaited.add(identity)
-        out.counters["reads" if is_read else "writes"] += 1
-        if is_get or not is_read:
-            self.usage.note(digest, is_read)
-        if is_get:
-            self._recent_keys[digest] = request.key
-            if len(self._recent_keys) >= RECENT_KEYS:
-                self._older_keys, self._recent_keys = self._recent_keys, {}
-        if (cached := self.coherence.directory.get(digest)) is None:
-            return out.commands.append(request)
-        if cached.key is None:
-            self.coherence.learn_key(cached, request.key)
-        if cached.is_spine_only and cached.misses.is_spent(is_get, now):
-            third_layer = self.config.third_layer if self.config else ()
-            request = wire.with_spine_only_hint(request, hint_for(cached.holders, third_layer))
-        return self.coherence.submit(cached, request, now)
-
-    def _serve_batch(self, request: Packet) -> None:
-        """Send a batch to the store, without those writes that would not take effect there."""
-        try:
-            cached = self.coherence.directory.keys()
-            request, digests = batches.screen(request, self.ownership.served, cached, self.digest_of)
-        except wire.MalformedError as error:
-            self.out.refuse(request, Status.INVALID, str(error))
-            return
-        self._responder.awaited.add((request.client, request.sequence))
-        self.out.counters["batches"] += 1
-        self.out.counters["writes"] += len(digests)
-        for digest in digests:
-            self.usage.note(digest, False)
-        self.out.commands.append(request)
-
-    def _read_problem(self, digest: bytes, now: float) -> str:
+    def read_problem(self, digest: bytes, now: float) -> str:
         """Return why reads of that key are refused, or nothing if they are served."""
-        if self.config is None or self._store_problem or self.purges.hold_back_reads(digest):
+        if self.config is None or self.store_problem or self.purges.hold_back_reads(digest):
             return self.write_problem(now)
         return ""
 
     def write_problem(self, now: float) -> str:
         """Return why writes are refused, or nothing if they are taken."""
-        if self._store_problem or self.config is None:
-            return self._store_problem or "waiting for the controller"
+        if self.store_problem or self.config is None:
+            return self.store_problem or "waiting for the controller"
         if not self.purges.pending:
             return ""
         if self.config.prefer_availability and self.purges.are_older_than(PURGE_WAIT_SECONDS, now):
             return ""
         agents = ", ".join(peer.agent for peer in self.config.caches if peer.id in self.purges.pending)
         return f"waiting for the agents at {agents} to drop this server's keys"
-
-
-def _validation_error(request: Packet) -> str | None:
-    if request.op not in _FOR_THE_STORE:
-        return f"this shim does not know operation {request.op}; upgrade it"
-    if request.op in _CALLS:
-        return None
-    if request.op == Op.BATCH:
-        # Its writes are checked as they are screened.
-        return None if len(request.value) <= wire.MAX_PAYLOAD else "a batch must fit one datagram"
-    words = commands.words_of(request)
-    if request.op in (Op.COMMAND, Op.QUERY) and commands.op_of(words) != request.op:
-        return f"operation {request.op} cannot carry the command {words[0][:64]!r}"
-    return wire.validation_error(request.key, max(words, key=len))
 
 
 def _fits_a_packet(entry: DirectoryEntry) -> bool:

@@ -16,7 +16,7 @@ from distcache.core.protocol.messages import (
     Target,
 )
 from distcache.core.protocol.wire import Op, Status
-from distcache.servers import shim
+from distcache.servers import intake, shim
 from distcache.servers.coherence import base
 from distcache.servers.stores.base import FaultKind, Fill, StoreFault, StoreResult
 from support.shim_logic import (
@@ -215,7 +215,7 @@ def test_overload_is_shed_and_counted(rig, monkeypatch):
     rig.cache(b"k")
     rig.request(Op.SET, b"k", b"1")
     assert "too many requests" in refusal(rig.request(Op.SET, b"k", b"2"))
-    for sequence in range(shim.MAX_COMMANDS + 1):
+    for sequence in range(intake.MAX_COMMANDS + 1):
         rig.shim.receive(wire.request(Op.GET, 2, sequence, digest_of(b"x"), b"x"), 0.0)
     assert "overloaded" in refusal(rig.shim.out.datagrams)
     assert rig.shim.counters()["refused"] == rig.shim.counters()["shed_requests"] == 2
