@@ -44,7 +44,7 @@ class OwnLeaf(Protocol):
     @property
     def has_lease(self) -> bool: ...
 
-    def admit_only(self, sender: Address) -> None: ...
+    def admit(self, sender: Address) -> None: ...
 
     async def counters(self) -> dict[str, int]: ...
 
@@ -90,7 +90,7 @@ async def serve(
         Listener(listen, tally) as listener,
     ):
         if leaf is not None:
-            leaf.admit_only(relay.address)
+            leaf.admit(relay.address)
         numbers, dispatcher = itertools.count(1), relay.dispatcher
         reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
         shared = ProxyContext(

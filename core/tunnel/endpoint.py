@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
 from pathlib import Path
 from typing import Any
 
 import cffi
 
-from distcache.core.errors import SetupError
+from distcache.core.native import sodium as libsodium
 
 SOURCES = Path(__file__).parent
 
@@ -46,13 +45,8 @@ def declarations() -> str:
 
 def sodium(ffi: cffi.FFI) -> Any:
     """Return a `struct sodium` with the functions of the libsodium inside PyNaCl."""
-    # PyNaCl's own wrappers need the GIL, so the C gets the addresses from its cffi module.
-    binding = importlib.import_module("nacl._sodium")
-    if binding.lib.sodium_init() < 0:
-        raise SetupError("libsodium cannot start, so there can be no tunnels")
-    functions = _FUNCTIONS | (_AES_FUNCTIONS if binding.lib.crypto_aead_aes256gcm_is_available() else {})
-    addresses = {field: binding.ffi.addressof(binding.lib, name) for field, name in functions.items()}
-    return ffi.new("struct sodium *", {field: ffi.cast("void *", at) for field, at in addresses.items()})
+    functions = _FUNCTIONS | (_AES_FUNCTIONS if libsodium.has_aes() else {})
+    return ffi.new("struct sodium *", {field: libsodium.function(ffi, at) for field, at in functions.items()})
 
 
 def count_keys(keys: bytes) -> int:

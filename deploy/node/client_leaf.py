@@ -77,9 +77,9 @@ class ClientLeaf:
             reloading.append(self._credentials.watch(lambda: None))
         await daemon.together(self._agent.drive(), self._watch_nodes(), run_client(), *reloading)
 
-    def admit_only(self, sender: Address) -> None:
-        """Take requests from this socket alone, so that other programs cannot get past a proxy's password."""
-        self._switch.connect_udp(self._port, sender)
+    def admit(self, sender: Address) -> None:
+        """Take requests only from admitted sockets, lest other programs get past a proxy's password."""
+        self._switch.admit_udp(self._port, sender)
 
     async def counters(self) -> dict[str, int]:
         """Return what the leaf has dropped, by reason."""

@@ -248,12 +248,11 @@ class Switch:
         if self._device.call_even_if_failed("port_add_udp_alias", self._port(port), *alias):
             raise BadArgumentError(f"port {port} has no UDP host, or that has no room for another address")
 
-    def connect_udp(self, port: int, sender: Address) -> None:
-        """Have a port of `attach_udp` take datagrams from this one socket, and from no other."""
-        with self._device.lock:
-            if port not in self._sockets or self._sockets[port].type != socket.SOCK_DGRAM:
-                raise BadArgumentError(f"port {port} has no UDP host")
-            self._sockets[port].connect(sender)
+    def admit_udp(self, port: int, sender: Address) -> None:
+        """Have a port of `attach_udp` take datagrams only from this socket and others so admitted."""
+        source = (sockets.resolve(sender[0]), sockets.udp_port(sender[1]))
+        if self._device.call_even_if_failed("port_admit_udp", self._port(port), *source):
+            raise BadArgumentError(f"port {port} has no UDP host")
 
     def open_tunnels(self, bind: Address, key: bytes, threads: int = 1) -> Address:
         """Open the one UDP endpoint of all tunnel ports. Returns the address bound; port 0 picks one.

@@ -72,6 +72,21 @@ def test_an_alias_is_the_address_of_its_socket_alone(echo, host):
         switch.add_udp_alias(1, "192.0.2.8", other.getsockname())
 
 
+def test_once_a_socket_is_admitted_no_other_is_heard(echo, host):
+    (switch, address), stranger, admitted = echo, host(), [host(), host()]
+    stranger.sendto(b"....before", address)
+    assert stranger.recv(100).endswith(b"before")
+    for sock in admitted:
+        switch.admit_udp(0, sock.getsockname())
+    stranger.sendto(b"....after", address)
+    for sock in admitted:
+        sock.sendto(b"....after", address)
+        assert sock.recv(100).endswith(b"after")
+    assert switch.port_counters(0).rx_frames == 3
+    with pytest.raises(BadArgumentError, match="port 1 has no UDP host"):
+        switch.admit_udp(1, stranger.getsockname())
+
+
 def test_each_socket_gets_its_own_replies(echo, host):
     _, address = echo
     hosts = [host() for _ in range(3)]

@@ -34,6 +34,7 @@ int port_attach_udp(struct device *device, uint32_t port, int fd, uint32_t host,
                     uint16_t gateway_port, uint32_t peer, uint16_t peer_port);
 int port_add_udp_alias(struct device *device, uint32_t port, uint32_t address, uint32_t peer,
                        uint16_t peer_port);
+int port_admit_udp(struct device *device, uint32_t port, uint32_t sender, uint16_t sender_port);
 int port_attach_raw(struct device *device, uint32_t port, int fd);
 void port_detach(struct device *device, uint32_t port);
 void port_set_cable(struct device *device, uint32_t port, bool plugged);

@@ -13,6 +13,7 @@ struct udp_alias {
 struct udp_host {
     u32 address, gateway, peer;
     u16 gateway_port, peer_port;
+    bool is_restricted; /* only the senders that are listed already may send */
     u32 alias_count;
     struct udp_alias aliases[MAX_ALIASES];
     u32 senders[1 << 16]; /* the real address that last sent from each port */
@@ -80,6 +81,19 @@ int port_add_udp_alias(struct device *device, uint32_t number, uint32_t address,
     return error;
 }
 
+int port_admit_udp(struct device *device, uint32_t number, uint32_t sender, uint16_t sender_port) {
+    lock(device->fabric);
+    struct udp_host *host = port_of(device, number)->host;
+    if (host) {
+        if (!host->is_restricted)
+            memset(host->senders, 0, sizeof host->senders);
+        host->is_restricted = true;
+        host->senders[sender_port] = sender;
+    }
+    unlock(device->fabric);
+    return host ? 0 : EINVAL;
+}
+
 /* The address from which the host sends this real socket's datagrams. */
 static u32 source_address(const struct udp_host *host, u32 sender, u16 sender_port) {
     for (const struct udp_alias *alias = host->aliases; alias < host->aliases + host->alias_count; alias++)
@@ -99,6 +113,8 @@ void udp_receive(struct port *port) {
         const struct sockaddr_in *sender = &batches->in[i].address;
         u16 source_port = ntohs(sender->sin_port);
         u32 payload = batches->inbox[i].msg_len;
+        if (port->host->is_restricted && port->host->senders[source_port] != ntohl(sender->sin_addr.s_addr))
+            continue;
         port->host->senders[source_port] = ntohl(sender->sin_addr.s_addr);
         u32 source = source_address(port->host, ntohl(sender->sin_addr.s_addr), source_port);
         u8 *frame = batches->frames[i].frame;
