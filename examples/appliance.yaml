@@ -4,7 +4,7 @@
 #   distcache lab up appliance.yaml
 #
 # The chip cannot authenticate its traffic. Before you deploy this, see what the network must fence, in
-# docs/appliance.md.
+# docs/cache-nodes.md.
 version: 1
 links: tunnels
 

@@ -78,6 +78,14 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
 
 
+def test_the_pages_that_code_and_messages_name_exist():
+    files = [ROOT / path[1:] for path in source_files() if not path.startswith("/tests/")]
+    files += [*ROOT.glob("examples/**/*.yaml"), *ROOT.glob(".github/**/*.yml"), *ROOT.glob(".ci/*")]
+    named = {name for path in files for name in re.findall(r"docs/[\w-]+\.md", path.read_text())}
+    assert "docs/stores.md" in named
+    assert [name for name in named if not (ROOT / name).exists()] == []
+
+
 def test_the_clients_example_runs(lab):
     exec(example("client.md", "python").replace("127.0.0.1:7890", lab.service), {})
     assert sum(store.exists("greeting") for store in lab.stores()) == 0

@@ -1,4 +1,4 @@
-# Runs the packet suite on tofino-model, with an SDE of yours: see docs/tofino-model.md.
+# Runs the packet suite on tofino-model, with an SDE of yours: see docs/packet-tests.md.
 # With the repository variable SDE_IMAGE it runs in that image, on a hosted runner. With SDE alone it runs on your
 # own runner, as root. Either is trusted with more than a pull request should get, so those do not start it.
 name: model
@@ -30,7 +30,7 @@ jobs:
       - name: Say that nothing was tested
         run: |
           text="Nothing ran on tofino-model, because no SDE is set. Set the repository variable SDE_IMAGE to a container"
-          text="$text image that has one, or SDE to its folder on a self-hosted runner. See docs/tofino-model.md."
+          text="$text image that has one, or SDE to its folder on a self-hosted runner. See docs/packet-tests.md."
           echo "$text" >>"$GITHUB_STEP_SUMMARY"
           if [ "$GITHUB_EVENT_NAME" = push ]; then
             echo "::warning title=No SDE::$text"

@@ -1,4 +1,4 @@
-/* The store-first coherence protocol, for one key. docs/model.md says what it covers.
+/* The store-first coherence protocol, for one key. docs/simulation.md says what it covers.
  *
  * This file has the bounds and the first state. Each -DNO_... flag in the other files removes one guard, and
  * -DREACH=name fails an assertion where `reached(name)` stands, which shows that the search gets there.

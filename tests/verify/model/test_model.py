@@ -1,4 +1,4 @@
-"""Spin searches every state of the store-first protocol's model, which docs/model.md describes."""
+"""Spin searches every state of the store-first protocol's model, which docs/simulation.md describes."""
 
 import re
 import shutil
@@ -133,8 +133,8 @@ def verdict_of(report):
 
 
 def documented_row(name):
-    """Return the numbers in this configuration's row of docs/model.md."""
-    (row,) = re.findall(rf"^\| `{name}` \|.*", (ROOT / "docs/model.md").read_text(), re.MULTILINE)
+    """Return the numbers in this configuration's row of docs/simulation.md."""
+    (row,) = re.findall(rf"^\| `{name}` \|.*", (ROOT / "docs/simulation.md").read_text(), re.MULTILINE)
     return [int(number.replace(",", "")) for number in re.findall(r"(?<=\| )[\d,]+(?= \|)", row)]
 
 
