@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.deploy.layout import PYTHON, SERVICE, Layout, Service
-from distcache.drills.faults import chip, holder, registry, stores, victims, virtual
+from distcache.drills.faults import chip, holder, registry, stores, switches, victims, virtual
 from distcache.drills.faults.action import Action
 from distcache.drills.faults.drain import Drain
 from distcache.drills.faults.injection import HeldInjection, JointInjection
@@ -84,62 +84,59 @@ class DeploymentInjector:
                 return service
         raise UnavailableError(f"the deployment runs no {role} for {subject}")
 
+    def bfrt_address(self, switch: str) -> str:
+        return str(self.service("switch", switch).address)
+
+    def kill_agent(self, switch: str) -> Action:
+        return SignalService(self.service("agent", switch).name, "KILL", [])
+
+    def kill_driver(self, switch: str) -> Action:
+        backend = self._layout.switch(switch).backend
+        # The software switch is chip and driver in one process. See deploy/node/switch.py.
+        signal = "USR1" if backend == "software" else "KILL"
+        # The model's interfaces would stay up without it.
+        interfaces = self._layout.interfaces(switch).values() if backend == "model" else ()
+        return SignalService(self.service("switch", switch).name, signal, [*interfaces])
+
     def _ask_registry(self, machine: str, to_heal: Collection[int]) -> list[registry.HeldFault]:
         printed = self._fleet.run(machine, [PYTHON, "-I", "-m", registry.__name__, _REGISTRY, *to_heal])
         return [registry.HeldFault(*fields) for fields in json.loads(printed)]
 
     def _plans(self, fault: Fault) -> dict[str, list[Action]]:
-        """Return what to do, by machine. A virtual spine's power takes two, as the leaf has its links."""
-        layout = self.topology
-        if not virtual.is_virtual(fault, layout):
-            return dict([self._plan(fault)])
-        leaf = self.service("switch", layout.real_switch(layout.leaves[0].name))
-        plans: dict[str, list[Action]] = {leaf.machine: [virtual.cut_for(fault, layout, str(leaf.address))]}
-        if fault.kind == Kind.POWER:
-            own = self.service("switch", layout.real_switch(fault.subject))
-            plans.setdefault(own.machine, []).extend(
-                [
-                    SignalService(self.service("agent", fault.subject).name, "KILL", []),
-                    virtual.erasure_of(fault.subject, layout, str(own.address)),
-                ]
-            )
+        """Return what to do, by machine."""
+        plans: dict[str, list[Action]] = {}
+        for service, action in self._actions(fault):
+            plans.setdefault(service.machine, []).append(action)
         return plans
 
-    def _plan(self, fault: Fault) -> tuple[str, list[Action]]:
-        """Return the victim's machine, and what to do there."""
+    def _actions(self, fault: Fault) -> list[tuple[Service, Action]]:
+        """Return the actions in order, each with a service of the machine on which it runs."""
         if fault.kind == Kind.DRAIN:
             service = self.service("controller", next(iter(self.controllers)))
-            drain = Drain(fault.subject, self._layout.controller_addresses, str(service.settings))
-            return service.machine, [drain]
+            return [(service, Drain(fault.subject, self._layout.controller_addresses, str(service.settings)))]
         if fault.role in ("switch", "link", "driver"):
-            service = self.service("switch", chip.switch_of(fault, self.topology))
-            return service.machine, self._on_switch(fault, service)
+            return [(self.service("switch", name), action) for name, action in self._on_switches(fault)]
         service = self.service(fault.role, fault.subject)
         if fault.kind in (Kind.SLOW, Kind.FULL):
-            return service.machine, [stores.action_for(fault, self._layout.store_url(fault.subject))]
+            return [(service, stores.action_for(fault, self._layout.store_url(fault.subject)))]
         # A store with the user's keys is shut down in order, since Redis may otherwise lose its last writes.
         signal = "STOP" if fault.kind == Kind.FREEZE else "TERM" if fault.role == "store" else "KILL"
-        return service.machine, [SignalService(service.name, signal, [])]
+        return [(service, SignalService(service.name, signal, []))]
 
-    def _on_switch(self, fault: Fault, service: Service) -> list[Action]:
-        backend = self._layout.switch(service.subject).backend
-        # The software switch is chip and driver in one process. See deploy/node/switch.py.
-        kill_driver = SignalService(service.name, "USR1" if backend == "software" else "KILL", [])
+    def _on_switches(self, fault: Fault) -> list[tuple[str, Action]]:
+        switch = chip.switch_of(fault, self.topology)
+        service = self.service("switch", switch)
         if fault.role == "driver":
-            return [kill_driver]
+            return [(switch, self.kill_driver(switch))]
         if fault.kind == Kind.POWER and self._layout.has_tunnels(service):
             # Its links end with its keepalives, so no port has to be disabled.
-            own = (service, self.service("agent", service.subject))
-            return [SignalService(each.name, "KILL", []) for each in own]
-        actions = [chip.action_for(fault, self.topology, str(service.address))]
-        if fault.kind == Kind.POWER:
-            actions += [SignalService(self.service("agent", service.subject).name, "KILL", []), kill_driver]
-        # The model leaves a disabled port's interface up, and the other end would not notice.
-        if backend == "model" and fault.peer:
+            return [(switch, SignalService(service.name, "KILL", [])), (switch, self.kill_agent(switch))]
+        actions = switches.plan(fault, self)
+        is_real_link = fault.peer and not virtual.is_virtual(fault, self.topology)
+        if is_real_link and self._layout.switch(switch).backend == "model":
+            # The model leaves a disabled port's interface up, and the other end would not notice.
             interface = victims.leaf_end(self.topology, fault.subject, fault.peer).interface
-            actions.append(SignalService(service.name, "0", [str(interface)]))
-        elif backend == "model":
-            kill_driver.interfaces += self._layout.interfaces(service.subject).values()
+            actions.append((switch, SignalService(service.name, "0", [str(interface)])))
         return actions
 
 

@@ -14,7 +14,7 @@ import psutil
 
 from distcache.core.errors import UnavailableError
 from distcache.core.runtime import processes
-from distcache.drills.faults import chip, registry, stores, virtual
+from distcache.drills.faults import registry, stores, switches, virtual
 from distcache.drills.faults.action import Action
 from distcache.drills.faults.drain import Drain
 from distcache.drills.faults.injection import HeldInjection, LocalChannel
@@ -60,6 +60,15 @@ class LabInjector:
         """Return the names of the processes that the fault ends."""
         return [action.name for action in self._actions(fault) if isinstance(action, KillProcess)]
 
+    def bfrt_address(self, switch: str) -> str:
+        return str(self._lab.bfrt_address(switch))
+
+    def kill_agent(self, switch: str) -> Action:
+        return KillProcess(str(self._lab.folder), self._process("agent", switch), False)
+
+    def kill_driver(self, switch: str) -> Action:
+        return KillDriver(str(self._lab.folder), switch)
+
     def _actions(self, fault: Fault) -> list[Action]:
         lab, folder = self._lab, str(self._lab.folder)
         if fault.kind == Kind.DRAIN:
@@ -67,29 +76,12 @@ class LabInjector:
         if fault.kind in (Kind.SLOW, Kind.FULL):
             return [stores.action_for(fault, lab.store_url(fault.subject))]
         if fault.role == "driver":
-            return [KillDriver(folder, fault.subject)]
+            return [self.kill_driver(fault.subject)]
         if fault.kind == Kind.FREEZE:
             return [FreezeProcess(folder, self._process(fault.role, fault.subject))]
         if fault.kind == Kind.KILL:
             return [KillProcess(folder, self._process(fault.role, fault.subject), fault.role == "store")]
-        if virtual.is_virtual(fault, self.topology):
-            return self._on_virtual_switch(fault)
-        switch = chip.switch_of(fault, self.topology)
-        actions = [chip.action_for(fault, self.topology, str(lab.bfrt_address(switch)))]
-        if fault.kind == Kind.POWER:
-            actions += [
-                KillProcess(folder, self._process("agent", switch), False),
-                KillDriver(folder, switch),
-            ]
-        return actions
-
-    def _on_virtual_switch(self, fault: Fault) -> list[Action]:
-        lab, layout = self._lab, self.topology
-        actions: list[Action] = [virtual.cut_for(fault, layout, str(lab.bfrt_address(layout.leaves[0].name)))]
-        if fault.kind == Kind.POWER:
-            actions.append(KillProcess(str(lab.folder), self._process("agent", fault.subject), False))
-            actions.append(virtual.erasure_of(fault.subject, layout, str(lab.bfrt_address(fault.subject))))
-        return actions
+        return [action for _, action in switches.plan(fault, self)]
 
     def _process(self, role: str, subject: str) -> str:
         return next(
