@@ -9,13 +9,12 @@ from distcache.agents import tables
 from distcache.core.address import Address
 from distcache.core.protocol.messages import AgentConfig, TunnelPeer
 from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.tofino.driver import Driver, Entry, Op, Update
+from distcache.tofino.driver import NO_PORT, Driver, Entry, Op, Update
 
 log = logging.getLogger(__name__)
 
 _ENDPOINT = "soft.tunnel.endpoint"
 _PEERS = "soft.tunnel.peer"
-_NO_PORT = 511
 _SETTINGS = ("id", "open_port")
 
 
@@ -27,7 +26,7 @@ def install(driver: Driver, config: AgentConfig, ports: dict[str, int]) -> None:
     """Write the switch's identity and its peers. The tunnel to a peer that is unchanged stays open."""
     entries = [_entry(peer, ports[peer.port], config.service_address) for peer in config.tunnels]
     driver.write(tables.install(driver, _PEERS, entries))
-    own = Entry(data={"id": tables.mac(config.mac), "open_port": ports.get(config.open_port, _NO_PORT)})
+    own = Entry(data={"id": tables.mac(config.mac), "open_port": ports.get(config.open_port, NO_PORT)})
     if not tables.agrees(driver.read_default(_ENDPOINT), own):
         driver.write([Update(Op.SET_DEFAULT, _ENDPOINT, own)])
 

@@ -15,6 +15,8 @@ from typing import Protocol
 from distcache.core.errors import DistCacheError
 
 ALL_PIPES = 0xFFFF
+# The highest dev_port, which no chip has. A table's field that names no port has this value.
+NO_PORT = 511
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from dataclasses import asdict, dataclass
 
 from distcache.core.runtime import socket_drops
 from distcache.core.tunnel import endpoint
+from distcache.tofino.driver import NO_PORT
 from distcache.tofino.soft import native, sockets
 from distcache.tofino.soft.errors import BadArgumentError, EntryNotFoundError, TableFullError
 from distcache.tofino.soft.sockets import Address
 
-NO_PORT = 511
 MAX_PEERS = 4096
 MAX_THREADS = 1024
 DROP_REASONS = (*endpoint.DROP_REASONS, "overflow")

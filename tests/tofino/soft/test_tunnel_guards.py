@@ -4,8 +4,8 @@ import os
 
 import pytest
 
+from distcache.tofino.driver import NO_PORT
 from distcache.tofino.soft import Peer
-from distcache.tofino.soft.tunnels import NO_PORT
 from support.labs import eventually
 from support.tunnels import (
     CHALLENGE,

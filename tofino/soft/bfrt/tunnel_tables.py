@@ -9,10 +9,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from distcache.tofino.bfrt.status import invalid
-from distcache.tofino.driver import Entry, Key
+from distcache.tofino.driver import NO_PORT, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.errors import EntryExistsError
-from distcache.tofino.soft.tunnels import DROP_REASONS, NO_PORT, Peer
+from distcache.tofino.soft.tunnels import DROP_REASONS, Peer
 
 
 def _written(entry: Entry, *read_only: str) -> dict[str, Any]:
