@@ -232,7 +232,7 @@ class PacedWorkload:
             self.failures.append((start, key))
         key.failed_at = max(key.failed_at, start)
         self.counts["failed_requests"] += 1
-        message = f"{type(error).__name__}: {error}"
+        message = str(error)
         if message not in self.errors:
             if len(self.errors) >= MAX_MESSAGES:
                 return

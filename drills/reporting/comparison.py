@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 
 Value = float | str | None
 _NOT_SEEN, _BROKEN = "not seen", "BROKEN"
+# Release 0.1.0 began each message with the name of its exception.
+_CLASS_NAME = re.compile(r"^[A-Za-z]+Error: ")
 # Each lab has other ports, so two runs' messages are matched without their lists of addresses.
 _ADDRESSES = re.compile(r"(\d+\.){3}\d+:\d+(, (\d+\.){3}\d+:\d+)*")
 # A figure's name, value and unit.
@@ -130,7 +132,7 @@ def _guarantees(report: DrillReport) -> _Figures:
 def _errors(report: DrillReport) -> _Figures:
     counts: Counter[str] = Counter()
     for message, count in report.errors.items():
-        counts[_ADDRESSES.sub("HOST:PORT", message)] += count
+        counts[_ADDRESSES.sub("HOST:PORT", _CLASS_NAME.sub("", message))] += count
     for message, count in counts.most_common():
         yield message, count, ""
 

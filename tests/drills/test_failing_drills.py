@@ -201,7 +201,9 @@ def test_requests_that_fail_after_the_last_fault_fail_the_drill(failing, monkeyp
         monkeypatch.setattr(self._context.workload.hot[0].reader, "get", refuse)
 
     monkeypatch.setattr(Schedule, "play", leave_a_key_unreadable)
-    unverified, broken = failing(scenario(HARMLESS + ", during: [no-failures]}"))["failures"]
+    summary = failing(scenario(HARMLESS + ", during: [no-failures]}"))
+    unverified, broken = summary["failures"]
+    assert "no answer" in summary["errors"]
     assert unverified.startswith("the writes could not be verified: 1 hot keys cannot be read")
     assert broken == "a guarantee is broken: no request fails, for every hot key"
 

@@ -262,7 +262,7 @@ def test_a_drill_that_does_not_start_or_finish_is_an_error_in_junit(found, tmp_p
 
 def test_a_comparison_gives_both_figures_and_their_difference(found, tmp_path):
     worse = replace(found, passed=False, recovery_seconds=3.0, latency=None)
-    found.errors = {"no answer from 127.0.0.1:5": 2}
+    found.errors = {"RequestTimeoutError: no answer from 127.0.0.1:5": 2}
     worse.errors = {
         "timeout": 7,
         "no answer from 127.0.0.1:6": 1,
