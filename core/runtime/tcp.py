@@ -16,8 +16,6 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from thriftpy2.thrift import TApplicationException, TMessageType
-
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.core.protocol.messages import RefusedError, UnknownMethodError
@@ -25,12 +23,16 @@ from distcache.core.protocol.services import CONTROLLER, Interface, Service
 from distcache.core.runtime import daemon, thrift_codec, tls
 from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
 from distcache.core.runtime.rpc import Call, Channel
-from distcache.core.runtime.thrift_codec import IDL, MalformedError, MessageHeader
+from distcache.core.runtime.thrift_codec import CALL, EXCEPTION, REPLY, MalformedError, MessageHeader
+from distcache.core.runtime.thrift_idl import STRUCTS
 
 log = logging.getLogger(__name__)
 
 # All that a proxy's certificate may call, by service. Other services refuse it in the handshake.
 _OPEN_TO_PROXIES = {CONTROLLER.name: ("renew_lease",)}
+# Thrift's own struct for a call that could not be run, and two values of its `type`.
+_FAILURE = "TApplicationException"
+_UNKNOWN_METHOD, _INTERNAL_ERROR = 1, 6
 
 
 @dataclass(frozen=True)
@@ -77,41 +79,37 @@ async def answer(service: Service[Any], handler: object, shed: Mapping[str, int]
 
     `shed` counts the connections that the listener has closed, and is added to the daemon's `counters`.
     """
-    methods, reader = getattr(IDL, service.name), thrift_codec.Reader(call)
+    reader = thrift_codec.Reader(call)
     method, kind, sequence = reader.header()
 
     def failure(code: int, reason: str) -> bytes:
-        return _frame(
-            MessageHeader(method, TMessageType.EXCEPTION, sequence), TApplicationException(code, reason)
-        )
+        return _frame(MessageHeader(method, EXCEPTION, sequence), _FAILURE, {"message": reason, "type": code})
 
-    if kind != TMessageType.CALL:
+    if kind != CALL:
         raise MalformedError(f"a message of type {kind}")
-    if method not in methods.thrift_services:
+    name = f"{service.name}.{method}"
+    if (arguments := STRUCTS.get(f"{name}_args")) is None:
         method = method[:100]
-        return failure(TApplicationException.UNKNOWN_METHOD, f"there is no method {method}")
-    arguments, result = getattr(methods, f"{method}_args"), getattr(methods, f"{method}_result")()
+        return failure(_UNKNOWN_METHOD, f"there is no method {method}")
+    sent = reader.fields(f"{name}_args")
     # An argument that was added to a method has a default.
-    defaults = {name: default for name, default in arguments.default_spec if default is not None}
-    given = defaults | reader.fields(arguments)
-    if len(given) < len(arguments.default_spec):
+    given = [sent.get(argument, default) for argument, _, default in arguments.values()]
+    if any(value is None for value in given):
         raise MalformedError(f"{method} lacks an argument")
     try:
         try:
-            value = await getattr(handler, service.method(method))(
-                *(given[name] for name, _ in arguments.default_spec)
-            )
-            result.success = thrift_codec.to_thrift({**value, **shed} if method == "counters" else value)
+            value = await getattr(handler, service.method(method))(*given)
+            result = {"success": {**value, **shed} if method == "counters" else value}
         except DistCacheError as error:
-            result.refused = IDL.Refused(thrift_codec.to_thrift(str(error)))
-        return _frame(MessageHeader(method, TMessageType.REPLY, sequence), result)
+            result = {"refused": {"reason": str(error)}}
+        return _frame(MessageHeader(method, REPLY, sequence), f"{name}_result", result)
     except Exception as error:
         log.exception("%s failed", method)
-        return failure(TApplicationException.INTERNAL_ERROR, ascii(error))
+        return failure(_INTERNAL_ERROR, ascii(error))
 
 
-def _frame(heading: MessageHeader, payload: Any) -> bytes:
-    body = thrift_codec.encode(payload, heading)
+def _frame(heading: MessageHeader, struct: str, values: Mapping[str, Any]) -> bytes:
+    body = thrift_codec.encode(struct, values, heading)
     return len(body).to_bytes(4, "big") + body
 
 
@@ -123,7 +121,7 @@ class _TcpChannel:
         self._forbidden = network.loopback_only and not address.is_loopback
         self._address = address
         self._name = f"the {service.name.lower()} at {address}"
-        self._service = getattr(IDL, service.name)
+        self._service = service.name
         self._wire_name = service.wire_name
         self._lock = asyncio.Lock()
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
@@ -132,8 +130,11 @@ class _TcpChannel:
         method = self._wire_name(call.method)
         if self._forbidden:
             raise self._unreachable(f"it is not on loopback; {tls.PLAINTEXT_REMEDY}")
-        payload = getattr(self._service, f"{method}_args")(*map(thrift_codec.to_thrift, call.arguments))
-        request = _frame(MessageHeader(method, TMessageType.CALL, 0), payload)
+        struct = f"{self._service}.{method}_args"
+        names = (name for name, _, _ in STRUCTS[struct].values())
+        request = _frame(
+            MessageHeader(method, CALL, 0), struct, dict(zip(names, call.arguments, strict=False))
+        )
         async with self._lock:
             try:
                 return self._result(method, await asyncio.wait_for(self._exchange(request), call.timeout))
@@ -182,17 +183,17 @@ class _TcpChannel:
 
     def _result(self, method: str, reply: bytes) -> Any:
         reader = thrift_codec.Reader(reply)
-        if reader.header().kind == TMessageType.EXCEPTION:
-            failure = reader.fields(TApplicationException)
-            unknown = failure.get("type") == TApplicationException.UNKNOWN_METHOD
+        if reader.header().kind == EXCEPTION:
+            failure = reader.fields(_FAILURE)
+            unknown = failure.get("type") == _UNKNOWN_METHOD
             raise (UnknownMethodError if unknown else UnavailableError)(
                 f"{self._name} cannot answer {method}: {failure.get('message')}"
             )
-        result = getattr(self._service, f"{method}_result")
+        result = f"{self._service}.{method}_result"
         found = reader.fields(result)
         if "refused" in found:
             raise RefusedError(found["refused"].get("reason", ""))
-        if 0 in result.thrift_spec and "success" not in found:
+        if 0 in STRUCTS[result] and "success" not in found:
             raise MalformedError("it has no result")
         return found.get("success")
 

@@ -1,7 +1,7 @@
 """Converts between the values of core/protocol/messages.py and Thrift's binary encoding.
 
-thriftpy2 reads the IDL and encodes. The decoder is ours: its C one believes every size that a message
-claims, reads on past the end, and leaves None where a field is missing.
+It does not use thriftpy2's codec, which is slow to import. Its C decoder also believes every size that a
+message claims, reads on past the end, and leaves None where a field is missing.
 """
 
 from __future__ import annotations
@@ -9,19 +9,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import struct
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
-import thriftpy2
-from thriftpy2.protocol import TBinaryProtocolFactory
-from thriftpy2.thrift import TType
-from thriftpy2.transport import TMemoryBuffer
-
 from distcache.core.protocol import messages
+from distcache.core.runtime import thrift_idl as idl
 
 T = TypeVar("T")
-
-IDL = thriftpy2.load(str(Path(__file__).parents[1] / "distcache.thrift"), module_name="distcache_thrift")
 
 # The IDL keeps its released names. These are the structs whose classes have other ones.
 _IDL_NAMES = {
@@ -34,9 +28,9 @@ _IDL_NAMES = {
     messages.ReplicaSet: "Spread",
     messages.AdmissionStatus: "Standing",
 }
-# The IDL's struct for each class of the messages, and the other way round.
-STRUCTS: dict[type, Any] = {
-    kind: getattr(IDL, _IDL_NAMES.get(kind, kind.__name__))
+# The name of the IDL's struct for each class of the messages, and the other way round.
+STRUCTS: dict[type, str] = {
+    kind: _IDL_NAMES.get(kind, kind.__name__)
     for kind in vars(messages).values()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }
@@ -46,14 +40,11 @@ _CLASSES = {struct_: kind for kind, struct_ in STRUCTS.items()}
 MAX_VALUES = 1 << 20
 MAX_DEPTH = 16
 _VERSION = 0x8001
-_NUMBERS = {
-    TType.BOOL: "?",
-    TType.BYTE: "b",
-    TType.I16: "h",
-    TType.I32: "i",
-    TType.I64: "q",
-    TType.DOUBLE: "d",
-}
+_NUMBERS = {idl.BOOL: "?", idl.BYTE: "b", idl.I16: "h", idl.I32: "i", idl.I64: "q", idl.DOUBLE: "d"}
+# The type of a value that is only skipped.
+_UNKNOWN = (None, None)
+# The kinds of a message.
+CALL, REPLY, EXCEPTION = 1, 2, 3
 
 
 class MalformedError(ValueError):
@@ -68,36 +59,72 @@ class MessageHeader(NamedTuple):
     sequence: int
 
 
-def to_thrift(value: Any) -> Any:
-    """Return `value` with each message in it converted to the IDL's class."""
-    if isinstance(value, str):
-        return value.encode(errors="backslashreplace")
-    if isinstance(value, list):
-        return value if value and isinstance(value[0], int) else [to_thrift(item) for item in value]
-    if isinstance(value, dict):
-        return {key: to_thrift(item) for key, item in value.items()}
-    if dataclasses.is_dataclass(value):
-        return STRUCTS[type(value)](*map(to_thrift, vars(value).values()))
-    return value
+def encode(name: str, values: Mapping[str, Any], heading: MessageHeader | None = None) -> bytes:
+    """Serialize the IDL's struct of that name, after the message header if there is one.
 
-
-def encode(payload: Any, heading: MessageHeader | None = None) -> bytes:
-    """Serialize an instance of one of the IDL's classes, after the message header if there is one."""
-    writer = TBinaryProtocolFactory().get_protocol(TMemoryBuffer())
+    A field that `values` lacks has the IDL's default.
+    """
+    out = bytearray()
     if heading is not None:
-        writer.write_message_begin(*heading)
-    writer.write_struct(payload)
-    return bytes(writer.trans.getvalue())
+        out += struct.pack(">HxB", _VERSION, heading.kind)
+        _write(out, heading.method, idl.STRING, None)
+        _write(out, heading.sequence, idl.I32, None)
+    _write(out, values, idl.STRUCT, name)
+    return bytes(out)
 
 
 def pack(value: object) -> bytes:
     """Serialize a message for storage."""
-    return encode(to_thrift(value))
+    out = bytearray()
+    _write(out, value, idl.STRUCT, STRUCTS[type(value)])
+    return bytes(out)
 
 
 def unpack(kind: type[T], data: bytes) -> T:
     """Parse what `pack` returned. Raises MalformedError."""
     return _build(kind, Reader(data).fields(STRUCTS[kind]))
+
+
+def _write(out: bytearray, value: Any, code: int, detail: Any) -> None:
+    if code in _NUMBERS:
+        out += struct.pack(">" + _NUMBERS[code], value)
+    elif code in (idl.STRING, idl.BINARY):
+        data = value.encode(errors="backslashreplace") if isinstance(value, str) else value
+        out += struct.pack(">i", len(data))
+        out += data
+    elif code == idl.STRUCT:
+        if isinstance(value, dict):
+            items = [value.get(name, default) for name, _, default in idl.STRUCTS[detail].values()]
+        else:
+            items = list(vars(value).values())
+        for (field_header, kind), item in zip(_field_headers(detail), items, strict=True):
+            if item is not None:
+                out += field_header
+                _write(out, item, *kind)
+        out.append(idl.STOP)
+    elif code == idl.MAP:
+        out += struct.pack(">BBi", _on_the_wire(detail[0][0]), _on_the_wire(detail[1][0]), len(value))
+        for key, item in value.items():
+            _write(out, key, *detail[0])
+            _write(out, item, *detail[1])
+    else:
+        out += struct.pack(">Bi", _on_the_wire(detail[0]), len(value))
+        if detail[0] in _NUMBERS:
+            out += struct.pack(f">{len(value)}{_NUMBERS[detail[0]]}", *value)
+        else:
+            for item in value:
+                _write(out, item, *detail)
+
+
+@functools.cache
+def _field_headers(name: str) -> list[tuple[bytes, idl.Type]]:
+    """Return the bytes that precede each field of a struct, with the field's type."""
+    fields = idl.STRUCTS[name].items()
+    return [(struct.pack(">Bh", _on_the_wire(kind[0]), number), kind) for number, (_, kind, _) in fields]
+
+
+def _on_the_wire(code: int) -> int:
+    return idl.STRING if code == idl.BINARY else code
 
 
 class Reader:
@@ -112,21 +139,21 @@ class Reader:
         version, kind = self._unpack(">HxB")
         if version != _VERSION:
             raise MalformedError("this is not Thrift's strict binary protocol")
-        return MessageHeader(self._value(TType.STRING, TType.STRING, None, 0), kind, self._unpack(">i")[0])
+        return MessageHeader(self._value(idl.STRING, idl.STRING, None, 0), kind, self._unpack(">i")[0])
 
-    def fields(self, payload: Any, depth: int = 0) -> dict[str, Any]:
-        """Read a struct of the IDL's class `payload`, and return its fields by name.
+    def fields(self, name: str | None, depth: int = 0) -> dict[str, Any]:
+        """Read the IDL's struct of that name, and return its fields by name.
 
         Unknown fields come from a later release, and are skipped.
         """
-        known = payload.thrift_spec if payload else {}
+        known = idl.STRUCTS[name] if name else {}
         found = {}
-        while (sent := self._unpack("B")[0]) != TType.STOP:
+        while (sent := self._unpack("B")[0]) != idl.STOP:
             self._count(1)
             if (field := known.get(self._unpack(">h")[0])) is None:
                 self._value(sent, None, None, depth + 1)
             else:
-                found[field[1]] = self._value(sent, field[0], field[2] if len(field) > 3 else None, depth + 1)
+                found[field[0]] = self._value(sent, *field[1], depth + 1)
         return found
 
     def _value(self, sent: int, wanted: int | None, detail: Any, depth: int) -> Any:
@@ -134,19 +161,19 @@ class Reader:
         _check_type(sent, wanted)
         if sent in _NUMBERS:
             return self._unpack(">" + _NUMBERS[sent])[0]
-        if sent == TType.STRING:
+        if sent == idl.STRING:
             data = self._unpack(f"{self._unpack('>I')[0]}s")[0]
-            return data.decode(errors="replace") if wanted == TType.STRING else data
+            return data.decode(errors="replace") if wanted == idl.STRING else data
         if depth > MAX_DEPTH:
             raise MalformedError(f"it nests deeper than {MAX_DEPTH}")
-        if sent == TType.STRUCT:
+        if sent == idl.STRUCT:
             found = self.fields(detail, depth)
             return _build(_CLASSES[detail], found) if detail in _CLASSES else found
-        if sent in (TType.LIST, TType.SET):
-            return self._list(_split(detail), depth + 1)
-        if sent == TType.MAP:
-            key, item = detail or (None, None)
-            return self._map(_split(key), _split(item), depth + 1)
+        if sent in (idl.LIST, idl.SET):
+            return self._list(detail or _UNKNOWN, depth + 1)
+        if sent == idl.MAP:
+            key, item = detail or (_UNKNOWN, _UNKNOWN)
+            return self._map(key, item, depth + 1)
         raise MalformedError(f"there is no type {sent}")
 
     def _list(self, item: tuple[int | None, Any], depth: int) -> list[Any]:
@@ -180,13 +207,8 @@ class Reader:
 
 
 def _check_type(sent: int, wanted: int | None) -> None:
-    if wanted is not None and sent != (TType.STRING if wanted == TType.BINARY else wanted):
+    if wanted is not None and sent != _on_the_wire(wanted):
         raise MalformedError(f"it has type {sent} where the IDL has {wanted}")
-
-
-def _split(detail: Any) -> tuple[int | None, Any]:
-    """Return an element's type and detail. The IDL gives a pair, or the type alone."""
-    return detail if isinstance(detail, tuple) else (detail, None)
 
 
 def _build(kind: type[T], by_idl_name: dict[str, Any]) -> T:
@@ -205,8 +227,8 @@ def _build(kind: type[T], by_idl_name: dict[str, Any]) -> T:
 @functools.cache
 def _field_names(kind: type) -> list[tuple[str, str]]:
     """Return each field's name in the class and in the IDL."""
-    spec = STRUCTS[kind].thrift_spec
-    return [(field.name, spec[number][1]) for number, field in enumerate(dataclasses.fields(kind), 1)]
+    spec = idl.STRUCTS[STRUCTS[kind]]
+    return [(field.name, spec[number][0]) for number, field in enumerate(dataclasses.fields(kind), 1)]
 
 
 @functools.cache

@@ -4,7 +4,6 @@ import dataclasses
 from collections import Counter
 
 from pydantic import TypeAdapter
-from thriftpy2.thrift import TMessageType
 
 from distcache.control import growth, plan
 from distcache.core import topology
@@ -19,7 +18,7 @@ from distcache.core.protocol.messages import (
     ShimConfig,
     Target,
 )
-from distcache.core.runtime import tcp, thrift_codec
+from distcache.core.runtime import tcp, thrift_codec, thrift_idl
 from support import labs
 from support.calls import in_loop
 from support.fuzzing import blaming, cases, mutate
@@ -60,11 +59,12 @@ async def test_calls():
     adapters = {kinds: TypeAdapter(kinds) for *_, kinds in CALLS}
     for rng in cases(8000):
         service, method, arguments, kinds = rng.choice(CALLS)
-        payload = getattr(getattr(thrift_codec.IDL, service), f"{method}_args")(
-            *map(thrift_codec.to_thrift, arguments)
+        struct = f"{service}.{method}_args"
+        values = dict(
+            zip((field[0] for field in thrift_idl.STRUCTS[struct].values()), arguments, strict=True)
         )
         frame = mutate(
-            rng, thrift_codec.encode(payload, thrift_codec.MessageHeader(method, TMessageType.CALL, 1))
+            rng, thrift_codec.encode(struct, values, thrift_codec.MessageHeader(method, thrift_codec.CALL, 1))
         )
         handler = Handler()
         with blaming(frame):

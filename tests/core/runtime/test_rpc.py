@@ -7,6 +7,7 @@ import typing
 
 import pytest
 import thriftpy2.rpc
+import thriftpy2.utils
 from thriftpy2.thrift import TApplicationException, TMessageType, TType
 from thriftpy2.transport import TFramedTransportFactory
 
@@ -16,12 +17,12 @@ from distcache.core.errors import SetupError, UnavailableError
 from distcache.core.protocol import services
 from distcache.core.protocol.messages import DirectoryEntry, Health, RefusedError
 from distcache.core.protocol.services import AGENT, CONTROLLER
-from distcache.core.runtime import listener, rpc, thrift_codec
+from distcache.core.runtime import listener, rpc, thrift_codec, thrift_idl
 from distcache.core.runtime.tcp import Tcp
-from distcache.core.runtime.thrift_codec import IDL
 from support import labs
 from support.calls import free_address, in_loop, served, until
 
+IDL = thriftpy2.load(str(thrift_idl.PATH))
 CONFIG = plan.plan(growth.initial_state("ours", topology.parse(labs.TINY)))[1].config
 
 
@@ -166,7 +167,7 @@ async def test_garbage_is_counted_and_reaches_no_handler(name, caplog):
         framed(b"\x80\1\0\2"),
         framed(
             thrift_codec.encode(
-                IDL.Agent.health_result(), thrift_codec.MessageHeader("health", TMessageType.REPLY, 0)
+                "Agent.health_result", {}, thrift_codec.MessageHeader("health", TMessageType.REPLY, 0)
             )
         ),
     ],
@@ -275,7 +276,7 @@ async def test_a_confined_network_opens_no_connection_beyond_loopback():
 
 
 def test_releases_may_differ_by_fields_with_defaults():
-    older = thrift_codec.encode(IDL.Health(epoch=3, problem="p"))
+    older = thriftpy2.utils.serialize(IDL.Health(epoch=3, problem="p"))
     assert thrift_codec.unpack(Health, older) == Health(3, "p")
     later = struct.pack(">Bh", TType.STRUCT, 99) + thrift_codec.pack(CONFIG)
     assert thrift_codec.unpack(Health, later + older) == Health(3, "p")
@@ -287,7 +288,7 @@ def python_type(kind, detail=None):
 
     match kind:
         case TType.STRUCT:
-            return next(ours for ours, theirs in thrift_codec.STRUCTS.items() if theirs is detail)
+            return next(ours for ours, theirs in thrift_codec.STRUCTS.items() if theirs == detail.__name__)
         case TType.LIST:
             return list[element(detail)]
         case TType.MAP:
@@ -297,9 +298,9 @@ def python_type(kind, detail=None):
 
 
 def test_the_idl_and_the_messages_agree_field_for_field():
-    assert set(thrift_codec.STRUCTS.values()) == set(IDL.__thrift_meta__["structs"])
-    for kind, struct_ in thrift_codec.STRUCTS.items():
-        hints = typing.get_type_hints(kind)
+    assert set(thrift_codec.STRUCTS.values()) == {each.__name__ for each in IDL.__thrift_meta__["structs"]}
+    for kind, name in thrift_codec.STRUCTS.items():
+        hints, struct_ = typing.get_type_hints(kind), getattr(IDL, name)
         assert list(struct_.thrift_spec) == list(range(1, len(hints) + 1)), kind
         for (field, hint), spec in zip(hints.items(), struct_.thrift_spec.values(), strict=True):
             described = python_type(spec[0], *spec[2:-1])
