@@ -3,21 +3,24 @@
 import argparse
 import secrets
 
-from distcache.agents.agent import Agent
-from distcache.agents.cache_manager import slot_generations
-from distcache.agents.daemon import AgentDaemon
-from distcache.agents.dump import Dumper
-from distcache.agents.lease_holder import LeaseHolder
-from distcache.agents.relay import Relay
-from distcache.agents.relay_client import RelayClient
-from distcache.core.address import Address
-from distcache.core.errors import ConfigError
-from distcache.core.protocol.messages import AgentConfig
-from distcache.core.protocol.services import RELAY
-from distcache.core.runtime import daemon, flags
-from distcache.core.runtime.persisted_config import ConfigFile
-from distcache.core.runtime.tcp import Tcp
-from distcache.tofino import bfrt
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.agents.agent import Agent
+    from distcache.agents.cache_manager import slot_generations
+    from distcache.agents.daemon import AgentDaemon
+    from distcache.agents.dump import Dumper
+    from distcache.agents.lease_holder import LeaseHolder
+    from distcache.agents.relay import Relay
+    from distcache.agents.relay_client import RelayClient
+    from distcache.core.address import Address
+    from distcache.core.errors import ConfigError
+    from distcache.core.protocol.messages import AgentConfig
+    from distcache.core.protocol.services import RELAY
+    from distcache.core.runtime import daemon, flags
+    from distcache.core.runtime.persisted_config import ConfigFile
+    from distcache.core.runtime.tcp import Tcp
+    from distcache.tofino import bfrt
 
 
 def main() -> None:

@@ -4,16 +4,19 @@ import argparse
 import secrets
 from pathlib import Path
 
-from distcache.control import plan
-from distcache.control.daemon import Controller
-from distcache.control.leader import TopologySource
-from distcache.control.lease import DEFAULT_PREFIX, FileLease, LeaderLease
-from distcache.core import files, topology
-from distcache.core.address import Address
-from distcache.core.errors import ConfigError
-from distcache.core.runtime import daemon, flags, tls
-from distcache.core.runtime.tcp import Tcp
-from distcache.core.topology import Topology
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.control import plan
+    from distcache.control.daemon import Controller
+    from distcache.control.leader import TopologySource
+    from distcache.control.lease import DEFAULT_PREFIX, FileLease, LeaderLease
+    from distcache.core import files, topology
+    from distcache.core.address import Address
+    from distcache.core.errors import ConfigError
+    from distcache.core.runtime import daemon, flags, tls
+    from distcache.core.runtime.tcp import Tcp
+    from distcache.core.topology import Topology
 
 
 def _reader(path: Path, network: Tcp) -> TopologySource:

@@ -1,20 +1,25 @@
-"""Checks that the external stores of a lab's topology answer, and configures the stores that the lab runs."""
+"""Checks that the external stores of a lab's topology answer, and configures the stores that the lab runs.
+
+redis-py is imported on first use, because it is slow to load and most starts of a lab do not need it.
+"""
 
 from __future__ import annotations
 
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import psutil
-import redis
 
 from distcache.core import urls
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError, StoreKind, UnavailableError
 from distcache.core.protocol.wire import is_record
 from distcache.core.topology import Host, StoreSettings
-from distcache.servers.stores.redis_endpoint import direct_url
+
+if TYPE_CHECKING:
+    import redis
 
 _TIMEOUT = 10.0
 # Memcached's `cache_memlimit` takes no less.
@@ -23,6 +28,8 @@ _LEAST_MEMCACHED_MEGABYTES = 8
 
 def require_reachable(server: Host) -> None:
     """Fail at once if the server's `store` does not answer. Its shim would go on trying."""
+    import redis
+
     url = str(server.store)
     with _failing_as(f"cannot use {urls.redacted(url)}, the store of {server.name}", "or correct `store`"):
         if urls.store_kind(url) is StoreKind.MEMCACHED:
@@ -95,6 +102,10 @@ def _memcached_command(address: Address, command: str, last: str) -> list[str]:
 
 
 def _redis(url: str) -> redis.Redis:
+    import redis
+
+    from distcache.servers.stores.redis_endpoint import direct_url
+
     return redis.Redis.from_url(
         direct_url(url), socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT, protocol=2
     )
@@ -102,6 +113,8 @@ def _redis(url: str) -> redis.Redis:
 
 @contextmanager
 def _failing_as(what: str, remedy: str) -> Iterator[None]:
+    import redis
+
     try:
         yield
     except (redis.RedisError, OSError) as error:

@@ -7,22 +7,25 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from distcache.agents import virtual_links
-from distcache.core import topology
-from distcache.core.address import Address
-from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
-from distcache.core.protocol.services import LAB_SWITCHES
-from distcache.core.protocol.wire import SERVICE_PORT
-from distcache.core.runtime import daemon, netns, tunnel_keys
-from distcache.core.runtime.tcp import Tcp
-from distcache.core.topology import Host, Topology
-from distcache.lab import namespaces
-from distcache.lab.ports import HOST
-from distcache.lab.record import LabRecord
-from distcache.lab.recording.leases import Leases
-from distcache.tofino import bfrt, software_fabric
-from distcache.tofino.soft import Fabric, Switch
-from distcache.tofino.soft.bfrt import BfRuntimeServer
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.agents import virtual_links
+    from distcache.core import topology
+    from distcache.core.address import Address
+    from distcache.core.protocol.messages import FramePattern, Recorded, RefusedError
+    from distcache.core.protocol.services import LAB_SWITCHES
+    from distcache.core.protocol.wire import SERVICE_PORT
+    from distcache.core.runtime import daemon, netns, tunnel_keys
+    from distcache.core.runtime.tcp import Tcp
+    from distcache.core.topology import Host, Topology
+    from distcache.lab import namespaces
+    from distcache.lab.ports import HOST
+    from distcache.lab.record import LabRecord
+    from distcache.lab.recording.leases import Leases
+    from distcache.tofino import bfrt, software_fabric
+    from distcache.tofino.soft import Fabric, Switch
+    from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 # A switch and a device port.
 _Port = tuple[Switch, int]

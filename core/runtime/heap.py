@@ -8,26 +8,18 @@ reconnection.
 from __future__ import annotations
 
 import asyncio
-import atexit
 import ctypes
 import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from distcache.core.runtime import startup
+
 TRIM_SECONDS = 5.0
 # A large heap is trimmed less often, so that this takes at most a thousandth of the time.
 _PAUSE_FACTOR = 1000
 _M_ARENA_MAX = -8
-# In allocations between two collections of young garbage.
-_USUAL_THRESHOLD = gc.get_threshold()[0]
-_RARE_THRESHOLD = 100_000
-
-
-def collect_rarely() -> None:
-    """Spare a short command the collections during its imports and at its exit, a seventh of its time."""
-    gc.set_threshold(_RARE_THRESHOLD)
-    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -38,7 +30,7 @@ def periodic_trimming() -> Iterator[None]:
         libc.mallopt(_M_ARENA_MAX, 1)
     # The modules stay for ever, and need not be searched for garbage again and again.
     gc.freeze()
-    gc.set_threshold(_USUAL_THRESHOLD)
+    gc.set_threshold(startup.USUAL_THRESHOLD)
     timer: asyncio.TimerHandle
 
     def trim() -> None:

@@ -87,7 +87,7 @@ def unpack(kind: type[T], data: bytes) -> T:
 
 def _write(out: bytearray, value: Any, code: int, detail: Any) -> None:
     if code in _NUMBERS:
-        out += struct.pack(">" + _NUMBERS[code], value)
+        out += struct.pack(">" + _NUMBERS[code], value if code == idl.DOUBLE else int(value))
     elif code in (idl.STRING, idl.BINARY):
         data = value.encode(errors="backslashreplace") if isinstance(value, str) else value
         out += struct.pack(">i", len(data))

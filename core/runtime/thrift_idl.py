@@ -44,10 +44,10 @@ def load(path: Path) -> dict[str, Fields]:
 
 
 def _parse(path: Path) -> dict[str, Fields]:
-    from thriftpy2.parser import parse
+    import thriftpy2
     from thriftpy2.thrift import TApplicationException
 
-    declared = parse(str(path), enable_cache=False).__thrift_meta__
+    declared = thriftpy2.load(str(path)).__thrift_meta__
     classes = {
         kind.__name__: kind for kind in (*declared["structs"], *declared["exceptions"], TApplicationException)
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,21 @@ def restore(document: object, source: str) -> Topology:
 
     Its ports and stores are taken as they are: that release may have accepted some that `parse` refuses.
     """
+    # Reading it as YAML takes ten times as long, and only errors need the lines.
+    with suppress(ValidationError, RecursionError):
+        topology, errors = resolve(spec.TopologySpec.model_validate(_as_text(document)), None, strict=False)
+        if not errors:
+            return topology
     return _parse(json.dumps(document), source, None, strict=False)
+
+
+def _as_text(value: object) -> object:
+    """Return JSON data with every scalar as text, as a `Document` has it."""
+    if isinstance(value, dict):
+        return {key: _as_text(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_text(item) for item in value]
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _parse(text: str, source: str, previous: Topology | None, strict: bool, pinned: bool = False) -> Topology:

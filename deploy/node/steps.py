@@ -14,16 +14,19 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from distcache.clients.blocking import Client
-from distcache.control import health, remote
-from distcache.control.lease import DEFAULT_PREFIX
-from distcache.core import topology
-from distcache.core.address import Address
-from distcache.core.errors import DistCacheError, StoreError, UnavailableError
-from distcache.core.protocol.messages import Concern, ConcernKind
-from distcache.core.runtime import daemon, rpc, tls
-from distcache.core.runtime.tcp import Tcp
-from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.clients.blocking import Client
+    from distcache.control import health, remote
+    from distcache.control.lease import DEFAULT_PREFIX
+    from distcache.core import topology
+    from distcache.core.address import Address
+    from distcache.core.errors import DistCacheError, StoreError, UnavailableError
+    from distcache.core.protocol.messages import Concern, ConcernKind
+    from distcache.core.runtime import daemon, rpc, tls
+    from distcache.core.runtime.tcp import Tcp
+    from distcache.deploy.layout import DRAINED, ETCD_PORT, TOPOLOGY
 
 TIMEOUT = 60.0
 # bf_switchd can take minutes to start.

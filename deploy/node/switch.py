@@ -17,17 +17,20 @@ from pathlib import Path
 
 import psutil
 
-from distcache.core import files
-from distcache.core.address import Address
-from distcache.core.errors import ConfigError, DistCacheError, SetupError
-from distcache.core.protocol.wire import MTU, SERVICE_PORT
-from distcache.core.runtime import daemon
-from distcache.core.runtime.tunnel_keys import KeyFile
-from distcache.core.topology.spec import MAX_CORES
-from distcache.deploy.layout import PORTS_VERSION
-from distcache.tofino import software_fabric
-from distcache.tofino.soft import Fabric, Program, Switch
-from distcache.tofino.soft.bfrt import BfRuntimeServer
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.core import files
+    from distcache.core.address import Address
+    from distcache.core.errors import ConfigError, DistCacheError, SetupError
+    from distcache.core.protocol.wire import MTU, SERVICE_PORT
+    from distcache.core.runtime import daemon
+    from distcache.core.runtime.tunnel_keys import KeyFile
+    from distcache.core.topology.spec import MAX_CORES
+    from distcache.deploy.layout import PORTS_VERSION
+    from distcache.tofino import software_fabric
+    from distcache.tofino.soft import Fabric, Program, Switch
+    from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 CARRIER_SECONDS = 0.1
 # Keeps a switch's ports up with their files, until cancelled.

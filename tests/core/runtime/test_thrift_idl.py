@@ -1,5 +1,6 @@
 """The cache of the parsed IDL, and our encoding of every struct against thriftpy2's."""
 
+import shutil
 import sys
 
 import thriftpy2
@@ -50,6 +51,9 @@ def test_the_cache_is_used_until_the_idl_changes_or_it_is_damaged(tmp_path, monk
     assert thrift_idl.load(path)["A"] == {1: ("x", (TType.I32, None), 1)}
     assert cache.stat().st_ino == written
 
+    # thriftpy2 reads each path only once in a process.
+    path = shutil.copytree(tmp_path, tmp_path.with_suffix(".later")) / path.name
+    cache = path.parent / cache.relative_to(tmp_path)
     path.write_text("struct A { 1: i32 x = 2 }")
     assert thrift_idl.load(path)["A"][1][2] == 2
     cache.write_bytes(cache.read_bytes()[:20])
