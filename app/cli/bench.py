@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import sys
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.eval_common import Trace, TraceColumns, TraceFormat, trace_source
 from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, SetupError
@@ -29,13 +31,17 @@ def bench(
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
             "Also writes (pipelines and a hot counter), growth (ten times the size), "
             "trouble (a failing server), copying (import and export), nodes (cache nodes before slow "
-            "stores), stale (reads after a write, beside client-side caching) and tunnels (their cost).",
+            "stores), stale (reads after a write, beside client-side caching), tunnels (their cost) "
+            "and replay (all of --trace, which makes it the default).",
         ),
     ] = None,
     rounds: Annotated[
         int, typer.Option(min=1, max=1000, help="Alternating runs of DistCache and its peer.")
     ] = 5,
     seconds: Annotated[float, typer.Option(min=0.01, max=60, help="About the length of one run.")] = 1.0,
+    trace: Trace = None,
+    trace_format: TraceFormat = None,
+    trace_columns: TraceColumns = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""
@@ -47,6 +53,7 @@ def bench(
         growth,
         latency,
         method,
+        replay,
         servers,
         skew,
         stale_reads,
@@ -60,10 +67,15 @@ def bench(
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
     known |= {"nodes": _cache_nodes, "stale": stale_reads.figures, "tunnels": tunnels.figures}
-    chosen = names or list(_DEFAULT_BENCHMARKS)
+    source = trace_source(trace, trace_format, trace_columns)
+    chosen = names or (["replay"] if source else list(_DEFAULT_BENCHMARKS))
+    if ("replay" in chosen) != (source is not None):
+        raise ConfigError("the benchmark replay and --trace FILE go together; give both, or --trace alone")
+    if source is not None:
+        known["replay"] = functools.partial(replay.figures, replay.Trace.read(source))
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
-    if {"shim", "proxy", "skew", "trouble", "writes", "nodes"} & set(chosen):
+    if {"shim", "proxy", "skew", "trouble", "writes", "nodes", "replay"} & set(chosen):
         fixture.twemproxy_program()
     if "nodes" in chosen:
         require("eval", "numpy")

@@ -7,6 +7,7 @@ What is requested:
   These three need numpy, and a plain install must not import them.
 - `workload`: a fixed list of requests, for the demo, `distcache load` and the benchmarks.
 - `traces`: readers for the trace formats.
+- `ideal_caches`: the hit ratios that ideal caches have on a trace.
 - `key_names`: names that cannot collide with a user's keys.
 - `keyspace`: the names and values of an experiment's keys.
 - `values`: values that identify their key and version, for a checked workload to write.

@@ -15,7 +15,7 @@ enum { BATCH = 64, BUFFER_BYTES = 2048, IDENTITY_BYTES = 12 };
 /* Offsets in a datagram, and the operation that reads. */
 enum { OP = 1, STATUS = 2, VALUE_LENGTH = 6, CLIENT = 8, SEQUENCE = 16, VALUE = 56, GET = 1 };
 enum { FAILED = -1, WRONG = -2 };
-static const double TIMEOUT_SECONDS = 5.0;
+static const double TIMEOUT_SECONDS = 5.0, STALL_SECONDS = 60.0;
 
 struct client {
     int fd, reads;
@@ -23,7 +23,20 @@ struct client {
     uint32_t sequence;
     double sent;
     size_t size;
+    const char *expected;
     char reply[BUFFER_BYTES + 1];
+};
+
+/* The requests to send. Request n runs from starts[n] to starts[n + 1]. */
+struct script {
+    const char *requests;
+    const uint32_t *starts;
+    uint32_t count;
+    /* The numbers of `count` requests to send once each. Without them, all are sent in a cycle. */
+    const uint32_t *order;
+    /* A read must return the value at values + n * value_stride. */
+    const char *values;
+    long value_length, value_stride;
 };
 
 static double now(void) {
@@ -32,8 +45,12 @@ static double now(void) {
     return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
 }
 
-static void send_request(struct client *client, int datagrams, const char *request, size_t length) {
+static void send_request(struct client *client, int datagrams, const struct script *script, uint64_t turn) {
+    uint32_t n = script->order ? script->order[turn] : (uint32_t)(turn % script->count);
+    const char *request = script->requests + script->starts[n];
+    size_t length = script->starts[n + 1] - script->starts[n];
     char copy[BUFFER_BYTES];
+    client->expected = script->values + n * script->value_stride;
     if (datagrams) {
         uint32_t sequence = htonl(++client->sequence);
         memcpy(client->identity + SEQUENCE - CLIENT, &sequence, sizeof sequence);
@@ -52,7 +69,8 @@ static int equals(const char *found, long length, const char *value, long value_
 
 /* Reads from the client's socket. Returns 1 for a complete reply, 0 for none yet, FAILED for an error, and
  * WRONG for a read that lacks the value. */
-static int receive_reply(struct client *client, int datagrams, const char *value, long value_length) {
+static int receive_reply(struct client *client, int datagrams, long value_length) {
+    const char *value = client->expected;
     char *reply = client->reply;
     ssize_t size = recv(client->fd, reply + client->size, BUFFER_BYTES - client->size, MSG_DONTWAIT);
     if (size <= 0)
@@ -76,40 +94,37 @@ static int receive_reply(struct client *client, int datagrams, const char *value
     return (client->reads ? equals(end + 1, body, value, value_length) : reply[0] == '+') ? 1 : WRONG;
 }
 
-/* Keeps one request under way on each connected socket, taking them in turn from `requests`, where number n
- * runs from starts[n] to starts[n + 1]. Every read must return `value`. Returns how many were answered, or
- * FAILED if one failed or was lost, or WRONG. */
-EXPORT long drive(const int *fds, int count, int datagrams, uint64_t first_client, const char *requests,
-                  const uint32_t *starts, uint32_t request_count, const char *value, long value_length,
+/* Keeps one request of the script under way on each connected socket, until the seconds or the script's order
+ * are used up. Returns how many were answered, or FAILED if one failed or was lost, or WRONG. */
+EXPORT long drive(const int *fds, int count, int datagrams, uint64_t first_client, const struct script *script,
                   double seconds, float *latencies, long max_latencies) {
     struct client *clients = calloc((size_t)count, sizeof *clients);
-    int epoll = epoll_create1(EPOLL_CLOEXEC), waiting = count;
+    int epoll = epoll_create1(EPOLL_CLOEXEC), waiting = 0;
     long done = clients && epoll >= 0 ? 0 : FAILED;
-    uint32_t next = (uint32_t)(first_client % request_count);
-    for (int i = 0; i < count && !done; i++, next = (next + 1) % request_count) {
+    uint64_t turn = script->order ? 0 : first_client, turns = script->order ? script->count : UINT64_MAX;
+    for (int i = 0; i < count && !done && turn < turns; i++, waiting++) {
         uint64_t number = first_client + (uint64_t)i;
         clients[i].fd = fds[i];
         memcpy(clients[i].identity, &number, sizeof number);
         epoll_ctl(epoll, EPOLL_CTL_ADD, fds[i], &(struct epoll_event){EPOLLIN, {.ptr = clients + i}});
-        send_request(clients + i, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+        send_request(clients + i, datagrams, script, turn++);
     }
-    for (double end = now() + seconds; waiting && done >= 0;) {
+    for (double answered = now(), end = answered + seconds; waiting && done >= 0;) {
         struct epoll_event events[BATCH];
         int ready = epoll_wait(epoll, events, BATCH, 100);
-        if (now() > end + TIMEOUT_SECONDS)
+        if (now() > (script->order ? answered + STALL_SECONDS : end + TIMEOUT_SECONDS))
             done = FAILED;
         for (int i = 0; i < ready && done >= 0; i++) {
             struct client *client = events[i].data.ptr;
-            int result = receive_reply(client, datagrams, value, value_length);
+            int result = receive_reply(client, datagrams, script->value_length);
             if (result <= 0) {
                 done = result ? result : done;
                 continue;
             }
-            double time = now();
-            latencies[done++ % max_latencies] = (float)(time - client->sent);
-            next = (next + 1) % request_count;
-            if (time < end)
-                send_request(client, datagrams, requests + starts[next], starts[next + 1] - starts[next]);
+            answered = now();
+            latencies[done++ % max_latencies] = (float)(answered - client->sent);
+            if (answered < end && turn < turns)
+                send_request(client, datagrams, script, turn++);
             else
                 waiting--;
         }

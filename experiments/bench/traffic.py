@@ -5,10 +5,12 @@ from __future__ import annotations
 import ctypes
 import functools
 import itertools
+import math
 import random
 import secrets
 import socket
 import time
+from array import array
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -44,6 +46,20 @@ class Served(NamedTuple):
         return 1000 * self.latencies[len(self.latencies) * 99 // 100]
 
 
+class _Script(ctypes.Structure):
+    """The `struct script` of traffic.c."""
+
+    _fields_ = (
+        ("requests", ctypes.c_char_p),
+        ("starts", ctypes.POINTER(ctypes.c_uint32)),
+        ("count", ctypes.c_uint32),
+        ("order", ctypes.c_void_p),
+        ("values", ctypes.c_char_p),
+        ("value_length", ctypes.c_long),
+        ("value_stride", ctypes.c_long),
+    )
+
+
 @functools.cache
 def library() -> ctypes.CDLL:
     """Compile traffic.c unless it is cached, and load it."""
@@ -55,8 +71,13 @@ def library() -> ctypes.CDLL:
     return loaded
 
 
+def command(key: bytes, value: bytes) -> bytes:
+    """Return a SET in Redis's protocol, or a GET if the value is empty."""
+    return resp.array(list(map(resp.bulk, (b"SET", key, value) if value else (b"GET", key))))
+
+
 class Load:
-    """A list of encoded requests, as datagrams or in Redis's protocol, that clients send in a cycle."""
+    """A list of encoded requests, as datagrams or in Redis's protocol, for clients to send."""
 
     def __init__(self, requests: Sequence[bytes], datagrams: bool) -> None:
         self._joined, self._count, self._datagrams = b"".join(requests), len(requests), datagrams
@@ -71,12 +92,26 @@ class Load:
             op, value = (Op.SET, VALUE) if rng.random() < write_ratio else (Op.GET, b"")
             if datagrams:
                 return wire.request(op, 0, 0, digest_of(key), key, value)
-            return resp.array(list(map(resp.bulk, (b"SET", key, value) if value else (b"GET", key))))
+            return command(key, value)
 
         return cls(list(map(request, keys)), datagrams)
 
     def offer(self, address: Address, seconds: float, clients: int = CLIENTS, value: bytes = VALUE) -> Served:
-        """Run closed-loop clients, each with a socket of its own. Raise unless every read returns `value`."""
+        """Send the requests in a cycle. Raise unless every read returns `value`."""
+        script = _Script(self._joined, self._starts, self._count, None, value, len(value), 0)
+        return self._drive(address, script, seconds, clients)
+
+    def replay(self, address: Address, order: array[int], values: bytes) -> Served:
+        """Send the requests with these numbers, once. Raise unless each read returns its request's value.
+
+        `order` has the type code "I". `values` joins a value for each request, all of one length.
+        """
+        (start, count), length = order.buffer_info(), len(values) // self._count
+        script = _Script(self._joined, self._starts, count, start, values, length, length)
+        return self._drive(address, script, math.inf, CLIENTS)
+
+    def _drive(self, address: Address, script: _Script, seconds: float, clients: int) -> Served:
+        """Run closed-loop clients, each with a socket of its own."""
         with ExitStack() as stack:
             kind = socket.SOCK_DGRAM if self._datagrams else socket.SOCK_STREAM
             sockets = [stack.enter_context(socket.socket(type=kind)) for _ in range(clients)]
@@ -86,7 +121,7 @@ class Load:
             done = library().drive(
                 (ctypes.c_int * clients)(*(each.fileno() for each in sockets)),
                 *(clients, self._datagrams, ctypes.c_uint64(secrets.randbits(63))),
-                *(self._joined, self._starts, self._count, value, ctypes.c_long(len(value))),
+                ctypes.byref(script),
                 *(ctypes.c_double(seconds), latencies, ctypes.c_long(_LATENCIES)),
             )
             elapsed = time.perf_counter() - start
