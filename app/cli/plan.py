@@ -60,7 +60,8 @@ def plan(
     from distcache.core.protocol.slots import SLOT_BYTES
     from distcache.experiments.evaluation.setting import Setting
     from distcache.experiments.planner import recirculation
-    from distcache.experiments.planner.forecast import NEAR_BEST, ClusterShape, Planner
+    from distcache.experiments.planner.forecast import NEAR_BEST, Planner
+    from distcache.experiments.planner.shape import ClusterShape
 
     source = eval_common.trace_source(trace, trace_format, trace_columns)
     options = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)

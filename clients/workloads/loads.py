@@ -78,6 +78,10 @@ class Demand(abc.ABC):
         """Return those of the hottest `count` keys whose values no switch holds."""
         return np.empty(0, np.int64)
 
+    @abc.abstractmethod
+    def longer_than(self, count: int, length: int) -> Ranks:
+        """Return those of the hottest `count` keys whose values have more than `length` bytes."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Profile(Demand):
@@ -97,7 +101,10 @@ class Profile(Demand):
         return self.counts.writes[:count] / self.counts.requests[:count] if self.own_writes else None
 
     def too_long(self, count: int) -> Ranks:
-        return np.flatnonzero(self.counts.value_bytes[:count] > self.longest_cached)
+        return self.longer_than(count, self.longest_cached)
+
+    def longer_than(self, count: int, length: int) -> Ranks:
+        return np.flatnonzero(self.counts.value_bytes[:count] > length)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +117,9 @@ class Load(Demand):
     """The size that the file states, if `value_bytes` had to be cut to one slot."""
     shift: tuple[float, int] | None = None
     """A period in seconds, and by how many keys the hot set moves in each. `draw` does not apply it."""
+
+    def longer_than(self, count: int, length: int) -> Ranks:
+        return np.arange(min(count, self.keys) if self.value_bytes > length else 0)
 
     def identity(self) -> dict[str, Any]:
         """Return the fields that distinguish this load from every other, in JSON's types."""

@@ -192,8 +192,9 @@ class _Routes:
         missed = reads * (coherence.missed if coherence else 0)
         at_servers = uncached + np.bincount(self._keys.servers, writes + missed, len(uncached))
         self._reach_server(self._routes(self._flows(at_servers)), np.arange(len(uncached)))
-        self._free_reads(reads - missed)
-        self._split_reads(reads - missed)
+        passed_on = self._passed_on(coherence)
+        self._free_reads(reads - missed, passed_on)
+        self._split_reads(reads - missed, passed_on)
         if coherence:
             self._rounds(writes * coherence.per_write)
         routes, nodes, costs = (np.concatenate(column) for column in zip(*self._costs, strict=True))
@@ -218,7 +219,14 @@ class _Routes:
                 parts += [f"{one} {names[node] if names else node - first}" for node in these]
         return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
-    def _free_reads(self, reads: NDArray[np.float64]) -> None:
+    def _passed_on(self, coherence: rounds.Rounds | None) -> NDArray[np.float64]:
+        """Return, for each spine copy, the share of its reads that find it invalid and go on to the leaf."""
+        keys = self._keys
+        shares = (np.zeros(len(keys.shares)) + (coherence.passed_on if coherence else 0))[keys.copy_keys]
+        shares[np.unique(keys.copy_keys, return_index=True)[1]] = 0
+        return shares
+
+    def _free_reads(self, reads: NDArray[np.float64], passed_on: NDArray[np.float64]) -> None:
         keys = self._keys
         # What every spine holds is answered by whichever has room, and so loads only the layer.
         everywhere = self._copies == self._layer - self._first_spine
@@ -230,20 +238,26 @@ class _Routes:
         downward = choosing & (self._copies == 0) if self._model.spines_only else choosing
         self._reach_leaf(self._routes(flows[downward]), downward)
         copies = choosing[keys.copy_keys]
-        self._charge(
-            self._routes(flows[keys.copy_keys[copies]]), self._first_spine + keys.copy_spines[copies]
-        )
+        routes = self._routes(flows[keys.copy_keys[copies]])
+        self._charge(routes, self._first_spine + keys.copy_spines[copies])
+        self._pass_on(routes, keys.copy_keys[copies], passed_on[copies])
 
-    def _split_reads(self, reads: NDArray[np.float64]) -> None:
+    def _split_reads(self, reads: NDArray[np.float64], passed_on: NDArray[np.float64]) -> None:
         keys = self._keys
         split, shares = self._splits > 0, reads / (self._splits + 1)
         self._reach_leaf(self._routes(self._flows(shares[split])), split)
         routes = self._routes(self._flows(shares[keys.split_keys]))
         self._charge(routes, self._first_spine + keys.split_spines)
         if len(routes):
-            asked = keys.split_keys * self._layer + keys.split_spines
-            missed = ~np.isin(asked, keys.copy_keys * self._layer + keys.copy_spines)
-            self._reach_leaf(routes[missed], keys.split_keys[missed])
+            _, asked, held = np.intersect1d(
+                keys.split_keys * self._layer + keys.split_spines,
+                keys.copy_keys * self._layer + keys.copy_spines,
+                return_indices=True,
+            )
+            # A spine with no copy passes all its reads on.
+            onward = np.ones(len(routes))
+            onward[asked] = passed_on[held]
+            self._pass_on(routes, keys.split_keys, onward)
 
     def _rounds(self, demands: NDArray[np.float64]) -> None:
         keys, copies = self._keys, self._copies
@@ -258,11 +272,21 @@ class _Routes:
         visits[first_copies] -= 2 * copies[held] - packets[held]
         self._charge(routes[keys.copy_keys], self._first_spine + keys.copy_spines, visits)
 
-    def _reach_leaf(self, routes: NDArray[np.int64], which: NDArray[np.bool_] | NDArray[np.int64]) -> None:
+    def _pass_on(
+        self, routes: NDArray[np.int64], which: NDArray[np.int64], shares: NDArray[np.float64]
+    ) -> None:
+        """Lead these shares of the routes' reads from their spines on to the keys' leaves."""
+        some = shares > 0
+        self._reach_leaf(routes[some], which[some], shares[some])
+
+    def _reach_leaf(
+        self, routes: NDArray[np.int64], which: NDArray[np.bool_] | NDArray[np.int64], share: ArrayLike = 1
+    ) -> None:
         """Lead the routes of some keys' reads to their leaf, and on to the server if the leaf has no copy."""
         servers, held = self._keys.servers[which], self._keys.in_leaf[which]
-        self._charge(routes[held], self._leaf_of[servers[held]])
-        self._reach_server(routes[~held], servers[~held])
+        costs = np.broadcast_to(share, len(routes))
+        self._charge(routes, self._leaf_of[servers], costs)
+        self._charge(routes[~held], servers[~held], costs[~held])
 
     def _reach_server(self, routes: NDArray[np.int64], servers: NDArray[np.int64]) -> None:
         self._charge(routes, self._leaf_of[servers])

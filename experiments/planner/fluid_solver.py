@@ -16,6 +16,8 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 _CLOSE = 1e-7
+# Costs that agree to one part in this many count as the same. It is odd, so a fingerprint keeps its low bits.
+_COST_STEPS = 1_000_003
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,7 @@ class Flows:
     route_flows: Indices
     """The flow that may take each route."""
     costs: sparse.csr_array
-    """The cost of a request, an integer, by route and node. A flow's routes have only the last node in
-    common, and cost the same there."""
+    """The cost of a request, by route and node. All routes of a flow cost the same at the last node."""
 
     def only(self, routes: NDArray[np.bool_]) -> Flows:
         return Flows(self.demands, self.route_flows[routes], self.costs[routes])
@@ -82,7 +83,7 @@ def _prune(flows: Flows, harmless: Floats) -> tuple[Flows, NDArray[np.bool_]]:
 def _merge(flows: Flows) -> Flows:
     """Merge the flows that have the same routes, which are compared by 64-bit fingerprints."""
     salts = np.random.default_rng(0).integers(2**64, size=flows.costs.shape[1], dtype=np.uint64)
-    of_routes = flows.costs.astype(np.uint64) @ salts
+    of_routes = (flows.costs * _COST_STEPS).astype(np.uint64) @ salts
     of_flows = np.zeros(len(flows.demands), np.uint64)
     np.add.at(of_flows, flows.route_flows, of_routes * (of_routes >> np.uint64(32)))
     _, firsts, merged = np.unique(of_flows, return_index=True, return_inverse=True)

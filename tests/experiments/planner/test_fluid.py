@@ -14,7 +14,9 @@ STORE_FIRST, TWO_PHASE = CoherenceProtocol.STORE_FIRST, CoherenceProtocol.TWO_PH
 @pytest.fixture
 def unshared(monkeypatch):
     """Gives every write a round of its own that no read notices, which leaves the model linear."""
-    monkeypatch.setattr(rounds, "estimate", lambda *_: rounds.Rounds(per_write=1.0, missed=0.0))
+    monkeypatch.setattr(
+        rounds, "estimate", lambda *_: rounds.Rounds(per_write=1.0, missed=0.0, passed_on=0.0)
+    )
 
 
 def one_key(write_ratio=0.0, spines=(), in_leaf=True, split_with=(), capacities=(1, 10, [20, 30, 1000])):
@@ -72,6 +74,13 @@ def test_the_rate_fills_the_server_with_the_rounds_of_that_same_rate(protocol, s
     packets = writes * shared.per_write * protocol.packets_per_round(len(spines))
     assert writes + packets + (rate - writes) * shared.missed == pytest.approx(1, rel=0.005)
     assert rate < write_through_limit(model) == pytest.approx(1 / write_ratio)
+
+
+@pytest.mark.parametrize(("split_with", "throughput"), [((), 45), ((0, 1), 20)])
+def test_reads_that_find_a_further_copy_invalid_cost_the_leaf_too(monkeypatch, split_with, throughput):
+    monkeypatch.setattr(rounds, "estimate", lambda *_: rounds.Rounds(0.0, 0.0, passed_on=0.5))
+    model = one_key(1e-9, spines=(0, 1), split_with=split_with, capacities=(1, 10, [25, 30, 1000]))
+    assert bound(model).throughput == pytest.approx(throughput)
 
 
 def test_each_key_pays_for_its_own_writes():

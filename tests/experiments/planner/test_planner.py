@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import pytest
 
@@ -6,7 +7,8 @@ from distcache.clients.workloads import loads
 from distcache.core import topology
 from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.mechanisms import Mechanism
-from distcache.experiments.planner.forecast import ClusterShape, Planner
+from distcache.experiments.planner.forecast import Planner
+from distcache.experiments.planner.shape import ClusterShape
 
 COMPARED = [Mechanism(name) for name in ("nocache", "partition", "replication", "distcache", "adaptive")]
 
@@ -61,6 +63,25 @@ def test_store_first_comes_near_the_write_through_limit_and_two_phase_does_not(w
         for protocol in (CoherenceProtocol.STORE_FIRST, CoherenceProtocol.TWO_PHASE)
     )
     assert two_phase < 0.5 * limit and 0.8 * limit < store_first < limit
+
+
+# Measured by `distcache eval point`; docs/evaluation.md has the setting.
+@pytest.mark.parametrize(("write_ratio", "measured"), [(0.001, 57.9), (0.003, 53.6), (0.01, 47.1)])
+def test_writes_take_back_much_of_what_a_third_layer_gains(write_ratio, measured):
+    model = Planner(ClusterShape.even(8, 8, layers=3), loads.zipf(1.5, 100_000), write_ratio)
+    assert model.expect(Mechanism.DISTCACHE, 20).throughput == pytest.approx(measured, rel=0.08)
+
+
+@pytest.mark.parametrize(("value_bytes", "holds_it"), [(128, True), (129, False)])
+def test_an_appliance_leaves_long_values_to_the_cache_nodes(value_bytes, holds_it):
+    layout = topology.parse(
+        "{version: 1, links: tunnels, leaves: [{servers: 4}, {clients: 1}], spines: "
+        "[{capacity: 9, appliance: {gateway_mac: '02:00:00:00:00:01'}}]}",
+        "t",
+    )
+    model = Planner(ClusterShape.of(layout), replace(loads.zipf(0, 1), value_bytes=value_bytes), 0.0)
+    for mechanism in (Mechanism.DISTCACHE, Mechanism.REPLICATION, Mechanism.ADAPTIVE):
+        assert model.expect(mechanism, 10).throughput == pytest.approx(36 if holds_it else 4)
 
 
 def test_uniform_writes_spare_the_cached_keys():
