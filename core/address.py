@@ -5,6 +5,7 @@ from __future__ import annotations
 import ipaddress
 import os
 import re
+import socket
 from typing import NamedTuple
 
 from distcache.core.errors import ConfigError, SetupError
@@ -44,3 +45,11 @@ def cannot_listen(address: Address, error: OSError) -> SetupError:
     """Return the error to show for a failed bind."""
     reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
     return SetupError(f"cannot listen on {address}: {reason.lower()}; free that port or choose another")
+
+
+def ipv4_number(host: str) -> int:
+    """Resolve a host, and return its address as a number. Raises SetupError."""
+    try:
+        return int.from_bytes(socket.inet_aton(socket.gethostbyname(host)), "big")
+    except OSError as error:
+        raise SetupError(f"cannot resolve {host}: {error.strerror}") from error

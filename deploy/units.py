@@ -131,6 +131,7 @@ def command(
                 words += ["--data", Address(hosts[name].address, SERVICE_PORT)]
                 words += ["--service", layout.service_address]
             words += ["--admin-commands"] * topology.admin_commands
+            words += ["--threads", topology.shim_threads] * (topology.shim_threads > 1)
         case "etcd":
             words = _etcd(layout, service, facts)
         case "controller":

@@ -87,6 +87,11 @@ def with_other_stores(old: Topology, new: Topology) -> list[Host]:
     return [server for server in new.servers if earlier.get(server.name, server.store) != server.store]
 
 
+def with_other_shims(old: Topology, new: Topology) -> list[Host]:
+    """Return the servers of `new` whose shims have to start again."""
+    return list(new.servers) if old.shim_threads != new.shim_threads else with_other_stores(old, new)
+
+
 def unfinished_removal(
     dataset: Path, state: State, wanted: Topology, crashed: LabRecord | None
 ) -> Topology | None:

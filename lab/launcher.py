@@ -160,14 +160,14 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _stop_removed(before: LabRecord, lab: LabRecord) -> None:
-    """End what a changed lab no longer has, and the shims that it gives another store."""
+    """End what a changed lab no longer has, and the shims that it gives another store or other threads."""
     for spine in before.topology.spines:
         if all(kept.name != spine.name for kept in lab.topology.spines):
             asyncio.run(remote.set_drained(Tcp(), lab.controller_addresses, spine.name, True))
     names = {node.name for node in nodes.nodes(lab)}
     removed = [node for node in nodes.nodes(before) if node.name not in names and node.role != "switch"]
     ending = [node.process for node in removed]
-    ending += [f"shim-{server.name}" for server in changes.with_other_stores(before.topology, lab.topology)]
+    ending += [f"shim-{server.name}" for server in changes.with_other_shims(before.topology, lab.topology)]
     processes.stop([lab.processes.pop(name) for name in ending if name in lab.processes])
     for node in removed:
         nodes.state_file(lab, node).unlink(missing_ok=True)

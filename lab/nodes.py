@@ -137,6 +137,7 @@ def command(lab: LabRecord, node: Node) -> list[str]:
                 *_store_arguments(lab, server),
                 *_data_arguments(lab, server),
                 "--admin-commands",
+                *["--threads", lab.topology.shim_threads] * (lab.topology.shim_threads > 1),
             )
         case "store":
             store_command = memcached_command if lab.store == "memcached" else redis_command

@@ -15,6 +15,9 @@ from distcache.core.runtime.persisted_config import ConfigFile
 from distcache.core.runtime.tunnel_keys import KeyFile
 from distcache.servers.daemon import ShimDaemon
 from distcache.servers.data_socket import Port, TunnelPort, open_socket
+from distcache.servers.fast_path.library import MAX_THREADS
+from distcache.servers.fast_path.runner import FastPath
+from distcache.servers.fast_path.selector import ServingSelector
 from distcache.servers.stores.base import Store
 from distcache.servers.stores.memcached_store import MemcachedStore
 from distcache.servers.stores.redis_store import RedisStore
@@ -50,7 +53,17 @@ def main() -> None:
         action="store_true",
         help="let clients send the store CONFIG, FUNCTION and the like",
     )
+    parser.add_argument(
+        "--threads",
+        type=int,
+        default=1,
+        metavar="N",
+        help="how many threads, and so cores, serve the reads of keys that no switch holds; default: 1",
+    )
     given = parser.parse_args()
+    if not 1 <= given.threads <= MAX_THREADS:
+        parser.error(f"--threads must be from 1 to {MAX_THREADS}, and not {given.threads}")
+    selector = ServingSelector()
 
     async def serve() -> None:
         network, listen = flags.network(given)
@@ -60,27 +73,29 @@ def main() -> None:
         )
         persisted = ConfigFile(flags.state_file(given, "shim"), ShimConfig)
         port = open_port(given)
+        fast_path = FastPath(port, store, selector, given.threads)
         shim = ShimDaemon(
             given.name,
             port.send,
             store,
             network,
             persisted,
-            port.dropped,
+            fast_path.dropped,
             admin_commands=given.admin_commands,
             port_counters=port.counters,
+            fast_path=fast_path,
         )
         async with flags.metrics_of(given, network, "shim", shim.reading), port.feeding(shim.receive):
             await daemon.together(shim.run(listen), port.run())
 
-    daemon.run(serve)
+    daemon.run(serve, selector)
 
 
 def open_port(given: argparse.Namespace) -> Port:
     service = Address.parse(given.service)
     if given.tunnel_key is None:
         udp = open_socket(Address.parse(given.data), given.data_netns)
-        return Port(udp, Datagrams(udp, service))
+        return Port(udp, service, Datagrams(udp, service))
     keys = KeyFile(given.tunnel_key)
     udp = open_socket(Address.parse(given.data, any_port=True), given.data_netns)
     return TunnelPort(udp, node_id(given.name), service, keys)

@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from distcache.core import release
 from distcache.core.address import Address
@@ -38,6 +39,9 @@ from distcache.servers.runner import ShimRunner
 from distcache.servers.shim import Shim
 from distcache.servers.stores.base import Command, FaultKind, Store, StoreFault, StoreResult
 
+if TYPE_CHECKING:
+    from distcache.servers.fast_path.runner import FastPath
+
 RETRY_SECONDS = 0.1
 # With these faults the store still serves reads, and adding a server may be the cure.
 _ADVISORY = (FaultKind.FULL, FaultKind.CANNOT_MIGRATE)
@@ -49,7 +53,7 @@ class ShimDaemon(ShimRunner):
     """Implements ShimService, and is its store's Listener.
 
     `send` returns how many datagrams it could not send, and `dropped` how many the socket has lost.
-    `port_counters` returns what else the port counts.
+    `port_counters` returns what else the port counts. A `fast_path` takes the plain reads off the shim.
     """
 
     def __init__(
@@ -63,12 +67,14 @@ class ShimDaemon(ShimRunner):
         wall: Callable[[], float] = time.time,
         admin_commands: bool = False,
         port_counters: Callable[[], dict[str, int]] = dict,
+        fast_path: FastPath | None = None,
     ) -> None:
         super().__init__(Shim(name, wall), send, daemon.now)
         self._shim.calls.allows_admin = admin_commands
         self._shim.calls.problem = store.call_problem
         self._dropped = dropped
         self._port_counters = port_counters
+        self._fast_path = fast_path
         self._store = store
         self._network = network
         self._persisted = persisted
@@ -97,6 +103,8 @@ class ShimDaemon(ShimRunner):
                 tasks.spawn("incoming migrations", self._migrations.confirm_incoming())
                 tasks.spawn("cancelled migrations", self._migrations.discard_cancelled())
                 tasks.spawn("timers", self._run_timers())
+                if self._fast_path is not None:
+                    tasks.spawn("fast path", self._fast_path.run(self._shim, self.receive))
                 await tasks.watch()
 
     async def placement(self, hash_tags: bool = False) -> ShimPlacement:
@@ -135,7 +143,10 @@ class ShimDaemon(ShimRunner):
         )
 
     async def counters(self) -> dict[str, int]:
-        return {**self._shim.counters(), "shed_datagrams": self._dropped(), **self._port_counters()}
+        counters = {**self._shim.counters(), "shed_datagrams": self._dropped(), **self._port_counters()}
+        if self._fast_path is not None:
+            self._fast_path.add_counts(counters)
+        return counters
 
     async def reading(self) -> metrics.Reading:
         health, fault = await self.health(), self._shim.store_fault
@@ -213,6 +224,8 @@ class ShimDaemon(ShimRunner):
         self._migrations.configured()
 
     def _changed(self) -> None:
+        if self._fast_path is not None:
+            self._fast_path.follow(self._shim)
         if (out := self._shim.out).written:
             self._migrations.source.note_written(out.written)
             out.written = []

@@ -34,9 +34,11 @@ def open_socket(address: Address, namespace: str | None) -> socket.socket:
 
 
 class Port:
-    """Owns the socket, on which `transport` sends and receives."""
+    """Owns the socket, on which `transport` receives, and sends to one address."""
 
-    def __init__(self, udp: socket.socket, transport: Datagrams | HostTunnel) -> None:
+    def __init__(self, udp: socket.socket, to: Address, transport: Datagrams | HostTunnel) -> None:
+        self.to = to
+        self.fileno = udp.fileno
         self._socket = udp
         self._receive = transport.receive
         self.send = transport.send
@@ -55,8 +57,12 @@ class Port:
         try:
             yield
         finally:
-            loop.remove_reader(self._socket)
+            self.stop_feeding()
             self._socket.close()
+
+    def stop_feeding(self) -> None:
+        """Leave the socket's datagrams to another reader."""
+        asyncio.get_running_loop().remove_reader(self._socket)
 
     async def run(self) -> None:
         """Do the port's own work, if it has any, until cancelled."""
@@ -66,26 +72,26 @@ class TunnelPort(Port):
     """A port whose datagrams cross a tunnel to the shim's cache node. It takes no others."""
 
     def __init__(self, udp: socket.socket, identity: int, node: Address, keys: KeyFile) -> None:
-        self._tunnel = HostTunnel(udp, identity, node, keys.keys)
-        super().__init__(udp, self._tunnel)
-        self._node, self._keys = node, keys
+        self.tunnel = HostTunnel(udp, identity, node, keys.keys)
+        super().__init__(udp, node, self.tunnel)
+        self._keys = keys
 
     def counters(self) -> dict[str, int]:
-        drops = {f"dropped_{reason}": count for reason, count in self._tunnel.drops().items()}
+        drops = {f"dropped_{reason}": count for reason, count in self.tunnel.drops().items()}
         return {
             **drops,
-            "tunnel_up": int(self._tunnel.is_up),
+            "tunnel_up": int(self.tunnel.is_up),
             "key_reload_failed": int(bool(self._keys.problem)),
         }
 
     async def run(self) -> None:
-        await daemon.together(self._tick(), self._keys.follow(self._tunnel.set_keys))
+        await daemon.together(self._tick(), self._keys.follow(self.tunnel.set_keys))
 
     async def _tick(self) -> None:
-        log, silence = daemon.DeduplicatedLog(f"the tunnel to {self._node}"), 0
+        log, silence = daemon.DeduplicatedLog(f"the tunnel to {self.to}"), 0
         problem = "no answer; the node must run, list this server, have the same key and be reachable by UDP"
         while True:
-            self._tunnel.tick()
+            self.tunnel.tick()
             await asyncio.sleep(TICK_SECONDS)
-            silence = 0 if self._tunnel.is_up else silence + 1
+            silence = 0 if self.tunnel.is_up else silence + 1
             log.note(problem if silence >= _TICKS_BEFORE_WARNING else "")

@@ -80,6 +80,24 @@ _ALWAYS_COUNTED = (
 )
 
 
+_NO_BUCKETS = frozenset[int]()
+
+
+class OtherReaders:
+    """Those who answer GETs of the shim's `plain_buckets` in its place. This class stands for nobody."""
+
+    def watch_key(self, digest: bytes, is_watched: bool) -> None:
+        """Leave a key's reads to the shim at once, or take one such request back."""
+
+    def recent_keys(self, digest: bytes) -> Iterable[bytes]:
+        """Return keys that have been read lately, among which that of this digest may be."""
+        return ()
+
+    def stall(self) -> float:
+        """Return the seconds for which the store has owed them an answer and given none."""
+        return 0.0
+
+
 class Shim:
     """Serves the requests for one server's keys, and keeps their copies in the switches coherent."""
 
@@ -89,7 +107,8 @@ class Shim:
         self.config: ShimConfig | None = None
         self.purges = Purges()
         self.ownership = Ownership()
-        self.usage = KeyUsage()
+        self.other_readers = OtherReaders()
+        self.usage = KeyUsage(self._watch_key)
         # How often the store has been connected. A change means that it may have lost data.
         self.store_connections = 0
         self.store_fault: StoreFault | None = None
@@ -183,6 +202,7 @@ class Shim:
         """Return an empty directory under the configured protocol."""
         protocol = self.config.coherence if self.config else DEFAULT_COHERENCE.value
         coherence = _PROTOCOLS[protocol](self.out, self._responder, self._wall)
+        coherence.watch_key = self._watch_key
         if self.config is not None:
             coherence.leaf, coherence.fabric_width = self.config.leaf, self.config.value_bytes
         return coherence
@@ -224,7 +244,7 @@ class Shim:
                 self.out.counters["shed_holdings"] += 1
                 declined.append(entry)
             else:
-                self.coherence.register(cache, width, entry, self._intake.recent_key(entry.digest))
+                self.coherence.register(cache, width, entry, self._recent_key(entry.digest))
         return declined
 
     def unregister(self, cache: CacheId, entries: list[DirectoryEntry], now: float) -> None:
@@ -337,10 +357,31 @@ class Shim:
 
     def stall(self, now: float) -> float:
         """Return the seconds for which the store has owed an answer and given none."""
-        return now - self._store_progress if self.at_store else 0.0
+        return max(now - self._store_progress if self.at_store else 0.0, self.other_readers.stall())
 
     def _backlog(self) -> int:
         return self.at_store + len(self.out.commands) + len(self.coherence.unsent_fills)
+
+    # The reads that others may answer.
+
+    @property
+    def plain_buckets(self) -> frozenset[int]:
+        """The buckets in which a GET needs only the store's value, unless its key is watched."""
+        return _NO_BUCKETS if self.store_problem or self.purges.pending else self.ownership.served
+
+    def watched_digests(self) -> list[bytes]:
+        """Return the keys whose reads the shim has to see, once for each reason.
+
+        `other_readers` is told of each change, except that `coherence` is replaced as a whole.
+        """
+        return [*self.coherence.directory, *self.usage.counted]
+
+    def _watch_key(self, digest: bytes, is_watched: bool) -> None:
+        self.other_readers.watch_key(digest, is_watched)
+
+    def _recent_key(self, digest: bytes) -> bytes | None:
+        theirs = (key for key in self.other_readers.recent_keys(digest) if self.digest_of(key) == digest)
+        return next(theirs, self._intake.recent_key(digest))
 
     # Why requests are refused.
 

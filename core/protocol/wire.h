@@ -33,9 +33,10 @@ enum { COPY_SERVER = 0, COPY_SPINE = 1, COPY_LEAF = 2 };
 
 #define RESERVED_PREFIX "__distcache__:"
 
-/* libsodium's crypto_generichash. */
+/* libsodium's crypto_generichash_blake2b_salt_personal, the one form that PyNaCl exposes. */
 typedef int blake2b_function(unsigned char *out, size_t out_length, const unsigned char *in,
-                             unsigned long long length, const unsigned char *key, size_t key_length);
+                             unsigned long long length, const unsigned char *key, size_t key_length,
+                             const unsigned char *salt, const unsigned char *personal);
 
 /* Whether wire.decode would accept the datagram. */
 INLINE bool is_well_formed(const u8 *datagram, size_t size) {
@@ -49,12 +50,12 @@ INLINE bool is_reserved(const u8 *key, size_t length) {
 
 /* As `digest_function` of keys.py. */
 INLINE void digest_of(blake2b_function *blake2b, bool hash_tags, const u8 *key, size_t length, u8 *digest) {
-    blake2b(digest, DIGEST_BYTES, key, length, NULL, 0);
+    blake2b(digest, DIGEST_BYTES, key, length, NULL, 0, NULL, NULL);
     const u8 *opening = hash_tags ? memchr(key, '{', length) : NULL;
     const u8 *closing = opening ? memchr(opening, '}', (size_t)(key + length - opening)) : NULL;
     if (closing && closing > opening + 1) {
         u8 of_tag[DIGEST_BYTES];
-        blake2b(of_tag, DIGEST_BYTES, opening + 1, (size_t)(closing - opening - 1), NULL, 0);
+        blake2b(of_tag, DIGEST_BYTES, opening + 1, (size_t)(closing - opening - 1), NULL, 0, NULL, NULL);
         digest[0] = of_tag[0];
         digest[1] = (of_tag[1] & 0xf0) | (digest[1] & 0x0f);
     }

@@ -10,14 +10,15 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
+from selectors import BaseSelector
 from typing import Any, NoReturn
 
 from distcache.core.errors import DistCacheError
 from distcache.core.runtime import heap
 
 
-def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
-    """Run a daemon until SIGINT or SIGTERM. Our own errors end it with one line."""
+def run(main: Callable[[], Coroutine[Any, Any, None]], selector: BaseSelector | None = None) -> NoReturn:
+    """Run a daemon until SIGINT or SIGTERM, on a loop with that selector. Our errors end it with one line."""
     # A crash in C would otherwise leave nothing in the log.
     faulthandler.enable()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
@@ -30,7 +31,11 @@ def run(main: Callable[[], Coroutine[Any, Any, None]]) -> NoReturn:
             await task
 
     try:
-        asyncio.run(until_signalled())
+        if selector is None:
+            asyncio.run(until_signalled())
+        else:
+            # Before Python 3.12, asyncio.run makes its own loop.
+            asyncio.SelectorEventLoop(selector).run_until_complete(until_signalled())
     except DistCacheError as error:
         sys.exit(f"error: {error}")
     sys.exit(0)

@@ -67,7 +67,7 @@ class Datagrams:
     ) -> None:
         udp.setblocking(False)
         self._socket, self._to, self._on_error, self._on_unsent = udp, to, on_error, on_unsent
-        self._batching = sys.platform == "linux" and os.environ.get(BATCHING_VARIABLE) != "0"
+        self._batching = is_batching()
         self._segmenting = self._batching and _can_segment(udp)
         if self._batching:
             self._recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg
@@ -150,6 +150,10 @@ class Datagrams:
         except OSError as error:
             self._on_error(error)
         return received
+
+
+def is_batching() -> bool:
+    return sys.platform == "linux" and os.environ.get(BATCHING_VARIABLE) != "0"
 
 
 def _can_segment(udp: socket.socket) -> bool:

@@ -209,6 +209,7 @@ class Topology:
     value_bytes: int = SLOT_BYTES
     hash_tags: bool = False
     admin_commands: bool = False
+    shim_threads: int = 1
     migration_rate: int = DEFAULT_MIGRATION_RATE
     # Whether the links are tunnels over a routed network, and not cables.
     tunnels: bool = False
@@ -311,6 +312,8 @@ class Topology:
             optional["value_bytes"] = self.value_bytes
         if self.migration_rate != DEFAULT_MIGRATION_RATE:
             optional["migration_rate"] = self.migration_rate
+        if self.shim_threads != 1:
+            optional["shim_threads"] = self.shim_threads
         optional |= {name: True for name in ("hash_tags", "admin_commands") if getattr(self, name)}
         if self.deploy is not None:
             optional["controllers"] = [fields(controller) for controller in self.controllers]

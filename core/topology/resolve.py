@@ -116,6 +116,7 @@ class _Resolver:
             value_bytes=spec.value_bytes,
             hash_tags=spec.hash_tags,
             admin_commands=spec.admin_commands,
+            shim_threads=spec.shim_threads,
             migration_rate=spec.migration_rate,
             tunnels=spec.links == "tunnels",
         )

@@ -430,6 +430,12 @@ class TopologySpec(Section):
         default=False,
         description="Lets a deployment's clients send the stores CONFIG and the like. A lab's always may.",
     )
+    shim_threads: int = Field(
+        default=1,
+        ge=1,
+        le=64,
+        description="How many threads of each shim serve the reads of keys that no switch holds.",
+    )
     allow_plaintext: bool = Field(
         default=False, description="Lets daemons listen beyond loopback without TLS."
     )

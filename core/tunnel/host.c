@@ -7,13 +7,14 @@ struct host {
     struct endpoint *endpoint;
     struct inbox *inbox;
     struct outbox *outbox;
+    bool owns_endpoint;
 };
 
 struct host *host_new(int fd, const struct sodium *sodium, uint64_t id, uint32_t address, uint16_t udp_port) {
     struct host *host = malloc(sizeof *host);
     if (!host)
         return NULL;
-    *host = (struct host){endpoint_new(fd, sodium, true), inbox_new(), outbox_new()};
+    *host = (struct host){endpoint_new(fd, sodium, true), inbox_new(), outbox_new(), true};
     struct peer_settings peer = {.address = address, .udp_port = udp_port};
     if (!host->endpoint || !host->inbox || !host->outbox || !endpoint_set_peer(host->endpoint, &peer)) {
         host_free(host);
@@ -23,8 +24,19 @@ struct host *host_new(int fd, const struct sodium *sodium, uint64_t id, uint32_t
     return host;
 }
 
+struct host *host_share(struct host *first) {
+    struct host *host = malloc(sizeof *host);
+    if (!host)
+        return NULL;
+    *host = (struct host){first->endpoint, inbox_new(), outbox_new(), false};
+    if (host->inbox && host->outbox)
+        return host;
+    host_free(host);
+    return NULL;
+}
+
 void host_free(struct host *host) {
-    if (host->endpoint)
+    if (host->owns_endpoint && host->endpoint)
         endpoint_free(host->endpoint);
     free(host->inbox);
     free(host->outbox);

@@ -11,6 +11,7 @@ from typing import Any
 import cffi
 
 from distcache.core import files
+from distcache.core.address import ipv4_number
 from distcache.core.errors import SetupError
 from distcache.core.native import build
 from distcache.core.tunnel import endpoint
@@ -42,10 +43,7 @@ class HostTunnel:
     """
 
     def __init__(self, udp: socket.socket, identity: int, to: tuple[str, int], keys: bytes) -> None:
-        try:
-            address = int.from_bytes(socket.inet_aton(socket.gethostbyname(to[0])), "big")
-        except OSError as error:
-            raise SetupError(f"cannot resolve {to[0]}: {error.strerror}") from error
+        address = ipv4_number(to[0])
         udp.setblocking(False)
         self._ffi, self._c = ffi, c = library()
         host = c.host_new(udp.fileno(), endpoint.sodium(ffi), identity, address, to[1])
@@ -73,6 +71,16 @@ class HostTunnel:
     def send(self, payloads: Sequence[bytes]) -> int:
         """Send the payloads, and return how many failed, as all do while there is no session."""
         return int(self._c.host_send(self._host, b"".join(payloads), list(map(len, payloads)), len(payloads)))
+
+    def for_threads(self, count: int) -> tuple[Any, Any, list[Any]]:
+        """Return the C's `host_receive` and `host_send`, and a host for each of so many threads.
+
+        They share this tunnel, which must outlive them.
+        """
+        hosts = [self._c.host_share(self._host) for _ in range(count)]
+        if not all(hosts):
+            raise SetupError("cannot share a tunnel: out of memory")
+        return self._c.host_receive, self._c.host_send, [self._ffi.gc(h, self._c.host_free) for h in hosts]
 
     @property
     def is_up(self) -> bool:

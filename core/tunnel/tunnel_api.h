@@ -42,6 +42,8 @@ bool endpoint_hears(struct endpoint *endpoint, uint64_t id);
 
 /* A host is an endpoint with one peer, the switch at an address. One thread at a time may use it. */
 struct host *host_new(int fd, const struct sodium *sodium, uint64_t id, uint32_t address, uint16_t udp_port);
+/* Returns a host for another thread, with the same endpoint. It is of use only while the first one lasts. */
+struct host *host_share(struct host *host);
 void host_free(struct host *host);
 struct endpoint *host_endpoint(struct host *host);
 void host_tick(struct host *host);

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
 from distcache.core.protocol import slots, wire
@@ -65,6 +65,8 @@ class Directory(ABC, Generic[Key]):
     """A copy is in the directory from before it can be valid until after its table entry is gone."""
 
     def __init__(self, out: Outbox) -> None:
+        # Is told of each digest that enters the directory or leaves it.
+        self.watch_key: Callable[[bytes, bool], None] = lambda *_: None
         # Every key that a switch holds, by its digest.
         self.directory: dict[bytes, Key] = {}
         # The holders of all keys together.
@@ -91,6 +93,7 @@ class Directory(ABC, Generic[Key]):
         """Add a holder, whose slot is invalid so far, and fill it if the key is known."""
         if (cached := self.directory.get(entry.digest)) is None:
             cached = self.directory[entry.digest] = self._new_key(entry.digest, key)
+            self.watch_key(entry.digest, True)
         holder = Holder(cache, entry.generation)
         self.holder_count += holder not in cached.holders
         cached.holders[holder] = width
@@ -109,6 +112,7 @@ class Directory(ABC, Generic[Key]):
         cached.is_spine_only = _is_spine_only(cached)
         if not cached.holders:
             del self.directory[entry.digest]
+            self.watch_key(entry.digest, False)
         self._holder_removed(cached, holder, now)
 
     def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:

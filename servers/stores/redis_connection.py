@@ -103,9 +103,10 @@ class Connection(asyncio.BufferedProtocol):
                 self.close(asyncio.TimeoutError())
         raise self._ended.result()
 
-    async def closed(self) -> None:
-        """Wait until the connection is lost."""
-        await asyncio.wait([self._ended])
+    async def closed(self, seconds: float | None = None) -> bool:
+        """Wait until the connection is lost, or for so many seconds. Return whether it is lost."""
+        await asyncio.wait([self._ended], timeout=seconds)
+        return self._ended.done()
 
     def close(self, cause: BaseException) -> None:
         if self._is_open:

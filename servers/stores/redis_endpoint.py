@@ -32,8 +32,8 @@ class Endpoint:
         try:
             options = urls.redis_options(store.direct())
             self._settings: Any = options.pop("connection_class")(**options)
-            is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
-            self._tls = self._settings.ssl_context.get() if is_tls else None
+            self.is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
+            self._tls = self._settings.ssl_context.get() if self.is_tls else None
         except (ValueError, TypeError, OSError, RedisError) as error:
             raise ConfigError(f"the Redis URL {urls.redacted(url)} will not do: {error}") from None
 

@@ -34,6 +34,7 @@ from distcache.servers.stores.raw_replies import RawReplies
 from distcache.servers.stores.redis_connection import Failure, Replies
 from distcache.servers.stores.redis_endpoint import Endpoint
 from distcache.servers.stores.redis_interrupts import Interrupter
+from distcache.servers.stores.redis_lending import Lender
 from distcache.servers.stores.redis_link import RedisLink
 from distcache.servers.stores.redis_tracking import ChangeTracker
 from distcache.servers.stores.replica_wait import ReplicaWait, Results
@@ -60,6 +61,7 @@ class RedisStore:
         self._calls = redis_calls.RedisCalls()
         self._interrupter = Interrupter(self._endpoint)
         self._tracker = ChangeTracker(self._endpoint)
+        self.lender = Lender(self._endpoint, self._link)
         replicas = self._endpoint.wait_for_replicas
         self._replica_wait = ReplicaWait(self._link, replicas, self._deliver) if replicas else None
 
@@ -71,9 +73,11 @@ class RedisStore:
         def connected() -> None:
             self._calls = redis_calls.RedisCalls()
             listener.store_connected()
+            self.lender.link_connected()
 
         def lost(reason: str) -> None:
             self._interrupter.link_lost()
+            self.lender.link_lost()
             listener.store_lost(reason)
 
         self._listener = listener

@@ -46,6 +46,12 @@ def test_mutated_tunnel_datagrams_cause_no_report(tmp_path):
         assert all(drops[why] for why in ("unauthenticated", "replayed", "malformed", "no_session"))
 
 
+def test_mutated_requests_and_replies_cause_no_report_in_the_shims_fast_path():
+    result = sanitized(child="sanitized_shim.py")
+    assert result.returncode == 0, result.stderr
+    assert all(json.loads(result.stdout)[what] for what in ("answered", "handed over", "lost"))
+
+
 def test_a_parser_that_reads_past_the_frame_is_caught():
     result = sanitized("planted")
     assert result.returncode != 0
