@@ -1,4 +1,4 @@
-"""Makes a deployment's certificate authority and each service's --tls folder, on the operator's machine.
+"""Keeps a deployment's certificate authority and each service's --tls folder, on the operator's machine.
 
 The key of the tunnels is kept with the authority, and replaced with it.
 """
@@ -6,18 +6,12 @@ The key of the tunnels is kept with the authority, and replaced with it.
 from __future__ import annotations
 
 import hashlib
-import ipaddress
-import secrets
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from distcache.core import files
 from distcache.core.errors import ConfigError
@@ -25,16 +19,11 @@ from distcache.core.private_files import write_private
 from distcache.core.runtime import tls, tunnel_keys
 from distcache.deploy.layout import TUNNEL_KEY
 from distcache.deploy.rotation_state import KeyPair, Phase, RotationState
+from distcache.deploy.signing import AUTHORITY_KEY, BACKDATING, Signer, general_name, new_authority
 
 LIFETIME = timedelta(days=730)
 # A deployment renews a certificate that has less than this left.
 RENEWAL = timedelta(days=90)
-_AUTHORITY_LIFETIME = timedelta(days=20 * 365)
-# A certificate is valid from a little before it was made, since machines' clocks differ.
-_BACKDATING = timedelta(days=1)
-_KEY = "ca.key"
-_PROXY_MARK = x509.UnrecognizedExtension(x509.ObjectIdentifier(tls.PROXY_EXTENSION), b"\x05\x00")
-_PEM = serialization.Encoding.PEM
 
 
 class Authority:
@@ -49,7 +38,7 @@ class Authority:
         self._state = RotationState.load(folder)
         if not (folder / tls.AUTHORITY).exists() and self._state.new is None:
             write_private(folder / ".gitignore", b"*\n")
-            self._store(_new_authority())
+            self._store(new_authority())
         self._enter(self._state)
 
     @property
@@ -68,7 +57,7 @@ class Authority:
         An existing certificate is kept while it is valid, names these hosts, and is not due for renewal or
         replaced by a rotation.
         """
-        folder, names = self._folder / name, list(map(_general_name, dict.fromkeys(hosts)))
+        folder, names = self._folder / name, list(map(general_name, dict.fromkeys(hosts)))
         write_private(folder / tls.AUTHORITY, self.pem)
         if not self._is_current(folder, names):
             _write(self._signer.issue(name, names, LIFETIME), folder)
@@ -89,12 +78,12 @@ class Authority:
     def probes(self) -> tuple[list[KeyPair], list[KeyPair]]:
         """Return a short-lived certificate of each authority that daemons must accept, and must refuse."""
 
-        def of(*signers: _Signer) -> list[KeyPair]:
-            return [s.issue("rotation probe", [x509.DNSName("probe.invalid")], _BACKDATING) for s in signers]
+        def of(*signers: Signer) -> list[KeyPair]:
+            return [s.issue("rotation probe", [x509.DNSName("probe.invalid")], BACKDATING) for s in signers]
 
         if self._state.old is None or self._state.new is None:
             return of(self._signer), []
-        old, new = (_Signer(pair, self._folder) for pair in (self._state.old, self._state.new))
+        old, new = (Signer(pair, self._folder) for pair in (self._state.old, self._state.new))
         return (of(new), of(old)) if self.phase is Phase.DROP else (of(old, new), [])
 
     def begin(self, *, replace_authority: bool) -> None:
@@ -102,7 +91,7 @@ class Authority:
         assert self.phase in (None, Phase.RENEW)
         if replace_authority:
             keys = [self._stored_tunnel_key(), tunnel_keys.generate()] if has_tunnel_key(self._folder) else []
-            state = replace(self._state, old=self._stored(), new=_new_authority(), tunnel_keys=keys)
+            state = replace(self._state, old=self._stored(), new=new_authority(), tunnel_keys=keys)
             self._record(replace(state, phase=Phase.TRUST))
             return
         serials = []
@@ -153,16 +142,16 @@ class Authority:
         else:
             trusted = [state.new] if state.phase is Phase.DROP else [state.old, state.new]
             signing = state.old if state.phase is Phase.TRUST else state.new
-        self._state, self._signer = state, _Signer(signing, self._folder)
+        self._state, self._signer = state, Signer(signing, self._folder)
         # The authority file that every service gets.
         self.pem = "".join(pair.certificate for pair in trusted).encode()
 
     def _stored(self) -> KeyPair:
-        paths = (self._folder / tls.AUTHORITY, self._folder / _KEY)
+        paths = (self._folder / tls.AUTHORITY, self._folder / AUTHORITY_KEY)
         return KeyPair(*(files.read_bytes(path).decode(errors="replace") for path in paths))
 
     def _store(self, authority: KeyPair) -> None:
-        write_private(self._folder / _KEY, authority.key.encode())
+        write_private(self._folder / AUTHORITY_KEY, authority.key.encode())
         write_private(self._folder / tls.AUTHORITY, authority.certificate.encode())
 
     def _is_current(self, folder: Path, names: list[x509.GeneralName]) -> bool:
@@ -189,80 +178,6 @@ def known_digests(folder: Path) -> set[str]:
     return Authority(folder).digests if (folder / tls.AUTHORITY).exists() else set()
 
 
-class _Signer:
-    """An authority's certificate and key, which issue other certificates."""
-
-    def __init__(self, pair: KeyPair, folder: Path) -> None:
-        try:
-            self._certificate = x509.load_pem_x509_certificate(pair.certificate.encode())
-            loaded = serialization.load_pem_private_key(pair.key.encode(), None)
-        except (ValueError, TypeError):
-            raise files.damaged(folder) from None
-        if not isinstance(loaded, ec.EllipticCurvePrivateKey):
-            raise ConfigError(f"{folder / _KEY}: is not a key that a deployment has made")
-        self._key = loaded
-
-    def issue(
-        self, name: str, names: list[x509.GeneralName], lifetime: timedelta, *, is_proxy: bool = False
-    ) -> KeyPair:
-        key = ec.generate_private_key(ec.SECP256R1())
-        usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
-        made = _builder(_name(name), self._certificate.subject, key, lifetime)
-        for extension in (x509.SubjectAlternativeName(names), x509.ExtendedKeyUsage(usages), issuer):
-            made = made.add_extension(extension, critical=False)
-        if is_proxy:
-            made = made.add_extension(_PROXY_MARK, critical=True)
-        return _encoded(made.sign(self._key, hashes.SHA256()), key)
-
-    def has_issued(self, certificate: x509.Certificate) -> bool:
-        try:
-            certificate.verify_directly_issued_by(self._certificate)
-        except (ValueError, TypeError, InvalidSignature):
-            return False
-        return True
-
-
 def _write(pair: KeyPair, folder: Path) -> None:
     write_private(folder / tls.KEY, pair.key.encode())
     write_private(folder / tls.CERTIFICATE, pair.certificate.encode())
-
-
-def _new_authority() -> KeyPair:
-    # Two authorities are trusted side by side during a rotation, so each has a name of its own.
-    key, name = ec.generate_private_key(ec.SECP256R1()), _name(f"DistCache authority {secrets.token_hex(4)}")
-    usage = dict.fromkeys(("digital_signature", "key_cert_sign", "crl_sign"), True)
-    unused = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
-    usage |= dict.fromkeys((*unused, "encipher_only", "decipher_only"), False)
-    made = (
-        _builder(name, name, key, _AUTHORITY_LIFETIME)
-        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-        .add_extension(x509.KeyUsage(**usage), critical=True)
-    )
-    return _encoded(made.sign(key, hashes.SHA256()), key)
-
-
-def _builder(
-    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, lifetime: timedelta
-) -> x509.CertificateBuilder:
-    now, public = datetime.now(timezone.utc), key.public_key()
-    builder = x509.CertificateBuilder(
-        issuer, subject, public, x509.random_serial_number(), now - _BACKDATING, now + lifetime
-    )
-    return builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
-
-
-def _name(common: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common[:64])])
-
-
-def _general_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        return x509.DNSName(host)
-
-
-def _encoded(certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> KeyPair:
-    private = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return KeyPair(certificate.public_bytes(_PEM).decode(), private.decode())

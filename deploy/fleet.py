@@ -15,11 +15,11 @@ import paramiko
 from distcache.core.errors import DistCacheError, UnavailableError
 from distcache.deploy import ssh
 from distcache.deploy.layout import SOFTWARE, Layout
+from distcache.deploy.remote_commands import MACHINES_AT_ONCE, attempt_each
 
 T = TypeVar("T")
 
 TIMEOUT = 60.0
-_THREADS = 32
 
 
 class RemoteCommand:
@@ -116,13 +116,5 @@ class Fleet:
         self, work: Callable[[str], T], machines: Iterable[str] | None = None
     ) -> dict[str, T | DistCacheError]:
         """Call `work` for each machine in parallel. A machine that fails has its error as its result."""
-
-        def attempt(machine: str) -> T | DistCacheError:
-            try:
-                return work(machine)
-            except DistCacheError as error:
-                return error
-
-        names = list(self.layout.machines if machines is None else machines)
-        with ThreadPoolExecutor(_THREADS) as pool:
-            return dict(zip(names, pool.map(attempt, names), strict=True))
+        with ThreadPoolExecutor(MACHINES_AT_ONCE) as pool:
+            return attempt_each(pool, work, self.layout.machines if machines is None else machines)

@@ -13,13 +13,14 @@ from distcache.core.address import Address
 from distcache.core.errors import StoreKind
 from distcache.core.protocol.wire import RESERVED_PREFIX
 from distcache.core.topology.machines import Login
-from distcache.deploy import inventory, layout, record
+from distcache.deploy import arrangement, inventory, layout, record
 from distcache.deploy.inventory import PLAYBOOKS, PYTHONS
 from distcache.deploy.layout import RECORD, TOPOLOGY, Layout, machine_of, nodes_of
 from distcache.deploy.record import Record
+from distcache.deploy.remote_commands import CONNECT_SECONDS
 from distcache.deploy.replacements import StoreSample, store_file
 from distcache.deploy.running import Survey
-from distcache.deploy.shell import CONNECT_SECONDS, Shell
+from distcache.deploy.shell import Shell
 from distcache.deploy.units import MachineFacts
 from distcache.tofino.sde import checks
 
@@ -103,15 +104,15 @@ def _store(url: str) -> dict[str, Any]:
 
 
 def current_layout(file: Path) -> Layout:
-    """Return a file's layout as `layout.load` does, but by the controllers' record if that is newer.
+    """Return a file's layout as `arrangement.load` does, but by the controllers' record if that is newer.
 
     Another operator may have changed the cluster since this folder of secrets was copied. It asks nobody if
     there is no such folder, and does without the machines that do not answer.
     """
-    written = layout.resolve(file)
+    written = arrangement.resolve(file)
     if not written.secrets.is_dir():
         return written
-    local = layout.local_record(written)
+    local = arrangement.local_record(written)
     machines = [machine_of(controller) for controller in written.topology.controllers]
     script = f"cat {RECORD} 2>/dev/null || {{ echo; cat {TOPOLOGY}; }}"
     with Shell(written.ssh_config, layout.logins(written.topology)) as shell:
@@ -123,10 +124,10 @@ def current_layout(file: Path) -> Layout:
         Record.parse(text, f"{machine}:{RECORD}") for machine, text in texts.items() if text.startswith("{")
     )
     if (found := record.newest([local, *copies])) is not None:
-        # Later calls of `layout.load` then agree. The folder may be read-only.
+        # Later calls of `arrangement.load` then agree. The folder may be read-only.
         with suppress(OSError):
             record.save(written.secrets, found)
-        return layout.resolve(file, found.topology, found.bfrt_ports)
+        return arrangement.resolve(file, found.topology, found.bfrt_ports)
     # An earlier release has deployed it, and only the controllers know what that has given out.
     published = (topology.parse(text, f"{machine}:{TOPOLOGY}") for machine, text in texts.items())
-    return layout.resolve(file, next(published, None))
+    return arrangement.resolve(file, next(published, None))

@@ -14,7 +14,7 @@ from distcache.core.address import Address
 from distcache.core.errors import ConfigError, DistCacheError, UnavailableError
 from distcache.core.topology import Host, Leaving
 from distcache.core.topology.changes import removed_servers
-from distcache.deploy import drift, layout, plan, prepare, replacements, running, transition
+from distcache.deploy import arrangement, drift, plan, prepare, replacements, running, transition
 from distcache.deploy.drift import Drift
 from distcache.deploy.inspection import Inspector
 from distcache.deploy.layout import Layout, machine_of
@@ -40,7 +40,7 @@ class Proposal:
 def propose(inspector: Inspector, written: Layout, options: Options) -> Proposal:
     """Return what a deployment of this file would do, or raise with all that stands in its way."""
     cluster, failures = _read_cluster(inspector, written, options)
-    wanted = layout.resolve(written.file, cluster.topology, cluster.bfrt_ports, pinned=True)
+    wanted = arrangement.resolve(written.file, cluster.topology, cluster.bfrt_ports, pinned=True)
     skipped = transition.skipped_machines(options.skip, wanted, cluster.record)
     _check_answers(
         inspector, wanted, cluster, {m: error for m, error in failures.items() if m not in skipped}
@@ -72,7 +72,7 @@ def _read_cluster(
     inspector: Inspector, written: Layout, options: Options
 ) -> tuple[RunningCluster, dict[str, DistCacheError]]:
     """Survey the machines of the file and then those of the record. Also return why some have no survey."""
-    local = layout.local_record(written)
+    local = arrangement.local_record(written)
     surveys: dict[str, Survey] = {}
     failures: dict[str, DistCacheError] = {}
     found, machines = local, list(inspector.shell.logins)

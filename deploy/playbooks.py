@@ -17,6 +17,7 @@ import ansible_runner
 from distcache.core.errors import SetupError
 from distcache.deploy import inventory
 from distcache.deploy.layout import Layout
+from distcache.deploy.remote_commands import MACHINES_AT_ONCE, SUDO_WANTS_A_PASSWORD, after_prefix
 
 INTERRUPTED = "interrupted; the same command goes on from here"
 # It is called with a machine, a task, and "running", "ok", "changed" or "failed".
@@ -69,7 +70,7 @@ def run(
             playbook=str(inventory.PLAYBOOKS / f"{playbook}.yml"),
             inventory=str(hosts),
             extravars=variables,
-            forks=32,
+            forks=MACHINES_AT_ONCE,
             envvars={
                 "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}",
                 # Nobody could answer a question, and ansible-runner would turn the checking of host keys off.
@@ -103,7 +104,7 @@ def _keeping_signal_handlers() -> Iterator[None]:
 def _lines_with(task_result: dict[str, Any], prefix: str) -> list[str]:
     """Return the lines of a task's output that start with this prefix, without it."""
     lines = f"{task_result.get('stdout', '')}\n{task_result.get('stderr', '')}".splitlines()
-    return [line.removeprefix(prefix) for line in lines if line.startswith(prefix)]
+    return after_prefix(prefix, lines)
 
 
 def _reasons(task: str, task_result: dict[str, Any]) -> list[str]:
@@ -116,5 +117,5 @@ def _reasons(task: str, task_result: dict[str, Any]) -> list[str]:
     if task_result.get("unreachable"):
         return [f"SSH fails: {text.rpartition('via ssh: ')[2]}"]
     if "sudo" in text and "password" in text:
-        return ["sudo wants a password; let this user do without one, or log in as root"]
+        return [SUDO_WANTS_A_PASSWORD]
     return [f"{task}: {text[-1500:]}"]

@@ -28,6 +28,7 @@ from distcache.deploy.node.steps import smoke_key
 from distcache.deploy.planning import Proposal
 from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
 from distcache.deploy.record import Record
+from distcache.deploy.remote_commands import after_prefix
 from distcache.deploy.replacements import stale_data
 from distcache.deploy.shell import CommandFailedError
 from distcache.deploy.transition import running_controllers
@@ -197,7 +198,7 @@ class Rollout:
             self._progress(machine, "Start what is not running", "running")
             lines = self._shell.run(machine, [SERVICE, "converge", *names]).splitlines()
             for verb, prefix in (("Remove", "removed "), ("Start", "started ")):
-                if done := [line.removeprefix(prefix) for line in lines if line.startswith(prefix)]:
+                if done := after_prefix(prefix, lines):
                     self._note(machine, f"{verb} {', '.join(done)}")
             self._progress(machine, "", "ok")
             return {
@@ -325,4 +326,4 @@ class Rollout:
 
 
 def _remarks(machine: str, lines: list[str]) -> list[str]:
-    return [f"{machine}: {line.removeprefix('remark: ')}" for line in lines if line.startswith("remark: ")]
+    return [f"{machine}: {remark}" for remark in after_prefix("remark: ", lines)]

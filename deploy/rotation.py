@@ -23,6 +23,7 @@ from distcache.deploy.certificates import Authority
 from distcache.deploy.fleet import Fleet
 from distcache.deploy.layout import OPERATOR, PYTHON, SOFTWARE, TUNNEL_KEY, Layout, Service
 from distcache.deploy.node.rotation import IN_A_RELEASE
+from distcache.deploy.remote_commands import MACHINES_AT_ONCE, attempt_each
 from distcache.deploy.rotation_state import Phase, locked
 from distcache.deploy.units import TLS_ROLES
 
@@ -39,7 +40,6 @@ DESCRIPTIONS = {
 _REPLACEMENT = [Phase.TRUST, Phase.SWITCH, Phase.DROP]
 _CANNOT_RELOAD = "cannot reload certificates; upgrade with `distcache deploy` first"
 _STEP_SECONDS = 180.0
-_THREADS = 32
 _RUN_STEP = f"""
 [ -e {PYTHON} ] || {{ echo 'DistCache is not deployed there' >&2; exit 1; }}
 ls {SOFTWARE}/current/{IN_A_RELEASE} >/dev/null 2>&1 || {{ echo 'its release {_CANNOT_RELOAD}' >&2; exit 1; }}
@@ -246,13 +246,8 @@ def _machine_named(layout: Layout, name: str) -> str:
 
 def _each(work: Callable[[str], T], machines: Iterable[str], failure: str) -> dict[str, T]:
     """Call `work` for the machines in parallel. If any fails, raise `failure` with every machine's error."""
-    results, errors = {}, []
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for machine, future in [(machine, pool.submit(work, machine)) for machine in machines]:
-            try:
-                results[machine] = future.result()
-            except DistCacheError as error:
-                errors.append(str(error))
-    if errors:
+    with ThreadPoolExecutor(MACHINES_AT_ONCE) as pool:
+        results = attempt_each(pool, work, machines)
+    if errors := [str(result) for result in results.values() if isinstance(result, DistCacheError)]:
         raise UnavailableError("\n".join([f"{failure}:", *errors]))
-    return results
+    return {name: result for name, result in results.items() if not isinstance(result, DistCacheError)}

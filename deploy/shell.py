@@ -14,13 +14,19 @@ from typing import TypeVar
 
 from distcache.core.errors import DistCacheError, SetupError, UnavailableError
 from distcache.core.topology.machines import Login
+from distcache.deploy.remote_commands import (
+    CONNECT_SECONDS,
+    MACHINES_AT_ONCE,
+    SUDO_WANTS_A_PASSWORD,
+    after_prefix,
+    attempt_each,
+    login_options,
+)
 
 T = TypeVar("T")
 
-CONNECT_SECONDS = 10
 # Longer than the steps' own timeouts, so that a step can say why it failed.
 COMMAND_SECONDS = 1500.0
-_THREADS = 32
 _SSH_HAS_FAILED = 255
 _AS_ROOT = '[ "$(id -u)" = 0 ] && exec "$@"; exec sudo -n "$@"'
 # The length shows whether the connection broke on the way.
@@ -75,10 +81,6 @@ class Shell:
     ) -> str:
         """Run a command with this input, and return its output. With None, its input stays open."""
         login = Login.parse(self.logins[machine])
-        target = [
-            *(("-l", login.user) if login.user else ()),
-            *(("-p", str(login.port)) if login.port else ()),
-        ]
         line = shlex.join(["sh", "-c", _AS_ROOT, "sh", *map(str, command)])
         lines = []
         # Files, since a jump host's ssh outlives the command and would keep a pipe open.
@@ -86,7 +88,7 @@ class Shell:
             source.write(given or b"")
             source.seek(0)
             with subprocess.Popen(
-                [*self._ssh, *target, "--", login.host, line],
+                [*self._ssh, *login_options(login), "--", login.host, line],
                 stdin=subprocess.PIPE if given is None else source,
                 stdout=subprocess.PIPE,
                 stderr=errors,
@@ -116,16 +118,9 @@ class Shell:
 
     def attempt(self, work: Callable[[str], T], machines: Iterable[str]) -> dict[str, T | DistCacheError]:
         """Call `work` for each machine in parallel. A machine that fails has its error as its result."""
-
-        def result(machine: str) -> T | DistCacheError:
-            try:
-                return work(machine)
-            except DistCacheError as error:
-                return error
-
-        names, pool = list(machines), ThreadPoolExecutor(_THREADS)
+        pool = ThreadPoolExecutor(MACHINES_AT_ONCE)
         try:
-            return dict(zip(names, pool.map(result, names), strict=True))
+            return attempt_each(pool, work, machines)
         finally:
             # After an interruption, some are still at work.
             pool.shutdown(wait=False, cancel_futures=True)
@@ -142,12 +137,11 @@ class Shell:
 
 def _failure(machine: str, status: int, output: list[str], errors: str) -> UnavailableError:
     """Return why a command failed, in our own scripts' words if they gave any."""
-    lines = (*output, *errors.splitlines())
-    if ours := [line.removeprefix("problem: ") for line in lines if line.startswith("problem: ")]:
+    if ours := after_prefix("problem: ", (*output, *errors.splitlines())):
         return CommandFailedError("\n".join(f"{machine}: {problem}" for problem in ours))
     text = " ".join(errors.split())[-1500:]
     if status == _SSH_HAS_FAILED or status < 0:
         return UnreachableError(f"{machine}: SSH fails: {text or 'it does not answer'}")
     if "sudo" in text and "password" in text:
-        text = "sudo wants a password; let this user do without one, or log in as root"
+        text = SUDO_WANTS_A_PASSWORD
     return CommandFailedError(f"{machine}: {text or f'a command has ended with status {status}'}")

@@ -18,8 +18,7 @@ from paramiko.hostkeys import HostKeyEntry
 
 from distcache.core.errors import SetupError, UnavailableError
 from distcache.core.topology.machines import Login
-
-CONNECT_SECONDS = 10
+from distcache.deploy.remote_commands import CONNECT_SECONDS, login_options
 
 
 def connect(login: Login, config: Path | None) -> Any:
@@ -65,8 +64,7 @@ def connect(login: Login, config: Path | None) -> Any:
 
 
 def _settings(ssh: list[str], login: Login) -> defaultdict[str, list[str]]:
-    options = [*(("-l", login.user) if login.user else ()), *(("-p", str(login.port)) if login.port else ())]
-    done = _run([*ssh, "-G", *options, "--", login.host])
+    done = _run([*ssh, "-G", *login_options(login), "--", login.host])
     if done.returncode:
         raise UnavailableError(f"ssh refuses its configuration: {' '.join(done.stderr.split())}")
     settings = defaultdict(list)

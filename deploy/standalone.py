@@ -11,7 +11,7 @@ from typing import Any
 
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.topology.changes import removed_servers
-from distcache.deploy import layout, prepare, record, replacements, running, transition, wheels
+from distcache.deploy import arrangement, prepare, record, replacements, running, transition, wheels
 from distcache.deploy.layout import RECORD
 from distcache.deploy.running import Survey
 from distcache.deploy.transition import Options, Transition
@@ -22,11 +22,11 @@ def plans(
     file: Path, surveys: Mapping[str, Survey], facts: dict[str, MachineFacts], dry: bool
 ) -> dict[str, Any]:
     """Return the playbook's variable `plans`, or refuse a change that takes more steps than it has."""
-    written = layout.resolve(file)
+    written = arrangement.resolve(file)
     if facts.keys() != written.machines.keys():
         raise ConfigError(f"the inventory is not that of {file}; make it again, and do not use --limit")
-    cluster = running.interpret(written, layout.local_record(written), surveys)
-    wanted = layout.resolve(file, cluster.topology, cluster.bfrt_ports, pinned=True)
+    cluster = running.interpret(written, arrangement.local_record(written), surveys)
+    wanted = arrangement.resolve(file, cluster.topology, cluster.bfrt_ports, pinned=True)
     if cluster.state and removed_servers(cluster.state.topology, wanted.topology):
         raise _refusal("removes a server")
     way = transition.decide(cluster, wanted, Options(), {})

@@ -13,7 +13,8 @@ from distcache.core import urls
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Host, Leaving, Switch, Topology, virtual
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
-from distcache.deploy.layout import Layout, Node, arrange, logins, machine_of, nodes_of
+from distcache.deploy.arrangement import arrange
+from distcache.deploy.layout import Layout, Node, logins, machine_of, nodes_of
 from distcache.deploy.record import Record
 from distcache.deploy.running import RunningCluster
 

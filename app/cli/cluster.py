@@ -43,9 +43,9 @@ def reach(
     from distcache.lab.record import LabRecord
 
     if on is not None:
-        from distcache.deploy import layout
+        from distcache.deploy import arrangement, layout
 
-        deployed = layout.load(on)
+        deployed = arrangement.load(on)
         controllers, certificates = (
             deployed.controller_addresses,
             certificates or deployed.secrets / layout.OPERATOR,

@@ -52,7 +52,7 @@ def deploy(
     """Deploy a cluster over SSH, or bring a deployed one up to this release and this file."""
     _require_extra()
     from distcache.core.topology import warnings
-    from distcache.deploy import layout, planning
+    from distcache.deploy import arrangement, layout, planning
     from distcache.deploy.inspection import Inspector
     from distcache.deploy.playbooks import PlaybookResult
     from distcache.deploy.rollout import Rollout
@@ -60,7 +60,7 @@ def deploy(
     from distcache.deploy.shell import Shell
     from distcache.deploy.transition import Options
 
-    written, plan = layout.resolve(file), None
+    written, plan = arrangement.resolve(file), None
     result = PlaybookResult({name: [] for name in written.machines})
     # It keeps a rotation or another deployment out. Before the first deployment there is nothing to lock.
     lock = locked(written.secrets) if written.secrets.is_dir() and not dry_run else nullcontext()
@@ -101,7 +101,7 @@ def undeploy(
     """Stop and remove a deployed cluster. Its keys are there again after the next `deploy`."""
     layout = load(file)
     from distcache.deploy import playbooks, record
-    from distcache.deploy.layout import with_unfinished_machines
+    from distcache.deploy.arrangement import with_unfinished_machines
 
     layout = with_unfinished_machines(layout)
     if wipe and not yes:

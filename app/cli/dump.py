@@ -101,11 +101,11 @@ async def _topology(
 ) -> Topology:
     """Return the topology with its agents' addresses. Only --controller needs a controller that leads."""
     from distcache.control import remote
-    from distcache.deploy import layout
+    from distcache.deploy import arrangement
     from distcache.lab.record import LabRecord
 
     if on is not None:
-        return layout.load(on).topology
+        return arrangement.load(on).topology
     if controllers:
         return (await remote.state(network, addresses))[0].topology
     return LabRecord.running_in(folder).placed()

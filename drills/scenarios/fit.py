@@ -10,7 +10,7 @@ from distcache.core import topology as topology_files
 from distcache.core.documents.validation import FieldError, Location
 from distcache.core.errors import ConfigError
 from distcache.core.topology import Topology
-from distcache.deploy import layout
+from distcache.deploy import arrangement
 from distcache.deploy.layout import Layout
 from distcache.drills import checks, impact
 from distcache.drills.faults import in_deployment, victims, virtual
@@ -25,7 +25,7 @@ def check_offline(scenario: Scenario, file: Path) -> None:
     """Raise ConfigError unless the scenario fits the cluster of a topology file, deployed or as a lab."""
     cluster = topology_files.load(file)
     if cluster.deploy is not None:
-        check_deployment(scenario, layout.load(file))
+        check_deployment(scenario, arrangement.load(file))
         return
     check_size(scenario, cluster, cluster.clients[0].leaf, len(cluster.spines))
     controllers = ["controller", *(f"controller{n}" for n in range(1, 10))]

@@ -20,7 +20,7 @@ from distcache.core.protocol.leases import LEASE_SECONDS, UNLISTED_CHIP
 from distcache.core.protocol.services import AGENT, CONTROLLER
 from distcache.core.runtime import netns, rpc, tls
 from distcache.core.runtime.tcp import Tcp
-from distcache.deploy import layout
+from distcache.deploy import arrangement, layout
 from distcache.tofino import software_fabric
 from support import router
 from support.applications import Application
@@ -60,7 +60,7 @@ def machines(tmp_path_factory):
 
 
 def precompile(machines, *switches):
-    written = layout.load(machines.folder / FILE)
+    written = arrangement.load(machines.folder / FILE)
     for switch in map(written.switch, switches):
         name = next(name for name, address in machines.addresses.items() if address == switch.ssh)
         program = software_fabric.program_of(switch, written.topology)
@@ -73,7 +73,7 @@ def report(machines, *arguments, **options):
 
 def call(machines, role, node, method):
     """Call a daemon as the operator."""
-    deployed = layout.load(machines.folder / FILE)
+    deployed = arrangement.load(machines.folder / FILE)
     network = Tcp(tls.load(deployed.secrets / layout.OPERATOR))
     stub = rpc.stub(
         network, AGENT if role == "agent" else CONTROLLER, str(deployed.service(role, node).address)
@@ -202,7 +202,7 @@ def test_the_datagrams_of_a_host_without_the_key_are_dropped_and_counted(machine
         counters = call(machines, "agent", "lower1", "counters")
         return {name: count for name, count in counters.items() if name.startswith("dropped_")}
 
-    node = Address.parse(layout.load(machines.folder / FILE).switch("lower1").tunnel)
+    node = Address.parse(arrangement.load(machines.folder / FILE).switch("lower1").tunnel)
     with netns.entered(machines.namespace("app")), redis.Redis(port=PROXIES[0]) as client:
         machines.wire.seen.clear()
         keys = [f"guarded:{number}" for number in range(40)]

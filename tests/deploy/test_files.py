@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 from distcache.core import topology
 from distcache.core.errors import ConfigError, SetupError
 from distcache.core.runtime import tls
-from distcache.deploy import certificates, layout, operations, prepare, units, wheels
+from distcache.deploy import arrangement, certificates, layout, operations, prepare, units, wheels
 from distcache.lab import nodes
 from support import labs, stores
 
@@ -29,7 +29,7 @@ FACTS = units.MachineFacts(
 
 def loaded(folder, text=FABRIC):
     (folder / "t.yaml").write_text(text)
-    return layout.load(folder / "t.yaml")
+    return arrangement.load(folder / "t.yaml")
 
 
 @pytest.mark.parametrize("name", ["lab", "testbed", "fabric", "software"])

@@ -15,7 +15,17 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import digest_of, server_bucket
 from distcache.core.runtime import thrift_codec
 from distcache.core.topology import Leaving
-from distcache.deploy import controllers, layout, plan, record, replacements, running, transition, units
+from distcache.deploy import (
+    arrangement,
+    controllers,
+    layout,
+    plan,
+    record,
+    replacements,
+    running,
+    transition,
+    units,
+)
 from distcache.deploy.replacements import StoreSample
 from distcache.deploy.running import Survey
 from distcache.deploy.transition import Options
@@ -85,7 +95,7 @@ class Deployed:
 
     def written(self):
         self.path.write_text(json.dumps(self.file))
-        return layout.resolve(self.path)
+        return arrangement.resolve(self.path)
 
     def servers(self, rack):
         return self.file["leaves"][rack]["servers"]
@@ -103,7 +113,7 @@ class Deployed:
         everywhere = {name: Survey(name) for name in written.machines} | self.surveys
         surveys = {name: survey for name, survey in everywhere.items() if name not in self.down}
         cluster = running.interpret(written, None, surveys)
-        wanted = layout.resolve(self.path, cluster.topology, cluster.bfrt_ports, pinned=True)
+        wanted = arrangement.resolve(self.path, cluster.topology, cluster.bfrt_ports, pinned=True)
         return transition.decide(
             cluster, wanted, Options(skip, give_up), {"db4": "redis://:secret@127.0.0.1"}
         )
@@ -171,9 +181,9 @@ def test_every_command_sees_the_values_in_the_folder_of_secrets(cluster):
     cluster.servers(0).insert(0, host("db0"))
     cluster.file["leaves"].insert(0, leaf("rack0", servers=[host("db5")]))
     way = cluster.decide()
-    assert layout.load(cluster.path) != way.wanted
+    assert arrangement.load(cluster.path) != way.wanted
     record.save(way.wanted.secrets, way.record(way.wanted))
-    assert layout.load(cluster.path) == way.wanted
+    assert arrangement.load(cluster.path) == way.wanted
     assert "secret" not in (way.wanted.secrets / record.FILE_NAME).read_text()
 
 

@@ -20,7 +20,7 @@ from distcache.core.errors import ConfigError, UnavailableError
 from distcache.core.protocol.services import AGENT, CONTROLLER, SHIM
 from distcache.core.runtime import rpc, tls
 from distcache.core.runtime.tcp import Tcp
-from distcache.deploy import certificates, layout, rotation, units
+from distcache.deploy import arrangement, certificates, layout, rotation, units
 from distcache.deploy.certificates import Authority
 from distcache.deploy.layout import OPERATOR, SETTINGS, Machine, Service
 from distcache.deploy.node import rotation as node
@@ -58,7 +58,9 @@ class Cluster:
             name: Machine(name, None, None, tuple(s for s in services if s.machine == name), None)
             for name in sorted({service.machine for service in services})
         }
-        self.layout = dataclasses.replace(layout.load(EXAMPLE), file=folder / "t.yaml", machines=machines)
+        self.layout = dataclasses.replace(
+            arrangement.load(EXAMPLE), file=folder / "t.yaml", machines=machines
+        )
         self.nodes = {name: LocalNode(folder / name, cluster=self) for name in machines}
         self.folders = {s.name: folder / s.machine / "private" / s.name for s in services}
         self.commands, self._processes, self._started_with = {}, {}, {}

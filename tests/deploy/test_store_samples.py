@@ -9,7 +9,7 @@ import redis
 
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol.wire import RESERVED_PREFIX
-from distcache.deploy import layout
+from distcache.deploy import arrangement
 from distcache.deploy.inspection import Inspector
 from support import stores
 from support.programs import ROOT
@@ -30,7 +30,7 @@ class LocalShell:
 
 @pytest.fixture(scope="module")
 def inspector():
-    return Inspector(LocalShell(), layout.resolve(ROOT / "examples/fabric.yaml"))
+    return Inspector(LocalShell(), arrangement.resolve(ROOT / "examples/fabric.yaml"))
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from distcache.core import topology
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.wire import MTU
 from distcache.core.runtime import netns
-from distcache.deploy import inventory, layout, units
+from distcache.deploy import arrangement, inventory, layout, units
 from distcache.tofino.sde import checks, model
 from distcache.tofino.sde.model_plan import inside
 from support import bfrt_stand_in
@@ -59,7 +59,7 @@ class Spine:
         self.folder, self.sde, self._stack = folder, folder / "sde", stack
         self.environment = os.environ | bfrt_stand_in.install(self.sde)
         (folder / "t.yaml").write_text(TESTBED)
-        self.layout = layout.load(folder / "t.yaml")
+        self.layout = arrangement.load(folder / "t.yaml")
         self.namespace = f"switchd-test-{uuid.uuid4().hex[:8]}"
         subprocess.run(["ip", "netns", "add", self.namespace], check=True)
         stack.callback(subprocess.run, model.removal_command(self.namespace), check=True)
@@ -167,7 +167,7 @@ def test_without_huge_pages_it_says_so_and_leaves_the_machines_settings_alone(sp
 
 def test_an_agent_reaches_its_sde_on_the_loopback_and_the_usual_address_keeps_its_command(tmp_path):
     (tmp_path / "t.yaml").write_text(TESTBED)
-    found = layout.load(tmp_path / "t.yaml")
+    found = arrangement.load(tmp_path / "t.yaml")
     commands = {
         service.name: units.command(found, service, FACTS, layout.SOFTWARE) for service in found.services
     }

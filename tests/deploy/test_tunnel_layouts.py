@@ -10,7 +10,7 @@ import pytest
 from distcache.core import topology
 from distcache.core.errors import ConfigError
 from distcache.core.runtime import tls, tunnel_keys
-from distcache.deploy import inventory, layout, prepare, proxy_credentials, units
+from distcache.deploy import arrangement, inventory, layout, prepare, proxy_credentials, units
 from distcache.deploy.certificates import Authority
 
 PAGE = (Path(__file__).parents[2] / "docs/cache-nodes.md").read_text()
@@ -26,7 +26,7 @@ APPLIANCE = (
 
 def loaded(folder, text=SMALLEST, previous=None):
     (folder / "cache.yaml").write_text(text)
-    return layout.resolve(
+    return arrangement.resolve(
         folder / "cache.yaml", previous and previous.topology, previous and previous.bfrt_ports
     )
 
