@@ -11,6 +11,8 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
 
 typedef uint8_t u8;
 typedef uint16_t u16;

@@ -166,9 +166,12 @@ class _Gress:
         self._finish()
 
         head = [
+            # A store to a frame may alias anything, so the C compiler would load these again after each.
+            "const struct table *const tables = state->tables;",
+            "const struct array *const arrays = state->arrays;",
             "const u32 pipe = pass->port >> PIPE_SHIFT;",
             "const u8 *cursor, *end = pass->frame + pass->length;",
-            "u8 *out = pass->out;",
+            "u8 *const frame = pass->frame, *out = pass->out;",
             "u32 steps = 0;",
         ]
         body = "".join(f"    {line}\n" for line in (*head, *out.declarations, *out.lines))
@@ -235,8 +238,8 @@ class _Gress:
         size = sum(field.type.width for field in fields) // 8
         if size > _HEADROOM:
             raise parser.node.where.error("the program must include <tna.p4> or <t2na.p4>")
-        packets.write_fields(self._out, f"pass->frame - {size}", fields)
-        self._out.emit(f"cursor = pass->frame - {size};")
+        packets.write_fields(self._out, f"frame - {size}", fields)
+        self._out.emit(f"cursor = frame - {size};")
 
     def _port_metadata(self, parser: Block) -> list[Scalar]:
         out, node = self._out, parser.node

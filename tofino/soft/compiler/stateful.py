@@ -108,7 +108,7 @@ class _Array(Object):
         self.index_type = bits_type(index_type, where)
         cells = checked_size(operators.known(size, where), where)
         self.layout = ArrayLayout(declaration.full_name, kind, cells, fields, initial or [], unit)
-        self.c = f"&state->arrays[{len(arrays)}]"
+        self.c = f"&arrays[{len(arrays)}]"
         arrays.append(self.layout)
 
     def reach(self, args: Arguments, index: Value, index_type: Bits | None = None) -> Scalar:

@@ -88,7 +88,7 @@ class Table(Object):
         out.emit(f"/* {layout.name.replace('*', '')} */")
         row, action, data = look_up(out, self._index, layout, self._key_values())
         if self._counter:
-            self._counter.row = f"table_row(&state->tables[{self._index}], {row.code})"
+            self._counter.row = f"row_at({_place(self._index, layout)}, {row.code})"
         last = len(self._actions) - 1
         out.branch(
             [
@@ -271,18 +271,25 @@ def _fitted(key: KeyField, pattern: Match, where: Where) -> Match:
     return pattern
 
 
+def _place(index: int, layout: TableLayout) -> str:
+    """Return the table and its `struct shape`, which are the first arguments of runtime/tables.h."""
+    stored_key = layout.key_words * (3 if layout.lookup == "scan" else 1)
+    shape = f"{layout.key_words}, {layout.data_words}, ROW_DATA + {layout.data_words + stored_key}"
+    return f"&tables[{index}], (struct shape){{{shape}}}"
+
+
 def look_up(
     out: Function, index: int, layout: TableLayout, keys: list[Scalar]
 ) -> tuple[Scalar, Scalar, list[Scalar]]:
     """Emits a lookup. Gives the row (0 on a miss), the action's position, and the words of its data."""
-    table = f"&state->tables[{index}]"
+    table = _place(index, layout)
     row, action = out.variable(_WORD, "row"), out.variable(_WORD, "action")
     data = [out.variable(_WORD, "data") for _ in range(layout.data_words)]
 
     def load_row() -> None:
-        out.emit(action.store(f"table_row({table}, {row.code})[ROW_ACTION]"))
+        out.emit(action.store(f"row_at({table}, {row.code})[ROW_ACTION]"))
         out.emit(
-            *(word.store(f"table_row({table}, {row.code})[ROW_DATA + {i}]") for i, word in enumerate(data))
+            *(word.store(f"row_at({table}, {row.code})[ROW_DATA + {i}]") for i, word in enumerate(data))
         )
 
     def choose(number: int, call: Call) -> None:
@@ -301,7 +308,7 @@ def look_up(
         out.branch([*arms, (None, miss)])
     else:
         words = [word for key in keys for word in operators.words(key)]
-        out.emit(row.store(f"lookup_{layout.lookup}({table}, (u64[]){{{', '.join(words)}}}, {len(words)})"))
+        out.emit(row.store(f"lookup_{layout.lookup}({table}, (u64[]){{{', '.join(words)}}})"))
         load_row()
     named = {field.name: key for field, key in zip(layout.keys, keys, strict=True)}
     match, numbered = {"row": row, "action": action}, {str(at): word for at, word in enumerate(data)}

@@ -26,6 +26,10 @@ static size_t cell_bytes(const struct array *array) {
     return (size_t)array->word_bytes * array->words;
 }
 
+static size_t offset_of(const struct array *array, u32 pipe, u32 cell) {
+    return (size_t)(array->start[pipe] - array->cells) + cell * cell_bytes(array);
+}
+
 int array_init(struct device *device, uint32_t index, uint32_t size, uint32_t word_bytes, uint32_t words,
                bool configured) {
     struct array *array = &device->state.arrays[index];
@@ -33,10 +37,10 @@ int array_init(struct device *device, uint32_t index, uint32_t size, uint32_t wo
     /* Programs reach the same cell of many arrays. Each starts at another cache line of its page, or they
      * would all compete for one set of the processor's cache. */
     size_t skew = index * 3 * CACHE_LINE % PAGE;
-    array->pipe_bytes = (skew + size * cell_bytes(array) + PAGE - 1) / PAGE * PAGE;
-    for (u32 pipe = 0; pipe < MAX_PIPES; pipe++)
-        array->start[pipe] = pipe * array->pipe_bytes + skew;
+    array->pipe_bytes = (skew + ((size_t)size + 1) * cell_bytes(array) + PAGE - 1) / PAGE * PAGE;
     array->cells = map_zeros(MAX_PIPES * array->pipe_bytes);
+    for (u32 pipe = 0; array->cells && pipe < MAX_PIPES; pipe++)
+        array->start[pipe] = array->cells + pipe * array->pipe_bytes + skew;
     array->dirty = calloc(MAX_PIPES * array->pipe_bytes / PAGE, 1);
     array->settings = configured ? calloc(size, SETTING_WORDS * sizeof(double)) : NULL;
     return array->cells && array->dirty && (array->settings || !configured) ? 0 : ENOMEM;
@@ -51,7 +55,7 @@ void array_free(struct array *array) {
 void array_read(struct device *device, uint32_t index, int pipe, uint32_t start, uint32_t count,
                 uint64_t *out) {
     const struct array *array = &device->state.arrays[index];
-    size_t offset = array->start[pipe] + start * cell_bytes(array);
+    size_t offset = offset_of(array, (u32)pipe, start);
     lock(device->fabric);
     for (size_t i = 0; i < (size_t)count * array->words; i++, offset += array->word_bytes) {
         out[i] = 0;
@@ -66,7 +70,7 @@ static void write_cell(const struct device *device, const struct array *array, i
                        const u64 *words) {
     for (u32 each = 0; each < device->pipes; each++)
         for (u32 i = 0; i < array->words && (pipe < 0 || (u32)pipe == each); i++) {
-            size_t offset = array->start[each] + cell * cell_bytes(array) + i * array->word_bytes;
+            size_t offset = offset_of(array, each, cell) + i * array->word_bytes;
             if (words[i] || array->dirty[offset / PAGE]) {
                 array->dirty[offset / PAGE] = 1;
                 memcpy(array->cells + offset, &words[i], array->word_bytes);

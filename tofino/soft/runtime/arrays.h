@@ -12,37 +12,41 @@ struct array {
     u8 *cells;        /* mapped, so pages cost nothing until they are written */
     u8 *dirty;        /* a flag for each page of cells, so that clearing touches no other */
     double *settings; /* meters and filters only */
-    size_t pipe_bytes, start[MAX_PIPES];
+    size_t pipe_bytes;
+    u8 *start[MAX_PIPES]; /* each pipe's first cell */
     u32 size, word_bytes, words;
 };
 
 /* The caller checks the index. */
 INLINE void *array_cell(const struct array *array, u32 pipe, u64 index, size_t cell_bytes) {
-    size_t offset = array->start[pipe] + index * cell_bytes;
-    array->dirty[offset >> DIRTY_SHIFT] = 1;
-    array->dirty[(offset + cell_bytes - 1) >> DIRTY_SHIFT] = 1;
-    return array->cells + offset;
+    u8 *cell = array->start[pipe] + index * cell_bytes, *dirty = array->dirty;
+    size_t offset = (size_t)(cell - array->cells);
+    dirty[offset >> DIRTY_SHIFT] = 1;
+    /* A cell whose size is a power of two lies within one page. */
+    if (cell_bytes & (cell_bytes - 1))
+        dirty[(offset + cell_bytes - 1) >> DIRTY_SHIFT] = 1;
+    return cell;
 }
 
 /* One of the `words` fields of a register's cell. Beyond the last cell, reads give the initial value
  * and writes are lost. All but the pipe, the index and the value are constants of the program. */
 INLINE u64 register_read(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word,
                          u32 bytes) {
-    u64 value = 0;
-    if (index < size)
-        memcpy(&value, array->cells + array->start[pipe] + (index * words + word) * bytes, bytes);
+    /* A spare cell that stays zero follows the last, so that a read needs no branch. */
+    u64 value = 0, cell = index < size ? index : size;
+    memcpy(&value, array->start[pipe] + (cell * words + word) * bytes, bytes);
     return value;
 }
 
 INLINE void register_write(const struct array *array, u32 pipe, u64 index, u32 size, u32 words, u32 word,
                            u32 bytes, u64 value) {
-    if (index < size)
+    if (likely(index < size))
         memcpy(array_cell(array, pipe, index * words + word, bytes), &value, bytes);
 }
 
 /* The pipes share one copy, as the control plane only sees their sum. */
 INLINE void counter_count(const struct array *array, u64 index, u64 bytes) {
-    if (index < array->size) {
+    if (likely(index < array->size)) {
         u64 *cell = array_cell(array, 0, index, 2 * sizeof(u64));
         cell[0] += 1;
         cell[1] += bytes;

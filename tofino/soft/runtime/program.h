@@ -46,8 +46,6 @@ struct program {
     pipeline *ingress, *egress;
 };
 
-#define unlikely(condition) __builtin_expect(!!(condition), 0)
-
 /* The operators of P4 that C lacks. */
 #define DEFINE_OPERATORS(T) \
     INLINE T min_##T(T a, T b) { return a < b ? a : b; } \

@@ -1,7 +1,11 @@
 /* The control plane's access to match-action tables. Python chooses the rows, and refuses duplicates and overflow. */
 #include "fabric.h"
 
-enum { FIRST_SLOTS = 16 };
+enum { FIRST_SLOT_BITS = 4, FIRST_SLOTS = 1 << FIRST_SLOT_BITS };
+
+static u64 *table_row(const struct table *table, u32 row) {
+    return row_at(table, (struct shape){.row_words = table->row_words}, row);
+}
 
 static size_t rows_bytes(const struct table *table) {
     return ((size_t)table->size + 1) * table->row_words * sizeof(u64);
@@ -18,6 +22,7 @@ int table_init(struct device *device, uint32_t index, int lookup, uint32_t size,
         .key_offset = key_offset,
         .row_words = key_offset + key_words * (lookup == LOOKUP_SCAN ? 3 : 1),
         .slot_mask = FIRST_SLOTS - 1,
+        .slot_shift = 32 - FIRST_SLOT_BITS,
         .prefix_word = prefix_word,
         .prefix_width = prefix_width,
     };
@@ -33,26 +38,27 @@ void table_free(struct table *table) {
     free(table->order);
 }
 
-static void place(struct slot *slots, u32 mask, struct slot slot) {
-    u32 at = slot.hash & mask;
-    while (slots[at].row)
-        at = (at + 1) & mask;
-    slots[at] = slot;
+static void place(struct table *table, struct slot slot) {
+    u32 at = slot.hash >> table->slot_shift;
+    while (table->slots[at].row)
+        at = (at + 1) & table->slot_mask;
+    table->slots[at] = slot;
 }
 
 static bool make_room(struct table *table) {
-    if (table->count < table->slot_mask / 2)
+    if (table->count < table->slot_mask / 4)
         return true;
-    u32 mask = table->slot_mask * 2 + 1;
-    struct slot *slots = calloc((size_t)mask + 1, sizeof *slots);
+    size_t old_size = (size_t)table->slot_mask + 1;
+    struct slot *old = table->slots, *slots = calloc(2 * old_size, sizeof *slots);
     if (!slots)
         return false;
-    for (u32 at = 0; at <= table->slot_mask; at++)
-        if (table->slots[at].row)
-            place(slots, mask, table->slots[at]);
-    free(table->slots);
     table->slots = slots;
-    table->slot_mask = mask;
+    table->slot_mask = table->slot_mask * 2 + 1;
+    table->slot_shift--;
+    for (size_t at = 0; at < old_size; at++)
+        if (old[at].row)
+            place(table, old[at]);
+    free(old);
     return true;
 }
 
@@ -63,11 +69,11 @@ static u32 hash_row(const struct table *table, u32 row) {
 
 /* Removes a row from the hash index. Later slots shift back, so that no probe sequence has a gap. */
 static void unplace(struct table *table, u32 row) {
-    u32 mask = table->slot_mask, gap = hash_row(table, row) & mask;
+    u32 mask = table->slot_mask, shift = table->slot_shift, gap = hash_row(table, row) >> shift;
     while (table->slots[gap].row != row)
         gap = (gap + 1) & mask;
     for (u32 at = (gap + 1) & mask; table->slots[at].row; at = (at + 1) & mask)
-        if (((at - table->slots[at].hash) & mask) >= ((at - gap) & mask)) {
+        if (((at - (table->slots[at].hash >> shift)) & mask) >= ((at - gap) & mask)) {
             table->slots[gap] = table->slots[at];
             gap = at;
         }
@@ -97,7 +103,7 @@ int table_insert(struct device *device, uint32_t index, uint32_t row, const uint
             table->order[at] = table->order[at - 1];
         table->order[at] = row;
     } else if (make_room(table)) {
-        place(table->slots, table->slot_mask, (struct slot){hash_row(table, row), row});
+        place(table, (struct slot){hash_row(table, row), row});
         count_rank(table, rank, +1);
         table->count++;
     } else {
