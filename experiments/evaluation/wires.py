@@ -11,7 +11,7 @@ from typing import Protocol
 
 from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.tofino.soft import Fabric, Switch, sockets
-from distcache.tofino.soft.switch import MAX_FRAME
+from distcache.tofino.soft.ports import MAX_FRAME
 
 CLIENT, SERVER = 0, 1
 # When it is due, from which host, and the frame.

@@ -6,8 +6,10 @@ modules here are the Python interface: start with `compile_program`, `Fabric` an
 
 from distcache.tofino.soft.chips import front_panel_port
 from distcache.tofino.soft.fabric import Emitted, Fabric
+from distcache.tofino.soft.ports import Impairment
 from distcache.tofino.soft.program import Program, compile_program
-from distcache.tofino.soft.switch import Impairment, Shaper, Switch
+from distcache.tofino.soft.queues import Shaper
+from distcache.tofino.soft.switch import Switch
 from distcache.tofino.soft.tunnels import Peer
 
 __all__ = [

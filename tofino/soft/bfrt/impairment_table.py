@@ -7,7 +7,7 @@ from typing import Any
 
 from distcache.tofino.driver import Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
-from distcache.tofino.soft.switch import Impairment
+from distcache.tofino.soft.ports import Impairment
 
 
 class Impairments(Behaviour):

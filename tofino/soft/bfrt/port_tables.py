@@ -9,7 +9,8 @@ from distcache.tofino.bfrt.schema import Table
 from distcache.tofino.bfrt.status import invalid, not_found, unimplemented
 from distcache.tofino.driver import Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
-from distcache.tofino.soft.switch import MAX_FRAME, Switch
+from distcache.tofino.soft.ports import MAX_FRAME
+from distcache.tofino.soft.switch import Switch
 
 # Some FEC modes have two names. bf_switchd reads back the first in the alphabet.
 _FECS = {name: fec for fec, name in FEC_NAMES.items()} | {"BF_FEC_TYP_FIRECODE": "fc", "BF_FEC_TYP_RS": "rs"}

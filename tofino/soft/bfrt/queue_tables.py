@@ -13,7 +13,8 @@ from distcache.tofino.bfrt.status import invalid, unimplemented
 from distcache.tofino.driver import ALL_PIPES, Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.chips import PIPE_STRIDE, PORTS_PER_PIPE
-from distcache.tofino.soft.switch import Shaper, Switch
+from distcache.tofino.soft.queues import Shaper
+from distcache.tofino.soft.switch import Switch
 
 Place = tuple[int, int | None]
 """A dev_port and a qid; without a qid, the whole port."""
