@@ -22,12 +22,17 @@ INLINE int send_many(int fd, message *messages, unsigned count) {
     return sendmmsg(fd, messages, count, MSG_DONTWAIT);
 }
 
-enum { SEGMENT_OPTION = 103 }; /* UDP_SEGMENT, which older headers lack */
+enum { SEGMENT_OPTION = 103, COALESCE_OPTION = 104 }; /* UDP_SEGMENT and UDP_GRO, which older headers lack */
 
 /* A kernel before 4.18 would send a message of segments as one datagram. */
 INLINE bool can_segment(int fd) {
     int size;
     return !getsockopt(fd, IPPROTO_UDP, SEGMENT_OPTION, &size, &(socklen_t){sizeof size});
+}
+
+/* Lets the kernel deliver a sender's datagrams of one length as one message, if it can. */
+INLINE void allow_coalescing(int fd) {
+    setsockopt(fd, IPPROTO_UDP, COALESCE_OPTION, &(int){1}, sizeof(int));
 }
 
 #else
@@ -51,11 +56,15 @@ INLINE int send_many(int fd, message *messages, unsigned count) {
     return (int)done;
 }
 
-enum { SEGMENT_OPTION };
+enum { SEGMENT_OPTION, COALESCE_OPTION };
 
 INLINE bool can_segment(int fd) {
     (void)fd;
     return false;
+}
+
+INLINE void allow_coalescing(int fd) {
+    (void)fd;
 }
 
 #endif
@@ -72,6 +81,15 @@ INLINE void cut_into_segments(message *whole, segment_control *control, u16 leng
     *header = (struct cmsghdr){
         .cmsg_len = CMSG_LEN(sizeof length), .cmsg_level = IPPROTO_UDP, .cmsg_type = SEGMENT_OPTION};
     memcpy(CMSG_DATA(header), &length, sizeof length);
+}
+
+/* Returns the length of each datagram in a received message. Only the last may be shorter. */
+INLINE u32 segment_length(const message *whole) {
+    const struct cmsghdr *header = CMSG_FIRSTHDR(&whole->msg_hdr);
+    int length = 0;
+    if (header && header->cmsg_level == IPPROTO_UDP && header->cmsg_type == COALESCE_OPTION)
+        memcpy(&length, CMSG_DATA(header), sizeof length);
+    return length > 0 ? (u32)length : whole->msg_len;
 }
 
 INLINE message message_of(struct sockaddr_in *address, struct iovec *payload) {

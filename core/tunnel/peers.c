@@ -67,6 +67,9 @@ struct endpoint *endpoint_new(int fd, const struct sodium *sodium, bool is_host)
     endpoint->fd = fd;
     const char *batching = getenv("DISTCACHE_BATCHING"); /* as in core/runtime/datagrams.py */
     endpoint->segments = can_segment(fd) && !(batching && !strcmp(batching, "0"));
+    /* A host reads one batch each time that its socket is readable, so nothing may stay in its inbox. */
+    if (endpoint->segments && !is_host)
+        allow_coalescing(fd);
     endpoint->sodium = *sodium;
     endpoint->is_host = is_host;
     endpoint->open_port = NO_PORT;

@@ -65,7 +65,8 @@ void endpoint_links(struct endpoint *endpoint, enum link links[TUNNEL_PORTS]);
 void endpoint_tick(struct endpoint *endpoint, struct outbox *outbox);
 /* Does not wait for the next tick to call the peers that a change of settings has brought within reach. */
 void endpoint_greet(struct endpoint *endpoint, struct outbox *outbox);
-/* Reads up to `limit` datagrams, and returns how many. `*count` of them have completed an arrival. */
+/* Reads up to `limit` datagrams, and returns how many. `*count` of them have completed an arrival.
+ * After a full batch, a switch's inbox may hold more, though the socket is not readable. */
 u32 endpoint_receive(struct endpoint *endpoint, struct inbox *inbox, struct outbox *outbox, u32 limit,
                      struct arrival *arrivals, u32 *count);
 

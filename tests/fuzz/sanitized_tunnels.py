@@ -40,6 +40,8 @@ def burst(rng, far, handshakes, kind):
     datagrams = [*packet, *(hostile(rng, far, handshakes) for _ in range(20))]
     rng.shuffle(datagrams)
     far.send(*(datagram[:60_000] for datagram in datagrams))
+    length = rng.choice((1, 11, 12, 36, len(packet[0]), rng.randrange(1, 2000)))
+    far.send_as_one(b"".join(datagrams)[: min(60_000, rng.randrange(1, 64 * length))], length)
 
 
 def at_a_switch(folder):

@@ -5,12 +5,14 @@ import os
 import select
 import socket
 import struct
+import sys
 import time
 
 from nacl import bindings
 
 from distcache.tofino.soft import Peer
 
+UDP_SEGMENT = 103
 KEY, OTHER_KEY = bytes(range(32)), bytes(range(1, 33))
 PACKET, PAYLOAD, KEEPALIVE, HELLO, CHALLENGE, CONFIRM = range(1, 7)
 IS_HOST, USES_AES = 1, 2
@@ -99,6 +101,11 @@ class FarEnd:
     def send(self, *datagrams):
         for datagram in datagrams:
             self.socket.sendto(datagram, self.to)
+
+    def send_as_one(self, joined, length):
+        """Have the kernel cut one message into datagrams of this length. A switch gets it in one piece."""
+        segments = (socket.IPPROTO_UDP, UDP_SEGMENT, length.to_bytes(2, sys.byteorder))
+        self.socket.sendmsg([joined], [segments], 0, self.to)
 
     def take(self, kind, seconds=30):
         """Return the next datagram of this kind, and skip the others."""

@@ -54,6 +54,18 @@ def test_packets_of_every_length_cross_in_datagrams_that_fit_1400_bytes(echo, fa
     assert (counted.rx_frames, counted.tx_frames, dropped(echo.tunnels)) == (len(lengths), len(lengths), {})
 
 
+def test_each_datagram_of_a_coalesced_message_is_checked_by_itself(echo, far_end):
+    caller = far_end()
+    caller.call()
+    # They fill more than one batch, and the last is shorter.
+    packets = [*(os.urandom(16) for _ in range(50)), b"last"]
+    sealed = list(map(caller.session.seal, packets))
+    forged = sealed[0][:-1] + bytes([sealed[0][-1] ^ 1])
+    caller.send_as_one(b"".join([forged, sealed[0], *sealed]), len(forged))
+    assert sorted(caller.receive() for _ in packets) == sorted(packets)
+    eventually(lambda: dropped(echo.tunnels) == {"unauthenticated": 1, "replayed": 1})
+
+
 def test_callers_that_are_not_listed_share_the_open_port(echo, far_end):
     callers = [far_end(identity=UNLISTED + number) for number in range(3)]
     for caller in callers:

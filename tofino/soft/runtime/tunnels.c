@@ -135,8 +135,9 @@ static void *lead(void *argument) {
             next_tick = now + TICK_MS;
         }
         /* Under a load that never lets up, only a tick looks for the signal to stop. */
-        if (!work(worker) || ticks)
-            poll(watched, 2, (int)(next_tick - now));
+        bool full = work(worker);
+        if (!full || ticks)
+            poll(watched, 2, full ? 0 : (int)(next_tick - now));
     }
     return NULL;
 }
