@@ -71,8 +71,9 @@ class Dispatcher:
         self.ended: list[Job] = []
         # The jobs under way, by client number. Each has its own.
         self.jobs: dict[int, Job] = {}
-        # Why the last request failed, until one succeeds.
+        # Why the last request failed, until one succeeds, and the Unix time of that.
         self.problem = ""
+        self.failed_at = 0.0
         self._numbers = fast_path.client_numbers(random_client())
         self.detector = FailureDetector(next(self._numbers), service, settings.timeout / 3)
         self._hashing = self.detector.hashing
@@ -128,6 +129,10 @@ class Dispatcher:
             self._release(job)
             if job.identity is not None:
                 self._idle_writers.append(job.identity)
+
+    def suspect(self, key: bytes) -> None:
+        """Have the key's server probed, since a request for it has gone unanswered."""
+        self.detector.suspect(self.detector.server_of(self._hashing.digest_of(key)), key)
 
     def launch(self, now: float) -> None:
         """Put into `outgoing` the requests that fit their windows, and the probes that are due."""
@@ -283,7 +288,7 @@ class Dispatcher:
         self._hits.forget(job.key)
         job.digest = self._hashing.digest_of(job.key)
         if self._settings.fail_fast:
-            self.detector.suspect(self.detector.server_of(job.digest), job.key)
+            self.suspect(job.key)
         if job.window is None:
             self._enqueue(job, now)
         else:
@@ -430,7 +435,7 @@ class Dispatcher:
             return
         self._tally["failed_requests"] += 1
         if not isinstance(result, InvalidRequestError):
-            self.problem = str(result)
+            self.problem, self.failed_at = str(result), self._wall()
 
 
 def _weight(length: int) -> int:

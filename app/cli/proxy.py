@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -40,6 +41,10 @@ def proxy(
             help="Send a pipeline's writes to all servers at once. Only one key's writes keep their order.",
         ),
     ] = False,
+    threads: Annotated[
+        int | None,
+        typer.Option(min=0, max=16, metavar="N", help="Serve GETs on this many further cores. Default: 1."),
+    ] = None,
     admin: Annotated[
         bool, typer.Option("--admin", help="Pass CONFIG, FUNCTION, DEBUG and the like to every store.")
     ] = False,
@@ -72,6 +77,8 @@ def proxy(
 
     if (tls_cert or tls_key or tls_ca) and not (tls_cert and tls_key):
         raise ConfigError("TLS needs both --tls-cert and --tls-key")
+    if threads and (tls_cert or sys.platform != "linux"):
+        raise ConfigError("--threads needs Linux, and connections without TLS; leave it out")
     context = tls.server_context(tls_cert, tls_key, tls_ca) if tls_cert and tls_key else None
     address, metrics_address = Address.parse(listen), Address.parse(metrics) if metrics else None
     password = (
@@ -93,6 +100,7 @@ def proxy(
             options=Options(admin, atomic_transactions),
             tls=context,
             leaf=leaf,
+            threads=threads,
         )
 
     if tunnel_key is None:

@@ -2,7 +2,8 @@
 
 Its commands take effect in their order. A run of GETs is read concurrently, and write_runs.py overlaps a run
 of writes. It works in short turns and has one slice of keys under way, so that no command holds up other
-connections. While the application leaves replies unread, it produces no more.
+connections. While the application leaves replies unread, it produces no more. While it sends only GETs, it
+is lent to a read thread.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from distcache.clients.proxy.combining import Kind, KnownIncrements
 from distcache.clients.proxy.inbox import Inbox
 from distcache.clients.proxy.interpreter import Interpreter, Options
 from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.read_threads import Backoff, ReadThreads, Return
 from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import MAX_SLICE, ReadCoalescer
 from distcache.clients.proxy.session import Session
@@ -59,6 +61,7 @@ class ProxyContext:
     tally: Counter[int | str]
     timeout: float
     options: Options = field(default_factory=Options)
+    threads: ReadThreads | None = None
     gathering: asyncio.Semaphore = field(default_factory=asyncio.Semaphore)
     # The steps of streamed commands that are under way.
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
@@ -96,6 +99,9 @@ class Connection(asyncio.Protocol):
         # For a large command that is arriving: whether it has room, or else when its wait for room ends.
         self.is_admitted = False
         self._admission: asyncio.TimerHandle | None = None
+        # Whether a read thread has the socket.
+        self._is_lent = False
+        self._backoff = Backoff()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -172,6 +178,34 @@ class Connection(asyncio.Protocol):
             self._eof, self._interpreter.has_client = True, False
             self._advance()
 
+    def take_back(self, returned: Return) -> None:
+        """Go on from where a read thread has stopped."""
+        self._is_lent, now = False, self._loop.time()
+        self._backoff.restart(returned.served)
+        if self._transport.is_closing():
+            return
+        self._transport.write(returned.unsent)
+        if returned.unanswered_since is not None and returned.commands:
+            self._inbox.add(returned.commands, returned.unanswered_since)
+            self._inbox.charge(returned.unanswered_since, now)
+        self._advance()
+        if returned.unanswered_since is None and returned.commands:
+            self.receive(returned.commands, now)
+
+    def _lend(self) -> None:
+        """Give the socket to a read thread. Nothing may be waiting or under way."""
+        threads, session = self._shared.threads, self._session
+        self._shared.readers.leave(self._stream)
+        if threads and threads.lend(self, self._stream, session.protocol, session.prefix):
+            self._is_lent = True
+        else:
+            self._backoff.restart(0)
+            self._apply_flow_control()
+
+    @property
+    def _should_lend(self) -> bool:
+        return self._backoff.is_due and bool(self._shared.threads) and not self._transport.is_closing()
+
     def answered(self, replies: list[bytes]) -> None:
         """Send the reply to a known increment. Unless all is plain, a run takes over."""
         if self._inbox.has_unparsed or self._eof or self._session.should_close:
@@ -206,11 +240,16 @@ class Connection(asyncio.Protocol):
             self._bypass_open = True
             if self._slice < MAX_SLICE:
                 self._slice += 1
+            self._backoff.count_turn()
+            if self._should_lend:
+                self._lend()
 
     def _reads_ended(self, replies: list[bytes], unanswered: bool) -> None:
         command = self._command
         assert isinstance(command, keyed.Gets)
         self._slice = min(MAX_SLICE, 2 * len(replies) if self._was_cut(command, replies) else 2 * self._slice)
+        if type(command) is keyed.Gets:
+            self._backoff.count_turn()
         replies = command.adapt(replies)
         if self._session.protocol == 3:
             replies = list(map(resp.in_resp3, replies))
@@ -275,6 +314,8 @@ class Connection(asyncio.Protocol):
     def _advance(self) -> None:
         """Do what can be done now. It may be called at any time."""
         session, inbox = self._session, self._inbox
+        if self._is_lent:
+            return
         if not self._busy:
             may_reply = not session.should_close and (
                 not self._replies_unread or inbox.size > MAX_DEFERRED_BYTES
@@ -290,6 +331,8 @@ class Connection(asyncio.Protocol):
             self._transport.close()
         self._bypass_open = idle and self._serves_keys and not inbox.size
         self._apply_flow_control()
+        if self._bypass_open and self._should_lend:
+            self._lend()
 
     def _begin_commands(self) -> None:
         """Answer the commands that need no server, up to the first that does or the end of the turn."""
@@ -392,7 +435,7 @@ class Connection(asyncio.Protocol):
             )
         else:
             self.is_admitted = True
-        if pause or self._eof or self._transport.is_closing():
+        if pause or self._eof or self._is_lent or self._transport.is_closing():
             self._shared.readers.leave(self._stream)
         else:
             self._shared.readers.watch(self._stream, self)

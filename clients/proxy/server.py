@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import logging
 import socket
 import ssl
+import sys
 from collections import Counter
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Protocol
 
-from distcache.clients.dispatcher import Settings
+from distcache.clients.dispatcher import Dispatcher, Settings
 from distcache.clients.failure_detector import FailureDetector
 from distcache.clients.proxy.connection import Connection, ProxyContext
 from distcache.clients.proxy.interpreter import Options
 from distcache.clients.proxy.listener import Listener
 from distcache.clients.proxy.memory_budget import MemoryBudget
+from distcache.clients.proxy.read_threads import ReadThreads
 from distcache.clients.proxy.readers import Readers
 from distcache.clients.proxy.reads import ReadCoalescer
 from distcache.clients.proxy.session import Session
@@ -26,10 +29,12 @@ from distcache.clients.proxy.writes import WriteCoalescer
 from distcache.clients.relay import Relay
 from distcache.clients.socket_pool import check_timing
 from distcache.core.address import Address
-from distcache.core.errors import ConfigError
+from distcache.core.errors import ConfigError, SetupError
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import daemon, metrics
 from distcache.core.runtime.tls import ServerContext
+
+log = logging.getLogger(__name__)
 
 # The datagrams that a Linux socket holds by default, in case one shim or a lab gets them all.
 WINDOW = 256
@@ -74,11 +79,13 @@ async def serve(
     options: Options | None = None,
     tls: ssl.SSLContext | None = None,
     leaf: OwnLeaf | None = None,
+    threads: int | None = None,
 ) -> None:
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
     The settings must have passed `check_settings`. `ready` is called once it listens. `leaf` is the client
     leaf at `service`, if that runs in this process.
+    Unless a number of read `threads` is asked for, there is one where that is possible.
     """
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
@@ -88,21 +95,25 @@ async def serve(
         ) as relay,
         closing(Readers(budget := MemoryBudget())) as readers,
         Listener(listen, tally) as listener,
+        _read_threads(0 if tls else threads, service, timeout, relay.dispatcher) as read_threads,
     ):
         if leaf is not None:
-            leaf.admit(relay.address)
+            for sender in [relay.address, *(read_threads.addresses if read_threads else ())]:
+                leaf.admit(sender)
         numbers, dispatcher = itertools.count(1), relay.dispatcher
         reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
         shared = ProxyContext(
-            relay, readers, reads, writes, order, budget, tally, timeout, options or Options()
+            relay, readers, reads, writes, order, budget, tally, timeout, options or Options(), read_threads
         )
 
         def counters() -> dict[str, int]:
             sources = {"spine_hits": Copy.SPINE, "leaf_hits": Copy.LEAF, "server_reads": Copy.SERVER}
+            total = tally.copy()
+            total.update(read_threads.tally() if read_threads else {})
             return {
-                **{name: tally[copy] for name, copy in sources.items()},
-                **{name: count for name, count in tally.items() if isinstance(name, str)},
-                "resends": tally["resends"],
+                **{name: total[copy] for name, copy in sources.items()},
+                **{name: count for name, count in total.items() if isinstance(name, str)},
+                "resends": total["resends"],
                 "connections": len(shared.connections),
             }
 
@@ -113,8 +124,11 @@ async def serve(
         async def read() -> metrics.Reading:
             levels = [metrics.Gauge(name, {}, value) for name, value in gauges().items()]
             levels += metrics.reload_gauges(tls.credentials if isinstance(tls, ServerContext) else None)
+            has_recovered = read_threads is not None and read_threads.last_answer > dispatcher.failed_at
             return metrics.Reading(
-                dispatcher.problem, counters() | (await leaf.counters() if leaf else {}), levels
+                "" if has_recovered else dispatcher.problem,
+                counters() | (await leaf.counters() if leaf else {}),
+                levels,
             )
 
         def connection(stream: socket.socket) -> Connection:
@@ -129,9 +143,30 @@ async def serve(
                     serving, _log_outages(dispatcher.detector), follow_files(tls, shared.connections)
                 )
         finally:
+            if read_threads is not None:
+                read_threads.close()
             for each in list(shared.connections):
                 each.abort()
             await daemon.end([*shared.tasks])
+
+
+@contextmanager
+def _read_threads(
+    wanted: int | None, service: Address, timeout: float, dispatcher: Dispatcher
+) -> Iterator[ReadThreads | None]:
+    threads = None
+    if wanted or (wanted is None and sys.platform == "linux"):
+        try:
+            threads = ReadThreads(wanted or 1, service, min(RESEND_AFTER, timeout / 2), dispatcher)
+        except SetupError as error:
+            if wanted:
+                raise
+            log.warning("GETs will cost several times as much, without a read thread: %s", error)
+    try:
+        yield threads
+    finally:
+        if threads is not None:
+            threads.close()
 
 
 async def _log_outages(detector: FailureDetector) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import psutil
 import pytest
@@ -81,6 +81,28 @@ def test_a_dead_store_fails_its_own_keys_on_a_connection_and_is_found_again(lab)
             eventually(lambda: "rack1-s1: " in log())
         eventually(lambda: ask("SET", *failing(1), "back") == resp.OK)
         eventually(lambda: proxies.counters(address)["servers_down"] == 0)
+
+
+@pytest.mark.parametrize("trouble", [dead_store, frozen_shim])
+def test_read_threads_leave_a_failing_servers_keys_to_python_and_go_on_with_the_others(lab, trouble):
+    (key,) = healthy(1)
+    with proxies.proxy(lab.service, "--timeout", "6") as address, ExitStack() as stack:
+        ask, *hogs = [stack.enter_context(Raw(address)) for _ in range(9)]
+        for each in (ask, *hogs):
+            proxies.lend(address, each, key)
+        with trouble(lab):
+            # Together they ask for more than a thread's window.
+            for hog in hogs:
+                hog.send([("GET", each) for each in failing(64)])
+            assert ask.pipeline([("GET", each) for each in healthy(64)]) == [resp.NULL] * 64
+            assert all(hog.reply().startswith(b"-ERR") for hog in hogs for _ in range(64))
+            eventually(lambda: proxies.counters(address)["servers_down"] == 1)
+            proxies.lend(address, ask, key)
+            resends = proxies.counters(address)["resends"]
+            assert ask("GET", *failing(1)).startswith(b"-ERR")
+            assert proxies.counters(address)["resends"] == resends
+        eventually(lambda: ask("GET", *failing(1)) == resp.NULL)
+        proxies.lend(address, ask, *failing(1))
 
 
 def test_a_frozen_shim_fails_its_own_keys_but_for_those_in_switches(lab):

@@ -17,21 +17,24 @@ class Path:
         self.service = f"127.0.0.1:{near.getsockname()[1]}"
         self.ops = Counter()
         self.on_request = self.on_reply = lambda packet: True
-        self._near, self._far, self._proxy = near, far, None
+        self._near, self._far = near, far
+        # The proxy's socket that has sent each client number.
+        self._senders = {}
 
     def answer(self, request, status, value=b""):
-        self._near.sendto(wire.reply(request, status, value), self._proxy)
+        self._near.sendto(wire.reply(request, status, value), self._senders[request.client])
 
     def carry(self, stop):
         while not stop.is_set():
             ready = select.select([self._near, self._far], [], [], 0.05)[0]
             if self._near in ready:
-                datagram, self._proxy = self._near.recvfrom(wire.MTU)
+                datagram, sender = self._near.recvfrom(wire.MTU)
                 self.ops[(request := wire.decode(datagram)).op] += 1
+                self._senders[request.client] = sender
                 if self.on_request(request):
                     self._far.send(datagram)
-            if self._far in ready and self.on_reply(wire.decode(datagram := self._far.recv(wire.MTU))):
-                self._near.sendto(datagram, self._proxy)
+            if self._far in ready and self.on_reply(reply := wire.decode(data := self._far.recv(wire.MTU))):
+                self._near.sendto(data, self._senders[reply.client])
 
 
 @contextmanager

@@ -73,6 +73,18 @@ def counters(address):
     return Counter({name: int(value) for name, _, value in (line.partition(":") for line in lines) if value})
 
 
+def lend(address, ask, key="lend"):
+    """Send GETs on a connection until a read thread serves it."""
+
+    def is_lent():
+        before = counters(address)["thread_reads"]
+        for _ in range(20):
+            ask("GET", key)
+        return counters(address)["thread_reads"] - before >= 20
+
+    eventually(is_lent, 60)
+
+
 def await_batches(address, name):
     """Write keys with that prefix until the proxy has learned that every server takes batches."""
 

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
 
 from distcache.clients.proxy import keyed, reads, resp
@@ -144,7 +145,8 @@ def test_out_of_descriptors_a_client_is_told_so_and_the_log_stays_short(lab, low
             assert first("PING") == b"+PONG\r\n"
             if lowered_later:
                 # The process now has more of its own than it reserves.
-                resource.prlimit(process.pid, resource.RLIMIT_NOFILE, (12, 80))
+                limit = psutil.Process(process.pid).num_fds() + 2
+                resource.prlimit(process.pid, resource.RLIMIT_NOFILE, (limit, 80))
             others = [stack.enter_context(Raw(address)) for _ in range(200)]
             assert {each.reply() for each in others[100:]} == {b"-ERR max number of clients reached\r\n"}
             assert first("GET", "unset") == resp.NULL
