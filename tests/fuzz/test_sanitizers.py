@@ -52,6 +52,13 @@ def test_mutated_requests_and_replies_cause_no_report_in_the_shims_fast_path():
     assert all(json.loads(result.stdout)[what] for what in ("answered", "handed over", "lost"))
 
 
+def test_the_proxys_read_threads_agree_with_python_on_mutated_commands_and_replies():
+    result = sanitized(child="sanitized_read_threads.py")
+    assert result.returncode == 0, result.stderr
+    seen = json.loads(result.stdout)
+    assert all(seen[what] for what in ("served", "shared_reads", "resends", "unsent", "commands")), seen
+
+
 def test_a_parser_that_reads_past_the_frame_is_caught():
     result = sanitized("planted")
     assert result.returncode != 0
