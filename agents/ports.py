@@ -8,7 +8,8 @@ from typing import Any
 from distcache.agents import coherence, sampling
 from distcache.agents.tables import agrees, install, number
 from distcache.core.errors import ConfigError
-from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE, PortRequest, plan_lanes
+from distcache.core.port_lanes import PortRequest, plan_lanes
+from distcache.core.port_modes import CHIP_PORTS, FEC_NAMES, PIPE_STRIDE
 from distcache.core.protocol.messages import Port, Role
 from distcache.core.walks import Walk
 from distcache.tofino.driver import BatchError, Data, Driver, Entry, Op, Update

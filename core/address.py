@@ -19,7 +19,7 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, *, any_port: bool = False) -> Address:
-        """With `any_port` the port may be 0, for which a bind picks one."""
+        """Parse HOST:PORT. With `any_port` the port may be 0, for which a bind picks one."""
         match = re.fullmatch(r"([A-Za-z0-9_][A-Za-z0-9._-]*):([0-9]{1,5})", text.strip())
         if not match or not (0 if any_port else 1) <= int(match[2]) < 65536:
             raise ConfigError(f"{text!r} is not an address; write HOST:PORT, such as 127.0.0.1:7890")

@@ -1,7 +1,7 @@
 """The topology file of docs/topology.md: one parser for `check`, the lab and the controller.
 
 reader.py reads the YAML, spec.py validates each value, and resolve.py fills in the defaults and checks the
-whole. The result is a `Topology` of model.py.
+whole. building.py then makes the `Topology` of model.py.
 """
 
 from distcache.core.topology import layers, stores, tunnels

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from distcache.core.documents.validation import FieldError, Location
 from distcache.core.errors import ConfigError
-from distcache.core.port_modes import CHIP_PORTS, PortRequest, plan_lanes
+from distcache.core.port_lanes import PortRequest, plan_lanes
+from distcache.core.port_modes import CHIP_PORTS
 from distcache.core.topology.spec import WireSpec
 
 

@@ -3,38 +3,19 @@
 from __future__ import annotations
 
 import ipaddress
-from dataclasses import replace
 
 from distcache.core.documents.validation import FieldError, Location, abbreviate
-from distcache.core.protocol.admission_policies import DEFAULT_POLICY
-from distcache.core.protocol.identities import default_mac
-from distcache.core.protocol.keys import BUCKETS
-from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
-from distcache.core.protocol.slots import SLOT_BYTES
+from distcache.core.topology.building import build
 from distcache.core.topology.layers import check_layers
 from distcache.core.topology.machines import check_machines, fill_in_machines
-from distcache.core.topology.model import (
-    Appliance,
-    Cable,
-    Controller,
-    Deployment,
-    Hardware,
-    Host,
-    Leaving,
-    StoreSettings,
-    Switch,
-    Testbed,
-    Topology,
-)
+from distcache.core.topology.model import Cable, Deployment, Hardware, Testbed, Topology
 from distcache.core.topology.ports import CableEnd, SwitchPorts
+from distcache.core.topology.sizes import check_sizes
 from distcache.core.topology.spec import (
-    MAX_NODES,
     ClientSpec,
     ControllerSpec,
     DeploySpec,
     LeafSpec,
-    ServerSpec,
-    SpineSpec,
     SwitchSpec,
     TopologySpec,
     UplinkSpec,
@@ -44,8 +25,6 @@ from distcache.core.topology.stores import check_stores
 from distcache.core.topology.tunnels import check_tunnels
 from distcache.core.topology.virtual import with_virtual_switches
 
-# The size of the routing table in p4_16/include/sizes.p4.
-MAX_HOSTS = 8192
 _ADDRESSES = ipaddress.IPv4Network("198.18.0.0/15")
 
 
@@ -94,35 +73,10 @@ class _Resolver:
         self._assign_ports()
         self._keep_macs()
         deployment = self._deployment()
-        topology = Topology(
-            service=spec.service,
-            cache_size=spec.cache_size,
-            cache_slots=spec.cache_slots,
-            hot_threshold=spec.hot_threshold,
-            partition=spec.partition,
-            allow_plaintext=spec.allow_plaintext,
-            spines=tuple(_built_spine(spine) for spine in spec.spines),
-            leaves=tuple(_built_switch(leaf, _program(leaf)) for leaf in spec.leaves),
-            cables=tuple(_built_cable(leaf, uplink) for leaf in spec.leaves for uplink in leaf.uplinks or ()),
-            servers=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.servers),
-            clients=tuple(_built_host(leaf, host) for leaf in spec.leaves for host in leaf.clients),
-            mechanism=spec.mechanism,
-            testbed=testbed,
-            controllers=tuple(Controller(**controller.model_dump()) for controller in spec.controllers),
-            deploy=deployment,
-            stores=StoreSettings(spec.durability, spec.maxmemory, spec.maxmemory_policy),
-            admission="" if spec.admission == DEFAULT_POLICY else spec.admission,
-            coherence=spec.coherence,
-            value_bytes=spec.value_bytes,
-            hash_tags=spec.hash_tags,
-            admin_commands=spec.admin_commands,
-            shim_threads=spec.shim_threads,
-            migration_rate=spec.migration_rate,
-            tunnels=spec.links == "tunnels",
-        )
+        topology = build(spec, testbed, deployment)
         self.errors += check_tunnels(spec)
         self.errors += check_layers(topology)
-        self._check_sizes(topology)
+        self.errors += check_sizes(topology)
         if spec.testbed and spec.testbed.virtual and not self.errors:
             return self._divided(topology, spec.testbed.virtual)
         return topology
@@ -262,10 +216,8 @@ class _Resolver:
         if spec.testbed is None:
             return None
         leaf, spine = str(spec.leaves[0].name), str(spec.spines[0].name)
-        if any(
-            len(abbreviate) != 1
-            for abbreviate in (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
-        ):
+        groups = (spec.spines, spec.leaves, spec.leaves[0].servers, spec.leaves[0].clients)
+        if any(len(group) != 1 for group in groups):
             self._reject(("testbed",), "a testbed has one spine, and one leaf with one server and one client")
         cables = []
         for index, cable in enumerate(spec.testbed.more_cables):
@@ -302,38 +254,6 @@ class _Resolver:
             self._reject(("cache_size",), message)
         return topology
 
-    def _check_sizes(self, topology: Topology) -> None:
-        for kind, hosts in (("servers", topology.servers), ("clients", topology.clients)):
-            if not hosts:
-                self._reject(("leaves",), f"no leaf has {kind}; add `{kind}: 1` to one")
-        if topology.servers and all(server.leaving for server in topology.servers):
-            self._reject(("leaves",), "every server is leaving; keep one to take the keys")
-        for kind, count, limit in (
-            ("servers", len(topology.servers), BUCKETS),
-            ("hosts", len(topology.servers + topology.clients), MAX_HOSTS),
-            ("storage leaves", sum(leaf.caches for leaf in topology.leaves), MAX_NODES),
-        ):
-            if count > limit:
-                self._reject(("leaves",), f"there are {count} {kind} and the limit is {limit}")
-        if Mechanism(topology.mechanism).replicates and topology.cache_size > MAX_REPLICATED:
-            self._reject(
-                ("cache_size",), f"{topology.mechanism} takes at most {MAX_REPLICATED} keys; lower it"
-            )
-        if topology.stores.evicts and not topology.stores.maxmemory:
-            self._reject(("maxmemory_policy",), "has no effect without a limit; set maxmemory too")
-        if topology.cache_size > topology.cache_slots:
-            self._reject(
-                ("cache_size",),
-                f"{topology.cache_size} keys do not fit the chip's {topology.cache_slots} slots; lower it",
-            )
-        chips = (switch for switch in topology.switches if switch.appliance or not topology.tunnels)
-        narrow = [switch.name for switch in chips if switch.chip != "tofino2"]
-        if topology.value_bytes > SLOT_BYTES and narrow:
-            self._reject(
-                ("value_bytes",),
-                f"{topology.value_bytes} needs `chip: tofino2` on every switch, and {narrow[0]} lacks it",
-            )
-
 
 def _ports_of(topology: Topology) -> dict[str, dict[str, str]]:
     """Return a topology's ports, by switch and owner."""
@@ -344,53 +264,3 @@ def _ports_of(topology: Topology) -> dict[str, dict[str, str]]:
         ports[cable.leaf][f"the cable to {cable.spine}"] = cable.port
         ports[cable.spine][f"the cable to {cable.leaf}"] = cable.spine_port
     return ports
-
-
-def _program(leaf: LeafSpec) -> str:
-    if leaf.servers and leaf.clients:
-        return "leaf"
-    return "storage_leaf" if leaf.servers else "client_leaf"
-
-
-def _built_switch(switch: SwitchSpec, program: str) -> Switch:
-    name = str(switch.name)
-    placement = switch.model_dump(include={"ssh", "python", "backend", "sde", "tunnel", "cores"})
-    mac = switch.mac or default_mac(name)
-    return Switch(name, program, switch.chip, switch.capacity, mac, switch.agent, **placement)
-
-
-def _built_spine(spine: SpineSpec) -> Switch:
-    built = replace(_built_switch(spine, "spine"), layer=3 if spine.layer == 3 else None)
-    if spine.appliance is None:
-        return built
-    return replace(built, program="appliance", appliance=Appliance(**spine.appliance.model_dump()))
-
-
-def _built_cable(leaf: LeafSpec, uplink: UplinkSpec) -> Cable:
-    return Cable(
-        str(leaf.name),
-        str(uplink.port),
-        uplink.spine,
-        str(uplink.spine_port),
-        uplink.speed,
-        uplink.fec,
-        uplink.leaf_interface,
-        uplink.spine_interface,
-    )
-
-
-def _built_host(leaf: LeafSpec, host: ClientSpec) -> Host:
-    name = str(host.name)
-    shim, leaving = (host.shim, host.leaving) if isinstance(host, ServerSpec) else (None, None)
-    return Host(
-        name,
-        str(leaf.name),
-        str(host.port),
-        host.speed,
-        host.fec,
-        str(host.address),
-        host.mac or default_mac(name),
-        shim,
-        **host.model_dump(include={"ssh", "python", "interface", "leaf_interface", "store"}),
-        leaving=Leaving(leaving) if leaving else None,
-    )

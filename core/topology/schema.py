@@ -6,10 +6,11 @@ from typing import Any
 
 from distcache.core.documents.schema import json_schema
 from distcache.core.topology import spec
+from distcache.core.topology.scalars import MAX_NODES
 
 
 def schema() -> dict[str, Any]:
-    counted = {"type": ["array", "integer"], "minimum": 0, "maximum": spec.MAX_NODES}
+    counted = {"type": ["array", "integer"], "minimum": 0, "maximum": MAX_NODES}
     overrides: dict[str, dict[str, Any]] = dict.fromkeys(("spines", "servers", "clients"), counted)
     overrides["maxmemory"] = {"type": ["string", "integer"]}
     return json_schema(spec.TopologySpec, "DistCache topology", overrides)

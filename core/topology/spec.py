@@ -5,138 +5,38 @@ Each class is one section of the file. Its docstring and descriptions go into th
 
 from __future__ import annotations
 
-import ipaddress
-import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import Field
 
-from distcache.core.address import Address
-from distcache.core.documents.fields import Integer, LocalPath, Lower, Name, Section, matching, only_version
-from distcache.core.errors import ConfigError
+from distcache.core.documents.fields import Integer, LocalPath, Lower, Name, Section, only_version
 from distcache.core.protocol.admission_policies import DEFAULT_POLICY, POLICIES
 from distcache.core.protocol.coherence_protocols import DEFAULT_COHERENCE, CoherenceProtocol
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
+from distcache.core.topology.scalars import (
+    MAX_NODES,
+    Backend,
+    Counted,
+    Destination,
+    Endpoint,
+    EvictionPolicy,
+    Interface,
+    Ipv4,
+    Mac,
+    Numeric,
+    PortName,
+    Program,
+    SdePath,
+    Size,
+    StoreUrl,
+    Upper,
+)
 
 FORMAT_VERSION = 1
-# A node is one byte on the wire.
-MAX_NODES = 256
 # On one chip. Each virtual switch's agent takes one of the 20 sessions that bf_switchd has for all its work.
 MAX_VIRTUAL = 8
 MAX_CORES = 64
-# As in redis.conf, 1m is a million bytes and 1mb is a mebibyte.
-_UNITS = {"": 1, "b": 1} | {
-    prefix + suffix: base**power
-    for power, prefix in enumerate("kmgt", 1)
-    for suffix, base in (("", 1000), ("b", 1024), ("ib", 1024))
-}
-
-
-def _ipv4(text: str) -> str:
-    try:
-        address = ipaddress.IPv4Address(text)
-    except ValueError:
-        raise ValueError("write an IPv4 address, such as 192.0.2.1") from None
-    if address.is_loopback or address.is_multicast or address.is_unspecified or address.is_reserved:
-        raise ValueError("write a unicast address that can cross the fabric, such as 192.0.2.1")
-    return text
-
-
-def _endpoint(text: str) -> str:
-    try:
-        return str(Address.parse(text))
-    except ConfigError:
-        raise ValueError("write HOST:PORT") from None
-
-
-def _destination(text: str) -> str:
-    if int(text.partition(":")[2] or 0) > 65535:
-        raise ValueError("write a port up to 65535")
-    return text
-
-
-def _counted(value: Any) -> Any:
-    """Expand a count into that many entries with nothing but defaults."""
-    if not isinstance(value, str):
-        return value
-    if not re.fullmatch("[0-9]{1,3}", value) or int(value) > MAX_NODES:
-        raise ValueError(f"write a list, or a count up to {MAX_NODES}")
-    return [{} for _ in range(int(value))]
-
-
-def _size(value: Any) -> Any:
-    """Return the bytes of a size with one of Redis's units."""
-    if not isinstance(value, str):
-        return value
-    match = re.fullmatch("([0-9]{1,18}) ?([a-z]*)", value.lower())
-    if not match or match[2] not in _UNITS:
-        raise ValueError("write a whole number and a unit, such as 512mb or 4gb, or 0 for no limit")
-    size = int(match[1]) * _UNITS[match[2]]
-    if size and not 10**6 <= size <= 1 << 50:
-        raise ValueError("write a size from 1mb to 1024tb, with its unit, or 0 for no limit")
-    return size
-
-
-def _plain_port(text: str) -> str:
-    return "/".join(str(int(part)) for part in text.split("/"))
-
-
-_Upper = BeforeValidator(lambda value: value.upper() if isinstance(value, str) else value)
-_Counted = BeforeValidator(_counted)
-
-PortName = Annotated[
-    str,
-    matching(
-        "[0-9]{1,2}/[0-7]|[0-9]{1,3}", "write a front-panel port such as 1/0, or a device port such as 132"
-    ),
-    AfterValidator(_plain_port),
-]
-Mac = Annotated[str, Lower, matching("[0-9a-f]{2}(:[0-9a-f]{2}){5}", "write a MAC such as 02:00:00:00:00:01")]
-
-
-def _as_number(value: object) -> object:
-    """Turn digits into their number, which a Literal does not do by itself."""
-    return int(value) if isinstance(value, str) and re.fullmatch("[0-9]{1,9}", value) else value
-
-
-Interface = Annotated[str, matching(r"\w[\w.-]{0,14}", "write an interface's name, such as eth1")]
-Ipv4 = Annotated[str, AfterValidator(_ipv4)]
-Endpoint = Annotated[str, AfterValidator(_endpoint)]
-Destination = Annotated[
-    str,
-    matching(
-        r"(\w[\w.-]{0,63}@)?\w[\w.-]{0,252}(:[1-9][0-9]{0,4})?",
-        "write HOST, USER@HOST or USER@HOST:PORT; the host may be one of your SSH configuration",
-    ),
-    AfterValidator(_destination),
-]
-# The SDE's scripts cannot take a space or a wildcard.
-SdePath = Annotated[
-    str, matching(r"(/[\w.+@-]+)+/?", "write an absolute path with no spaces, such as /opt/bf-sde-9.13.4")
-]
-Program = Annotated[
-    str, matching(r"(/[\w.+@-]+)+|\w[\w.+-]*", "write a command or an absolute path, such as python3.11")
-]
-StoreUrl = Annotated[
-    str,
-    matching(
-        r"(rediss?(\+sentinel)?|unix|memcached)://[!-~]{1,2048}",
-        "write a URL such as redis://127.0.0.1:6379 or redis+sentinel://HOST,HOST/MASTER_NAME, "
-        "with any space as %20",
-    ),
-]
-Backend = Annotated[Literal["hardware", "model", "software"], Lower]
-EvictionPolicy = Literal[
-    "noeviction",
-    "allkeys-lru",
-    "allkeys-lfu",
-    "allkeys-random",
-    "volatile-lru",
-    "volatile-lfu",
-    "volatile-random",
-    "volatile-ttl",
-]
 _MECHANISMS = {one.value: one.traits.label for one in Mechanism if not one.traits.is_ablation}
 # A type checker cannot follow a Literal that is built from a registry.
 if TYPE_CHECKING:
@@ -156,7 +56,7 @@ class WireSpec(Section):
         default=None,
         description="The leaf's port: a front-panel name such as 1/0, or a device port such as 132.",
     )
-    speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], _Upper] = Field(
+    speed: Annotated[Literal["1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"], Upper] = Field(
         default="10G", description="The link's speed, as at its other end."
     )
     fec: Annotated[Literal["none", "fc", "rs"], Lower] = Field(
@@ -275,7 +175,7 @@ class SpineSpec(SwitchSpec):
         default=None,
         description="With `links: tunnels`, makes it a Tofino beside the network. It authenticates nothing.",
     )
-    layer: Annotated[Literal[2, 3], BeforeValidator(_as_number)] = Field(
+    layer: Annotated[Literal[2, 3], Numeric] = Field(
         default=2, description="The leaves are layer 1. Spines of layer 3 hold a third copy of each hot key."
     )
 
@@ -283,12 +183,8 @@ class SpineSpec(SwitchSpec):
 class LeafSpec(SwitchSpec):
     """A leaf switch, with its hosts and cables."""
 
-    servers: Annotated[list[ServerSpec], _Counted] = Field(
-        default=[], description="Its servers, or how many."
-    )
-    clients: Annotated[list[ClientSpec], _Counted] = Field(
-        default=[], description="Its clients, or how many."
-    )
+    servers: Annotated[list[ServerSpec], Counted] = Field(default=[], description="Its servers, or how many.")
+    clients: Annotated[list[ClientSpec], Counted] = Field(default=[], description="Its clients, or how many.")
     uplinks: list[UplinkSpec] | None = Field(default=None, description="Its cables, one to each spine.")
 
 
@@ -399,7 +295,7 @@ class TopologySpec(Section):
     cache_slots: Integer = Field(
         default=32768, ge=1, le=65536, description="The CACHE_SLOTS that the programs are built with."
     )
-    value_bytes: Annotated[Literal[128, 256], BeforeValidator(_as_number)] = Field(
+    value_bytes: Annotated[Literal[128, 256], Numeric] = Field(
         default=128, description="The longest value that a switch answers in one pass. 256 needs Tofino 2."
     )
     partition: Annotated[Literal["consistency", "availability"], Lower] = Field(
@@ -443,13 +339,13 @@ class TopologySpec(Section):
         default="always",
         description="When a store syncs its log to disk. Only `always` loses no acknowledged write.",
     )
-    maxmemory: Annotated[int, BeforeValidator(_size)] = Field(
+    maxmemory: Size = Field(
         default=0, description="The memory limit of each store, such as 4gb. 0 is no limit."
     )
     maxmemory_policy: Annotated[EvictionPolicy, Lower] = Field(
         default="noeviction", description="What a full store does. With noeviction it refuses writes."
     )
-    spines: Annotated[list[SpineSpec], _Counted] = Field(
+    spines: Annotated[list[SpineSpec], Counted] = Field(
         min_length=1, max_length=MAX_NODES, description="The spine switches, or how many."
     )
     leaves: list[LeafSpec] = Field(

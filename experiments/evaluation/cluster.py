@@ -21,7 +21,7 @@ from distcache.core.protocol.coherence_protocols import CoherenceProtocol
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import MAX_REPLICATED, Mechanism
 from distcache.core.runtime import daemon
-from distcache.core.topology.spec import MAX_NODES
+from distcache.core.topology.scalars import MAX_NODES
 from distcache.experiments.evaluation import generator, racks, stores, testbed
 from distcache.experiments.evaluation.control import ControlPlane
 from distcache.experiments.evaluation.generator import RequestStream

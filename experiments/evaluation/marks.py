@@ -61,7 +61,7 @@ def _limit(point: Point) -> float | None:
 
 
 def _model_name(samples: Sequence[Sample]) -> str:
-    """With writes the model is an estimate, and no bound."""
+    """Return the legend's name for the model, which with writes is an estimate and no bound."""
     return "fluid model" if any(sample.setting.write_ratio for sample in samples) else "fluid bound"
 
 

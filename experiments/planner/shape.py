@@ -14,7 +14,7 @@ from distcache.core.errors import ConfigError
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.slots import SLOT_BYTES
 from distcache.core.topology import Topology
-from distcache.core.topology.spec import MAX_NODES
+from distcache.core.topology.scalars import MAX_NODES
 from distcache.experiments.planner.fluid_solver import Indices
 
 _MOST_SERVERS = 1 << 20

@@ -7,7 +7,7 @@ from typing import get_args
 import pytest
 import redis
 
-from distcache.core.topology.spec import EvictionPolicy
+from distcache.core.topology.scalars import EvictionPolicy
 from support import labs, proxies, stores
 from support.labs import eventually
 
