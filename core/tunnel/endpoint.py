@@ -10,6 +10,7 @@ import cffi
 from distcache.core.native import sodium as libsodium
 
 SOURCES = Path(__file__).parent
+API = SOURCES / "tunnel_api.h"
 
 # As in tunnel.h and endpoint.h.
 KEY_BYTES = 32
@@ -40,7 +41,7 @@ _AES_FUNCTIONS = {
 
 
 def declarations() -> str:
-    return (SOURCES / "tunnel_api.h").read_text()
+    return API.read_text()
 
 
 def sodium(ffi: cffi.FFI) -> Any:

@@ -2,37 +2,21 @@
 
 from __future__ import annotations
 
-import functools
 import socket
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import cffi
-
-from distcache.core import files
 from distcache.core.address import ipv4_number
 from distcache.core.errors import SetupError
-from distcache.core.native import build
+from distcache.core.native.library import Library
 from distcache.core.tunnel import endpoint
 
 # MAX_ARRIVALS and MAX_PACKET of tunnel.h.
 _BATCH = 64
 _MAX_PACKET = 10_240
 
-
-@functools.cache
-def library() -> tuple[cffi.FFI, Any]:
-    """Return the C of a host's end. The first call builds it, or finds it in the cache."""
-
-    def fill(folder: Path) -> None:
-        build.link_library("the tunnel", sorted(endpoint.SOURCES.glob("*.c")), [], folder / "tunnel.so")
-
-    digest = build.digest_of(endpoint.SOURCES.glob("*.[ch]"))
-    folder = build.cached(files.cache_folder() / "tunnel", "host", digest, fill)
-    ffi = cffi.FFI()
-    ffi.cdef(endpoint.declarations())
-    return ffi, build.load_library(ffi, folder / "tunnel.so")
+# Returns the C of a host's end.
+library = Library("the tunnel", "tunnel/host", endpoint.API).load
 
 
 class HostTunnel:

@@ -9,18 +9,27 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from distcache.clients.dispatcher import Dispatcher
 from distcache.clients.exchange import random_client
-from distcache.clients.proxy.read_threads import native
 from distcache.clients.socket_pool import open_socket
 from distcache.core.address import Address
 from distcache.core.errors import SetupError
 from distcache.core.native import sodium
+from distcache.core.native.library import Library
+from distcache.core.protocol import wire
 from distcache.core.protocol.keys import BUCKETS, tagged_digest_of
 from distcache.core.protocol.wire import Copy
 from distcache.core.runtime import datagrams
+
+_LIBRARY = Library(
+    "the read threads",
+    "proxy/reads",
+    Path(__file__).with_name("api.h"),
+    [Path(wire.__file__).with_suffix(".h")],
+)
 
 
 class Return(NamedTuple):
@@ -57,7 +66,7 @@ class ReadThreads:
     """
 
     def __init__(self, count: int, service: Address, resend_after: float, dispatcher: Dispatcher) -> None:
-        self._ffi, self._c = ffi, c = native.library()
+        self._ffi, self._c = ffi, c = _LIBRARY.load()
         self._dispatcher = dispatcher
         self._cluster: Any = ffi.new("struct cluster_view *")
         self._down: list[tuple[str, int]] = []

@@ -288,9 +288,7 @@ def look_up(
 
     def load_row() -> None:
         out.emit(action.store(f"row_at({table}, {row.code})[ROW_ACTION]"))
-        out.emit(
-            *(word.store(f"row_at({table}, {row.code})[ROW_DATA + {i}]") for i, word in enumerate(data))
-        )
+        out.emit(*(word.store(f"row_at({table}, {row.code})[ROW_DATA + {i}]") for i, word in enumerate(data)))
 
     def choose(number: int, call: Call) -> None:
         params = zip(layout.actions[call.action].params, call.arguments, strict=True)
