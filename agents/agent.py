@@ -89,6 +89,7 @@ class Agent:
             self.telemetry = Telemetry(
                 driver, config.cache, ports.pipes, now, shared=is_virtual, probed=config.probe_numbers
             )
+        self._leases = bypass.Leases(driver) if bypass.is_present(driver) else None
         self._install_forwarding(config, None)
         self.takes_probes = config.probe_numbers and (config.cache is not None or echo.is_present(driver))
         ports.install()
@@ -117,14 +118,14 @@ class Agent:
         """Return the time on a client leaf's switch, from which a lease is counted."""
         return bypass.clock(self._driver)
 
-    def take_lease(self, lease: bypass.Period) -> None:
+    def take_lease(self, lease: bypass.Period, down_uplinks: Sequence[int]) -> None:
         """Let a client leaf read from the spines that are in service and have a link, during the lease."""
-        bypass.install(
-            self._driver, set(Partition(self.config).serving).difference(self.down_uplinks()), lease
-        )
+        assert self._leases is not None
+        self._leases.install(set(Partition(self.config).serving).difference(down_uplinks), lease)
 
     def drop_lease(self) -> None:
-        bypass.keep_only(self._driver, ())
+        assert self._leases is not None
+        self._leases.keep_only(())
 
     def load_report(self, hottest: int, also: Sequence[bytes]) -> LoadReport:
         """Report the load, and the rates of the `hottest` keys, the pinned ones and those in `also`."""
@@ -154,11 +155,14 @@ class Agent:
         """Write the routes and the dispatch tables. Old routes go last, once nothing uses them."""
         if config.tunnels:
             tunnels.install(self._driver, config, self.numbers)
-        if bypass.is_present(self._driver):
-            bypass.keep_only(self._driver, Partition(config).serving)
-        unchanged = before is not None and before.routes == config.routes
-        stale_routes = [] if unchanged else routing.install(self._driver, config, self.numbers)
-        if not unchanged and echo.is_present(self._driver):
+        if self._leases is not None:
+            self._leases.keep_only(Partition(config).serving)
+        stale_routes = []
+        if before is not None and before.routes.keys() == config.routes.keys():
+            routing.redirect(self._driver, config, self.numbers, before.routes)
+        else:
+            stale_routes = routing.install(self._driver, config, self.numbers)
+        if (before is None or before.routes != config.routes) and echo.is_present(self._driver):
             echo.install(self._driver, config)
         if self._dispatches:
             dispatch.install(self._driver, config, before, self._buckets)
@@ -192,7 +196,7 @@ class Agent:
 
 def _fixed_part(config: AgentConfig) -> AgentConfig:
     """Return the configuration without the fields that `Agent.adjust` can change."""
-    servers = [dataclasses.replace(server, via=None) for server in config.servers]
+    servers = [s if s.via is None else dataclasses.replace(s, via=None) for s in config.servers]
     return dataclasses.replace(
         config, epoch=0, routes={}, servers=servers, server_buckets=[], spine_buckets=[], third_buckets=[]
     )

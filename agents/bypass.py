@@ -29,15 +29,25 @@ def clock(driver: Driver) -> int:
     return tables.number(driver.read_default("soft.clock").data["now_ns"])
 
 
-def install(driver: Driver, spines: Iterable[int], lease: Period) -> None:
-    """Let the leaf read from these spines during the lease, and from no other."""
-    data = {"start": lease.start % _TIMESTAMP_RANGE, "length": lease.length}
-    entries = (Entry({"spine": spine}, data, "Ingress.bypass.lease") for spine in spines)
-    driver.write(tables.install(driver, _LEASES, entries))
+class Leases:
+    """A client leaf's table of leases. It is read once, so a new one is made after any DriverError."""
 
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._spines = {tables.number(entry.key["spine"]) for entry in driver.read(_LEASES)}
 
-def keep_only(driver: Driver, spines: Iterable[int]) -> None:
-    """End the lease for all but these spines."""
-    kept = set(spines)
-    ended = (entry.key for entry in driver.read(_LEASES) if entry.key["spine"] not in kept)
-    driver.write([Update(Op.DELETE, _LEASES, Entry(key)) for key in ended])
+    def install(self, spines: Iterable[int], lease: Period) -> None:
+        """Let the leaf read from these spines during the lease, and from no other."""
+        data, wanted = {"start": lease.start % _TIMESTAMP_RANGE, "length": lease.length}, set(spines)
+        self.keep_only(wanted)
+        entries = (Entry({"spine": spine}, data, "Ingress.bypass.lease") for spine in sorted(wanted))
+        self._driver.write([Update(Op.UPSERT, _LEASES, entry) for entry in entries])
+        self._spines = wanted
+
+    def keep_only(self, spines: Iterable[int]) -> None:
+        """End the lease for all but these spines."""
+        if ended := self._spines.difference(spines):
+            self._driver.write(
+                [Update(Op.DELETE, _LEASES, Entry({"spine": spine})) for spine in sorted(ended)]
+            )
+            self._spines -= ended

@@ -20,6 +20,7 @@ from distcache.core.protocol.keys import DIGEST_BYTES
 from distcache.core.protocol.mechanisms import MAX_REPLICATED
 from distcache.core.protocol.messages import (
     AdmissionStatus,
+    AgentAmendment,
     AgentConfig,
     DirectoryEntry,
     EvictionReason,
@@ -32,7 +33,7 @@ from distcache.core.protocol.messages import (
     TableSummary,
     check_successor,
 )
-from distcache.core.protocol.services import AGENT
+from distcache.core.protocol.services import AGENT, AWAIT_SECONDS
 from distcache.core.runtime import daemon, metrics
 from distcache.core.runtime.persisted_config import PersistedConfig
 from distcache.core.runtime.rpc import Network
@@ -72,6 +73,8 @@ class AgentDaemon:
         self._config = persisted.load()
         self._reconfigured = asyncio.Event()
         self._session: Session | None = None
+        # An event for each call of `await_change` that is being held.
+        self._watchers: list[asyncio.Event] = []
         self._problem_log = daemon.DeduplicatedLog("switch")
         self._worker = ThreadPoolExecutor(1, "agent")
 
@@ -104,27 +107,54 @@ class AgentDaemon:
             self._config = config
             self._reconfigured.set()
 
+    async def amend(self, amendment: AgentAmendment) -> Health:
+        await self.configure(amendment.applied_to(self._config))
+        return self._health()
+
     async def configuration(self) -> AgentConfig:
         if self._config is None:
             raise RefusedError("this agent has had no configuration")
         return self._config
 
     async def health(self) -> Health:
+        if self._session is not None:
+            await self._session.refresh_links()
+        return self._health()
+
+    async def await_change(self, done: int) -> int:
+        if done == self._done:
+            self._watchers.append(changed := asyncio.Event())
+            try:
+                await daemon.wait(changed, AWAIT_SECONDS)
+            finally:
+                self._watchers.remove(changed)
+        return self._done
+
+    @property
+    def _done(self) -> int:
+        return self._session.agent.config.epoch if self._session else 0
+
+    def _announce_change(self) -> None:
+        for watcher in self._watchers:
+            watcher.set()
+
+    def _health(self) -> Health:
         epoch, cluster = (self._config.epoch, self._config.cluster) if self._config else (0, "")
         if (session := self._session) is None:
-            return Health(epoch, self._problem(), cluster=cluster, release=release.version())
-        session.refresh_links()
-        done, down_uplinks = session.agent.config.epoch, session.down_uplinks
+            return Health(
+                epoch, self._problem(), cluster=cluster, release=release.version(), takes_amendments=True
+            )
         return Health(
             epoch,
             "",
-            done,
-            down_uplinks,
+            self._done,
+            session.down_uplinks,
             warning=next((part.problem for part in (self._relay, self._lease) if part), ""),
             cluster=cluster,
             quiet=session.quiet,
             release=release.version(),
             takes_probes=session.agent.takes_probes,
+            takes_amendments=True,
         )
 
     async def counters(self) -> dict[str, int]:
@@ -219,9 +249,11 @@ class AgentDaemon:
                 down_uplinks = await loop.run_in_executor(self._worker, agent.down_uplinks)
                 self._session = Session(agent, driver, self._worker, self._network, down_uplinks, self._relay)
                 try:
-                    await self._session.run(self._next_config)
+                    self._announce_change()
+                    await self._session.run(self._next_config, self._announce_change)
                 finally:
                     self._session = None
+                    self._announce_change()
         finally:
             driver.close()
 

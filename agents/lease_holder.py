@@ -92,11 +92,14 @@ class LeaseHolder:
         if lease.config is not None:
             await configure(lease.config)
         if await _follows(session, lease.epoch) and present is not None and present is session():
+            await present.refresh_links(unless_within=RENEWAL_SECONDS)
             await present.do(partial(self._apply, present, lease, start, daemon.now()))
             self._ends_at = asked_at + lease.seconds
 
     def _apply(self, session: Session, lease: Lease, start: int, now: float) -> None:
-        session.agent.take_lease(Period(start, int(lease.seconds * (1 - CLOCK_MARGIN) * 1e9)))
+        session.agent.take_lease(
+            Period(start, int(lease.seconds * (1 - CLOCK_MARGIN) * 1e9)), session.down_uplinks
+        )
         if self.address:
             session.agent.set_replicas(lease.replica_sets, now)
 

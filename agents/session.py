@@ -6,6 +6,7 @@ A session lasts until the connection to the switch is lost, or a configuration n
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from contextlib import aclosing
@@ -36,6 +37,10 @@ DIGEST_WAIT = 1.0
 EARLY_REVIEW_SECONDS = 0.1
 # After this many periods with no packet, the switch is polled half as often.
 QUIET_PERIODS = 3
+# The time between the first audits of two shims' directories, so that few connections are open at once.
+AUDIT_SECONDS = 0.002
+# How long a health check waits for the state of the links, before it goes by the last one.
+LINKS_SECONDS = 0.05
 
 
 class Session:
@@ -71,18 +76,28 @@ class Session:
         self._ended = False
         self._silent_periods = 0
         self._links_wanted = asyncio.Event()
+        self._links_read = asyncio.Event()
+        self._links_read_at = -math.inf
         self._reported = asyncio.Event()
 
     @property
     def quiet(self) -> bool:
         return self._silent_periods >= QUIET_PERIODS
 
-    def refresh_links(self) -> None:
-        """Update `down_uplinks` in the background, in time for the next health check."""
-        self._links_wanted.set()
+    async def refresh_links(self, unless_within: float = 0.0) -> None:
+        """Update `down_uplinks`, unless that was done within so many seconds.
 
-    async def run(self, next_config: Callable[[], Awaitable[AgentConfig]]) -> None:
-        """Run until a configuration needs a new Agent.
+        If the switch is slow, this returns first, and the next caller gets the result.
+        """
+        if self.agent.config.uplinks and daemon.now() - self._links_read_at >= unless_within:
+            self._links_wanted.set()
+            self._links_read.clear()
+            await daemon.wait(self._links_read, LINKS_SECONDS)
+
+    async def run(
+        self, next_config: Callable[[], Awaitable[AgentConfig]], adjusted: Callable[[], None]
+    ) -> None:
+        """Run until a configuration needs a new Agent. `adjusted` is called when any other is in force.
 
         It raises the first DriverError, after which the Agent no longer knows what the switch holds.
         """
@@ -90,7 +105,7 @@ class Session:
 
         async def apply_configurations() -> None:
             while await self.do(partial(self.agent.adjust, await next_config())):
-                pass
+                adjusted()
             needs_new_agent.set()
 
         try:
@@ -104,8 +119,9 @@ class Session:
                     tasks.spawn("early reviews", self._review_early(manager))
                     if self._relay is not None:
                         tasks.spawn("relayed reports", self._receive_relayed(manager, self._relay))
-                    for server in manager.servers:
-                        tasks.spawn(f"shim {server.name}", self._update_shim(manager, server))
+                    for number, server in enumerate(manager.servers):
+                        updates = self._update_shim(manager, server, number * AUDIT_SECONDS)
+                        tasks.spawn(f"shim {server.name}", updates)
                 if self.agent.telemetry is not None and self.agent.telemetry.spans_pipes:
                     tasks.spawn("loads", self._share_loads(self.agent.telemetry))
                 await tasks.watch(needs_new_agent)
@@ -183,19 +199,28 @@ class Session:
     async def _watch_links(self) -> None:
         while True:
             await daemon.wait(self._links_wanted, None)
+            self._links_read_at = daemon.now()
             self.down_uplinks = await asyncio.to_thread(self.agent.down_uplinks)
+            self._links_read.set()
 
     async def _share_loads(self, telemetry: Telemetry) -> None:
         while True:
             busy = await self.do(partial(telemetry.share, daemon.now()))
             await asyncio.sleep(SHARE_SECONDS if busy else 2 * PERIOD if self.quiet else PERIOD / 2)
 
-    async def _update_shim(self, manager: CacheManager, server: Server) -> None:
-        """Keep one shim's directory up to date, and retry for as long as it fails."""
+    async def _update_shim(self, manager: CacheManager, server: Server, delay: float) -> None:
+        """Keep one shim's directory up to date, and retry for as long as it fails.
+
+        It begins with an audit, after the delay or with the first change. A spine has every shim to tell,
+        so only a connection that has lately carried a change stays open.
+        """
         problem_log = daemon.DeduplicatedLog(f"shim {server.name}")
         pending = manager.pending_updates[server.name]
+        has_changes = self._has_changes[server.name]
+        await daemon.wait(has_changes, delay)
         with rpc.Connection(self._network, SHIM, server.shim) as connection:
             while True:
+                is_audit = pending.audit
                 try:
                     await update_directory(manager, pending, connection.stub(), self.do)
                 except (UnavailableError, RefusedError) as error:
@@ -204,4 +229,6 @@ class Session:
                     await asyncio.sleep(RETRY_SECONDS)
                 else:
                     problem_log.note("")
-                    await daemon.wait(self._has_changes[server.name], None)
+                    if is_audit:
+                        connection.close()
+                    await connection.wait_for_work(has_changes)

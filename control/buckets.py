@@ -60,15 +60,22 @@ def to_spines(capacities: tuple[tuple[str, float], ...], serving: tuple[str, ...
     """
     if not serving:
         return ()
+    wanted, step = set(serving), 2**64 // BUCKETS
+    ring = [point for point in _ring(capacities) if point[1] in wanted]
+    positions = [position for position, _ in ring]
+    return tuple(
+        ring[bisect.bisect_left(positions, bucket * step) % len(ring)][1] for bucket in range(BUCKETS)
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _ring(capacities: tuple[tuple[str, float], ...]) -> list[tuple[int, str]]:
     fastest = max(capacity for _, capacity in capacities)
-    ring = sorted(
+    return sorted(
         (_position(f"{name}#{index}"), name)
         for name, capacity in capacities
-        if name in serving
         for index in range(max(1, round(VIRTUAL_NODES * capacity / fastest)))
     )
-    step = 2**64 // BUCKETS
-    return tuple(ring[bisect.bisect(ring, (bucket * step, "")) % len(ring)][1] for bucket in range(BUCKETS))
 
 
 def _position(label: str) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
@@ -27,7 +28,8 @@ SILENCE_SECONDS = 3.0
 # If it were fenced meanwhile, a slow switch would return in another term, be set up again, and never serve.
 JOIN_SECONDS = 30.0
 # A link counts as down after this long. That is more than the time between two leaves' reports, so that one
-# event makes one epoch. A tunnel has waited for its keepalives already, and counts as down at once.
+# event makes one epoch. There is no such wait once every leaf has lost its link to a spine that has worked,
+# nor for a tunnel, which has waited for its keepalives already.
 LINK_DOWN_SECONDS = 0.4
 _SILENT = Health(0, "")
 
@@ -41,6 +43,8 @@ class FailureDetector:
         self._working_at: dict[str, float] = {}
         # The last epoch that each daemon reported as in force, and when.
         self._last_done: dict[str, tuple[int, float]] = {}
+        # The last epoch that has concerned each daemon. Without an entry, every epoch does.
+        self._expected_epochs: dict[str, int] = {}
         # A silent leaf's cables stay as they were last seen.
         self._down_since = {link: -math.inf for link in state.down_links if link not in state.dropping_links}
         self.links = LinkMonitor(state, now, self.health, lambda link: link not in self._down_since)
@@ -54,7 +58,7 @@ class FailureDetector:
             self._working_at[name] = now
         if health.done:
             self._last_done[name] = (health.done, now)
-            for spine_name, spine in state.spines.items():
+            for spine_name, spine in state.spines.items() if health.down_uplinks or self._down_since else ():
                 if spine.node in health.down_uplinks:
                     self._down_since.setdefault((name, spine_name), now)
                 else:
@@ -71,6 +75,10 @@ class FailureDetector:
         """Note that a daemon will not be polled before `until`, so that its silence is no failure."""
         self._working_at[name] = until
 
+    def expect_epoch(self, name: str, epoch: int) -> None:
+        """Note that a daemon is behind until it has this epoch, and is not for the lack of a later one."""
+        self._expected_epochs[name] = epoch
+
     def is_idle(self, state: State) -> bool:
         """Return whether the cluster is healthy, no change is under way, and no cache has requests."""
         caches = (self._healths.get(switch.name) for switch in state.topology.switches if switch.caches)
@@ -85,7 +93,13 @@ class FailureDetector:
 
     def keep_only(self, names: Collection[str]) -> None:
         """Forget the nodes that have left the topology."""
-        for table in (self._healths, self._problems, self._working_at, self._last_done):
+        for table in (
+            self._healths,
+            self._problems,
+            self._working_at,
+            self._last_done,
+            self._expected_epochs,
+        ):
             for name in [name for name in table if name not in names]:
                 del table[name]
         self._down_since = {
@@ -113,19 +127,31 @@ class FailureDetector:
 
     def down_links(self, state: State, now: float) -> list[tuple[str, str]]:
         """Return the cables that carry no packets: those with no link, and those that lose the probes."""
-        cables, dropping = ((c.leaf, c.spine) for c in state.topology.cables), set(self.links.dropping)
-        wait = 0.0 if state.topology.tunnels else LINK_DOWN_SECONDS
-        return [c for c in cables if c in dropping or now - self._down_since.get(c, math.inf) >= wait]
+        layout, losses = state.topology, Counter(spine for _, spine in self._down_since)
+        dead = {
+            spine
+            for spine, count in losses.items()
+            if count >= max(2, len(layout.leaves)) and spine in self._last_done
+        }
+        for link, since in self._down_since.items():
+            if layout.tunnels or link[1] in dead or now - since >= LINK_DOWN_SECONDS:
+                # It stays down until its own leaf sees a link, whatever the others see.
+                self._down_since[link] = -math.inf
+        down = {
+            *self.links.dropping,
+            *(link for link, since in self._down_since.items() if since == -math.inf),
+        }
+        return [link for c in layout.cables if (link := (c.leaf, c.spine)) in down] if down else []
 
     def status(self, state: State, more: Sequence[Concern] = ()) -> ClusterStatus:
         """Return the controller's view of the cluster, with any concerns of its own at the end."""
         found = [*self._link_concerns(state), *_spine_concerns(state), *self._daemon_concerns(state)]
-        third_layer = {spine.name for spine in state.topology.third_layer}
+        layers = {spine.name: state.topology.layer_of(spine) for spine in state.topology.spines}
         status = ClusterStatus.of(
             [*sorted(found, key=lambda concern: concern.advisory), *more],
             epoch=state.epoch,
             spines=[
-                SpineStatus(name, spine.phase.value, spine.drained, 3 if name in third_layer else 2)
+                SpineStatus(name, spine.phase.value, spine.drained, layers[name])
                 for name, spine in state.spines.items()
             ],
             migrations=list(self._describe_moves(state)),
@@ -151,18 +177,18 @@ class FailureDetector:
         yield from self.links.concerns()
 
     def _daemon_concerns(self, state: State) -> Iterator[Concern]:
-        switches = [switch.name for switch in state.topology.switches]
+        switches = dict.fromkeys(switch.name for switch in state.topology.switches)
         for name in (*switches, *(server.name for server in state.topology.live_servers)):
             health = self.health(name)
             if health.obstacle and name in state.migrations:
                 text = f"the migration from {name} is held up: {health.obstacle}"
                 yield Concern(ConcernKind.MIGRATION_BLOCKED, [name], text, advisory=True)
-            problem = self._problems.get(name)
+            problem, epoch = self._problems.get(name), health.done if name in switches else health.epoch
             if problem and health.advisory:
                 yield Concern(ConcernKind.STORE_ADVISORY, [name], f"{name}: {problem}", advisory=True)
             if problem and not health.advisory:
                 yield Concern(ConcernKind.DAEMON_PROBLEM, [name], f"{name}: {problem}")
-            elif (health.done if name in switches else health.epoch) != state.epoch:
+            elif not self._expected_epochs.get(name, state.epoch) <= epoch <= state.epoch:
                 text = f"{name} has yet to follow epoch {state.epoch}"
                 yield Concern(ConcernKind.DAEMON_BEHIND, [name], text)
 

@@ -22,19 +22,19 @@ from distcache.core.runtime import daemon
 
 
 class Leasing:
-    """`state` returns the state in force or raises, and `changed` is called when a decision may be due."""
+    """`planner` returns that of the state in force or raises, and `changed` asks for a decision."""
 
     def __init__(
         self,
         record: ClientLeases,
-        state: Callable[[], State],
+        planner: Callable[[], Planner],
         leadership: LeaderLease,
         advising: Advising,
         clock: Callable[[], float],
         changed: Callable[[], None],
     ) -> None:
         self._record = record
-        self._state = state
+        self._planner = planner
         self._leadership = leadership
         self._advising = advising
         self._clock = clock
@@ -49,20 +49,20 @@ class Leasing:
     async def renew(self, request: LeaseRequest) -> Lease:
         """Grant a lease, and give a leaf that is in no topology its configuration."""
         asked_at, asked_at_uptime = daemon.now(), self._clock()
-        _check(request, state := self._state())
+        _check(request, state := self._planner().state)
         if self._record.note_progress(request):
             self._changed()
         if request.done == state.epoch:
             with suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(self._epoch_ended.wait(), RENEWAL_SECONDS)
-            state = self._state()
+            state = self._planner().state
         self._record.grant(request, state.epoch, asked_at_uptime)
         # The next leader waits for one lease from its start, which may have been at any time since then.
         unconfirmed = max(0.0, asked_at - self._leadership.confirmed_at())
         seconds = max(0.0, LEASE_SECONDS - unconfirmed)
         if not request.address:
             return Lease(state.epoch, seconds)
-        config = Planner(state).unlisted_leaf(request.address) if request.done != state.epoch else None
+        config = self._planner().unlisted_leaf(request.address) if request.done != state.epoch else None
         return Lease(state.epoch, seconds, config, self._advising.replica_sets)
 
 

@@ -2,30 +2,39 @@
 
 from __future__ import annotations
 
-import zlib
+from collections import defaultdict
 
+from distcache.control.cabling import Cabling
 from distcache.control.state import Phase, State
 
 
-def best_spines(state: State, here: str, there: str) -> list[str]:
-    """Return the spines that are best placed to join two leaves.
+class Paths:
+    """The choices under one state. Leaves that have lost the same links share theirs."""
 
-    Links to both leaves count most, then being in service, then not being drained.
-    """
-    down_links = set(state.down_links)
+    def __init__(self, state: State, cabling: Cabling) -> None:
+        self._spines = state.spines
+        self._cabling = cabling
+        self._lost: defaultdict[str, frozenset[str]] = defaultdict(frozenset)
+        for leaf, spine in state.down_links:
+            self._lost[leaf] |= {spine}
+        self._chosen: dict[tuple[frozenset[str], str], dict[str, str]] = {}
 
-    def rank(name: str) -> tuple[bool, bool, bool]:
-        spine = state.spines[name]
-        return (
-            (here, name) in down_links or (there, name) in down_links,
-            spine.phase != Phase.SERVING,
-            spine.drained,
-        )
+    def spines(self, here: str, there: str) -> dict[str, str]:
+        """Return the spine by which one leaf reaches each host of another, by the host's address."""
+        key = (lost := self._lost[here] | self._lost[there], there)
+        if key not in self._chosen:
+            best, preferred = self._best(lost), self._cabling.preferred_spines
+            self._chosen[key] = {
+                address: next(filter(best.__contains__, preferred(address)))
+                for address in self._cabling.host_hops[there]
+            }
+        return self._chosen[key]
 
-    best = min(map(rank, state.spines))
-    return [name for name in state.spines if rank(name) == best]
-
-
-def pick(spines: list[str], address: str) -> str:
-    """Pick one spine for a destination by rendezvous hashing, so that its TCP segments stay in order."""
-    return max(spines, key=lambda spine: zlib.crc32(f"{spine} {address}".encode()) * 2654435761 % 2**32)
+    def _best(self, lost: frozenset[str]) -> set[str]:
+        """Return the best placed spines: links count most, then being in service, then not being drained."""
+        ranks = {
+            name: (name in lost, spine.phase != Phase.SERVING, spine.drained)
+            for name, spine in self._spines.items()
+        }
+        best = min(ranks.values())
+        return {name for name, rank in ranks.items() if rank == best}

@@ -7,10 +7,13 @@ No other module constructs these messages. The packet suite and the evaluation d
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from distcache.control import buckets, paths, wiring
+from distcache.control import buckets, wiring
+from distcache.control.cabling import Cabling
+from distcache.control.paths import Paths
 from distcache.control.state import Phase, State
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.mechanisms import Mechanism
@@ -24,14 +27,12 @@ from distcache.core.protocol.messages import (
     IncomingMigration,
     Layer,
     Migration,
-    Port,
-    Role,
     Server,
     ShimConfig,
     Target,
 )
 from distcache.core.protocol.slots import NODE_SLOT_BYTES
-from distcache.core.topology import Cable, Host, Switch, Topology
+from distcache.core.topology import Host, Switch, Topology
 
 # What a request adds to the load of the fastest switch. Slower ones add more, in steps of 1/16.
 UNIT_COST = 16
@@ -58,18 +59,8 @@ def check(topology: Topology) -> None:
 
 
 def plan(state: State) -> list[AddressedConfig]:
-    """Return the configurations of all agents and then of all shims, in the topology's order."""
-    planner = Planner(state)
-    return [
-        *(
-            AddressedConfig(switch.name, str(switch.agent), planner.agent(switch))
-            for switch in state.topology.switches
-        ),
-        *(
-            AddressedConfig(server.name, str(server.shim), planner.shim(server))
-            for server in state.topology.live_servers
-        ),
-    ]
+    """Return every daemon's configuration under this state."""
+    return Planner(state).orders()
 
 
 def spine_buckets(state: State) -> list[int]:
@@ -99,30 +90,19 @@ def _dealt(state: State, layer: Sequence[Switch]) -> list[int]:
     return [state.spines[name].node for name in buckets.to_spines(capacities, serving)]
 
 
-def ports(topology: Topology, *switches: Switch) -> list[Port]:
-    """Return the ports that these switches use. A port that several links share is listed once."""
-    names, cables = {switch.name for switch in switches}, topology.cables
-    ends: list[tuple[str, Role, Cable | Host]] = [
-        *((cable.spine_port, Role.DOWNLINK, cable) for cable in cables if cable.spine in names),
-        *((cable.port, Role.UPLINK, cable) for cable in cables if cable.leaf in names),
-        *((host.port, Role.SERVER, host) for host in topology.servers if host.leaf in names),
-        *((host.port, Role.CLIENT, host) for host in topology.clients if host.leaf in names),
-    ]
-    return list(dict.fromkeys(Port(name, role, wire.speed, wire.fec) for name, role, wire in ends))
-
-
 class Planner:
-    """Builds the configurations of single nodes under one state."""
+    """Builds the configurations of single nodes under one state.
+
+    What an epoch leaves alone is shared with the last one's configurations, so that they compare quickly.
+    """
 
     def __init__(self, state: State) -> None:
-        self._state = state
+        self.state = state
         self._topology = topology = state.topology
-        self._switches = {switch.name: switch for switch in topology.switches}
+        self._cabling = Cabling.of(topology)
+        self._paths = Paths(state, self._cabling)
         self._fastest = max(switch.capacity for switch in topology.switches if switch.caches)
-        self._servers = {
-            host.name: Server(host.name, host.address, state.leaves[host.leaf], str(host.shim))
-            for host in topology.servers
-        }
+        self._servers = _servers(self._cabling, tuple(state.leaves.items()))
         position = {name: index for index, name in enumerate(self._servers)}
         self._server_buckets = [position[name] for name in state.server_buckets]
         self._owned: dict[str, list[int]] = {name: [] for name in self._servers}
@@ -133,14 +113,28 @@ class Planner:
         self._third_layer = sorted(set(self._third_buckets) - set(self._spine_buckets))
         self._has_probe_numbers = state.has_probe_numbers
         self._peers = {
-            switch.name: CachePeer(self._cache_id(switch), str(switch.agent))
+            switch.name: _peer(*dataclasses.astuple(self._cache_id(switch)), str(switch.agent))
             for switch in topology.switches
             if switch.caches
         }
+        self._awaited_spines = [self._peers[name] for name in state.in_phase(Phase.SERVING, Phase.LEAVING)]
+
+    def orders(self) -> list[AddressedConfig]:
+        """Return the configurations of all agents and then of all shims, in the topology's order."""
+        topology = self._topology
+        return [
+            *(
+                AddressedConfig(switch.name, str(switch.agent), self.agent(switch))
+                for switch in topology.switches
+            ),
+            *(
+                AddressedConfig(server.name, str(server.shim), self.shim(server))
+                for server in topology.live_servers
+            ),
+        ]
 
     def shim(self, server: Host) -> ShimConfig:
-        state = self._state
-        holders = (server.leaf, *state.in_phase(Phase.SERVING, Phase.LEAVING))
+        state = self.state
         migration = None
         if (outgoing := state.migrations.get(server.name)) is not None:
             given_up, rate = state.given_up, self._topology.migration_rate
@@ -154,7 +148,7 @@ class Planner:
             epoch=state.epoch,
             name=server.name,
             leaf=state.leaves[server.leaf],
-            caches=[self._peers[name] for name in holders],
+            caches=[self._peers[server.leaf], *self._awaited_spines],
             buckets=self._owned[server.name],
             prefer_availability=self._topology.partition == "availability",
             migration=migration,
@@ -179,7 +173,7 @@ class Planner:
     def agent(self, switch: Switch) -> AgentConfig:
         topology, cache = self._topology, self.cache(switch) if switch.caches else None
         if topology.tunnels:
-            return self._with_tunnels(switch.program, wiring.of_switch(self._state, switch), cache)
+            return self._with_tunnels(switch.program, wiring.of_switch(self.state, switch), cache)
         if topology.virtual is None:
             return self._agent(switch, [switch], cache)
         spine_chip, leaf_chip = topology.real().switches
@@ -191,7 +185,7 @@ class Planner:
 
     def unlisted_leaf(self, address: str) -> AgentConfig:
         """Return the configuration of a client leaf that is in no topology, whose client has this address."""
-        return self._with_tunnels("client_leaf", wiring.of_unlisted_leaf(self._state, address), None)
+        return self._with_tunnels("client_leaf", wiring.of_unlisted_leaf(self.state, address), None)
 
     def shared_chip(self, chip: Switch, emulated: Sequence[Switch]) -> AgentConfig:
         """Return the configuration of a chip that emulates several switches of one layer.
@@ -214,17 +208,15 @@ class Planner:
         )
 
     def _agent(self, chip: Switch, switches: Sequence[Switch], cache: CacheConfig | None) -> AgentConfig:
-        topology, first = self._topology, switches[0]
-        uplinks = {
-            cable.spine: Hop(cable.port, self._switches[cable.spine].mac)
-            for cable in topology.cables
-            if cable.leaf == first.name
-        }
+        first = switches[0]
+        uplinks = self._cabling.uplinks.get(first.name, {})
         cables = wiring.Wiring(
             mac=chip.mac,
-            ports=ports(topology, *switches),
-            routes=self._leaf_routes(switches, uplinks) if uplinks else self._spine_routes(first),
-            uplinks={self._state.spines[spine].node: hop for spine, hop in uplinks.items()},
+            ports=self._cabling.ports(*(switch.name for switch in switches)),
+            routes=self._leaf_routes(switches, uplinks)
+            if uplinks
+            else self._cabling.spine_routes(first.name),
+            uplinks={self.state.spines[spine].node: hop for spine, hop in uplinks.items()},
         )
         return self._config(chip.program, cables, self._servers_from(first), cache)
 
@@ -238,23 +230,23 @@ class Planner:
         topology = self._topology
         return AgentConfig(
             **vars(links),
-            epoch=self._state.epoch,
+            epoch=self.state.epoch,
             program=program,
             service_address=topology.service,
             servers=servers,
             server_buckets=self._server_buckets,
             spine_buckets=self._spine_buckets,
             cache=cache,
-            cluster=self._state.cluster,
+            cluster=self.state.cluster,
             mechanism=Mechanism(topology.mechanism).name_for_agents(topology.layers),
             third_buckets=self._third_buckets,
             probe_numbers=self._has_probe_numbers,
         )
 
     def _cache_id(self, switch: Switch) -> CacheId:
-        if (spine := self._state.spines.get(switch.name)) is not None:
+        if (spine := self.state.spines.get(switch.name)) is not None:
             return CacheId(Layer.SPINE, spine.node, spine.term)
-        return CacheId(Layer.LEAF, self._state.leaves[switch.name])
+        return CacheId(Layer.LEAF, self.state.leaves[switch.name])
 
     def _servers_from(self, switch: Switch) -> list[Server]:
         """Return the servers as this switch sees them.
@@ -262,28 +254,35 @@ class Planner:
         A spine in service reaches every leaf. While there is none, a client leaf gets each server pinned to
         a spine that reaches its rack.
         """
-        if self._spine_buckets or switch.name not in self._state.client_leaves:
+        if self._spine_buckets or switch.name not in self.state.client_leaves:
             return list(self._servers.values())
+        spines, towards = self.state.spines, functools.partial(self._paths.spines, switch.name)
         return [
-            dataclasses.replace(self._servers[host.name], via=self._state.spines[spine].node)
-            for host, spine in self._spines_towards(switch, self._topology.servers)
+            dataclasses.replace(self._servers[host.name], via=spines[towards(host.leaf)[host.address]].node)
+            for host in self._topology.servers
         ]
 
-    def _spines_towards(self, leaf: Switch, hosts: Sequence[Host]) -> list[tuple[Host, str]]:
-        """Return each host with the spine by which this leaf reaches it."""
-        best = {
-            other: paths.best_spines(self._state, leaf.name, other) for other in {host.leaf for host in hosts}
-        }
-        return [(host, paths.pick(best[host.leaf], host.address)) for host in hosts]
-
-    def _spine_routes(self, spine: Switch) -> dict[str, Hop]:
-        topology = self._topology
-        cables = [cable for cable in topology.cables if cable.spine == spine.name]
-        down = {cable.leaf: Hop(cable.spine_port, self._switches[cable.leaf].mac) for cable in cables}
-        return {host.address: down[host.leaf] for host in topology.servers + topology.clients}
-
     def _leaf_routes(self, leaves: Sequence[Switch], uplinks: dict[str, Hop]) -> dict[str, Hop]:
-        names, hosts = {leaf.name for leaf in leaves}, self._topology.servers + self._topology.clients
-        remote = self._spines_towards(leaves[0], [host for host in hosts if host.leaf not in names])
-        hops = {host.address: uplinks[spine] for host, spine in remote}
-        return {host.address: hops.get(host.address) or Hop(host.port, host.mac) for host in hosts}
+        names, routes = {leaf.name for leaf in leaves}, dict[str, Hop]()
+        for there, hops in self._cabling.host_hops.items():
+            if there in names:
+                routes |= hops
+            else:
+                routes |= {
+                    host: uplinks[spine] for host, spine in self._paths.spines(leaves[0].name, there).items()
+                }
+        return routes
+
+
+@functools.lru_cache(maxsize=4096)
+def _peer(layer: int, node: int, term: int, agent: str) -> CachePeer:
+    return CachePeer(CacheId(layer, node, term), agent)
+
+
+@functools.lru_cache(maxsize=4)
+def _servers(cabling: Cabling, leaves: tuple[tuple[str, int], ...]) -> dict[str, Server]:
+    nodes = dict(leaves)
+    return {
+        host.name: Server(host.name, host.address, nodes[host.leaf], str(host.shim))
+        for host in cabling.servers
+    }

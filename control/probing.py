@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 
 from distcache.control.link_monitor import LinkMonitor, Way
@@ -13,8 +14,8 @@ from distcache.core.protocol.services import SHIM
 from distcache.core.runtime import daemon, rpc
 from distcache.core.topology import Host
 
-# The pause between the calls to one server of each rack, and to each of the others. It doubles while the
-# cluster is idle.
+# The pause between the calls to one server of each rack, and the least for each of the others. In a large
+# rack the others together get as many calls as that one. Both pauses double while the cluster is idle.
 LEAD_SECONDS = 0.25
 OTHERS_SECONDS = 2.0
 # While it is open whether a way works.
@@ -39,6 +40,7 @@ class Probing:
         self._tasks = tasks
         self._clock = clock
         self._changed = changed
+        self._rack_sizes = Counter[str]()
         self._running: dict[Host, tuple[asyncio.Task[None], asyncio.Event]] = {}
 
     def follow(self, state: State) -> None:
@@ -47,7 +49,8 @@ class Probing:
         self._monitor.follow(state)
         if self._running and before.topology == state.topology:
             return
-        servers = state.topology.live_servers
+        servers = dict.fromkeys(state.topology.live_servers)
+        self._rack_sizes = Counter(server.leaf for server in servers)
         for server in [server for server in self._running if server not in servers]:
             self._running.pop(server)[0].cancel()
         for server in servers:
@@ -83,7 +86,9 @@ class Probing:
                 elif monitor.is_lead(server) or not counts:
                     pause = LEAD_SECONDS * (1 + self.is_idle)
                 else:
-                    pause = OTHERS_SECONDS * (1 + self.is_idle)
+                    pause = max(OTHERS_SECONDS, LEAD_SECONDS * self._rack_sizes[server.leaf]) * (
+                        1 + self.is_idle
+                    )
                 await daemon.wait(due, pause)
 
 

@@ -1,5 +1,5 @@
 // The control plane: binary protocol, framed transport. Fields and methods are only ever added, and released
-// names never change. core/protocol/messages.py says what each struct and field means, and
+// names never change. core/protocol/messages/ says what each struct and field means, and
 // core/protocol/services.py what each method does. Some have other names there:
 //
 //   Heir      Target              Parcel    Batch              Spread    ReplicaSet
@@ -129,6 +129,25 @@ struct ShimConfig {
     15: list<i32> third_layer
 }
 
+struct AgentAmendment {
+    1: string cluster
+    2: i64 base
+    3: i64 epoch
+    4: map<string, Hop> routes
+    5: map<i32, i32> server_buckets
+    6: map<i32, i32> spine_buckets
+    7: map<i32, i32> third_buckets
+}
+
+struct ShimAmendment {
+    1: string cluster
+    2: i64 base
+    3: i64 epoch
+    4: list<i32> removed_caches
+    5: map<i32, CachePeer> added_caches
+    6: list<i32> third_layer
+}
+
 struct ShimPlacement {
     1: optional ShimConfig config
     2: list<i32> occupied
@@ -223,6 +242,7 @@ struct Health {
     13: i64 sent
     14: i64 discarded
     15: bool takes_probes
+    16: bool takes_amendments
 }
 
 struct ProbePath {
@@ -292,8 +312,10 @@ struct Recorded {
 
 service Agent {
     void configure(1: AgentConfig config) throws (1: Refused refused)
+    Health amend(1: AgentAmendment amendment) throws (1: Refused refused)
     AgentConfig configuration() throws (1: Refused refused)
     Health health() throws (1: Refused refused)
+    i64 await_change(1: i64 done) throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)
     map<string, i64> received_bytes() throws (1: Refused refused)
     list<bool> holds(1: list<binary> digests) throws (1: Refused refused)
@@ -311,6 +333,7 @@ service Agent {
 
 service Shim {
     void configure(1: ShimConfig config) throws (1: Refused refused)
+    Health amend(1: ShimAmendment amendment) throws (1: Refused refused)
     ShimPlacement placement(1: bool hash_tags = false) throws (1: Refused refused)
     Health health() throws (1: Refused refused)
     map<string, i64> counters() throws (1: Refused refused)

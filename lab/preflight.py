@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from distcache.agents.ports import Ports
-from distcache.control import plan
+from distcache.control.cabling import Cabling
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.topology import Topology
 from distcache.tofino import software_fabric
@@ -18,6 +18,6 @@ def check_ports(layout: Topology) -> None:
         for switch in layout.switches:
             added = switches.add_switch(switch.name, software_fabric.program_of(switch, layout))
             try:
-                Ports(LocalDriver(added), plan.ports(layout, switch)).install()
+                Ports(LocalDriver(added), Cabling.of(layout).ports(switch.name)).install()
             except DistCacheError as error:
                 raise ConfigError(f"switch {switch.name}: {error}") from None

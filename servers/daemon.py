@@ -23,6 +23,7 @@ from distcache.core.protocol.messages import (
     KeyFacts,
     ProbePath,
     RefusedError,
+    ShimAmendment,
     ShimConfig,
     ShimPlacement,
 )
@@ -107,6 +108,10 @@ class ShimDaemon(ShimRunner):
                     tasks.spawn("fast path", self._fast_path.run(self._shim, self.receive))
                 await tasks.watch()
 
+    async def amend(self, amendment: ShimAmendment) -> Health:
+        await self.configure(amendment.applied_to(self._shim.config))
+        return await self.health()
+
     async def placement(self, hash_tags: bool = False) -> ShimPlacement:
         try:
             return await self._placement_scan.placement(hash_tags)
@@ -140,6 +145,7 @@ class ShimDaemon(ShimRunner):
             sent=source.progress[1],
             discarded=self._migrations.discarded,
             takes_probes=True,
+            takes_amendments=True,
         )
 
     async def counters(self) -> dict[str, int]:
@@ -212,7 +218,8 @@ class ShimDaemon(ShimRunner):
     def _adopt(self, config: ShimConfig) -> None:
         """Put a saved configuration in force, with one task for each agent that it names."""
         super()._reconfigure(config)
-        for peer in [peer for peer in self._callers if peer not in config.caches]:
+        peers = set(config.caches)
+        for peer in [peer for peer in self._callers if peer not in peers]:
             self._callers.pop(peer)[0].cancel()
         for peer in config.caches:
             if peer not in self._callers:
@@ -268,4 +275,8 @@ class ShimDaemon(ShimRunner):
                     problem_log.note("")
                 except (UnavailableError, RefusedError) as error:
                     problem_log.note(error)
-                await daemon.wait(work, RETRY_SECONDS if problem_log.problem else None)
+                await (
+                    daemon.wait(work, RETRY_SECONDS)
+                    if problem_log.problem
+                    else connection.wait_for_work(work)
+                )

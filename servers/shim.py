@@ -122,7 +122,7 @@ class Shim:
         self.calls = Calls(self, self._responder, wall)
         self._wall = wall
         self.coherence = self._new_coherence()
-        self._caches: list[CacheId] = []
+        self._caches: dict[CacheId, None] = {}
         self.store_problem = "the store is not connected yet"
         # The commands that await the store.
         self.at_store = 0
@@ -181,7 +181,7 @@ class Shim:
         self.coherence.set_no_cache(())
         self.ownership.configure(config)
         self._writes.note_served(self.ownership.served, now)
-        before, self._caches = self._caches, [peer.id for peer in config.caches]
+        before, self._caches = self._caches, dict.fromkeys(peer.id for peer in config.caches)
         # The controller leaves a cache out only once no client leaf chooses it, or it is empty.
         for cache in before:
             if cache not in self._caches:

@@ -12,6 +12,7 @@ from typing import Generic, Protocol, TypeVar
 
 from distcache.core.protocol.messages import (
     AdmissionStatus,
+    AgentAmendment,
     AgentConfig,
     Batch,
     CacheId,
@@ -29,6 +30,7 @@ from distcache.core.protocol.messages import (
     ProbePath,
     Recorded,
     ReplicaSet,
+    ShimAmendment,
     ShimConfig,
     ShimPlacement,
     TablePage,
@@ -37,6 +39,9 @@ from distcache.core.protocol.messages import (
 
 Interface = TypeVar("Interface")
 
+# The longest that an agent holds `await_change`.
+AWAIT_SECONDS = 20.0
+
 
 class AgentService(Protocol):
     """What the controller, the shims and operators can ask of an agent."""
@@ -44,10 +49,19 @@ class AgentService(Protocol):
     async def configure(self, config: AgentConfig, /) -> None:
         """Accept a configuration. It is in force once `health` has its epoch as `done`."""
 
+    async def amend(self, amendment: AgentAmendment, /) -> Health:
+        """Accept a configuration that is given by its difference from the last, and return the health."""
+
     async def configuration(self) -> AgentConfig:
         """Return the last configuration that was accepted, for a controller that has no state."""
 
     async def health(self) -> Health: ...
+
+    async def await_change(self, done: int, /) -> int:
+        """Return the epoch in force on the switch once it is not `done`, or after `AWAIT_SECONDS`.
+
+        It is zero while the agent has no switch.
+        """
 
     async def counters(self) -> dict[str, int]: ...
 
@@ -81,6 +95,9 @@ class ShimService(Protocol):
     """What the controller, the agents, other shims and operators can ask of a shim."""
 
     async def configure(self, config: ShimConfig, /) -> None: ...
+
+    async def amend(self, amendment: ShimAmendment, /) -> Health:
+        """Accept a configuration that is given by its difference from the last, and return the health."""
 
     async def placement(self, hash_tags: bool, /) -> ShimPlacement:
         """Tell a controller without state where the keys lie. It is refused while the store is scanned."""

@@ -16,9 +16,12 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.services import Interface, Service
+from distcache.core.runtime import daemon
 
 T = TypeVar("T")
 TIMEOUT = 5.0
+# How long `Connection.wait_for_work` keeps a connection that has no call.
+LINGER_SECONDS = 5.0
 
 
 class Call(NamedTuple):
@@ -57,6 +60,14 @@ class Connection(Generic[Interface]):
     def stub(self, timeout: float = TIMEOUT) -> Interface:
         """Return a stub whose calls use this connection, and each wait so many seconds for their answer."""
         return cast(Interface, _Stub(self._channel.send, timeout))
+
+    async def wait_for_work(self, work: asyncio.Event) -> None:
+        """Wait for the event and clear it. If that takes long, hang up meanwhile; the next call connects."""
+        timer = asyncio.get_running_loop().call_later(LINGER_SECONDS, self.close)
+        try:
+            await daemon.wait(work, None)
+        finally:
+            timer.cancel()
 
     def close(self) -> None:
         self._channel.close()

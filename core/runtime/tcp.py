@@ -18,7 +18,7 @@ from typing import Any
 
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError, UnavailableError
-from distcache.core.protocol.messages import RefusedError, UnknownMethodError
+from distcache.core.protocol.messages import Health, RefusedError, UnknownMethodError
 from distcache.core.protocol.services import CONTROLLER, Interface, Service
 from distcache.core.runtime import daemon, thrift_codec, tls
 from distcache.core.runtime.listener import MAX_FRAME, TLS_ALERT, Listener
@@ -125,6 +125,8 @@ class _TcpChannel:
         self._wire_name = service.wire_name
         self._lock = asyncio.Lock()
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+        # The last health that was decoded, with its reply. A controller gets the same one over and over.
+        self._health: tuple[bytes, Health] | None = None
 
     async def send(self, call: Call) -> Any:
         method = self._wire_name(call.method)
@@ -137,7 +139,12 @@ class _TcpChannel:
         )
         async with self._lock:
             try:
-                return self._result(method, await asyncio.wait_for(self._exchange(request), call.timeout))
+                reply = await self._exchange(request, daemon.now() + call.timeout)
+                if self._health is not None and reply == self._health[0]:
+                    return self._health[1]
+                if isinstance(result := self._result(method, reply), Health):
+                    self._health = (reply, result)
+                return result
             except RefusedError:
                 raise
             except (EOFError, OSError, asyncio.TimeoutError, MalformedError, UnicodeError) as error:
@@ -154,32 +161,48 @@ class _TcpChannel:
             self._streams[1].transport.abort()
             self._streams = None
 
-    async def _exchange(self, request: bytes) -> bytes:
+    async def _exchange(self, request: bytes, deadline: float) -> bytes:
         if self._credentials is not None and self._credentials.client is not self._tls:
             # After a reload it shows its new certificate, and checks the peer's against the new authorities.
             self.close()
             self._tls = self._credentials.client
         if self._streams is not None:
             try:
-                return await self._round_trip(request, *self._streams)
+                return await self._round_trip(request, deadline, *self._streams)
             except (EOFError, OSError):
+                if daemon.now() >= deadline:
+                    raise
                 # The peer may have restarted since the last call. Every call is safe to repeat.
                 self.close()
-        self._streams = await asyncio.open_connection(*self._address, ssl=self._tls)
-        return await self._round_trip(request, *self._streams)
+        opening = asyncio.open_connection(*self._address, ssl=self._tls)
+        self._streams = await asyncio.wait_for(opening, deadline - daemon.now())
+        return await self._round_trip(request, deadline, *self._streams)
 
     async def _round_trip(
-        self, request: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        self, request: bytes, deadline: float, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> bytes:
         if writer.is_closing():
             raise EOFError
         writer.write(request)
-        header = await reader.readexactly(4)
-        if header[:2] == TLS_ALERT[:2]:
-            raise self._unreachable("it speaks only TLS; add --tls")
-        if (size := int.from_bytes(header, "big")) > MAX_FRAME:
-            raise MalformedError(f"a frame of {size} bytes")
-        return await reader.readexactly(size)
+        loop = asyncio.get_running_loop()
+        timer: asyncio.Handle
+
+        def expire() -> None:
+            # If this process was held up, the answer may have come with the deadline. It is read first.
+            nonlocal timer
+            timer = loop.call_soon(reader.set_exception, asyncio.TimeoutError())
+
+        # A timer costs a fraction of the task that `wait_for` would start.
+        timer = loop.call_at(deadline, expire)
+        try:
+            header = await reader.readexactly(4)
+            if header[:2] == TLS_ALERT[:2]:
+                raise self._unreachable("it speaks only TLS; add --tls")
+            if (size := int.from_bytes(header, "big")) > MAX_FRAME:
+                raise MalformedError(f"a frame of {size} bytes")
+            return await reader.readexactly(size)
+        finally:
+            timer.cancel()
 
     def _result(self, method: str, reply: bytes) -> Any:
         reader = thrift_codec.Reader(reply)

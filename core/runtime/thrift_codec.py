@@ -1,4 +1,4 @@
-"""Converts between the values of core/protocol/messages.py and Thrift's binary encoding.
+"""Converts between the values of core/protocol/messages/ and Thrift's binary encoding.
 
 It does not use thriftpy2's codec, which is slow to import. Its C decoder also believes every size that a
 message claims, reads on past the end, and leaves None where a field is missing.
@@ -35,6 +35,9 @@ STRUCTS: dict[type, str] = {
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }
 _CLASSES = {struct_: kind for kind, struct_ in STRUCTS.items()}
+
+# The messages that are sent or stored by the dozen, and are mostly those of the last time.
+_RECURRING = frozenset((messages.CachePeer, messages.Hop, messages.Port, messages.ProbePath, messages.Server))
 
 # The most values in one message. A value can take one byte there and a hundred in memory.
 MAX_VALUES = 1 << 20
@@ -76,8 +79,11 @@ def encode(name: str, values: Mapping[str, Any], heading: MessageHeader | None =
 def pack(value: object) -> bytes:
     """Serialize a message for storage."""
     out = bytearray()
-    _write(out, value, idl.STRUCT, STRUCTS[type(value)])
+    _write_struct(out, value, STRUCTS[type(value)])
     return bytes(out)
+
+
+_pack_recurring = functools.lru_cache(maxsize=8192)(pack)
 
 
 def unpack(kind: type[T], data: bytes) -> T:
@@ -93,15 +99,10 @@ def _write(out: bytearray, value: Any, code: int, detail: Any) -> None:
         out += struct.pack(">i", len(data))
         out += data
     elif code == idl.STRUCT:
-        if isinstance(value, dict):
-            items = [value.get(name, default) for name, _, default in idl.STRUCTS[detail].values()]
+        if type(value) in _RECURRING:
+            out += _pack_recurring(value)
         else:
-            items = list(vars(value).values())
-        for (field_header, kind), item in zip(_field_headers(detail), items, strict=True):
-            if item is not None:
-                out += field_header
-                _write(out, item, *kind)
-        out.append(idl.STOP)
+            _write_struct(out, value, detail)
     elif code == idl.MAP:
         out += struct.pack(">BBi", _on_the_wire(detail[0][0]), _on_the_wire(detail[1][0]), len(value))
         for key, item in value.items():
@@ -114,6 +115,18 @@ def _write(out: bytearray, value: Any, code: int, detail: Any) -> None:
         else:
             for item in value:
                 _write(out, item, *detail)
+
+
+def _write_struct(out: bytearray, value: Any, name: str) -> None:
+    if isinstance(value, dict):
+        items = [value.get(field, default) for field, _, default in idl.STRUCTS[name].values()]
+    else:
+        items = list(vars(value).values())
+    for (field_header, kind), item in zip(_field_headers(name), items, strict=True):
+        if item is not None:
+            out += field_header
+            _write(out, item, *kind)
+    out.append(idl.STOP)
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import pytest
 from distcache.control import growth, plan
 from distcache.control.client_leases import ClientLeases
 from distcache.control.leasing import Leasing
+from distcache.control.plan import Planner
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.leases import LEASE_SECONDS
 from distcache.core.protocol.messages import LeaseRequest, RefusedError
@@ -93,7 +94,9 @@ def renew(request, state=None, unconfirmed=0.0):
         confirmed = daemon.now() - unconfirmed
         leadership = SimpleNamespace(confirmed_at=lambda: confirmed)
         advising = SimpleNamespace(replica_sets=[])
-        leasing = Leasing(ClientLeases(0.0), lambda: state, leadership, advising, lambda: 0.0, lambda: None)
+        leasing = Leasing(
+            ClientLeases(0.0), lambda: Planner(state), leadership, advising, lambda: 0.0, lambda: None
+        )
         return await leasing.renew(request)
 
     state = state or replace(serving(layout(links="tunnels")), epoch=2)

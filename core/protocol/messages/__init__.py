@@ -1,0 +1,111 @@
+"""The messages of the control plane, as typed values.
+
+Each class is a struct of core/distcache.thrift, and its nth field is the struct's field n. A field is only
+ever added at the end, with a default, so that daemons of different releases understand one another.
+"""
+
+from distcache.core.protocol.messages.amendments import AgentAmendment, ShimAmendment
+from distcache.core.protocol.messages.caches import (
+    AdmissionStatus,
+    CacheId,
+    DirectoryEntry,
+    EvictionReason,
+    KeyFacts,
+    KeyName,
+    KeyRate,
+    Layer,
+    LoadReport,
+    ReplicaSet,
+)
+from distcache.core.protocol.messages.configs import (
+    HASH_TAGS_ARE_FIXED,
+    AgentConfig,
+    ApplianceConfig,
+    CacheConfig,
+    CachePeer,
+    Hop,
+    Lease,
+    LeaseRequest,
+    Port,
+    Role,
+    Server,
+    ShimConfig,
+    ShimPlacement,
+    TunnelPeer,
+    check_successor,
+)
+from distcache.core.protocol.messages.errors import RefusedError, UnknownMethodError
+from distcache.core.protocol.messages.health import (
+    ClusterStatus,
+    Concern,
+    ConcernKind,
+    Health,
+    ProbePath,
+    SpineStatus,
+)
+from distcache.core.protocol.messages.inspection import (
+    FramePattern,
+    PageRequest,
+    Recorded,
+    TablePage,
+    TableSummary,
+)
+from distcache.core.protocol.messages.migrations import (
+    Batch,
+    CancelledMigration,
+    IncomingMigration,
+    Item,
+    Migration,
+    MigrationStage,
+    Target,
+)
+
+__all__ = [
+    "HASH_TAGS_ARE_FIXED",
+    "AdmissionStatus",
+    "AgentAmendment",
+    "AgentConfig",
+    "ApplianceConfig",
+    "Batch",
+    "CacheConfig",
+    "CacheId",
+    "CachePeer",
+    "CancelledMigration",
+    "ClusterStatus",
+    "Concern",
+    "ConcernKind",
+    "DirectoryEntry",
+    "EvictionReason",
+    "FramePattern",
+    "Health",
+    "Hop",
+    "IncomingMigration",
+    "Item",
+    "KeyFacts",
+    "KeyName",
+    "KeyRate",
+    "Layer",
+    "Lease",
+    "LeaseRequest",
+    "LoadReport",
+    "Migration",
+    "MigrationStage",
+    "PageRequest",
+    "Port",
+    "ProbePath",
+    "Recorded",
+    "RefusedError",
+    "ReplicaSet",
+    "Role",
+    "Server",
+    "ShimAmendment",
+    "ShimConfig",
+    "ShimPlacement",
+    "SpineStatus",
+    "TablePage",
+    "TableSummary",
+    "Target",
+    "TunnelPeer",
+    "UnknownMethodError",
+    "check_successor",
+]
