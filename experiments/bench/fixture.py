@@ -136,7 +136,7 @@ class Fixture:
 
     def redis(self, settings: StoreSettings = STORES, flags: Sequence[str] = ()) -> Address:
         """Start a Redis as a lab does, with a folder of its own for its log of writes."""
-        (folder := self._new_path("")).mkdir()
+        folder = self.new_folder()
         return self.serve(
             lambda at, _: [*nodes.redis_command(at, settings), *flags, "--dir", str(folder)]
         ).address
@@ -159,6 +159,10 @@ class Fixture:
             pid = self._reaper.start(command(address, spare), self._folder, self._new_path(".log"))
             until(f"something listens on {address}", lambda: _is_listening(address))
         return Server(address, pid)
+
+    def new_folder(self) -> Path:
+        (folder := self._new_path("")).mkdir()
+        return folder
 
     def _new_path(self, suffix: str) -> Path:
         return self._folder / f"{next(self._numbers)}{suffix}"
