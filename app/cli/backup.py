@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,10 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import copying, output
-from distcache.cli.cluster import Controllers, On, Tls, reach
-from distcache.cli.copying import ProgressLines
-from distcache.cli.fleet import fleet_of
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Controllers, Folder, On, Tls, reach
+from distcache.cli.deployment import fleet_of
+from distcache.cli.long_runs import ProgressLines, sigterm_as_interrupt
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
@@ -134,15 +132,13 @@ def _cluster(
 
 @contextmanager
 def _ending(consequence: str) -> Iterator[None]:
-    """Have SIGTERM end the block as Ctrl-C does, so that it cleans up, and say what either has left."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Say what a Ctrl-C or a SIGTERM in the block has left, and exit."""
     try:
-        yield
+        with sigterm_as_interrupt():
+            yield
     except KeyboardInterrupt:
         output.progress(f"error: interrupted; {consequence}")
         raise typer.Exit(130) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _describe(made: Manifest, directory: Path, as_json: bool, headline: str) -> None:

@@ -15,7 +15,7 @@ from typing import Annotated, BinaryIO
 import typer
 
 from distcache.cli import output
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 

@@ -27,7 +27,7 @@ def check(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Check a topology or a scenario, with the parser that reads it in earnest."""
+    """Check a topology or a scenario, as a real run would read it."""
     from distcache.drills.scenarios.detection import is_scenario
 
     try:
@@ -57,7 +57,7 @@ def _check_scenario(file: Path, against: Path | None, as_json: bool) -> None:
             {"valid": True, "mistakes": [], "warnings": [], "scenario": scenario.name, **counts}
         )
     else:
-        output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
+        _say_valid(file, counts)
 
 
 def _check_topology(file: Path, as_json: bool) -> None:
@@ -74,7 +74,11 @@ def _check_topology(file: Path, as_json: bool) -> None:
     else:
         for warning in warnings(layout):
             output.progress(f"warning: {warning}")
-        output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
+        _say_valid(file, counts)
+
+
+def _say_valid(file: Path, counts: dict[str, int]) -> None:
+    output.say(f"{file} is valid. " + ", ".join(f"{kind}: {count}" for kind, count in counts.items()))
 
 
 def schema(of: Annotated[Format, typer.Argument(help="The format.")] = Format.TOPOLOGY) -> None:

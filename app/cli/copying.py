@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import dataclasses
 import re
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.keys import Service, service_address
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder, Service, service_address
+from distcache.cli.long_runs import ProgressLines
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.protocol import wire
@@ -24,23 +23,10 @@ if TYPE_CHECKING:
 
 # Typer would quote a word that it does not know. After a stray space, that is the rest of a password.
 QUIET = {"allow_extra_args": True, "ignore_unknown_options": True}
-_LINE_SECONDS = 2.0
 _SCHEME = r"(?i:rediss?|unix)://"
 _LAST_DATABASE = wire.DATABASES - 1
 
 Progress = Annotated[Path, typer.Option("--progress", metavar="FILE", help="How far it has come.")]
-
-
-class ProgressLines:
-    """Prints the first line that it is given, and then one every few seconds."""
-
-    def __init__(self) -> None:
-        self.due = 0.0
-
-    def show(self, text: str) -> None:
-        if time.monotonic() >= self.due:
-            output.progress(text)
-            self.due = time.monotonic() + _LINE_SECONDS
 
 
 def import_(

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.deploy import File, load
+from distcache.cli.deployment import File, load
 from distcache.cli.output import JsonFlag
 
 

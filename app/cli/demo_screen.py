@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from rich.console import Group
-from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
+from distcache.cli.long_runs import can_redraw, live_display
 from distcache.core.protocol.keys import key_text
 from distcache.lab.demo import DemoProgress, DemoResult, HotKey
 
@@ -20,8 +20,8 @@ class DemoScreen:
     """Shows progress on stderr: redrawn on a terminal, and a line for each event elsewhere."""
 
     def __init__(self) -> None:
-        self._live = Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False)
-        self._redraws = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
+        self._live = live_display()
+        self._redraws = can_redraw()
         self._phase = ""
         self._holders: dict[bytes, list[str]] = {}
 

@@ -4,35 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich.live import Live
 
 from distcache.cli import output
-from distcache.cli.extras import require
+from distcache.cli.deployment import File, Yes, load, require_extra
+from distcache.cli.long_runs import live_display, sigterm_as_interrupt
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import DistCacheError, SetupError
 
 if TYPE_CHECKING:
     from distcache.deploy.layout import Layout
     from distcache.deploy.playbooks import PlaybookResult, ProgressCallback
-
-File = Annotated[Path, typer.Argument(help="A topology file that names machines.")]
-Yes = Annotated[bool, typer.Option("--yes", help="Do not ask first.")]
-
-
-def load(file: Path) -> Layout:
-    """Return the file's layout, with the addresses and ports that the deployed cluster has."""
-    _require_extra()
-    from distcache.deploy import inspection
-
-    return inspection.current_layout(file)
 
 
 def deploy(
@@ -50,7 +37,7 @@ def deploy(
     as_json: JsonFlag = False,
 ) -> None:
     """Deploy a cluster over SSH, or bring a deployed one up to this release and this file."""
-    _require_extra()
+    require_extra()
     from distcache.core.topology import warnings
     from distcache.deploy import arrangement, layout, planning
     from distcache.deploy.inspection import Inspector
@@ -123,10 +110,6 @@ def inventory(file: File) -> None:
     print(inventory.text(layout), end="")
 
 
-def _require_extra() -> None:
-    require("deploy", "ansible_runner", "cryptography", "fabric", "packaging")
-
-
 def _report(layout: Layout, command: str, result: PlaybookResult, as_json: bool, **more: object) -> None:
     """Print the result if JSON is wanted, and raise its problems."""
     if as_json:
@@ -149,13 +132,11 @@ def _interruptible() -> Iterator[None]:
     """Turn Ctrl-C and SIGTERM into an error that says how to go on."""
     from distcache.deploy.playbooks import INTERRUPTED
 
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        yield
+        with sigterm_as_interrupt():
+            yield
     except KeyboardInterrupt:
         raise SetupError(INTERRUPTED) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager
@@ -163,7 +144,7 @@ def _progress() -> Iterator[ProgressCallback]:
     """Yield a callback that prints a line for each change, and on a terminal what each machine is doing."""
     doing: dict[str, str] = {}
     lock = threading.Lock()
-    with Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False) as live:
+    with live_display() as live:
 
         def show(machine: str, task: str, state: str) -> None:
             if state in ("changed", "failed"):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.model import InstallOption, SdeOption
+from distcache.cli.sde_options import InstallOption, SdeOption
 from distcache.tofino.sde.layout import TARGETS
 
 

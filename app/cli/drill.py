@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.cluster import On
-from distcache.cli.deploy import Yes
-from distcache.cli.fleet import fleet_of
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder, On
+from distcache.cli.deployment import Yes, fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, DistCacheError
 

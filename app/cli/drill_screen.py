@@ -5,11 +5,11 @@ from __future__ import annotations
 from contextlib import suppress
 
 from rich.console import Group
-from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
+from distcache.cli.long_runs import can_redraw, live_display
 from distcache.drills.report import OWN_WORKLOAD, DrillReport, Event, Timing
 from distcache.drills.reporting import wording
 
@@ -24,8 +24,8 @@ class DrillScreen:
     """
 
     def __init__(self) -> None:
-        self._live = Live(console=output.stderr, transient=True, auto_refresh=False, redirect_stdout=False)
-        self._redraws = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
+        self._live = live_display()
+        self._redraws = can_redraw()
 
     def __enter__(self) -> DrillScreen:
         if self._redraws:

@@ -13,9 +13,8 @@ import typer
 
 from distcache.cli import eval_common, output
 from distcache.cli.cluster import On
-from distcache.cli.deploy import Yes
+from distcache.cli.deployment import Yes, fleet_of
 from distcache.cli.extras import require
-from distcache.cli.fleet import fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism

@@ -5,28 +5,18 @@ from __future__ import annotations
 import dataclasses
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from distcache.cli import output
-from distcache.cli.deploy import File, load
+from distcache.cli.deployment import File, fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, UnavailableError
-
-if TYPE_CHECKING:
-    from distcache.deploy.fleet import Fleet
 
 Names = Annotated[
     list[str] | None, typer.Argument(metavar="[NAME]...", help="Services, nodes, roles or machines.")
 ]
-
-
-def fleet_of(file: Path) -> Fleet:
-    layout = load(file)
-    from distcache.deploy.fleet import Fleet
-
-    return Fleet(layout)
 
 
 def status(file: File, as_json: JsonFlag = False) -> None:

@@ -1,4 +1,4 @@
-"""`distcache get`, `set` and `del`, and the `--service` option that other commands share."""
+"""`distcache get`, `set` and `del`."""
 
 from __future__ import annotations
 
@@ -6,28 +6,16 @@ import base64
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from distcache import Client
 from distcache.cli import output
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder, Service, service_address
 from distcache.cli.output import JsonFlag
-from distcache.core.protocol.wire import SERVICE_PORT
-
-if TYPE_CHECKING:
-    from distcache.lab.record import LabRecord
 
 Key = Annotated[str, typer.Argument()]
-Service = Annotated[
-    str | None,
-    typer.Option(
-        envvar="DISTCACHE_SERVICE",
-        metavar="HOST:PORT",
-        help="Default: that of the lab in --dir, or 127.0.0.1:7890 where there has been none.",
-    ),
-]
 
 
 def get(
@@ -74,23 +62,6 @@ def delete(
     with _client(service, folder) as client:
         deleted = client.delete(os.fsencode(key))
     output.print_json({"deleted": deleted}) if as_json else output.say(str(int(deleted)))
-
-
-def service_address(service: str | None, folder: Path) -> str:
-    """Return the address that was given, or else that of the lab in `folder`, or else the default."""
-    return find_service(service, folder)[0]
-
-
-def find_service(service: str | None, folder: Path) -> tuple[str, LabRecord | None]:
-    """Return what `service_address` does, and the lab if the address is a lab's."""
-    if service is not None:
-        return service, None
-    if folder == DEFAULT_FOLDER and not folder.exists():
-        return f"127.0.0.1:{SERVICE_PORT}", None
-    from distcache.lab.record import LabRecord
-
-    lab = LabRecord.running_in(folder)
-    return str(lab.service), lab
 
 
 def _client(service: str | None, folder: Path) -> Client:

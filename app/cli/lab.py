@@ -10,16 +10,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import UnavailableError
 
 if TYPE_CHECKING:
     from distcache.lab.record import LabRecord
-
-DEFAULT_FOLDER = Path(".distcache/lab")
-Folder = Annotated[
-    Path, typer.Option("--dir", envvar="DISTCACHE_LAB", metavar="DIR", help="The lab's state, data and logs.")
-]
 
 app = typer.Typer(help="Run a cluster on this machine, on software switches.", no_args_is_help=True)
 

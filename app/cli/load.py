@@ -9,9 +9,8 @@ from typing import Annotated
 import typer
 
 from distcache.cli import eval_common, output
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder, Service, service_address
 from distcache.cli.extras import require
-from distcache.cli.keys import Service, service_address
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, DistCacheError
 from distcache.core.protocol import wire

@@ -5,13 +5,14 @@ from __future__ import annotations
 import shlex
 import sys
 from collections.abc import Sequence
-from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from distcache.cli import output
+from distcache.cli.lab import DriverName
+from distcache.cli.sde_options import InstallOption, SdeOption, Target
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 
 if TYPE_CHECKING:
@@ -22,12 +23,6 @@ app = typer.Typer(help="Run the programs on an installed SDE's tofino-model.", n
 _NAMESPACE = "distcache-model"
 _LOGS = Path("build/model")
 _TIMEOUT = 600
-
-_Target = Annotated[str, typer.Option(metavar="|".join(TARGETS), help="The chip.")]
-SdeOption = Annotated[Path | None, typer.Option(metavar="DIR", envvar="SDE", help="Where run_switchd.sh is.")]
-InstallOption = Annotated[
-    Path | None, typer.Option(metavar="DIR", envvar="SDE_INSTALL", help="By default, the SDE's install/.")
-]
 _Builds = Annotated[Path, typer.Option(metavar="DIR", help="The --output of `distcache p4 build`.")]
 _Logs = Annotated[Path, typer.Option(metavar="DIR", help="Logs and results go to DIR/TARGET/PROGRAM.")]
 _Namespace = Annotated[str, typer.Option(metavar="NAME", help="The model's network namespace.")]
@@ -36,15 +31,10 @@ _Timeout = Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How lon
 _DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the commands, and run none.")]
 
 
-class _Driver(str, Enum):
-    GRPC = "grpc"
-    SDE = "sde"
-
-
 @app.command()
 def up(
     program: Annotated[str, typer.Argument(help="spine, storage_leaf, client_leaf or leaf.")] = "leaf",
-    target: _Target = TARGETS[0],
+    target: Target = TARGETS[0],
     sde: SdeOption = None,
     sde_install: InstallOption = None,
     builds: _Builds = DEFAULT_OUTPUT,
@@ -86,7 +76,7 @@ def test(
     target: Annotated[
         str | None, typer.Option(metavar="|".join(TARGETS), help="By default the chip that is up, or tofino.")
     ] = None,
-    driver: Annotated[_Driver, typer.Option(help="Ours, or the SDE's bfrt_grpc.")] = _Driver.GRPC,
+    driver: Annotated[DriverName, typer.Option(help="Ours, or the SDE's bfrt_grpc.")] = DriverName.GRPC,
     only: Annotated[
         list[str] | None, typer.Option(metavar="GROUP[.CASE]", help="Run only this. May be repeated.")
     ] = None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from distcache.cli import output
+from distcache.cli.sde_options import Target
 from distcache.core.errors import ConfigError
 from distcache.tofino.sde.layout import DEFAULT_OUTPUT, TARGETS, conf_file
 
@@ -24,7 +25,6 @@ _Programs = Annotated[
         help="spine, storage_leaf, client_leaf, leaf or appliance. Default: the first four.",
     ),
 ]
-_Target = Annotated[str, typer.Option(metavar="|".join(TARGETS), help="The chip.")]
 _Output = Annotated[Path, typer.Option("--output", metavar="DIR", help="Where builds are kept.")]
 
 _COLUMNS = {
@@ -39,7 +39,7 @@ _COLUMNS = {
 @app.command()
 def build(
     programs: _Programs = None,
-    target: _Target = TARGETS[0],
+    target: Target = TARGETS[0],
     compiler: Annotated[
         str | None,
         typer.Option(metavar="PATH", help="bf-p4c or p4c. By default from $SDE_INSTALL/bin, then PATH."),
@@ -89,7 +89,7 @@ def build(
 @app.command()
 def resources(
     programs: _Programs = None,
-    target: _Target = TARGETS[0],
+    target: Target = TARGETS[0],
     layers: Annotated[
         int | None, typer.Option(metavar="N", help="Layers of caches, 2 or 3. Default: a build's, or 2.")
     ] = None,

@@ -10,9 +10,7 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.cluster import Controllers, Tls, reach
-from distcache.cli.keys import Service, find_service
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Controllers, Folder, Service, Tls, find_service, reach
 from distcache.core.address import Address
 from distcache.core.errors import ConfigError
 

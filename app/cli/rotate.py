@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.deploy import File
-from distcache.cli.fleet import fleet_of
+from distcache.cli.deployment import File, fleet_of
 from distcache.cli.output import JsonFlag
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""`distcache sim`."""
+"""`distcache sim`: run seeds of the simulation, and report their violations."""
 
 from __future__ import annotations
 

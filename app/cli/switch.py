@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import dump, output
-from distcache.cli.cluster import Controllers, On, Tls, reach
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Controllers, Folder, On, Tls, reach
 from distcache.cli.output import JsonFlag
 
 if TYPE_CHECKING:

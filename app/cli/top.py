@@ -16,8 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from distcache.cli import output
-from distcache.cli.cluster import Controllers, On, Tls, reach
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
+from distcache.cli.cluster import DEFAULT_FOLDER, Controllers, Folder, On, Tls, reach
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.keys import key_text

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.cluster import DEFAULT_FOLDER, Folder
 from distcache.cli.keys import Key
-from distcache.cli.lab import DEFAULT_FOLDER, Folder
 from distcache.cli.output import JsonFlag
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 from distcache.cli import output
+from distcache.cli.deployment import fleet_of
 from distcache.cli.extras import require
-from distcache.cli.fleet import fleet_of
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
 
