@@ -25,6 +25,8 @@ RECENT_KEYS = 2048
 
 # These are plain numbers, since every datagram is compared with them.
 _GET, _BATCH, _REPLY, _ACK = int(Op.GET), int(Op.BATCH), int(Op.REPLY), int(Op.ACK)
+# The requests that are complete and valid if their key and value are.
+_SIMPLE = frozenset(map(int, (Op.GET, Op.SET, Op.DELETE)))
 _FOR_THE_STORE = frozenset((Op.GET, Op.SET, Op.DELETE, Op.COMMAND, Op.QUERY, Op.BATCH, *CALL_OPS))
 
 
@@ -52,7 +54,7 @@ class Intake:
             if packet.op >= _REPLY:
                 self._came_back(packet, now)
             elif (digest := shim.digest_of(packet.key)) == packet.digest:
-                if packet.op == _GET and not wire.validation_error(packet.key, b""):
+                if packet.op in _SIMPLE and not wire.validation_error(packet.key, packet.value):
                     self._serve(packet, now)
                 else:
                     self._unwrap(packet, now)

@@ -19,6 +19,8 @@ from distcache.servers.stores.base import Repeat, StoreResult
 GENERATION = 16384
 MAX_REPLY_BYTES = 1024
 _NOT_CARRIED_OUT = (Status.RETRY, Status.STORE_ERROR)
+# These are plain numbers, since every write is compared with them.
+_UNKNOWN, _CALL = int(Status.UNKNOWN), int(Op.CALL)
 _NO_REPLY = (records.APPLIED_EARLIER, records.MAYBE_APPLIED)
 
 
@@ -68,11 +70,13 @@ class WriteLog:
         entry = self._entry_of(write)
         if result.status in _NOT_CARRIED_OUT or (entry is not None and entry.sequence > write.sequence):
             return result
-        if result.status != Status.UNKNOWN:
+        if result.status != _UNKNOWN:
             is_large = len(result.value) > MAX_REPLY_BYTES
-            if is_brief := write.op == Op.CALL or is_large or records.holds_value(result.value):
+            if is_brief := write.op == _CALL or is_large or records.holds_value(result.value):
                 self.recent.put(write, result.value, now)
-            self._put(write, _Entry(write.sequence, self._losses, None if is_brief else result), now)
+            # This is quicker than _Entry(), whose constructor is written in Python.
+            fields = (write.sequence, self._losses, None if is_brief else result)
+            self._put(write, tuple.__new__(_Entry, fields), now)
             return result
         if entry is None or entry.sequence < write.sequence:
             self._put(write, _Entry(write.sequence, None, None), now)

@@ -30,7 +30,7 @@ def bench(
             metavar="[NAME]...",
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
             "Also writes (pipelines and a hot counter), growth (ten times the size), "
-            "control (a spine's death, and 1,024 shims), "
+            "control (a spine's death, and 1,024 shims), shim-threads (one and two), "
             "trouble (a failing server), copying (import and export), nodes (cache nodes before slow "
             "stores), stale (reads after a write, beside client-side caching), tunnels (their cost) "
             "and replay (all of --trace, which makes it the default).",
@@ -57,6 +57,7 @@ def bench(
         method,
         replay,
         servers,
+        shim_threads,
         skew,
         stale_reads,
         switch,
@@ -69,7 +70,7 @@ def bench(
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
     known |= {"nodes": _cache_nodes, "stale": stale_reads.figures, "tunnels": tunnels.figures}
-    known |= {"control": control.figures}
+    known |= {"control": control.figures, "shim-threads": shim_threads.figures}
     source = trace_source(trace, trace_format, trace_columns)
     chosen = names or (["replay"] if source else list(_DEFAULT_BENCHMARKS))
     if ("replay" in chosen) != (source is not None):

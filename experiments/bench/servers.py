@@ -20,9 +20,9 @@ WRITE_RATIO = 0.05
 HOT_KEYS = 800
 
 
-def one_server(bench: fixture.Fixture) -> tuple[LabRecord, Server]:
+def one_server(bench: fixture.Fixture, threads: int = 1) -> tuple[LabRecord, Server]:
     """Start a lab of one server that caches nothing, and return it and its shim."""
-    lab = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache"))
+    lab = bench.lab(fixture.shape(1, 1, 1, mechanism="nocache", shim_threads=threads))
     return lab, Server(lab.service, lab.processes["shim-rack1-s1"].pid)
 
 
@@ -36,7 +36,7 @@ def shim(effort: Effort) -> Iterator[Figure]:
         lab, ours = one_server(bench)
         fixture.fill(lab, keys)
         peer = bench.twemproxy([lab.address("store", "rack1-s1")])
-        yield Comparison("the shim, 95% reads", "twemproxy", UNIT, HALF).measure(
+        yield Comparison("the shim, 95% reads", "twemproxy", UNIT, Goal("at least", 1.2)).measure(
             effort,
             partial(rate, ours, Load.of(keys, WRITE_RATIO, datagrams=True), effort.seconds),
             partial(rate, peer, Load.of(keys, WRITE_RATIO, datagrams=False), effort.seconds),

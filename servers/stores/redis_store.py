@@ -39,11 +39,11 @@ from distcache.servers.stores.redis_link import RedisLink
 from distcache.servers.stores.redis_tracking import ChangeTracker
 from distcache.servers.stores.replica_wait import ReplicaWait, Results
 
-_GET, _OK = int(Op.GET), Status.OK
-_SINGLE_WRITES = frozenset((Op.SET, Op.DELETE, Op.COMMAND))
+_GET, _SET, _OK = int(Op.GET), int(Op.SET), Status.OK
+_OTHER_SINGLE_WRITES = frozenset((Op.DELETE, Op.COMMAND))
 # What write_batch.lua takes in place of the number of a write's words.
 _SKIPPED, _PLAIN_SET = 0, 255
-_ABSENT = StoreResult(Status.ABSENT)
+_ABSENT, _DONE = StoreResult(Status.ABSENT), StoreResult(Status.OK)
 # A batch with a value this long still fits a message between shims.
 MAX_ITEM_BYTES = 60 << 20
 
@@ -100,6 +100,9 @@ class RedisStore:
         for place, command in enumerate(batch):
             if type(command) is Packet and command.op == _GET:
                 packed.append(b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(command.key), command.key))
+            elif type(command) is Packet and command.op == _SET:
+                self._tracker.note_write(command.key)
+                packed.append(hiredis.pack_command(_write_script(command, b"set", command.value)))
             elif type(command) is CallRequest:
                 tags[place], data = self._calls.pack(command)
                 packed.append(data)
@@ -107,7 +110,7 @@ class RedisStore:
                 if command.runs_lua:
                     self._interrupter.script_sent()
             else:
-                if type(command) is Packet and command.op in _SINGLE_WRITES:
+                if type(command) is Packet and command.op in _OTHER_SINGLE_WRITES:
                     self._tracker.note_write(command.key)
                 packed.append(hiredis.pack_command(self._words(command)))
         self._link.submit(tags, b"".join(packed), raw_tags)
@@ -171,15 +174,15 @@ class RedisStore:
         name, *arguments = commands.words_of(command)
         if command.op == Op.QUERY:
             return name, command.key, *arguments
-        keys = [records.of_client(command.client), command.key]
-        constants = (int(command.status), wire.MAX_VALUE, records.REPLY_NOT_KEPT)
-        return redis_scripts.run("write_once", keys, command.sequence, *constants, name.lower(), *arguments)
+        return _write_script(command, name.lower(), *arguments)
 
     def _answered(self, replies: Replies) -> None:
         results: Results = []
         for tag, reply in replies:
             if type(tag) is Packet and tag.op == _GET and type(reply) is bytes:
                 results.append((tag, tuple.__new__(StoreResult, (_OK, reply, None))))
+            elif type(tag) is Packet and tag.op == _SET and reply == b"+OK\r\n":
+                results.append((tag, _DONE))
             elif type(tag) is RawReplies:
                 results.append(self._call_result(tag, reply))
             else:
@@ -213,6 +216,12 @@ class RedisStore:
         if isinstance(reply := await answer, Failure):
             raise _error(reply)
         return reply
+
+
+def _write_script(request: Packet, *words: bytes) -> tuple[Any, ...]:
+    keys = [records.of_client(request.client), request.key]
+    constants = (int(request.status), wire.MAX_VALUE, records.REPLY_NOT_KEPT)
+    return redis_scripts.run("write_once", keys, request.sequence, *constants, *words)
 
 
 def _batch_script(request: Packet) -> tuple[Any, ...]:

@@ -25,7 +25,8 @@ from support.fuzzing import cases, mutate
 
 LOOPBACK = Address("127.0.0.1", 0)
 STARTS = (b"", b"k", b"{tag}", b"a{}b", b"{", b"\r\n", wire.RESERVED_PREFIX, wire.RESERVED_PREFIX[:-1])
-LENGTHS = (None, 0, 1, 64, 64, 64, 1500, wire.MAX_PAYLOAD, wire.MAX_PAYLOAD + 1, 70_000)
+# After a value that is too long the next reads go to Python, so those are few.
+LENGTHS = (*(None, 0, 1, 64, 64, 64, 1500, wire.MAX_PAYLOAD) * 6, wire.MAX_PAYLOAD + 1, 70_000)
 sequences = itertools.count(1)
 seen = Counter()
 

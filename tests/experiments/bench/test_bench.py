@@ -15,7 +15,15 @@ from distcache.clients.workloads import values
 from distcache.clients.workloads.workload import Workload, Write
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
-from distcache.experiments.bench import cache_nodes, copying, fixture, stale_reads, trouble, writes
+from distcache.experiments.bench import (
+    cache_nodes,
+    copying,
+    fixture,
+    shim_threads,
+    stale_reads,
+    trouble,
+    writes,
+)
 from distcache.experiments.bench.checked_load import CheckedLoad
 from distcache.experiments.bench.method import Effort, WrongResultError
 from distcache.experiments.bench.traffic import VALUE, Load
@@ -133,6 +141,12 @@ def test_a_tunnel_is_measured_sealed_unprotected_and_on_two_threads():
     figures = json.loads(done.stdout)["figures"]
     assert [figure["beside"] for figure in figures] == ["unprotected", "sealed", "one"] * 2
     assert all(figure["ours"] > 0 < figure["peer"] for figure in figures)
+
+
+def test_a_shim_is_measured_on_one_thread_and_on_two():
+    figures = list(shim_threads.figures(Effort(1, 0.05)))
+    assert [figure.beside for figure in figures] == ["its Redis", *["one thread"] * 3]
+    assert all(figure.ours > 0 < figure.peer for figure in figures)
 
 
 def test_import_and_export_are_measured(monkeypatch):
