@@ -1,4 +1,4 @@
-"""Keeps the garbage collector out of a process's start. This module has to be quick to import."""
+"""Keeps the garbage collector out of a process's start, and other short work. It must be quick to import."""
 
 import atexit
 import gc
@@ -17,13 +17,20 @@ def collect_rarely() -> None:
 
 
 @contextmanager
-def importing() -> Iterator[None]:
-    """Collect no garbage during a program's imports, and never search what they have made."""
+def paused_collection() -> Iterator[None]:
+    """Collect no garbage during the block."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        gc.freeze()
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Collect no garbage during a program's imports, and never search what they have made."""
+    with paused_collection():
+        yield
+        gc.freeze()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
 
 from distcache.tofino.driver import Data, Entry, Key, Prefix, Range, Ternary
 from distcache.tofino.soft.errors import (
@@ -25,8 +27,7 @@ _DEFAULT_ROW = 0
 _HEAD_WORDS = 3  # the action, then the direct counter's packets and bytes
 
 
-@dataclass(frozen=True, slots=True)
-class _Key:
+class _Key(NamedTuple):
     matches: tuple[Match, ...]
     rank: int
     """Among entries that match, the lowest wins."""
@@ -50,6 +51,11 @@ class Table:
         self._key_names = {key.name for key in layout.keys} | ({PRIORITY} if self._prioritised else set())
         self._data_words = layout.data_words
         self._lookup = layout.lookup
+        # For each action, the names that an entry's data may have.
+        self._data_names = [{*(param.name for param in a.params), *layout.counts} for a in layout.actions]
+        # In most tables each key field and each parameter takes one word, and needs no splitting.
+        self._narrow_keys = all(key.words == 1 for key in layout.keys)
+        self._narrow_data = all(param.words == 1 for action in layout.actions for param in action.params)
         self._rows: dict[_Key, int] = {}
         self._free_rows: list[int] = []
 
@@ -160,16 +166,14 @@ class Table:
         return row
 
     def _insert(self, key: _Key, call: Call, counts: dict[str, int]) -> None:
-        pairs = list(zip(self.layout.keys, key.matches, strict=True))
-        if self._lookup == "scan":
-            words = [
-                part >> (64 * word) & _WORD
-                for field, match in pairs
-                for word in range(field.words)
-                for part in match
-            ]
-        else:
-            words = [word for field, (_, low, _) in pairs for word in _split(field, low)]
+        matches = key.matches
+        if not self._narrow_keys:
+            matches = tuple(
+                word
+                for field, (mask, low, high) in zip(self.layout.keys, matches, strict=True)
+                for word in zip(_split(field, mask), _split(field, low), _split(field, high), strict=True)
+            )
+        words = list(chain(*matches)) if self._lookup == "scan" else [low for _, low, _ in matches]
         row = self._free_rows[-1] if self._free_rows else len(self._rows) + 1
         self._set_call(row, call)
         self._set_counts(row, {PACKETS: 0, BYTES: 0, **counts} if self.layout.counts else {})
@@ -178,8 +182,10 @@ class Table:
         del self._free_rows[-1:]
 
     def _set_call(self, row: int, call: Call) -> None:
-        params = zip(self.layout.actions[call.action].params, call.arguments, strict=True)
-        words = [word for param, value in params for word in _split(param, value)]
+        words = call.arguments
+        if not self._narrow_data:
+            params = zip(self.layout.actions[call.action].params, words, strict=True)
+            words = [word for param, value in params for word in _split(param, value)]
         self._call("table_set_action", row, call.action, words, len(words))
 
     def _set_counts(self, row: int, counts: dict[str, int]) -> None:
@@ -190,9 +196,10 @@ class Table:
         words = self._device.read(_HEAD_WORDS + self._data_words, "table_read", self._index, row)
         action, rest = self.layout.actions[words[0]], iter(words[_HEAD_WORDS:])
         data = {
-            param.name: sum(next(rest) << (64 * i) for i in range(param.words)) for param in action.params
+            param.name: next(rest) if self._narrow_data else _join(param, rest) for param in action.params
         }
-        data.update({name: words[2 if name == BYTES else 1] for name in self.layout.counts})
+        for name in self.layout.counts:
+            data[name] = words[2 if name == BYTES else 1]
         return Entry(key, data, action.name)
 
     # Checking what the caller gave
@@ -207,7 +214,9 @@ class Table:
             raise BadArgumentError(f"{self.layout.name} has no key, and so only a default entry")
         if unknown := key.keys() - self._key_names:
             raise BadArgumentError(f"{self.layout.name} has no key field {min(unknown)}")
-        matches = tuple(_parse_match(field, key.get(field.name)) for field in self.layout.keys)
+        matches = tuple([_parse_match(field, key.get(field.name)) for field in self.layout.keys])
+        if self._lookup == "exact":
+            return _Key(matches, 0)
         return _Key(matches, self._rank(matches, unsigned(PRIORITY, key.get(PRIORITY, 0), 32)))
 
     def _rank(self, matches: tuple[Match, ...], priority: int) -> int:
@@ -228,7 +237,7 @@ class Table:
         action = self.layout.actions[self._actions[name]]
         if action.scope == forbidden_scope:
             raise BadArgumentError(f"in {self.layout.name}, the action {name} is {forbidden_scope}")
-        if unknown := data.keys() - {param.name for param in action.params} - set(self.layout.counts):
+        if unknown := data.keys() - self._data_names[self._actions[name]]:
             raise BadArgumentError(f"{name or self.layout.name} has no data field {min(unknown)}")
         return Call(
             self._actions[name], [unsigned(p.name, data.get(p.name, 0), p.width) for p in action.params]
@@ -242,15 +251,20 @@ def _split(field: Field, value: int) -> list[int]:
     return [value >> (64 * word) & _WORD for word in range(field.words)]
 
 
+def _join(field: Field, words: Iterator[int]) -> int:
+    return sum(next(words) << (64 * word) for word in range(field.words))
+
+
 def _parse_match(field: KeyField, given: object) -> Match:
     ones = (1 << field.width) - 1
+    if field.match == "exact" and isinstance(given, int):
+        value = unsigned(field.name, given, field.width)
+        return ones, value, value
 
     def checked(value: object) -> int:
         return unsigned(field.name, value, field.width)
 
     match field.match, given:
-        case "exact", int():
-            value, mask = checked(given), ones
         case "ternary", Ternary(value, mask):
             value, mask = checked(value), checked(mask)
         case "lpm", Prefix(value, length) if 0 <= length <= field.width:

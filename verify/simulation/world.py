@@ -11,7 +11,7 @@ from functools import partial
 from typing import TypeVar
 
 from distcache.core.protocol.keys import digest_of, server_bucket, spine_bucket, third_bucket
-from distcache.core.runtime import daemon
+from distcache.core.runtime import daemon, startup
 from distcache.core.topology.changes import removed_servers, with_leaving_servers
 from distcache.core.topology.model import DEFAULT_MIGRATION_RATE
 from distcache.tofino.soft import Fabric, Program
@@ -149,5 +149,6 @@ def run_in_world(
             for process in world.cluster.processes.values():
                 process.kill()
 
-    with Fabric(virtual_time=True, seed=seed) as fabric:
+    # A world makes little garbage until it ends, and searching for that would take a tenth of its time.
+    with startup.paused_collection(), Fabric(virtual_time=True, seed=seed) as fabric:
         return loop.run(main(fabric))
