@@ -36,6 +36,12 @@ PROGRESS_SECONDS = 2.0
 # Every change of the cluster causes these briefly.
 _PASSING = (ConcernKind.DAEMON_BEHIND, ConcernKind.UNPROBED)
 _SERVICES = ("agents.__main__", "control.__main__", "control.etcd", "servers.__main__", "deploy.node.switch")
+_IMPORTED_LATE = (
+    "distcache.clients.asynchronous",
+    "distcache.tofino.bfrt.grpc_driver",
+    "prometheus_client.core",
+    "redis.asyncio",
+)
 
 
 def smoke_key() -> str:
@@ -44,7 +50,7 @@ def smoke_key() -> str:
 
 def warm() -> None:
     """Import what the services use. That writes their bytecode, and shows that the wheels work."""
-    for module in (*(f"distcache.{name}" for name in _SERVICES), "prometheus_client.core"):
+    for module in (*(f"distcache.{name}" for name in _SERVICES), *_IMPORTED_LATE):
         importlib.import_module(module)
 
 

@@ -1,17 +1,17 @@
 """Opens connections to the Redis that a URL names, over TCP, TLS or a Unix socket, or through Sentinels.
 
-redis-py reads the URL and makes the TLS context.
+redis-py reads the URL and makes the TLS context. It is slow to import, so a URL that has nothing but an
+address does without it.
 """
 
 from __future__ import annotations
 
 import asyncio
+import re
+import ssl
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, nullcontext
-from typing import Any
-
-import redis.asyncio
-from redis.exceptions import RedisError
+from typing import Any, NamedTuple
 
 from distcache.core import urls
 from distcache.core.address import Address
@@ -19,6 +19,19 @@ from distcache.core.errors import ConfigError
 from distcache.core.runtime import daemon
 from distcache.servers.stores.redis_connection import TIMEOUT, Connection, Replies
 from distcache.servers.stores.redis_sentinel import MasterTracker
+
+_ONLY_AN_ADDRESS = re.compile(r"redis://([0-9a-z.-]+):([0-9]+)")
+
+
+class _Settings(NamedTuple):
+    """What a URL says of each connection."""
+
+    # An address, or the path of a Unix socket.
+    place: Address | str
+    username: str | None = None
+    password: str | None = None
+    db: int | str = 0
+    tls: ssl.SSLContext | None = None
 
 
 class Endpoint:
@@ -29,13 +42,8 @@ class Endpoint:
         # How many replicas must have a write before it is acknowledged.
         self.wait_for_replicas = store.wait_for_replicas
         self._tracker = MasterTracker(store.sentinels, self._dial) if store.sentinels else None
-        try:
-            options = urls.redis_options(store.direct())
-            self._settings: Any = options.pop("connection_class")(**options)
-            self.is_tls = isinstance(self._settings, redis.asyncio.SSLConnection)
-            self._tls = self._settings.ssl_context.get() if self.is_tls else None
-        except (ValueError, TypeError, OSError, RedisError) as error:
-            raise ConfigError(f"the Redis URL {urls.redacted(url)} will not do: {error}") from None
+        self._settings = _settings(store.direct(), urls.redacted(url))
+        self.is_tls = self._settings.tls is not None
 
     @asynccontextmanager
     async def connected(
@@ -61,10 +69,10 @@ class Endpoint:
 
     async def _open(self, connection: Connection, master: Address | None) -> None:
         settings = self._settings
-        if isinstance(settings, redis.asyncio.UnixDomainSocketConnection):
-            await asyncio.get_running_loop().create_unix_connection(lambda: connection, settings.path)
+        if isinstance(settings.place, str):
+            await asyncio.get_running_loop().create_unix_connection(lambda: connection, settings.place)
         else:
-            await self._dial(connection, master or Address(settings.host, settings.port))
+            await self._dial(connection, master or settings.place)
         if settings.username:
             await connection.require("AUTH", settings.username, settings.password or "")
         elif settings.password:
@@ -75,7 +83,25 @@ class Endpoint:
             await connection.require("SELECT", settings.db)
 
     async def _dial(self, connection: Connection, address: Address) -> None:
-        await asyncio.get_running_loop().create_connection(lambda: connection, *address, ssl=self._tls)
+        await asyncio.get_running_loop().create_connection(
+            lambda: connection, *address, ssl=self._settings.tls
+        )
+
+
+def _settings(url: str, shown: str) -> _Settings:
+    if plain := _ONLY_AN_ADDRESS.fullmatch(url):
+        return _Settings(Address(plain[1], int(plain[2])))
+    import redis.asyncio
+
+    try:
+        options = urls.redis_options(url)
+        made = options.pop("connection_class")(**options)
+        is_unix = isinstance(made, redis.asyncio.UnixDomainSocketConnection)
+        tls = made.ssl_context.get() if isinstance(made, redis.asyncio.SSLConnection) else None
+    except (ValueError, TypeError, OSError, redis.RedisError) as error:
+        raise ConfigError(f"the Redis URL {shown} will not do: {error}") from None
+    place = made.path if is_unix else Address(made.host, made.port)
+    return _Settings(place, made.username, made.password, made.db, tls)
 
 
 def direct_url(url: str) -> str:

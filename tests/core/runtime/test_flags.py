@@ -94,7 +94,8 @@ def test_a_reload_cannot_take_a_controller_beyond_loopback(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "library"), [("agents", "pydantic"), ("servers", "pydantic"), ("control", "aiohttp")]
+    ("module", "library"),
+    [("agents", "pydantic"), ("servers", "pydantic"), ("servers", "redis"), ("control", "aiohttp")],
 )
 def test_daemons_start_lean(module, library):
     code = f"import sys, distcache.{module}.__main__; print({library!r} in sys.modules)"
