@@ -32,6 +32,9 @@ AuthorizedKeysFile /etc/test-ssh/user.pub
 PasswordAuthentication no
 UsePAM no
 PidFile none
+# These take less CPU time than the defaults, and a deployment makes hundreds of connections.
+Ciphers aes128-gcm@openssh.com,aes128-ctr
+KexAlgorithms curve25519-sha256@libssh.org
 Subsystem sftp internal-sftp
 """
 # Lists a machine's changed files, apart from records of logins, and its users, network and processes.
@@ -65,6 +68,8 @@ class Machines:
         for name in ("host", "user"):
             subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", keys / name], check=True)
         (keys / "sshd_config").write_text(SSHD)
+        # By default Ansible asks a thousand times a second whether a task has ended.
+        (folder / ".ansible.cfg").write_text("[defaults]\ninternal_poll_interval = 0.02\n")
         self.config = folder / "config"
         self.config.write_text(
             f'Host *\n IdentityFile "{keys}/user"\n User operator\n'
@@ -225,6 +230,7 @@ def fill_the_wheel_cache():
     target = wheels.TargetPython(*subprocess.check_output([python, "-c", script], text=True).split())
     wanted = target.needs(metadata.requires(release.DISTRIBUTION), ["eval"])
     wanted = [need for need in wanted if need.name not in ("ziglang", "matplotlib")]
+    # The first release installs with pip.
     wheels.gather([*wanted, Requirement("pip"), Requirement("supervisor>=4.3")], target, None)
 
 

@@ -48,6 +48,9 @@ def pytest_collection_modifyitems(items):
             item.add_marker("lab")
         if not any(mark.name in (*NEEDS, "requires") for mark in item.iter_markers()):
             item.add_marker("quick")
+    # The files with only quick tests go last, where they fill the time of whichever worker is done first.
+    slower = {item.path for item in items if not item.get_closest_marker("quick")}
+    items.sort(key=lambda item: item.path not in slower)
 
 
 def _guarded(item):

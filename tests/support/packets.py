@@ -38,6 +38,12 @@ def mutate(folder, program, file, pattern, replacement):
     return copy / f"{program}.p4"
 
 
+def build_for_one_case(monkeypatch, tmp_path):
+    """Keep what is built from here on out of the user's cache, and spend no time on optimising it."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
+    monkeypatch.setenv("CFLAGS", "-O0")
+
+
 class InProcessSwitch:
     """A switch in virtual time, and the suite's cables to it. It needs no root, and keeps every frame."""
 

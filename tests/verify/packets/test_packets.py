@@ -11,7 +11,7 @@ from distcache import p4_16
 from distcache.core.protocol.wire import Op
 from distcache.verify.packets.cases import CASES
 from support.bfrt_bench import sde_client
-from support.packets import in_process, mutate, needs_root, on_veths
+from support.packets import build_for_one_case, in_process, mutate, needs_root, on_veths
 from support.packets_tshark import tshark
 
 pytestmark = [pytest.mark.switch, pytest.mark.process]
@@ -168,7 +168,7 @@ def test_every_case_passes(program, chip):
 
 @needs_root
 def test_a_switch_without_the_version_fence_fails(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    build_for_one_case(monkeypatch, tmp_path)
     source = mutate(tmp_path, "spine", "features/cache.p4", r" && current\.stamp < [\w.]+", "")
     junit = tmp_path / "junit.xml"
     only = ("--only=coherence.invalidation", "--only=coherence.delayed_update")
@@ -196,7 +196,7 @@ def test_a_switch_without_a_guard_fails(tmp_path, monkeypatch, mutation, case):
     program, feature, pattern, replacement = mutation
     with in_process(p4_16.source(program)) as switch:
         assert switch.run(case, timeout=2.0)[case].status == "passed"
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
+    build_for_one_case(monkeypatch, tmp_path)
     with in_process(mutate(tmp_path, program, f"features/{feature}.p4", pattern, replacement)) as switch:
         assert switch.run(case, timeout=2.0)[case].status == "failed"
 

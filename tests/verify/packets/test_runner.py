@@ -18,7 +18,7 @@ from distcache.core.protocol.messages import Port, Role
 from distcache.verify.packets import CaseResult, Report, run
 from distcache.verify.packets import __main__ as command
 from distcache.verify.packets.wiring import Wiring
-from support.packets import FAR, in_process, mutate
+from support.packets import FAR, build_for_one_case, in_process, mutate
 
 pytestmark = [pytest.mark.switch, pytest.mark.process]
 
@@ -65,7 +65,7 @@ def test_a_narrow_build_passes():
 def test_a_fault_in_the_p4_is_found(tmp_path, monkeypatch, program, file, pattern, replacement, case):
     with in_process(p4_16.source(program)) as switch:
         assert statuses(switch.run(case, timeout=2.0)) == {"passed"}
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "mutants"))
+    build_for_one_case(monkeypatch, tmp_path)
     with in_process(mutate(tmp_path, program, f"features/{file}.p4", pattern, replacement)) as switch:
         assert statuses(switch.run(case, timeout=2.0)) == {"failed"}
 
