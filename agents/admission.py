@@ -1,24 +1,26 @@
 """Decides which keys deserve a slot in one cache node.
 
 It has no I/O: hot-key reports, counts and the time go in, and decisions come out. The cache manager carries
-them out. Whether one key replaces another is up to a policy of core/protocol/admission_policies.py.
+them out. Whether one key replaces another is up to a policy of core/protocol/admission_policies.py, and,
+in a cache that turns over, to turnover.py too.
 """
 
 from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from distcache.agents.turnover import Outcome, Turnover
 from distcache.core.protocol.admission_policies import AdmissionPolicy
 from distcache.core.protocol.messages import EvictionReason
 
 # Seconds between two reviews of the cache. The sketch is cleared after each.
 PERIOD = 1.0
-# What is read from the chip in a period: one hit counter for each watched key and four sketch cells
-# for each candidate. A real control channel manages a few thousand entries a second.
+# What is read from the chip in a period: one hit counter for each watched key, and four sketch cells for each
+# candidate or key of a sampled pair. A real control channel manages a few thousand entries a second.
 MAX_WATCHED = 1000
 MAX_CANDIDATES = 200
 # Between reviews, this many of the newest candidates are checked, at most ten times a second.
@@ -58,11 +60,18 @@ class _ReadRate:
     def rate(self) -> float:
         return max(self.latest, self.earlier)
 
+    @property
+    def recent(self) -> float:
+        """The rate by which turnover ranks keys. It forgets a burst sooner than `rate` does."""
+        return 0.8 * self.latest + 0.2 * self.earlier
+
 
 class Admission:
     """Tracks the read rates of cached keys and of candidates, and picks the keys to insert and to evict."""
 
-    def __init__(self, policy: AdmissionPolicy, size: int, least_threshold: int, now: float) -> None:
+    def __init__(
+        self, policy: AdmissionPolicy, size: int, least_threshold: int, now: float, turns_over: bool = False
+    ) -> None:
         self.size = size
         self.least_threshold = least_threshold
         # The switch reports a key once it has this many reads in a period.
@@ -72,6 +81,7 @@ class Admission:
         # The keys that the controller has placed here. They do not count towards `size`.
         self.pinned: frozenset[bytes] = frozenset()
         self._policy = policy
+        self._turnover = Turnover() if turns_over else None
         # In the order of their last readings.
         self._cached: dict[bytes, _ReadRate] = {}
         # The time that each took to reach the threshold. The hottest keys are reported first.
@@ -115,6 +125,29 @@ class Admission:
         self._hold_downs[digest] = (now + HOLD_DOWN_SECONDS, reason)
         if len(self._hold_downs) > MAX_HELD_DOWN:
             del self._hold_downs[next(iter(self._hold_downs))]
+
+    def turn_over(self, reported: list[bytes], now: float) -> list[Swap]:
+        """Return the swaps to make as soon as these keys are reported. Call it before `admit`."""
+        if self._turnover is None or self.room > 0:
+            return []
+        newcomers = (
+            digest
+            for digest in dict.fromkeys(reported)
+            if digest not in self._cached and not self.is_held_down(digest, now)
+        )
+        pairs = self._turnover.pair(newcomers, self._may_turn_over, now)
+        return [Swap(pair.victim, pair.newcomer, self.threshold / PERIOD) for pair in pairs]
+
+    def _may_turn_over(self, digest: bytes) -> bool:
+        """Return whether the key was cold at the last review, and may be evicted."""
+        reads = self._cached.get(digest)
+        return (
+            reads is not None
+            and reads.measured
+            and reads.read_at == self._period_start
+            and reads.recent * PERIOD < 2 * self.threshold
+            and digest not in self.pinned
+        )
 
     def admit(self, reported: list[bytes], now: float) -> dict[bytes, float]:
         """Return the reported keys that get a free slot, with their rates. The rest become candidates."""
@@ -166,9 +199,17 @@ class Admission:
         for digest in self.watched():
             self.observe(digest, self._cached[digest].count, 1, now)
 
-    def swaps(self, counts: Mapping[bytes, int], now: float) -> list[Swap]:
-        """Return the swaps to make at the end of a period, given the candidates' counts in the sketch."""
+    def to_estimate(self) -> list[bytes]:
+        """Return the keys to look up in the sketch at the end of a period, for `swaps`."""
+        sample = self._turnover.sample() if self._turnover else []
+        paired = [digest for pair in sample for digest in (pair.victim, pair.newcomer)]
+        return list(dict.fromkeys(paired + self.candidates()))[:MAX_CANDIDATES]
+
+    def swaps(self, by_pipe: Mapping[bytes, Sequence[int]], now: float) -> list[Swap]:
+        """Return the swaps to make at the end of a period, given the sketch's counts of `to_estimate`."""
         elapsed = max(now - self._period_start, PERIOD)
+        self._judge_turnover(by_pipe, now)
+        counts = {digest: sum(by_pipe[digest]) for digest in self.candidates() if digest in by_pipe}
         rates = {digest: count / elapsed for digest, count in counts.items()}
         for digest, count in counts.items():
             if count >= SKETCH_LIMIT:
@@ -176,6 +217,24 @@ class Admission:
         # A key is evicted only on a fresh reading.
         victims = [digest for digest in self.coldest(MAX_WATCHED // 2) if self._cached[digest].read_at == now]
         return self._pair(victims, rates)
+
+    def _judge_turnover(self, by_pipe: Mapping[bytes, Sequence[int]], now: float) -> None:
+        """Compare the reads of the sampled pairs' keys since their reports.
+
+        No pipe had counted more than the threshold at a key's first report, so what is above came later.
+        """
+        if self._turnover is None:
+            return
+        elapsed = max(now - self._period_start, PERIOD / 2)
+        self._turnover.judge(
+            [
+                Outcome(
+                    sum(by_pipe[pair.victim]) * max(0.0, now - pair.time) / elapsed,
+                    sum(max(0, count - self.threshold) for count in by_pipe[pair.newcomer]),
+                )
+                for pair in self._turnover.sample()
+            ]
+        )
 
     def early_swaps(self, counts: Mapping[bytes, int]) -> list[Swap]:
         """Return the swaps for candidates that win even if they get no more reads in this period."""
@@ -192,14 +251,18 @@ class Admission:
         ]
 
     def end_period(self, now: float) -> None:
-        """Forget this period's candidates, and set the threshold for the next."""
+        """Forget this period's candidates and pairs, and set the threshold for the next."""
         if self._reports > MAX_REPORTS:
             self._flood_threshold = 2 * self.threshold
         elif self._reports < MAX_REPORTS / 4:
             self._flood_threshold //= 2
-        self.threshold = min(
-            SKETCH_LIMIT, max(self.least_threshold, self._flood_threshold, self._useful_threshold())
-        )
+        floors = [self.least_threshold, self._flood_threshold, self._useful_threshold()]
+        if self._turnover is not None:
+            self._turnover.follow(self._reports if self.room <= 0 else 0, self.threshold)
+            floors.append(round(self._turnover.threshold))
+            fresh = [digest for digest, reads in self._cached.items() if reads.read_at == now]
+            self._turnover.start_period(sorted(fresh, key=lambda digest: self._cached[digest].recent))
+        self.threshold = min(SKETCH_LIMIT, max(floors))
         self._reports = 0
         self._candidates.clear()
         self._period_start = now

@@ -66,7 +66,9 @@ class CacheManager:
         self._driver = driver
         self._partition = Partition(config)
         self._generations = generations
-        self._admission = Admission(policy_named(settings.admission), settings.size, settings.threshold, now)
+        policy = policy_named(settings.admission)
+        turns_over = policy.turns_leaves_over and self.id.layer == Layer.LEAF
+        self._admission = Admission(policy, settings.size, settings.threshold, now, turns_over)
         self.servers = [s for s in config.servers if self.id.layer == Layer.SPINE or s.leaf == self.id.node]
         self.pending_updates: defaultdict[str, DirectoryUpdates] = defaultdict(DirectoryUpdates)
 
@@ -84,9 +86,11 @@ class CacheManager:
         self.receive_hot_keys(hot_keys.reported(records, self.id.node), now)
 
     def receive_hot_keys(self, digests: Iterable[bytes], now: float) -> None:
-        """Take keys that were reported. They get free slots at once, and the rest become candidates."""
+        """Take keys that were reported. Those that get no slot at once become candidates."""
         reported = list(filter(self._owns, digests))
         self.counters["reports"] += len(reported)
+        if swaps := self._admission.turn_over(reported, now):
+            self._swap(swaps, now)
         self.insert(self._admission.admit(reported, now), now)
         self.counters["shed_reports"] = self._admission.shed
 
@@ -99,11 +103,9 @@ class CacheManager:
             watched = [self.entries[digest] for digest in admission.watched()]
             for entry, count in zip(watched, cache.hit_counts(self._driver, watched), strict=True):
                 admission.observe(entry.digest, count, cache.HIT_COUNT_RANGE, now)
-            candidates = admission.candidates()
-            swaps = admission.swaps(
-                dict(zip(candidates, hot_keys.estimate(self._driver, candidates), strict=True)), now
-            )
-            self._swap(swaps, now)
+            wanted = admission.to_estimate()
+            counts = dict(zip(wanted, hot_keys.estimate_by_pipe(self._driver, wanted), strict=True))
+            self._swap(admission.swaps(counts, now), now)
         before = admission.threshold
         admission.end_period(now)
         if admission.threshold != before:

@@ -34,6 +34,10 @@ def reported(records: Iterable[Digest], node: int) -> list[bytes]:
 
 def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
     """Return each key's reads since the sketch was cleared, on all pipes together."""
+    return list(map(sum, estimate_by_pipe(driver, digests)))
+
+
+def estimate_by_pipe(driver: Driver, digests: Sequence[bytes]) -> list[list[int]]:
     rows = []
     for row, name in enumerate(_present(driver, _SKETCH)):
         start = _SKETCH_OFFSET + 2 * row
@@ -41,7 +45,7 @@ def estimate(driver: Driver, digests: Sequence[bytes]) -> list[int]:
         rows.append(
             [tables.per_pipe(entry.data[f"{name}.f1"]) for entry in driver.read(f"pipe.{name}", keys)]
         )
-    return [sum(map(min, zip(*cells, strict=True))) for cells in zip(*rows, strict=True)]
+    return [list(map(min, zip(*cells, strict=True))) for cells in zip(*rows, strict=True)]
 
 
 def renew(driver: Driver) -> None:

@@ -151,7 +151,7 @@ class Intake:
             return out.commands.append(request)
         if cached.key is None:
             shim.coherence.learn_key(cached, request.key)
-        if cached.is_spine_only and cached.misses.is_spent(is_get, now):
+        if shim.coherence.needs_hint(cached, is_get, now):
             third_layer = shim.config.third_layer if shim.config else ()
             request = wire.with_spine_only_hint(request, hint_for(cached.holders, third_layer))
         return shim.coherence.submit(cached, request, now)

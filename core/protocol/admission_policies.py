@@ -21,6 +21,9 @@ class AdmissionPolicy(ABC):
     One instance serves every cache, so it must keep no state.
     """
 
+    # Whether leaves also swap keys on their reports alone, while agents/turnover.py finds that it pays.
+    turns_leaves_over = False
+
     @abstractmethod
     def should_replace(self, candidate: float, resident: float) -> bool:
         """Return whether to evict the resident for the candidate.
@@ -58,6 +61,15 @@ class Hysteresis(AdmissionPolicy):
         return f"over twice the {resident:.0f} reads/s of its coldest key"
 
 
+class Recency(Hysteresis):
+    """As `Hysteresis`, but where keys are read in bursts the leaves follow the bursts.
+
+    The spines keep the keys that stay hot, so the two layers hold fewer keys twice.
+    """
+
+    turns_leaves_over = True
+
+
 class Greedy(AdmissionPolicy):
     """Replaces a key by any hotter one, so the cache follows a slow drift in popularity.
 
@@ -75,10 +87,11 @@ class Greedy(AdmissionPolicy):
 
 
 POLICIES: dict[str, AdmissionPolicy] = {
+    "recency": Recency(),
     "hysteresis": Hysteresis(),
     "greedy": Greedy(),
 }
-DEFAULT_POLICY = "hysteresis"
+DEFAULT_POLICY = "recency"
 
 
 def policy_named(name: str) -> AdmissionPolicy:

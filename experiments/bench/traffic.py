@@ -29,6 +29,8 @@ VALUE = b"v" * 64
 CLIENTS = 50
 _SOURCE = Path(__file__).with_name("traffic.c")
 _LATENCIES = 1 << 17
+# Python handles Ctrl-C only between two calls of traffic.c.
+_REPLAYED_A_CALL = 50_000
 # What traffic.c returns for a wrong reply.
 _WRONG = -2
 
@@ -106,9 +108,14 @@ class Load:
 
         `order` has the type code "I". `values` joins a value for each request, all of one length.
         """
-        (start, count), length = order.buffer_info(), len(values) // self._count
-        script = _Script(self._joined, self._starts, count, start, values, length, length)
-        return self._drive(address, script, math.inf, CLIENTS)
+        length, seconds, latencies = len(values) // self._count, 0.0, []
+        for first in range(0, len(order), _REPLAYED_A_CALL):
+            start, count = (run := order[first : first + _REPLAYED_A_CALL]).buffer_info()
+            script = _Script(self._joined, self._starts, count, start, values, length, length)
+            served = self._drive(address, script, math.inf, CLIENTS)
+            assert served.requests == len(run)
+            seconds, latencies = seconds + served.seconds, served.latencies
+        return Served(len(order), seconds, latencies)
 
     def _drive(self, address: Address, script: _Script, seconds: float, clients: int) -> Served:
         """Run closed-loop clients, each with a socket of its own."""

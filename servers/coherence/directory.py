@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from distcache.core.protocol import slots, wire
 from distcache.core.protocol.messages import CacheId, DirectoryEntry, EvictionReason, Layer
-from distcache.servers.coherence.hints import MissBudget
+from distcache.servers.coherence.hints import CROWDED_SECONDS, MissBudget
 from distcache.servers.coherence.rounds import Holder, Round
 from distcache.servers.outbox import Outbox
 from distcache.servers.stores.base import Fill
@@ -76,6 +76,7 @@ class Directory(ABC, Generic[Key]):
         # The caches whose programs do not know REPLACE packets.
         self.without_replace: set[CacheId] = set()
         self._out = out
+        self._leaf_crowded_until = 0.0
         # The copies that their agents have yet to evict.
         self._evictions: defaultdict[CacheId, dict[DirectoryEntry, EvictionReason]] = defaultdict(dict)
 
@@ -104,16 +105,24 @@ class Directory(ABC, Generic[Key]):
 
     def unregister(self, cache: CacheId, entry: DirectoryEntry, now: float) -> None:
         """Remove a holder that can no longer answer for the key."""
-        self._evictions.get(cache, {}).pop(entry, None)
+        asked_for = self._evictions.get(cache, {}).pop(entry, None)
         cached, holder = self.directory.get(entry.digest), Holder(cache, entry.generation)
         if cached is None or cached.holders.pop(holder, None) is None:
             return
+        if cache.layer == Layer.LEAF and asked_for is None:
+            self._leaf_crowded_until = now + CROWDED_SECONDS
         self.holder_count -= 1
         cached.is_spine_only = _is_spine_only(cached)
         if not cached.holders:
             del self.directory[entry.digest]
             self.watch_key(entry.digest, False)
         self._holder_removed(cached, holder, now)
+
+    def needs_hint(self, cached: Key, misses: int, now: float) -> bool:
+        """Count these misses of a key, and return whether its reply should send its reads to the spine."""
+        return cached.is_spine_only and (
+            cached.misses.is_spent(misses, now) or now < self._leaf_crowded_until
+        )
 
     def directory_of(self, cache: CacheId) -> list[DirectoryEntry]:
         return [

@@ -1,7 +1,7 @@
 """Decides when a shim's replies tell the client leaves to send a key's reads to its spine alone.
 
 The hint spares the server the reads that miss in the leaf. But those misses are also how the leaf learns that
-the key is hot, so some of them are let through.
+the key is hot, so some of them are let through, unless the leaf is short of slots.
 """
 
 from __future__ import annotations
@@ -14,6 +14,9 @@ from distcache.servers.coherence.rounds import Holder
 # The reads a second that a key may miss in its leaf before it gets the hint. It is several times the default
 # `hot_threshold`, so a leaf that has room still takes the key.
 MISSES_A_SECOND = 16.0
+# A leaf counts as short of slots for this long after it has evicted a key of its own accord. The hint then
+# comes at once, so that the leaf spends its slots on keys that no spine holds.
+CROWDED_SECONDS = 2.0
 
 
 def hint_for(spines: Iterable[Holder], third_layer: Collection[int]) -> Hint:

@@ -1,50 +1,14 @@
 import itertools
 import random
-from collections import Counter
 
 import pytest
 
 from distcache.agents.admission import HOLD_DOWN_SECONDS, MAX_CANDIDATES, MAX_REPORTS, MAX_WATCHED, Admission
 from distcache.core.protocol.admission_policies import POLICIES, policy_named
 from distcache.core.protocol.messages import EvictionReason
+from support.modelled_caches import Chip
 
 DEFAULT = policy_named("")
-
-
-class Chip:
-    """Counts as a switch would, for one Admission."""
-
-    def __init__(self, size, policy=""):
-        self.admission = Admission(policy_named(policy), size, 4, 0.0)
-        self.now = 0.0
-        self.hits = {}
-        self.evictions = 0
-
-    def second(self, reads):
-        admission, counts = self.admission, Counter()
-        for position, key in enumerate(reads):
-            counts[key] += 1
-            now = self.now + position / len(reads)
-            if key in self.hits:
-                self.hits[key] += 1
-            elif counts[key] == admission.threshold:
-                for admitted, rate in admission.admit([key], now).items():
-                    self._add(admitted, now, rate)
-        self.now += 1
-        for key in admission.watched():
-            admission.observe(key, self.hits[key], 2**32, self.now)
-        for victim, newcomer, rate in admission.swaps(
-            {key: counts[key] for key in admission.candidates()}, self.now
-        ):
-            admission.removed(victim)
-            del self.hits[victim]
-            self.evictions += 1
-            self._add(newcomer, self.now, rate)
-        admission.end_period(self.now)
-
-    def _add(self, key, now, rate):
-        self.hits[key] = 0
-        self.admission.added(key, now, rate)
 
 
 def zipf(rng, first=0, keys=2000, reads=10_000):
@@ -70,11 +34,13 @@ def test_equal_keys_do_not_take_turns():
     assert (len(chip.hits), chip.evictions) == (10, 0)
 
 
-def test_a_new_hot_set_is_in_after_three_periods():
-    chip, rng = Chip(50), random.Random(3)
-    for first in [0] * 5 + [10_000] * 3:
-        chip.second(zipf(rng, first))
-    assert set(range(10_000, 10_030)) <= chip.hits.keys()
+@pytest.mark.parametrize(("policy", "hottest"), [("hysteresis", 30), ("recency", 25)])
+def test_a_new_hot_set_is_in_after_three_periods(policy, hottest):
+    """Under `recency` keys get slots in the order of their reports, which ranks cool keys less well."""
+    chip, rng = Chip(50, policy), random.Random(3)
+    hit_ratios = [chip.second(zipf(rng, first)) for first in [0] * 5 + [10_000] * 3]
+    assert set(range(10_000, 10_000 + hottest)) <= chip.hits.keys()
+    assert hit_ratios[-1] > 0.98 * hit_ratios[4]
 
 
 def test_a_period_reads_a_bounded_number_of_entries():

@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import threading
 from dataclasses import replace
 
@@ -181,12 +182,35 @@ def test_the_configured_policy_decides_whether_a_slightly_hotter_key_gets_the_sl
     assert [entry.digest for entry in cache.table_entries(driver)] == [digest_of(winner)]
 
 
+@pytest.mark.parametrize(
+    ("is_leaf", "policy", "swaps"),
+    [(True, "recency", True), (True, "hysteresis", False), (False, "recency", False)],
+)
+def test_a_leaf_swaps_on_a_report_alone_once_that_would_have_paid(switch_for, is_leaf, policy, swaps):
+    by_name = configs(serving(layout(spines=1, cache_size=2, admission=policy)))
+    config = next(
+        one for one in by_name.values() if getattr(one, "cache", None) and (one.program != "spine") == is_leaf
+    )
+    driver = LocalDriver(switch_for(config))
+    manager = Agent(driver, config, slot_generations(0), 0.0).manager
+    ours = (digest for n in range(99) if manager._owns(digest := digest_of(b"%d" % n)))
+    first, second, burst, newest = itertools.islice(ours, 4)
+    manager.receive_hot_keys([first, second], 0.0)
+    manager.review(1.0, silent=False)
+    manager.receive_hot_keys([burst], 1.5)
+    set_sketch(driver, burst, 100)
+    assert burst not in manager.entries
+    manager.review(2.0, silent=False)
+    manager.receive_hot_keys([newest], 2.5)
+    assert {entry.digest for entry in cache.table_entries(driver)} == {burst, newest if swaps else second}
+
+
 def test_an_unknown_policy_is_refused_before_the_switch_is_changed(switch_for):
     config = spine_config()
     driver = CountingDriver(switch_for(config))
     config = replace(config, cache=replace(config.cache, admission="lru"))
     with pytest.raises(
-        ConfigError, match="admission policy lru; upgrade it, or use one of hysteresis, greedy"
+        ConfigError, match="admission policy lru; upgrade it, or use one of recency, hysteresis, greedy"
     ):
         Agent(driver, config, slot_generations(0), 0.0)
     assert driver.entries_written == 0

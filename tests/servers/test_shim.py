@@ -18,6 +18,7 @@ from distcache.core.protocol.messages import (
 from distcache.core.protocol.wire import Op, Status
 from distcache.servers import intake, shim
 from distcache.servers.coherence import base
+from distcache.servers.coherence.hints import CROWDED_SECONDS
 from distcache.servers.stores.base import FaultKind, Fill, StoreFault, StoreResult
 from support.shim_logic import (
     CACHES,
@@ -53,6 +54,20 @@ def test_a_key_that_only_a_spine_holds_gets_the_hint_once_its_leaf_has_seen_enou
     for _ in range(2):
         assert [rig.request(Op.GET, b"k")[0][45] for _ in range(100)] == [0] * 16 + [hint] * 84
         rig.wait(2.0)
+
+
+@pytest.mark.parametrize(
+    ("cache", "is_asked", "hint"), [(LEAF, False, 1), (LEAF, True, 0), (SPINE, False, 0)]
+)
+def test_the_hint_comes_at_once_while_the_leaf_evicts_keys_of_its_own_accord(rig, cache, is_asked, hint):
+    rig.cache(b"k", [SPINE])
+    rig.cache(b"other", [cache])
+    if is_asked:
+        rig.shim.coherence.set_no_cache([digest_of(b"other")])
+    rig.shim.unregister(cache, [entry_of(b"other")], rig.now)
+    assert rig.request(Op.GET, b"k")[0][45] == hint
+    rig.wait(CROWDED_SECONDS)
+    assert rig.request(Op.GET, b"k")[0][45] == 0
 
 
 @pytest.mark.parametrize(("caches", "hint"), [([SPINE], 3), ([OTHER_SPINE], 5), ([SPINE, OTHER_SPINE], 1)])

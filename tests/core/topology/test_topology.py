@@ -38,7 +38,7 @@ def test_the_full_form_reads_back_the_same():
     assert topology.parse(json.dumps(layout.document())) == layout
 
 
-@pytest.mark.parametrize("line", ["", "admission: hysteresis"])
+@pytest.mark.parametrize("line", ["", "admission: recency"])
 def test_the_default_admission_policy_is_not_stored(line):
     layout = topology.parse(GOOD + line)
     assert layout.admission == "" and "admission" not in layout.document()
@@ -76,7 +76,7 @@ def test_any_editor_will_do(tmp_path, encoding, line_end):
         (
             "spines: 2",
             "spines: 2\nadmission: lru",
-            ":3: admission: 'lru' will not do: it should be 'hysteresis'",
+            ":3: admission: 'lru' will not do: it should be 'recency'",
         ),
         ("spines: 2", "spines: 2\ncoherence: none", "it should be 'store-first' or 'two-phase'"),
         ("version: 1", "version: 9", ":1: version: '9' will not do: this release reads version 1"),
