@@ -31,6 +31,7 @@ def bench(
             help=f"By default {', '.join(_DEFAULT_BENCHMARKS)}. "
             "Also writes (pipelines and a hot counter), growth (ten times the size), "
             "control (a spine's death, and 1,024 shims), shim-threads (one and two), "
+            "hits (a cache node beside Redis), "
             "trouble (a failing server), copying (import and export), nodes (cache nodes before slow "
             "stores), stale (reads after a write, beside client-side caching), tunnels (their cost) "
             "and replay (all of --trace, which makes it the default).",
@@ -55,6 +56,7 @@ def bench(
         growth,
         latency,
         method,
+        node_hits,
         replay,
         servers,
         shim_threads,
@@ -71,6 +73,7 @@ def bench(
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
     known |= {"nodes": _cache_nodes, "stale": stale_reads.figures, "tunnels": tunnels.figures}
     known |= {"control": control.figures, "shim-threads": shim_threads.figures}
+    known |= {"hits": node_hits.figures}
     source = trace_source(trace, trace_format, trace_columns)
     chosen = names or (["replay"] if source else list(_DEFAULT_BENCHMARKS))
     if ("replay" in chosen) != (source is not None):

@@ -149,6 +149,12 @@ def test_a_shim_is_measured_on_one_thread_and_on_two():
     assert all(figure.ours > 0 < figure.peer for figure in figures)
 
 
+def test_a_cache_node_is_measured_beside_redis():
+    done = distcache("bench", "hits", "--rounds", "1", "--seconds", "0.05", "--json")
+    (figure,) = json.loads(done.stdout)["figures"]
+    assert figure["beside"] == "Redis's own GETs" and figure["ours"] > 0 < figure["peer"]
+
+
 def test_import_and_export_are_measured(monkeypatch):
     monkeypatch.setattr(copying, "KEYS", 1500)
     figures = list(copying.figures(Effort(1, 0.01)))
