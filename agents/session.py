@@ -32,7 +32,9 @@ T = TypeVar("T")
 
 SHARE_SECONDS = 0.1
 RETRY_SECONDS = 0.2
+# A report or a lost connection ends these waits at once. They bound only how long one outlasts its session.
 DIGEST_WAIT = 1.0
+QUIET_DIGEST_WAIT = 10.0
 # The time from a hot key's report to its early review.
 EARLY_REVIEW_SECONDS = 0.1
 # After this many periods with no packet, the switch is polled half as often.
@@ -159,7 +161,8 @@ class Session:
     async def _receive_reports(self) -> None:
         """Pass hot-key reports on. It runs without a cache too, since it detects a lost connection."""
         while True:
-            records = await asyncio.to_thread(self._driver.digests, DIGEST_WAIT)
+            timeout = QUIET_DIGEST_WAIT if self.quiet else DIGEST_WAIT
+            records = await asyncio.to_thread(self._driver.digests, timeout)
             if records and (manager := self.agent.manager) is not None:
                 await self._admit(partial(manager.receive_reports, records, daemon.now()))
 

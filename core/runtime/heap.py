@@ -19,6 +19,8 @@ from distcache.core.runtime import startup
 TRIM_SECONDS = 5.0
 # A large heap is trimmed less often, so that this takes at most a thousandth of the time.
 _PAUSE_FACTOR = 1000
+# A daemon that has used less CPU time than this since it was trimmed has made little garbage.
+_LEAST_CPU_SECONDS = 0.05
 _M_ARENA_MAX = -8
 
 
@@ -32,14 +34,17 @@ def periodic_trimming() -> Iterator[None]:
     gc.freeze()
     gc.set_threshold(startup.USUAL_THRESHOLD)
     timer: asyncio.TimerHandle
+    trimmed_at = 0.0
 
     def trim() -> None:
-        nonlocal timer
+        nonlocal timer, trimmed_at
         start = time.thread_time()
-        if any(gc.get_count()[1:]):
-            gc.collect()
-        if is_glibc:
-            libc.malloc_trim(0)
+        if time.process_time() - trimmed_at >= _LEAST_CPU_SECONDS:
+            if any(gc.get_count()[1:]):
+                gc.collect()
+            if is_glibc:
+                libc.malloc_trim(0)
+            trimmed_at = time.process_time()
         timer = loop.call_later(max(TRIM_SECONDS, _PAUSE_FACTOR * (time.thread_time() - start)), trim)
 
     timer = loop.call_later(TRIM_SECONDS, trim)

@@ -35,7 +35,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
     with fixture.set_up() as bench:
         lab = bench.lab(fixture.shape())
         time.sleep(8 * min(1.0, effort.seconds))
-        yield Comparison("an idle lab", "one core", "% of a core", Goal("at most", 0.05)).figure(
+        yield Comparison("an idle lab", "one core", "% of a core", Goal("at most", 0.03)).figure(
             (_idle_cpu_percent(lab, 4 * effort.seconds), 100) for _ in range(effort.rounds)
         )
         fixture.fill(lab, COLD)

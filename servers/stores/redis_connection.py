@@ -103,6 +103,11 @@ class Connection(asyncio.BufferedProtocol):
                 self.close(asyncio.TimeoutError())
         raise self._ended.result()
 
+    async def until_lost(self) -> None:
+        """Raise once the connection is lost. It is enough for a user of `ask`, which has its own deadline."""
+        await self.closed()
+        raise self._ended.result()
+
     async def closed(self, seconds: float | None = None) -> bool:
         """Wait until the connection is lost, or for so many seconds. Return whether it is lost."""
         await asyncio.wait([self._ended], timeout=seconds)

@@ -48,6 +48,7 @@ class ChangeTracker:
         # When to read each key, the earliest first.
         self._due: dict[bytes, float] = {}
         self._has_work = asyncio.Event()
+        self._has_filled = asyncio.Event()
         self._log = daemon.DeduplicatedLog("tracking")
 
     def note_write(self, key: bytes) -> None:
@@ -63,6 +64,7 @@ class ChangeTracker:
             self._filled.pop(key, None)
         else:
             self._filled[key] = _seen(result.value if result.status == Status.OK else None, result.lifetime)
+            self._has_filled.set()
             self._schedule([key])
 
     async def run(
@@ -81,7 +83,7 @@ class ChangeTracker:
                     )
                     self._invalidated(None)
                     await daemon.together(
-                        connection.watch(),
+                        connection.until_lost(),
                         self._read_due_keys(connection, changed),
                         self._keep_keys_warm(connection, cached, is_polling=bool(refusal)),
                     )
@@ -122,6 +124,8 @@ class ChangeTracker:
     ) -> None:
         evicts, policy_due = False, 0.0
         while True:
+            if not self._filled:
+                await daemon.wait(self._has_filled, None)
             await asyncio.sleep(TOUCH_SECONDS)
             for key in self._filled.keys() - cached() if self._filled else ():
                 del self._filled[key]

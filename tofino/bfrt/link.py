@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import random
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,7 +31,14 @@ _OPTIONS = (
     ("grpc.max_receive_message_length", -1),
     # The errors of a batch come in a trailer, whose default limit is 8 KiB.
     ("grpc.max_metadata_size", 16 << 20),
+    # A read's answer goes straight to its caller, and not through the channel's own thread.
+    ("SingleThreadedUnaryStream", 1),
 )
+
+# A thread that waits for a stream's next message wakes ten times a second, only to look for signals.
+# It is notified of each message anyway. grpcio has no option for this, and may drop the constant.
+if hasattr(_waits := sys.modules.get("grpc._common"), "MAXIMUM_WAIT_TIMEOUT"):
+    vars(_waits)["MAXIMUM_WAIT_TIMEOUT"] = 10.0
 
 # Time allowed for each entry of a whole table, on top of the deadline of one call.
 _SECONDS_PER_ENTRY = 0.0005
