@@ -4,23 +4,26 @@ import argparse
 import os
 from pathlib import Path
 
-from distcache.core import files, urls
-from distcache.core.address import Address
-from distcache.core.errors import StoreKind
-from distcache.core.protocol.identities import node_id
-from distcache.core.protocol.messages import ShimConfig
-from distcache.core.runtime import daemon, flags
-from distcache.core.runtime.datagrams import Datagrams
-from distcache.core.runtime.persisted_config import ConfigFile
-from distcache.core.runtime.tunnel_keys import KeyFile
-from distcache.servers.daemon import ShimDaemon
-from distcache.servers.data_socket import Port, TunnelPort, open_socket
-from distcache.servers.fast_path.library import MAX_THREADS
-from distcache.servers.fast_path.runner import FastPath
-from distcache.servers.fast_path.selector import ServingSelector
-from distcache.servers.stores.base import Store
-from distcache.servers.stores.memcached_store import MemcachedStore
-from distcache.servers.stores.redis_store import RedisStore
+from distcache.core.runtime import startup
+
+with startup.importing():
+    from distcache.core import files, urls
+    from distcache.core.address import Address
+    from distcache.core.errors import StoreKind
+    from distcache.core.protocol.identities import node_id
+    from distcache.core.protocol.messages import ShimConfig
+    from distcache.core.runtime import daemon, flags
+    from distcache.core.runtime.datagrams import Datagrams
+    from distcache.core.runtime.persisted_config import ConfigFile
+    from distcache.core.runtime.tunnel_keys import KeyFile
+    from distcache.servers.daemon import ShimDaemon
+    from distcache.servers.data_socket import Port, TunnelPort, open_socket
+    from distcache.servers.fast_path.library import MAX_THREADS
+    from distcache.servers.fast_path.runner import FastPath
+    from distcache.servers.fast_path.selector import ServingSelector
+    from distcache.servers.stores.base import Store
+    from distcache.servers.stores.memcached_store import MemcachedStore
+    from distcache.servers.stores.redis_store import RedisStore
 
 
 def main() -> None:

@@ -33,15 +33,25 @@ class Library:
         """Return its types and its functions. Raises SetupError."""
         if self._loaded is None:
             folder = self.build()
-            ffi = runpy.run_path(str(folder / "api.py"))["ffi"]
+            ffi = load_declarations(folder)
             self._loaded = ffi, build.load_library(ffi, folder / "library.so")
         return self._loaded
 
     def _fill(self, folder: Path) -> None:
         sources, includes = sorted(self._api.parent.glob("*.c")), [each.parent for each in self._headers]
         build.link_library(self._what, sources, includes, folder / "library.so")
-        # The declarations are kept as a module, which spares each process the start of cffi's parser.
-        ffi = cffi.FFI()
-        ffi.cdef(self._api.read_text())
-        ffi.set_source("api", None)
-        ffi.compile(str(folder))
+        save_declarations(self._api.read_text(), folder)
+
+
+def save_declarations(text: str, folder: Path) -> None:
+    """Keep C declarations in a build's folder, which spares each process the start of cffi's parser."""
+    ffi = cffi.FFI()
+    ffi.cdef(text)
+    ffi.set_source("api", None)
+    ffi.compile(str(folder))
+
+
+def load_declarations(folder: Path) -> cffi.FFI:
+    """Return what `save_declarations` has kept. Only the same version of cffi is sure to read it."""
+    ffi: cffi.FFI = runpy.run_path(str(folder / "api.py"))["ffi"]
+    return ffi

@@ -7,12 +7,13 @@ import mmap
 import os
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import cffi
 
 from distcache.core.errors import SetupError
 from distcache.core.native.build import load_library
+from distcache.core.native.library import load_declarations, save_declarations
 from distcache.core.tunnel import endpoint
 from distcache.tofino.soft import build
 from distcache.tofino.soft.errors import BadArgumentError, SwitchDownError
@@ -20,31 +21,48 @@ from distcache.tofino.soft.program import Program
 
 DIGEST_RECORD = 48
 
-ffi = cffi.FFI()
 _loading = threading.Lock()
 
 
 @functools.cache
-def _declare() -> None:
-    ffi.cdef(endpoint.declarations())
-    ffi.cdef((build.RUNTIME / "api.h").read_text() + "const struct program *p4_program(void);")
+def _runtime_folder() -> Path:
+    def fill(folder: Path) -> None:
+        sources = sorted([*build.RUNTIME.glob("*.c"), *endpoint.SOURCES.glob("*.c")])
+        build.link_library(sources, folder / "runtime.so")
+        api = (build.RUNTIME / "api.h").read_text() + "const struct program *p4_program(void);"
+        save_declarations(endpoint.declarations() + api, folder)
+
+    return build.cached("runtime", cffi.__version__, fill)
+
+
+@functools.cache
+def _declarations() -> cffi.FFI:
+    return load_declarations(_runtime_folder())
+
+
+class _Declarations:
+    """Stands for the runtime's FFI, which exists only once the runtime is built."""
+
+    def __getattr__(self, name: str) -> Any:
+        # A second FFI would have types of its own.
+        with _loading:
+            found = getattr(_declarations(), name)
+        if callable(found):
+            setattr(self, name, found)
+        return found
+
+
+ffi = cast(cffi.FFI, _Declarations())
 
 
 @functools.cache
 def _load(path: Path) -> Any:
     """Load a shared library, which then stays loaded for as long as the process lives."""
-    with _loading:
-        _declare()
     return load_library(ffi, path)
 
 
-@functools.cache
 def runtime() -> Any:
-    def fill(folder: Path) -> None:
-        sources = sorted([*build.RUNTIME.glob("*.c"), *endpoint.SOURCES.glob("*.c")])
-        build.link_library(sources, folder / "runtime.so")
-
-    return _load(build.cached("runtime", "", fill) / "runtime.so")
+    return _load(_runtime_folder() / "runtime.so")
 
 
 def unsigned(name: str, value: object, width: int) -> int:

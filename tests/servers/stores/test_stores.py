@@ -121,7 +121,7 @@ def test_a_frozen_store_counts_as_lost_and_is_found_again(start, kind, monkeypat
 
 
 @each_kind
-def test_concurrent_requests_each_get_ttarget_own_value(start, kind):
+def test_concurrent_requests_each_get_their_own_value(start, kind):
     """The values are long enough for one read from the socket to hold several TLS records."""
     rng = random.Random(1)
     values = {b"key:%d" % n: rng.randbytes(rng.choice((100, 3000, 8000))) for n in range(300)}
