@@ -13,6 +13,7 @@ with startup.importing():
     from distcache.control.lease import DEFAULT_PREFIX, FileLease, LeaderLease
     from distcache.core import files, topology
     from distcache.core.address import Address
+    from distcache.core.decoding import decode_text
     from distcache.core.errors import ConfigError
     from distcache.core.runtime import daemon, flags, tls
     from distcache.core.runtime.tcp import Tcp
@@ -25,7 +26,7 @@ def _reader(path: Path, network: Tcp) -> TopologySource:
 
     def read(previous: Topology | None) -> Topology:
         if (data := files.read_bytes(path)) not in known:
-            parsed = topology.parse(files.decode_text(data, path), str(path), previous).without_stores()
+            parsed = topology.parse(decode_text(data, path), str(path), previous).without_stores()
             _check(parsed, network)
             known.clear()
             known[data] = parsed

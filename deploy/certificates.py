@@ -15,7 +15,7 @@ from cryptography import x509
 
 from distcache.core import files
 from distcache.core.errors import ConfigError
-from distcache.core.private_files import write_private
+from distcache.core.files import write_private
 from distcache.core.runtime import tls, tunnel_keys
 from distcache.deploy.layout import TUNNEL_KEY
 from distcache.deploy.rotation_state import KeyPair, Phase, RotationState
@@ -128,7 +128,7 @@ class Authority:
         if not (path := self._folder / TUNNEL_KEY).exists():
             write_private(path, tunnel_keys.generate().encode())
         tunnel_keys.load(path)
-        return files.decode_text(files.read_bytes(path), path, any_code_page=True)
+        return files.read_text(path, any_code_page=True)
 
     def _record(self, state: RotationState) -> None:
         state = replace(state, earlier=sorted(self.digests))

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from distcache.core.errors import ConfigError
-from distcache.core.private_files import write_private
+from distcache.core.files import write_private
 from distcache.core.runtime import metrics, tls
 from distcache.deploy import layers, release, units
 from distcache.deploy.certificates import Authority, has_tunnel_key, known_digests

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from distcache.core import files, topology
 from distcache.core.errors import ConfigError
-from distcache.core.private_files import write_private
+from distcache.core.files import write_private
 from distcache.core.topology import Topology
 
 FORMAT_VERSION = 1

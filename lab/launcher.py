@@ -21,7 +21,7 @@ from distcache.control import lease, remote
 from distcache.core import files
 from distcache.core.documents.validation import abbreviate
 from distcache.core.errors import SetupError
-from distcache.core.private_files import write_private
+from distcache.core.files import write_private
 from distcache.core.runtime import metrics, processes, tunnel_keys
 from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper

@@ -71,9 +71,7 @@ def main() -> None:
     async def serve() -> None:
         network, listen = flags.network(given)
         path = given.store_file
-        store = open_store(
-            files.decode_text(files.read_bytes(path), path).strip() if path else given.store, given.name
-        )
+        store = open_store(files.read_text(path).strip() if path else given.store, given.name)
         persisted = ConfigFile(flags.state_file(given, "shim"), ShimConfig)
         port = open_port(given)
         fast_path = FastPath(port, store, selector, given.threads)

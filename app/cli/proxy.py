@@ -126,7 +126,7 @@ def proxy(
 def _read_password(path: Path) -> bytes:
     from distcache.core import files
 
-    password = files.decode_text(files.read_bytes(path), path).strip()
+    password = files.read_text(path).strip()
     if not password or "\n" in password:
         raise ConfigError(f"{path}: must hold the password, on one line")
     return password.encode()

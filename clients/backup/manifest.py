@@ -66,7 +66,7 @@ class Manifest(_Fields):
 def load(path: Path) -> Manifest:
     """Read a manifest, or raise a `ConfigError` that says what is wrong with it."""
     try:
-        fields = json.loads(files.decode_text(files.read_bytes(path), path))
+        fields = json.loads(files.read_text(path))
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"{path}: is damaged or cut short: it is not JSON ({error})") from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:

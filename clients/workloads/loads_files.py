@@ -14,7 +14,7 @@ from pathlib import Path
 from distcache.clients.workloads import key_counts, loads, traces
 from distcache.clients.workloads.loads import Load
 from distcache.core.errors import ConfigError
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import read_text
 from distcache.core.protocol import wire
 from distcache.core.protocol.slots import SLOT_BYTES, longest_value
 
@@ -191,7 +191,7 @@ def _properties(path: Path) -> dict[str, _Field]:
     As in Java, a backslash continues a line, and a repeated property has its last value.
     """
     found = {}
-    lines = enumerate(decode_text(read_bytes(path), path, any_code_page=True).split("\n"), 1)
+    lines = enumerate(read_text(path, any_code_page=True).split("\n"), 1)
     for number, raw in lines:
         line = raw.strip()
         if not line or line.startswith(("#", "!")):
@@ -230,7 +230,7 @@ def twitter(path: Path, cluster: int, keys: int = loads.PAPER_KEYS, width: int =
 
 def _clusters(path: Path) -> list[dict[str, _Field]]:
     """Return the rows under the header, which may have a title above it and its columns in any order."""
-    text = decode_text(read_bytes(path), path, any_code_page=True)
+    text = read_text(path, any_code_page=True)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:

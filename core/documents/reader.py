@@ -12,9 +12,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from distcache.core.decoding import line_at
 from distcache.core.documents.validation import FieldError, Location, format_errors
 from distcache.core.errors import ConfigError
-from distcache.core.files import line_at
 
 # Aliases can make a small file stand for a huge or endless one.
 _MAX_VALUES = 500_000

@@ -29,7 +29,7 @@ def generate() -> str:
 def load(path: Path | str) -> bytes:
     """Return the file's keys, end to end. A failure is a ConfigError, which never quotes the file."""
     path = Path(path)
-    lines = files.decode_text(files.read_bytes(path), path, any_code_page=True).split("\n")
+    lines = files.read_text(path, any_code_page=True).split("\n")
     stripped = (line.partition("#")[0].strip() for line in lines)
     keys = [_parse(line, f"{path}:{number}") for number, line in enumerate(stripped, 1) if line]
     if not 1 <= len(keys) <= MAX_KEYS:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from distcache.core.documents.reader import Document, field_errors
 from distcache.core.documents.validation import FieldError, Location
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import read_text
 from distcache.core.topology import spec
 from distcache.core.topology.model import Topology
 from distcache.core.topology.resolve import resolve
@@ -23,7 +23,7 @@ def load(path: Path, previous: Topology | None = None, *, pinned: bool = False) 
     Where one cannot stay, as the file gives it to another node, it gets a new default. If `pinned`, that is
     an error instead.
     """
-    return _parse(decode_text(read_bytes(path), path), str(path), previous, strict=True, pinned=pinned)
+    return _parse(read_text(path), str(path), previous, strict=True, pinned=pinned)
 
 
 def parse(text: str, source: str = "topology", previous: Topology | None = None) -> Topology:

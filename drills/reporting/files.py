@@ -12,7 +12,7 @@ from pathlib import Path
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from distcache.core.errors import ConfigError, SetupError
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import read_text
 from distcache.drills.report import FORMAT_VERSION, DrillReport
 from distcache.drills.reporting import page, plot
 
@@ -59,7 +59,7 @@ def save(report: DrillReport, folder: Path) -> SavedFiles:
 def load(path: Path) -> DrillReport:
     """Read a report of this release or an earlier one, or the summary that `--json` has printed."""
     try:
-        document = json.loads(decode_text(read_bytes(path), path))
+        document = json.loads(read_text(path))
     except (ValueError, RecursionError):
         raise ConfigError(f"{path}: is not JSON; name the .json file that a drill has saved") from None
     if not (isinstance(document, dict) and {"version", "drill", "passed"} <= document.keys()):

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from distcache.core.documents.reader import Document, field_errors
 from distcache.core.documents.validation import FieldError, Location
 from distcache.core.errors import ConfigError
-from distcache.core.files import decode_text, read_bytes
+from distcache.core.files import read_text
 from distcache.drills import checks
 from distcache.drills.faults import victims
 from distcache.drills.faults.model import SETTINGS, Kind
@@ -48,7 +48,7 @@ class Scenario:
 
 
 def load(path: Path) -> Scenario:
-    return parse(decode_text(read_bytes(path), path), path)
+    return parse(read_text(path), path)
 
 
 def parse(text: str, path: Path) -> Scenario:

@@ -5,8 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from distcache.core import files
+from distcache.core.decoding import decode_text
 from distcache.core.errors import ConfigError, SetupError
-from distcache.core.private_files import write_private
+from distcache.core.files import write_private
 
 
 def mode(path):
@@ -99,7 +100,7 @@ def test_state_that_cannot_be_read_is_left_alone(tmp_path, content, message):
 )
 def test_other_encodings_are_named(data, message):
     with pytest.raises(ConfigError, match=message):
-        files.decode_text(data, "f")
+        decode_text(data, "f")
 
 
 def test_a_file_is_read_only_up_to_the_limit(tmp_path, monkeypatch):

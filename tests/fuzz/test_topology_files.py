@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from distcache.control import growth, plan
-from distcache.core import files, topology
+from distcache.core import topology
+from distcache.core.decoding import decode_text
 from distcache.core.errors import ConfigError
 from support import labs
 from support.fuzzing import blaming, cases, mutate, mutate_text
@@ -64,7 +65,7 @@ def test_only_a_config_error_comes_out():
         previous = topology.parse(seed) if rng.randrange(8) == 0 else None
         with blaming(data):
             try:
-                parsed = topology.parse(files.decode_text(data, Path("file")), "file", previous)
+                parsed = topology.parse(decode_text(data, Path("file")), "file", previous)
             except ConfigError as error:
                 assert all(re.match(rb"file:\d+: ", line) for line in str(error).encode().split(b"\n"))
                 seen["refused"] += 1

@@ -19,8 +19,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from distcache.core.decoding import CONTROL, is_mostly_ascii
 from distcache.core.errors import ConfigError, SetupError
-from distcache.core.files import CONTROL, is_mostly_ascii
 
 # A multiple of every binary format's record, so that no record spans two chunks.
 CHUNK_BYTES = 24 << 13
