@@ -4,10 +4,10 @@ from distcache.agents.tables import REGISTER_INDEX
 from distcache.tofino.driver import Driver, Entry, Op, Update
 
 _BEST = "Ingress.dispatch.least_loaded.best"
-_LOAD_UNKNOWN = 0xFFFFFFFF
+LOAD_UNKNOWN = 0xFFFFFFFF
 
 
 def forget_best(driver: Driver, any_spine: int) -> None:
     """Start the search for the least loaded spine afresh: the last winner may be out of service."""
-    cell = Entry({REGISTER_INDEX: 0}, {f"{_BEST}.load": _LOAD_UNKNOWN, f"{_BEST}.spine": any_spine})
+    cell = Entry({REGISTER_INDEX: 0}, {f"{_BEST}.load": LOAD_UNKNOWN, f"{_BEST}.spine": any_spine})
     driver.write([Update(Op.MODIFY, f"pipe.{_BEST}", cell)])

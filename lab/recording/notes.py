@@ -9,13 +9,13 @@ import ipaddress
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from distcache.agents.loads import LOAD_UNKNOWN
 from distcache.core.protocol import wire
 from distcache.lab.recording.trace import packet_in
 from distcache.p4_16.constants import name_of
 from distcache.tofino.soft.events import Event, Step
 
 PREFIX = "pipe.Ingress."
-_LOAD_UNKNOWN = 0xFFFFFFFF
 
 
 @dataclass(frozen=True)
@@ -238,4 +238,4 @@ def _fields(cell: Mapping[str, int]) -> dict[str, int]:
 
 
 def _load_text(load: int) -> str:
-    return "an unknown load" if load > _LOAD_UNKNOWN // 2 else f"a load of {load}"
+    return "an unknown load" if load > LOAD_UNKNOWN // 2 else f"a load of {load}"

@@ -12,7 +12,7 @@ import yaml
 from distcache import DistCacheError
 from distcache.core.protocol.keys import key_text
 from support import labs, prometheus, proxies, stores
-from support.labs import eventually
+from support.labs import eventually, report
 
 pytestmark = pytest.mark.lab
 
@@ -46,10 +46,6 @@ def traffic(lab):
     finally:
         stop.set()
         reader.join()
-
-
-def report(lab, *arguments, **options):
-    return json.loads(lab.run(*arguments, "--json", **options).stdout)
 
 
 def test_a_keys_text_is_harmless_and_its_own():

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import json
 import os
 import re
 import shlex
@@ -24,7 +23,7 @@ from distcache.deploy import arrangement, layout
 from distcache.tofino import software_fabric
 from support import router
 from support.applications import Application
-from support.labs import eventually
+from support.labs import eventually, report
 
 pytestmark = pytest.mark.deployment
 
@@ -65,10 +64,6 @@ def precompile(machines, *switches):
         name = next(name for name, address in machines.addresses.items() if address == switch.ssh)
         program = software_fabric.program_of(switch, written.topology)
         machines.give_build(name, f"/var/lib/distcache/switch-{switch.name}", program)
-
-
-def report(machines, *arguments, **options):
-    return json.loads(machines.run(*arguments, "--json", **options).stdout)
 
 
 def call(machines, role, node, method):

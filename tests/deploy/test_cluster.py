@@ -12,7 +12,7 @@ import pytest
 
 import distcache
 from support import machines as virtual
-from support.labs import eventually
+from support.labs import eventually, report
 from support.machines import NAMES
 
 pytestmark = pytest.mark.deployment
@@ -97,10 +97,6 @@ def machines(tmp_path_factory):
         (made.folder / FILE).write_text(FABRIC)
         made.untouched = {name: made.state(name) for name in NAMES}
         yield made
-
-
-def report(machines, *arguments, **options):
-    return json.loads(machines.run(*arguments, "--json", **options).stdout)
 
 
 def pids(machines):

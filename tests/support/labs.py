@@ -58,6 +58,11 @@ def distcache(*arguments, cwd=None, env=None, status=0):
     return result
 
 
+def report(cluster, *arguments, **options):
+    """Return what a command prints with --json, on a lab or on a deployment's machines."""
+    return json.loads(cluster.run(*arguments, "--json", **options).stdout)
+
+
 def eventually(condition, seconds=30):
     """Poll `condition`, and return its first true result."""
     deadline = time.monotonic() + seconds

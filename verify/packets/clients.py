@@ -22,7 +22,9 @@ T = TypeVar("T")
 WITNESS_LOAD = 3_000_000_000
 SPINE_ONLY = 1
 # One read in 64 ignores a hint. More than half of this many do so less than once in a billion.
-_HINTED_READS = 12
+HINTED_READS = 12
+# None of this many does so less than once in a billion.
+MANY_READS = 1400
 
 
 def request(rig: Rig, client: Peer, key: bytes, op: int = Op.GET, value: bytes = b"") -> Datagram:
@@ -151,6 +153,6 @@ def read_past_busy_spine(rig: Rig, sent: Datagram, client: Peer) -> Copy:
 def expect_hint(rig: Rig, what: str, sent: Datagram, wanted: bool, client: Peer | None = None) -> None:
     """Check whether a read follows a hint, which takes most of them to the spine though it is the busier."""
     read = partial(read_past_busy_spine, rig, sent, client or rig.wiring.clients[0])
-    to_spine = sum(while_fresh(rig, read, client) == Copy.SPINE for _ in range(_HINTED_READS))
-    least, most = (_HINTED_READS // 2, _HINTED_READS) if wanted else (0, 0)
-    expect_between(f"of {_HINTED_READS} reads {what}, those that ask the busy spine", to_spine, least, most)
+    to_spine = sum(while_fresh(rig, read, client) == Copy.SPINE for _ in range(HINTED_READS))
+    least, most = (HINTED_READS // 2, HINTED_READS) if wanted else (0, 0)
+    expect_between(f"of {HINTED_READS} reads {what}, those that ask the busy spine", to_spine, least, most)

@@ -15,6 +15,7 @@ from distcache.control.plan import UNIT_COST, Planner
 from distcache.control.state import Phase, Spine, State
 from distcache.core import programs
 from distcache.core.errors import ConfigError
+from distcache.core.port_modes import PIPE_STRIDE
 from distcache.core.protocol.keys import BUCKETS
 from distcache.core.protocol.mechanisms import DEFAULT_MECHANISM, Mechanism
 from distcache.core.protocol.messages import AgentConfig, Role, Server
@@ -36,7 +37,6 @@ THRESHOLD = 8
 COST = 1000
 _CACHE_SIZE = 4
 
-PIPE_STRIDE = 128
 _NEAR_PORTS = 4
 _FIRST_FAR_SPINE = 20
 # The name of the switch under test, and the port at the far end of each of its cables.

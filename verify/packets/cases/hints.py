@@ -15,9 +15,6 @@ from distcache.verify.packets.frames import Datagram
 from distcache.verify.packets.rig import Rig
 from distcache.verify.packets.wiring import CACHES, CLIENT_LEAVES, SERVICE
 
-# One read in 64 ignores a hint. None of this many does so less than once in a billion.
-_MANY_READS = 1400
-
 
 def _read(rig: Rig, key: bytes) -> Datagram:
     return clients.request(rig, rig.wiring.clients[0], key)
@@ -67,8 +64,10 @@ def ignored_by_a_few_reads(rig: Rig) -> None:
     with hinted(rig, key := rig.key()):
         client, read = rig.wiring.clients[0], _read(rig, key)
         expect_hint(rig, "after a hint", read, True)
-        if all(clients.read_past_busy_spine(rig, read, client) == Copy.SPINE for _ in range(_MANY_READS)):
-            raise FailedError(f"all of {_MANY_READS} reads have followed the hint")
+        if all(
+            clients.read_past_busy_spine(rig, read, client) == Copy.SPINE for _ in range(clients.MANY_READS)
+        ):
+            raise FailedError(f"all of {clients.MANY_READS} reads have followed the hint")
 
 
 @case(CLIENT_LEAVES)

@@ -14,16 +14,19 @@ from distcache.core.protocol.messages import AgentConfig
 from distcache.core.protocol.wire import Copy, Hint, Op
 from distcache.verify.packets import clients
 from distcache.verify.packets.case import FailedError, case, expect, expect_between
-from distcache.verify.packets.clients import report_hint, report_loads, send_request, while_fresh
+from distcache.verify.packets.clients import (
+    HINTED_READS,
+    MANY_READS,
+    report_hint,
+    report_loads,
+    send_request,
+    while_fresh,
+)
 from distcache.verify.packets.rig import Rig
 from distcache.verify.packets.wiring import CLIENT_LEAVES, OTHER_SPINE, SPINE, SPINES, THIRD_SPINE
 
 # The places that a read can be sent to. A case's key has SPINE in the second layer.
 _SECOND, _THIRD, _LEAF = "the second layer", "the third layer", "the leaf"
-# One read in 64 ignores a hint. More than half of this many do so less than once in a billion.
-_HINTED_READS = 12
-# A share of 1/64 is missed in this many reads less than once in a billion.
-_MANY_READS = 1400
 
 
 def _config(
@@ -120,9 +123,9 @@ def a_hint_names_the_layer(rig: Rig) -> None:
         (Hint.SPINE_ONLY, (900, 500, 100), _THIRD),
     ):
         with clients.hinted(rig, key := rig.key(), hint=hint):
-            followed = sum(_asked_under(rig, key, *loads) == wanted for _ in range(_HINTED_READS))
-        what = f"of {_HINTED_READS} reads with the hint {hint.name}, those that ask {wanted}"
-        expect_between(what, followed, _HINTED_READS // 2, _HINTED_READS)
+            followed = sum(_asked_under(rig, key, *loads) == wanted for _ in range(HINTED_READS))
+        what = f"of {HINTED_READS} reads with the hint {hint.name}, those that ask {wanted}"
+        expect_between(what, followed, HINTED_READS // 2, HINTED_READS)
         expect("the copy asked once the hint has ended", _asked_under(rig, key, *loads), _LEAF)
 
 
@@ -131,8 +134,8 @@ def a_few_hinted_reads_reach_the_other_layer(rig: Rig) -> None:
     """Otherwise its spine would never find the key hot."""
     rig.configure(_config(rig))
     with clients.hinted(rig, key := rig.key(), hint=Hint.SECOND_ONLY):
-        if all(_asked_under(rig, key, 900, 100, 500) != _THIRD for _ in range(_MANY_READS)):
-            raise FailedError(f"none of {_MANY_READS} reads has asked the third layer")
+        if all(_asked_under(rig, key, 900, 100, 500) != _THIRD for _ in range(MANY_READS)):
+            raise FailedError(f"none of {MANY_READS} reads has asked the third layer")
 
 
 @case(CLIENT_LEAVES, layers=3)
