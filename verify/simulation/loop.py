@@ -41,6 +41,7 @@ class Loop:
         self._ready: deque[_Call] = deque()
         self._timers: list[tuple[float, int, _Call]] = []
         self._order = itertools.count()
+        self._no_process = Context()
 
     def run(self, main: Coroutine[Any, Any, T]) -> T:
         asyncio._set_running_loop(self)  # type: ignore[arg-type]
@@ -86,7 +87,8 @@ class Loop:
 
     def outside(self, delay: float, function: Callable[..., object], *arguments: Any) -> None:
         """Schedule something on a cable or another machine, which goes on while the caller is frozen."""
-        self.call_at(self.now + delay, function, *arguments, context=Context())
+        call = _Call(function, arguments, self._no_process)
+        heapq.heappush(self._timers, (self.now + delay, next(self._order), call))
 
     def create_future(self) -> asyncio.Future[Any]:
         return asyncio.Future(loop=self)  # type: ignore[arg-type]
