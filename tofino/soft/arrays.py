@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from distcache.tofino.driver import Data, Value
 from distcache.tofino.soft.errors import BadArgumentError
@@ -34,14 +34,16 @@ class _Array:
         """Return to the state after a restart."""
         self._device.call("array_clear", self._index, _ALL_PIPES)
 
-    def _cells(self, start: int, count: int, pipe: int) -> list[int]:
-        self._check_span(start, count)
-        return self._device.read(count * self._words, "array_read", self._index, pipe, start, count)
+    def _cells(self, indexes: Sequence[int], pipe: int) -> list[int]:
+        """Read the cells' words in one call, since each call waits for the packet thread and then the GIL."""
+        for index in (min(indexes, default=0), max(indexes, default=0)):
+            self._check_index(index)
+        count = len(indexes)
+        return self._device.read(count * self._words, "array_read", self._index, pipe, list(indexes), count)
 
-    def _check_span(self, start: int, count: int = 1) -> None:
-        if start < 0 or count < 0 or start + count > self.layout.size:
-            wrong = start if start < 0 else start + count - 1
-            raise BadArgumentError(f"{self.layout.name} has {self.layout.size} cells and no index {wrong}")
+    def _check_index(self, index: int) -> None:
+        if not 0 <= index < self.layout.size:
+            raise BadArgumentError(f"{self.layout.name} has {self.layout.size} cells and no index {index}")
 
     def _check_names(self, data: Mapping[str, object], names: list[str]) -> None:
         if unknown := data.keys() - set(names):
@@ -64,21 +66,21 @@ class Register(_Array):
 
     def read(self, index: int, pipe: int | None = None) -> dict[str, list[int]]:
         """Return each field of a cell, as a list with one item for each pipe asked for."""
-        return self.read_range(index, 1, pipe)[0]
+        return self.read_many([index], pipe)[0]
 
-    def read_range(self, start: int, count: int, pipe: int | None = None) -> list[dict[str, list[int]]]:
-        """Read `count` cells, each in the form that `read` returns."""
+    def read_many(self, indexes: Sequence[int], pipe: int | None = None) -> list[dict[str, list[int]]]:
+        """Read these cells, each in the form that `read` returns."""
         pipes = range(self._device.pipes) if pipe is None else [self._pipe(pipe)]
-        copies = [self._cells(start, count, each) for each in pipes]
+        copies = [self._cells(indexes, each) for each in pipes]
         fields = list(enumerate(zip(self.layout.fields, self.layout.initial, strict=True)))
         return [
             {field.name: [copy[cell + i] ^ initial for copy in copies] for i, (field, initial) in fields}
-            for cell in range(0, count * self._words, self._words)
+            for cell in range(0, len(indexes) * self._words, self._words)
         ]
 
     def write(self, index: int, data: Data, pipe: int | None = None) -> None:
         """Set a whole cell. A field that is left out becomes 0."""
-        self._check_span(index)
+        self._check_index(index)
         self._check_names(data, [field.name for field in self.layout.fields])
         words = [
             unsigned(field.name, data.get(field.name, 0), field.width) ^ initial
@@ -100,15 +102,17 @@ class Counter(_Array):
 
     def read(self, index: int) -> dict[str, int]:
         """Return $COUNTER_SPEC_PKTS, $COUNTER_SPEC_BYTES or both, as the P4 declares."""
-        return self.read_range(index, 1)[0]
+        return self.read_many([index])[0]
 
-    def read_range(self, start: int, count: int) -> list[dict[str, int]]:
-        words = self._cells(start, count, pipe=0)
-        return [{name: words[2 * i + at] for name, at in self._positions.items()} for i in range(count)]
+    def read_many(self, indexes: Sequence[int]) -> list[dict[str, int]]:
+        words = self._cells(indexes, pipe=0)
+        return [
+            {name: words[2 * i + at] for name, at in self._positions.items()} for i in range(len(indexes))
+        ]
 
     def write(self, index: int, data: Data) -> None:
         """Set a cell's counts. One that is left out becomes 0."""
-        self._check_span(index)
+        self._check_index(index)
         self._check_names(data, list(self._positions))
         words = [
             unsigned(name, data.get(name, 0), 64) for name in ("$COUNTER_SPEC_PKTS", "$COUNTER_SPEC_BYTES")
@@ -133,7 +137,7 @@ class _Configured(_Array, ABC):
 
     def read(self, index: int) -> dict[str, Value]:
         self._device.check_up()
-        self._check_span(index)
+        self._check_index(index)
         return dict(self._specs.get(index, self._unset))
 
     def write(self, index: int, data: Data) -> None:

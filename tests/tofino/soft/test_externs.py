@@ -46,7 +46,7 @@ def test_each_instance_and_each_pipe_has_its_own_register(bench):
     assert x.read(7) == {"In.x.cells.f1": [102, 100, 105, 100]}
 
     x.write(65535, {"In.x.cells.f1": 0}, pipe=1)
-    assert x.read_range(65534, 2, pipe=1) == [{"In.x.cells.f1": [100]}, {"In.x.cells.f1": [0]}]
+    assert x.read_many([65535, 65534], pipe=1) == [{"In.x.cells.f1": [0]}, {"In.x.cells.f1": [100]}]
     x.clear(pipe=0)
     assert x.read(7) == {"In.x.cells.f1": [100, 100, 105, 100]}
     y.clear()
@@ -140,7 +140,7 @@ def test_counters_sum_the_pipes(bench):
     for a, port in ((1, 8), (1, 384), (4, 8)):
         switch.send(words(a) + bytes(48), port)
     counter = switch.switch.counter("pipe.In.n")
-    assert [each["$COUNTER_SPEC_PKTS"] for each in counter.read_range(0, 4)] == [0, 2, 0, 0]
+    assert [each["$COUNTER_SPEC_PKTS"] for each in counter.read_many(range(4))] == [0, 2, 0, 0]
     assert counter.read(1)["$COUNTER_SPEC_BYTES"] == 128
     counter.write(1, {"$COUNTER_SPEC_PKTS": 9})
     assert counter.read(1) == {"$COUNTER_SPEC_PKTS": 9, "$COUNTER_SPEC_BYTES": 0}

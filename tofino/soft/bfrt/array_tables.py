@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -15,7 +15,7 @@ from distcache.tofino.driver import ALL_PIPES, Code, Data, Entry, Key
 from distcache.tofino.soft.bfrt.behaviour import Behaviour
 from distcache.tofino.soft.switch import Switch
 
-_LONGEST_RUN = 4096  # This bounds the memory that a sync needs.
+_CELLS_A_FETCH = 4096  # This bounds the memory that a sync needs.
 
 
 class _Array(Behaviour, ABC):
@@ -66,8 +66,8 @@ class Cells(_Array):
         """Return the pipes whose copies a request's target selects."""
 
     @abstractmethod
-    def _fetch(self, start: int, count: int, pipe: int) -> None:
-        """Refresh a run of cells in the shadow copy from the switch."""
+    def _fetch(self, indexes: Sequence[int], pipe: int) -> None:
+        """Refresh these cells in the shadow copy from the switch."""
 
     def _column(self, name: str, pipe: int) -> list[int]:
         if (name, pipe) not in self._shadow:
@@ -78,16 +78,15 @@ class Cells(_Array):
         """Return the values of these cells, as one list for each field and, within it, each pipe."""
         pipes = self._pipes(pipe)
         if from_hw:
-            for start, count in _runs(indexes):
-                self._fetch(start, count, pipe)
+            self._fetch(indexes, pipe)
         shadow = [self._column(name, one) for name in self._initial for one in pipes]
         return [[column[index] for index in indexes] for column in shadow]
 
     def sync(self, operation: str) -> None:
         if operation not in ("Sync", f"Sync{self.table.type}s"):
             raise self._lacks(f"the operation {operation}")
-        for start, count in _runs(range(self.table.size)):
-            self._fetch(start, count, ALL_PIPES)
+        for start in range(0, self.table.size, _CELLS_A_FETCH):
+            self._fetch(range(start, min(start + _CELLS_A_FETCH, self.table.size)), ALL_PIPES)
 
     def _set_shadow(self, index: int, data: Any, pipe: int) -> None:
         for name, one in product(self._initial, self._pipes(pipe)):
@@ -110,10 +109,12 @@ class Registers(Cells):
     def _pipes(self, pipe: int) -> range:
         return range(self._copies) if pipe == ALL_PIPES else range(pipe, pipe + 1)
 
-    def _fetch(self, start: int, count: int, pipe: int) -> None:
-        cells = self._cells.read_range(start, count, _one(pipe))
+    def _fetch(self, indexes: Sequence[int], pipe: int) -> None:
+        cells = self._cells.read_many(indexes, _one(pipe))
         for name, (at, one) in product(self._initial, enumerate(self._pipes(pipe))):
-            self._column(name, one)[start : start + count] = [cell[name][at] for cell in cells]
+            column = self._column(name, one)
+            for index, cell in zip(indexes, cells, strict=True):
+                column[index] = cell[name][at]
 
     def _store(self, index: int, data: Data, pipe: int) -> None:
         if not data:
@@ -123,7 +124,7 @@ class Registers(Cells):
 
     def _load(self, index: int, pipe: int, from_hw: bool) -> Data:
         if from_hw:
-            self._fetch(index, 1, pipe)
+            self._fetch([index], pipe)
         return {name: [self._column(name, one)[index] for one in self._pipes(pipe)] for name in self._initial}
 
     def clear(self, pipe: int) -> None:
@@ -143,10 +144,12 @@ class Counters(Cells):
             raise unimplemented(f"the software switch keeps {self.table.name} only as a sum over all pipes")
         return range(self._copies)
 
-    def _fetch(self, start: int, count: int, pipe: int) -> None:
-        cells = self._cells.read_range(start, count)
+    def _fetch(self, indexes: Sequence[int], pipe: int) -> None:
+        cells = self._cells.read_many(indexes)
         for name in self._initial:
-            self._column(name, 0)[start : start + count] = [cell[name] for cell in cells]
+            column = self._column(name, 0)
+            for index, cell in zip(indexes, cells, strict=True):
+                column[index] = cell[name]
 
     def _store(self, index: int, data: Data, pipe: int) -> None:
         self._set_shadow(index, data, pipe)
@@ -235,17 +238,6 @@ class RegisterParameter(Behaviour):
 
     def default(self, from_hw: bool) -> Entry:
         return Entry(data={self._field: self._parameter.read()})
-
-
-def _runs(indexes: Iterable[int]) -> list[list[int]]:
-    """Group indexes into runs, as (start, length), so that one call to the switch fetches many cells."""
-    runs: list[list[int]] = []
-    for index in sorted(set(indexes)):
-        if runs and index == sum(runs[-1]) and runs[-1][1] < _LONGEST_RUN:
-            runs[-1][1] += 1
-        else:
-            runs.append([index, 1])
-    return runs
 
 
 def _one(pipe: int) -> int | None:

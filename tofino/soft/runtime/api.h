@@ -86,7 +86,7 @@ void table_read(struct device *device, uint32_t table, uint32_t row, uint64_t *o
 /* A pipe of -1 is every pipe. */
 int array_init(struct device *device, uint32_t array, uint32_t size, uint32_t word_bytes, uint32_t words,
                bool configured);
-void array_read(struct device *device, uint32_t array, int pipe, uint32_t start, uint32_t count,
+void array_read(struct device *device, uint32_t array, int pipe, const uint32_t *cells, uint32_t count,
                 uint64_t *out);
 void array_write(struct device *device, uint32_t array, int pipe, uint32_t index, const uint64_t *words);
 void array_configure(struct device *device, uint32_t array, uint32_t index, const double *settings);

@@ -52,15 +52,17 @@ void array_free(struct array *array) {
     free(array->settings);
 }
 
-void array_read(struct device *device, uint32_t index, int pipe, uint32_t start, uint32_t count,
+void array_read(struct device *device, uint32_t index, int pipe, const uint32_t *cells, uint32_t count,
                 uint64_t *out) {
     const struct array *array = &device->state.arrays[index];
-    size_t offset = offset_of(array, (u32)pipe, start);
     lock(device->fabric);
-    for (size_t i = 0; i < (size_t)count * array->words; i++, offset += array->word_bytes) {
-        out[i] = 0;
-        if (array->dirty[offset / PAGE])
-            memcpy(&out[i], array->cells + offset, array->word_bytes);
+    for (u32 n = 0; n < count; n++) {
+        size_t offset = offset_of(array, (u32)pipe, cells[n]);
+        for (u32 i = 0; i < array->words; i++, out++, offset += array->word_bytes) {
+            *out = 0;
+            if (array->dirty[offset / PAGE])
+                memcpy(out, array->cells + offset, array->word_bytes);
+        }
     }
     unlock(device->fabric);
 }
