@@ -19,7 +19,7 @@ MAX_PAIRS = 200
 MAX_SAMPLED = 24
 # Swaps start once the newcomers have clearly had this many times the victims' reads, and stop once they no
 # longer clearly have more. Where popularity is steady, swaps soon make the two sides alike.
-START_RATIO = 2.0
+START_RATIO = 1.25
 # What a swap costs the store, and so comes off the newcomer's reads.
 _FILL_READS = 1
 # The weight that a period's evidence keeps in the next.
@@ -76,7 +76,7 @@ class Turnover:
         ratio = 1.0 if self.pays else START_RATIO
         self.pays = self._gained - 3 * math.sqrt(abs(self._gained)) > ratio * self._lost
         # One change of the hot set must not outweigh many steady periods after it.
-        self._gained = min(self._gained, 2 * (START_RATIO * self._lost + MAX_SAMPLED))
+        self._gained = min(self._gained, 4 * self._lost + 2 * MAX_SAMPLED)
 
     def follow(self, reports: int, threshold: int) -> None:
         """Move `self.threshold`, after a period that had so many reports at that threshold."""
