@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -18,6 +18,7 @@ from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:
+    from distcache.clients.workloads.traces import Source
     from distcache.experiments.bench.method import Effort, Figure
 
 _DEFAULT_BENCHMARKS = ("latency", "shim", "proxy", "switch", "skew")
@@ -44,6 +45,15 @@ def bench(
     trace: Trace = None,
     trace_format: TraceFormat = None,
     trace_columns: TraceColumns = None,
+    virtual_rate: Annotated[
+        int | None,
+        typer.Option(
+            min=100,
+            max=200_000,
+            metavar="N",
+            help="Replay --trace at N requests a second in virtual time, for its hit ratio alone.",
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure each part beside its peer, on labs of its own. A missed goal is no failure."""
@@ -57,7 +67,6 @@ def bench(
         latency,
         method,
         node_hits,
-        replay,
         servers,
         shim_threads,
         skew,
@@ -68,6 +77,7 @@ def bench(
         writes,
     )
 
+    known: dict[str, Callable[[Effort], Iterator[Figure]]]
     known = {"latency": latency.figures, "shim": servers.shim, "proxy": servers.proxy}
     known |= {"switch": switch.figures, "skew": skew.figures, "growth": growth.figures}
     known |= {"trouble": trouble.figures, "writes": writes.figures, "copying": copying.figures}
@@ -78,11 +88,13 @@ def bench(
     chosen = names or (["replay"] if source else list(_DEFAULT_BENCHMARKS))
     if ("replay" in chosen) != (source is not None):
         raise ConfigError("the benchmark replay and --trace FILE go together; give both, or --trace alone")
+    if virtual_rate and source is None:
+        raise ConfigError("--virtual-rate and --trace FILE go together; give both")
     if source is not None:
-        known["replay"] = functools.partial(replay.figures, replay.Trace.read(source))
+        known["replay"] = _replay(source, virtual_rate)
     if unknown := [name for name in chosen if name not in known]:
         raise ConfigError(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(known)}")
-    if {"shim", "proxy", "skew", "trouble", "writes", "nodes", "replay"} & set(chosen):
+    if {"shim", "proxy", "skew", "trouble", "writes", "nodes"} & set(chosen):
         fixture.twemproxy_program()
     if "nodes" in chosen:
         require("eval", "numpy")
@@ -118,6 +130,19 @@ def _cache_nodes(effort: Effort) -> Iterator[Figure]:
     from distcache.experiments.bench import cache_nodes
 
     return cache_nodes.figures(effort)
+
+
+def _replay(source: Source, virtual_rate: int | None) -> Callable[[Effort], Iterator[Figure]]:
+    """Read the trace, so that a bad one is refused before anything is measured."""
+    from distcache.experiments.bench import fixture, replay
+
+    if virtual_rate is None:
+        fixture.twemproxy_program()
+        return functools.partial(replay.figures, replay.Trace.read(source))
+    require("eval", "numpy")
+    from distcache.experiments.bench import virtual_replay
+
+    return functools.partial(virtual_replay.figures, replay.Trace.read(source), virtual_rate)
 
 
 def _row(figure: Figure) -> tuple[str, ...]:

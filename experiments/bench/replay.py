@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 import itertools
 from array import array
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from distcache.clients.workloads import ideal_caches, traces, values
 from distcache.core.errors import ConfigError
@@ -15,6 +17,7 @@ from distcache.core.protocol.services import AGENT, SHIM
 from distcache.core.protocol.wire import Op
 from distcache.core.runtime import rpc
 from distcache.core.runtime.tcp import Tcp
+from distcache.core.topology import Topology
 from distcache.experiments.bench import fixture
 from distcache.experiments.bench.method import Comparison, Effort, Figure
 from distcache.experiments.bench.traffic import VALUE, Load, command
@@ -52,10 +55,24 @@ class Trace:
             raise ConfigError(f"{source.path}: has no reads, and so no hit ratio; check --trace-columns")
         return cls(len(numbers), requests)
 
+    @functools.cached_property
+    def reads(self) -> array[int]:
+        return array("I", (request for request in self.requests if request % 2 == 0))
+
     def parts(self, count: int) -> list[array[int]]:
         """Cut the requests into that many runs, or fewer if some would be empty."""
         ends = sorted({len(self.requests) * number // count for number in range(count + 1)})
         return [self.requests[start:end] for start, end in itertools.pairwise(ends)]
+
+
+class CacheCounts(NamedTuple):
+    """What all caches together did in a replay."""
+
+    slots: int
+    # The share of the reads that reached no server.
+    hit_ratio: float
+    insertions: int
+    seconds: float
 
 
 def figures(trace: Trace, effort: Effort) -> Iterator[Figure]:
@@ -78,16 +95,24 @@ def figures(trace: Trace, effort: Effort) -> Iterator[Figure]:
     yield Comparison("replay: throughput", "twemproxy", "a second").figure(
         (a.requests / a.seconds, b.requests / b.seconds) for a, b in rounds
     )
-    reads = array("I", (request for request in trace.requests if request % 2 == 0))
-    slots = lab.topology.cache_size * sum(switch.caches for switch in lab.topology.switches)
-    hit_ratio = 1 - counted["server reads"] / len(reads)
+    hit_ratio, seconds = 1 - counted["server reads"] / len(trace.reads), sum(a.seconds for a, _ in rounds)
+    yield from cache_figures(
+        trace, CacheCounts(slots_of(lab.topology), hit_ratio, counted["insertions"], seconds)
+    )
+
+
+def slots_of(topology: Topology) -> int:
+    return topology.cache_size * sum(switch.caches for switch in topology.switches)
+
+
+def cache_figures(trace: Trace, counts: CacheCounts) -> Iterator[Figure]:
+    """Compare a replay's hit ratio with that of each ideal cache that has any hits, and give its churn."""
     for name, ideal in _IDEAL_CACHES.items():
-        if theirs := ideal(reads, slots):
-            row = Comparison("replay: hit ratio", f"{name}, {slots:,} slots", "%")
-            yield row.figure([(100 * hit_ratio, 100 * theirs)])
-    seconds = sum(a.seconds for a, _ in rounds)
+        if theirs := ideal(trace.reads, counts.slots):
+            row = Comparison("replay: hit ratio", f"{name}, {counts.slots:,} slots", "%")
+            yield row.figure([(100 * counts.hit_ratio, 100 * theirs)])
     yield Comparison("replay: insertions", "requests", "a second").figure(
-        [(counted["insertions"] / seconds, len(trace.requests) / seconds)]
+        [(counts.insertions / counts.seconds, len(trace.requests) / counts.seconds)]
     )
 
 

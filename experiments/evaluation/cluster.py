@@ -83,8 +83,9 @@ class EmulatedCluster:
         )
         self.control = ControlPlane(state, self.switches, self.servers)
         self._layout = devices.layout
-        # No reply is due within the tick of its request, so in virtual time ticks cost no accuracy.
-        self._tick = min(_LONGEST_TICK, self.service_time)
+        # No reply is due within the tick of its request, so in virtual time ticks cost no accuracy. It may be
+        # lengthened while no request is under way.
+        self.tick = min(_LONGEST_TICK, self.service_time)
         self._ticks = 0
         self._quiet = False
         self._waiting: defaultdict[int, list[Outgoing]] = defaultdict(list)
@@ -119,8 +120,8 @@ class EmulatedCluster:
         `after_tick` gets the run and the time, and returns whether to go on.
         """
         self._runs += 1
-        self._ticks = self.wires.now() // self._tick
-        start = (self._ticks + 1) * self._tick
+        self._ticks = self.wires.now() // self.tick
+        start = (self._ticks + 1) * self.tick
         version = self._history.next_version
         run = RequestStream(self._layout, self.keys, self._runs, version, times + start, numbers, writes)
         last = start + int(times.max(initial=0))
@@ -145,7 +146,7 @@ class EmulatedCluster:
     async def _step(self, run: RequestStream) -> int:
         """Run one tick, and return the time at its end."""
         self._ticks += 1 + self._idle_ticks(run)
-        until = self._ticks * self._tick
+        until = self._ticks * self.tick
         frames = run.due(until)
         for tick in [tick for tick in self._waiting if tick < self._ticks]:
             frames += self._waiting.pop(tick)
@@ -166,13 +167,13 @@ class EmulatedCluster:
         """
         if not (self.setting.virtual_time and self._quiet and self.servers.idle):
             return 0
-        ahead = [self._ticks + _LONGEST_SKIP // self._tick, *self._waiting]
+        ahead = [self._ticks + _LONGEST_SKIP // self.tick, *self._waiting]
         if (due := run.next_due()) is not None:
-            ahead.append(due // self._tick)
+            ahead.append(due // self.tick)
         return max(0, min(ahead) - self._ticks)
 
     def _hold(self, frame: Outgoing) -> None:
-        self._waiting[frame[0] // self._tick].append(frame)
+        self._waiting[frame[0] // self.tick].append(frame)
 
 
 def server_rate(setting: Setting) -> int:

@@ -53,6 +53,20 @@ def test_a_trace_with_writes_gives_every_figure(tmp_path, monkeypatch):
     assert figures["twemproxy"]["ours"] > 0 < figures["twemproxy"]["peer"]
 
 
+@pytest.mark.switch
+def test_in_virtual_time_the_real_switches_and_shims_follow_bursts(tmp_path, monkeypatch):
+    """Each key is read 12 times in 0.3 s. Its fourth read is reported, so at most 8 can be hits."""
+    small = fixture.shape(1, 4, 1, cache_size=128)
+    monkeypatch.setattr(fixture, "shape", lambda: small)
+    keys = (f"get,k{burst}.{key}" for burst in range(60) for _ in range(12) for key in range(12))
+    (file := tmp_path / "trace.csv").write_text("\n".join(["op,key", "set,k0.0", *keys]))
+    arguments = ["bench", "--trace", str(file), "--virtual-rate", "480", "--json"]
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    optimum, *_, insertions = json.loads(done.stdout)["figures"]
+    assert optimum["peer"] == pytest.approx(100 * 11 / 12) and 55 < optimum["ours"] <= 100 * 8 / 12
+    assert insertions["peer"] == pytest.approx(480)
+
+
 def test_a_trace_is_cut_into_parts_that_are_not_empty(tmp_path):
     (file := tmp_path / "trace").write_text("a\nb\na\n")
     trace = Trace.read(traces.Source(file))
@@ -72,7 +86,7 @@ def test_a_trace_that_cannot_be_replayed_whole_or_has_no_reads_is_refused(
         Trace.read(traces.Source(file))
 
 
-@pytest.mark.parametrize("arguments", ["replay", "shim --trace some"])
+@pytest.mark.parametrize("arguments", ["replay", "shim --trace some", "--virtual-rate 100"])
 def test_the_replay_and_its_trace_go_together(arguments):
     with pytest.raises(ConfigError, match="go together"):
         CliRunner().invoke(app, f"bench {arguments}", catch_exceptions=False)
