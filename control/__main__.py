@@ -19,6 +19,9 @@ with startup.importing():
     from distcache.core.runtime.tcp import Tcp
     from distcache.core.topology import Topology
 
+# The leader has two or three connections to each daemon, which in a large cluster is over the usual limit.
+DESCRIPTORS = 1 << 16
+
 
 def _reader(path: Path, network: Tcp) -> TopologySource:
     """Return a reader of the topology file, which parses it again only when it has changed."""
@@ -91,6 +94,7 @@ def main() -> None:
         async with flags.metrics_of(given, network, "controller", controller.reading):
             await controller.run(listen)
 
+    daemon.raise_descriptor_limit(DESCRIPTORS)
     daemon.run(serve)
 
 

@@ -26,6 +26,7 @@ def of_agent(old: AgentConfig, new: AgentConfig) -> AgentAmendment | None:
         _moved(old.server_buckets, new.server_buckets),
         _moved(old.spine_buckets, new.spine_buckets),
         _moved(old.third_buckets, new.third_buckets),
+        None if old.cache == new.cache else new.cache,
     )
     return amendment if amendment.applied_to(old) == new else None
 

@@ -64,5 +64,6 @@ class Delivery:
             return None
         if isinstance(old, AgentConfig) and isinstance(config, AgentConfig):
             return amending.of_agent(old, config)
-        assert isinstance(old, ShimConfig) and isinstance(config, ShimConfig)
-        return amending.of_shim(old, config)
+        if isinstance(old, ShimConfig) and isinstance(config, ShimConfig):
+            return amending.of_shim(old, config)
+        return None

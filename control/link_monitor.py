@@ -16,7 +16,7 @@ from distcache.control.state import State
 from distcache.core.documents.validation import abbreviate
 from distcache.core.protocol.link_probes import TRIES
 from distcache.core.protocol.messages import Concern, ConcernKind, Health
-from distcache.core.topology import Host
+from distcache.core.topology import Host, Topology
 
 # A way has failed once it has lost every probe of so many calls in a row, which takes a second.
 FAILED_CALLS = 4
@@ -70,13 +70,14 @@ class LinkMonitor:
         self._losses: dict[Way, int] = {}
         # By server and leaf: the calls in a row that have lost all probes over every spine.
         self._silences: dict[tuple[str, str], int] = {}
-        # The ways that have worked under this topology. Those to client leaves have no server.
-        self._worked: set[Way] = set()
+        # The spines over which probes have come back under this topology, by server and by client leaf.
+        self._worked: defaultdict[str, set[str]] = defaultdict(set)
         # By rack: the server that probes often. The others only check their own cables and routes.
         self._leads: dict[str, str] = {}
         self.state = state
         # Switches that have not followed this epoch may lack routes.
         self._topology_epoch = state.epoch
+        self._client_leaves = _client_leaves(state.topology)
         self._forget_unprobed_faults()
 
     def follow(self, state: State) -> None:
@@ -84,6 +85,7 @@ class LinkMonitor:
         earlier, self.state = self.state, state
         if state.topology != earlier.topology:
             self._topology_epoch = state.epoch
+            self._client_leaves = _client_leaves(state.topology)
             for table in (self._losses, self._silences, self._worked, self._leads, self.miscabled):
                 table.clear()
             self._forget_unprobed_faults()
@@ -91,7 +93,7 @@ class LinkMonitor:
     def _forget_unprobed_faults(self) -> None:
         """Only a probe ends a fault, so that of a cable which has no more probes would keep its spine out."""
         layout = self.state.topology
-        leaves = {*self._client_leaves(), *(server.leaf for server in layout.live_servers)}
+        leaves = {*self._client_leaves, *(server.leaf for server in layout.live_servers)}
         cables = layout.cables if self.state.has_probe_numbers else ()
         probed = {(cable.leaf, cable.spine) for cable in cables if cable.leaf in leaves}
         self._faults = {link: fault for link, fault in self._faults.items() if link in probed}
@@ -104,7 +106,7 @@ class LinkMonitor:
         ways = [Way(server.name, server.leaf, spine) for spine in spines]
         if self.is_lead(server):
             racks = sorted(self._leads)
-            for number, leaf in enumerate(self._client_leaves()):
+            for number, leaf in enumerate(self._client_leaves):
                 if (racks.index(server.leaf) - number) % len(racks) < WITNESS_RACKS:
                     ways += [Way(server.name, leaf, s) for s in self._spines_of(leaf) if s in spines]
         return ways
@@ -121,13 +123,15 @@ class LinkMonitor:
         """Return whether the probes of some server in that rack come back."""
         return rack in self._leads
 
-    def is_undecided(self, ways: list[Way]) -> bool:
-        """Return whether more probes of these ways are needed soon, as it is open whether one works."""
+    def is_undecided(self, server: Host) -> bool:
+        """Return whether this server has to probe again soon, as it is open whether one of its ways works."""
+        if self.is_calm and self._has_only_worked_ways(server):
+            return False
         return any(
             0 < self._losses.get(way, 0) < FAILED_CALLS
             or 0 < self._silences.get((way.server, way.leaf), 0) < UNREACHABLE_CALLS
             or not (self._has_worked(way) or way in self._losses or (way.server, way.leaf) in self._silences)
-            for way in ways
+            for way in self.ways(server)
         )
 
     def record(self, server: Host, returned: Mapping[Way, int], now: float) -> None:
@@ -162,8 +166,8 @@ class LinkMonitor:
 
     def _note_return(self, way: Way, now: float) -> None:
         self._losses.pop(way, None)
-        self._worked.add(self._as_remembered(way))
-        fault = self._faults.get(way.link)
+        self._worked[self._end_of(way)].add(way.spine)
+        fault = self._faults.get(way.link) if self._faults else None
         if fault and now - fault.last_loss >= fault.hold_down and not self._is_losing(way.link):
             fault.is_over = True
 
@@ -230,9 +234,16 @@ class LinkMonitor:
 
     def _unprobed_concerns(self) -> Iterator[Concern]:
         servers = self.state.topology.live_servers
-        if waiting := [s.name for s in servers if not all(map(self._has_worked, self.ways(s)))]:
+        unsure = (server for server in servers if not self._has_only_worked_ways(server))
+        if waiting := [s.name for s in unsure if not all(map(self._has_worked, self.ways(s)))]:
             text = f"the probes of {abbreviate(waiting)} have yet to come back"
             yield Concern(ConcernKind.UNPROBED, waiting, text)
+
+    def _has_only_worked_ways(self, server: Host) -> bool:
+        """Return whether every way that this server could ever be given has worked, without listing them."""
+        spines = len(self.state.spines)
+        ends = (server.name, *(self._client_leaves if self.is_lead(server) else ()))
+        return all(len(self._worked[end]) == spines for end in ends)
 
     def _can_probe(self, server: Host) -> bool:
         shim = self._health(server.name)
@@ -242,11 +253,6 @@ class LinkMonitor:
         spines = self.state.spines if self._is_ready(leaf) else ()
         return [spine for spine in spines if self._is_ready(spine) and self._has_link((leaf, spine))]
 
-    def _client_leaves(self) -> list[str]:
-        """Return the client leaves to probe. With tunnels there is none, as no reply crosses a spine."""
-        layout = self.state.topology
-        return [leaf.name for leaf in layout.leaves if not (leaf.caches or layout.tunnels)]
-
     def _is_ready(self, switch: str) -> bool:
         agent = self._health(switch)
         return agent.takes_probes and agent.done >= self._topology_epoch
@@ -255,7 +261,12 @@ class LinkMonitor:
         return any(way.link == link for way in self._losses)
 
     def _has_worked(self, way: Way) -> bool:
-        return self._as_remembered(way) in self._worked
+        return way.spine in self._worked[self._end_of(way)]
 
-    def _as_remembered(self, way: Way) -> Way:
-        return way if way.leaf in self.state.leaves else way._replace(server="")
+    def _end_of(self, way: Way) -> str:
+        return way.server if way.leaf in self.state.leaves else way.leaf
+
+
+def _client_leaves(layout: Topology) -> list[str]:
+    """Return the client leaves to probe. With tunnels there is none, as no reply crosses a spine."""
+    return [leaf.name for leaf in layout.leaves if not (leaf.caches or layout.tunnels)]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-from collections import Counter
+import functools
 from collections.abc import Callable
 
 from distcache.control.link_monitor import LinkMonitor, Way
 from distcache.control.state import State
+from distcache.control.turns import until_turn
 from distcache.core.errors import DistCacheError
 from distcache.core.protocol.messages import ProbePath
 from distcache.core.protocol.services import SHIM
@@ -15,12 +16,15 @@ from distcache.core.runtime import daemon, rpc
 from distcache.core.topology import Host
 
 # The pause between the calls to one server of each rack, and the least for each of the others. In a large
-# rack the others together get as many calls as that one. Both pauses double while the cluster is idle.
+# rack the others take turns at that one's pace. Both pauses double while the cluster is idle.
 LEAD_SECONDS = 0.25
 OTHERS_SECONDS = 2.0
 # While it is open whether a way works.
 UNDECIDED_SECONDS = 0.01
 TIMEOUT = 2.0
+
+# The codec encodes a path that it has seen before at once.
+_path = functools.lru_cache(maxsize=4096)(ProbePath)
 
 
 class Probing:
@@ -40,7 +44,8 @@ class Probing:
         self._tasks = tasks
         self._clock = clock
         self._changed = changed
-        self._rack_sizes = Counter[str]()
+        # The servers of each rack.
+        self._racks: dict[str, list[str]] = {}
         self._running: dict[Host, tuple[asyncio.Task[None], asyncio.Event]] = {}
 
     def follow(self, state: State) -> None:
@@ -50,7 +55,9 @@ class Probing:
         if self._running and before.topology == state.topology:
             return
         servers = dict.fromkeys(state.topology.live_servers)
-        self._rack_sizes = Counter(server.leaf for server in servers)
+        self._racks = {}
+        for server in servers:
+            self._racks.setdefault(server.leaf, []).append(server.name)
         for server in [server for server in self._running if server not in servers]:
             self._running.pop(server)[0].cancel()
         for server in servers:
@@ -81,18 +88,24 @@ class Probing:
                     monitor.record(server, dict(zip(ways, counts, strict=False)), self._clock())
                 if not all(counts):
                     self._changed()
-                if counts and monitor.is_undecided(monitor.ways(server)):
+                if counts and monitor.is_undecided(server):
                     pause = UNDECIDED_SECONDS
                 elif monitor.is_lead(server) or not counts:
-                    pause = LEAD_SECONDS * (1 + self.is_idle)
+                    pause = until_turn(LEAD_SECONDS * (1 + self.is_idle), 0.0)
                 else:
-                    pause = max(OTHERS_SECONDS, LEAD_SECONDS * self._rack_sizes[server.leaf]) * (
-                        1 + self.is_idle
-                    )
+                    pause = self._pause_of_other(server)
                 await daemon.wait(due, pause)
+
+    def _pause_of_other(self, server: Host) -> float:
+        rack = self._racks[server.leaf]
+        if (period := LEAD_SECONDS * len(rack)) <= OTHERS_SECONDS:
+            return OTHERS_SECONDS * (1 + self.is_idle)
+        return until_turn(period * (1 + self.is_idle), rack.index(server.name) / len(rack))
 
 
 def path_of(state: State, server: Host, way: Way) -> ProbePath:
     """Return a way as its shim needs to know it."""
-    clients = (client.address for client in state.topology.clients if client.leaf == way.leaf)
-    return ProbePath(state.spines[way.spine].node, "" if way.leaf == server.leaf else next(clients))
+    node = state.spines[way.spine].node
+    if way.leaf == server.leaf:
+        return _path(node)
+    return _path(node, next(client.address for client in state.topology.clients if client.leaf == way.leaf))

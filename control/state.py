@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, TypeVar
@@ -119,7 +120,7 @@ class State:
         return list(dict.fromkeys(client.leaf for client in self.topology.clients))
 
     def encode(self) -> dict[str, Any]:
-        """Return the state as JSON can hold it, under the names of the stored format."""
+        """Return the state as JSON can hold it, under the names of the stored format. Do not change it."""
         later: dict[str, Any] = {}
         if self.cancelled:
             later["cancelled"] = {name: _stored(migration) for name, migration in self.cancelled.items()}
@@ -128,7 +129,7 @@ class State:
         return {
             **_stored(self),
             **later,
-            "topology": self.topology.document(),
+            "topology": _document(self.topology),
             "spines": {name: _stored(spine) for name, spine in self.spines.items()},
             "moves": {name: _stored(migration) for name, migration in self.migrations.items()},
         }
@@ -156,6 +157,10 @@ class State:
         except (TypeError, KeyError, AttributeError) as error:
             raise ValueError(str(error)) from None
         raise ValueError("the buckets do not match the servers")
+
+
+# Most epochs keep the topology, and a large one takes longer to spell out than all the rest.
+_document = functools.lru_cache(maxsize=1)(Topology.document)
 
 
 def _stored(record: object) -> dict[str, Any]:

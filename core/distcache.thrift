@@ -137,6 +137,7 @@ struct AgentAmendment {
     5: map<i32, i32> server_buckets
     6: map<i32, i32> spine_buckets
     7: map<i32, i32> third_buckets
+    8: optional CacheConfig cache
 }
 
 struct ShimAmendment {

@@ -216,18 +216,12 @@ class ShimDaemon(ShimRunner):
         self._adopt(config)
 
     def _adopt(self, config: ShimConfig) -> None:
-        """Put a saved configuration in force, with one task for each agent that it names."""
+        """Put a saved configuration in force, and stop calling the agents that it no longer names."""
         super()._reconfigure(config)
-        peers = set(config.caches)
-        for peer in [peer for peer in self._callers if peer not in peers]:
+        for peer in [peer for peer in self._callers if peer not in config.caches]:
             self._callers.pop(peer)[0].cancel()
-        for peer in config.caches:
-            if peer not in self._callers:
-                work = asyncio.Event()
-                self._callers[peer] = (
-                    self._tasks.spawn(f"agent {peer.agent}", self._run_agent_calls(peer, work)),
-                    work,
-                )
+            # If its agent has only moved, what is pending goes to the new address.
+            self._shim.out.calls.add(peer.id)
         self._migrations.configured()
 
     def _changed(self) -> None:
@@ -252,9 +246,17 @@ class ShimDaemon(ShimRunner):
         self._store.submit(batch)
 
     def _schedule_calls(self, caches: set[CacheId]) -> None:
-        for peer, (_, work) in self._callers.items():
-            if peer.id in caches:
-                work.set()
+        for peer in self._shim.config.caches if self._shim.config else ():
+            if peer.id not in caches:
+                continue
+            if peer in self._callers:
+                self._callers[peer][1].set()
+            else:
+                work = asyncio.Event()
+                self._callers[peer] = (
+                    self._tasks.spawn(f"agent {peer.agent}", self._run_agent_calls(peer, work)),
+                    work,
+                )
 
     async def _run_timers(self) -> None:
         while True:

@@ -25,6 +25,8 @@ class LinkProber:
         self._dropped = dropped
         # A path keeps its sequence, so that a probe which comes back late counts in the next call.
         self._sequences: dict[ProbePath, int] = {}
+        # The leaf and the paths of the last call, which most calls repeat, with their sequences and probes.
+        self._last: tuple[tuple[int, Sequence[ProbePath]], list[int], list[bytes]] | None = None
         self._returned = Counter[int]()
         self._awaited: set[int] = set()
         self._all_are_back = asyncio.Event()
@@ -32,12 +34,8 @@ class LinkProber:
         shim.probe_returned = self._note_return
 
     async def probe(self, paths: Sequence[ProbePath]) -> list[int]:
-        leaf = self._leaf(paths)
         async with self._lock:
-            if len(self._sequences) + len(paths) > MAX_PATHS:
-                self._sequences.clear()
-            sequences = [self._sequences.setdefault(path, len(self._sequences) + 1) for path in paths]
-            probes = [link_probes.encode(path, leaf, n) for path, n in zip(paths, sequences, strict=True)]
+            sequences, probes = self._encode(paths)
             self._awaited, dropped = set(sequences), self._dropped()
             self._all_are_back.clear()
             for _ in range(link_probes.TRIES):
@@ -52,6 +50,18 @@ class LinkProber:
 
     def send_burst(self, path: ProbePath) -> None:
         self._send(link_probes.burst(path, self._leaf([path])))
+
+    def _encode(self, paths: Sequence[ProbePath]) -> tuple[list[int], list[bytes]]:
+        """Return each path's sequence and probe."""
+        config = self._shim.config
+        if self._last is None or config is None or self._last[0] != (config.leaf, paths):
+            leaf = self._leaf(paths)
+            if len(self._sequences) + len(paths) > MAX_PATHS:
+                self._sequences.clear()
+            sequences = [self._sequences.setdefault(path, len(self._sequences) + 1) for path in paths]
+            probes = [link_probes.encode(path, leaf, n) for path, n in zip(paths, sequences, strict=True)]
+            self._last = ((leaf, list(paths)), sequences, probes)
+        return self._last[1:]
 
     def _note_return(self, sequence: int) -> None:
         if 0 < sequence <= len(self._sequences):

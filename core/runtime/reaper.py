@@ -47,9 +47,9 @@ class Reaper:
         """Register a cleanup command. They run after the processes have ended, the last registered first."""
         self._request({"undo": command})
 
-    def temporary_folder(self, prefix: str) -> Path:
+    def temporary_folder(self, prefix: str, parent: Path | None = None) -> Path:
         """Create a folder that is deleted after the processes have ended."""
-        folder = Path(tempfile.mkdtemp(prefix=prefix))
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
         self.add_cleanup([shutil.which("rm") or "/bin/rm", "-rf", "--", str(folder)])
         return folder
 

@@ -44,8 +44,11 @@ MAX_VALUES = 1 << 20
 MAX_DEPTH = 16
 _VERSION = 0x8001
 _NUMBERS = {idl.BOOL: "?", idl.BYTE: "b", idl.I16: "h", idl.I32: "i", idl.I64: "q", idl.DOUBLE: "d"}
+_NUMBER_STRUCTS = {code: struct.Struct(">" + letter) for code, letter in _NUMBERS.items()}
+_BYTE, _FIELD_NUMBER, _LENGTH = struct.Struct("B"), struct.Struct(">h"), struct.Struct(">I")
 # The type of a value that is only skipped.
 _UNKNOWN = (None, None)
+_CUT_SHORT = "it ends too soon"
 # The kinds of a message.
 CALL, REPLY, EXCEPTION = 1, 2, 3
 
@@ -93,10 +96,10 @@ def unpack(kind: type[T], data: bytes) -> T:
 
 def _write(out: bytearray, value: Any, code: int, detail: Any) -> None:
     if code in _NUMBERS:
-        out += struct.pack(">" + _NUMBERS[code], value if code == idl.DOUBLE else int(value))
+        out += _NUMBER_STRUCTS[code].pack(value if code == idl.DOUBLE else int(value))
     elif code in (idl.STRING, idl.BINARY):
         data = value.encode(errors="backslashreplace") if isinstance(value, str) else value
-        out += struct.pack(">i", len(data))
+        out += _LENGTH.pack(len(data))
         out += data
     elif code == idl.STRUCT:
         if type(value) in _RECURRING:
@@ -122,10 +125,10 @@ def _write_struct(out: bytearray, value: Any, name: str) -> None:
         items = [value.get(field, default) for field, _, default in idl.STRUCTS[name].values()]
     else:
         items = list(vars(value).values())
-    for (field_header, kind), item in zip(_field_headers(name), items, strict=True):
+    for (field_header, (code, detail)), item in zip(_field_headers(name), items, strict=True):
         if item is not None:
             out += field_header
-            _write(out, item, *kind)
+            _write(out, item, code, detail)
     out.append(idl.STOP)
 
 
@@ -161,9 +164,9 @@ class Reader:
         """
         known = idl.STRUCTS[name] if name else {}
         found = {}
-        while (sent := self._unpack("B")[0]) != idl.STOP:
+        while (sent := self._number(_BYTE)) != idl.STOP:
             self._count(1)
-            if (field := known.get(self._unpack(">h")[0])) is None:
+            if (field := known.get(self._number(_FIELD_NUMBER))) is None:
                 self._value(sent, None, None, depth + 1)
             else:
                 found[field[0]] = self._value(sent, *field[1], depth + 1)
@@ -171,11 +174,15 @@ class Reader:
 
     def _value(self, sent: int, wanted: int | None, detail: Any, depth: int) -> Any:
         """Read a value of type `sent`, which must match `wanted`. With nothing wanted, only skip it."""
-        _check_type(sent, wanted)
+        if sent != wanted:
+            _check_type(sent, wanted)
         if sent in _NUMBERS:
-            return self._unpack(">" + _NUMBERS[sent])[0]
+            return self._number(_NUMBER_STRUCTS[sent])
         if sent == idl.STRING:
-            data = self._unpack(f"{self._unpack('>I')[0]}s")[0]
+            size = self._number(_LENGTH)
+            if len(data := bytes(self._data[self._at : self._at + size])) < size:
+                raise MalformedError(_CUT_SHORT)
+            self._at += size
             return data.decode(errors="replace") if wanted == idl.STRING else data
         if depth > MAX_DEPTH:
             raise MalformedError(f"it nests deeper than {MAX_DEPTH}")
@@ -210,11 +217,19 @@ class Reader:
         if self._values > MAX_VALUES:
             raise MalformedError(f"it has more than {MAX_VALUES} values")
 
+    def _number(self, layout: struct.Struct) -> Any:
+        try:
+            (number,) = layout.unpack_from(self._data, self._at)
+        except struct.error:
+            raise MalformedError(_CUT_SHORT) from None
+        self._at += layout.size
+        return number
+
     def _unpack(self, layout: str) -> tuple[Any, ...]:
         try:
             values = struct.unpack_from(layout, self._data, self._at)
         except struct.error:
-            raise MalformedError("it ends too soon") from None
+            raise MalformedError(_CUT_SHORT) from None
         self._at += struct.calcsize(layout)
         return values
 

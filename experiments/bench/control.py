@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from pathlib import Path
 
 from distcache.clients.blocking import Client
 from distcache.control import remote
@@ -26,10 +27,13 @@ from distcache.experiments.bench.method import Comparison, Effort, Figure, Goal,
 from distcache.experiments.bench.traffic import VALUE
 from distcache.lab import ports
 
+LAB = fixture.shape()
 # The paper's cluster, which has as many spines as racks.
 RACKS = 32
 RACK_SERVERS = 32
-SHIM_PROCESSES = 8
+SHIM_PROCESSES = 4
+# The shims' state files lie here. On one disk their syncs would queue, where each real shim has its own.
+MEMORY = Path("/dev/shm")
 # In the unit of a run's length. It covers the longest pause between two calls to a shim.
 STEADY_RUNS = 8
 HOT_KEYS = [b"hot:%d" % number for number in range(32)]
@@ -43,7 +47,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
 
 def lab_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
     """Cut a spine's power in the default lab, and time one client's writes of all the hot keys."""
-    lab = bench.lab(fixture.shape())
+    lab = bench.lab(LAB)
     switches = rpc.stub(Tcp(), LAB_SWITCHES, str(lab.switches_address))
     agent = rpc.stub(Tcp(), AGENT, str(lab.address("agent", VICTIM)))
 
@@ -103,12 +107,14 @@ def _start_large_cluster(bench: fixture.Fixture, free: Iterator[int]) -> tuple[f
     folder = bench.new_folder()
     (file := folder / "topology.json").write_text(json.dumps(layout.document()))
 
-    def start(racks: Sequence[str]) -> Address:
-        command = [sys.executable, "-m", large_cluster.__name__, str(file), str(folder)]
-        return bench.serve(lambda address, _: [*command, str(address), *racks]).address
+    def start(states: Path, *what: str) -> Address:
+        command = [sys.executable, "-m", large_cluster.__name__, str(file), str(states)]
+        return bench.serve(lambda address, _: [*command, str(address), *what]).address
 
     racks, count = [leaf.name for leaf in layout.leaves if leaf.caches], min(SHIM_PROCESSES, RACKS)
-    parts = [*(start(racks[first::count]) for first in range(count)), start(())]
+    in_memory = bench.temporary_folder(MEMORY)
+    parts = [start(in_memory, *racks[first::count]) for first in range(count)]
+    parts += [start(folder, "client-leaf"), start(folder, "caches")]
     command = [
         sys.executable,
         "-m",

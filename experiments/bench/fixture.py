@@ -31,6 +31,7 @@ from distcache.lab.planning import LabOptions
 from distcache.lab.record import LabRecord
 
 TIMEOUT = 60.0
+_PREFIX = "distcache-bench-"
 # For our stores and the peers' alike. A sync with each write would measure the disk, and slow the peers too.
 STORES = StoreSettings(durability="everysec")
 
@@ -160,6 +161,10 @@ class Fixture:
             until(f"something listens on {address}", lambda: _is_listening(address))
         return Server(address, pid)
 
+    def temporary_folder(self, parent: Path) -> Path:
+        """Create a folder elsewhere than the others, which is deleted with them."""
+        return self._reaper.temporary_folder(_PREFIX, parent)
+
     def new_folder(self) -> Path:
         (folder := self._new_path("")).mkdir()
         return folder
@@ -171,7 +176,7 @@ class Fixture:
 @contextmanager
 def set_up() -> Iterator[Fixture]:
     with Reaper() as reaper:
-        yield Fixture(reaper, reaper.temporary_folder("distcache-bench-"))
+        yield Fixture(reaper, reaper.temporary_folder(_PREFIX))
 
 
 def twemproxy_program() -> str:

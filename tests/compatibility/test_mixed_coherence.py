@@ -1,12 +1,18 @@
 """Keys stay linearizable while a cluster has shims, agents and P4 programs of both releases."""
 
+import asyncio
 import functools
 import subprocess
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import psutil
 import pytest
 
+from distcache.control import health, remote
+from distcache.core.protocol.messages import ShimConfig
+from distcache.core.runtime.persisted_config import ConfigFile
+from distcache.core.runtime.tcp import Tcp
 from distcache.tofino.soft import compile_program
 from distcache.verify.simulation import runner, scenario, shapes
 from support import histories, labs, release
@@ -63,6 +69,25 @@ def test_daemons_change_release_one_at_a_time_under_load(switches, first_release
                 rounds = rounds_of(lab, shim)
             assert rounds["invalidations"] and not rounds_of(lab, shim)["replacements"]
     assert history.violations() == {} and min(history.hits) > 0
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize("controller", ["old", "new"])
+def test_a_spine_leaves_and_returns_under_the_other_releases_controller(controller, first_release, tmp_path):
+    base, other = (CURRENT, first_release) if controller == "old" else (first_release, CURRENT)
+    topology = "version: 1\nspines: 2\nleaves: [{name: rack, servers: 1}, {name: edge, clients: 1}]\n"
+    with release.running(base, tmp_path, topology) as lab, replaced(lab, "controller", other):
+        addresses = [lab.node("controller")["address"]]
+        asyncio.run(health.wait(Tcp(), addresses, 60))
+        for drained, caches in ((True, 2), (False, 3)):
+            asyncio.run(remote.set_drained(Tcp(), addresses, "spine1", drained))
+            asyncio.run(health.wait(Tcp(), addresses, 60))
+            assert len(ConfigFile(state_file_of(lab, "shim-rack-s1"), ShimConfig).load().caches) == caches
+
+
+def state_file_of(lab, name):
+    process = psutil.Process(lab.node(name)["pid"])
+    return Path(process.cwd(), process.cmdline()[process.cmdline().index("--state") + 1])
 
 
 @pytest.mark.lab

@@ -46,7 +46,7 @@ def test_a_spine_leaves_by_amendments_first_to_the_agents_and_then_to_the_shims(
     back = following(out, ["spine2"], Phase.SERVING, term=4, down_links=[])
     assert sent(START, leaving) == (AGENTS, set())
     assert sent(leaving, out) == (SHIMS, set())
-    assert sent(out, back) == (AGENTS | SHIMS, {"spine2"})
+    assert sent(out, back) == (AGENTS | SHIMS, set())
 
 
 def test_shims_hear_at_once_that_a_whole_layer_leaves():

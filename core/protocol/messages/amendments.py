@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from distcache.core.protocol.messages.configs import AgentConfig, CachePeer, Hop, ShimConfig
+from distcache.core.protocol.messages.configs import AgentConfig, CacheConfig, CachePeer, Hop, ShimConfig
 from distcache.core.protocol.messages.errors import RefusedError
 
 Config = TypeVar("Config", AgentConfig, ShimConfig)
@@ -27,6 +27,7 @@ class AgentAmendment:
     server_buckets: dict[int, int]
     spine_buckets: dict[int, int]
     third_buckets: dict[int, int]
+    cache: CacheConfig | None = None  # if it differs, as it does in each term of a spine
 
     def applied_to(self, config: AgentConfig | None) -> AgentConfig:
         """Return the new configuration. Raise RefusedError if the amendment is for another one."""
@@ -39,6 +40,7 @@ class AgentAmendment:
             server_buckets=_with_owners(base.server_buckets, self.server_buckets),
             spine_buckets=_with_owners(base.spine_buckets, self.spine_buckets),
             third_buckets=_with_owners(base.third_buckets, self.third_buckets),
+            cache=self.cache or base.cache,
         )
 
 

@@ -1,4 +1,4 @@
-"""One process of the cluster: TOPOLOGY FOLDER LISTEN [RACK...]. Without racks, it runs the agents."""
+"""One process of the cluster: TOPOLOGY FOLDER LISTEN, and then `client-leaf`, `caches` or shims' racks."""
 
 from __future__ import annotations
 
@@ -15,9 +15,15 @@ from distcache.core.runtime import daemon
 from distcache.experiments.bench.large_cluster import Command, agents, shims
 
 
-async def _serve(file: str, folder: str, listen: str, *racks: str) -> None:
+async def _serve(file: str, folder: str, listen: str, *what: str) -> None:
     layout = topology.load(Path(file))
-    part = shims.Shims(layout, Path(folder), racks) if racks else agents.Agents(layout, Path(folder))
+    part: agents.ClientLeaf | agents.Caches | shims.Shims
+    if what == ("client-leaf",):
+        part = agents.ClientLeaf(layout, Path(folder))
+    elif what == ("caches",):
+        part = agents.Caches(layout)
+    else:
+        part = shims.Shims(layout, Path(folder), what)
 
     async def obey(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer):

@@ -1,4 +1,4 @@
-"""All agents in one process, each with a Thrift socket of its own.
+"""The agents, each with a Thrift socket of its own.
 
 The client leaf's is real, since a fence waits for it, and drives a software switch over gRPC. The others
 decode their configurations and amendments, and report them as in force, without a switch or a state file.
@@ -27,31 +27,18 @@ from distcache.tofino.soft import Fabric
 from distcache.tofino.soft.bfrt import BfRuntimeServer
 
 
-class Agents:
-    """The agents of a topology that has one client leaf."""
+class ClientLeaf:
+    """The real agent of the topology's one client leaf, and its switch."""
 
     def __init__(self, layout: Topology, folder: Path) -> None:
         self._layout = layout
         self._folder = folder
-        # The node numbers of the dead spines.
         self._dead: list[int] = []
-        self._stand_ins = {switch.name: _StandIn(self._dead) for switch in layout.switches if switch.caches}
-
-    async def run(self) -> None:
-        others = (self._stand_ins[s.name].run(str(s.agent)) for s in self._layout.switches if s.caches)
-        await daemon.together(self._run_client_leaf(), *others)
 
     async def obey(self, command: Command) -> None:
-        victim = self._stand_ins[VICTIM]
-        if command is Command.FAIL:
-            assert victim.config is not None and victim.config.cache is not None
-            self._dead.append(victim.config.cache.id.node)
-        elif command is Command.REPAIR:
-            self._dead.clear()
-        # A real switch takes its agent with it, and closes no connection.
-        victim.has_power.clear() if self._dead else victim.has_power.set()
+        self._dead[:] = _dead_after(command, self._layout)
 
-    async def _run_client_leaf(self) -> None:
+    async def run(self) -> None:
         (leaf,), dead = (leaf for leaf in self._layout.leaves if not leaf.caches), self._dead
 
         class Uncabled(Agent):
@@ -72,6 +59,32 @@ class Agents:
                 ).run(Address.parse(str(leaf.agent)))
             finally:
                 server.stop()
+
+
+class Caches:
+    """The stand-ins for the agents of the spines and the storage leaves."""
+
+    def __init__(self, layout: Topology) -> None:
+        self._layout = layout
+        self._dead: list[int] = []
+        self._stand_ins = {switch.name: _StandIn(self._dead) for switch in layout.switches if switch.caches}
+
+    async def obey(self, command: Command) -> None:
+        self._dead[:] = _dead_after(command, self._layout)
+        # A real switch takes its agent with it, and closes no connection.
+        if self._dead:
+            self._stand_ins[VICTIM].has_power.clear()
+        else:
+            self._stand_ins[VICTIM].has_power.set()
+
+    async def run(self) -> None:
+        caches = (switch for switch in self._layout.switches if switch.caches)
+        await daemon.together(*(self._stand_ins[switch.name].run(str(switch.agent)) for switch in caches))
+
+
+def _dead_after(command: Command, layout: Topology) -> list[int]:
+    """Return the node numbers of the dead spines. A new cluster numbers them in the topology's order."""
+    return [[spine.name for spine in layout.spines].index(VICTIM)] if command is Command.FAIL else []
 
 
 class _StandIn:

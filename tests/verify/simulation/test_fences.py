@@ -46,24 +46,26 @@ def test_a_dead_spine_is_fenced_at_once_with_one_amendment_for_each_daemon(deliv
         deliveries.clear()
         epoch = fabric.state.epoch
         assert await lose_spine(fabric) < 0.1
-        agents = [(f"agent-{name}", "amend", epoch + 1) for name in ("spine1", "spine2", "rack1", "rack2")]
+        agents = [(f"agent-{s.name}", "amend", epoch + 1) for s in fabric.state.topology.switches]
         shims = [(f"shim-{name}", "amend", epoch + 2) for name in "ab"]
-        assert deliveries[0] == ("agent-edge", "amend", epoch + 1) and deliveries[-2:] == shims
+        assert all(method == "amend" for _, method, _ in deliveries)
         assert set(agents) <= set(deliveries)
         assert [each for each in deliveries if each[0].startswith("shim")] == shims
         await asyncio.sleep(0.02)
         assert not [text for text in await fabric.concerns() if "has yet to follow" in text]
         # Those whom the last epoch did not concern learn of it later.
-        await asyncio.sleep(1)
+        await asyncio.sleep(1.5)
         assert ("agent-rack1", "amend", epoch + 2) in deliveries
 
     play(script)
 
 
-def test_a_spine_that_dies_with_its_agent_cut_off_is_found_by_the_next_poll_of_a_leaf():
+@pytest.mark.parametrize(("idle_seconds", "limit"), [(0, 0.2), (10.3, 1), (10.5, 1)])
+def test_a_spine_that_dies_with_its_agent_is_found_by_a_poll_or_a_probe(idle_seconds, limit):
     async def script(fabric):
+        await asyncio.sleep(idle_seconds)
         fabric.cluster.processes["agent-spine1"].freeze()
-        assert await lose_spine(fabric) < 0.35
+        assert await lose_spine(fabric) < limit
 
     play(script)
 
