@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distcache.cli import output
-from distcache.cli.eval_common import Trace, TraceColumns, TraceFormat, trace_source
 from distcache.cli.extras import require
+from distcache.cli.load_options import Trace, TraceColumns, TraceFormat, trace_source
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError, SetupError
 

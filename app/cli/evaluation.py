@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from distcache.cli import eval_common, output
+from distcache.cli import eval_common, load_options, output
 from distcache.cli.cluster import On
 from distcache.cli.deployment import Yes, fleet_of
 from distcache.cli.extras import require
@@ -46,7 +46,6 @@ Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, metavar="S", help="Decides the placement and the requests.")
 ]
 Racks = Annotated[int | None, typer.Option(min=1, metavar="N", help="Racks. Default: 32.")]
-RackServers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")]
 Testbed = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A testbed's file. Default: the software switch.")
 ]
@@ -73,7 +72,7 @@ def _add(experiment: Experiment, summary: str) -> None:
             ),
         ] = None,
         racks: Racks = None,
-        rack_servers: RackServers = None,
+        rack_servers: eval_common.RackServers = None,
         layers: eval_common.Layers = None,
         coherence: eval_common.Coherence = None,
         jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Processes, in virtual time.")] = 1,
@@ -128,22 +127,22 @@ def point(
         str,
         typer.Option(metavar="M", help=f"{', '.join(_MECHANISMS[:-1])} or {_MECHANISMS[-1]}."),
     ] = DEFAULT_MECHANISM.value,
-    zipf: eval_common.Zipf = None,
-    trace: eval_common.Trace = None,
-    trace_format: eval_common.TraceFormat = None,
-    trace_columns: eval_common.TraceColumns = None,
-    ycsb: eval_common.Ycsb = None,
-    twitter: eval_common.Twitter = None,
-    cluster: eval_common.Cluster = None,
-    keys: eval_common.Keys = None,
-    write_ratio: eval_common.WriteRatio = None,
-    uniform_writes: eval_common.UniformWrites = False,
+    zipf: load_options.Zipf = None,
+    trace: load_options.Trace = None,
+    trace_format: load_options.TraceFormat = None,
+    trace_columns: load_options.TraceColumns = None,
+    ycsb: load_options.Ycsb = None,
+    twitter: load_options.Twitter = None,
+    cluster: load_options.Cluster = None,
+    keys: load_options.Keys = None,
+    write_ratio: load_options.WriteRatio = None,
+    uniform_writes: load_options.UniformWrites = False,
     shift: Annotated[
         str | None,
         typer.Option(metavar="SECONDS:KEYS", help="Move the hot set on by so many keys, so often."),
     ] = None,
     racks: Racks = None,
-    rack_servers: RackServers = None,
+    rack_servers: eval_common.RackServers = None,
     spines: eval_common.Spines = None,
     spine_speed: eval_common.SpineSpeed = None,
     layers: eval_common.Layers = None,
@@ -169,11 +168,11 @@ def point(
 
     if mechanism not in _MECHANISMS:
         raise ConfigError(f"there is no mechanism {mechanism!r}; choose one of {', '.join(_MECHANISMS)}")
-    source = eval_common.trace_source(trace, trace_format, trace_columns)
-    load = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio).load()
+    source = load_options.trace_source(trace, trace_format, trace_columns)
+    load = load_options.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio).load()
     if shift is not None:
         load = dataclasses.replace(load, shift=_shift(shift))
-    eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
+    load_options.check_uniform_writes(uniform_writes, load.write_ratio)
     eval_common.check_spine_speed(spine_speed)
     setting = Setting(
         mechanism=mechanism,
@@ -210,7 +209,7 @@ def point(
                 "setting": dataclasses.asdict(setting),
                 "load": record.load,
                 "notes": load.notes,
-                **eval_common.trace_json(load.trace),
+                **load_options.trace_json(load.trace),
             }
         )
     elif record.point:

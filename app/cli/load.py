@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import eval_common, output
+from distcache.cli import load_options, output
 from distcache.cli.cluster import DEFAULT_FOLDER, Folder, Service, service_address
 from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
@@ -17,15 +17,15 @@ from distcache.core.protocol import wire
 
 
 def load(
-    zipf: eval_common.Zipf = None,
-    trace: eval_common.Trace = None,
-    trace_format: eval_common.TraceFormat = None,
-    trace_columns: eval_common.TraceColumns = None,
-    ycsb: eval_common.Ycsb = None,
-    twitter: eval_common.Twitter = None,
-    cluster: eval_common.Cluster = None,
-    keys: eval_common.Keys = None,
-    write_ratio: eval_common.WriteRatio = None,
+    zipf: load_options.Zipf = None,
+    trace: load_options.Trace = None,
+    trace_format: load_options.TraceFormat = None,
+    trace_columns: load_options.TraceColumns = None,
+    ycsb: load_options.Ycsb = None,
+    twitter: load_options.Twitter = None,
+    cluster: load_options.Cluster = None,
+    keys: load_options.Keys = None,
+    write_ratio: load_options.WriteRatio = None,
     value_bytes: Annotated[
         int | None, typer.Option(min=1, max=wire.MAX_VALUE, metavar="N", help="Default: the file's, or 64.")
     ] = None,
@@ -46,8 +46,8 @@ def load(
     from distcache.clients.workloads.workload import replayed, spread_writes
 
     address = service_address(service, folder)
-    source = eval_common.trace_source(trace, trace_format, trace_columns)
-    options = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
+    source = load_options.trace_source(trace, trace_format, trace_columns)
+    options = load_options.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
     warm_up, summary = requests // 2, None
     if source:
         workload, summary = replayed(source, warm_up + requests, seed, with_sizes=not value_bytes)
@@ -71,7 +71,7 @@ def load(
                 "workload": workload.name,
                 "value_bytes": size,
                 **dataclasses.asdict(result),
-                **eval_common.trace_json(summary),
+                **load_options.trace_json(summary),
             }
         )
     else:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from distcache.cli import eval_common, output
+from distcache.cli import eval_common, load_options, output
 from distcache.cli.extras import require
 from distcache.cli.output import JsonFlag
 from distcache.core.errors import ConfigError
@@ -19,24 +19,22 @@ def plan(
         Path | None,
         typer.Argument(metavar="[TOPOLOGY]", help="A topology file. Default: the paper's cluster."),
     ] = None,
-    zipf: eval_common.Zipf = None,
-    trace: eval_common.Trace = None,
-    trace_format: eval_common.TraceFormat = None,
-    trace_columns: eval_common.TraceColumns = None,
-    ycsb: eval_common.Ycsb = None,
-    twitter: eval_common.Twitter = None,
-    cluster: eval_common.Cluster = None,
-    keys: eval_common.Keys = None,
-    write_ratio: eval_common.WriteRatio = None,
-    uniform_writes: eval_common.UniformWrites = False,
+    zipf: load_options.Zipf = None,
+    trace: load_options.Trace = None,
+    trace_format: load_options.TraceFormat = None,
+    trace_columns: load_options.TraceColumns = None,
+    ycsb: load_options.Ycsb = None,
+    twitter: load_options.Twitter = None,
+    cluster: load_options.Cluster = None,
+    keys: load_options.Keys = None,
+    write_ratio: load_options.WriteRatio = None,
+    uniform_writes: load_options.UniformWrites = False,
     coherence: eval_common.Coherence = None,
     racks: Annotated[
         int | None,
         typer.Option(min=1, max=16384, metavar="N", help="Racks. Default: 32."),
     ] = None,
-    rack_servers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Servers a rack. Default: 32.")
-    ] = None,
+    rack_servers: eval_common.RackServers = None,
     spines: eval_common.Spines = None,
     spine_speed: eval_common.SpineSpeed = None,
     layers: eval_common.Layers = None,
@@ -63,8 +61,8 @@ def plan(
     from distcache.experiments.planner.forecast import NEAR_BEST, Planner
     from distcache.experiments.planner.shape import ClusterShape
 
-    source = eval_common.trace_source(trace, trace_format, trace_columns)
-    options = eval_common.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
+    source = load_options.trace_source(trace, trace_format, trace_columns)
+    options = load_options.LoadOptions(zipf, source, ycsb, twitter, cluster, keys, write_ratio)
     eval_common.check_spine_speed(spine_speed)
     if topology_file is None:
         protocol = eval_common.coherence_protocol(coherence)
@@ -98,7 +96,7 @@ def plan(
             )
     with output.stderr.status("Reading the load"):
         load = loads_files.profile(source, write_ratio, width) if source else options.load(width)
-    eval_common.check_uniform_writes(uniform_writes, load.write_ratio)
+    load_options.check_uniform_writes(uniform_writes, load.write_ratio)
     planner = Planner(shape, load, load.write_ratio, protocol, uniform_writes)
     runnable = [mechanism for mechanism in Mechanism if mechanism.runs_with(shape.layers)]
     quiet = not output.stderr.is_terminal
@@ -123,7 +121,7 @@ def plan(
                 "write_ratio": load.write_ratio,
                 "uniform_writes": uniform_writes,
                 "coherence": protocol.value,
-                **eval_common.trace_json(load.trace),
+                **load_options.trace_json(load.trace),
                 "cache_size": size,
                 "mechanisms": {
                     one.mechanism: {
