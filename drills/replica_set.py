@@ -16,7 +16,7 @@ from distcache.core.address import Address
 from distcache.core.errors import SetupError
 from distcache.core.runtime.processes import Process
 from distcache.core.runtime.reaper import Reaper
-from distcache.lab import nodes, ports
+from distcache.lab import ports, store_programs
 
 MASTER_NAME = "drill"
 REPLICAS = 2
@@ -78,7 +78,9 @@ class ReplicaSet:
 
     def _start_server(self, address: Address, master: Address | None) -> None:
         follow = ["--replicaof", master.host, str(master.port)] if master else []
-        self._start(address, [*nodes.redis_command(address), "--repl-diskless-sync-delay", "0", *follow])
+        self._start(
+            address, [*store_programs.redis_command(address), "--repl-diskless-sync-delay", "0", *follow]
+        )
 
     def _start_sentinel(self, address: Address, master: Address, down_after: float) -> None:
         settings = self._folder_of(address) / "sentinel.conf"
@@ -89,7 +91,7 @@ class ReplicaSet:
             f"sentinel down-after-milliseconds {MASTER_NAME} {down_after * 1000:.0f}\n"
             f"sentinel failover-timeout {MASTER_NAME} {_FAILOVER_TIMEOUT_SECONDS * 1000:.0f}\n"
         )
-        self._start(address, [nodes.redis_program(), str(settings), "--sentinel"])
+        self._start(address, [store_programs.redis_program(), str(settings), "--sentinel"])
 
     def _start(self, address: Address, command: list[str]) -> None:
         pid = self._reaper.start(command, self._folder_of(address), self.log_file(address))

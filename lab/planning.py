@@ -16,7 +16,7 @@ from distcache.core.protocol.wire import SERVICE_PORT
 from distcache.core.topology import Topology
 from distcache.core.topology.changes import with_leaving_servers
 from distcache.core.topology.stores import warnings
-from distcache.lab import changes, datasets, namespaces, nodes, ports, stores
+from distcache.lab import changes, datasets, namespaces, ports, store_programs, stores
 from distcache.lab.record import LOOPBACK_CLIENT, LabRecord
 
 DEFAULT_TOPOLOGY = Path(__file__).with_name("default.yaml")
@@ -71,7 +71,7 @@ def new_lab(
     store = options.store or (crashed.store if crashed else "redis")
     _check_stores(layout, None, store, say)
     if (controllers := options.controllers or 1) > 1:
-        nodes.etcd_program()
+        store_programs.etcd_program()
     if options.port:
         ports.require_udp(options.port)
     _run_preflight(layout, say)
@@ -137,11 +137,11 @@ def _check_stores(layout: Topology, running: Topology | None, kind: str, say: Sa
     risks = warnings(layout)
     if any(server.store is None for server in layout.servers):
         if kind == "memcached":
-            nodes.memcached_program()
+            store_programs.memcached_program()
             stores.require_memcached_support(layout.stores)
             risks.append("Memcached has no durability: it loses its keys when it stops")
         else:
-            nodes.redis_program()
+            store_programs.redis_program()
     known = {(server.name, server.store) for server in running.servers} if running else set()
     for server in layout.live_servers:
         if server.store and (server.name, server.store) not in known:

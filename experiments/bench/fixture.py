@@ -26,7 +26,7 @@ from distcache.core.runtime.reaper import Reaper
 from distcache.core.topology import StoreSettings
 from distcache.experiments.bench.method import WrongResultError, median_microseconds
 from distcache.experiments.bench.traffic import VALUE
-from distcache.lab import launcher, nodes, ports
+from distcache.lab import launcher, ports, store_programs
 from distcache.lab.planning import LabOptions
 from distcache.lab.record import LabRecord
 
@@ -139,7 +139,7 @@ class Fixture:
         """Start a Redis as a lab does, with a folder of its own for its log of writes."""
         folder = self.new_folder()
         return self.serve(
-            lambda at, _: [*nodes.redis_command(at, settings), *flags, "--dir", str(folder)]
+            lambda at, _: [*store_programs.redis_command(at, settings), *flags, "--dir", str(folder)]
         ).address
 
     def twemproxy(self, stores: Sequence[Address]) -> Server:
@@ -180,14 +180,14 @@ def set_up() -> Iterator[Fixture]:
 
 
 def twemproxy_program() -> str:
-    return shutil.which("nutcracker", path="/usr/sbin") or nodes.program(
+    return shutil.which("nutcracker", path="/usr/sbin") or store_programs.program(
         "nutcracker", "this needs", "nutcracker"
     )
 
 
 def redis_benchmark(server: Server, *options: object) -> str:
     """Run it against the server, and return what it prints."""
-    program = nodes.program("redis-benchmark", "this needs", "redis-tools")
+    program = store_programs.program("redis-benchmark", "this needs", "redis-tools")
     command = [program, "-h", server.address.host, "-p", server.address.port, *options]
     if (
         done := subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)

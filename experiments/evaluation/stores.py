@@ -16,7 +16,7 @@ from distcache.core.errors import StoreError
 from distcache.core.protocol.keys import digest_of
 from distcache.core.protocol.wire import Op, Status
 from distcache.core.runtime.reaper import Reaper
-from distcache.lab import nodes, ports
+from distcache.lab import ports, store_programs
 from distcache.servers.stores.base import Command, Fill, Listener, StoreResult
 from distcache.servers.stores.redis_store import RedisStore
 
@@ -68,7 +68,9 @@ async def opened(keys: Keyspace, virtual_time: bool) -> AsyncIterator[Store]:
         return
     with ports.PortReservations() as claims, Reaper() as reaper:
         address, folder = Address(ports.HOST, claims.take(1)[0]), reaper.temporary_folder("distcache-eval-")
-        reaper.start([*nodes.redis_command(address), "--appendonly", "no"], folder, folder / "redis.log")
+        reaper.start(
+            [*store_programs.redis_command(address), "--appendonly", "no"], folder, folder / "redis.log"
+        )
         _fill(address, keys)
         yield RedisStore(f"redis://{address}", "testbed")
 

@@ -16,7 +16,7 @@ from distcache.clients.copying import importer, scans
 from distcache.clients.copying.redis_server import RedisServer
 from distcache.core.errors import UnavailableError
 from distcache.core.protocol import wire
-from distcache.lab import nodes
+from distcache.lab import store_programs
 from support import copies, redis_cluster, stores
 from support.certificates import Authority
 from support.labs import eventually
@@ -408,7 +408,7 @@ def test_a_sentinel_is_refused(run, tmp_path):
 
     def command(address):
         return [
-            nodes.redis_program(),
+            store_programs.redis_program(),
             settings,
             "--sentinel",
             "--bind",

@@ -17,7 +17,7 @@ from distcache.core import topology
 from distcache.core.errors import ConfigError, SetupError
 from distcache.core.runtime import tls
 from distcache.deploy import arrangement, certificates, layout, operations, prepare, units, wheels
-from distcache.lab import nodes
+from distcache.lab import store_programs
 from support import labs, stores
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -89,7 +89,7 @@ def test_a_store_runs_with_the_topologys_settings_and_no_other_service_hears_of_
 
     def config(found):
         def on(address):
-            return [nodes.redis_program(), *command(found)[1:], "--port", str(address.port)]
+            return [store_programs.redis_program(), *command(found)[1:], "--port", str(address.port)]
 
         with stores.started(on) as (address, _), redis.Redis(*address) as store:
             names = ("appendonly", "appendfsync", "maxmemory", "maxmemory-policy")

@@ -14,7 +14,7 @@ import redis
 from distcache import DistCacheError, StoreError
 from distcache.core import topology
 from distcache.core.address import Address
-from distcache.lab import nodes, planning, ports
+from distcache.lab import nodes, planning, ports, store_programs
 from distcache.lab.record import LabRecord
 from support import labs, stores
 from support.labs import TINY, Lab, working_in
@@ -141,13 +141,15 @@ def test_a_redis_that_lacks_commands_gives_way_to_the_packaged_one(tmp_path, mon
     (program := tmp_path / "redis-server").write_text(f"#!/bin/sh\necho Redis server v={version} sha=0\n")
     program.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert (nodes.redis_program() == str(program)) == is_taken
+    assert (store_programs.redis_program() == str(program)) == is_taken
 
 
 def test_no_acknowledged_write_is_lost_when_the_disk_fills(tmp_path):
     # With SIGXFSZ ignored, a limit on the size of files fails Redis's writes as a full disk does.
     (program := tmp_path / "bin/redis-server").parent.mkdir()
-    program.write_text(f"#!/bin/sh\ntrap '' XFSZ\nexec {shlex.quote(nodes.redis_program())} \"$@\"\n")
+    program.write_text(
+        f"#!/bin/sh\ntrap '' XFSZ\nexec {shlex.quote(store_programs.redis_program())} \"$@\"\n"
+    )
     program.chmod(0o755)
     acknowledged = []
     with labs.running(tmp_path, TINY, env={"PATH": f"{program.parent}:{os.environ['PATH']}"}) as lab:
@@ -206,7 +208,7 @@ def test_memcached_evicts_only_if_asked_to(policy):
     )
 
     def command(address: Address):
-        return nodes.memcached_command(address, settings)
+        return store_programs.memcached_command(address, settings)
 
     with stores.started(command) as (address, _), socket.create_connection(address) as connection:
         answers = connection.makefile("rb")

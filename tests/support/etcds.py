@@ -8,7 +8,7 @@ import subprocess
 from contextlib import contextmanager
 
 from distcache.core.runtime import tls
-from distcache.lab.nodes import etcd_program
+from distcache.lab.store_programs import etcd_program
 from support.calls import free_address
 from support.labs import eventually
 from support.programs import require

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pytest
 
-from distcache.lab import nodes
+from distcache.lab import store_programs
 
 ROOT = Path(__file__).parents[2]
 NODE_MODULES = ROOT / "tests/clients/proxy/node_modules"
@@ -59,7 +59,7 @@ def _succeeds(*command):
 
 def _has_redis():
     found = shutil.which("redis-server")
-    name, major = nodes.redis_version(found) if found else ("", 0)
+    name, major = store_programs.redis_version(found) if found else ("", 0)
     return name == "Redis" and major >= 7
 
 

@@ -12,7 +12,7 @@ from distcache.core.address import Address
 from distcache.core.protocol import commands, wire
 from distcache.core.protocol.keys import digest_of
 from distcache.core.runtime import daemon
-from distcache.lab import nodes, ports
+from distcache.lab import ports, store_programs
 from distcache.servers.__main__ import open_store
 from distcache.servers.stores.memory import MemoryServer, MemoryStore
 from support.certificates import Authority
@@ -42,7 +42,7 @@ def started(command, *flags, address=None):
 def redis_server(*flags, **options):
     if "--tls-port" in flags:
         require("redis-server")
-    return started(nodes.redis_command, *flags, **options)
+    return started(store_programs.redis_command, *flags, **options)
 
 
 # Every server that the product is tested on. The first is the one on PATH.
@@ -63,7 +63,7 @@ def of_make(make, *flags, **options):
 
 def memcached(*flags, **options):
     require("memcached")
-    return started(nodes.memcached_command, *flags, **options)
+    return started(store_programs.memcached_command, *flags, **options)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from distcache.core.protocol.wire import Op, Status
 from distcache.core.runtime import daemon, processes
 from distcache.core.runtime.reaper import Reaper
 from distcache.drills.replica_set import MASTER_NAME, ReplicaSet, ask
-from distcache.lab import nodes
+from distcache.lab import store_programs
 from distcache.servers.__main__ import open_store
 from distcache.servers.stores.redis_connection import LOST
 from distcache.servers.stores.redis_endpoint import Endpoint, direct_url
@@ -55,7 +55,7 @@ def sentinel(tmp_path):
         own = [f"sentinel monitor m {master.host} {master.port} 9", f"sentinel config-epoch m {epoch}"]
         (file := tmp_path / f"{address.port}.conf").write_text("\n".join([*own, *lines, ""]))
         command = [
-            nodes.redis_program(),
+            store_programs.redis_program(),
             file,
             "--sentinel",
             "--bind",
