@@ -177,6 +177,15 @@ def test_a_value_stays_when_the_file_no_longer_names_it(tmp_path):
     assert cluster.decide().wanted == cluster.layout
 
 
+def test_more_threads_change_the_commands_of_the_shims_alone(cluster):
+    before = commands(cluster.layout)
+    cluster.file = {**copy.deepcopy(FIRST), "shim_threads": 2}
+    assert commands(cluster.decide().wanted) == {
+        name: [*words, "--threads", "2"] if name.startswith("shim-") else words
+        for name, words in before.items()
+    }
+
+
 def test_every_command_sees_the_values_in_the_folder_of_secrets(cluster):
     cluster.servers(0).insert(0, host("db0"))
     cluster.file["leaves"].insert(0, leaf("rack0", servers=[host("db5")]))
