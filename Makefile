@@ -20,7 +20,7 @@ endif
 # A lab is dozens of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check quick test test-deploy lint downloads install tools figures
+.PHONY: demo check quick test test-deploy lint install tools figures
 
 demo: $(RUNTIME)
 	@$(BIN)/distcache demo
@@ -36,9 +36,7 @@ check: $(TOOLS)
 quick: $(TOOLS)
 	$(BIN)/pytest --quiet -m quick
 
-# The downloads go on while the linters run.
-test: $(TOOLS)
-	@$(MAKE) --no-print-directory downloads & $(MAKE) --no-print-directory lint; status=$$?; wait; exit $$status
+test: lint $(NODE_LIBRARIES) $(BIN)/actionlint $(STORES)
 	$(PYTEST) $(addprefix --ignore=,$(BESIDE))
 
 test-deploy: $(TOOLS)
@@ -54,9 +52,7 @@ lint: $(TOOLS)
 figures: $(TOOLS)
 	$(BIN)/distcache eval draw docs/results --out docs/images
 
-# These may fail. Their tests then skip and say so, or fail in CI.
-downloads: $(NODE_LIBRARIES) $(BIN)/actionlint $(STORES)
-
+# These downloads may fail. Their tests then skip and say so, or fail in CI.
 # One command installs all Node packages, since npm removes those that it is not given.
 $(NODE_LIBRARIES):
 	@command -v npm >/dev/null \
