@@ -134,3 +134,9 @@ def per_cpu_second(pid: int, work: Callable[[], int]) -> float:
     """Return a process's operations for each second of its CPU time. `work` returns how many it caused."""
     before = cpu_seconds(pid)
     return work() / (cpu_seconds(pid) - before)
+
+
+def per_second(work: Callable[[], int]) -> float:
+    """Return the operations for each second on the wall clock. `work` returns how many it caused."""
+    start = time.perf_counter()
+    return work() / (time.perf_counter() - start)

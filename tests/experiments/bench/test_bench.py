@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ from distcache.experiments.bench import (
     cache_nodes,
     copying,
     fixture,
+    servers,
     shim_threads,
     stale_reads,
     trouble,
@@ -60,6 +62,15 @@ def test_timed_reads_must_have_the_value_and_be_the_hits_or_misses_that_they_pas
     ):
         with pytest.raises(WrongResultError, match=reason):
             fixture.time_reads(client, keys, value, hits, 0.05)
+
+
+@pytest.mark.requires("nutcracker", "redis-benchmark")
+def test_the_proxy_is_measured_beside_each_of_its_peers(monkeypatch):
+    monkeypatch.setattr(fixture, "shape", partial(fixture.shape, 1, 1, 1))
+    monkeypatch.setattr(servers, "HOT_KEYS", 20)
+    figures = list(servers.proxy(Effort(1, 0.01)))
+    assert [figure.beside for figure in figures] == [*["twemproxy"] * 2, *["one thread"] * 2, "Redis itself"]
+    assert all(figure.ours > 0 < figure.peer for figure in figures)
 
 
 @pytest.mark.requires("nutcracker")
