@@ -58,6 +58,7 @@ def sim(
             if position < _STORIES_SHOWN:
                 replay = f"distcache sim --seeds 1 --first-seed {failure.seed}"
                 replay += f" --layers {layers}" if layers else ""
+                replay += {None: "", True: " --tunnels", False: " --cables"}[tunnels]
                 output.say("\n".join([*failure.story, f"Replay: {replay}", ""]))
         output.say(
             f"{seeds:,} seeds, {totals['faults']:,} faults, {totals['operations']:,} operations "

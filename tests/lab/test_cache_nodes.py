@@ -149,7 +149,8 @@ def test_proxies_come_and_go_without_a_new_epoch_and_see_each_others_writes(lab,
 
 def test_only_the_proxy_can_use_its_client_leaf(proxy):
     ports = [one.laddr.port for one in psutil.Process(proxy[1].pid).net_connections("udp")]
-    assert len(ports) == 3
+    # The leaf's port and its tunnels', Python's and the read thread's.
+    assert len(ports) == 4
     for port in ports:
         with (
             Client(f"127.0.0.1:{port}", timeout=0.3) as client,

@@ -167,8 +167,8 @@ def serve(program, chip, address, ready):
         for port, interface in chip["ports"].items():
             switch.attach_veth(int(port), interface)
         if os.environ.get("STAND_IN") == "no-digests":
-            listen = switch.digests.listen
-            switch.digests.listen = lambda _: listen(False)
+            listen = switch.listen_digests
+            switch.listen_digests = lambda _: listen(False)
         # On the model, bf_switchd adds every port at 10G and enables none.
         driver = LocalDriver(switch)
         mode = {"$SPEED": "BF_SPEED_10G", "$FEC": "BF_FEC_TYP_NONE"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import socket
 
+from distcache.core.address import ipv4_number
 from distcache.tofino.soft import native, sockets
 from distcache.tofino.soft.chips import Chip
 from distcache.tofino.soft.errors import BadArgumentError
@@ -48,7 +49,7 @@ class Cabling(Ports):
         """
         host = sockets.ipv4(host_address)
         target = (sockets.ipv4(gateway[0]), sockets.udp_port(gateway[1]))
-        fixed = (sockets.resolve(peer[0]), sockets.udp_port(peer[1])) if peer else (0, 0)
+        fixed = (ipv4_number(peer[0]), sockets.udp_port(peer[1])) if peer else (0, 0)
         with self._device.lock:
             self._check_attachable(port)
             sock = sockets.open_udp(bind)
@@ -58,13 +59,13 @@ class Cabling(Ports):
 
     def add_udp_alias(self, port: int, host_address: str, peer: Address) -> None:
         """Give the host on a port of `attach_udp` a further address, for the socket at `peer` alone."""
-        alias = (sockets.ipv4(host_address), sockets.resolve(peer[0]), sockets.udp_port(peer[1]))
+        alias = (sockets.ipv4(host_address), ipv4_number(peer[0]), sockets.udp_port(peer[1]))
         if self._device.call_even_if_failed("port_add_udp_alias", self._port(port), *alias):
             raise BadArgumentError(f"port {port} has no UDP host, or that has no room for another address")
 
     def admit_udp(self, port: int, sender: Address) -> None:
         """Have a port of `attach_udp` take datagrams only from this socket and others so admitted."""
-        source = (sockets.resolve(sender[0]), sockets.udp_port(sender[1]))
+        source = (ipv4_number(sender[0]), sockets.udp_port(sender[1]))
         if self._device.call_even_if_failed("port_admit_udp", self._port(port), *source):
             raise BadArgumentError(f"port {port} has no UDP host")
 

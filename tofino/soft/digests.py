@@ -39,7 +39,7 @@ class Wakeup:
 
 
 class Digests:
-    """The digests of one switch, whose device writes to `wakeup`."""
+    """The digests of one switch, whose device writes to `wakeup`. `Switch` documents the methods."""
 
     def __init__(self, device: native.Device, layouts: Sequence[DigestLayout], wakeup: Wakeup) -> None:
         self._device = device
@@ -49,18 +49,12 @@ class Digests:
         self._resets = 0
 
     def listen(self, listening: bool = True) -> None:
-        """Start or stop keeping digests, which are otherwise lost. Stopping also wakes `wait`."""
         with self._device.lock:
             self._device.call("digests_listen", listening)
             self._listening = listening
             self._wakeup.set()
 
     def wait(self, timeout: float | None = 0) -> list[Digest]:
-        """Return the pending digests, blocking up to `timeout` seconds (None: for ever) for the first.
-
-        Returns nothing at once while no one listens. Raises SwitchDownError as soon as the switch fails.
-        Meant for one thread at a time.
-        """
         deadline = None if timeout is None else time.monotonic() + timeout
         resets = self._resets
         while True:

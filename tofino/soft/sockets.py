@@ -30,13 +30,6 @@ def ipv4(address: str) -> int:
         raise BadArgumentError(f"{address!r} is not an IPv4 address") from None
 
 
-def resolve(host: str) -> int:
-    try:
-        return ipv4(socket.gethostbyname(host))
-    except OSError as error:
-        raise SetupError(f"cannot resolve {host}: {error.strerror}") from error
-
-
 def udp_port(port: int, lowest: int = 1) -> int:
     if not lowest <= port <= 0xFFFF:
         raise BadArgumentError(f"{port} is not a UDP port")

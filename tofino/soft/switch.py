@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+from distcache.tofino.driver import Digest
 from distcache.tofino.soft import native
 from distcache.tofino.soft.arrays import Counter, Lpf, Meter, Register, RegisterParam, make_array
 from distcache.tofino.soft.cabling import Cabling
@@ -53,7 +54,7 @@ class Switch(Cabling, Queues):
         self.program = program
         self.generation = 0
         """How many times the switch has been restarted."""
-        self.digests = Digests(device, layout.digests, wakeup)
+        self._digests = Digests(device, layout.digests, wakeup)
         self._fabric = fabric
         self._objects: dict[str, Table | Register | Counter | Meter | Lpf | RegisterParam] = {
             **{table.name: Table(self._device, i, table) for i, table in enumerate(layout.tables)},
@@ -88,6 +89,18 @@ class Switch(Cabling, Queues):
             raise BadArgumentError(f"program {self.program.name} has no {kind.__name__} named {name}")
         return found
 
+    def listen_digests(self, listening: bool = True) -> None:
+        """Start or stop keeping digests, which are otherwise lost. Stopping also wakes `wait_digests`."""
+        self._digests.listen(listening)
+
+    def wait_digests(self, timeout: float | None = 0) -> list[Digest]:
+        """Return the pending digests, blocking up to `timeout` seconds (None: for ever) for the first.
+
+        Returns nothing at once while no one listens. Raises SwitchDownError as soon as the switch fails.
+        Meant for one thread at a time.
+        """
+        return self._digests.wait(timeout)
+
     # Life cycle
 
     @property
@@ -110,7 +123,7 @@ class Switch(Cabling, Queues):
             self._impairments.clear()
             if self._tunnels is not None:
                 self._tunnels.forget()
-            self.digests.reset()
+            self._digests.reset()
 
     def restart(self) -> None:
         """Restart with empty state, every port disabled, no shapers, impairments, peers or digest listener.
@@ -128,7 +141,7 @@ class Switch(Cabling, Queues):
     def release(self) -> None:
         """Close the switch's sockets. Only `Fabric.close` calls this, after it has freed the C side."""
         self._device.close()
-        self.digests.reset()
+        self._digests.reset()
         self._close_sockets()
 
     def counters(self) -> SwitchCounters:

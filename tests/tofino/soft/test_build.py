@@ -55,7 +55,7 @@ with Fabric(virtual_time=True) as fabric:
     switch = fabric.add_switch("s", compile_program(sys.argv[1]), pipes=2)
     for life in range(3):
         switch.restart()
-        switch.digests.listen()
+        switch.listen_digests()
         ports = list(switch.chip.front_panel_ports(2).values())
         for port in ports:
             switch.enable_port(port)
@@ -72,7 +72,7 @@ with Fabric(virtual_time=True) as fabric:
             switch.inject(draw.choice(ports), head.ljust(size)[:size])
             fabric.advance(draw.randrange(100_000))
             left += len(fabric.collect())
-        switch.digests.wait()
+        switch.wait_digests()
 print(left > 1000)
 """
 

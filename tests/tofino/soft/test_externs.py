@@ -224,34 +224,34 @@ def test_random_numbers_repeat_with_the_seed(bench):
 def test_digests_are_lost_when_no_one_listens_or_a_pipe_is_full(bench):
     switch = bench(**DIGESTING).switch
     switch.inject(8, words(1, 1))
-    switch.digests.listen()
+    switch.listen_digests()
     switch.inject(8, words(2, 0))
     switch.inject(300, words(0x80000003, 1))
-    assert switch.digests.wait() == [
+    assert switch.wait_digests() == [
         Digest("pipe.InDeparser.report", {"port": 300, "a": 0x80000003, "odd": 1})
     ]
-    assert switch.digests.wait(0.01) == []
+    assert switch.wait_digests(0.01) == []
 
     switch.inject_many(8, [words(a, 1) for a in range(5000)])
     switch.inject(128, words(9, 1))
-    assert [digest.fields["a"] for digest in switch.digests.wait()] == [*range(4096), 9]
+    assert [digest.fields["a"] for digest in switch.wait_digests()] == [*range(4096), 9]
     assert switch.counters().digests_lost == 1 + 5000 - 4096
 
 
 @pytest.mark.parametrize("event", ["digest", "silence", "fail", "close"])
 def test_a_thread_that_waits_for_digests_is_woken(bench, event):
     made = bench(**DIGESTING)
-    made.switch.digests.listen()
+    made.switch.listen_digests()
     events = {
         "digest": lambda: made.send(words(1, 1)),
-        "silence": lambda: made.switch.digests.listen(False),
+        "silence": lambda: made.switch.listen_digests(False),
         "fail": made.switch.fail,
         "close": made.fabric.close,
     }
     timer = threading.Timer(0.05, events[event])
     timer.start()
     try:
-        outcome = len(made.switch.digests.wait(None))
+        outcome = len(made.switch.wait_digests(None))
     except SwitchDownError:
         outcome = "down"
     timer.join()

@@ -118,7 +118,7 @@ class Device:
                 raise RefusedError(
                     Code.ALREADY_EXISTS, f"client {self.bound} is already bound to {self.program}"
                 )
-            self.switch.digests.listen(wants_digests)
+            self.switch.listen_digests(wants_digests)
             self.bound = client_id
 
     def stop_digests(self, client_id: int) -> None:
@@ -126,7 +126,7 @@ class Device:
         with self.lock:
             if self.bound == client_id and self.is_up:
                 with contextlib.suppress(errors.SwitchDownError):
-                    self.switch.digests.listen(False)
+                    self.switch.listen_digests(False)
 
     def release(self, client_id: int) -> None:
         with self.lock:

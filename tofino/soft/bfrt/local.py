@@ -47,7 +47,7 @@ class LocalDriver(BaseDriver):
 
     def digests(self, timeout: float) -> list[Digest]:
         with self._connected():
-            self._inbox.put(self._switch.digests.wait(timeout))
+            self._inbox.put(self._switch.wait_digests(timeout))
         return self._inbox.take(0)
 
     @contextmanager

@@ -60,7 +60,7 @@ class Session:
             self._wake.wait()
             while not self._ended:
                 self._device.check_up()
-                yield from self._lists(self._device.switch.digests.wait(None))
+                yield from self._lists(self._device.switch.wait_digests(None))
         finally:
             self.end()
             if not self.acknowledged:
