@@ -11,6 +11,7 @@ from __future__ import annotations
 import asyncio
 import socket
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import cast
@@ -122,6 +123,11 @@ class Connection(asyncio.Protocol):
 
     def abort(self) -> None:
         self._drop()
+        if self._is_lent:
+            # The thread gives it back at this. Until then no other connection may get its descriptor.
+            with suppress(OSError):
+                self._stream.shutdown(socket.SHUT_RDWR)
+            return
         self._shared.readers.leave(self._stream)
         self._transport.abort()
 
@@ -182,7 +188,8 @@ class Connection(asyncio.Protocol):
         """Go on from where a read thread has stopped."""
         self._is_lent, now = False, self._loop.time()
         self._backoff.restart(returned.served)
-        if self._transport.is_closing():
+        if returned.is_broken or self._session.should_close:
+            self.abort()
             return
         self._transport.write(returned.unsent)
         if returned.unanswered_since is not None and returned.commands:

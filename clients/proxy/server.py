@@ -9,8 +9,8 @@ import socket
 import ssl
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import Protocol
 
 from distcache.clients.dispatcher import Dispatcher, Settings
@@ -84,8 +84,8 @@ async def serve(
     """Serve Redis clients at `listen` from the DistCache at `service`, until cancelled.
 
     The settings must have passed `check_settings`. `ready` is called once it listens. `leaf` is the client
-    leaf at `service`, if that runs in this process.
-    Unless a number of read `threads` is asked for, there is one where that is possible.
+    leaf at `service`, if that runs in this process. Unless a number of read `threads` is asked for, there
+    is one where that is possible.
     """
     tally: Counter[int | str] = Counter()
     settings = Settings(timeout, RESEND_AFTER, WINDOW, BACKLOG, fail_fast=True)
@@ -95,11 +95,15 @@ async def serve(
         ) as relay,
         closing(Readers(budget := MemoryBudget())) as readers,
         Listener(listen, tally) as listener,
-        _read_threads(0 if tls else threads, service, timeout, relay.dispatcher) as read_threads,
+        ExitStack() as stack,
     ):
-        if leaf is not None:
-            for sender in [relay.address, *(read_threads.addresses if read_threads else ())]:
-                leaf.admit(sender)
+        admit = leaf.admit if leaf else lambda _: None
+        # The first admission shuts all others out, so it comes before the threads' C is built.
+        admit(relay.address)
+        if read_threads := _start_threads(0 if tls else threads, service, timeout, relay.dispatcher):
+            stack.callback(read_threads.close)
+            for address in read_threads.addresses:
+                admit(address)
         numbers, dispatcher = itertools.count(1), relay.dispatcher
         reads, writes = ReadCoalescer(relay, budget, tally), WriteCoalescer(relay, timeout, tally)
         shared = ProxyContext(
@@ -143,30 +147,23 @@ async def serve(
                     serving, _log_outages(dispatcher.detector), follow_files(tls, shared.connections)
                 )
         finally:
-            if read_threads is not None:
-                read_threads.close()
             for each in list(shared.connections):
                 each.abort()
             await daemon.end([*shared.tasks])
 
 
-@contextmanager
-def _read_threads(
+def _start_threads(
     wanted: int | None, service: Address, timeout: float, dispatcher: Dispatcher
-) -> Iterator[ReadThreads | None]:
-    threads = None
-    if wanted or (wanted is None and sys.platform == "linux"):
-        try:
-            threads = ReadThreads(wanted or 1, service, min(RESEND_AFTER, timeout / 2), dispatcher)
-        except SetupError as error:
-            if wanted:
-                raise
-            log.warning("GETs will cost several times as much, without a read thread: %s", error)
+) -> ReadThreads | None:
+    if wanted == 0 or (wanted is None and sys.platform != "linux"):
+        return None
     try:
-        yield threads
-    finally:
-        if threads is not None:
-            threads.close()
+        return ReadThreads(wanted or 1, service, min(RESEND_AFTER, timeout / 2), dispatcher)
+    except SetupError as error:
+        if wanted:
+            raise
+        log.warning("GETs will cost more CPU time, without a read thread: %s", error)
+        return None
 
 
 async def _log_outages(detector: FailureDetector) -> None:

@@ -6,7 +6,6 @@ import asyncio
 import os
 import socket
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,20 +34,20 @@ _LIBRARY = Library(
 class Return(NamedTuple):
     """What a thread has done with a connection, and what it leaves to do."""
 
-    served: int
+    served: int = 0
     # Replies that the socket did not take, and the commands that follow them.
-    unsent: bytes
-    commands: bytes
+    unsent: bytes = b""
+    commands: bytes = b""
     # Since when those commands have waited in vain, if they have.
-    unanswered_since: float | None
+    unanswered_since: float | None = None
+    # Whether some of that is lost, so that the connection has to be closed.
+    is_broken: bool = False
 
 
 class Borrowed(Protocol):
-    """What the threads need from a connection."""
+    """What the threads need from a connection. It must keep its socket open until it is taken back."""
 
     def take_back(self, returned: Return) -> None: ...
-
-    def abort(self) -> None: ...
 
 
 @dataclass
@@ -60,10 +59,7 @@ class _Thread:
 
 
 class ReadThreads:
-    """The threads of one proxy. Close it before any connection that it has borrowed.
-
-    It raises SetupError if the C cannot be built, or a thread cannot start.
-    """
+    """The threads of one proxy. It raises SetupError if the C cannot be built, or a thread cannot start."""
 
     def __init__(self, count: int, service: Address, resend_after: float, dispatcher: Dispatcher) -> None:
         self._ffi, self._c = ffi, c = _LIBRARY.load()
@@ -95,8 +91,11 @@ class ReadThreads:
             self._exit = stack.pop_all()
 
     def close(self) -> None:
+        """End the threads, and with them the connections that they have."""
         self._exit.close()
-        self._threads = []
+        threads, self._threads = self._threads, []
+        for _, connection in (loan for thread in threads for loan in thread.loans.values()):
+            connection.take_back(Return(is_broken=True))
 
     @property
     def addresses(self) -> list[Address]:
@@ -152,17 +151,16 @@ class ReadThreads:
                 loan, connection = thread.loans.pop(next_loan.fd)
                 next_loan = loan.next
                 # Each in a callback of its own, so that one connection's failure strands no other.
-                asyncio.get_running_loop().call_soon(self._read_return(loan, connection))
+                asyncio.get_running_loop().call_soon(connection.take_back, self._read_return(loan))
                 self._c.thread_release(thread.handle, loan)
 
-    def _read_return(self, loan: Any, connection: Borrowed) -> Callable[[], None]:
+    def _read_return(self, loan: Any) -> Return:
         if loan.outcome == self._c.BROKEN:
-            return connection.abort
+            return Return(is_broken=True)
         rest = self._ffi.buffer(loan.rest, loan.unsent_length + loan.input_length)
         unsent, commands = rest[: loan.unsent_length], rest[loan.unsent_length :]
         if loan.overdue_key_at >= 0:
             key = commands[loan.overdue_key_at :][: loan.overdue_key_length]
             self._dispatcher.suspect(self._ffi.buffer(loan.prefix, loan.prefix_length)[:] + key)
         since = loan.began if loan.outcome == self._c.UNANSWERED else None
-        returned = Return(loan.served, unsent, commands, since)
-        return lambda: connection.take_back(returned)
+        return Return(loan.served, unsent, commands, since)
