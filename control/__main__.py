@@ -15,7 +15,7 @@ with startup.importing():
     from distcache.core.address import Address
     from distcache.core.decoding import decode_text
     from distcache.core.errors import ConfigError
-    from distcache.core.runtime import daemon, flags, tls
+    from distcache.core.runtime import daemon, flags, heap, tls
     from distcache.core.runtime.tcp import Tcp
     from distcache.core.topology import Topology
 
@@ -86,6 +86,7 @@ def main() -> None:
     given = parser.parse_args()
 
     async def serve() -> None:
+        heap.expect_many_calls()
         layout = topology.load(given.topology)
         network, listen = flags.network(given)
         _check(layout, network)

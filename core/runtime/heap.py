@@ -22,6 +22,13 @@ _PAUSE_FACTOR = 1000
 # A daemon that has used less CPU time than this since it was trimmed has made little garbage.
 _LEAST_CPU_SECONDS = 0.05
 _M_ARENA_MAX = -8
+# In allocations between two collections of young garbage.
+_BUSY_THRESHOLD = 20_000
+
+
+def expect_many_calls() -> None:
+    """Collect less often in a daemon that has thousands of calls under way, whose objects are no garbage."""
+    gc.set_threshold(_BUSY_THRESHOLD)
 
 
 @contextmanager

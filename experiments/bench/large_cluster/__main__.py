@@ -11,11 +11,12 @@ from pathlib import Path
 from distcache.core import topology
 from distcache.core.address import Address
 from distcache.core.errors import DistCacheError
-from distcache.core.runtime import daemon
+from distcache.core.runtime import daemon, heap
 from distcache.experiments.bench.large_cluster import Command, agents, shims
 
 
 async def _serve(file: str, folder: str, listen: str, *what: str) -> None:
+    heap.expect_many_calls()
     layout = topology.load(Path(file))
     part: agents.ClientLeaf | agents.Caches | shims.Shims
     if what == ("client-leaf",):
