@@ -51,9 +51,14 @@ def lab_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
     switches = rpc.stub(Tcp(), LAB_SWITCHES, str(lab.switches_address))
     agent = rpc.stub(Tcp(), AGENT, str(lab.address("agent", VICTIM)))
 
+    async def victim_has_keys() -> bool:
+        return any(await agent.holds(list(map(digest_of, HOT_KEYS))))
+
+    def is_hot(client: Client) -> bool:
+        fixture.heat(client, HOT_KEYS)
+        return asyncio.run(victim_has_keys())
+
     async def cut_power() -> float:
-        if not any(await agent.holds(list(map(digest_of, HOT_KEYS)))):
-            raise WrongResultError(f"{VICTIM} holds none of the keys that are to be written")
         start = time.monotonic()
         await switches.set_power(VICTIM, False)
         return start
@@ -62,7 +67,7 @@ def lab_figures(bench: fixture.Fixture, effort: Effort) -> Iterator[Figure]:
         bench.repair(lab)
         with Client(str(lab.service), timeout=30) as client:
             client.mset(dict.fromkeys(HOT_KEYS, VALUE))
-            fixture.heat(client, HOT_KEYS)
+            fixture.until(f"{VICTIM} holds a hot key", lambda: is_hot(client))
             start = asyncio.run(cut_power())
             for key in HOT_KEYS:
                 client.set(key, VALUE)
