@@ -16,7 +16,7 @@ from distcache.deploy import release, wheels
 from distcache.deploy.layout import SOFTWARE, Layout, Machine
 from distcache.deploy.units import MachineFacts
 
-SUPERVISOR = Requirement("supervisor>=4.3")
+PIP, SUPERVISOR = Requirement("pip"), Requirement("supervisor>=4.3")
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ def for_machine(layout: Layout, machine: Machine, facts: MachineFacts, own: tupl
     target = wheels.TargetPython(facts.version, facts.architecture, facts.glibc)
 
     def gather(*wanted: Requirement) -> dict[str, Path | bytes]:
-        return {path.name: path for path in wheels.gather(list(wanted), target, layout.wheels)}
+        return {path.name: path for path in wheels.gather([PIP, *wanted], target, layout.wheels)}
 
     chosen = gather(*_requirements(layout, machine, facts, target))
     base = release.digest(sorted(chosen), facts.python, facts.version)
     layers = [
         _packed(f"libraries-{base}", chosen),
-        _packed(f"release-{release.digest(base, release.sources())}", {own[0]: own[1]}),
+        _packed(f"release-{release.digest(base, release.sources())}", {**gather(), own[0]: own[1]}),
     ]
     if facts.init == "supervisor":
         layers.insert(0, _packed("supervisor", gather(SUPERVISOR)))

@@ -37,7 +37,7 @@ def fill(folder: Path, target: TargetPython) -> Filled:
     except OSError as error:
         raise SetupError(f"{folder}: cannot be made a folder: {error.strerror}") from None
     libraries, warnings = layers.libraries(target), []
-    required = [layers.SUPERVISOR, *(need for need in libraries if need.name not in _OPTIONAL)]
+    required = [layers.PIP, layers.SUPERVISOR, *(need for need in libraries if need.name not in _OPTIONAL)]
     found = set(wheels.copy_into(folder, required, target))
     for need in libraries:
         if need.name in _OPTIONAL:

@@ -82,7 +82,7 @@ def test_the_sources_that_answer_are_used_beside_one_that_does_not(tmp_path, mon
 
 @pytest.mark.process
 def test_cached_wheels_fill_a_folder_that_needs_no_index(tmp_path):
-    wanted = [layers.SUPERVISOR, *(n for n in layers.libraries(TARGET) if n.name != "ziglang")]
+    wanted = [layers.PIP, layers.SUPERVISOR, *(n for n in layers.libraries(TARGET) if n.name != "ziglang")]
     for need in wanted:
         make_wheel(wheels.cache(), need.name, "999")
     options = ("--python", "3.12.1", "--arch", "arm64", "--libc", "2.36", "--json")

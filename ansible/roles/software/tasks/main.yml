@@ -26,7 +26,6 @@
       - {path: /opt/distcache/bin/install, mode: "0755", content: "{{ lookup('file', 'install') }}\n"}
       - {path: /opt/distcache/bin/link, mode: "0755", content: "{{ lookup('file', 'link') }}\n"}
       - {path: /opt/distcache/bin/service, mode: "0755", content: "{{ lookup('file', 'service') }}\n"}
-      - {path: /opt/distcache/bin/unpack, mode: "0755", content: "{{ lookup('file', 'unpack') }}\n"}
       - path: /opt/distcache/bin/distcache
         mode: "0755"
         content: "{{ lookup('template', 'command.j2', template_vars={'module': 'distcache'}) }}"
