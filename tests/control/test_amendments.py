@@ -33,7 +33,6 @@ def sent(before, after):
                 continue
             received = thrift_codec.unpack(type(amendment), thrift_codec.pack(amendment))
             assert thrift_codec.pack(received.applied_to(olds[name])) == thrift_codec.pack(new)
-            assert received.applied_to(new) is new
     return concerned, whole
 
 
@@ -70,7 +69,7 @@ def test_what_no_amendment_covers_is_sent_whole():
 def test_an_amendment_is_refused_unless_the_daemon_has_its_base(name):
     old, new = (configs(state)[name] for state in (START, following(START, ["spine1"], Phase.OUT)))
     amendment = amendment_for(old, new)
-    for other in (None, replace(old, epoch=7), replace(old, epoch=0), replace(old, cluster="other")):
+    for other in (None, new, replace(old, epoch=7), replace(old, epoch=0), replace(old, cluster="other")):
         with pytest.raises(RefusedError, match="lacks the configuration of epoch 1"):
             amendment.applied_to(other)
     for at in (-1, 4096):

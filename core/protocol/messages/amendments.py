@@ -31,8 +31,7 @@ class AgentAmendment:
 
     def applied_to(self, config: AgentConfig | None) -> AgentConfig:
         """Return the new configuration. Raise RefusedError if the amendment is for another one."""
-        if (base := _base(self, config)).epoch == self.epoch:
-            return base
+        base = _base(self, config)
         return replace(
             base,
             epoch=self.epoch,
@@ -57,8 +56,7 @@ class ShimAmendment:
 
     def applied_to(self, config: ShimConfig | None) -> ShimConfig:
         """Return the new configuration. Raise RefusedError if the amendment is for another one."""
-        if (base := _base(self, config)).epoch == self.epoch:
-            return base
+        base = _base(self, config)
         caches = [peer for position, peer in enumerate(base.caches) if position not in self.removed_caches]
         if len(caches) + len(self.removed_caches) != len(base.caches):
             raise RefusedError("the amendment removes a cache that the configuration lacks")
@@ -68,9 +66,11 @@ class ShimAmendment:
 
 
 def _base(amendment: AgentAmendment | ShimAmendment, config: Config | None) -> Config:
-    """Return the configuration if the amendment is for it, or is a repeat of the one that made it."""
-    epochs = (amendment.base, amendment.epoch)
-    if config is None or config.cluster != amendment.cluster or config.epoch not in epochs:
+    """Return the configuration if the amendment is for it.
+
+    A repeat is refused too, since the daemon cannot tell it from one that another leader has overtaken.
+    """
+    if config is None or (config.cluster, config.epoch) != (amendment.cluster, amendment.base):
         raise RefusedError(f"this daemon lacks the configuration of epoch {amendment.base}; send a whole one")
     return config
 
