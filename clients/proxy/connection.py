@@ -92,7 +92,7 @@ class Connection(asyncio.Protocol):
         self._increment: tuple[Kind, list[Write]] = (Kind.NONE, [])
         # Keys to read at a time. It shrinks when their values turn out to be long.
         self._slice = MAX_SLICE
-        # When it last made progress, other than by bypassing the parser, which holds no memory.
+        # When it last made progress, other than by bypassing the parser, which only sets `_began`.
         self._active = 0.0
         # Whether replies wait for the application to read them, and whether it has sent its last command.
         self._replies_unread = False
@@ -132,7 +132,7 @@ class Connection(asyncio.Protocol):
         self._transport.abort()
 
     def is_stalled(self, since: float) -> bool:
-        return not self._busy and self._active <= since
+        return not self._busy and max(self._active, self._began) <= since
 
     def shed(self) -> None:
         self._shared.tally["shed_connections"] += not self._transport.is_closing()
@@ -171,7 +171,7 @@ class Connection(asyncio.Protocol):
             if len(data) <= _UNCHARGED_BYTES:
                 size = 0
                 shared.increments.learn(prefix + data, writes)
-            self._busy, self._inbox.lost = True, 0.0
+            self._busy, self._began, self._inbox.lost = True, now, 0.0
             self._command = run = self._run_of(writes, size)
             run.resume(now, None)
             if size:
@@ -187,6 +187,7 @@ class Connection(asyncio.Protocol):
     def take_back(self, returned: Return) -> None:
         """Go on from where a read thread has stopped."""
         self._is_lent, now = False, self._loop.time()
+        # That also keeps `_advance` from lending it again before its commands have been run.
         self._backoff.restart(returned.served)
         if returned.is_broken or self._session.should_close:
             self.abort()
@@ -211,7 +212,9 @@ class Connection(asyncio.Protocol):
 
     @property
     def _should_lend(self) -> bool:
-        return self._backoff.is_due and bool(self._shared.threads) and not self._transport.is_closing()
+        """Watched keys take memory, so their connection stays where the budget sees whether it stalls."""
+        is_due = self._backoff.is_due and self._shared.threads is not None
+        return is_due and not self._interpreter.size and not self._transport.is_closing()
 
     def answered(self, replies: list[bytes]) -> None:
         """Send the reply to a known increment. Unless all is plain, a run takes over."""

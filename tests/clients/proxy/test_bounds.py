@@ -108,22 +108,18 @@ def test_large_commands_take_turns(bounded):
     assert proxies.counters(bounded)["shed_connections"] == 0
 
 
-@pytest.mark.parametrize("uploads", [64, 63], ids=["an upload", "watched keys on a read thread"])
-def test_the_largest_stalled_connection_gives_way(lab, uploads):
-    with proxies.proxy(lab.service, "--timeout", "2") as address, ExitStack() as stack:
-        watcher = stack.enter_context(Raw(address))
-        if uploads < 64:
-            keys = [b"%01000d" % number for number in range(400)]
-            eventually(lambda: watcher("WATCH", *keys) == resp.OK)
-            proxies.lend(address, watcher)
-        for _ in range(uploads):
+def test_stalled_uploads_give_way_and_a_larger_connection_that_goes_on_reading_does_not(lab):
+    with proxies.proxy(lab.service, "--timeout", "4") as address, ExitStack() as stack:
+        watcher, ask = (stack.enter_context(Raw(address)) for _ in range(2))
+        eventually(lambda: watcher("WATCH", *(b"%01000d" % number for number in range(400))) == resp.OK)
+        for _ in range(63):
             stack.enter_context(Raw(address)).socket.sendall(b"*2\r\n$4\r\nECHO\r\n$1048576\r\n")
         eventually(lambda: proxies.counters(address)["buffered_bytes"] > 64 << 20)
-        with Raw(address) as ask:
-            assert ask("ECHO", LARGE) == resp.bulk(LARGE)
-        assert proxies.counters(address)["shed_connections"] == 1
-        assert watcher("PING") == b"+PONG\r\n" if uploads == 64 else watcher.file.read() == b""
-        eventually(lambda: proxies.counters(address)["connections"] == uploads + 1)
+        echo = stack.enter_context(ThreadPoolExecutor(1)).submit(ask, "ECHO", LARGE)
+        eventually(lambda: watcher("GET", "unset") == resp.NULL and echo.done())
+        assert echo.result() == resp.bulk(LARGE)
+        counted = proxies.counters(address)
+        assert (counted["shed_connections"], counted["thread_reads"]) == (1, 0)
 
 
 def test_a_huge_mget_lets_other_connections_in(bounded):
