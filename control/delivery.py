@@ -37,30 +37,39 @@ class Delivery:
 
     async def synchronize(self, config: AgentConfig | ShimConfig) -> Health:
         """Give the daemon this configuration if it has another, and return its health."""
-        amendment, self._takes_amendments = self._amendment_to(config), False
-        health: Health | None = None
-        if amendment is not None:
-            # A daemon that has lost its state, or has been rolled back to an older release, refuses it.
-            with suppress(RefusedError):
-                health = await self._configured.amend(amendment)
-                self._accepted = config
+        may_amend, self._takes_amendments = self._takes_amendments, False
+        health = await self._amend(config) if may_amend else None
         if health is None:
-            health = await self._check_and_configure(config)
+            health = await self._check_and_configure(config, may_amend)
         self._takes_amendments = health.takes_amendments
         return health
 
-    async def _check_and_configure(self, config: AgentConfig | ShimConfig) -> Health:
+    async def _check_and_configure(self, config: AgentConfig | ShimConfig, has_tried: bool) -> Health:
         health: Health = await self._checked.health()
         self._found(health)
-        if (health.cluster, health.epoch) != (config.cluster, config.epoch):
-            await self._configured.configure(config)
-            self._accepted = config
-            health = await self._checked.health()
-        return health
+        if (health.cluster, health.epoch) == (config.cluster, config.epoch):
+            return health
+        # A daemon that was only slow is spared the whole configuration, which would slow it further.
+        if health.takes_amendments and not has_tried and (amended := await self._amend(config)):
+            return amended
+        await self._configured.configure(config)
+        self._accepted = config
+        configured: Health = await self._checked.health()
+        return configured
+
+    async def _amend(self, config: AgentConfig | ShimConfig) -> Health | None:
+        """Return the health after an amendment, or None if there is none or it is refused."""
+        if (amendment := self._amendment_to(config)) is not None:
+            # A daemon that has lost its state, or has been rolled back to an older release, refuses it.
+            with suppress(RefusedError):
+                health: Health = await self._configured.amend(amendment)
+                self._accepted = config
+                return health
+        return None
 
     def _amendment_to(self, config: AgentConfig | ShimConfig) -> AgentAmendment | ShimAmendment | None:
         old = self._accepted
-        if old is None or old.epoch == config.epoch or not self._takes_amendments:
+        if old is None or old.epoch == config.epoch:
             return None
         if isinstance(old, AgentConfig) and isinstance(config, AgentConfig):
             return amending.of_agent(old, config)

@@ -120,6 +120,21 @@ def test_a_shim_that_has_lost_its_state_refuses_the_amendment_and_gets_the_whole
     play(script)
 
 
+def test_an_agent_that_has_missed_a_poll_still_gets_an_amendment(deliveries):
+    async def script(fabric):
+        agent = fabric.cluster.processes["agent-rack1"]
+        agent.freeze()
+        await asyncio.sleep(1.6)
+        deliveries.clear()
+        fabric.cluster.set_drained("spine1", True)
+        await asyncio.sleep(0.1)
+        agent.thaw()
+        await asyncio.sleep(0.5)
+        assert {method for name, method, _ in deliveries if name == "agent-rack1"} == {"amend"}
+
+    play(script)
+
+
 def test_agents_and_shims_keep_no_idle_connection_to_one_another(monkeypatch):
     connected, send = set(), control_network._Channel.send
 
