@@ -27,7 +27,12 @@ from distcache.core.protocol.keys import Hashing
 MAX_TIMEOUT = wire.WRITE_RECORD_SECONDS / 2
 RECEIVE_BUFFER = 1 << 20
 RECEIVE_BATCH = 256
+# A switch answers sooner than a sleeping process wakes, so a read first polls for this long.
+SPIN_SECONDS = 50e-6
+MAX_SLEEPS = 255
 CLOSED = "this client is closed; make a new one"
+# The extra byte shows that a datagram is too long.
+_LONGEST = wire.MAX_DATAGRAM + 1
 # Linux's IP_MTU_DISCOVER and IP_PMTUDISC_DO, which the socket module lacks.
 _NEVER_FRAGMENT = (socket.IPPROTO_IP, 10, 2)
 
@@ -78,16 +83,38 @@ class PooledSocket:
         self.readable = select.poll()
         self.readable.register(self.socket, select.POLLIN)
         self._service = service
+        # The reads that are to sleep at once, and how many will after the next spin in vain.
+        self._sleeps = self._backoff = 0
 
     def fast_get(self, key: bytes, milliseconds: float) -> PlainResult:
         """Send a GET once and wait for the next datagram. Return False unless that settles the read."""
         try:
             self.socket.send(self.reader.begin(key))
-            if not self.readable.poll(milliseconds):
-                return False
-            return self.reader.finish(self.socket.recv(wire.MAX_DATAGRAM + 1))
+            if (datagram := self._spin()) is None:
+                if not self.readable.poll(milliseconds):
+                    return False
+                datagram = self.socket.recv(_LONGEST)
         except OSError:
             return False
+        return self.reader.finish(datagram)
+
+    def _spin(self) -> bytes | None:
+        """Return a datagram that arrives within moments. If none does, the next reads try less often."""
+        if self._sleeps:
+            self._sleeps -= 1
+            return None
+        datagram, end, is_in_time = None, time.monotonic() + SPIN_SECONDS, True
+        while datagram is None and is_in_time:
+            # A software switch may be waiting for this very core. Other work may keep it for much longer.
+            os.sched_yield()
+            if self.readable.poll(0):
+                datagram = self.socket.recv(_LONGEST)
+            is_in_time = time.monotonic() < end
+        if is_in_time:
+            self._backoff = 0
+        else:
+            self._sleeps, self._backoff = self._backoff, min(2 * self._backoff + 1, MAX_SLEEPS)
+        return datagram
 
     def complete(self, exchange: Exchange) -> None:
         """Send and receive until the exchange has finished, or raises."""
@@ -109,7 +136,7 @@ class PooledSocket:
             if exchange.finished:
                 return
             try:
-                datagram = self.socket.recv(wire.MAX_DATAGRAM + 1)
+                datagram = self.socket.recv(_LONGEST)
             except BlockingIOError:
                 return
             except OSError as error:

@@ -45,7 +45,7 @@ def figures(effort: Effort) -> Iterator[Figure]:
             client.set(b"hot", VALUE)
             fixture.heat(client, [b"hot"])
             peer = partial(median_microseconds, effort.seconds, partial(direct.get, b"plain"), VALUE)
-            yield Comparison("a hit", REDIS_PY, "us", Goal("at most", 0.6)).measure(
+            yield Comparison("a hit", REDIS_PY, "us", Goal("at most", 0.35)).measure(
                 effort, partial(reads, client, itertools.repeat(b"hot"), hits=True), peer
             )
             yield Comparison("a miss", REDIS_PY, "us", Goal("at most", 2)).measure(

@@ -1,14 +1,19 @@
 """Clients of a service that never gives a useful answer."""
 
 import asyncio
+import os
 import socket
 from collections import Counter
+from contextlib import closing
 
 import pytest
 
 from distcache import AsyncClient, Client, OutcomeUnknownError, RequestTimeoutError, UnavailableError
 from distcache.clients import asynchronous
 from distcache.clients.exchange import Exchange
+from distcache.clients.socket_pool import PooledSocket
+from distcache.core.address import Address
+from distcache.core.protocol.keys import Hashing
 from support.calls import in_loop
 
 
@@ -75,3 +80,13 @@ def test_an_endless_stream_of_stray_datagrams_does_not_outlast_the_timeout(servi
         pytest.raises(RequestTimeoutError),
     ):
         client.get("k")
+
+
+def test_reads_that_are_not_answered_at_once_spin_ever_more_rarely(service, monkeypatch):
+    spun, number = set(), 0
+    monkeypatch.setattr(os, "sched_yield", lambda: spun.add(number))
+    with closing((pooled := PooledSocket(Address.parse(address(service)), Hashing())).socket):
+        while number < 1000:
+            assert pooled.fast_get(b"k", 0) is False
+            number += 1
+    assert sorted(spun) == [0, 1, 3, 7, 15, 31, 63, 127, 255, 511, 767]
