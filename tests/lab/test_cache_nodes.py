@@ -198,7 +198,8 @@ def test_a_frozen_proxy_neither_holds_up_a_fence_nor_reads_from_the_fenced_node(
             process.send_signal(signal.SIGCONT)
         assert {ask("GET", "fenced") for _ in range(200)} == {b"$3\r\nnew\r\n"}
     eventually(lambda: sources(address, "fenced") == {"leaf_hits"})
-    assert proxies.counters(address)["lease"] == 0
+    # The renewal that was waiting has brought a lease for the new epoch, which outlasts the old by a moment.
+    eventually(lambda: proxies.counters(address)["lease"] == 0)
     lab.up()
     heat(address, "fenced")
 
