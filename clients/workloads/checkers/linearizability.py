@@ -94,6 +94,8 @@ def miscounted(history: Sequence[Operation]) -> list[Operation]:
         return int(op.value or 0)
 
     confirmed = sorted((op for op in history if op.end < math.inf), key=lambda op: op.end)
+    if garbled := [op for op in confirmed if op.value is not None and not op.value.isdigit()]:
+        return garbled
     increments = [op for op in confirmed if op.writes]
     wrong = []
     for op in confirmed:

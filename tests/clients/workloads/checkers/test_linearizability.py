@@ -82,6 +82,11 @@ def test_an_increment_counts_once_or_if_unconfirmed_perhaps_not_at_all(history, 
     assert (not miscounted(history)) == is_right
 
 
+@pytest.mark.parametrize("value", [b"1\0", b"", b"one", b" 1"])
+def test_a_counter_that_reads_as_no_number_is_miscounted(value):
+    assert miscounted([write(b"1", 0, 1), garbled := read(value, 2, 3)]) == [garbled]
+
+
 def test_a_loss_excuses_old_values_only_until_the_next_write():
     def is_right(*later):
         return is_linearizable(allowances.for_losses([write(b"a", 0, 1), write(b"b", 2, 3), *later], [5]))
